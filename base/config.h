@@ -1,0 +1,40 @@
+/* A config file: reads its YAML, fills structs from option tables and gathers every fault as
+ * `FILE:LINE:COLUMN: what, and how to mend it`. It owns the strings and arrays that it fills in,
+ * so it must outlive those structs. Used by one thread at a time. */
+#pragma once
+
+#include "base/arena.h"
+#include "base/option.h"
+
+/* Never NULL: a file that cannot be read or parsed is a config with a fault. */
+config *config_open(const char *path);
+
+/* The same from text. `name` stands for the file in faults; paths start at the working folder. */
+config *config_from_text(const char *name, span text);
+void config_close(config *file);
+
+/* Whether the top level has this key. */
+bool config_has(const config *file, const char *section);
+
+/* Fills `target`, which is zeroed first, from a top-level section, or with `section` NULL from the
+ * top level itself. An absent section gives the defaults, and its required keys are not missed. */
+void config_load(config *file, const char *section, const option_table *table, void *target);
+
+/* Adds a fault at the place that `field` was loaded from: a key's field, a list's item or a
+ * section's struct. A field that was left out is placed at its section; NULL, at the file's start.
+ */
+void config_fault(config *file, const void *field, const char *format, ...) PRINTF_LIKE(3, 4);
+
+/* Whether the file gave a value for this key's field. */
+bool config_given(const config *file, const void *field);
+
+bool config_ok(const config *file);
+
+/* One line a fault. */
+const char *config_faults(config *file);
+
+/* Memory that lasts as long as the config. */
+arena *config_arena(config *file);
+
+/* `path` as OPTION_PATH would place it. */
+const char *config_path(config *file, const char *path);

@@ -1,0 +1,93 @@
+/* A thread's event loop: a libuv loop, and beside it tasks, timers and edge-triggered descriptors.
+ *
+ * Nothing here calls back from inside a call: an event marks its watch and queues the owner's task,
+ * which then does all that it can. Tasks, timers and watches lie inside their owners, and can be
+ * freed as soon as they are cancelled, stopped or closed. Everything belongs to the loop's thread,
+ * except task_post and loop_busy_us. */
+#pragma once
+
+#include "base/list.h"
+
+#include <stdatomic.h>
+#include <uv.h>
+
+typedef struct loop loop;
+
+loop *loop_create(void);
+
+/* Runs until loop_stop. May be called again afterwards. */
+void loop_run(loop *events);
+void loop_stop(loop *events);
+
+/* Lets libuv handles that are closing finish, then frees the loop. All must have been closed. */
+void loop_destroy(loop *events);
+
+uv_loop_t *loop_uv(loop *events);
+
+/* Monotonic time at the start of this turn. */
+uint64_t loop_now_ms(const loop *events);
+uint64_t loop_now_us(const loop *events);
+
+/* Time spent outside the wait for events, so far. */
+uint64_t loop_busy_us(const loop *events);
+
+typedef struct task task;
+typedef void task_function(task *self);
+
+struct task {
+    loop *events;
+    task_function *run;
+    list link, posted_link;
+    atomic_bool posted;
+};
+
+void task_init(task *work, loop *events, task_function *run);
+
+/* Runs the task soon, once however often this is called before then. A task that defers itself
+ * yields: other events are served first. */
+void task_defer(task *work);
+
+/* The same from any thread. The caller makes sure that the task outlives this call, usually by a
+ * lock under which its owner withdraws it. */
+void task_post(task *work);
+
+/* Withdraws a deferred or posted task. */
+void task_cancel(task *work);
+
+typedef struct timer timer;
+typedef void timer_function(timer *self);
+
+struct timer {
+    loop *events;
+    timer_function *expired;
+    uint64_t due_ms;
+    size_t place; /* in the loop's heap, from 1; 0 while stopped */
+};
+
+void timer_init(timer *alarm, loop *events, timer_function *expired);
+
+/* Fires once. Setting a running timer again moves it, which costs next to nothing if it is later.
+ */
+void timer_set(timer *alarm, uint64_t delay_ms);
+void timer_stop(timer *alarm);
+
+static inline bool timer_is_set(const timer *alarm) {
+    return alarm->place != 0;
+}
+
+/* A non-blocking descriptor. The loop sets the flags and defers `owner`; the owner clears
+ * `readable` or `writable` when the kernel says EAGAIN, and is not told again before that. */
+typedef struct watch {
+    task *owner;
+    int fd;
+    bool readable, writable;
+    bool peer_closed; /* the peer sends no more; its last bytes may still wait to be read */
+    bool broken;      /* reset, failed, or closed both ways */
+} watch;
+
+/* Takes over `fd`, with both flags clear. Fails, with errno set and `fd` closed, only when the
+ * kernel has no room for another. */
+MUST_USE bool watch_open(watch *watched, int fd, task *owner);
+
+/* Closes the descriptor and sets `fd` to -1. Does nothing the second time, or if all zero. */
+void watch_close(watch *watched);

@@ -1,0 +1,72 @@
+# Compiles one variant: release into build/, or VARIANT=asan or tsan into a folder below it.
+
+VARIANT ?= release
+OUT := $(if $(filter release,$(VARIANT)),build,build/$(VARIANT))
+FOLDERS := base communicator dcache admin balancer repository proxy cli
+
+ifeq ($(origin CC),default)
+CC := gcc
+endif
+
+LIBRARIES := openssl libuv libprotobuf-c yaml-0.1 jansson libnghttp2 libxxhash zlib libbrotlidec \
+             hiredis
+
+# Newer systems have llhttp as a library. Debian 12 ships its C sources, which accept ambiguous
+# line ends unless they are built in strict mode.
+ifeq ($(shell pkg-config --exists libllhttp 2>/dev/null && echo yes),yes)
+LIBRARIES += libllhttp
+else
+LLHTTP_FLAGS := -isystem /usr/share/include/llhttp -DLLHTTP_STRICT_MODE=1
+LLHTTP_OBJECTS := $(addprefix $(OUT)/obj/llhttp/,api.o http.o llhttp.o)
+endif
+
+FLAGS_release := -O2 -g -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2 -fstack-protector-strong \
+                 -fstack-clash-protection -fno-plt
+FLAGS_asan := -O1 -g -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
+FLAGS_tsan := -O1 -g -fsanitize=thread
+
+WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla \
+            -Werror
+SOURCE_FLAGS := -std=c11 -D_GNU_SOURCE -iquote . -isystem build/generated $(LLHTTP_FLAGS) \
+                $(shell pkg-config --cflags $(LIBRARIES) 2>/dev/null)
+CODE_FLAGS := $(FLAGS_$(VARIANT)) -fPIE -pthread $(CFLAGS)
+COMPILE = $(CC) $(SOURCE_FLAGS) $(CPPFLAGS) $(CODE_FLAGS) -MD -MP -c $< -o $@
+LINK = $(CC) $(CODE_FLAGS) -pie -Wl,-z,relro,-z,now,--as-needed $(LDFLAGS) -o $@ $^ \
+       $(shell pkg-config --libs $(LIBRARIES)) -lm
+
+SOURCES := $(sort $(shell find $(wildcard $(FOLDERS)) -name '*.c'))
+GENERATED := $(patsubst %.proto,build/generated/%.pb-c.c,$(wildcard proto/*.proto))
+objects_of = $(patsubst %.c,$(OUT)/obj/%.o,$(1))
+
+# Everything but main(), for the program and for whatever tests or measures it.
+ARCHIVE := $(OUT)/libtlsfarm.a
+
+.PHONY: prerequisites
+prerequisites:
+	@scripts/packages check build
+
+$(OUT)/tlsfarm: $(OUT)/obj/cli/main.o $(ARCHIVE)
+	@echo "  link $@"
+	@$(LINK)
+
+$(ARCHIVE): $(call objects_of,$(filter-out cli/main.c,$(SOURCES)) $(GENERATED)) $(LLHTTP_OBJECTS)
+	@rm -f $@ && $(AR) qcsT $@ $^
+
+$(OUT)/obj/%.o: %.c mk/build.mk | prerequisites $(GENERATED)
+	@echo "  cc   $<"
+	@mkdir -p $(@D) && $(COMPILE) $(WARNINGS)
+
+$(OUT)/obj/build/generated/%.o: build/generated/%.c mk/build.mk | $(GENERATED)
+	@mkdir -p $(@D) && $(COMPILE)
+
+$(OUT)/obj/llhttp/%.o: /usr/share/llhttp/%.c mk/build.mk
+	@mkdir -p $(@D) && $(COMPILE)
+
+# Where these sources are missing, let `prerequisites` say which package has them.
+/usr/share/llhttp/%.c: | prerequisites
+	@test -e $@
+
+build/generated/%.pb-c.c: %.proto | prerequisites
+	@mkdir -p build/generated && protoc-c --c_out=build/generated $<
+
+-include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)
