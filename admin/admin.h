@@ -1,0 +1,65 @@
+/* The endpoint that every role serves: /ready, /metrics, the status page, /v1/status, /v1/drain,
+ * /v1/reload, the routes that modules add, and HAProxy's agent check. The role owns it. Everything
+ * here, callbacks included, runs on the loop that it was opened on.
+ *
+ * With no `admin` section it opens no socket and every call still works, so callers need no test.
+ */
+#pragma once
+
+#include "admin/options.h"
+#include "admin/request.h"
+#include "base/loop.h"
+
+typedef struct admin admin;
+
+typedef enum admin_phase { ADMIN_STARTING, ADMIN_READY, ADMIN_DRAINING } admin_phase;
+
+typedef struct admin_health {
+    admin_phase phase;
+    double load; /* the smoothed busy share of the workers, 0 to 1 */
+} admin_health;
+
+typedef struct admin_role {
+    const char *role;       /* a constant: "proxy" */
+    const char *node_name;  /* copied */
+    unsigned metric_groups; /* metric_group values, or-ed; METRICS_COMMON is implied */
+
+    admin_health (*health)(void *context);
+
+    /* Neither may close the endpoint from inside the call. `drain` may be called again while a
+     * drain runs. A reload that must answer later is a route of the role's own instead. */
+    void (*drain)(void *context);
+    bool (*reload)(void *context, fault *why);
+    void *context;
+} admin_role;
+
+/* Binds, so call it before dropping privileges. Keeps no pointer into its arguments. */
+MUST_USE admin *admin_open(loop *events, const admin_options *options, const admin_role *role,
+                           fault *why);
+
+/* Sends what it can of the answers already given, and frees the endpoint. Requests that handlers
+ * still hold stay valid, and must still be answered. Accepts NULL. */
+void admin_close(admin *server);
+
+/* The two halves of a reload. The first adds a fault to `file` for each key that only a restart can
+ * change; the second takes up the new token and cannot fail. */
+void admin_check_reload(const admin *server, config *file, const admin_options *options);
+void admin_reload(admin *server, const admin_options *options);
+
+/* Called with a whole, authorized request, which it must answer now or later. */
+typedef void admin_handler(void *context, admin_request *request);
+
+/* A `path` that ends in '*' matches whatever begins with the rest of it. Paths under /v1/ need the
+ * token. A GET route serves HEAD too. Of two routes that match, the later wins. Both strings are
+ * constants. Other paths get 404, other methods 405, and bodies above ADMIN_BODY_LIMIT 413. */
+void admin_add_route(admin *server, const char *method, const char *path, admin_handler *handler,
+                     void *context);
+
+/* A module's part of what the endpoint reports. Either function may be NULL. */
+typedef struct admin_reporter {
+    void (*status)(void *context, json_t *status); /* adds keys to the object of /v1/status */
+    void (*metrics)(void *context, buffer *out);   /* appends with metrics_write_family and kin */
+    void *context;
+} admin_reporter;
+
+void admin_add_reporter(admin *server, const admin_reporter *reporter);

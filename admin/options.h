@@ -1,0 +1,30 @@
+/* The `admin` section of a config. It may be absent. */
+#pragma once
+
+#include "base/config.h"
+
+enum { ADMIN_TOKEN_DIGEST_SIZE = 32 };
+
+typedef struct agent_check_options {
+    address listen; /* no address: off */
+    uint64_t interval_ms;
+} agent_check_options;
+
+typedef struct admin_options {
+    endpoint listen; /* with an empty host: off */
+    const char *token_file;
+    agent_check_options agent_check;
+
+    /* The token itself is not kept. */
+    bool has_token;
+    uint8_t token_digest[ADMIN_TOKEN_DIGEST_SIZE];
+} admin_options;
+
+extern const option_table admin_option_table;
+
+/* Loads the section and reads the token file: all that a start, a reload or a check needs. Faults
+ * go to `file`. */
+void admin_options_load(config *file, admin_options *options);
+
+/* Whether `offered` is the token, in time that depends on neither's bytes. */
+bool admin_options_accept_token(const admin_options *options, span offered);

@@ -1,0 +1,42 @@
+/* One call to the admin endpoint, as its handler sees it. The handler owns it until it answers,
+ * which it does exactly once, at any time, on the endpoint's loop. The request stays valid until
+ * then even if the client has left or the endpoint has closed; answering frees it. */
+#pragma once
+
+#include "base/fault.h"
+#include "base/http_message.h"
+
+#include <jansson.h>
+
+enum { ADMIN_BODY_LIMIT = 64 * 1024 };
+
+typedef struct admin_request {
+    http_head head;
+    span path; /* as sent: no query, still percent-encoded */
+    span rest; /* the part of `path` that a route's '*' stood for */
+    span query, body;
+    arena pool; /* holds all of the above; the handler may use it too */
+
+    struct admin_connection *connection; /* the endpoint's own; NULL once nobody waits */
+} admin_request;
+
+/* The decoded value of a query parameter, or as sent if it does not decode; `data` is NULL if there
+ * is none. */
+span admin_request_parameter(admin_request *request, const char *name);
+
+/* The body as a JSON object, which the caller releases; NULL, with the cause, if it is none. */
+MUST_USE json_t *admin_request_json(const admin_request *request, fault *why);
+
+/* `body` is copied. `content_type` may be NULL if it is empty. */
+void admin_answer(admin_request *request, unsigned status, const char *content_type, span body);
+
+/* Takes over the reference to `body`. */
+void admin_answer_json(admin_request *request, unsigned status, json_t *body);
+
+/* Answers `{"error": "..."}`. */
+void admin_answer_error(admin_request *request, unsigned status, const char *format, ...)
+    PRINTF_LIKE(3, 4);
+
+/* A JSON string of any bytes. Jansson's own constructors fail on text that is not UTF-8; here its
+ * bytes beyond ASCII become U+FFFD. */
+MUST_USE json_t *admin_json_text(span text);

@@ -1,0 +1,32 @@
+/* The `balancer` section of a config. */
+#pragma once
+
+#include "base/config.h"
+
+typedef enum balancer_spread { SPREAD_CONNECTION, SPREAD_CLIENT } balancer_spread;
+
+typedef struct health_url {
+    endpoint at;
+    const char *target; /* NULL if no URL was given */
+} health_url;
+
+typedef struct backend_options {
+    endpoint address;
+    health_url health;
+    uint64_t weight;
+} backend_options;
+
+typedef struct balancer_options {
+    ARRAY_OF(address) listen;
+    bool proxy_protocol;
+    balancer_spread spread;
+    uint64_t interval_ms, check_interval_ms, check_timeout_ms, resolve_interval_ms;
+    uint64_t connect_timeout_ms, idle_timeout_ms, half_closed_timeout_ms;
+    uint64_t max_connections;
+    ARRAY_OF(backend_options) backends;
+} balancer_options;
+
+extern const option_table balancer_option_table;
+
+/* Faults go to `file`; an absent section is one. */
+void balancer_options_load(config *file, balancer_options *options);
