@@ -1,0 +1,23 @@
+/* The client's side of a link, for https:// origins. */
+#pragma once
+
+#include "base/fault.h"
+#include "proxy/tls/link.h"
+
+typedef struct tls_client_options {
+    const char *ca_file;    /* NULL for the system's CAs */
+    const char *cert, *key; /* to show to the origin; NULL for none; `cert` may hold the key */
+    bool skip_verify;
+} tls_client_options;
+
+/* Whom to trust, and the latest session with each origin. Made on the main thread with blocking
+ * reads; any thread may then use it. Pools with equal options should share one. It must outlive its
+ * links. */
+typedef struct tls_client tls_client;
+
+MUST_USE tls_client *tls_client_create(const tls_client_options *options, fault *why);
+void tls_client_free(tls_client *client);
+
+/* `wire` is connected. The origin's certificate must name `host`: a DNS name, which is also sent as
+ * SNI, or an IP address with no brackets. `host` and `port` pick the session to offer. */
+tls_link *tls_link_connect(tls_client *client, channel *wire, const char *host, uint16_t port);

@@ -1,0 +1,32 @@
+/* The config keys that concern TLS: `proxy.tls`, `proxy.sessions`, and a site's share. */
+#pragma once
+
+#include "base/option.h"
+
+typedef enum tls_version { TLS_VERSION_1_2, TLS_VERSION_1_3 } tls_version;
+
+typedef struct tls_options {
+    tls_version min_version, max_version;
+    option_texts ciphers; /* of both versions */
+    option_texts groups;  /* none leaves the choice to the system's policy */
+} tls_options;
+
+typedef enum tls_session_mode { TLS_SESSIONS_CACHE, TLS_SESSIONS_TICKETS } tls_session_mode;
+
+typedef struct tls_session_options {
+    tls_session_mode mode;
+    uint64_t lifetime_ms;
+    uint64_t ack_wait_ms, lookup_wait_ms;
+    uint64_t ticket_rotation_ms;
+} tls_session_options;
+
+/* For OPTION_INLINE in a site. A site with no `certs` serves only plain listeners. */
+typedef struct tls_site_options {
+    option_texts hosts; /* in lower case, with no final dot */
+    option_texts certs, keys, ocsp_responses;
+    const char *passphrase_file;
+    const char *client_ca;
+    option_texts client_crls;
+} tls_site_options;
+
+extern const option_table tls_option_table, tls_session_option_table, tls_site_option_table;

@@ -1,0 +1,31 @@
+/* The server's side of a link: picks the site, checks the client and resumes its session. */
+#pragma once
+
+#include "proxy/tls/link.h"
+#include "proxy/tls/service.h"
+#include "proxy/tls/sites.h"
+
+/* The hello may already have begun in the channel's `in`. */
+tls_link *tls_link_accept(tls_worker *worker, const tls_sites *sites, channel *wire);
+
+/* What a finished handshake settled. Everything lasts as long as the link. */
+typedef struct tls_facts {
+    size_t site;      /* in the set that the link was made from */
+    span server_name; /* in lower case; empty if the client sent none */
+    tls_alpn alpn;
+    span client_certificate; /* the value for Client-Cert (RFC 9440); empty if none */
+    span session_handle;     /* the value for Tlsfarm-Session */
+    const char *version, *cipher;
+    bool resumed;
+} tls_facts;
+
+const tls_facts *tls_link_facts(const tls_link *link);
+
+/* Whether this connection may ask for `site` of `sites`, which may be a later set than the link's
+ * own. If not, the answer is 421. A site that demands a certificate admits only connections that
+ * were checked against the very same CAs and CRLs. */
+bool tls_link_may_ask(const tls_link *link, const tls_sites *sites, size_t site);
+
+/* Whether the session was revoked, or the client's certificate has expired, since the handshake.
+ * Cheap enough for each request. */
+bool tls_link_is_revoked(tls_link *link);

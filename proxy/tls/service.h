@@ -1,0 +1,38 @@
+/* The process's TLS sessions, kept in the record cache. It outlives reloads. */
+#pragma once
+
+#include "base/loop.h"
+#include "proxy/tls/options.h"
+
+typedef struct dcache dcache;
+
+/* Gives OpenSSL per-thread free lists. Call it first in main(): it does nothing once OpenSSL has
+ * allocated. */
+void tls_memory_install(void);
+
+/* Belongs to the thread of `events`, where ticket keys are rotated. `records` must outlive it. */
+typedef struct tls_service tls_service;
+
+tls_service *tls_service_create(loop *events, dcache *records, const tls_session_options *options);
+
+/* After a reload. */
+void tls_service_configure(tls_service *service, const tls_session_options *options);
+
+/* After every worker's share is freed. */
+void tls_service_free(tls_service *service);
+
+/* One worker's share of the service: made, used and freed on that worker's thread. It must outlive
+ * the links made with it. */
+typedef struct tls_worker tls_worker;
+
+tls_worker *tls_worker_create(tls_service *service, loop *events);
+void tls_worker_free(tls_worker *worker);
+
+/* Totals since the start, for the status page. */
+typedef struct tls_totals {
+    uint64_t full, resumed;
+    uint64_t not_resumed; /* of the full handshakes, those that offered a session */
+    uint64_t failed;
+} tls_totals;
+
+tls_totals tls_totals_read(void);

@@ -1,0 +1,57 @@
+/* Every site's names, certificates and client policy. Built on the main thread with blocking reads,
+ * then never changed, so any thread may use it. It must outlive the links made from it, and its
+ * config must outlive it. */
+#pragma once
+
+#include "base/buffer.h"
+#include "base/config.h"
+#include "proxy/tls/options.h"
+
+#define TLS_SITE_NONE SIZE_MAX
+
+/* As an offer, each includes those before it. */
+typedef enum tls_alpn { TLS_ALPN_NONE, TLS_ALPN_HTTP1, TLS_ALPN_HTTP2 } tls_alpn;
+
+typedef struct tls_site_plan {
+    const tls_site_options *options;
+    tls_alpn offer;
+} tls_site_plan;
+
+typedef struct tls_sites tls_sites;
+
+/* A site's index is its place in `plans`, which is copied. NULL after reporting each fault to
+ * `file`. */
+MUST_USE tls_sites *tls_sites_build(config *file, const tls_options *options,
+                                    const tls_session_options *sessions, const tls_site_plan *plans,
+                                    size_t count);
+void tls_sites_free(tls_sites *sites);
+
+/* The site that names `host` exactly, else by a wildcard for its first label, else TLS_SITE_NONE.
+ * `host` is in lower case, with no port or final dot. */
+size_t tls_sites_find(const tls_sites *sites, span host);
+
+/* The site that answers a hello with no known name: the first that has a certificate.
+ * TLS_SITE_NONE if none has, and then no handshake can succeed. */
+size_t tls_sites_fallback(const tls_sites *sites);
+
+/* Such a site must not be served on a plain listener. */
+bool tls_sites_demands_certificate(const tls_sites *sites, size_t site);
+
+/* A number over every file that was read: as they were then, and as they are now. They differ once
+ * a file is renewed. The second blocks, for one stat() a file. */
+uint64_t tls_sites_loaded_stamp(const tls_sites *sites);
+uint64_t tls_sites_current_stamp(const tls_sites *sites);
+
+typedef struct tls_certificate_facts {
+    const char *path;
+    const char *host;     /* of the first site that serves it, or "" */
+    const char *key_type; /* "ECDSA", "RSA", ... */
+    int64_t expires_s;    /* since 1970: the earliest end in its chain */
+} tls_certificate_facts;
+
+/* One for each certificate file, however many sites share it. */
+size_t tls_sites_certificate_count(const tls_sites *sites);
+tls_certificate_facts tls_sites_certificate(const tls_sites *sites, size_t index);
+
+/* Appends tlsfarm_certificate_expiry_timestamp_seconds, by file. */
+void tls_sites_write_metrics(const tls_sites *sites, buffer *out);
