@@ -1,0 +1,45 @@
+/* The object cache: HTTP's rules (RFC 9111) between a routed request and its origin, over the bytes
+ * that proxy/store keeps. One for the process, outliving reloads, and a part for each worker. */
+#pragma once
+
+#include "base/fault.h"
+#include "proxy/cache/options.h"
+#include "proxy/http/reply.h"
+#include "proxy/http/request.h"
+
+#include <jansson.h>
+
+typedef struct dcache dcache;
+typedef struct store_options store_options;
+
+typedef struct cache cache;
+typedef struct cache_worker cache_worker;
+
+/* Opens the store and follows the purges in `records`. Blocks on the disk. Close it after every
+ * cache_worker is destroyed, and before `records`. */
+MUST_USE cache *cache_open(const store_options *options, dcache *records, fault *why);
+void cache_close(cache *objects);
+
+/* Whether the purges that this proxy missed have arrived. Until then it serves requests, but
+ * nothing that it stored before it started. Any thread. */
+bool cache_is_ready(const cache *objects);
+
+/* The `cache` member of /v1/status, as a new reference. Any thread. */
+json_t *cache_status(const cache *objects);
+
+/* Both on the worker's thread. Destroy it once its replies are closed and while origin fetches can
+ * still be closed: that ends the fills that run in the background. */
+cache_worker *cache_worker_create(cache *objects, loop *events);
+void cache_worker_destroy(cache_worker *local);
+
+/* Answers any routed request, from the store or through origin_fetch, and adds Cache-Status to the
+ * final head. Never NULL. `options` must last as long as the request's generation. */
+reply *cache_serve(cache_worker *local, request *asked, const cache_route_options *options);
+
+/* Whether a fetch for this GET would be wasted: it is fresh in RAM, or being filled. Never waits,
+ * so an object that is only on disk gives false; cache_serve then finds it. */
+bool cache_holds(cache_worker *local, request *asked, const cache_route_options *options);
+
+/* For a reply from cache_serve whose final head has been pulled: whether its body came from the
+ * store or is entering it. If so, closing the reply now loses nothing: the fill goes on. */
+bool cache_reply_is_stored(const reply *answer);
