@@ -1,0 +1,149 @@
+/* The farm's record cache, as a role uses it: this node's table, and a thread that keeps it in step
+ * with the farm. With no `farm` section it is the same table with no network.
+ *
+ * The role's main thread opens, starts, reloads and closes it. Any thread reads it. A loop that
+ * writes or asks the farm does so through a client of its own. A key's first byte is its table. */
+#pragma once
+
+#include "base/hash_map.h"
+#include "base/loop.h"
+#include "dcache/member.h"
+#include "dcache/options.h"
+#include "dcache/table.h"
+
+typedef struct dcache dcache;
+
+/* Reads the key file and binds, so call it before dropping privileges. Keeps no pointer into its
+ * arguments. */
+MUST_USE dcache *dcache_open(const farm_options *options, const char *node_name, farm_role role,
+                             fault *why);
+
+/* Starts the farm thread. */
+void dcache_start(dcache *farm);
+
+/* Sends the writes that wait, ends the thread and frees all. First close every client, end every
+ * subscription and release every hold. Accepts NULL, and a dcache that was never started. */
+void dcache_close(dcache *farm);
+
+/* Whether this node has caught up with the farm, or found that nobody answers, and its subscribers
+ * have been told all that it learnt. Once true it stays true. Any thread. */
+bool dcache_is_ready(const dcache *farm);
+
+/* The two halves of a reload. The first reads the key file again, and adds a fault to `file` for
+ * each key that only a restart can change; the second takes up what it read and cannot fail. */
+void dcache_check_reload(dcache *farm, config *file, const farm_options *options);
+void dcache_reload(dcache *farm);
+
+enum { DCACHE_SECRET_SIZE = 32 };
+
+typedef struct dcache_secrets {
+    uint8_t items[2][DCACHE_SECRET_SIZE]; /* make things with the first; accept either */
+    size_t count;                         /* 2 during a change of key, else 1 */
+} dcache_secrets;
+
+/* Secrets that are the same on every node and differ by label; on a single node, random per
+ * process. Derive them again after dcache_reload. Any thread; too slow for each handshake. */
+void dcache_derive_secrets(dcache *farm, const char *label, dcache_secrets *secrets);
+
+/* Reading this node's own table. Any thread, and no waiting. See table_get, table_read and
+ * table_visit. */
+bool dcache_get(dcache *farm, span key, buffer *value);
+bool dcache_read(dcache *farm, span key, record *found, buffer *value);
+void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *context);
+
+/* One loop's door to the farm. What it is given in one turn of the loop goes over as one batch.
+ * Open, use and close it on that loop's thread, or while that loop is not running. */
+typedef struct dcache_client dcache_client;
+
+dcache_client *dcache_client_open(dcache *farm, loop *events);
+
+/* Cancels the waits that remain. */
+void dcache_client_close(dcache_client *client);
+
+typedef enum dcache_result {
+    DCACHE_DONE,        /* a write is acknowledged, or needs no more; a look-up found something */
+    DCACHE_WAITING,     /* `done` will be called, unless the wait is cancelled */
+    DCACHE_UNCONFIRMED, /* nobody answered in time, or none can; a write holds here and spreads */
+    DCACHE_ABSENT,      /* UPDATE found no live record here; a look-up found none anywhere */
+    DCACHE_FULL,
+    DCACHE_INVALID, /* beyond the limits in record.h */
+} dcache_result;
+
+typedef struct dcache_wait dcache_wait;
+
+/* Called on the client's loop, never from inside a dcache call. It may free or reuse the wait. */
+typedef void dcache_done(dcache_wait *wait, dcache_result result);
+
+/* A request in flight. It lies inside its owner, who zeroes it and sets the first two fields. */
+struct dcache_wait {
+    dcache_done *done;
+    uint64_t limit_ms; /* 0: `farm.ack_wait` for a write, `farm.lookup_wait` for a look-up */
+
+    dcache_client *client; /* NULL unless in flight */
+    uint64_t ticket;
+    hash_entry entry;
+    timer deadline;
+    span confirmed; /* while `done` runs for a roll call: names, each followed by a NUL */
+};
+
+/* Does nothing to a wait that is not in flight. A cancelled write still spreads. */
+void dcache_cancel(dcache_wait *wait);
+
+/* Each write is in this node's table on return. `wait` may be NULL; unless the result is
+ * DCACHE_WAITING there is nothing to wait for, and `done` is not called. See table.h. */
+dcache_result dcache_add(dcache_client *client, span key, span value, uint64_t ttl_ms,
+                         dcache_wait *wait);
+dcache_result dcache_update(dcache_client *client, span key, span value, uint64_t ttl_ms,
+                            dcache_wait *wait);
+dcache_result dcache_delete(dcache_client *client, span key, uint64_t keep_ms, dcache_wait *wait);
+dcache_result dcache_purge(dcache_client *client, uint8_t table_id, dcache_wait *wait);
+
+/* Asks the second tier, and merges its answer into this node's table: read it with dcache_get. */
+dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait);
+
+/* Asks every member, this one too, until the record now under `key` is in force there or
+ * `farm.confirm_wait` is over. `done` is always called, and finds the names in `confirmed`. */
+void dcache_roll_call(dcache_client *client, span key, dcache_wait *wait);
+
+/* A change to one of tables 2 to 14, as a subscriber is told of it. */
+typedef struct dcache_change {
+    dcache *farm;
+    record item;
+} dcache_change;
+
+typedef struct dcache_subscription dcache_subscription;
+
+/* Must be quick, and must not subscribe or unsubscribe. It may read the dcache. */
+typedef void dcache_subscriber(void *context, const dcache_change *change);
+
+/* Tells `changed` of the table's live records, from inside this call, and from then on of every
+ * write to it, this node's too, on the farm thread. Calls never overlap; a record may be told
+ * twice. Any thread. */
+dcache_subscription *dcache_subscribe(dcache *farm, uint8_t table_id, dcache_subscriber *changed,
+                                      void *context);
+
+/* Once this returns the subscriber is not running, and is not called again. Accepts NULL. */
+void dcache_unsubscribe(dcache_subscription *subscription);
+
+/* A change is in force on this node when its subscribers have returned. One that needs longer takes
+ * a hold, and releases it later from any thread. */
+typedef struct dcache_hold dcache_hold;
+
+dcache_hold *dcache_hold_take(const dcache_change *change);
+
+/* Accepts NULL. */
+void dcache_hold_release(dcache_hold *hold);
+
+/* If not 0, this changes when the second tier has lost everything. Any thread. */
+uint64_t dcache_history(const dcache *farm);
+
+typedef struct dcache_report {
+    ARRAY_OF(farm_member) members; /* this node first */
+    table_usage usage;
+    const char *tier;    /* "none", "peers", "repositories" or "redis" */
+    const char *trouble; /* NULL, or what is wrong with the tier or the disk */
+    size_t key_count, records_to_copy;
+} dcache_report;
+
+/* The farm as of a moment ago, in `pool`. Any thread. */
+dcache_report dcache_report_make(dcache *farm, arena *pool);

@@ -1,0 +1,18 @@
+/* What a node knows of its farm, for reports. */
+#pragma once
+
+#include "base/address.h"
+
+enum { FARM_NAME_SIZE = 256 };
+
+typedef enum farm_role { FARM_PROXY, FARM_REPOSITORY } farm_role;
+typedef enum farm_member_state { FARM_ALIVE, FARM_SUSPECT, FARM_DEAD } farm_member_state;
+
+typedef struct farm_member {
+    char name[FARM_NAME_SIZE];
+    farm_role role;
+    farm_member_state state;
+    address at;        /* no address for a node that knows only Redis */
+    uint64_t lag;      /* its datagrams that we lack, or ours that it has not acknowledged */
+    uint64_t heard_ms; /* since it was last heard */
+} farm_member;

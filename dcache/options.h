@@ -1,0 +1,28 @@
+/* The `farm` section of the config. */
+#pragma once
+
+#include "base/config.h"
+
+typedef struct redis_server {
+    endpoint at;
+    const char *user; /* NULL if the URL names none */
+    unsigned database;
+} redis_server;
+
+typedef struct farm_options {
+    bool enabled; /* false with no `farm` section: a single node */
+    const char *key_file;
+    address listen;    /* no address if the node knows only Redis */
+    address advertise; /* where others reach this node; `listen` unless given */
+    ARRAY_OF(endpoint) join;
+    address multicast; /* no address for unicast */
+    uint64_t memory_bytes;
+    uint64_t ack_wait_ms, lookup_wait_ms, confirm_wait_ms;
+    ARRAY_OF(redis_server) redis;
+    const char *redis_user, *redis_password_file;
+} farm_options;
+
+extern const option_table farm_option_table;
+
+/* Loads the section, given or not, and reads the files that it names as a start would. */
+void farm_options_load(config *file, farm_options *options);

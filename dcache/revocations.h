@@ -1,0 +1,22 @@
+/* Revocations: of one session's whole chain, by its handle, or of every session so far.
+ *
+ * "So far" does not rest on clocks. Revoking all starts a new epoch; a session carries the epoch
+ * that its node knew at the full handshake, and is dead wherever a later one is known. */
+#pragma once
+
+#include "dcache/dcache.h"
+
+/* A handle is this many bytes, and is shown as twice as many lower-case hex digits. */
+enum { SESSION_HANDLE_SIZE = 16 };
+
+/* How long a revocation is kept, so no session may live longer (RFC 8446 §4.6.1 agrees). */
+#define REVOCATION_LIFETIME_MS (7 * RECORD_DAY_MS)
+
+/* Both read this node's table, from any thread, so a revocation is in force once it is there. */
+uint64_t revocation_epoch(dcache *farm);
+bool revocation_applies(dcache *farm, const uint8_t handle[SESSION_HANDLE_SIZE],
+                        uint64_t session_epoch);
+
+/* Writes a revocation of one session or, with `handle` NULL, of all. DCACHE_WAITING means that a
+ * roll call for it has begun on `wait`. */
+dcache_result revocation_publish(dcache_client *client, const uint8_t *handle, dcache_wait *wait);

@@ -1,0 +1,112 @@
+/* What stands behind a node's own table. There are two kinds: the farm's repositories (or, with
+ * none, its peers), and Redis. A tier puts what it receives into the table with table_merge.
+ *
+ * It is opened on the main thread, before the farm thread runs, and closed there after that thread
+ * has ended. Every other call, either way, is made on the farm thread. The host's functions may be
+ * called from inside the tier's, and never call the tier back. */
+#pragma once
+
+#include "base/loop.h"
+#include "dcache/member.h"
+#include "dcache/options.h"
+#include "dcache/table.h"
+
+typedef struct farm_keys farm_keys;
+typedef struct second_tier second_tier;
+typedef struct tier_host tier_host;
+
+/* Names a request, and is answered at most once. The asker keeps its own time limit, so a tier may
+ * forget a ticket when it must bound a queue. 0 means that nobody waits. */
+typedef uint64_t tier_ticket;
+
+typedef enum tier_answer {
+    TIER_DONE,        /* a write is acknowledged; a look-up has merged a record or a tombstone */
+    TIER_MISSING,     /* all who were asked lack the key */
+    TIER_FULL,        /* the write was refused for lack of room */
+    TIER_UNAVAILABLE, /* nobody who could answer is alive */
+} tier_answer;
+
+/* The node, as its tier sees it. It outlives the tier. */
+struct tier_host {
+    loop *events;
+    record_table *table;
+    const char *name;
+    farm_role role;
+
+    void (*answer)(tier_host *host, tier_ticket ticket, tier_answer answer);
+
+    /* A member has said yes to ask_in_force. May be repeated. */
+    void (*confirm)(tier_host *host, tier_ticket ticket, const char *member_name);
+
+    /* For answering another node's ask_in_force: whether this version or a later one is here and
+     * has taken effect. */
+    bool (*is_in_force)(tier_host *host, span key, record_version version);
+
+    /* Something in tier_status, or a member's state, has changed. */
+    void (*changed)(tier_host *host);
+
+    /* A repository acknowledges only what is safe. After merging, note `merged_mark`; acknowledge
+     * once `saved_mark` has reached it. Sessions do not move the marks, and on a node with no disk
+     * both stay 0. */
+    uint64_t merged_mark, saved_mark;
+};
+
+typedef struct tier_status {
+    bool ready;              /* it has caught up, or has found nobody to catch up from */
+    bool acknowledges;       /* someone is alive whose acknowledgement a session should wait for */
+    bool answers;            /* someone is alive who could answer a look-up */
+    bool holds_state;        /* others keep all application state, so a proxy may evict its copy */
+    size_t state_room_bytes; /* the least among those who must keep state; SIZE_MAX if unknown */
+    uint64_t history;        /* if not 0, changes when the tier has lost all that it held */
+    const char *trouble;     /* NULL, or what is wrong; valid until the tier next runs */
+    size_t records_to_copy;  /* not yet under the first farm key, as far as is known */
+} tier_status;
+
+typedef void tier_member_visitor(void *context, const farm_member *member);
+
+/* No pointer among the arguments outlives its call. */
+typedef struct tier_methods {
+    void (*start)(second_tier *tier);
+
+    /* Sends a record that is in the local table already. It is TIER_DONE once the live repositories
+     * have it or, in a farm that has none, the live peers; at once if this node is the only
+     * repository, or the whole farm. With every repository dead it still goes to the peers, and is
+     * TIER_UNAVAILABLE. */
+    void (*write)(second_tier *tier, const record *item, tier_ticket ticket);
+
+    /* Ends a batch of calls: sends what has gathered. */
+    void (*flush)(second_tier *tier);
+
+    /* Asks the repositories or, with none alive, the peers. The first hit answers. */
+    void (*look_up)(second_tier *tier, span key, tier_ticket ticket);
+
+    /* Asks every other member, once, whether a write of this node's is in force there. The host
+     * asks again, with the same ticket, until all have said yes or its time is up. */
+    void (*ask_in_force)(second_tier *tier, span key, record_version version, tier_ticket ticket);
+
+    /* The host's `saved_mark` has moved, or something has come into force. May be NULL. */
+    void (*host_advanced)(second_tier *tier);
+
+    /* Takes up a changed key file. */
+    void (*set_keys)(second_tier *tier, const farm_keys *keys);
+
+    tier_status (*status)(second_tier *tier);
+
+    /* Every member but this node. */
+    void (*visit_members)(second_tier *tier, tier_member_visitor *visit, void *context);
+
+    /* Sends what it can without waiting, and frees the tier, started or not. The loop is destroyed
+     * next, which lets closing libuv handles finish. */
+    void (*close)(second_tier *tier);
+} tier_methods;
+
+/* The first member of each kind's own struct. */
+struct second_tier {
+    const tier_methods *methods;
+};
+
+/* Binds `options->listen`. Neither keeps a pointer into `options` or `keys`. */
+MUST_USE second_tier *repository_tier_open(tier_host *host, const farm_options *options,
+                                           const farm_keys *keys, fault *why);
+MUST_USE second_tier *redis_tier_open(tier_host *host, const farm_options *options,
+                                      const farm_keys *keys, fault *why);

@@ -1,0 +1,108 @@
+/* One node's records: a sharded hash table that holds every virtual table, grows a bucket at a time
+ * and keeps to a memory budget. No I/O and no clock: the caller passes the time. Any thread may
+ * call it, unless a function says otherwise. */
+#pragma once
+
+#include "base/buffer.h"
+#include "dcache/record.h"
+
+typedef struct record_table record_table;
+
+/* Every node puts a key in the same slice, so two nodes can compare and repair slice by slice. */
+enum { TABLE_SLICES = 256 };
+
+typedef struct table_time {
+    uint64_t now_ms;  /* monotonic: for lifetimes */
+    uint64_t wall_ms; /* for versions */
+} table_time;
+
+typedef enum table_result {
+    TABLE_STORED,
+    TABLE_STALE,  /* this version or a later one is here, the record has run out, or it is purged */
+    TABLE_ABSENT, /* UPDATE found no live record */
+    TABLE_FULL,   /* nothing may be evicted to make room */
+    TABLE_INVALID, /* fails record_is_valid */
+} table_result;
+
+/* `seed` draws the hash's byte table: give a secure random number outside tests. */
+record_table *table_create(size_t budget_bytes, uint32_t writer, uint64_t seed);
+void table_destroy(record_table *table);
+
+/* Whether application state may be evicted, which is safe only where a second tier holds all of it.
+ * Starts as false. */
+void table_set_state_evictable(record_table *table, bool evictable);
+
+/* GET: appends a live record's value to `value`, which may be NULL. */
+bool table_get(record_table *table, span key, uint64_t now_ms, buffer *value);
+
+/* The whole record, even a tombstone. Its key is `key`; its value is appended to `value`, or left
+ * empty if that is NULL. */
+bool table_read(record_table *table, span key, uint64_t now_ms, record *found, buffer *value);
+
+/* This node's own writes. Each stamps a new version and, if it stores, fills `written` with the
+ * record to replicate, which points into the arguments. ADD replaces; UPDATE needs a live record.
+ */
+table_result table_add(record_table *table, span key, span value, uint64_t ttl_ms, table_time time,
+                       record *written);
+table_result table_update(record_table *table, span key, span value, uint64_t ttl_ms,
+                          table_time time, record *written);
+
+/* DELETE leaves a tombstone for as long as the record here could live, and at least `keep_ms`. */
+table_result table_delete(record_table *table, span key, uint64_t keep_ms, table_time time,
+                          record *written);
+
+/* PURGE voids every earlier record of the session table or of an application's table, here and
+ * wherever `written` is merged. `key` is room for that record's key. */
+table_result table_purge(record_table *table, uint8_t id, table_time time, char key[2],
+                         record *written);
+
+/* Takes a record from another node or from the disk, if it is later than what is here. */
+table_result table_merge(record_table *table, const record *incoming, uint64_t now_ms);
+
+typedef void table_visitor(void *context, const record *item);
+
+/* `merged` is called, with no lock held, by each table_merge that stores. Set it before the table
+ * is shared. */
+void table_observe_merges(record_table *table, table_visitor *merged, void *context);
+
+/* Visits every live record of one virtual table, at a cost that follows the size of its class. The
+ * visitor runs under a lock, so it must not call the table. */
+void table_visit(record_table *table, uint8_t id, uint64_t now_ms, table_visitor *visit,
+                 void *context);
+
+#define TABLE_CLASS_BIT(class) (1U << (class))
+enum { TABLE_EVERY_CLASS = (1 << RECORD_CLASS_COUNT) - 1 };
+
+/* A walk over the slices from `slice` to just before `end_slice`, which may rest between steps for
+ * any time. It meets every record that is there throughout at least once. */
+typedef struct table_walk {
+    unsigned classes; /* TABLE_CLASS_BIT values, or-ed */
+    unsigned slice, end_slice;
+    size_t bucket; /* starts at 0 */
+} table_walk;
+
+/* Visits records and tombstones until it has passed about `most_bytes` of them. False once the walk
+ * has ended. The visitor runs under a lock, so it must not call the table. */
+bool table_walk_step(record_table *table, table_walk *walk, size_t most_bytes, uint64_t now_ms,
+                     table_visitor *visit, void *context);
+
+/* A digest of the keys and versions, tombstones too, in one slice; 0 if it holds none of these
+ * classes. Equal on nodes that hold the same. It is kept up to date, so it costs next to nothing.
+ */
+uint64_t table_digest(record_table *table, unsigned slice, unsigned classes, uint64_t now_ms);
+
+/* Frees what has run out or been purged, doing a bounded amount of work. True if more is waiting.
+ * Answers never depend on it, apart from table_measure's. From one thread only. */
+bool table_sweep(record_table *table, uint64_t now_ms);
+
+typedef struct table_usage {
+    size_t live[RECORD_CLASS_COUNT], tombstones;
+    size_t bytes, budget_bytes;
+    size_t state_room_bytes; /* how much more application state its own writes may add */
+    uint64_t evictions;      /* above 0, this node holds only part of the farm's records */
+} table_usage;
+
+table_usage table_measure(const record_table *table);
+
+/* What a record takes of the budget. */
+size_t table_record_cost(size_t key_size, size_t value_size);
