@@ -1,0 +1,442 @@
+#include "dcache/table.h"
+
+#include "base/memory.h"
+#include "dcache/buzhash.h"
+#include "dcache/shard.h"
+
+#include <pthread.h>
+#include <stdatomic.h>
+#include <xxhash.h>
+
+enum { SWEEP_STEP_ENTRIES = 4096, WALK_BUCKET_COST = 8, FLOOR_KEY_SIZE = 2 };
+
+/* Revocations and purges may take this much however small the budget is. */
+#define SYSTEM_LEAST_BYTES (16 * MIB)
+
+typedef struct table_slice {
+    pthread_mutex_t lock;
+    shard part;
+    uint64_t floors_applied; /* the `floor_changes` up to which purged entries are gone */
+} table_slice;
+
+struct record_table {
+    buzhash hasher;
+    size_t budget_bytes;
+    uint32_t writer;
+    table_visitor *merged;
+    void *merged_context;
+    atomic_bool state_evictable;
+
+    _Atomic uint64_t floors[256]; /* by table: an earlier clock is purged */
+    _Atomic uint64_t floor_changes;
+
+    _Atomic uint64_t clock; /* the latest made or seen */
+    _Atomic size_t bytes[RECORD_CLASS_COUNT], entries[RECORD_CLASS_COUNT];
+    _Atomic size_t tombstones[RECORD_CLASS_COUNT];
+    _Atomic uint64_t evictions;
+    atomic_uint eviction_slice;
+    unsigned sweep_slice;
+
+    table_slice slices[TABLE_SLICES];
+};
+
+/* A key's place in the table, whose slice is locked. */
+typedef struct place {
+    table_slice *slice;
+    uint32_t hash;
+    shard_entry *entry; /* whatever is stored there, or NULL */
+    record held;        /* all zero unless that entry still counts */
+} place;
+
+record_table *table_create(size_t budget_bytes, uint32_t writer, uint64_t seed) {
+    record_table *table = NEW(record_table);
+    buzhash_draw(&table->hasher, seed);
+    table->budget_bytes = budget_bytes;
+    table->writer = writer;
+    for (size_t i = 0; i < TABLE_SLICES; i++) {
+        pthread_mutex_init(&table->slices[i].lock, NULL);
+        shard_init(&table->slices[i].part);
+    }
+    return table;
+}
+
+void table_destroy(record_table *table) {
+    for (size_t i = 0; i < TABLE_SLICES; i++) {
+        shard_free(&table->slices[i].part);
+        pthread_mutex_destroy(&table->slices[i].lock);
+    }
+    free(table);
+}
+
+void table_set_state_evictable(record_table *table, bool evictable) {
+    table->state_evictable = evictable;
+}
+
+void table_observe_merges(record_table *table, table_visitor *merged, void *context) {
+    table->merged = merged;
+    table->merged_context = context;
+}
+
+size_t table_record_cost(size_t key_size, size_t value_size) {
+    return shard_entry_cost(key_size, value_size);
+}
+
+static table_slice *slice_lock(record_table *table, size_t index) {
+    table_slice *slice = &table->slices[index % TABLE_SLICES];
+    pthread_mutex_lock(&slice->lock);
+    return slice;
+}
+
+static void slice_unlock(table_slice *slice) {
+    pthread_mutex_unlock(&slice->lock);
+}
+
+static bool is_purged(const record_table *table, span key, uint64_t clock) {
+    return clock < table->floors[record_table_of(key)];
+}
+
+static bool still_counts(const record_table *table, const record *item) {
+    return item->keep_ms > 0 && !is_purged(table, item->key, item->version.clock);
+}
+
+static place place_lock(record_table *table, span key, uint64_t now_ms) {
+    place at = {.hash = (uint32_t)buzhash_of(&table->hasher, key)};
+    at.slice = slice_lock(table, XXH3_64bits(key.data, key.size));
+    at.entry = shard_find(&at.slice->part, key, at.hash);
+    if (at.entry) {
+        record held = shard_view(&at.slice->part, at.entry, now_ms);
+        if (still_counts(table, &held))
+            at.held = held;
+    }
+    return at;
+}
+
+static size_t cost_of(const shard_entry *entry) {
+    return entry ? shard_entry_cost(entry->key_size, entry->value_size) : 0;
+}
+
+static void entry_add(record_table *table, shard *part, const record *item, uint32_t hash,
+                      uint64_t now_ms) {
+    shard_entry *entry = shard_insert(part, item, hash, now_ms);
+    record_class kind = record_class_of(item->key);
+    table->bytes[kind] += cost_of(entry);
+    table->entries[kind]++;
+    if (entry->is_tombstone)
+        table->tombstones[kind]++;
+}
+
+static void entry_drop(record_table *table, shard *part, shard_entry *entry) {
+    record_class kind = record_class_of(shard_entry_key(entry));
+    table->bytes[kind] -= cost_of(entry);
+    if (entry->is_tombstone)
+        table->tombstones[kind]--;
+    table->entries[kind]--;
+    shard_remove(part, entry);
+}
+
+static size_t total_bytes(const record_table *table) {
+    return table->bytes[RECORD_SESSION] + table->bytes[RECORD_SYSTEM] + table->bytes[RECORD_STATE];
+}
+
+/* Drops the oldest arrival of a slice that holds at least its share of the class. That keeps slices
+ * level, so a record that was just fetched outlasts the older ones of the whole table. */
+static bool evict_one(record_table *table, record_class kind, span spared_key) {
+    size_t share = table->entries[kind] / TABLE_SLICES;
+    for (size_t tried = 0; tried < TABLE_SLICES; tried++) {
+        table_slice *slice = slice_lock(table, table->eviction_slice++);
+        shard *part = &slice->part;
+        shard_entry *oldest = part->class_counts[kind] >= MAX(share, 1)
+                                  ? CONTAINER_OF(part->arrivals[kind].next, shard_entry, arrival)
+                                  : NULL;
+        bool evicts = oldest && !span_equal(shard_entry_key(oldest), spared_key);
+        if (evicts)
+            entry_drop(table, part, oldest);
+        slice_unlock(slice);
+        if (evicts)
+            return true;
+    }
+    return false;
+}
+
+/* Sessions keep a sixteenth of the budget, whatever else is held. */
+static void keep_to_budget(record_table *table, span spared_key) {
+    while (total_bytes(table) > table->budget_bytes) {
+        size_t session_bytes = table->bytes[RECORD_SESSION];
+        bool evicts_state = table->state_evictable && table->bytes[RECORD_STATE] > session_bytes;
+        if (!evicts_state && session_bytes <= table->budget_bytes / 16)
+            return;
+        if (!evict_one(table, evicts_state ? RECORD_STATE : RECORD_SESSION, spared_key))
+            return;
+        table->evictions++;
+    }
+}
+
+static size_t own_state_limit(const record_table *table) {
+    return table->budget_bytes / 4 * 3;
+}
+
+/* The most that a key's class may hold. Another node's write gets more slack than our own, as its
+ * writer admitted it from an earlier report of our room. */
+static size_t class_limit(const record_table *table, span key, bool is_own) {
+    if (record_class_of(key) == RECORD_STATE && !table->state_evictable)
+        return is_own ? own_state_limit(table) : table->budget_bytes / 8 * 7;
+
+    /* A key too short to name any one thing, such as that of "revoke all", is never refused. */
+    uint8_t id = record_table_of(key);
+    if (is_own && (id == TABLE_REVOCATIONS || id == TABLE_PURGES) && key.size > 2)
+        return MAX(table->budget_bytes / 8, SYSTEM_LEAST_BYTES);
+    return SIZE_MAX;
+}
+
+static bool has_room(const record_table *table, const place *at, const record *item, bool is_own) {
+    size_t cost = shard_entry_cost(item->key.size, item->value.size), freed = cost_of(at->entry);
+    return cost <= freed || table->bytes[record_class_of(item->key)] + (cost - freed) <=
+                                class_limit(table, item->key, is_own);
+}
+
+/* Raises `value` to at least `least`. True if that changed it. */
+static bool raise_to(_Atomic uint64_t *value, uint64_t least) {
+    uint64_t seen = *value;
+    while (seen < least)
+        if (atomic_compare_exchange_weak(value, &seen, least))
+            return true;
+    return false;
+}
+
+static void note_floor(record_table *table, const record *item) {
+    if (record_table_of(item->key) != TABLE_FLOORS || item->key.size != FLOOR_KEY_SIZE)
+        return;
+    span purged = span_after(item->key, 1);
+    if (record_class_of(purged) != RECORD_SYSTEM &&
+        raise_to(&table->floors[record_table_of(purged)], item->version.clock))
+        table->floor_changes++;
+}
+
+/* Replaces what is at a place. The record inherits the older one's time to be kept, or a copy of
+ * that one on a node that was away could outlive it and come back. */
+static table_result place_store(record_table *table, place *at, record *item, bool is_own,
+                                uint64_t now_ms) {
+    if (!has_room(table, at, item, is_own))
+        return TABLE_FULL;
+    item->keep_ms = MAX(item->keep_ms, at->held.keep_ms);
+    if (at->entry)
+        entry_drop(table, &at->slice->part, at->entry);
+    entry_add(table, &at->slice->part, item, at->hash, now_ms);
+    note_floor(table, item);
+    return TABLE_STORED;
+}
+
+static table_result write_own(record_table *table, record item, bool needs_live, table_time time,
+                              record *written) {
+    if (!record_is_valid(&item))
+        return TABLE_INVALID;
+    place at = place_lock(table, item.key, time.now_ms);
+    table_result result = TABLE_ABSENT;
+    if (!needs_live || at.held.ttl_ms > 0) {
+        raise_to(&table->clock, time.wall_ms << RECORD_CLOCK_COUNTER_BITS);
+        item.version = (record_version){++table->clock, table->writer};
+        result = place_store(table, &at, &item, true, time.now_ms);
+    }
+    slice_unlock(at.slice);
+    if (result == TABLE_STORED) {
+        keep_to_budget(table, item.key);
+        *written = item;
+    }
+    return result;
+}
+
+static table_result write_value(record_table *table, span key, span value, uint64_t ttl_ms,
+                                bool needs_live, table_time time, record *written) {
+    record item = {.key = key, .value = value, .ttl_ms = ttl_ms, .keep_ms = ttl_ms};
+    return ttl_ms > 0 ? write_own(table, item, needs_live, time, written) : TABLE_INVALID;
+}
+
+table_result table_add(record_table *table, span key, span value, uint64_t ttl_ms, table_time time,
+                       record *written) {
+    return write_value(table, key, value, ttl_ms, false, time, written);
+}
+
+table_result table_update(record_table *table, span key, span value, uint64_t ttl_ms,
+                          table_time time, record *written) {
+    return write_value(table, key, value, ttl_ms, true, time, written);
+}
+
+table_result table_delete(record_table *table, span key, uint64_t keep_ms, table_time time,
+                          record *written) {
+    record tombstone = {.key = key, .value = SPAN(""), .keep_ms = MAX(keep_ms, 1)};
+    return write_own(table, tombstone, false, time, written);
+}
+
+table_result table_purge(record_table *table, uint8_t id, table_time time, char key[2],
+                         record *written) {
+    if (id != TABLE_SESSIONS && id < TABLE_FIRST_STATE)
+        return TABLE_INVALID;
+    key[0] = TABLE_FLOORS;
+    key[1] = (char)id;
+    return table_add(table, span_make(key, FLOOR_KEY_SIZE), SPAN(""), RECORD_LIFETIME_MAX_MS, time,
+                     written);
+}
+
+table_result table_merge(record_table *table, const record *incoming, uint64_t now_ms) {
+    if (!record_is_valid(incoming))
+        return TABLE_INVALID;
+    if (!still_counts(table, incoming))
+        return TABLE_STALE;
+    raise_to(&table->clock, incoming->version.clock);
+
+    record item = *incoming;
+    if (item.ttl_ms == 0)
+        item.value = SPAN("");
+    place at = place_lock(table, item.key, now_ms);
+    table_result result = TABLE_STALE;
+    if (at.held.keep_ms == 0 || record_version_is_later(item.version, at.held.version))
+        result = place_store(table, &at, &item, false, now_ms);
+    else if (record_version_is_later(at.held.version, item.version))
+        shard_keep_until(&at.slice->part, at.entry, now_ms + item.keep_ms);
+    slice_unlock(at.slice);
+
+    if (result == TABLE_STORED) {
+        keep_to_budget(table, item.key);
+        if (table->merged)
+            table->merged(table->merged_context, &item);
+    }
+    return result;
+}
+
+bool table_read(record_table *table, span key, uint64_t now_ms, record *found, buffer *value) {
+    if (key.size == 0)
+        return false;
+    place at = place_lock(table, key, now_ms);
+    *found = at.held;
+    found->key = key;
+    found->value = SPAN("");
+    if (value && at.held.value.size > 0) {
+        buffer_append(value, at.held.value);
+        found->value = span_after(buffer_span(value), buffer_size(value) - at.held.value.size);
+    }
+    slice_unlock(at.slice);
+    return found->keep_ms > 0;
+}
+
+bool table_get(record_table *table, span key, uint64_t now_ms, buffer *value) {
+    record found;
+    return table_read(table, key, now_ms, &found, value) && found.ttl_ms > 0;
+}
+
+void table_visit(record_table *table, uint8_t id, uint64_t now_ms, table_visitor *visit,
+                 void *context) {
+    record_class kind = record_class_of(span_make(&id, 1));
+    for (size_t i = 0; i < TABLE_SLICES; i++) {
+        table_slice *slice = slice_lock(table, i);
+        LIST_EACH (link, &slice->part.arrivals[kind]) {
+            record item =
+                shard_view(&slice->part, CONTAINER_OF(link, shard_entry, arrival), now_ms);
+            if (record_table_of(item.key) == id && item.ttl_ms > 0 && still_counts(table, &item))
+                visit(context, &item);
+        }
+        slice_unlock(slice);
+    }
+}
+
+static bool holds_any(const shard *part, unsigned classes) {
+    for (unsigned i = 0; i < RECORD_CLASS_COUNT; i++)
+        if ((classes & TABLE_CLASS_BIT(i)) && part->class_counts[i] > 0)
+            return true;
+    return false;
+}
+
+bool table_walk_step(record_table *table, table_walk *walk, size_t most_bytes, uint64_t now_ms,
+                     table_visitor *visit, void *context) {
+    for (size_t passed = 0; walk->slice < walk->end_slice; walk->slice++, walk->bucket = 0) {
+        table_slice *slice = slice_lock(table, walk->slice);
+        const shard *part = &slice->part;
+        size_t end = holds_any(part, walk->classes) ? part->bucket_count : 0;
+        for (; walk->bucket < end && passed <= most_bytes; walk->bucket++) {
+            passed += WALK_BUCKET_COST;
+            for (shard_entry *entry = part->buckets[walk->bucket]; entry; entry = entry->next) {
+                record item = shard_view(part, entry, now_ms);
+                if ((walk->classes & TABLE_CLASS_BIT(record_class_of(item.key))) &&
+                    still_counts(table, &item)) {
+                    passed += item.key.size + item.value.size;
+                    visit(context, &item);
+                }
+            }
+        }
+        slice_unlock(slice);
+        if (walk->bucket < end)
+            return true;
+    }
+    return false;
+}
+
+/* Returns how many entries it looked at. */
+static size_t drop_purged(record_table *table, table_slice *slice) {
+    uint64_t changes = table->floor_changes;
+    if (slice->floors_applied == changes)
+        return 0;
+    slice->floors_applied = changes;
+    size_t count = slice->part.count;
+    for (size_t i = 0; i < RECORD_CLASS_COUNT; i++)
+        LIST_EACH (link, &slice->part.arrivals[i]) {
+            shard_entry *entry = CONTAINER_OF(link, shard_entry, arrival);
+            if (is_purged(table, shard_entry_key(entry), entry->clock))
+                entry_drop(table, &slice->part, entry);
+        }
+    return count;
+}
+
+/* A value that runs out before its record's time to be kept leaves a tombstone. */
+static void expire(record_table *table, shard *part, shard_entry *entry, uint64_t now_ms) {
+    record left = shard_view(part, entry, now_ms);
+    uint32_t hash = entry->hash;
+    char key[RECORD_KEY_MAX];
+    left.key.data = memcpy(key, left.key.data, left.key.size);
+    entry_drop(table, part, entry);
+    if (left.keep_ms > 0)
+        entry_add(table, part, &left, hash, now_ms);
+}
+
+/* Returns how many entries it looked at. */
+static size_t slice_tidy(record_table *table, table_slice *slice, uint64_t now_ms) {
+    size_t work = drop_purged(table, slice);
+    for (shard_entry *due; (due = shard_first_due(&slice->part, now_ms)); work++)
+        expire(table, &slice->part, due, now_ms);
+    return work;
+}
+
+uint64_t table_digest(record_table *table, unsigned slice, unsigned classes, uint64_t now_ms) {
+    table_slice *locked = slice_lock(table, slice);
+    slice_tidy(table, locked, now_ms);
+    uint64_t digest = 0;
+    for (unsigned i = 0; i < RECORD_CLASS_COUNT; i++)
+        if (classes & TABLE_CLASS_BIT(i))
+            digest += locked->part.digests[i];
+    slice_unlock(locked);
+    return digest;
+}
+
+bool table_sweep(record_table *table, uint64_t now_ms) {
+    size_t work = 0;
+    for (size_t i = 0; i < TABLE_SLICES && work < SWEEP_STEP_ENTRIES; i++) {
+        table_slice *slice = slice_lock(table, table->sweep_slice++);
+        work += slice_tidy(table, slice, now_ms);
+        slice_unlock(slice);
+    }
+    return work >= SWEEP_STEP_ENTRIES;
+}
+
+table_usage table_measure(const record_table *table) {
+    size_t state_bytes = table->bytes[RECORD_STATE], limit = own_state_limit(table);
+    table_usage usage = {
+        .bytes = total_bytes(table),
+        .budget_bytes = table->budget_bytes,
+        .state_room_bytes = table->state_evictable ? SIZE_MAX : limit - MIN(state_bytes, limit),
+        .evictions = table->evictions,
+    };
+    for (size_t i = 0; i < RECORD_CLASS_COUNT; i++) {
+        size_t tombstones = table->tombstones[i], entries = table->entries[i];
+        usage.live[i] = entries - MIN(tombstones, entries);
+        usage.tombstones += tombstones;
+    }
+    return usage;
+}
