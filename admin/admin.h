@@ -8,6 +8,7 @@
 
 #include "admin/options.h"
 #include "admin/request.h"
+#include "base/buffer.h"
 #include "base/loop.h"
 
 typedef struct admin admin;

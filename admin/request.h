@@ -15,7 +15,8 @@ typedef struct admin_request {
     span path; /* as sent: no query, still percent-encoded */
     span rest; /* the part of `path` that a route's '*' stood for */
     span query, body;
-    arena pool; /* holds all of the above; the handler may use it too */
+    http_fields answer_fields; /* the handler may add to these */
+    arena pool;                /* holds all of the above; the handler may use it too */
 
     struct admin_connection *connection; /* the endpoint's own; NULL once nobody waits */
 } admin_request;

@@ -1,0 +1,206 @@
+#include "admin/admin.h"
+
+#include "admin/agent_check.h"
+#include "admin/connection.h"
+#include "admin/reports.h"
+#include "base/acceptor.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "base/resolver.h"
+#include "base/socket.h"
+
+#include <unistd.h>
+
+METRIC_COUNTER(unauthorized, METRICS_COMMON, "tlsfarm_admin_unauthorized_total",
+               "Admin calls refused for a missing or wrong token.");
+
+typedef struct admin_route {
+    span method, path;
+    bool is_prefix;
+    admin_handler *handler;
+    void *context;
+} admin_route;
+
+struct admin {
+    admin_options options;
+    bool is_listening;
+    acceptor door;
+    admin_connections connections;
+    ARRAY_OF(admin_route) routes;
+    admin_reports reports;
+    agent_check *agent;
+};
+
+static bool route_has_path(const admin_route *route, span path) {
+    return route->is_prefix ? span_starts_with(path, route->path) : span_equal(path, route->path);
+}
+
+static span routed_method(const admin_request *request) {
+    return span_equal(request->head.method, SPAN("HEAD")) ? SPAN("GET") : request->head.method;
+}
+
+static const admin_route *route_find(const admin *server, const admin_request *request) {
+    for (size_t i = server->routes.count; i > 0; i--) {
+        const admin_route *route = &server->routes.items[i - 1];
+        if (route_has_path(route, request->path) &&
+            span_equal(route->method, routed_method(request)))
+            return route;
+    }
+    return NULL;
+}
+
+static void refuse_unrouted(const admin *server, admin_request *request) {
+    span allowed = {0};
+    for (size_t i = 0; i < server->routes.count; i++) {
+        const admin_route *route = &server->routes.items[i];
+        if (route_has_path(route, request->path))
+            allowed = allowed.size ? arena_join(&request->pool, allowed, SPAN(", "), route->method)
+                                   : route->method;
+    }
+    if (allowed.size == 0) {
+        admin_answer_error(request, 404, "a %s has no %.*s", server->reports.role.role,
+                           SPAN_ARG(request->path));
+        return;
+    }
+    http_fields_add_named(&request->answer_fields, &request->pool, SPAN("Allow"), allowed);
+    admin_answer_error(request, 405, "%.*s takes %.*s", SPAN_ARG(request->path), SPAN_ARG(allowed));
+}
+
+/* NULL if the request may go ahead. */
+static const char *reason_to_deny(const admin_options *options, const admin_request *request) {
+    if (!span_starts_with(request->path, SPAN("/v1/")))
+        return NULL;
+    if (!options->has_token) {
+        bool reads_status = span_equal(request->path, SPAN("/v1/status")) &&
+                            span_equal(routed_method(request), SPAN("GET"));
+        if (options->listen.is_unix || reads_status)
+            return NULL;
+        return "this node has no token, so over TCP it serves only GET /v1/status; set "
+               "admin.token_file, or listen on unix:PATH";
+    }
+    span credentials = http_fields_get(&request->head.fields, HTTP_AUTHORIZATION);
+    span scheme = SPAN("Bearer "); /* RFC 6750 §2.1; in any case, RFC 9110 §11.1 */
+    if (!span_starts_with_nocase(credentials, scheme))
+        return "this call needs the header `Authorization: Bearer TOKEN`";
+    if (!admin_options_accept_token(options, span_trim(span_after(credentials, scheme.size))))
+        return "the token is not the one in this node's admin.token_file";
+    return NULL;
+}
+
+static bool request_admit(admin_connections *all, admin_request *request) {
+    admin *server = CONTAINER_OF(all, admin, connections);
+    const char *denial = reason_to_deny(&server->options, request);
+    if (denial) {
+        metric_add(&unauthorized, 1);
+        http_fields_add_named(&request->answer_fields, &request->pool, SPAN("WWW-Authenticate"),
+                              SPAN("Bearer realm=\"tlsfarm\""));
+        admin_answer_error(request, 401, "%s", denial);
+        return false;
+    }
+    if (!route_find(server, request)) {
+        refuse_unrouted(server, request);
+        return false;
+    }
+    return true;
+}
+
+static void request_serve(admin_connections *all, admin_request *request) {
+    const admin_route *route = route_find(CONTAINER_OF(all, admin, connections), request);
+    ASSERT(route);
+    request->rest = span_after(request->path, route->path.size);
+    route->handler(route->context, request);
+}
+
+static void client_accepted(acceptor *door, int fd, const address *peer) {
+    (void)peer;
+    admin_connections_add(&CONTAINER_OF(door, admin, door)->connections, fd);
+}
+
+static int endpoint_listen(const endpoint *at, fault *why) {
+    if (at->is_unix)
+        return socket_listen_unix(at->host, why);
+    resolved found;
+    return resolver_lookup(at, &found, why) ? socket_listen(&found.items[0], why) : -1;
+}
+
+static bool admin_listen(admin *server, loop *events, fault *why) {
+    const admin_options *options = &server->options;
+    if (options->listen.host[0]) {
+        int fd = endpoint_listen(&options->listen, why);
+        if (fd < 0)
+            return fault_prefix(why, "admin.listen");
+        acceptor_open(&server->door, events, fd, client_accepted);
+        server->is_listening = true;
+        log_info("admin: listening on %s", endpoint_format(&options->listen).text);
+    }
+    if (address_port(&options->agent_check.listen) != 0) {
+        server->agent = agent_check_open(events, &options->agent_check, &server->reports.role, why);
+        if (!server->agent)
+            return fault_prefix(why, "admin.agent_check");
+    }
+    return true;
+}
+
+static void options_keep(admin *server, const admin_options *options) {
+    server->options = *options;
+    server->options.token_file = NULL; /* it goes with its config */
+}
+
+admin *admin_open(loop *events, const admin_options *options, const admin_role *role, fault *why) {
+    admin *server = NEW(admin);
+    options_keep(server, options);
+    server->connections =
+        (admin_connections){.events = events, .admit = request_admit, .serve = request_serve};
+    list_init(&server->connections.open);
+    admin_reports_open(&server->reports, server, role);
+    if (admin_listen(server, events, why))
+        return server;
+    admin_close(server);
+    return NULL;
+}
+
+void admin_close(admin *server) {
+    if (!server)
+        return;
+    if (server->is_listening) {
+        if (server->options.listen.is_unix)
+            unlink(server->options.listen.host);
+        acceptor_close(&server->door);
+    }
+    agent_check_close(server->agent);
+    admin_connections_close(&server->connections);
+    admin_reports_close(&server->reports);
+    free(server->routes.items);
+    free(server);
+}
+
+void admin_check_reload(const admin *server, config *file, const admin_options *options) {
+    const admin_options *running = &server->options;
+    if (strcmp(running->listen.host, options->listen.host) != 0 ||
+        running->listen.port != options->listen.port)
+        config_fault(file, &options->listen, "admin.listen changes only with a restart");
+    if (!address_equal(&running->agent_check.listen, &options->agent_check.listen))
+        config_fault(file, &options->agent_check.listen,
+                     "admin.agent_check.listen changes only with a restart");
+}
+
+void admin_reload(admin *server, const admin_options *options) {
+    options_keep(server, options);
+}
+
+void admin_add_route(admin *server, const char *method, const char *path, admin_handler *handler,
+                     void *context) {
+    admin_route route = {span_of(method), span_of(path), false, handler, context};
+    if (span_ends_with(route.path, SPAN("*"))) {
+        route.is_prefix = true;
+        route.path.size--;
+    }
+    server->routes.items =
+        memory_resize(server->routes.items, server->routes.count + 1, sizeof route);
+    server->routes.items[server->routes.count++] = route;
+}
+
+void admin_add_reporter(admin *server, const admin_reporter *reporter) {
+    admin_reports_add(&server->reports, reporter);
+}

@@ -1,0 +1,79 @@
+#include "admin/agent_check.h"
+
+#include "admin/ramp.h"
+#include "base/acceptor.h"
+#include "base/memory.h"
+#include "base/socket.h"
+
+#include <stdio.h>
+#include <unistd.h>
+
+enum {
+    FULL_PERCENT = 100,
+    /* HAProxy sends nothing to a weight of 0. A node cannot tell whether the others are overloaded
+     * too, so it never asks for so little that everybody could be refused. */
+    LEAST_PERCENT = 10,
+};
+
+struct agent_check {
+    const agent_check_options *options;
+    const admin_role *role;
+    acceptor door;
+    timer next_step; /* runs from the first passing check on */
+    ramp slope;
+    unsigned percent;
+};
+
+static void weight_step(timer *next_step) {
+    agent_check *agent = CONTAINER_OF(next_step, agent_check, next_step);
+    load_level load = load_level_of(agent->role->health(agent->role->context).load);
+    unsigned wanted = ramp_step(&agent->slope, agent->percent, FULL_PERCENT, load);
+    agent->percent = MAX(wanted, (unsigned)LEAST_PERCENT);
+    timer_set(next_step, agent->options->interval_ms);
+}
+
+static int line_write(agent_check *agent, char *line, size_t room) {
+    admin_phase phase = agent->role->health(agent->role->context).phase;
+    if (phase != ADMIN_READY) {
+        timer_stop(&agent->next_step);
+        return snprintf(line, room, "%s\n", phase == ADMIN_DRAINING ? "drain" : "down #starting");
+    }
+    if (!timer_is_set(&agent->next_step)) {
+        agent->percent = ramp_start(&agent->slope, FULL_PERCENT);
+        timer_set(&agent->next_step, agent->options->interval_ms);
+    }
+    /* `ready` and `up` undo the `drain` and `down` of an earlier process on this address. */
+    return snprintf(line, room, "ready up %u%%\n", agent->percent);
+}
+
+static void check_accepted(acceptor *door, int fd, const address *peer) {
+    (void)peer;
+    char line[32];
+    int size = line_write(CONTAINER_OF(door, agent_check, door), line, sizeof line);
+    /* A new socket has room for one line. Closing on an unread `agent-send` text would reset it. */
+    send(fd, line, (size_t)size, MSG_NOSIGNAL);
+    char ignored[1024];
+    recv(fd, ignored, sizeof ignored, 0);
+    close(fd);
+}
+
+agent_check *agent_check_open(loop *events, const agent_check_options *options,
+                              const admin_role *role, fault *why) {
+    int fd = socket_listen(&options->listen, why);
+    if (fd < 0)
+        return NULL;
+    agent_check *agent = NEW(agent_check);
+    agent->options = options;
+    agent->role = role;
+    timer_init(&agent->next_step, events, weight_step);
+    acceptor_open(&agent->door, events, fd, check_accepted);
+    return agent;
+}
+
+void agent_check_close(agent_check *agent) {
+    if (!agent)
+        return;
+    timer_stop(&agent->next_step);
+    acceptor_close(&agent->door);
+    free(agent);
+}

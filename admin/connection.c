@@ -1,0 +1,283 @@
+#include "admin/connection.h"
+
+#include "base/channel.h"
+#include "base/clock.h"
+#include "base/http1_reader.h"
+#include "base/http1_writer.h"
+#include "base/http_date.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/url.h"
+
+#include <unistd.h>
+
+enum {
+    CONNECTION_LIMIT = 512,
+    READ_BYTES = 16 * 1024,
+    IDLE_WAIT_MS = 75 * 1000, /* longer than the usual scrape intervals */
+    TRANSFER_WAIT_MS = 10 * 1000,
+    HANDLER_WAIT_MS = 60 * 1000,
+    LINGER_WAIT_MS = 5 * 1000,
+};
+
+static const http1_limits limits = {
+    .head_bytes = 32 * KIB, .field_count = 100, .target_bytes = 8 * KIB};
+
+typedef enum connection_state {
+    IDLE,
+    READING_HEAD,
+    READING_BODY,
+    HANDLING, /* a handler owns the request */
+    WRITING,
+    LINGERING, /* closing on unread bytes would reset the connection and lose the answer */
+} connection_state;
+
+typedef enum step_result { STEP_AGAIN, STEP_WAIT, STEP_CLOSE } step_result;
+
+struct admin_connection {
+    admin_connections *all;
+    list link;
+    channel stream;
+    task work;
+    timer deadline;
+    connection_state state;
+    http1_reader reader;
+    admin_request *request; /* from its first byte until it is answered */
+    buffer body;
+    bool keep_alive;
+};
+
+static void connection_enter(admin_connection *client, connection_state state, uint64_t wait_ms) {
+    client->state = state;
+    timer_set(&client->deadline, wait_ms);
+}
+
+static void connection_close(admin_connection *client) {
+    if (client->state == HANDLING)
+        client->request->connection = NULL;
+    else if (client->request)
+        arena_free(&client->request->pool);
+    list_remove(&client->link);
+    client->all->count--;
+    task_cancel(&client->work);
+    timer_stop(&client->deadline);
+    channel_close(&client->stream);
+    buffer_free(&client->body);
+    free(client);
+}
+
+void admin_connection_answer(admin_connection *client, unsigned status, span body) {
+    admin_request *request = client->request;
+    buffer *out = &client->stream.out;
+    http1_write_response(out, &(http_head){.status = status, .fields = request->answer_fields});
+    http1_write_field(out, SPAN("Date"),
+                      http_date_format(&request->pool, (int64_t)(clock_wall_ms() / 1000)));
+    http1_write_field(out, SPAN("Cache-Control"), SPAN("no-store"));
+    http1_write_field(out, SPAN("X-Content-Type-Options"), SPAN("nosniff"));
+    if (!client->keep_alive)
+        http1_write_field(out, SPAN("Connection"), SPAN("close"));
+    if (http_status_allows_body(status)) {
+        http1_end_head(out, body.size);
+        if (!span_equal(request->head.method, SPAN("HEAD")))
+            buffer_append(out, body);
+    } else {
+        http1_end_head_unframed(out);
+    }
+    client->request = NULL;
+    connection_enter(client, WRITING, TRANSFER_WAIT_MS);
+    task_defer(&client->work);
+}
+
+static step_result connection_fill(admin_connection *client) {
+    io_status status = channel_fill(&client->stream, READ_BYTES);
+    if (status == IO_OK)
+        task_defer(&client->work); /* one read a turn, so that no client holds the loop */
+    return status == IO_OK || status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
+}
+
+static step_result refuse_unreadable(admin_connection *client, http1_status refusal) {
+    unsigned status = 400;
+    if (refusal == HTTP1_HEAD_TOO_LARGE || refusal == HTTP1_TOO_MANY_FIELDS)
+        status = 431;
+    else if (refusal == HTTP1_TARGET_TOO_LONG)
+        status = 414;
+    admin_answer_error(client->request, status, "this is not a valid HTTP/1 request: %s",
+                       client->reader.problem);
+    return STEP_AGAIN;
+}
+
+static step_result refuse_large_body(admin_connection *client) {
+    admin_answer_error(client->request, 413, "the body is larger than %d bytes", ADMIN_BODY_LIMIT);
+    return STEP_AGAIN;
+}
+
+static step_result await_request(admin_connection *client) {
+    if (buffer_size(&client->stream.in) == 0) {
+        buffer_rest(&client->stream.in);
+        return connection_fill(client);
+    }
+    arena pool = {0};
+    admin_request *request = ARENA_NEW(&pool, admin_request);
+    request->pool = pool;
+    request->connection = client;
+    client->request = request;
+    client->keep_alive = false;
+    http1_reader_start_request(&client->reader, &limits, &request->pool);
+    list_remove(&client->link);
+    list_push_back(&client->all->open, &client->link);
+    connection_enter(client, READING_HEAD, TRANSFER_WAIT_MS);
+    return STEP_AGAIN;
+}
+
+static void request_split_target(admin_request *request) {
+    url absolute; /* RFC 9112 §3.2.2 */
+    span target = request->head.target;
+    request->query = url_split(target, &absolute) ? absolute.target : target;
+    request->path = span_cut(&request->query, '?');
+    if (request->path.size == 0)
+        request->path = SPAN("/");
+}
+
+/* A refusal that leaves a body unread must close the connection. */
+static void connection_settle_keep_alive(admin_connection *client) {
+    client->keep_alive = client->reader.keep_alive && client->request->head.version == HTTP_1_1 &&
+                         http1_body_is_done(&client->reader);
+}
+
+static step_result read_head(admin_connection *client) {
+    admin_request *request = client->request;
+    http_head *head = &request->head;
+    http1_status status = http1_read_head(&client->reader, &client->stream.in, head);
+    if (status == HTTP1_MORE)
+        return connection_fill(client);
+    if (status != HTTP1_OK)
+        return refuse_unreadable(client, status);
+
+    request_split_target(request);
+    connection_settle_keep_alive(client);
+    if (!client->all->admit(client->all, request))
+        return STEP_AGAIN;
+    if (head->content_length != HTTP_LENGTH_UNKNOWN && head->content_length > ADMIN_BODY_LIMIT)
+        return refuse_large_body(client);
+    if (head->version == HTTP_1_1 && !http1_body_is_done(&client->reader) &&
+        http_fields_have_token(&head->fields, HTTP_EXPECT, SPAN("100-continue")))
+        buffer_append(&client->stream.out, SPAN("HTTP/1.1 100 Continue\r\n\r\n"));
+    client->state = READING_BODY;
+    return STEP_AGAIN;
+}
+
+static step_result hand_over_request(admin_connection *client) {
+    admin_request *request = client->request;
+    request->body = arena_copy(&request->pool, buffer_span(&client->body));
+    buffer_free(&client->body);
+    connection_settle_keep_alive(client);
+    connection_enter(client, HANDLING, HANDLER_WAIT_MS);
+    client->all->serve(client->all, request);
+    return STEP_AGAIN;
+}
+
+static step_result read_body(admin_connection *client) {
+    span bytes;
+    http1_status status = http1_read_body(&client->reader, &client->stream.in, &bytes);
+    if (status == HTTP1_END)
+        return hand_over_request(client);
+    if (status == HTTP1_MORE)
+        return channel_flush(&client->stream) == IO_FAILED ? STEP_CLOSE : connection_fill(client);
+    if (status != HTTP1_OK)
+        return refuse_unreadable(client, status);
+    if (buffer_size(&client->body) + bytes.size > ADMIN_BODY_LIMIT)
+        return refuse_large_body(client);
+    buffer_append(&client->body, bytes);
+    http1_consume_body(&client->reader, &client->stream.in, bytes.size);
+    return STEP_AGAIN;
+}
+
+static step_result write_answer(admin_connection *client) {
+    io_status status = channel_flush(&client->stream);
+    if (status != IO_OK)
+        return status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
+    if (client->keep_alive) {
+        connection_enter(client, IDLE, IDLE_WAIT_MS);
+    } else {
+        channel_shutdown(&client->stream);
+        connection_enter(client, LINGERING, LINGER_WAIT_MS);
+    }
+    task_defer(&client->work); /* a pipelined request waits its turn */
+    return STEP_WAIT;
+}
+
+static step_result connection_step(admin_connection *client) {
+    switch (client->state) {
+    case IDLE:
+        return await_request(client);
+    case READING_HEAD:
+        return read_head(client);
+    case READING_BODY:
+        return read_body(client);
+    case HANDLING: /* a client that only half-closed still waits for its answer */
+        return client->stream.socket.broken ? STEP_CLOSE : STEP_WAIT;
+    case WRITING:
+        return write_answer(client);
+    case LINGERING:
+        buffer_free(&client->stream.in);
+        return connection_fill(client);
+    }
+    return STEP_CLOSE;
+}
+
+static void connection_run(task *work) {
+    admin_connection *client = CONTAINER_OF(work, admin_connection, work);
+    step_result result;
+    do
+        result = connection_step(client);
+    while (result == STEP_AGAIN);
+    if (result == STEP_CLOSE)
+        connection_close(client);
+}
+
+static void connection_expire(timer *deadline) {
+    admin_connection *client = CONTAINER_OF(deadline, admin_connection, deadline);
+    if (client->state == READING_HEAD || client->state == READING_BODY)
+        admin_answer_error(client->request, 408, "the request took more than %d s to arrive",
+                           TRANSFER_WAIT_MS / 1000);
+    else
+        connection_close(client);
+}
+
+static bool connections_make_room(admin_connections *all) {
+    LIST_EACH (link, &all->open) {
+        admin_connection *client = CONTAINER_OF(link, admin_connection, link);
+        if (client->state != HANDLING) {
+            connection_close(client);
+            return true;
+        }
+    }
+    return false;
+}
+
+void admin_connections_add(admin_connections *all, int fd) {
+    if (all->count == CONNECTION_LIMIT && !connections_make_room(all)) {
+        log_limited(LOG_WARNING, "admin: %d calls are under way; refusing more", CONNECTION_LIMIT);
+        close(fd);
+        return;
+    }
+    admin_connection *client = NEW(admin_connection);
+    task_init(&client->work, all->events, connection_run);
+    if (!channel_open(&client->stream, fd, &client->work)) {
+        free(client);
+        return;
+    }
+    client->all = all;
+    list_push_back(&all->open, &client->link);
+    all->count++;
+    timer_init(&client->deadline, all->events, connection_expire);
+    connection_enter(client, IDLE, TRANSFER_WAIT_MS);
+}
+
+void admin_connections_close(admin_connections *all) {
+    LIST_EACH (link, &all->open) {
+        admin_connection *client = CONTAINER_OF(link, admin_connection, link);
+        channel_flush(&client->stream);
+        connection_close(client);
+    }
+}

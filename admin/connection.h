@@ -1,0 +1,29 @@
+/* The admin endpoint's HTTP/1 connections: they read whole requests, one at a time, and write the
+ * answers. Their number, their buffers and each of their waits are bounded. Private to admin/. */
+#pragma once
+
+#include "admin/request.h"
+#include "base/loop.h"
+
+typedef struct admin_connection admin_connection;
+typedef struct admin_connections admin_connections;
+
+struct admin_connections {
+    loop *events;
+    list open; /* the longest unused first */
+    size_t count;
+
+    /* Sees each head before its body is asked for. False if it has answered the request. */
+    bool (*admit)(admin_connections *all, admin_request *request);
+
+    /* Takes a whole request that was admitted. */
+    void (*serve)(admin_connections *all, admin_request *request);
+};
+
+/* Takes over `fd`. When all places are taken, the longest unused connection makes room, so that
+ * idle clients cannot lock a health check out. */
+void admin_connections_add(admin_connections *all, int fd);
+void admin_connections_close(admin_connections *all);
+
+/* Queues the answer to the connection's request, and forgets that request. */
+void admin_connection_answer(admin_connection *client, unsigned status, span body);

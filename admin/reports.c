@@ -1,0 +1,120 @@
+#include "admin/reports.h"
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "base/version.h"
+
+#include <math.h>
+#include <sys/resource.h>
+
+static const char *const phase_names[] = {
+    [ADMIN_STARTING] = "starting", [ADMIN_READY] = "ready", [ADMIN_DRAINING] = "draining"};
+
+static admin_health health_read(const admin_reports *reports) {
+    admin_health health = reports->role.health(reports->role.context);
+    health.load = round(fmin(fmax(health.load, 0), 1) * 1000) / 1000;
+    return health;
+}
+
+static void serve_ready(void *context, admin_request *request) {
+    admin_health health = health_read(context);
+    const char *phase = phase_names[health.phase];
+    if (health.phase == ADMIN_READY)
+        admin_answer_json(request, 200, json_pack("{sf}", "load", health.load));
+    else
+        admin_answer_json(request, 503, json_pack("{ssss}", "error", phase, "state", phase));
+}
+
+static void write_process_metrics(const admin_reports *reports, buffer *out) {
+    metrics_write_family(out, "tlsfarm_build_info", METRIC_KIND_GAUGE,
+                         "Always 1; the labels give the role and the version.");
+    buffer_printf(out, "tlsfarm_build_info{role=\"%s\",version=\"%s\"} 1\n", reports->role.role,
+                  TLSFARM_VERSION);
+    metrics_write_gauge(out, "tlsfarm_start_time_seconds", "When the process started, since 1970.",
+                        floor((double)reports->started_wall_ms / 1000));
+
+    size_t resident_bytes;
+    if (uv_resident_set_memory(&resident_bytes) == 0)
+        metrics_write_gauge(out, "tlsfarm_resident_memory_bytes", "The process's resident memory.",
+                            (double)resident_bytes);
+    struct rusage usage;
+    if (getrusage(RUSAGE_SELF, &usage) == 0) {
+        const char *name = "tlsfarm_cpu_seconds_total";
+        metrics_write_family(out, name, METRIC_KIND_COUNTER, "User and system time used.");
+        metrics_write_sample(out, name, NULL, NULL,
+                             (double)(usage.ru_utime.tv_sec + usage.ru_stime.tv_sec) +
+                                 (double)(usage.ru_utime.tv_usec + usage.ru_stime.tv_usec) / 1e6);
+    }
+}
+
+static void serve_metrics(void *context, admin_request *request) {
+    const admin_reports *reports = context;
+    admin_health health = health_read(reports);
+    buffer out = {0};
+    write_process_metrics(reports, &out);
+    metrics_write_gauge(&out, "tlsfarm_ready", "1 while /ready answers 200, else 0.",
+                        health.phase == ADMIN_READY);
+    metrics_write_gauge(&out, "tlsfarm_load_ratio", "The smoothed busy share of the workers.",
+                        health.load);
+    metrics_write(&out, reports->role.metric_groups | METRICS_COMMON);
+    for (size_t i = 0; i < reports->reporters.count; i++) {
+        const admin_reporter *reporter = &reports->reporters.items[i];
+        if (reporter->metrics)
+            reporter->metrics(reporter->context, &out);
+    }
+    admin_answer(request, 200, "text/plain; version=0.0.4; charset=utf-8", buffer_span(&out));
+    buffer_free(&out);
+}
+
+static void serve_status(void *context, admin_request *request) {
+    const admin_reports *reports = context;
+    admin_health health = health_read(reports);
+    json_t *status = json_pack(
+        "{so ss ss ss sf sI}", "name", admin_json_text(span_of(reports->role.node_name)), "role",
+        reports->role.role, "version", TLSFARM_VERSION, "state", phase_names[health.phase], "load",
+        health.load, "uptime_s", (json_int_t)((clock_monotonic_ms() - reports->started_ms) / 1000));
+    for (size_t i = 0; i < reports->reporters.count; i++) {
+        const admin_reporter *reporter = &reports->reporters.items[i];
+        if (reporter->status)
+            reporter->status(reporter->context, status);
+    }
+    admin_answer_json(request, 200, status);
+}
+
+static void serve_drain(void *context, admin_request *request) {
+    const admin_reports *reports = context;
+    reports->role.drain(reports->role.context);
+    admin_answer_json(request, 200, json_pack("{ss}", "state", phase_names[ADMIN_DRAINING]));
+}
+
+static void serve_reload(void *context, admin_request *request) {
+    const admin_reports *reports = context;
+    fault why;
+    if (reports->role.reload(reports->role.context, &why))
+        admin_answer_json(request, 200, json_pack("{sb}", "reloaded", true));
+    else
+        admin_answer_error(request, 400, "%s", why.text);
+}
+
+void admin_reports_open(admin_reports *reports, admin *server, const admin_role *role) {
+    *reports = (admin_reports){
+        .role = *role, .started_wall_ms = clock_wall_ms(), .started_ms = clock_monotonic_ms()};
+    reports->role.node_name = memory_copy(role->node_name, strlen(role->node_name));
+    admin_add_route(server, "GET", "/ready", serve_ready, reports);
+    admin_add_route(server, "GET", "/metrics", serve_metrics, reports);
+    admin_add_route(server, "GET", "/v1/status", serve_status, reports);
+    admin_add_route(server, "POST", "/v1/drain", serve_drain, reports);
+    admin_add_route(server, "POST", "/v1/reload", serve_reload, reports);
+}
+
+void admin_reports_add(admin_reports *reports, const admin_reporter *reporter) {
+    reports->reporters.items =
+        memory_resize(reports->reporters.items, reports->reporters.count + 1, sizeof *reporter);
+    reports->reporters.items[reports->reporters.count++] = *reporter;
+}
+
+void admin_reports_close(admin_reports *reports) {
+    free((char *)reports->role.node_name);
+    free(reports->reporters.items);
+}

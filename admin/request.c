@@ -1,0 +1,82 @@
+#include "admin/request.h"
+
+#include "admin/connection.h"
+#include "base/buffer.h"
+#include "base/memory.h"
+#include "base/url.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+span admin_request_parameter(admin_request *request, const char *name) {
+    for (span rest = request->query; rest.size > 0;) {
+        span value = span_cut(&rest, '&');
+        if (!span_equal(span_cut(&value, '='), span_of(name)))
+            continue;
+        if (value.size == 0)
+            return SPAN("");
+        span decoded;
+        return url_decode(&request->pool, value, &decoded) ? decoded : value;
+    }
+    return (span){NULL, 0};
+}
+
+json_t *admin_request_json(const admin_request *request, fault *why) {
+    json_error_t error;
+    json_t *body =
+        json_loadb(request->body.data, request->body.size, JSON_REJECT_DUPLICATES, &error);
+    if (json_is_object(body))
+        return body;
+    fault_set(why, "the body must be a JSON object: %s", body ? "this is an array" : error.text);
+    json_decref(body);
+    return NULL;
+}
+
+void admin_answer(admin_request *request, unsigned status, const char *content_type, span body) {
+    if (request->connection) {
+        if (content_type)
+            http_fields_add(&request->answer_fields, &request->pool, HTTP_CONTENT_TYPE,
+                            span_of(content_type));
+        admin_connection_answer(request->connection, status, body);
+    }
+    arena_free(&request->pool);
+}
+
+static int append_json(const char *bytes, size_t size, void *out) {
+    buffer_append(out, span_make(bytes, size));
+    return 0;
+}
+
+void admin_answer_json(admin_request *request, unsigned status, json_t *body) {
+    buffer text = {0};
+    /* At Jansson's default of 17 digits, 0.42 reads 0.41999999999999998. */
+    int failed = json_dump_callback(body, append_json, &text, JSON_REAL_PRECISION(15));
+    ASSERT(!failed);
+    buffer_append(&text, SPAN("\n"));
+    admin_answer(request, status, "application/json", buffer_span(&text));
+    buffer_free(&text);
+    json_decref(body);
+}
+
+void admin_answer_error(admin_request *request, unsigned status, const char *format, ...) {
+    char text[2048];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    admin_answer_json(request, status, json_pack("{so}", "error", admin_json_text(span_of(text))));
+}
+
+json_t *admin_json_text(span text) {
+    json_t *string = json_stringn(text.size ? text.data : "", text.size);
+    if (string)
+        return string;
+    buffer mended = {0};
+    for (size_t i = 0; i < text.size; i++) {
+        bool is_ascii = (uint8_t)text.data[i] < 0x80;
+        buffer_append(&mended, is_ascii ? span_make(text.data + i, 1) : SPAN("\xef\xbf\xbd"));
+    }
+    string = json_stringn(buffer_span(&mended).data, buffer_size(&mended));
+    buffer_free(&mended);
+    return memory_checked(string);
+}
