@@ -4,6 +4,8 @@
 
 #include "base/span.h"
 
+#include <stdarg.h>
+
 typedef struct buffer {
     char *block;
     size_t start, end, capacity;
@@ -46,6 +48,7 @@ static inline void buffer_consume(buffer *queue, size_t size) {
 }
 
 void buffer_printf(buffer *queue, const char *format, ...) PRINTF_LIKE(2, 3);
+void buffer_vprintf(buffer *queue, const char *format, va_list arguments) PRINTF_LIKE(2, 0);
 void buffer_append_decimal(buffer *queue, uint64_t value);
 void buffer_append_hex(buffer *queue, span bytes);
 
@@ -60,6 +63,9 @@ const char *buffer_text(buffer *queue);
 
 /* Drops the contents and gives the block back. The buffer can be used again. */
 void buffer_free(buffer *queue);
+
+/* The same, overwriting the block first. */
+void buffer_free_secret(buffer *queue);
 
 /* Gives the block back if the buffer is empty. */
 static inline void buffer_rest(buffer *queue) {

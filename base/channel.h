@@ -16,6 +16,10 @@ typedef struct channel {
     watch socket;
     buffer in, out;
     int error;
+
+    /* Set by an owner who will shut down or close as soon as `out` is sent, so that the last bytes
+     * and the end share a segment. */
+    bool is_ending;
 } channel;
 
 /* Takes over `fd`, which may still be connecting. Fails as watch_open does. */

@@ -26,7 +26,8 @@ void config_load(config *file, const char *section, const option_table *table, v
 void config_fault(config *file, const void *field, const char *format, ...) PRINTF_LIKE(3, 4);
 
 /* Whether the file gave a value for this key's field. */
-bool config_given(const config *file, const void *field);
+#define config_given(file, field) config_given_sized(file, field, sizeof *(field))
+bool config_given_sized(const config *file, const void *field, size_t size);
 
 bool config_ok(const config *file);
 

@@ -42,7 +42,7 @@ typedef struct http1_reader {
     uint64_t remaining;
     http_field field;
     http1_status refusal;
-    bool answers_head, finished;
+    bool answers_head, in_trailers, after_cr, finished;
 } http1_reader;
 
 /* The head and trailers will lie in `pool`. `limits` must outlive the reader. */

@@ -28,7 +28,7 @@ typedef struct http_head {
 
     /* Framing is never among the fields: readers take Content-Length and Transfer-Encoding out and
      * writers put in their own. In the reply to a HEAD this is the length that a GET would have. */
-    uint64_t content_length;
+    uint64_t content_length; /* HTTP_LENGTH_UNKNOWN if none was stated, also with no body */
     http_fields fields;
 } http_head;
 
@@ -38,7 +38,8 @@ const http_field *http_fields_find(const http_fields *fields, http_name id);
 /* The first value of that name; `data` is NULL if there is none. */
 span http_fields_get(const http_fields *fields, http_name id);
 
-/* Every line of that name joined by ", ", in `pool` if there are several; `data` is NULL if none.
+/* Every line of that name joined by ", " (Cookie by "; "), in `pool` if there are several; `data`
+ * is NULL if none.
  */
 span http_fields_joined(const http_fields *fields, arena *pool, span name);
 
@@ -69,6 +70,9 @@ bool http_list_next(span *rest, span *element);
 /* RFC 9110 §5.6.2 and §5.5. */
 bool http_is_token(span text);
 bool http_is_field_value(span text);
+
+/* Whether a request line can carry it: no space, control character or fragment. */
+bool http_is_target(span text);
 
 /* RFC 9110 §9.2. */
 bool http_method_is_safe(span method);

@@ -91,3 +91,7 @@ MUST_USE bool watch_open(watch *watched, int fd, task *owner);
 
 /* Closes the descriptor and sets `fd` to -1. Does nothing the second time, or if all zero. */
 void watch_close(watch *watched);
+
+/* The same for a descriptor that has a duplicate, here or in a child process. Closing alone would
+ * leave that one reporting to this watch. */
+void watch_close_shared(watch *watched);

@@ -72,3 +72,10 @@ span span_cut(span *rest, char separator);
 
 /* Decimal digits only. Fails on anything else, on no digit and on overflow. */
 MUST_USE bool span_to_u64(span digits, uint64_t *value);
+
+typedef struct decimal_digits {
+    char text[20];
+} decimal_digits;
+
+/* `value` in decimal, as a view of `digits`. */
+span span_decimal(decimal_digits *digits, uint64_t value);

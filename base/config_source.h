@@ -1,0 +1,15 @@
+/* What the option loader needs from a config beyond config.h. */
+#pragma once
+
+#include "base/config.h"
+#include "base/yaml_tree.h"
+
+/* NULL if the file could not be parsed. */
+const tree_node *config_root(const config *file);
+
+void config_fault_at(config *file, text_place place, const char *format, ...) PRINTF_LIKE(3, 4);
+size_t config_fault_count(const config *file);
+
+/* Notes where the `size` bytes at `field` are loaded from. False, with a fault, once aliases have
+ * multiplied the file into more values than a file may have. */
+MUST_USE bool config_note_place(config *file, const void *field, size_t size, text_place place);

@@ -1,0 +1,88 @@
+#include "base/node_options.h"
+
+#include "base/file.h"
+
+#include <grp.h>
+#include <pwd.h>
+#include <sched.h>
+#include <unistd.h>
+
+enum { MOST_WORKERS = 256, LONGEST_NAME = 64 };
+
+static void node_options_finish(config *file, void *loaded) {
+    const node_options *options = loaded;
+    if (options->name) {
+        size_t size = 0;
+        while ((uint8_t)options->name[size] >= ' ')
+            size++;
+        if (size == 0 || size > LONGEST_NAME || options->name[size] != '\0')
+            config_fault(file, &options->name, "name: write 1 to %d bytes on one line",
+                         LONGEST_NAME);
+    }
+    if (options->user && !getpwnam(options->user))
+        config_fault(file, &options->user, "user: this system has no user '%s'; add it",
+                     options->user);
+    if (options->group && !getgrnam(options->group))
+        config_fault(file, &options->group, "group: this system has no group '%s'; add it",
+                     options->group);
+}
+
+static const char *const log_levels[] = {"debug", "info", "warning", "error", NULL};
+
+#define AT(field) offsetof(node_options, field)
+static const option rows[] = {
+    {"name", OPTION_TEXT, AT(name),
+     .help = "This node's name in status, logs and confirmations. Default: the host name."},
+    {"workers", OPTION_NUMBER, AT(workers), .least = 1, .most = MOST_WORKERS,
+     .help = "Threads that serve connections. Default: the CPUs that the process may use, by its "
+             "affinity and its cgroup's quota."},
+    {"user", OPTION_TEXT, AT(user), .help = "The user to become once the listeners are bound."},
+    {"group", OPTION_TEXT, AT(group), .help = "The group to become. Default: the user's own."},
+    {"log_level", OPTION_CHOICE, AT(log_level), .choices = log_levels, .fallback = "info",
+     .help = "The least level that is logged."},
+    {"drain_timeout", OPTION_DURATION, AT(drain_timeout_ms), .fallback = "60s",
+     .help = "How long a stopping node lets connections finish before it closes them."},
+    {"admin", OPTION_FOREIGN, .help = "The endpoint for health checks, metrics and the API."},
+    {"farm", OPTION_FOREIGN,
+     .help = "How this node shares records. Leave it out for a single node."},
+    {"proxy", OPTION_FOREIGN, .help = "Read by `tlsfarm proxy`."},
+    {"repository", OPTION_FOREIGN, .help = "Read by `tlsfarm repository`."},
+    {"balancer", OPTION_FOREIGN, .help = "Read by `tlsfarm balancer`."},
+};
+
+const option_table node_option_table = {OPTION_ROWS(node_options, rows),
+                                        .finish = node_options_finish};
+
+/* A container's share of the CPUs, rounded up; MOST_WORKERS if it has no quota. */
+static uint64_t cgroup_cpu_count(void) {
+    buffer text = {0};
+    fault unused;
+    uint64_t quota, period, count = MOST_WORKERS;
+    if (file_read("/sys/fs/cgroup/cpu.max", KIB, &text, &unused)) {
+        span rest = span_trim(buffer_span(&text));
+        if (span_to_u64(span_cut(&rest, ' '), &quota) && span_to_u64(rest, &period) && period > 0)
+            count = (quota + period - 1) / period;
+    }
+    buffer_free(&text);
+    return count;
+}
+
+static uint64_t usable_cpu_count(void) {
+    cpu_set_t allowed;
+    uint64_t count = sched_getaffinity(0, sizeof allowed, &allowed) == 0
+                         ? (uint64_t)CPU_COUNT(&allowed)
+                         : MOST_WORKERS;
+    uint64_t quota = cgroup_cpu_count();
+    return MAX(1, MIN(MIN(count, quota), MOST_WORKERS));
+}
+
+void node_options_load(config *file, node_options *options) {
+    config_load(file, NULL, &node_option_table, options);
+    if (options->workers == 0)
+        options->workers = usable_cpu_count();
+    if (!options->name) {
+        char host[LONGEST_NAME + 1] = "tlsfarm";
+        gethostname(host, sizeof host - 1);
+        options->name = arena_copy(config_arena(file), span_of(host)).data;
+    }
+}

@@ -1,0 +1,34 @@
+/* One YAML document as a tree whose nodes know their place. Aliases share the node that they name,
+ * and `<<` merges mappings. Depth, nodes and keys are bounded. */
+#pragma once
+
+#include "base/arena.h"
+#include "base/fault.h"
+
+/* Both count from 1. */
+typedef struct text_place {
+    unsigned line, column;
+} text_place;
+
+typedef enum tree_kind { TREE_EMPTY, TREE_SCALAR, TREE_LIST, TREE_MAPPING } tree_kind;
+
+/* An item of a list, or a pair of a mapping. */
+typedef struct tree_member {
+    const struct tree_node *key; /* a scalar; NULL in a list */
+    const struct tree_node *value;
+    struct tree_member *next;
+} tree_member;
+
+typedef struct tree_node {
+    tree_kind kind;
+    text_place place;
+    const char *text; /* of a scalar */
+    tree_member *members;
+    size_t member_count;
+} tree_node;
+
+/* The tree lies in `pool`. On failure, NULL with the place and the cause. */
+const tree_node *yaml_tree_parse(arena *pool, span text, text_place *place, fault *why);
+
+/* The pair with this key, or NULL; also NULL where `mapping` is NULL or no mapping. */
+const tree_member *yaml_tree_find(const tree_node *mapping, const char *key);
