@@ -16,8 +16,7 @@ typedef enum tls_session_mode { TLS_SESSIONS_CACHE, TLS_SESSIONS_TICKETS } tls_s
 typedef struct tls_session_options {
     tls_session_mode mode;
     uint64_t lifetime_ms;
-    uint64_t ack_wait_ms, lookup_wait_ms;
-    uint64_t ticket_rotation_ms;
+    uint64_t ticket_rotation_ms; /* 0 to follow the lifetime */
 } tls_session_options;
 
 /* For OPTION_INLINE in a site. A site with no `certs` serves only plain listeners. */
@@ -27,6 +26,7 @@ typedef struct tls_site_options {
     const char *passphrase_file;
     const char *client_ca;
     option_texts client_crls;
+    bool client_cert_optional;
 } tls_site_options;
 
 extern const option_table tls_option_table, tls_session_option_table, tls_site_option_table;

@@ -22,8 +22,8 @@ typedef struct tls_facts {
 const tls_facts *tls_link_facts(const tls_link *link);
 
 /* Whether this connection may ask for `site` of `sites`, which may be a later set than the link's
- * own. If not, the answer is 421. A site that demands a certificate admits only connections that
- * were checked against the very same CAs and CRLs. */
+ * own. If not, the answer is 421. Both sites must have the same client CAs, or none, and the
+ * client must pass that site's CRLs. */
 bool tls_link_may_ask(const tls_link *link, const tls_sites *sites, size_t site);
 
 /* Whether the session was revoked, or the client's certificate has expired, since the handshake.

@@ -1,10 +1,8 @@
 /* The process's TLS sessions, kept in the record cache. It outlives reloads. */
 #pragma once
 
-#include "base/loop.h"
+#include "dcache/dcache.h"
 #include "proxy/tls/options.h"
-
-typedef struct dcache dcache;
 
 /* Gives OpenSSL per-thread free lists. Call it first in main(): it does nothing once OpenSSL has
  * allocated. */
@@ -15,17 +13,20 @@ typedef struct tls_service tls_service;
 
 tls_service *tls_service_create(loop *events, dcache *records, const tls_session_options *options);
 
-/* After a reload. */
+/* After a reload, and after dcache_reload. */
 void tls_service_configure(tls_service *service, const tls_session_options *options);
+
+/* False until `tickets` mode has its first key; until then sessions go to the cache. Any thread. */
+bool tls_service_is_ready(const tls_service *service);
 
 /* After every worker's share is freed. */
 void tls_service_free(tls_service *service);
 
 /* One worker's share of the service: made, used and freed on that worker's thread. It must outlive
- * the links made with it. */
+ * the links made with it, and `records`, that worker's own client, must outlive it. */
 typedef struct tls_worker tls_worker;
 
-tls_worker *tls_worker_create(tls_service *service, loop *events);
+tls_worker *tls_worker_create(tls_service *service, dcache_client *records);
 void tls_worker_free(tls_worker *worker);
 
 /* Totals since the start, for the status page. */

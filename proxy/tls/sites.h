@@ -26,8 +26,8 @@ MUST_USE tls_sites *tls_sites_build(config *file, const tls_options *options,
                                     size_t count);
 void tls_sites_free(tls_sites *sites);
 
-/* The site that names `host` exactly, else by a wildcard for its first label, else TLS_SITE_NONE.
- * `host` is in lower case, with no port or final dot. */
+/* The site that names `host` exactly, else by a wildcard for its first label, else the site that
+ * has no `hosts`, else TLS_SITE_NONE. `host` is in lower case, with no port or final dot. */
 size_t tls_sites_find(const tls_sites *sites, span host);
 
 /* The site that answers a hello with no known name: the first that has a certificate.

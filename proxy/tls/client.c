@@ -1,0 +1,147 @@
+#include "proxy/tls/client.h"
+
+#include "base/address.h"
+#include "base/memory.h"
+#include "proxy/tls/context.h"
+#include "proxy/tls/credential.h"
+#include "proxy/tls/library.h"
+#include "proxy/tls/link_private.h"
+
+#include <openssl/x509v3.h>
+#include <pthread.h>
+
+/* One for each origin in the config. */
+typedef struct origin_session {
+    hash_entry entry;
+    SSL_SESSION *latest;
+    char name[]; /* the port, a space and the host */
+} origin_session;
+
+struct tls_client {
+    SSL_CTX *context;
+    pthread_mutex_t lock; /* over `sessions` and each one's `latest` */
+    hash_map sessions;
+};
+
+typedef struct client_link {
+    tls_link link;
+    tls_client *client;
+    origin_session *origin;
+} client_link;
+
+/* Connections get and give copies: OpenSSL marks and changes the session that it is using. */
+static int on_new_session(SSL *connection, SSL_SESSION *issued) {
+    client_link *self = CONTAINER_OF(SSL_get_app_data(connection), client_link, link);
+    SSL_SESSION *copy = SSL_SESSION_dup(issued);
+    pthread_mutex_lock(&self->client->lock);
+    SSL_SESSION *replaced = self->origin->latest;
+    self->origin->latest = copy;
+    pthread_mutex_unlock(&self->client->lock);
+    SSL_SESSION_free(replaced);
+    return 0;
+}
+
+static void offer_session(client_link *self, const char *host, uint16_t port) {
+    tls_client *client = self->client;
+    buffer text = {0};
+    buffer_printf(&text, "%u %s", port, host);
+    span name = buffer_span(&text);
+
+    pthread_mutex_lock(&client->lock);
+    hash_entry *known = hash_map_find(&client->sessions, name);
+    origin_session *origin = known ? CONTAINER_OF(known, origin_session, entry)
+                                   : memory_zeroed(1, sizeof *origin + name.size);
+    if (!known) {
+        memcpy(origin->name, name.data, name.size);
+        hash_map_insert(&client->sessions, &origin->entry, span_make(origin->name, name.size));
+    }
+    SSL_SESSION *copy = origin->latest ? SSL_SESSION_dup(origin->latest) : NULL;
+    pthread_mutex_unlock(&client->lock);
+
+    self->origin = origin;
+    if (copy)
+        SSL_set_session(self->link.ssl, copy);
+    SSL_SESSION_free(copy);
+    buffer_free(&text);
+}
+
+static bool trust(SSL_CTX *context, const char *ca_file, fault *why) {
+    if (!ca_file)
+        return SSL_CTX_set_default_verify_paths(context) ||
+               fault_set(why, "cannot read the system's CAs: %s", tls_library_reason());
+    X509_STORE *store = SSL_CTX_get_cert_store(context);
+    X509_STORE_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN);
+    bundle found;
+    bool done =
+        bundle_read(&found, ca_file, &(bundle_request){0}, why) &&
+        (sk_X509_num(found.certificates) > 0 || fault_set(why, "%s holds no certificate", ca_file));
+    for (int i = 0; done && i < sk_X509_num(found.certificates); i++)
+        ASSERT(X509_STORE_add_cert(store, sk_X509_value(found.certificates, i)));
+    bundle_free(&found);
+    return done;
+}
+
+static bool identify(SSL_CTX *context, const tls_client_options *options, fault *why) {
+    credential own;
+    credential_files files = {.cert = options->cert, .key = options->key};
+    bool done = credential_load(&own, &files, NULL, why) == CREDENTIAL_LOADED &&
+                (SSL_CTX_use_cert_and_key(context, own.leaf, own.key, own.chain, 1) == 1 ||
+                 fault_set(why, "OpenSSL will not use %s: %s", files.cert, tls_library_reason()));
+    credential_free(&own);
+    return done;
+}
+
+tls_client *tls_client_create(const tls_client_options *options, fault *why) {
+    tls_client *client = NEW(tls_client);
+    pthread_mutex_init(&client->lock, NULL);
+    SSL_CTX *context = client->context = context_create(TLS_client_method());
+    SSL_CTX_set_verify(context, options->skip_verify ? SSL_VERIFY_NONE : SSL_VERIFY_PEER, NULL);
+    SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT | SSL_SESS_CACHE_NO_INTERNAL);
+    SSL_CTX_sess_set_new_cb(context, on_new_session);
+    if ((options->skip_verify || trust(context, options->ca_file, why)) &&
+        (!options->cert || identify(context, options, why)))
+        return client;
+    tls_client_free(client);
+    return NULL;
+}
+
+void tls_client_free(tls_client *client) {
+    if (!client)
+        return;
+    for (hash_entry *entry = hash_map_next(&client->sessions, NULL), *next; entry; entry = next) {
+        next = hash_map_next(&client->sessions, entry);
+        origin_session *origin = CONTAINER_OF(entry, origin_session, entry);
+        SSL_SESSION_free(origin->latest);
+        free(origin);
+    }
+    hash_map_free(&client->sessions);
+    pthread_mutex_destroy(&client->lock);
+    SSL_CTX_free(client->context);
+    free(client);
+}
+
+static bool expect_host(SSL *connection, const char *host) {
+    address numeric;
+    if (address_from_host(&numeric, span_of(host), 0)) /* never sent as a name: RFC 6066 §3 */
+        return X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(connection), host);
+    SSL_set_hostflags(connection, X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS);
+    return host[0] != '\0' && SSL_set1_host(connection, host) &&
+           SSL_set_tlsext_host_name(connection, host);
+}
+
+static void release(tls_link *link) {
+    free(CONTAINER_OF(link, client_link, link));
+}
+
+tls_link *tls_link_connect(tls_client *client, channel *wire, const char *host, uint16_t port) {
+    static const link_side side = {.release = release};
+    client_link *self = NEW(client_link);
+    self->client = client;
+    link_init(&self->link, &side, client->context, wire);
+    SSL_set_connect_state(self->link.ssl);
+    if (expect_host(self->link.ssl, host))
+        offer_session(self, host, port);
+    else
+        link_fail(&self->link, "the origin has no name to check its certificate against");
+    return &self->link;
+}

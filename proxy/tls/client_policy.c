@@ -1,0 +1,180 @@
+#include "proxy/tls/client_policy.h"
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "proxy/tls/bundle.h"
+
+#include <openssl/err.h>
+#include <openssl/x509v3.h>
+
+/* Clients refuse a request for a certificate that is much larger; with no names, any will do. */
+#define NAMES_LIMIT (16 * KIB)
+
+/* A client's own issuer must have a CRL. Those above it are checked where they have one, so that
+ * nobody has to keep a root's empty CRL fresh. */
+static int forgive_absent_upper_crl(int is_good, X509_STORE_CTX *check) {
+    if (is_good || X509_STORE_CTX_get_error(check) != X509_V_ERR_UNABLE_TO_GET_CRL ||
+        X509_STORE_CTX_get_error_depth(check) == 0)
+        return is_good;
+    X509_STORE_CTX_set_error(check, X509_V_OK);
+    return 1;
+}
+
+void client_policy_init(client_policy *policy, bool is_optional) {
+    *policy = (client_policy){.is_optional = is_optional,
+                              .crls_stale_s = INT64_MAX,
+                              .store = memory_checked(X509_STORE_new()),
+                              .names = memory_checked(sk_X509_NAME_new_null())};
+    /* Whatever the operator lists is trusted, be it a root or an intermediate. */
+    X509_STORE_set_flags(policy->store, X509_V_FLAG_PARTIAL_CHAIN);
+    X509_STORE_set_verify_cb(policy->store, forgive_absent_upper_crl);
+}
+
+static void add_ca(client_policy *policy, X509 *authority) {
+    tls_digest digest;
+    ASSERT(X509_STORE_add_cert(policy->store, authority));
+    ASSERT(X509_digest(authority, EVP_sha256(), digest.bytes, NULL));
+    buffer_append(&policy->ca_digests, tls_digest_span(&digest));
+    X509_NAME *name = memory_checked(X509_NAME_dup(X509_get_subject_name(authority)));
+    ASSERT(sk_X509_NAME_push(policy->names, name));
+}
+
+static void add_crl(client_policy *policy, X509_CRL *crl, const char *path) {
+    tls_digest digest;
+    ASSERT(X509_STORE_add_crl(policy->store, crl));
+    ASSERT(X509_CRL_digest(crl, EVP_sha256(), digest.bytes, NULL));
+    buffer_append(&policy->crl_digests, tls_digest_span(&digest));
+    X509_STORE_set_flags(policy->store, X509_V_FLAG_CRL_CHECK | X509_V_FLAG_CRL_CHECK_ALL);
+
+    const ASN1_TIME *next_update = X509_CRL_get0_nextUpdate(crl);
+    if (!next_update)
+        return;
+    policy->crls_stale_s = MIN(policy->crls_stale_s, tls_time_s(next_update));
+    if (X509_cmp_current_time(next_update) < 0)
+        log_warning(
+            "%s: the CRL of \"%s\" has expired; its clients are refused until it is renewed", path,
+            tls_name_format(X509_CRL_get_issuer(crl)).text);
+}
+
+static bool add_file(client_policy *policy, const char *path, bool has_cas, fault *why) {
+    bundle found;
+    bool done = bundle_read(&found, path, &(bundle_request){0}, why);
+    if (done && has_cas && sk_X509_num(found.certificates) == 0)
+        done = fault_set(why, "%s holds no certificate", path);
+    if (done && !has_cas && sk_X509_CRL_num(found.crls) == 0)
+        done = fault_set(why, "%s holds no CRL", path);
+    for (int i = 0; done && has_cas && i < sk_X509_num(found.certificates); i++)
+        add_ca(policy, sk_X509_value(found.certificates, i));
+    for (int i = 0; done && i < sk_X509_CRL_num(found.crls); i++)
+        add_crl(policy, sk_X509_CRL_value(found.crls, i), path);
+    bundle_free(&found);
+    return done;
+}
+
+bool client_policy_add_cas(client_policy *policy, const char *path, fault *why) {
+    return add_file(policy, path, true, why);
+}
+
+bool client_policy_add_crls(client_policy *policy, const char *path, fault *why) {
+    return add_file(policy, path, false, why);
+}
+
+static int compare_digests(const void *a, const void *b) {
+    return memcmp(a, b, TLS_DIGEST_SIZE);
+}
+
+/* One digest over a set of them, in whichever order they came, and `more`. Frees the set. */
+static tls_digest digest_set(buffer *digests, span more) {
+    if (buffer_size(digests) > 0)
+        qsort(digests->block, buffer_size(digests) / TLS_DIGEST_SIZE, TLS_DIGEST_SIZE,
+              compare_digests);
+    buffer_append(digests, more);
+    tls_digest digest = tls_digest_of(buffer_span(digests));
+    buffer_free(digests);
+    return digest;
+}
+
+void client_policy_seal(client_policy *policy) {
+    span demand = policy->is_optional ? SPAN("optional") : SPAN("required");
+    policy->identity = digest_set(&policy->ca_digests, demand);
+    policy->revision = digest_set(&policy->crl_digests, tls_digest_span(&policy->identity));
+
+    size_t names_size = 0;
+    for (int i = 0; i < sk_X509_NAME_num(policy->names); i++)
+        names_size += (size_t)i2d_X509_NAME(sk_X509_NAME_value(policy->names, i), NULL);
+    while (names_size > NAMES_LIMIT && sk_X509_NAME_num(policy->names) > 0)
+        X509_NAME_free(sk_X509_NAME_pop(policy->names));
+}
+
+void client_policy_free(client_policy *policy) {
+    X509_STORE_free(policy->store);
+    sk_X509_NAME_pop_free(policy->names, X509_NAME_free);
+    buffer_free(&policy->ca_digests);
+    buffer_free(&policy->crl_digests);
+}
+
+void client_policy_ask(const client_policy *policy, SSL *connection) {
+    int demand = policy->is_optional ? 0 : SSL_VERIFY_FAIL_IF_NO_PEER_CERT;
+    SSL_set_verify(connection, SSL_VERIFY_PEER | demand, NULL);
+    ASSERT(SSL_set1_verify_cert_store(connection, policy->store));
+    SSL_set_client_CA_list(connection, memory_checked(SSL_dup_CA_list(policy->names)));
+}
+
+bool client_policy_verify(const client_policy *policy, X509_STORE_CTX *check, client_proof *proof,
+                          buffer *memory) {
+    if (X509_verify_cert(check) != 1)
+        return false;
+    STACK_OF(X509) *chain = X509_STORE_CTX_get0_chain(check);
+    *proof = (client_proof){.revision = policy->revision, .expires_s = INT64_MAX};
+    tls_append_der(memory, sk_X509_value(chain, 0));
+    size_t leaf_size = buffer_size(memory);
+    for (int i = 0; i < sk_X509_num(chain); i++) {
+        const X509 *member = sk_X509_value(chain, i);
+        proof->expires_s = MIN(proof->expires_s, tls_time_s(X509_get0_notAfter(member)));
+        if (i > 0 && i < X509_STORE_CTX_get_num_untrusted(check))
+            tls_append_der(memory, member);
+    }
+    proof->leaf = span_first(buffer_span(memory), leaf_size);
+    proof->issuers = span_after(buffer_span(memory), leaf_size);
+    return true;
+}
+
+static bool decode_all(span der, STACK_OF(X509) * into) {
+    const uint8_t *at = (const uint8_t *)der.data;
+    for (size_t used = 0; used < der.size; used = (size_t)((const char *)at - der.data)) {
+        X509 *certificate = d2i_X509(NULL, &at, (long)(der.size - used));
+        if (!certificate)
+            return false;
+        ASSERT(sk_X509_push(into, certificate));
+    }
+    return true;
+}
+
+static bool verify_again(const client_policy *policy, const client_proof *proof, int64_t now_s) {
+    STACK_OF(X509) *chain = memory_checked(sk_X509_new_null());
+    X509_STORE_CTX *check = memory_checked(X509_STORE_CTX_new());
+    bool holds = decode_all(proof->leaf, chain) && decode_all(proof->issuers, chain) &&
+                 X509_STORE_CTX_init(check, policy->store, sk_X509_value(chain, 0), chain) &&
+                 X509_STORE_CTX_set_default(check, "ssl_client");
+    if (holds) {
+        X509_STORE_CTX_set_time(check, 0, now_s);
+        holds = X509_verify_cert(check) == 1;
+    }
+    X509_STORE_CTX_free(check);
+    sk_X509_pop_free(chain, X509_free);
+    ERR_clear_error();
+    return holds;
+}
+
+bool client_policy_confirm(const client_policy *policy, client_proof *proof, int64_t now_s) {
+    if (proof->leaf.size == 0)
+        return policy->is_optional;
+    if (now_s >= proof->expires_s)
+        return false;
+    if (tls_digest_equal(&proof->revision, &policy->revision) && now_s < policy->crls_stale_s)
+        return true;
+    if (!verify_again(policy, proof, now_s))
+        return false;
+    proof->revision = policy->revision;
+    return true;
+}

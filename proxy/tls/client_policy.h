@@ -1,0 +1,47 @@
+/* Which client certificates a site accepts. Any thread may use a policy once it is sealed. */
+#pragma once
+
+#include "proxy/tls/library.h"
+
+#include <openssl/ssl.h>
+
+typedef struct client_policy {
+    /* Policies with the same CAs and the same demand have the same `identity`, on every node and
+     * whatever the files' form. Their `revision` is the same only if their CRLs are too. */
+    tls_digest identity, revision;
+    bool is_optional;
+    int64_t crls_stale_s; /* when the first CRL runs out */
+
+    X509_STORE *store;
+    STACK_OF(X509_NAME) * names; /* to help the client choose */
+    buffer ca_digests, crl_digests;
+} client_policy;
+
+void client_policy_init(client_policy *policy, bool is_optional);
+
+/* Each blocks. A file of CAs may hold CRLs as well. */
+MUST_USE bool client_policy_add_cas(client_policy *policy, const char *path, fault *why);
+MUST_USE bool client_policy_add_crls(client_policy *policy, const char *path, fault *why);
+void client_policy_seal(client_policy *policy);
+void client_policy_free(client_policy *policy);
+
+/* Makes a full handshake ask for a certificate. */
+void client_policy_ask(const client_policy *policy, SSL *connection);
+
+/* A client's accepted certificate, in a form that costs nothing to carry from node to node. All
+ * zero is none. The spans are DER, and belong to whoever filled them. */
+typedef struct client_proof {
+    span leaf;
+    span issuers;        /* the intermediates that it took, one after another */
+    tls_digest revision; /* of the policy that last accepted it */
+    int64_t expires_s;   /* the earliest end in its chain */
+} client_proof;
+
+/* Runs the check that a handshake has set up. On success, fills `proof` from `memory`. */
+MUST_USE bool client_policy_verify(const client_policy *policy, X509_STORE_CTX *check,
+                                   client_proof *proof, buffer *memory);
+
+/* Whether a proof that a policy of the same identity accepted still holds. Decodes and verifies it
+ * only if the CRLs differ or have run out, and then updates its revision. */
+MUST_USE bool client_policy_confirm(const client_policy *policy, client_proof *proof,
+                                    int64_t now_s);

@@ -1,0 +1,45 @@
+#include "proxy/tls/library.h"
+
+#include "base/memory.h"
+
+#include <openssl/err.h>
+#include <time.h>
+
+tls_digest tls_digest_of(span bytes) {
+    tls_digest digest;
+    ASSERT(EVP_Digest(bytes.data, bytes.size, digest.bytes, NULL, EVP_sha256(), NULL));
+    return digest;
+}
+
+const char *tls_library_reason(void) {
+    const char *reason = ERR_reason_error_string(ERR_peek_last_error());
+    ERR_clear_error();
+    return reason ? reason : "no reason given";
+}
+
+int64_t tls_time_s(const ASN1_TIME *time) {
+    struct tm parts;
+    return time && ASN1_TIME_to_tm(time, &parts) ? timegm(&parts) : 0;
+}
+
+tls_name_text tls_name_format(const X509_NAME *name) {
+    tls_name_text out = {""};
+    BIO *text = memory_checked(BIO_new(BIO_s_mem()));
+    X509_NAME_print_ex(text, name, 0, XN_FLAG_RFC2253);
+    BIO_read(text, out.text, sizeof out.text - 1);
+    BIO_free(text);
+    return out;
+}
+
+void tls_append_der(buffer *out, const X509 *certificate) {
+    int size = i2d_X509(certificate, NULL);
+    ASSERT(size > 0);
+    uint8_t *place = (uint8_t *)buffer_reserve(out, (size_t)size);
+    buffer_commit(out, (size_t)i2d_X509(certificate, &place));
+}
+
+void tls_append_base64(buffer *out, span bytes) {
+    uint8_t *place = (uint8_t *)buffer_reserve(out, (bytes.size + 2) / 3 * 4 + 1);
+    int size = EVP_EncodeBlock(place, (const uint8_t *)bytes.data, (int)bytes.size);
+    buffer_commit(out, (size_t)size);
+}

@@ -1,0 +1,38 @@
+/* What the server's and the client's sides of a link build on. */
+#pragma once
+
+#include "proxy/tls/link.h"
+
+#include <openssl/ssl.h>
+
+/* Only `release` must be set. */
+typedef struct link_side {
+    void (*established)(tls_link *link);
+    void (*refused)(tls_link *link, int openssl_reason); /* the handshake failed */
+    void (*release)(tls_link *link);                     /* frees what the link lies in */
+} link_side;
+
+struct tls_link {
+    SSL *ssl; /* its application data is this link */
+    channel *wire;
+    const link_side *side;
+    char *error;
+
+    uint64_t last_write_ms;
+    size_t burst_bytes;      /* written since the link was last quiet */
+    size_t read_allowance;   /* what this call may still take from the socket */
+    size_t unprompted_bytes; /* queued by reads since the queue was last empty */
+
+    bool is_established, has_failed, peer_finished;
+    bool saw_bytes, saw_end;
+    bool was_cut;
+    bool is_held; /* the queue holds what the peer must not see yet */
+};
+
+void link_init(tls_link *link, const link_side *side, SSL_CTX *context, channel *wire);
+
+/* Runs the owner's task soon. */
+void link_wake(tls_link *link);
+
+/* Makes every later call fail, with the first cause given. Returns IO_FAILED. */
+io_status link_fail(tls_link *link, const char *cause);

@@ -1,0 +1,155 @@
+#include "proxy/tls/options.h"
+
+#include "base/config.h"
+#include "dcache/revocations.h"
+#include "proxy/tls/hello.h"
+
+#include <ctype.h>
+
+static const char *const version_names[] = {"1.2", "1.3", NULL};
+
+static const option protocol_rows[] = {
+    {"min_version", OPTION_CHOICE, offsetof(tls_options, min_version), .choices = version_names,
+     .fallback = "1.2", .help = "The oldest TLS version that a client may use."},
+    {"max_version", OPTION_CHOICE, offsetof(tls_options, max_version), .choices = version_names,
+     .fallback = "1.3", .help = "The newest TLS version that a client may use."},
+    {"ciphers", OPTION_TEXT, offsetof(tls_options, ciphers), .list = true,
+     .help = "Cipher suites, best first, by OpenSSL's or IANA's names, or as an OpenSSL cipher "
+             "string. A version for which none is named keeps the default: AES-GCM and ChaCha20 "
+             "with ECDHE, less any that the system's policy forbids."},
+    {"groups", OPTION_TEXT, offsetof(tls_options, groups), .list = true,
+     .help = "Key exchange groups, best first, such as `[X25519, P-256]`. The default is the "
+             "system's policy, from `openssl.cnf`."},
+};
+
+static void check_versions(config *file, void *loaded) {
+    const tls_options *options = loaded;
+    if (options->min_version > options->max_version)
+        config_fault(file, &options->min_version,
+                     "`min_version` is above `max_version`, so no client could connect; swap them");
+}
+
+const option_table tls_option_table = {OPTION_ROWS(tls_options, protocol_rows),
+                                       .finish = check_versions};
+
+static const char *const mode_names[] = {"cache", "tickets", NULL};
+
+static const option session_rows[] = {
+    {"mode", OPTION_CHOICE, offsetof(tls_session_options, mode), .choices = mode_names,
+     .fallback = "cache",
+     .help = "With `cache` the farm keeps each session. With `tickets` the client keeps it, sealed "
+             "under keys that the farm makes and rotates."},
+    {"lifetime", OPTION_DURATION, offsetof(tls_session_options, lifetime_ms), .fallback = "2h",
+     .least = 1000, .most = REVOCATION_LIFETIME_MS,
+     .help = "How long a session resumes, counted from its full handshake."},
+    {"ticket_rotation", OPTION_DURATION, offsetof(tls_session_options, ticket_rotation_ms),
+     .least = 500, .most = REVOCATION_LIFETIME_MS,
+     .help = "How often each proxy changes its ticket key. The default is half of `lifetime`, and "
+             "an hour at most."},
+};
+
+enum { TICKET_KEYS_MAX = 10000 }; /* alive at once, from one proxy */
+
+static void check_rotation(config *file, void *loaded) {
+    const tls_session_options *options = loaded;
+    if (options->ticket_rotation_ms &&
+        options->lifetime_ms / options->ticket_rotation_ms > TICKET_KEYS_MAX)
+        config_fault(file, &options->ticket_rotation_ms,
+                     "this would keep over %d keys alive for each proxy; lengthen "
+                     "`ticket_rotation` or shorten `lifetime`",
+                     TICKET_KEYS_MAX);
+}
+
+const option_table tls_session_option_table = {OPTION_ROWS(tls_session_options, session_rows),
+                                               .finish = check_rotation};
+
+/* What is wrong with a host name that has no wildcard, or NULL. */
+static const char *host_flaw(span name) {
+    address numeric;
+    if (span_starts_with(name, SPAN("[")) && span_ends_with(name, SPAN("]")) &&
+        address_from_host(&numeric, span_make(name.data + 1, name.size - 2), 0))
+        return NULL;
+    if (span_has(name, '/') || span_has(name, ':'))
+        return "give the name alone, with no scheme, port or path";
+    if (span_has(name, '*') || span_starts_with(name, SPAN(".")))
+        return "a wildcard is the whole first label, as in \"*.example.com\"";
+    if (name.size == 0 || name.size > HELLO_NAME_MAX || memmem(name.data, name.size, "..", 2))
+        return "it is empty, too long, or has an empty label";
+    for (size_t i = 0; i < name.size; i++) {
+        unsigned char c = (unsigned char)name.data[i];
+        if (c >= 0x80)
+            return "write an international name in its xn-- form";
+        if (c == ' ' || c == ',')
+            return "write several names as a list: [a.example, b.example]";
+        if (!isalnum(c) && !strchr("-._", c))
+            return "it may hold only letters, digits, '-', '_' and '.'";
+    }
+    return NULL;
+}
+
+static bool parse_host(config *file, const char *text, void *field, fault *why) {
+    span name = span_of(text);
+    if (span_ends_with(name, SPAN(".")))
+        name.size--;
+    span below_wildcard = span_starts_with(name, SPAN("*.")) ? span_after(name, 2) : name;
+    const char *flaw = span_equal(name, SPAN("*")) ? NULL : host_flaw(below_wildcard);
+    if (flaw)
+        return fault_set(why, "\"%s\" is not a host name; %s", text, flaw);
+
+    char *lower = arena_zeroed(config_arena(file), name.size + 1);
+    for (size_t i = 0; i < name.size; i++)
+        lower[i] = ascii_lower(name.data[i]);
+    *(const char **)field = lower;
+    return true;
+}
+
+static const option_custom host_type = {"host name", sizeof(const char *), parse_host};
+
+static const option site_rows[] = {
+    {"hosts", OPTION_CUSTOM, offsetof(tls_site_options, hosts), .custom = &host_type, .list = true,
+     .help = "The names that the site answers to. `*.example.com` stands for one label. A site "
+             "with none answers to every name that no other site has."},
+    {"cert", OPTION_PATH, offsetof(tls_site_options, certs), .list = true,
+     .help = "The certificate and its chain, as PEM, DER or PKCS#12. List two files to serve ECDSA "
+             "and RSA side by side. Without one the site serves only plain listeners."},
+    {"key", OPTION_PATH, offsetof(tls_site_options, keys), .list = true,
+     .help = "The private key for each `cert`, in the same order. Not needed where `cert` holds "
+             "the key."},
+    {"passphrase_file", OPTION_PATH, offsetof(tls_site_options, passphrase_file),
+     .help = "A file that holds the passphrase of an encrypted key or PKCS#12 file."},
+    {"ocsp", OPTION_PATH, offsetof(tls_site_options, ocsp_responses), .list = true,
+     .help = "An OCSP response to staple to each `cert`, in the same order. It is sent until it "
+             "expires; a renewed file is noticed."},
+    {"client_ca", OPTION_PATH, offsetof(tls_site_options, client_ca),
+     .help = "Requires a client certificate that one of the CAs in this file issued. CRLs in the "
+             "file apply too."},
+    {"client_crl", OPTION_PATH, offsetof(tls_site_options, client_crls), .list = true,
+     .help = "Certificate revocation lists for `client_ca`. Once there is any, a client whose "
+             "issuer has no current one is refused."},
+    {"client_cert_optional", OPTION_BOOL, offsetof(tls_site_options, client_cert_optional),
+     .fallback = "false",
+     .help = "Also lets in a client that shows no certificate. One that shows a bad certificate is "
+             "still refused."},
+};
+
+static void check_site(config *file, void *loaded) {
+    const tls_site_options *site = loaded;
+    if (site->keys.count > 0 && site->keys.count != site->certs.count)
+        config_fault(file, &site->keys,
+                     "`key` names %zu file(s) and `cert` %zu; give one key for each certificate, "
+                     "and keep a chain in its certificate's file",
+                     site->keys.count, site->certs.count);
+    if (site->ocsp_responses.count > site->certs.count)
+        config_fault(file, &site->ocsp_responses,
+                     "`ocsp` names more files than `cert`; give at most one for each certificate");
+    if (site->client_ca && site->certs.count == 0)
+        config_fault(file, &site->client_ca, "`client_ca` needs TLS; give the site a `cert`");
+    if (!site->client_ca && site->client_crls.count > 0)
+        config_fault(file, &site->client_crls, "`client_crl` has no effect; add `client_ca`");
+    if (!site->client_ca && site->client_cert_optional)
+        config_fault(file, &site->client_cert_optional,
+                     "`client_cert_optional` has no effect; add `client_ca`");
+}
+
+const option_table tls_site_option_table = {OPTION_ROWS(tls_site_options, site_rows),
+                                            .finish = check_site};

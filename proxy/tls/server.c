@@ -1,0 +1,246 @@
+#include "proxy/tls/server_private.h"
+
+#include "base/memory.h"
+#include "proxy/tls/counters.h"
+#include "proxy/tls/resumption.h"
+#include "proxy/tls/service_private.h"
+
+#include <time.h>
+
+/* A chain of this size still fits a record and a ticket. */
+#define CLIENT_CHAIN_LIMIT (48 * KIB)
+
+static span extension_of(SSL *connection, unsigned type) {
+    const uint8_t *bytes;
+    size_t size;
+    return SSL_client_hello_get0_ext(connection, type, &bytes, &size) ? span_make(bytes, size)
+                                                                      : SPAN("");
+}
+
+static hello_fields fields_of(SSL *connection) {
+    const uint8_t *id;
+    size_t id_size = SSL_client_hello_get0_session_id(connection, &id);
+    return (hello_fields){
+        .session_id = span_make(id, id_size),
+        .server_name = extension_of(connection, TLSEXT_TYPE_server_name),
+        .supported_versions = extension_of(connection, TLSEXT_TYPE_supported_versions),
+        .pre_shared_key = extension_of(connection, TLSEXT_TYPE_psk),
+        .session_ticket = extension_of(connection, TLSEXT_TYPE_session_ticket),
+    };
+}
+
+static bool choose_site(server_link *server, span name) {
+    size_t index = name.size > 0 ? tls_sites_find(server->sites, name) : TLS_SITE_NONE;
+    if (index == TLS_SITE_NONE || tls_sites_get(server->sites, index)->certificates.count == 0)
+        index = tls_sites_fallback(server->sites);
+    if (index == TLS_SITE_NONE)
+        return false;
+    server->site = tls_sites_get(server->sites, index);
+    server->facts.site = index;
+    server->facts.server_name = span_make(memory_copy(name.data, name.size), name.size);
+    /* Here, because OpenSSL picks a session to resume before it calls back with the name. */
+    server->binding = session_binding(name, server->site->policy);
+    return SSL_set_session_id_context(server->link.ssl, server->binding.bytes, TLS_DIGEST_SIZE);
+}
+
+/* Runs again after a look-up, and for the hello that answers a HelloRetryRequest. */
+static int on_hello(SSL *connection, int *alert, void *unused) {
+    (void)unused;
+    server_link *server = server_link_of(connection);
+    hello_fields hello = fields_of(connection);
+    char storage[HELLO_NAME_MAX];
+    span name = hello_server_name(&hello, storage);
+    if (server->site ? !span_equal(name, server->facts.server_name) /* RFC 8446 §4.1.2 */
+                     : !choose_site(server, name)) {
+        *alert = server->site ? SSL_AD_ILLEGAL_PARAMETER : SSL_AD_UNRECOGNIZED_NAME;
+        return SSL_CLIENT_HELLO_ERROR;
+    }
+    hello_offer offer =
+        hello_find_offer(&hello, SSL_get_max_proto_version(connection) == TLS1_3_VERSION);
+    return resumption_prepare(server, &offer) ? SSL_CLIENT_HELLO_SUCCESS : SSL_CLIENT_HELLO_RETRY;
+}
+
+/* Only acknowledges the name (RFC 6066 §3). */
+static int on_server_name(SSL *connection, int *alert, void *unused) {
+    (void)connection, (void)alert, (void)unused;
+    return SSL_TLSEXT_ERR_OK;
+}
+
+/* The context has no certificate, so no full handshake gets by without its site's policy. */
+static int on_full_handshake(SSL *connection, void *unused) {
+    (void)unused;
+    server_link *server = server_link_of(connection);
+    const tls_site *site = server->site;
+    resumption_begin_session(server, NULL);
+    if (site->policy)
+        client_policy_ask(site->policy, connection);
+    for (size_t i = 0; i < site->certificates.count; i++)
+        if (!credential_use(&site->certificates.items[i]->credential, connection))
+            return 0;
+    return 1;
+}
+
+static int on_client_chain(X509_STORE_CTX *check, void *unused) {
+    (void)unused;
+    server_link *server =
+        server_link_of(X509_STORE_CTX_get_ex_data(check, SSL_get_ex_data_X509_STORE_CTX_idx()));
+    client_proof proof;
+    buffer memory = {0};
+    bool is_good =
+        server->site->policy && client_policy_verify(server->site->policy, check, &proof, &memory);
+    if (is_good)
+        resumption_begin_session(server, &proof);
+    buffer_free(&memory);
+    return is_good;
+}
+
+static int on_status_wanted(SSL *connection, void *unused) {
+    (void)unused;
+    const tls_site *site = server_link_of(connection)->site;
+    for (size_t i = 0; i < site->certificates.count; i++) {
+        const served_certificate *served = site->certificates.items[i];
+        if (served->credential.leaf != SSL_get_certificate(connection) ||
+            served->staple.stale_s <= time(NULL))
+            continue;
+        span response = served->staple.response;
+        void *copy = memory_checked(OPENSSL_memdup(response.data, response.size));
+        SSL_set_tlsext_status_ocsp_resp(connection, copy, (long)response.size);
+        return SSL_TLSEXT_ERR_OK;
+    }
+    return SSL_TLSEXT_ERR_NOACK;
+}
+
+static int on_protocols(SSL *connection, const uint8_t **chosen, uint8_t *chosen_size,
+                        const uint8_t *offered, unsigned offered_size, void *unused) {
+    (void)unused;
+    server_link *server = server_link_of(connection);
+    if (server->site->offer == TLS_ALPN_NONE)
+        return SSL_TLSEXT_ERR_NOACK;
+    const SSL_CIPHER *cipher = SSL_get_pending_cipher(connection);
+    bool may_use_h2 = server->site->offer == TLS_ALPN_HTTP2 &&
+                      (!cipher || SSL_CIPHER_is_aead(cipher)); /* RFC 9113 §9.2.2 */
+    span protocol = hello_choose_protocol(span_make(offered, offered_size), may_use_h2);
+    if (protocol.size == 0)
+        return SSL_TLSEXT_ERR_ALERT_FATAL; /* RFC 7301 §3.2 */
+    *chosen = (const uint8_t *)protocol.data;
+    *chosen_size = (uint8_t)protocol.size;
+    return SSL_TLSEXT_ERR_OK;
+}
+
+void server_set_callbacks(SSL_CTX *context) {
+    SSL_CTX_set_client_hello_cb(context, on_hello, NULL);
+    SSL_CTX_set_tlsext_servername_callback(context, on_server_name);
+    SSL_CTX_set_cert_cb(context, on_full_handshake, NULL);
+    SSL_CTX_set_cert_verify_callback(context, on_client_chain, NULL);
+    SSL_CTX_set_tlsext_status_cb(context, on_status_wanted);
+    SSL_CTX_set_alpn_select_cb(context, on_protocols, NULL);
+    SSL_CTX_set_max_cert_list(context, CLIENT_CHAIN_LIMIT);
+    resumption_set_callbacks(context);
+}
+
+static tls_alpn protocol_of(const SSL *connection) {
+    const uint8_t *name;
+    unsigned size;
+    SSL_get0_alpn_selected(connection, &name, &size);
+    if (size == 0)
+        return TLS_ALPN_NONE;
+    return span_equal(span_make(name, size), SPAN("h2")) ? TLS_ALPN_HTTP2 : TLS_ALPN_HTTP1;
+}
+
+/* RFC 9440 §2.2: the DER as a structured field's byte sequence. */
+static span format_client_certificate(span der) {
+    buffer text = {0};
+    buffer_append(&text, SPAN(":"));
+    tls_append_base64(&text, der);
+    buffer_append(&text, SPAN(":"));
+    span value = buffer_span(&text);
+    value.data = memory_copy(value.data, value.size);
+    buffer_free(&text);
+    return value;
+}
+
+static void gather_facts(server_link *server) {
+    const SSL *connection = server->link.ssl;
+    tls_facts *facts = &server->facts;
+    facts->alpn = protocol_of(connection);
+    facts->version = SSL_get_version(connection);
+    facts->cipher = SSL_get_cipher_name(connection);
+    facts->resumed = SSL_session_reused(connection);
+    if (server->session->client.leaf.size > 0)
+        facts->client_certificate = format_client_certificate(server->session->client.leaf);
+
+    buffer hex = {0};
+    buffer_append_hex(&hex, span_make(server->session->handle, SESSION_HANDLE_SIZE));
+    memcpy(server->handle_text, buffer_span(&hex).data, sizeof server->handle_text);
+    facts->session_handle = span_make(server->handle_text, sizeof server->handle_text);
+    buffer_free(&hex);
+}
+
+static void on_established(tls_link *link) {
+    server_link *server = CONTAINER_OF(link, server_link, link);
+    gather_facts(server);
+    counters_note_handshake(SSL_version(link->ssl), server->facts.resumed, server->outcome);
+    resumption_keep_session(server);
+}
+
+static void on_refused(tls_link *link, int openssl_reason) {
+    CONTAINER_OF(link, server_link, link)->refusal = openssl_reason;
+    if (openssl_reason != SSL_R_HTTP_REQUEST)
+        return;
+    buffer_free(&link->wire->out);
+    buffer_append(&link->wire->out, SPAN("HTTP/1.0 400 Bad Request\r\n"
+                                         "Content-Type: text/plain\r\n\r\n"
+                                         "This port speaks TLS. Use https:// in the address.\n"));
+}
+
+static void release(tls_link *link) {
+    server_link *server = CONTAINER_OF(link, server_link, link);
+    if (link->saw_bytes && !link->is_established)
+        counters_note_failure(server->refusal);
+    dcache_cancel(&server->wait);
+    free((void *)server->facts.server_name.data);
+    free((void *)server->facts.client_certificate.data);
+    free(server->session);
+    free(server);
+}
+
+tls_link *tls_link_accept(tls_worker *worker, const tls_sites *sites, channel *wire) {
+    static const link_side side = {on_established, on_refused, release};
+    server_link *server = NEW(server_link);
+    link_init(&server->link, &side, tls_sites_context(sites), wire);
+    SSL_set_accept_state(server->link.ssl);
+    server->worker = worker;
+    server->sites = sites;
+    server->revocations_seen = tls_worker_revocation_count(worker);
+    return &server->link;
+}
+
+const tls_facts *tls_link_facts(const tls_link *link) {
+    ASSERT(link->is_established);
+    return &CONTAINER_OF(link, server_link, link)->facts;
+}
+
+bool tls_link_may_ask(const tls_link *link, const tls_sites *sites, size_t site) {
+    const server_link *server = CONTAINER_OF(link, server_link, link);
+    const tls_site *wanted = tls_sites_get(sites, site);
+    const client_policy *met = server->site->policy;
+    if (wanted->certificates.count == 0)
+        return false;
+    /* Nor may a certificate reach a site that never asked for one: its origin would believe it. */
+    if (!met || !wanted->policy)
+        return met == wanted->policy;
+    return tls_digest_equal(&met->identity, &wanted->policy->identity) &&
+           client_policy_confirm(wanted->policy, &server->session->client, time(NULL));
+}
+
+bool tls_link_is_revoked(tls_link *link) {
+    server_link *server = CONTAINER_OF(link, server_link, link);
+    const session *state = server->session;
+    uint64_t count = tls_worker_revocation_count(server->worker);
+    if (count != server->revocations_seen) {
+        server->revocations_seen = count;
+        server->is_revoked |= revocation_applies(server->worker->farm, state->handle, state->epoch);
+    }
+    return server->is_revoked ||
+           (state->client.leaf.size > 0 && time(NULL) >= state->client.expires_s);
+}

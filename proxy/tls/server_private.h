@@ -1,0 +1,37 @@
+/* The server's side of a link, as its parts see it: server.c picks the site, and resumption.c
+ * finds, judges and keeps sessions. */
+#pragma once
+
+#include "proxy/tls/link_private.h"
+#include "proxy/tls/server.h"
+#include "proxy/tls/session.h"
+#include "proxy/tls/sites_private.h"
+
+typedef struct server_link {
+    tls_link link;
+    tls_worker *worker;
+    const tls_sites *sites;
+    const tls_site *site; /* NULL before the hello */
+    tls_facts facts;
+    tls_digest binding;
+
+    session *session; /* NULL until one is accepted or begun; its proof lies behind it */
+    char handle_text[2 * SESSION_HANDLE_SIZE];
+    uint64_t revocations_seen;
+    bool is_revoked;
+
+    dcache_wait wait; /* for a look-up, and later for the new session's acknowledgement */
+    uint64_t wait_began_us;
+    resumption outcome;
+    dcache_result lookup; /* if has_looked_up */
+    bool has_looked_up;
+    bool uses_tickets;
+    bool has_new_id;
+    int refusal; /* OpenSSL's reason, if the handshake failed */
+} server_link;
+
+static inline server_link *server_link_of(const SSL *connection) {
+    return CONTAINER_OF(SSL_get_app_data(connection), server_link, link);
+}
+
+void server_set_callbacks(SSL_CTX *context);

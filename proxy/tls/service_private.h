@@ -1,0 +1,24 @@
+/* The inside of a worker's share of the service, for the handshake. */
+#pragma once
+
+#include "proxy/tls/mint.h"
+#include "proxy/tls/service.h"
+#include "proxy/tls/session_keys.h"
+#include "proxy/tls/ticket_key.h"
+
+struct tls_worker {
+    tls_service *service;
+    dcache *farm;
+    dcache_client *records;
+    mint mint;
+    session_blanks blanks;
+    EVP_CIPHER *ticket_cipher;
+    ticket_key sealing_key; /* all zero in `cache` mode */
+    uint64_t edition;       /* of the service's secrets, when they were last copied */
+};
+
+/* Takes up a new farm key or ticket key. Costs one load if there is none. */
+void tls_worker_refresh(tls_worker *worker);
+
+/* Grows whenever a revocation reaches this node. */
+uint64_t tls_worker_revocation_count(const tls_worker *worker);

@@ -1,0 +1,23 @@
+/* The inside of a set of sites, for the handshake. */
+#pragma once
+
+#include "proxy/tls/client_policy.h"
+#include "proxy/tls/sites.h"
+#include "proxy/tls/staple.h"
+
+typedef struct served_certificate {
+    credential credential;
+    staple staple;
+} served_certificate;
+
+typedef struct tls_site {
+    ARRAY_OF(const served_certificate *) certificates; /* one for each type of key */
+    const client_policy *policy;                       /* NULL if it asks for no certificate */
+    tls_alpn offer;
+} tls_site;
+
+/* One context serves all the sites. A handshake takes on its site's certificates and policy, so a
+ * site costs neither a context's memory nor the time to make one. */
+SSL_CTX *tls_sites_context(const tls_sites *sites);
+const tls_site *tls_sites_get(const tls_sites *sites, size_t index);
+uint64_t tls_sites_lifetime_ms(const tls_sites *sites);
