@@ -2,7 +2,6 @@
 
 #include "base/file.h"
 #include "base/memory.h"
-#include "base/wipe.h"
 #include "proxy/tls/pem.h"
 
 #include <openssl/err.h>
@@ -224,7 +223,7 @@ static bool read_pem(reading *job, span text) {
         buffer contents = {0};
         pem_result result = pem_next(&reader, &block, &contents, job->why);
         bool taken = result == PEM_BLOCK && take_block(job, &block, &contents);
-        buffer_wipe(&contents);
+        buffer_free_secret(&contents);
         if (!taken)
             return result == PEM_DONE;
     }
@@ -282,7 +281,7 @@ static bool read_contents(reading *job, buffer *file) {
     buffer der = {0};
     bool is_base64 = is_text && pem_decode_base64(text, &der);
     bool done = read_der(job, is_base64 ? buffer_span(&der) : text);
-    buffer_wipe(&der);
+    buffer_free_secret(&der);
     return done;
 }
 
@@ -293,7 +292,7 @@ bool bundle_read(bundle *found, const char *path, const bundle_request *request,
     buffer file = {0};
     bool done = file_read(path, FILE_LIMIT, &file, why) &&
                 (read_contents(&job, &file) || fault_prefix(why, "%s", path));
-    buffer_wipe(&file);
+    buffer_free_secret(&file);
     ERR_clear_error();
     return done;
 }

@@ -2,7 +2,6 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
-#include "base/wipe.h"
 #include "proxy/tls/counters.h"
 #include "proxy/tls/record_key.h"
 #include "proxy/tls/service_private.h"
@@ -162,7 +161,7 @@ static SSL_SESSION *on_session_wanted(SSL *connection, const uint8_t *id, int si
     buffer value = {0};
     bool is_held = dcache_get(server->worker->farm, record_key_span(&key), &value);
     SSL_SESSION *restored = is_held ? restore(server, name, buffer_span(&value)) : NULL;
-    buffer_wipe(&value);
+    buffer_free_secret(&value);
     return restored;
 }
 
@@ -284,7 +283,7 @@ void resumption_keep_session(server_link *server) {
     dcache_result result = dcache_add(server->worker->records, record_key_span(&key),
                                       buffer_span(&value), remaining_ms, &server->wait);
     explicit_bzero(secret, sizeof secret);
-    buffer_wipe(&value);
+    buffer_free_secret(&value);
     server->link.is_held = result == DCACHE_WAITING;
     if (!server->link.is_held)
         counters_note_stored(result);

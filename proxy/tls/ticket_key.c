@@ -1,6 +1,5 @@
 #include "proxy/tls/ticket_key.h"
 
-#include "base/wipe.h"
 #include "proxy/tls/record_key.h"
 
 enum { FORMAT = 1, VALUE_SIZE = 1 + 2 * TICKET_SECRET_SIZE, HOUR_MS = 3600 * 1000 };
@@ -39,6 +38,6 @@ bool ticket_key_fetch(ticket_key *key, dcache *farm) {
         memcpy(key->cipher_secret, value.data + 1, TICKET_SECRET_SIZE);
         memcpy(key->mac_secret, value.data + 1 + TICKET_SECRET_SIZE, TICKET_SECRET_SIZE);
     }
-    buffer_wipe(&found);
+    buffer_free_secret(&found);
     return is_good;
 }
