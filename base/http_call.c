@@ -57,9 +57,7 @@ void http_call_cancel(http_call *call) {
     task_cancel(&call->work);
     timer_stop(&call->deadline);
     channel_close(&call->stream);
-    if (call->question.block)
-        explicit_bzero(call->question.block, call->question.capacity); /* it may hold a token */
-    buffer_free(&call->question);
+    buffer_free_secret(&call->question); /* it may hold a token */
     buffer_free(&call->body);
     arena_free(&call->answer.pool);
     free(call);

@@ -1,0 +1,35 @@
+/* One address that the balancer may relay to, and the checks that say whether it should. The pool
+ * owns it. Belongs to the main loop. */
+#pragma once
+
+#include "balancer/names.h"
+#include "balancer/probe.h"
+#include "balancer/routing.h"
+
+/* What a pool's backends share. */
+typedef struct backend_context {
+    const balancer_options *options;
+    name_book names;
+    task *changed; /* deferred when a check has ended */
+} backend_context;
+
+typedef struct backend {
+    backend_context *context;
+    destination *target;
+    const backend_options *row; /* NULL once the config or DNS has dropped it */
+    backend_health health;
+    double load;
+    fault problem;         /* why it last failed */
+    bool has_news;         /* a check has passed; the pool clears this */
+    uint64_t next_step_ms; /* the pool's */
+
+    probe check;
+    bool must_connect;   /* a worker could not, so a good health answer is not enough */
+    size_t health_place; /* which address of the health URL's host is asked */
+} backend;
+
+backend *backend_create(backend_context *context, const address *at);
+void backend_destroy(backend *server);
+
+/* Starts a check, unless one is running or the health URL's host has no address yet. */
+void backend_check(backend *server);

@@ -1,0 +1,293 @@
+#include "balancer/balancer.h"
+
+#include "admin/admin.h"
+#include "balancer/flow.h"
+#include "balancer/pool.h"
+#include "balancer/report.h"
+#include "balancer/worker.h"
+#include "base/load_meter.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "base/socket.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+/* For health checks, admin calls and listeners. */
+enum { OWN_DESCRIPTORS = 1024 };
+
+/* One reading of the config file. */
+typedef struct balancer_config {
+    config *file;
+    node_options node;
+    admin_options admin;
+    balancer_options options;
+} balancer_config;
+
+typedef struct balancer {
+    const char *config_path;
+    balancer_config *current;
+    loop *events;
+    admin *endpoint;
+    admin_phase phase;
+    routing shared;
+    backend_pool pool;
+    ARRAY_OF(relay_worker *) workers;
+    load_meter load;
+    task settled, worker_drained;
+    timer next_sample, drain_deadline;
+} balancer;
+
+static balancer_config *balancer_config_read(const char *path) {
+    balancer_config *read = NEW(balancer_config);
+    read->file = config_open(path);
+    node_options_load(read->file, &read->node);
+    admin_options_load(read->file, &read->admin);
+    balancer_options_load(read->file, &read->options);
+    return read;
+}
+
+static void balancer_config_free(balancer_config *read) {
+    config_close(read->file);
+    free(read);
+}
+
+void balancer_check(config *file) {
+    balancer_options options;
+    balancer_options_load(file, &options);
+}
+
+typedef struct descriptor_budget {
+    uint64_t connections;
+    size_t pipes_per_worker;
+} descriptor_budget;
+
+/* Clients must not take the descriptors that health checks need, or all backends would seem down.
+ * A connection and a pipe each take two. */
+static descriptor_budget descriptors_divide(uint64_t workers) {
+    struct rlimit limit = {.rlim_cur = 1024};
+    getrlimit(RLIMIT_NOFILE, &limit);
+    uint64_t own = MIN(limit.rlim_cur / 4, OWN_DESCRIPTORS + 8 * workers);
+    uint64_t pipes = MIN(limit.rlim_cur / 16 / workers, (uint64_t)FLOW_PIPE_LIMIT);
+    return (descriptor_budget){(limit.rlim_cur - own) / 2 - pipes * workers, pipes};
+}
+
+static void config_apply(balancer *self) {
+    const balancer_options *options = &self->current->options;
+    uint64_t room = descriptors_divide(self->workers.count).connections;
+    if (room < options->max_connections &&
+        config_given(self->current->file, &options->max_connections))
+        log_warning("balancer.max_connections is lowered to %" PRIu64
+                    "; raise the limit on open files (ulimit -n, LimitNOFILE)",
+                    room);
+    relay_settings settings = {.proxy_protocol = options->proxy_protocol,
+                               .spread = options->spread,
+                               .connect_timeout_ms = options->connect_timeout_ms,
+                               .idle_timeout_ms = options->idle_timeout_ms,
+                               .half_closed_timeout_ms = options->half_closed_timeout_ms,
+                               .max_connections = MIN(options->max_connections, room)};
+    pool_configure(&self->pool, options, &settings);
+}
+
+static bool listens_on(const balancer_options *options, const address *at) {
+    for (size_t i = 0; i < options->listen.count; i++)
+        if (address_equal(&options->listen.items[i], at))
+            return true;
+    return false;
+}
+
+static void check_fixed_keys(const balancer *self, const balancer_config *next) {
+    const balancer_options *running = &self->current->options;
+    bool listens_alike = running->listen.count == next->options.listen.count;
+    for (size_t i = 0; i < running->listen.count; i++)
+        listens_alike &= listens_on(&next->options, &running->listen.items[i]);
+    if (!listens_alike)
+        config_fault(next->file, &next->options.listen,
+                     "balancer.listen changes only with a restart");
+    if (config_given(next->file, &next->node.workers) && next->node.workers != self->workers.count)
+        config_fault(next->file, &next->node.workers, "workers changes only with a restart");
+    admin_check_reload(self->endpoint, next->file, &next->admin);
+}
+
+static bool balancer_reload(void *context, fault *why) {
+    balancer *self = context;
+    balancer_config *next = balancer_config_read(self->config_path);
+    if (config_ok(next->file))
+        check_fixed_keys(self, next);
+    if (!config_ok(next->file)) {
+        span faults = span_trim(span_of(config_faults(next->file)));
+        log_error("reload refused, and nothing changed: %.*s", SPAN_ARG(faults));
+        fault_set(why, "%.*s", SPAN_ARG(faults));
+        balancer_config_free(next);
+        return false;
+    }
+    balancer_config *before = self->current;
+    self->current = next;
+    log_set_level(next->node.log_level);
+    admin_reload(self->endpoint, &next->admin);
+    config_apply(self);
+    balancer_config_free(before);
+    log_info("reloaded %s", self->config_path);
+    return true;
+}
+
+static void on_hangup(void *context) {
+    fault already_logged;
+    balancer_reload(context, &already_logged);
+}
+
+static void balancer_drain(void *context) {
+    balancer *self = context;
+    if (self->phase == ADMIN_STARTING)
+        loop_stop(self->events);
+    if (self->phase == ADMIN_READY) {
+        log_info("draining; open connections: %" PRIu64, self->shared.connections);
+        timer_set(&self->drain_deadline, self->current->node.drain_timeout_ms);
+        for (size_t i = 0; i < self->workers.count; i++)
+            relay_worker_drain(self->workers.items[i]);
+    }
+    self->phase = ADMIN_DRAINING;
+}
+
+static void on_worker_drained(task *worker_drained) {
+    balancer *self = CONTAINER_OF(worker_drained, balancer, worker_drained);
+    for (size_t i = 0; i < self->workers.count; i++)
+        if (!relay_worker_has_drained(self->workers.items[i]))
+            return;
+    loop_stop(self->events);
+}
+
+static void on_drain_deadline(timer *drain_deadline) {
+    balancer *self = CONTAINER_OF(drain_deadline, balancer, drain_deadline);
+    log_warning("drain_timeout has passed; connections to reset: %" PRIu64,
+                self->shared.connections);
+    loop_stop(self->events);
+}
+
+/* Clients that came earlier have waited in the listeners' queues. */
+static void on_settled(task *settled) {
+    balancer *self = CONTAINER_OF(settled, balancer, settled);
+    if (self->phase != ADMIN_STARTING)
+        return;
+    for (size_t i = 0; i < self->workers.count; i++)
+        relay_worker_start(self->workers.items[i]);
+    self->phase = ADMIN_READY;
+    service_notify("READY=1");
+    log_info("balancer %s is ready, with %zu of %zu backends up", self->current->node.name,
+             self->pool.plan.count, self->pool.count);
+}
+
+static void on_sample(timer *next_sample) {
+    balancer *self = CONTAINER_OF(next_sample, balancer, next_sample);
+    uint64_t busy_us = 0;
+    for (size_t i = 0; i < self->workers.count; i++)
+        busy_us += relay_worker_busy_us(self->workers.items[i]);
+    load_meter_sample(&self->load, busy_us / MAX(self->workers.count, 1),
+                      loop_now_us(self->events));
+    timer_set(next_sample, LOAD_METER_PERIOD_MS);
+}
+
+static admin_health balancer_health(void *context) {
+    const balancer *self = context;
+    return (admin_health){self->phase, self->load.share};
+}
+
+/* Fills `fds` with one row for each worker, of one listener for each address. */
+static bool listeners_open(const balancer_options *options, size_t workers, int *fds, fault *why) {
+    int *column = memory_zeroed(workers, sizeof *column);
+    size_t width = options->listen.count, opened = 0;
+    for (; opened < width; opened++) {
+        if (!socket_listen_shared(&options->listen.items[opened], column, workers, why))
+            break;
+        for (size_t row = 0; row < workers; row++)
+            fds[row * width + opened] = column[row];
+        log_info("balancer: listening on %s", address_format(&options->listen.items[opened]).text);
+    }
+    free(column);
+    for (size_t i = 0; opened < width && i < workers * width; i++)
+        if (i % width < opened)
+            close(fds[i]);
+    return opened == width;
+}
+
+static bool workers_create(balancer *self, fault *why) {
+    size_t count = self->current->node.workers, width = self->current->options.listen.count;
+    int *fds = memory_zeroed(count * width, sizeof *fds);
+    bool is_listening = listeners_open(&self->current->options, count, fds, why);
+    self->workers.items = memory_zeroed(count, sizeof(relay_worker *));
+    for (size_t i = 0; is_listening && i < count; i++)
+        self->workers.items[self->workers.count++] =
+            relay_worker_create(&self->shared, &fds[i * width], width,
+                                descriptors_divide(count).pipes_per_worker, &self->worker_drained);
+    free(fds);
+    return is_listening;
+}
+
+static bool balancer_start(balancer *self, fault *why) {
+    const node_options *node = &self->current->node;
+    admin_role role = {.role = "balancer",
+                       .node_name = node->name,
+                       .metric_groups = METRICS_BALANCER,
+                       .health = balancer_health,
+                       .drain = balancer_drain,
+                       .reload = balancer_reload,
+                       .context = self};
+    if (!workers_create(self, why))
+        return false;
+    self->endpoint = admin_open(self->events, &self->current->admin, &role, why);
+    if (!self->endpoint || !service_drop_privileges(node, why))
+        return false;
+    balancer_report_add(self->endpoint, &self->pool);
+    config_apply(self);
+    on_sample(&self->next_sample);
+    return true;
+}
+
+static balancer *balancer_create(const char *config_path, balancer_config *read) {
+    balancer *self = NEW(balancer);
+    self->config_path = config_path;
+    self->current = read;
+    self->events = loop_create();
+    task_init(&self->settled, self->events, on_settled);
+    task_init(&self->worker_drained, self->events, on_worker_drained);
+    timer_init(&self->next_sample, self->events, on_sample);
+    timer_init(&self->drain_deadline, self->events, on_drain_deadline);
+    routing_init(&self->shared);
+    pool_open(&self->pool, &self->shared, &self->settled);
+    return self;
+}
+
+static void balancer_destroy(balancer *self, service *running) {
+    admin_close(self->endpoint);
+    for (size_t i = 0; i < self->workers.count; i++)
+        relay_worker_destroy(self->workers.items[i]);
+    free(self->workers.items);
+    pool_close(&self->pool);
+    routing_free(&self->shared);
+    service_end(running);
+    loop_destroy(self->events);
+    balancer_config_free(self->current);
+    free(self);
+}
+
+exit_status balancer_run(const char *config_path) {
+    balancer_config *read = balancer_config_read(config_path);
+    if (!config_ok(read->file)) {
+        fputs(config_faults(read->file), stderr);
+        balancer_config_free(read);
+        return EXIT_USAGE;
+    }
+    balancer *self = balancer_create(config_path, read);
+    service_hooks hooks = {.reload = on_hangup, .stop = balancer_drain, .context = self};
+    service *running = service_begin(self->events, &read->node, &hooks);
+    fault why;
+    bool has_started = balancer_start(self, &why);
+    if (has_started)
+        loop_run(self->events);
+    else
+        log_error("%s", why.text);
+    balancer_destroy(self, running);
+    return has_started ? EXIT_DONE : EXIT_FAILED;
+}

@@ -1,0 +1,58 @@
+/* Decides who owns each of the 256 traffic buckets. No I/O and no clock: the caller says who is
+ * alive and how loaded, and when an interval has passed. Nothing here is random, so two balancers
+ * that see the same events make the same plan.
+ *
+ * While the plan has a member every bucket has one as its owner, and a bucket only ever moves from
+ * a member whose count falls to one whose count rises. */
+#pragma once
+
+#include "admin/ramp.h"
+
+enum { BUCKET_COUNT = 256, BACKEND_LIMIT = 256 };
+
+/* The same for one backend on every balancer. */
+typedef uint64_t backend_id;
+#define BACKEND_NONE ((backend_id)0)
+
+typedef struct plan_entry {
+    backend_id id;
+    unsigned weight; /* 1 to 65535 */
+} plan_entry;
+
+typedef struct plan_member {
+    backend_id id;
+    unsigned weight, share, held;
+    ramp slope;
+    load_level load;
+    bool is_whole; /* past its ramp, and holding at least its share */
+} plan_member;
+
+/* All zero is an empty plan. Callers read it, and change it only through the functions below. */
+typedef struct bucket_plan {
+    plan_member members[BACKEND_LIMIT]; /* sorted by id */
+    size_t count;
+    backend_id owners[BUCKET_COUNT];
+    backend_id homes[BUCKET_COUNT]; /* the owners if these members had all started together */
+} bucket_plan;
+
+/* NULL if it is no member. */
+const plan_member *bucket_plan_find(const bucket_plan *plan, backend_id id);
+
+/* Replaces the plan with one for backends that start together, each on its full share. */
+void bucket_plan_start(bucket_plan *plan, const plan_entry *entries, size_t count);
+
+/* Starts a backend on half its share; on all of it where the others are at their limit. It is no
+ * member yet, and the plan has room. */
+void bucket_plan_join(bucket_plan *plan, plan_entry entry);
+
+/* Hands a member's buckets to those best able to carry them. */
+void bucket_plan_leave(bucket_plan *plan, backend_id id);
+
+/* Changes members' weights. Whoever held its whole share gets the new one at once. */
+void bucket_plan_reweigh(bucket_plan *plan, const plan_entry *entries, size_t count);
+
+/* Notes a member's load. Moves nothing. */
+void bucket_plan_report(bucket_plan *plan, backend_id id, double load);
+
+/* Makes a member's decision for one interval, from the loads last reported. */
+void bucket_plan_step(bucket_plan *plan, backend_id id);

@@ -1,0 +1,32 @@
+/* The balancer's backends: follows the config and DNS, runs the checks, keeps the bucket plan in
+ * step with their results, and publishes it to the workers. Belongs to the main loop. */
+#pragma once
+
+#include "balancer/backend.h"
+
+typedef struct backend_pool {
+    backend_context context;
+    routing *shared;
+    relay_settings settings;
+
+    /* In the config's order, then any that were dropped but serve until their successors pass. */
+    backend *backends[2 * BACKEND_LIMIT];
+    size_t count;
+    bucket_plan plan;
+
+    task changed, renamed, suspicion;
+    timer next_round;
+    timer gathering; /* while it runs, backends that pass count as starting together */
+    task *settled;
+    bool is_outage_logged;
+} backend_pool;
+
+/* `settled` is deferred once, when the first checks have ended. Follow with pool_configure. */
+void pool_open(backend_pool *pool, routing *shared, task *settled);
+
+/* `options` must last until the next call. Backends that stay keep their state and their ramp. */
+void pool_configure(backend_pool *pool, const balancer_options *options,
+                    const relay_settings *settings);
+
+/* After the workers have ended. */
+void pool_close(backend_pool *pool);

@@ -1,0 +1,111 @@
+#include "balancer/probe.h"
+
+#include "base/proxy_protocol.h"
+#include "base/socket.h"
+#include "base/units.h"
+
+#include <errno.h>
+#include <jansson.h>
+
+static void probe_end(probe *check, const probe_report *report) {
+    probe_stop(check);
+    check->ended(check, report);
+}
+
+static void connect_run(task *work) {
+    probe *check = CONTAINER_OF(work, probe, work);
+    io_status status = check->open_error ? IO_FAILED : channel_connected(&check->stream);
+    if (status == IO_WAIT)
+        return;
+    probe_report report = {.result = CHECK_PASSED, .load = check->load, .connected = true};
+    if (status != IO_OK) {
+        report = (probe_report){.result = CHECK_UNANSWERED};
+        fault_set(&report.why, "cannot connect: %s",
+                  strerror(check->open_error ? check->open_error : check->stream.error));
+    } else if (check->plan.proxy_protocol) {
+        /* LOCAL tells the backend that no client stands behind this connection. */
+        proxy_header_write(&check->stream.out, &(address){0}, &(address){0});
+        channel_flush(&check->stream);
+    }
+    probe_end(check, &report);
+}
+
+static void connect_expire(timer *deadline) {
+    probe *check = CONTAINER_OF(deadline, probe, deadline);
+    probe_report report = {.result = CHECK_UNANSWERED};
+    fault_set(&report.why, "no connection within %s",
+              units_format_duration(check->plan.timeout_ms).text);
+    probe_end(check, &report);
+}
+
+static void connect_start(probe *check) {
+    timer_set(&check->deadline, check->plan.timeout_ms);
+    check->open_error = 0;
+    int fd = socket_connect(&check->plan.connect);
+    if (fd < 0 || !channel_open(&check->stream, fd, &check->work)) {
+        check->open_error = errno;
+        task_defer(&check->work);
+    }
+}
+
+static void answer_judge(const http_call_answer *answer, probe_report *report) {
+    json_t *body = json_loadb(answer->body.data, answer->body.size, 0, NULL);
+    const char *state = json_string_value(json_object_get(body, "state"));
+    if (answer->head.status < 400) {
+        report->result = CHECK_PASSED;
+        report->load = json_number_value(json_object_get(body, "load"));
+    } else {
+        report->result = state && strcmp(state, "draining") == 0 ? CHECK_DRAINING : CHECK_FAILED;
+        fault_set(&report->why, "its health check answers %u", answer->head.status);
+    }
+    json_decref(body);
+}
+
+static void call_ended(void *context, const http_call_answer *answer, const fault *why) {
+    probe *check = context;
+    check->call = NULL;
+    probe_report report = {.result = CHECK_UNANSWERED};
+    if (answer)
+        answer_judge(answer, &report);
+    else
+        fault_set(&report.why, "health check at %s: %s", address_format(&check->plan.http).text,
+                  why->text);
+    check->load = report.load;
+    if (report.result == CHECK_PASSED && address_port(&check->plan.connect) != 0)
+        connect_start(check);
+    else
+        probe_end(check, &report);
+}
+
+void probe_init(probe *check, loop *events, probe_function *ended) {
+    *check = (probe){.ended = ended};
+    task_init(&check->work, events, connect_run);
+    timer_init(&check->deadline, events, connect_expire);
+}
+
+void probe_start(probe *check, const probe_plan *plan) {
+    check->plan = *plan;
+    check->load = 0;
+    if (!plan->target) {
+        connect_start(check);
+        return;
+    }
+    http_call_request request = {.target = plan->target,
+                                 .host = plan->host,
+                                 .timeout_ms = plan->timeout_ms,
+                                 .body_limit = MIB};
+    check->call = http_call_start(check->work.events, &plan->http, &request, call_ended, check);
+}
+
+bool probe_is_running(const probe *check) {
+    return check->call || timer_is_set(&check->deadline);
+}
+
+void probe_stop(probe *check) {
+    if (check->call)
+        http_call_cancel(check->call);
+    check->call = NULL;
+    channel_close(&check->stream);
+    task_cancel(&check->work);
+    timer_stop(&check->deadline);
+}

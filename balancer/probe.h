@@ -1,0 +1,45 @@
+/* Runs one health check at a time against one backend: an HTTP call, a TCP connect, or the first
+ * and then the second. Belongs to the main loop. */
+#pragma once
+
+#include "balancer/health.h"
+#include "base/channel.h"
+#include "base/http_call.h"
+
+typedef struct probe_plan {
+    const char *target, *host; /* of the HTTP call; `target` NULL for none */
+    address http;
+    address connect; /* no address for none */
+    bool proxy_protocol;
+    uint64_t timeout_ms; /* for each of the two */
+} probe_plan;
+
+typedef struct probe_report {
+    check_result result;
+    double load; /* 0 if none was reported */
+    fault why;   /* unless it passed */
+    bool connected;
+} probe_report;
+
+typedef struct probe probe;
+
+/* Called from the loop, with the probe idle again. It may free the probe. */
+typedef void probe_function(probe *self, const probe_report *report);
+
+struct probe {
+    probe_function *ended;
+    probe_plan plan;
+    double load;
+    http_call *call;
+    channel stream;
+    int open_error;
+    task work;
+    timer deadline;
+};
+
+void probe_init(probe *check, loop *events, probe_function *ended);
+
+/* The probe is idle. The plan's strings need not outlive this call. */
+void probe_start(probe *check, const probe_plan *plan);
+bool probe_is_running(const probe *check);
+void probe_stop(probe *check);

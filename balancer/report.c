@@ -1,0 +1,111 @@
+#include "balancer/report.h"
+
+#include "base/metrics.h"
+
+/* How a backend stands in the plan; all zero if it is no member. */
+static plan_member standing_of(const backend_pool *pool, const backend *server) {
+    const plan_member *member = bucket_plan_find(&pool->plan, server->target->id);
+    return member ? *member : (plan_member){0};
+}
+
+static json_t *backend_describe(const backend_pool *pool, const backend *server) {
+    plan_member standing = standing_of(pool, server);
+    json_t *entry =
+        json_pack("{ss ss si si sI}", "address", address_format(&server->target->at).text, "state",
+                  backend_state_name(server->health.state), "buckets", (int)standing.held, "share",
+                  (int)standing.share, "connections", (json_int_t)server->target->active);
+    if (server->row) {
+        endpoint_text name = endpoint_format(&server->row->address);
+        json_object_set_new(entry, "name", admin_json_text(span_of(name.text)));
+        json_object_set_new(entry, "weight", json_integer((json_int_t)server->row->weight));
+    }
+    if (standing.id != BACKEND_NONE) {
+        bool is_tracking = standing.slope.phase == RAMP_TRACKING;
+        json_object_set_new(entry, "phase", json_string(is_tracking ? "tracking" : "slow_start"));
+        json_object_set_new(entry, "load", json_real(server->load));
+    } else if (server->problem.text[0]) {
+        json_object_set_new(entry, "problem", admin_json_text(span_of(server->problem.text)));
+    }
+    return entry;
+}
+
+static json_t *owner_place(const backend_pool *pool, size_t bucket) {
+    for (size_t i = 0; i < pool->count; i++)
+        if (pool->backends[i]->target->id == pool->plan.owners[bucket])
+            return json_integer((json_int_t)i);
+    return json_null();
+}
+
+static void status_add(void *context, json_t *status) {
+    const backend_pool *pool = context;
+    json_t *backends = json_array(), *bucket_map = json_array();
+    for (size_t i = 0; i < pool->count; i++)
+        json_array_append_new(backends, backend_describe(pool, pool->backends[i]));
+    for (size_t bucket = 0; bucket < BUCKET_COUNT; bucket++)
+        json_array_append_new(bucket_map, owner_place(pool, bucket));
+    json_object_set_new(status, "connections", json_integer((json_int_t)pool->shared->connections));
+    json_object_set_new(status, "backends", backends);
+    json_object_set_new(status, "bucket_map", bucket_map);
+}
+
+typedef enum backend_figure { UP, BUCKETS, SHARE, LOAD, ACTIVE, TOTAL, FAILURES } backend_figure;
+
+static const struct {
+    const char *name;
+    metric_kind kind;
+    const char *help;
+} families[] = {
+    [UP] = {"tlsfarm_balancer_backend_up", METRIC_KIND_GAUGE,
+            "1 while the backend takes new connections."},
+    [BUCKETS] = {"tlsfarm_balancer_backend_buckets", METRIC_KIND_GAUGE,
+                 "Buckets that the backend owns, of 256."},
+    [SHARE] = {"tlsfarm_balancer_backend_share_buckets", METRIC_KIND_GAUGE,
+               "Buckets that the backend's weight entitles it to."},
+    [LOAD] = {"tlsfarm_balancer_backend_load_ratio", METRIC_KIND_GAUGE,
+              "The load that the backend last reported; 0 unless it is up."},
+    [ACTIVE] = {"tlsfarm_balancer_backend_open_connections", METRIC_KIND_GAUGE,
+                "Connections open to the backend."},
+    [TOTAL] = {"tlsfarm_balancer_backend_connections_total", METRIC_KIND_COUNTER,
+               "Connections made to the backend."},
+    [FAILURES] = {"tlsfarm_balancer_backend_connect_failures_total", METRIC_KIND_COUNTER,
+                  "Connects to the backend that failed."},
+};
+
+static double figure_of(const backend_pool *pool, const backend *server, backend_figure figure) {
+    plan_member standing = standing_of(pool, server);
+    bool is_member = standing.id != BACKEND_NONE;
+    const double figures[] = {
+        [UP] = is_member,
+        [BUCKETS] = standing.held,
+        [SHARE] = standing.share,
+        [LOAD] = is_member ? server->load : 0,
+        [ACTIVE] = (double)server->target->active,
+        [TOTAL] = (double)server->target->connections,
+        [FAILURES] = (double)server->target->connect_failures,
+    };
+    return figures[figure];
+}
+
+static void metrics_add(void *context, buffer *out) {
+    const backend_pool *pool = context;
+    metrics_write_gauge(out, "tlsfarm_balancer_live_backends", "Backends that take connections.",
+                        (double)pool->plan.count);
+    metrics_write_gauge(out, "tlsfarm_balancer_open_connections", "Client connections open.",
+                        (double)pool->shared->connections);
+    metrics_write_gauge(out, "tlsfarm_balancer_max_connections",
+                        "The limit on client connections that is in force.",
+                        (double)pool->settings.max_connections);
+    for (backend_figure figure = 0; figure < COUNT_OF(families); figure++) {
+        const char *name = families[figure].name;
+        metrics_write_family(out, name, families[figure].kind, families[figure].help);
+        for (size_t i = 0; i < pool->count; i++) {
+            const backend *server = pool->backends[i];
+            metrics_write_sample(out, name, "backend", address_format(&server->target->at).text,
+                                 figure_of(pool, server, figure));
+        }
+    }
+}
+
+void balancer_report_add(admin *server, backend_pool *pool) {
+    admin_add_reporter(server, &(admin_reporter){status_add, metrics_add, pool});
+}
