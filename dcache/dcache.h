@@ -51,6 +51,9 @@ bool dcache_get(dcache *farm, span key, buffer *value);
 bool dcache_read(dcache *farm, span key, record *found, buffer *value);
 void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *context);
 
+/* Whether application state that this node's table lacks is missing from the whole farm. */
+bool dcache_holds_all_state(const dcache *farm);
+
 /* One loop's door to the farm. What it is given in one turn of the loop goes over as one batch.
  * Open, use and close it on that loop's thread, or while that loop is not running. */
 typedef struct dcache_client dcache_client;
@@ -77,7 +80,8 @@ typedef void dcache_done(dcache_wait *wait, dcache_result result);
 /* A request in flight. It lies inside its owner, who zeroes it and sets the first two fields. */
 struct dcache_wait {
     dcache_done *done;
-    uint64_t limit_ms; /* 0: `farm.ack_wait` for a write, `farm.lookup_wait` for a look-up */
+    uint64_t limit_ms; /* 0: `farm.ack_wait` for a session, `farm.confirm_wait` for any other write,
+                          `farm.lookup_wait` for a look-up */
 
     dcache_client *client; /* NULL unless in flight */
     uint64_t ticket;
@@ -134,15 +138,13 @@ dcache_hold *dcache_hold_take(const dcache_change *change);
 /* Accepts NULL. */
 void dcache_hold_release(dcache_hold *hold);
 
-/* If not 0, this changes when the second tier has lost everything. Any thread. */
-uint64_t dcache_history(const dcache *farm);
-
 typedef struct dcache_report {
     ARRAY_OF(farm_member) members; /* this node first */
     table_usage usage;
     const char *tier;    /* "none", "peers", "repositories" or "redis" */
     const char *trouble; /* NULL, or what is wrong with the tier or the disk */
-    size_t key_count, records_to_copy;
+    size_t key_count;
+    bool changing_key; /* records in Redis or on disk still need a key other than the first */
 } dcache_report;
 
 /* The farm as of a moment ago, in `pool`. Any thread. */

@@ -5,12 +5,12 @@
 
 typedef struct redis_server {
     endpoint at;
-    const char *user; /* NULL if the URL names none */
+    const char *user, *password; /* NULL unless the URL holds them */
     unsigned database;
 } redis_server;
 
 typedef struct farm_options {
-    bool enabled; /* false with no `farm` section: a single node */
+    bool enabled; /* false on a single node, which has neither `listen` nor `redis` */
     const char *key_file;
     address listen;    /* no address if the node knows only Redis */
     address advertise; /* where others reach this node; `listen` unless given */

@@ -39,7 +39,7 @@ typedef void purge_function(void *context, const purge *order, dcache_hold *hold
 purge_follower *purge_follower_start(dcache *farm, span position, purge_function *apply,
                                      void *context);
 
-/* Appends a position that covers exactly the purges for which `apply` has returned: about 550 bytes
+/* Appends a position that covers exactly the purges for which `apply` has returned: 26 to 538 bytes
  * for each process that has purged in the last 30 days. Any thread, but not from inside `apply` or
  * under a lock that it takes. Save one at a clean stop too, as it records the time. */
 void purge_follower_save(purge_follower *follower, buffer *position);

@@ -1,7 +1,8 @@
 /* Revocations: of one session's whole chain, by its handle, or of every session so far.
  *
  * "So far" does not rest on clocks. Revoking all starts a new epoch; a session carries the epoch
- * that its node knew at the full handshake, and is dead wherever a later one is known. */
+ * that its node knew at the full handshake, and is dead wherever a later one is known. A second
+ * tier that has lost its records starts an epoch too, since revocations may have gone with them. */
 #pragma once
 
 #include "dcache/dcache.h"

@@ -57,9 +57,8 @@ typedef struct tier_status {
     bool answers;            /* someone is alive who could answer a look-up */
     bool holds_state;        /* others keep all application state, so a proxy may evict its copy */
     size_t state_room_bytes; /* the least among those who must keep state; SIZE_MAX if unknown */
-    uint64_t history;        /* if not 0, changes when the tier has lost all that it held */
     const char *trouble;     /* NULL, or what is wrong; valid until the tier next runs */
-    size_t records_to_copy;  /* not yet under the first farm key, as far as is known */
+    bool changing_key;       /* it may hold records that the first farm key cannot read */
 } tier_status;
 
 typedef void tier_member_visitor(void *context, const farm_member *member);

@@ -303,6 +303,13 @@ table_result table_merge(record_table *table, const record *incoming, uint64_t n
     return result;
 }
 
+void table_forget(record_table *table, span key, record_version version, uint64_t now_ms) {
+    place at = place_lock(table, key, now_ms);
+    if (at.entry && at.entry->clock == version.clock && at.entry->writer == version.writer)
+        entry_drop(table, &at.slice->part, at.entry);
+    slice_unlock(at.slice);
+}
+
 bool table_read(record_table *table, span key, uint64_t now_ms, record *found, buffer *value) {
     if (key.size == 0)
         return false;

@@ -1,0 +1,276 @@
+#include "dcache/client.h"
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "dcache/node.h"
+
+/* A ticket is its client's number above a count of that client's requests. */
+enum { TICKET_COUNT_BITS = 44 };
+
+/* A roll call ends on the farm thread. This is in case that thread is stuck. */
+enum { ROLL_CALL_GRACE_MS = 1000 };
+
+#define BATCH_MOST_BYTES (128 * KIB)
+#define INBOX_MOST_BYTES (64 * MIB)
+
+METRIC_COUNTER(late_answers, METRICS_FARM, "tlsfarm_farm_timeouts_total",
+               "Writes and look-ups that the second tier did not answer in time.");
+METRIC_COUNTER(shed_requests, METRICS_FARM, "tlsfarm_farm_shed_total",
+               "Writes and look-ups that were not sent because the farm thread was behind.");
+METRIC_COUNTER(refused_writes, METRICS_FARM, "tlsfarm_records_refused_total",
+               "Writes refused because this node or the second tier is full.");
+
+struct dcache_client {
+    dcache *farm;
+    loop *events;
+    uint64_t last_ticket;
+    hash_map waits; /* by ticket */
+    buffer batch;
+    task hand_over, take_answers;
+
+    /* Under the farm's `clients_lock`. */
+    list link;
+    uint64_t number;
+    buffer answers;
+};
+
+dcache *client_farm(const dcache_client *client) {
+    return client->farm;
+}
+
+static void hand_over_batch(dcache_client *client) {
+    dcache *farm = client->farm;
+    if (buffer_size(&client->batch) == 0)
+        return;
+    pthread_mutex_lock(&farm->inbox_lock);
+    bool was_empty = buffer_size(&farm->inbox) == 0;
+    buffer_append(&farm->inbox, buffer_span(&client->batch));
+    farm->inbox_bytes = buffer_size(&farm->inbox);
+    pthread_mutex_unlock(&farm->inbox_lock);
+    if (was_empty)
+        task_post(&farm->take_inbox);
+    buffer_free_secret(&client->batch);
+}
+
+static void on_hand_over(task *self) {
+    hand_over_batch(CONTAINER_OF(self, dcache_client, hand_over));
+}
+
+void dcache_cancel(dcache_wait *wait) {
+    if (!wait->client)
+        return;
+    hash_map_remove(&wait->client->waits, &wait->entry);
+    timer_stop(&wait->deadline);
+    wait->client = NULL;
+}
+
+static void wait_finish(dcache_wait *wait, dcache_result result, span names) {
+    dcache_cancel(wait);
+    if (result == DCACHE_FULL)
+        metric_add(&refused_writes, 1);
+    wait->confirmed = names;
+    wait->done(wait, result);
+}
+
+static void on_deadline(timer *self) {
+    metric_add(&late_answers, 1);
+    wait_finish(CONTAINER_OF(self, dcache_wait, deadline), DCACHE_UNCONFIRMED, SPAN(""));
+}
+
+static void on_answers(task *self) {
+    dcache_client *client = CONTAINER_OF(self, dcache_client, take_answers);
+    pthread_mutex_lock(&client->farm->clients_lock);
+    buffer answers = client->answers;
+    client->answers = (buffer){0};
+    pthread_mutex_unlock(&client->farm->clients_lock);
+
+    cursor batch = cursor_over(buffer_span(&answers));
+    for (parcel answer; parcel_next(&batch, &answer);) {
+        hash_entry *entry =
+            hash_map_find(&client->waits, span_make(&answer.ticket, sizeof answer.ticket));
+        if (entry)
+            wait_finish(CONTAINER_OF(entry, dcache_wait, entry), answer.result, answer.item.value);
+    }
+    buffer_free(&answers);
+}
+
+void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span names) {
+    pthread_mutex_lock(&farm->clients_lock);
+    LIST_EACH (link, &farm->clients) {
+        dcache_client *client = CONTAINER_OF(link, dcache_client, link);
+        if (client->number != ticket >> TICKET_COUNT_BITS)
+            continue;
+        if (buffer_size(&client->answers) == 0)
+            task_post(&client->take_answers);
+        parcel_append(&client->answers, &(parcel){PARCEL_ANSWER, result, ticket, {.value = names}});
+        break;
+    }
+    pthread_mutex_unlock(&farm->clients_lock);
+}
+
+dcache_client *dcache_client_open(dcache *farm, loop *events) {
+    dcache_client *client = NEW(dcache_client);
+    client->farm = farm;
+    client->events = events;
+    task_init(&client->hand_over, events, on_hand_over);
+    task_init(&client->take_answers, events, on_answers);
+
+    pthread_mutex_lock(&farm->clients_lock);
+    client->number = ++farm->clients_opened;
+    list_push_back(&farm->clients, &client->link);
+    pthread_mutex_unlock(&farm->clients_lock);
+    client->last_ticket = client->number << TICKET_COUNT_BITS;
+    return client;
+}
+
+void dcache_client_close(dcache_client *client) {
+    pthread_mutex_lock(&client->farm->clients_lock);
+    list_remove(&client->link);
+    pthread_mutex_unlock(&client->farm->clients_lock);
+
+    hand_over_batch(client);
+    for (hash_entry *entry = hash_map_next(&client->waits, NULL), *next; entry; entry = next) {
+        next = hash_map_next(&client->waits, entry);
+        dcache_cancel(CONTAINER_OF(entry, dcache_wait, entry));
+    }
+    task_cancel(&client->hand_over);
+    task_cancel(&client->take_answers);
+    hash_map_free(&client->waits);
+    buffer_free(&client->answers);
+    free(client);
+}
+
+static tier_ticket wait_begin(dcache_client *client, dcache_wait *wait, uint64_t usual_limit_ms) {
+    ASSERT(!wait->client);
+    wait->client = client;
+    wait->ticket = ++client->last_ticket;
+    hash_map_insert(&client->waits, &wait->entry, span_make(&wait->ticket, sizeof wait->ticket));
+    timer_init(&wait->deadline, client->events, on_deadline);
+    timer_set(&wait->deadline, wait->limit_ms ? wait->limit_ms : usual_limit_ms);
+    return wait->ticket;
+}
+
+static void send_parcel(dcache_client *client, parcel_kind kind, const record *item,
+                        tier_ticket ticket) {
+    parcel_append(&client->batch, &(parcel){.kind = kind, .ticket = ticket, .item = *item});
+    if (buffer_size(&client->batch) >= BATCH_MOST_BYTES)
+        hand_over_batch(client);
+    else
+        task_defer(&client->hand_over);
+}
+
+static bool is_shed(const dcache *farm) {
+    if (farm->inbox_bytes < INBOX_MOST_BYTES)
+        return false;
+    metric_add(&shed_requests, 1);
+    return true;
+}
+
+/* Sends on a record that the table has stored. */
+static dcache_result spread(dcache_client *client, const record *item, dcache_wait *wait) {
+    const dcache *farm = client->farm;
+    record_class kind = record_class_of(item->key);
+    bool is_alone = farm->tier_count == 0 && !farm->journal.append;
+    if (is_alone && kind != RECORD_SYSTEM)
+        return DCACHE_DONE;
+    if (kind != RECORD_SYSTEM && is_shed(farm))
+        return DCACHE_UNCONFIRMED;
+
+    bool is_session = kind == RECORD_SESSION;
+    if (wait && !is_alone && (!is_session || farm->outlook.acknowledges)) {
+        uint64_t limit_ms = is_session ? farm->waits.ack_ms : farm->waits.confirm_ms;
+        send_parcel(client, PARCEL_WRITE, item, wait_begin(client, wait, limit_ms));
+        return DCACHE_WAITING;
+    }
+    send_parcel(client, PARCEL_WRITE, item, 0);
+    return is_alone || !wait ? DCACHE_DONE : DCACHE_UNCONFIRMED;
+}
+
+static dcache_result after_write(dcache_client *client, table_result result, const record *item,
+                                 dcache_wait *wait) {
+    if (result == TABLE_STORED)
+        return spread(client, item, wait);
+    if (result != TABLE_FULL)
+        return result == TABLE_ABSENT ? DCACHE_ABSENT : DCACHE_INVALID;
+    metric_add(&refused_writes, 1);
+    return DCACHE_FULL;
+}
+
+/* Asked before the write, so that state which the second tier must refuse is stored nowhere. */
+static bool tier_has_room(dcache *farm, span key, span value) {
+    size_t cost = table_record_cost(key.size, value.size), room = farm->outlook.state_room_bytes;
+    if (cost <= room || key.size == 0 || record_class_of(key) != RECORD_STATE)
+        return true;
+    buffer old = {0};
+    bool fits = dcache_get(farm, key, &old) &&
+                cost <= room + table_record_cost(key.size, buffer_size(&old));
+    buffer_free_secret(&old);
+    return fits;
+}
+
+static table_time time_now(void) {
+    return (table_time){clock_monotonic_ms(), clock_wall_ms()};
+}
+
+dcache_result dcache_add(dcache_client *client, span key, span value, uint64_t ttl_ms,
+                         dcache_wait *wait) {
+    record item;
+    table_result result = TABLE_FULL;
+    if (tier_has_room(client->farm, key, value))
+        result = table_add(client->farm->host.table, key, value, ttl_ms, time_now(), &item);
+    return after_write(client, result, &item, wait);
+}
+
+dcache_result dcache_update(dcache_client *client, span key, span value, uint64_t ttl_ms,
+                            dcache_wait *wait) {
+    record item;
+    table_result result = TABLE_FULL;
+    if (!dcache_get(client->farm, key, NULL))
+        result = TABLE_ABSENT;
+    else if (tier_has_room(client->farm, key, value))
+        result = table_update(client->farm->host.table, key, value, ttl_ms, time_now(), &item);
+    return after_write(client, result, &item, wait);
+}
+
+dcache_result dcache_delete(dcache_client *client, span key, uint64_t keep_ms, dcache_wait *wait) {
+    record item;
+    table_result result = table_delete(client->farm->host.table, key, keep_ms, time_now(), &item);
+    return after_write(client, result, &item, wait);
+}
+
+dcache_result dcache_purge(dcache_client *client, uint8_t table_id, dcache_wait *wait) {
+    record item;
+    char key[2];
+    table_result result = table_purge(client->farm->host.table, table_id, time_now(), key, &item);
+    return after_write(client, result, &item, wait);
+}
+
+dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait) {
+    dcache *farm = client->farm;
+    record asked = {.key = key};
+    if (!record_is_valid(&asked))
+        return DCACHE_INVALID;
+    if (farm->tier_count == 0)
+        return dcache_get(farm, key, NULL) ? DCACHE_DONE : DCACHE_ABSENT;
+    if (!farm->outlook.answers || is_shed(farm))
+        return DCACHE_UNCONFIRMED;
+    send_parcel(client, PARCEL_LOOK_UP, &asked, wait_begin(client, wait, farm->waits.lookup_ms));
+    return DCACHE_WAITING;
+}
+
+void dcache_roll_call(dcache_client *client, span key, dcache_wait *wait) {
+    record asked = {.key = key};
+    dcache_read(client->farm, key, &asked, NULL);
+    uint64_t limit_ms = client->farm->waits.confirm_ms + ROLL_CALL_GRACE_MS;
+    send_parcel(client, PARCEL_ROLL_CALL, &asked, wait_begin(client, wait, limit_ms));
+}
+
+dcache_result client_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,
+                              dcache_wait *wait) {
+    dcache_result result = dcache_add(client, key, value, ttl_ms, NULL);
+    if (result != DCACHE_DONE)
+        return result;
+    dcache_roll_call(client, key, wait);
+    return DCACHE_WAITING;
+}

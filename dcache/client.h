@@ -1,0 +1,10 @@
+/* What dcache's own record formats need of a client, beyond dcache.h. */
+#pragma once
+
+#include "dcache/dcache.h"
+
+dcache *client_farm(const dcache_client *client);
+
+/* Adds a record and, unless it is refused, begins a roll call for it: DCACHE_WAITING. */
+dcache_result client_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,
+                              dcache_wait *wait);

@@ -1,0 +1,290 @@
+#include "dcache/dcache.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/random.h"
+#include "base/thread.h"
+#include "dcache/node.h"
+
+#include <openssl/crypto.h>
+#include <stdio.h>
+#include <xxhash.h>
+
+/* What a reload is compared with. Lists are kept as digests. */
+typedef struct fixed_options {
+    address listen, advertise, multicast;
+    uint64_t memory_bytes, join_digest, redis_digest;
+} fixed_options;
+
+typedef struct staged_reload {
+    farm_keys keys;
+    uint64_t ack_wait_ms, lookup_wait_ms, confirm_wait_ms, join_digest;
+} staged_reload;
+
+static uint64_t digest_text(uint64_t digest, const char *text) {
+    return XXH3_64bits_withSeed(text ? text : "", text ? strlen(text) : 0, digest);
+}
+
+static fixed_options fixed_options_of(const farm_options *options) {
+    fixed_options fixed = {.listen = options->listen,
+                           .advertise = options->advertise,
+                           .multicast = options->multicast,
+                           .memory_bytes = options->memory_bytes};
+    for (size_t i = 0; i < options->join.count; i++)
+        fixed.join_digest += digest_text(0, endpoint_format(&options->join.items[i]).text);
+    uint64_t account =
+        digest_text(digest_text(0, options->redis_user), options->redis_password_file);
+    for (size_t i = 0; i < options->redis.count; i++) {
+        const redis_server *server = &options->redis.items[i];
+        uint64_t digest =
+            digest_text(account + server->database, endpoint_format(&server->at).text);
+        fixed.redis_digest += digest_text(digest_text(digest, server->user), server->password);
+    }
+    return fixed;
+}
+
+static bool read_keys(const farm_options *options, farm_keys *keys, fault *why) {
+    if (options->enabled)
+        return farm_keys_read(options->key_file, keys, why);
+    uint8_t secret[FARM_KEY_SIZE];
+    random_secure(secret, sizeof secret);
+    farm_key_from_secret(&keys->items[0], secret);
+    keys->count = 1;
+    OPENSSL_cleanse(secret, sizeof secret);
+    return true;
+}
+
+static bool add_tier(dcache *farm, second_tier *tier) {
+    if (tier)
+        farm->tiers[farm->tier_count++] = tier;
+    return tier != NULL;
+}
+
+static bool open_tiers(dcache *farm, const farm_options *options, fault *why) {
+    if (farm->uses_redis &&
+        !add_tier(farm, redis_tier_open(&farm->host, options, &farm->keys, why)))
+        return false;
+    return options->listen.any.sa_family == AF_UNSPEC ||
+           add_tier(farm, repository_tier_open(&farm->host, options, &farm->keys, why));
+}
+
+dcache *dcache_open(const farm_options *options, const char *node_name, farm_role role,
+                    fault *why) {
+    dcache *farm = NEW(dcache);
+    snprintf(farm->name, sizeof farm->name, "%s", node_name);
+    farm->advertised = options->advertise;
+    farm->uses_redis = options->redis.count > 0;
+    farm->fixed = NEW(fixed_options);
+    *farm->fixed = fixed_options_of(options);
+    farm->staged = NEW(staged_reload);
+    farm->waits.ack_ms = options->ack_wait_ms;
+    farm->waits.lookup_ms = options->lookup_wait_ms;
+    farm->waits.confirm_ms = options->confirm_wait_ms;
+    farm->outlook.ready = !options->enabled;
+    farm->outlook.state_room_bytes = SIZE_MAX;
+    farm->purge_ring = random_secure_u64();
+    farm->host = (tier_host){.events = loop_create(), .name = farm->name, .role = role};
+    farm->host.table =
+        table_create(options->memory_bytes, (uint32_t)random_secure_u64(), random_secure_u64());
+
+    pthread_mutex_init(&farm->inbox_lock, NULL);
+    pthread_mutex_init(&farm->clients_lock, NULL);
+    pthread_mutex_init(&farm->report_lock, NULL);
+    list_init(&farm->clients);
+    subscriptions_init(&farm->subscriptions, &farm->advance);
+    farm_thread_prepare(farm);
+
+    if (read_keys(options, &farm->keys, why) && open_tiers(farm, options, why))
+        return farm;
+    dcache_close(farm);
+    return NULL;
+}
+
+void dcache_start(dcache *farm) {
+    farm->started = true;
+    farm->thread = thread_start("farm", farm_thread_run, farm);
+}
+
+void dcache_close(dcache *farm) {
+    if (!farm)
+        return;
+    ASSERT(list_is_empty(&farm->clients));
+    if (farm->started) {
+        task_post(&farm->stop);
+        pthread_join(farm->thread, NULL);
+    }
+    for (size_t i = 0; i < farm->tier_count; i++)
+        farm->tiers[i]->methods->close(farm->tiers[i]);
+    if (farm->journal.close)
+        farm->journal.close(farm->journal.context);
+
+    roll_calls_abandon(farm);
+    task *tasks[] = {&farm->take_inbox, &farm->take_keys,       &farm->advance,
+                     &farm->stop,       &farm->refresh_outlook, &farm->refresh_members};
+    for (size_t i = 0; i < COUNT_OF(tasks); i++)
+        task_cancel(tasks[i]);
+    timer_stop(&farm->tick);
+    loop_destroy(farm->host.events);
+
+    table_destroy(farm->host.table);
+    subscriptions_free(&farm->subscriptions);
+    buffer_free_secret(&farm->inbox);
+    buffer_free(&farm->unsaved_answers);
+    buffer_free(&farm->members);
+    pthread_mutex_destroy(&farm->inbox_lock);
+    pthread_mutex_destroy(&farm->clients_lock);
+    pthread_mutex_destroy(&farm->report_lock);
+    free(farm->fixed);
+    memory_free_secret(farm->staged, sizeof *farm->staged);
+    memory_free_secret(farm, sizeof *farm);
+}
+
+static void refuse_if(bool changed, config *file, const void *field, const char *key) {
+    if (changed)
+        config_fault(file, field, "%s cannot change in a reload; restart the node instead", key);
+}
+
+void dcache_check_reload(dcache *farm, config *file, const farm_options *options) {
+    const fixed_options *old = farm->fixed, fresh = fixed_options_of(options);
+    bool moved = !address_equal(&old->listen, &fresh.listen);
+    refuse_if(moved, file, &options->listen, "farm.listen");
+    refuse_if(!moved && !address_equal(&old->advertise, &fresh.advertise), file,
+              &options->advertise, "farm.advertise");
+    refuse_if(!address_equal(&old->multicast, &fresh.multicast), file, &options->multicast,
+              "farm.multicast");
+    refuse_if(old->memory_bytes != fresh.memory_bytes, file, &options->memory_bytes, "farm.memory");
+    refuse_if(old->redis_digest != fresh.redis_digest, file, &options->redis, "farm.redis");
+
+    *farm->staged = (staged_reload){.ack_wait_ms = options->ack_wait_ms,
+                                    .lookup_wait_ms = options->lookup_wait_ms,
+                                    .confirm_wait_ms = options->confirm_wait_ms,
+                                    .join_digest = fresh.join_digest};
+    fault why;
+    if (farm->tier_count > 0 && options->key_file &&
+        !farm_keys_read(options->key_file, &farm->staged->keys, &why))
+        config_fault(file, &options->key_file, "%s", why.text);
+}
+
+static void change_keys(dcache *farm, const farm_keys *keys) {
+    size_t kept = 0;
+    for (size_t i = 0; i < keys->count; i++)
+        kept += farm_keys_find(&farm->keys, keys->items[i].id) != NULL;
+    if (kept == keys->count && kept == farm->keys.count &&
+        keys->items[0].id == farm->keys.items[0].id)
+        return;
+    if (kept == 0)
+        log_warning("the key file shares no key with the one before, so members that lack the new "
+                    "key are cut off; list both keys while the farm changes key");
+    log_info("sealing with farm key %08x; %zu in the key file", keys->items[0].id, keys->count);
+
+    pthread_mutex_lock(&farm->report_lock);
+    farm->keys = *keys;
+    farm->tier_changing_key = true; /* until the farm thread knows better */
+    pthread_mutex_unlock(&farm->report_lock);
+    task_post(&farm->take_keys);
+}
+
+void dcache_reload(dcache *farm) {
+    staged_reload *staged = farm->staged;
+    farm->waits.ack_ms = staged->ack_wait_ms;
+    farm->waits.lookup_ms = staged->lookup_wait_ms;
+    farm->waits.confirm_ms = staged->confirm_wait_ms;
+    if (staged->join_digest != farm->fixed->join_digest)
+        log_info("farm.join has changed, and applies from the next start");
+    farm->fixed->join_digest = staged->join_digest;
+    if (staged->keys.count > 0)
+        change_keys(farm, &staged->keys);
+    farm_keys_wipe(&staged->keys);
+}
+
+void dcache_copy_keys(dcache *farm, farm_keys *keys) {
+    pthread_mutex_lock(&farm->report_lock);
+    *keys = farm->keys;
+    pthread_mutex_unlock(&farm->report_lock);
+}
+
+void dcache_derive_secrets(dcache *farm, const char *label, dcache_secrets *secrets) {
+    farm_keys keys;
+    dcache_copy_keys(farm, &keys);
+    *secrets = (dcache_secrets){.count = keys.count};
+    for (size_t i = 0; i < keys.count; i++)
+        farm_key_derive(&keys.items[i], "labelled secret", span_of(label), secrets->items[i],
+                        DCACHE_SECRET_SIZE);
+    farm_keys_wipe(&keys);
+}
+
+bool dcache_is_ready(const dcache *farm) {
+    return farm->outlook.ready;
+}
+
+bool dcache_get(dcache *farm, span key, buffer *value) {
+    return table_get(farm->host.table, key, clock_monotonic_ms(), value);
+}
+
+bool dcache_read(dcache *farm, span key, record *found, buffer *value) {
+    return table_read(farm->host.table, key, clock_monotonic_ms(), found, value);
+}
+
+void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *context) {
+    table_visit(farm->host.table, table_id, clock_monotonic_ms(), visit, context);
+}
+
+bool dcache_holds_all_state(const dcache *farm) {
+    if (farm->uses_redis || !farm->outlook.ready)
+        return false;
+    return farm->host.role == FARM_REPOSITORY || !farm->outlook.holds_state ||
+           table_measure(farm->host.table).evictions == 0;
+}
+
+record_table *dcache_table(dcache *farm) {
+    return farm->host.table;
+}
+
+void dcache_set_journal(dcache *farm, const dcache_journal *journal) {
+    farm->journal = *journal;
+}
+
+void dcache_journal_saved(dcache *farm, uint64_t mark) {
+    if (atomic_exchange(&farm->saved_mark, mark) != mark)
+        task_post(&farm->advance);
+}
+
+void dcache_journal_report(dcache *farm, const char *trouble, bool changing_key) {
+    pthread_mutex_lock(&farm->report_lock);
+    farm->disk_changing_key = changing_key;
+    fault_set(&farm->disk_trouble, "%s", trouble ? trouble : "");
+    pthread_mutex_unlock(&farm->report_lock);
+}
+
+static const char *tier_name(const dcache *farm, const dcache_report *report) {
+    if (farm->uses_redis)
+        return "redis";
+    for (size_t i = 0; i < report->members.count; i++)
+        if (report->members.items[i].role == FARM_REPOSITORY)
+            return "repositories";
+    return farm->tier_count > 0 ? "peers" : "none";
+}
+
+dcache_report dcache_report_make(dcache *farm, arena *pool) {
+    dcache_report report = {.usage = table_measure(farm->host.table)};
+    pthread_mutex_lock(&farm->report_lock);
+    size_t count;
+    const farm_member *others = node_members(farm, &count);
+    farm_member *members = arena_alloc(pool, (count + 1) * sizeof *members);
+    if (count > 0)
+        memcpy(members + 1, others, count * sizeof *members);
+    const fault *trouble = farm->disk_trouble.text[0] ? &farm->disk_trouble : &farm->tier_trouble;
+    if (trouble->text[0])
+        report.trouble = arena_copy(pool, span_of(trouble->text)).data;
+    report.key_count = farm->tier_count > 0 ? farm->keys.count : 0;
+    report.changing_key = farm->tier_changing_key || farm->disk_changing_key;
+    pthread_mutex_unlock(&farm->report_lock);
+
+    members[0] = (farm_member){.role = farm->host.role, .at = farm->advertised};
+    memcpy(members[0].name, farm->name, sizeof farm->name);
+    report.members.items = members;
+    report.members.count = count + 1;
+    report.tier = tier_name(farm, &report);
+    return report;
+}

@@ -1,0 +1,240 @@
+/* The farm thread: passes clients' requests to the tiers and answers back, tells subscribers and
+ * the journal of each change, and sweeps the table. */
+#include "base/clock.h"
+#include "dcache/node.h"
+
+enum { TICK_MS = 100 };
+
+#define UNSAVED_ANSWERS_MOST_BYTES MIB
+
+/* An acknowledgement that still waits for this node's own disk. */
+typedef struct unsaved_answer {
+    tier_ticket ticket;
+    uint64_t mark;
+} unsaved_answer;
+
+static dcache *farm_of(tier_host *host) {
+    return CONTAINER_OF(host, dcache, host);
+}
+
+/* Every record that the table stores passes here, whoever wrote it. */
+static void note_stored(void *context, const record *item) {
+    dcache *farm = context;
+    record_class kind = record_class_of(item->key);
+    if (farm->journal.append) {
+        if (kind != RECORD_SESSION)
+            farm->host.merged_mark++;
+        if (kind == RECORD_SYSTEM)
+            farm->system_mark = farm->host.merged_mark;
+        farm->journal.append(farm->journal.context, item, farm->host.merged_mark);
+    }
+    if (kind == RECORD_SYSTEM)
+        subscriptions_tell(&farm->subscriptions, &(dcache_change){farm, *item});
+}
+
+static void on_answer(tier_host *host, tier_ticket ticket, tier_answer answer) {
+    static const dcache_result results[] = {[TIER_DONE] = DCACHE_DONE,
+                                            [TIER_MISSING] = DCACHE_ABSENT,
+                                            [TIER_FULL] = DCACHE_FULL,
+                                            [TIER_UNAVAILABLE] = DCACHE_UNCONFIRMED};
+    dcache *farm = farm_of(host);
+    if (ticket == 0)
+        return;
+    task_defer(&farm->refresh_outlook);
+    if (answer != TIER_DONE || host->saved_mark >= host->merged_mark)
+        client_deliver(farm, ticket, results[answer], SPAN(""));
+    else if (buffer_size(&farm->unsaved_answers) < UNSAVED_ANSWERS_MOST_BYTES)
+        buffer_append(
+            &farm->unsaved_answers,
+            span_make(&(unsaved_answer){ticket, host->merged_mark}, sizeof(unsaved_answer)));
+}
+
+static void deliver_saved_answers(dcache *farm) {
+    while (buffer_size(&farm->unsaved_answers) > 0) {
+        unsaved_answer first;
+        memcpy(&first, buffer_span(&farm->unsaved_answers).data, sizeof first);
+        if (first.mark > farm->host.saved_mark)
+            return;
+        client_deliver(farm, first.ticket, DCACHE_DONE, SPAN(""));
+        buffer_consume(&farm->unsaved_answers, sizeof first);
+    }
+}
+
+static void on_confirm(tier_host *host, tier_ticket ticket, const char *member_name) {
+    roll_call_confirm(farm_of(host), ticket, member_name);
+}
+
+static bool is_in_force(tier_host *host, span key, record_version version) {
+    dcache *farm = farm_of(host);
+    record held;
+    return dcache_read(farm, key, &held, NULL) && !record_version_is_later(version, held.version) &&
+           host->saved_mark >= farm->system_mark && !subscriptions_hold(&farm->subscriptions, key);
+}
+
+static void on_changed(tier_host *host) {
+    task_defer(&farm_of(host)->refresh_outlook);
+    task_defer(&farm_of(host)->refresh_members);
+}
+
+/* While Redis is away, the peers acknowledge sessions and answer look-ups in its place. */
+static size_t tier_to_ask(const dcache *farm, const parcel *request) {
+    bool has_stand_in =
+        farm->tier_count > 1 && record_class_of(request->item.key) == RECORD_SESSION;
+    const tier_status *first = &farm->statuses[0];
+    bool first_serves = request->kind == PARCEL_WRITE ? first->acknowledges : first->answers;
+    return has_stand_in && !first_serves ? 1 : 0;
+}
+
+static void serve(dcache *farm, const parcel *request) {
+    size_t asked = tier_to_ask(farm, request);
+    if (request->kind == PARCEL_ROLL_CALL) {
+        roll_call_begin(farm, &request->item, request->ticket);
+    } else if (request->kind == PARCEL_LOOK_UP) {
+        second_tier *tier = farm->tiers[asked];
+        tier->methods->look_up(tier, request->item.key, request->ticket);
+    } else {
+        note_stored(farm, &request->item);
+        for (size_t i = 0; i < farm->tier_count; i++)
+            farm->tiers[i]->methods->write(farm->tiers[i], &request->item,
+                                           i == asked ? request->ticket : 0);
+        if (farm->tier_count == 0)
+            on_answer(&farm->host, request->ticket, TIER_DONE);
+    }
+}
+
+static void on_inbox(task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, take_inbox);
+    pthread_mutex_lock(&farm->inbox_lock);
+    buffer inbox = farm->inbox;
+    farm->inbox = (buffer){0};
+    farm->inbox_bytes = 0;
+    pthread_mutex_unlock(&farm->inbox_lock);
+
+    cursor batch = cursor_over(buffer_span(&inbox));
+    for (parcel request; parcel_next(&batch, &request);)
+        serve(farm, &request);
+    for (size_t i = 0; i < farm->tier_count; i++)
+        farm->tiers[i]->methods->flush(farm->tiers[i]);
+    buffer_free_secret(&inbox);
+}
+
+static void on_keys(task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, take_keys);
+    farm_keys keys;
+    dcache_copy_keys(farm, &keys);
+    for (size_t i = 0; i < farm->tier_count; i++)
+        farm->tiers[i]->methods->set_keys(farm->tiers[i], &keys);
+    if (farm->journal.set_keys)
+        farm->journal.set_keys(farm->journal.context, &keys);
+    farm_keys_wipe(&keys);
+    on_changed(&farm->host);
+}
+
+/* The disk has saved more, or a subscriber has released a hold. */
+static void on_advance(task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, advance);
+    farm->host.saved_mark = farm->saved_mark;
+    deliver_saved_answers(farm);
+    for (size_t i = 0; i < farm->tier_count; i++)
+        if (farm->tiers[i]->methods->host_advanced)
+            farm->tiers[i]->methods->host_advanced(farm->tiers[i]);
+    roll_calls_review(farm);
+}
+
+/* A node that two tiers know is listed once, as the one that has heard it best sees it. */
+static void add_member(void *context, const farm_member *member) {
+    dcache *farm = context;
+    size_t count;
+    farm_member *known = (farm_member *)node_members(farm, &count);
+    for (size_t i = 0; farm->tier_count > 1 && i < count; i++)
+        if (strcmp(known[i].name, member->name) == 0) {
+            if (member->state < known[i].state)
+                known[i] = *member;
+            return;
+        }
+    buffer_append(&farm->members, span_make(member, sizeof *member));
+}
+
+static void refresh_members(dcache *farm) {
+    pthread_mutex_lock(&farm->report_lock);
+    buffer_consume(&farm->members, buffer_size(&farm->members));
+    for (size_t i = 0; i < farm->tier_count; i++)
+        farm->tiers[i]->methods->visit_members(farm->tiers[i], add_member, farm);
+    tier_status status = farm->tiers[0]->methods->status(farm->tiers[0]);
+    fault_set(&farm->tier_trouble, "%s", status.trouble ? status.trouble : "");
+    farm->tier_changing_key = status.changing_key;
+    pthread_mutex_unlock(&farm->report_lock);
+    roll_calls_review(farm);
+}
+
+static void on_refresh_members(task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, refresh_members);
+    if (farm->tier_count > 0)
+        refresh_members(farm);
+}
+
+static void on_refresh_outlook(task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, refresh_outlook);
+    if (farm->tier_count == 0)
+        return;
+    bool ready = true, acknowledges = false, answers = false;
+    for (size_t i = 0; i < farm->tier_count; i++) {
+        farm->statuses[i] = farm->tiers[i]->methods->status(farm->tiers[i]);
+        ready &= farm->statuses[i].ready;
+        acknowledges |= farm->statuses[i].acknowledges;
+        answers |= farm->statuses[i].answers;
+    }
+
+    const tier_status *first = &farm->statuses[0];
+    node_outlook *outlook = &farm->outlook;
+    outlook->acknowledges = acknowledges;
+    outlook->answers = answers;
+    outlook->holds_state = first->holds_state;
+    outlook->state_room_bytes = first->state_room_bytes;
+    table_set_state_evictable(farm->host.table,
+                              first->holds_state && farm->host.role == FARM_PROXY);
+    if (ready && !outlook->ready) {
+        refresh_members(farm);
+        outlook->ready = true;
+    }
+}
+
+static void on_tick(timer *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, tick);
+    bool more_to_sweep = table_sweep(farm->host.table, clock_monotonic_ms());
+    timer_set(self, more_to_sweep ? 1 : TICK_MS);
+    on_changed(&farm->host);
+}
+
+static void on_stop(task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, stop);
+    on_inbox(&farm->take_inbox);
+    loop_stop(farm->host.events);
+}
+
+void farm_thread_prepare(dcache *farm) {
+    tier_host *host = &farm->host;
+    host->answer = on_answer;
+    host->confirm = on_confirm;
+    host->is_in_force = is_in_force;
+    host->changed = on_changed;
+    table_observe_merges(host->table, note_stored, farm);
+
+    task_init(&farm->take_inbox, host->events, on_inbox);
+    task_init(&farm->take_keys, host->events, on_keys);
+    task_init(&farm->advance, host->events, on_advance);
+    task_init(&farm->stop, host->events, on_stop);
+    task_init(&farm->refresh_outlook, host->events, on_refresh_outlook);
+    task_init(&farm->refresh_members, host->events, on_refresh_members);
+    timer_init(&farm->tick, host->events, on_tick);
+    list_init(&farm->roll_calls);
+}
+
+void *farm_thread_run(void *node) {
+    dcache *farm = node;
+    for (size_t i = 0; i < farm->tier_count; i++)
+        farm->tiers[i]->methods->start(farm->tiers[i]);
+    timer_set(&farm->tick, 0);
+    loop_run(farm->host.events);
+    return NULL;
+}

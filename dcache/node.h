@@ -1,0 +1,88 @@
+/* The inside of a dcache, for its own files: dcache.c (the main thread's side), client.c (any
+ * loop's), and farm_thread.c and roll_call.c (the farm thread's). */
+#pragma once
+
+#include "dcache/journal.h"
+#include "dcache/parcel.h"
+#include "dcache/second_tier.h"
+#include "dcache/subscriptions.h"
+
+/* The second tier and, where that is Redis, the peers on this segment. */
+enum { NODE_TIERS_MAX = 2 };
+
+/* What the farm thread last learnt from the tiers, for other threads to decide by. */
+typedef struct node_outlook {
+    atomic_bool ready, acknowledges, answers, holds_state;
+    _Atomic size_t state_room_bytes;
+} node_outlook;
+
+typedef struct node_waits {
+    _Atomic uint64_t ack_ms, lookup_ms, confirm_ms;
+} node_waits;
+
+struct dcache {
+    /* Fixed before the farm thread starts. */
+    tier_host host; /* its marks belong to the farm thread */
+    char name[FARM_NAME_SIZE];
+    address advertised;
+    bool uses_redis;
+    second_tier *tiers[NODE_TIERS_MAX];
+    size_t tier_count;
+    dcache_journal journal; /* all zero with no disk */
+
+    /* The main thread's. */
+    struct fixed_options *fixed;
+    struct staged_reload *staged;
+    pthread_t thread;
+    bool started;
+
+    /* The farm thread's. Other threads post the first four tasks. */
+    task take_inbox, take_keys, advance, stop;
+    task refresh_outlook, refresh_members;
+    timer tick;
+    tier_status statuses[NODE_TIERS_MAX];
+    uint64_t system_mark; /* the journal's mark for the latest record of the system class */
+    buffer unsaved_answers;
+    list roll_calls;
+
+    /* Any thread's. */
+    node_outlook outlook;
+    node_waits waits;
+    subscriptions subscriptions;
+    _Atomic uint64_t saved_mark, purge_count;
+    uint64_t purge_ring;
+
+    pthread_mutex_t inbox_lock;
+    buffer inbox;
+    _Atomic size_t inbox_bytes;
+
+    pthread_mutex_t clients_lock;
+    list clients;
+    uint64_t clients_opened;
+
+    /* Only the farm thread changes `members`, so it reads them with no lock. */
+    pthread_mutex_t report_lock;
+    farm_keys keys;
+    buffer members; /* of farm_member; this node is not among them */
+    fault tier_trouble, disk_trouble;
+    bool tier_changing_key, disk_changing_key;
+};
+
+static inline const farm_member *node_members(const dcache *farm, size_t *count) {
+    *count = buffer_size(&farm->members) / sizeof(farm_member);
+    return *count > 0 ? (const void *)buffer_span(&farm->members).data : NULL;
+}
+
+/* Sets up the host and the tasks. */
+void farm_thread_prepare(dcache *farm);
+void *farm_thread_run(void *node);
+
+/* Hands an answer to the client whose ticket it is, if that is still open. */
+void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span names);
+
+void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket);
+void roll_call_confirm(dcache *farm, tier_ticket ticket, const char *member_name);
+
+/* Looks again at whether each roll call is complete. */
+void roll_calls_review(dcache *farm);
+void roll_calls_abandon(dcache *farm);

@@ -1,0 +1,111 @@
+#include "dcache/purges.h"
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/random.h"
+#include "dcache/client.h"
+#include "dcache/node.h"
+#include "dcache/purge_position.h"
+
+/* key:   table, ring (8), slot (2)
+ * value: number (8), kind (1), text */
+enum { KEY_SIZE = 1 + 8 + 2 };
+
+struct purge_follower {
+    purge_function *apply;
+    void *context;
+    dcache_subscription *log, *history;
+    pthread_mutex_t lock; /* over `position`, and held while `apply` runs */
+    purge_position position;
+};
+
+dcache_result purge_publish(dcache_client *client, purge_kind kind, span text, dcache_wait *wait) {
+    if (text.size > PURGE_TEXT_MAX)
+        return DCACHE_INVALID;
+    dcache *farm = client_farm(client);
+    uint64_t number = ++farm->purge_count;
+    uint8_t key[KEY_SIZE] = {TABLE_PURGES};
+    integer_store(key + 1, farm->purge_ring, 8);
+    integer_store(key + 9, number % PURGE_RING, 2);
+
+    buffer value = {0};
+    buffer_append_integer(&value, number, 8);
+    buffer_append_integer(&value, kind, 1);
+    buffer_append(&value, text);
+    dcache_result result = client_announce(client, span_make(key, sizeof key), buffer_span(&value),
+                                           RECORD_LIFETIME_MAX_MS, wait);
+    buffer_free(&value);
+
+    /* To followers, a number that was never used would look like a purge that they lost. */
+    if (result != DCACHE_WAITING)
+        atomic_compare_exchange_strong(&farm->purge_count, &number, number - 1);
+    return result;
+}
+
+static void report_missed(purge_follower *follower, dcache_hold *hold) {
+    purge order = {.kind = PURGE_MISSED, .text = SPAN("")};
+    random_secure(order.id, sizeof order.id);
+    follower->apply(follower->context, &order, hold);
+}
+
+static void on_purge(void *context, const dcache_change *change) {
+    purge_follower *follower = context;
+    cursor key = cursor_over(span_after(change->item.key, 1));
+    cursor value = cursor_over(change->item.value);
+    uint64_t ring = cursor_integer(&key, 8), number = cursor_integer(&value, 8);
+    uint64_t kind = cursor_integer(&value, 1);
+    if (key.failed || value.failed)
+        return;
+    purge order = {.kind = (purge_kind)kind, .text = value.rest};
+    integer_store(order.id, ring, 8);
+    integer_store(order.id + 8, number, 8);
+
+    /* A kind that a later version adds is met on the safe side. */
+    bool is_known = kind >= PURGE_URL && kind <= PURGE_ALL;
+    pthread_mutex_lock(&follower->lock);
+    purge_news news = purge_position_note(&follower->position, ring, number, clock_wall_ms());
+    if (news == PURGE_NEW_AFTER_GAP || (news == PURGE_NEW && !is_known))
+        report_missed(follower, dcache_hold_take(change));
+    if (news != PURGE_SEEN_BEFORE && is_known)
+        follower->apply(follower->context, &order, dcache_hold_take(change));
+    pthread_mutex_unlock(&follower->lock);
+}
+
+static void on_history(void *context, const dcache_change *change) {
+    purge_follower *follower = context;
+    pthread_mutex_lock(&follower->lock);
+    uint64_t known = follower->position.history;
+    follower->position.history = change->item.version.clock;
+    if (known != follower->position.history)
+        report_missed(follower, NULL);
+    pthread_mutex_unlock(&follower->lock);
+}
+
+purge_follower *purge_follower_start(dcache *farm, span position, purge_function *apply,
+                                     void *context) {
+    purge_follower *follower = NEW(purge_follower);
+    follower->apply = apply;
+    follower->context = context;
+    pthread_mutex_init(&follower->lock, NULL);
+    if (position.size > 0 && !purge_position_load(&follower->position, position, clock_wall_ms()))
+        report_missed(follower, NULL);
+    follower->history = dcache_subscribe(farm, TABLE_HISTORY, on_history, follower);
+    follower->log = dcache_subscribe(farm, TABLE_PURGES, on_purge, follower);
+    return follower;
+}
+
+void purge_follower_save(purge_follower *follower, buffer *position) {
+    pthread_mutex_lock(&follower->lock);
+    purge_position_save(&follower->position, clock_wall_ms(), position);
+    pthread_mutex_unlock(&follower->lock);
+}
+
+void purge_follower_stop(purge_follower *follower) {
+    if (!follower)
+        return;
+    dcache_unsubscribe(follower->log);
+    dcache_unsubscribe(follower->history);
+    purge_position_free(&follower->position);
+    pthread_mutex_destroy(&follower->lock);
+    free(follower);
+}

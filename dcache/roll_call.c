@@ -1,0 +1,112 @@
+/* Finds out on which members a revocation or a purge is in force. Runs on the farm thread. */
+#include "base/memory.h"
+#include "dcache/node.h"
+
+enum { FIRST_PAUSE_MS = 10, LONGEST_PAUSE_MS = 200 };
+
+typedef struct roll_call {
+    list link;
+    dcache *farm;
+    tier_ticket ticket;
+    span key;
+    record_version version;
+    uint64_t deadline_ms, pause_ms;
+    timer ask_again;
+    task review;
+    hash_map confirmed;
+    buffer names; /* the same, as the answer carries them */
+    arena pool;
+} roll_call;
+
+static void roll_call_free(roll_call *call) {
+    list_remove(&call->link);
+    timer_stop(&call->ask_again);
+    task_cancel(&call->review);
+    hash_map_free(&call->confirmed);
+    buffer_free(&call->names);
+    arena_free(&call->pool);
+    free(call);
+}
+
+static bool has_confirmed(const roll_call *call, const char *name) {
+    return hash_map_find(&call->confirmed, span_of(name)) != NULL;
+}
+
+static void add_name(roll_call *call, const char *name) {
+    if (has_confirmed(call, name))
+        return;
+    span copy = arena_copy(&call->pool, span_of(name));
+    hash_map_insert(&call->confirmed, ARENA_NEW(&call->pool, hash_entry), copy);
+    buffer_append(&call->names, span_make(copy.data, copy.size + 1));
+    task_defer(&call->review);
+}
+
+/* The dead are not waited for: they catch up before they are ready again. */
+static bool others_have_confirmed(const roll_call *call) {
+    size_t count;
+    const farm_member *members = node_members(call->farm, &count);
+    for (size_t i = 0; i < count; i++)
+        if (members[i].state != FARM_DEAD && !has_confirmed(call, members[i].name))
+            return false;
+    return call->farm->outlook.ready;
+}
+
+static void on_review(task *self) {
+    roll_call *call = CONTAINER_OF(self, roll_call, review);
+    tier_host *host = &call->farm->host;
+    bool holds_here = host->is_in_force(host, call->key, call->version);
+    if (holds_here)
+        add_name(call, host->name);
+
+    bool is_complete = holds_here && others_have_confirmed(call);
+    if (!is_complete && loop_now_ms(host->events) < call->deadline_ms)
+        return;
+    client_deliver(call->farm, call->ticket, is_complete ? DCACHE_DONE : DCACHE_UNCONFIRMED,
+                   buffer_span(&call->names));
+    roll_call_free(call);
+}
+
+static void on_ask_again(timer *self) {
+    roll_call *call = CONTAINER_OF(self, roll_call, ask_again);
+    for (size_t i = 0; i < call->farm->tier_count; i++) {
+        second_tier *tier = call->farm->tiers[i];
+        tier->methods->ask_in_force(tier, call->key, call->version, call->ticket);
+        tier->methods->flush(tier);
+    }
+    task_defer(&call->review);
+    timer_set(&call->ask_again, call->pause_ms);
+    call->pause_ms = MIN(2 * call->pause_ms, LONGEST_PAUSE_MS);
+}
+
+void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket) {
+    loop *events = farm->host.events;
+    roll_call *call = NEW(roll_call);
+    call->farm = farm;
+    call->ticket = ticket;
+    call->key = arena_copy(&call->pool, item->key);
+    call->version = item->version;
+    call->deadline_ms = loop_now_ms(events) + farm->waits.confirm_ms;
+    call->pause_ms = FIRST_PAUSE_MS;
+    timer_init(&call->ask_again, events, on_ask_again);
+    task_init(&call->review, events, on_review);
+    list_push_back(&farm->roll_calls, &call->link);
+    timer_set(&call->ask_again, 0);
+}
+
+void roll_call_confirm(dcache *farm, tier_ticket ticket, const char *member_name) {
+    LIST_EACH (link, &farm->roll_calls) {
+        roll_call *call = CONTAINER_OF(link, roll_call, link);
+        if (call->ticket == ticket)
+            add_name(call, member_name);
+    }
+}
+
+void roll_calls_review(dcache *farm) {
+    LIST_EACH (link, &farm->roll_calls)
+        task_defer(&CONTAINER_OF(link, roll_call, link)->review);
+}
+
+void roll_calls_abandon(dcache *farm) {
+    for (list *link; (link = list_pop_front(&farm->roll_calls));)
+        roll_call_free(CONTAINER_OF(link, roll_call, link));
+}

@@ -1,0 +1,21 @@
+/* Who follows which table, and which changes they still hold back. For dcache's own files; the
+ * public side is in dcache.h. Any thread. */
+#pragma once
+
+#include "dcache/dcache.h"
+
+#include <pthread.h>
+
+typedef struct subscriptions {
+    pthread_mutex_t call_lock; /* held while a subscriber runs */
+    list subscribers;
+    pthread_mutex_t hold_lock;
+    list holds;
+    task *released; /* posted when a hold ends */
+} subscriptions;
+
+void subscriptions_init(subscriptions *all, task *released);
+void subscriptions_free(subscriptions *all);
+
+void subscriptions_tell(subscriptions *all, const dcache_change *change);
+bool subscriptions_hold(subscriptions *all, span key);
