@@ -1,0 +1,39 @@
+/* An admin request that waits for the farm, for farm_routes' own files. */
+#pragma once
+
+#include "admin/farm_routes.h"
+
+struct farm_routes {
+    dcache *farm;
+    dcache_client *client;
+    list calls;
+    size_t call_count;
+};
+
+/* It lies in its request's arena, so it ends when the request is answered. */
+typedef struct farm_call {
+    list link;
+    farm_routes *routes;
+    admin_request *request;
+    dcache_wait wait;
+
+    span key; /* of a state request; the table alone for a whole table */
+    uint64_t ttl_ms;
+    bool only_updates;
+} farm_call;
+
+/* NULL, with the request answered, when too many wait already. */
+farm_call *farm_call_begin(farm_routes *routes, admin_request *request);
+
+/* Returns the request, which the caller must now answer. */
+admin_request *farm_call_end(farm_call *call);
+
+/* Carries on in `next` with what a dcache call on `call->wait` comes to, now or later. */
+void farm_call_then(farm_call *call, dcache_result result, dcache_done *next);
+
+static inline farm_call *farm_call_of(dcache_wait *wait) {
+    return CONTAINER_OF(wait, farm_call, wait);
+}
+
+void farm_state_add_routes(admin *server, farm_routes *routes);
+void farm_orders_add_routes(admin *server, farm_routes *routes);

@@ -1,0 +1,143 @@
+/* POST /v1/revoke and /v1/purge: orders to the whole farm, answered with who has carried them out.
+ */
+#include "admin/farm_call.h"
+#include "base/log.h"
+#include "base/url.h"
+#include "dcache/purges.h"
+#include "dcache/revocations.h"
+
+/* The one key of a request's body. */
+typedef struct order {
+    size_t choice; /* its place among the keys that the route takes */
+    span text;     /* empty for "all" */
+} order;
+
+static bool read_order(json_t *body, const char *const *keys, arena *pool, order *out, fault *why) {
+    if (json_object_size(body) != 1)
+        return fault_set(why, "the body needs exactly one key");
+    void *only = json_object_iter(body);
+    const char *key = json_object_iter_key(only);
+    json_t *value = json_object_iter_value(only);
+    for (out->choice = 0; keys[out->choice] && strcmp(keys[out->choice], key) != 0;)
+        out->choice++;
+    if (!keys[out->choice])
+        return fault_set(why, "the key \"%.40s\" is unknown", key);
+
+    out->text = SPAN("");
+    if (strcmp(key, "all") == 0)
+        return json_is_true(value) || fault_set(why, "\"all\" must be true");
+    if (json_string_length(value) == 0)
+        return fault_set(why, "\"%s\" must be a string that is not empty", key);
+    out->text = arena_copy(pool, span_make(json_string_value(value), json_string_length(value)));
+    return true;
+}
+
+/* `keys` ends with NULL. */
+static bool parse_order(admin_request *request, const char *const *keys, order *out, fault *why) {
+    json_t *body = admin_request_json(request, why);
+    bool is_order = body && read_order(body, keys, &request->pool, out, why);
+    json_decref(body);
+    return is_order;
+}
+
+static bool names_include(span names, const char *name) {
+    while (names.size > 0)
+        if (span_equal(span_cut(&names, '\0'), span_of(name)))
+            return true;
+    return false;
+}
+
+static void on_roll_call(dcache_wait *wait, dcache_result result) {
+    farm_call *call = farm_call_of(wait);
+    admin_request *request = farm_call_end(call);
+    if (result == DCACHE_FULL) {
+        admin_answer_error(request, 507,
+                           "there is no room for more revocations and purges; raise farm.memory");
+        return;
+    }
+
+    dcache_report report = dcache_report_make(call->routes->farm, &request->pool);
+    json_t *confirmed = json_array(), *pending = json_array();
+    for (size_t i = 0; i < report.members.count; i++) {
+        const char *name = report.members.items[i].name;
+        json_array_append_new(names_include(wait->confirmed, name) ? confirmed : pending,
+                              admin_json_text(span_of(name)));
+    }
+    admin_answer_json(request, 200,
+                      json_pack("{s:o, s:o}", "confirmed", confirmed, "pending", pending));
+}
+
+static bool parse_handle(span text, uint8_t handle[SESSION_HANDLE_SIZE], fault *why) {
+    bool is_hex = text.size == 2 * SESSION_HANDLE_SIZE;
+    for (size_t i = 0; is_hex && i < SESSION_HANDLE_SIZE; i++) {
+        int high = ascii_hex_value(text.data[2 * i]), low = ascii_hex_value(text.data[2 * i + 1]);
+        is_hex = high >= 0 && low >= 0;
+        handle[i] = (uint8_t)(high * 16 + low);
+    }
+    return is_hex || fault_set(why, "a handle is the 32 hex digits of a Tlsfarm-Session header");
+}
+
+static void on_revoke(void *context, admin_request *request) {
+    static const char *const keys[] = {"session", "all", NULL};
+    order asked = {0};
+    uint8_t handle[SESSION_HANDLE_SIZE];
+    fault why;
+    if (!parse_order(request, keys, &asked, &why) ||
+        (asked.text.size > 0 && !parse_handle(asked.text, handle, &why))) {
+        admin_answer_error(request, 400, "%s; send {\"session\": HANDLE} or {\"all\": true}",
+                           why.text);
+        return;
+    }
+    farm_call *call = farm_call_begin(context, request);
+    if (!call)
+        return;
+    bool is_all = asked.text.size == 0;
+    log_write(is_all ? LOG_INFO : LOG_DEBUG, "revoking %s", is_all ? "every session" : "a session");
+    farm_call_then(call,
+                   revocation_publish(call->routes->client, is_all ? NULL : handle, &call->wait),
+                   on_roll_call);
+}
+
+static bool check_purge(purge_kind kind, span text, fault *why) {
+    if (text.size > PURGE_TEXT_MAX)
+        return fault_set(why, "the text is longer than %d bytes", PURGE_TEXT_MAX);
+    if (kind != PURGE_URL && kind != PURGE_PREFIX)
+        return true;
+    url parts;
+    span host;
+    uint16_t port;
+    if (!url_split(text, &parts) || !url_split_authority(parts.authority, &host, &port) ||
+        host.size == 0 ||
+        !(span_equal_nocase(parts.scheme, SPAN("https")) ||
+          span_equal_nocase(parts.scheme, SPAN("http"))))
+        return fault_set(why, "a URL looks like https://example.com/a");
+    return true;
+}
+
+static void on_purge(void *context, admin_request *request) {
+    static const char *const keys[] = {"url", "prefix", "tag", "all", NULL};
+    static const purge_kind kinds[] = {PURGE_URL, PURGE_PREFIX, PURGE_TAG, PURGE_ALL};
+    order asked = {0};
+    fault why;
+    if (!parse_order(request, keys, &asked, &why) ||
+        !check_purge(kinds[asked.choice], asked.text, &why)) {
+        admin_answer_error(request, 400,
+                           "%s; send {\"url\": URL}, {\"prefix\": URL}, {\"tag\": TAG} or "
+                           "{\"all\": true}",
+                           why.text);
+        return;
+    }
+    farm_call *call = farm_call_begin(context, request);
+    if (!call)
+        return;
+    purge_kind kind = kinds[asked.choice];
+    if (kind == PURGE_ALL)
+        log_info("purging every object");
+    farm_call_then(call, purge_publish(call->routes->client, kind, asked.text, &call->wait),
+                   on_roll_call);
+}
+
+void farm_orders_add_routes(admin *server, farm_routes *routes) {
+    admin_add_route(server, "POST", "/v1/revoke", on_revoke, routes);
+    admin_add_route(server, "POST", "/v1/purge", on_purge, routes);
+}

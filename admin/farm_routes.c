@@ -1,0 +1,152 @@
+#include "admin/farm_routes.h"
+
+#include "admin/farm_call.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+
+enum { CALLS_MAX = 4096 };
+
+static const char *const state_names[] = {
+    [FARM_ALIVE] = "alive", [FARM_SUSPECT] = "suspect", [FARM_DEAD] = "dead"};
+static const char *const role_names[] = {[FARM_PROXY] = "proxy", [FARM_REPOSITORY] = "repository"};
+static const char *const class_names[] = {
+    [RECORD_SESSION] = "session", [RECORD_SYSTEM] = "system", [RECORD_STATE] = "state"};
+
+farm_call *farm_call_begin(farm_routes *routes, admin_request *request) {
+    if (routes->call_count == CALLS_MAX) {
+        admin_answer_error(request, 503, "too many requests are waiting for the farm; try again");
+        return NULL;
+    }
+    farm_call *call = ARENA_NEW(&request->pool, farm_call);
+    call->routes = routes;
+    call->request = request;
+    list_push_back(&routes->calls, &call->link);
+    routes->call_count++;
+    return call;
+}
+
+admin_request *farm_call_end(farm_call *call) {
+    dcache_cancel(&call->wait);
+    list_remove(&call->link);
+    call->routes->call_count--;
+    return call->request;
+}
+
+void farm_call_then(farm_call *call, dcache_result result, dcache_done *next) {
+    call->wait.done = next;
+    if (result != DCACHE_WAITING)
+        next(&call->wait, result);
+}
+
+static json_t *member_json(const farm_member *member) {
+    bool has_address = member->at.any.sa_family != AF_UNSPEC;
+    return json_pack("{s:o, s:s, s:s, s:s, s:I, s:I}", "name",
+                     admin_json_text(span_of(member->name)), "role", role_names[member->role],
+                     "address", has_address ? address_format(&member->at).text : "", "state",
+                     state_names[member->state], "lag", (json_int_t)member->lag, "heard_ms",
+                     (json_int_t)member->heard_ms);
+}
+
+static void set_count(json_t *object, const char *key, uint64_t count) {
+    json_object_set_new(object, key, json_integer((json_int_t)count));
+}
+
+static json_t *farm_json(const dcache_report *report) {
+    json_t *farm =
+        json_pack("{s:s, s:o}", "second_tier", report->tier, "trouble",
+                  report->trouble ? admin_json_text(span_of(report->trouble)) : json_null());
+    set_count(farm, "sessions", report->usage.live[RECORD_SESSION]);
+    set_count(farm, "state_records", report->usage.live[RECORD_STATE]);
+    set_count(farm, "tombstones", report->usage.tombstones);
+    set_count(farm, "used_bytes", report->usage.bytes);
+    set_count(farm, "budget_bytes", report->usage.budget_bytes);
+    set_count(farm, "evictions", report->usage.evictions);
+    set_count(farm, "keys", report->key_count);
+    json_object_set_new(farm, "changing_key", json_boolean(report->changing_key));
+    return farm;
+}
+
+static void report_status(void *context, json_t *status) {
+    arena pool = {0};
+    dcache_report report = dcache_report_make(((farm_routes *)context)->farm, &pool);
+    json_t *members = json_array();
+    for (size_t i = 0; i < report.members.count; i++)
+        json_array_append_new(members, member_json(&report.members.items[i]));
+    json_object_set_new(status, "members", members);
+
+    size_t live = 0;
+    for (size_t i = 0; i < RECORD_CLASS_COUNT; i++)
+        live += report.usage.live[i];
+    set_count(status, "records", live);
+    json_object_set_new(status, "farm", farm_json(&report));
+    arena_free(&pool);
+}
+
+static void write_gauges(buffer *out, const char *name, const char *help, const char *label,
+                         const char *const *values, const size_t *counts, size_t count) {
+    metrics_write_family(out, name, METRIC_KIND_GAUGE, help);
+    for (size_t i = 0; i < count; i++)
+        metrics_write_sample(out, name, label, values[i], (double)counts[i]);
+}
+
+static void write_member_metrics(buffer *out, const dcache_report *report) {
+    size_t by_state[COUNT_OF(state_names)] = {0}, live_repositories = 0;
+    uint64_t worst_lag = 0;
+    for (size_t i = 0; i < report->members.count; i++) {
+        const farm_member *member = &report->members.items[i];
+        by_state[member->state]++;
+        live_repositories += member->role == FARM_REPOSITORY && member->state == FARM_ALIVE;
+        if (member->state != FARM_DEAD)
+            worst_lag = MAX(worst_lag, member->lag);
+    }
+    write_gauges(out, "tlsfarm_farm_members", "Members that this node knows, itself included.",
+                 "state", state_names, by_state, COUNT_OF(by_state));
+    metrics_write_gauge(out, "tlsfarm_farm_repositories", "Repositories that are alive.",
+                        (double)live_repositories);
+    metrics_write_gauge(out, "tlsfarm_farm_lag", "The greatest lag of a member that is not dead.",
+                        (double)worst_lag);
+}
+
+static void report_metrics(void *context, buffer *out) {
+    arena pool = {0};
+    dcache_report report = dcache_report_make(((farm_routes *)context)->farm, &pool);
+    const table_usage *usage = &report.usage;
+    write_member_metrics(out, &report);
+    write_gauges(out, "tlsfarm_records", "Live records held here.", "class", class_names,
+                 usage->live, RECORD_CLASS_COUNT);
+    metrics_write_gauge(out, "tlsfarm_records_tombstones", "Deleted records still remembered.",
+                        (double)usage->tombstones);
+    metrics_write_gauge(out, "tlsfarm_records_bytes", "Memory that records take.",
+                        (double)usage->bytes);
+    metrics_write_gauge(out, "tlsfarm_records_budget_bytes", "The value of farm.memory.",
+                        (double)usage->budget_bytes);
+    metrics_write_family(out, "tlsfarm_records_evicted_total", METRIC_KIND_COUNTER,
+                         "Records dropped to keep to farm.memory.");
+    metrics_write_sample(out, "tlsfarm_records_evicted_total", NULL, NULL,
+                         (double)usage->evictions);
+    metrics_write_gauge(out, "tlsfarm_farm_trouble",
+                        "1 while the second tier or the repository's disk is failing.",
+                        report.trouble != NULL);
+    arena_free(&pool);
+}
+
+farm_routes *farm_routes_add(admin *server, loop *events, dcache *farm) {
+    farm_routes *routes = NEW(farm_routes);
+    routes->farm = farm;
+    routes->client = dcache_client_open(farm, events);
+    list_init(&routes->calls);
+    admin_add_reporter(server, &(admin_reporter){report_status, report_metrics, routes});
+    farm_state_add_routes(server, routes);
+    farm_orders_add_routes(server, routes);
+    return routes;
+}
+
+void farm_routes_close(farm_routes *routes) {
+    if (!routes)
+        return;
+    LIST_EACH (link, &routes->calls)
+        admin_answer_error(farm_call_end(CONTAINER_OF(link, farm_call, link)), 503,
+                           "this node stopped before the farm answered");
+    dcache_client_close(routes->client);
+    free(routes);
+}
