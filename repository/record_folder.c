@@ -1,0 +1,126 @@
+#include "repository/record_folder.h"
+
+#include "base/arena.h"
+#include "base/clock.h"
+#include "base/file.h"
+#include "base/log.h"
+#include "base/memory.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#define NAME_PREFIX "records-"
+enum { NUMBER_DIGITS = 12 };
+
+typedef ARRAY_OF(uint64_t) file_numbers;
+
+static const char *path_of(const record_folder *folder, uint64_t number, arena *pool) {
+    return arena_printf(pool, "%s/" NAME_PREFIX "%0*" PRIu64, folder->path, NUMBER_DIGITS, number)
+        .data;
+}
+
+/* 0 for a name that is not one of ours. */
+static uint64_t number_of(const char *name) {
+    span digits = span_after(span_of(name), strlen(NAME_PREFIX));
+    uint64_t number;
+    bool is_ours = span_starts_with(span_of(name), SPAN(NAME_PREFIX)) &&
+                   digits.size == NUMBER_DIGITS && span_to_u64(digits, &number);
+    return is_ours ? number : 0;
+}
+
+/* Oldest first. */
+static bool list_files(const record_folder *folder, arena *pool, file_numbers *files, fault *why) {
+    *files = (file_numbers){0};
+    struct dirent **entries;
+    int count = scandir(folder->path, &entries, NULL, alphasort);
+    if (count < 0)
+        return fault_set_errno(why, "cannot list %s", folder->path);
+    files->items = arena_alloc(pool, (size_t)count * sizeof *files->items);
+    for (int i = 0; i < count; i++) {
+        uint64_t number = number_of(entries[i]->d_name);
+        if (number > 0)
+            files->items[files->count++] = number;
+        free(entries[i]);
+    }
+    free(entries);
+    return true;
+}
+
+bool record_folder_open(record_folder *folder, const char *path, fault *why) {
+    *folder = (record_folder){.path = memory_copy(path, strlen(path)), .fd = -1};
+    if (!file_make_folder(path, why))
+        return false;
+    folder->fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (folder->fd < 0)
+        return fault_set_errno(why, "cannot open %s", path);
+    if (flock(folder->fd, LOCK_EX | LOCK_NB) == 0)
+        return true;
+    if (errno == EWOULDBLOCK)
+        return fault_set(why, "%s is in use by another repository; give each its own folder", path);
+    return fault_set_errno(why, "cannot lock %s", path);
+}
+
+void record_folder_close(record_folder *folder) {
+    if (folder->fd >= 0)
+        close(folder->fd);
+    free(folder->path);
+}
+
+static bool merge_record(void *table, const record *item, fault *why) {
+    uint64_t now_ms = clock_monotonic_ms();
+    if (table_merge(table, item, now_ms) != TABLE_FULL)
+        return true;
+
+    /* What was purged when the file was written may still take room here. */
+    while (table_sweep(table, now_ms))
+        continue;
+    return table_merge(table, item, now_ms) != TABLE_FULL ||
+           fault_set(why, "it holds more application state than fits; raise farm.memory");
+}
+
+bool record_folder_load(record_folder *folder, const farm_keys *keys, record_table *table,
+                        fault *why) {
+    arena pool = {0};
+    file_numbers files;
+    bool sound = list_files(folder, &pool, &files, why);
+    for (size_t i = 0; sound && i < files.count; i++) {
+        const char *path = path_of(folder, files.items[i], &pool);
+        size_t torn_bytes;
+        sound =
+            record_file_read(path, keys, clock_wall_ms(), merge_record, table, &torn_bytes, why);
+        if (sound && torn_bytes > 0)
+            log_warning("%s: ignoring a torn tail of %zu bytes", path, torn_bytes);
+        folder->newest = files.items[i];
+    }
+    arena_free(&pool);
+    return sound;
+}
+
+static bool sync_folder(const record_folder *folder, fault *why) {
+    return fsync(folder->fd) == 0 || fault_set_errno(why, "cannot sync %s", folder->path);
+}
+
+bool record_folder_add_file(record_folder *folder, const farm_key *key, record_file *file,
+                            fault *why) {
+    arena pool = {0};
+    bool created = record_file_create(file, path_of(folder, folder->newest + 1, &pool), key, why);
+    arena_free(&pool);
+    folder->newest += created;
+    return created && sync_folder(folder, why);
+}
+
+bool record_folder_remove_older(record_folder *folder, fault *why) {
+    arena pool = {0};
+    file_numbers files;
+    bool removed = list_files(folder, &pool, &files, why);
+    for (size_t i = 0; removed && i < files.count && files.items[i] < folder->newest; i++) {
+        const char *path = path_of(folder, files.items[i], &pool);
+        removed = unlink(path) == 0 || fault_set_errno(why, "cannot remove %s", path);
+    }
+    arena_free(&pool);
+    return removed && sync_folder(folder, why);
+}

@@ -1,0 +1,26 @@
+/* The folder of a repository's numbered record files, locked against other processes. Blocking
+ * calls, from one thread at a time. */
+#pragma once
+
+#include "repository/record_file.h"
+
+typedef struct record_folder {
+    char *path;
+    int fd;
+    uint64_t newest; /* the highest number in use; 0 while there is no file */
+} record_folder;
+
+/* Makes the folder if it is missing. Close it even if this fails. */
+MUST_USE bool record_folder_open(record_folder *folder, const char *path, fault *why);
+void record_folder_close(record_folder *folder);
+
+/* Merges every file into the table. Fails, having changed none of them, if one is damaged or sealed
+ * under another key, or if the table has no room for their application state. */
+MUST_USE bool record_folder_load(record_folder *folder, const farm_keys *keys, record_table *table,
+                                 fault *why);
+
+MUST_USE bool record_folder_add_file(record_folder *folder, const farm_key *key, record_file *file,
+                                     fault *why);
+
+/* For when the newest file holds everything. */
+MUST_USE bool record_folder_remove_older(record_folder *folder, fault *why);

@@ -1,0 +1,202 @@
+#include "repository/repository.h"
+
+#include "admin/farm_routes.h"
+#include "base/metrics.h"
+#include "repository/scribe.h"
+
+#include <stdio.h>
+#include <sys/stat.h>
+
+enum { READY_POLL_MS = 20 };
+
+typedef struct repository_options {
+    const char *path;
+} repository_options;
+
+static const option rows[] = {
+    {"path", OPTION_PATH, offsetof(repository_options, path),
+     .help = "A folder, made if missing, in which records outlast a restart. Without it they are "
+             "kept in memory only."},
+};
+
+const option_table repository_option_table = {OPTION_ROWS(repository_options, rows)};
+
+typedef struct settings {
+    node_options node;
+    admin_options admin;
+    farm_options farm;
+    repository_options repository;
+} settings;
+
+typedef struct repository {
+    const char *config_path;
+    settings first; /* as the process started with */
+    loop *events;
+    dcache *farm;
+    admin *endpoint;
+    farm_routes *routes;
+    timer await_ready;
+    task stop;
+    bool is_stopping;
+} repository;
+
+static void check_role(config *file, const settings *loaded) {
+    const farm_options *farm = &loaded->farm;
+    if (farm->redis.count > 0)
+        config_fault(file, &farm->redis,
+                     "Redis takes the place of repositories; remove farm.redis, or run none");
+    else if (!farm->enabled)
+        config_fault(file, farm, "a repository needs a farm section with key_file and listen");
+
+    const char *path = loaded->repository.path;
+    struct stat facts;
+    if (path && stat(path, &facts) == 0 && !S_ISDIR(facts.st_mode))
+        config_fault(file, &loaded->repository.path, "%s is a file; name a folder", path);
+}
+
+static void settings_load(config *file, settings *loaded) {
+    node_options_load(file, &loaded->node);
+    admin_options_load(file, &loaded->admin);
+    farm_options_load(file, &loaded->farm);
+    config_load(file, "repository", &repository_option_table, &loaded->repository);
+    if (config_ok(file))
+        check_role(file, loaded);
+}
+
+void repository_check(config *file) {
+    settings loaded;
+    settings_load(file, &loaded);
+}
+
+static void refuse_change(config *file, const char *old, const char *const *fresh,
+                          const char *key) {
+    if (strcmp(old ? old : "", *fresh ? *fresh : "") != 0)
+        config_fault(file, fresh, "%s cannot change in a reload; restart the node instead", key);
+}
+
+static void check_reload(repository *self, config *file, const settings *fresh) {
+    const settings *old = &self->first;
+    refuse_change(file, old->node.name, &fresh->node.name, "name");
+    refuse_change(file, old->node.user, &fresh->node.user, "user");
+    refuse_change(file, old->node.group, &fresh->node.group, "group");
+    refuse_change(file, old->repository.path, &fresh->repository.path, "repository.path");
+    admin_check_reload(self->endpoint, file, &fresh->admin);
+    dcache_check_reload(self->farm, file, &fresh->farm);
+}
+
+static bool reload(void *context, fault *why) {
+    repository *self = context;
+    config *file = config_open(self->config_path);
+    settings fresh;
+    settings_load(file, &fresh);
+    if (config_ok(file))
+        check_reload(self, file, &fresh);
+
+    bool is_sound = config_ok(file);
+    if (is_sound) {
+        log_set_level(fresh.node.log_level);
+        admin_reload(self->endpoint, &fresh.admin);
+        dcache_reload(self->farm);
+        log_info("reloaded %s", self->config_path);
+    } else {
+        fault_set(why, "%.*s", SPAN_ARG(span_trim(span_of(config_faults(file)))));
+        log_error("reload refused: %s", why->text);
+    }
+    config_close(file);
+    return is_sound;
+}
+
+static void on_hangup(void *context) {
+    fault logged;
+    reload(context, &logged);
+}
+
+/* A repository serves no clients, so it has nothing to wait for but its disk. */
+static void drain(void *context) {
+    repository *self = context;
+    self->is_stopping = true;
+    task_defer(&self->stop);
+}
+
+static void on_stop(task *self) {
+    service_notify("STOPPING=1");
+    log_info("stopping");
+    loop_stop(self->events);
+}
+
+static admin_health health(void *context) {
+    const repository *self = context;
+    if (self->is_stopping)
+        return (admin_health){.phase = ADMIN_DRAINING};
+    return (admin_health){.phase = dcache_is_ready(self->farm) ? ADMIN_READY : ADMIN_STARTING};
+}
+
+static void on_await_ready(timer *alarm) {
+    repository *self = CONTAINER_OF(alarm, repository, await_ready);
+    if (!dcache_is_ready(self->farm)) {
+        timer_set(alarm, READY_POLL_MS);
+        return;
+    }
+    log_info("repository %s is ready on %s", self->first.node.name,
+             address_format(&self->first.farm.listen).text);
+    service_notify("READY=1");
+}
+
+static bool repository_open(repository *self, fault *why) {
+    const settings *first = &self->first;
+    admin_role role = {.role = "repository",
+                       .node_name = first->node.name,
+                       .metric_groups = METRICS_FARM,
+                       .health = health,
+                       .drain = drain,
+                       .reload = reload,
+                       .context = self};
+    self->farm = dcache_open(&first->farm, first->node.name, FARM_REPOSITORY, why);
+    self->endpoint = self->farm ? admin_open(self->events, &first->admin, &role, why) : NULL;
+
+    /* The files must belong to the user who will go on writing them. */
+    if (!self->endpoint || !service_drop_privileges(&first->node, why) ||
+        (first->repository.path && !scribe_attach(self->farm, first->repository.path, why)))
+        return false;
+    self->routes = farm_routes_add(self->endpoint, self->events, self->farm);
+    dcache_start(self->farm);
+    timer_set(&self->await_ready, 0);
+    return true;
+}
+
+static exit_status serve(repository *self) {
+    self->events = loop_create();
+    timer_init(&self->await_ready, self->events, on_await_ready);
+    task_init(&self->stop, self->events, on_stop);
+    service_hooks hooks = {.reload = on_hangup, .stop = drain, .context = self};
+    service *running = service_begin(self->events, &self->first.node, &hooks);
+
+    fault why;
+    bool opened = repository_open(self, &why);
+    if (opened)
+        loop_run(self->events);
+    else
+        log_error("%s", why.text);
+
+    timer_stop(&self->await_ready);
+    task_cancel(&self->stop);
+    farm_routes_close(self->routes);
+    admin_close(self->endpoint);
+    dcache_close(self->farm);
+    service_end(running);
+    loop_destroy(self->events);
+    return opened ? EXIT_DONE : EXIT_FAILED;
+}
+
+exit_status repository_run(const char *config_path) {
+    repository self = {.config_path = config_path};
+    config *file = config_open(config_path);
+    settings_load(file, &self.first);
+    exit_status status = EXIT_USAGE;
+    if (config_ok(file))
+        status = serve(&self);
+    else
+        fputs(config_faults(file), stderr);
+    config_close(file);
+    return status;
+}

@@ -1,0 +1,259 @@
+#include "repository/scribe.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "base/thread.h"
+#include "dcache/journal.h"
+#include "repository/record_folder.h"
+
+#include <errno.h>
+#include <unistd.h>
+
+/* The longest that a session stays unsynced, and the pause between tries on a failing disk. */
+enum { SYNC_INTERVAL_MS = 250, RETRY_INTERVAL_MS = 1000 };
+
+#define QUEUE_WAKE_BYTES MIB
+#define QUEUE_MOST_BYTES (64 * MIB)
+#define COPY_STEP_BYTES (256 * KIB)
+#define COMPACT_SLACK_BYTES (4 * MIB)
+
+METRIC_HISTOGRAM(sync_time, METRICS_FARM, "tlsfarm_repository_sync_seconds",
+                 "Time that a repository took to sync its file.");
+METRIC_COUNTER(rewrites, METRICS_FARM, "tlsfarm_repository_compactions_total",
+               "Times that a repository wrote its records to a new file.");
+METRIC_COUNTER(disk_errors, METRICS_FARM, "tlsfarm_repository_disk_errors_total",
+               "Failures to write a repository's file.");
+
+/* What the farm thread leaves for the scribe's. */
+typedef struct orders {
+    buffer batch;
+    uint64_t mark;
+    farm_key key;
+    bool overflowed, stop;
+} orders;
+
+typedef struct scribe {
+    dcache *farm;
+    pthread_t thread;
+
+    pthread_mutex_t lock;
+    pthread_cond_t wake;
+    orders waiting;
+
+    /* The scribe thread's. */
+    record_folder folder;
+    record_file file;
+    uint32_t key_id, whole_key_id; /* of the newest file, and of the last one to hold everything */
+    table_walk copy;
+    bool is_copying;
+    bool has_gap; /* records are missing from the disk until the next copy ends */
+    uint64_t saved_mark, synced_at_ms;
+    fault trouble;
+} scribe;
+
+static void on_append(void *context, const record *item, uint64_t mark) {
+    scribe *self = context;
+    orders *waiting = &self->waiting;
+    pthread_mutex_lock(&self->lock);
+    if (buffer_size(&waiting->batch) < QUEUE_MOST_BYTES)
+        record_batch_add(&waiting->batch, item, clock_wall_ms());
+    else
+        waiting->overflowed = true;
+    if (mark != waiting->mark || buffer_size(&waiting->batch) >= QUEUE_WAKE_BYTES)
+        pthread_cond_signal(&self->wake);
+    waiting->mark = mark;
+    pthread_mutex_unlock(&self->lock);
+}
+
+static void on_keys(void *context, const farm_keys *keys) {
+    scribe *self = context;
+    pthread_mutex_lock(&self->lock);
+    self->waiting.key = keys->items[0];
+    pthread_cond_signal(&self->wake);
+    pthread_mutex_unlock(&self->lock);
+}
+
+static bool is_urgent(const scribe *self) {
+    const orders *waiting = &self->waiting;
+    if (waiting->stop)
+        return true;
+    return self->file.path &&
+           (self->is_copying || waiting->mark != self->saved_mark ||
+            waiting->key.id != self->key_id || buffer_size(&waiting->batch) >= QUEUE_WAKE_BYTES);
+}
+
+static orders take_orders(scribe *self) {
+    uint64_t until_ms =
+        clock_monotonic_ms() + (self->file.path ? SYNC_INTERVAL_MS : RETRY_INTERVAL_MS);
+    struct timespec until = {(time_t)(until_ms / 1000), (long)(until_ms % 1000) * 1000000};
+    pthread_mutex_lock(&self->lock);
+    while (!is_urgent(self) &&
+           pthread_cond_timedwait(&self->wake, &self->lock, &until) != ETIMEDOUT)
+        continue;
+    orders taken = self->waiting;
+    self->waiting.batch = (buffer){0};
+    self->waiting.overflowed = false;
+    pthread_mutex_unlock(&self->lock);
+    return taken;
+}
+
+/* A file that was begun to fill a gap, and never did, holds nothing that was acknowledged. Left
+ * there, such files would fill the disk that they failed on. */
+static void leave_file(scribe *self) {
+    if (self->file.path && self->has_gap)
+        unlink(self->file.path);
+    record_file_close(&self->file);
+    self->is_copying = false;
+}
+
+static bool begin_copy(scribe *self, const farm_key *key, fault *why) {
+    if (self->file.path && !record_file_sync(&self->file, why))
+        return false;
+    leave_file(self);
+    if (!record_folder_add_file(&self->folder, key, &self->file, why))
+        return false;
+    self->key_id = key->id;
+    self->copy = (table_walk){.classes = TABLE_EVERY_CLASS, .end_slice = TABLE_SLICES};
+    self->is_copying = true;
+    return true;
+}
+
+static bool needs_new_file(const scribe *self, const orders *taken) {
+    if (!self->file.path || taken->overflowed || taken->key.id != self->key_id)
+        return true;
+    size_t live_bytes = table_measure(dcache_table(self->farm)).bytes;
+    return !self->is_copying && self->file.size > 2 * live_bytes + COMPACT_SLACK_BYTES;
+}
+
+static void copy_record(void *batch, const record *item) {
+    record_batch_add(batch, item, clock_wall_ms());
+}
+
+static bool sync_file(scribe *self, fault *why) {
+    uint64_t began_us = clock_monotonic_us();
+    bool is_dirty = self->file.size > self->file.synced_size;
+    if (!record_file_sync(&self->file, why))
+        return false;
+    if (is_dirty)
+        metric_observe_us(&sync_time, clock_monotonic_us() - began_us);
+    self->synced_at_ms = clock_monotonic_ms();
+    return true;
+}
+
+static bool end_copy(scribe *self, fault *why) {
+    self->is_copying = self->has_gap = false;
+    if (!record_folder_remove_older(&self->folder, why))
+        return false;
+    self->whole_key_id = self->key_id;
+    metric_add(&rewrites, 1);
+    if (self->trouble.text[0])
+        log_info("records are reaching %s again", self->folder.path);
+    self->trouble.text[0] = '\0';
+    return true;
+}
+
+static bool carry_out(scribe *self, orders *taken, fault *why) {
+    if (needs_new_file(self, taken) && !begin_copy(self, &taken->key, why))
+        return false;
+    self->has_gap |= taken->overflowed;
+
+    bool copy_ends =
+        self->is_copying && !table_walk_step(dcache_table(self->farm), &self->copy, COPY_STEP_BYTES,
+                                             clock_monotonic_ms(), copy_record, &taken->batch);
+    if (!record_file_append(&self->file, buffer_span(&taken->batch), why))
+        return false;
+
+    bool is_awaited = taken->mark != self->saved_mark && !self->has_gap;
+    bool is_due = clock_monotonic_ms() - self->synced_at_ms >= SYNC_INTERVAL_MS;
+    if (!is_awaited && !is_due && !copy_ends && !taken->stop)
+        return true;
+    if (!sync_file(self, why) || (copy_ends && !end_copy(self, why)))
+        return false;
+    if (!self->has_gap) {
+        self->saved_mark = taken->mark;
+        dcache_journal_saved(self->farm, taken->mark);
+    }
+    return true;
+}
+
+static void note_failure(scribe *self, const fault *why) {
+    metric_add(&disk_errors, 1);
+    if (!self->trouble.text[0])
+        log_error("%s; application state, revocations and purges go unacknowledged until the disk "
+                  "mends",
+                  why->text);
+    self->trouble = *why;
+    leave_file(self);
+    self->has_gap = true;
+}
+
+static void *scribe_run(void *context) {
+    scribe *self = context;
+    for (bool is_done = false; !is_done;) {
+        orders taken = take_orders(self);
+        fault why;
+        if (!carry_out(self, &taken, &why))
+            note_failure(self, &why);
+        dcache_journal_report(self->farm, self->trouble.text[0] ? self->trouble.text : NULL,
+                              self->whole_key_id != taken.key.id);
+
+        /* A copy that only saves space is not worth delaying a stop for. */
+        bool must_finish = self->has_gap || self->whole_key_id != taken.key.id;
+        is_done = taken.stop && !(self->is_copying && must_finish);
+        buffer_free_secret(&taken.batch);
+        explicit_bzero(&taken.key, sizeof taken.key);
+    }
+    return NULL;
+}
+
+static void scribe_free(scribe *self) {
+    record_file_close(&self->file);
+    record_folder_close(&self->folder);
+    buffer_free_secret(&self->waiting.batch);
+    memory_free_secret(self, sizeof *self);
+}
+
+static void on_close(void *context) {
+    scribe *self = context;
+    pthread_mutex_lock(&self->lock);
+    self->waiting.stop = true;
+    pthread_cond_signal(&self->wake);
+    pthread_mutex_unlock(&self->lock);
+    pthread_join(self->thread, NULL);
+    pthread_cond_destroy(&self->wake);
+    pthread_mutex_destroy(&self->lock);
+    scribe_free(self);
+}
+
+static void scribe_start(scribe *self) {
+    pthread_condattr_t monotonic;
+    pthread_condattr_init(&monotonic);
+    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
+    pthread_cond_init(&self->wake, &monotonic);
+    pthread_condattr_destroy(&monotonic);
+    pthread_mutex_init(&self->lock, NULL);
+    dcache_set_journal(self->farm, &(dcache_journal){on_append, on_keys, on_close, self});
+    self->thread = thread_start("scribe", scribe_run, self);
+}
+
+bool scribe_attach(dcache *farm, const char *path, fault *why) {
+    scribe *self = NEW(scribe);
+    self->farm = farm;
+    farm_keys keys;
+    dcache_copy_keys(farm, &keys);
+    self->waiting.key = keys.items[0];
+    self->whole_key_id = keys.count == 1 ? keys.items[0].id : 0;
+
+    /* Nothing is ever appended to a file from before, whose tail may be torn. */
+    bool loaded = record_folder_open(&self->folder, path, why) &&
+                  record_folder_load(&self->folder, &keys, dcache_table(farm), why) &&
+                  begin_copy(self, &keys.items[0], why);
+    farm_keys_wipe(&keys);
+    if (loaded)
+        scribe_start(self);
+    else
+        scribe_free(self);
+    return loaded;
+}
