@@ -2,6 +2,7 @@
  * that proxy/store keeps. One for the process, outliving reloads, and a part for each worker. */
 #pragma once
 
+#include "base/buffer.h"
 #include "base/fault.h"
 #include "proxy/cache/options.h"
 #include "proxy/http/reply.h"
@@ -15,8 +16,9 @@ typedef struct store_options store_options;
 typedef struct cache cache;
 typedef struct cache_worker cache_worker;
 
-/* Opens the store and follows the purges in `records`. Blocks on the disk. Close it after every
- * cache_worker is destroyed, and before `records`. */
+/* Opens the store, if it is enabled, and follows the purges in `records`, so call it before
+ * dcache_start. Blocks on the disk. Close it after every cache_worker is destroyed, and before
+ * `records`; closing accepts NULL. */
 MUST_USE cache *cache_open(const store_options *options, dcache *records, fault *why);
 void cache_close(cache *objects);
 
@@ -24,8 +26,11 @@ void cache_close(cache *objects);
  * nothing that it stored before it started. Any thread. */
 bool cache_is_ready(const cache *objects);
 
-/* The `cache` member of /v1/status, as a new reference. Any thread. */
+/* The `cache` member of /v1/status, as a new reference. Any thread but a worker. */
 json_t *cache_status(const cache *objects);
+
+/* Appends the gauges that are worked out on request. Any thread but a worker. */
+void cache_write_metrics(const cache *objects, buffer *out);
 
 /* Both on the worker's thread. Destroy it once its replies are closed and while origin fetches can
  * still be closed: that ends the fills that run in the background. */
@@ -36,10 +41,10 @@ void cache_worker_destroy(cache_worker *local);
  * final head. Never NULL. `options` must last as long as the request's generation. */
 reply *cache_serve(cache_worker *local, request *asked, const cache_route_options *options);
 
-/* Whether a fetch for this GET would be wasted: it is fresh in RAM, or being filled. Never waits,
+/* Whether a fetch for this GET would be wasted: it is fresh in RAM, or being stored. Never waits,
  * so an object that is only on disk gives false; cache_serve then finds it. */
 bool cache_holds(cache_worker *local, request *asked, const cache_route_options *options);
 
-/* For a reply from cache_serve whose final head has been pulled: whether its body came from the
- * store or is entering it. If so, closing the reply now loses nothing: the fill goes on. */
+/* For a reply from cache_serve whose final head has been pulled: whether the next such request will
+ * be answered without the origin. If so, closing the reply now loses nothing: a fill goes on. */
 bool cache_reply_is_stored(const reply *answer);

@@ -13,7 +13,7 @@ typedef enum cache_query_mode {
 typedef struct cache_key_options {
     cache_query_mode query;
     option_texts only_parameters, ignore_parameters;
-    option_texts headers, cookies;
+    ARRAY_OF(span) headers, cookies;
 } cache_key_options;
 
 typedef struct cache_route_options {

@@ -1,0 +1,104 @@
+#include "proxy/cache/admission.h"
+
+#define ADMISSION_NAME(id, name) name,
+const char *const admission_verdict_names[] = {ADMISSION_VERDICTS(ADMISSION_NAME)};
+
+/* RFC 9110 §15.1. */
+static bool status_is_cacheable_by_default(unsigned status) {
+    return status == 200 || status == 203 || status == 204 || status == 300 || status == 301 ||
+           status == 308 || status == 404 || status == 405 || status == 410 || status == 414 ||
+           status == 501;
+}
+
+/* These answer something in one request that is no part of the key, so storing them would let that
+ * client break the URL for everyone. RFC 6585 forbids storing its four. */
+static bool status_is_never_stored(unsigned status) {
+    return status < 200 || status == 206 || status == 304 || status == 407 || status == 408 ||
+           (status >= 411 && status <= 413) || status == 416 || status == 417 || status == 421 ||
+           status == 428 || status == 429 || status == 431 || status == 511;
+}
+
+/* Those that RFC 9110 §15 defines. */
+static bool status_is_understood(unsigned status) {
+    return (status >= 200 && status <= 205) || (status >= 300 && status <= 303) || status == 307 ||
+           status == 308 || (status >= 400 && status <= 417) || status == 422 || status == 426 ||
+           (status >= 500 && status <= 505);
+}
+
+static bool is_endless(const http_fields *response) {
+    span type = http_fields_get(response, HTTP_CONTENT_TYPE);
+    return span_starts_with_nocase(type, SPAN("text/event-stream")) ||
+           span_starts_with_nocase(type, SPAN("multipart/x-mixed-replace"));
+}
+
+bool admission_allows_credentials(const directives *given) {
+    return given->is_public || given->must_revalidate || given->s_maxage_s != SECONDS_ABSENT;
+}
+
+/* Whether a later request could gain anything: a hit, a 304, or a stand-in for an error. */
+static bool is_useful(const http_fields *response, const directives *given,
+                      const cache_route_options *options) {
+    if (http_fields_find(response, HTTP_ETAG) || http_fields_find(response, HTTP_LAST_MODIFIED))
+        return true;
+    if (given->no_cache)
+        return false;
+    if (given->stale_while_revalidate_s > 0 || given->stale_if_error_s > 0)
+        return true;
+    if (!freshness_is_stated(response, given))
+        return options->default_lifetime_ms > 0;
+    int64_t max_age_s = given->s_maxage_s != SECONDS_ABSENT ? given->s_maxage_s : given->max_age_s;
+    int64_t expires_s;
+    return max_age_s > 0 ||
+           (max_age_s == SECONDS_ABSENT && field_date(response, HTTP_EXPIRES, 0, &expires_s));
+}
+
+admission_verdict admission_judge(const admission_request *asked, const http_head *response,
+                                  const directives *given, const cache_route_options *options) {
+    const http_fields *fields = &response->fields;
+    if (given->no_store && !given->must_understand)
+        return REFUSED_NO_STORE; /* §5.2.2.5 */
+    if (given->is_private)
+        return REFUSED_PRIVATE; /* §5.2.2.7 */
+    if (!asked->is_get)
+        return REFUSED_METHOD; /* §3 */
+    if (status_is_never_stored(response->status) ||
+        (given->must_understand && !status_is_understood(response->status)))
+        return REFUSED_STATUS; /* §3, §5.2.2.3 */
+    if (asked->no_store)
+        return REFUSED_REQUEST_NO_STORE; /* §5.2.1.5 */
+    if (asked->has_credentials && !admission_allows_credentials(given))
+        return REFUSED_CREDENTIALS; /* §3.5 */
+    if (is_endless(fields))
+        return REFUSED_EVENT_STREAM;
+    if (http_fields_find(fields, HTTP_TRAILER))
+        return REFUSED_TRAILERS; /* a hit would announce trailers and have none */
+
+    bool is_invited = given->is_public || freshness_is_stated(fields, given);
+    if (!is_invited && !status_is_cacheable_by_default(response->status))
+        return REFUSED_STATUS; /* §3 */
+    if (!is_useful(fields, given, options))
+        return REFUSED_NO_LIFETIME;
+    if (http_fields_have_token(fields, HTTP_VARY, SPAN("*")))
+        return REFUSED_VARY_STAR; /* §4.1: it would never match */
+
+    /* A page that sets a cookie is likely personal: do not guess that it can be shared. */
+    if (!is_invited && http_fields_find(fields, HTTP_SET_COOKIE))
+        return REFUSED_SET_COOKIE;
+    return ADMITTED;
+}
+
+bool admission_keeps_field(const http_field *field, const http_fields *response,
+                           const directives *given) {
+    switch (field->id) {
+    case HTTP_SET_COOKIE: /* for the one client whose request produced it */
+    case HTTP_AGE:        /* written afresh for each use */
+    case HTTP_PROXY_AUTHENTICATE:
+    case HTTP_PROXY_AUTHORIZATION:
+        return false;
+    default:
+        return !span_equal_nocase(field->name, SPAN("Set-Cookie2")) &&
+               !span_equal_nocase(field->name, SPAN("Authentication-Info")) &&
+               !span_equal_nocase(field->name, SPAN("Proxy-Authentication-Info")) &&
+               !(given->withholds_fields && directives_withhold(response, field->name));
+    }
+}

@@ -1,0 +1,49 @@
+/* Whether a shared cache may store a response (RFC 9111 §3), and whether it is worth it. No I/O. */
+#pragma once
+
+#include "proxy/cache/freshness.h"
+
+#define ADMISSION_VERDICTS(X)                                                                      \
+    X(ADMITTED, NULL)                                                                              \
+    X(REFUSED_METHOD, "method")                                                                    \
+    X(REFUSED_STATUS, "status")                                                                    \
+    X(REFUSED_REQUEST_NO_STORE, "request-no-store")                                                \
+    X(REFUSED_NO_STORE, "no-store")                                                                \
+    X(REFUSED_PRIVATE, "private")                                                                  \
+    X(REFUSED_CREDENTIALS, "credentials")                                                          \
+    X(REFUSED_VARY_STAR, "vary-star")                                                              \
+    X(REFUSED_EVENT_STREAM, "event-stream")                                                        \
+    X(REFUSED_TRAILERS, "trailers")                                                                \
+    X(REFUSED_SET_COOKIE, "set-cookie")                                                            \
+    X(REFUSED_NO_LIFETIME, "no-lifetime")                                                          \
+    /* The rest are the driver's. */                                                               \
+    X(REFUSED_ORIGIN_FAILED, "origin-failed")                                                      \
+    X(REFUSED_TOO_LARGE, "too-large")                                                              \
+    X(REFUSED_BUSY, "busy")                                                                        \
+    X(REFUSED_PURGED, "purged")
+
+#define ADMISSION_ENUMERATOR(id, name) id,
+typedef enum admission_verdict {
+    ADMISSION_VERDICTS(ADMISSION_ENUMERATOR) ADMISSION_VERDICT_COUNT
+} admission_verdict;
+
+/* For Cache-Status and the counters; NULL for ADMITTED. */
+extern const char *const admission_verdict_names[ADMISSION_VERDICT_COUNT];
+
+/* What the rules need to know of the request. */
+typedef struct admission_request {
+    bool is_get;
+    bool has_credentials; /* Authorization or a client certificate */
+    bool no_store;
+} admission_request;
+
+/* `given` are the directives of `response`. */
+admission_verdict admission_judge(const admission_request *asked, const http_head *response,
+                                  const directives *given, const cache_route_options *options);
+
+/* Whether the origin lets a response be shared although credentials were involved (§3.5). */
+bool admission_allows_credentials(const directives *given);
+
+/* Whether a field of the response is kept with it (§3.1). */
+bool admission_keeps_field(const http_field *field, const http_fields *response,
+                           const directives *given);

@@ -1,0 +1,59 @@
+#include "proxy/cache/cache.h"
+
+#include "base/memory.h"
+#include "base/random.h"
+#include "proxy/cache/fill.h"
+
+cache *cache_open(const store_options *options, dcache *records, fault *why) {
+    if (!options->enabled)
+        return NEW(cache);
+    store *bytes = store_open(options, why);
+    if (!bytes)
+        return NULL;
+    cache *objects = NEW(cache);
+    *objects = (cache){.bytes = bytes,
+                       .has_disk = options->paths.count > 0,
+                       .purges = purger_open(bytes, records),
+                       .flights = flight_table_create(),
+                       .notes = NEW(hints)};
+    objects->notes->seed = random_secure_u64();
+    return objects;
+}
+
+void cache_close(cache *objects) {
+    if (objects && objects->bytes) {
+        free(objects->notes);
+        flight_table_destroy(objects->flights);
+        purger_close(objects->purges);
+        store_close(objects->bytes);
+    }
+    free(objects);
+}
+
+bool cache_is_ready(const cache *objects) {
+    return !objects->bytes || purger_has_caught_up(objects->purges);
+}
+
+json_t *cache_status(const cache *objects) {
+    store_totals totals = objects->bytes ? store_measure(objects->bytes) : (store_totals){0};
+    return memory_checked(json_pack("{sIsI}", "objects", (json_int_t)totals.objects, "stored_bytes",
+                                    (json_int_t)totals.stored_bytes));
+}
+
+void cache_write_metrics(const cache *objects, buffer *out) {
+    if (objects->bytes)
+        store_write_metrics(objects->bytes, out);
+}
+
+cache_worker *cache_worker_create(cache *objects, loop *events) {
+    cache_worker *local = NEW(cache_worker);
+    local->shared = objects;
+    local->events = events;
+    list_init(&local->background);
+    return local;
+}
+
+void cache_worker_destroy(cache_worker *local) {
+    fill_end_background(local);
+    free(local);
+}

@@ -1,0 +1,59 @@
+#include "proxy/cache/disposition.h"
+
+#include "base/metrics.h"
+
+static const char *const outcome_names[] = {
+    [OUTCOME_MISS] = "miss",
+    [OUTCOME_BYPASS] = "bypass",
+    [OUTCOME_HIT] = "hit",
+    [OUTCOME_STALE_HIT] = "stale",
+    [OUTCOME_STALE_IF_ERROR] = "stale-if-error",
+    [OUTCOME_REVALIDATED] = "revalidated",
+    [OUTCOME_COLLAPSED] = "collapsed",
+    [OUTCOME_NOT_CACHED] = "only-if-cached",
+};
+
+static const span forward_texts[] = {
+    [FORWARD_NONE] = SPAN_INIT("tlsfarm; hit"),
+    [FORWARD_BYPASS] = SPAN_INIT("tlsfarm; fwd=bypass"),
+    [FORWARD_METHOD] = SPAN_INIT("tlsfarm; fwd=method"),
+    [FORWARD_URI_MISS] = SPAN_INIT("tlsfarm; fwd=uri-miss"),
+    [FORWARD_VARY_MISS] = SPAN_INIT("tlsfarm; fwd=vary-miss"),
+    [FORWARD_REQUEST] = SPAN_INIT("tlsfarm; fwd=request"),
+    [FORWARD_STALE] = SPAN_INIT("tlsfarm; fwd=stale"),
+};
+
+METRIC_COUNTER_BY(requests, METRICS_PROXY, "tlsfarm_cache_requests_total",
+                  "Requests that reached the object cache, by how they were answered.", "result",
+                  outcome_names);
+METRIC_COUNTER_BY(refusals, METRICS_PROXY, "tlsfarm_cache_refusals_total",
+                  "Replies to misses that were not stored, by the reason.", "reason",
+                  admission_verdict_names);
+
+span disposition_describe(const disposition *done, unsigned status, arena *pool) {
+    if (done->outcome == OUTCOME_NOT_CACHED)
+        return SPAN("tlsfarm; detail=only-if-cached");
+    span text = forward_texts[done->forward];
+    if (done->origin_status != 0 && done->origin_status != status)
+        text =
+            arena_join(pool, text, SPAN("; fwd-status="), arena_decimal(pool, done->origin_status));
+    if (done->is_stored)
+        text = arena_join(pool, text, SPAN("; stored"), SPAN(""));
+    if (done->outcome == OUTCOME_COLLAPSED)
+        text = arena_join(pool, text, SPAN("; collapsed"), SPAN(""));
+    if (done->outcome == OUTCOME_STALE_HIT)
+        text = arena_join(pool, text, SPAN("; ttl=-"),
+                          arena_decimal(pool, (uint64_t)(-done->left_ms / 1000 + 1)));
+    if (done->outcome == OUTCOME_STALE_IF_ERROR)
+        text = arena_join(pool, text, SPAN("; detail="), SPAN("stale-if-error"));
+    else if (done->refusal != ADMITTED)
+        text = arena_join(pool, text, SPAN("; detail="),
+                          span_of(admission_verdict_names[done->refusal]));
+    return text;
+}
+
+void disposition_count(const disposition *done) {
+    metric_add_at(&requests, done->outcome, 1);
+    if (done->refusal != ADMITTED)
+        metric_add_at(&refusals, done->refusal, 1);
+}

@@ -1,0 +1,73 @@
+/* One request's way through the cache, for the files of this folder. It is a reply, lies in the
+ * request's arena, and moves from step to step as its head is pulled:
+ *
+ *     LOOK_UP ──▶ PROBE ──▶ ANSWERED     a hit (exchange.c)
+ *        ├──────▶ FOLLOW ─▶ ...          another request's fetch (miss.c)
+ *        └──────▶ LEAD ───▶ ...          a fill of its own (miss.c)
+ *     RELAY ──────────────▶ ANSWERED     past the cache (exchange.c) */
+#pragma once
+
+#include "proxy/cache/fill.h"
+#include "proxy/cache/playback.h"
+
+#define INTERIM_HEADS_MOST 8
+
+typedef enum exchange_step {
+    STEP_LOOK_UP,
+    STEP_PROBE, /* the head is made, and waits for the disk to give the first bytes */
+    STEP_FOLLOW,
+    STEP_LEAD,
+    STEP_RELAY,
+    STEP_ANSWERED,
+} exchange_step;
+
+typedef struct exchange {
+    reply reply;
+    cache_worker *local;
+    task wake; /* what every source wakes; it passes that on to the reply's reader */
+    exchange_step step;
+    question wanted;
+    disposition done;
+    int64_t asked_ms; /* of the latest look-up */
+
+    store_lookup lookup;
+    selection chosen;     /* holds its entry */
+    bool distrusts_store; /* since a body was lost */
+
+    /* While it misses. */
+    hint_key key;
+    span vary; /* learnt from a flight that brought another variant */
+    unsigned boardings;
+    flight *followed;
+    flight_follower follower;
+    timer patience;
+    fill *led;
+    fill_client client;
+    http_head *interim; /* a queue, in the arena */
+    unsigned interim_count, interim_given;
+
+    /* The answer: from the origin, or from the store. */
+    http_head *head;
+    body *source;
+    reply *origin;
+    request *clone; /* that `origin` answers, if not the request itself */
+    http_head own_head;
+    store_object *held;
+    playback player;
+} exchange;
+
+/* Answers with a stored response. The caller keeps its bytes and its object alive. Fails,
+ * with nothing to undo, if the part that is asked for is not among the first `written` bytes or
+ * about to be. */
+MUST_USE bool exchange_present(exchange *self, const variant *stored,
+                               const store_alternate *response, uint64_t written);
+
+/* The same for a response to this very request, whose own head is given. */
+MUST_USE bool exchange_present_own(exchange *self, const http_head *head, const variant *stored,
+                                   const store_alternate *response);
+
+/* Answers with the selected response, whose body is whole. */
+void exchange_present_chosen(exchange *self, cache_outcome outcome);
+
+/* Sends the request to the origin as it is. */
+void exchange_relay(exchange *self);

@@ -1,0 +1,46 @@
+/* How old a stored response is, and whether it may be reused (RFC 9111 §4.2, RFC 5861). No I/O:
+ * times are wall-clock milliseconds that the caller passes in. */
+#pragma once
+
+#include "proxy/cache/directives.h"
+#include "proxy/cache/options.h"
+
+/* Worked out once, when a response arrives, and stored with it. */
+typedef struct freshness {
+    int64_t received_ms, initial_age_ms;
+    int64_t lifetime_ms; /* as the origin stated it or as estimated; 0 for no-cache */
+    int64_t stale_while_revalidate_ms;
+    int64_t stale_if_error_ms; /* negative if the origin did not say */
+    bool is_stated;            /* by the origin; otherwise the route's default replaces it */
+    bool forbids_stale;
+} freshness;
+
+typedef enum reuse_verdict {
+    REUSE_FRESH,
+    REUSE_STALE_ACCEPTED,           /* the request's max-stale covers it */
+    REUSE_STALE_WHILE_REVALIDATING, /* serve it, and revalidate in the background */
+    REUSE_REFUSED_STALE,
+    REUSE_REFUSED_BY_REQUEST, /* fresh, but not as fresh as the request demands */
+} reuse_verdict;
+
+/* Whether the origin gave a lifetime, valid or not. */
+bool freshness_is_stated(const http_fields *response, const directives *given);
+
+freshness freshness_of(const http_fields *response, const directives *given, int64_t requested_ms,
+                       int64_t received_ms);
+
+int64_t freshness_age_ms(const freshness *stored, int64_t now_ms);
+
+/* The time until it is stale; negative once it is. */
+int64_t freshness_left_ms(const freshness *stored, const cache_route_options *options,
+                          int64_t now_ms);
+
+reuse_verdict freshness_judge(const freshness *stored, const directives *asked,
+                              const cache_route_options *options, int64_t now_ms);
+
+/* Whether the response may stand in for an answer with this status. */
+bool freshness_covers_error(const freshness *stored, const directives *asked,
+                            const cache_route_options *options, unsigned status, int64_t now_ms);
+
+/* The first field of that name as a date, in seconds. False if it is absent or malformed. */
+MUST_USE bool field_date(const http_fields *fields, http_name id, int64_t now_ms, int64_t *date_s);

@@ -1,0 +1,29 @@
+#include "proxy/cache/invalidation.h"
+
+#include "proxy/cache/key.h"
+
+static void invalidate(const cache *objects, request *asked, const cache_key_options *key,
+                       span target) {
+    target = key_target(&asked->arena, target, key);
+    if (key_has_extras(key)) /* the URL has names that this request cannot spell */
+        purger_purge_here(objects->purges, asked->host, target);
+
+    /* In this order: a fill commits, then looks at the count, so one of the two removes it. */
+    span name = key_name(asked, target, key);
+    hints_count_change(objects->notes, hints_key(objects->notes, name));
+    store_remove(objects->bytes, name);
+}
+
+void invalidation_apply(const cache *objects, request *asked, const cache_route_options *options,
+                        const http_head *response) {
+    if (!objects->bytes || response->status >= 400 || http_method_is_safe(asked->head.method))
+        return;
+    invalidate(objects, asked, &options->key, asked->head.target);
+
+    static const http_name references[] = {HTTP_LOCATION, HTTP_CONTENT_LOCATION};
+    for (size_t i = 0; i < COUNT_OF(references); i++) {
+        span reference = http_fields_get(&response->fields, references[i]), target;
+        if (reference.data && key_resolve_reference(asked, reference, &target))
+            invalidate(objects, asked, &options->key, target);
+    }
+}

@@ -1,0 +1,169 @@
+#include "proxy/cache/key.h"
+
+#include "proxy/cache/vary.h"
+
+/* A query with more is kept as it is, which is always safe. */
+#define PARAMETERS_MOST 64
+
+static bool is_listed(const option_texts *patterns, span name) {
+    for (size_t i = 0; i < patterns->count; i++) {
+        span pattern = span_of(patterns->items[i]);
+        if (span_ends_with(pattern, SPAN("*"))
+                ? span_starts_with(name, span_first(pattern, pattern.size - 1))
+                : span_equal(name, pattern))
+            return true;
+    }
+    return false;
+}
+
+static span parameter_name(span parameter) {
+    return span_cut(&parameter, '=');
+}
+
+/* An origin may decode a name, or part parameters at ';'. Dropping one that it then reads would let
+ * a client choose what everyone else is served. */
+static bool parameter_counts(arena *pool, span parameter, const cache_key_options *options) {
+    span name;
+    if (span_has(parameter, ';') || !url_decode(pool, parameter_name(parameter), &name))
+        return true;
+    return parameter.size > 0 && !is_listed(&options->ignore_parameters, name) &&
+           (options->only_parameters.count == 0 || is_listed(&options->only_parameters, name));
+}
+
+/* By name alone, so that the values of a repeated parameter keep their order. */
+static bool parameter_precedes(span first, span second) {
+    span a = parameter_name(first), b = parameter_name(second);
+    int order = memcmp(a.data, b.data, MIN(a.size, b.size));
+    return order != 0 ? order < 0 : a.size < b.size;
+}
+
+static char *put(char *place, span text) {
+    return text.size > 0 ? mempcpy(place, text.data, text.size) : place;
+}
+
+span key_target(arena *pool, span target, const cache_key_options *options) {
+    if (options->query == CACHE_QUERY_KEEP && options->only_parameters.count == 0 &&
+        options->ignore_parameters.count == 0)
+        return target;
+    span query = target, path = span_cut(&query, '?');
+    if (options->query == CACHE_QUERY_IGNORE)
+        return path;
+
+    span kept[PARAMETERS_MOST];
+    size_t count = 0;
+    while (query.size > 0) {
+        span parameter = span_cut(&query, '&');
+        if (!parameter_counts(pool, parameter, options))
+            continue;
+        if (count == PARAMETERS_MOST)
+            return target;
+        size_t place = count++;
+        while (options->query == CACHE_QUERY_SORT && place > 0 &&
+               parameter_precedes(parameter, kept[place - 1])) {
+            kept[place] = kept[place - 1];
+            place--;
+        }
+        kept[place] = parameter;
+    }
+
+    char *text = arena_alloc(pool, target.size), *end = put(text, path);
+    for (size_t i = 0; i < count; i++)
+        end = put(put(end, i == 0 ? SPAN("?") : SPAN("&")), kept[i]);
+    return span_make(text, (size_t)(end - text));
+}
+
+/* A final dot or an odd port stays: the origin sees them, and may write them into its reply. */
+span key_url(arena *pool, bool is_tls, span authority, span target) {
+    span scheme = is_tls ? SPAN("https://") : SPAN("http://");
+    span default_port = is_tls ? SPAN(":443") : SPAN(":80");
+    if (span_ends_with(authority, default_port))
+        authority.size -= default_port.size;
+
+    size_t size = scheme.size + authority.size + target.size;
+    char *text = arena_alloc(pool, size), *end = put(text, scheme);
+    for (size_t i = 0; i < authority.size; i++)
+        *end++ = ascii_lower(authority.data[i]);
+    put(end, target);
+    return span_make(text, size);
+}
+
+/* Every cookie of that name, since origins differ on which of several counts. */
+static void append_cookie(buffer *out, const http_fields *fields, span name) {
+    for (size_t i = 0; i < fields->count; i++) {
+        span rest = fields->items[i].id == HTTP_COOKIE ? fields->items[i].value : SPAN("");
+        while (rest.size > 0) {
+            span value = span_trim(span_cut(&rest, ';'));
+            if (span_equal(span_trim(span_cut(&value, '=')), name))
+                vary_append_secret(out, value);
+        }
+    }
+    buffer_append(out, SPAN("\n"));
+}
+
+span key_name(request *asked, span target, const cache_key_options *options) {
+    span name = key_url(&asked->arena, asked->client.is_tls, asked->authority, target);
+    if (!key_has_extras(options))
+        return name;
+
+    /* With their names, so that objects stored under other options never match. */
+    buffer extras = {0};
+    for (size_t i = 0; i < options->headers.count; i++) {
+        buffer_append(&extras, options->headers.items[i]);
+        buffer_append(&extras, SPAN(":"));
+        vary_append_field(&extras, options->headers.items[i], asked);
+    }
+    for (size_t i = 0; i < options->cookies.count; i++) {
+        buffer_append(&extras, options->cookies.items[i]);
+        buffer_append(&extras, SPAN("="));
+        append_cookie(&extras, &asked->head.fields, options->cookies.items[i]);
+    }
+    name = arena_join(&asked->arena, name, SPAN("\n"), buffer_span(&extras));
+    buffer_free(&extras);
+    return name;
+}
+
+span key_target_of_url(arena *pool, const url *parts) {
+    return span_starts_with(parts->target, SPAN("/"))
+               ? parts->target
+               : arena_join(pool, SPAN(""), SPAN("/"), parts->target);
+}
+
+static bool has_scheme(span reference) {
+    span path = span_cut(&reference, '?');
+    return span_has(span_cut(&path, '/'), ':');
+}
+
+/* RFC 3986 §5.2.2, for a reference with neither scheme nor host. */
+static span resolve_relative(arena *pool, span base, span reference) {
+    if (reference.size == 0)
+        return base;
+    span base_path = span_cut(&base, '?');
+    span rest = reference, path = span_cut(&rest, '?');
+    span query = span_after(reference, path.size);
+    if (path.size == 0) {
+        path = base_path;
+    } else if (path.data[0] != '/') {
+        while (base_path.size > 1 && base_path.data[base_path.size - 1] != '/')
+            base_path.size--;
+        path = arena_join(pool, base_path, SPAN(""), path);
+    }
+    return arena_join(pool, url_remove_dot_segments(pool, path), SPAN(""), query);
+}
+
+bool key_resolve_reference(request *asked, span reference, span *target) {
+    arena *pool = &asked->arena;
+    reference = span_cut(&reference, '#');
+    if (span_starts_with(reference, SPAN("//")))
+        reference = arena_join(pool, SPAN("https"), SPAN(":"), reference);
+    if (!has_scheme(reference)) {
+        *target = resolve_relative(pool, asked->head.target, reference);
+        return true;
+    }
+    url parts;
+    span host;
+    uint16_t port;
+    if (!url_split(reference, &parts) || !url_split_authority(parts.authority, &host, &port))
+        return false;
+    *target = key_target_of_url(pool, &parts);
+    return span_equal(url_canonical_host(pool, host), asked->host);
+}

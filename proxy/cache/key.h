@@ -1,0 +1,27 @@
+/* The name under which a request's object is stored: its URL, with the query as the route wants it,
+ * then the headers and cookies that the route adds. No I/O. */
+#pragma once
+
+#include "base/url.h"
+#include "proxy/cache/options.h"
+#include "proxy/http/request.h"
+
+/* `target` without what the route leaves out of the key. Often the same view. */
+span key_target(arena *pool, span target, const cache_key_options *options);
+
+/* `scheme://authority` in lower case with no default port, then `target`. */
+span key_url(arena *pool, bool is_tls, span authority, span target);
+
+/* In the request's arena. `target` is from key_target. */
+span key_name(request *asked, span target, const cache_key_options *options);
+
+/* Whether one URL can have several names. */
+static inline bool key_has_extras(const cache_key_options *options) {
+    return options->headers.count > 0 || options->cookies.count > 0;
+}
+
+/* The path and query that a URL asks for: never empty, and beginning with '/'. */
+span key_target_of_url(arena *pool, const url *parts);
+
+/* The target that a Location or Content-Location refers to. False if it is on another host. */
+MUST_USE bool key_resolve_reference(request *asked, span reference, span *target);

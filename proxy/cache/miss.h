@@ -1,0 +1,18 @@
+/* The steps of an exchange that the store could not answer: it follows another request's fetch, or
+ * leads a fill of its own. */
+#pragma once
+
+#include "proxy/cache/exchange.h"
+
+/* Each moves the exchange to another step; miss_follow returns false instead while it must wait. */
+void miss_begin(exchange *self);
+bool miss_follow(exchange *self);
+
+/* Lets go of any flight or fill. */
+void miss_leave(exchange *self);
+
+/* Refreshes the selected response, unless that is being done already. */
+void miss_revalidate_in_background(exchange *self);
+
+/* Whether a fill under way has brought a head that this request could use. */
+bool miss_is_being_stored(const cache *objects, const question *wanted, span vary);

@@ -1,0 +1,54 @@
+#include "proxy/cache/options.h"
+
+#include "base/config.h"
+#include "base/http_message.h"
+
+static bool token_parse(config *file, const char *text, void *field, fault *why) {
+    if (!http_is_token(span_of(text)))
+        return fault_set(why, "this is not a name: write it with no space, colon or quote");
+    *(span *)field = arena_copy(config_arena(file), span_of(text));
+    return true;
+}
+
+static const option_custom token = {"name", sizeof(span), token_parse};
+static const char *const query_modes[] = {"keep", "sort", "ignore", NULL};
+
+static const option key_rows[] = {
+    {"query", OPTION_CHOICE, offsetof(cache_key_options, query), .fallback = "keep",
+     .choices = query_modes,
+     .help = "`keep` takes the query as it is, `sort` disregards the order of its parameters, and "
+             "`ignore` leaves it out. The origin always gets the query that the client sent."},
+    {"only_parameters", OPTION_TEXT, offsetof(cache_key_options, only_parameters), .list = true,
+     .help = "If given, the only query parameters that count. A final `*` matches any ending."},
+    {"ignore_parameters", OPTION_TEXT, offsetof(cache_key_options, ignore_parameters), .list = true,
+     .help = "Query parameters that do not count, such as `utm_*`."},
+    {"headers", OPTION_CUSTOM, offsetof(cache_key_options, headers), .list = true, .custom = &token,
+     .help = "Request headers whose values tell objects apart, whatever `Vary` says."},
+    {"cookies", OPTION_CUSTOM, offsetof(cache_key_options, cookies), .list = true, .custom = &token,
+     .help = "Cookies whose values tell objects apart."},
+};
+
+static const option_table key_table = {OPTION_ROWS(cache_key_options, key_rows)};
+
+static const option rows[] = {
+    {"enabled", OPTION_BOOL, offsetof(cache_route_options, enabled), .fallback = "true",
+     .help = "Whether replies are stored and reused. `cache: false` is short for this key."},
+    {"default_lifetime", OPTION_DURATION, offsetof(cache_route_options, default_lifetime_ms),
+     .help =
+         "How long a reply that states no lifetime stays fresh. Without this key it is a tenth "
+         "of the time since `Last-Modified`, and at most a day. It never overrides the origin."},
+    {"stale_if_error", OPTION_DURATION, offsetof(cache_route_options, stale_if_error_ms),
+     .help = "How long past its lifetime an object stands in for a failing origin, where the "
+             "origin sent no `stale-if-error` and does not forbid it. By default it never does."},
+    {"share_wait", OPTION_DURATION, offsetof(cache_route_options, share_wait_ms), .fallback = "5s",
+     .help = "How long a miss waits for the headers of another client's fetch of the same object "
+             "before it fetches for itself. 0 turns sharing off."},
+    {"obey_client", OPTION_BOOL, offsetof(cache_route_options, obey_client), .fallback = "true",
+     .help = "Whether a request's `no-cache`, `max-age` and `min-fresh` can send it past a fresh "
+             "object to the origin."},
+    {"key", OPTION_SECTION, offsetof(cache_route_options, key), .table = &key_table,
+     .help = "What tells two requests apart, beside scheme, host, port and path."},
+};
+
+const option_table cache_route_option_table = {OPTION_ROWS(cache_route_options, rows),
+                                               .shorthand = "enabled"};

@@ -1,0 +1,32 @@
+/* The body of an answer from the store: its segments, one after another. Belongs to one worker. */
+#pragma once
+
+#include "base/buffer.h"
+#include "proxy/cache/presentation.h"
+#include "proxy/cache/rescue.h"
+#include "proxy/store/store.h"
+
+/* Lies inside its owner, who pulls `body`. All zero is closed. */
+typedef struct playback {
+    body body;
+    store_object *object;
+    segments rest; /* the first is being sent */
+    span text;     /* what is left of its text */
+    store_reader reader;
+    body *source; /* of its part: the reader, the rescue, or NULL */
+    span peeked;
+    bool has_failed;
+    rescue *spare;
+} playback;
+
+/* The caller keeps `object` alive until it closes the playback, and `waker` is the body's reader
+ * for good. Takes over `spare`, which may be NULL. Fails if the object has let its first bytes go;
+ * close it even then. */
+MUST_USE bool playback_open(playback *player, store_object *object, segments plan, rescue *spare,
+                            task *waker);
+
+/* Whether the first stored bytes are at hand, without trying a rescue: PULL_READY, PULL_WAIT or
+ * PULL_FAILED. For use before a head is sent. */
+pull_status playback_probe(playback *player);
+
+void playback_close(playback *player);

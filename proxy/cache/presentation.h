@@ -1,0 +1,20 @@
+/* Shapes a whole response into the answer to one request: a 304, a 206, a 416, or all of it. No
+ * I/O.
+ */
+#pragma once
+
+#include "proxy/cache/question.h"
+#include "proxy/cache/range.h"
+
+/* Text of ours, then a part of the stored body. Either may be empty. */
+typedef struct segment {
+    span text;
+    byte_range part; /* its size may be HTTP_LENGTH_UNKNOWN */
+} segment;
+
+typedef ARRAY_OF(const segment) segments;
+
+/* `head` comes with the whole body's length and is changed in place. Returns the body to send, in
+ * the request's arena; no segments if there is none. */
+segments presentation_make(const question *wanted, http_head *head, int64_t modified_s,
+                           int64_t now_ms);

@@ -1,0 +1,55 @@
+/* Remembers purges, so that an object can be tested against them when it is next asked for.
+ *
+ * Purges are numbered in the order that they reach this proxy, and an object carries the number
+ * that was current when its fetch began. No clock takes part, and a fetch in flight is caught like
+ * any stored object. The log is bounded: what it has had to forget makes older objects doubtful.
+ *
+ * Any thread may read it, with no lock. Its owner keeps the other calls from overlapping. No I/O.
+ */
+#pragma once
+
+#include "base/buffer.h"
+
+/* How many purges purge_log_save keeps. Memory holds about eight times as many. */
+#define PURGE_LOG_SAVED_MOST 8192
+
+typedef struct purge_log purge_log;
+
+typedef struct purge_stamp {
+    uint64_t history; /* which log: serials of different logs do not compare */
+    uint64_t serial;
+} purge_stamp;
+
+/* From best to worst. */
+typedef enum purge_verdict {
+    PURGE_CLEAR,
+    PURGE_DOUBTED, /* a purge may have matched: usable only once the origin confirms it */
+    PURGE_MATCHED,
+} purge_verdict;
+
+/* `history` is a random number. */
+purge_log *purge_log_create(uint64_t history);
+
+/* Continues a saved log, at a serial above any that its run can have used. Save it before storing
+ * anything under its stamps. NULL if the bytes are damaged. */
+purge_log *purge_log_load(span saved);
+void purge_log_save(const purge_log *log, buffer *out);
+void purge_log_destroy(purge_log *log);
+
+/* A URL is its canonical host and its target: a purge covers both schemes, every port, and every
+ * way of percent-encoding it. */
+void purge_log_add_url(purge_log *log, span host, span target);
+void purge_log_add_prefix(purge_log *log, span host, span target);
+
+/* Tags are parted by spaces, tabs or commas. */
+void purge_log_add_tags(purge_log *log, span tags);
+void purge_log_add_all(purge_log *log);
+
+/* For purges that may have been missed. */
+void purge_log_doubt_all(purge_log *log);
+
+purge_stamp purge_log_now(const purge_log *log);
+
+/* One load and a comparison, unless a purge has come since `stamp`. */
+purge_verdict purge_log_judge(const purge_log *log, purge_stamp stamp, span host, span target,
+                              span tags);

@@ -1,0 +1,223 @@
+#include "proxy/cache/purger.h"
+
+#include "base/cursor.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "base/random.h"
+#include "base/thread.h"
+#include "dcache/purges.h"
+#include "proxy/cache/key.h"
+
+#include <semaphore.h>
+
+static const char *const kind_names[] = {
+    [PURGE_URL] = "url", [PURGE_PREFIX] = "prefix", [PURGE_TAG] = "tag",
+    [PURGE_ALL] = "all", [PURGE_MISSED] = "missed",
+};
+
+METRIC_COUNTER_BY(applied, METRICS_PROXY, "tlsfarm_cache_purges_total",
+                  "Purges put in force here; `missed` made every older object revalidate.", "kind",
+                  kind_names);
+
+struct purger {
+    store *objects;
+    dcache *farm;
+    purge_log *log;
+    uint64_t first_serial; /* of this run */
+    purge_follower *follower;
+    pthread_t saver;
+
+    pthread_mutex_t lock; /* for changes to the log, and for the rest */
+    pthread_cond_t wake;
+    buffer holds; /* of dcache_hold pointers, one for each purge that is not yet saved */
+    bool is_closing;
+};
+
+typedef struct sync_wait {
+    sem_t done;
+    bool is_durable;
+} sync_wait;
+
+static void sync_finished(void *context, bool durable) {
+    sync_wait *wait = context;
+    wait->is_durable = durable;
+    sem_post(&wait->done);
+}
+
+/* The note is the log after a 4-byte length, then the follower's position. The position is taken
+ * first, so that it never covers a purge that the log lacks. */
+static void append_note(purger *purges, buffer *note) {
+    buffer position = {0}, log = {0};
+    purge_follower_save(purges->follower, &position);
+    pthread_mutex_lock(&purges->lock);
+    purge_log_save(purges->log, &log);
+    pthread_mutex_unlock(&purges->lock);
+
+    buffer_append_integer(note, buffer_size(&log), 4);
+    buffer_append(note, buffer_span(&log));
+    buffer_append(note, span_first(buffer_span(&position), STORE_NOTE_MOST - buffer_size(note)));
+    buffer_free(&position);
+    buffer_free(&log);
+}
+
+static void save(purger *purges) {
+    buffer note = {0};
+    append_note(purges, &note);
+    span bytes = buffer_span(&note);
+    sync_wait wait = {0};
+    sem_init(&wait.done, 0, 0);
+    store_sync(purges->objects, &bytes, sync_finished, &wait);
+    while (sem_wait(&wait.done) != 0)
+        continue;
+    sem_destroy(&wait.done);
+    buffer_free(&note);
+    if (!wait.is_durable)
+        log_limited(LOG_ERROR, "cache: purges are in force but cannot be saved; empty the failing "
+                               "disk's cache folder before the next start");
+}
+
+static void release_holds(buffer *holds) {
+    for (span rest = buffer_span(holds); rest.size > 0;) {
+        dcache_hold *hold;
+        memcpy(&hold, rest.data, sizeof hold);
+        rest = span_after(rest, sizeof hold);
+        dcache_hold_release(hold);
+    }
+    buffer_free(holds);
+}
+
+/* Purges that arrive during one save share the next. */
+static void *saver_run(void *argument) {
+    purger *purges = argument;
+    for (bool is_last = false; !is_last;) {
+        pthread_mutex_lock(&purges->lock);
+        while (buffer_size(&purges->holds) == 0 && !purges->is_closing)
+            pthread_cond_wait(&purges->wake, &purges->lock);
+        is_last = purges->is_closing;
+        buffer holds = purges->holds;
+        purges->holds = (buffer){0};
+        pthread_mutex_unlock(&purges->lock);
+
+        save(purges);
+        release_holds(&holds);
+    }
+    return NULL;
+}
+
+/* The log alone puts a purge in force. Removing what can be named also frees its space at once. */
+static void free_space(purger *purges, arena *pool, const url *parts) {
+    span target = key_target_of_url(pool, parts);
+    store_remove(purges->objects, key_url(pool, true, parts->authority, target));
+    store_remove(purges->objects, key_url(pool, false, parts->authority, target));
+}
+
+static void apply_to_url(purger *purges, const purge *order) {
+    url parts;
+    span host;
+    uint16_t port;
+    if (!url_split(order->text, &parts) || !url_split_authority(parts.authority, &host, &port))
+        return; /* no object has such a URL */
+    arena pool = {0};
+    host = url_canonical_host(&pool, host);
+    if (order->kind == PURGE_PREFIX) {
+        purge_log_add_prefix(purges->log, host, key_target_of_url(&pool, &parts));
+    } else {
+        purge_log_add_url(purges->log, host, key_target_of_url(&pool, &parts));
+        free_space(purges, &pool, &parts);
+    }
+    arena_free(&pool);
+}
+
+static void apply(void *context, const purge *order, dcache_hold *hold) {
+    purger *purges = context;
+    pthread_mutex_lock(&purges->lock);
+    switch (order->kind) {
+    case PURGE_URL:
+    case PURGE_PREFIX:
+        apply_to_url(purges, order);
+        break;
+    case PURGE_TAG:
+        purge_log_add_tags(purges->log, order->text);
+        break;
+    case PURGE_ALL:
+        purge_log_add_all(purges->log);
+        store_clear(purges->objects);
+        break;
+    case PURGE_MISSED:
+        purge_log_doubt_all(purges->log);
+        log_limited(LOG_WARNING, "cache: this proxy may have missed purges, so it will revalidate "
+                                 "each object that it has stored");
+        break;
+    }
+    buffer_append(&purges->holds, span_make(&hold, sizeof hold));
+    pthread_cond_signal(&purges->wake);
+    pthread_mutex_unlock(&purges->lock);
+    metric_add_at(&applied, order->kind, 1);
+}
+
+purger *purger_open(store *objects, dcache *farm) {
+    purger *purges = NEW(purger);
+    purges->objects = objects;
+    purges->farm = farm;
+    pthread_mutex_init(&purges->lock, NULL);
+    pthread_cond_init(&purges->wake, NULL);
+
+    cursor note = cursor_over(store_note(objects));
+    purges->log = purge_log_load(cursor_vector(&note, 4));
+    span position = purges->log ? note.rest : SPAN("");
+    if (!purges->log)
+        purges->log = purge_log_create(random_secure_u64()); /* no stored object matches it */
+    purges->first_serial = purge_log_now(purges->log).serial;
+
+    purges->follower = purge_follower_start(farm, position, apply, purges);
+    save(purges);
+    purges->saver = thread_start("purges", saver_run, purges);
+    return purges;
+}
+
+void purger_close(purger *purges) {
+    pthread_mutex_lock(&purges->lock);
+    purges->is_closing = true;
+    pthread_cond_signal(&purges->wake);
+    pthread_mutex_unlock(&purges->lock);
+    pthread_join(purges->saver, NULL);
+
+    /* A purge that came after the last save is outside the saved position, so it comes again. */
+    purge_follower_stop(purges->follower);
+    release_holds(&purges->holds);
+    purge_log_destroy(purges->log);
+    pthread_cond_destroy(&purges->wake);
+    pthread_mutex_destroy(&purges->lock);
+    free(purges);
+}
+
+bool purger_has_caught_up(const purger *purges) {
+    return dcache_is_ready(purges->farm);
+}
+
+purge_stamp purger_now(const purger *purges) {
+    return purge_log_now(purges->log);
+}
+
+/* Where the key leaves out part of the query, a purge may name any of the object's URLs. */
+purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored) {
+    bool is_early = stored->stamp.serial < purges->first_serial && !purger_has_caught_up(purges);
+    purge_verdict worst = is_early ? PURGE_DOUBTED : PURGE_CLEAR;
+    const request *asked = wanted->asked;
+    span targets[] = {wanted->target, asked->head.target, stored->source_target};
+    for (size_t i = 0; i < COUNT_OF(targets); i++) {
+        if (i > 0 && (targets[i].size == 0 || targets[i].data == wanted->target.data))
+            continue;
+        purge_verdict verdict =
+            purge_log_judge(purges->log, stored->stamp, asked->host, targets[i], stored->tags);
+        worst = MAX(worst, verdict);
+    }
+    return worst;
+}
+
+void purger_purge_here(purger *purges, span host, span target) {
+    pthread_mutex_lock(&purges->lock);
+    purge_log_add_url(purges->log, host, target);
+    pthread_mutex_unlock(&purges->lock);
+}

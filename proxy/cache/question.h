@@ -1,0 +1,28 @@
+/* A request as the cache's rules see it, worked out in one pass over its fields. No I/O. */
+#pragma once
+
+#include "proxy/cache/admission.h"
+#include "proxy/http/request.h"
+
+/* Lies wholly in its request's arena. */
+typedef struct question {
+    request *asked;
+    const cache_route_options *options;
+    span target; /* as it enters the key */
+    span name;
+    directives given;
+    admission_request traits;
+    bool is_conditional; /* If-None-Match or If-Modified-Since */
+    bool has_range;      /* and is a GET */
+    bool is_for_origin;  /* has a precondition that only the origin may judge (RFC 9111 §4.3.2) */
+    bool expects_a_stream; /* so it must wait for no other client */
+} question;
+
+/* For a GET or HEAD. */
+void question_read(question *wanted, request *asked, const cache_route_options *options);
+
+/* The same question, for a clone of its request. */
+question question_for_clone(const question *wanted, request *clone);
+
+/* Turns a request into a GET of the whole object, with no conditions and no directives. */
+void question_make_plain(request *asked);

@@ -1,0 +1,20 @@
+/* Finishes a body that the disk lost while it was being sent, by fetching it again. It never
+ * splices two versions: a strong ETag, or else a digest of the bytes already sent, must show that
+ * the new body is the same so far. Belongs to one worker. */
+#pragma once
+
+#include "proxy/cache/range.h"
+#include "proxy/http/request.h"
+
+typedef struct rescue rescue;
+
+/* Stands by, in the request's arena, for a reply that sends all or one part of the response with
+ * this head. The head's text must outlive it. */
+rescue *rescue_prepare(request *asked, const http_head *whole);
+void rescue_close(rescue *spare);
+
+/* To be told of every byte that is sent from the store. */
+void rescue_note_sent(rescue *spare, span bytes);
+
+/* Starts the fetch. The result gives the rest of `part`, or fails. */
+body *rescue_start(rescue *spare, byte_range part);

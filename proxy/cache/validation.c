@@ -1,0 +1,140 @@
+#include "proxy/cache/validation.h"
+
+#include "proxy/cache/freshness.h"
+
+static bool tag_is_weak(span tag) {
+    return span_starts_with(tag, SPAN("W/"));
+}
+
+/* RFC 9110 §8.8.3.2. */
+static bool tags_match_weakly(span a, span b) {
+    return a.size > 0 &&
+           span_equal(span_after(a, tag_is_weak(a) ? 2 : 0), span_after(b, tag_is_weak(b) ? 2 : 0));
+}
+
+span validation_strong_tag(const http_fields *fields) {
+    span tag = http_fields_get(fields, HTTP_ETAG);
+    return tag_is_weak(tag) ? SPAN("") : tag;
+}
+
+static bool any_tag_matches(const http_fields *asked, span tag) {
+    for (size_t i = 0; i < asked->count; i++) {
+        if (asked->items[i].id != HTTP_IF_NONE_MATCH)
+            continue;
+        span rest = asked->items[i].value;
+        for (span offered; http_list_next(&rest, &offered);)
+            if (span_equal(offered, SPAN("*")) || tags_match_weakly(tag, offered))
+                return true;
+    }
+    return false;
+}
+
+bool validation_is_not_modified(const http_fields *asked, const http_head *stored,
+                                int64_t modified_s, int64_t now_ms) {
+    if (stored->status < 200 || stored->status > 299)
+        return false;                                /* RFC 9110 §13.2.1 */
+    if (http_fields_find(asked, HTTP_IF_NONE_MATCH)) /* §13.2.2: it takes precedence */
+        return any_tag_matches(asked, http_fields_get(&stored->fields, HTTP_ETAG));
+    int64_t since_s;
+    return field_date(asked, HTTP_IF_MODIFIED_SINCE, now_ms, &since_s) && modified_s <= since_s;
+}
+
+/* RFC 9110 §13.1.5. */
+bool validation_allows_range(const http_fields *asked, const http_fields *stored) {
+    span condition = http_fields_get(asked, HTTP_IF_RANGE);
+    if (!condition.data)
+        return true;
+    span tag = validation_strong_tag(stored);
+    if (tag.size > 0 && span_equal(condition, tag))
+        return true;
+
+    /* §8.8.2.2: a date is strong only if the content cannot have changed again within its second.
+     */
+    int64_t modified_s, date_s;
+    return span_equal(condition, http_fields_get(stored, HTTP_LAST_MODIFIED)) &&
+           field_date(stored, HTTP_LAST_MODIFIED, 0, &modified_s) &&
+           field_date(stored, HTTP_DATE, 0, &date_s) && modified_s < date_s;
+}
+
+/* RFC 9110 §15.4.5. */
+void validation_make_not_modified(http_head *head) {
+    head->status = 304;
+    head->reason = SPAN("");
+    head->content_length = 0;
+    http_fields_remove(&head->fields, HTTP_CONTENT_TYPE);
+    http_fields_remove(&head->fields, HTTP_CONTENT_ENCODING);
+    http_fields_remove_named(&head->fields, SPAN("Content-Language"));
+}
+
+/* RFC 9111 §4.3.1. */
+bool validation_ask(http_fields *asked, arena *pool, const http_fields *stored) {
+    span tag = http_fields_get(stored, HTTP_ETAG);
+    span modified = http_fields_get(stored, HTTP_LAST_MODIFIED);
+    if (tag.size == 0 && modified.size == 0)
+        return false;
+    http_fields_remove(asked, HTTP_IF_NONE_MATCH);
+    http_fields_remove(asked, HTTP_IF_MODIFIED_SINCE);
+    if (tag.size > 0)
+        http_fields_add(asked, pool, HTTP_IF_NONE_MATCH, tag);
+    if (modified.size > 0)
+        http_fields_add(asked, pool, HTTP_IF_MODIFIED_SINCE, modified);
+    return true;
+}
+
+/* RFC 9111 §4.3.5. */
+static bool head_describes(const http_head *stored, const http_head *answer) {
+    static const http_name validators[] = {HTTP_ETAG, HTTP_LAST_MODIFIED};
+    for (size_t i = 0; i < COUNT_OF(validators); i++)
+        if (!span_equal(http_fields_get(&stored->fields, validators[i]),
+                        http_fields_get(&answer->fields, validators[i])))
+            return false;
+    return answer->status == stored->status && (answer->content_length == HTTP_LENGTH_UNKNOWN ||
+                                                answer->content_length == stored->content_length);
+}
+
+validation_verdict validation_judge(const http_head *stored, const http_head *answer,
+                                    bool is_head) {
+    if (answer->status != 304)
+        return is_head && head_describes(stored, answer) ? VALIDATION_CONFIRMED : VALIDATION_OTHER;
+
+    /* RFC 9111 §4.3.4. Only one response was asked about, so a 304 that names none means it. */
+    span tag = http_fields_get(&answer->fields, HTTP_ETAG);
+    span stored_tag = http_fields_get(&stored->fields, HTTP_ETAG);
+    if (tag.size > 0 && stored_tag.size > 0)
+        return tags_match_weakly(tag, stored_tag) ? VALIDATION_CONFIRMED : VALIDATION_MISTAKEN;
+    int64_t modified_s, stored_modified_s;
+    bool is_redated = field_date(&answer->fields, HTTP_LAST_MODIFIED, 0, &modified_s) &&
+                      field_date(&stored->fields, HTTP_LAST_MODIFIED, 0, &stored_modified_s) &&
+                      modified_s != stored_modified_s;
+    return is_redated ? VALIDATION_MISTAKEN : VALIDATION_CONFIRMED;
+}
+
+/* These describe the stored bytes, which a 304 does not replace. An origin that compresses on the
+ * fly weakens the tag of its 200 but not of its 304. */
+static bool stays_as_stored(const http_field *field, const http_fields *stored) {
+    return field->id == HTTP_CONTENT_ENCODING || field->id == HTTP_CONTENT_RANGE ||
+           (field->id == HTTP_ETAG && http_fields_find(stored, HTTP_ETAG)) ||
+           span_equal_nocase(field->name, SPAN("Content-MD5")) ||
+           span_equal_nocase(field->name, SPAN("Content-Digest"));
+}
+
+static bool has_field_named(const http_fields *fields, span name) {
+    for (size_t i = 0; i < fields->count; i++)
+        if (span_equal_nocase(fields->items[i].name, name))
+            return true;
+    return false;
+}
+
+http_fields validation_update(arena *pool, const http_fields *stored, const http_fields *answer) {
+    http_fields updated = {0};
+    for (size_t i = 0; i < stored->count; i++) {
+        const http_field *field = &stored->items[i];
+        if (stays_as_stored(field, stored) ||
+            (field->id != HTTP_DATE && !has_field_named(answer, field->name)))
+            http_fields_append(&updated, pool, *field);
+    }
+    for (size_t i = 0; i < answer->count; i++)
+        if (!stays_as_stored(&answer->items[i], stored))
+            http_fields_append(&updated, pool, answer->items[i]);
+    return updated;
+}

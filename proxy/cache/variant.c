@@ -1,0 +1,164 @@
+#include "proxy/cache/variant.h"
+
+#include "base/cursor.h"
+#include "proxy/cache/vary.h"
+
+#define FORMAT_VERSION 1
+#define PACKED_FIELD_LEAST 9
+
+enum { FLAG_STATED = 1, FLAG_FORBIDS_STALE = 2, FLAG_ALLOWS_CREDENTIALS = 4 };
+
+_Static_assert(HTTP_NAME_COUNT <= 256, "a field's number is stored in one byte");
+
+static inline uint32_t mix_name(uint32_t mark, span name) {
+    uint32_t first = (uint8_t)name.data[0], last = (uint8_t)name.data[name.size - 1];
+    return mark * 31 + ((uint32_t)name.size << 16 | first << 8 | last);
+}
+
+/* A constant that changes with the table of names, so that numbers written by another release are
+ * looked up again instead of trusted. */
+static uint32_t name_table_mark(void) {
+    uint32_t mark = 0;
+#define MIX_NAME(id, text) mark = mix_name(mark, SPAN(text));
+    HTTP_NAMES(MIX_NAME)
+    return mark;
+}
+
+static void append_text(buffer *out, span text) {
+    buffer_append_integer(out, text.size, 4);
+    buffer_append(out, text);
+}
+
+static void append_freshness(buffer *out, const freshness *fresh) {
+    buffer_append_integer(out, (uint64_t)fresh->received_ms, 8);
+    buffer_append_integer(out, (uint64_t)fresh->initial_age_ms, 8);
+    buffer_append_integer(out, (uint64_t)fresh->lifetime_ms, 8);
+    buffer_append_integer(out, (uint64_t)fresh->stale_while_revalidate_ms, 8);
+    buffer_append_integer(out, (uint64_t)fresh->stale_if_error_ms, 8);
+}
+
+static void append_selection(buffer *out, const http_fields *response, request *asked) {
+    span vary = http_fields_joined(response, &asked->arena, SPAN("Vary"));
+    buffer selector = {0};
+    if (vary.data)
+        vary_append_selector(&selector, vary, asked);
+    append_text(out, vary);
+    append_text(out, buffer_span(&selector));
+    buffer_free(&selector);
+}
+
+static void append_tags(buffer *out, const http_fields *response) {
+    buffer tags = {0};
+    for (size_t i = 0; i < response->count; i++) {
+        const http_field *field = &response->items[i];
+        if (field->id == HTTP_SURROGATE_KEY || field->id == HTTP_CACHE_TAG) {
+            buffer_append(&tags, field->value);
+            buffer_append(&tags, SPAN(" "));
+        }
+    }
+    append_text(out, buffer_span(&tags));
+    buffer_free(&tags);
+}
+
+static void append_fields(buffer *out, const http_fields *response, const directives *given) {
+    buffer kept = {0};
+    size_t count = 0;
+    for (size_t i = 0; i < response->count; i++) {
+        const http_field *field = &response->items[i];
+        if (!admission_keeps_field(field, response, given))
+            continue;
+        buffer_append_integer(&kept, field->id, 1);
+        append_text(&kept, field->name);
+        append_text(&kept, field->value);
+        count++;
+    }
+    buffer_append_integer(out, count, 4);
+    buffer_append(out, buffer_span(&kept));
+    buffer_free(&kept);
+}
+
+span variant_pack(const question *wanted, const http_head *response, const directives *given,
+                  const fetch_moment *moment) {
+    const http_fields *fields = &response->fields;
+    request *asked = wanted->asked;
+    freshness fresh = freshness_of(fields, given, moment->requested_ms, moment->received_ms);
+    int64_t modified_s;
+    if (!field_date(fields, HTTP_LAST_MODIFIED, moment->received_ms, &modified_s) &&
+        !field_date(fields, HTTP_DATE, moment->received_ms, &modified_s))
+        modified_s = moment->received_ms / 1000;
+    unsigned flags = (fresh.is_stated ? FLAG_STATED : 0) |
+                     (fresh.forbids_stale ? FLAG_FORBIDS_STALE : 0) |
+                     (admission_allows_credentials(given) ? FLAG_ALLOWS_CREDENTIALS : 0);
+
+    buffer out = {0};
+    buffer_append_integer(&out, FORMAT_VERSION, 1);
+    buffer_append_integer(&out, flags, 1);
+    buffer_append_integer(&out, response->status, 2);
+    buffer_append_integer(&out, name_table_mark(), 4);
+    buffer_append_integer(&out, moment->stamp.history, 8);
+    buffer_append_integer(&out, moment->stamp.serial, 8);
+    append_freshness(&out, &fresh);
+    buffer_append_integer(&out, (uint64_t)modified_s, 8);
+    append_text(&out, response->reason);
+    append_selection(&out, fields, asked);
+    append_tags(&out, fields);
+    append_text(&out,
+                span_equal(wanted->target, asked->head.target) ? SPAN("") : asked->head.target);
+    append_fields(&out, fields, given);
+
+    span packed = arena_copy(&asked->arena, buffer_span(&out));
+    buffer_free(&out);
+    return packed;
+}
+
+bool variant_read(variant *stored, span packed) {
+    cursor at = cursor_over(packed);
+    uint64_t version = cursor_integer(&at, 1);
+    uint64_t flags = cursor_integer(&at, 1);
+    stored->fresh.is_stated = flags & FLAG_STATED;
+    stored->fresh.forbids_stale = flags & FLAG_FORBIDS_STALE;
+    stored->allows_credentials = flags & FLAG_ALLOWS_CREDENTIALS;
+    stored->status = (unsigned)cursor_integer(&at, 2);
+    stored->has_name_numbers = cursor_integer(&at, 4) == name_table_mark();
+    stored->stamp.history = cursor_integer(&at, 8);
+    stored->stamp.serial = cursor_integer(&at, 8);
+    stored->fresh.received_ms = (int64_t)cursor_integer(&at, 8);
+    stored->fresh.initial_age_ms = (int64_t)cursor_integer(&at, 8);
+    stored->fresh.lifetime_ms = (int64_t)cursor_integer(&at, 8);
+    stored->fresh.stale_while_revalidate_ms = (int64_t)cursor_integer(&at, 8);
+    stored->fresh.stale_if_error_ms = (int64_t)cursor_integer(&at, 8);
+    stored->modified_s = (int64_t)cursor_integer(&at, 8);
+    stored->reason = cursor_vector(&at, 4);
+    stored->vary = cursor_vector(&at, 4);
+    stored->selector = cursor_vector(&at, 4);
+    stored->tags = cursor_vector(&at, 4);
+    stored->source_target = cursor_vector(&at, 4);
+    stored->packed_fields = at.rest;
+    return version == FORMAT_VERSION && !at.failed;
+}
+
+http_head variant_head(const variant *stored, arena *pool, size_t spare) {
+    cursor at = cursor_over(stored->packed_fields);
+    size_t count = (size_t)cursor_integer(&at, 4);
+    count = MIN(count, at.rest.size / PACKED_FIELD_LEAST);
+    http_field *items = arena_alloc(pool, (count + spare) * sizeof *items);
+    for (size_t i = 0; i < count; i++) {
+        http_name id = (http_name)cursor_integer(&at, 1);
+        items[i].name = cursor_vector(&at, 4);
+        items[i].value = cursor_vector(&at, 4);
+        items[i].id = stored->has_name_numbers ? id : http_name_of(items[i].name);
+    }
+    return (http_head){.status = stored->status,
+                       .reason = stored->reason,
+                       .fields = {items, count, count + spare}};
+}
+
+bool variant_is_selected(const variant *stored, request *asked) {
+    if (stored->vary.size == 0)
+        return true;
+    buffer selector = {0};
+    vary_append_selector(&selector, stored->vary, asked);
+    bool is_selected = span_equal(buffer_span(&selector), stored->selector);
+    buffer_free(&selector);
+    return is_selected;
+}

@@ -1,0 +1,51 @@
+/* A stored response without its body, and the bytes that the store keeps for it as an alternate's
+ * metadata. Whatever a hit needs is worked out when they are written. No I/O.
+ *
+ * Format 1, with integers most significant byte first and texts after a 4-byte length:
+ *
+ *     version (1)  flags (1)  status (2)  mark of the table of field names (4)
+ *     purge history (8)  purge serial (8)
+ *     received, initial age, lifetime, stale-while-revalidate, stale-if-error (8 each, ms)
+ *     modified (8, s)
+ *     texts: reason, Vary, selector, tags, source target
+ *     count of fields (4), then for each: number of its name (1), name, value */
+#pragma once
+
+#include "base/buffer.h"
+#include "proxy/cache/purge_log.h"
+#include "proxy/cache/question.h"
+
+/* Views of the bytes that it was read from, or of the request's arena. */
+typedef struct variant {
+    unsigned status;
+    span reason;
+    freshness fresh;
+    int64_t modified_s;      /* Last-Modified, or else Date (RFC 9111 §4.3.2) */
+    bool allows_credentials; /* see admission_allows_credentials */
+    purge_stamp stamp;       /* from when its fetch began */
+    span vary, selector;
+    span tags;          /* parted by spaces or commas */
+    span source_target; /* what was fetched, where the key's target differs; else empty */
+
+    span packed_fields;
+    bool has_name_numbers;
+} variant;
+
+/* The times and the place in the purge log of one fetch. */
+typedef struct fetch_moment {
+    int64_t requested_ms, received_ms;
+    purge_stamp stamp;
+} fetch_moment;
+
+/* The bytes for a response to `wanted`, in its arena. `given` are the response's directives. */
+span variant_pack(const question *wanted, const http_head *response, const directives *given,
+                  const fetch_moment *moment);
+
+/* Fails on bytes of another format. */
+MUST_USE bool variant_read(variant *stored, span packed);
+
+/* The status and fields, with room for `spare` more. The text is not copied. */
+http_head variant_head(const variant *stored, arena *pool, size_t spare);
+
+/* Whether the request's selector is this variant's. */
+bool variant_is_selected(const variant *stored, request *asked);
