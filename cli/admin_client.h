@@ -1,0 +1,44 @@
+/* Calls a node's admin API and waits for the answer. */
+#pragma once
+
+#include "cli/command.h"
+
+#include <jansson.h>
+
+typedef struct admin_client {
+    endpoint at;
+    const char *token_file; /* may be NULL */
+    uint64_t timeout_ms;
+    bool prints_json;
+} admin_client;
+
+/* The first rows of each command that calls the API. Its settings begin with an admin_client. */
+/* clang-format off */
+#define ADMIN_CLIENT_FLAGS                                                                         \
+    {"admin", FLAG_ENDPOINT, offsetof(admin_client, at), "ADDR",                                   \
+     "The node's admin address: HOST:PORT or unix:PATH.", .required = true},                       \
+    {"token-file", FLAG_FILE, offsetof(admin_client, token_file), "FILE",                          \
+     .help = "The file that holds the admin token. A unix socket needs none."},                    \
+    {"timeout", FLAG_DURATION, offsetof(admin_client, timeout_ms), "DURATION",                     \
+     "How long to wait for the answer.", .fallback = "30s", .least = 1, .most = 3600000},          \
+    {"json", FLAG_SWITCH, offsetof(admin_client, prints_json),                                     \
+     .help = "Print the API's answer as JSON."}
+/* clang-format on */
+
+typedef void admin_answer_printer(const json_t *answer);
+
+/* Makes the call, with `body` if that is not NULL, and prints the answer as JSON or with `print`.
+ */
+exit_status admin_client_run(const admin_client *client, const char *method, const char *path,
+                             const json_t *body, admin_answer_printer *print);
+
+/* One of several things that a purge or revocation may name. */
+typedef struct admin_selector {
+    const char *key, *value; /* `value` is NULL if the user did not choose this one */
+} admin_selector;
+
+/* Posts the one selector that was chosen, or `all`, and prints who confirmed. `usage` is the
+ * complaint if there is not exactly one. */
+exit_status admin_client_broadcast(const admin_client *client, const char *path,
+                                   const admin_selector *selectors, size_t count, bool all,
+                                   const char *usage);

@@ -1,0 +1,26 @@
+#include "cli/admin_client.h"
+#include "cli/commands.h"
+
+#include <stdio.h>
+
+static const flag flags[] = {ADMIN_CLIENT_FLAGS};
+
+static void print(const json_t *answer) {
+    (void)answer;
+    puts("Reloaded.");
+}
+
+static exit_status run(const void *client, option_texts operands) {
+    (void)operands;
+    return admin_client_run(client, "POST", "/v1/reload", NULL, print);
+}
+
+const command reload_command = {
+    "reload",
+    "make a node read its config and certificates again",
+    "Does what SIGHUP does, and reports the result. Connections and caches are kept. If the node "
+    "refuses the new config it changes nothing; the command prints the faults and exits 1.",
+    .usage = {"--admin ADDR [--token-file FILE]"},
+    COMMAND_FLAGS(admin_client, flags),
+    .run = run,
+};

@@ -1,0 +1,108 @@
+#include "cli/drill/population.h"
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/random.h"
+#include "base/thread.h"
+#include "cli/interrupt.h"
+
+#include <stdatomic.h>
+
+enum { CONNECTIONS_PER_SESSION = 8 };
+
+typedef struct member {
+    population *all;
+    pthread_t thread;
+    size_t index;
+    random_sequence random;
+    SSL_SESSION *session;
+    bool has_been_served; /* since it last dropped its session */
+} member;
+
+struct population {
+    population_plan plan;
+    timeline *record;
+    atomic_bool is_stopping;
+    member members[];
+};
+
+static void connect_once(member *self) {
+    timeline *record = self->all->record;
+    request_sample sample = {.start_us = timeline_now_us(record),
+                             .resume_by =
+                                 (mechanism)(MECHANISM_TLS13 - self->index % MECHANISM_COUNT),
+                             .is_cacheable = random_chance(&self->random, 0.5)};
+    visit_plan plan = {self->all->plan.to, sample.resume_by, self->session, VISIT_BODY,
+                       sample.is_cacheable ? POPULATION_CACHEABLE_PATH : "/"};
+    visit_result result = visit_make(self->all->plan.client, &plan);
+
+    sample.end_us = timeline_now_us(record);
+    sample.served_by = node_named(result.served_by);
+    sample.is_reconnect = result.shook_hands && self->has_been_served;
+    sample.resumed = result.resumed;
+    sample.failed = result.outcome != VISIT_DONE || result.status != 200;
+    if (result.outcome == VISIT_DONE && sample.failed)
+        fault_set(&result.why, "HTTP %u", result.status);
+    timeline_add_request(record, &sample, result.why.text);
+
+    if (result.session) {
+        SSL_SESSION_free(self->session);
+        self->session = result.session;
+    }
+    self->has_been_served |= result.session || result.outcome == VISIT_DONE;
+}
+
+static void forget_session(member *self) {
+    SSL_SESSION_free(self->session);
+    self->session = NULL;
+    self->has_been_served = false;
+}
+
+static bool wait_for_turn(const population *all, uint64_t due_us) {
+    while (!all->is_stopping) {
+        uint64_t now_ms = clock_monotonic_ms();
+        if (now_ms >= due_us / 1000)
+            return !interrupt_is_pending();
+        if (!interrupt_sleep(MIN(due_us / 1000 - now_ms, INTERRUPT_POLL_MS)))
+            break;
+    }
+    return false;
+}
+
+static void *live(void *context) {
+    member *self = context;
+    const population_plan *plan = &self->all->plan;
+    uint64_t period_us = 2 * 1000000 * plan->size / plan->connections_per_second;
+    uint64_t due_us = clock_monotonic_us() + period_us * self->index / plan->size;
+
+    for (size_t pair = self->index; wait_for_turn(self->all, due_us); pair++) {
+        if (pair % (CONNECTIONS_PER_SESSION / 2) == 0)
+            forget_session(self);
+        connect_once(self);
+        connect_once(self);
+        /* Turns that were missed are not made up for. */
+        uint64_t late_us = MAX(clock_monotonic_us(), due_us) - due_us;
+        due_us += (late_us / period_us + 1) * period_us;
+    }
+    forget_session(self);
+    return NULL;
+}
+
+population *population_start(const population_plan *plan, timeline *record) {
+    population *clients = memory_zeroed(1, sizeof *clients + plan->size * sizeof(member));
+    clients->plan = *plan;
+    clients->record = record;
+    for (size_t i = 0; i < plan->size; i++) {
+        member *self = &clients->members[i];
+        *self = (member){.all = clients, .index = i, .random = {i}};
+        self->thread = thread_start("drill-client", live, self);
+    }
+    return clients;
+}
+
+void population_stop(population *clients) {
+    clients->is_stopping = true;
+    for (size_t i = 0; i < clients->plan.size; i++)
+        pthread_join(clients->members[i].thread, NULL);
+    free(clients);
+}

@@ -1,0 +1,22 @@
+/* A drill's clients, a thread each. A third speak TLS 1.3, and the rest TLS 1.2 with and without
+ * tickets. Each makes its connections in pairs, the second at once after the first, and starts a
+ * new session every few pairs, so that the farm has fresh sessions to spread at every moment. */
+#pragma once
+
+#include "cli/drill/timeline.h"
+
+#define POPULATION_CACHEABLE_PATH "/cached"
+
+typedef struct population population;
+
+typedef struct population_plan {
+    const visitor *client;
+    address to;
+    uint64_t size, connections_per_second;
+} population_plan;
+
+/* The visitor and the timeline must outlive it. */
+population *population_start(const population_plan *plan, timeline *record);
+
+/* Waits for the requests in flight, and frees it. */
+void population_stop(population *clients);

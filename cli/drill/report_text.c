@@ -1,0 +1,73 @@
+#include "cli/drill/report.h"
+#include "cli/output.h"
+
+#include <inttypes.h>
+
+report_text report_duration(uint64_t duration_us) {
+    report_text result;
+    double duration_ms = milliseconds(duration_us);
+    if (duration_ms >= 1000)
+        snprintf(result.text, sizeof result.text, "%.2f s", duration_ms / 1000);
+    else
+        snprintf(result.text, sizeof result.text, "%.*f ms", duration_us > 0 && duration_ms < 100,
+                 duration_ms);
+    return result;
+}
+
+report_text report_recovery(const drill_summary *summary) {
+    return summary->recovered ? report_duration(summary->recovery_us)
+                              : (report_text){"not recovered"};
+}
+
+static void add_phase(output_table *table, const char *name, const tally *counts) {
+    output_table_cell(table, "%s", name);
+    output_table_cell(table, "%" PRIu64, counts->requests);
+    output_table_cell(table, "%" PRIu64, counts->failed);
+    output_table_cell(table, "%" PRIu64 " of %" PRIu64, counts->resumed, counts->reconnects);
+    output_table_cell(table, "%s", report_duration(counts->p50_us).text);
+    output_table_cell(table, "%s", report_duration(counts->p99_us).text);
+    output_table_cell(table, "%s", report_duration(counts->max_us).text);
+}
+
+static void print_phases(const drill_summary *summary) {
+    output_table table = {.columns = 7};
+    output_table_heading(&table, "PHASE\tREQUESTS\tFAILED\tRESUMED\tP50\tP99\tMAX");
+    for (drill_phase phase = 0; phase < PHASE_COUNT; phase++)
+        add_phase(&table, drill_phase_name(phase), &summary->phases[phase]);
+    add_phase(&table, "all", &summary->whole);
+    output_table_print(&table, "");
+}
+
+static void print_failures(const drill *run) {
+    const tally *whole = &run->summary.whole;
+    printf("Failed requests: %" PRIu64, whole->failed);
+    if (whole->excused > 0)
+        printf(", of which %" PRIu64 " %s", whole->excused, run->record.excused.reason);
+    putchar('\n');
+    for (size_t i = 0; i < run->record.cause_count; i++)
+        printf("  %" PRIu64 " x %s\n", run->record.causes[i].count, run->record.causes[i].text);
+}
+
+static void print_verdicts(const drill_summary *summary) {
+    output_table table = {.columns = 4};
+    output_table_heading(&table, "OBJECTIVE\tWANTED\tGOT\tRESULT");
+    for (const verdict *at = summary->verdicts; at < summary->verdicts + summary->verdict_count;
+         at++) {
+        output_table_cell(&table, "%s", at->title);
+        output_table_cell(&table, "%s", at->limit_text);
+        output_table_cell(&table, "%s", at->actual_text);
+        output_table_cell(&table, "%s", at->met ? "met" : "MISSED");
+    }
+    output_table_print(&table, "");
+}
+
+void report_print_text(const drill *run) {
+    putchar('\n');
+    print_phases(&run->summary);
+    putchar('\n');
+    print_failures(run);
+    printf("Time to recover: %s%s\n\n", report_recovery(&run->summary).text,
+           run->summary.recovery_us == 0 ? " (clients noticed nothing)" : "");
+    print_verdicts(&run->summary);
+    printf("\n%s: %s\n", run->plan.fault->word.name, run->summary.passed ? "PASSED" : "FAILED");
+}

@@ -1,0 +1,67 @@
+/* Turns a drill's timeline into figures, and judges them. No I/O. */
+#pragma once
+
+#include "cli/drill/timeline.h"
+
+typedef struct tally {
+    uint64_t requests, failed;
+    uint64_t excused; /* of the failed */
+    uint64_t reconnects, resumed;
+
+    /* Of the requests that succeeded. A failed one is in no bar of a chart but its own. */
+    uint64_t served_resumed, served_not_resumed, served_new;
+    uint64_t served_by[TESTBED_PROXIES];
+    uint64_t p50_us, p99_us, max_us;
+} tally;
+
+/* Of any run of requests. */
+tally tally_requests(request_samples samples, const excuse *excused);
+
+/* 100 if there was no reconnect. Rounded down to a hundredth, so that only all is 100. */
+double tally_resumed_percent(const tally *counts);
+
+static inline double milliseconds(uint64_t microseconds) {
+    return (double)microseconds / 1000;
+}
+
+/* A request that overlaps the fault at all is during it. */
+typedef enum drill_phase { PHASE_BEFORE, PHASE_DURING, PHASE_AFTER, PHASE_COUNT } drill_phase;
+
+const char *drill_phase_name(drill_phase phase);
+const char *drill_client_name(mechanism resume_by);
+
+enum { SUMMARY_SLOTS_MAX = 120, OBJECTIVE_COUNT = 4 };
+
+typedef struct drill_objectives {
+    double least_resumed_percent;
+    uint64_t most_failed;                   /* beyond the excused */
+    uint64_t most_recovery_ms, most_p99_ms; /* 0: no objective */
+} drill_objectives;
+
+typedef struct verdict {
+    const char *name, *title;
+    double limit, actual;
+    char limit_text[32], actual_text[32];
+    bool met;
+} verdict;
+
+typedef struct drill_summary {
+    tally whole, phases[PHASE_COUNT], mechanisms[MECHANISM_COUNT];
+
+    /* Each holds the requests that ended in it. */
+    tally slots[SUMMARY_SLOTS_MAX];
+    size_t slot_count;
+    uint64_t slot_us;
+
+    /* From the fault's start to the end of the last request that failed, did not resume or,
+     * while the fault lasted, took over `slow_us`. 0 if clients noticed nothing. */
+    uint64_t recovery_us, slow_us;
+    bool recovered; /* false if such trouble went on to the drill's end */
+
+    verdict verdicts[OBJECTIVE_COUNT];
+    size_t verdict_count;
+    bool passed;
+} drill_summary;
+
+void drill_summarize(const timeline *record, const drill_objectives *objectives,
+                     drill_summary *summary);

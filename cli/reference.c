@@ -1,0 +1,46 @@
+#include "cli/reference.h"
+
+#include "admin/options.h"
+#include "balancer/options.h"
+#include "base/node_options.h"
+#include "base/option_manual.h"
+#include "dcache/options.h"
+#include "repository/repository.h"
+
+static const char introduction[] =
+    "# Configuration\n"
+    "\n"
+    "<!-- `make docs` writes this page from the option tables in the source. Edit those. -->\n"
+    "\n"
+    "A config is YAML, and so may be JSON. Each role reads the top-level keys, `admin`, and its\n"
+    "own section; proxies and repositories also read `farm`. So one file can serve a whole farm.\n"
+    "An unknown key is an error. `tlsfarm check -c FILE` prints each fault with its line and\n"
+    "column, and [deploy/examples](../deploy/examples) has files to start from.\n"
+    "\n"
+    "| Value | Written as |\n"
+    "|---|---|\n"
+    "| Size | `4096`, `16KiB`, `256MiB`, `1.5G`. Every unit is a power of 1024. |\n"
+    "| Duration | `500ms`, `30s`, `2h`, `1h30m`, `7d`. Only 0 needs no unit. |\n"
+    "| Address | `HOST:PORT` or `\"[V6]:PORT\"` |\n"
+    "| Path | A relative one starts at the config file's folder. |\n"
+    "| List | `[a, b]`, or a single value for a list of one |\n"
+    "| From the environment | `${NAME}`, anywhere in a value. Quote it inside `[]` or `{}`. |\n"
+    "\n";
+
+static const struct {
+    const char *name;
+    const option_table *table;
+} sections[] = {
+    {NULL, &node_option_table},
+    {"admin", &admin_option_table},
+    {"farm", &farm_option_table},
+
+    {"repository", &repository_option_table},
+    {"balancer", &balancer_option_table},
+};
+
+void reference_write(buffer *out) {
+    buffer_append(out, span_of(introduction));
+    for (size_t i = 0; i < COUNT_OF(sections); i++)
+        option_manual_write(out, sections[i].name, sections[i].table);
+}

@@ -1,0 +1,6 @@
+/* The reference of every config key: docs/configuration.md. */
+#pragma once
+
+#include "base/buffer.h"
+
+void reference_write(buffer *out);

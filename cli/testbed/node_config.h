@@ -1,0 +1,9 @@
+/* The config of a testbed's node. No I/O. */
+#pragma once
+
+#include "base/buffer.h"
+#include "cli/testbed/testbed.h"
+
+#define TESTBED_ORIGIN_SOCKET "origin", "sock" /* as arguments of testbed_file */
+
+void node_config_write(buffer *out, const testbed *bed, node_id id);

@@ -1,0 +1,21 @@
+/* A private temporary folder that is removed however this process ends: a janitor process waits for
+ * that, even through kill -9. */
+#pragma once
+
+#include "base/fault.h"
+
+#include <limits.h>
+#include <sys/types.h>
+
+/* All zero is no folder. */
+typedef struct scratch {
+    char path[PATH_MAX];
+    pid_t janitor;
+    int lifeline_fd;
+} scratch;
+
+/* Call it while the process has one thread. The folder is for plain files only. */
+MUST_USE bool scratch_open(scratch *folder, fault *why);
+
+/* Returns once the folder is gone. Forked children must have ended first. */
+void scratch_close(scratch *folder);

@@ -1,0 +1,314 @@
+#include "cli/visit.h"
+
+#include "base/clock.h"
+#include "base/http1_reader.h"
+#include "base/memory.h"
+#include "base/resolver.h"
+#include "base/socket.h"
+#include "base/units.h"
+#include "cli/interrupt.h"
+
+#include <errno.h>
+#include <openssl/err.h>
+#include <poll.h>
+#include <unistd.h>
+
+enum { READ_SIZE = 4096, LEAST_TICKET_WAIT_MS = 100 };
+
+const char *const mechanism_names[] = {"tls1.2-id", "tls1.2-ticket", "tls1.3", NULL};
+
+struct visitor {
+    SSL_CTX *context;
+    const char *server_name;
+    uint64_t timeout_ms;
+};
+
+typedef struct connection {
+    const visitor *client;
+    visit_result *result;
+    int fd;
+    SSL *tls;
+    uint64_t deadline_ms;
+    bool timed_out, peer_finished;
+    buffer in;
+} connection;
+
+static const char *take_openssl_error(void) {
+    unsigned long error = ERR_get_error();
+    const char *reason =
+        ERR_SYSTEM_ERROR(error) ? strerror(ERR_GET_REASON(error)) : ERR_reason_error_string(error);
+    ERR_clear_error();
+    return reason ? reason : "unknown error";
+}
+
+/* Keeps a copy, because OpenSSL spoils a session whose connection ends badly. */
+static int keep_session(SSL *tls, SSL_SESSION *session) {
+    visit_result *result = SSL_get_app_data(tls);
+    SSL_SESSION_free(result->session);
+    result->session = SSL_SESSION_dup(session);
+    return 0;
+}
+
+static bool load_files(SSL_CTX *context, const visitor_options *options, fault *why) {
+    if (options->ca_file) {
+        SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
+        if (!SSL_CTX_load_verify_file(context, options->ca_file))
+            return fault_set(why, "cannot load %s: %s", options->ca_file, take_openssl_error());
+    }
+    if (!options->cert_file)
+        return true;
+
+    const char *key_file = options->key_file ? options->key_file : options->cert_file;
+    SSL_CTX_set_default_passwd_cb_userdata(context, ""); /* never prompt */
+    if (!SSL_CTX_use_certificate_chain_file(context, options->cert_file))
+        return fault_set(why, "cannot load a PEM certificate from %s: %s", options->cert_file,
+                         take_openssl_error());
+    if (!SSL_CTX_use_PrivateKey_file(context, key_file, SSL_FILETYPE_PEM) ||
+        !SSL_CTX_check_private_key(context))
+        return fault_set(why, "cannot load the certificate's unencrypted PEM key from %s: %s",
+                         key_file, take_openssl_error());
+    return true;
+}
+
+visitor *visitor_create(const visitor_options *options, fault *why) {
+    visitor *client = NEW(visitor);
+    SSL_CTX *context = memory_checked(SSL_CTX_new(TLS_client_method()));
+    *client = (visitor){context, options->server_name, options->timeout_ms};
+
+    SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT | SSL_SESS_CACHE_NO_INTERNAL);
+    SSL_CTX_sess_set_new_cb(context, keep_session);
+    SSL_CTX_set_options(context, SSL_OP_IGNORE_UNEXPECTED_EOF);
+    /* The groups that browsers offer, in their order. */
+    if (!SSL_CTX_set1_groups_list(context, "X25519:P-256:P-384"))
+        ERR_clear_error();
+    if (!load_files(context, options, why)) {
+        visitor_destroy(client);
+        return NULL;
+    }
+    return client;
+}
+
+void visitor_destroy(visitor *client) {
+    if (client)
+        SSL_CTX_free(client->context);
+    free(client);
+}
+
+static bool wait_for(connection *link, short events) {
+    struct pollfd watched = {.fd = link->fd, .events = events};
+    while (!interrupt_is_pending()) {
+        uint64_t now_ms = clock_monotonic_ms();
+        uint64_t left_ms = link->deadline_ms - MIN(now_ms, link->deadline_ms);
+        if (poll(&watched, 1, (int)MIN(left_ms, INTERRUPT_POLL_MS)) > 0)
+            return true;
+        if (left_ms == 0)
+            break;
+    }
+    link->timed_out = true;
+    return fault_set(&link->result->why, "no answer within %s",
+                     units_format_duration(link->client->timeout_ms).text);
+}
+
+/* After a TLS call that returned `code`: whether to make it again. */
+static bool wait_to_retry(connection *link, int code) {
+    int cause = errno;
+    fault *why = &link->result->why;
+    switch (SSL_get_error(link->tls, code)) {
+    case SSL_ERROR_WANT_READ:
+        return wait_for(link, POLLIN);
+    case SSL_ERROR_WANT_WRITE:
+        return wait_for(link, POLLOUT);
+    case SSL_ERROR_ZERO_RETURN:
+        link->peer_finished = true;
+        return fault_set(why, "the server closed the connection");
+    case SSL_ERROR_SYSCALL:
+        return fault_set(why, "%s", cause ? strerror(cause) : "the server closed the connection");
+    default:
+        return fault_set(why, "%s", take_openssl_error());
+    }
+}
+
+static bool open_socket(connection *link, const address *to) {
+    link->fd = socket_connect(to);
+    if (link->fd >= 0 && !wait_for(link, POLLOUT))
+        return false;
+    int error = link->fd < 0 ? errno : socket_error(link->fd);
+    return error == 0 || fault_set(&link->result->why, "%s", strerror(error));
+}
+
+static bool shake_hands(connection *link, const visit_plan *plan) {
+    SSL *tls = link->tls = memory_checked(SSL_new(link->client->context));
+    int version = plan->resume_by == MECHANISM_TLS13 ? TLS1_3_VERSION : TLS1_2_VERSION;
+    SSL_set_min_proto_version(tls, version);
+    SSL_set_max_proto_version(tls, version);
+    if (plan->resume_by == MECHANISM_TLS12_ID)
+        SSL_set_options(tls, SSL_OP_NO_TICKET);
+    if (link->client->server_name)
+        SSL_set_tlsext_host_name(tls, link->client->server_name);
+    if (plan->offer) {
+        SSL_SESSION *copy = memory_checked(SSL_SESSION_dup(plan->offer));
+        SSL_set_session(tls, copy);
+        SSL_SESSION_free(copy);
+    }
+    SSL_set_app_data(tls, link->result);
+    SSL_set_fd(tls, link->fd);
+
+    int code;
+    while ((code = SSL_connect(tls)) <= 0)
+        if (!wait_to_retry(link, code))
+            return false;
+    link->result->shook_hands = true;
+    link->result->resumed = SSL_session_reused(tls);
+    return true;
+}
+
+static bool send_request(connection *link, const char *method, const char *path,
+                         const address *to) {
+    buffer request = {0};
+    address_text host = address_format(to);
+    buffer_printf(&request,
+                  "%s %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: tlsfarm\r\nConnection: close\r\n\r\n",
+                  method, path, link->client->server_name ? link->client->server_name : host.text);
+    int code;
+    do
+        code = SSL_write(link->tls, buffer_text(&request), (int)buffer_size(&request));
+    while (code <= 0 && wait_to_retry(link, code));
+    buffer_free(&request);
+    return code > 0;
+}
+
+static bool receive(connection *link) {
+    int code;
+    while ((code = SSL_read(link->tls, buffer_reserve(&link->in, READ_SIZE), READ_SIZE)) <= 0)
+        if (!wait_to_retry(link, code))
+            return false;
+    buffer_commit(&link->in, (size_t)code);
+    return true;
+}
+
+static bool read_head(connection *link, http1_reader *reader, arena *pool) {
+    static const http1_limits limits = {.head_bytes = 128 * KIB, .field_count = 1000};
+    http_head head = {0};
+    while (head.status < 200) {
+        http1_reader_start_response(reader, &limits, pool, false);
+        http1_status status;
+        while ((status = http1_read_head(reader, &link->in, &head)) == HTTP1_MORE)
+            if (!receive(link))
+                return false;
+        if (status != HTTP1_OK)
+            return fault_set(&link->result->why, "the reply is not HTTP: %s", reader->problem);
+    }
+    span name = http_fields_joined(&head.fields, pool, SPAN(VISIT_SERVER_FIELD));
+    snprintf(link->result->served_by, sizeof link->result->served_by, "%.*s", SPAN_ARG(name));
+    link->result->status = head.status;
+    return true;
+}
+
+static bool read_body(connection *link, http1_reader *reader) {
+    for (;;) {
+        span bytes;
+        http1_status status = http1_read_body(reader, &link->in, &bytes);
+        if (status == HTTP1_END)
+            return true;
+        if (status == HTTP1_OK)
+            http1_consume_body(reader, &link->in, bytes.size);
+        else if (status != HTTP1_MORE)
+            return fault_set(&link->result->why, "the body is broken: %s", reader->problem);
+        else if (!receive(link))
+            return link->peer_finished && reader->framing == HTTP1_UNTIL_CLOSE;
+    }
+}
+
+static bool exchange(connection *link, const visit_plan *plan) {
+    arena pool = {0};
+    http1_reader reader;
+    bool whole = send_request(link, "GET", plan->path, &plan->to) &&
+                 read_head(link, &reader, &pool) &&
+                 (plan->depth == VISIT_HEAD || read_body(link, &reader));
+    arena_free(&pool);
+    return whole;
+}
+
+static void read_until_ticket(connection *link) {
+    char ignored[READ_SIZE];
+    while (clock_monotonic_ms() <= link->deadline_ms) {
+        int code = SSL_read(link->tls, ignored, sizeof ignored);
+        if (link->result->session || (code <= 0 && !wait_to_retry(link, code)))
+            return;
+    }
+}
+
+/* TLS 1.3 tickets follow the handshake, and some servers send them only with their first data.
+ * False if the server turns out to have refused the handshake, as for a missing certificate. */
+static bool await_ticket(connection *link, const visit_plan *plan, uint64_t handshake_ms) {
+    uint64_t patience_ms = MAX(2 * handshake_ms, LEAST_TICKET_WAIT_MS);
+    uint64_t deadline_ms = link->deadline_ms;
+    link->deadline_ms = MIN(clock_monotonic_ms() + patience_ms, deadline_ms);
+    read_until_ticket(link);
+    if (!link->result->session && link->timed_out) {
+        link->timed_out = false;
+        link->deadline_ms = MIN(clock_monotonic_ms() + 10 * patience_ms, deadline_ms);
+        if (send_request(link, "HEAD", "/", &plan->to))
+            read_until_ticket(link);
+    }
+    bool refused = !link->result->session && !link->timed_out && !link->peer_finished;
+    link->timed_out = false;
+    return !refused;
+}
+
+static visit_outcome converse(connection *link, const visit_plan *plan) {
+    uint64_t start_ms = clock_monotonic_ms();
+    link->deadline_ms = start_ms + link->client->timeout_ms;
+    if (!open_socket(link, &plan->to))
+        return VISIT_UNREACHABLE;
+    if (!shake_hands(link, plan))
+        return link->timed_out ? VISIT_TIMED_OUT : VISIT_REFUSED;
+
+    if (plan->depth == VISIT_SESSION && plan->resume_by == MECHANISM_TLS13 &&
+        !await_ticket(link, plan, clock_monotonic_ms() - start_ms))
+        return VISIT_REFUSED;
+    if (plan->depth >= VISIT_HEAD && !exchange(link, plan))
+        return link->timed_out ? VISIT_TIMED_OUT : VISIT_CUT_SHORT;
+
+    /* Many servers forget the session of a connection that ends with no close_notify. */
+    SSL_shutdown(link->tls);
+    return VISIT_DONE;
+}
+
+visit_result visit_make(const visitor *client, const visit_plan *plan) {
+    visit_result result = {0};
+    connection link = {.client = client, .result = &result, .fd = -1};
+    result.outcome = converse(&link, plan);
+
+    if (result.session && !SSL_SESSION_is_resumable(result.session)) {
+        SSL_SESSION_free(result.session);
+        result.session = NULL;
+    }
+    SSL_free(link.tls);
+    ERR_clear_error();
+    if (link.fd >= 0)
+        close(link.fd);
+    buffer_free(&link.in);
+    return result;
+}
+
+bool visit_find_listener(const endpoint *name, uint64_t timeout_ms, address *found, fault *why) {
+    resolved answer;
+    *found = (address){0};
+    if (!resolver_lookup(name, &answer, why))
+        return false;
+
+    visit_result result = {0};
+    for (size_t i = 0; i < answer.count; i++) {
+        connection link = {&(visitor){.timeout_ms = timeout_ms}, &result,
+                           .deadline_ms = clock_monotonic_ms() + timeout_ms};
+        bool listens = open_socket(&link, &answer.items[i]);
+        if (link.fd >= 0)
+            close(link.fd);
+        if (listens || i == 0)
+            *found = answer.items[i];
+        if (listens)
+            return true;
+    }
+    return fault_set(why, "cannot connect to %s: %s", endpoint_format(name).text, result.why.text);
+}
