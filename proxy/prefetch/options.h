@@ -14,7 +14,7 @@ typedef enum object_kind {
 typedef struct prefetch_options {
     bool enabled;
     ARRAY_OF(object_kind) kinds;
-    option_texts paths, skip_paths;
+    option_texts paths, skip_paths, match_headers;
     uint64_t per_page, staging_time_ms;
 } prefetch_options;
 
@@ -28,3 +28,6 @@ typedef struct prefetch_limits {
 
 extern const option_table prefetch_option_table;
 extern const option_table prefetch_limit_table;
+
+/* Whether the site's rules let an object of this kind, at this decoded path, be prefetched. */
+bool prefetch_options_allow(const prefetch_options *rules, object_kind kind, const char *path);

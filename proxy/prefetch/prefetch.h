@@ -31,7 +31,7 @@ void prefetcher_destroy(prefetcher *self);
 
 /* The step before the cache: the object that was prefetched for this very request, or NULL. If a
  * prefetch still in flight turns out not to fit, the reply falls back on pipeline_fetch. */
-reply *prefetch_claim(prefetcher *self, request *asked);
+reply *prefetch_claim(prefetcher *self, request *asked, const prefetch_options *rules);
 
 /* The step after the claim, the cache or the origin: returns the reply to send, which owns `answer`
  * or is `answer`. `rules` and `limits` belong to the request's generation. */
