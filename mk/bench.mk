@@ -1,0 +1,15 @@
+# The side-by-side benchmark, and the load generator that other benchmarks share.
+
+.PHONY: bench bench-programs
+
+$(OUT)/tls-load: $(call objects_of,$(wildcard tests/bench/tls_load/*.c)) $(ARCHIVE)
+	@$(LINK)
+
+bench-programs: $(OUT)/tlsfarm $(OUT)/tls-load
+
+BENCH ?=
+bench: ## Install what is missing, then measure tlsfarm beside its peers; BENCH=--help lists flags
+	@scripts/packages install build bench
+	@$(MAKE) bench-programs
+	@TLSFARM=$(abspath $(OUT)/tlsfarm) TLS_LOAD=$(abspath $(OUT)/tls-load) \
+	    $(PYTHON) tests/bench/side_by_side.py $(BENCH)

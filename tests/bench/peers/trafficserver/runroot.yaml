@@ -1,0 +1,13 @@
+prefix: /usr
+exec_prefix: /usr
+bindir: /usr/bin
+sbindir: /usr/sbin
+includedir: /usr/include
+libdir: /usr/lib/trafficserver
+libexecdir: /usr/lib/trafficserver/modules
+sysconfdir: @DIR@
+datadir: @DIR@
+localstatedir: @DIR@
+runtimedir: @DIR@
+logdir: @DIR@
+cachedir: @DIR@

@@ -1,0 +1,256 @@
+"""Measures tlsfarm beside nginx, HAProxy, h2o, Traffic Server, and Varnish with hitch.
+
+Each server has one worker on one CPU, and the load and the origin have another. Figures are
+operations per CPU-second of the server's processes, as medians of interleaved rounds. Only ratios
+within one run mean anything.
+"""
+
+import argparse
+import contextlib
+import functools
+import signal
+import sys
+import time
+from dataclasses import dataclass
+from typing import Callable
+
+from rig import loads
+from rig.processes import CPUS, Failed
+from rig.report import figure, machine, medians, note, table
+from rig.servers import CONTESTANTS, OBJECTS, Rig
+
+PEERS = [name for name in CONTESTANTS if name != "tlsfarm"]
+IDLE_CONNECTIONS = 4000
+
+
+def handshakes(mode, tls):
+    def load(server, seconds):
+        return loads.tls_load(server.ports, mode=mode, tls=tls, seconds=seconds)["operations"]
+    return load
+
+
+def requests(generator, path, **settings):
+    size = OBJECTS[path.rpartition("/")[2]]
+    return lambda server, seconds: generator(server.url(path), seconds, size, **settings)
+
+
+@dataclass
+class Workload:
+    title: str
+    load: Callable  # (server, seconds) -> operations
+    rivals: str  # the peers to beat, which `--peers rivals` runs
+    target: float = None
+    against: str = None  # the peer that the target names; otherwise the best
+    key_type: str = "ecdsa"
+    reaches_origin: bool = False
+
+
+WORKLOADS = {
+    "full": Workload("Full TLS 1.3 handshake + request", handshakes("full", "1.3"),
+                     "nginx h2o", 1.1),
+    "resumed": Workload("Resumed TLS 1.3 + request", handshakes("resume", "1.3"), "nginx h2o", 1.0),
+    "resumed12": Workload("Resumed TLS 1.2 by ID + request", handshakes("resume", "1.2"),
+                          "nginx h2o", 1.0),
+    "hit": Workload("1 KiB hit, HTTP/1.1, 64 connections", requests(loads.wrk, "/hit/1k"),
+                    "nginx h2o", 1.0, "h2o"),
+    "h2": Workload("1 KiB hit, HTTP/2, 16 x 16 streams", requests(loads.h2load, "/hit/1k"),
+                   "haproxy h2o", 1.5, "haproxy"),
+    "large": Workload("1 MiB hit, 16 connections", requests(loads.wrk, "/hit/1m", connections=16),
+                      "h2o trafficserver", 1.2),
+    "pass": Workload("1 KiB uncached, to an nginx origin", requests(loads.wrk, "/pass/1k"),
+                     "nginx haproxy", 1.1, reaches_origin=True),
+    "rsa": Workload("Full TLS 1.3 handshake + request, RSA-2048", handshakes("full", "1.3"),
+                    "nginx h2o", key_type="rsa"),
+}
+
+
+@dataclass
+class Row:
+    title: str
+    figures: dict
+    target: float = None
+    against: str = None
+    less_is_better: bool = False
+
+    def advantage_over(self, peer):
+        ours, theirs = self.figures.get("tlsfarm"), self.figures.get(peer)
+        if not ours or not theirs:
+            return None
+        return theirs / ours if self.less_is_better else ours / theirs
+
+    def cells(self, names):
+        ratios = {peer: ratio for peer in PEERS if (ratio := self.advantage_over(peer))}
+        best = min(ratios, key=ratios.get, default=None)
+        goal, verdict = "", ""
+        if self.target:
+            goal = f"{self.target}x {self.against or 'the best'}"
+            if ratio := ratios.get(self.against or best):
+                verdict = f"{'met' if ratio >= self.target else 'MISSED'} ({ratio:.2f}x)"
+        return [self.title, *(figure(self.figures[n]) if n in self.figures else "" for n in names),
+                f"{ratios[best]:.2f}x {best}" if best else "", goal, verdict]
+
+
+class Contest:
+    """Each method named in ROWS returns its rows of the table."""
+
+    def __init__(self, rig, options):
+        self.rig, self.options = rig, options
+        self.seconds = options.seconds
+
+    def entrants(self, rivals):
+        chosen = self.options.peers
+        return ["tlsfarm", *(rivals.split() if chosen == ["rivals"] else
+                             [peer for peer in PEERS if peer in chosen])]
+
+    @contextlib.contextmanager
+    def running(self, names, **settings):
+        """Fresh servers for each row, so that none inherits another's sessions or heap."""
+        with contextlib.ExitStack() as stack:
+            servers = {}
+            for name in names:
+                is_farm = name == "farm"
+                servers[name] = self.rig.start_farm() if is_farm else self.rig.start(name, **settings)
+                stack.callback(servers[name].stop)
+            yield servers
+
+    def compare(self, measure, servers):
+        return medians({name: functools.partial(measure, server) for name, server in servers.items()},
+                       self.options.rounds)
+
+    def rate(self, workload, server):
+        def checked_load():
+            before = self.rig.origin_requests()
+            operations = workload.load(server, self.seconds)
+            fetches = self.rig.origin_requests() - before - 1
+            if fetches < operations if workload.reaches_origin else fetches > operations / 100:
+                raise Failed(f"the origin got {fetches} of {operations} requests")
+            return operations
+        return server.per_cpu_second(checked_load)
+
+    def rates(self, workload, servers):
+        return self.compare(functools.partial(self.rate, workload), servers)
+
+    def throughput(self, workload):
+        with self.running(self.entrants(workload.rivals), key_type=workload.key_type) as servers:
+            return [Row(workload.title, self.rates(workload, servers), workload.target,
+                        workload.against)]
+
+    def idle(self):
+        def bytes_per_connection(name):
+            with self.running([name]) as servers:
+                server = servers[name]
+                loads.tls_load(server.ports, mode="full", count=200, clients=8)
+                before = server.memory_bytes()
+                with loads.idle_connections(server.ports, IDLE_CONNECTIONS):
+                    time.sleep(0.5)  # for servers that give buffers back on a timer
+                    return (server.memory_bytes() - before) / IDLE_CONNECTIONS
+        figures = self.compare(bytes_per_connection, {n: n for n in self.entrants("nginx haproxy")})
+        return [Row("RAM per idle TLS connection, bytes", figures, 1.15, less_is_better=True)]
+
+    def hopping(self):
+        with self.running(["farm", "nginx"]) as servers:
+            servers = {"tlsfarm": servers["farm"], "nginx": servers["nginx"]}
+            return [Row("Resumed TLS 1.3, hopping between 2 proxies, with 2 repositories",
+                        self.rates(WORKLOADS["resumed"], servers), 0.9, "nginx")]
+
+    def latency(self):
+        """Each server gets half the rate that it reaches itself."""
+        def load(server, **flags):
+            return loads.tls_load(server.ports, mode="keep", clients=64, **flags)
+
+        def full_rate(server):
+            report = load(server, seconds=self.seconds / 2)
+            return report["operations"] / report["seconds"]
+
+        def p99_us(name):
+            return load(servers[name], seconds=self.seconds, rate=round(halves[name]))["p99_us"]
+
+        with self.running(self.entrants("nginx h2o")) as servers:
+            halves = {name: full_rate(server) / 2 for name, server in servers.items()}
+            figures = self.compare(p99_us, {name: name for name in servers})
+        rates = ", ".join(f"{name} {figure(half)}" for name, half in halves.items())
+        note(f"  requests a second: {rates}")
+        return [Row("1 KiB hit at half of its own top rate: p99, µs", figures, less_is_better=True)]
+
+    def ack(self):
+        """One client at a time, on one proxy, with and without repositories to wait for."""
+        def median_us(tls, server):
+            return loads.tls_load(server.ports[:1], mode="full", tls=tls, clients=1,
+                                  seconds=self.seconds / 2)["p50_us"]
+        rows = []
+        with self.running(["tlsfarm", "farm"]) as servers:
+            for tls in ("1.3", "1.2"):
+                alone, farm = self.compare(functools.partial(median_us, tls), servers).values()
+                rows.append(Row(f"Latency that the ACK adds to a full TLS {tls} handshake + request "
+                                f"of {figure(alone)} µs, µs",
+                                {"tlsfarm": farm - alone if alone and farm else None}))
+        return rows
+
+    def workers(self):
+        """Both may use two CPUs. On a machine with no third, they share them with the load."""
+        names = [name for name in self.entrants("nginx h2o") if name in ("tlsfarm", "nginx", "h2o")]
+        rows = []
+        with self.running(names, workers=1, cpus=CPUS[:2]) as ones, \
+                self.running(names, workers=2, cpus=CPUS[:2]) as twos:
+            servers = {**ones, **{f"{name} x2": server for name, server in twos.items()}}
+            for workload in WORKLOADS["full"], WORKLOADS["hit"]:
+                rates = self.rates(workload, servers)
+                pairs = {name: (rates[name], rates[f"{name} x2"]) for name in names}
+                costs = {name: one / two if one and two else None
+                         for name, (one, two) in pairs.items()}
+                rows.append(Row(f"CPU per operation, two workers over one: {workload.title}", costs,
+                                less_is_better=True))
+        return rows
+
+
+def throughput_of(name):
+    return name, functools.partial(Contest.throughput, workload=WORKLOADS[name])
+
+
+ROWS = dict([*(throughput_of(name) for name in WORKLOADS if WORKLOADS[name].target),
+             ("idle", Contest.idle), ("hopping", Contest.hopping), throughput_of("rsa"),
+             ("latency", Contest.latency), ("ack", Contest.ack), ("workers", Contest.workers)])
+
+
+def read_options():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS), metavar="ROW",
+                        help=f"of: {', '.join(ROWS)} (default: all)")
+    parser.add_argument("--peers", nargs="*", choices=[*PEERS, "rivals"], default=PEERS,
+                        metavar="PEER", help=f"of: {', '.join(PEERS)} (default: all); "
+                        "or `rivals`, for the usual best two of each row")
+    parser.add_argument("--rounds", type=int, default=3, help="default: 3")
+    parser.add_argument("--seconds", type=float, default=2, help="of each run (default: 2)")
+    options = parser.parse_args()
+    if options.rounds < 1 or options.seconds <= 0:
+        parser.error("--rounds and --seconds must be above 0")
+    if "rivals" in options.peers and len(options.peers) > 1:
+        parser.error("`rivals` stands alone")
+    return options
+
+
+def main():
+    options = read_options()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    if len(CPUS) < 2:
+        note("With one CPU the servers share it with the load, which distorts every figure.")
+    rows = []
+    with Rig() as rig:
+        for name in options.rows:
+            note(f"{name}:")
+            try:
+                rows += ROWS[name](Contest(rig, options))
+            except Failed as failure:
+                note(f"  {failure}")
+                rows.append(Row(name, {"tlsfarm": None}))
+
+    names = [name for name in CONTESTANTS if any(name in row.figures for row in rows)]
+    print(f"\n{machine()}. Median of {options.rounds} runs of {options.seconds:g} s; operations per "
+          "CPU-second of the server, unless a row names its unit.\n")
+    print(table(["Workload", *names, "Against the best", "Target", "Result"],
+                [row.cells(names) for row in rows]))
+    return 1 if any(row.figures["tlsfarm"] is None for row in rows) else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
