@@ -1,11 +1,28 @@
-/* Frees buffers that held secrets. Blocks that a buffer outgrew are not reached: reserve the room
- * first. */
+/* Buffers that hold secrets. */
 #pragma once
 
 #include "base/buffer.h"
 
+/* buffer_free, after overwriting the block. */
 static inline void buffer_wipe(buffer *queue) {
     if (queue->block)
         explicit_bzero(queue->block, queue->capacity);
     buffer_free(queue);
+}
+
+/* buffer_reserve, but wipes a block that the buffer outgrows. */
+static inline char *buffer_reserve_secret(buffer *queue, size_t room) {
+    if (queue->block && queue->capacity - queue->end < room) {
+        buffer larger = {0};
+        buffer_reserve(&larger, 2 * buffer_size(queue) + room);
+        buffer_append(&larger, buffer_span(queue));
+        buffer_wipe(queue);
+        *queue = larger;
+    }
+    return buffer_reserve(queue, room);
+}
+
+static inline void buffer_append_secret(buffer *queue, span bytes) {
+    buffer_reserve_secret(queue, bytes.size);
+    buffer_append(queue, bytes);
 }

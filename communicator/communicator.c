@@ -1,0 +1,360 @@
+#include "communicator/core.h"
+
+#include "base/cursor.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+
+#include <stdio.h>
+
+/* For a moment after we admit a member, what it sent before, or to our last incarnation, may still
+ * arrive. That is dropped, but is no sign of a replay. */
+enum { STRAGGLER_MS = 500 };
+
+static const char *const kinds[] = {
+    [WIRE__DATAGRAM__BODY_DATA] = "data",     [WIRE__DATAGRAM__BODY_ACK] = "ack",
+    [WIRE__DATAGRAM__BODY_NACK] = "nack",     [WIRE__DATAGRAM__BODY_HEARTBEAT] = "heartbeat",
+    [WIRE__DATAGRAM__BODY_HELLO] = "hello",   [WIRE__DATAGRAM__BODY_ROSTER] = "roster",
+    [WIRE__DATAGRAM__BODY_NOTE] = "question", [WIRE__DATAGRAM__BODY_FAREWELL] = "farewell",
+};
+
+METRIC_COUNTER_BY(datagrams_sent, METRICS_FARM, "tlsfarm_farm_datagrams_sent_total",
+                  "Datagrams sent to the farm; a multicast counts once.", "kind", kinds);
+METRIC_COUNTER(datagrams_received, METRICS_FARM, "tlsfarm_farm_datagrams_received_total",
+               "Datagrams that reached the farm's port, refused ones too.");
+
+static span identity_bytes(const incarnation *identity) {
+    return span_make(identity->bytes, sizeof identity->bytes);
+}
+
+static void enrol(communicator *node, peer *other, const incarnation *identity) {
+    cursor at = cursor_over(identity_bytes(identity));
+    other->shown.id = cursor_integer(&at, sizeof other->shown.id);
+    other->identity = *identity;
+    hash_map_insert(&node->by_identity, &other->by_identity, identity_bytes(&other->identity));
+}
+
+communicator *communicator_create(const communicator_settings *settings) {
+    communicator *node = NEW(communicator);
+    node->ports = settings->ports;
+    node->listener = settings->listener;
+    node->safeguards_off = settings->safeguards_off;
+    node->group = settings->group;
+    node->keys = *settings->keys;
+    list_init(&node->peers);
+    list_init(&node->busy);
+    node->ports.random(node->ports.context, &node->jitter, sizeof node->jitter);
+
+    incarnation identity;
+    node->ports.random(node->ports.context, &identity, sizeof identity);
+    enrol(node, &node->self, &identity);
+    snprintf(node->self.shown.name, sizeof node->self.shown.name, "%s", settings->name);
+    node->self.shown.is_repository = settings->is_repository;
+    node->self.shown.at = settings->advertised;
+    outbox_init(&node->out);
+    return node;
+}
+
+void core_forget(communicator *node, peer *other) {
+    if (other->known.admitted) {
+        node->listener.forgotten(node->listener.context, &other->shown);
+        membership_remove(node, other);
+    }
+    hash_map_remove(&node->by_identity, &other->by_identity);
+    list_remove(&other->link);
+    list_remove(&other->busy_link);
+    envelope_ciphers_clear(&other->ciphers);
+    inbox_free(&other->in);
+    free(other);
+}
+
+void communicator_destroy(communicator *node) {
+    LIST_EACH (link, &node->peers) {
+        core_forget(node, CONTAINER_OF(link, peer, link));
+    }
+    envelope_ciphers_clear(&node->self.ciphers);
+    hash_map_free(&node->by_identity);
+    free(node->members.items);
+    discovery_free(&node->search);
+    outbox_free(&node->out);
+    decoder_free(&node->scratch);
+    memory_free_secret(node, sizeof *node);
+}
+
+void communicator_set_keys(communicator *node, const farm_keys *keys) {
+    node->keys = *keys;
+    envelope_ciphers_clear(&node->self.ciphers);
+    LIST_EACH (link, &node->peers) {
+        envelope_ciphers_clear(&CONTAINER_OF(link, peer, link)->ciphers);
+    }
+    communicator_announce(node);
+}
+
+/* Sending. */
+
+static bool holds_key(const peer *other, const farm_key *key) {
+    return other->known.key_ids[0] == key->id || other->known.key_ids[1] == key->id;
+}
+
+/* We seal with the first of our keys that the receivers hold. So nodes can take up a new key one by
+ * one, wherever it stands in their files. */
+static const farm_key *key_for_peer(const communicator *node, const peer *to) {
+    for (size_t i = 0; i < node->keys.count; i++)
+        if (holds_key(to, &node->keys.items[i]))
+            return &node->keys.items[i];
+    return &node->keys.items[0];
+}
+
+static const farm_key *key_for_all(const communicator *node) {
+    for (size_t i = 0; node->keys.count > 1 && i < node->members.count; i++) {
+        const farm_key *key = key_for_peer(node, peer_of(node->members.items[i]));
+        if (node->members.items[i]->state != MEMBER_DEAD && key != &node->keys.items[0])
+            return key;
+    }
+    return &node->keys.items[0];
+}
+
+static span seal(communicator *node, const farm_key *key, lane way, const Wire__Datagram *body,
+                 char room[DATAGRAM_SIZE_MAX]) {
+    ASSERT(wire__datagram__get_packed_size(body) <= ENVELOPE_BODY_MAX);
+    size_t size = wire__datagram__pack(body, (uint8_t *)room + ENVELOPE_HEADER_SIZE);
+    envelope header = {key->id, node->self.identity, way, ++node->counters[way]};
+    return envelope_seal(&node->self.ciphers, key, &header, room, size);
+}
+
+static void emit(communicator *node, const address *to, const Wire__Datagram *body, span sealed) {
+    metric_add_at(&datagrams_sent, body->body_case, 1);
+    node->ports.send(node->ports.context, to, sealed);
+}
+
+void core_send_to_peer(communicator *node, peer *to, Wire__Datagram *body) {
+    char room[DATAGRAM_SIZE_MAX];
+    body->to = to->shown.id;
+    emit(node, &to->shown.at, body, seal(node, key_for_peer(node, to), LANE_DIRECT, body, room));
+}
+
+void core_send_to_address(communicator *node, const address *to, unsigned attempt,
+                          Wire__Datagram *body) {
+    char room[DATAGRAM_SIZE_MAX];
+    const farm_key *key = &node->keys.items[attempt % node->keys.count];
+    emit(node, to, body, seal(node, key, LANE_DIRECT, body, room));
+}
+
+void core_send_to_all(communicator *node, Wire__Datagram *body) {
+    char room[DATAGRAM_SIZE_MAX];
+    span sealed = seal(node, key_for_all(node), LANE_GROUP, body, room);
+    bool multicasts = core_multicasts(node);
+    if (multicasts)
+        emit(node, &node->group, body, sealed);
+    for (size_t i = 0; i < node->members.count; i++) {
+        peer *other = peer_of(node->members.items[i]);
+        if (other->shown.state == MEMBER_DEAD)
+            continue;
+        if (!multicasts)
+            emit(node, &other->shown.at, body, sealed);
+        else if (other->known.wants_unicast) /* sealed anew, as the multicast may arrive too */
+            core_send_to_peer(node, other, body);
+    }
+}
+
+void communicator_send_note(communicator *node, member *to, span note) {
+    core_send_to_peer(node, peer_of(to), DATAGRAM_OF(NOTE, note, field_of_span(note)));
+}
+
+/* Receiving. */
+
+static void refuse(communicator *node, refusal reason, const address *from) {
+    refusal_note(&node->refusals, reason, "datagram", from, node->now_ms);
+}
+
+static void hand_out(communicator *node, peer *sender, const Wire__Datagram *body) {
+    switch (body->body_case) {
+    case WIRE__DATAGRAM__BODY_DATA:
+        inbox_take(node, sender, body->data);
+        break;
+    case WIRE__DATAGRAM__BODY_ACK:
+        outbox_take_ack(node, sender, body->ack);
+        break;
+    case WIRE__DATAGRAM__BODY_NACK:
+        outbox_take_nack(node, sender, body->nack);
+        break;
+    case WIRE__DATAGRAM__BODY_HEARTBEAT:
+        membership_take_heartbeat(node, sender, body->heartbeat);
+        break;
+    case WIRE__DATAGRAM__BODY_HELLO:
+        membership_take_probe(node, sender, body->hello);
+        break;
+    case WIRE__DATAGRAM__BODY_ROSTER:
+        discovery_take_roster(node, sender, body->roster);
+        break;
+    case WIRE__DATAGRAM__BODY_NOTE:
+        node->listener.note(node->listener.context, &sender->shown, span_of_field(body->note));
+        break;
+    case WIRE__DATAGRAM__BODY_FAREWELL:
+        membership_take_farewell(node, sender);
+        break;
+    default: /* a later release's addition */
+        break;
+    }
+}
+
+static void take_own(communicator *node, const envelope *header, const Wire__Datagram *body,
+                     const address *from) {
+    if (header->way == LANE_GROUP)
+        outbox_hear_self(node,
+                         body->body_case == WIRE__DATAGRAM__BODY_DATA ? body->data->number : 0);
+    else if (body->to == 0)
+        discovery_find_self(node, from);
+    else
+        refuse(node, REFUSAL_REPLAYED, from);
+}
+
+static void take_body(communicator *node, peer *sender, const envelope *header,
+                      const Wire__Datagram *body, const address *from) {
+    bool is_fresh =
+        header->counter >= sender->known.first_counters[header->way] && !sender->known.has_left;
+    bool is_for_us = body->to == 0 || body->to == node->self.shown.id;
+    if (sender == &node->self) {
+        take_own(node, header, body, from);
+    } else if (!sender->known.admitted) {
+        membership_meet(node, sender, header, body, from);
+    } else if (is_fresh && is_for_us) {
+        membership_hear(node, sender, header->way);
+        hand_out(node, sender, body);
+        if (body->body_case == WIRE__DATAGRAM__BODY_HELLO)
+            discovery_note_answer(node, sender, from);
+    } else if (node->now_ms > sender->known.met_ms + STRAGGLER_MS) {
+        refuse(node, REFUSAL_REPLAYED, from);
+    }
+}
+
+/* Opens a datagram from an incarnation that we have no record of, and makes one if it is genuine.
+ */
+static peer *open_from_stranger(communicator *node, const farm_key *key, const envelope *header,
+                                span datagram, char *room, span *plain) {
+    envelope_ciphers ciphers = {0};
+    if (!envelope_open(&ciphers, key, header, datagram, room, plain)) {
+        envelope_ciphers_clear(&ciphers);
+        return NULL;
+    }
+    peer *stranger = NEW(peer);
+    stranger->ciphers = ciphers;
+    enrol(node, stranger, &header->sender);
+    list_push_back(&node->peers, &stranger->link);
+    membership_notice_stranger(node, stranger);
+    return stranger;
+}
+
+static void open_and_take(communicator *node, const farm_key *key, const envelope *header,
+                          span datagram, const address *from) {
+    char room[ENVELOPE_BODY_MAX];
+    span plain;
+    hash_entry *entry = hash_map_find(&node->by_identity, identity_bytes(&header->sender));
+    peer *sender = entry ? CONTAINER_OF(entry, peer, by_identity) : NULL;
+    if (!sender && membership_is_retired(node, &header->sender)) {
+        refuse(node, REFUSAL_REPLAYED, from);
+        return;
+    }
+    if (!sender && node->by_identity.count > MEMBERS_MAX) {
+        refuse(node, REFUSAL_UNCONFIRMED, from);
+        return;
+    }
+    if (!sender)
+        sender = open_from_stranger(node, key, header, datagram, room, &plain);
+    else if (!envelope_open(&sender->ciphers, key, header, datagram, room, &plain))
+        sender = NULL;
+
+    const Wire__Datagram *body;
+    if (!sender)
+        refuse(node, REFUSAL_FORGED, from);
+    else if (!replay_window_accept(&sender->windows[header->way], header->counter))
+        refuse(node, REFUSAL_REPLAYED, from);
+    else if (!(body = decoder_unpack(&node->scratch, &wire__datagram__descriptor, plain)))
+        refuse(node, REFUSAL_MALFORMED, from);
+    else
+        take_body(node, sender, header, body, from);
+    decoder_reset(&node->scratch);
+    explicit_bzero(room, plain.size);
+}
+
+void communicator_receive(communicator *node, const address *from, span datagram, uint64_t now_ms) {
+    envelope header;
+    const farm_key *key;
+    node->now_ms = now_ms;
+    metric_add(&datagrams_received, 1);
+    if (datagram.size > 0 && datagram.data[0] != PROTOCOL_VERSION)
+        refuse(node, REFUSAL_UNKNOWN_VERSION, from);
+    else if (!envelope_read(datagram, &header))
+        refuse(node, REFUSAL_MALFORMED, from);
+    else if (!(key = farm_keys_find(&node->keys, header.key_id)))
+        refuse(node, REFUSAL_WRONG_KEY, from);
+    else
+        open_and_take(node, key, &header, datagram, from);
+}
+
+/* Running. */
+
+uint64_t communicator_run(communicator *node, uint64_t now_ms) {
+    uint64_t deadline_ms = NO_DEADLINE;
+    node->now_ms = now_ms;
+    membership_check(node, &deadline_ms);
+    discovery_run(node, &deadline_ms);
+    LIST_EACH (link, &node->busy) {
+        outbox_check_lag(node, CONTAINER_OF(link, peer, busy_link));
+    }
+    outbox_run(node, &deadline_ms);
+    LIST_EACH (link, &node->busy) {
+        peer *other = CONTAINER_OF(link, peer, busy_link);
+        uint64_t due_ms = NO_DEADLINE;
+        inbox_run(node, other, &due_ms);
+        outbox_chase(node, other, &due_ms);
+        if (due_ms == NO_DEADLINE && other->in.hold_count == 0)
+            list_remove(link);
+        deadline_ms = MIN(deadline_ms, due_ms);
+    }
+    membership_beat(node, &deadline_ms);
+    return deadline_ms;
+}
+
+void communicator_leave(communicator *node, uint64_t now_ms) {
+    Wire__Farewell farewell = WIRE__FAREWELL__INIT;
+    if (!node->search.has_begun)
+        return;
+    node->now_ms = now_ms;
+    outbox_send_rest(node);
+    core_send_to_all(node, DATAGRAM_OF(FAREWELL, farewell, &farewell));
+}
+
+static stream *make_stream(communicator *node, bool is_caller, const farm_keys *keys,
+                           const address *other) {
+    uint8_t salt[SEAL_SALT_SIZE];
+    node->ports.random(node->ports.context, salt, sizeof salt);
+    return stream_create(is_caller, keys, salt, other, &node->refusals);
+}
+
+stream *communicator_connect(communicator *node, member *to) {
+    farm_keys chosen = {{*key_for_peer(node, peer_of(to))}, 1};
+    stream *link = make_stream(node, true, &chosen, &to->at);
+    farm_keys_wipe(&chosen);
+    node->ports.connect(node->ports.context, link, &to->at);
+    return link;
+}
+
+stream *communicator_accept(communicator *node, const address *from) {
+    stream *link = make_stream(node, false, &node->keys, from);
+    node->listener.accepted(node->listener.context, link);
+    return link;
+}
+
+uint64_t communicator_lag(const member *who) {
+    const peer *other = peer_of(who);
+    uint64_t lacking = other->in.last_known + 1 - other->in.next, owing = debt_size(&other->owed);
+    return MAX(lacking, owing);
+}
+
+communicator_usage communicator_measure(const communicator *node) {
+    communicator_usage usage = {(size_t)(node->out.next - node->out.oldest), 0,
+                                node->refusals.counts};
+    for (size_t i = 0; i < node->members.count; i++)
+        usage.held = MAX(usage.held, peer_of(node->members.items[i])->in.held_count);
+    return usage;
+}

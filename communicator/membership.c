@@ -1,0 +1,427 @@
+#include "communicator/core.h"
+
+#include "base/log.h"
+#include "base/metrics.h"
+#include "communicator/wire_address.h"
+
+#include <stdio.h>
+
+enum {
+    HEARTBEAT_MS = 250,
+    PROBE_AFTER_MS = 400, /* of silence */
+    SUSPECT_AFTER_MS = 1000,
+    DEAD_AFTER_MS = 3000,
+    FORGET_AFTER_MS = 3600 * 1000,
+    UNHEARD_AFTER_MS = 2000, /* of silence on the group alone */
+
+    CHECK_MS = 100,
+    OWN_PAUSE_MS = 500, /* a check this late means that it was this node that stood still */
+    GREET_MS = 50,
+    GREET_DEAD_MS = 400,
+    STRANGER_MS = 2000,
+};
+
+METRIC_COUNTER(
+    fallbacks, METRICS_FARM, "tlsfarm_farm_multicast_fallbacks_total",
+    "Times that a member stopped hearing this node's multicasts and was served by unicast.");
+
+static const char *role_name(const member *who) {
+    return who->is_repository ? "repository" : "proxy";
+}
+
+#define MEMBER_FORMAT "%s %s (%s)"
+#define MEMBER_ARG(other)                                                                          \
+    role_name(&(other)->shown), (other)->shown.name, address_format(&(other)->shown.at).text
+
+/* The list of members. */
+
+member_list communicator_members(const communicator *node) {
+    return node->members;
+}
+
+bool communicator_knows_repository(const communicator *node) {
+    return node->self.shown.is_repository || node->roll.knows_repository;
+}
+
+/* Hearsay of a repository is not passed on, so that a farm can be rid of its last one. */
+static void take_stock(communicator *node) {
+    membership *roll = &node->roll;
+    bool hearsay = false;
+    roll->knows_repository_itself = false;
+    roll->roster_digest = 0;
+    for (size_t i = 0; i < node->members.count; i++) {
+        const member *who = node->members.items[i];
+        roll->knows_repository_itself |= who->is_repository;
+        if (who->state != MEMBER_DEAD) {
+            roll->roster_digest ^= who->id;
+            hearsay |= peer_of(who)->known.knows_repository;
+        }
+    }
+    roll->knows_repository = roll->knows_repository_itself || hearsay;
+}
+
+void membership_remove(communicator *node, peer *other) {
+    member_list *all = &node->members;
+    size_t place = 0;
+    while (all->items[place] != &other->shown)
+        place++;
+    all->items[place] = all->items[--all->count];
+    take_stock(node);
+}
+
+static void set_state(communicator *node, peer *other, member_state state) {
+    if (other->shown.state == MEMBER_DEAD)
+        other->known.sent_before = node->out.control.sent;
+    other->shown.state = state;
+    if (state == MEMBER_DEAD) {
+        outbox_write_off(other);
+        inbox_drop_held(&other->in);
+    } else {
+        core_mark_busy(node, other);
+    }
+    take_stock(node);
+    core_tell_changed(node, other);
+}
+
+/* Heartbeats. */
+
+/* `key_ids` is room for the result to point into. */
+static Wire__Heartbeat make_heartbeat(communicator *node, uint32_t key_ids[FARM_KEYS_MAX]) {
+    Wire__Heartbeat heartbeat = WIRE__HEARTBEAT__INIT;
+    heartbeat.serial = ++node->roll.heartbeat_serial;
+    heartbeat.last = node->out.control.sent;
+    heartbeat.oldest = node->out.oldest;
+    for (size_t i = 0; i < node->keys.count; i++)
+        key_ids[i] = node->keys.items[i].id;
+    heartbeat.n_key_ids = node->keys.count;
+    heartbeat.key_ids = key_ids;
+    heartbeat.roster_digest = node->roll.roster_digest ^ node->self.shown.id;
+    heartbeat.knows_repository = node->roll.knows_repository_itself;
+    heartbeat.ready = node->self.shown.notice.ready;
+    heartbeat.news = node->self.shown.notice.news;
+    heartbeat.room_bytes = node->self.shown.notice.room_bytes;
+    return heartbeat;
+}
+
+void membership_send_heartbeat(communicator *node, peer *to) {
+    uint32_t key_ids[FARM_KEYS_MAX];
+    Wire__Heartbeat heartbeat = make_heartbeat(node, key_ids);
+    core_send_to_peer(node, to, DATAGRAM_OF(HEARTBEAT, heartbeat, &heartbeat));
+}
+
+void membership_beat(communicator *node, uint64_t *deadline_ms) {
+    if (node->now_ms >= node->roll.beat_ms) {
+        uint32_t key_ids[FARM_KEYS_MAX];
+        Wire__Heartbeat heartbeat = make_heartbeat(node, key_ids);
+        core_send_to_all(node, DATAGRAM_OF(HEARTBEAT, heartbeat, &heartbeat));
+        node->roll.beat_ms = node->now_ms + HEARTBEAT_MS;
+    }
+    *deadline_ms = MIN(*deadline_ms, node->roll.beat_ms);
+}
+
+void communicator_announce(communicator *node) {
+    node->roll.beat_ms = 0;
+}
+
+void communicator_set_notice(communicator *node, member_notice notice) {
+    member_notice *ours = &node->self.shown.notice;
+    if (notice.ready != ours->ready || notice.news != ours->news)
+        communicator_announce(node);
+    *ours = notice;
+}
+
+/* Returns whether anything changed that the listener may care for. */
+static bool note_heartbeat(communicator *node, peer *from, const Wire__Heartbeat *heartbeat) {
+    acquaintance *known = &from->known;
+    member_notice before = from->shown.notice;
+    known->heartbeat_serial = heartbeat->serial;
+    for (size_t i = 0; i < FARM_KEYS_MAX; i++)
+        known->key_ids[i] = i < heartbeat->n_key_ids ? heartbeat->key_ids[i] : 0;
+    from->shown.notice = (member_notice){heartbeat->ready, heartbeat->news, heartbeat->room_bytes};
+    if (known->knows_repository != (bool)heartbeat->knows_repository) {
+        known->knows_repository = heartbeat->knows_repository;
+        take_stock(node);
+        return true;
+    }
+    return before.ready != from->shown.notice.ready || before.news != heartbeat->news ||
+           before.room_bytes != heartbeat->room_bytes;
+}
+
+void membership_take_heartbeat(communicator *node, peer *from, const Wire__Heartbeat *heartbeat) {
+    if (!heartbeat || heartbeat->serial <= from->known.heartbeat_serial)
+        return;
+    if (note_heartbeat(node, from, heartbeat))
+        core_tell_changed(node, from);
+    inbox_learn(node, from, heartbeat->oldest, heartbeat->last);
+    if (heartbeat->roster_digest != (node->roll.roster_digest ^ node->self.shown.id))
+        discovery_note_disagreement(node, from);
+}
+
+/* Greetings. */
+
+/* To a peer or, if that is NULL, to whoever has `at`. */
+static void greet(communicator *node, peer *to, const address *at, unsigned attempt,
+                  bool wants_answer) {
+    uint32_t key_ids[FARM_KEYS_MAX];
+    Wire__Heartbeat heartbeat = make_heartbeat(node, key_ids);
+    Wire__Address own = wire_address_of(&node->self.shown.at);
+    Wire__Hello hello = WIRE__HELLO__INIT;
+    hello.wants_answer = wants_answer;
+    hello.name = node->self.shown.name;
+    hello.is_repository = node->self.shown.is_repository;
+    hello.address = &own;
+    hello.group_counter = node->counters[LANE_GROUP];
+    hello.start = outbox_newcomer_start(node);
+    hello.multicasts = core_multicasts(node);
+    hello.heartbeat = &heartbeat;
+    if (!to) {
+        core_send_to_address(node, at, attempt, DATAGRAM_OF(HELLO, hello, &hello));
+        return;
+    }
+    hello.challenge = to->known.our_challenge;
+    hello.echo = to->known.its_challenge;
+    hello.wants_unicast = to->known.is_unheard;
+    hello.sends_unicast = to->known.wants_unicast;
+    core_send_to_peer(node, to, DATAGRAM_OF(HELLO, hello, &hello));
+}
+
+void membership_greet_address(communicator *node, const address *to, unsigned attempt) {
+    greet(node, NULL, to, attempt, true);
+}
+
+/* Greets and asks for an answer, unless we did so a moment ago. */
+static void probe(communicator *node, peer *other) {
+    if (node->now_ms < other->known.greet_ms)
+        return;
+    other->known.greet_ms = node->now_ms + GREET_MS;
+    greet(node, other, NULL, 0, true);
+}
+
+static void serve_by_unicast(peer *other, bool wanted) {
+    if (wanted == other->known.wants_unicast)
+        return;
+    other->known.wants_unicast = wanted;
+    if (!wanted) {
+        log_info("farm: " MEMBER_FORMAT " hears our multicast again", MEMBER_ARG(other));
+        return;
+    }
+    metric_add(&fallbacks, 1);
+    log_warning("farm: " MEMBER_FORMAT " does not hear our multicast, so it is served by unicast; "
+                "check its farm.multicast, its firewall, and IGMP snooping on the switch",
+                MEMBER_ARG(other));
+}
+
+void membership_take_probe(communicator *node, peer *from, const Wire__Hello *hello) {
+    bool is_latest = hello->heartbeat && hello->heartbeat->serial > from->known.heartbeat_serial;
+    if (is_latest && hello->challenge) {
+        from->known.its_challenge = hello->challenge;
+        from->known.sends_unicast = hello->sends_unicast;
+        serve_by_unicast(from, hello->wants_unicast);
+    }
+    membership_take_heartbeat(node, from, hello->heartbeat);
+    if (hello->wants_answer)
+        greet(node, from, NULL, 0, false);
+}
+
+/* Admission. */
+
+bool membership_is_retired(const communicator *node, const incarnation *identity) {
+    for (size_t i = 0; i < MIN(node->roll.retired_count, RETIRED_MAX); i++)
+        if (memcmp(&node->roll.retired[i], identity, sizeof *identity) == 0)
+            return true;
+    return false;
+}
+
+/* One that had the newcomer's address has been restarted. So has a dead one with its name. */
+static void retire_predecessors(communicator *node, const member *newcomer) {
+    for (size_t i = node->members.count; i-- > 0;) {
+        peer *old = peer_of(node->members.items[i]);
+        bool same_place = address_equal(&old->shown.at, &newcomer->at);
+        if (!same_place &&
+            (old->shown.state != MEMBER_DEAD || strcmp(old->shown.name, newcomer->name) != 0))
+            continue;
+        if (old->shown.state != MEMBER_DEAD)
+            set_state(node, old, MEMBER_DEAD);
+        if (same_place)
+            node->roll.retired[node->roll.retired_count++ % RETIRED_MAX] = old->identity;
+        core_forget(node, old);
+    }
+}
+
+static void admit(communicator *node, peer *other, const envelope *header,
+                  const Wire__Hello *hello) {
+    member *who = &other->shown;
+    acquaintance *known = &other->known;
+    snprintf(who->name, sizeof who->name, "%s", hello->name);
+    who->is_repository = hello->is_repository;
+    retire_predecessors(node, who);
+
+    known->admitted = true;
+    known->met_ms = known->group_heard_ms = who->heard_ms = node->now_ms;
+    known->sent_before = node->out.control.sent;
+    known->multicasts = hello->multicasts;
+    known->is_unheard = hello->multicasts && !core_multicasts(node);
+    known->first_counters[LANE_DIRECT] = header->counter + 1;
+    known->first_counters[LANE_GROUP] = hello->group_counter + 1;
+
+    member_list *all = &node->members;
+    all->items = memory_resize(all->items, all->count + 1, sizeof *all->items);
+    all->items[all->count++] = who;
+    note_heartbeat(node, other, hello->heartbeat);
+    take_stock(node);
+    log_info("farm: " MEMBER_FORMAT " has joined", MEMBER_ARG(other));
+
+    core_tell_changed(node, other);
+    inbox_start_at(node, other, MAX(hello->start, 1));
+    inbox_learn(node, other, 0, hello->heartbeat->last);
+    if (hello->wants_answer)
+        greet(node, other, NULL, 0, false);
+    discovery_note_admission(node, other);
+}
+
+void membership_notice_stranger(communicator *node, peer *stranger) {
+    acquaintance *known = &stranger->known;
+    known->met_ms = node->now_ms;
+    node->ports.random(node->ports.context, &known->our_challenge, sizeof known->our_challenge);
+    known->our_challenge |= 1; /* 0 stands for none */
+}
+
+void membership_meet(communicator *node, peer *stranger, const envelope *header,
+                     const Wire__Datagram *body, const address *from) {
+    acquaintance *known = &stranger->known;
+    const Wire__Hello *hello = body->body_case == WIRE__DATAGRAM__BODY_HELLO ? body->hello : NULL;
+    known->source = *from;
+    known->key_ids[0] = header->key_id;
+    if (!hello || !wire_address_read(hello->address, from, &stranger->shown.at))
+        stranger->shown.at = *from;
+
+    if (hello && hello->challenge && hello->heartbeat && body->to == node->self.shown.id) {
+        if (known->its_challenge != hello->challenge)
+            known->greet_ms = 0;
+        known->its_challenge = hello->challenge;
+        if (hello->echo == known->our_challenge) {
+            admit(node, stranger, header, hello);
+            return;
+        }
+    }
+    probe(node, stranger);
+}
+
+/* Failure detection. */
+
+void membership_hear(communicator *node, peer *from, lane way) {
+    acquaintance *known = &from->known;
+    /* After a silence on both lanes, the group's has yet to prove that it is the one at fault. */
+    if (way == LANE_GROUP || from->shown.state != MEMBER_ALIVE)
+        known->group_heard_ms = node->now_ms;
+    from->shown.heard_ms = node->now_ms;
+    if (way == LANE_GROUP && known->is_unheard) {
+        known->is_unheard = false;
+        log_info("farm: multicast from " MEMBER_FORMAT " reaches us again", MEMBER_ARG(from));
+    }
+    if (from->shown.state != MEMBER_ALIVE) {
+        log_info("farm: " MEMBER_FORMAT " is alive again", MEMBER_ARG(from));
+        set_state(node, from, MEMBER_ALIVE);
+    }
+}
+
+void membership_take_farewell(communicator *node, peer *from) {
+    log_info("farm: " MEMBER_FORMAT " has left", MEMBER_ARG(from));
+    from->known.has_left = true;
+    set_state(node, from, MEMBER_DEAD);
+}
+
+static void check_stranger(communicator *node, peer *stranger) {
+    if (node->now_ms < stranger->known.met_ms + STRANGER_MS) {
+        probe(node, stranger);
+        return;
+    }
+    if (stranger->known.source.any.sa_family != AF_UNSPEC)
+        refusal_note(&node->refusals, REFUSAL_UNCONFIRMED, "datagram", &stranger->known.source,
+                     node->now_ms);
+    core_forget(node, stranger);
+}
+
+/* While no repository lives the dead ones are remembered, or the farm would take itself for one of
+ * peers, and confirm writes that no repository has. */
+static bool may_forget(const communicator *node, const member *dead) {
+    for (size_t i = 0; dead->is_repository && i < node->members.count; i++)
+        if (node->members.items[i]->is_repository && node->members.items[i]->state != MEMBER_DEAD)
+            return true;
+    return !dead->is_repository || node->self.shown.is_repository;
+}
+
+/* Its address is greeted, not it: that finds it after a partition, and its successor too. */
+static void check_dead(communicator *node, peer *other, uint64_t silent_ms) {
+    acquaintance *known = &other->known;
+    bool is_crowded = node->by_identity.count > MEMBERS_MAX * 3 / 4;
+    if ((silent_ms >= FORGET_AFTER_MS || is_crowded) && may_forget(node, &other->shown)) {
+        core_forget(node, other);
+    } else if (node->now_ms >= known->greet_ms) {
+        known->greet_ms = node->now_ms + GREET_DEAD_MS;
+        membership_greet_address(node, &other->shown.at, known->greetings++);
+    }
+}
+
+static void check_multicast(communicator *node, peer *other) {
+    acquaintance *known = &other->known;
+    if (known->multicasts && !known->is_unheard &&
+        other->shown.heard_ms >= known->group_heard_ms + UNHEARD_AFTER_MS) {
+        known->is_unheard = true;
+        log_warning(
+            "farm: multicast from " MEMBER_FORMAT " does not reach us, though unicast "
+            "does; asking for unicast. Check the firewall, and IGMP snooping on the switch: "
+            "with no querier it drops the group",
+            MEMBER_ARG(other));
+    }
+    if (known->is_unheard != known->sends_unicast)
+        probe(node, other);
+}
+
+static void check_member(communicator *node, peer *other) {
+    uint64_t silent_ms = node->now_ms - other->shown.heard_ms;
+    member_state state = other->shown.state;
+    if (state == MEMBER_DEAD) {
+        check_dead(node, other, silent_ms);
+        return;
+    }
+    if (state == MEMBER_SUSPECT && silent_ms >= DEAD_AFTER_MS) {
+        log_warning("farm: " MEMBER_FORMAT " is dead: silent for %d s", MEMBER_ARG(other),
+                    DEAD_AFTER_MS / 1000);
+        set_state(node, other, MEMBER_DEAD);
+        return;
+    }
+    if (state == MEMBER_ALIVE && silent_ms >= SUSPECT_AFTER_MS) {
+        log_info("farm: " MEMBER_FORMAT " is suspect", MEMBER_ARG(other));
+        set_state(node, other, MEMBER_SUSPECT);
+    }
+    if (silent_ms >= PROBE_AFTER_MS)
+        probe(node, other);
+    check_multicast(node, other);
+}
+
+/* Silence while we were not listening is nobody's fault. */
+static void forgive(communicator *node, peer *other, uint64_t paused_ms) {
+    uint64_t *times[] = {&other->shown.heard_ms, &other->known.group_heard_ms,
+                         &other->known.met_ms};
+    for (size_t i = 0; i < COUNT_OF(times); i++)
+        *times[i] = MIN(*times[i] + paused_ms, node->now_ms);
+}
+
+void membership_check(communicator *node, uint64_t *deadline_ms) {
+    membership *roll = &node->roll;
+    if (node->now_ms >= roll->check_ms) {
+        uint64_t late_ms = node->now_ms - roll->check_ms;
+        LIST_EACH (link, &node->peers) {
+            peer *other = CONTAINER_OF(link, peer, link);
+            if (late_ms >= OWN_PAUSE_MS)
+                forgive(node, other, late_ms);
+            if (other->known.admitted)
+                check_member(node, other);
+            else
+                check_stranger(node, other);
+        }
+        roll->check_ms = node->now_ms + CHECK_MS;
+    }
+    *deadline_ms = MIN(*deadline_ms, roll->check_ms);
+}

@@ -1,0 +1,58 @@
+/* This node's numbered datagrams: sends them as flow control allows, keeps them for repairs, and
+ * follows who has acknowledged what. Internal to the communicator. */
+#pragma once
+
+#include "communicator/communicator.h"
+#include "communicator/flow.h"
+#include "communicator/piece.h"
+
+typedef struct peer peer;
+
+/* Numbers from `oldest` to `control.sent` are kept for repairs; the rest, below `next`, wait. */
+typedef struct outbox {
+    piece **ring;
+    size_t capacity; /* a power of two */
+    uint64_t oldest, next;
+    flow control;
+} outbox;
+
+/* What one member has acknowledged, and what we still expect of it. */
+typedef struct debt {
+    uint64_t from, delivered, settled; /* its last ACK */
+    verdict_list verdicts;
+
+    uint64_t first_owed, last_owed, last_durable;
+    uint64_t progress_ms, chase_ms;
+    unsigned chases;
+    uint64_t round_trip_eighths; /* of a millisecond, smoothed */
+} debt;
+
+/* How many datagrams it has yet to acknowledge. */
+static inline uint64_t debt_size(const debt *owed) {
+    if (owed->last_owed <= owed->delivered)
+        return 0;
+    return owed->last_owed - MAX(owed->delivered, owed->first_owed - 1);
+}
+
+void outbox_init(outbox *out);
+void outbox_free(outbox *out);
+
+/* Where a newcomer should start: far enough back for what may still be on its way to others. */
+uint64_t outbox_newcomer_start(communicator *node);
+
+void outbox_take_ack(communicator *node, peer *from, const Wire__Ack *ack);
+void outbox_take_nack(communicator *node, peer *from, const Wire__Nack *nack);
+void outbox_hear_self(communicator *node, uint64_t number);
+
+/* Expects nothing more of a member that has died. */
+void outbox_write_off(peer *other);
+
+/* Stops waiting for a member that has stopped acknowledging. */
+void outbox_check_lag(communicator *node, peer *other);
+
+/* These two send what is due, and lower the deadline to the next. */
+void outbox_run(communicator *node, uint64_t *deadline_ms);
+void outbox_chase(communicator *node, peer *other, uint64_t *deadline_ms);
+
+/* Sends a last window's worth, whatever flow control says. */
+void outbox_send_rest(communicator *node);

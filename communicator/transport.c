@@ -1,0 +1,284 @@
+#include "communicator/transport.h"
+
+#include "base/acceptor.h"
+#include "base/channel.h"
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/random.h"
+#include "base/resolver.h"
+#include "base/socket.h"
+#include "communicator/udp.h"
+
+#include <errno.h>
+#include <unistd.h>
+
+enum { READ_BYTES = 64 * 1024, RESOLVE_EVERY_MS = 5000 };
+
+typedef struct connection {
+    list link;
+    stream *sealed;
+    channel socket; /* its own queues stay empty: the stream has them */
+    bool is_open, is_connecting;
+} connection;
+
+typedef struct seed_name {
+    transport *driver;
+    endpoint name;
+    name_watch *watch;
+    ARRAY_OF(address) answers;
+} seed_name;
+
+struct transport {
+    loop *events;
+    communicator *node; /* NULL until started */
+    transport_turn *turn;
+    void *context;
+    task work;
+    timer alarm;
+    uint64_t now_ms;
+
+    udp_port *datagrams;
+    int listen_fd; /* until started */
+    acceptor door;
+    list connections;
+
+    sa_family_t family;
+    ARRAY_OF(seed_name) names;
+    bool names_are_tried;
+};
+
+/* Connections. */
+
+static void end_connection(connection *each, int error) {
+    stream_end(each->sealed, error);
+    if (each->is_open)
+        channel_close(&each->socket);
+    each->is_open = false;
+}
+
+/* `fd` may be -1, with errno set. */
+static void add_connection(transport *driver, stream *sealed, int fd, bool is_connecting) {
+    connection *each = NEW(connection);
+    *each = (connection){.sealed = sealed, .is_connecting = is_connecting};
+    each->is_open = fd >= 0 && channel_open(&each->socket, fd, &driver->work);
+    if (!each->is_open)
+        end_connection(each, errno);
+    list_push_back(&driver->connections, &each->link);
+    transport_wake(driver);
+}
+
+static void remove_connection(connection *each) {
+    end_connection(each, 0);
+    stream_destroy(each->sealed);
+    list_remove(&each->link);
+    free(each);
+}
+
+static void on_accepted(acceptor *door, int fd, const address *from) {
+    transport *driver = CONTAINER_OF(door, transport, door);
+    add_connection(driver, communicator_accept(driver->node, from), fd, false);
+}
+
+/* Returns whether anything happened that the layer above should see. */
+static bool note_status(connection *each, io_status status) {
+    if (status == IO_END || status == IO_FAILED)
+        end_connection(each, status == IO_END ? 0 : each->socket.error);
+    return status != IO_WAIT;
+}
+
+static bool read_connection(connection *each) {
+    if (each->is_open && each->is_connecting)
+        each->is_connecting = !note_status(each, channel_connected(&each->socket));
+    buffer *in = stream_input(each->sealed);
+    if (!each->is_open || each->is_connecting || !in || !each->socket.socket.readable)
+        return false;
+    size_t size = 0;
+    io_status status =
+        channel_receive(&each->socket, buffer_reserve(in, READ_BYTES), READ_BYTES, &size);
+    buffer_commit(in, status == IO_OK ? size : 0);
+    return note_status(each, status);
+}
+
+static bool write_connection(connection *each) {
+    buffer *out = stream_output(each->sealed);
+    size_t before = buffer_size(out);
+    if (!each->is_open || each->is_connecting || before == 0)
+        return false;
+    each->socket.out = *out;
+    io_status status = channel_flush(&each->socket);
+    *out = each->socket.out;
+    each->socket.out = (buffer){0};
+    return note_status(each, status) || buffer_size(out) < before;
+}
+
+/* Seeds. */
+
+static void update_seeds(transport *driver) {
+    ARRAY_OF(address) seeds = {0};
+    driver->names_are_tried = true;
+    bool complete = true;
+    for (size_t i = 0; i < driver->names.count; i++) {
+        const seed_name *name = &driver->names.items[i];
+        driver->names_are_tried &= name->watch && name_watch_has_tried(name->watch);
+        complete &= name->answers.count > 0;
+        for (size_t j = 0; j < name->answers.count; j++) {
+            seeds.items = memory_resize(seeds.items, seeds.count + 1, sizeof(address));
+            seeds.items[seeds.count++] = name->answers.items[j];
+        }
+    }
+    seed_state state = complete ? SEEDS_COMPLETE : SEEDS_PARTIAL;
+    communicator_set_seeds(driver->node, seeds.items, seeds.count,
+                           driver->names_are_tried ? state : SEEDS_PENDING);
+    free(seeds.items);
+}
+
+static void on_resolved(void *context, const resolved *answer) {
+    seed_name *name = context;
+    name->answers.items = memory_resize(name->answers.items, answer->count + 1, sizeof(address));
+    name->answers.count = 0;
+    for (size_t i = 0; i < answer->count; i++)
+        if (answer->items[i].any.sa_family == name->driver->family)
+            name->answers.items[name->answers.count++] = answer->items[i];
+    if (name->answers.count == 0)
+        log_warning("farm: cannot join through %s: it has no %s address, which farm.listen is",
+                    endpoint_format(&name->name).text,
+                    name->driver->family == AF_INET6 ? "IPv6" : "IPv4");
+    update_seeds(name->driver);
+    transport_wake(name->driver);
+}
+
+/* Turns. */
+
+static void on_datagram(void *context, const address *from, span datagram) {
+    transport *driver = context;
+    communicator_receive(driver->node, from, datagram, driver->now_ms);
+}
+
+static void take_turn(transport *driver) {
+    uint64_t deadline_ms = driver->turn(driver->context, driver->now_ms);
+    bool again = deadline_ms <= driver->now_ms;
+    udp_flush(driver->datagrams);
+    LIST_EACH (link, &driver->connections) {
+        connection *each = CONTAINER_OF(link, connection, link);
+        if (stream_is_closed(each->sealed))
+            remove_connection(each);
+        else
+            again |= write_connection(each);
+    }
+    if (again)
+        transport_wake(driver);
+    else
+        timer_set(&driver->alarm, deadline_ms - driver->now_ms);
+}
+
+static void on_work(task *work) {
+    transport *driver = CONTAINER_OF(work, transport, work);
+    if (!driver->node)
+        return;
+    driver->now_ms = clock_monotonic_ms();
+    if (!driver->names_are_tried) /* a look-up that fails calls nobody */
+        update_seeds(driver);
+    bool more = udp_receive(driver->datagrams, on_datagram, driver);
+    LIST_EACH (link, &driver->connections) {
+        more |= read_connection(CONTAINER_OF(link, connection, link));
+    }
+    take_turn(driver);
+    if (more)
+        transport_wake(driver);
+}
+
+static void on_alarm(timer *alarm) {
+    transport_wake(CONTAINER_OF(alarm, transport, alarm));
+}
+
+void transport_wake(transport *driver) {
+    task_defer(&driver->work);
+}
+
+void transport_flush(transport *driver) {
+    if (!driver->node)
+        return;
+    driver->now_ms = clock_monotonic_ms();
+    take_turn(driver);
+}
+
+/* The communicator's ports. */
+
+static void port_send(void *context, const address *to, span datagram) {
+    udp_send(((transport *)context)->datagrams, to, datagram);
+}
+
+static void port_connect(void *context, stream *sealed, const address *to) {
+    add_connection(context, sealed, socket_connect(to), true);
+}
+
+static void port_random(void *context, void *bytes, size_t size) {
+    (void)context;
+    random_secure(bytes, size);
+}
+
+communicator_ports transport_ports(transport *driver) {
+    return (communicator_ports){port_send, port_connect, port_random, driver};
+}
+
+/* Opening and closing. */
+
+transport *transport_open(loop *events, const transport_settings *settings, fault *why) {
+    transport *driver = NEW(transport);
+    *driver = (transport){.events = events,
+                          .turn = settings->turn,
+                          .context = settings->context,
+                          .family = settings->listen.any.sa_family};
+    task_init(&driver->work, events, on_work);
+    timer_init(&driver->alarm, events, on_alarm);
+    list_init(&driver->connections);
+    driver->names.count = settings->join_count;
+    driver->names.items = memory_zeroed(settings->join_count + 1, sizeof(seed_name));
+    for (size_t i = 0; i < settings->join_count; i++)
+        driver->names.items[i] = (seed_name){.driver = driver, .name = settings->join[i]};
+
+    driver->listen_fd = socket_listen(&settings->listen, why);
+    if (driver->listen_fd >= 0)
+        driver->datagrams = udp_open(&settings->listen, &settings->group, &driver->work, why);
+    if (driver->datagrams)
+        return driver;
+    transport_close(driver);
+    return NULL;
+}
+
+void transport_start(transport *driver, communicator *node) {
+    driver->node = node;
+    acceptor_open(&driver->door, driver->events, driver->listen_fd, on_accepted);
+    driver->listen_fd = -1;
+    for (size_t i = 0; i < driver->names.count; i++) {
+        seed_name *name = &driver->names.items[i];
+        name->watch =
+            name_watch_start(driver->events, &name->name, RESOLVE_EVERY_MS, on_resolved, name);
+    }
+    transport_wake(driver);
+}
+
+void transport_close(transport *driver) {
+    if (driver->node) {
+        communicator_leave(driver->node, clock_monotonic_ms());
+        udp_flush(driver->datagrams);
+        acceptor_close(&driver->door);
+    }
+    LIST_EACH (link, &driver->connections) {
+        remove_connection(CONTAINER_OF(link, connection, link));
+    }
+    for (size_t i = 0; i < driver->names.count; i++) {
+        if (driver->names.items[i].watch)
+            name_watch_stop(driver->names.items[i].watch);
+        free(driver->names.items[i].answers.items);
+    }
+    if (driver->listen_fd >= 0)
+        close(driver->listen_fd);
+    if (driver->datagrams)
+        udp_close(driver->datagrams);
+    timer_stop(&driver->alarm);
+    task_cancel(&driver->work);
+    free(driver->names.items);
+    free(driver);
+}

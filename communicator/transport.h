@@ -1,0 +1,36 @@
+/* Drives a communicator on a loop: its UDP and TCP sockets, its timer and the names that it joins
+ * through. Belongs to the loop's thread, though it may be opened and closed while that is idle. */
+#pragma once
+
+#include "base/loop.h"
+#include "communicator/communicator.h"
+
+typedef struct transport transport;
+
+/* The layer above. It calls communicator_run, and returns when it next wants to run. */
+typedef uint64_t transport_turn(void *context, uint64_t now_ms);
+
+typedef struct transport_settings {
+    address listen, group;
+    const endpoint *join;
+    size_t join_count;
+    transport_turn *turn;
+    void *context;
+} transport_settings;
+
+/* Binds. Keeps no pointer into `settings` but the context. */
+MUST_USE transport *transport_open(loop *events, const transport_settings *settings, fault *why);
+
+/* For the communicator's settings. */
+communicator_ports transport_ports(transport *driver);
+void transport_start(transport *driver, communicator *node);
+
+/* Has a turn taken soon. */
+void transport_wake(transport *driver);
+
+/* Takes one now, without looking for input, so that what was published leaves at once. */
+void transport_flush(transport *driver);
+
+/* Says farewell, closes the sockets and destroys the streams, which their users must have closed.
+ */
+void transport_close(transport *driver);

@@ -1,0 +1,206 @@
+#include "communicator/udp.h"
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "communicator/envelope.h"
+
+#include <errno.h>
+#include <ifaddrs.h>
+#include <net/if.h>
+#include <unistd.h>
+
+enum {
+    BATCH_MAX = 64,
+    SLOT_SIZE = DATAGRAM_SIZE_MAX + 1, /* so that a longer one shows as too long */
+    RECEIVE_BUFFER_BYTES = 4 * 1024 * 1024,
+    SEND_BUFFER_BYTES = 1024 * 1024,
+};
+
+METRIC_COUNTER(send_failures, METRICS_FARM, "tlsfarm_farm_send_errors_total",
+               "Datagrams that the kernel would not send.");
+
+typedef struct batch {
+    struct mmsghdr headers[BATCH_MAX];
+    struct iovec pieces[BATCH_MAX];
+    address peers[BATCH_MAX];
+    char slots[BATCH_MAX][SLOT_SIZE];
+} batch;
+
+struct udp_port {
+    watch own, group;
+    batch in, out;
+    unsigned queued;
+};
+
+static void batch_init(batch *datagrams) {
+    for (size_t i = 0; i < BATCH_MAX; i++) {
+        datagrams->pieces[i] = (struct iovec){datagrams->slots[i], SLOT_SIZE};
+        datagrams->headers[i].msg_hdr = (struct msghdr){.msg_name = &datagrams->peers[i],
+                                                        .msg_namelen = sizeof(address),
+                                                        .msg_iov = &datagrams->pieces[i],
+                                                        .msg_iovlen = 1};
+    }
+}
+
+/* Opening. */
+
+static bool set_option(int fd, int level, int name, int value) {
+    return setsockopt(fd, level, name, &value, sizeof value) == 0;
+}
+
+static bool is_v6(const address *at) {
+    return at->any.sa_family == AF_INET6;
+}
+
+static bool open_socket(watch *watched, const address *at, task *owner) {
+    int fd = socket(at->any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (fd < 0 || !watch_open(watched, fd, owner))
+        return false;
+    /* The forced forms pass the system's limits, for a process that has the privilege. */
+    if (!set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES))
+        set_option(fd, SOL_SOCKET, SO_RCVBUF, RECEIVE_BUFFER_BYTES);
+    if (!set_option(fd, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES))
+        set_option(fd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
+    /* Linux would hand us every group that any socket on the host has joined, on any interface. */
+    if (is_v6(at))
+        set_option(fd, IPPROTO_IPV6, IPV6_MULTICAST_ALL, 0);
+    else
+        set_option(fd, IPPROTO_IP, IP_MULTICAST_ALL, 0);
+    return !is_v6(at) || set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, 1);
+}
+
+static void check_receive_buffer(int fd) {
+    int doubled = 0; /* socket(7): Linux reports twice what it granted */
+    socklen_t size = sizeof doubled;
+    if (getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &doubled, &size) == 0 &&
+        doubled / 2 < RECEIVE_BUFFER_BYTES)
+        log_warning("farm: the kernel granted a receive buffer of %d bytes, not %d, so bursts may "
+                    "need repairs; raise it with `sysctl -w net.core.rmem_max=%d`",
+                    doubled / 2, RECEIVE_BUFFER_BYTES, RECEIVE_BUFFER_BYTES);
+}
+
+/* 0 if no interface has exactly this address. */
+static unsigned interface_of(const address *own) {
+    struct ifaddrs *all;
+    unsigned index = is_v6(own) ? own->v6.sin6_scope_id : 0;
+    if (getifaddrs(&all) != 0)
+        return index;
+    for (const struct ifaddrs *each = all; each && index == 0; each = each->ifa_next) {
+        address at = each->ifa_addr ? address_from_socket(each->ifa_addr) : (address){0};
+        if (at.any.sa_family == own->any.sa_family &&
+            span_equal(address_host_bytes(&at), address_host_bytes(own)))
+            index = if_nametoindex(each->ifa_name);
+    }
+    freeifaddrs(all);
+    return index;
+}
+
+static bool join_v4(udp_port *port, const address *own, const address *group) {
+    struct ip_mreqn request = {.imr_multiaddr = group->v4.sin_addr,
+                               .imr_address = own->v4.sin_addr};
+    return bind(port->group.fd, &group->any, address_size(group)) == 0 &&
+           setsockopt(port->group.fd, IPPROTO_IP, IP_ADD_MEMBERSHIP, &request, sizeof request) ==
+               0 &&
+           setsockopt(port->own.fd, IPPROTO_IP, IP_MULTICAST_IF, &request, sizeof request) == 0;
+}
+
+static bool join_v6(udp_port *port, const address *own, const address *group) {
+    unsigned index = interface_of(own);
+    struct ipv6_mreq request = {group->v6.sin6_addr, index};
+    address bound = *group;
+    bound.v6.sin6_scope_id = index;
+    /* IPv6 matches a membership by group alone, so the socket is tied to the interface as well. */
+    if (index != 0)
+        set_option(port->group.fd, SOL_SOCKET, SO_BINDTOIFINDEX, (int)index);
+    return bind(port->group.fd, &bound.any, address_size(&bound)) == 0 &&
+           setsockopt(port->group.fd, IPPROTO_IPV6, IPV6_JOIN_GROUP, &request, sizeof request) ==
+               0 &&
+           set_option(port->own.fd, IPPROTO_IPV6, IPV6_MULTICAST_IF, (int)index);
+}
+
+static bool open_group(udp_port *port, const address *own, const address *group, task *owner,
+                       fault *why) {
+    if (group->any.sa_family != own->any.sa_family)
+        return fault_set(why, "farm.multicast and farm.listen must both be IPv4 or both IPv6");
+    if (open_socket(&port->group, group, owner) &&
+        set_option(port->group.fd, SOL_SOCKET, SO_REUSEADDR, 1) &&
+        (is_v6(own) ? join_v6(port, own, group) : join_v4(port, own, group)))
+        return true;
+    return fault_set_errno(why, "cannot join the multicast group %s on the interface of %s",
+                           address_format(group).text, address_format_host(own).text);
+}
+
+static bool open_own(udp_port *port, const address *own, task *owner, fault *why) {
+    if (open_socket(&port->own, own, owner) &&
+        bind(port->own.fd, &own->any, address_size(own)) == 0)
+        return true;
+    return fault_set_errno(why, "cannot listen on %s (UDP)", address_format(own).text);
+}
+
+udp_port *udp_open(const address *own, const address *group, task *owner, fault *why) {
+    udp_port *port = NEW(udp_port);
+    batch_init(&port->in);
+    batch_init(&port->out);
+    if (!open_own(port, own, owner, why) ||
+        (address_is_multicast(group) && !open_group(port, own, group, owner, why))) {
+        udp_close(port);
+        return NULL;
+    }
+    check_receive_buffer(port->own.fd);
+    return port;
+}
+
+void udp_close(udp_port *port) {
+    watch_close(&port->own);
+    watch_close(&port->group);
+    free(port);
+}
+
+/* Sending and receiving. */
+
+void udp_send(udp_port *port, const address *to, span datagram) {
+    ASSERT(datagram.size <= DATAGRAM_SIZE_MAX);
+    unsigned place = port->queued++;
+    port->out.peers[place] = *to;
+    port->out.headers[place].msg_hdr.msg_namelen = address_size(to);
+    port->out.pieces[place].iov_len = datagram.size;
+    memcpy(port->out.slots[place], datagram.data, datagram.size);
+    if (port->queued == BATCH_MAX)
+        udp_flush(port);
+}
+
+void udp_flush(udp_port *port) {
+    for (unsigned done = 0; done < port->queued;) {
+        int count = sendmmsg(port->own.fd, port->out.headers + done, port->queued - done, 0);
+        if (count > 0) {
+            done += (unsigned)count;
+            continue;
+        }
+        /* A member's death is reported once, by membership; this would repeat it without end. */
+        log_debug("farm: cannot send to %s: %s", address_format(&port->out.peers[done]).text,
+                  strerror(errno));
+        metric_add(&send_failures, 1);
+        done++;
+    }
+    port->queued = 0;
+}
+
+static bool receive_batch(udp_port *port, watch *socket, udp_receiver *receive, void *context) {
+    if (!socket->readable)
+        return false;
+    batch *in = &port->in;
+    int count = recvmmsg(socket->fd, in->headers, BATCH_MAX, 0, NULL);
+    /* A short batch has emptied the queue, and the next datagram wakes us again. */
+    socket->readable = count == BATCH_MAX;
+    for (int i = 0; i < count; i++) {
+        in->headers[i].msg_hdr.msg_namelen = sizeof(address);
+        receive(context, &in->peers[i], span_make(in->slots[i], in->headers[i].msg_len));
+    }
+    return socket->readable;
+}
+
+bool udp_receive(udp_port *port, udp_receiver *receive, void *context) {
+    bool more = receive_batch(port, &port->group, receive, context);
+    return receive_batch(port, &port->own, receive, context) || more;
+}
