@@ -166,9 +166,10 @@ static void refuse(communicator *node, refusal reason, const address *from) {
     refusal_note(&node->refusals, reason, "datagram", from, node->now_ms);
 }
 
-static void hand_out(communicator *node, peer *sender, const Wire__Datagram *body) {
+static void hand_out(communicator *node, peer *sender, const Wire__Datagram *body, uint64_t waited_ms) {
     switch (body->body_case) {
     case WIRE__DATAGRAM__BODY_DATA:
+        body->data->age_ms += waited_ms;
         inbox_take(node, sender, body->data);
         break;
     case WIRE__DATAGRAM__BODY_ACK:
@@ -209,7 +210,8 @@ static void take_own(communicator *node, const envelope *header, const Wire__Dat
 }
 
 static void take_body(communicator *node, peer *sender, const envelope *header,
-                      const Wire__Datagram *body, const address *from) {
+                      const Wire__Datagram *body, const arrival *came) {
+    const address *from = came->from;
     bool is_fresh =
         header->counter >= sender->known.first_counters[header->way] && !sender->known.has_left;
     bool is_for_us = body->to == 0 || body->to == node->self.shown.id;
@@ -219,7 +221,7 @@ static void take_body(communicator *node, peer *sender, const envelope *header,
         membership_meet(node, sender, header, body, from);
     } else if (is_fresh && is_for_us) {
         membership_hear(node, sender, header->way);
-        hand_out(node, sender, body);
+        hand_out(node, sender, body, came->waited_ms);
         if (body->body_case == WIRE__DATAGRAM__BODY_HELLO)
             discovery_note_answer(node, sender, from);
     } else if (node->now_ms > sender->known.met_ms + STRAGGLER_MS) {
@@ -245,7 +247,9 @@ static peer *open_from_stranger(communicator *node, const farm_key *key, const e
 }
 
 static void open_and_take(communicator *node, const farm_key *key, const envelope *header,
-                          span datagram, const address *from) {
+                          const arrival *came) {
+    const address *from = came->from;
+    span datagram = came->datagram;
     char room[ENVELOPE_BODY_MAX];
     span plain;
     hash_entry *entry = hash_map_find(&node->by_identity, identity_bytes(&header->sender));
@@ -271,12 +275,14 @@ static void open_and_take(communicator *node, const farm_key *key, const envelop
     else if (!(body = decoder_unpack(&node->scratch, &wire__datagram__descriptor, plain)))
         refuse(node, REFUSAL_MALFORMED, from);
     else
-        take_body(node, sender, header, body, from);
+        take_body(node, sender, header, body, came);
     decoder_reset(&node->scratch);
     explicit_bzero(room, plain.size);
 }
 
-void communicator_receive(communicator *node, const address *from, span datagram, uint64_t now_ms) {
+void communicator_receive(communicator *node, const arrival *came, uint64_t now_ms) {
+    const address *from = came->from;
+    span datagram = came->datagram;
     envelope header;
     const farm_key *key;
     node->now_ms = now_ms;
@@ -288,7 +294,7 @@ void communicator_receive(communicator *node, const address *from, span datagram
     else if (!(key = farm_keys_find(&node->keys, header.key_id)))
         refuse(node, REFUSAL_WRONG_KEY, from);
     else
-        open_and_take(node, key, &header, datagram, from);
+        open_and_take(node, key, &header, came);
 }
 
 /* Running. */
@@ -340,9 +346,7 @@ stream *communicator_connect(communicator *node, member *to) {
 }
 
 stream *communicator_accept(communicator *node, const address *from) {
-    stream *link = make_stream(node, false, &node->keys, from);
-    node->listener.accepted(node->listener.context, link);
-    return link;
+    return make_stream(node, false, &node->keys, from);
 }
 
 uint64_t communicator_lag(const member *who) {

@@ -76,9 +76,6 @@ typedef struct communicator_listener {
     /* It is new, or its state, its lagging or its notice has changed. */
     void (*changed)(void *context, member *who);
     void (*forgotten)(void *context, member *who);
-
-    /* Someone has connected. It proves to hold the farm key with its first message. */
-    void (*accepted)(void *context, stream *link);
     void *context;
 } communicator_listener;
 
@@ -108,9 +105,16 @@ void communicator_destroy(communicator *node);
 
 /* For the driver. */
 
-void communicator_receive(communicator *node, const address *from, span datagram, uint64_t now_ms);
+typedef struct arrival {
+    const address *from;
+    span datagram;
+    uint64_t waited_ms; /* in the receive queue, as when this process was stopped */
+} arrival;
 
-/* Makes a stream for an incoming connection, and tells the listener. */
+void communicator_receive(communicator *node, const arrival *came, uint64_t now_ms);
+
+/* A stream for an incoming connection, whose first message proves that it holds the farm key. The
+ * caller closes it. */
 stream *communicator_accept(communicator *node, const address *from);
 
 /* Sends what is due. Returns when to run again. */

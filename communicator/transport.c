@@ -32,11 +32,9 @@ typedef struct seed_name {
 struct transport {
     loop *events;
     communicator *node; /* NULL until started */
-    transport_turn *turn;
-    void *context;
+    transport_user user;
     task work;
     timer alarm;
-    uint64_t now_ms;
 
     udp_port *datagrams;
     int listen_fd; /* until started */
@@ -77,7 +75,8 @@ static void remove_connection(connection *each) {
 
 static void on_accepted(acceptor *door, int fd, const address *from) {
     transport *driver = CONTAINER_OF(door, transport, door);
-    add_connection(driver, communicator_accept(driver->node, from), fd, false);
+    stream *sealed = driver->user.accept(driver->user.context, from, clock_monotonic_ms());
+    add_connection(driver, sealed, fd, false);
 }
 
 /* Returns whether anything happened that the layer above should see. */
@@ -150,14 +149,9 @@ static void on_resolved(void *context, const resolved *answer) {
 
 /* Turns. */
 
-static void on_datagram(void *context, const address *from, span datagram) {
-    transport *driver = context;
-    communicator_receive(driver->node, from, datagram, driver->now_ms);
-}
-
-static void take_turn(transport *driver) {
-    uint64_t deadline_ms = driver->turn(driver->context, driver->now_ms);
-    bool again = deadline_ms <= driver->now_ms;
+static void take_turn(transport *driver, uint64_t now_ms) {
+    uint64_t deadline_ms = driver->user.run(driver->user.context, now_ms);
+    bool again = deadline_ms <= now_ms;
     udp_flush(driver->datagrams);
     LIST_EACH (link, &driver->connections) {
         connection *each = CONTAINER_OF(link, connection, link);
@@ -169,21 +163,21 @@ static void take_turn(transport *driver) {
     if (again)
         transport_wake(driver);
     else
-        timer_set(&driver->alarm, deadline_ms - driver->now_ms);
+        timer_set(&driver->alarm, deadline_ms - now_ms);
 }
 
 static void on_work(task *work) {
     transport *driver = CONTAINER_OF(work, transport, work);
     if (!driver->node)
         return;
-    driver->now_ms = clock_monotonic_ms();
+    uint64_t now_ms = clock_monotonic_ms();
     if (!driver->names_are_tried) /* a look-up that fails calls nobody */
         update_seeds(driver);
-    bool more = udp_receive(driver->datagrams, on_datagram, driver);
+    bool more = udp_receive(driver->datagrams, now_ms, driver->user.receive, driver->user.context);
     LIST_EACH (link, &driver->connections) {
         more |= read_connection(CONTAINER_OF(link, connection, link));
     }
-    take_turn(driver);
+    take_turn(driver, now_ms);
     if (more)
         transport_wake(driver);
 }
@@ -197,10 +191,8 @@ void transport_wake(transport *driver) {
 }
 
 void transport_flush(transport *driver) {
-    if (!driver->node)
-        return;
-    driver->now_ms = clock_monotonic_ms();
-    take_turn(driver);
+    if (driver->node)
+        take_turn(driver, clock_monotonic_ms());
 }
 
 /* The communicator's ports. */
@@ -227,8 +219,7 @@ communicator_ports transport_ports(transport *driver) {
 transport *transport_open(loop *events, const transport_settings *settings, fault *why) {
     transport *driver = NEW(transport);
     *driver = (transport){.events = events,
-                          .turn = settings->turn,
-                          .context = settings->context,
+                          .user = settings->user,
                           .family = settings->listen.any.sa_family};
     task_init(&driver->work, events, on_work);
     timer_init(&driver->alarm, events, on_alarm);

@@ -7,15 +7,19 @@
 
 typedef struct transport transport;
 
-/* The layer above. It calls communicator_run, and returns when it next wants to run. */
-typedef uint64_t transport_turn(void *context, uint64_t now_ms);
+/* The layer above. These call communicator_receive, communicator_accept and communicator_run. */
+typedef struct transport_user {
+    void (*receive)(void *context, const arrival *came, uint64_t now_ms);
+    stream *(*accept)(void *context, const address *from, uint64_t now_ms);
+    uint64_t (*run)(void *context, uint64_t now_ms);
+    void *context;
+} transport_user;
 
 typedef struct transport_settings {
     address listen, group;
     const endpoint *join;
     size_t join_count;
-    transport_turn *turn;
-    void *context;
+    transport_user user;
 } transport_settings;
 
 /* Binds. Keeps no pointer into `settings` but the context. */

@@ -1,13 +1,15 @@
 #include "communicator/udp.h"
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/metrics.h"
-#include "communicator/envelope.h"
 
 #include <errno.h>
 #include <ifaddrs.h>
 #include <net/if.h>
+#include <stdalign.h>
+#include <sys/time.h>
 #include <unistd.h>
 
 enum {
@@ -31,6 +33,8 @@ struct udp_port {
     watch own, group;
     batch in, out;
     unsigned queued;
+    alignas(struct cmsghdr) char stamps[BATCH_MAX][CMSG_SPACE(sizeof(struct timeval))];
+    uint64_t drained_ms; /* when both sockets were last empty */
 };
 
 static void batch_init(batch *datagrams) {
@@ -41,6 +45,13 @@ static void batch_init(batch *datagrams) {
                                                         .msg_iov = &datagrams->pieces[i],
                                                         .msg_iovlen = 1};
     }
+}
+
+static void prepare_to_receive(udp_port *port, size_t place) {
+    struct msghdr *header = &port->in.headers[place].msg_hdr;
+    header->msg_namelen = sizeof(address);
+    header->msg_control = port->stamps[place];
+    header->msg_controllen = sizeof port->stamps[place];
 }
 
 /* Opening. */
@@ -62,6 +73,7 @@ static bool open_socket(watch *watched, const address *at, task *owner) {
         set_option(fd, SOL_SOCKET, SO_RCVBUF, RECEIVE_BUFFER_BYTES);
     if (!set_option(fd, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES))
         set_option(fd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
+    set_option(fd, SOL_SOCKET, SO_TIMESTAMP, 1);
     /* Linux would hand us every group that any socket on the host has joined, on any interface. */
     if (is_v6(at))
         set_option(fd, IPPROTO_IPV6, IPV6_MULTICAST_ALL, 0);
@@ -142,6 +154,8 @@ udp_port *udp_open(const address *own, const address *group, task *owner, fault 
     udp_port *port = NEW(udp_port);
     batch_init(&port->in);
     batch_init(&port->out);
+    for (size_t i = 0; i < BATCH_MAX; i++)
+        prepare_to_receive(port, i);
     if (!open_own(port, own, owner, why) ||
         (address_is_multicast(group) && !open_group(port, own, group, owner, why))) {
         udp_close(port);
@@ -186,21 +200,40 @@ void udp_flush(udp_port *port) {
     port->queued = 0;
 }
 
-static bool receive_batch(udp_port *port, watch *socket, udp_receiver *receive, void *context) {
+/* The kernel's stamp is wall time, which may jump; `most_ms` bounds the harm. */
+static uint64_t waited_ms(const struct msghdr *header, uint64_t wall_ms, uint64_t most_ms) {
+    const struct cmsghdr *stamp = CMSG_FIRSTHDR(header);
+    struct timeval came;
+    if (!stamp || stamp->cmsg_level != SOL_SOCKET || stamp->cmsg_type != SCM_TIMESTAMP)
+        return 0;
+    memcpy(&came, CMSG_DATA(stamp), sizeof came);
+    uint64_t came_ms = (uint64_t)came.tv_sec * 1000 + (uint64_t)came.tv_usec / 1000;
+    return wall_ms > came_ms ? MIN(wall_ms - came_ms, most_ms) : 0;
+}
+
+static bool receive_batch(udp_port *port, watch *socket, uint64_t now_ms, udp_receiver *receive,
+                          void *context) {
     if (!socket->readable)
         return false;
     batch *in = &port->in;
     int count = recvmmsg(socket->fd, in->headers, BATCH_MAX, 0, NULL);
+    uint64_t wall_ms = clock_wall_ms();
     /* A short batch has emptied the queue, and the next datagram wakes us again. */
     socket->readable = count == BATCH_MAX;
-    for (int i = 0; i < count; i++) {
-        in->headers[i].msg_hdr.msg_namelen = sizeof(address);
-        receive(context, &in->peers[i], span_make(in->slots[i], in->headers[i].msg_len));
+    for (size_t i = 0; count > 0 && i < (size_t)count; i++) {
+        arrival came = {&in->peers[i], span_make(in->slots[i], in->headers[i].msg_len),
+                        waited_ms(&in->headers[i].msg_hdr, wall_ms, now_ms - port->drained_ms)};
+        receive(context, &came, now_ms);
+        prepare_to_receive(port, i);
     }
     return socket->readable;
 }
 
-bool udp_receive(udp_port *port, udp_receiver *receive, void *context) {
-    bool more = receive_batch(port, &port->group, receive, context);
-    return receive_batch(port, &port->own, receive, context) || more;
+bool udp_receive(udp_port *port, uint64_t now_ms, udp_receiver *receive, void *context) {
+    bool had_any = port->group.readable || port->own.readable;
+    bool more = receive_batch(port, &port->group, now_ms, receive, context);
+    more |= receive_batch(port, &port->own, now_ms, receive, context);
+    if (had_any && !more)
+        port->drained_ms = now_ms;
+    return more;
 }

@@ -2,8 +2,8 @@
  * one that hears the group. Datagrams move in batches. Belongs to the loop's thread. */
 #pragma once
 
-#include "base/address.h"
 #include "base/loop.h"
+#include "communicator/communicator.h"
 
 typedef struct udp_port udp_port;
 
@@ -16,7 +16,7 @@ void udp_close(udp_port *port);
 void udp_send(udp_port *port, const address *to, span datagram);
 void udp_flush(udp_port *port);
 
-typedef void udp_receiver(void *context, const address *from, span datagram);
+typedef void udp_receiver(void *context, const arrival *came, uint64_t now_ms);
 
 /* Hands over a batch from each socket. True if more may be waiting. */
-bool udp_receive(udp_port *port, udp_receiver *receive, void *context);
+bool udp_receive(udp_port *port, uint64_t now_ms, udp_receiver *receive, void *context);

@@ -1,0 +1,157 @@
+#include "dcache/replication/parts.h"
+
+#include "base/memory.h"
+
+#include <stdio.h>
+
+/* Listening to the communicator. */
+
+static delivery on_message(void *context, member *from, span message, uint64_t age_ms) {
+    (void)from;
+    return writes_apply(context, message, age_ms);
+}
+
+static void on_note(void *context, member *from, span note) {
+    questions_take_note(context, from, note);
+}
+
+static void on_missed(void *context, member *from) {
+    sync_plan_note_missed(context, from);
+}
+
+static void on_changed(void *context, member *who) {
+    replicator *self = context;
+    self->members_changed = true;
+    sync_plan_note_member(self, who);
+}
+
+static void on_forgotten(void *context, member *who) {
+    replicator *self = context;
+    self->members_changed = true;
+    questions_forget_member(self, who);
+    sync_plan_forget_member(self, who);
+}
+
+replicator *replicator_create(tier_host *host, const communicator_settings *settings) {
+    replicator *self = NEW(replicator);
+    self->host = host;
+    self->status.state_room_bytes = SIZE_MAX;
+    settings->ports.random(settings->ports.context, &self->jitter, sizeof self->jitter);
+    questions_init(&self->asking);
+    sync_plan_init(&self->plan);
+
+    communicator_settings listened = *settings;
+    listened.listener = (communicator_listener){
+        on_message, on_note, on_missed, on_changed, on_forgotten, self};
+    self->net = communicator_create(&listened);
+    return self;
+}
+
+void replicator_stop(replicator *self, uint64_t now_ms) {
+    self->now_ms = now_ms;
+    writes_publish(self);
+    sync_plan_stop(&self->plan);
+}
+
+void replicator_destroy(replicator *self) {
+    communicator_destroy(self->net);
+    questions_free(&self->asking);
+    writes_free(&self->outgoing);
+    decoder_free(&self->scratch);
+    free(self);
+}
+
+communicator *replicator_communicator(replicator *self) {
+    return self->net;
+}
+
+void replicator_receive(replicator *self, const arrival *datagram, uint64_t now_ms) {
+    self->now_ms = now_ms;
+    communicator_receive(self->net, datagram, now_ms);
+}
+
+stream *replicator_accept(replicator *self, const address *from, uint64_t now_ms) {
+    self->now_ms = now_ms;
+    stream *wire = communicator_accept(self->net, from);
+    sync_plan_accept(self, wire);
+    return wire;
+}
+
+/* Reporting to the host. */
+
+static void update_status(replicator *self) {
+    tier_status status = {.ready = self->plan.is_ready,
+                          .holds_state = self->host->role == FARM_PROXY &&
+                                         communicator_knows_repository(self->net),
+                          .state_room_bytes = SIZE_MAX,
+                          .trouble = self->plan.trouble};
+    member_list members = communicator_members(self->net);
+    for (size_t i = 0; i < members.count; i++) {
+        const member *who = members.items[i];
+        if (who->state != MEMBER_ALIVE)
+            continue;
+        status.answers = true;
+        if (member_is_keeper(self, who)) {
+            status.acknowledges |= !who->is_lagging;
+            status.state_room_bytes = MIN(status.state_room_bytes, who->notice.room_bytes);
+        }
+    }
+    self->status = status;
+    self->members_changed = false;
+    self->host->changed(self->host);
+}
+
+tier_status replicator_status(const replicator *self) {
+    return self->status;
+}
+
+void replicator_visit_members(const replicator *self, uint64_t now_ms, tier_member_visitor *visit,
+                              void *context) {
+    static const farm_member_state states[] = {
+        [MEMBER_ALIVE] = FARM_ALIVE, [MEMBER_SUSPECT] = FARM_SUSPECT, [MEMBER_DEAD] = FARM_DEAD};
+    member_list members = communicator_members(self->net);
+    for (size_t i = 0; i < members.count; i++) {
+        const member *who = members.items[i];
+        farm_member shown = {.role = who->is_repository ? FARM_REPOSITORY : FARM_PROXY,
+                             .state = states[who->state],
+                             .at = who->at,
+                             .lag = communicator_lag(who),
+                             .heard_ms = now_ms - MIN(who->heard_ms, now_ms)};
+        snprintf(shown.name, sizeof shown.name, "%s", who->name);
+        visit(context, &shown);
+    }
+}
+
+/* Running. */
+
+static void post_notice(replicator *self) {
+    enum { ROOM_AGE_MS = 100 };
+    if (self->now_ms >= self->room_measured_ms + ROOM_AGE_MS || self->room_measured_ms == 0) {
+        self->room_bytes = table_measure(self->host->table).state_room_bytes;
+        self->room_measured_ms = self->now_ms;
+    }
+    communicator_set_notice(self->net,
+                            (member_notice){self->plan.is_ready, self->plan.news, self->room_bytes});
+}
+
+uint64_t replicator_run(replicator *self, uint64_t now_ms) {
+    uint64_t deadline_ms = NO_DEADLINE;
+    self->now_ms = now_ms;
+    /* No timer holds a write back. A batch grows only while it would have to queue anyway. */
+    if (!communicator_is_backlogged(self->net))
+        writes_publish(self);
+    questions_run(self, &deadline_ms);
+    sync_plan_run(self, &deadline_ms);
+    post_notice(self);
+    communicator_settle(self->net, self->host->saved_mark);
+
+    bool had_searched = communicator_has_searched(self->net);
+    uint64_t net_deadline_ms = communicator_run(self->net, now_ms);
+    writes_judge(self);
+    bool has_more = had_searched != communicator_has_searched(self->net) ||
+                    (self->outgoing.count > 0 && !communicator_is_backlogged(self->net)) ||
+                    self->members_changed;
+    if (self->members_changed)
+        update_status(self);
+    return has_more ? now_ms : MIN(deadline_ms, net_deadline_ms);
+}

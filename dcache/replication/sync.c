@@ -1,0 +1,279 @@
+#include "dcache/replication/sync.h"
+
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "dcache/replication/wire_record.h"
+
+enum {
+    DIGEST_COUNT = TABLE_SLICES * RECORD_CLASS_COUNT,
+    MESSAGE_ENOUGH = 32 * 1024,
+    WALK_STEP_BYTES = 16 * 1024,
+
+    /* Writes in flight, and records about to run out, make digests differ for a moment. A slice is
+     * repaired only if it differs each time. */
+    COMPARISONS = 3,
+    COMPARE_GAP_MS = 20,
+
+    OPENING_MS = 1500,
+    STALLED_MS = 5000,
+};
+
+METRIC_COUNTER(records_stored, METRICS_FARM, "tlsfarm_farm_sync_records_total",
+               "Records that this node lacked and got by a sync.");
+
+static sync_session *create(stream *wire, record_table *table, uint64_t now_ms) {
+    sync_session *session = NEW(sync_session);
+    session->wire = wire;
+    session->table = table;
+    session->progress_ms = now_ms;
+    return session;
+}
+
+sync_session *sync_call(stream *wire, record_table *table, sync_scope scope, uint64_t now_ms) {
+    sync_session *session = create(wire, table, now_ms);
+    session->is_caller = true;
+    session->scope = scope;
+    return session;
+}
+
+sync_session *sync_answer(stream *wire, record_table *table, uint64_t now_ms) {
+    return create(wire, table, now_ms);
+}
+
+void sync_destroy(sync_session *session) {
+    stream_close(session->wire);
+    buffer_free_secret(&session->records);
+    decoder_free(&session->scratch);
+    free(session);
+}
+
+static void fail(sync_session *session, const char *failure) {
+    session->phase = SYNC_FAILED;
+    session->failure = failure;
+}
+
+static void send_step(sync_session *session, Replica__Sync__Step step) {
+    Replica__Sync message = REPLICA__SYNC__INIT;
+    message.step = step;
+    if (step == REPLICA__SYNC__STEP__PULL)
+        message.wanted = field_of_span(span_make(session->differing, TABLE_SLICES));
+    stream_send(session->wire, &message.base);
+}
+
+/* Records. */
+
+static void flush_records(sync_session *session) {
+    span packed = buffer_span(&session->records);
+    if (packed.size == 0)
+        return;
+    stream_send_bytes(session->wire, packed);
+    explicit_bzero(session->records.block, packed.size);
+    buffer_consume(&session->records, packed.size);
+}
+
+static void add_record(void *context, const record *item) {
+    sync_session *session = context;
+    Replica__Record written = wire_record_of(item);
+    wire_record_append(&session->records, &written);
+    if (buffer_size(&session->records) >= MESSAGE_ENOUGH)
+        flush_records(session);
+}
+
+static void walk_slice(sync_session *session, unsigned slice) {
+    while (slice < TABLE_SLICES && !session->differing[slice])
+        slice++;
+    unsigned classes = slice < TABLE_SLICES ? session->differing[slice] : 0;
+    session->walk = (table_walk){classes, slice, slice + 1, 0};
+}
+
+/* Sends the slices that differ, as far as the stream has room. True once all are sent. */
+static bool send_records(sync_session *session, uint64_t now_ms) {
+    while (session->walk.classes && stream_has_room(session->wire)) {
+        session->progress_ms = now_ms;
+        if (!table_walk_step(session->table, &session->walk, WALK_STEP_BYTES, now_ms, add_record,
+                             session))
+            walk_slice(session, session->walk.end_slice);
+    }
+    flush_records(session);
+    return !session->walk.classes;
+}
+
+static void take_records(sync_session *session, const Replica__Sync *message, uint64_t now_ms) {
+    uint64_t stored = 0;
+    for (size_t i = 0; i < message->n_records; i++) {
+        record item = wire_record_read(message->records[i], 0);
+        if (table_merge(session->table, &item, now_ms) == TABLE_STORED) {
+            session->stored_classes |= TABLE_CLASS_BIT(record_class_of(item.key));
+            stored++;
+        }
+    }
+    session->stored_count += stored;
+    metric_add(&records_stored, stored);
+}
+
+static uint64_t digest_at(const sync_session *session, size_t place, uint64_t now_ms) {
+    return table_digest(session->table, (unsigned)(place / RECORD_CLASS_COUNT),
+                        TABLE_CLASS_BIT(place % RECORD_CLASS_COUNT), now_ms);
+}
+
+/* The caller's side. */
+
+static void begin_comparing(sync_session *session, unsigned comparisons) {
+    session->phase = SYNC_COMPARING;
+    session->comparisons_left = comparisons;
+    memset(session->differing, TABLE_EVERY_CLASS, sizeof session->differing);
+    send_step(session, REPLICA__SYNC__STEP__COMPARE);
+}
+
+/* Clears from `differing` what agrees now, or is out of scope. Returns whether anything is left. */
+static bool narrow(sync_session *session, const Replica__Sync *theirs, const sync_context *node) {
+    unsigned classes = (node->whole_classes & theirs->whole_classes) | session->scope.push |
+                       (session->has_pulled ? 0 : session->scope.pull);
+    bool any = false;
+    for (size_t place = 0; place < DIGEST_COUNT; place++) {
+        uint8_t *differing = &session->differing[place / RECORD_CLASS_COUNT];
+        unsigned bit = TABLE_CLASS_BIT(place % RECORD_CLASS_COUNT);
+        if (*differing & bit & classes &&
+            digest_at(session, place, node->now_ms) != theirs->digests[place])
+            any = true;
+        else
+            *differing &= (uint8_t)~bit;
+    }
+    return any;
+}
+
+static void take_digests(sync_session *session, const Replica__Sync *theirs,
+                         const sync_context *node) {
+    if (!narrow(session, theirs, node)) {
+        session->has_pulled = true;
+        session->phase = SYNC_DONE;
+    } else if (--session->comparisons_left > 0) {
+        session->compare_ms = node->now_ms + COMPARE_GAP_MS;
+    } else if (!session->has_pulled) {
+        session->phase = SYNC_PULLING;
+        send_step(session, REPLICA__SYNC__STEP__PULL);
+    } else {
+        session->phase = SYNC_PUSHING;
+        walk_slice(session, 0);
+    }
+}
+
+static void take_as_caller(sync_session *session, const Replica__Sync *message,
+                           const sync_context *node) {
+    Replica__Sync__Step step = message->step;
+    bool has_digests = step == REPLICA__SYNC__STEP__DIGESTS && message->n_digests == DIGEST_COUNT;
+    if (session->phase == SYNC_COMPARING && has_digests) {
+        take_digests(session, message, node);
+    } else if (session->phase == SYNC_COMPARING && step == REPLICA__SYNC__STEP__BUSY) {
+        session->phase = SYNC_REFUSED_BUSY;
+    } else if (session->phase == SYNC_PULLING && step == REPLICA__SYNC__STEP__RECORDS) {
+        take_records(session, message, node->now_ms);
+    } else if (session->phase == SYNC_PULLING && step == REPLICA__SYNC__STEP__PULLED) {
+        session->has_pulled = true;
+        begin_comparing(session, COMPARISONS);
+    } else if (session->phase == SYNC_CONFIRMING && has_digests) {
+        session->phase = SYNC_DONE;
+    } else {
+        fail(session, "it broke the protocol");
+    }
+}
+
+static void lead(sync_session *session, const sync_context *node) {
+    if (session->phase == SYNC_OPENING && stream_has_room(session->wire))
+        begin_comparing(session, node->is_urgent ? 1 : COMPARISONS);
+    if (session->compare_ms && node->now_ms >= session->compare_ms) {
+        session->compare_ms = 0;
+        send_step(session, REPLICA__SYNC__STEP__COMPARE);
+    }
+    if (session->phase == SYNC_PUSHING && send_records(session, node->now_ms)) {
+        session->phase = SYNC_CONFIRMING; /* the answer shows that all before it was merged */
+        send_step(session, REPLICA__SYNC__STEP__COMPARE);
+    }
+}
+
+/* The other side. */
+
+static void send_digests(sync_session *session, const sync_context *node) {
+    uint64_t digests[DIGEST_COUNT];
+    for (size_t place = 0; place < DIGEST_COUNT; place++)
+        digests[place] = digest_at(session, place, node->now_ms);
+    Replica__Sync message = REPLICA__SYNC__INIT;
+    message.step = REPLICA__SYNC__STEP__DIGESTS;
+    message.n_digests = DIGEST_COUNT;
+    message.digests = digests;
+    message.whole_classes = node->whole_classes;
+    stream_send(session->wire, &message.base);
+}
+
+static void take_as_answerer(sync_session *session, const Replica__Sync *message,
+                             const sync_context *node) {
+    Replica__Sync__Step step = message->step;
+    bool listens = session->phase == SYNC_LISTENING;
+    if (session->phase == SYNC_OPENING && node->is_busy) {
+        send_step(session, REPLICA__SYNC__STEP__BUSY); /* and the caller hangs up */
+    } else if ((listens || session->phase == SYNC_OPENING) &&
+               step == REPLICA__SYNC__STEP__COMPARE) {
+        session->phase = SYNC_LISTENING;
+        send_digests(session, node);
+    } else if (listens && step == REPLICA__SYNC__STEP__RECORDS) {
+        take_records(session, message, node->now_ms);
+    } else if (listens && step == REPLICA__SYNC__STEP__PULL &&
+               message->wanted.len == TABLE_SLICES) {
+        for (size_t slice = 0; slice < TABLE_SLICES; slice++)
+            session->differing[slice] = message->wanted.data[slice] & TABLE_EVERY_CLASS;
+        session->phase = SYNC_SENDING;
+        walk_slice(session, 0);
+    } else {
+        fail(session, "it broke the protocol");
+    }
+}
+
+static void follow(sync_session *session, const sync_context *node) {
+    if (session->phase == SYNC_SENDING && send_records(session, node->now_ms)) {
+        session->phase = SYNC_LISTENING;
+        send_step(session, REPLICA__SYNC__STEP__PULLED);
+    }
+}
+
+/* Both. */
+
+static void take_messages(sync_session *session, const sync_context *node) {
+    while (!sync_has_ended(session)) {
+        span packed;
+        stream_event event = stream_receive(session->wire, &packed, node->now_ms);
+        if (event == STREAM_ENDED)
+            fail(session, stream_end_cause(session->wire));
+        if (event != STREAM_MESSAGE)
+            break;
+        const Replica__Sync *message =
+            decoder_unpack(&session->scratch, &replica__sync__descriptor, packed);
+        session->progress_ms = node->now_ms;
+        /* Each question is answered before the next, so a queue of answers is the peer's fault. */
+        if (!message || (!session->is_caller && !stream_has_room(session->wire) &&
+                         session->phase != SYNC_SENDING))
+            fail(session, "it broke the protocol");
+        else if (session->is_caller)
+            take_as_caller(session, message, node);
+        else
+            take_as_answerer(session, message, node);
+    }
+    decoder_reset(&session->scratch);
+}
+
+static uint64_t expiry_ms(const sync_session *session) {
+    return session->progress_ms + (session->phase == SYNC_OPENING ? OPENING_MS : STALLED_MS);
+}
+
+void sync_run(sync_session *session, const sync_context *node, uint64_t *deadline_ms) {
+    /* First, because records that have waited this long would come with too much time left. */
+    if (node->now_ms >= expiry_ms(session))
+        fail(session, "no answer in time");
+    take_messages(session, node);
+    if (sync_has_ended(session))
+        return;
+    if (session->is_caller)
+        lead(session, node);
+    else
+        follow(session, node);
+    *deadline_ms = MIN(*deadline_ms, session->compare_ms ? session->compare_ms : expiry_ms(session));
+}

@@ -1,0 +1,69 @@
+/* Brings two tables into agreement over a stream, while writes go on. The caller compares digests,
+ * pulls the slices that differ, compares again, and pushes those that still do. Both sides merge by
+ * version, so nothing is lost whichever is behind. No I/O; internal to the replicator. */
+#pragma once
+
+#include "base/list.h"
+#include "communicator/decoder.h"
+#include "communicator/stream.h"
+#include "dcache/table.h"
+
+/* Sets of TABLE_CLASS_BIT. A class that both nodes hold whole is always repaired; these are also
+ * repaired, though after an eviction their digests never agree. */
+typedef struct sync_scope {
+    unsigned pull, push;
+} sync_scope;
+
+typedef enum sync_phase {
+    SYNC_OPENING,
+    SYNC_COMPARING, /* the caller's */
+    SYNC_PULLING,
+    SYNC_PUSHING,
+    SYNC_CONFIRMING,
+    SYNC_LISTENING, /* the other side's */
+    SYNC_SENDING,
+    SYNC_DONE, /* the three ends */
+    SYNC_REFUSED_BUSY,
+    SYNC_FAILED,
+} sync_phase;
+
+typedef struct sync_session {
+    list link; /* its owner's */
+    stream *wire;
+    record_table *table;
+    bool is_caller;
+    sync_scope scope;
+
+    sync_phase phase;
+    const char *failure;
+    bool has_pulled;
+    uint64_t stored_count;
+    unsigned stored_classes; /* since the owner last cleared it */
+
+    uint64_t progress_ms, compare_ms; /* the latter 0 unless a comparison waits to be repeated */
+    unsigned comparisons_left;
+    uint8_t differing[TABLE_SLICES]; /* classes, for each slice */
+    table_walk walk;
+    buffer records;
+    decoder scratch;
+} sync_session;
+
+/* What the session needs to know of its node on each run. */
+typedef struct sync_context {
+    uint64_t now_ms;
+    unsigned whole_classes;
+    bool is_urgent; /* the caller is not ready yet, so it wastes no time on making sure */
+    bool is_busy;   /* a caller that begins now is sent away */
+} sync_context;
+
+/* Each takes over the stream. */
+sync_session *sync_call(stream *wire, record_table *table, sync_scope scope, uint64_t now_ms);
+sync_session *sync_answer(stream *wire, record_table *table, uint64_t now_ms);
+void sync_destroy(sync_session *session);
+
+/* Does a bounded amount of work, and lowers the deadline to when there may be more. */
+void sync_run(sync_session *session, const sync_context *node, uint64_t *deadline_ms);
+
+static inline bool sync_has_ended(const sync_session *session) {
+    return session->phase >= SYNC_DONE;
+}

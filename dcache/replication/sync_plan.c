@@ -1,0 +1,360 @@
+#include "dcache/replication/parts.h"
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+
+#include <inttypes.h>
+
+enum {
+    HUB_COUNT = 2,
+    ANSWERS_MAX = 64, /* connections, proven or not */
+    SERVED_MAX = 8,
+
+    ROUTINE_MS = 10000, /* for each ROUTINE_MEMBERS, so that a source's load stays the same */
+    ROUTINE_MEMBERS = 16,
+    REST_MAX_MS = 5000,
+    BUSY_RETRY_MS = 100,
+    FAILED_RETRY_MS = 100,
+    FAILURES_BEFORE_READY = 2,
+
+    /* Where these differ, a stale copy would be served as if it were right. */
+    LASTING_CLASSES = TABLE_CLASS_BIT(RECORD_SYSTEM) | TABLE_CLASS_BIT(RECORD_STATE),
+    ROUTINE_CLASSES = TABLE_CLASS_BIT(RECORD_SYSTEM),
+};
+
+static const char *const outcomes[] = {"done", "busy", "failed"};
+METRIC_COUNTER_BY(syncs, METRICS_FARM, "tlsfarm_farm_syncs_total",
+                  "Comparisons of this node's table with another's, by how they ended.", "outcome",
+                  outcomes);
+
+/* A member's attachment. */
+typedef struct partner {
+    sync_scope wanted;
+    bool is_source, was_dead, has_synced;
+    uint64_t news; /* what it had announced when the last good sync began */
+    unsigned failures;
+    uint64_t retry_ms;
+} partner;
+
+static partner *partner_of(const member *who) {
+    return who->attachment;
+}
+
+static void widen(sync_scope *scope, sync_scope more) {
+    scope->pull |= more.pull;
+    scope->push |= more.push;
+}
+
+static void want(sync_plan *plan, sync_scope *scope, sync_scope more) {
+    widen(scope, more);
+    plan->plan_ms = 0;
+}
+
+/* Events. */
+
+void sync_plan_init(sync_plan *plan) {
+    list_init(&plan->answers);
+}
+
+void sync_plan_note_member(replicator *self, member *who) {
+    if (!who->attachment)
+        who->attachment = NEW(partner);
+    partner *other = partner_of(who);
+    bool is_dead = who->state == MEMBER_DEAD;
+    if (is_dead != other->was_dead) /* its last writes may have reached some and not others */
+        want(&self->plan, &self->plan.with_sources, (sync_scope){.pull = LASTING_CLASSES});
+    if (who->state != MEMBER_ALIVE)
+        other->retry_ms = other->failures = 0;
+    other->was_dead = is_dead;
+    self->plan.plan_ms = 0;
+}
+
+static void drop_call(sync_plan *plan) {
+    sync_destroy(plan->call);
+    plan->call = NULL;
+    plan->callee = NULL;
+    plan->plan_ms = 0;
+}
+
+void sync_plan_forget_member(replicator *self, member *who) {
+    if (self->plan.callee == who) {
+        widen(&self->plan.with_sources, self->plan.call->scope);
+        drop_call(&self->plan);
+    }
+    free(who->attachment);
+}
+
+void sync_plan_note_missed(replicator *self, member *who) {
+    const sync_scope everything = {.pull = TABLE_EVERY_CLASS};
+    want(&self->plan, &self->plan.with_sources, everything);
+    /* What cut us off from it may have cut it off from the sources too. A node that is only now
+     * joining has missed everyone's writes, and has no such reason. */
+    if (communicator_has_searched(self->net))
+        want(&self->plan, &partner_of(who)->wanted, everything);
+}
+
+void sync_plan_note_unsent(replicator *self) {
+    want(&self->plan, &self->plan.with_sources, (sync_scope){.push = TABLE_EVERY_CLASS});
+}
+
+/* Answering. */
+
+static void drop_answer(sync_session *session) {
+    list_remove(&session->link);
+    sync_destroy(session);
+}
+
+/* Newcomers push out the oldest that has not proven itself, so idle connections block nothing. */
+void sync_plan_accept(replicator *self, stream *wire) {
+    sync_session *unproven = NULL;
+    size_t count = 0;
+    LIST_EACH(link, &self->plan.answers) {
+        sync_session *session = CONTAINER_OF(link, sync_session, link);
+        if (!unproven && session->phase == SYNC_OPENING)
+            unproven = session;
+        count++;
+    }
+    if (count >= ANSWERS_MAX && unproven)
+        drop_answer(unproven);
+    list_push_back(&self->plan.answers, &sync_answer(wire, self->host->table, self->now_ms)->link);
+}
+
+void sync_plan_stop(sync_plan *plan) {
+    if (plan->call)
+        drop_call(plan);
+    LIST_EACH(link, &plan->answers) {
+        drop_answer(CONTAINER_OF(link, sync_session, link));
+    }
+}
+
+static unsigned whole_classes(const replicator *self) {
+    if (table_measure(self->host->table).evictions == 0)
+        return TABLE_EVERY_CLASS;
+    bool evicts_state = self->host->role == FARM_PROXY && communicator_knows_repository(self->net);
+    return evicts_state ? TABLE_CLASS_BIT(RECORD_SYSTEM) : LASTING_CLASSES;
+}
+
+/* What we lacked, others may lack. Sessions are not worth the stir, and can be looked up. */
+static void spread_news(replicator *self, sync_session *session, unsigned whole) {
+    if (session->stored_classes & LASTING_CLASSES & whole)
+        self->plan.news++;
+    session->stored_classes = 0;
+}
+
+static void run_answers(replicator *self, sync_context *context, uint64_t *deadline_ms) {
+    size_t served = 0;
+    LIST_EACH(link, &self->plan.answers) {
+        served += CONTAINER_OF(link, sync_session, link)->phase != SYNC_OPENING;
+    }
+    LIST_EACH(link, &self->plan.answers) {
+        sync_session *session = CONTAINER_OF(link, sync_session, link);
+        bool was_opening = session->phase == SYNC_OPENING;
+        context->is_busy = served >= SERVED_MAX;
+        sync_run(session, context, deadline_ms);
+        served += was_opening && session->phase != SYNC_OPENING;
+        if (sync_has_ended(session)) {
+            spread_news(self, session, context->whole_classes);
+            drop_answer(session);
+        }
+    }
+}
+
+/* Calling. */
+
+static void note_failure(replicator *self) {
+    sync_plan *plan = &self->plan;
+    partner *other = partner_of(plan->callee);
+    other->retry_ms = self->now_ms + ((uint64_t)FAILED_RETRY_MS << MIN(other->failures, 5));
+    if (++other->failures == FAILURES_BEFORE_READY)
+        log_limited(LOG_WARNING,
+                    "farm: cannot sync with %s (%s): %s; the farm needs TCP as well as UDP there",
+                    plan->callee->name, address_format(&plan->callee->at).text,
+                    plan->call->failure);
+}
+
+static void end_call(replicator *self) {
+    sync_plan *plan = &self->plan;
+    const sync_session *call = plan->call;
+    partner *other = partner_of(plan->callee);
+    uint64_t took_ms = self->now_ms - plan->call_begun_ms;
+    metric_add_at(&syncs, call->phase - SYNC_DONE, 1);
+    if (call->phase == SYNC_DONE) {
+        other->failures = 0;
+        other->news = plan->call_news;
+        plan->rest_until_ms = self->now_ms + MIN(took_ms, REST_MAX_MS);
+        if (call->stored_count > 0)
+            log_limited(LOG_INFO, "farm: got %" PRIu64 " records from %s in %" PRIu64 " ms",
+                        call->stored_count, plan->callee->name, took_ms);
+    } else {
+        widen(&other->wanted, call->scope);
+        if (call->phase == SYNC_FAILED)
+            note_failure(self);
+        else
+            other->retry_ms =
+                self->now_ms + BUSY_RETRY_MS + random_below(&self->jitter, BUSY_RETRY_MS);
+    }
+    drop_call(plan);
+}
+
+static void run_call(replicator *self, const sync_context *context, uint64_t *deadline_ms) {
+    sync_plan *plan = &self->plan;
+    partner *other = partner_of(plan->callee);
+    if (plan->callee->state != MEMBER_ALIVE) {
+        widen(&other->wanted, plan->call->scope);
+        widen(&plan->with_sources, plan->call->scope);
+        spread_news(self, plan->call, context->whole_classes);
+        drop_call(plan);
+        return;
+    }
+    sync_run(plan->call, context, deadline_ms);
+    if (plan->call->has_pulled && !other->has_synced) {
+        other->has_synced = true;
+        plan->plan_ms = 0;
+    }
+    if (sync_has_ended(plan->call)) {
+        spread_news(self, plan->call, context->whole_classes);
+        end_call(self);
+    }
+}
+
+static void begin_call(replicator *self, member *who) {
+    sync_plan *plan = &self->plan;
+    partner *other = partner_of(who);
+    plan->callee = who;
+    plan->call_begun_ms = self->now_ms;
+    plan->call_news = who->notice.news;
+    plan->call = sync_call(communicator_connect(self->net, who), self->host->table, other->wanted,
+                           self->now_ms);
+    other->wanted = (sync_scope){0};
+}
+
+/* Planning. */
+
+static bool is_better_hub(const member *a, const member *b) {
+    return a->notice.ready != b->notice.ready ? a->notice.ready : a->id < b->id;
+}
+
+static void choose_sources(member_list members) {
+    bool has_ready_repository = false;
+    for (size_t i = 0; i < members.count; i++) {
+        const member *who = members.items[i];
+        partner_of(who)->is_source = who->is_repository && who->state == MEMBER_ALIVE;
+        has_ready_repository |= partner_of(who)->is_source && who->notice.ready;
+    }
+    for (unsigned hubs = 0; !has_ready_repository && hubs < HUB_COUNT; hubs++) {
+        const member *best = NULL;
+        for (size_t i = 0; i < members.count; i++) {
+            const member *who = members.items[i];
+            if (who->state == MEMBER_ALIVE && !partner_of(who)->is_source &&
+                (!best || is_better_hub(who, best)))
+                best = who;
+        }
+        if (best)
+            partner_of(best)->is_source = true;
+    }
+}
+
+static void want_from_source(sync_plan *plan, const member *source) {
+    partner *other = partner_of(source);
+    widen(&other->wanted, plan->with_sources);
+    if (source == plan->callee)
+        return;
+    if (!other->has_synced)
+        widen(&other->wanted, (sync_scope){.pull = plan->is_ready ? LASTING_CLASSES : TABLE_EVERY_CLASS,
+                                           .push = source->is_repository ? TABLE_EVERY_CLASS : 0});
+    if (other->news != source->notice.news)
+        other->wanted.pull |= LASTING_CLASSES;
+}
+
+/* Mostly with a source. Now and then with anyone, as a path to the sources may be what is broken. */
+static void want_routine(replicator *self, member_list members) {
+    sync_plan *plan = &self->plan;
+    if (self->now_ms < plan->routine_ms)
+        return;
+    if (plan->routine_ms != 0 && members.count > 0) {
+        bool anyone = random_below(&self->jitter, 4) == 0;
+        size_t start = random_below(&self->jitter, members.count);
+        for (size_t i = 0; i < members.count; i++) {
+            const member *who = members.items[(start + i) % members.count];
+            if (who->state == MEMBER_ALIVE && (anyone || partner_of(who)->is_source)) {
+                partner_of(who)->wanted.pull |= ROUTINE_CLASSES;
+                break;
+            }
+        }
+    }
+    uint64_t period_ms = ROUTINE_MS * (1 + members.count / ROUTINE_MEMBERS);
+    plan->routine_ms = self->now_ms + period_ms / 2 + random_below(&self->jitter, period_ms);
+}
+
+/* A source that cannot be reached does not keep a node out of service: that would turn trouble in
+ * the farm into failed connections. */
+static void check_readiness(replicator *self, member_list members) {
+    sync_plan *plan = &self->plan;
+    bool waits = false;
+    const char *trouble = NULL;
+    for (size_t i = 0; i < members.count; i++) {
+        const partner *other = partner_of(members.items[i]);
+        if (other->is_source && other->failures >= FAILURES_BEFORE_READY)
+            trouble = "cannot sync with a member over TCP";
+        else if (other->is_source && !other->has_synced)
+            waits = true;
+    }
+    self->members_changed |= trouble != plan->trouble;
+    plan->trouble = trouble;
+    if (!plan->is_ready && !waits) {
+        plan->is_ready = self->members_changed = true;
+        plan->news++;
+    }
+}
+
+/* Before it is ready a node calls only the sources that it still waits for. */
+static bool is_worth_calling(const sync_plan *plan, const member *who) {
+    const partner *other = partner_of(who);
+    return who->state == MEMBER_ALIVE && (other->wanted.pull || other->wanted.push) &&
+           (plan->is_ready || (other->is_source && !other->has_synced));
+}
+
+static void plan_calls(replicator *self) {
+    sync_plan *plan = &self->plan;
+    member_list members = communicator_members(self->net);
+    bool has_source = false;
+    choose_sources(members);
+    for (size_t i = 0; i < members.count; i++)
+        if (partner_of(members.items[i])->is_source) {
+            want_from_source(plan, members.items[i]);
+            has_source = true;
+        }
+    if (has_source)
+        plan->with_sources = (sync_scope){0};
+    want_routine(self, members);
+    check_readiness(self, members);
+
+    plan->plan_ms = plan->routine_ms;
+    size_t start = members.count > 0 ? random_below(&self->jitter, members.count) : 0;
+    for (size_t i = 0; i < members.count && !plan->call; i++) {
+        member *who = members.items[(start + i) % members.count];
+        if (!is_worth_calling(plan, who))
+            continue;
+        uint64_t due_ms = MAX(partner_of(who)->retry_ms, plan->is_ready ? plan->rest_until_ms : 0);
+        if (self->now_ms >= due_ms)
+            begin_call(self, who);
+        else
+            plan->plan_ms = MIN(plan->plan_ms, due_ms);
+    }
+}
+
+void sync_plan_run(replicator *self, uint64_t *deadline_ms) {
+    sync_plan *plan = &self->plan;
+    if (plan->call || !list_is_empty(&plan->answers)) {
+        sync_context context = {self->now_ms, whole_classes(self), .is_urgent = !plan->is_ready};
+        run_answers(self, &context, deadline_ms);
+        if (plan->call)
+            run_call(self, &context, deadline_ms);
+    }
+    if (!communicator_has_searched(self->net))
+        return;
+    if (self->now_ms >= plan->plan_ms)
+        plan_calls(self);
+    *deadline_ms = MIN(*deadline_ms, plan->plan_ms);
+}
