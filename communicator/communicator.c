@@ -166,7 +166,8 @@ static void refuse(communicator *node, refusal reason, const address *from) {
     refusal_note(&node->refusals, reason, "datagram", from, node->now_ms);
 }
 
-static void hand_out(communicator *node, peer *sender, const Wire__Datagram *body, uint64_t waited_ms) {
+static void hand_out(communicator *node, peer *sender, const Wire__Datagram *body,
+                     uint64_t waited_ms) {
     switch (body->body_case) {
     case WIRE__DATAGRAM__BODY_DATA:
         body->data->age_ms += waited_ms;

@@ -4,7 +4,6 @@
 #include "base/file.h"
 #include "base/memory.h"
 #include "base/random.h"
-#include "base/wipe.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -139,7 +138,7 @@ bool farm_keys_read(const char *path, farm_keys *keys, fault *why) {
     buffer contents = {0};
     bool ok = file_read(path, FILE_SIZE_MAX, &contents, why) &&
               (parse_file(&contents, keys, why) || fault_prefix(why, "%s", path));
-    buffer_wipe(&contents);
+    buffer_free_secret(&contents);
     if (!ok)
         farm_keys_wipe(keys);
     return ok;
@@ -163,7 +162,7 @@ bool farm_key_create_file(const char *path, fault *why) {
         unlink(path);
     }
     close(fd);
-    buffer_wipe(&line);
+    buffer_free_secret(&line);
     explicit_bzero(secret, sizeof secret);
     return ok;
 }

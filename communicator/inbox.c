@@ -1,7 +1,7 @@
 #include "communicator/core.h"
 
 #include "base/metrics.h"
-#include "base/wipe.h"
+#include "base/secret_buffer.h"
 
 enum {
     ASK_SPAN = 64,       /* numbers that may be asked for at once: it clocks the repairs */
@@ -24,7 +24,7 @@ static bool is_held(inbox *in, uint64_t number) {
 }
 
 void inbox_drop_held(inbox *in) {
-    for (size_t i = 0; in->held_count > 0; i++)
+    for (size_t i = 0; in->held && in->held_count > 0; i++)
         if (in->held[i]) {
             piece_destroy(in->held[i]);
             in->held_count--;
@@ -36,7 +36,7 @@ void inbox_drop_held(inbox *in) {
 
 void inbox_free(inbox *in) {
     inbox_drop_held(in);
-    buffer_wipe(&in->joined);
+    buffer_free_secret(&in->joined);
     in->is_joining = false;
 }
 
@@ -90,7 +90,7 @@ static void keep_unsettled(inbox *in, uint64_t number, uint64_t mark) {
 static bool join(inbox *in, const Wire__Data *data, span *message) {
     *message = span_of_field(data->piece);
     if (!data->continues) {
-        buffer_wipe(&in->joined);
+        buffer_free_secret(&in->joined);
         in->is_joining = data->has_more;
         if (!data->has_more)
             return true;
@@ -117,7 +117,7 @@ static void deliver(communicator *node, peer *from, const Wire__Data *data) {
     if (join(in, data, &message)) {
         delivery result =
             node->listener.message(node->listener.context, &from->shown, message, data->age_ms);
-        buffer_wipe(&in->joined);
+        buffer_free_secret(&in->joined);
         in->is_joining = false;
         if (result.verdict != 0)
             keep_verdict(in, data->number, result.verdict, node->now_ms);

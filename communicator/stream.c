@@ -2,7 +2,6 @@
 
 #include "base/cursor.h"
 #include "base/memory.h"
-#include "base/wipe.h"
 #include "communicator/envelope.h"
 
 enum {
@@ -46,7 +45,7 @@ void stream_destroy(stream *link) {
     sealer_destroy(link->receiving);
     buffer_free(&link->in);
     buffer_free(&link->out);
-    buffer_wipe(&link->opened);
+    buffer_free_secret(&link->opened);
     memory_free_secret(link, sizeof *link);
 }
 
@@ -97,7 +96,7 @@ static bool take_frame(stream *link, span *message, uint64_t now_ms) {
     if (at.failed)
         return false;
     if (link->opened.capacity < size)
-        buffer_wipe(&link->opened);
+        buffer_free_secret(&link->opened);
     char *room = buffer_reserve(&link->opened, MAX(size, 1));
     if (!sealer_open(link->receiving, link->received_count++, SPAN(""), sealed, room)) {
         refuse(link, REFUSAL_FORGED, now_ms);

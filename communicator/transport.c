@@ -218,9 +218,8 @@ communicator_ports transport_ports(transport *driver) {
 
 transport *transport_open(loop *events, const transport_settings *settings, fault *why) {
     transport *driver = NEW(transport);
-    *driver = (transport){.events = events,
-                          .user = settings->user,
-                          .family = settings->listen.any.sa_family};
+    *driver = (transport){
+        .events = events, .user = settings->user, .family = settings->listen.any.sa_family};
     task_init(&driver->work, events, on_work);
     timer_init(&driver->alarm, events, on_alarm);
     list_init(&driver->connections);

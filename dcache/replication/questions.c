@@ -228,7 +228,8 @@ static void answer_look_up(replicator *self, member *from, uint64_t id,
 
 /* Roll calls. */
 
-void replicator_ask_in_force(replicator *self, span key, record_version version, tier_ticket ticket) {
+void replicator_ask_in_force(replicator *self, span key, record_version version,
+                             tier_ticket ticket) {
     Replica__Record question = wire_record_of(&(record){.key = key, .version = version});
     member_list members = communicator_members(self->net);
     for (size_t i = 0; i < members.count; i++)
@@ -263,7 +264,7 @@ static void make_promise(replicator *self, member *from, uint64_t id,
 }
 
 static void keep_promises(replicator *self) {
-    LIST_EACH(link, &self->asking.promises) {
+    LIST_EACH (link, &self->asking.promises) {
         promise *made = CONTAINER_OF(link, promise, link);
         bool in_force = self->host->is_in_force(self->host, span_make(made->key, made->key_size),
                                                 made->version);
@@ -308,7 +309,7 @@ void questions_run(replicator *self, uint64_t *deadline_ms) {
     keep_promises(self);
     if (self->now_ms >= asking->retry_ms || list_is_empty(&asking->look_ups)) {
         asking->retry_ms = NO_DEADLINE;
-        LIST_EACH(link, &asking->look_ups) {
+        LIST_EACH (link, &asking->look_ups) {
             pursue(self, CONTAINER_OF(link, look_up, link));
         }
     }
@@ -316,12 +317,12 @@ void questions_run(replicator *self, uint64_t *deadline_ms) {
 }
 
 void questions_forget_member(replicator *self, const member *who) {
-    LIST_EACH(link, &self->asking.promises) {
+    LIST_EACH (link, &self->asking.promises) {
         promise *made = CONTAINER_OF(link, promise, link);
         if (made->asker == who)
             free_promise(&self->asking, made);
     }
-    LIST_EACH(link, &self->asking.look_ups) {
+    LIST_EACH (link, &self->asking.look_ups) {
         look_up *search = CONTAINER_OF(link, look_up, link);
         for (size_t i = search->lacking.count; i-- > 0;)
             if (search->lacking.items[i] == who)
@@ -335,10 +336,10 @@ void questions_init(questions *asking) {
 }
 
 void questions_free(questions *asking) {
-    LIST_EACH(link, &asking->look_ups) {
+    LIST_EACH (link, &asking->look_ups) {
         free_look_up(asking, CONTAINER_OF(link, look_up, link));
     }
-    LIST_EACH(link, &asking->promises) {
+    LIST_EACH (link, &asking->promises) {
         free_promise(asking, CONTAINER_OF(link, promise, link));
     }
     free(asking->by_id);

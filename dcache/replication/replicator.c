@@ -41,8 +41,8 @@ replicator *replicator_create(tier_host *host, const communicator_settings *sett
     sync_plan_init(&self->plan);
 
     communicator_settings listened = *settings;
-    listened.listener = (communicator_listener){
-        on_message, on_note, on_missed, on_changed, on_forgotten, self};
+    listened.listener =
+        (communicator_listener){on_message, on_note, on_missed, on_changed, on_forgotten, self};
     self->net = communicator_create(&listened);
     return self;
 }
@@ -130,8 +130,8 @@ static void post_notice(replicator *self) {
         self->room_bytes = table_measure(self->host->table).state_room_bytes;
         self->room_measured_ms = self->now_ms;
     }
-    communicator_set_notice(self->net,
-                            (member_notice){self->plan.is_ready, self->plan.news, self->room_bytes});
+    communicator_set_notice(
+        self->net, (member_notice){self->plan.is_ready, self->plan.news, self->room_bytes});
 }
 
 uint64_t replicator_run(replicator *self, uint64_t now_ms) {

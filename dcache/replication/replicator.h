@@ -29,7 +29,8 @@ uint64_t replicator_run(replicator *self, uint64_t now_ms);
 
 void replicator_write(replicator *self, const record *item, tier_ticket ticket, uint64_t now_ms);
 void replicator_look_up(replicator *self, span key, tier_ticket ticket, uint64_t now_ms);
-void replicator_ask_in_force(replicator *self, span key, record_version version, tier_ticket ticket);
+void replicator_ask_in_force(replicator *self, span key, record_version version,
+                             tier_ticket ticket);
 
 tier_status replicator_status(const replicator *self);
 void replicator_visit_members(const replicator *self, uint64_t now_ms, tier_member_visitor *visit,

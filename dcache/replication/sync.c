@@ -275,5 +275,6 @@ void sync_run(sync_session *session, const sync_context *node, uint64_t *deadlin
         lead(session, node);
     else
         follow(session, node);
-    *deadline_ms = MIN(*deadline_ms, session->compare_ms ? session->compare_ms : expiry_ms(session));
+    *deadline_ms =
+        MIN(*deadline_ms, session->compare_ms ? session->compare_ms : expiry_ms(session));
 }

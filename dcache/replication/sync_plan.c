@@ -109,7 +109,7 @@ static void drop_answer(sync_session *session) {
 void sync_plan_accept(replicator *self, stream *wire) {
     sync_session *unproven = NULL;
     size_t count = 0;
-    LIST_EACH(link, &self->plan.answers) {
+    LIST_EACH (link, &self->plan.answers) {
         sync_session *session = CONTAINER_OF(link, sync_session, link);
         if (!unproven && session->phase == SYNC_OPENING)
             unproven = session;
@@ -123,7 +123,7 @@ void sync_plan_accept(replicator *self, stream *wire) {
 void sync_plan_stop(sync_plan *plan) {
     if (plan->call)
         drop_call(plan);
-    LIST_EACH(link, &plan->answers) {
+    LIST_EACH (link, &plan->answers) {
         drop_answer(CONTAINER_OF(link, sync_session, link));
     }
 }
@@ -144,10 +144,10 @@ static void spread_news(replicator *self, sync_session *session, unsigned whole)
 
 static void run_answers(replicator *self, sync_context *context, uint64_t *deadline_ms) {
     size_t served = 0;
-    LIST_EACH(link, &self->plan.answers) {
+    LIST_EACH (link, &self->plan.answers) {
         served += CONTAINER_OF(link, sync_session, link)->phase != SYNC_OPENING;
     }
-    LIST_EACH(link, &self->plan.answers) {
+    LIST_EACH (link, &self->plan.answers) {
         sync_session *session = CONTAINER_OF(link, sync_session, link);
         bool was_opening = session->phase == SYNC_OPENING;
         context->is_busy = served >= SERVED_MAX;
@@ -261,13 +261,15 @@ static void want_from_source(sync_plan *plan, const member *source) {
     if (source == plan->callee)
         return;
     if (!other->has_synced)
-        widen(&other->wanted, (sync_scope){.pull = plan->is_ready ? LASTING_CLASSES : TABLE_EVERY_CLASS,
-                                           .push = source->is_repository ? TABLE_EVERY_CLASS : 0});
+        widen(&other->wanted,
+              (sync_scope){.pull = plan->is_ready ? LASTING_CLASSES : TABLE_EVERY_CLASS,
+                           .push = source->is_repository ? TABLE_EVERY_CLASS : 0});
     if (other->news != source->notice.news)
         other->wanted.pull |= LASTING_CLASSES;
 }
 
-/* Mostly with a source. Now and then with anyone, as a path to the sources may be what is broken. */
+/* Mostly with a source. Now and then with anyone, as a path to the sources may be what is broken.
+ */
 static void want_routine(replicator *self, member_list members) {
     sync_plan *plan = &self->plan;
     if (self->now_ms < plan->routine_ms)

@@ -1,5 +1,6 @@
 #include "dcache/replication/wire_record.h"
 
+#include "base/secret_buffer.h"
 #include "communicator/decoder.h"
 
 enum { RECORDS_TAG = 1 << 3 | 2, FRAMING_MAX = 1 + 3 }; /* field 1, with a length */

@@ -1,14 +1,7 @@
-/* Buffers that hold secrets. */
+/* Grows buffers that hold secrets, leaving no copy behind. Free them with buffer_free_secret. */
 #pragma once
 
 #include "base/buffer.h"
-
-/* buffer_free, after overwriting the block. */
-static inline void buffer_wipe(buffer *queue) {
-    if (queue->block)
-        explicit_bzero(queue->block, queue->capacity);
-    buffer_free(queue);
-}
 
 /* buffer_reserve, but wipes a block that the buffer outgrows. */
 static inline char *buffer_reserve_secret(buffer *queue, size_t room) {
@@ -16,7 +9,7 @@ static inline char *buffer_reserve_secret(buffer *queue, size_t room) {
         buffer larger = {0};
         buffer_reserve(&larger, 2 * buffer_size(queue) + room);
         buffer_append(&larger, buffer_span(queue));
-        buffer_wipe(queue);
+        buffer_free_secret(queue);
         *queue = larger;
     }
     return buffer_reserve(queue, room);
