@@ -261,6 +261,8 @@ static void on_round(timer *next_round) {
     backend_pool *pool = CONTAINER_OF(next_round, backend_pool, next_round);
     for (size_t i = 0; i < pool->count; i++)
         backend_check(pool->backends[i]);
+    if (timer_is_set(&pool->gathering))
+        task_defer(&pool->changed); /* a look-up that fails ends with no event */
     timer_set(next_round, check_period_ms(pool->context.options));
 }
 

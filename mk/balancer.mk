@@ -1,0 +1,18 @@
+# The status page's files, which the assembler embeds, and the balancer's benchmarks.
+
+$(OUT)/obj/admin/status_page.o: $(wildcard admin/page/*)
+
+.PHONY: bench-slow-start bench-balancer
+
+$(OUT)/slow-start: $(call objects_of,tests/bench/slow_start.c tests/unit/balancer/simulated_farm.c) \
+                   $(ARCHIVE)
+	@$(LINK)
+
+bench-slow-start: $(OUT)/slow-start ## Simulate a small backend joining, with and without slow start
+	@$<
+
+$(OUT)/relay-load: $(call objects_of,tests/bench/relay_load.c) $(ARCHIVE)
+	@$(LINK)
+
+bench-balancer: $(OUT)/tlsfarm $(OUT)/relay-load ## Measure the balancer beside HAProxy in tcp mode
+	@$(PYTHON) tests/bench/balancer.py $(OUT)/tlsfarm $(OUT)/relay-load $(BENCH_ARGS)
