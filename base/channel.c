@@ -65,6 +65,8 @@ io_status channel_flush(channel *link) {
             return IO_WAIT;
         span bytes = buffer_span(&link->out);
         ssize_t sent = send(link->socket.fd, bytes.data, bytes.size, flags);
+        /* A peer may answer and then reset, and its answer is still there to be read. */
+        link->socket.readable |= sent < 0 && errno != EAGAIN;
         if (sent < 0)
             return channel_stopped(link, &link->socket.writable);
         buffer_consume(&link->out, (size_t)sent);

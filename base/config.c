@@ -22,6 +22,7 @@ struct config {
     arena pool;
     const char *name;
     span folder; /* empty, or ending in a slash */
+    span text;
     const tree_node *root;
     hash_map sources;
     size_t value_count, fault_count;
@@ -39,6 +40,7 @@ static config *config_create(const char *name) {
 static void config_parse(config *file, span text) {
     text_place place = FILE_START;
     fault why;
+    file->text = arena_copy(&file->pool, text);
     const tree_node *root = yaml_tree_parse(&file->pool, text, &place, &why);
     if (!root)
         config_fault_at(file, place, "%s", why.text);
@@ -69,6 +71,12 @@ config *config_from_text(const char *name, span text) {
     return file;
 }
 
+config *config_copy(const config *file) {
+    config *copy = config_from_text(file->name, file->text);
+    copy->folder = span_make(copy->name, file->folder.size);
+    return copy;
+}
+
 void config_close(config *file) {
     if (!file)
         return;
@@ -80,6 +88,10 @@ void config_close(config *file) {
 
 const tree_node *config_root(const config *file) {
     return file->root;
+}
+
+bool config_is_parsed(const config *file) {
+    return file->root != NULL;
 }
 
 bool config_has(const config *file, const char *section) {

@@ -8,7 +8,6 @@
 const tree_node *config_root(const config *file);
 
 void config_fault_at(config *file, text_place place, const char *format, ...) PRINTF_LIKE(3, 4);
-size_t config_fault_count(const config *file);
 
 /* Notes where the `size` bytes at `field` are loaded from. False, with a fault, once aliases have
  * multiplied the file into more values than a file may have. */

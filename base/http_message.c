@@ -80,7 +80,7 @@ void http_fields_remove_named(http_fields *fields, span name) {
     fields->count = kept;
 }
 
-static bool is_hop_by_hop(http_name id) {
+bool http_name_is_hop_by_hop(http_name id) {
     return id == HTTP_CONNECTION || id == HTTP_KEEP_ALIVE || id == HTTP_PROXY_CONNECTION ||
            id == HTTP_TE || id == HTTP_TRANSFER_ENCODING || id == HTTP_UPGRADE;
 }
@@ -101,7 +101,7 @@ void http_fields_remove_hop_by_hop(http_fields *fields) {
             mark_connection_options(fields, fields->items[i].value);
     size_t kept = 0;
     for (size_t i = 0; i < fields->count; i++)
-        if (!is_hop_by_hop(fields->items[i].id))
+        if (!http_name_is_hop_by_hop(fields->items[i].id))
             fields->items[kept++] = fields->items[i];
     fields->count = kept;
 }

@@ -56,6 +56,8 @@ void http_fields_remove_named(http_fields *fields, span name);
 /* Removes Connection, the fields that it names, and the others of RFC 9110 §7.6.1. */
 void http_fields_remove_hop_by_hop(http_fields *fields);
 
+bool http_name_is_hop_by_hop(http_name id);
+
 /* Whether any line of that name lists `token`, in any case. */
 bool http_fields_have_token(const http_fields *fields, http_name id, span token);
 

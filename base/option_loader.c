@@ -2,38 +2,13 @@
 #include "base/buffer.h"
 #include "base/config_source.h"
 #include "base/option_value.h"
+#include "base/spelling.h"
 
 /* The layout of every ARRAY_OF. */
 typedef ARRAY_OF(void) any_array;
 
-enum { LONGEST_COMPARED_KEY = 40 };
-
 static void load_section(config *file, const char *name, const option_table *table,
                          const tree_node *node, void *target);
-
-/* Edits that turn `typed` into `known`, where case and '-' for '_' are free and a swap counts one.
- */
-static size_t spelling_distance(const char *typed, const char *known) {
-    size_t typed_size = strnlen(typed, LONGEST_COMPARED_KEY);
-    size_t known_size = strnlen(known, LONGEST_COMPARED_KEY);
-    size_t cost[LONGEST_COMPARED_KEY + 1][LONGEST_COMPARED_KEY + 1] = {{0}};
-    for (size_t i = 0; i <= typed_size; i++) {
-        for (size_t j = 0; j <= known_size; j++) {
-            if (i == 0 || j == 0) {
-                cost[i][j] = i + j;
-                continue;
-            }
-            bool same = ascii_lower(typed[i - 1]) == known[j - 1] ||
-                        (typed[i - 1] == '-' && known[j - 1] == '_');
-            size_t best = MIN(cost[i - 1][j], cost[i][j - 1]) + 1;
-            best = MIN(best, cost[i - 1][j - 1] + !same);
-            if (i > 1 && j > 1 && typed[i - 1] == known[j - 2] && typed[i - 2] == known[j - 1])
-                best = MIN(best, cost[i - 2][j - 2] + 1);
-            cost[i][j] = best;
-        }
-    }
-    return cost[typed_size][known_size];
-}
 
 static bool table_has_key(const option_table *table, const char *key) {
     for (const option *row = table->rows; row < table->rows + table->count; row++)
@@ -43,8 +18,9 @@ static bool table_has_key(const option_table *table, const char *key) {
 }
 
 typedef struct key_search {
-    const char *typed, *nearest, *home; /* `home` is a section below that has the key */
-    size_t distance;
+    const char *typed;
+    spelling guess;
+    const char *home; /* a section below that has the key */
     buffer known;
 } key_search;
 
@@ -57,20 +33,16 @@ static void search_keys(key_search *search, const option_table *table) {
         buffer_printf(&search->known, "%s%s", buffer_size(&search->known) ? ", " : "", row->key);
         if (row->table && !search->home && table_has_key(row->table, search->typed))
             search->home = row->key;
-        size_t distance = spelling_distance(search->typed, row->key);
-        if (distance < search->distance) {
-            search->distance = distance;
-            search->nearest = row->key;
-        }
+        spelling_offer(&search->guess, row->key);
     }
 }
 
 static void report_unknown_key(config *file, const option_table *table, const tree_node *key) {
-    key_search search = {.typed = key->text, .distance = 2 + strlen(key->text) / 5};
+    key_search search = {.typed = key->text, .guess = spelling_start(span_of(key->text))};
     search_keys(&search, table);
-    if (search.nearest)
+    if (search.guess.best)
         config_fault_at(file, key->place, "unknown key '%.80s'; did you mean '%s'?", key->text,
-                        search.nearest);
+                        search.guess.best);
     else if (search.home)
         config_fault_at(file, key->place, "unknown key '%.80s'; it belongs under '%s'", key->text,
                         search.home);
@@ -223,4 +195,16 @@ void config_load(config *file, const char *section, const option_table *table, v
     }
     memset(target, 0, table->struct_size);
     load_section(file, section ? section : "config", table, node, target);
+}
+
+void config_inherit(config *file, const option_table *table, void *child, const void *parent) {
+    for (const option *row = table->rows; row < table->rows + table->count; row++) {
+        void *field = (char *)child + row->offset;
+        const void *inherited = (const char *)parent + row->offset;
+        size_t size = row->list ? sizeof(any_array) : option_value_size(row);
+        if (row->table && !row->list)
+            config_inherit(file, row->table, field, inherited);
+        else if (!config_given_sized(file, field, size))
+            memcpy(field, inherited, size);
+    }
 }

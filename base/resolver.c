@@ -9,6 +9,10 @@
 /* A name that has never resolved is tried again this soon, whatever the interval. */
 enum { FIRST_ANSWER_RETRY_MS = 1000 };
 
+/* A count of the look-ups' threads in the whole process, and how long one over the bound waits. */
+static atomic_size_t running_count;
+enum { MOST_RUNNING = 64, TURN_WAIT_MS = 20 };
+
 /* getaddrinfo cannot be interrupted, so a look-up may outlive its watch, and then frees itself. */
 typedef struct lookup {
     pthread_mutex_t lock;
@@ -70,6 +74,7 @@ bool resolver_lookup(const endpoint *name, resolved *out, fault *why) {
 static void *lookup_run(void *argument) {
     lookup *job = argument;
     job->succeeded = resolver_lookup(&job->name, &job->answer, &job->why);
+    running_count--;
     pthread_mutex_lock(&job->lock);
     bool wanted = job->done != NULL;
     job->finished = true;
@@ -83,6 +88,11 @@ static void *lookup_run(void *argument) {
 
 static void name_watch_ask(timer *again) {
     name_watch *follower = CONTAINER_OF(again, name_watch, again);
+    if (running_count >= MOST_RUNNING) {
+        timer_set(again, TURN_WAIT_MS);
+        return;
+    }
+    running_count++;
     follower->running = NEW(lookup);
     pthread_mutex_init(&follower->running->lock, NULL);
     follower->running->done = &follower->work;

@@ -84,7 +84,8 @@ class Node:
 
     def metric(self, name, **labels):
         """The sum of the series that have these labels. There must be one."""
-        samples = re.findall(rf"^{name}(\{{.*\}})? (\S+)$", self.admin("GET", "/metrics").text, re.M)
+        page = self.admin("GET", "/metrics").text
+        samples = re.findall(rf"^{name}(\{{.*\}})? (\S+)$", page, re.M)
         values = [float(value) for found, value in samples
                   if all(f'{key}="{wanted}"' in found for key, wanted in labels.items())]
         assert values, f"no series {name} {labels}"
