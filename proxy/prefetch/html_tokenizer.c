@@ -157,9 +157,22 @@ static const char *tag_finish(html_tokenizer *self, bool has_slash, const char *
     return enter(self, element == HTML_PLAINTEXT ? PLAINTEXT : TEXT, at + 1);
 }
 
+/* Most of a page is tags that are not listed. Where a name is whole and no listed one has its
+ * initial and length, this passes it with none of the states between. */
 static const char *in_data(html_tokenizer *self, const char *at, const char *end) {
-    at = skip_to_byte(at, end, '<');
-    return at == end ? end : enter(self, TAG_OPEN, at + 1);
+    while (at < end && (at = skip_to_byte(at, end, '<')) < end) {
+        const char *name = at + 1 + (at + 1 < end && at[1] == '/');
+        if (name == end || !is_letter(*name))
+            return enter(self, TAG_OPEN, at + 1);
+        const char *stop = skip_to_class(name, end, ENDS_NAME);
+        size_t size = MIN((size_t)(stop - name), HTML_NAME_BYTES);
+        if (stop == end || (self->sizes_by_initial[ascii_lower(*name) - 'a'] >> size & 1))
+            return enter(self, TAG_OPEN, at + 1);
+        if (*stop != '>')
+            return tag_named(self, HTML_OTHER, stop);
+        at = stop + 1;
+    }
+    return end;
 }
 
 static const char *in_tag_open(html_tokenizer *self, const char *at) {
@@ -391,6 +404,8 @@ static const char *step(html_tokenizer *self, const char *at, const char *end) {
 void html_tokenizer_start(html_tokenizer *tokenizer, bool is_xml) {
     memset(tokenizer, 0, offsetof(html_tokenizer, values));
     tokenizer->is_xml = is_xml;
+    for (size_t i = 1; i < HTML_ELEMENT_COUNT; i++)
+        tokenizer->sizes_by_initial[element_names[i].data[0] - 'a'] |= 1U << element_names[i].size;
 }
 
 const html_tag *html_tokenizer_next(html_tokenizer *tokenizer, span *input) {

@@ -65,6 +65,7 @@ typedef struct html_tokenizer {
     html_attribute attribute;
     html_tag tag;
     size_t name_size, values_size;
+    uint32_t sizes_by_initial[26]; /* a bit for each length that a listed element's name has */
     char name[HTML_NAME_BYTES];
     char values[HTML_VALUE_BYTES];
 } html_tokenizer;

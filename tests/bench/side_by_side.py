@@ -108,14 +108,14 @@ class Contest:
         with contextlib.ExitStack() as stack:
             servers = {}
             for name in names:
-                is_farm = name == "farm"
-                servers[name] = self.rig.start_farm() if is_farm else self.rig.start(name, **settings)
+                servers[name] = (self.rig.start_farm() if name == "farm"
+                                 else self.rig.start(name, **settings))
                 stack.callback(servers[name].stop)
             yield servers
 
     def compare(self, measure, servers):
-        return medians({name: functools.partial(measure, server) for name, server in servers.items()},
-                       self.options.rounds)
+        runs = {name: functools.partial(measure, server) for name, server in servers.items()}
+        return medians(runs, self.options.rounds)
 
     def rate(self, workload, server):
         def checked_load():
@@ -181,8 +181,8 @@ class Contest:
         with self.running(["tlsfarm", "farm"]) as servers:
             for tls in ("1.3", "1.2"):
                 alone, farm = self.compare(functools.partial(median_us, tls), servers).values()
-                rows.append(Row(f"Latency that the ACK adds to a full TLS {tls} handshake + request "
-                                f"of {figure(alone)} µs, µs",
+                rows.append(Row(f"µs that waiting for the ACK adds to the {figure(alone)} of a "
+                                f"full TLS {tls} handshake + request",
                                 {"tlsfarm": farm - alone if alone and farm else None}))
         return rows
 
@@ -245,8 +245,8 @@ def main():
                 rows.append(Row(name, {"tlsfarm": None}))
 
     names = [name for name in CONTESTANTS if any(name in row.figures for row in rows)]
-    print(f"\n{machine()}. Median of {options.rounds} runs of {options.seconds:g} s; operations per "
-          "CPU-second of the server, unless a row names its unit.\n")
+    print(f"\n{machine()}. Median of {options.rounds} runs of {options.seconds:g} s; operations "
+          "per CPU-second of the server, unless a row names its unit.\n")
     print(table(["Workload", *names, "Against the best", "Target", "Result"],
                 [row.cells(names) for row in rows]))
     return 1 if any(row.figures["tlsfarm"] is None for row in rows) else 0

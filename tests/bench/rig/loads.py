@@ -25,8 +25,9 @@ def _run(command):
 
 def wrk(url, seconds, body_bytes, connections=64):
     """HTTP/1.1 on connections that stay open. Returns the number of replies."""
-    output = _run(["wrk", "-t1", f"-c{connections}", f"-d{max(1, round(seconds))}s", "--timeout=10s",
-                   "-H", "Host: localhost", "-s", TEMPLATES / "wrk-report.lua", url])
+    output = _run(["wrk", "-t1", f"-c{connections}", f"-d{max(1, round(seconds))}s",
+                   "--timeout=10s", "-H", "Host: localhost", "-s", TEMPLATES / "wrk-report.lua",
+                   url])
     replies, received_bytes, errors = map(int, output.split()[-3:])
     if errors or not replies or received_bytes < replies * body_bytes:
         raise Failed(f"wrk: {errors} errors, and {received_bytes} bytes in {replies} replies")
@@ -69,7 +70,7 @@ def tls_load(ports, **flags):
 @contextlib.contextmanager
 def idle_connections(ports, count):
     """Holds connections that have each made one request."""
-    command = _tls_load_command(ports, {"mode": "idle", "count": count, "seconds": 300, "clients": 8})
+    command = _tls_load_command(ports, dict(mode="idle", count=count, seconds=300, clients=8))
     with subprocess.Popen(pinned(command, LOAD_CPUS), text=True, stdin=subprocess.PIPE,
                           stdout=subprocess.PIPE) as holder:
         _tls_load_report(holder.stdout.readline())

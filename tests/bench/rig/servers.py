@@ -133,7 +133,7 @@ class Rig:
 
     def certificate(self, key_type="ecdsa"):
         """The files of a certificate for localhost: CERT, KEY, and both in PEM."""
-        files = {part: self.folder / f"{key_type}.{part.lower()}" for part in ("CERT", "KEY", "PEM")}
+        files = {part: self.folder / f"{key_type}.{part}" for part in ("CERT", "KEY", "PEM")}
         if not files["PEM"].exists():
             subprocess.run(["openssl", "req", "-x509", "-nodes", "-newkey", *KEY_TYPES[key_type],
                             "-subj", "/CN=localhost", "-addext", "subjectAltName=DNS:localhost",
