@@ -58,7 +58,7 @@ static bool header_is_same(span name, const match_variant *fetched, request *ask
         return span_equal(fetched->session_handle, asked->client.session_handle);
     span ours = http_fields_joined(&fetched->fields, &asked->arena, name);
     span theirs = http_fields_joined(&asked->head.fields, &asked->arena, name);
-    return !ours.data == !theirs.data && span_equal(ours, theirs);
+    return ours.data && theirs.data ? span_equal(ours, theirs) : ours.data == theirs.data;
 }
 
 bool match_reply_fits(const http_head *head, const match_variant *fetched, request *asked) {
