@@ -1,11 +1,15 @@
 #include "proxy/cache/miss.h"
 
 #include "base/clock.h"
+#include "base/metrics.h"
 #include "proxy/cache/vary.h"
 
 /* So that no request waits behind one fetch after another. The second boarding is for the right
  * variant, and the third for a purge or a leader that learnt nothing. */
 #define BOARDINGS_MOST 3
+
+METRIC_GAUGE(following, METRICS_PROXY, "tlsfarm_cache_following_requests",
+             "Requests that are waiting for, or reading, another request's fetch.");
 
 typedef enum share_verdict {
     SHARE_USABLE,
@@ -144,6 +148,7 @@ static void lose_patience(timer *patience) {
 }
 
 static void follow(exchange *self, flight *shared) {
+    metric_add(&following, 1);
     self->followed = shared;
     self->follower.wake = &self->wake;
     flight_follow(shared, &self->follower);
@@ -157,6 +162,7 @@ void miss_leave(exchange *self) {
         fill_leave(self->led);
     self->led = NULL;
     if (self->followed) {
+        metric_subtract(&following, 1);
         timer_stop(&self->patience);
         flight_leave(self->followed, &self->follower);
         flight_release(self->followed);

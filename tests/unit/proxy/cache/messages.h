@@ -1,0 +1,46 @@
+/* Messages for the cache's tests, written as text with one `Name: value` to a line. */
+#pragma once
+
+#include "base/http_date.h"
+#include "proxy/http/request.h"
+#include "tests/unit/unit.h"
+
+/* The tests' present, and two dates before it. */
+#define NOW_MS INT64_C(1700000000000)
+#define NOW_TEXT "Tue, 14 Nov 2023 22:13:20 GMT"
+#define MINUTE_AGO "Tue, 14 Nov 2023 22:12:20 GMT"
+#define YEAR_AGO "Mon, 14 Nov 2022 22:13:20 GMT"
+
+static inline http_fields fields_from(arena *pool, const char *lines) {
+    http_fields fields = {0};
+    for (span rest = span_of(lines); rest.size > 0;) {
+        span value = span_cut(&rest, '\n'), name = span_cut(&value, ':');
+        http_fields_add_named(&fields, pool, name, span_trim(value));
+    }
+    return fields;
+}
+
+static inline span fields_as_text(arena *pool, const http_fields *fields) {
+    span text = SPAN("");
+    for (size_t i = 0; i < fields->count; i++)
+        text = arena_printf(pool, "%s%s%.*s: %.*s", text.data, i > 0 ? "\n" : "",
+                            SPAN_ARG(fields->items[i].name), SPAN_ARG(fields->items[i].value));
+    return text;
+}
+
+static inline http_head response_from(arena *pool, unsigned status, const char *lines) {
+    return (http_head){.status = status, .fields = fields_from(pool, lines)};
+}
+
+/* A GET over TLS to example.com. Free its arena. */
+static inline request request_from(const char *target, const char *lines) {
+    request asked = {.client.is_tls = true,
+                     .head = {.method = SPAN("GET"), .target = span_of(target)},
+                     .authority = SPAN("example.com"),
+                     .host = SPAN("example.com")};
+    asked.head.fields = fields_from(&asked.arena, lines);
+    return asked;
+}
+
+/* For tables of cases: names the row that failed. */
+#define CHECK_CASE(condition, row_text) CHECK_SPAN((condition) ? SPAN("") : span_of(row_text), "")

@@ -1,0 +1,62 @@
+#include "proxy/cache/vary.h"
+
+#include "tests/unit/proxy/cache/messages.h"
+
+/* Frees both requests. */
+static bool select_alike(const char *names, request first, request second) {
+    buffer a = {0}, b = {0};
+    vary_append_selector(&a, span_of(names), &first);
+    vary_append_selector(&b, span_of(names), &second);
+    bool are_alike = span_equal(buffer_span(&a), buffer_span(&b));
+    buffer_free(&a);
+    buffer_free(&b);
+    arena_free(&first.arena);
+    arena_free(&second.arena);
+    return are_alike;
+}
+
+TEST(test_requests_match_only_where_they_mean_the_same) {
+    static const struct {
+        const char *names, *first, *second;
+        bool are_alike;
+    } cases[] = {
+        {"Accept-Encoding", "Accept-Encoding: gzip, br", "accept-encoding: BR;q=1.0 ,gzip", true},
+        {"Accept-Encoding", "Accept-Encoding: gzip", "Accept-Encoding: gzip;q=0", false},
+        {"Accept-Encoding", "Accept-Encoding: gzip, br", "Accept-Encoding: gzip", false},
+        {"Accept-Encoding", "Accept-Encoding: a;q=x, b", "Accept-Encoding: b, a;q=x", false},
+        {"Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: DE;Q=0.50,en", true},
+        {"Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: en;q=0.5,de", false},
+        {"A", "A: 1, 2", "A: 1\nA: 2", true},
+        {"A", "A: 1, 2", "A: 2, 1", false},
+        {"A", "A: \"1, 2\"", "A: \"1,2\"", false},
+        {"A", "A: x", "A: X", false},
+        {"A", "A:", "", false},
+        {"A", "A: 1\nB: 1", "A: 1\nB: 2", true},
+        {"A, B", "A: 1", "B: 1", false},
+        {"Cookie", "Cookie: a=1", "Cookie: a=1", true},
+        {"Cookie", "Cookie: a=1", "Cookie: a=2", false},
+    };
+    for (size_t i = 0; i < COUNT_OF(cases); i++)
+        CHECK_CASE(select_alike(cases[i].names, request_from("/", cases[i].first),
+                                request_from("/", cases[i].second)) == cases[i].are_alike,
+                   cases[i].second);
+}
+
+TEST(test_fields_that_the_proxy_adds_tell_clients_apart) {
+    static const char *const names[] = {"client-cert", "X-Forwarded-For", "Tlsfarm-Session"};
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        request first = request_from("/", ""), second = request_from("/", "");
+        first.client.certificate = first.client.peer_text = first.client.session_handle = SPAN("1");
+        second.client.certificate = second.client.peer_text = SPAN("2");
+        CHECK_CASE(!select_alike(names[i], first, second), names[i]);
+    }
+}
+
+TEST(test_selector_holds_no_secret) {
+    request asked = request_from("/", "Cookie: id=hunter2\nAuthorization: Basic hunter2");
+    buffer selector = {0};
+    vary_append_selector(&selector, SPAN("Cookie, Authorization"), &asked);
+    CU_ASSERT_PTR_NULL(strstr(buffer_text(&selector), "hunter2"));
+    buffer_free(&selector);
+    arena_free(&asked.arena);
+}
