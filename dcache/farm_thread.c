@@ -71,6 +71,18 @@ static bool is_in_force(tier_host *host, span key, record_version version) {
            host->saved_mark >= farm->system_mark && !subscriptions_hold(&farm->subscriptions, key);
 }
 
+static void on_members_current(tier_host *host, tier_ticket ticket) {
+    roll_call_trust_members(farm_of(host), ticket);
+}
+
+static uint64_t last_hold(tier_host *host) {
+    return farm_of(host)->subscriptions.holds_taken;
+}
+
+static bool holds_have_ended(tier_host *host, uint64_t last) {
+    return subscriptions_have_released(&farm_of(host)->subscriptions, last);
+}
+
 static void on_changed(tier_host *host) {
     task_defer(&farm_of(host)->refresh_outlook);
     task_defer(&farm_of(host)->refresh_members);
@@ -217,6 +229,9 @@ void farm_thread_prepare(dcache *farm) {
     host->answer = on_answer;
     host->confirm = on_confirm;
     host->is_in_force = is_in_force;
+    host->members_are_current = on_members_current;
+    host->last_hold = last_hold;
+    host->holds_have_ended = holds_have_ended;
     host->changed = on_changed;
     table_observe_merges(host->table, note_stored, farm);
 
@@ -232,6 +247,10 @@ void farm_thread_prepare(dcache *farm) {
 
 void *farm_thread_run(void *node) {
     dcache *farm = node;
+
+    /* An empty run reads the clock, which has stood still since dcache_open. */
+    loop_stop(farm->host.events);
+    loop_run(farm->host.events);
     for (size_t i = 0; i < farm->tier_count; i++)
         farm->tiers[i]->methods->start(farm->tiers[i]);
     timer_set(&farm->tick, 0);

@@ -82,6 +82,7 @@ void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span
 
 void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket);
 void roll_call_confirm(dcache *farm, tier_ticket ticket, const char *member_name);
+void roll_call_trust_members(dcache *farm, tier_ticket ticket);
 
 /* Looks again at whether each roll call is complete. */
 void roll_calls_review(dcache *farm);

@@ -11,6 +11,7 @@ typedef struct roll_call {
     span key;
     record_version version;
     uint64_t deadline_ms, pause_ms;
+    bool knows_members;
     timer ask_again;
     task review;
     hash_map confirmed;
@@ -48,7 +49,7 @@ static bool others_have_confirmed(const roll_call *call) {
     for (size_t i = 0; i < count; i++)
         if (members[i].state != FARM_DEAD && !has_confirmed(call, members[i].name))
             return false;
-    return call->farm->outlook.ready;
+    return call->knows_members && call->farm->outlook.ready;
 }
 
 static void on_review(task *self) {
@@ -86,6 +87,7 @@ void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket) {
     call->key = arena_copy(&call->pool, item->key);
     call->version = item->version;
     call->deadline_ms = loop_now_ms(events) + farm->waits.confirm_ms;
+    call->knows_members = !farm->uses_redis;
     call->pause_ms = FIRST_PAUSE_MS;
     timer_init(&call->ask_again, events, on_ask_again);
     task_init(&call->review, events, on_review);
@@ -93,11 +95,24 @@ void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket) {
     timer_set(&call->ask_again, 0);
 }
 
+static roll_call *roll_call_find(const dcache *farm, tier_ticket ticket) {
+    LIST_EACH (link, &farm->roll_calls)
+        if (CONTAINER_OF(link, roll_call, link)->ticket == ticket)
+            return CONTAINER_OF(link, roll_call, link);
+    return NULL;
+}
+
 void roll_call_confirm(dcache *farm, tier_ticket ticket, const char *member_name) {
-    LIST_EACH (link, &farm->roll_calls) {
-        roll_call *call = CONTAINER_OF(link, roll_call, link);
-        if (call->ticket == ticket)
-            add_name(call, member_name);
+    roll_call *call = roll_call_find(farm, ticket);
+    if (call)
+        add_name(call, member_name);
+}
+
+void roll_call_trust_members(dcache *farm, tier_ticket ticket) {
+    roll_call *call = roll_call_find(farm, ticket);
+    if (call) {
+        call->knows_members = true;
+        task_defer(&call->review);
     }
 }
 

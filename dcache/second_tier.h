@@ -42,6 +42,15 @@ struct tier_host {
      * has taken effect. */
     bool (*is_in_force)(tier_host *host, span key, record_version version);
 
+    /* For a tier that learns of members only when it asks: it has stored the write that this
+     * ask_in_force is about, and has listed every member since. */
+    void (*members_are_current)(tier_host *host, tier_ticket ticket);
+
+    /* Subscribers' holds are numbered. All that has been merged is in force once the holds up to
+     * the last one taken have ended. */
+    uint64_t (*last_hold)(tier_host *host);
+    bool (*holds_have_ended)(tier_host *host, uint64_t last_hold);
+
     /* Something in tier_status, or a member's state, has changed. */
     void (*changed)(tier_host *host);
 

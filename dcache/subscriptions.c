@@ -14,6 +14,7 @@ struct dcache_subscription {
 struct dcache_hold {
     list link;
     subscriptions *all;
+    uint64_t number;
     size_t key_size;
     char key[];
 };
@@ -88,6 +89,7 @@ dcache_hold *dcache_hold_take(const dcache_change *change) {
     memcpy(hold->key, key.data, key.size);
 
     pthread_mutex_lock(&hold->all->hold_lock);
+    hold->number = ++hold->all->holds_taken;
     list_push_back(&hold->all->holds, &hold->link);
     pthread_mutex_unlock(&hold->all->hold_lock);
     return hold;
@@ -112,4 +114,12 @@ bool subscriptions_hold(subscriptions *all, span key) {
     }
     pthread_mutex_unlock(&all->hold_lock);
     return held;
+}
+
+bool subscriptions_have_released(subscriptions *all, uint64_t count) {
+    pthread_mutex_lock(&all->hold_lock);
+    bool released = list_is_empty(&all->holds) ||
+                    CONTAINER_OF(all->holds.next, dcache_hold, link)->number > count;
+    pthread_mutex_unlock(&all->hold_lock);
+    return released;
 }

@@ -10,7 +10,8 @@ typedef struct subscriptions {
     pthread_mutex_t call_lock; /* held while a subscriber runs */
     list subscribers;
     pthread_mutex_t hold_lock;
-    list holds;
+    list holds; /* oldest first */
+    _Atomic uint64_t holds_taken;
     task *released; /* posted when a hold ends */
 } subscriptions;
 
@@ -19,3 +20,6 @@ void subscriptions_free(subscriptions *all);
 
 void subscriptions_tell(subscriptions *all, const dcache_change *change);
 bool subscriptions_hold(subscriptions *all, span key);
+
+/* Whether each of the first `count` holds has been released. */
+bool subscriptions_have_released(subscriptions *all, uint64_t count);

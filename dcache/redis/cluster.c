@@ -1,0 +1,375 @@
+#include "dcache/redis/cluster.h"
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "base/resolver.h"
+#include "dcache/redis/link.h"
+
+enum {
+    NODES_MAX = 1024,
+    REDIRECTS_MAX = 5,
+    REVIEW_MS = 250,
+    MAP_AGE_MS = 5000, /* between routine readings of the slot map */
+    MAP_PAUSE_MS = 100,
+    ERROR_MEMORY_MS = 2000,
+    NAME_INTERVAL_MS = 5000,
+};
+
+METRIC_COUNTER(commands, METRICS_PROXY, "tlsfarm_redis_commands_total", "Commands sent to Redis.");
+METRIC_COUNTER(failures, METRICS_PROXY, "tlsfarm_redis_failures_total",
+               "Redis commands that could not be sent, got no reply or were refused.");
+METRIC_COUNTER(redirects, METRICS_PROXY, "tlsfarm_redis_redirects_total",
+               "MOVED and ASK replies that were followed.");
+
+typedef struct redis_node {
+    redis_link link;
+    size_t slot_count;
+} redis_node;
+
+/* One entry of `farm.redis`. */
+typedef struct seed {
+    redis_cluster *cluster;
+    endpoint name;
+    name_watch *follower;
+    resolved addresses;
+} seed;
+
+typedef enum trouble_kind {
+    TROUBLE_NONE,
+    TROUBLE_UNREACHABLE,
+    TROUBLE_LOGIN,
+    TROUBLE_COMMANDS,
+} trouble_kind;
+
+struct redis_cluster {
+    redis_link_owner links;
+    task *changed;
+    ARRAY_OF(seed) seeds;
+    redis_node *nodes[NODES_MAX];
+    size_t node_count, next_to_ask;
+    redis_node *owners[REDIS_SLOTS];
+
+    bool has_map, is_single, is_asking, map_is_suspect;
+    uint64_t asked_ms;
+    timer review;
+
+    fault error, trouble;
+    uint64_t error_until_ms;
+    trouble_kind trouble_kind;
+};
+
+static redis_cluster *cluster_of(const redis_link *link) {
+    return CONTAINER_OF(link->owner, redis_cluster, links);
+}
+
+static uint64_t now_ms(const redis_cluster *cluster) {
+    return loop_now_ms(cluster->links.events);
+}
+
+/* NULL if there are too many. */
+static redis_node *node_at(redis_cluster *cluster, const address *at) {
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (address_equal(&cluster->nodes[i]->link.at, at))
+            return cluster->nodes[i];
+    if (cluster->node_count == NODES_MAX)
+        return NULL;
+    redis_node *node = cluster->nodes[cluster->node_count++] = NEW(redis_node);
+    redis_link_open(&node->link, &cluster->links, at);
+    return node;
+}
+
+static void assign_slots(redis_cluster *cluster, size_t first, size_t last, redis_node *node) {
+    for (size_t slot = first; slot <= last; slot++) {
+        if (cluster->owners[slot])
+            cluster->owners[slot]->slot_count--;
+        cluster->owners[slot] = node;
+        if (node)
+            node->slot_count++;
+    }
+}
+
+static void suspect_map(redis_cluster *cluster) {
+    if (!cluster->map_is_suspect)
+        timer_set(&cluster->review, 0);
+    cluster->map_is_suspect = true;
+}
+
+void redis_cluster_note_error(redis_cluster *cluster, const address *speaker, span error) {
+    bool is_full = span_starts_with(error, SPAN("OOM"));
+    if (cluster->error_until_ms <= now_ms(cluster))
+        timer_set(&cluster->review, 0);
+    fault_set(&cluster->error, "Redis at %s %s: %.*s", address_format(speaker).text,
+              is_full ? "is full" : "refuses commands", SPAN_ARG(span_first(error, 200)));
+    cluster->error_until_ms = now_ms(cluster) + ERROR_MEMORY_MS;
+}
+
+/* True if the command has gone on to another node. */
+static bool follow(redis_cluster *cluster, redis_command *command, const redis_redirect *redirect) {
+    redis_node *node = node_at(cluster, &redirect->to);
+    if (redirect->is_lasting) {
+        assign_slots(cluster, redirect->slot, redirect->slot, node);
+        suspect_map(cluster);
+    }
+    if (!node || !redis_link_has_room(&node->link) || ++command->redirects > REDIRECTS_MAX)
+        return false;
+    if (!redirect->is_lasting)
+        redis_link_send(&node->link,
+                        redis_command_create(&(redis_request){.words = {SPAN("ASKING")}}));
+    redis_link_send(&node->link, command);
+    metric_add(&redirects, 1);
+    return true;
+}
+
+static redis_done on_slot_map;
+
+static void on_reply(redis_link *link, redis_command *command, const redisReply *reply) {
+    redis_cluster *cluster = cluster_of(link);
+    span error = redis_reply_error(reply);
+    redis_redirect redirect;
+    if (redis_redirect_parse(&redirect, error, &link->at)) {
+        if (follow(cluster, command, &redirect))
+            return;
+        reply = NULL;
+    } else if (error.size > 0 && command->done != on_slot_map) {
+        redis_cluster_note_error(cluster, &link->at, error);
+    }
+    if (!redis_reply_is_good(reply) && command->done != on_slot_map)
+        metric_add(&failures, 1);
+    redis_command_finish(command, reply ? (redis_outcome){reply, NULL, link->connection, &link->at}
+                                        : (redis_outcome){0});
+}
+
+static void on_health(redis_link *link) {
+    redis_cluster *cluster = cluster_of(link);
+    suspect_map(cluster);
+    task_defer(cluster->changed);
+}
+
+static bool is_seed(const redis_cluster *cluster, const redis_node *node) {
+    for (size_t i = 0; i < cluster->seeds.count; i++) {
+        const resolved *known = &cluster->seeds.items[i].addresses;
+        for (size_t j = 0; j < known->count; j++)
+            if (address_equal(&known->items[j], &node->link.at))
+                return true;
+    }
+    return false;
+}
+
+/* A range is [first slot, last slot, [host, port, ...] of the primary, replicas...]. */
+static void take_range(redis_cluster *cluster, const redisReply *range, const address *speaker) {
+    const redisReply *primary = redis_reply_item(range, 2);
+    uint64_t first, last, port;
+    address at;
+    if (redis_reply_number(redis_reply_item(range, 0), &first) &&
+        redis_reply_number(redis_reply_item(range, 1), &last) && last < REDIS_SLOTS &&
+        redis_reply_number(redis_reply_item(primary, 1), &port) &&
+        redis_node_address(&at, redis_reply_text(redis_reply_item(primary, 0)), port, speaker))
+        assign_slots(cluster, first, last, node_at(cluster, &at));
+    else
+        redis_cluster_note_error(cluster, speaker,
+                                 SPAN("its slot map lacks a node's IP address; set "
+                                      "cluster-preferred-endpoint-type to ip"));
+}
+
+/* A server that refuses CLUSTER SLOTS is taken for a single one. */
+static void on_slot_map(void *owner, const redis_outcome *outcome) {
+    redis_cluster *cluster = owner;
+    cluster->is_asking = false;
+    if (!outcome->reply)
+        return;
+    bool is_single = outcome->reply->type == REDIS_REPLY_ERROR;
+    if (is_single && cluster->has_map && !cluster->is_single)
+        return;
+    cluster->has_map = true;
+    cluster->is_single = is_single;
+    if (is_single)
+        assign_slots(cluster, 0, REDIS_SLOTS - 1, node_at(cluster, outcome->speaker));
+    for (size_t i = 0; i < redis_reply_count(outcome->reply); i++)
+        take_range(cluster, redis_reply_item(outcome->reply, i), outcome->speaker);
+    task_defer(cluster->changed);
+}
+
+/* A cluster's nodes are asked in turn. A single server is kept for as long as it is up and its name
+ * leads to it. */
+static redis_node *node_to_ask(redis_cluster *cluster) {
+    size_t start = cluster->next_to_ask++;
+    redis_node *chosen = NULL;
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        redis_node *node = cluster->nodes[(start + i) % cluster->node_count];
+        if (node->link.health != REDIS_UP || (cluster->is_single && !is_seed(cluster, node)))
+            continue;
+        if (!chosen || (cluster->is_single && node->slot_count > 0))
+            chosen = node;
+    }
+    return chosen;
+}
+
+static void ask_for_map(redis_cluster *cluster) {
+    bool is_urgent = cluster->map_is_suspect || cluster->trouble_kind != TROUBLE_NONE;
+    uint64_t pause_ms = is_urgent ? MAP_PAUSE_MS : MAP_AGE_MS;
+    if (cluster->is_asking || (cluster->has_map && now_ms(cluster) - cluster->asked_ms < pause_ms))
+        return;
+    redis_node *node = node_to_ask(cluster);
+    cluster->map_is_suspect = false;
+    if (!node)
+        return;
+    cluster->is_asking = true;
+    cluster->asked_ms = now_ms(cluster);
+    redis_request request = {{SPAN("CLUSTER"), SPAN("SLOTS")}, .done = on_slot_map, cluster};
+    redis_link_send(&node->link, redis_command_create(&request));
+}
+
+static void drop_unused_nodes(redis_cluster *cluster) {
+    for (size_t i = cluster->node_count; i-- > 0;) {
+        redis_node *node = cluster->nodes[i];
+        if (node->slot_count > 0 || !list_is_empty(&node->link.commands) || is_seed(cluster, node))
+            continue;
+        redis_link_close(&node->link);
+        free(node);
+        cluster->nodes[i] = cluster->nodes[--cluster->node_count];
+    }
+}
+
+/* With no map yet, a seed that fails matters only if no other is left to try. */
+static const redis_link *failing_link(const redis_cluster *cluster) {
+    const redis_link *failing = NULL;
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        const redis_node *node = cluster->nodes[i];
+        bool fails = node->link.health >= REDIS_UNREACHABLE;
+        if (!cluster->has_map && !fails)
+            return NULL;
+        if (fails && (!cluster->has_map || node->slot_count > 0) &&
+            (!failing || node->link.health == REDIS_REFUSING))
+            failing = &node->link;
+    }
+    return failing;
+}
+
+static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
+    const redis_link *failing = failing_link(cluster);
+    if (failing) {
+        *why = failing->trouble;
+        return failing->health == REDIS_REFUSING ? TROUBLE_LOGIN : TROUBLE_UNREACHABLE;
+    }
+    if (cluster->node_count == 0 && name_watch_has_tried(cluster->seeds.items[0].follower)) {
+        fault_set(why, "Redis is unreachable: %s has no address",
+                  cluster->seeds.items[0].name.host);
+        return TROUBLE_UNREACHABLE;
+    }
+    if (cluster->error_until_ms > now_ms(cluster)) {
+        *why = cluster->error;
+        return TROUBLE_COMMANDS;
+    }
+    if (cluster->has_map && !cluster->owners[0]) {
+        fault_set(why, "Redis Cluster has slots that no node serves");
+        return TROUBLE_COMMANDS;
+    }
+    return TROUBLE_NONE;
+}
+
+static void on_review(timer *self) {
+    redis_cluster *cluster = CONTAINER_OF(self, redis_cluster, review);
+    timer_set(self, REVIEW_MS);
+    ask_for_map(cluster);
+    drop_unused_nodes(cluster);
+
+    trouble_kind kind = find_trouble(cluster, &cluster->trouble);
+    if (kind == cluster->trouble_kind)
+        return;
+    if (kind == TROUBLE_NONE)
+        log_info("Redis is working again");
+    else
+        log_warning("%s; until it mends, sessions may take a full handshake",
+                    cluster->trouble.text);
+    cluster->trouble_kind = kind;
+    task_defer(cluster->changed);
+}
+
+static void on_seed_addresses(void *context, const resolved *answer) {
+    seed *server = context;
+    server->addresses = *answer;
+    for (size_t i = 0; i < answer->count; i++)
+        node_at(server->cluster, &answer->items[i]);
+    suspect_map(server->cluster);
+}
+
+redis_cluster *redis_cluster_open(loop *events, const farm_options *options, task *changed,
+                                  fault *why) {
+    redis_cluster *cluster = NEW(redis_cluster);
+    cluster->links =
+        (redis_link_owner){.events = events, .replied = on_reply, .health_changed = on_health};
+    cluster->changed = changed;
+    timer_init(&cluster->review, events, on_review);
+    cluster->seeds.count = options->redis.count;
+    cluster->seeds.items = memory_zeroed(cluster->seeds.count, sizeof(seed));
+    for (size_t i = 0; i < cluster->seeds.count; i++)
+        cluster->seeds.items[i] = (seed){.cluster = cluster, .name = options->redis.items[i].at};
+    if (redis_account_open(&cluster->links.account, options, why))
+        return cluster;
+    redis_cluster_close(cluster);
+    return NULL;
+}
+
+void redis_cluster_start(redis_cluster *cluster) {
+    for (size_t i = 0; i < cluster->seeds.count; i++) {
+        seed *server = &cluster->seeds.items[i];
+        server->follower = name_watch_start(cluster->links.events, &server->name, NAME_INTERVAL_MS,
+                                            on_seed_addresses, server);
+    }
+    timer_set(&cluster->review, REVIEW_MS);
+}
+
+void redis_cluster_close(redis_cluster *cluster) {
+    for (size_t i = 0; i < cluster->seeds.count; i++)
+        if (cluster->seeds.items[i].follower)
+            name_watch_stop(cluster->seeds.items[i].follower);
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        redis_link_close(&cluster->nodes[i]->link);
+        free(cluster->nodes[i]);
+    }
+    timer_stop(&cluster->review);
+    redis_account_close(&cluster->links.account);
+    free(cluster->seeds.items);
+    free(cluster);
+}
+
+bool redis_cluster_is_up(const redis_cluster *cluster) {
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (cluster->nodes[i]->slot_count > 0 && cluster->nodes[i]->link.health == REDIS_UP)
+            return true;
+    return false;
+}
+
+const char *redis_cluster_trouble(const redis_cluster *cluster) {
+    return cluster->trouble_kind == TROUBLE_NONE ? NULL : cluster->trouble.text;
+}
+
+bool redis_cluster_send(redis_cluster *cluster, unsigned slot, const redis_request *request) {
+    redis_node *node = cluster->owners[slot];
+    if (!node || !redis_link_has_room(&node->link)) {
+        metric_add(&failures, cluster->has_map || cluster->trouble_kind != TROUBLE_NONE);
+        return false;
+    }
+    redis_link_send(&node->link, redis_command_create(request));
+    metric_add(&commands, 1);
+    return true;
+}
+
+void redis_cluster_disown(redis_cluster *cluster, const void *owner) {
+    for (size_t i = 0; i < cluster->node_count; i++)
+        redis_link_disown(&cluster->nodes[i]->link, owner);
+}
+
+unsigned redis_cluster_next_node(const redis_cluster *cluster, unsigned slot) {
+    for (; slot < REDIS_SLOTS; slot++) {
+        if (slot > 0 && cluster->owners[slot] == cluster->owners[slot - 1])
+            continue;
+        unsigned lower = 0;
+        while (cluster->owners[lower] != cluster->owners[slot])
+            lower++;
+        if (lower == slot)
+            break;
+    }
+    return slot;
+}

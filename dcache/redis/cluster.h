@@ -1,0 +1,35 @@
+/* One Redis server or a whole Redis Cluster, as a place to send commands: finds the nodes, routes
+ * by slot, follows MOVED, ASK and failovers, and logs each outage once. Belongs to one loop. */
+#pragma once
+
+#include "base/loop.h"
+#include "dcache/options.h"
+#include "dcache/redis/command.h"
+#include "dcache/redis/slots.h"
+
+typedef struct redis_cluster redis_cluster;
+
+/* `changed` is deferred when what the two functions below say may have changed. */
+MUST_USE redis_cluster *redis_cluster_open(loop *events, const farm_options *options, task *changed,
+                                           fault *why);
+void redis_cluster_start(redis_cluster *cluster);
+void redis_cluster_close(redis_cluster *cluster);
+
+/* Whether any slot can be reached. */
+bool redis_cluster_is_up(const redis_cluster *cluster);
+
+/* NULL while all is well. */
+const char *redis_cluster_trouble(const redis_cluster *cluster);
+
+/* False if the slot's node is failing or far behind. Otherwise `done` is called once, later. */
+MUST_USE bool redis_cluster_send(redis_cluster *cluster, unsigned slot,
+                                 const redis_request *request);
+
+/* This owner's commands will not call back. */
+void redis_cluster_disown(redis_cluster *cluster, const void *owner);
+
+/* Reports an error that a script caught. */
+void redis_cluster_note_error(redis_cluster *cluster, const address *speaker, span error);
+
+/* The first slot, from `slot` on, of a node that has no lower one; REDIS_SLOTS if there is none. */
+unsigned redis_cluster_next_node(const redis_cluster *cluster, unsigned slot);

@@ -1,0 +1,60 @@
+/* A command for Redis, and the reading of its reply. */
+#pragma once
+
+#include "base/address.h"
+#include "base/list.h"
+
+#include <hiredis/hiredis.h>
+
+enum { REDIS_WORDS_MAX = 8 };
+
+typedef struct redis_outcome {
+    const redisReply *reply; /* NULL if none came; the command may have run all the same */
+    const void *note;        /* a copy of the request's */
+    uint64_t connection;     /* differs between any two connections; 0 with no reply */
+    const address *speaker;  /* NULL with no reply */
+} redis_outcome;
+
+typedef void redis_done(void *owner, const redis_outcome *outcome);
+
+typedef struct redis_request {
+    span words[REDIS_WORDS_MAX]; /* up to the first whose `data` is NULL */
+    redis_done *done;            /* may be NULL */
+    void *owner;
+    span note; /* plain data for `done` */
+} redis_request;
+
+/* A request on its way, in one allocation. */
+typedef struct redis_command {
+    list link;
+    redis_done *done;
+    void *owner;
+    span text; /* as it is sent */
+    unsigned redirects;
+    uint64_t note[];
+} redis_command;
+
+redis_command *redis_command_create(const redis_request *request);
+
+/* Calls `done` and frees the command. */
+void redis_command_finish(redis_command *command, redis_outcome outcome);
+
+/* These accept NULL, and take a reply of another type as empty. */
+span redis_reply_text(const redisReply *reply);
+span redis_reply_error(const redisReply *reply);
+size_t redis_reply_count(const redisReply *reply);
+const redisReply *redis_reply_item(const redisReply *reply, size_t index);
+
+/* False unless the reply is a number of 0 or more. */
+MUST_USE bool redis_reply_number(const redisReply *reply, uint64_t *number);
+
+static inline bool redis_reply_is_good(const redisReply *reply) {
+    return reply && reply->type != REDIS_REPLY_ERROR;
+}
+
+/* Room for a number as a command's word. */
+typedef struct redis_digits {
+    char text[24];
+} redis_digits;
+
+span redis_decimal(redis_digits *room, uint64_t number);

@@ -1,0 +1,22 @@
+/* During a change of farm key, copies the sessions and state that Redis holds under one key to the
+ * other. A lease in Redis leaves the work to one proxy at a time. */
+#pragma once
+
+#include "dcache/redis/shelf.h"
+
+typedef struct redis_copier {
+    redis_shelf from, to;
+    redis_name lease;
+    bool is_done;
+
+    timer step;
+    bool has_lease, has_failed;
+    unsigned slot; /* stands for the node being scanned */
+    uint64_t cursor;
+    size_t waiting; /* commands for the current page */
+} redis_copier;
+
+void redis_copier_start(redis_copier *copier, loop *events, redis_shelf from, redis_shelf to);
+
+/* Does nothing to one that is all zero, and leaves it so. */
+void redis_copier_stop(redis_copier *copier);

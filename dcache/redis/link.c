@@ -1,0 +1,192 @@
+#include "dcache/redis/link.h"
+
+#include "base/memory.h"
+#include "base/socket.h"
+
+#include <errno.h>
+
+enum { CHECK_MS = 250, IDLE_PING_MS = 1000, REPLY_LIMIT_MS = 2000, READS_PER_TURN = 16 };
+
+#define COMMANDS_MOST_BYTES (16 * MIB)
+
+static bool is_failing(const redis_link *link) {
+    return link->health == REDIS_UNREACHABLE || link->health == REDIS_REFUSING;
+}
+
+static redis_command *pop_command(redis_link *link) {
+    list *first = list_pop_front(&link->commands);
+    if (!first)
+        return NULL;
+    redis_command *command = CONTAINER_OF(first, redis_command, link);
+    link->command_bytes -= command->text.size;
+    return command;
+}
+
+static void disconnect(redis_link *link) {
+    if (!link->reader)
+        return;
+    redisReaderFree(link->reader);
+    link->reader = NULL;
+    buffer_free_secret(&link->socket.out);
+    channel_close(&link->socket);
+}
+
+/* Returns false. */
+static bool fail(redis_link *link, redis_health health, span cause) {
+    fault_set(&link->trouble, "Redis at %s %s: %.*s", address_format(&link->at).text,
+              health == REDIS_REFUSING ? "refuses this node" : "is unreachable", SPAN_ARG(cause));
+    disconnect(link);
+    link->health = health;
+    for (redis_command *command; (command = pop_command(link));)
+        link->owner->replied(link, command, NULL);
+    link->owner->health_changed(link);
+    return false;
+}
+
+static bool fail_errno(redis_link *link, int error) {
+    char room[128];
+    return fail(link, REDIS_UNREACHABLE, span_of(strerror_r(error, room, sizeof room)));
+}
+
+static void connect_again(redis_link *link) {
+    int fd = socket_connect(&link->at);
+    if (fd < 0 || !channel_open(&link->socket, fd, &link->work)) {
+        fail_errno(link, errno);
+        return;
+    }
+    link->reader = memory_checked(redisReaderCreate());
+    link->connection = ++link->owner->connections_made;
+    link->quiet_since_ms = loop_now_ms(link->owner->events);
+    link->greetings_left = redis_account_greet(&link->owner->account, &link->socket.out);
+}
+
+static bool take_greeting(redis_link *link, const redisReply *reply) {
+    span error = redis_reply_error(reply);
+    if (span_starts_with(error, SPAN("NOAUTH")))
+        return fail(link, REDIS_REFUSING,
+                    SPAN("it wants a password; set farm.redis_password_file"));
+    if (error.size > 0)
+        return fail(link, REDIS_REFUSING, error);
+    if (--link->greetings_left > 0)
+        return true;
+    link->health = REDIS_UP;
+    LIST_EACH (each, &link->commands)
+        buffer_append(&link->socket.out, CONTAINER_OF(each, redis_command, link)->text);
+    link->owner->health_changed(link);
+    return true;
+}
+
+static bool take_reply(redis_link *link, const redisReply *reply) {
+    if (link->greetings_left > 0)
+        return take_greeting(link, reply);
+    redis_command *command = pop_command(link);
+    if (!command)
+        return fail(link, REDIS_UNREACHABLE, SPAN("it sent a reply to no command"));
+    link->owner->replied(link, command, reply);
+    return true;
+}
+
+static bool take_bytes(redis_link *link, const char *bytes, size_t size) {
+    link->quiet_since_ms = loop_now_ms(link->owner->events);
+    bool is_sound = redisReaderFeed(link->reader, bytes, size) == REDIS_OK;
+    while (is_sound && link->reader->len <= 4 * COMMANDS_MOST_BYTES) {
+        void *reply;
+        if (redisReaderGetReply(link->reader, &reply) != REDIS_OK)
+            break;
+        if (!reply)
+            return true;
+        is_sound = take_reply(link, reply);
+        freeReplyObject(reply);
+    }
+    return link->reader &&
+           fail(link, REDIS_UNREACHABLE, SPAN("it does not speak Redis's protocol"));
+}
+
+/* False if the connection has ended. */
+static bool receive(redis_link *link) {
+    for (int i = 0; i < READS_PER_TURN; i++) {
+        char bytes[16 * KIB];
+        size_t size;
+        io_status status = channel_receive(&link->socket, bytes, sizeof bytes, &size);
+        if (status == IO_WAIT)
+            return true;
+        if (status == IO_END)
+            return fail(link, REDIS_UNREACHABLE, SPAN("it closed the connection"));
+        if (status == IO_FAILED)
+            return fail_errno(link, link->socket.error);
+        if (!take_bytes(link, bytes, size))
+            return false;
+    }
+    task_defer(&link->work);
+    return true;
+}
+
+static void on_work(task *self) {
+    redis_link *link = CONTAINER_OF(self, redis_link, work);
+    if (link->reader && receive(link) && channel_flush(&link->socket) == IO_FAILED)
+        fail_errno(link, link->socket.error);
+}
+
+static void on_check(timer *self) {
+    redis_link *link = CONTAINER_OF(self, redis_link, check);
+    timer_set(self, CHECK_MS);
+    if (!link->reader) {
+        connect_again(link);
+        return;
+    }
+
+    /* If it was this process that stalled, the reply is waiting. */
+    link->socket.socket.readable = true;
+    if (!receive(link))
+        return;
+    task_defer(&link->work);
+    uint64_t quiet_ms = loop_now_ms(link->owner->events) - link->quiet_since_ms;
+    bool is_awaited = link->greetings_left > 0 || !list_is_empty(&link->commands);
+    if (is_awaited && quiet_ms >= REPLY_LIMIT_MS)
+        fail(link, REDIS_UNREACHABLE, SPAN("it timed out, with no answer for 2s"));
+    else if (!is_awaited && quiet_ms >= IDLE_PING_MS)
+        redis_link_send(link, redis_command_create(&(redis_request){.words = {SPAN("PING")}}));
+}
+
+void redis_link_open(redis_link *link, redis_link_owner *owner, const address *at) {
+    *link = (redis_link){.owner = owner, .at = *at};
+    list_init(&link->commands);
+    task_init(&link->work, owner->events, on_work);
+    timer_init(&link->check, owner->events, on_check);
+    timer_set(&link->check, 0);
+}
+
+void redis_link_close(redis_link *link) {
+    if (link->health == REDIS_UP)
+        channel_flush(&link->socket);
+    disconnect(link);
+    for (redis_command *command; (command = pop_command(link));) {
+        command->done = NULL;
+        redis_command_finish(command, (redis_outcome){0});
+    }
+    task_cancel(&link->work);
+    timer_stop(&link->check);
+}
+
+bool redis_link_has_room(const redis_link *link) {
+    return !is_failing(link) && link->command_bytes < COMMANDS_MOST_BYTES;
+}
+
+void redis_link_send(redis_link *link, redis_command *command) {
+    if (link->health == REDIS_UP) {
+        if (list_is_empty(&link->commands))
+            link->quiet_since_ms = loop_now_ms(link->owner->events);
+        buffer_append(&link->socket.out, command->text);
+        task_defer(&link->work);
+    }
+    list_push_back(&link->commands, &command->link);
+    link->command_bytes += command->text.size;
+}
+
+void redis_link_disown(redis_link *link, const void *command_owner) {
+    LIST_EACH (each, &link->commands) {
+        redis_command *command = CONTAINER_OF(each, redis_command, link);
+        if (command->owner == command_owner)
+            command->done = NULL;
+    }
+}

@@ -1,0 +1,58 @@
+/* A pipelined connection to one Redis server, which logs in, checks that the server answers, and
+ * connects again after a failure. Belongs to one loop. */
+#pragma once
+
+#include "base/channel.h"
+#include "dcache/redis/account.h"
+#include "dcache/redis/command.h"
+
+typedef struct redis_link redis_link;
+
+typedef enum redis_health {
+    REDIS_UNTRIED, /* its first connection is being made */
+    REDIS_UP,
+    REDIS_UNREACHABLE,
+    REDIS_REFUSING, /* it answers, but will not let us in */
+} redis_health;
+
+/* Neither function may close a link. */
+typedef struct redis_link_owner {
+    loop *events;
+    redis_account account;
+    uint64_t connections_made;
+
+    /* Takes over the command. */
+    void (*replied)(redis_link *link, redis_command *command, const redisReply *reply);
+    void (*health_changed)(redis_link *link);
+} redis_link_owner;
+
+struct redis_link {
+    redis_link_owner *owner;
+    address at;
+    redis_health health;
+    fault trouble; /* why it is unreachable or refusing */
+    uint64_t connection;
+
+    channel socket;
+    redisReader *reader; /* NULL between connections */
+    size_t greetings_left;
+    list commands; /* unanswered, in order; they are sent once the link is up */
+    size_t command_bytes;
+    uint64_t quiet_since_ms;
+    task work;
+    timer check;
+};
+
+void redis_link_open(redis_link *link, redis_link_owner *owner, const address *at);
+
+/* Sends what it can without waiting, and drops the unanswered commands with no call. */
+void redis_link_close(redis_link *link);
+
+/* False while the server is failing, or too much waits for it. */
+bool redis_link_has_room(const redis_link *link);
+
+/* Takes over the command. It leaves at the end of this turn of the loop. */
+void redis_link_send(redis_link *link, redis_command *command);
+
+/* This owner's commands will not call back. */
+void redis_link_disown(redis_link *link, const void *command_owner);

@@ -1,0 +1,201 @@
+#include "dcache/redis/roster.h"
+
+#include "base/cursor.h"
+
+enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, QUESTIONS_MAX = 16384 };
+
+/* Every member reads every other's entry and polls one hash, so both slow down as the farm grows.
+ */
+enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 50 };
+
+/* A field holds when it was written, as a double, and then a sealed record whose key is a 1 and the
+ * member's name. Its value is: has left (1), history (8), number (8), port (2), host.
+ *
+ * Arguments: the field, the sealed record, and `read` or an empty word. Gives {the error of a full
+ * Redis, {sealed record, its age in milliseconds}...}. A member is forgotten after an hour. */
+static const char sign_in_script[] = REDIS_LUA_NOW
+    "local key, stamped = KEYS[1], struct.pack('>d', now) .. ARGV[2] "
+    "local answer = {''} "
+    "local written = redis.pcall('HSET', key, ARGV[1], stamped) "
+    "if type(written) == 'table' then "
+    "  answer[1] = written.err "
+    "  redis.call('HDEL', key, ARGV[1]) "
+    "  redis.call('HSET', key, ARGV[1], stamped) "
+    "end "
+    "local all = ARGV[3] == 'read' and redis.call('HGETALL', key) or {} "
+    "for i = 1, #all, 2 do "
+    "  local age = math.max(0, now - struct.unpack('>d', all[i + 1])) "
+    "  if age > 3600000 then redis.call('HDEL', key, all[i]) "
+    "  elseif all[i] ~= ARGV[1] then answer[#answer + 1] = {all[i + 1]:sub(9), age} end "
+    "end "
+    "return answer";
+
+typedef struct roster_entry {
+    farm_member member; /* as of the reading */
+    ledger_place in_force;
+    bool has_left;
+} roster_entry;
+
+typedef struct roster_question {
+    ledger_place place;
+    tier_ticket ticket;
+} roster_question;
+
+static const roster_entry *entries_of(const redis_roster *roster, size_t *count) {
+    *count = buffer_size(&roster->members) / sizeof(roster_entry);
+    return (const void *)roster->members.block;
+}
+
+static void take_entry(redis_roster *roster, const redisReply *reply) {
+    record item;
+    roster_entry entry = {.member.role = FARM_PROXY};
+    if (!redis_reply_number(redis_reply_item(reply, 1), &entry.member.heard_ms) ||
+        !redis_vault_open(roster->ledger->shelf.vault, redis_reply_text(redis_reply_item(reply, 0)),
+                          &item))
+        return;
+    snprintf(entry.member.name, sizeof entry.member.name, "%.*s",
+             SPAN_ARG(span_after(item.key, 1)));
+    cursor at = cursor_over(item.value);
+    entry.has_left = cursor_integer(&at, 1) != 0;
+    entry.in_force.history = cursor_integer(&at, 8);
+    entry.in_force.number = cursor_integer(&at, 8);
+    uint16_t port = (uint16_t)cursor_integer(&at, 2);
+    entry.member.at = address_from_bytes(at.rest, port);
+
+    uint64_t latest = roster->ledger->read.number;
+    entry.member.lag = latest - MIN(latest, entry.in_force.number);
+    if (!at.failed)
+        buffer_append(&roster->members, span_make(&entry, sizeof entry));
+}
+
+static void answer_questions(redis_roster *roster) {
+    tier_host *host = roster->ledger->host;
+    size_t count;
+    const roster_entry *entries = entries_of(roster, &count);
+    const roster_question *questions = (const void *)roster->answering.block;
+    for (size_t i = 0; i < buffer_size(&roster->answering) / sizeof *questions; i++) {
+        for (size_t j = 0; j < count; j++)
+            if (entries[j].in_force.history == questions[i].place.history &&
+                entries[j].in_force.number >= questions[i].place.number)
+                host->confirm(host, questions[i].ticket, entries[j].member.name);
+        host->members_are_current(host, questions[i].ticket);
+    }
+}
+
+static void take_reading(redis_roster *roster, const redisReply *reply) {
+    buffer_free(&roster->members);
+    size_t count = redis_reply_count(reply);
+    for (size_t i = 1; i < count; i++)
+        take_entry(roster, redis_reply_item(reply, i));
+    roster->has_read = true;
+    roster->read_ms = roster->answered_ms;
+    roster->ledger->interval_ms = MAX(LEAST_POLL_MS, count * 1000 / POLLS_PER_SECOND_IN_ALL);
+    roster->ledger->host->changed(roster->ledger->host);
+    answer_questions(roster);
+}
+
+static void on_signed_in(void *owner, const redis_outcome *outcome) {
+    redis_roster *roster = owner;
+    roster->is_signing_in = false;
+    if (redis_reply_count(outcome->reply) > 0) {
+        roster->answered_ms = loop_now_ms(roster->sign_in.events);
+        span error = redis_reply_text(redis_reply_item(outcome->reply, 0));
+        if (error.size > 0)
+            redis_cluster_note_error(roster->ledger->shelf.cluster, outcome->speaker, error);
+        if (*(const bool *)outcome->note)
+            take_reading(roster, outcome->reply);
+    }
+    buffer_free(&roster->answering);
+    if (roster->signs_in_again)
+        task_defer(&roster->sign_in);
+}
+
+static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
+    redis_ledger *ledger = roster->ledger;
+    bool has_address = roster->own_address.any.sa_family != AF_UNSPEC;
+    buffer key = {0}, value = {0};
+    buffer_printf(&key, "\1%s", ledger->host->name);
+    buffer_append_integer(&value, has_left, 1);
+    buffer_append_integer(&value, ledger->in_force.history, 8);
+    buffer_append_integer(&value, ledger->in_force.number, 8);
+    buffer_append_integer(&value, has_address ? address_port(&roster->own_address) : 0, 2);
+    if (has_address)
+        buffer_append(&value, address_host_bytes(&roster->own_address));
+
+    record item = {.key = buffer_span(&key), .value = buffer_span(&value)};
+    redis_name field = redis_vault_name(ledger->shelf.vault, item.key);
+    redis_request request = {{span_of(field.text), redis_vault_seal(ledger->shelf.vault, &item),
+                              reads ? SPAN("read") : SPAN("")},
+                             on_signed_in,
+                             roster,
+                             span_make(&reads, sizeof reads)};
+    buffer_free(&key);
+    buffer_free(&value);
+    return redis_shelf_run(&ledger->shelf, sign_in_script, span_of(roster->name.text), request);
+}
+
+static void on_sign_in(task *self) {
+    redis_roster *roster = CONTAINER_OF(self, redis_roster, sign_in);
+    roster->signs_in_again = roster->is_signing_in;
+    if (roster->is_signing_in)
+        return;
+    timer_set(&roster->beat, BEAT_MS);
+
+    size_t count;
+    entries_of(roster, &count);
+    bool reads = buffer_size(&roster->questions) > 0 ||
+                 loop_now_ms(self->events) - roster->read_ms >= count * READ_MS_PER_MEMBER;
+    roster->answering = roster->questions;
+    roster->questions = (buffer){0};
+    roster->is_signing_in = send_entry(roster, false, reads);
+    if (!roster->is_signing_in)
+        buffer_free(&roster->answering);
+}
+
+static void on_beat(timer *self) {
+    task_defer(&CONTAINER_OF(self, redis_roster, beat)->sign_in);
+}
+
+void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const address *own_address) {
+    *roster = (redis_roster){.ledger = ledger,
+                             .name = redis_vault_fixture(ledger->shelf.vault, "members"),
+                             .own_address = *own_address};
+    task_init(&roster->sign_in, ledger->host->events, on_sign_in);
+    timer_init(&roster->beat, ledger->host->events, on_beat);
+}
+
+void redis_roster_leave(redis_roster *roster) {
+    send_entry(roster, true, false);
+}
+
+void redis_roster_close(redis_roster *roster) {
+    redis_cluster_disown(roster->ledger->shelf.cluster, roster);
+    task_cancel(&roster->sign_in);
+    timer_stop(&roster->beat);
+    buffer_free(&roster->members);
+    buffer_free(&roster->questions);
+    buffer_free(&roster->answering);
+}
+
+void redis_roster_ask(redis_roster *roster, ledger_place place, tier_ticket ticket) {
+    roster_question question = {place, ticket};
+    if (buffer_size(&roster->questions) < QUESTIONS_MAX * sizeof question)
+        buffer_append(&roster->questions, span_make(&question, sizeof question));
+    task_defer(&roster->sign_in);
+}
+
+/* Between readings members age only for as long as Redis has not answered. */
+void redis_roster_visit(const redis_roster *roster, tier_member_visitor *visit, void *context) {
+    uint64_t unheard_ms = loop_now_ms(roster->sign_in.events) - roster->answered_ms;
+    size_t count;
+    const roster_entry *entries = entries_of(roster, &count);
+    for (size_t i = 0; i < count; i++) {
+        farm_member member = entries[i].member;
+        member.heard_ms += unheard_ms;
+        if (entries[i].has_left || member.heard_ms >= DEAD_MS)
+            member.state = FARM_DEAD;
+        else if (member.heard_ms >= SUSPECT_MS)
+            member.state = FARM_SUSPECT;
+        visit(context, &member);
+    }
+}

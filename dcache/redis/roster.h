@@ -1,0 +1,31 @@
+/* The members of a farm that meets in Redis, under one farm key. Each signs in twice a second with
+ * its name and how far the ledger is in force on it, which is how a purge is confirmed. */
+#pragma once
+
+#include "dcache/redis/ledger.h"
+
+typedef struct redis_roster {
+    redis_ledger *ledger;
+    redis_name name;
+    address own_address;
+
+    task sign_in;
+    timer beat;
+    bool is_signing_in, signs_in_again, has_read;
+    uint64_t answered_ms, read_ms;
+    buffer members;              /* of roster_entry */
+    buffer questions, answering; /* of roster_question: for the next reading, and for this one */
+} redis_roster;
+
+/* Give the ledger `sign_in` as its `advanced`. */
+void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const address *own_address);
+void redis_roster_close(redis_roster *roster);
+
+/* Tells the others that this node is stopping. */
+void redis_roster_leave(redis_roster *roster);
+
+/* Confirms to the host, from a fresh reading, each member on which `place` is in force. */
+void redis_roster_ask(redis_roster *roster, ledger_place place, tier_ticket ticket);
+
+/* Every member but this node. */
+void redis_roster_visit(const redis_roster *roster, tier_member_visitor *visit, void *context);

@@ -1,0 +1,55 @@
+#include "dcache/redis/shelf.h"
+
+#include "dcache/record_codec.h"
+
+enum { EVAL_WORDS = 4 };
+
+/* A full Redis still lets a script go on writing once it has deleted, so a tombstone always fits.
+ */
+static const char put_script[] =
+    REDIS_LUA_IS_LATER "local old = redis.call('GET', KEYS[1]) "
+                       "if old and not is_later(ARGV[1], old, 1) then return 0 end "
+                       "if ARGV[3] == 'tombstone' then redis.call('DEL', KEYS[1]) end "
+                       "return redis.pcall('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])";
+
+static const char get_script[] = "return {redis.call('GET', KEYS[1]), redis.call('PTTL', KEYS[1])}";
+
+bool redis_shelf_run(const redis_shelf *shelf, const char *script, span name,
+                     redis_request request) {
+    memmove(request.words + EVAL_WORDS, request.words,
+            (REDIS_WORDS_MAX - EVAL_WORDS) * sizeof(span));
+    memcpy(request.words, (span[]){SPAN("EVAL"), span_of(script), SPAN("1"), name},
+           EVAL_WORDS * sizeof(span));
+    return redis_cluster_send(shelf->cluster, redis_slot_of(name), &request);
+}
+
+bool redis_shelf_put(const redis_shelf *shelf, const record *item, redis_request request) {
+    redis_name name = redis_vault_name(shelf->vault, item->key);
+    span key = span_of(name.text), value = redis_vault_seal(shelf->vault, item);
+    redis_digits digits;
+    span keep_ms = redis_decimal(&digits, item->keep_ms);
+
+    /* A session is written once, so there is nothing to compare it with. */
+    if (record_class_of(item->key) == RECORD_SESSION && item->ttl_ms > 0) {
+        span words[] = {SPAN("SET"), key, value, SPAN("PX"), keep_ms};
+        memcpy(request.words, words, sizeof words);
+        return redis_cluster_send(shelf->cluster, redis_slot_of(key), &request);
+    }
+    span words[] = {value, keep_ms, item->ttl_ms > 0 ? SPAN("live") : SPAN("tombstone")};
+    memcpy(request.words, words, sizeof words);
+    return redis_shelf_run(shelf, put_script, key, request);
+}
+
+bool redis_shelf_get(const redis_shelf *shelf, span name, redis_request request) {
+    return redis_shelf_run(shelf, get_script, name, request);
+}
+
+bool redis_shelf_read(const redis_shelf *shelf, const redisReply *reply, record *item) {
+    span value = redis_reply_text(redis_reply_item(reply, 0));
+    uint64_t left_ms;
+    if (value.size == 0 || !redis_reply_number(redis_reply_item(reply, 1), &left_ms) ||
+        !redis_vault_open(shelf->vault, value, item))
+        return false;
+    record_age(item, item->keep_ms - MIN(item->keep_ms, left_ms));
+    return item->keep_ms > 0;
+}

@@ -1,0 +1,361 @@
+/* Redis as the second tier. Names in Redis depend on the farm key, so each key has a lane of its
+ * own; while the key file lists two, every write goes down both and every look-up asks both. */
+#include "base/clock.h"
+#include "base/cursor.h"
+#include "base/memory.h"
+#include "dcache/redis/copier.h"
+#include "dcache/redis/roster.h"
+
+enum { ALONE_AFTER_MS = 2000, STALLED_AFTER_MS = 1000, RESEND_MS = 100, RESEND_STEP = 2048 };
+
+#define UNSENT_MOST_BYTES (4 * MIB)
+
+typedef struct lane {
+    redis_shelf shelf;
+    redis_ledger ledger;
+    redis_roster roster;
+} lane;
+
+typedef struct redis_tier {
+    second_tier interface;
+    tier_host *host;
+    address own_address;
+    redis_cluster *cluster;
+    lane *lanes[FARM_KEYS_MAX]; /* in the key file's order */
+    size_t lane_count;
+    redis_copier copier;
+
+    task cluster_changed;
+    bool was_up;
+    uint64_t started_ms;
+    buffer unsent; /* the keys of sessions and state that Redis has yet to take */
+    timer resend;
+} redis_tier;
+
+/* What a reply needs to know of its request. Only as much of `key` is copied as is used. */
+typedef struct errand {
+    tier_ticket ticket;
+    uint32_t key_id;
+    record_version version; /* of a write */
+    size_t lanes_asked;     /* by a look-up, with what they have said so far */
+    tier_answer answer;
+    size_t key_size;
+    char key[RECORD_KEY_MAX];
+} errand;
+
+static redis_tier *tier_of(second_tier *interface) {
+    return CONTAINER_OF(interface, redis_tier, interface);
+}
+
+static span errand_key(const errand *note) {
+    return span_make(note->key, note->key_size);
+}
+
+static void errand_init(errand *note, span key, tier_ticket ticket) {
+    memset(note, 0, offsetof(errand, key));
+    note->ticket = ticket;
+    note->key_size = key.size;
+    memcpy(note->key, key.data, key.size);
+}
+
+static redis_request request_for(redis_tier *tier, const lane *through, errand *note,
+                                 redis_done *done) {
+    note->key_id = redis_vault_key_id(through->shelf.vault);
+    return (redis_request){.done = done,
+                           .owner = tier,
+                           .note = {(char *)note, offsetof(errand, key) + note->key_size}};
+}
+
+/* NULL once that key has left the key file. */
+static lane *lane_for(const redis_tier *tier, uint32_t key_id) {
+    for (size_t i = 0; i < tier->lane_count; i++)
+        if (redis_vault_key_id(tier->lanes[i]->shelf.vault) == key_id)
+            return tier->lanes[i];
+    return NULL;
+}
+
+static void answer(redis_tier *tier, tier_ticket ticket, tier_answer result) {
+    if (ticket != 0)
+        tier->host->answer(tier->host, ticket, result);
+}
+
+static void send_later(redis_tier *tier, const errand *note) {
+    lane *through = lane_for(tier, note->key_id);
+    if (record_class_of(errand_key(note)) == RECORD_SYSTEM) {
+        if (through)
+            redis_ledger_rescan(&through->ledger);
+    } else if (buffer_size(&tier->unsent) < UNSENT_MOST_BYTES) {
+        buffer_append_integer(&tier->unsent, note->key_size, 2);
+        buffer_append(&tier->unsent, errand_key(note));
+        if (!timer_is_set(&tier->resend))
+            timer_set(&tier->resend, RESEND_MS);
+    }
+}
+
+static void on_written(void *owner, const redis_outcome *outcome) {
+    redis_tier *tier = owner;
+    const errand *note = outcome->note;
+    record_class kind = record_class_of(errand_key(note));
+    bool is_full = span_starts_with(redis_reply_error(outcome->reply), SPAN("OOM"));
+    if (redis_reply_is_good(outcome->reply) && outcome->reply->type != REDIS_REPLY_NIL) {
+        answer(tier, note->ticket, TIER_DONE);
+    } else if (is_full && kind == RECORD_STATE && note->ticket != 0) {
+        table_forget(tier->host->table, errand_key(note), note->version, clock_monotonic_ms());
+        answer(tier, note->ticket, TIER_FULL);
+    } else {
+        if (!is_full || kind != RECORD_SESSION)
+            send_later(tier, note);
+        answer(tier, note->ticket, TIER_UNAVAILABLE);
+    }
+}
+
+/* Every member reads under this node's first key, so that lane's reply is the acknowledgement. */
+static void tier_write(second_tier *interface, const record *item, tier_ticket ticket) {
+    redis_tier *tier = tier_of(interface);
+    errand note;
+    errand_init(&note, item->key, ticket);
+    note.version = item->version;
+    for (size_t i = 0; i < tier->lane_count; i++, note.ticket = 0) {
+        lane *through = tier->lanes[i];
+        redis_request request = request_for(tier, through, &note, on_written);
+        bool was_sent = record_class_of(item->key) == RECORD_SYSTEM
+                            ? redis_ledger_put(&through->ledger, item, request)
+                            : redis_shelf_put(&through->shelf, item, request);
+        if (!was_sent)
+            on_written(tier, &(redis_outcome){.note = &note});
+    }
+}
+
+static void on_resend(timer *self) {
+    redis_tier *tier = CONTAINER_OF(self, redis_tier, resend);
+    size_t left_bytes = redis_cluster_is_up(tier->cluster) ? buffer_size(&tier->unsent) : 0;
+    for (size_t sent = 0; left_bytes > 0 && sent < RESEND_STEP; sent++) {
+        cursor at = cursor_over(buffer_span(&tier->unsent));
+        errand note;
+        errand_init(&note, cursor_vector(&at, 2), 0);
+        buffer_consume(&tier->unsent, 2 + note.key_size);
+        left_bytes -= 2 + note.key_size;
+
+        record item;
+        buffer value = {0};
+        if (table_read(tier->host->table, errand_key(&note), clock_monotonic_ms(), &item, &value))
+            tier_write(&tier->interface, &item, 0);
+        buffer_free_secret(&value);
+    }
+    if (buffer_size(&tier->unsent) > 0)
+        timer_set(self, RESEND_MS);
+    buffer_rest(&tier->unsent);
+}
+
+static redis_done on_looked_up;
+
+/* A hit ends a session's look-up; state may have a later version in the other lane. */
+static void ask_next_lane(redis_tier *tier, errand *note) {
+    span key = errand_key(note);
+    bool is_settled = note->answer == TIER_DONE && record_class_of(key) == RECORD_SESSION;
+    while (!is_settled && note->lanes_asked < tier->lane_count) {
+        lane *through = tier->lanes[note->lanes_asked++];
+        redis_request request = request_for(tier, through, note, on_looked_up);
+        if (record_class_of(key) == RECORD_SYSTEM
+                ? redis_ledger_get(&through->ledger, key, request)
+                : redis_shelf_get(&through->shelf,
+                                  span_of(redis_vault_name(through->shelf.vault, key).text),
+                                  request))
+            return;
+        if (note->answer == TIER_MISSING)
+            note->answer = TIER_UNAVAILABLE;
+    }
+    answer(tier, note->ticket, note->answer);
+}
+
+static void on_looked_up(void *owner, const redis_outcome *outcome) {
+    redis_tier *tier = owner;
+    errand note;
+    memcpy(&note, outcome->note, offsetof(errand, key) + ((const errand *)outcome->note)->key_size);
+    const lane *through = lane_for(tier, note.key_id);
+    record item;
+    if (through && redis_shelf_read(&through->shelf, outcome->reply, &item) &&
+        span_equal(item.key, errand_key(&note))) {
+        table_merge(tier->host->table, &item, clock_monotonic_ms());
+        note.answer = TIER_DONE;
+    } else if (!redis_reply_is_good(outcome->reply) && note.answer == TIER_MISSING) {
+        note.answer = TIER_UNAVAILABLE;
+    }
+    ask_next_lane(tier, &note);
+}
+
+static void tier_look_up(second_tier *interface, span key, tier_ticket ticket) {
+    errand note;
+    errand_init(&note, key, ticket);
+    note.answer = TIER_MISSING;
+    ask_next_lane(tier_of(interface), &note);
+}
+
+static void on_placed(void *owner, const redis_outcome *outcome) {
+    const errand *note = outcome->note;
+    lane *through = lane_for(owner, note->key_id);
+    ledger_place place;
+    if (through && redis_ledger_place(outcome->reply, &place))
+        redis_roster_ask(&through->roster, place, note->ticket);
+}
+
+/* Writing the record again tells where it lies, even after a failover has moved it. */
+static void tier_ask_in_force(second_tier *interface, span key, record_version version,
+                              tier_ticket ticket) {
+    redis_tier *tier = tier_of(interface);
+    record item;
+    buffer value = {0};
+    errand note;
+    errand_init(&note, key, ticket);
+    if (table_read(tier->host->table, key, clock_monotonic_ms(), &item, &value) &&
+        !record_version_is_later(version, item.version) &&
+        !redis_ledger_put(&tier->lanes[0]->ledger, &item,
+                          request_for(tier, tier->lanes[0], &note, on_placed)))
+        redis_ledger_rescan(&tier->lanes[0]->ledger);
+    buffer_free_secret(&value);
+}
+
+/* Each link sends at the end of the loop's turn. */
+static void tier_flush(second_tier *interface) {
+    (void)interface;
+}
+
+static void tier_host_advanced(second_tier *interface) {
+    redis_tier *tier = tier_of(interface);
+    for (size_t i = 0; i < tier->lane_count; i++)
+        redis_ledger_settle(&tier->lanes[i]->ledger);
+}
+
+static lane *lane_create(redis_tier *tier, const farm_key *key) {
+    lane *made = NEW(lane);
+    made->shelf = (redis_shelf){tier->cluster, redis_vault_create(key)};
+    redis_ledger_open(&made->ledger, tier->host, made->shelf, &made->roster.sign_in);
+    redis_roster_open(&made->roster, &made->ledger, &tier->own_address);
+    return made;
+}
+
+static void lane_destroy(lane *ended) {
+    redis_roster_close(&ended->roster);
+    redis_ledger_close(&ended->ledger);
+    redis_vault_destroy(ended->shelf.vault);
+    free(ended);
+}
+
+static void wake_lanes(redis_tier *tier) {
+    for (size_t i = 0; i < tier->lane_count; i++) {
+        redis_ledger_wake(&tier->lanes[i]->ledger);
+        task_defer(&tier->lanes[i]->roster.sign_in);
+    }
+}
+
+static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
+    redis_tier *tier = tier_of(interface);
+    redis_copier_stop(&tier->copier);
+    lane *lanes[FARM_KEYS_MAX] = {0};
+    for (size_t i = 0; i < keys->count; i++) {
+        lanes[i] = lane_for(tier, keys->items[i].id);
+        if (lanes[i])
+            redis_ledger_rescan(&lanes[i]->ledger);
+        else
+            lanes[i] = lane_create(tier, &keys->items[i]);
+    }
+    for (size_t i = 0; i < tier->lane_count; i++)
+        if (tier->lanes[i] != lanes[0] && tier->lanes[i] != lanes[1])
+            lane_destroy(tier->lanes[i]);
+
+    tier->lane_count = keys->count;
+    for (size_t i = 0; i < keys->count; i++) {
+        tier->lanes[i] = lanes[i];
+        lanes[i]->ledger.sibling = lanes[1 - i] ? &lanes[1 - i]->ledger : NULL;
+    }
+    if (lanes[0] && lanes[1])
+        redis_copier_start(&tier->copier, tier->host->events, lanes[1]->shelf, lanes[0]->shelf);
+    wake_lanes(tier);
+}
+
+/* A node waits for as long as Redis keeps answering, and otherwise starts with what it has. */
+static bool lane_is_ready(const redis_tier *tier, const lane *waiting) {
+    uint64_t now_ms = loop_now_ms(tier->host->events);
+    return (waiting->ledger.has_caught_up && waiting->roster.has_read) ||
+           (now_ms - tier->started_ms >= ALONE_AFTER_MS &&
+            (waiting->ledger.has_caught_up ||
+             now_ms - waiting->ledger.answered_ms >= STALLED_AFTER_MS));
+}
+
+static tier_status tier_report(second_tier *interface) {
+    redis_tier *tier = tier_of(interface);
+    bool is_up = redis_cluster_is_up(tier->cluster), has_two_keys = tier->lane_count > 1;
+    return (tier_status){
+        .ready = lane_is_ready(tier, tier->lanes[0]) &&
+                 (!has_two_keys || lane_is_ready(tier, tier->lanes[1])),
+        .acknowledges = is_up,
+        .answers = is_up,
+        .holds_state = true,
+        .state_room_bytes = SIZE_MAX,
+        .trouble = redis_cluster_trouble(tier->cluster),
+        .changing_key =
+            has_two_keys && !(tier->copier.is_done && tier->lanes[1]->ledger.has_caught_up &&
+                              redis_ledger_is_whole(&tier->lanes[0]->ledger)),
+    };
+}
+
+static void tier_visit_members(second_tier *interface, tier_member_visitor *visit, void *context) {
+    redis_roster_visit(&tier_of(interface)->lanes[0]->roster, visit, context);
+}
+
+static void on_cluster_changed(task *self) {
+    redis_tier *tier = CONTAINER_OF(self, redis_tier, cluster_changed);
+    bool is_up = redis_cluster_is_up(tier->cluster);
+    if (is_up && !tier->was_up)
+        wake_lanes(tier);
+    tier->was_up = is_up;
+    tier->host->changed(tier->host);
+}
+
+static void tier_start(second_tier *interface) {
+    redis_tier *tier = tier_of(interface);
+    tier->started_ms = loop_now_ms(tier->host->events);
+    redis_cluster_start(tier->cluster);
+}
+
+static void tier_close(second_tier *interface) {
+    redis_tier *tier = tier_of(interface);
+    redis_copier_stop(&tier->copier);
+    for (size_t i = 0; i < tier->lane_count; i++) {
+        redis_roster_leave(&tier->lanes[i]->roster);
+        lane_destroy(tier->lanes[i]);
+    }
+    redis_cluster_close(tier->cluster);
+    task_cancel(&tier->cluster_changed);
+    timer_stop(&tier->resend);
+    buffer_free_secret(&tier->unsent);
+    free(tier);
+}
+
+static const tier_methods methods = {
+    .start = tier_start,
+    .write = tier_write,
+    .flush = tier_flush,
+    .look_up = tier_look_up,
+    .ask_in_force = tier_ask_in_force,
+    .host_advanced = tier_host_advanced,
+    .set_keys = tier_set_keys,
+    .status = tier_report,
+    .visit_members = tier_visit_members,
+    .close = tier_close,
+};
+
+second_tier *redis_tier_open(tier_host *host, const farm_options *options, const farm_keys *keys,
+                             fault *why) {
+    redis_tier *tier = NEW(redis_tier);
+    *tier = (redis_tier){.interface = {&methods}, .host = host, .own_address = options->advertise};
+    task_init(&tier->cluster_changed, host->events, on_cluster_changed);
+    timer_init(&tier->resend, host->events, on_resend);
+    tier->cluster = redis_cluster_open(host->events, options, &tier->cluster_changed, why);
+    if (!tier->cluster) {
+        free(tier);
+        return NULL;
+    }
+    tier_set_keys(&tier->interface, keys);
+    return &tier->interface;
+}
