@@ -3,6 +3,8 @@
 
 #include "base/option.h"
 
+#define STORE_PATHS_MOST 64
+
 typedef struct store_options {
     bool enabled;
     uint64_t memory_bytes;

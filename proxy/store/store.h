@@ -5,6 +5,7 @@
  * look-up, reader or writer belongs to the thread that started it. */
 #pragma once
 
+#include "base/buffer.h"
 #include "base/fault.h"
 #include "proxy/http/body.h"
 #include "proxy/store/options.h"
@@ -62,7 +63,7 @@ typedef enum store_result { STORE_FOUND, STORE_MISSING, STORE_WAIT } store_resul
 
 /* Lies inside its caller and starts as all zero. The fields are the store's. */
 typedef struct store_lookup {
-    struct name_slice *slice;
+    struct open_slice *slice;
     const store_entry *found;
     task *waiter;
     list link;
@@ -89,7 +90,8 @@ typedef struct store_reader {
 
     store_object *object;
     uint64_t end;
-    bool attached;
+    bool attached, waiting;
+    size_t needed;       /* the first fragment that it has yet to take */
     struct block *block; /* the fragment that holds `offset`, once it is at hand */
     span ready;
     struct fragment_read *fetch;
@@ -165,7 +167,7 @@ void store_clear(store *objects);
  * ever found after a restart with a note older than the last one that was reported durable. */
 span store_note(const store *objects);
 
-/* Runs on a thread of the store's or, with no disk, inside the call. `durable` is false if a disk
+/* Runs on a thread of the store's, or inside the call. `durable` is false if a disk
  * failed and could not be marked as outdated either. */
 typedef void store_synced(void *context, bool durable);
 

@@ -1,0 +1,307 @@
+#include "proxy/store/directory.h"
+
+#include "base/cursor.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+
+#include <unistd.h>
+#include <xxhash.h>
+
+METRIC_COUNTER(replaced, METRICS_PROXY, "tlsfarm_store_directory_evictions_total",
+               "Records forgotten because the directory was full; lower `average_object`.");
+METRIC_COUNTER(damaged, METRICS_PROXY, "tlsfarm_store_directory_damaged_total",
+               "Sectors of the directory forgotten because their checksum was wrong.");
+
+#define SLOT_SIZE ((size_t)16)
+#define CHECKSUM_AT (SET_SIZE - 8)
+#define ALL_WAYS ((1U << SET_WAYS) - 1)
+#define LOAD_CHUNK (256 * KIB)
+#define RUN_MOST (256 * KIB)
+
+static uint64_t word_at(const char *bytes) {
+    uint64_t word;
+    memcpy(&word, bytes, sizeof word);
+    return be64toh(word);
+}
+
+static uint64_t bits(uint64_t word, unsigned lowest, unsigned count) {
+    return word >> lowest & ((UINT64_C(1) << count) - 1);
+}
+
+static slot slot_decode(const char *set_bytes, uint64_t set, size_t way) {
+    uint64_t first = word_at(set_bytes + way * SLOT_SIZE);
+    uint64_t second = word_at(set_bytes + way * SLOT_SIZE + 8);
+    return (slot){
+        .set = set,
+        .way = way,
+        .tag = (uint16_t)bits(first, 48, 16),
+        .remainder = (uint32_t)bits(first, 28, 20),
+        .check = (uint16_t)bits(first, 16, 12),
+        .shares = (uint8_t)bits(first, 8, 8),
+        .reach = (uint8_t)bits(first, 0, 8),
+        .place = bits(second, 28, 36) * RECORD_ALIGNMENT,
+        .size = (size_t)bits(second, 8, 20),
+        .kind = (record_kind)bits(second, 7, 1),
+        .uses = (uint8_t)bits(second, 4, 3),
+        .cost = (uint8_t)bits(second, 0, 4),
+    };
+}
+
+static void slot_encode(const slot *it, char *set_bytes) {
+    uint64_t first = (uint64_t)it->tag << 48 | (uint64_t)it->remainder << 28 |
+                     (uint64_t)it->check << 16 | (uint64_t)it->shares << 8 | it->reach;
+    uint64_t second = it->place / RECORD_ALIGNMENT << 28 | (uint64_t)it->size << 8 |
+                      (uint64_t)it->kind << 7 | (uint64_t)it->uses << 4 | bits(it->cost, 0, 4);
+    integer_store(set_bytes + it->way * SLOT_SIZE, first, 8);
+    integer_store(set_bytes + it->way * SLOT_SIZE + 8, second, 8);
+}
+
+static uint32_t remainder_of(const store_key *key) {
+    return (uint32_t)bits(key_half(key, 1), 28, 20);
+}
+
+static char *set_at(const directory *index, uint64_t set) {
+    return index->sets + set * SET_SIZE;
+}
+
+static uint32_t occupied_ways(const directory *index, uint64_t set) {
+    return ALL_WAYS & ~tag_table_ways(&index->tags, set, 0);
+}
+
+static uint64_t set_checksum(const directory *index, const char *set_bytes, uint64_t set) {
+    return XXH3_64bits_withSeed(set_bytes, CHECKSUM_AT, index->salt + set);
+}
+
+static bool set_is_sound(const directory *index, const char *set_bytes, uint64_t set) {
+    return word_at(set_bytes + CHECKSUM_AT) == set_checksum(index, set_bytes, set);
+}
+
+void directory_mark_changed(directory *index, size_t page, size_t count) {
+    for (; count > 0; page++, count--) {
+        index->changed_count += !index->changed[page];
+        index->changed[page] = true;
+    }
+}
+
+static void set_seal(directory *index, uint64_t set) {
+    char *bytes = set_at(index, set);
+    integer_store(bytes + CHECKSUM_AT, set_checksum(index, bytes, set), 8);
+    directory_mark_changed(index, set * SET_SIZE / index->page_size, 1);
+}
+
+/* The arenas go on counting its records, until collection finds that nothing points to them. */
+static void set_forget(directory *index, uint64_t set) {
+    metric_add(&damaged, 1);
+    for (size_t way = 0; way < SET_WAYS; way++)
+        tag_table_put(&index->tags, set, way, 0, 0);
+    memset(set_at(index, set), 0, SET_SIZE);
+    set_seal(index, set);
+}
+
+/* The file may have changed under the mapping since it was loaded. */
+static bool set_verify(directory *index, uint64_t set) {
+    bool sound = set_is_sound(index, set_at(index, set), set);
+    if (!sound)
+        set_forget(index, set);
+    return sound;
+}
+
+static bool slot_is_within_pool(const directory *index, const slot *it) {
+    pool_shape shape = index->arenas->shape;
+    return it->place / shape.arena_size < shape.arena_count &&
+           it->place % shape.arena_size + record_extent(it->size) <= shape.arena_size;
+}
+
+static slot slot_at(const directory *index, uint64_t set, size_t way) {
+    slot found = slot_decode(set_at(index, set), set, way);
+    found.uses = tag_table_uses(&index->tags, set, way);
+    return found;
+}
+
+static _Atomic uint64_t *total_for(directory *index, const slot *it, uint64_t *amount) {
+    *amount = it->kind == RECORD_VECTOR ? it->shares : it->shares > 0 ? it->size : 0;
+    return it->kind == RECORD_VECTOR ? &index->objects : &index->stored_bytes;
+}
+
+static void count_in(directory *index, const slot *it) {
+    uint64_t amount;
+    _Atomic uint64_t *total = total_for(index, it, &amount);
+    *total += amount;
+    arena_map_gain(index->arenas, it->place, record_extent(it->size));
+    tag_table_put(&index->tags, it->set, it->way, it->tag, it->uses);
+}
+
+static void count_out(directory *index, const slot *it) {
+    uint64_t amount;
+    _Atomic uint64_t *total = total_for(index, it, &amount);
+    *total -= MIN(amount, *total);
+    if (slot_is_within_pool(index, it))
+        arena_map_lose(index->arenas, it->place, record_extent(it->size));
+}
+
+static void write_slot(directory *index, const slot *it) {
+    slot_encode(it, set_at(index, it->set));
+    set_seal(index, it->set);
+}
+
+__attribute__((no_sanitize("thread"))) void directory_touch(const directory *index,
+                                                            const store_key *key) {
+    (void)*(const volatile char *)set_at(index, tag_table_set_of(&index->tags, key));
+}
+
+bool directory_find(directory *index, const store_key *key, record_kind kind, slot *found) {
+    uint64_t set = tag_table_set_of(&index->tags, key);
+    uint32_t ways = tag_table_ways(&index->tags, set, tag_of(key));
+    if (ways == 0 || !set_verify(index, set))
+        return false;
+    for (; ways; ways &= ways - 1) {
+        *found = slot_at(index, set, (size_t)__builtin_ctz(ways));
+        if (found->tag == tag_of(key) && found->remainder == remainder_of(key) &&
+            found->kind == kind && slot_is_within_pool(index, found))
+            return true;
+    }
+    return false;
+}
+
+/* A whole fragment goes last: with it goes a large object, which may be being written. */
+static slot least_used(const directory *index, uint64_t set, const store_key *key) {
+    slot least = {0};
+    unsigned least_rank = UINT32_MAX;
+    for (size_t i = 0; i < SET_WAYS; i++) {
+        slot other = slot_at(index, set, (remainder_of(key) + i) % SET_WAYS);
+        unsigned rank = other.uses + (other.size == FRAGMENT_SIZE ? USES_MOST + 1U : 0);
+        if (rank < least_rank) {
+            least = other;
+            least_rank = rank;
+        }
+    }
+    return least;
+}
+
+void directory_insert(directory *index, const store_key *key, slot added) {
+    added.set = tag_table_set_of(&index->tags, key);
+    added.tag = tag_of(key);
+    added.remainder = remainder_of(key);
+    if (occupied_ways(index, added.set) == 0)
+        memset(set_at(index, added.set), 0, SET_SIZE);
+    else
+        set_verify(index, added.set);
+
+    uint32_t vacant = tag_table_ways(&index->tags, added.set, 0);
+    if (vacant) {
+        added.way = (size_t)__builtin_ctz(vacant);
+    } else {
+        slot victim = least_used(index, added.set, key);
+        count_out(index, &victim);
+        added.way = victim.way;
+        metric_add(&replaced, 1);
+    }
+    count_in(index, &added);
+    write_slot(index, &added);
+}
+
+void directory_update(directory *index, const slot *changed) {
+    slot old = slot_at(index, changed->set, changed->way);
+    count_in(index, changed); /* first, or its arena could seem empty for a moment */
+    count_out(index, &old);
+    write_slot(index, changed);
+}
+
+void directory_replace(directory *index, const slot *found, slot added) {
+    added.set = found->set;
+    added.way = found->way;
+    added.tag = found->tag;
+    added.remainder = found->remainder;
+    directory_update(index, &added);
+}
+
+void directory_remove(directory *index, const slot *found) {
+    count_out(index, found);
+    tag_table_put(&index->tags, found->set, found->way, 0, 0);
+    write_slot(index, &(slot){.set = found->set, .way = found->way});
+}
+
+void directory_sweep(directory *index, uint64_t set, slot_judge *doomed, void *context) {
+    uint32_t ways = occupied_ways(index, set);
+    if (ways == 0 || !set_verify(index, set))
+        return;
+    for (; ways; ways &= ways - 1) {
+        size_t way = (size_t)__builtin_ctz(ways);
+        slot before = slot_decode(set_at(index, set), set, way);
+        slot judged = slot_at(index, set, way);
+        if (!slot_is_within_pool(index, &before) || doomed(&judged, context))
+            directory_remove(index, &before);
+        else if (judged.shares != before.shares || judged.uses != before.uses)
+            directory_update(index, &judged);
+    }
+}
+
+size_t directory_take_changes(directory *index, size_t *page, buffer *out) {
+    while (*page < index->page_count && !index->changed[*page])
+        ++*page;
+    size_t count = 0;
+    while (*page + count < index->page_count && index->changed[*page + count] &&
+           count * index->page_size < RUN_MOST)
+        index->changed[*page + count++] = false;
+
+    index->changed_count -= count;
+    buffer_append(out, span_make(index->sets + *page * index->page_size, count * index->page_size));
+    return count;
+}
+
+static bool is_unshared(slot *judged, void *unused) {
+    (void)unused;
+    return judged->shares == 0;
+}
+
+static void load_set(directory *index, const char *bytes, uint64_t set) {
+    static const char never_written[SET_SIZE];
+    if (memcmp(bytes, never_written, SET_SIZE) == 0)
+        return;
+    if (!set_is_sound(index, bytes, set)) {
+        set_forget(index, set);
+        return;
+    }
+
+    bool has_unshared = false;
+    for (size_t way = 0; way < SET_WAYS; way++) {
+        slot loaded = slot_decode(bytes, set, way);
+        if (loaded.tag != 0 && slot_is_within_pool(index, &loaded)) {
+            count_in(index, &loaded);
+            has_unshared |= loaded.shares == 0;
+        }
+    }
+    if (has_unshared) /* fragments whose writer never finished */
+        directory_sweep(index, set, is_unshared, NULL);
+}
+
+/* Reads the file and not the mapping, which would leave all of it resident. */
+static bool load(directory *index, device *disk, size_t size) {
+    char *chunk = memory_alloc(LOAD_CHUNK);
+    bool readable = true;
+    for (size_t start = 0; readable && start < size; start += LOAD_CHUNK) {
+        size_t part = MIN(LOAD_CHUNK, size - start);
+        readable = disk->methods->read(disk, DEVICE_DIRECTORY, SETS_OFFSET + start, chunk, part);
+        for (size_t at = 0; readable && at < part; at += SET_SIZE)
+            load_set(index, chunk + at, (start + at) / SET_SIZE);
+    }
+    free(chunk);
+    arena_map_guess_ages(index->arenas);
+    return readable;
+}
+
+bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *arenas) {
+    size_t size = arenas->shape.set_count * SET_SIZE;
+    *index = (directory){.arenas = arenas, .salt = salt};
+    index->page_size = (size_t)sysconf(_SC_PAGESIZE);
+    index->page_count = size / index->page_size;
+    index->changed = memory_zeroed(index->page_count, sizeof *index->changed);
+    tag_table_init(&index->tags, arenas->shape.set_count);
+    index->sets = disk->methods->map(disk, SETS_OFFSET, size);
+    return index->sets && load(index, disk, size);
+}
+
+void directory_close(directory *index) {
+    tag_table_free(&index->tags);
+    free(index->changed);
+}

@@ -1,0 +1,72 @@
+/* A pool's directory: where the record with each key lies. It is a set-associative table in a
+ * mapped file, so its cold parts stay on disk. Changes stay in memory until a checkpoint writes the
+ * changed pages. Each set is one sector with a checksum; a damaged one is forgotten.
+ *
+ * Used under the pool's lock, and never by a worker: a page fault may wait for the disk. */
+#pragma once
+
+#include "proxy/store/arena_map.h"
+#include "proxy/store/record.h"
+#include "proxy/store/tag_table.h"
+
+#define SHARES_MOST 255 /* a count that gets here stays here */
+#define REACH_UNIT KIB
+#define REACH_MOST 255
+#define PAYLOAD_MOST (MIB - 1)
+
+typedef struct slot {
+    uint64_t set;
+    size_t way;
+    uint16_t tag;
+    uint32_t remainder; /* more bits of the key */
+
+    record_kind kind;
+    uint64_t place;
+    size_t size;    /* of the payload */
+    uint16_t check; /* see slot_check */
+    uint8_t uses, cost;
+    uint8_t shares; /* a fragment: the alternates that use it; a vector: the alternates in it */
+    uint8_t reach;  /* a vector: how much more to read to get its small body too */
+} slot;
+
+/* Ties a slot to one version of a record. */
+static inline uint16_t slot_check(const record *stored) {
+    return stored->checksum & 0xfff;
+}
+
+typedef struct directory {
+    tag_table tags;
+    arena_map *arenas;
+    uint64_t salt;
+    char *sets;
+    _Atomic uint64_t objects, stored_bytes; /* may be read without the lock */
+
+    size_t page_size, page_count, changed_count;
+    bool *changed; /* for each page */
+} directory;
+
+/* Maps the directory, and reads it once through to fill the tag table and `arenas`. */
+MUST_USE bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *arenas);
+void directory_close(directory *index);
+
+/* Faults in the key's set. Call it before locking, so that others need not wait for that. */
+void directory_touch(const directory *index, const store_key *key);
+
+MUST_USE bool directory_find(directory *index, const store_key *key, record_kind kind, slot *found);
+
+/* Adds a slot for a key that has none. In a full set it replaces the one least used. */
+void directory_insert(directory *index, const store_key *key, slot added);
+
+/* These take a slot that was found under the same hold of the lock. */
+void directory_replace(directory *index, const slot *found, slot added);
+void directory_update(directory *index, const slot *changed);
+void directory_remove(directory *index, const slot *found);
+
+/* Removes those slots of one set that `doomed` picks. It may change the others. */
+typedef bool slot_judge(slot *judged, void *context);
+void directory_sweep(directory *index, uint64_t set, slot_judge *doomed, void *context);
+
+/* Copies the next run of changed pages, from page `*page` on, into `out`, and marks them unchanged.
+ * Returns how many, with `*page` at the first; 0 at the end. */
+size_t directory_take_changes(directory *index, size_t *page, buffer *out);
+void directory_mark_changed(directory *index, size_t page, size_t count);

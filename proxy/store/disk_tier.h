@@ -1,0 +1,71 @@
+/* The workers' side of the disks. Every call returns at once: it asks the tag tables, or queues a
+ * job for a disk's threads. A name's changes all go through one disk's queue, its home, in order.
+ */
+#pragma once
+
+#include "proxy/store/device.h"
+#include "proxy/store/entry.h"
+#include "proxy/store/read_queue.h"
+
+typedef struct disk_tier disk_tier;
+
+/* Takes over the devices, and gives `owner` the secret of the store that they hold, if any. */
+disk_tier *disk_tier_open(store *owner, const store_options *options, device *const *devices);
+void disk_tier_close(disk_tier *disk);
+
+store_totals disk_tier_totals(disk_tier *disk);
+void disk_tier_write_metrics(disk_tier *disk, buffer *out);
+
+/* Waits, briefly, for the writes that are queued. */
+void disk_tier_settle(disk_tier *disk);
+
+/* ---- Reading (disk_reads.c) ---- */
+
+/* False means that no disk has a record with this key. */
+bool disk_tier_may_hold(const disk_tier *disk, const store_key *key);
+
+/* Starts to read a name's vector, and will answer through names_loaded. Ask `may_find` first. */
+bool disk_tier_may_find(disk_tier *disk, const store_key *key);
+void disk_tier_load(disk_tier *disk, entry *placeholder);
+
+/* Counts a hit towards keeping the entry's records. */
+void disk_tier_credit(disk_tier *disk, entry *hit);
+
+/* Its last three fields are under the object's lock. Whoever started it frees it once it is done,
+ * or else clears `waiter` and forgets it. */
+typedef struct fragment_read {
+    read_job job;
+    store_object *object;
+    store_key key;
+    size_t index, size;
+
+    task *waiter;
+    bool done;
+    block *result; /* NULL if the fragment is lost */
+} fragment_read;
+
+/* Under the object's lock. NULL if the disk hangs. */
+fragment_read *disk_tier_read(disk_tier *disk, store_object *object, size_t index, task *waiter);
+
+/* ---- Writing (disk_writes.c) ---- */
+
+typedef enum disk_pace { DISK_READY, DISK_BUSY, DISK_UNUSABLE } disk_pace;
+
+/* Both are about the home of this name key. */
+disk_pace disk_tier_pace(disk_tier *disk, const store_key *name);
+uint64_t disk_tier_largest_object(disk_tier *disk, const store_key *name);
+
+/* Under the object's lock. The first answers through object_fragment_stored. */
+void disk_tier_write_fragment(disk_tier *disk, store_object *object, size_t index);
+void disk_tier_pin(disk_tier *disk, const store_key *keys, size_t count, bool being_written);
+void disk_tier_unpin(disk_tier *disk, store_object *object, size_t count);
+
+/* Under the name's lock. Holds `changed`, and so keeps it findable, until the disk agrees with it.
+ * `written`, unless NULL, is the first alternate's body with its last fragment still to write. */
+void disk_tier_write_vector(disk_tier *disk, entry *changed, store_object *written);
+
+/* Queues the emptying of every disk, then counts up the store's generation. */
+void disk_tier_clear(disk_tier *disk, _Atomic uint64_t *generation);
+
+span disk_tier_note(const disk_tier *disk);
+void disk_tier_sync(disk_tier *disk, const span *note, store_synced *done, void *context);

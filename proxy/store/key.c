@@ -1,0 +1,32 @@
+#include "proxy/store/key.h"
+
+#include "base/memory.h"
+
+#include <openssl/evp.h>
+#include <xxhash.h>
+
+store_key key_of_name(const key_secret *secret, span name) {
+    XXH128_canonical_t digest;
+    XXH128_canonicalFromHash(
+        &digest,
+        XXH3_128bits_withSecret(name.data, name.size, secret->for_names, sizeof secret->for_names));
+    store_key key;
+    memcpy(key.bytes, digest.digest, sizeof key.bytes);
+    return key;
+}
+
+store_key key_of_fragment(const key_secret *secret, const store_key *previous, span bytes) {
+    uint8_t digest[EVP_MAX_MD_SIZE];
+    EVP_MD_CTX *context = memory_checked(EVP_MD_CTX_new());
+    bool digested =
+        EVP_DigestInit_ex(context, EVP_sha256(), NULL) &&
+        EVP_DigestUpdate(context, previous ? previous : &secret->chain_start, sizeof(store_key)) &&
+        EVP_DigestUpdate(context, bytes.data, bytes.size) &&
+        EVP_DigestFinal_ex(context, digest, NULL);
+    ASSERT(digested);
+    EVP_MD_CTX_free(context);
+
+    store_key key;
+    memcpy(key.bytes, digest, sizeof key.bytes);
+    return key;
+}

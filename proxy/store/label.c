@@ -1,0 +1,111 @@
+#include "proxy/store/label.h"
+
+#include "base/cursor.h"
+#include "base/memory.h"
+#include "proxy/store/store.h"
+
+#include <xxhash.h>
+
+#define MAGIC SPAN("tlsfarm objects\n")
+#define CHECKSUM_SIZE 8
+
+#define ARENAS_LEAST 12
+#define SLOTS_PER_OBJECT 2 /* its vector and its body */
+#define SETS_MULTIPLE (64 * KIB / SET_SIZE)
+
+/* Four whole fragments with their headers; in a small pool, one. */
+#define ARENA_SIZE (4 * FRAGMENT_SIZE + 4 * KIB)
+#define SMALL_ARENA_SIZE (FRAGMENT_SIZE + 4 * KIB)
+#define SMALL_POOL_BELOW (64 * MIB)
+
+pool_shape pool_shape_for(uint64_t size_bytes, uint64_t average_object_bytes) {
+    uint64_t sets = size_bytes / average_object_bytes * SLOTS_PER_OBJECT / SET_WAYS;
+    pool_shape shape = {
+        .arena_size = size_bytes < SMALL_POOL_BELOW ? SMALL_ARENA_SIZE : ARENA_SIZE,
+        .set_count = (sets / SETS_MULTIPLE + 1) * SETS_MULTIPLE,
+    };
+    uint64_t directory_bytes = SETS_OFFSET + shape.set_count * SET_SIZE;
+    uint64_t left = size_bytes - MIN(size_bytes, directory_bytes);
+    shape.arena_count = MAX(left / shape.arena_size, ARENAS_LEAST);
+    return shape;
+}
+
+/* The label's numbers, in the order that they lie on disk. */
+#define LABEL_NUMBERS(label)                                                                       \
+    {                                                                                              \
+        &(label)->serial, &(label)->shape.arena_size, &(label)->shape.arena_count,                 \
+            &(label)->shape.set_count, &(label)->id, &(label)->team.serial, &(label)->team.id,     \
+            &(label)->team.size, &(label)->note_serial                                             \
+    }
+
+static label_status decode(span bytes, pool_label *label) {
+    cursor at = cursor_over(bytes);
+    if (!span_equal(cursor_bytes(&at, MAGIC.size), MAGIC))
+        return LABEL_ABSENT;
+    if (cursor_integer(&at, 4) != STORE_FORMAT_VERSION)
+        return LABEL_OTHER_VERSION;
+
+    uint64_t *numbers[] = LABEL_NUMBERS(label);
+    for (size_t i = 0; i < COUNT_OF(numbers); i++)
+        *numbers[i] = cursor_integer(&at, 8);
+    span secret = cursor_bytes(&at, sizeof label->secret);
+    span note = cursor_vector(&at, 4);
+    uint64_t checksum = XXH3_64bits(bytes.data, bytes.size - at.rest.size);
+    if (cursor_integer(&at, CHECKSUM_SIZE) != checksum || at.failed || note.size > STORE_NOTE_MOST)
+        return LABEL_DAMAGED;
+
+    memcpy(&label->secret, secret.data, secret.size);
+    buffer_append(&label->note, note);
+    return LABEL_FOUND;
+}
+
+label_status label_read(device *disk, pool_label *label) {
+    label_status best = LABEL_ABSENT;
+    char *bytes = memory_alloc(LABEL_ROOM);
+    for (size_t copy = 0; copy < 2; copy++) {
+        pool_label read = {0};
+        label_status status = LABEL_ABSENT;
+        if (disk->methods->read(disk, DEVICE_DIRECTORY, copy * LABEL_ROOM, bytes, LABEL_ROOM))
+            status = decode(span_make(bytes, LABEL_ROOM), &read);
+
+        if (status == LABEL_FOUND && read.serial > label->serial) {
+            label_free(label);
+            *label = read;
+            read.note = (buffer){0};
+        }
+        if (status == LABEL_FOUND || best == LABEL_ABSENT)
+            best = status;
+        label_free(&read);
+    }
+    memory_free_secret(bytes, LABEL_ROOM);
+    return best;
+}
+
+bool label_write(device *disk, pool_label *label) {
+    label->serial++;
+    buffer out = {0};
+    buffer_reserve(&out, KIB + buffer_size(&label->note)); /* growing would strew the secret */
+    buffer_append(&out, MAGIC);
+    buffer_append_integer(&out, STORE_FORMAT_VERSION, 4);
+    uint64_t *numbers[] = LABEL_NUMBERS(label);
+    for (size_t i = 0; i < COUNT_OF(numbers); i++)
+        buffer_append_integer(&out, *numbers[i], 8);
+    buffer_append(&out, span_make(&label->secret, sizeof label->secret));
+    buffer_append_integer(&out, buffer_size(&label->note), 4);
+    buffer_append(&out, buffer_span(&label->note));
+    buffer_append_integer(&out, XXH3_64bits(out.block, buffer_size(&out)), CHECKSUM_SIZE);
+
+    bool written = true;
+    for (size_t copy = 0; written && copy < 2; copy++)
+        written =
+            disk->methods->write(disk, DEVICE_DIRECTORY, copy * LABEL_ROOM, buffer_span(&out)) &&
+            disk->methods->sync(disk, DEVICE_DIRECTORY);
+    explicit_bzero(out.block, buffer_size(&out));
+    buffer_free(&out);
+    return written;
+}
+
+void label_free(pool_label *label) {
+    buffer_free(&label->note);
+    explicit_bzero(label, sizeof *label);
+}

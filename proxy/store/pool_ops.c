@@ -1,0 +1,193 @@
+#include "proxy/store/pool_ops.h"
+
+static slot append(pool *space, stream_kind kind, const record *made) {
+    return (slot){.kind = made->kind,
+                  .place = pool_append(space, kind, made),
+                  .size = made->payload.size,
+                  .check = slot_check(made)};
+}
+
+static void append_fragment(pool *space, stream_kind kind, const store_key *key, span bytes) {
+    record made = record_make(RECORD_FRAGMENT, key, bytes, space->label.id);
+    pool_lock(space);
+    directory_insert(&space->index, key, append(space, kind, &made));
+    pool_unlock(space);
+}
+
+/* Being stored again counts as a use, or an old copy might go just after a new name came to it. */
+static bool reuse_fragment(pool_set *set, const store_key *key) {
+    bool exists = pool_set_has_fragment(set, key);
+    if (exists)
+        pool_set_credit(set, key);
+    return exists;
+}
+
+bool pool_put_fragment(collector *sweeper, const store_key *key, span bytes) {
+    if (reuse_fragment(sweeper->set, key))
+        return true;
+    stream_kind kind = pool_stream_for(bytes.size);
+    if (!collector_make_room(sweeper, kind, record_extent(bytes.size)))
+        return false;
+    append_fragment(sweeper->space, kind, key, bytes);
+    return true;
+}
+
+static bool has_body(const pool_set *set, const vector_item *item) {
+    for (size_t i = 0; i < fragment_count(item->size); i++)
+        if (!pool_set_may_hold(set, &item->keys[i]))
+            return false;
+    return true;
+}
+
+/* Leaves the alternates that can be stored. With `has_neighbour`, the first body is yet to come. */
+static void select_storable(const collector *sweeper, vector_record *vector, bool has_neighbour) {
+    size_t count = 0;
+    for (size_t i = 0; i < vector->count; i++)
+        if ((i == 0 && has_neighbour) || has_body(sweeper->set, &vector->items[i]))
+            vector->items[count++] = vector->items[i];
+    vector->count = count;
+
+    size_t most = MIN(sweeper->space->arenas.shape.arena_size - RECORD_HEADER_SIZE, PAYLOAD_MOST);
+    while (vector->count > 0 && vector_size(vector) > most)
+        vector->count--;
+}
+
+static void append_vector(pool *space, const store_key *key, const vector_record *vector,
+                          size_t neighbour_size) {
+    buffer payload = {0};
+    vector_encode(vector, &payload);
+    record made = record_make(RECORD_VECTOR, key, buffer_span(&payload), space->label.id);
+
+    pool_lock(space);
+    slot added = append(space, STREAM_MIXED, &made), old;
+    added.shares = (uint8_t)vector->count;
+    added.cost = vector->items[0].cost;
+    if (neighbour_size > 0)
+        added.reach = (uint8_t)((record_extent(neighbour_size) + REACH_UNIT - 1) / REACH_UNIT);
+    if (directory_find(&space->index, key, RECORD_VECTOR, &old)) {
+        added.uses = old.uses;
+        directory_replace(&space->index, &old, added);
+    } else {
+        directory_insert(&space->index, key, added);
+    }
+    pool_unlock(space);
+    buffer_free(&payload);
+}
+
+static void remove_vector(pool *space, const store_key *key) {
+    slot old;
+    if (pool_lock_slot(space, key, RECORD_VECTOR, &old)) {
+        directory_remove(&space->index, &old);
+        pool_unlock(space);
+    }
+}
+
+static void each_only_in(const vector_record *vector, const vector_record *other, pool_set *set,
+                         void (*act)(pool_set *, const vector_item *)) {
+    for (size_t i = 0; i < vector->count; i++) {
+        bool in_both = false;
+        for (size_t k = 0; k < other->count; k++)
+            in_both |= other->items[k].identity == vector->items[i].identity;
+        if (!in_both)
+            act(set, &vector->items[i]);
+    }
+}
+
+/* With room made, so that no collection comes between reading the old vector and replacing it. */
+static void replace_vector(collector *sweeper, const store_key *key, const vector_record *vector,
+                           span neighbour) {
+    pool *space = sweeper->space;
+    vector_record old;
+    pool_record read;
+    bool had_old = pool_read(space, key, RECORD_VECTOR, &read);
+    if (!had_old || !vector_decode(read.found.payload, &old))
+        old.count = 0;
+
+    if (vector->count == 0)
+        remove_vector(space, key);
+    else
+        append_vector(space, key, vector, neighbour.size);
+    if (vector->count > 0 && neighbour.size > 0)
+        append_fragment(space, STREAM_MIXED, vector->items[0].keys, neighbour);
+
+    /* In this order a body that was collected and has come back is not counted out for the old
+     * vector, which never counted it in. */
+    each_only_in(&old, vector, sweeper->set, pool_set_unshare);
+    each_only_in(vector, &old, sweeper->set, pool_set_share);
+    each_only_in(&old, vector, sweeper->set, pool_set_tidy);
+    if (had_old)
+        block_release(read.holder);
+}
+
+/* `neighbour`, unless empty, is the whole first body, to be written right behind the vector. */
+static bool write_vector(collector *sweeper, const store_key *key, const vector_record *wanted,
+                         span neighbour) {
+    vector_record vector = *wanted;
+    select_storable(sweeper, &vector, neighbour.size > 0);
+    size_t extent = record_extent(vector_size(&vector));
+    if (neighbour.size > 0)
+        extent += record_extent(neighbour.size);
+    if (vector.count > 0 && !collector_make_room(sweeper, STREAM_MIXED, extent))
+        vector.count = 0;
+    replace_vector(sweeper, key, &vector, neighbour);
+    return vector.count > 0;
+}
+
+bool pool_put_vector(collector *sweeper, const store_key *key, const vector_record *vector,
+                     span tail) {
+    if (tail.size == 0)
+        return write_vector(sweeper, key, vector, tail);
+
+    pool_set *set = sweeper->set;
+    size_t count = fragment_count(vector->items[0].size);
+    const store_key *tail_key = &vector->items[0].keys[count - 1];
+    bool is_small = count == 1 && record_extent(vector_size(vector)) + record_extent(tail.size) <=
+                                      REACH_MOST * REACH_UNIT;
+    if (is_small && !pool_set_has_fragment(set, tail_key))
+        return write_vector(sweeper, key, vector, tail);
+
+    pin_table_add(&set->pins, tail_key, 1, true);
+    bool stored = pool_put_fragment(sweeper, tail_key, tail);
+    stored &= write_vector(sweeper, key, vector, SPAN(""));
+    pool_set_unpin(set, tail_key, 1);
+    return stored;
+}
+
+/* A slot has too little of its key to ask the pins, so with any pin about, fragments are only
+ * unshared. Collection then drops those that are not pinned. */
+static bool is_cleared(slot *judged, void *context) {
+    const bool *has_pins = context;
+    judged->shares = 0;
+    return judged->kind == RECORD_VECTOR || !*has_pins;
+}
+
+void pool_clear(collector *sweeper) {
+    bool has_pins = !pin_table_is_empty(&sweeper->set->pins);
+    pool_sweep(sweeper->space, is_cleared, &has_pins);
+}
+
+static bool find_neighbour(const pool *space, const vector_record *vector,
+                           const pool_record *read) {
+    const vector_item *first = &vector->items[0];
+    record next;
+    bool found = fragment_count(first->size) == 1 && record_parse(read->after, &next) &&
+                 next.kind == RECORD_FRAGMENT && key_equal(&next.key, first->keys) &&
+                 next.payload.size == first->size && record_is_sound(&next, space->label.id);
+    if (found)
+        read->holder->data += next.payload.data - read->holder->data;
+    return found;
+}
+
+bool pool_load_vector(pool *space, const store_key *key, span name, loaded_vector *loaded) {
+    pool_record read;
+    if (!pool_read(space, key, RECORD_VECTOR, &read))
+        return false;
+    if (!vector_decode(read.found.payload, &loaded->vector) ||
+        !span_equal(loaded->vector.name, name)) {
+        block_release(read.holder);
+        return false;
+    }
+    loaded->holder = read.holder;
+    loaded->has_first_body = find_neighbour(space, &loaded->vector, &read);
+    return true;
+}

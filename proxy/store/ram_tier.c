@@ -1,0 +1,103 @@
+#include "proxy/store/ram_tier.h"
+
+#include "base/metrics.h"
+#include "proxy/store/entry.h"
+
+METRIC_COUNTER(evictions, METRICS_PROXY, "tlsfarm_store_memory_evictions_total",
+               "Names dropped from memory to make room.");
+
+#define TYPICAL_ENTRY_BYTES (2 * KIB)
+
+void ram_tier_init(ram_tier *tier, uint64_t budget_bytes) {
+    *tier = (ram_tier){.budget_bytes = budget_bytes};
+    pthread_mutex_init(&tier->lock, NULL);
+    s3fifo_init(&tier->policy, MIN(budget_bytes / TYPICAL_ENTRY_BYTES, 16 * MIB));
+}
+
+void ram_tier_free(ram_tier *tier) {
+    s3fifo_free(&tier->policy);
+    pthread_mutex_destroy(&tier->lock);
+}
+
+static void count_in(ram_tier *tier, entry *added) {
+    entry_hold(added);
+    atomic_store_explicit(&added->in_ram_tier, true, memory_order_relaxed);
+    tier->totals.objects += added->vector.count;
+    for (size_t i = 0; i < added->vector.count; i++)
+        if (added->alternates[i].object->ram_tier_shares++ == 0)
+            tier->totals.stored_bytes += added->alternates[i].size;
+}
+
+/* The caller releases the entry once it has unlocked. */
+static void count_out(ram_tier *tier, entry *gone) {
+    atomic_store_explicit(&gone->in_ram_tier, false, memory_order_relaxed);
+    tier->totals.objects -= gone->vector.count;
+    for (size_t i = 0; i < gone->vector.count; i++)
+        if (--gone->alternates[i].object->ram_tier_shares == 0)
+            tier->totals.stored_bytes -= gone->alternates[i].size;
+}
+
+static bool evict_one(ram_tier *tier) {
+    pthread_mutex_lock(&tier->lock);
+    s3fifo_item *item = s3fifo_evict(&tier->policy);
+    entry *victim = item ? CONTAINER_OF(item, entry, rank) : NULL;
+    if (victim)
+        count_out(tier, victim);
+    pthread_mutex_unlock(&tier->lock);
+
+    entry_release(victim);
+    return victim != NULL;
+}
+
+bool ram_tier_make_room(ram_tier *tier, uint64_t bytes) {
+    while (atomic_load_explicit(&tier->used_bytes, memory_order_relaxed) + bytes >
+           tier->budget_bytes) {
+        if (!evict_one(tier))
+            return false;
+        metric_add(&evictions, 1);
+    }
+    return true;
+}
+
+void ram_tier_admit(ram_tier *tier, entry *added, entry *old) {
+    pthread_mutex_lock(&tier->lock);
+    bool enters = added->vector.count > 0 && !added->in_ram_tier && entry_is_current(added);
+    bool leaves = old && old->in_ram_tier;
+    if (enters && leaves)
+        s3fifo_replace(&tier->policy, &old->rank, &added->rank);
+    else if (enters)
+        s3fifo_insert(&tier->policy, &added->rank);
+    else if (leaves)
+        s3fifo_remove(&tier->policy, &old->rank);
+
+    if (enters)
+        count_in(tier, added);
+    if (leaves)
+        count_out(tier, old);
+    pthread_mutex_unlock(&tier->lock);
+
+    if (leaves)
+        entry_release(old);
+}
+
+void ram_tier_empty(ram_tier *tier) {
+    pthread_mutex_lock(&tier->lock);
+    size_t count = tier->policy.count;
+    entry **gone = memory_zeroed(count + 1, sizeof *gone);
+    for (size_t i = 0; i < count; i++) {
+        gone[i] = CONTAINER_OF(s3fifo_evict(&tier->policy), entry, rank);
+        count_out(tier, gone[i]);
+    }
+    pthread_mutex_unlock(&tier->lock);
+
+    for (size_t i = 0; i < count; i++)
+        entry_release(gone[i]);
+    free(gone);
+}
+
+store_totals ram_tier_totals(ram_tier *tier) {
+    pthread_mutex_lock(&tier->lock);
+    store_totals totals = tier->totals;
+    pthread_mutex_unlock(&tier->lock);
+    return totals;
+}

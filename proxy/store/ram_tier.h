@@ -1,0 +1,42 @@
+/* The RAM tier: holds popular entries, and through them their bodies, within the memory budget.
+ * Memory is charged while it is allocated, whoever holds it, so fills in progress and slow readers
+ * count against the budget and a shared body counts once. Any thread, holding no other lock. */
+#pragma once
+
+#include "proxy/store/s3fifo.h"
+#include "proxy/store/store.h"
+
+#include <pthread.h>
+
+typedef struct entry entry;
+
+typedef struct ram_tier {
+    uint64_t budget_bytes;
+    _Atomic uint64_t used_bytes;
+
+    pthread_mutex_t lock;
+    s3fifo policy;
+    store_totals totals;
+} ram_tier;
+
+void ram_tier_init(ram_tier *tier, uint64_t budget_bytes);
+void ram_tier_free(ram_tier *tier);
+
+/* These two take no lock. */
+static inline void ram_tier_charge(ram_tier *tier, uint64_t bytes) {
+    atomic_fetch_add_explicit(&tier->used_bytes, bytes, memory_order_relaxed);
+}
+
+static inline void ram_tier_refund(ram_tier *tier, uint64_t bytes) {
+    atomic_fetch_sub_explicit(&tier->used_bytes, bytes, memory_order_relaxed);
+}
+
+/* Evicts until `bytes` more would fit. False if that is not enough. */
+bool ram_tier_make_room(ram_tier *tier, uint64_t bytes);
+
+/* Takes in `added`, unless it is empty or already outdated, and lets `old` go. `added` inherits its
+ * popularity. `old` may be NULL. */
+void ram_tier_admit(ram_tier *tier, entry *added, entry *old);
+
+void ram_tier_empty(ram_tier *tier);
+store_totals ram_tier_totals(ram_tier *tier);

@@ -1,0 +1,30 @@
+/* What the files of this folder share of a store.
+ *
+ * Locks are taken in this order: a slice of `names`, a slice of `bodies`, an object, then either a
+ * disk's queue or the pins. The RAM tier's lock is never held with another. */
+#pragma once
+
+#include "proxy/store/open_directory.h"
+#include "proxy/store/ram_tier.h"
+#include "proxy/store/store.h"
+
+struct store {
+    key_secret secret;
+    struct disk_tier *disk; /* NULL in memory alone */
+
+    /* store_clear counts this up, which outdates every entry at once. */
+    _Atomic uint64_t generation;
+
+    uint64_t largest_in_memory;   /* a body that only memory would keep */
+    uint64_t largest_beside_disk; /* a body that memory keeps though a disk has it */
+    uint64_t largest_object;
+
+    open_directory names;  /* of entries */
+    open_directory bodies; /* of whole objects */
+    ram_tier ram;
+};
+
+/* store_open, on devices that the caller made: one for each of the options' paths. Takes them
+ * over. */
+struct device;
+store *store_open_on(const store_options *options, struct device *const *devices);

@@ -1,0 +1,43 @@
+/* The resident part of a pool's index: for each slot of the directory, 16 bits of its key and its
+ * use counter. It answers nearly every miss by itself, from one cache line.
+ *
+ * Any thread may ask and credit, with no lock. The rest is called under the pool's lock. */
+#pragma once
+
+#include "proxy/store/label.h"
+
+#include <stdatomic.h>
+
+#define USES_MOST 7
+
+typedef struct tag_table {
+    uint64_t set_count;
+    _Atomic uint16_t *tags; /* 0 for an empty slot */
+    _Atomic uint8_t *uses;
+    uint64_t occupied;
+    _Atomic int64_t uses_sum; /* races make it drift; scaling recounts it */
+} tag_table;
+
+void tag_table_init(tag_table *table, uint64_t set_count);
+void tag_table_free(tag_table *table);
+uint64_t tag_table_bytes(const tag_table *table);
+
+uint64_t tag_table_set_of(const tag_table *table, const store_key *key);
+uint16_t tag_of(const store_key *key);
+
+/* A bit for each way of the set that has this tag. */
+uint32_t tag_table_ways(const tag_table *table, uint64_t set, uint16_t tag);
+
+bool tag_table_may_hold(const tag_table *table, const store_key *key);
+
+/* Counts one use. */
+void tag_table_credit(tag_table *table, const store_key *key);
+
+uint8_t tag_table_uses(const tag_table *table, uint64_t set, size_t way);
+
+/* Tag 0, with no uses, empties the slot. */
+void tag_table_put(tag_table *table, uint64_t set, size_t way, uint16_t tag, uint8_t uses);
+
+/* Once the counters' sum has passed half its maximum, lowers each by one, so that they go on
+ * telling popular from very popular. By one thread; it needs no lock. */
+void tag_table_scale(tag_table *table, uint64_t occupied);

@@ -1,0 +1,42 @@
+/* The thread that writes one pool. It runs jobs in order and, between them, collection and
+ * checkpoints. Any thread may submit. */
+#pragma once
+
+#include "proxy/store/collector.h"
+
+typedef struct write_queue write_queue;
+typedef struct write_job write_job;
+
+struct write_job {
+    list link;
+    size_t weight; /* the memory that it keeps until it has run */
+
+    /* `synced`, if it is set, follows `run` and a checkpoint that is made for it. Whichever is
+     * called last frees the job. */
+    void (*run)(write_job *self, write_queue *queue);
+    void (*synced)(write_job *self, bool durable);
+};
+
+struct write_queue {
+    collector sweeper;
+    uint64_t sync_interval_ms;
+    pthread_t thread;
+
+    pthread_mutex_t lock;
+    pthread_cond_t wanted;
+    list jobs;
+    bool stopping;
+
+    atomic_size_t backlog_bytes;
+    _Atomic uint64_t submitted, finished;
+    _Atomic uint64_t busy_since_ms; /* on its present step; 0 while it waits for work */
+};
+
+void write_queue_start(write_queue *queue, pool_set *set, pool *space,
+                       const store_options *options);
+
+/* Runs the jobs that are left and makes a last checkpoint. */
+void write_queue_stop(write_queue *queue);
+
+void write_queue_submit(write_queue *queue, write_job *job);
+bool write_queue_hangs(const write_queue *queue);

@@ -1,0 +1,282 @@
+/* Writes a body: fills a block, gives it its key when the next byte arrives and hands it to the
+ * disk. The last block goes to the disk with the vector, so that the two lie side by side. */
+#include "base/metrics.h"
+#include "base/random.h"
+#include "proxy/store/disk_tier.h"
+#include "proxy/store/names.h"
+#include "proxy/store/worth.h"
+
+#define FIRST_BLOCK_SIZE (16 * KIB) /* for a body of unknown size */
+#define WINDOW_FRAGMENTS 4          /* held for a body that memory does not keep */
+#define DISK_RETRY_MS 5
+
+typedef enum write_outcome {
+    WRITE_KEPT,
+    WRITE_TOO_LARGE,
+    WRITE_NO_ROOM,
+    WRITE_DECLINED,
+    WRITE_ABORTED,
+} write_outcome;
+
+static const char *const outcome_names[] = {"kept", "too_large", "no_room", "declined", "aborted"};
+METRIC_COUNTER_BY(writes, METRICS_PROXY, "tlsfarm_store_writes_total",
+                  "Bodies offered to the store, by what became of them.", "outcome", outcome_names);
+
+struct store_writer {
+    store_object *object;
+    span name;
+    uint64_t declared_size, written;
+    uint64_t largest_in_memory, largest_on_disk;
+
+    block *filling; /* the object's last block */
+    store_key last_key;
+    task *producer;
+    timer retry;
+    char name_room[];
+};
+
+static void retry(timer *self) {
+    task_defer(CONTAINER_OF(self, store_writer, retry)->producer);
+}
+
+store_writer *store_writer_open(store *objects, span name, uint64_t size, task *producer) {
+    store_key key = key_of_name(&objects->secret, name);
+    uint64_t least = size == STORE_SIZE_UNKNOWN ? 0 : size;
+    uint64_t on_disk = objects->disk ? disk_tier_largest_object(objects->disk, &key) : 0;
+    on_disk = MIN(on_disk, objects->largest_object);
+    bool to_disk = on_disk > 0 && least <= on_disk;
+
+    /* Memory takes less of what a disk can take, unless the body may outgrow the disk first. */
+    uint64_t in_memory = to_disk && on_disk >= objects->largest_in_memory
+                             ? objects->largest_beside_disk
+                             : objects->largest_in_memory;
+    if (!to_disk && least > in_memory) {
+        metric_add_at(&writes, WRITE_TOO_LARGE, 1);
+        return NULL;
+    }
+
+    store_writer *writer = memory_alloc(sizeof *writer + name.size);
+    *writer = (store_writer){
+        .object = object_create(objects, &key),
+        .name = {writer->name_room, name.size},
+        .declared_size = size,
+        .largest_in_memory = in_memory,
+        .largest_on_disk = on_disk,
+        .producer = producer,
+    };
+    memcpy(writer->name_room, name.data, name.size);
+    timer_init(&writer->retry, producer->events, retry);
+    writer->object->to_disk = to_disk;
+    writer->object->to_memory = least <= in_memory;
+    writer->object->has_writer = true;
+    return writer;
+}
+
+store_object *store_writer_object(store_writer *writer) {
+    return writer->object;
+}
+
+static bool is_passing(const store_object *object) {
+    return !object->to_memory && !object->to_disk;
+}
+
+/* Bytes in the block that is being filled. */
+static size_t filled(const store_writer *writer) {
+    size_t count = writer->object->count;
+    return count ? (size_t)(writer->written - (count - 1) * FRAGMENT_SIZE) : 0;
+}
+
+/* Gives the block that is being filled its key, unless the object is only passing through. */
+static void seal(store_writer *writer) {
+    store_object *object = writer->object;
+    pthread_mutex_lock(&object->lock);
+    bool needs_key = !is_passing(object) && object->keyed < object->count;
+    pthread_mutex_unlock(&object->lock);
+    if (!needs_key)
+        return;
+
+    writer->last_key =
+        key_of_fragment(&object->owner->secret, object->count > 1 ? &writer->last_key : NULL,
+                        span_make(writer->filling->data, filled(writer)));
+    pthread_mutex_lock(&object->lock);
+    object->keys[object->keyed++] = writer->last_key;
+    pthread_mutex_unlock(&object->lock);
+}
+
+/* Whether another fragment may begin now. If not, the producer will run again. */
+static bool may_begin_fragment(store_writer *writer) {
+    store_object *object = writer->object;
+    disk_tier *disk = object->owner->disk;
+    disk_pace pace = disk ? disk_tier_pace(disk, &object->home) : DISK_UNUSABLE;
+
+    pthread_mutex_lock(&object->lock);
+    if (object->to_disk && pace == DISK_UNUSABLE) {
+        object->to_disk = false;
+        object_drop_blocks(object);
+    }
+    bool disk_is_busy = object->to_disk && pace == DISK_BUSY;
+    bool window_is_full = !object->to_memory && object->count - object->dropped >= WINDOW_FRAGMENTS;
+    bool waits_for_disk = object->to_disk && (disk_is_busy || window_is_full);
+    object->stalled_writer = window_is_full ? writer->producer : NULL;
+    pthread_mutex_unlock(&object->lock);
+
+    /* A disk that hangs wakes nobody, so look again until it proves unusable. */
+    if (waits_for_disk)
+        timer_set(&writer->retry, disk_is_busy ? DISK_RETRY_MS : 100 * DISK_RETRY_MS);
+    return !disk_is_busy && !window_is_full;
+}
+
+/* A block for the object, counted against the budget as long as that has room for the object. */
+static block *allocate(store_writer *writer, size_t capacity, size_t charge) {
+    store_object *object = writer->object;
+    bool fits = object->to_memory && ram_tier_make_room(&object->owner->ram, charge);
+    pthread_mutex_lock(&object->lock);
+    if (fits)
+        object_charge(object, charge);
+    else
+        object_leave_memory(object);
+    pthread_mutex_unlock(&object->lock);
+    return block_create(capacity);
+}
+
+static void begin_fragment(store_writer *writer, size_t coming) {
+    store_object *object = writer->object;
+    seal(writer);
+
+    uint64_t wanted = writer->declared_size - writer->written;
+    if (writer->declared_size == STORE_SIZE_UNKNOWN && object->count == 0)
+        wanted = MAX(coming, FIRST_BLOCK_SIZE);
+    size_t capacity = MIN(wanted, FRAGMENT_SIZE);
+    block *full = writer->filling;
+    writer->filling = allocate(writer, capacity, sizeof(block) + capacity);
+
+    pthread_mutex_lock(&object->lock);
+    object_reserve_fragments(object, object->count + 1);
+    object->blocks[object->count++] = writer->filling;
+    object_update_pins(object);
+    if (full && object->to_disk)
+        disk_tier_write_fragment(object->owner->disk, object, object->count - 2);
+    object_drop_blocks(object);
+    pthread_mutex_unlock(&object->lock);
+}
+
+/* Readers may be inside the block, so it is copied and not moved. */
+static void replace_block(store_writer *writer, block *resized) {
+    store_object *object = writer->object;
+    memcpy(resized->data, writer->filling->data, filled(writer));
+    pthread_mutex_lock(&object->lock);
+    object->blocks[object->count - 1] = resized;
+    pthread_mutex_unlock(&object->lock);
+    block_release(writer->filling);
+    writer->filling = resized;
+}
+
+static void grow_block(store_writer *writer) {
+    size_t capacity = MIN(4 * writer->filling->capacity, FRAGMENT_SIZE);
+    replace_block(writer, allocate(writer, capacity, capacity - writer->filling->capacity));
+}
+
+static void shrink_block(store_writer *writer) {
+    store_object *object = writer->object;
+    size_t spare = writer->filling ? writer->filling->capacity - filled(writer) : 0;
+    if (spare == 0 || !object->to_memory)
+        return;
+    replace_block(writer, block_create(filled(writer)));
+    object->charged_bytes -= spare;
+    ram_tier_refund(&object->owner->ram, spare);
+}
+
+/* Shows the readers what has been written, and applies the limits on size. */
+static void announce(store_writer *writer) {
+    store_object *object = writer->object;
+    pthread_mutex_lock(&object->lock);
+
+    /* The byte that completes a body waits for the commit: whoever has it may ask again at once. */
+    object->size = writer->written - (writer->written == writer->declared_size);
+    if (writer->written > writer->largest_on_disk)
+        object->to_disk = false;
+    if (object->to_memory && writer->written > writer->largest_in_memory)
+        object_leave_memory(object);
+    object_wake_readers(object);
+    pthread_mutex_unlock(&object->lock);
+}
+
+size_t store_writer_write(store_writer *writer, span bytes) {
+    ASSERT(bytes.size <= writer->declared_size - writer->written);
+    span rest = bytes;
+    while (rest.size > 0) {
+        if (writer->written % FRAGMENT_SIZE == 0) {
+            if (!may_begin_fragment(writer))
+                break;
+            begin_fragment(writer, rest.size);
+        } else if (filled(writer) == writer->filling->capacity) {
+            grow_block(writer);
+        }
+        span part = span_first(rest, writer->filling->capacity - filled(writer));
+        memcpy(writer->filling->data + filled(writer), part.data, part.size);
+        writer->written += part.size;
+        rest = span_after(rest, part.size);
+        announce(writer);
+    }
+    return bytes.size - rest.size;
+}
+
+bool store_writer_is_unwanted(store_writer *writer) {
+    store_object *object = writer->object;
+    pthread_mutex_lock(&object->lock);
+    bool unwanted = is_passing(object) && list_is_empty(&object->readers);
+    pthread_mutex_unlock(&object->lock);
+    return unwanted;
+}
+
+static void finish(store_writer *writer, object_state state, write_outcome outcome) {
+    store_object *object = writer->object;
+    pthread_mutex_lock(&object->lock);
+    object->state = state;
+    if (state == OBJECT_WHOLE)
+        object->size = writer->written;
+    object->has_writer = false;
+    object->stalled_writer = NULL;
+    object_wake_readers(object);
+    object_update_pins(object);
+    pthread_mutex_unlock(&object->lock);
+
+    metric_add_at(&writes, outcome, 1);
+    timer_stop(&writer->retry);
+    store_object_release(object);
+    free(writer);
+}
+
+static write_outcome keep(store_writer *writer, const store_version *version) {
+    store_object *object = writer->object;
+    shrink_block(writer);
+    seal(writer);
+
+    pthread_mutex_lock(&object->lock);
+    object_update_pins(object);
+    bool passing = is_passing(object);
+    pthread_mutex_unlock(&object->lock);
+    if (passing)
+        return writer->written > MAX(writer->largest_in_memory, writer->largest_on_disk)
+                   ? WRITE_TOO_LARGE
+                   : WRITE_NO_ROOM;
+
+    alternate_details details = {random_secure_u64(),
+                                 worth_cost_class(version->fetch_ms, writer->written)};
+    names_add(object, writer->written, writer->name, version, details);
+    return WRITE_KEPT;
+}
+
+bool store_writer_commit(store_writer *writer, const store_version *version) {
+    if (writer->declared_size != STORE_SIZE_UNKNOWN && writer->written != writer->declared_size) {
+        store_writer_abort(writer);
+        return false;
+    }
+    write_outcome outcome = version ? keep(writer, version) : WRITE_DECLINED;
+    finish(writer, OBJECT_WHOLE, outcome);
+    return outcome == WRITE_KEPT;
+}
+
+void store_writer_abort(store_writer *writer) {
+    finish(writer, OBJECT_ABORTED, WRITE_ABORTED);
+}
