@@ -3,6 +3,7 @@
 #include "admin/agent_check.h"
 #include "admin/connection.h"
 #include "admin/reports.h"
+#include "admin/status_page.h"
 #include "base/acceptor.h"
 #include "base/log.h"
 #include "base/memory.h"
@@ -154,6 +155,7 @@ admin *admin_open(loop *events, const admin_options *options, const admin_role *
         (admin_connections){.events = events, .admit = request_admit, .serve = request_serve};
     list_init(&server->connections.open);
     admin_reports_open(&server->reports, server, role);
+    admin_add_route(server, "GET", "/", status_page_serve, NULL);
     if (admin_listen(server, events, why))
         return server;
     admin_close(server);

@@ -15,4 +15,4 @@ $(OUT)/relay-load: $(call objects_of,tests/bench/relay_load.c) $(ARCHIVE)
 	@$(LINK)
 
 bench-balancer: $(OUT)/tlsfarm $(OUT)/relay-load ## Measure the balancer beside HAProxy in tcp mode
-	@$(PYTHON) tests/bench/balancer.py $(OUT)/tlsfarm $(OUT)/relay-load $(BENCH_ARGS)
+	@TLSFARM=$(abspath $<) $(PYTHON) tests/bench/balancer.py $(OUT)/relay-load $(BENCH)

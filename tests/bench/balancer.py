@@ -3,29 +3,24 @@
 HAProxy runs both with and without splicing, and each row takes whichever did better.
 """
 import argparse
-import contextlib
-import os
+import functools
 import shutil
 import signal
-import statistics
 import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 from typing import NamedTuple
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "e2e"))
-from harness.ports import Ports  # noqa: E402
-from harness.waiting import wait_until  # noqa: E402
+from rig import report
+from rig.processes import LOAD_CPUS, Failed, free_port, pinned
+from rig.servers import TLSFARM, Rig, Server
 
-TLSFARM = """
+OUR_CONFIG = """
 workers: 1
 log_level: error
 balancer: {{listen: "127.0.0.1:{port}", backends: "127.0.0.1:{backend}"}}
 """
 
-HAPROXY = """
+HAPROXY_CONFIG = """
 global
   nbthread 1
   maxconn 400
@@ -69,84 +64,69 @@ WORKLOADS = [
 
 
 class Bench:
-    def __init__(self, arguments, stack):
-        self.arguments, self.stack, self.ports = arguments, stack, Ports()
-        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        cpus = sorted(os.sched_getaffinity(0))
-        self.relay_cpus, self.load_cpus = cpus[:1], cpus[1:] or cpus
-        self.backend = self.ports.take()
-        self.spawn([arguments.load, "serve", self.backend], self.load_cpus)
-
-    def spawn(self, command, cpus):
-        process = self.stack.enter_context(subprocess.Popen(
-            list(map(str, command)), preexec_fn=lambda: os.sched_setaffinity(0, cpus)))
-        self.stack.callback(process.kill)
-        return process
+    def __init__(self, rig, load_program):
+        self.rig, self.load_program, self.backend = rig, load_program, free_port()
+        rig.run([load_program, "serve", self.backend], LOAD_CPUS).wait_for_port(self.backend)
 
     def start_relay(self, command, template, **fields):
-        port = self.ports.take()
-        config = self.folder / str(port)
+        port = free_port()
+        config = self.rig.folder / f"relay-{port}"
         config.write_text(template.format(port=port, backend=self.backend, **fields))
-        process = self.spawn([*command, config], self.relay_cpus)
-        wait_until(lambda: self.drive(port, Workload("", "", 1, 1, 1)), f"{command[0]} to relay")
-        return process.pid, port
+        process = self.rig.run([*command, config])
+        process.wait_for_port(port)
+        return Server([process], [port])
 
-    def drive(self, port, work):
-        command = [self.arguments.load, "drive", port, work.connections, work.exchanges,
+    def drive(self, relay, work):
+        command = [self.load_program, "drive", relay.ports[0], work.connections, work.exchanges,
                    work.reply_bytes]
-        return self.spawn(command, self.load_cpus).wait() == 0
+        if subprocess.run(pinned(command, LOAD_CPUS)).returncode != 0:
+            raise Failed("a connection failed")
+        return work.units
 
     def rate(self, relay, work):
-        pid, port = relay
-        before = cpu_seconds(pid)
-        assert self.drive(port, work), f"a connection failed in: {work.name}"
-        return work.units / (cpu_seconds(pid) - before)
+        return relay.per_cpu_second(lambda: self.drive(relay, work))
 
     def calls(self, relay, work):
         """System calls for each unit, in a short run of its own."""
         if not shutil.which("strace"):
             return "no strace"
-        (pid, port), summary = relay, self.folder / "calls"
-        tracer = self.spawn(["strace", "-qfc", "-U", "calls", "-o", summary, "-p", pid],
-                            self.relay_cpus)
+        summary = self.rig.folder / "calls"
+        tracer = self.rig.run(["strace", "-qfc", "-U", "calls", "-o", summary,
+                               "-p", relay.processes[0].pid]).child
         time.sleep(0.3)
         if tracer.poll() is not None:
             return "not traceable"
-        assert self.drive(port, work)
+        self.drive(relay, work)
         tracer.send_signal(signal.SIGINT)
         tracer.wait()
-        return f"{int(summary.read_text().split()[-2]) / work.units:.1f}"
+        return report.figure(int(summary.read_text().split()[-2]) / work.units)
 
 
-def cpu_seconds(pid):
-    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
-    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
-
-
-def compare(bench):
-    haproxy = [shutil.which("haproxy") or "/usr/sbin/haproxy", "-q", "-db", "-f"]
-    ours = bench.start_relay([bench.arguments.tlsfarm, "balancer", "-c"], TLSFARM)
-    theirs = [bench.start_relay(haproxy, HAPROXY, splice=splice)
-              for splice in ("", "option splice-auto")]
-    print("| Per CPU-second | tlsfarm | HAProxy | Ratio | Target "
-          "| System calls each: tlsfarm | HAProxy |\n|---|---|---|---|---|---|---|")
-    for work in (one.scaled(bench.arguments.scale) for one in WORKLOADS):
-        rounds = [{relay: bench.rate(relay, work) for relay in (ours, *theirs)} for _ in range(3)]
-        rates = {relay: statistics.median(one[relay] for one in rounds) for relay in rounds[0]}
-        best = max(theirs, key=rates.get)
-        calls = [bench.calls(relay, work.scaled(0.08)) for relay in (ours, best)]
-        print(f"| {work.name} ({work.unit}) | {rates[ours]:,.0f} | {rates[best]:,.0f} "
-              f"| {rates[ours] / rates[best]:.2f}x | {work.target} | {calls[0]} | {calls[1]} |",
-              flush=True)
+def row(bench, relays, work):
+    report.note(work.name)
+    rates = report.medians(
+        {name: functools.partial(bench.rate, relay, work) for name, relay in relays.items()}, 3)
+    if None in rates.values():
+        raise SystemExit(f"{work.name}: connections kept failing")
+    rival = max(relays.keys() - {"tlsfarm"}, key=rates.get)
+    return [f"{work.name} ({work.unit})", report.figure(rates["tlsfarm"]),
+            report.figure(rates[rival]), f"{rates['tlsfarm'] / rates[rival]:.2f}x", work.target,
+            *(bench.calls(relays[name], work.scaled(0.08)) for name in ("tlsfarm", rival))]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tlsfarm")
-    parser.add_argument("load")
+    parser.add_argument("load_program")
     parser.add_argument("--scale", type=float, default=1, help="multiplies every workload")
-    with contextlib.ExitStack() as stack:
-        compare(Bench(parser.parse_args(), stack))
+    arguments = parser.parse_args()
+    with Rig() as rig:
+        bench = Bench(rig, arguments.load_program)
+        relays = {"tlsfarm": bench.start_relay([TLSFARM, "balancer", "-c"], OUR_CONFIG)}
+        for name, splice in [("haproxy", ""), ("haproxy with splice", "option splice-auto")]:
+            relays[name] = bench.start_relay(["haproxy", "-db", "-f"], HAPROXY_CONFIG, splice=splice)
+        rows = [row(bench, relays, work.scaled(arguments.scale)) for work in WORKLOADS]
+    print(report.table(["Per CPU-second", "tlsfarm", "HAProxy", "Ratio", "Target",
+                        "System calls each: tlsfarm", "HAProxy"], rows), end="")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,53 @@
+#include "admin/status_page.h"
+
+#include "base/buffer.h"
+#include "base/memory.h"
+
+#include <openssl/evp.h>
+#include <openssl/sha.h>
+
+/* Declares `name` as the text of a file. */
+#define EMBED(name, path)                                                                          \
+    __asm__(".pushsection .rodata\n" #name ": .incbin \"" path "\"\n.byte 0\n.popsection");        \
+    extern const char(name)[] __attribute__((visibility("hidden")))
+
+EMBED(status_page_html, "admin/page/status.html");
+EMBED(status_page_style, "admin/page/status.css");
+EMBED(status_page_script, "admin/page/status.js");
+
+/* How a content security policy names the one inline text that it allows. */
+static const char *hash_source(arena *pool, const char *text) {
+    unsigned char digest[SHA256_DIGEST_LENGTH], base64[2 * SHA256_DIGEST_LENGTH];
+    memory_checked(SHA256((const unsigned char *)text, strlen(text), digest));
+    EVP_EncodeBlock(base64, digest, sizeof digest);
+    return arena_printf(pool, "'sha256-%s'", base64).data;
+}
+
+/* Copies the HTML as far as `closing_tag`, puts `contents` there, and returns the rest. */
+static const char *element_fill(buffer *out, const char *html, const char *closing_tag,
+                                const char *contents) {
+    const char *rest = strstr(html, closing_tag);
+    ASSERT(rest);
+    buffer_append(out, span_make(html, (size_t)(rest - html)));
+    buffer_append(out, span_of(contents));
+    return rest;
+}
+
+void status_page_serve(void *context, admin_request *request) {
+    (void)context;
+    arena *pool = &request->pool;
+    span policy =
+        arena_printf(pool,
+                     "default-src 'none'; style-src %s; script-src %s; img-src data:; "
+                     "connect-src 'self'; base-uri 'none'; form-action 'none'; "
+                     "frame-ancestors 'none'; require-trusted-types-for 'script'",
+                     hash_source(pool, status_page_style), hash_source(pool, status_page_script));
+    http_fields_add_named(&request->answer_fields, pool, SPAN("Content-Security-Policy"), policy);
+
+    buffer page = {0};
+    const char *rest = element_fill(&page, status_page_html, "</style>", status_page_style);
+    rest = element_fill(&page, rest, "</script>", status_page_script);
+    buffer_append(&page, span_of(rest));
+    admin_answer(request, 200, "text/html; charset=utf-8", buffer_span(&page));
+    buffer_free(&page);
+}
