@@ -9,6 +9,7 @@ static void move(arena_map *map, arena_row *row, arena_state state) {
     list_remove(&row->link);
     map->counts[row->state]--;
     row->state = state;
+    row->since = ++map->changes;
     list_push_back(&map->in_state[state], &row->link);
     map->counts[state]++;
 }
@@ -56,6 +57,12 @@ void arena_map_guess_ages(arena_map *map) {
         arena_row *row = &map->rows[(start + i) % map->shape.arena_count];
         move(map, row, row->state);
     }
+}
+
+bool arena_map_is_older(const arena_map *map, uint64_t place, uint64_t other) {
+    uint64_t since = map->rows[place / map->shape.arena_size].since;
+    uint64_t other_since = map->rows[other / map->shape.arena_size].since;
+    return since != other_since ? since < other_since : place < other;
 }
 
 size_t arena_map_open(arena_map *map) {

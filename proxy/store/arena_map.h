@@ -25,6 +25,7 @@ typedef enum arena_state {
 
 typedef struct arena_row {
     list link;
+    uint64_t since; /* when it entered its state, counted in such changes */
     uint32_t live_bytes;
     arena_state state;
 } arena_row;
@@ -35,6 +36,7 @@ typedef struct arena_map {
     list in_state[ARENA_STATES]; /* longest there first */
     size_t counts[ARENA_STATES];
     size_t sample_at;
+    uint64_t changes;
     _Atomic uint64_t live_bytes; /* may be read without the lock */
 } arena_map;
 
@@ -47,6 +49,9 @@ void arena_map_lose(arena_map *map, uint64_t place, size_t extent);
 
 /* After loading, guesses the order in which the closed arenas were written. */
 void arena_map_guess_ages(arena_map *map);
+
+/* Whether the record at `place` was written before the one at `other`. */
+bool arena_map_is_older(const arena_map *map, uint64_t place, uint64_t other);
 
 /* ARENA_NONE if none is free. */
 size_t arena_map_open(arena_map *map);

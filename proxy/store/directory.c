@@ -106,12 +106,6 @@ static bool set_verify(directory *index, uint64_t set) {
     return sound;
 }
 
-static bool slot_is_within_pool(const directory *index, const slot *it) {
-    pool_shape shape = index->arenas->shape;
-    return it->place / shape.arena_size < shape.arena_count &&
-           it->place % shape.arena_size + record_extent(it->size) <= shape.arena_size;
-}
-
 static slot slot_at(const directory *index, uint64_t set, size_t way) {
     slot found = slot_decode(set_at(index, set), set, way);
     found.uses = tag_table_uses(&index->tags, set, way);
@@ -135,8 +129,7 @@ static void count_out(directory *index, const slot *it) {
     uint64_t amount;
     _Atomic uint64_t *total = total_for(index, it, &amount);
     *total -= MIN(amount, *total);
-    if (slot_is_within_pool(index, it))
-        arena_map_lose(index->arenas, it->place, record_extent(it->size));
+    arena_map_lose(index->arenas, it->place, record_extent(it->size));
 }
 
 static void write_slot(directory *index, const slot *it) {
@@ -157,23 +150,27 @@ bool directory_find(directory *index, const store_key *key, record_kind kind, sl
     for (; ways; ways &= ways - 1) {
         *found = slot_at(index, set, (size_t)__builtin_ctz(ways));
         if (found->tag == tag_of(key) && found->remainder == remainder_of(key) &&
-            found->kind == kind && slot_is_within_pool(index, found))
+            found->kind == kind)
             return true;
     }
     return false;
 }
 
 /* A whole fragment goes last: with it goes a large object, which may be being written. */
-static slot least_used(const directory *index, uint64_t set, const store_key *key) {
-    slot least = {0};
-    unsigned least_rank = UINT32_MAX;
-    for (size_t i = 0; i < SET_WAYS; i++) {
-        slot other = slot_at(index, set, (remainder_of(key) + i) % SET_WAYS);
-        unsigned rank = other.uses + (other.size == FRAGMENT_SIZE ? USES_MOST + 1U : 0);
-        if (rank < least_rank) {
+static unsigned rank_of(const slot *it) {
+    return it->uses + (it->size == FRAGMENT_SIZE ? USES_MOST + 1U : 0);
+}
+
+/* Among equals the oldest, so that a vector and its body, in different sets, go at about the same
+ * time and neither lingers without the other. */
+static slot least_used(const directory *index, uint64_t set) {
+    slot least = slot_at(index, set, 0);
+    for (size_t way = 1; way < SET_WAYS; way++) {
+        slot other = slot_at(index, set, way);
+        if (rank_of(&other) < rank_of(&least) ||
+            (rank_of(&other) == rank_of(&least) &&
+             arena_map_is_older(index->arenas, other.place, least.place)))
             least = other;
-            least_rank = rank;
-        }
     }
     return least;
 }
@@ -191,7 +188,7 @@ void directory_insert(directory *index, const store_key *key, slot added) {
     if (vacant) {
         added.way = (size_t)__builtin_ctz(vacant);
     } else {
-        slot victim = least_used(index, added.set, key);
+        slot victim = least_used(index, added.set);
         count_out(index, &victim);
         added.way = victim.way;
         metric_add(&replaced, 1);
@@ -229,7 +226,7 @@ void directory_sweep(directory *index, uint64_t set, slot_judge *doomed, void *c
         size_t way = (size_t)__builtin_ctz(ways);
         slot before = slot_decode(set_at(index, set), set, way);
         slot judged = slot_at(index, set, way);
-        if (!slot_is_within_pool(index, &before) || doomed(&judged, context))
+        if (doomed(&judged, context))
             directory_remove(index, &before);
         else if (judged.shares != before.shares || judged.uses != before.uses)
             directory_update(index, &judged);
@@ -254,21 +251,31 @@ static bool is_unshared(slot *judged, void *unused) {
     return judged->shares == 0;
 }
 
+static bool is_within_pool(const slot *it, pool_shape shape) {
+    return it->place / shape.arena_size < shape.arena_count &&
+           it->place % shape.arena_size + record_extent(it->size) <= shape.arena_size;
+}
+
 static void load_set(directory *index, const char *bytes, uint64_t set) {
     static const char never_written[SET_SIZE];
     if (memcmp(bytes, never_written, SET_SIZE) == 0)
         return;
-    if (!set_is_sound(index, bytes, set)) {
+
+    slot slots[SET_WAYS];
+    bool sound = set_is_sound(index, bytes, set), has_unshared = false;
+    for (size_t way = 0; sound && way < SET_WAYS; way++) {
+        slots[way] = slot_decode(bytes, set, way);
+        sound = is_within_pool(&slots[way], index->arenas->shape);
+    }
+    if (!sound) {
         set_forget(index, set);
         return;
     }
 
-    bool has_unshared = false;
-    for (size_t way = 0; way < SET_WAYS; way++) {
-        slot loaded = slot_decode(bytes, set, way);
-        if (loaded.tag != 0 && slot_is_within_pool(index, &loaded)) {
-            count_in(index, &loaded);
-            has_unshared |= loaded.shares == 0;
+    for (const slot *loaded = slots; loaded < slots + SET_WAYS; loaded++) {
+        if (loaded->tag != 0) {
+            count_in(index, loaded);
+            has_unshared |= loaded->shares == 0;
         }
     }
     if (has_unshared) /* fragments whose writer never finished */

@@ -71,6 +71,7 @@ label_status label_read(device *disk, pool_label *label) {
         if (status == LABEL_FOUND && read.serial > label->serial) {
             label_free(label);
             *label = read;
+            label->best_copy = copy;
             read.note = (buffer){0};
         }
         if (status == LABEL_FOUND || best == LABEL_ABSENT)
@@ -96,12 +97,15 @@ bool label_write(device *disk, pool_label *label) {
     buffer_append_integer(&out, XXH3_64bits(out.block, buffer_size(&out)), CHECKSUM_SIZE);
 
     bool written = true;
-    for (size_t copy = 0; written && copy < 2; copy++)
+    for (size_t i = 0; written && i < 2; i++) {
+        size_t copy = 1 - label->best_copy;
         written =
             disk->methods->write(disk, DEVICE_DIRECTORY, copy * LABEL_ROOM, buffer_span(&out)) &&
             disk->methods->sync(disk, DEVICE_DIRECTORY);
-    explicit_bzero(out.block, buffer_size(&out));
-    buffer_free(&out);
+        if (written)
+            label->best_copy = copy;
+    }
+    buffer_free_secret(&out);
     return written;
 }
 

@@ -33,6 +33,8 @@ typedef struct pool_label {
     key_secret secret;
     uint64_t note_serial;
     buffer note;
+
+    size_t best_copy; /* the other may be torn, so that one is written first */
 } pool_label;
 
 typedef enum label_status {

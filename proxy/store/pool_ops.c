@@ -14,16 +14,19 @@ static void append_fragment(pool *space, stream_kind kind, const store_key *key,
     pool_unlock(space);
 }
 
-/* Being stored again counts as a use, or an old copy might go just after a new name came to it. */
-static bool reuse_fragment(pool_set *set, const store_key *key) {
-    bool exists = pool_set_has_fragment(set, key);
-    if (exists)
-        pool_set_credit(set, key);
-    return exists;
+/* The old copy is read first: readers are about to depend on it, and it may have rotted. Being
+ * stored again counts as a use, or it might go just after a new name came to it. */
+static bool reuse_fragment(pool_set *set, const store_key *key, size_t size) {
+    block *copy = pool_set_read_fragment(set, key, size);
+    if (!copy)
+        return false;
+    block_release(copy);
+    pool_set_credit(set, key);
+    return true;
 }
 
 bool pool_put_fragment(collector *sweeper, const store_key *key, span bytes) {
-    if (reuse_fragment(sweeper->set, key))
+    if (reuse_fragment(sweeper->set, key, bytes.size))
         return true;
     stream_kind kind = pool_stream_for(bytes.size);
     if (!collector_make_room(sweeper, kind, record_extent(bytes.size)))

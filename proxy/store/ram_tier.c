@@ -15,6 +15,7 @@ void ram_tier_init(ram_tier *tier, uint64_t budget_bytes) {
 }
 
 void ram_tier_free(ram_tier *tier) {
+    ASSERT(tier->used_bytes == 0);
     s3fifo_free(&tier->policy);
     pthread_mutex_destroy(&tier->lock);
 }

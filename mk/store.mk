@@ -1,0 +1,12 @@
+# The object store's crash simulation and benchmark.
+
+.PHONY: store-crashes bench-store
+
+$(OUT)/store-crashes: $(call objects_of,tests/crash/store_crashes.c tests/unit/proxy/store/sim_disk.c) \
+                      $(ARCHIVE)
+	@$(LINK)
+
+store-crashes: $(OUT)/store-crashes ## Crash a simulated store 1,000 times; SEEDS=n for 5n times
+	$< $(SEEDS)
+
+checks: store-crashes
