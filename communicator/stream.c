@@ -115,6 +115,10 @@ stream_event stream_receive(stream *link, span *message, uint64_t now_ms) {
     return link->refused || link->ended ? STREAM_ENDED : STREAM_WAITING;
 }
 
+bool stream_is_backed_up(const stream *link) {
+    return !link->ended && buffer_size(&link->out) >= OUTPUT_ENOUGH;
+}
+
 bool stream_has_room(const stream *link) {
     return link->sending && buffer_size(&link->out) < OUTPUT_ENOUGH;
 }

@@ -38,6 +38,9 @@ stream_event stream_receive(stream *link, span *message, uint64_t now_ms);
 /* False until stream_receive has seen the other side's greeting, and while enough waits unsent. */
 bool stream_has_room(const stream *link);
 
+/* Whether it is the latter. */
+bool stream_is_backed_up(const stream *link);
+
 /* Either needs the greeting. A user bounds the queue by waiting for stream_has_room. */
 void stream_send(stream *link, const ProtobufCMessage *message);
 void stream_send_bytes(stream *link, span message);

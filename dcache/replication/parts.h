@@ -18,6 +18,7 @@
 struct replicator {
     tier_host *host;
     communicator *net;
+    communicator_listener onlooker;
     uint64_t now_ms;
     random_sequence jitter;
     decoder scratch;

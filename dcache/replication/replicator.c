@@ -7,8 +7,10 @@
 /* Listening to the communicator. */
 
 static delivery on_message(void *context, member *from, span message, uint64_t age_ms) {
-    (void)from;
-    return writes_apply(context, message, age_ms);
+    replicator *self = context;
+    if (self->onlooker.message)
+        self->onlooker.message(self->onlooker.context, from, message, age_ms);
+    return writes_apply(self, message, age_ms);
 }
 
 static void on_note(void *context, member *from, span note) {
@@ -16,7 +18,10 @@ static void on_note(void *context, member *from, span note) {
 }
 
 static void on_missed(void *context, member *from) {
-    sync_plan_note_missed(context, from);
+    replicator *self = context;
+    if (self->onlooker.missed)
+        self->onlooker.missed(self->onlooker.context, from);
+    sync_plan_note_missed(self, from);
 }
 
 static void on_changed(void *context, member *who) {
@@ -35,6 +40,7 @@ static void on_forgotten(void *context, member *who) {
 replicator *replicator_create(tier_host *host, const communicator_settings *settings) {
     replicator *self = NEW(replicator);
     self->host = host;
+    self->onlooker = settings->listener;
     self->status.state_room_bytes = SIZE_MAX;
     settings->ports.random(settings->ports.context, &self->jitter, sizeof self->jitter);
     questions_init(&self->asking);

@@ -7,6 +7,7 @@
 enum {
     DIGEST_COUNT = TABLE_SLICES * RECORD_CLASS_COUNT,
     MESSAGE_ENOUGH = 32 * 1024,
+    CORRECTIONS_MAX_BYTES = 1024 * 1024, /* unsent; any more wait for the next sync */
     WALK_STEP_BYTES = 16 * 1024,
 
     /* Writes in flight, and records about to run out, make digests differ for a moment. A slice is
@@ -98,15 +99,31 @@ static bool send_records(sync_session *session, uint64_t now_ms) {
     return !session->walk.classes;
 }
 
+/* This is how a node that holds part of a class has that part checked, without pulling the rest. */
+static void correct(sync_session *session, const record *pushed, uint64_t now_ms) {
+    record ours;
+    buffer value = {0};
+    if (table_read(session->table, pushed->key, now_ms, &ours, NULL) &&
+        record_version_is_later(ours.version, pushed->version) &&
+        table_read(session->table, pushed->key, now_ms, &ours, &value))
+        add_record(session, &ours);
+    buffer_free_secret(&value);
+}
+
 static void take_records(sync_session *session, const Replica__Sync *message, uint64_t now_ms) {
     uint64_t stored = 0;
     for (size_t i = 0; i < message->n_records; i++) {
         record item = wire_record_read(message->records[i], 0);
-        if (table_merge(session->table, &item, now_ms) == TABLE_STORED) {
+        table_result merged = table_merge(session->table, &item, now_ms);
+        if (merged == TABLE_STORED) {
             session->stored_classes |= TABLE_CLASS_BIT(record_class_of(item.key));
             stored++;
+        } else if (merged == TABLE_STALE && !session->is_caller &&
+                   buffer_size(stream_output(session->wire)) < CORRECTIONS_MAX_BYTES) {
+            correct(session, &item, now_ms);
         }
     }
+    flush_records(session);
     session->stored_count += stored;
     metric_add(&records_stored, stored);
 }
@@ -126,15 +143,14 @@ static void begin_comparing(sync_session *session, unsigned comparisons) {
 }
 
 /* Clears from `differing` what agrees now, or is out of scope. Returns whether anything is left. */
-static bool narrow(sync_session *session, const Replica__Sync *theirs, const sync_context *node) {
-    unsigned classes = (node->whole_classes & theirs->whole_classes) | session->scope.push |
-                       (session->has_pulled ? 0 : session->scope.pull);
+static bool narrow(sync_session *session, const Replica__Sync *theirs, unsigned classes,
+                   uint64_t now_ms) {
     bool any = false;
     for (size_t place = 0; place < DIGEST_COUNT; place++) {
         uint8_t *differing = &session->differing[place / RECORD_CLASS_COUNT];
         unsigned bit = TABLE_CLASS_BIT(place % RECORD_CLASS_COUNT);
         if (*differing & bit & classes &&
-            digest_at(session, place, node->now_ms) != theirs->digests[place])
+            digest_at(session, place, now_ms) != theirs->digests[place])
             any = true;
         else
             *differing &= (uint8_t)~bit;
@@ -144,9 +160,14 @@ static bool narrow(sync_session *session, const Replica__Sync *theirs, const syn
 
 static void take_digests(sync_session *session, const Replica__Sync *theirs,
                          const sync_context *node) {
-    if (!narrow(session, theirs, node)) {
+    unsigned pushed = (node->whole_classes & theirs->whole_classes) | session->scope.push;
+    unsigned pulled = (pushed & node->whole_classes) | session->scope.pull;
+    if (!narrow(session, theirs, session->has_pulled ? pushed : pulled, node->now_ms)) {
+        if (!session->has_pulled && (pushed & ~pulled))
+            begin_comparing(session, COMPARISONS);
+        else
+            session->phase = SYNC_DONE;
         session->has_pulled = true;
-        session->phase = SYNC_DONE;
     } else if (--session->comparisons_left > 0) {
         session->compare_ms = node->now_ms + COMPARE_GAP_MS;
     } else if (!session->has_pulled) {
@@ -166,7 +187,7 @@ static void take_as_caller(sync_session *session, const Replica__Sync *message,
         take_digests(session, message, node);
     } else if (session->phase == SYNC_COMPARING && step == REPLICA__SYNC__STEP__BUSY) {
         session->phase = SYNC_REFUSED_BUSY;
-    } else if (session->phase == SYNC_PULLING && step == REPLICA__SYNC__STEP__RECORDS) {
+    } else if (step == REPLICA__SYNC__STEP__RECORDS) {
         take_records(session, message, node->now_ms);
     } else if (session->phase == SYNC_PULLING && step == REPLICA__SYNC__STEP__PULLED) {
         session->has_pulled = true;
@@ -239,6 +260,9 @@ static void follow(sync_session *session, const sync_context *node) {
 
 static void take_messages(sync_session *session, const sync_context *node) {
     while (!sync_has_ended(session)) {
+        /* Whatever it hears, the side that answers has something to send. */
+        if (!session->is_caller && stream_is_backed_up(session->wire))
+            break;
         span packed;
         stream_event event = stream_receive(session->wire, &packed, node->now_ms);
         if (event == STREAM_ENDED)
@@ -248,9 +272,7 @@ static void take_messages(sync_session *session, const sync_context *node) {
         const Replica__Sync *message =
             decoder_unpack(&session->scratch, &replica__sync__descriptor, packed);
         session->progress_ms = node->now_ms;
-        /* Each question is answered before the next, so a queue of answers is the peer's fault. */
-        if (!message || (!session->is_caller && !stream_has_room(session->wire) &&
-                         session->phase != SYNC_SENDING))
+        if (!message)
             fail(session, "it broke the protocol");
         else if (session->is_caller)
             take_as_caller(session, message, node);

@@ -1,6 +1,7 @@
 /* Brings two tables into agreement over a stream, while writes go on. The caller compares digests,
- * pulls the slices that differ, compares again, and pushes those that still do. Both sides merge by
- * version, so nothing is lost whichever is behind. No I/O; internal to the replicator. */
+ * pulls the slices that differ, compares again, and pushes those that still do. A pushed record
+ * that is out of date is answered with the later one. Both sides merge by version, so nothing is
+ * lost whichever is behind. No I/O; internal to the replicator. */
 #pragma once
 
 #include "base/list.h"
@@ -11,7 +12,8 @@
 /* Sets of TABLE_CLASS_BIT. A class that both nodes hold whole is always repaired; these are also
  * repaired, though after an eviction their digests never agree. */
 typedef struct sync_scope {
-    unsigned pull, push;
+    unsigned pull;
+    unsigned push; /* and pull too, where this node holds the class whole */
 } sync_scope;
 
 typedef enum sync_phase {

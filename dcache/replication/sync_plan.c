@@ -13,6 +13,7 @@ enum {
 
     ROUTINE_MS = 10000, /* for each ROUTINE_MEMBERS, so that a source's load stays the same */
     ROUTINE_MEMBERS = 16,
+    THOROUGH_EVERY = 6, /* routine syncs, a partial copy of the state is checked too */
     REST_MAX_MS = 5000,
     BUSY_RETRY_MS = 100,
     FAILED_RETRY_MS = 100,
@@ -63,7 +64,7 @@ void sync_plan_note_member(replicator *self, member *who) {
     partner *other = partner_of(who);
     bool is_dead = who->state == MEMBER_DEAD;
     if (is_dead != other->was_dead) /* its last writes may have reached some and not others */
-        want(&self->plan, &self->plan.with_sources, (sync_scope){.pull = LASTING_CLASSES});
+        want(&self->plan, &self->plan.with_sources, (sync_scope){.push = LASTING_CLASSES});
     if (who->state != MEMBER_ALIVE)
         other->retry_ms = other->failures = 0;
     other->was_dead = is_dead;
@@ -260,12 +261,12 @@ static void want_from_source(sync_plan *plan, const member *source) {
     widen(&other->wanted, plan->with_sources);
     if (source == plan->callee)
         return;
-    if (!other->has_synced)
-        widen(&other->wanted,
-              (sync_scope){.pull = plan->is_ready ? LASTING_CLASSES : TABLE_EVERY_CLASS,
-                           .push = source->is_repository ? TABLE_EVERY_CLASS : 0});
+    if (!other->has_synced) {
+        other->wanted.pull |= plan->is_ready ? 0 : TABLE_EVERY_CLASS;
+        other->wanted.push |= source->is_repository ? TABLE_EVERY_CLASS : LASTING_CLASSES;
+    }
     if (other->news != source->notice.news)
-        other->wanted.pull |= LASTING_CLASSES;
+        other->wanted.push |= LASTING_CLASSES;
 }
 
 /* Mostly with a source. Now and then with anyone, as a path to the sources may be what is broken.
@@ -276,11 +277,13 @@ static void want_routine(replicator *self, member_list members) {
         return;
     if (plan->routine_ms != 0 && members.count > 0) {
         bool anyone = random_below(&self->jitter, 4) == 0;
+        unsigned classes =
+            ++plan->routine_count % THOROUGH_EVERY ? ROUTINE_CLASSES : LASTING_CLASSES;
         size_t start = random_below(&self->jitter, members.count);
         for (size_t i = 0; i < members.count; i++) {
             const member *who = members.items[(start + i) % members.count];
             if (who->state == MEMBER_ALIVE && (anyone || partner_of(who)->is_source)) {
-                partner_of(who)->wanted.pull |= ROUTINE_CLASSES;
+                partner_of(who)->wanted.push |= classes;
                 break;
             }
         }

@@ -21,6 +21,7 @@ typedef struct sync_plan {
 
     sync_scope with_sources; /* wanted, and not yet passed on to each */
     uint64_t plan_ms, rest_until_ms, routine_ms;
+    unsigned routine_count;
 } sync_plan;
 
 void sync_plan_init(sync_plan *plan);
