@@ -1,0 +1,47 @@
+/* Watches a world, plays its repositories' disks, and checks the farm's promises. */
+#pragma once
+
+#include "base/fault.h"
+#include "tests/sim/world.h"
+
+typedef enum check {
+    CHECK_NONE,
+    CHECK_ORDER,       /* each sender's writes come in order, once, with no unreported gap */
+    CHECK_SURVIVAL,    /* an acknowledged write lasts while a node that acknowledged it does */
+    CHECK_DELETION,    /* a delete never comes back */
+    CHECK_CONVERGENCE, /* once the network heals, all agree */
+    CHECK_BOUNDS,      /* every queue stays bounded */
+    CHECK_COUNT,
+} check;
+
+extern const char *const check_names[CHECK_COUNT];
+
+typedef struct ruling {
+    check failed; /* the first that did */
+    fault why;
+} ruling;
+
+typedef struct referee referee;
+
+/* The promises are checked on this many keys, of every class. */
+enum { WATCHED_KEYS = 96 };
+
+/* Becomes the world's watcher. Unless `sabotaged` is CHECK_NONE, it switches off the mechanism that
+ * this check guards. Destroy it before the world. */
+referee *referee_create(world *farm, bool has_disks, check sabotaged);
+void referee_destroy(referee *judge);
+
+/* Has a running node write a watched key, or delete it. */
+void referee_write(referee *judge, sim_node *node, size_t key, size_t value_size, bool deletes);
+
+/* Has it write a session that nobody watches but for its order. */
+void referee_write_passing(referee *judge, sim_node *node, size_t value_size, uint64_t ttl_ms);
+
+/* Has it look a watched key up, if it lacks it. */
+void referee_look_up(sim_node *node, size_t key);
+
+/* For a world that has healed and in which every node runs: waits for all to agree, and checks what
+ * they agree on. */
+void referee_conclude(referee *judge);
+
+const ruling *referee_ruling(const referee *judge);

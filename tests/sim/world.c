@@ -1,0 +1,308 @@
+#include "tests/sim/world.h"
+
+#include "base/memory.h"
+#include "tests/sim/network.h"
+
+#include <stdio.h>
+
+enum { FARM_PORT = 7400, TURN_US = 5 };
+
+#define NEVER UINT64_MAX
+#define FIRST_WALL_MS ((uint64_t)1700000000000)
+
+typedef struct event {
+    uint64_t at_us, order;
+    world_action *action;
+    void *subject;
+    uint64_t detail;
+} event;
+
+/* Events. */
+
+static bool is_before(const event *a, const event *b) {
+    return a->at_us != b->at_us ? a->at_us < b->at_us : a->order < b->order;
+}
+
+void world_schedule(world *farm, uint64_t delay_us, world_action *action, void *subject,
+                    uint64_t detail) {
+    if (farm->events.count == farm->event_capacity) {
+        farm->event_capacity = 2 * farm->event_capacity + 64;
+        farm->events.items = memory_resize(farm->events.items, farm->event_capacity, sizeof(event));
+    }
+    event made = {farm->now_us + delay_us, farm->events_made++, action, subject, detail};
+    event *heap = farm->events.items;
+    size_t place = farm->events.count++;
+    for (; place > 0 && is_before(&made, &heap[(place - 1) / 2]); place = (place - 1) / 2)
+        heap[place] = heap[(place - 1) / 2];
+    heap[place] = made;
+}
+
+static event take_first(world *farm) {
+    event *heap = farm->events.items, first = heap[0], last = heap[--farm->events.count];
+    size_t place = 0;
+    for (size_t child; (child = 2 * place + 1) < farm->events.count; place = child) {
+        child += child + 1 < farm->events.count && is_before(&heap[child + 1], &heap[child]);
+        if (!is_before(&heap[child], &last))
+            break;
+        heap[place] = heap[child];
+    }
+    heap[place] = last;
+    return first;
+}
+
+void world_run_for(world *farm, uint64_t duration_us) {
+    uint64_t end_us = farm->now_us + duration_us;
+    while (farm->events.count > 0 && farm->events.items[0].at_us <= end_us) {
+        event next = take_first(farm);
+        farm->now_us = next.at_us;
+        next.action(farm, next.subject, next.detail);
+    }
+    farm->now_us = end_us;
+}
+
+uint64_t world_roll(world *farm, uint64_t least, uint64_t most) {
+    return least + random_below(&farm->dice, most - least + 1);
+}
+
+/* Running a node. */
+
+table_time node_time(const sim_node *node) {
+    uint64_t now_ms = node->farm->now_us / MS;
+    return (table_time){now_ms + 1 + 7919 * node->index,
+                        FIRST_WALL_MS + now_ms + (uint64_t)node->wall_skew_ms};
+}
+
+static world_action take_turn;
+
+static void wake_at(sim_node *node, uint64_t at_us) {
+    at_us = MAX(at_us, MAX(node->busy_until_us, node->farm->now_us));
+    if (at_us < node->wake_us) {
+        node->wake_us = at_us;
+        world_schedule(node->farm, at_us - node->farm->now_us, take_turn, node, 0);
+    }
+}
+
+void node_wake(sim_node *node) {
+    wake_at(node, 0);
+}
+
+static void take_turn(world *farm, void *subject, uint64_t unused) {
+    (void)unused;
+    sim_node *node = subject;
+    if (node->wake_us != farm->now_us)
+        return;
+    node->wake_us = NEVER;
+    if (!node->running || node->is_paused)
+        return;
+    size_t received = network_deliver(node);
+    uint64_t now_ms = node_time(node).now_ms;
+    uint64_t wait_ms = MAX(replicator_run(node->running->core, now_ms), now_ms) - now_ms;
+    network_stir(node);
+    if (farm->watch.ran)
+        farm->watch.ran(node->running);
+    node->busy_until_us = farm->now_us + MAX(received * farm->receive_cost_us, TURN_US);
+    wake_at(node, node->queue_count > 0 ? 0 : (farm->now_us / MS + wait_ms) * MS);
+}
+
+void node_set_paused(sim_node *node, bool is_paused) {
+    node->is_paused = is_paused;
+    node_wake(node);
+}
+
+bool node_write(sim_node *node, span key, span value, uint64_t ttl_ms, tier_ticket ticket,
+                record *written) {
+    record_table *table = node->running->host.table;
+    table_time time = node_time(node);
+    if ((ttl_ms > 0 ? table_add(table, key, value, ttl_ms, time, written)
+                    : table_delete(table, key, SIM_FOREVER_MS, time, written)) != TABLE_STORED)
+        return false;
+    replicator_write(node->running->core, written, ticket, time.now_ms);
+    node_wake(node);
+    return true;
+}
+
+/* What a process tells its host, and so the watcher. */
+
+static const watcher *watcher_of(const process *life) {
+    return &life->node->farm->watch;
+}
+
+static void on_answer(tier_host *host, tier_ticket ticket, tier_answer answer) {
+    process *life = CONTAINER_OF(host, process, host);
+    if (watcher_of(life)->answered)
+        watcher_of(life)->answered(life, ticket, answer);
+}
+
+static void on_confirm(tier_host *host, tier_ticket ticket, const char *name) {
+    process *life = CONTAINER_OF(host, process, host);
+    if (watcher_of(life)->confirmed)
+        watcher_of(life)->confirmed(life, ticket, name);
+}
+
+static bool is_in_force(tier_host *host, span key, record_version version) {
+    record held;
+    uint64_t now_ms = node_time(CONTAINER_OF(host, process, host)->node).now_ms;
+    return table_read(host->table, key, now_ms, &held, NULL) &&
+           !record_version_is_later(version, held.version);
+}
+
+static void on_changed(tier_host *host) {
+    replicator *core = CONTAINER_OF(host, process, host)->core;
+    table_set_state_evictable(host->table, replicator_status(core).holds_state);
+}
+
+static void on_merged(void *context, const record *item) {
+    if (watcher_of(context)->merged)
+        watcher_of(context)->merged(context, item);
+}
+
+static delivery on_message(void *context, member *from, span message, uint64_t age_ms) {
+    (void)age_ms;
+    if (watcher_of(context)->delivered)
+        watcher_of(context)->delivered(context, from, message);
+    return (delivery){0};
+}
+
+static void on_missed(void *context, member *from) {
+    if (watcher_of(context)->missed)
+        watcher_of(context)->missed(context, from);
+}
+
+/* Starting and stopping. */
+
+static process *add_process(sim_node *node) {
+    world *farm = node->farm;
+    process *life = NEW(process);
+    farm->processes.items =
+        memory_resize(farm->processes.items, farm->processes.count + 1, sizeof life);
+    farm->processes.items[farm->processes.count++] = life;
+    life->node = node;
+    life->writer = (uint32_t)farm->processes.count;
+    snprintf(life->name, sizeof life->name, "node-%zu", node->index);
+    life->host = (tier_host){
+        .table = table_create(node->budget_bytes, life->writer, random_next(&farm->dice)),
+        .name = life->name,
+        .role = node->is_repository ? FARM_REPOSITORY : FARM_PROXY,
+        .answer = on_answer,
+        .confirm = on_confirm,
+        .is_in_force = is_in_force,
+        .changed = on_changed,
+    };
+    table_observe_merges(life->host.table, on_merged, life);
+    return life;
+}
+
+void node_start(sim_node *node) {
+    world *farm = node->farm;
+    process *life = node->running = add_process(node);
+    communicator_settings settings = {
+        .name = life->name,
+        .is_repository = node->is_repository,
+        .advertised = node->at,
+        .group = network_group(farm),
+        .keys = &node->keys,
+        .ports = network_ports(node),
+        .listener = {.message = on_message, .missed = on_missed, .context = life},
+        .safeguards_off = farm->safeguards_off,
+    };
+    life->core = replicator_create(&life->host, &settings);
+
+    address seeds[COUNT_OF(node->seeds)];
+    for (size_t i = 0; i < node->seed_count; i++)
+        seeds[i] = farm->nodes[node->seeds[i]].at;
+    communicator_set_seeds(replicator_communicator(life->core), seeds, node->seed_count,
+                           SEEDS_COMPLETE);
+    if (farm->watch.started)
+        farm->watch.started(life);
+    node_set_paused(node, false);
+}
+
+void node_stop(sim_node *node, bool says_farewell) {
+    process *life = node->running;
+    uint64_t now_ms = node_time(node).now_ms;
+    replicator_stop(life->core, now_ms);
+    if (says_farewell)
+        communicator_leave(replicator_communicator(life->core), now_ms);
+    network_unplug(node, says_farewell || random_chance(&node->farm->dice, 0.5));
+    replicator_destroy(life->core);
+    table_destroy(life->host.table);
+    life->core = NULL;
+    node->running = NULL;
+    node->is_paused = false;
+}
+
+/* The world. */
+
+farm_key world_make_key(world *farm) {
+    farm_key key;
+    uint8_t secret[FARM_KEY_SIZE];
+    for (size_t i = 0; i < sizeof secret; i++)
+        secret[i] = (uint8_t)random_next(&farm->dice);
+    farm_key_from_secret(&key, secret);
+    return key;
+}
+
+world *world_create(uint64_t seed, size_t node_count, size_t repository_count, bool ipv6) {
+    ASSERT(node_count <= NODES_MAX);
+    world *farm = NEW(world);
+    farm->dice.state = seed;
+    farm->queue_capacity = 1024;
+    farm->receive_cost_us = 5;
+    farm->sky.delay_us = 100;
+    farm->cut = memory_zeroed(node_count, sizeof *farm->cut);
+    farm->node_count = node_count;
+    list_init(&farm->pipes);
+    farm_key key = world_make_key(farm);
+    for (size_t i = 0; i < node_count; i++) {
+        uint8_t v4[4] = {192, 0, 2, (uint8_t)i}, v6[16] = {0x20, 0x01, 0x0d, 0xb8, [15] = v4[3]};
+        farm->nodes[i] = (sim_node){
+            .farm = farm,
+            .index = i,
+            .at = address_from_bytes(ipv6 ? span_make(v6, 16) : span_make(v4, 4), FARM_PORT),
+            .is_repository = i < repository_count,
+            .budget_bytes = GIB,
+            .keys = {{key}, 1},
+            .seed_count = 1,
+            .wake_us = NEVER,
+        };
+    }
+    return farm;
+}
+
+void world_destroy(world *farm) {
+    farm->watch = (watcher){0};
+    for (size_t i = 0; i < farm->node_count; i++)
+        if (farm->nodes[i].running)
+            node_stop(&farm->nodes[i], false);
+    for (size_t i = 0; i < farm->events.count; i++)
+        network_abandon(farm->events.items[i].action, farm->events.items[i].subject);
+    network_free(farm);
+    for (size_t i = 0; i < farm->processes.count; i++)
+        free(farm->processes.items[i]);
+    free(farm->processes.items);
+    free(farm->events.items);
+    free(farm->cut);
+    free(farm);
+}
+
+bool world_is_formed(const world *farm) {
+    for (size_t i = 0; i < farm->node_count; i++) {
+        const process *life = farm->nodes[i].running;
+        if (!life || !replicator_status(life->core).ready)
+            return false;
+        member_list members = communicator_members(replicator_communicator(life->core));
+        if (members.count != farm->node_count - 1)
+            return false;
+        for (size_t j = 0; j < members.count; j++)
+            if (members.items[j]->state != MEMBER_ALIVE || !members.items[j]->notice.ready)
+                return false;
+    }
+    return true;
+}
+
+bool world_run_until_formed(world *farm, uint64_t limit_us) {
+    for (uint64_t end_us = farm->now_us + limit_us;
+         farm->now_us < end_us && !world_is_formed(farm);)
+        world_run_for(farm, 50 * MS);
+    return world_is_formed(farm);
+}

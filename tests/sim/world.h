@@ -1,0 +1,126 @@
+/* A whole farm in one thread: real tables, replicators and communicators, on a network, clocks and
+ * disks that are made up. Everything that happens follows from one seed. */
+#pragma once
+
+#include "base/list.h"
+#include "base/random.h"
+#include "dcache/replication/replicator.h"
+
+enum { NODES_MAX = 256 };
+
+#define MS ((uint64_t)1000) /* the world counts microseconds */
+#define SECOND (1000 * MS)
+
+typedef struct world world;
+typedef struct sim_node sim_node;
+typedef struct packet packet;
+
+/* One life of a node: from a start to the next crash. */
+typedef struct process {
+    tier_host host;
+    sim_node *node;
+    replicator *core; /* NULL once it has ended */
+    uint32_t writer;  /* its place in the world's list, from 1 */
+    char name[16];
+    void *notes; /* the watcher's */
+} process;
+
+struct sim_node {
+    world *farm;
+    size_t index;
+    address at;
+    bool is_repository;
+    size_t budget_bytes;
+    farm_keys keys;
+    size_t seeds[3], seed_count; /* nodes that it joins through */
+
+    process *running; /* NULL while it is down */
+    bool is_paused;
+    bool is_deaf; /* to multicast */
+    int64_t wall_skew_ms;
+
+    struct queued *queue; /* a ring: its socket's receive buffer */
+    size_t queue_start, queue_count;
+    uint64_t wake_us, busy_until_us;
+};
+
+typedef struct weather {
+    double loss, duplication;
+    uint64_t delay_us, jitter_us; /* jitter reorders */
+} weather;
+
+/* Whoever runs an experiment. Any function may be NULL. */
+typedef struct watcher {
+    void (*started)(process *life); /* before it first runs */
+    void (*ran)(process *life);
+    void (*answered)(process *life, tier_ticket ticket, tier_answer answer);
+    void (*confirmed)(process *life, tier_ticket ticket, const char *name);
+    void (*merged)(process *life, const record *item);
+    void (*delivered)(process *life, const member *from, span batch);
+    void (*missed)(process *life, const member *from);
+} watcher;
+
+typedef void world_action(world *farm, void *subject, uint64_t detail);
+
+struct world {
+    /* Set these before the first node starts. */
+    bool multicast;
+    size_t queue_capacity;
+    uint64_t receive_cost_us; /* of a node's time, for each datagram */
+    unsigned safeguards_off;
+    watcher watch;
+    void *context; /* the watcher's */
+
+    /* These may change at any time. */
+    weather sky;
+    bool refuses_streams;
+    bool (*cut)[NODES_MAX]; /* [from][to] */
+
+    random_sequence dice;
+    uint64_t now_us;
+    sim_node nodes[NODES_MAX];
+    size_t node_count;
+    ARRAY_OF(process *) processes;
+
+    uint64_t datagrams_sent, datagrams_arrived, datagrams_overflowed;
+    size_t largest_stream_queue;
+
+    ARRAY_OF(struct event) events; /* a heap */
+    size_t event_capacity;
+    uint64_t events_made;
+    list pipes;
+};
+
+/* The first `repository_count` nodes are repositories. Each joins through the first node. */
+world *world_create(uint64_t seed, size_t node_count, size_t repository_count, bool ipv6);
+void world_destroy(world *farm);
+
+void world_schedule(world *farm, uint64_t delay_us, world_action *action, void *subject,
+                    uint64_t detail);
+void world_run_for(world *farm, uint64_t duration_us);
+
+/* Runs until every node is ready and sees all the others alive. False if that takes too long. */
+MUST_USE bool world_run_until_formed(world *farm, uint64_t limit_us);
+bool world_is_formed(const world *farm);
+
+/* From `least` to `most`. */
+uint64_t world_roll(world *farm, uint64_t least, uint64_t most);
+farm_key world_make_key(world *farm);
+
+void node_start(sim_node *node);
+
+/* With `says_farewell`, an orderly stop; else a crash. */
+void node_stop(sim_node *node, bool says_farewell);
+void node_set_paused(sim_node *node, bool is_paused);
+
+/* Has it run soon. Call this after giving its replicator something to do. */
+void node_wake(sim_node *node);
+
+/* Its own clocks. */
+table_time node_time(const sim_node *node);
+
+/* Writes to its table and to the farm. With `ttl_ms` 0, deletes. False if the table refused. */
+bool node_write(sim_node *node, span key, span value, uint64_t ttl_ms, tier_ticket ticket,
+                record *written);
+
+#define SIM_FOREVER_MS RECORD_DAY_MS
