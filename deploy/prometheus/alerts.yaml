@@ -1,0 +1,149 @@
+# Alerts for one farm, scraped as the job "tlsfarm". alerts_test.yaml tests each of them.
+groups:
+  - name: tlsfarm
+    rules:
+      - alert: TlsfarmNodeDown
+        expr: up{job="tlsfarm"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+          description: Check the process and its admin address.
+
+      - alert: TlsfarmNodeNotReady
+        expr: tlsfarm_ready == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is stuck starting or draining."
+          description: Its log says what it waits for.
+
+      - alert: TlsfarmNodeOverloaded
+        expr: tlsfarm_load_ratio > 0.9
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The workers of {{ $labels.instance }} are over 90% busy."
+          description: Add workers or nodes.
+
+      - alert: TlsfarmOutOfDescriptors
+        expr: increase(tlsfarm_connections_shed_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} closes connections for want of descriptors."
+          description: Raise its limit on open files.
+
+      - alert: TlsfarmSessionsLost
+        expr: |-
+          sum by (job, instance) (rate(tlsfarm_tls_resumption_failures_total{
+            reason=~"lookup_unanswered|unknown_ticket_key|damaged"}[5m]))
+            / sum by (job, instance) (rate(tlsfarm_tls_handshakes_total[5m])) > 0.02
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The farm fails to resume sessions on {{ $labels.instance }}."
+          description: Look at the members' state and lag, and at farm.lookup_wait.
+
+      - alert: TlsfarmCertificateExpiring
+        expr: 0 < tlsfarm_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.file }} expires within 14 days."
+          description: Renew it.
+
+      - alert: TlsfarmCertificateAboutToExpire
+        expr: tlsfarm_certificate_expiry_timestamp_seconds - time() < 2 * 86400
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.file }} expires within 2 days, or has expired."
+          description: Renew it now.
+
+      - alert: TlsfarmServerErrors
+        expr: |-
+          sum by (job, instance) (rate(tlsfarm_http_responses_total{class="5xx"}[5m]))
+            / sum by (job, instance) (rate(tlsfarm_http_responses_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of the responses of {{ $labels.instance }} are 5xx."
+          description: Those that the proxy made name their cause in Proxy-Status.
+
+      - alert: TlsfarmOriginDown
+        expr: tlsfarm_origin_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use the origin {{ $labels.origin }}."
+          description: The proxy's log has the cause.
+
+      - alert: TlsfarmCacheDiskFailing
+        expr: tlsfarm_store_disks_failing > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A cache disk of {{ $labels.instance }} is failing."
+          description: Responses stay whole, but more of them come from the origin.
+
+      - alert: TlsfarmNoRepository
+        expr: tlsfarm_farm_repositories == 0 and max_over_time(tlsfarm_farm_repositories[1d]) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost all its repositories."
+          description: Proxies still share sessions, but application state cannot be written.
+
+      - alert: TlsfarmFarmSplit
+        expr: |-
+          tlsfarm_farm_members{state="alive"}
+            < on (job) group_left count by (job) (tlsfarm_farm_members{state="alive"})
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not see every running member."
+          description: Check UDP and TCP between the farm addresses, and that the farm keys match.
+
+      - alert: TlsfarmFarmLagging
+        expr: min_over_time(tlsfarm_farm_lag[5m]) > 1000
+        labels: {severity: warning}
+        annotations:
+          summary: "A member stays far behind {{ $labels.instance }}."
+          description: The status page shows which. Look for packet loss, or a starved host.
+
+      - alert: TlsfarmSecondTierFailing
+        expr: tlsfarm_farm_trouble == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The second tier of {{ $labels.instance }}, or its disk, is failing."
+          description: The status page shows the cause.
+
+      - alert: TlsfarmRecordsRefused
+        expr: increase(tlsfarm_records_refused_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no room for new records."
+          description: Raise farm.memory, on the repositories first.
+
+      - alert: TlsfarmNoBackend
+        expr: tlsfarm_balancer_live_backends == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The balancer {{ $labels.instance }} has no live backend."
+          description: Every connection is closed at once. Its status gives each backend's problem.
+
+      - alert: TlsfarmBackendDown
+        expr: avg_over_time(tlsfarm_balancer_backend_up[5m]) < 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} finds {{ $labels.backend }} down or flapping."
+          description: The balancer's status gives the problem.
+
+      - alert: TlsfarmBalancerNearlyFull
+        expr: tlsfarm_balancer_open_connections / tlsfarm_balancer_max_connections > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is near its limit on connections."
+          description: Raise balancer.max_connections and the limit on open files.

@@ -1,0 +1,289 @@
+# Run with `promtool test rules alerts_test.yaml`. Each alert must fire for the instance "bad", and
+# stay silent for "good".
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'up{job="tlsfarm",instance="bad"}'
+        values: 0x60
+      - series: 'up{job="tlsfarm",instance="good"}'
+        values: 1x60
+    alert_rule_test:
+      - alertname: TlsfarmNodeDown
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad does not answer scrapes.
+              description: Check the process and its admin address.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_ready{job="tlsfarm",instance="bad"}'
+        values: 0x60
+      - series: 'tlsfarm_ready{job="tlsfarm",instance="good"}'
+        values: 1x25 0x4 1x30
+    alert_rule_test:
+      - alertname: TlsfarmNodeNotReady
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad is stuck starting or draining.
+              description: Its log says what it waits for.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_load_ratio{job="tlsfarm",instance="bad"}'
+        values: 0.95x60
+      - series: 'tlsfarm_load_ratio{job="tlsfarm",instance="good"}'
+        values: 0.85x60
+    alert_rule_test:
+      - alertname: TlsfarmNodeOverloaded
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: The workers of bad are over 90% busy.
+              description: Add workers or nodes.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_connections_shed_total{job="tlsfarm",instance="bad"}'
+        values: 0+5x60
+      - series: 'tlsfarm_connections_shed_total{job="tlsfarm",instance="good"}'
+        values: 5x60
+    alert_rule_test:
+      - alertname: TlsfarmOutOfDescriptors
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad closes connections for want of descriptors.
+              description: Raise its limit on open files.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_tls_resumption_failures_total{job="tlsfarm",instance="bad",reason="lookup_unanswered"}'
+        values: 0+50x60
+      - series: 'tlsfarm_tls_resumption_failures_total{job="tlsfarm",instance="good",reason="lookup_unanswered"}'
+        values: 0+1x60
+      - series: 'tlsfarm_tls_resumption_failures_total{job="tlsfarm",instance="bad",reason="expired"}'
+        values: 0x60
+      - series: 'tlsfarm_tls_resumption_failures_total{job="tlsfarm",instance="good",reason="expired"}'
+        values: 0+300x60
+      - series: 'tlsfarm_tls_handshakes_total{job="tlsfarm",instance="bad",kind="full"}'
+        values: 0+600x60
+      - series: 'tlsfarm_tls_handshakes_total{job="tlsfarm",instance="good",kind="full"}'
+        values: 0+600x60
+    alert_rule_test:
+      - alertname: TlsfarmSessionsLost
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: The farm fails to resume sessions on bad.
+              description: Look at the members' state and lag, and at farm.lookup_wait.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="bad",file="a.crt"}'
+        values: 900000x60
+      - series: 'tlsfarm_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="good",file="a.crt"}'
+        values: 2000000x60
+    alert_rule_test:
+      - alertname: TlsfarmCertificateExpiring
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad, file: a.crt}
+            exp_annotations:
+              summary: a.crt expires within 14 days.
+              description: Renew it.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="bad",file="a.crt"}'
+        values: 60x60
+      - series: 'tlsfarm_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="good",file="a.crt"}'
+        values: 900000x60
+    alert_rule_test:
+      - alertname: TlsfarmCertificateAboutToExpire
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tlsfarm, instance: bad, file: a.crt}
+            exp_annotations:
+              summary: a.crt expires within 2 days, or has expired.
+              description: Renew it now.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_http_responses_total{job="tlsfarm",instance="bad",class="5xx"}'
+        values: 0+10x60
+      - series: 'tlsfarm_http_responses_total{job="tlsfarm",instance="good",class="5xx"}'
+        values: 0+1x60
+      - series: 'tlsfarm_http_responses_total{job="tlsfarm",instance="bad",class="2xx"}'
+        values: 0+90x60
+      - series: 'tlsfarm_http_responses_total{job="tlsfarm",instance="good",class="2xx"}'
+        values: 0+99x60
+    alert_rule_test:
+      - alertname: TlsfarmServerErrors
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: Over 5% of the responses of bad are 5xx.
+              description: Those that the proxy made name their cause in Proxy-Status.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_origin_up{job="tlsfarm",instance="bad",origin="o:80"}'
+        values: 0x60
+      - series: 'tlsfarm_origin_up{job="tlsfarm",instance="good",origin="o:80"}'
+        values: 1x60
+    alert_rule_test:
+      - alertname: TlsfarmOriginDown
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad, origin: "o:80"}
+            exp_annotations:
+              summary: bad cannot use the origin o:80.
+              description: The proxy's log has the cause.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_store_disks_failing{job="tlsfarm",instance="bad"}'
+        values: 1x60
+      - series: 'tlsfarm_store_disks_failing{job="tlsfarm",instance="good"}'
+        values: 0x60
+    alert_rule_test:
+      - alertname: TlsfarmCacheDiskFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: A cache disk of bad is failing.
+              description: Responses stay whole, but more of them come from the origin.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_farm_repositories{job="tlsfarm",instance="bad"}'
+        values: 2x10 0x50
+      - series: 'tlsfarm_farm_repositories{job="tlsfarm",instance="good"}'
+        values: 0x60
+    alert_rule_test:
+      - alertname: TlsfarmNoRepository
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad has lost all its repositories.
+              description: Proxies still share sessions, but application state cannot be written.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_farm_members{job="tlsfarm",instance="bad",state="alive"}'
+        values: 1x60
+      - series: 'tlsfarm_farm_members{job="tlsfarm",instance="good",state="alive"}'
+        values: 2x60
+    alert_rule_test:
+      - alertname: TlsfarmFarmSplit
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad, state: alive}
+            exp_annotations:
+              summary: bad does not see every running member.
+              description: Check UDP and TCP between the farm addresses, and that the farm keys match.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_farm_lag{job="tlsfarm",instance="bad"}'
+        values: 5000x60
+      - series: 'tlsfarm_farm_lag{job="tlsfarm",instance="good"}'
+        values: 0x28 5000x2 0x30
+    alert_rule_test:
+      - alertname: TlsfarmFarmLagging
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: A member stays far behind bad.
+              description: The status page shows which. Look for packet loss, or a starved host.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_farm_trouble{job="tlsfarm",instance="bad"}'
+        values: 1x60
+      - series: 'tlsfarm_farm_trouble{job="tlsfarm",instance="good"}'
+        values: 0x60
+    alert_rule_test:
+      - alertname: TlsfarmSecondTierFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: The second tier of bad, or its disk, is failing.
+              description: The status page shows the cause.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_records_refused_total{job="tlsfarm",instance="bad"}'
+        values: 0+1x60
+      - series: 'tlsfarm_records_refused_total{job="tlsfarm",instance="good"}'
+        values: 7x60
+    alert_rule_test:
+      - alertname: TlsfarmRecordsRefused
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad has no room for new records.
+              description: Raise farm.memory, on the repositories first.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_balancer_live_backends{job="tlsfarm",instance="bad"}'
+        values: 0x60
+      - series: 'tlsfarm_balancer_live_backends{job="tlsfarm",instance="good"}'
+        values: 1x60
+    alert_rule_test:
+      - alertname: TlsfarmNoBackend
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: The balancer bad has no live backend.
+              description: Every connection is closed at once. Its status gives each backend's problem.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_balancer_backend_up{job="tlsfarm",instance="bad",backend="b:443"}'
+        values: 0x60
+      - series: 'tlsfarm_balancer_backend_up{job="tlsfarm",instance="good",backend="b:443"}'
+        values: 1x28 0 1x30
+    alert_rule_test:
+      - alertname: TlsfarmBackendDown
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad, backend: "b:443"}
+            exp_annotations:
+              summary: bad finds b:443 down or flapping.
+              description: The balancer's status gives the problem.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_balancer_open_connections{job="tlsfarm",instance="bad"}'
+        values: 95x60
+      - series: 'tlsfarm_balancer_open_connections{job="tlsfarm",instance="good"}'
+        values: 50x60
+      - series: 'tlsfarm_balancer_max_connections{job="tlsfarm",instance="bad"}'
+        values: 100x60
+      - series: 'tlsfarm_balancer_max_connections{job="tlsfarm",instance="good"}'
+        values: 100x60
+    alert_rule_test:
+      - alertname: TlsfarmBalancerNearlyFull
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad is near its limit on connections.
+              description: Raise balancer.max_connections and the limit on open files.
