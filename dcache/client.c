@@ -45,7 +45,7 @@ static void hand_over_batch(dcache_client *client) {
         return;
     pthread_mutex_lock(&farm->inbox_lock);
     bool was_empty = buffer_size(&farm->inbox) == 0;
-    buffer_append(&farm->inbox, buffer_span(&client->batch));
+    buffer_append_secret(&farm->inbox, buffer_span(&client->batch));
     farm->inbox_bytes = buffer_size(&farm->inbox);
     pthread_mutex_unlock(&farm->inbox_lock);
     if (was_empty)

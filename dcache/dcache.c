@@ -14,7 +14,7 @@
 /* What a reload is compared with. Lists are kept as digests. */
 typedef struct fixed_options {
     address listen, advertise, multicast;
-    uint64_t memory_bytes, join_digest, redis_digest;
+    uint64_t memory_bytes, receive_buffer_bytes, join_digest, redis_digest;
 } fixed_options;
 
 typedef struct staged_reload {
@@ -30,7 +30,8 @@ static fixed_options fixed_options_of(const farm_options *options) {
     fixed_options fixed = {.listen = options->listen,
                            .advertise = options->advertise,
                            .multicast = options->multicast,
-                           .memory_bytes = options->memory_bytes};
+                           .memory_bytes = options->memory_bytes,
+                           .receive_buffer_bytes = options->receive_buffer_bytes};
     for (size_t i = 0; i < options->join.count; i++)
         fixed.join_digest += digest_text(0, endpoint_format(&options->join.items[i]).text);
     uint64_t account =
@@ -154,6 +155,8 @@ void dcache_check_reload(dcache *farm, config *file, const farm_options *options
     refuse_if(!address_equal(&old->multicast, &fresh.multicast), file, &options->multicast,
               "farm.multicast");
     refuse_if(old->memory_bytes != fresh.memory_bytes, file, &options->memory_bytes, "farm.memory");
+    refuse_if(old->receive_buffer_bytes != fresh.receive_buffer_bytes, file,
+              &options->receive_buffer_bytes, "farm.receive_buffer");
     refuse_if(old->redis_digest != fresh.redis_digest, file, &options->redis, "farm.redis");
 
     *farm->staged = (staged_reload){.ack_wait_ms = options->ack_wait_ms,

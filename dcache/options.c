@@ -117,6 +117,10 @@ static const option rows[] = {
      .least = 16 * KIB,
      .help = "This node's budget for records; a session takes about 300 bytes. A single node may "
              "give this key alone."},
+    {"receive_buffer", OPTION_SIZE, offsetof(farm_options, receive_buffer_bytes),
+     .fallback = "4MiB", .least = 64 * KIB, .most = 512 * MIB,
+     .help = "The UDP receive buffer to ask of the kernel. If it grants less, the log names the "
+             "sysctl."},
     {"ack_wait", OPTION_DURATION, offsetof(farm_options, ack_wait_ms), .fallback = "20ms",
      .least = 1, .most = 10000,
      .help = "The longest that a new TLS session is held back for the second tier's "

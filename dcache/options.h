@@ -16,7 +16,7 @@ typedef struct farm_options {
     address advertise; /* where others reach this node; `listen` unless given */
     ARRAY_OF(endpoint) join;
     address multicast; /* no address for unicast */
-    uint64_t memory_bytes;
+    uint64_t memory_bytes, receive_buffer_bytes;
     uint64_t ack_wait_ms, lookup_wait_ms, confirm_wait_ms;
     ARRAY_OF(redis_server) redis;
     const char *redis_user, *redis_password_file;

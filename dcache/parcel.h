@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/cursor.h"
+#include "base/secret_buffer.h"
 #include "dcache/dcache.h"
 
 typedef enum parcel_kind {
@@ -20,6 +21,8 @@ typedef struct parcel {
 } parcel;
 
 static inline void parcel_append(buffer *batch, const parcel *message) {
+    buffer_reserve_secret(batch,
+                          sizeof *message + message->item.key.size + message->item.value.size);
     buffer_append(batch, span_make(message, sizeof *message));
     buffer_append(batch, message->item.key);
     buffer_append(batch, message->item.value);

@@ -1,8 +1,11 @@
 #include "dcache/record_codec.h"
 
+#include "base/secret_buffer.h"
+
 _Static_assert(RECORD_LIFETIME_MAX_MS <= UINT32_MAX, "a lifetime takes four bytes");
 
 void record_encode(buffer *out, const record *item) {
+    buffer_reserve_secret(out, RECORD_ENCODING_OVERHEAD + item->key.size + item->value.size);
     buffer_append_integer(out, item->version.clock, 8);
     buffer_append_integer(out, item->version.writer, 4);
     buffer_append_integer(out, item->ttl_ms, 4);

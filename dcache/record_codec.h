@@ -7,6 +7,8 @@
 #include "base/cursor.h"
 #include "dcache/record.h"
 
+enum { RECORD_ENCODING_OVERHEAD = 25 };
+
 void record_encode(buffer *out, const record *item);
 
 /* The record points into the cursor's bytes. False if they are short, or it is not valid. */

@@ -3,6 +3,7 @@
 #include "base/file.h"
 #include "base/memory.h"
 #include "base/random.h"
+#include "base/secret_buffer.h"
 #include "dcache/record_codec.h"
 
 #include <fcntl.h>
@@ -25,12 +26,11 @@ enum {
 };
 
 void record_batch_add(buffer *batch, const record *item, uint64_t wall_ms) {
-    size_t start = buffer_size(batch);
-    buffer_append_integer(batch, 0, LENGTH_SIZE);
+    size_t size = 8 + RECORD_ENCODING_OVERHEAD + item->key.size + item->value.size;
+    buffer_reserve_secret(batch, LENGTH_SIZE + size);
+    buffer_append_integer(batch, size, LENGTH_SIZE);
     buffer_append_integer(batch, wall_ms, 8);
     record_encode(batch, item);
-    integer_store(batch->block + batch->start + start, buffer_size(batch) - start - LENGTH_SIZE,
-                  LENGTH_SIZE);
 }
 
 /* A frame's nonce is its place in the file, so it can be neither moved nor repeated. */

@@ -4,6 +4,7 @@
 #include "base/memory.h"
 #include "base/metrics.h"
 #include "base/random.h"
+#include "base/secret_buffer.h"
 #include "communicator/seal.h"
 #include "dcache/record_codec.h"
 
@@ -102,7 +103,7 @@ span redis_vault_seal(redis_vault *vault, const record *item) {
     size_t clear_size = buffer_size(out);
 
     record_encode(out, item);
-    buffer_reserve(out, SEAL_TAG_SIZE);
+    buffer_reserve_secret(out, SEAL_TAG_SIZE);
     span plain = span_after(buffer_span(out), clear_size);
     sealer_seal(vault->writer, vault->last_nonce, span_first(buffer_span(out), clear_size), plain,
                 (char *)plain.data);
