@@ -69,7 +69,7 @@ exit_status admin_client_run(const admin_client *client, const char *method, con
         request.body = span_of(text);
     }
 
-    http_call_answer answer;
+    http_call_answer answer = {0};
     exit_status status = call(client, request, &answer);
     free(text);
     if (status != EXIT_DONE)

@@ -6,6 +6,9 @@
 
 enum { VISIT_TIMEOUT_MS = 30000, WATCH_INTERVAL_MS = 200 };
 
+/* The whole farm shares one machine, which may be a busy one. */
+enum { FARM_WAIT_MS = 500 };
+
 typedef struct demo_settings {
     const char *origin;
     bool once, multicast;
@@ -167,8 +170,9 @@ static exit_status run_planned(const testbed_plan *plan, bool once) {
 static exit_status run(const void *given, option_texts operands) {
     (void)operands;
     const demo_settings *settings = given;
-    testbed_plan plan = {settings->multicast, .is_for_people = true, .origin = settings->origin};
-    endpoint at;
+    testbed_plan plan = {settings->multicast, .is_for_people = true, .farm_wait_ms = FARM_WAIT_MS,
+                         .origin = settings->origin};
+    endpoint at = {0};
     fault why;
     if (plan.origin && !parse_origin(plan.origin, plan.is_private, &at, &why))
         return command_misused("--origin: %s", why.text);

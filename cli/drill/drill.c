@@ -129,6 +129,7 @@ bool drill_perform(drill *run, fault *why) {
     run->started_at = time(NULL);
     testbed_plan farm = {.is_private = plan->fault->needs_private_network,
                          .proxies_alone = plan->proxies_alone,
+                         .farm_wait_ms = plan->farm_wait_ms,
                          .uses_tickets = plan->sessions == DRILL_SESSIONS_TICKETS};
     bool completed = testbed_open(&run->bed, &farm, why) && run_on_testbed(run, why);
     if (interrupt_is_pending())

@@ -1,11 +1,17 @@
 #include "cli/testbed/node_config.h"
 
+#include "base/units.h"
+
 static void write_farm(buffer *out, const testbed *bed, node_id id) {
     buffer_printf(out, "farm:\n  key_file: farm.key\n  listen: %s\n  memory: 32MiB\n",
                   address_format(&bed->nodes[id].farm).text);
     buffer_printf(out, "  join: [%s, %s]\n",
                   address_format(&bed->nodes[NODE_REPOSITORY_1].farm).text,
                   address_format(&bed->nodes[NODE_REPOSITORY_2].farm).text);
+    if (bed->plan.farm_wait_ms > 0) {
+        units_text wait = units_format_duration(bed->plan.farm_wait_ms);
+        buffer_printf(out, "  ack_wait: %s\n  lookup_wait: %s\n", wait.text, wait.text);
+    }
     if (bed->plan.is_private)
         buffer_printf(out, "  multicast: %s\n", PRIVATE_MULTICAST_GROUP);
 }
