@@ -70,7 +70,7 @@ void acceptor_open(acceptor *door, loop *events, int listen_fd, acceptor_functio
     task_init(&door->work, events, acceptor_run);
     timer_init(&door->retry, events, acceptor_retry);
     if (!watch_open(&door->socket, listen_fd, &door->work))
-        memory_checked(NULL);
+        memory_fail();
 }
 
 void acceptor_take_waiting(acceptor *door) {

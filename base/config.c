@@ -173,6 +173,12 @@ void config_fault(config *file, const void *field, const char *format, ...) {
     va_end(arguments);
 }
 
+void config_keep_text(config *file, const char *key, const char *running,
+                      const char *const *field) {
+    if (strcmp(running ? running : "", *field ? *field : "") != 0)
+        config_fault(file, field, "%s cannot change in a reload; restart the node instead", key);
+}
+
 size_t config_fault_count(const config *file) {
     return file->fault_count;
 }

@@ -38,6 +38,10 @@ void config_fault(config *file, const void *field, const char *format, ...) PRIN
 #define config_given(file, field) config_given_sized(file, field, sizeof *(field))
 bool config_given_sized(const config *file, const void *field, size_t size);
 
+/* For a reload: adds a fault if a text or path differs from the one in force. Either may be NULL.
+ */
+void config_keep_text(config *file, const char *key, const char *running, const char *const *field);
+
 bool config_ok(const config *file);
 size_t config_fault_count(const config *file);
 

@@ -3,11 +3,14 @@
 #include <stdio.h>
 #include <string.h>
 
+void memory_fail(void) {
+    fputs("tlsfarm: out of memory\n", stderr);
+    _Exit(1);
+}
+
 void *memory_checked(void *pointer) {
-    if (!pointer) {
-        fputs("tlsfarm: out of memory\n", stderr);
-        _Exit(1);
-    }
+    if (!pointer)
+        memory_fail();
     return pointer;
 }
 

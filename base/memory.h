@@ -19,4 +19,7 @@ void *memory_checked(void *pointer) __attribute__((returns_nonnull));
 /* Overwrites a secret, then frees it. Accepts NULL. */
 void memory_free_secret(void *secret, size_t size);
 
+/* Ends the process for want of memory. */
+_Noreturn void memory_fail(void);
+
 #define NEW(type) ((type *)memory_zeroed(1, sizeof(type)))

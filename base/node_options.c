@@ -86,3 +86,16 @@ void node_options_load(config *file, node_options *options) {
         options->name = arena_copy(config_arena(file), span_of(host)).data;
     }
 }
+
+void node_options_check_reload(config *file, const node_options *running, node_options *wanted) {
+    if (!config_given(file, &wanted->workers))
+        wanted->workers = running->workers;
+    if (!config_given(file, &wanted->name))
+        wanted->name = arena_copy(config_arena(file), span_of(running->name)).data;
+    if (wanted->workers != running->workers)
+        config_fault(file, &wanted->workers,
+                     "workers cannot change in a reload; restart the node instead");
+    config_keep_text(file, "name", running->name, &wanted->name);
+    config_keep_text(file, "user", running->user, &wanted->user);
+    config_keep_text(file, "group", running->group, &wanted->group);
+}

@@ -16,3 +16,7 @@ extern const option_table node_option_table;
 
 /* Also refuses unknown top-level keys, and works out the defaults that depend on the machine. */
 void node_options_load(config *file, node_options *options);
+
+/* Adds a fault to `file` for each key that only a restart can change. A number of workers that the
+ * file does not give stays as it is. */
+void node_options_check_reload(config *file, const node_options *running, node_options *wanted);

@@ -97,9 +97,10 @@ void proxy_header_write(buffer *out, const address *source, const address *desti
         return;
     }
     bool is_v6 = source->any.sa_family == AF_INET6 || destination->any.sa_family == AF_INET6;
+    uint64_t family = is_v6 ? V2_FAMILY_INET6 : V2_FAMILY_INET;
     size_t host_size = is_v6 ? 16 : 4;
     buffer_append_integer(out, V2_PROXY, 1);
-    buffer_append_integer(out, (is_v6 ? V2_FAMILY_INET6 : V2_FAMILY_INET) << 4 | V2_STREAM, 1);
+    buffer_append_integer(out, family << 4 | V2_STREAM, 1);
     buffer_append_integer(out, 2 * host_size + 4, 2);
     write_host(out, source, host_size);
     write_host(out, destination, host_size);

@@ -248,7 +248,7 @@ static const tree_node *build_stream(builder *build) {
 const tree_node *yaml_tree_parse(arena *pool, span text, text_place *place, fault *why) {
     builder build = {.text = text, .pool = pool, .place = place, .why = why};
     if (!yaml_parser_initialize(&build.parser))
-        memory_checked(NULL);
+        memory_fail();
     yaml_parser_set_input_string(&build.parser, (const unsigned char *)text.data, text.size);
     const tree_node *root = build_stream(&build);
     yaml_event_delete(&build.event);

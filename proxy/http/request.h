@@ -36,6 +36,7 @@ typedef struct request {
     span upgrade;       /* the protocols that the client offers to switch to; usually empty */
     span forwarded_for; /* what a trusted proxy in front said; usually empty */
     bool accepts_trailers;
+    bool is_speculative; /* no client has asked for it */
     const site *site;
     const route *route;
     uint64_t started_us;

@@ -1,0 +1,214 @@
+#include "proxy/http/client.h"
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "base/proxy_protocol.h"
+#include "base/socket.h"
+#include "proxy/http/closing.h"
+#include "proxy/http/http1_server.h"
+#include "proxy/http/http2_server.h"
+#include "proxy/http/tunnel.h"
+#include "proxy/worker.h"
+
+#include <unistd.h>
+
+METRIC_COUNTER(accepted, METRICS_PROXY, "tlsfarm_connections_total", "Client connections taken.");
+METRIC_COUNTER(bad_preambles, METRICS_PROXY, "tlsfarm_proxy_protocol_errors_total",
+               "Connections closed for a missing or invalid PROXY header.");
+METRIC_COUNTER(slow_starts, METRICS_PROXY, "tlsfarm_handshake_timeouts_total",
+               "Connections closed because their PROXY header or handshake took too long.");
+
+static void client_release(client *self) {
+    if (self->protocol->release)
+        self->protocol->release(self);
+    self->protocol = &closing_protocol;
+}
+
+void client_free(client *self) {
+    client_release(self);
+    admission *gate = &self->worker->parts->gate;
+    admission_leave(gate);
+    if (self->counts_by_peer)
+        admission_leave_client(gate, &self->identity.peer);
+    wire_close(&self->link);
+    task_cancel(&self->work);
+    timer_stop(&self->alarm);
+    list_remove(&self->by_worker);
+    generation_release(self->generation);
+    free(self);
+}
+
+void client_end(client *self, client_ending ending) {
+    if (self->ending == ENDING_NONE)
+        self->ending = ending;
+    task_defer(&self->work);
+}
+
+static void client_run(task *work) {
+    client *self = CONTAINER_OF(work, client, work);
+    if (self->ending == ENDING_NONE)
+        self->protocol->serve(self);
+    if (self->ending == ENDING_NONE)
+        return;
+    if (self->protocol != &closing_protocol) {
+        client_release(self);
+        closing_begin(self);
+    }
+    closing_protocol.serve(self);
+}
+
+static void client_alarm(timer *alarm) {
+    client *self = CONTAINER_OF(alarm, client, alarm);
+    if (self->ending == ENDING_NONE || self->protocol == &closing_protocol)
+        self->protocol->expire(self);
+}
+
+void client_await(client *self, uint64_t patience_ms) {
+    bool moved = wire_take_progress(&self->link);
+    if (patience_ms > 0 && (moved || patience_ms != self->patience_ms))
+        timer_set(&self->alarm, patience_ms);
+    self->patience_ms = patience_ms;
+}
+
+void client_drain(client *self) {
+    if (self->is_draining || self->ending != ENDING_NONE)
+        return;
+    self->is_draining = true;
+    task_defer(&self->work);
+}
+
+void clients_drain(worker *owner) {
+    LIST_EACH (link, &owner->clients)
+        client_drain(CONTAINER_OF(link, client, by_worker));
+}
+
+void clients_close(worker *owner) {
+    size_t count = 0;
+    LIST_EACH (link, &owner->clients) {
+        client *self = CONTAINER_OF(link, client, by_worker);
+        if (self->ending == ENDING_NONE) {
+            socket_reset_on_close(self->link.channel.socket.fd);
+            count++;
+        }
+        client_free(self);
+    }
+    if (count > 0)
+        log_warning("closed %zu connections that outlasted drain_timeout", count);
+}
+
+static void opening_expire(client *self) {
+    metric_add(&slow_starts, 1);
+    log_limited(LOG_INFO, "closing %s: no handshake in time (see proxy.timeouts.handshake)",
+                self->peer_text.text);
+    client_end(self, ENDING_DROP);
+}
+
+static void handshake_serve(client *self) {
+    io_status status = tls_link_handshake(self->link.tls);
+    if (status == IO_FAILED)
+        log_limited(LOG_INFO, "TLS with %s failed: %s", self->peer_text.text,
+                    tls_link_error(self->link.tls));
+    if (status == IO_FAILED || status == IO_END)
+        client_end(self, status == IO_FAILED ? ENDING_CUT : ENDING_DROP);
+    if (status != IO_OK)
+        return;
+
+    const tls_facts *facts = tls_link_facts(self->link.tls);
+    self->identity.certificate = facts->client_certificate;
+    self->identity.session_handle = facts->session_handle;
+    if (self->generation->shared->proxy.sites.items[facts->site].is_tcp)
+        tunnel_open(self);
+    else if (facts->alpn == TLS_ALPN_HTTP2)
+        http2_server_start(self);
+    else
+        http1_server_start(self);
+    self->protocol->serve(self);
+}
+
+static void client_set_peer(client *self, const address *peer) {
+    self->identity.peer = *peer;
+    self->peer_text = address_format_host(peer);
+    self->identity.peer_text = span_of(self->peer_text.text);
+}
+
+/* Now it is known who the client is. */
+static void client_begin(client *self) {
+    static const client_protocol handshake = {handshake_serve, opening_expire, NULL};
+    const settings *held = self->generation->shared;
+    uint64_t limit = held->proxy.limits.connections_per_client;
+    if (limit > 0) {
+        self->counts_by_peer =
+            admission_enter_client(&self->worker->parts->gate, &self->identity.peer, limit);
+        if (!self->counts_by_peer) {
+            client_end(self, ENDING_DROP);
+            return;
+        }
+    }
+    if (self->listener->tls) {
+        self->link.tls =
+            tls_link_accept(self->worker->sessions, held->certificates, &self->link.channel);
+        self->protocol = &handshake;
+    } else {
+        http1_server_start(self);
+    }
+}
+
+static void preamble_serve(client *self) {
+    channel *raw = &self->link.channel;
+    io_status io;
+    while ((io = channel_fill(raw, 4 * KIB)) == IO_OK) {
+        proxy_header header;
+        proxy_header_status status = proxy_header_parse(buffer_span(&raw->in), &header);
+        if (status == PROXY_HEADER_MORE)
+            continue;
+        if (status == PROXY_HEADER_INVALID) {
+            metric_add(&bad_preambles, 1);
+            log_limited(LOG_WARNING,
+                        "closing %s: it is in proxy_protocol_from, but sent no valid PROXY header",
+                        self->peer_text.text);
+            break;
+        }
+        buffer_consume(&raw->in, header.size);
+        buffer_rest(&raw->in);
+        if (address_host_bytes(&header.source).size > 0) {
+            client_set_peer(self, &header.source);
+            self->identity.local = header.destination;
+        }
+        client_begin(self);
+        task_defer(&self->work);
+        return;
+    }
+    if (io != IO_WAIT)
+        client_end(self, ENDING_DROP);
+}
+
+void client_accept(worker *owner, const listener_options *listener, int fd, const address *peer) {
+    static const client_protocol preamble = {preamble_serve, opening_expire, NULL};
+    const proxy_options *options = &owner->current->shared->proxy;
+    if (!admission_enter(&owner->parts->gate, options->limits.connections)) {
+        close(fd);
+        return;
+    }
+    metric_add(&accepted, 1);
+    client *self = NEW(client);
+    self->protocol = &preamble;
+    self->is_draining = owner->is_draining;
+    self->worker = owner;
+    self->generation = generation_hold(owner->current);
+    self->listener = listener;
+    self->identity.is_tls = listener->tls;
+    self->identity.local =
+        address_is_wildcard(&listener->at) ? socket_local_address(fd) : listener->at;
+    client_set_peer(self, peer);
+    list_push_back(&owner->clients, &self->by_worker);
+    task_init(&self->work, owner->events, client_run);
+    timer_init(&self->alarm, owner->events, client_alarm);
+    timer_set(&self->alarm, options->timeouts.handshake_ms);
+
+    const option_networks *relays = &listener->proxy_protocol_from;
+    if (!wire_open(&self->link, fd, &self->work))
+        client_end(self, ENDING_DROP);
+    else if (!networks_contain(relays->items, relays->count, peer))
+        client_begin(self);
+}

@@ -1,0 +1,129 @@
+#include "proxy/http/request_check.h"
+
+#include "base/url.h"
+
+/* A chain of this many of our proxies is a loop. */
+enum { MOST_HOPS = 8 };
+
+static bool is_identity_name(http_name id) {
+    return id == HTTP_X_FORWARDED_FOR || id == HTTP_X_FORWARDED_PROTO ||
+           id == HTTP_X_FORWARDED_HOST || id == HTTP_FORWARDED || id == HTTP_CLIENT_CERT ||
+           id == HTTP_CLIENT_CERT_CHAIN || id == HTTP_TLSFARM_SESSION;
+}
+
+bool request_field_is_forged(const http_field *field) {
+    if (field->id != HTTP_OTHER)
+        return is_identity_name(field->id);
+
+    /* CGI and its heirs turn Client_Cert and Client.Cert into the same variable as Client-Cert. */
+    char spelt[sizeof "X-Forwarded-Proto"];
+    if (field->name.size >= sizeof spelt ||
+        !(span_has(field->name, '_') || span_has(field->name, '.')))
+        return false;
+    for (size_t i = 0; i < field->name.size; i++)
+        spelt[i] =
+            (char)(field->name.data[i] == '_' || field->name.data[i] == '.' ? '-'
+                                                                            : field->name.data[i]);
+    return is_identity_name(http_name_of(span_make(spelt, field->name.size)));
+}
+
+/* RFC 9112 §3.2.2: a whole URL as the target overrides Host. */
+static refusal take_absolute_target(request *asked) {
+    url parts;
+    if (!url_split(asked->head.target, &parts) || !(span_equal_nocase(parts.scheme, SPAN("http")) ||
+                                                    span_equal_nocase(parts.scheme, SPAN("https"))))
+        return REFUSAL_BAD_TARGET;
+    asked->head.target = span_starts_with(parts.target, SPAN("/"))
+                             ? parts.target
+                             : arena_join(&asked->arena, SPAN("/"), SPAN(""), parts.target);
+    asked->authority = parts.authority;
+    http_fields_set(&asked->head.fields, &asked->arena, HTTP_HOST, parts.authority);
+    return REFUSAL_NONE;
+}
+
+static refusal check_target(request *asked, size_t host_lines) {
+    http_head *head = &asked->head;
+    if (host_lines > 1 || (host_lines == 0 && head->version != HTTP_1_0))
+        return REFUSAL_BAD_HOST;
+    asked->authority = http_fields_get(&head->fields, HTTP_HOST);
+    bool is_asterisk =
+        span_equal(head->target, SPAN("*")) && span_equal(head->method, SPAN("OPTIONS"));
+    if (!span_starts_with(head->target, SPAN("/")) && !is_asterisk &&
+        take_absolute_target(asked) != REFUSAL_NONE)
+        return REFUSAL_BAD_TARGET;
+    if (!asked->authority.data)
+        return REFUSAL_NONE; /* HTTP/1.0: the site will lend its name */
+    span host;
+    if (!url_split_authority(asked->authority, &host, &asked->port))
+        return REFUSAL_BAD_HOST;
+    asked->host = url_canonical_host(&asked->arena, host);
+    return REFUSAL_NONE;
+}
+
+/* Past a tunnel to HTTP/2 or TLS a client could ask the origin for any path under any identity. */
+static span wanted_upgrade(request *asked) {
+    const http_head *head = &asked->head;
+    if (head->version != HTTP_1_1 || asked->body ||
+        !http_fields_have_token(&head->fields, HTTP_CONNECTION, SPAN("upgrade")))
+        return (span){0};
+    span offered = http_fields_joined(&head->fields, &asked->arena, SPAN("Upgrade"));
+    for (span rest = offered, protocol; http_list_next(&rest, &protocol);)
+        if (span_starts_with_nocase(protocol, SPAN("h2")) ||
+            span_starts_with_nocase(protocol, SPAN("HTTP")) ||
+            span_starts_with_nocase(protocol, SPAN("TLS")))
+            return (span){0};
+    return offered;
+}
+
+/* RFC 9110 §10.1.1 */
+static refusal check_expectation(request *asked) {
+    http_fields *fields = &asked->head.fields;
+    bool applies = asked->head.version != HTTP_1_0;
+    if (applies && !span_equal_nocase(http_fields_joined(fields, &asked->arena, SPAN("Expect")),
+                                      SPAN("100-continue")))
+        return REFUSAL_EXPECTATION;
+    if (!applies || !asked->body)
+        http_fields_remove(fields, HTTP_EXPECT);
+    return REFUSAL_NONE;
+}
+
+static bool is_looping(request *asked) {
+    size_t hops = 0;
+    span via = http_fields_joined(&asked->head.fields, &asked->arena, SPAN("Via"));
+    for (span hop; http_list_next(&via, &hop);)
+        hops += span_ends_with(hop, SPAN(" tlsfarm"));
+    return hops >= MOST_HOPS;
+}
+
+static void remove_forged_fields(http_fields *fields) {
+    size_t kept = 0;
+    for (size_t i = 0; i < fields->count; i++)
+        if (!request_field_is_forged(&fields->items[i]))
+            fields->items[kept++] = fields->items[i];
+    fields->count = kept;
+}
+
+refusal request_check(request *asked, bool trusts_forwarded_for) {
+    http_fields *fields = &asked->head.fields;
+    uint16_t lines[HTTP_NAME_COUNT] = {0};
+    for (size_t i = 0; i < fields->count; i++)
+        lines[fields->items[i].id]++;
+
+    if (span_equal(asked->head.method, SPAN("CONNECT")))
+        return REFUSAL_CONNECT;
+    refusal reason = check_target(asked, lines[HTTP_HOST]);
+    if (reason == REFUSAL_NONE && lines[HTTP_EXPECT])
+        reason = check_expectation(asked);
+    if (reason == REFUSAL_NONE && lines[HTTP_VIA] && is_looping(asked))
+        reason = REFUSAL_LOOP;
+
+    if (lines[HTTP_UPGRADE])
+        asked->upgrade = wanted_upgrade(asked);
+    if (lines[HTTP_TE])
+        asked->accepts_trailers = http_fields_have_token(fields, HTTP_TE, SPAN("trailers"));
+    if (trusts_forwarded_for)
+        asked->forwarded_for = http_fields_joined(fields, &asked->arena, SPAN("X-Forwarded-For"));
+    http_fields_remove_hop_by_hop(fields);
+    remove_forged_fields(fields);
+    return reason;
+}

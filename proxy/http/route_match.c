@@ -1,0 +1,105 @@
+#include "proxy/http/route_match.h"
+
+#include "base/url.h"
+
+/* The ways in which an origin may read more into a path than RFC 3986 does. */
+enum {
+    DECODES_SLASH = 1,
+    TAKES_BACKSLASH = 2,
+    DROPS_PARAMETERS = 4,
+    MERGES_SLASHES = 8,
+    READING_COUNT = 16,
+};
+
+static const route *longest_prefix(const site *owner, span path) {
+    const route *best = &owner->whole;
+    size_t best_size = 0;
+    for (size_t i = 0; i < owner->routes.count; i++) {
+        span prefix = span_of(owner->routes.items[i].path);
+        if (prefix.size > best_size && span_starts_with(path, prefix)) {
+            best = &owner->routes.items[i];
+            best_size = prefix.size;
+        }
+    }
+    return best;
+}
+
+static bool is_plain(span path) {
+    for (size_t i = 0; i < path.size; i++) {
+        char c = path.data[i];
+        if (c == '%' || c == '\\' || c == ';' ||
+            (i > 0 && path.data[i - 1] == '/' && (c == '/' || c == '.')))
+            return false;
+    }
+    return true;
+}
+
+/* The byte that an escape at the start of `text` stands for, or -1. */
+static int escaped_byte(span text) {
+    if (text.size < 3 || text.data[0] != '%')
+        return -1;
+    int high = ascii_hex_value(text.data[1]), low = ascii_hex_value(text.data[2]);
+    return high < 0 || low < 0 ? -1 : high << 4 | low;
+}
+
+/* RFC 3986 §6.2.2: %2E is a dot like any other. */
+static span resolve_dots(arena *pool, span path) {
+    char *out = arena_alloc(pool, path.size);
+    size_t size = 0;
+    for (size_t i = 0; i < path.size; i++) {
+        bool is_dot = escaped_byte(span_after(path, i)) == '.';
+        out[size++] = (char)(is_dot ? '.' : path.data[i]);
+        i += is_dot ? 2 : 0;
+    }
+    span resolved = url_remove_dot_segments(pool, span_make(out, size));
+    return resolved.size == size ? path : resolved;
+}
+
+static span read_path(arena *pool, span path, unsigned reading) {
+    char *out = arena_alloc(pool, path.size);
+    size_t size = 0;
+    bool in_parameter = false;
+    for (size_t i = 0; i < path.size; i++) {
+        int byte = escaped_byte(span_after(path, i));
+        char c = path.data[i];
+        if (byte >= 0 && (byte != '/' || reading & DECODES_SLASH)) {
+            c = (char)byte;
+            i += 2;
+        }
+        if (c == '\\' && reading & TAKES_BACKSLASH)
+            c = '/';
+        in_parameter = c != '/' && (in_parameter || (c == ';' && reading & DROPS_PARAMETERS));
+        if (!in_parameter &&
+            !(c == '/' && reading & MERGES_SLASHES && size > 0 && out[size - 1] == '/'))
+            out[size++] = c;
+    }
+    return span_make(out, size);
+}
+
+static const route *agreed_route(const site *owner, span path) {
+    const route *agreed = NULL;
+    for (unsigned reading = 0; reading < READING_COUNT; reading++) {
+        arena scratch = {0};
+        const route *found = longest_prefix(
+            owner, url_remove_dot_segments(&scratch, read_path(&scratch, path, reading)));
+        arena_free(&scratch);
+        if (agreed && found != agreed)
+            return NULL;
+        agreed = found;
+    }
+    return agreed;
+}
+
+const route *route_match(const site *owner, arena *pool, span *target) {
+    if (owner->routes.count == 0)
+        return &owner->whole;
+    span query = *target;
+    span path = span_cut(&query, '?');
+    if (is_plain(path))
+        return longest_prefix(owner, path);
+
+    span resolved = resolve_dots(pool, path);
+    if (resolved.data != path.data)
+        *target = arena_join(pool, resolved, SPAN(""), span_after(*target, path.size));
+    return agreed_route(owner, resolved);
+}

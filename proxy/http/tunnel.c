@@ -1,0 +1,118 @@
+#include "proxy/http/tunnel.h"
+
+#include "proxy/http/client.h"
+#include "proxy/http/pipeline.h"
+#include "proxy/worker.h"
+
+typedef struct tunnel {
+    exchange *current;
+    body upload;
+    bool upload_ended, download_ended, is_shut;
+} tunnel;
+
+static pull_status upload_peek(body *source, span *bytes) {
+    tunnel *self = CONTAINER_OF(source, tunnel, upload);
+    client *from = self->current->from;
+    wire *link = &from->link;
+    io_status status =
+        buffer_size(wire_input(link)) > 0 ? IO_OK : wire_fill(link, WIRE_SLICE_BYTES);
+    *bytes = buffer_span(wire_input(link));
+    if (status == IO_WAIT)
+        return PULL_WAIT;
+    if (status == IO_OK) {
+        client_await(from, request_options(self->current->asked)->timeouts.tunnel_ms);
+        return PULL_READY;
+    }
+    /* Few clients say TLS's goodbye, and their own protocol knows where its messages end. */
+    self->upload_ended = status == IO_END || wire_was_cut(link);
+    if (!self->upload_ended)
+        client_end(from, ENDING_DROP);
+    task_defer(&from->work);
+    return self->upload_ended ? PULL_END : PULL_FAILED;
+}
+
+static void upload_consume(body *source, size_t size) {
+    exchange *current = CONTAINER_OF(source, tunnel, upload)->current;
+    buffer_consume(wire_input(&current->from->link), size);
+    current->bytes_received += size;
+}
+
+/* PULL_READY means that the wire is full. */
+static pull_status tunnel_download(tunnel *self, wire *link) {
+    while (!wire_is_full(link)) {
+        span bytes;
+        pull_status status = body_peek(&self->current->answer->body, &bytes);
+        if (status == PULL_END && !self->download_ended) {
+            self->download_ended = true;
+            wire_finish(link);
+        }
+        if (status != PULL_READY)
+            return status;
+        wire_write(link, bytes);
+        exchange_consume(self->current, bytes.size);
+    }
+    return PULL_READY;
+}
+
+/* False while the origin has yet to accept, or if it has not. */
+static bool tunnel_is_open(tunnel *self, client *from) {
+    http_head *head;
+    if (self->current->status == 0 && exchange_head(self->current, &head) == PULL_READY &&
+        head->status != 101)
+        client_end(from, ENDING_RESET);
+    return self->current->status == 101;
+}
+
+static void tunnel_serve(client *from) {
+    tunnel *self = from->session;
+    wire *link = &from->link;
+    if (link->tls && tls_link_is_revoked(link->tls)) {
+        client_end(from, ENDING_RESET);
+        return;
+    }
+    pull_status pulled = tunnel_is_open(self, from) ? tunnel_download(self, link) : PULL_WAIT;
+    io_status sent = wire_flush(link);
+    if (sent == IO_FAILED ||
+        (link->channel.socket.broken && !self->is_shut && self->upload_ended)) {
+        client_end(from, ENDING_DROP);
+    } else if (pulled == PULL_FAILED) {
+        client_end(from, ENDING_RESET);
+    } else if (sent == IO_OK && self->download_ended && self->upload_ended) {
+        client_end(from, ENDING_DROP);
+    } else if (sent == IO_OK && self->download_ended && !self->is_shut) {
+        self->is_shut = true;
+        channel_shutdown(&link->channel);
+    } else if (sent == IO_OK && pulled == PULL_READY) {
+        task_defer(&from->work);
+    }
+    if (link->channel.socket.readable && !self->upload_ended && buffer_size(wire_input(link)) == 0)
+        body_wake(&self->upload);
+    client_await(from, request_options(self->current->asked)->timeouts.tunnel_ms);
+}
+
+static void tunnel_expire(client *from) {
+    client_end(from, wire_queued(&from->link) > 0 ? ENDING_DROP : ENDING_LINGER);
+}
+
+static void tunnel_release(client *from) {
+    exchange_end(((tunnel *)from->session)->current);
+}
+
+void tunnel_adopt(exchange *upgraded) {
+    static const client_protocol protocol = {tunnel_serve, tunnel_expire, tunnel_release};
+    static const body_methods upload_methods = {upload_peek, upload_consume};
+    tunnel *self = ARENA_NEW(&upgraded->asked->arena, tunnel);
+    self->current = upgraded;
+    self->upload.methods = &upload_methods;
+    upgraded->asked->body = &self->upload;
+    upgraded->from->protocol = &protocol;
+    upgraded->from->session = self;
+    task_defer(&upgraded->from->work);
+}
+
+void tunnel_open(client *from) {
+    exchange *current = exchange_create(from, sizeof *current);
+    current->answer = pipeline_start_tunnel(current->asked, from);
+    current->answer->body.reader = &from->work;
+    tunnel_adopt(current);
+}

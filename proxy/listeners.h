@@ -1,0 +1,20 @@
+/* Binds the addresses that new settings add: one socket for each worker. Belongs to the main
+ * thread. Binding and handing over are apart, so that a reload can still be refused in between. */
+#pragma once
+
+#include "proxy/worker.h"
+
+typedef struct bound_listeners {
+    address *addresses;
+    int *fds; /* `worker_count` for each address */
+    size_t count, worker_count;
+} bound_listeners;
+
+/* Binds what `wanted` names and `running`, which may be NULL, does not. On failure holds nothing.
+ */
+MUST_USE bool listeners_bind(bound_listeners *bound, const settings *wanted,
+                             const settings *running, fault *why);
+
+/* Each leaves `bound` empty. */
+void listeners_hand_over(bound_listeners *bound, worker *const *workers);
+void listeners_discard(bound_listeners *bound);

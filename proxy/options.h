@@ -1,0 +1,75 @@
+/* The `proxy` section of a config. */
+#pragma once
+
+#include "base/http1_reader.h"
+#include "proxy/access_log.h"
+#include "proxy/cache/options.h"
+#include "proxy/http/header_edits.h"
+#include "proxy/origin/pool.h"
+#include "proxy/prefetch/options.h"
+#include "proxy/store/options.h"
+#include "proxy/tls/options.h"
+
+/* What happens to the requests under one path, with all that it inherits from its site filled in.
+ */
+typedef struct route {
+    const char *path; /* decoded; NULL in a site's own */
+    ARRAY_OF(origin_url) origins;
+    pool_options pool;
+    cache_route_options cache;
+    uint64_t max_body_bytes;
+    bool redirect_to_https;
+    header_edits request_headers, response_headers;
+    origin_pool members; /* `origins`, as the registry has them; see settings_link_origins */
+} route;
+
+typedef struct hsts_options {
+    uint64_t max_age_ms;
+    bool include_subdomains, preload;
+    span value; /* of the header; empty if none is sent */
+} hsts_options;
+
+typedef struct site {
+    tls_site_options tls;
+    route whole; /* for the paths that no route claims */
+    ARRAY_OF(route) routes;
+    bool http2;
+    bool is_tcp; /* its origins take the bytes as they are */
+    hsts_options hsts;
+    prefetch_options prefetch;
+} site;
+
+typedef struct listener_options {
+    address at;
+    bool tls;
+    option_networks proxy_protocol_from, forwarded_for_from;
+} listener_options;
+
+typedef struct proxy_timeouts {
+    uint64_t handshake_ms, request_head_ms, client_ms, idle_ms, tunnel_ms;
+} proxy_timeouts;
+
+typedef struct proxy_limits {
+    http1_limits head;
+    uint64_t connections, connections_per_client;
+    uint64_t streams, resets, header_frames;
+} proxy_limits;
+
+typedef struct proxy_options {
+    ARRAY_OF(listener_options) listeners;
+    ARRAY_OF(site) sites;
+    tls_options tls;
+    tls_session_options sessions;
+    store_options store;
+    prefetch_limits prefetch;
+    proxy_timeouts timeouts;
+    proxy_limits limits;
+    access_log_options access_log;
+    uint64_t renewal_check_ms, drain_delay_ms;
+} proxy_options;
+
+extern const option_table proxy_option_table, site_option_table;
+
+/* NULL if nothing listens there. */
+const listener_options *proxy_options_find_listener(const proxy_options *options,
+                                                    const address *at);

@@ -1,0 +1,120 @@
+#include "proxy/origin/connection.h"
+
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "proxy/origin/dial.h"
+#include "proxy/worker.h"
+
+#include <errno.h>
+
+METRIC_COUNTER(opened, METRICS_PROXY, "tlsfarm_origin_connections_total",
+               "Connections begun to origins.");
+
+static idle_connections *idle_list(const worker *owner, origin_server *server) {
+    return &server->idle[owner->index];
+}
+
+static void connection_stop_idling(origin_connection *connection) {
+    list_remove(&connection->by_server);
+    list_remove(&connection->by_worker);
+    idle_list(connection->worker, connection->server)->count--;
+}
+
+void origin_connection_close(origin_connection *connection) {
+    if (connection->user)
+        connection->server->active--;
+    else
+        connection_stop_idling(connection);
+    wire_close(&connection->link);
+    task_cancel(&connection->work);
+    timer_stop(&connection->idle_alarm);
+    generation_release(connection->generation);
+    free(connection);
+}
+
+/* An idle origin has nothing to say but goodbye. */
+static bool connection_is_quiet(origin_connection *connection) {
+    return wire_fill(&connection->link, KIB) == IO_WAIT;
+}
+
+static void connection_run(task *work) {
+    origin_connection *connection = CONTAINER_OF(work, origin_connection, work);
+    if (connection->user)
+        connection->user->run(connection->user);
+    else if (!connection_is_quiet(connection))
+        origin_connection_close(connection);
+}
+
+/* The timer is left running during reuse, as moving it later is cheaper than stopping it. */
+static void connection_idled_out(timer *alarm) {
+    origin_connection *connection = CONTAINER_OF(alarm, origin_connection, idle_alarm);
+    if (!connection->user)
+        origin_connection_close(connection);
+}
+
+origin_connection *origin_connection_open(request *asked, origin_server *server, task *user) {
+    origin_connection *connection = NEW(origin_connection);
+    *connection = (origin_connection){
+        .server = server, .user = user, .tenancy = server->tenancy, .worker = asked->worker};
+    task_init(&connection->work, user->events, connection_run);
+    timer_init(&connection->idle_alarm, user->events, connection_idled_out);
+    metric_add(&opened, 1);
+    if (!dial_start(&connection->link, server, &connection->work, &asked->client.peer,
+                    &asked->client.local)) {
+        int error = errno;
+        free(connection);
+        errno = error;
+        return NULL;
+    }
+    connection->generation = generation_hold(asked->generation);
+    server->active++;
+    return connection;
+}
+
+origin_connection *origin_connection_reuse(request *asked, origin_server *server, task *user) {
+    list *idle = &idle_list(asked->worker, server)->connections;
+    LIST_EACH (link, idle) {
+        origin_connection *connection = CONTAINER_OF(link, origin_connection, by_server);
+        /* A request that cannot be sent twice is worth a system call, to see an end that the loop
+         * has yet to report. */
+        if (asked->body || !http_method_is_idempotent(asked->head.method))
+            connection->link.channel.socket.readable = true;
+        if (connection->tenancy != server->tenancy ||
+            (connection->link.channel.socket.readable && !connection_is_quiet(connection))) {
+            origin_connection_close(connection);
+            continue;
+        }
+        connection_stop_idling(connection);
+        generation_release(connection->generation);
+        connection->generation = generation_hold(asked->generation);
+        connection->user = user;
+        connection->was_reused = true;
+        server->active++;
+        return connection;
+    }
+    return NULL;
+}
+
+void origin_connection_keep(origin_connection *connection, const pool_options *options) {
+    origin_server *server = connection->server;
+    idle_connections *idle = idle_list(connection->worker, server);
+    if (idle->count >= options->max_idle || options->proxy_protocol || !server->present) {
+        origin_connection_close(connection);
+        return;
+    }
+    server->active--;
+    connection->user = NULL;
+    /* The most recent goes first, so that those which are not needed age and close. */
+    list_push_front(&idle->connections, &connection->by_server);
+    list_push_back(&connection->worker->idle_origins, &connection->by_worker);
+    idle->count++;
+    timer_set(&connection->idle_alarm, options->idle_timeout_ms);
+    wire_rest(&connection->link);
+    if (connection->link.channel.socket.readable)
+        task_defer(&connection->work);
+}
+
+void origin_connections_close_idle(worker *owner) {
+    LIST_EACH (link, &owner->idle_origins)
+        origin_connection_close(CONTAINER_OF(link, origin_connection, by_worker));
+}

@@ -1,0 +1,12 @@
+/* Makes a connection to one of an origin's servers: TCP or unix, a PROXY header, then TLS. */
+#pragma once
+
+#include "proxy/origin/origin.h"
+#include "proxy/wire.h"
+
+/* `source` and `destination` are for the PROXY header. False with errno set. */
+MUST_USE bool dial_start(wire *link, origin_server *server, task *owner, const address *source,
+                         const address *destination);
+
+/* Call from the owner's task until it gives IO_OK or IO_FAILED. */
+io_status dial_continue(wire *link, const origin *source);

@@ -1,0 +1,463 @@
+/* The fetch's own task dials and uploads. The answer is read only when the receiver pulls. */
+#include "proxy/origin/fetch.h"
+
+#include "base/http1_reader.h"
+#include "base/log.h"
+#include "base/metrics.h"
+#include "base/socket.h"
+#include "proxy/http/refusal.h"
+#include "proxy/origin/connection.h"
+#include "proxy/origin/dial.h"
+#include "proxy/origin/forward.h"
+#include "proxy/origin/upload.h"
+#include "proxy/worker.h"
+
+#include <errno.h>
+
+enum {
+    /* An origin that ignores Expect: 100-continue gets this long before we answer for it. */
+    CONTINUE_WAIT_MS = 500,
+    LOOKUP_POLL_MS = 5,
+    MOST_INTERIM_HEADS = 32,
+};
+
+METRIC_COUNTER(requests_sent, METRICS_PROXY, "tlsfarm_origin_requests_total",
+               "Requests sent to origins.");
+METRIC_COUNTER(retries, METRICS_PROXY, "tlsfarm_origin_retries_total",
+               "Requests tried again on another connection.");
+METRIC_COUNTER(bodies_cut, METRICS_PROXY, "tlsfarm_origin_bodies_cut_total",
+               "Replies that an origin broke off, or stalled, after their head.");
+METRIC_HISTOGRAM(head_time, METRICS_PROXY, "tlsfarm_origin_response_seconds",
+                 "From the start of a fetch to the head of the origin's answer.");
+
+typedef enum fetch_phase {
+    FETCH_CHOOSING,
+    FETCH_DIALLING,
+    FETCH_AWAITING_HEAD,
+    FETCH_BODY,
+    FETCH_TUNNEL,
+    FETCH_DONE,
+    FETCH_CUT,
+    FETCH_REFUSED, /* `stand_in` answers */
+} fetch_phase;
+
+typedef enum continue_state { CONTINUE_NOT_OWED, CONTINUE_AWAITED, CONTINUE_DUE } continue_state;
+
+typedef struct fetch {
+    reply reply;
+    request *asked;
+    const pool_options *options;
+    task work;
+    timer deadline;
+    uint64_t started_us, patience_ms;
+    fetch_phase phase;
+    origin_connection *connection;
+    upload sending;
+    continue_state continuing;
+    unsigned interim_count;
+    bool heard;        /* the origin has begun to answer */
+    bool reader_waits; /* for the origin */
+    bool avoids_reuse; /* an idle connection has proved dead, and its fellows may be too */
+    refusal failure;   /* of the last try */
+    const char *cause;
+    reply *stand_in;
+    http_head head;
+    pool_history history;
+    http1_reader reader;
+} fetch;
+
+static void fetch_choose(fetch *self);
+
+static uint64_t now_ms(const fetch *self) {
+    return loop_now_ms(self->work.events);
+}
+
+static wire *fetch_wire(const fetch *self) {
+    return &self->connection->link;
+}
+
+static void fetch_hang_up(fetch *self) {
+    if (self->connection)
+        origin_connection_close(self->connection);
+    self->connection = NULL;
+}
+
+static void fetch_refuse(fetch *self, refusal reason, const char *cause) {
+    self->stand_in = refusal_reply(self->asked, reason, cause);
+    self->reply.is_local = true;
+    self->phase = FETCH_REFUSED;
+    fetch_hang_up(self);
+    body_wake(&self->reply.body);
+}
+
+/* Past the head there is no reply left to give. The reset tells a tunnel's origin the same. */
+static void fetch_cut(fetch *self, const char *cause) {
+    if (cause && self->phase == FETCH_BODY) {
+        metric_add(&bodies_cut, 1);
+        log_limited(LOG_WARNING, "origin %s cut a reply short: %s",
+                    origin_server_format(self->connection->server).text, cause);
+    }
+    socket_reset_on_close(fetch_wire(self)->channel.socket.fd);
+    fetch_hang_up(self);
+    self->phase = FETCH_CUT;
+    body_wake(&self->reply.body);
+}
+
+static void fetch_blame(fetch *self, origin_server *server, refusal reason, const char *cause) {
+    self->failure = reason;
+    self->cause =
+        arena_printf(&self->asked->arena, "%s: %s", origin_server_format(server).text, cause).data;
+    self->history.tried[self->history.count++] = server;
+    origin_server_note_failure(server, self->options, now_ms(self));
+}
+
+/* RFC 9110 §9.2.2: what was sent may be sent again only if doing it twice is harmless. */
+static bool fetch_may_repeat(const fetch *self) {
+    return self->phase == FETCH_DIALLING || (!self->heard && !self->sending.has_begun &&
+                                             http_method_is_idempotent(self->asked->head.method));
+}
+
+static void fetch_fail_try(fetch *self, refusal reason, const char *cause) {
+    bool may_repeat = fetch_may_repeat(self) && reason != REFUSAL_ORIGIN_TIMEOUT;
+    bool was_stale =
+        self->connection->was_reused && reason == REFUSAL_ORIGIN_CLOSED && !self->heard;
+    if (was_stale && !may_repeat) {
+        fetch_refuse(self, reason, "an idle connection was closed just as it was reused");
+        return;
+    }
+    if (!was_stale)
+        fetch_blame(self, self->connection->server, reason, cause);
+    if (!may_repeat) {
+        fetch_refuse(self, self->failure, self->cause);
+        return;
+    }
+    self->avoids_reuse |= was_stale;
+    fetch_hang_up(self);
+    metric_add(&retries, 1);
+    fetch_choose(self);
+}
+
+static void fetch_start_reading(fetch *self) {
+    request *asked = self->asked;
+    http1_reader_start_response(&self->reader, &request_options(asked)->limits.head, &asked->arena,
+                                span_equal(asked->head.method, SPAN("HEAD")));
+}
+
+static void fetch_renew_patience(fetch *self) {
+    if (self->continuing != CONTINUE_AWAITED)
+        timer_set(&self->deadline, self->patience_ms);
+}
+
+static void fetch_enter_tunnel(fetch *self) {
+    self->phase = FETCH_TUNNEL;
+    self->sending = (upload){.framing = UPLOAD_TUNNEL};
+    timer_stop(&self->deadline); /* the client's side keeps a tunnel's time */
+}
+
+/* The connection is ready. */
+static void fetch_begin(fetch *self) {
+    request *asked = self->asked;
+    metric_add(&requests_sent, 1);
+    if (self->connection->server->owner->url.scheme == ORIGIN_TCP) {
+        origin_server_note_success(self->connection->server);
+        self->head = (http_head){.status = 101, .content_length = HTTP_LENGTH_UNKNOWN};
+        fetch_enter_tunnel(self);
+        body_wake(&self->reply.body);
+        return;
+    }
+    bool chunked = asked->body && asked->head.content_length == HTTP_LENGTH_UNKNOWN;
+    bool expects = asked->body && http_fields_find(&asked->head.fields, HTTP_EXPECT);
+    self->phase = FETCH_AWAITING_HEAD;
+    self->sending = (upload){.framing = chunked ? UPLOAD_CHUNKED : UPLOAD_BY_LENGTH};
+    self->continuing = expects ? CONTINUE_AWAITED : CONTINUE_NOT_OWED;
+    forward_write_head(wire_output(fetch_wire(self)), asked);
+    fetch_start_reading(self);
+    timer_set(&self->deadline, expects ? CONTINUE_WAIT_MS : self->patience_ms);
+    task_defer(&self->work);
+}
+
+/* False if the next server should be tried. */
+static bool fetch_connect(fetch *self, origin_server *server) {
+    if (!self->avoids_reuse && server->owner->url.scheme != ORIGIN_TCP)
+        self->connection = origin_connection_reuse(self->asked, server, &self->work);
+    if (self->connection) {
+        fetch_begin(self);
+    } else if ((self->connection = origin_connection_open(self->asked, server, &self->work))) {
+        self->phase = FETCH_DIALLING;
+        timer_set(&self->deadline, self->options->connect_timeout_ms);
+    } else if (errno == EMFILE || errno == ENFILE || errno == ENOMEM || errno == ENOBUFS) {
+        fetch_refuse(self, REFUSAL_NO_DESCRIPTORS, strerror(errno));
+    } else {
+        fetch_blame(self, server, REFUSAL_ORIGIN_UNREACHABLE, strerror(errno));
+        return false;
+    }
+    return true;
+}
+
+static void fetch_choose(fetch *self) {
+    request *asked = self->asked;
+    self->phase = FETCH_CHOOSING;
+    pool_verdict verdict = POOL_EXHAUSTED;
+    while (self->history.count < self->options->tries) {
+        origin_server *server;
+        verdict = pool_choose(&asked->route->members, &self->history, asked->worker->origin_turn++,
+                              now_ms(self), &server);
+        if (verdict != POOL_CHOSEN)
+            break;
+        if (fetch_connect(self, server))
+            return;
+    }
+    if (self->history.count > 0)
+        fetch_refuse(self, self->failure, self->cause);
+    else if (verdict == POOL_EXHAUSTED)
+        fetch_refuse(self, REFUSAL_ORIGINS_DOWN, NULL);
+    else if (verdict == POOL_LOOKING_UP &&
+             now_ms(self) < self->started_us / 1000 + self->options->connect_timeout_ms)
+        timer_set(&self->deadline, LOOKUP_POLL_MS);
+    else
+        fetch_refuse(self, REFUSAL_ORIGIN_UNRESOLVED, asked->route->members.items[0]->url.text);
+}
+
+static void fetch_continue_dialling(fetch *self) {
+    wire *link = fetch_wire(self);
+    io_status status = dial_continue(link, self->connection->server->owner);
+    if (status == IO_OK)
+        fetch_begin(self);
+    else if (status == IO_FAILED)
+        fetch_fail_try(self, link->tls ? REFUSAL_ORIGIN_TLS : REFUSAL_ORIGIN_UNREACHABLE,
+                       wire_error(link));
+}
+
+static void fetch_upload(fetch *self) {
+    if (self->phase == FETCH_TUNNEL && !self->asked->body)
+        return; /* until the receiver has set up its side, and pulls */
+    if (upload_pump(&self->sending, self->asked, fetch_wire(self), &self->work) &&
+        self->phase != FETCH_TUNNEL)
+        fetch_renew_patience(self);
+    if (self->sending.state == UPLOAD_BROKEN && self->phase == FETCH_AWAITING_HEAD)
+        fetch_refuse(self, REFUSAL_BODY_BROKEN, NULL);
+    else if (self->sending.state == UPLOAD_BROKEN)
+        fetch_cut(self, NULL);
+}
+
+static void fetch_run(task *work) {
+    fetch *self = CONTAINER_OF(work, fetch, work);
+    if (self->phase == FETCH_DIALLING)
+        fetch_continue_dialling(self);
+    if (self->connection && self->phase != FETCH_DIALLING)
+        fetch_upload(self);
+    if (self->connection && self->phase != FETCH_DIALLING &&
+        fetch_wire(self)->channel.socket.readable)
+        body_wake(&self->reply.body);
+}
+
+/* Whether it is the origin that everyone waits for, and not the client. */
+static bool fetch_awaits_origin(const fetch *self) {
+    if (self->sending.state == UPLOAD_SENDING)
+        return self->reader_waits && wire_queued(fetch_wire(self)) > 0;
+    return self->reader_waits;
+}
+
+static void fetch_expired(timer *deadline) {
+    fetch *self = CONTAINER_OF(deadline, fetch, deadline);
+    if (self->phase == FETCH_CHOOSING) {
+        fetch_choose(self);
+    } else if (self->phase == FETCH_DIALLING) {
+        fetch_fail_try(self, REFUSAL_ORIGIN_CONNECT_TIMEOUT, "no connection in time");
+    } else if (!self->connection) {
+        return;
+    } else if (self->continuing == CONTINUE_AWAITED) {
+        self->continuing = self->sending.has_begun ? CONTINUE_NOT_OWED : CONTINUE_DUE;
+        fetch_renew_patience(self);
+        body_wake(&self->reply.body);
+    } else if (!fetch_awaits_origin(self)) {
+        fetch_renew_patience(self);
+    } else if (self->phase == FETCH_AWAITING_HEAD) {
+        fetch_fail_try(self, REFUSAL_ORIGIN_TIMEOUT, "no answer in time");
+    } else {
+        fetch_cut(self, "it stalled for longer than pool.response_timeout");
+    }
+}
+
+/* The wait for the origin starts when the receiver first has to wait, however slow it was before.
+ */
+static io_status fetch_fill(fetch *self) {
+    io_status status = wire_fill(fetch_wire(self),
+                                 self->phase == FETCH_AWAITING_HEAD ? 16 * KIB : WIRE_SLICE_BYTES);
+    if (status == IO_WAIT && !self->reader_waits && self->phase != FETCH_TUNNEL)
+        fetch_renew_patience(self);
+    self->reader_waits = status == IO_WAIT;
+    return status;
+}
+
+static void fetch_finish(fetch *self) {
+    if (self->reader.trailers.count > 0)
+        self->reply.body.trailers = &self->reader.trailers;
+    if (self->reader.keep_alive && self->sending.state == UPLOAD_SENT &&
+        buffer_size(wire_input(fetch_wire(self))) == 0)
+        origin_connection_keep(self->connection, self->options);
+    else
+        origin_connection_close(self->connection);
+    self->connection = NULL;
+    self->phase = FETCH_DONE;
+}
+
+static void fetch_take_final_head(fetch *self) {
+    request *asked = self->asked;
+    http_fields *fields = &self->head.fields;
+    origin_server_note_success(self->connection->server);
+    metric_observe_us(&head_time, loop_now_us(self->work.events) - self->started_us);
+    self->continuing = CONTINUE_NOT_OWED;
+
+    span protocol = self->head.status == 101 ? http_fields_get(fields, HTTP_UPGRADE) : (span){0};
+    http_fields_remove_hop_by_hop(fields);
+    if (self->head.status == 101) {
+        http_fields_add(fields, &asked->arena, HTTP_CONNECTION, SPAN("Upgrade"));
+        http_fields_add(fields, &asked->arena, HTTP_UPGRADE,
+                        protocol.size > 0 ? protocol : asked->upgrade);
+        fetch_enter_tunnel(self);
+        return;
+    }
+    if (!http_fields_find(fields, HTTP_DATE)) /* RFC 9110 §6.6.1 */
+        http_fields_add(fields, &asked->arena, HTTP_DATE,
+                        worker_date(asked->worker, &asked->arena));
+    if (span_starts_with_nocase(http_fields_get(fields, HTTP_CONTENT_TYPE),
+                                SPAN("text/event-stream")))
+        self->patience_ms = MAX(self->patience_ms, request_options(asked)->timeouts.tunnel_ms);
+    self->phase = FETCH_BODY;
+    if (http1_body_is_done(&self->reader))
+        fetch_finish(self);
+}
+
+/* False for a 100 that nobody waits for. */
+static bool fetch_take_interim_head(fetch *self) {
+    bool wanted = self->head.status != 100 || self->continuing != CONTINUE_NOT_OWED;
+    if (self->head.status == 100)
+        self->continuing = CONTINUE_NOT_OWED;
+    http_fields_remove_hop_by_hop(&self->head.fields);
+    fetch_start_reading(self);
+    return wanted;
+}
+
+/* Each round either changes the phase, reads a head or takes more bytes. True with a head. */
+static bool fetch_read_head(fetch *self) {
+    while (self->phase == FETCH_AWAITING_HEAD) {
+        buffer *in = wire_input(fetch_wire(self));
+        self->heard |= buffer_size(in) > 0;
+        http1_status status =
+            buffer_size(in) > 0 ? http1_read_head(&self->reader, in, &self->head) : HTTP1_MORE;
+        if (status == HTTP1_MORE) {
+            io_status io = fetch_fill(self);
+            if (io == IO_WAIT)
+                return false;
+            if (io != IO_OK)
+                fetch_fail_try(self, REFUSAL_ORIGIN_CLOSED, wire_error(fetch_wire(self)));
+        } else if (status == HTTP1_HEAD_TOO_LARGE || status == HTTP1_TOO_MANY_FIELDS) {
+            fetch_refuse(self, REFUSAL_ORIGIN_HEAD_TOO_LARGE, self->reader.problem);
+        } else if (status != HTTP1_OK) {
+            fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED, self->reader.problem);
+        } else if (self->head.status == 101 && self->asked->upgrade.size == 0) {
+            fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED, "101 with no upgrade asked for");
+        } else if (!reply_head_is_interim(&self->head)) {
+            fetch_take_final_head(self);
+            return true;
+        } else if (++self->interim_count > MOST_INTERIM_HEADS) {
+            fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED, "too many interim responses");
+        } else if (fetch_take_interim_head(self)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static pull_status fetch_head(reply *answer, http_head **head) {
+    fetch *self = CONTAINER_OF(answer, fetch, reply);
+    *head = &self->head;
+    if (self->phase == FETCH_TUNNEL || fetch_read_head(self))
+        return PULL_READY;
+    if (self->phase == FETCH_REFUSED)
+        return reply_head(self->stand_in, head);
+    if (self->continuing != CONTINUE_DUE) {
+        self->reader_waits = true;
+        return PULL_WAIT;
+    }
+    self->continuing = CONTINUE_NOT_OWED;
+    self->head = (http_head){.status = 100, .content_length = HTTP_LENGTH_UNKNOWN};
+    return PULL_READY;
+}
+
+static pull_status fetch_peek_tunnel(fetch *self, span *bytes) {
+    wire *link = fetch_wire(self);
+    if (self->asked->body && !self->asked->body->reader)
+        task_defer(&self->work);
+    io_status io = buffer_size(wire_input(link)) > 0 ? IO_OK : fetch_fill(self);
+    *bytes = buffer_span(wire_input(link));
+    if (io == IO_OK || io == IO_WAIT)
+        return io == IO_OK ? PULL_READY : PULL_WAIT;
+    if ((io == IO_END || wire_was_cut(link)) && self->sending.state != UPLOAD_REFUSED)
+        return PULL_END;
+    fetch_cut(self, NULL);
+    return PULL_FAILED;
+}
+
+static pull_status fetch_peek(body *source, span *bytes) {
+    fetch *self = CONTAINER_OF(source, fetch, reply.body);
+    if (self->phase == FETCH_REFUSED)
+        return body_peek(&self->stand_in->body, bytes);
+    if (self->phase == FETCH_TUNNEL)
+        return fetch_peek_tunnel(self, bytes);
+    while (self->phase == FETCH_BODY) {
+        http1_status status = http1_read_body(&self->reader, wire_input(fetch_wire(self)), bytes);
+        if (status == HTTP1_OK)
+            return PULL_READY;
+        io_status io = status == HTTP1_MORE ? fetch_fill(self) : IO_FAILED;
+        if (io == IO_WAIT)
+            return PULL_WAIT;
+        if (status == HTTP1_END || (io == IO_END && self->reader.framing == HTTP1_UNTIL_CLOSE))
+            fetch_finish(self);
+        else if (io != IO_OK)
+            fetch_cut(self,
+                      status == HTTP1_MORE ? wire_error(fetch_wire(self)) : self->reader.problem);
+    }
+    return self->phase == FETCH_DONE ? PULL_END : PULL_FAILED;
+}
+
+static void fetch_consume(body *source, size_t size) {
+    fetch *self = CONTAINER_OF(source, fetch, reply.body);
+    if (self->phase == FETCH_REFUSED) {
+        body_consume(&self->stand_in->body, size);
+    } else if (self->phase == FETCH_TUNNEL) {
+        buffer_consume(wire_input(fetch_wire(self)), size);
+    } else {
+        http1_consume_body(&self->reader, wire_input(fetch_wire(self)), size);
+        if (http1_body_is_done(&self->reader))
+            fetch_finish(self);
+    }
+}
+
+static void fetch_close(reply *answer) {
+    fetch *self = CONTAINER_OF(answer, fetch, reply);
+    if (self->phase == FETCH_TUNNEL && self->sending.state != UPLOAD_SENT)
+        fetch_cut(self, NULL);
+    fetch_hang_up(self);
+    if (self->asked->body)
+        self->asked->body->reader = NULL;
+    task_cancel(&self->work);
+    timer_stop(&self->deadline);
+}
+
+reply *origin_fetch(request *asked) {
+    static const reply_methods methods = {fetch_head, fetch_close};
+    static const body_methods content_methods = {fetch_peek, fetch_consume};
+    loop *events = worker_loop(asked->worker);
+    fetch *self = ARENA_NEW(&asked->arena, fetch);
+    self->reply = (reply){.methods = &methods, .body.methods = &content_methods};
+    self->asked = asked;
+    self->options = &asked->route->pool;
+    self->started_us = loop_now_us(events);
+    self->patience_ms = self->options->response_timeout_ms;
+    task_init(&self->work, events, fetch_run);
+    timer_init(&self->deadline, events, fetch_expired);
+    fetch_choose(self);
+    return &self->reply;
+}

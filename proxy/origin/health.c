@@ -1,0 +1,135 @@
+#include "proxy/origin/health.h"
+
+#include "base/http1_reader.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/version.h"
+#include "proxy/origin/dial.h"
+
+#include <errno.h>
+
+typedef enum check_phase { CHECK_RESTING, CHECK_DIALLING, CHECK_ASKING } check_phase;
+
+struct health_check {
+    origin_server *server;
+    task work;
+    timer alarm; /* the next check, or the end of this one's time */
+    check_phase phase;
+    wire link;
+    arena pool;
+    http1_reader reader;
+    uint64_t streak; /* results in a row that contradict the server's state */
+};
+
+static const http1_limits ANSWER_LIMITS = {.head_bytes = 64 * KIB, .field_count = 256};
+
+static void check_hang_up(health_check *check) {
+    wire_close(&check->link);
+    arena_free(&check->pool);
+    check->phase = CHECK_RESTING;
+}
+
+/* `failure` is NULL for a pass. */
+static void check_conclude(health_check *check, const char *failure) {
+    origin_server *server = check->server;
+    const health_options *options = &server->owner->health;
+    bool failed = failure != NULL;
+    check->streak = failed == server->fails_checks ? 0 : check->streak + 1;
+    if (check->streak >= (failed ? options->fall : options->rise)) {
+        check->streak = 0;
+        server->fails_checks = failed;
+        if (failed) {
+            log_warning("origin %s fails its health check: %s", origin_server_format(server).text,
+                        failure);
+        } else {
+            log_info("origin %s passes its health check", origin_server_format(server).text);
+            origin_server_note_success(server);
+        }
+    }
+    check_hang_up(check);
+    timer_set(&check->alarm, options->interval_ms);
+}
+
+static void check_ask(health_check *check) {
+    const origin *source = check->server->owner;
+    endpoint_text own_host = endpoint_format(&source->url.at);
+    const char *host = source->health.host      ? source->health.host
+                       : source->url.at.is_unix ? "localhost"
+                                                : own_host.text;
+    buffer_printf(wire_output(&check->link),
+                  "GET %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: tlsfarm/" TLSFARM_VERSION
+                  " (health check)\r\nConnection: close\r\n\r\n",
+                  source->health.path, host);
+    http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->pool, false);
+    check->phase = CHECK_ASKING;
+}
+
+static void check_read_answer(health_check *check) {
+    io_status io = wire_flush(&check->link) == IO_FAILED ? IO_FAILED : IO_OK;
+    while (io == IO_OK && (io = wire_fill(&check->link, 16 * KIB)) == IO_OK) {
+        http_head head;
+        http1_status status = http1_read_head(&check->reader, wire_input(&check->link), &head);
+        if (status == HTTP1_MORE)
+            continue;
+        if (status != HTTP1_OK)
+            check_conclude(check, check->reader.problem);
+        else if (head.status < 200 || head.status >= 400)
+            check_conclude(check, arena_printf(&check->pool, "status %u", head.status).data);
+        else
+            check_conclude(check, NULL);
+        return;
+    }
+    if (io != IO_WAIT)
+        check_conclude(check, wire_error(&check->link));
+}
+
+static void check_run(task *work) {
+    health_check *check = CONTAINER_OF(work, health_check, work);
+    const origin *source = check->server->owner;
+    if (check->phase == CHECK_DIALLING) {
+        io_status status = dial_continue(&check->link, source);
+        if (status == IO_FAILED) {
+            check_conclude(check, wire_error(&check->link));
+        } else if (status == IO_OK && source->health.path) {
+            check_ask(check);
+        } else if (status == IO_OK) {
+            wire_flush(&check->link); /* the PROXY header, if there is one */
+            check_conclude(check, NULL);
+        }
+    }
+    if (check->phase == CHECK_ASKING)
+        check_read_answer(check);
+}
+
+static void check_alarm(timer *alarm) {
+    health_check *check = CONTAINER_OF(alarm, health_check, alarm);
+    const address nobody = {0};
+    if (check->phase != CHECK_RESTING) {
+        check_conclude(check, "no answer in time");
+    } else if (dial_start(&check->link, check->server, &check->work, &nobody, &nobody)) {
+        check->phase = CHECK_DIALLING;
+        timer_set(alarm, check->server->owner->health.timeout_ms);
+    } else if (errno == EMFILE || errno == ENFILE) {
+        timer_set(alarm, check->server->owner->health.interval_ms); /* our trouble, not its */
+    } else {
+        check_conclude(check, strerror(errno));
+    }
+}
+
+health_check *health_check_start(loop *events, origin_server *server) {
+    health_check *check = NEW(health_check);
+    check->server = server;
+    task_init(&check->work, events, check_run);
+    timer_init(&check->alarm, events, check_alarm);
+    timer_set(&check->alarm, 0);
+    return check;
+}
+
+void health_check_stop(health_check *check) {
+    if (!check)
+        return;
+    check_hang_up(check);
+    task_cancel(&check->work);
+    timer_stop(&check->alarm);
+    free(check);
+}

@@ -1,0 +1,110 @@
+#include "proxy/origin/options.h"
+
+#include "base/config.h"
+#include "base/http_message.h"
+#include "base/url.h"
+
+static bool parse_unix_url(config *file, const char *path, origin_url *out, fault *why) {
+    if (strncmp(path, "///", 3) == 0)
+        path += 2;
+    span placed = arena_printf(config_arena(file), "unix:%s", *path ? config_path(file, path) : "");
+    return endpoint_parse(&out->at, placed, 0, why);
+}
+
+static bool origin_url_parse(config *file, const char *text, void *field, fault *why) {
+    static const struct {
+        span name;
+        uint16_t port;
+    } schemes[] = {
+        [ORIGIN_HTTP] = {SPAN_INIT("http"), 80},
+        [ORIGIN_HTTPS] = {SPAN_INIT("https"), 443},
+        [ORIGIN_TCP] = {SPAN_INIT("tcp"), 0},
+    };
+    origin_url *out = field;
+    out->text = text;
+    if (strncmp(text, "unix:", 5) == 0)
+        return parse_unix_url(file, text + 5, out, why);
+
+    url parts;
+    bool is_url = url_split(span_trim(span_of(text)), &parts);
+    for (size_t i = 0; is_url && i < COUNT_OF(schemes); i++) {
+        if (!span_equal_nocase(parts.scheme, schemes[i].name))
+            continue;
+        if (parts.target.size > 0 && !span_equal(parts.target, SPAN("/")))
+            return fault_set(why, "'%s' has a path; remove it, as requests keep their own", text);
+        out->scheme = (origin_scheme)i;
+        return endpoint_parse(&out->at, parts.authority, schemes[i].port, why);
+    }
+    return fault_set(why,
+                     "'%s' is not an origin; write http://HOST:PORT, https://HOST:PORT, "
+                     "tcp://HOST:PORT or unix:PATH",
+                     text);
+}
+
+const option_custom origin_url_option = {"URL", sizeof(origin_url), origin_url_parse};
+
+static void health_options_finish(config *file, void *loaded) {
+    const health_options *options = loaded;
+    span host;
+    uint16_t port;
+    if (options->path && (options->path[0] != '/' || !http_is_target(span_of(options->path))))
+        config_fault(file, &options->path, "path: write one that begins with /, such as /health");
+    if (options->host && !url_split_authority(span_of(options->host), &host, &port))
+        config_fault(file, &options->host, "host: write a host name, such as example.com");
+}
+
+#define AT(field) offsetof(health_options, field)
+static const option health_rows[] = {
+    {"path", OPTION_TEXT, AT(path),
+     .help = "Checks each address with a GET for this path. A 2xx or 3xx passes."},
+    {"connect", OPTION_BOOL, AT(connect),
+     .help = "With no `path`, checks each address by connecting to it."},
+    {"host", OPTION_TEXT, AT(host), .help = "The check's `Host`. Default: the origin's own."},
+    {"interval", OPTION_DURATION, AT(interval_ms), .fallback = "2s", .least = 10,
+     .help = "The time between checks."},
+    {"timeout", OPTION_DURATION, AT(timeout_ms), .fallback = "2s", .least = 10,
+     .help = "A check that takes longer fails."},
+    {"fall", OPTION_NUMBER, AT(fall), .fallback = "2", .least = 1, .most = 100,
+     .help = "Failed checks in a row that take an address out."},
+    {"rise", OPTION_NUMBER, AT(rise), .fallback = "2", .least = 1, .most = 100,
+     .help = "Passed checks in a row that bring it back."},
+};
+#undef AT
+
+static const option_table health_option_table = {
+    OPTION_ROWS(health_options, health_rows), .shorthand = "path", .finish = health_options_finish};
+
+#define AT(field) offsetof(pool_options, field)
+static const option pool_rows[] = {
+    {"connect_timeout", OPTION_DURATION, AT(connect_timeout_ms), .fallback = "5s", .least = 1,
+     .help = "For each attempt to connect, with its TLS handshake."},
+    {"response_timeout", OPTION_DURATION, AT(response_timeout_ms), .fallback = "60s", .least = 1,
+     .help = "How long an origin may keep a request waiting, for the head (504) or between pieces "
+             "of a body."},
+    {"idle_timeout", OPTION_DURATION, AT(idle_timeout_ms), .fallback = "30s", .least = 1,
+     .help = "How long an unused connection is kept."},
+    {"max_idle", OPTION_NUMBER, AT(max_idle), .fallback = "256", .most = 65535,
+     .help = "Unused connections kept for each address and worker. 0 turns reuse off."},
+    {"tries", OPTION_NUMBER, AT(tries), .fallback = "3", .least = 1, .most = 16,
+     .help = "Addresses that one request may try, where trying again is safe."},
+    {"max_failures", OPTION_NUMBER, AT(max_failures), .fallback = "3", .most = 1000000,
+     .help = "Failed requests in a row that take an address out for `failure_pause`. 0: never."},
+    {"failure_pause", OPTION_DURATION, AT(failure_pause_ms), .fallback = "5s", .least = 1,
+     .help = "How long such an address is left alone, while another is up."},
+    {"health", OPTION_SECTION, AT(health), .table = &health_option_table,
+     .help = "Active health checks. Default: none."},
+    {"resolve_interval", OPTION_DURATION, AT(resolve_interval_ms), .fallback = "5s", .least = 10,
+     .help = "How often an origin's name is looked up."},
+    {"proxy_protocol", OPTION_BOOL, AT(proxy_protocol),
+     .help = "Begins each connection with a PROXY v2 header. Connections are then not reused."},
+    {"ca", OPTION_PATH, AT(tls.ca_file),
+     .help = "The authorities that vouch for `https://` origins. Default: the system's."},
+    {"server_name", OPTION_TEXT, AT(server_name),
+     .help = "The name that their certificates must have, also sent as SNI. Default: the URL's."},
+    {"cert", OPTION_PATH, AT(tls.cert), .help = "A client certificate to show them."},
+    {"key", OPTION_PATH, AT(tls.key), .help = "Its key, unless `cert` holds it."},
+    {"insecure_skip_verify", OPTION_BOOL, AT(tls.skip_verify),
+     .help = "Accepts any certificate, and so anyone on the path."},
+};
+
+const option_table pool_option_table = {OPTION_ROWS(pool_options, pool_rows)};

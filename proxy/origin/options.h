@@ -1,0 +1,33 @@
+/* The config keys that say where a route's origins are and how to talk to them. */
+#pragma once
+
+#include "base/option.h"
+#include "proxy/tls/client.h"
+
+typedef enum origin_scheme { ORIGIN_HTTP, ORIGIN_HTTPS, ORIGIN_TCP } origin_scheme;
+
+typedef struct origin_url {
+    const char *text;
+    origin_scheme scheme;
+    endpoint at;
+} origin_url;
+
+typedef struct health_options {
+    const char *path; /* NULL: no active check, unless `connect` */
+    bool connect;
+    const char *host;
+    uint64_t interval_ms, timeout_ms, rise, fall;
+} health_options;
+
+/* A site's or route's `pool`. */
+typedef struct pool_options {
+    uint64_t connect_timeout_ms, response_timeout_ms, idle_timeout_ms;
+    uint64_t max_idle, tries, max_failures, failure_pause_ms, resolve_interval_ms;
+    bool proxy_protocol;
+    health_options health;
+    const char *server_name;
+    tls_client_options tls;
+} pool_options;
+
+extern const option_custom origin_url_option;
+extern const option_table pool_option_table;

@@ -1,0 +1,73 @@
+/* An origin and the addresses behind its name. The main thread follows the name and checks health;
+ * workers choose among the addresses, and read or count only what is atomic here. */
+#pragma once
+
+#include "base/arena.h"
+#include "base/loop.h"
+#include "proxy/origin/options.h"
+
+#include <pthread.h>
+
+typedef struct origin origin;
+
+/* One worker's unused connections to one server. Padded, as workers write to neighbouring ones. */
+typedef struct idle_connections {
+    list connections;
+    size_t count;
+    char padding[40];
+} idle_connections;
+
+/* One address. It lives as long as its origin; once the name no longer leads to it, its place may
+ * be given to another address. */
+typedef struct origin_server {
+    struct origin_server *_Atomic next;
+    origin *owner;
+    address at;               /* under the owner's lock */
+    _Atomic uint64_t tenancy; /* counts the addresses that have had this place */
+    atomic_bool present, fails_checks;
+    _Atomic uint64_t active, failures, paused_until_ms;
+    struct health_check *check; /* the main thread's */
+    idle_connections idle[];    /* by worker */
+} origin_server;
+
+/* Owns its strings, since it outlives the config that first named it. */
+struct origin {
+    origin_url url;
+    const char *server_name, *site_name;
+    health_options health;
+    bool proxy_protocol;
+    uint64_t resolve_interval_ms;
+    tls_client *tls; /* NULL unless https; the registry's */
+
+    origin_server *_Atomic servers;
+    atomic_bool was_looked_up; /* the first look-up has ended, well or badly */
+    pthread_mutex_t lock;
+
+    arena strings;
+    size_t worker_count;
+    loop *events; /* NULL until started */
+    struct name_watch *follower;
+    timer first_lookup;
+    struct registry_entry *registered;
+};
+
+origin *origin_create(const origin_url *url, const pool_options *options, tls_client *tls,
+                      const char *site_name, size_t worker_count);
+
+/* Begins to follow the name and check health. Does nothing the second time. */
+void origin_start(origin *source, loop *events);
+
+/* Once no worker has a connection to it. */
+void origin_destroy(origin *source);
+
+/* The rest are for any thread. */
+address origin_server_address(origin_server *server);
+
+/* `HOST:PORT` or `unix:PATH`. */
+endpoint_text origin_server_format(origin_server *server);
+bool origin_server_is_up(const origin_server *server, uint64_t now_ms);
+
+/* Passive health: what real requests saw. */
+void origin_server_note_success(origin_server *server);
+void origin_server_note_failure(origin_server *server, const pool_options *options,
+                                uint64_t now_ms);

@@ -1,0 +1,174 @@
+#include "proxy/origin/registry.h"
+
+#include "base/file.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+
+/* An origin, or a TLS client that https origins share, under a key that spells out its options. */
+typedef struct registry_entry {
+    hash_entry entry;
+    origin *source;
+    tls_client *tls;
+    struct registry_entry *trust;
+    uint64_t round;
+    bool is_current;
+} registry_entry;
+
+static void key_add_text(buffer *key, const char *text) {
+    buffer_append(key, text ? span_make(text, strlen(text) + 1) : SPAN("\1"));
+}
+
+/* The stamp makes a file that was replaced count as another. */
+static void key_add_file(buffer *key, const char *path) {
+    key_add_text(key, path);
+    buffer_append_integer(key, path ? file_stamp(path) : 0, 8);
+}
+
+static registry_entry *entry_find(const hash_map *map, const buffer *key) {
+    return (registry_entry *)hash_map_find(map, buffer_span(key));
+}
+
+static registry_entry *entry_add(hash_map *map, const buffer *key) {
+    span text = buffer_span(key);
+    registry_entry *added = memory_zeroed(1, sizeof *added + text.size);
+    hash_map_insert(map, &added->entry,
+                    span_make(memcpy(added + 1, text.data, text.size), text.size));
+    return added;
+}
+
+static registry_entry *trust_get(origin_registry *registry, const tls_client_options *options,
+                                 buffer *key, fault *why) {
+    key_add_file(key, options->ca_file);
+    key_add_file(key, options->cert);
+    key_add_file(key, options->key);
+    buffer_append_integer(key, options->skip_verify, 1);
+    registry_entry *trust = entry_find(&registry->trusts, key);
+    tls_client *tls = trust ? NULL : tls_client_create(options, why);
+    if (tls) {
+        trust = entry_add(&registry->trusts, key);
+        trust->tls = tls;
+    }
+    return trust;
+}
+
+static void key_add_origin(buffer *key, const origin_url *url, const pool_options *options) {
+    const health_options *health = &options->health;
+    key_add_text(key, endpoint_format(&url->at).text);
+    key_add_text(key, options->server_name);
+    key_add_text(key, health->path);
+    key_add_text(key, health->host);
+    const uint64_t numbers[] = {url->scheme,
+                                options->proxy_protocol,
+                                options->resolve_interval_ms,
+                                health->connect,
+                                health->interval_ms,
+                                health->timeout_ms,
+                                health->rise,
+                                health->fall};
+    buffer_append(key, span_make(numbers, sizeof numbers));
+}
+
+origin *origin_registry_get(origin_registry *registry, const origin_url *url,
+                            const pool_options *options, const char *site_name, size_t worker_count,
+                            fault *why) {
+    buffer key = {0};
+    registry_entry *trust = NULL, *found = NULL;
+    if (url->scheme != ORIGIN_HTTPS || (trust = trust_get(registry, &options->tls, &key, why))) {
+        key_add_origin(&key, url, options);
+        found = entry_find(&registry->origins, &key);
+        if (!found) {
+            found = entry_add(&registry->origins, &key);
+            found->trust = trust;
+            found->source =
+                origin_create(url, options, trust ? trust->tls : NULL, site_name, worker_count);
+            found->source->registered = found;
+        }
+    }
+    buffer_free(&key);
+    return found ? found->source : NULL;
+}
+
+void origin_registry_begin_round(origin_registry *registry) {
+    registry->round++;
+}
+
+void origin_registry_mark(origin_registry *registry, origin *source, bool is_current) {
+    registry_entry *marked = source->registered;
+    marked->is_current = is_current || (marked->round == registry->round && marked->is_current);
+    marked->round = registry->round;
+    if (marked->trust)
+        marked->trust->round = registry->round;
+}
+
+static void sweep_map(hash_map *map, uint64_t round) {
+    for (hash_entry *at = hash_map_next(map, NULL), *next; at; at = next) {
+        next = hash_map_next(map, at);
+        registry_entry *swept = (registry_entry *)at;
+        if (swept->round == round)
+            continue;
+        hash_map_remove(map, at);
+        if (swept->source)
+            origin_destroy(swept->source);
+        else
+            tls_client_free(swept->tls);
+        free(swept);
+    }
+}
+
+void origin_registry_sweep(origin_registry *registry) {
+    sweep_map(&registry->origins, registry->round);
+    sweep_map(&registry->trusts, registry->round);
+}
+
+void origin_registry_free(origin_registry *registry) {
+    origin_registry_begin_round(registry);
+    origin_registry_sweep(registry);
+    hash_map_free(&registry->origins);
+    hash_map_free(&registry->trusts);
+}
+
+static void status_add(json_t *all, const origin *source, const char *where, bool up,
+                       uint64_t active) {
+    json_array_append_new(all, json_pack("{s:s, s:s, s:s, s:s, s:I}", "site", source->site_name,
+                                         "url", source->url.text, "address", where, "state",
+                                         up ? "up" : "down", "active", (json_int_t)active));
+}
+
+json_t *origin_registry_status(const origin_registry *registry, uint64_t now_ms) {
+    json_t *all = memory_checked(json_array());
+    for (const hash_entry *at = NULL; (at = hash_map_next(&registry->origins, at));) {
+        const registry_entry *listed = (const registry_entry *)at;
+        const origin *source = listed->source;
+        if (!listed->is_current)
+            continue;
+        if (!source->servers)
+            status_add(all, source, endpoint_format(&source->url.at).text, false, 0);
+        for (origin_server *server = source->servers; server; server = server->next)
+            if (server->present)
+                status_add(all, source, origin_server_format(server).text,
+                           origin_server_is_up(server, now_ms), server->active);
+    }
+    return all;
+}
+
+void origin_registry_write_metrics(const origin_registry *registry, buffer *out, uint64_t now_ms) {
+    /* Pools with different options may share an address, which must make one series. */
+    json_t *all = origin_registry_status(registry, now_ms),
+           *by_address = memory_checked(json_object());
+    size_t index;
+    const char *where;
+    json_t *one;
+    for (index = 0; (one = json_array_get(all, index)); index++) {
+        where = json_string_value(json_object_get(one, "address"));
+        bool up = strcmp(json_string_value(json_object_get(one, "state")), "up") == 0;
+        if (!up || !json_object_get(by_address, where))
+            json_object_set_new(by_address, where, json_boolean(up));
+    }
+    metrics_write_family(out, "tlsfarm_origin_up", METRIC_KIND_GAUGE,
+                         "Whether an origin's address is taking requests.");
+    json_object_foreach(by_address, where, one) {
+        metrics_write_sample(out, "tlsfarm_origin_up", "origin", where, json_is_true(one));
+    }
+    json_decref(by_address);
+    json_decref(all);
+}

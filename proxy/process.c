@@ -1,0 +1,89 @@
+#include "proxy/process.h"
+
+#include "base/metrics.h"
+
+static void mark_current(void *context, origin *source) {
+    proxy_process *process = context;
+    origin_registry_mark(&process->origins, source, true);
+    origin_start(source, process->events);
+}
+
+static void mark_retired(void *context, origin *source) {
+    origin_registry_mark(&((proxy_process *)context)->origins, source, false);
+}
+
+void process_collect_origins(proxy_process *process) {
+    origin_registry_begin_round(&process->origins);
+    if (process->current)
+        settings_each_origin(process->current, mark_current, process);
+    LIST_EACH (link, &process->retired)
+        settings_each_origin(CONTAINER_OF(link, settings, link), mark_retired, process);
+    origin_registry_sweep(&process->origins);
+}
+
+void process_collect_settings(proxy_process *process) {
+    bool freed_any = false;
+    LIST_EACH (link, &process->retired) {
+        settings *old = CONTAINER_OF(link, settings, link);
+        if (old->holders > 0)
+            continue;
+        list_remove(link);
+        settings_free_with_config(old);
+        freed_any = true;
+    }
+    if (freed_any)
+        process_collect_origins(process);
+}
+
+void process_adopt_settings(proxy_process *process, settings *next, bound_listeners *bound) {
+    if (process->current)
+        list_push_back(&process->retired, &process->current->link);
+    process->current = next;
+    process_collect_origins(process);
+    listeners_hand_over(bound, process->workers);
+    for (size_t i = 0; i < process->worker_count; i++)
+        worker_offer_settings(process->workers[i], next);
+}
+
+static json_t *certificates_status(const tls_sites *sites) {
+    json_t *all = json_array();
+    for (size_t i = 0; i < tls_sites_certificate_count(sites); i++) {
+        tls_certificate_facts facts = tls_sites_certificate(sites, i);
+        json_array_append_new(
+            all, json_pack("{s:[o], s:o, s:s, s:I}", "hosts", admin_json_text(span_of(facts.host)),
+                           "file", admin_json_text(span_of(facts.path)), "key_type", facts.key_type,
+                           "not_after", (json_int_t)facts.expires_s));
+    }
+    return all;
+}
+
+static void report_status(void *context, json_t *status) {
+    const proxy_process *process = context;
+    tls_totals totals = tls_totals_read();
+    json_object_set_new(status, "connections",
+                        json_integer((json_int_t)process->parts.gate.connections));
+    json_object_set_new(status, "handshakes",
+                        json_pack("{s:I, s:I, s:I, s:I}", "full", (json_int_t)totals.full,
+                                  "resumed", (json_int_t)totals.resumed, "not_resumed",
+                                  (json_int_t)totals.not_resumed, "failed",
+                                  (json_int_t)totals.failed));
+    json_object_set_new(status, "cache", cache_status(process->parts.objects));
+    json_object_set_new(status, "origins",
+                        origin_registry_status(&process->origins, loop_now_ms(process->events)));
+    json_object_set_new(status, "certificates",
+                        certificates_status(process->current->certificates));
+}
+
+static void report_metrics(void *context, buffer *out) {
+    const proxy_process *process = context;
+    metrics_write_gauge(out, "tlsfarm_connections_open", "Client connections now open.",
+                        (double)process->parts.gate.connections);
+    cache_write_metrics(process->parts.objects, out);
+    origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->events));
+    tls_sites_write_metrics(process->current->certificates, out);
+}
+
+void process_add_reports(proxy_process *process) {
+    admin_add_reporter(process->endpoint,
+                       &(admin_reporter){report_status, report_metrics, process});
+}

@@ -1,0 +1,28 @@
+/* A running proxy, as its main thread sees it: what proxy.c and reload.c share. */
+#pragma once
+
+#include "admin/admin.h"
+#include "proxy/listeners.h"
+
+typedef struct proxy_process {
+    loop *events;
+    proxy_parts parts;
+    admin *endpoint;
+    origin_registry origins;
+    worker **workers;
+    size_t worker_count;
+    settings *current;
+    list retired; /* settings that workers may still hold */
+} proxy_process;
+
+/* Makes `next` and its config the process's, and gives it to the workers with its new listeners. */
+void process_adopt_settings(proxy_process *process, settings *next, bound_listeners *bound);
+
+/* Frees the retired settings that no worker holds any more. */
+void process_collect_settings(proxy_process *process);
+
+/* Frees the origins that no settings name. */
+void process_collect_origins(proxy_process *process);
+
+/* Adds the proxy's part to /v1/status and /metrics. */
+void process_add_reports(proxy_process *process);

@@ -1,0 +1,226 @@
+/* Starts a proxy, watches over it from the main thread, and stops it. */
+#include "proxy/proxy.h"
+
+#include "admin/farm_routes.h"
+#include "base/memory.h"
+#include "base/metrics.h"
+#include "base/version.h"
+#include "proxy/reload.h"
+
+#include <stdio.h>
+
+enum { READY_POLL_MS = 10 };
+
+typedef struct proxy {
+    proxy_process process;
+    const char *config_path;
+    farm_routes *routes;
+    reloader *reloading;
+    admin_health health;
+    timer tick, drain_delay;
+    task worker_ended;
+} proxy;
+
+static admin_health proxy_health(void *context) {
+    return ((proxy *)context)->health;
+}
+
+static void proxy_order_workers(const proxy *self, worker_order order) {
+    for (size_t i = 0; i < self->process.worker_count; i++)
+        worker_give_order(self->process.workers[i], order);
+}
+
+static void proxy_drain(void *context) {
+    proxy *self = context;
+    if (self->health.phase == ADMIN_DRAINING)
+        return;
+    const settings *current = self->process.current;
+    bool may_be_watched = current->admin.listen.host[0] && self->health.phase == ADMIN_READY;
+    self->health.phase = ADMIN_DRAINING;
+    service_notify("STOPPING=1");
+    log_info("draining");
+    proxy_order_workers(self, WORKER_DRAIN);
+    timer_set(&self->drain_delay, may_be_watched ? current->proxy.drain_delay_ms : 0);
+}
+
+static void proxy_stop_accepting(timer *delay) {
+    proxy_order_workers(CONTAINER_OF(delay, proxy, drain_delay), WORKER_FINISH);
+}
+
+static void proxy_note_worker_ended(task *ended) {
+    const proxy *self = CONTAINER_OF(ended, proxy, worker_ended);
+    for (size_t i = 0; i < self->process.worker_count; i++)
+        if (!self->process.workers[i]->has_ended)
+            return;
+    loop_stop(self->process.events);
+}
+
+static void proxy_reload(void *context) {
+    reloader_ask(((proxy *)context)->reloading);
+}
+
+static void proxy_reopen_logs(void *context) {
+    proxy_process *process = &((proxy *)context)->process;
+    fault why;
+    if (!access_log_open(&process->parts.access_log, &process->current->proxy.access_log, &why))
+        log_error("%s; still writing to the old file", why.text);
+}
+
+static void proxy_announce_ready(proxy *self) {
+    const settings *current = self->process.current;
+    buffer addresses = {0};
+    for (size_t i = 0; i < current->proxy.listeners.count; i++) {
+        const listener_options *listener = &current->proxy.listeners.items[i];
+        buffer_printf(&addresses, " %s://%s", listener->tls ? "https" : "http",
+                      address_format(&listener->at).text);
+    }
+    log_info("proxy %s is ready on%s", current->node.name, buffer_text(&addresses));
+    buffer_free(&addresses);
+    self->health.phase = ADMIN_READY;
+    service_notify("READY=1");
+}
+
+static void proxy_tick(timer *tick) {
+    proxy *self = CONTAINER_OF(tick, proxy, tick);
+    proxy_process *process = &self->process;
+    const proxy_parts *parts = &process->parts;
+    if (self->health.phase == ADMIN_STARTING && dcache_is_ready(parts->records) &&
+        cache_is_ready(parts->objects) && tls_service_is_ready(parts->sessions))
+        proxy_announce_ready(self);
+
+    double load_sum = 0;
+    for (size_t i = 0; i < process->worker_count; i++)
+        load_sum += worker_sample_load(process->workers[i], loop_now_us(process->events));
+    self->health.load = load_sum / (double)process->worker_count;
+    process_collect_settings(process);
+    timer_set(tick, self->health.phase == ADMIN_STARTING ? READY_POLL_MS : LOAD_METER_PERIOD_MS);
+}
+
+/* What needs privileges comes before they are dropped; files that we go on writing, after. */
+static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
+    proxy_process *process = &self->process;
+    proxy_parts *parts = &process->parts;
+    const admin_role role = {.role = "proxy",
+                             .node_name = first->node.name,
+                             .metric_groups = METRICS_PROXY | METRICS_FARM,
+                             .health = proxy_health,
+                             .drain = proxy_drain,
+                             .context = self};
+    process->endpoint = admin_open(process->events, &first->admin, &role, why);
+    if (process->endpoint)
+        parts->records = dcache_open(&first->farm, first->node.name, FARM_PROXY, why);
+    if (!parts->records || !access_log_open(&parts->access_log, &first->proxy.access_log, why) ||
+        !service_drop_privileges(&first->node, why))
+        return false;
+    parts->objects = cache_open(&first->proxy.store, parts->records, why);
+    if (!parts->objects)
+        return false;
+    parts->sessions = tls_service_create(process->events, parts->records, &first->proxy.sessions);
+    parts->stage = prefetch_stage_create();
+    return true;
+}
+
+/* Takes over `first` if it succeeds. */
+static bool proxy_start(proxy *self, settings *first, fault *why) {
+    proxy_process *process = &self->process;
+    bound_listeners bound;
+    if (!listeners_bind(&bound, first, NULL, why))
+        return false;
+    if (!proxy_open_parts(self, first, why)) {
+        listeners_discard(&bound);
+        return false;
+    }
+    process->worker_count = first->node.workers;
+    process->workers = memory_zeroed(process->worker_count, sizeof(worker *));
+    for (size_t i = 0; i < process->worker_count; i++)
+        process->workers[i] = worker_create(i, &process->parts, &self->worker_ended);
+    process_adopt_settings(process, first, &bound);
+
+    self->routes = farm_routes_add(process->endpoint, process->events, process->parts.records);
+    self->reloading = reloader_start(process, self->config_path);
+    process_add_reports(process);
+    dcache_start(process->parts.records);
+    for (size_t i = 0; i < process->worker_count; i++)
+        worker_start(process->workers[i]);
+    log_info("tlsfarm " TLSFARM_VERSION " started with %zu worker%s", process->worker_count,
+             process->worker_count == 1 ? "" : "s");
+    timer_set(&self->tick, 0);
+    return true;
+}
+
+/* Undoes whatever part of the start was done. */
+static void proxy_close(proxy *self) {
+    proxy_process *process = &self->process;
+    proxy_parts *parts = &process->parts;
+    for (size_t i = 0; i < process->worker_count; i++)
+        worker_join(process->workers[i]);
+    reloader_stop(self->reloading);
+    farm_routes_close(self->routes);
+    admin_close(process->endpoint);
+    cache_close(parts->objects);
+    if (parts->sessions) {
+        tls_service_free(parts->sessions);
+        prefetch_stage_destroy(parts->stage);
+    }
+    dcache_close(parts->records);
+    access_log_close(&parts->access_log);
+    for (size_t i = 0; i < process->worker_count; i++)
+        worker_destroy(process->workers[i]);
+    free(process->workers);
+    admission_free(&parts->gate);
+    process_collect_settings(process);
+    task_cancel(&self->worker_ended);
+    timer_stop(&self->tick);
+}
+
+static exit_status proxy_serve(proxy *self, settings *first) {
+    loop *events = self->process.events;
+    list_init(&self->process.retired);
+    admission_init(&self->process.parts.gate);
+    timer_init(&self->tick, events, proxy_tick);
+    timer_init(&self->drain_delay, events, proxy_stop_accepting);
+    task_init(&self->worker_ended, events, proxy_note_worker_ended);
+    const service_hooks hooks = {proxy_reload, proxy_reopen_logs, proxy_drain, self};
+    service *running = service_begin(events, &first->node, &hooks);
+
+    fault why;
+    bool started = proxy_start(self, first, &why);
+    if (started)
+        loop_run(events);
+    else
+        log_error("%s", why.text);
+    proxy_close(self);
+    if (started)
+        log_info("stopped");
+    service_end(running);
+    return started ? EXIT_DONE : EXIT_FAILED;
+}
+
+static settings *load_whole(config *file, origin_registry *origins) {
+    settings *loaded = settings_load(file);
+    if (config_ok(file))
+        settings_link_origins(loaded, origins);
+    return loaded;
+}
+
+exit_status proxy_run(const proxy_source *source) {
+    proxy self = {.process.events = loop_create(), .config_path = source->path};
+    config *file =
+        source->path ? config_open(source->path) : config_from_text(source->name, source->text);
+    settings *first = load_whole(file, &self.process.origins);
+    exit_status status = EXIT_USAGE;
+    if (config_ok(file))
+        status = proxy_serve(&self, first);
+    else
+        fputs(config_faults(file), stderr);
+    origin_registry_free(&self.process.origins);
+    settings_free_with_config(self.process.current ? self.process.current : first);
+    loop_destroy(self.process.events);
+    return status;
+}
+
+void proxy_check(config *file) {
+    origin_registry origins = {0};
+    settings_free(load_whole(file, &origins));
+    origin_registry_free(&origins);
+}

@@ -1,0 +1,16 @@
+/* Reloads a proxy's config when asked, and its certificates when their files change. The reading is
+ * done on a thread, so the admin endpoint goes on answering. A reload takes effect whole or not at
+ * all. Belongs to the main thread. */
+#pragma once
+
+#include "proxy/process.h"
+
+typedef struct reloader reloader;
+
+/* Serves POST /v1/reload. With `path` NULL the config has no file, and only what it names is read
+ * again. */
+reloader *reloader_start(proxy_process *process, const char *path);
+void reloader_ask(reloader *self);
+
+/* Waits for a reading in progress, and refuses whoever waits. Accepts NULL. */
+void reloader_stop(reloader *self);

@@ -1,0 +1,36 @@
+/* Everything that one reading of the config gave. Once workers have it, it never changes. The main
+ * thread owns it, and frees it when a newer one has come and no worker holds it. */
+#pragma once
+
+#include "admin/options.h"
+#include "base/node_options.h"
+#include "dcache/options.h"
+#include "proxy/options.h"
+#include "proxy/origin/registry.h"
+#include "proxy/tls/sites.h"
+
+typedef struct settings {
+    config *file;
+    node_options node;
+    admin_options admin;
+    farm_options farm;
+    proxy_options proxy;
+    tls_sites *certificates;
+    atomic_size_t holders; /* workers */
+    list link;
+} settings;
+
+/* Reads every section and file, which may take seconds; any thread may do it. Faults go to `file`,
+ * which stays the caller's. */
+settings *settings_load(config *file);
+
+/* On the main thread, if there was no fault: finds each route's origins. Faults go to the file. */
+void settings_link_origins(settings *loaded, origin_registry *registry);
+
+/* Calls `visit` with the origins of every route, some more than once. */
+void settings_each_origin(const settings *loaded, void (*visit)(void *context, origin *source),
+                          void *context);
+
+/* The first leaves the config open. */
+void settings_free(settings *loaded);
+void settings_free_with_config(settings *loaded);

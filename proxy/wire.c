@@ -1,0 +1,71 @@
+#include "proxy/wire.h"
+
+/* Below this, a copy costs less than a record of its own. */
+enum { GATHERED_BYTES = 4096 };
+
+bool wire_open(wire *link, int fd, task *owner) {
+    *link = (wire){0};
+    return channel_open(&link->channel, fd, owner);
+}
+
+void wire_close(wire *link) {
+    tls_link_free(link->tls);
+    link->tls = NULL;
+    channel_close(&link->channel);
+    buffer_free(&link->plain_in);
+    buffer_free(&link->plain_out);
+}
+
+io_status wire_fill(wire *link, size_t most) {
+    io_status status = link->tls ? tls_link_read(link->tls, &link->plain_in, most)
+                                 : channel_fill(&link->channel, most);
+    link->progressed |= status == IO_OK;
+    if (status != IO_OK)
+        wire_rest(link);
+    return status;
+}
+
+static void wire_encrypt(wire *link, span bytes) {
+    if (buffer_size(&link->plain_out) + bytes.size > 0)
+        tls_link_write(link->tls, buffer_span(&link->plain_out), bytes);
+    buffer_free(&link->plain_out);
+}
+
+void wire_write(wire *link, span bytes) {
+    /* Bulk will fill the queue: growing it step by step would copy the bytes again and again. */
+    if (bytes.size > 2 * GATHERED_BYTES && buffer_size(&link->channel.out) == 0)
+        buffer_reserve(&link->channel.out, WIRE_FULL_BYTES + WIRE_SLICE_BYTES);
+    if (!link->tls)
+        buffer_append(&link->channel.out, bytes);
+    else if (bytes.size < GATHERED_BYTES &&
+             buffer_size(&link->plain_out) + bytes.size <= WIRE_RECORD_BYTES)
+        buffer_append(&link->plain_out, bytes);
+    else
+        wire_encrypt(link, bytes);
+}
+
+io_status wire_flush(wire *link) {
+    if (link->tls)
+        wire_encrypt(link, SPAN(""));
+    size_t before = buffer_size(&link->channel.out);
+    io_status status = link->tls ? tls_link_flush(link->tls) : channel_flush(&link->channel);
+    link->progressed |= buffer_size(&link->channel.out) < before;
+    return status;
+}
+
+void wire_finish(wire *link) {
+    if (link->tls) {
+        wire_encrypt(link, SPAN(""));
+        tls_link_finish(link->tls);
+    }
+}
+
+bool wire_was_cut(const wire *link) {
+    return link->tls && link->channel.error == 0 && tls_link_was_cut(link->tls);
+}
+
+const char *wire_error(const wire *link) {
+    if (link->channel.error)
+        return strerror(link->channel.error);
+    return link->tls ? tls_link_error(link->tls) : "the connection was closed";
+}
