@@ -35,6 +35,13 @@ bool admission_allows_credentials(const directives *given) {
     return given->is_public || given->must_revalidate || given->s_maxage_s != SECONDS_ABSENT;
 }
 
+static bool expires_later(const http_fields *response) {
+    int64_t date_s, expires_s;
+    if (!field_date(response, HTTP_DATE, 0, &date_s))
+        date_s = 0;
+    return field_date(response, HTTP_EXPIRES, date_s * 1000, &expires_s) && expires_s > date_s;
+}
+
 /* Whether a later request could gain anything: a hit, a 304, or a stand-in for an error. */
 static bool is_useful(const http_fields *response, const directives *given,
                       const cache_route_options *options) {
@@ -47,9 +54,19 @@ static bool is_useful(const http_fields *response, const directives *given,
     if (!freshness_is_stated(response, given))
         return options->default_lifetime_ms > 0;
     int64_t max_age_s = given->s_maxage_s != SECONDS_ABSENT ? given->s_maxage_s : given->max_age_s;
-    int64_t expires_s;
-    return max_age_s > 0 ||
-           (max_age_s == SECONDS_ABSENT && field_date(response, HTTP_EXPIRES, 0, &expires_s));
+    return max_age_s == SECONDS_ABSENT ? expires_later(response) : max_age_s > 0;
+}
+
+/* RFC 9111 §4.2.2 would allow all of these, but they hint at a response that is personal. */
+static admission_verdict judge_guess(const admission_request *asked, const http_fields *response,
+                                     const cache_route_options *options) {
+    if (http_fields_find(response, HTTP_SET_COOKIE))
+        return REFUSED_SET_COOKIE;
+    if (asked->has_cookie && options->default_lifetime_ms == 0)
+        return REFUSED_COOKIE;
+    if (http_fields_have_token(response, HTTP_PRAGMA, SPAN("no-cache")))
+        return REFUSED_NO_LIFETIME;
+    return ADMITTED;
 }
 
 admission_verdict admission_judge(const admission_request *asked, const http_head *response,
@@ -80,11 +97,7 @@ admission_verdict admission_judge(const admission_request *asked, const http_hea
         return REFUSED_NO_LIFETIME;
     if (http_fields_have_token(fields, HTTP_VARY, SPAN("*")))
         return REFUSED_VARY_STAR; /* §4.1: it would never match */
-
-    /* A page that sets a cookie is likely personal: do not guess that it can be shared. */
-    if (!is_invited && http_fields_find(fields, HTTP_SET_COOKIE))
-        return REFUSED_SET_COOKIE;
-    return ADMITTED;
+    return is_invited ? ADMITTED : judge_guess(asked, fields, options);
 }
 
 bool admission_keeps_field(const http_field *field, const http_fields *response,

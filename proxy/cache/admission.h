@@ -15,6 +15,7 @@
     X(REFUSED_EVENT_STREAM, "event-stream")                                                        \
     X(REFUSED_TRAILERS, "trailers")                                                                \
     X(REFUSED_SET_COOKIE, "set-cookie")                                                            \
+    X(REFUSED_COOKIE, "cookie")                                                                    \
     X(REFUSED_NO_LIFETIME, "no-lifetime")                                                          \
     /* The rest are the driver's. */                                                               \
     X(REFUSED_ORIGIN_FAILED, "origin-failed")                                                      \
@@ -34,7 +35,7 @@ extern const char *const admission_verdict_names[ADMISSION_VERDICT_COUNT];
 typedef struct admission_request {
     bool is_get;
     bool has_credentials; /* Authorization or a client certificate */
-    bool no_store;
+    bool has_cookie, no_store;
 } admission_request;
 
 /* `given` are the directives of `response`. */

@@ -228,10 +228,12 @@ static void take_declined(exchange *self) {
 }
 
 bool miss_follow(exchange *self) {
-    switch (self->followed->state) {
+    flight_state state = self->followed->state;
+    switch (state) {
     case FLIGHT_WAITING:
         if (timer_is_set(&self->patience))
             return false;
+        flight_withdraw(self->followed); /* it may be stuck: let nobody else wait for it */
         go_alone(self);
         break;
     case FLIGHT_SHARED:

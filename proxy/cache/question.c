@@ -7,6 +7,9 @@ static void take_field(question *wanted, const http_field *field) {
     case HTTP_AUTHORIZATION:
         wanted->traits.has_credentials = true;
         break;
+    case HTTP_COOKIE:
+        wanted->traits.has_cookie = true;
+        break;
     case HTTP_IF_NONE_MATCH:
     case HTTP_IF_MODIFIED_SINCE:
         wanted->is_conditional = true;

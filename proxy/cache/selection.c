@@ -16,21 +16,27 @@ static void refuse(selection *chosen, forward_reason why) {
     chosen->miss = why;
 }
 
+/* RFC 9111 §4: the most recent that matches. */
+static bool pick_alternate(selection *chosen, const store_entry *entry, request *asked) {
+    for (size_t i = 0; i < entry->count; i++) {
+        chosen->alternate = &entry->alternates[i];
+        if (!variant_read(&chosen->stored, chosen->alternate->metadata))
+            continue;
+        chosen->vary = chosen->stored.vary;
+        if (variant_is_selected(&chosen->stored, asked))
+            return true;
+    }
+    return false;
+}
+
 void selection_make(selection *chosen, const cache *objects, const question *wanted,
                     const store_entry *entry) {
     chosen->entry = entry;
     chosen->vary = SPAN("");
-    refuse(chosen, entry ? FORWARD_VARY_MISS : FORWARD_URI_MISS);
-    for (size_t i = 0; entry && i < entry->count && !chosen->alternate; i++) {
-        if (!variant_read(&chosen->stored, entry->alternates[i].metadata))
-            continue;
-        chosen->vary = chosen->stored.vary;
-        if (variant_is_selected(&chosen->stored, wanted->asked))
-            chosen->alternate = &entry->alternates[i]; /* §4: the most recent that matches */
-    }
-    if (!chosen->alternate)
+    if (!entry || !pick_alternate(chosen, entry, wanted->asked)) {
+        refuse(chosen, entry ? FORWARD_VARY_MISS : FORWARD_URI_MISS);
         return;
-
+    }
     purge_verdict verdict = purger_judge(objects->purges, wanted, &chosen->stored);
     chosen->is_doubted = verdict == PURGE_DOUBTED;
     if (verdict == PURGE_MATCHED) {

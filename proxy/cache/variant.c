@@ -40,8 +40,7 @@ static void append_freshness(buffer *out, const freshness *fresh) {
 static void append_selection(buffer *out, const http_fields *response, request *asked) {
     span vary = http_fields_joined(response, &asked->arena, SPAN("Vary"));
     buffer selector = {0};
-    if (vary.data)
-        vary_append_selector(&selector, vary, asked);
+    vary_append_selector(&selector, vary, asked);
     append_text(out, vary);
     append_text(out, buffer_span(&selector));
     buffer_free(&selector);

@@ -42,6 +42,8 @@ TEST(test_each_refusal_of_a_response_has_its_reason) {
         {"Cache-Control: no-cache, max-age=60", 200, REFUSED_NO_LIFETIME},
         {"Cache-Control: max-age=0", 200, REFUSED_NO_LIFETIME},
         {"Cache-Control: max-age=0, stale-if-error=60", 200, ADMITTED},
+        {"Date: " NOW_TEXT "\nExpires: " YEAR_AGO, 200, REFUSED_NO_LIFETIME},
+        {"Pragma: no-cache\nLast-Modified: " YEAR_AGO, 200, REFUSED_NO_LIFETIME},
         {"Expires: -1", 200, REFUSED_NO_LIFETIME},
         {"Content-Type: text/html", 200, REFUSED_NO_LIFETIME},
     };
@@ -57,6 +59,13 @@ TEST(test_reply_to_credentials_needs_the_origins_leave) {
     CU_ASSERT_EQUAL(judge(known, 200, FRESH ", public", 0), ADMITTED);
     CU_ASSERT_EQUAL(judge(known, 200, FRESH ", must-revalidate", 0), ADMITTED);
     CU_ASSERT_EQUAL(judge(known, 200, "Cache-Control: s-maxage=9", 0), ADMITTED);
+}
+
+TEST(test_no_lifetime_is_guessed_for_a_request_with_a_cookie) {
+    admission_request visitor = {.is_get = true, .has_cookie = true};
+    CU_ASSERT_EQUAL(judge(visitor, 200, "Last-Modified: " YEAR_AGO, 0), REFUSED_COOKIE);
+    CU_ASSERT_EQUAL(judge(visitor, 200, "", 1000), ADMITTED);
+    CU_ASSERT_EQUAL(judge(visitor, 200, FRESH, 0), ADMITTED);
 }
 
 TEST(test_request_can_keep_its_reply_out) {
