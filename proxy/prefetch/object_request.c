@@ -106,6 +106,4 @@ void object_request_foresee(request *asked, const http_fields *page_reply,
 
     asked->head.method = SPAN("GET");
     asked->head.target = arena_copy(pool, object->target);
-    asked->head.content_length = 0;
-    asked->upgrade = SPAN("");
 }
