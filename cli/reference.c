@@ -5,6 +5,7 @@
 #include "base/node_options.h"
 #include "base/option_manual.h"
 #include "dcache/options.h"
+#include "proxy/options.h"
 #include "repository/repository.h"
 
 static const char introduction[] =
@@ -31,11 +32,10 @@ static const struct {
     const char *name;
     const option_table *table;
 } sections[] = {
-    {NULL, &node_option_table},
-    {"admin", &admin_option_table},
+    {NULL, &node_option_table},           {"admin", &admin_option_table},
     {"farm", &farm_option_table},
 
-    {"repository", &repository_option_table},
+    {"proxy", &proxy_option_table},       {"repository", &repository_option_table},
     {"balancer", &balancer_option_table},
 };
 
