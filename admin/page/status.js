@@ -82,7 +82,7 @@ const CHARTS = [
     },
   },
   { title: "Handshakes", metric: "tlsfarm_tls_handshakes_total", format: perSecond },
-  { title: "Requests", metric: "tlsfarm_http_responses_total", format: perSecond },
+  { title: "Requests", metric: "tlsfarm_requests_total", format: perSecond },
   { title: "New connections", metric: "tlsfarm_balancer_connections_total", format: perSecond },
   { title: "Open connections", metric: "tlsfarm_balancer_open_connections", format: count },
   { title: "Traffic", metric: "tlsfarm_balancer_bytes_total", format: (v) => `${bytes(v)}/s` },

@@ -60,8 +60,8 @@ groups:
 
       - alert: TlsfarmServerErrors
         expr: |-
-          sum by (job, instance) (rate(tlsfarm_http_responses_total{class="5xx"}[5m]))
-            / sum by (job, instance) (rate(tlsfarm_http_responses_total[5m])) > 0.05
+          sum by (job, instance) (rate(tlsfarm_requests_total{class="5xx"}[5m]))
+            / sum by (job, instance) (rate(tlsfarm_requests_total[5m])) > 0.05
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -122,8 +122,9 @@ def main():
     with Rig() as rig:
         bench = Bench(rig, arguments.load_program)
         relays = {"tlsfarm": bench.start_relay([TLSFARM, "balancer", "-c"], OUR_CONFIG)}
+        haproxy = ["haproxy", "-db", "-f"]
         for name, splice in [("haproxy", ""), ("haproxy with splice", "option splice-auto")]:
-            relays[name] = bench.start_relay(["haproxy", "-db", "-f"], HAPROXY_CONFIG, splice=splice)
+            relays[name] = bench.start_relay(haproxy, HAPROXY_CONFIG, splice=splice)
         rows = [row(bench, relays, work.scaled(arguments.scale)) for work in WORKLOADS]
     print(report.table(["Per CPU-second", "tlsfarm", "HAProxy", "Ratio", "Target",
                         "System calls each: tlsfarm", "HAProxy"], rows), end="")

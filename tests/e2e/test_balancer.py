@@ -272,7 +272,8 @@ def test_sessions_resume_across_proxies_behind_a_balancer(lab):
         proxy.start()
     lab.wait_for_members(*proxies)
     balancer = lab.balancer(proxies, balancer={"proxy_protocol": True, "check_timeout": "20s"})
-    assert lab.curl("--interface", "127.0.3.7", f"https://{balancer.address}/").stdout == b"127.0.3.7"
+    seen_by_origin = lab.curl("--interface", "127.0.3.7", f"https://{balancer.address}/").stdout
+    assert seen_by_origin == b"127.0.3.7"
 
     session = None
     for number in range(20):

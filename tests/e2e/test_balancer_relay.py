@@ -228,3 +228,34 @@ def test_every_thread_leaves_root_after_binding(lab):
     for status in Path(f"/proc/{balancer.process.pid}/task").glob("*/status"):
         assert "\t".join(["Uid:"] + [uid] * 4) in status.read_text()
     assert served_by(balancer)
+
+
+def test_reloads_amid_whole_and_abandoned_transfers_lose_no_byte_and_leak_no_socket(lab):
+    backends = [Backend(lab) for _ in range(3)]
+    balancer = start_balancer(lab, backends, node={"workers": 2})
+
+    def transfer(seed):
+        chance = random.Random(seed)
+        data = chance.randbytes(chance.choice([0, 1, 5000, 40000]))
+        with dial(balancer) as connection:
+            connection.sendall(data)
+            if chance.random() < 0.3:
+                chance.choice([reset, socket.socket.close])(connection)
+                return True
+            connection.shutdown(socket.SHUT_WR)
+            return bool(greeting(connection)) and read_all(connection) == data
+
+    def sockets():
+        links = Path(f"/proc/{balancer.process.pid}/fd").iterdir()
+        return sum(os.readlink(link).startswith("socket:") for link in links)
+
+    before = sockets()
+    with concurrent.futures.ThreadPoolExecutor(6) as clients:
+        transfers = clients.map(transfer, range(400))
+        for round_number in range(30):
+            chosen = random.Random(round_number).sample(backends, 1 + round_number % 3)
+            balancer.config["balancer"]["backends"] = [one.row() for one in chosen]
+            assert balancer.reload().status == 200
+        assert all(transfers)
+    wait_for_no_connections(balancer)
+    wait_until(lambda: sockets() <= before)
