@@ -10,3 +10,12 @@ store-crashes: $(OUT)/store-crashes ## Crash a simulated store 1,000 times; SEED
 	$< $(SEEDS)
 
 checks: store-crashes
+
+$(OUT)/store-bench: $(call objects_of,$(wildcard tests/bench/store/*.c) tests/unit/proxy/store/client.c) \
+                    $(ARCHIVE)
+	@$(LINK)
+
+bench-store: $(OUT)/tlsfarm $(OUT)/store-bench ## Measure the object store; BENCH=--help lists flags
+	@scripts/packages install build bench
+	@TLSFARM=$(abspath $(OUT)/tlsfarm) STORE_BENCH=$(abspath $(OUT)/store-bench) \
+	    $(PYTHON) tests/bench/store.py $(BENCH)

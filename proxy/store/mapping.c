@@ -55,9 +55,12 @@ void mapping_guard_thread(void) {
 }
 
 static char *map_part(const mapping *mapped, char *place, size_t start, size_t size) {
-    return mmap(place, size, PROT_READ | PROT_WRITE,
-                MAP_PRIVATE | MAP_NORESERVE | (place ? MAP_FIXED : 0), mapped->fd,
-                (off_t)(mapped->offset + start));
+    char *bytes = mmap(place, size, PROT_READ | PROT_WRITE,
+                       MAP_PRIVATE | MAP_NORESERVE | (place ? MAP_FIXED : 0), mapped->fd,
+                       (off_t)(mapped->offset + start));
+    if (bytes != MAP_FAILED)
+        (void)madvise(bytes, size, MADV_RANDOM); /* a fault reads its own page and no more */
+    return bytes;
 }
 
 mapping *mapping_open(int fd, uint64_t offset, size_t size) {

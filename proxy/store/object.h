@@ -15,8 +15,11 @@ struct store_object {
     atomic_bool resident;
     atomic_bool lost; /* the disk could not give a fragment */
 
-    uint32_t ram_tier_shares; /* under the RAM tier's lock */
-    store_key home;           /* a name key: its disk does this object's work, in order */
+    /* Under the RAM tier's lock: its alternates that use this, and whether it counts the bytes. */
+    uint32_t ram_tier_shares;
+    bool ram_tier_counted;
+
+    store_key home; /* a name key: its disk does this object's work, in order */
 
     pthread_mutex_t lock;
     object_state state;

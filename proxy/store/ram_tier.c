@@ -24,18 +24,24 @@ static void count_in(ram_tier *tier, entry *added) {
     entry_hold(added);
     atomic_store_explicit(&added->in_ram_tier, true, memory_order_relaxed);
     tier->totals.objects += added->vector.count;
-    for (size_t i = 0; i < added->vector.count; i++)
-        if (added->alternates[i].object->ram_tier_shares++ == 0)
-            tier->totals.stored_bytes += added->alternates[i].size;
+    for (size_t i = 0; i < added->vector.count; i++) {
+        store_object *object = added->alternates[i].object;
+        if (object->ram_tier_shares++ > 0)
+            continue;
+        object->ram_tier_counted = atomic_load(&object->resident);
+        tier->totals.stored_bytes += object->ram_tier_counted ? object->size : 0;
+    }
 }
 
 /* The caller releases the entry once it has unlocked. */
 static void count_out(ram_tier *tier, entry *gone) {
     atomic_store_explicit(&gone->in_ram_tier, false, memory_order_relaxed);
     tier->totals.objects -= gone->vector.count;
-    for (size_t i = 0; i < gone->vector.count; i++)
-        if (--gone->alternates[i].object->ram_tier_shares == 0)
-            tier->totals.stored_bytes -= gone->alternates[i].size;
+    for (size_t i = 0; i < gone->vector.count; i++) {
+        store_object *object = gone->alternates[i].object;
+        if (--object->ram_tier_shares == 0 && object->ram_tier_counted)
+            tier->totals.stored_bytes -= object->size;
+    }
 }
 
 static bool evict_one(ram_tier *tier) {

@@ -229,12 +229,13 @@ bool store_writer_is_unwanted(store_writer *writer) {
     return unwanted;
 }
 
-static void finish(store_writer *writer, object_state state, write_outcome outcome) {
+static void finish(store_writer *writer, write_outcome outcome) {
     store_object *object = writer->object;
     pthread_mutex_lock(&object->lock);
-    object->state = state;
-    if (state == OBJECT_WHOLE)
-        object->size = writer->written;
+    if (outcome != WRITE_KEPT) { /* names_add has made a kept one whole */
+        object->state = outcome == WRITE_ABORTED ? OBJECT_ABORTED : OBJECT_WHOLE;
+        object->size = outcome == WRITE_ABORTED ? object->size : writer->written;
+    }
     object->has_writer = false;
     object->stalled_writer = NULL;
     object_wake_readers(object);
@@ -273,10 +274,10 @@ bool store_writer_commit(store_writer *writer, const store_version *version) {
         return false;
     }
     write_outcome outcome = version ? keep(writer, version) : WRITE_DECLINED;
-    finish(writer, OBJECT_WHOLE, outcome);
+    finish(writer, outcome);
     return outcome == WRITE_KEPT;
 }
 
 void store_writer_abort(store_writer *writer) {
-    finish(writer, OBJECT_ABORTED, WRITE_ABORTED);
+    finish(writer, WRITE_ABORTED);
 }

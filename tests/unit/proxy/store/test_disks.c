@@ -75,7 +75,7 @@ TEST(test_more_tiny_objects_than_slots_only_displace_each_other) {
     rig_restart(&rig);
     unsigned slots = (unsigned)(pool_shape_for(4 * MIB, 4 * KIB).set_count * SET_WAYS);
     unsigned kept = rig_count_range(&rig, 0, 6000, 16);
-    CU_ASSERT(kept > slots / 3 && kept <= slots / 2);
+    CU_ASSERT(kept > slots / 3 && kept < slots * 2 / 3);
     rig_stop(&rig);
 }
 

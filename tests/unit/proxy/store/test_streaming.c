@@ -219,6 +219,7 @@ TEST(test_threads_that_share_a_store_get_right_bytes_and_leak_no_memory) {
         pthread_join(threads[i], NULL);
         CU_ASSERT(users[i].hits > 0);
     }
+    CU_ASSERT(rig_totals(&rig).stored_bytes > 0);
     store_clear(rig.client.objects);
     CU_ASSERT_EQUAL(rig_totals(&rig).stored_bytes, 0);
     rig_stop(&rig); /* which asserts that every charge was refunded */
