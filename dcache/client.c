@@ -198,15 +198,24 @@ static dcache_result after_write(dcache_client *client, table_result result, con
 }
 
 /* Asked before the write, so that state which the second tier must refuse is stored nowhere. */
-static bool tier_has_room(dcache *farm, span key, span value) {
-    size_t cost = table_record_cost(key.size, value.size), room = farm->outlook.state_room_bytes;
-    if (cost <= room || key.size == 0 || record_class_of(key) != RECORD_STATE)
+static bool claim_tier_room(dcache *farm, span key, span value) {
+    size_t room = farm->outlook.state_room_bytes;
+    if (room == SIZE_MAX || key.size == 0 || record_class_of(key) != RECORD_STATE)
         return true;
     buffer old = {0};
-    bool fits = dcache_get(farm, key, &old) &&
-                cost <= room + table_record_cost(key.size, buffer_size(&old));
+    size_t cost = table_record_cost(key.size, value.size);
+    size_t freed = dcache_get(farm, key, &old) ? table_record_cost(key.size, buffer_size(&old)) : 0;
     buffer_free_secret(&old);
-    return fits;
+    if (cost <= freed)
+        return true;
+
+    while (cost - freed <= room) {
+        farm->outlook.room_claimed_ms = clock_monotonic_ms();
+        if (atomic_compare_exchange_weak(&farm->outlook.state_room_bytes, &room,
+                                         room - (cost - freed)))
+            return true;
+    }
+    return false;
 }
 
 static table_time time_now(void) {
@@ -217,7 +226,7 @@ dcache_result dcache_add(dcache_client *client, span key, span value, uint64_t t
                          dcache_wait *wait) {
     record item;
     table_result result = TABLE_FULL;
-    if (tier_has_room(client->farm, key, value))
+    if (claim_tier_room(client->farm, key, value))
         result = table_add(client->farm->host.table, key, value, ttl_ms, time_now(), &item);
     return after_write(client, result, &item, wait);
 }
@@ -228,7 +237,7 @@ dcache_result dcache_update(dcache_client *client, span key, span value, uint64_
     table_result result = TABLE_FULL;
     if (!dcache_get(client->farm, key, NULL))
         result = TABLE_ABSENT;
-    else if (tier_has_room(client->farm, key, value))
+    else if (claim_tier_room(client->farm, key, value))
         result = table_update(client->farm->host.table, key, value, ttl_ms, time_now(), &item);
     return after_write(client, result, &item, wait);
 }

@@ -217,6 +217,12 @@ void dcache_derive_secrets(dcache *farm, const char *label, dcache_secrets *secr
     farm_keys_wipe(&keys);
 }
 
+bool dcache_key_changed_within(dcache *farm, uint64_t window_ms) {
+    record mark;
+    return dcache_read(farm, span_make(&(uint8_t){TABLE_KEY_CHANGE}, 1), &mark, NULL) &&
+           RECORD_LIFETIME_MAX_MS - mark.ttl_ms <= window_ms;
+}
+
 bool dcache_is_ready(const dcache *farm) {
     return farm->outlook.ready;
 }

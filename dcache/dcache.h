@@ -45,6 +45,10 @@ typedef struct dcache_secrets {
  * process. Derive them again after dcache_reload. Any thread; too slow for each handshake. */
 void dcache_derive_secrets(dcache *farm, const char *label, dcache_secrets *secrets);
 
+/* Whether the farm has been changing key within the last `window_ms`, so that records may be about
+ * whose keys were made from a secret that this node lacks. Any thread. */
+bool dcache_key_changed_within(dcache *farm, uint64_t window_ms);
+
 /* Reading this node's own table. Any thread, and no waiting. See table_get, table_read and
  * table_visit. */
 bool dcache_get(dcache *farm, span key, buffer *value);
@@ -144,7 +148,7 @@ typedef struct dcache_report {
     const char *tier;    /* "none", "peers", "repositories" or "redis" */
     const char *trouble; /* NULL, or what is wrong with the tier or the disk */
     size_t key_count;
-    bool changing_key; /* records in Redis or on disk still need a key other than the first */
+    bool changing_key; /* records in Redis or on disk are still being resealed */
 } dcache_report;
 
 /* The farm as of a moment ago, in `pool`. Any thread. */

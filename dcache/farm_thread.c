@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "dcache/node.h"
 
-enum { TICK_MS = 100 };
+enum { TICK_MS = 100, ROOM_REPORT_LAG_MS = 500 };
 
 #define UNSAVED_ANSWERS_MOST_BYTES MIB
 
@@ -114,6 +114,11 @@ static void serve(dcache *farm, const parcel *request) {
     }
 }
 
+static void flush_tiers(dcache *farm) {
+    for (size_t i = 0; i < farm->tier_count; i++)
+        farm->tiers[i]->methods->flush(farm->tiers[i]);
+}
+
 static void on_inbox(task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, take_inbox);
     pthread_mutex_lock(&farm->inbox_lock);
@@ -125,9 +130,26 @@ static void on_inbox(task *self) {
     cursor batch = cursor_over(buffer_span(&inbox));
     for (parcel request; parcel_next(&batch, &request);)
         serve(farm, &request);
-    for (size_t i = 0; i < farm->tier_count; i++)
-        farm->tiers[i]->methods->flush(farm->tiers[i]);
+    flush_tiers(farm);
     buffer_free_secret(&inbox);
+}
+
+/* For dcache_key_changed_within, on nodes that never had the old key too. */
+static void announce_key_change(dcache *farm) {
+    farm_keys keys;
+    dcache_copy_keys(farm, &keys);
+    size_t key_count = keys.count;
+    farm_keys_wipe(&keys);
+
+    uint8_t key = TABLE_KEY_CHANGE;
+    parcel mark = {.kind = PARCEL_WRITE};
+    if (key_count > 1 &&
+        table_add(farm->host.table, span_make(&key, 1), SPAN(""), RECORD_LIFETIME_MAX_MS,
+                  (table_time){clock_monotonic_ms(), clock_wall_ms()},
+                  &mark.item) == TABLE_STORED) {
+        serve(farm, &mark);
+        flush_tiers(farm);
+    }
 }
 
 static void on_keys(task *self) {
@@ -139,6 +161,7 @@ static void on_keys(task *self) {
     if (farm->journal.set_keys)
         farm->journal.set_keys(farm->journal.context, &keys);
     farm_keys_wipe(&keys);
+    announce_key_change(farm);
     on_changed(&farm->host);
 }
 
@@ -189,6 +212,7 @@ static void on_refresh_outlook(task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, refresh_outlook);
     if (farm->tier_count == 0)
         return;
+    size_t room_before = farm->statuses[0].state_room_bytes;
     bool ready = true, acknowledges = false, answers = false;
     for (size_t i = 0; i < farm->tier_count; i++) {
         farm->statuses[i] = farm->tiers[i]->methods->status(farm->tiers[i]);
@@ -202,11 +226,14 @@ static void on_refresh_outlook(task *self) {
     outlook->acknowledges = acknowledges;
     outlook->answers = answers;
     outlook->holds_state = first->holds_state;
-    outlook->state_room_bytes = first->state_room_bytes;
+    if (first->state_room_bytes != room_before ||
+        loop_now_ms(self->events) > outlook->room_claimed_ms + ROOM_REPORT_LAG_MS)
+        outlook->state_room_bytes = first->state_room_bytes;
     table_set_state_evictable(farm->host.table,
                               first->holds_state && farm->host.role == FARM_PROXY);
     if (ready && !outlook->ready) {
         refresh_members(farm);
+        announce_key_change(farm);
         outlook->ready = true;
     }
 }

@@ -13,7 +13,10 @@ enum { NODE_TIERS_MAX = 2 };
 /* What the farm thread last learnt from the tiers, for other threads to decide by. */
 typedef struct node_outlook {
     atomic_bool ready, acknowledges, answers, holds_state;
+
+    /* As last reported, less what clients have written since, and when they last did. */
     _Atomic size_t state_room_bytes;
+    _Atomic uint64_t room_claimed_ms;
 } node_outlook;
 
 typedef struct node_waits {

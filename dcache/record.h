@@ -9,8 +9,9 @@ enum {
     TABLE_TICKET_KEYS = 2,
     TABLE_REVOCATIONS = 3,
     TABLE_PURGES = 4,
-    TABLE_HISTORY = 5, /* one record, under this byte alone: since when Redis has lost nothing */
-    TABLE_FLOORS = 15, /* what PURGE leaves: each record voids the older ones of one table */
+    TABLE_HISTORY = 5,    /* one record, under this byte alone: since when Redis has lost nothing */
+    TABLE_KEY_CHANGE = 6, /* likewise: written by a node whose key file lists two keys */
+    TABLE_FLOORS = 15,    /* what PURGE leaves: each record voids the older ones of one table */
     TABLE_FIRST_STATE = 16,
 };
 

@@ -93,9 +93,10 @@ static void on_step(timer *self) {
         end_command(copier, false);
 }
 
-void redis_copier_start(redis_copier *copier, loop *events, redis_shelf from, redis_shelf to) {
+void redis_copier_start(redis_copier *copier, loop *events, redis_shelf from, redis_shelf to,
+                        uint32_t first_key_id) {
     char what[32];
-    snprintf(what, sizeof what, "copy-from-%08x", redis_vault_key_id(from.vault));
+    snprintf(what, sizeof what, "copy:%08x:%08x", redis_vault_key_id(from.vault), first_key_id);
     *copier = (redis_copier){.from = from, .to = to, .lease = redis_vault_fixture(to.vault, what)};
     timer_init(&copier->step, events, on_step);
     timer_set(&copier->step, 0);

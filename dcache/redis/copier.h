@@ -1,5 +1,6 @@
 /* During a change of farm key, copies the sessions and state that Redis holds under one key to the
- * other. A lease in Redis leaves the work to one proxy at a time. */
+ * other. A lease in Redis leaves the work to one proxy at a time. It is named for the key that
+ * is first in the key file too, so each step of the change copies what the one before it missed. */
 #pragma once
 
 #include "dcache/redis/shelf.h"
@@ -16,7 +17,8 @@ typedef struct redis_copier {
     size_t waiting; /* commands for the current page */
 } redis_copier;
 
-void redis_copier_start(redis_copier *copier, loop *events, redis_shelf from, redis_shelf to);
+void redis_copier_start(redis_copier *copier, loop *events, redis_shelf from, redis_shelf to,
+                        uint32_t first_key_id);
 
 /* Does nothing to one that is all zero, and leaves it so. */
 void redis_copier_stop(redis_copier *copier);

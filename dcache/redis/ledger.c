@@ -141,12 +141,17 @@ static int compare_digests(const void *a, const void *b) {
     return memcmp(a, b, sizeof(uint64_t));
 }
 
+static void note_failed_rewrite(redis_ledger *ledger) {
+    ledger->must_scan = true;
+    ledger->next_rescan_ms = loop_now_ms(ledger->host->events) + REWRITE_PAUSE_MS;
+}
+
 static void on_rewritten(void *owner, const redis_outcome *outcome) {
     redis_ledger *ledger = owner;
     ledger_place place;
     ledger->rewrites_waiting--;
     if (!redis_ledger_place(outcome->reply, &place))
-        redis_ledger_rescan(ledger);
+        note_failed_rewrite(ledger);
 }
 
 static void rewrite_if_missing(void *context, const record *item) {
@@ -159,7 +164,7 @@ static void rewrite_if_missing(void *context, const record *item) {
     if (redis_ledger_put(ledger, item, (redis_request){.done = on_rewritten, .owner = ledger}))
         ledger->rewrites_waiting++;
     else
-        redis_ledger_rescan(ledger);
+        note_failed_rewrite(ledger);
 }
 
 static void end_scan(redis_ledger *ledger) {
@@ -299,7 +304,6 @@ static void on_poll(timer *self) {
     if (ledger->must_scan && ledger->rewrites_waiting == 0 && now_ms >= ledger->next_rescan_ms) {
         lose_place(ledger, ledger->phase == LEDGER_VACANT ? LEDGER_VACANT : LEDGER_UNREAD);
         ledger->must_scan = false;
-        ledger->next_rescan_ms = now_ms + REWRITE_PAUSE_MS;
     }
 
     bool follows = ledger->phase == LEDGER_FOLLOWING;

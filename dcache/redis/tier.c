@@ -23,7 +23,7 @@ typedef struct redis_tier {
     redis_cluster *cluster;
     lane *lanes[FARM_KEYS_MAX]; /* in the key file's order */
     size_t lane_count;
-    redis_copier copier;
+    redis_copier copiers[FARM_KEYS_MAX]; /* into each lane, while there are two */
 
     task cluster_changed;
     bool was_up;
@@ -248,9 +248,14 @@ static void wake_lanes(redis_tier *tier) {
     }
 }
 
+static void stop_copiers(redis_tier *tier) {
+    for (size_t i = 0; i < FARM_KEYS_MAX; i++)
+        redis_copier_stop(&tier->copiers[i]);
+}
+
 static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
     redis_tier *tier = tier_of(interface);
-    redis_copier_stop(&tier->copier);
+    stop_copiers(tier);
     lane *lanes[FARM_KEYS_MAX] = {0};
     for (size_t i = 0; i < keys->count; i++) {
         lanes[i] = lane_for(tier, keys->items[i].id);
@@ -268,8 +273,9 @@ static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
         tier->lanes[i] = lanes[i];
         lanes[i]->ledger.sibling = lanes[1 - i] ? &lanes[1 - i]->ledger : NULL;
     }
-    if (lanes[0] && lanes[1])
-        redis_copier_start(&tier->copier, tier->host->events, lanes[1]->shelf, lanes[0]->shelf);
+    for (size_t i = 0; lanes[0] && lanes[1] && i < FARM_KEYS_MAX; i++)
+        redis_copier_start(&tier->copiers[i], tier->host->events, lanes[1 - i]->shelf,
+                           lanes[i]->shelf, keys->items[0].id);
     wake_lanes(tier);
 }
 
@@ -280,6 +286,10 @@ static bool lane_is_ready(const redis_tier *tier, const lane *waiting) {
            (now_ms - tier->started_ms >= ALONE_AFTER_MS &&
             (waiting->ledger.has_caught_up ||
              now_ms - waiting->ledger.answered_ms >= STALLED_AFTER_MS));
+}
+
+static bool lane_is_whole(const redis_tier *tier, size_t index) {
+    return tier->copiers[index].is_done && redis_ledger_is_whole(&tier->lanes[index]->ledger);
 }
 
 static tier_status tier_report(second_tier *interface) {
@@ -293,9 +303,7 @@ static tier_status tier_report(second_tier *interface) {
         .holds_state = true,
         .state_room_bytes = SIZE_MAX,
         .trouble = redis_cluster_trouble(tier->cluster),
-        .changing_key =
-            has_two_keys && !(tier->copier.is_done && tier->lanes[1]->ledger.has_caught_up &&
-                              redis_ledger_is_whole(&tier->lanes[0]->ledger)),
+        .changing_key = has_two_keys && !(lane_is_whole(tier, 0) && lane_is_whole(tier, 1)),
     };
 }
 
@@ -320,7 +328,7 @@ static void tier_start(second_tier *interface) {
 
 static void tier_close(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
-    redis_copier_stop(&tier->copier);
+    stop_copiers(tier);
     for (size_t i = 0; i < tier->lane_count; i++) {
         redis_roster_leave(&tier->lanes[i]->roster);
         lane_destroy(tier->lanes[i]);
