@@ -68,18 +68,10 @@ void repository_check(config *file) {
     settings_load(file, &loaded);
 }
 
-static void refuse_change(config *file, const char *old, const char *const *fresh,
-                          const char *key) {
-    if (strcmp(old ? old : "", *fresh ? *fresh : "") != 0)
-        config_fault(file, fresh, "%s cannot change in a reload; restart the node instead", key);
-}
-
-static void check_reload(repository *self, config *file, const settings *fresh) {
+static void check_reload(repository *self, config *file, settings *fresh) {
     const settings *old = &self->first;
-    refuse_change(file, old->node.name, &fresh->node.name, "name");
-    refuse_change(file, old->node.user, &fresh->node.user, "user");
-    refuse_change(file, old->node.group, &fresh->node.group, "group");
-    refuse_change(file, old->repository.path, &fresh->repository.path, "repository.path");
+    node_options_check_reload(file, &old->node, &fresh->node);
+    config_keep_text(file, "repository.path", old->repository.path, &fresh->repository.path);
     admin_check_reload(self->endpoint, file, &fresh->admin);
     dcache_check_reload(self->farm, file, &fresh->farm);
 }
