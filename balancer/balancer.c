@@ -37,7 +37,7 @@ typedef struct balancer {
     ARRAY_OF(relay_worker *) workers;
     load_meter load;
     task settled, worker_drained;
-    timer next_sample, drain_deadline;
+    timer next_sample, drain_delay, drain_deadline;
 } balancer;
 
 static balancer_config *balancer_config_read(const char *path) {
@@ -142,13 +142,17 @@ static void balancer_drain(void *context) {
     balancer *self = context;
     if (self->phase == ADMIN_STARTING)
         loop_stop(self->events);
-    if (self->phase == ADMIN_READY) {
-        log_info("draining; open connections: %" PRIu64, self->shared.connections);
-        timer_set(&self->drain_deadline, self->current->node.drain_timeout_ms);
-        for (size_t i = 0; i < self->workers.count; i++)
-            relay_worker_drain(self->workers.items[i]);
-    }
+    if (self->phase == ADMIN_READY)
+        timer_set(&self->drain_delay, self->current->options.drain_delay_ms);
     self->phase = ADMIN_DRAINING;
+}
+
+static void on_drain_delay(timer *drain_delay) {
+    balancer *self = CONTAINER_OF(drain_delay, balancer, drain_delay);
+    log_info("draining; open connections: %" PRIu64, self->shared.connections);
+    timer_set(&self->drain_deadline, self->current->node.drain_timeout_ms);
+    for (size_t i = 0; i < self->workers.count; i++)
+        relay_worker_drain(self->workers.items[i]);
 }
 
 static void on_worker_drained(task *worker_drained) {
@@ -253,6 +257,7 @@ static balancer *balancer_create(const char *config_path, balancer_config *read)
     task_init(&self->settled, self->events, on_settled);
     task_init(&self->worker_drained, self->events, on_worker_drained);
     timer_init(&self->next_sample, self->events, on_sample);
+    timer_init(&self->drain_delay, self->events, on_drain_delay);
     timer_init(&self->drain_deadline, self->events, on_drain_deadline);
     routing_init(&self->shared);
     pool_open(&self->pool, &self->shared, &self->settled);

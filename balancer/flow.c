@@ -69,10 +69,13 @@ static bool source_refused(pump *turn) {
 
 /* Leaves in `*bytes` what the sink did not take. */
 static bool send_bytes(pump *turn, span *bytes) {
+    /* If the source's end has arrived, it follows at once and can share the last segment. */
+    bool end_follows = turn->source->peer_closed && !turn->source->broken;
+    int flags = MSG_NOSIGNAL | (end_follows ? MSG_MORE : 0);
     while (bytes->size > 0) {
         if (!turn->sink->writable)
             return pump_stop(turn, FLOW_WAITING);
-        ssize_t sent = send(turn->sink->fd, bytes->data, bytes->size, MSG_NOSIGNAL);
+        ssize_t sent = send(turn->sink->fd, bytes->data, bytes->size, flags);
         if (sent < 0)
             return sink_refused(turn);
         turn->sent_bytes += (size_t)sent;

@@ -72,6 +72,9 @@ static const option rows[] = {
     {"half_closed_timeout", OPTION_DURATION, offsetof(balancer_options, half_closed_timeout_ms),
      .fallback = "2m", .least = 10,
      .help = "The same, once one side has finished sending, if this is the shorter."},
+    {"drain_delay", OPTION_DURATION, offsetof(balancer_options, drain_delay_ms), .fallback = "0s",
+     .help = "How long a stopping balancer still accepts connections after `/ready` has begun to "
+             "fail. Set it above the time that whatever watches `/ready` takes to notice."},
     {"max_connections", OPTION_NUMBER, offsetof(balancer_options, max_connections),
      .fallback = "100000", .least = 1,
      .help = "Clients beyond this are closed at once. Lowered to what the limit on open files "

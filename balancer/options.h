@@ -22,7 +22,7 @@ typedef struct balancer_options {
     balancer_spread spread;
     uint64_t interval_ms, check_interval_ms, check_timeout_ms, resolve_interval_ms;
     uint64_t connect_timeout_ms, idle_timeout_ms, half_closed_timeout_ms;
-    uint64_t max_connections;
+    uint64_t drain_delay_ms, max_connections;
     ARRAY_OF(backend_options) backends;
 } balancer_options;
 

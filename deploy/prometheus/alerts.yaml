@@ -60,7 +60,7 @@ groups:
 
       - alert: TlsfarmServerErrors
         expr: |-
-          sum by (job, instance) (rate(tlsfarm_requests_total{class="5xx"}[5m]))
+          sum by (job, instance) (rate(tlsfarm_requests_total{code="5xx"}[5m]))
             / sum by (job, instance) (rate(tlsfarm_requests_total[5m])) > 0.05
         for: 5m
         labels: {severity: critical}

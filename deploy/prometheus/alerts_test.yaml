@@ -117,13 +117,13 @@ tests:
 
   - interval: 1m
     input_series:
-      - series: 'tlsfarm_requests_total{job="tlsfarm",instance="bad",class="5xx"}'
+      - series: 'tlsfarm_requests_total{job="tlsfarm",instance="bad",code="5xx"}'
         values: 0+10x60
-      - series: 'tlsfarm_requests_total{job="tlsfarm",instance="good",class="5xx"}'
+      - series: 'tlsfarm_requests_total{job="tlsfarm",instance="good",code="5xx"}'
         values: 0+1x60
-      - series: 'tlsfarm_requests_total{job="tlsfarm",instance="bad",class="2xx"}'
+      - series: 'tlsfarm_requests_total{job="tlsfarm",instance="bad",code="2xx"}'
         values: 0+90x60
-      - series: 'tlsfarm_requests_total{job="tlsfarm",instance="good",class="2xx"}'
+      - series: 'tlsfarm_requests_total{job="tlsfarm",instance="good",code="2xx"}'
         values: 0+99x60
     alert_rule_test:
       - alertname: TlsfarmServerErrors

@@ -210,6 +210,13 @@ def test_drain_stops_listening_lets_connections_finish_and_exits(lab):
     balancer.wait_for_exit()
 
 
+def test_readiness_fails_while_the_drain_s_delay_still_admits_clients(lab):
+    balancer = relay_to(lab, drain_delay="1h")
+    assert balancer.admin("POST", "/v1/drain").status == 200
+    assert balancer.admin("GET", "/ready").status == 503 and served_by(balancer)
+    balancer.kill()
+
+
 def test_connections_that_outlast_the_drain_are_reset(lab):
     balancer = relay_to(lab)
     connection = dial(balancer)
