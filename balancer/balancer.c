@@ -88,7 +88,7 @@ static void config_apply(balancer *self) {
                                .idle_timeout_ms = options->idle_timeout_ms,
                                .half_closed_timeout_ms = options->half_closed_timeout_ms,
                                .max_connections = MIN(options->max_connections, room)};
-    pool_configure(&self->pool, options, &settings);
+    backend_pool_configure(&self->pool, options, &settings);
 }
 
 static bool listens_on(const balancer_options *options, const address *at) {
@@ -260,7 +260,7 @@ static balancer *balancer_create(const char *config_path, balancer_config *read)
     timer_init(&self->drain_delay, self->events, on_drain_delay);
     timer_init(&self->drain_deadline, self->events, on_drain_deadline);
     routing_init(&self->shared);
-    pool_open(&self->pool, &self->shared, &self->settled);
+    backend_pool_open(&self->pool, &self->shared, &self->settled);
     return self;
 }
 
@@ -269,7 +269,7 @@ static void balancer_destroy(balancer *self, service *running) {
     for (size_t i = 0; i < self->workers.count; i++)
         relay_worker_destroy(self->workers.items[i]);
     free(self->workers.items);
-    pool_close(&self->pool);
+    backend_pool_close(&self->pool);
     routing_free(&self->shared);
     service_end(running);
     loop_destroy(self->events);

@@ -272,7 +272,7 @@ static void on_gathering_over(timer *gathering) {
     pool_update(pool);
 }
 
-void pool_open(backend_pool *pool, routing *shared, task *settled) {
+void backend_pool_open(backend_pool *pool, routing *shared, task *settled) {
     loop *events = settled->events;
     *pool = (backend_pool){.context.changed = &pool->changed, .shared = shared, .settled = settled};
     task_init(&pool->changed, events, on_changed);
@@ -284,8 +284,8 @@ void pool_open(backend_pool *pool, routing *shared, task *settled) {
     shared->suspicion = &pool->suspicion;
 }
 
-void pool_configure(backend_pool *pool, const balancer_options *options,
-                    const relay_settings *settings) {
+void backend_pool_configure(backend_pool *pool, const balancer_options *options,
+                            const relay_settings *settings) {
     const balancer_options *before = pool->context.options;
     if (!before || check_period_ms(before) != check_period_ms(options))
         timer_set(&pool->next_round, check_period_ms(options));
@@ -298,7 +298,7 @@ void pool_configure(backend_pool *pool, const balancer_options *options,
     backends_relist(pool);
 }
 
-void pool_close(backend_pool *pool) {
+void backend_pool_close(backend_pool *pool) {
     while (pool->count > 0)
         backend_destroy(pool->backends[--pool->count]);
     name_book_free(&pool->context.names);

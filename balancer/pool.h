@@ -21,12 +21,13 @@ typedef struct backend_pool {
     bool is_outage_logged;
 } backend_pool;
 
-/* `settled` is deferred once, when the first checks have ended. Follow with pool_configure. */
-void pool_open(backend_pool *pool, routing *shared, task *settled);
+/* `settled` is deferred once, when the first checks have ended. Follow with backend_pool_configure.
+ */
+void backend_pool_open(backend_pool *pool, routing *shared, task *settled);
 
 /* `options` must last until the next call. Backends that stay keep their state and their ramp. */
-void pool_configure(backend_pool *pool, const balancer_options *options,
-                    const relay_settings *settings);
+void backend_pool_configure(backend_pool *pool, const balancer_options *options,
+                            const relay_settings *settings);
 
 /* After the workers have ended. */
-void pool_close(backend_pool *pool);
+void backend_pool_close(backend_pool *pool);
