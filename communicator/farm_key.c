@@ -120,8 +120,10 @@ static bool parse_keys(span text, farm_keys *keys, fault *why) {
 static bool parse_file(buffer *contents, farm_keys *keys, fault *why) {
     if (buffer_size(contents) > 0 && is_all(buffer_span(contents), 0))
         return fault_set(why, "the farm key is all zero; " MAKE_ONE);
+    size_t size = buffer_size(contents);
     if (!text_decode(contents, why))
-        return fault_set(why, "a farm key is text, %d hex digits; " MAKE_ONE, HEX_SIZE);
+        return fault_set(why, "%sa farm key is text, %d hex digits; " MAKE_ONE,
+                         size < FARM_KEY_SIZE ? "this is too short; " : "", HEX_SIZE);
     return parse_keys(buffer_span(contents), keys, why);
 }
 

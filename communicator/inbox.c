@@ -6,7 +6,7 @@
 enum {
     ASK_SPAN = 64,       /* numbers that may be asked for at once: it clocks the repairs */
     ASK_WAIT_MAX_MS = 4, /* a proxy's random wait, in which a repair for all may come */
-    ASK_AGAIN_MS = 10,
+    ASK_AGAIN_MS = 2,    /* beyond a round trip */
     ASK_AGAIN_MAX_MS = 250,
     UNACKNOWLEDGED_MAX = 4, /* datagrams whose ACK may wait for the disk */
     VERDICT_KEEP_MS = 5000,
@@ -233,7 +233,8 @@ static void send_nack(communicator *node, peer *from, uint64_t first) {
     in->ask_ms = 0;
     if (first == in->next) {
         /* Random loss deserves a few quick tries before we back off. */
-        uint64_t wait_ms = (uint64_t)ASK_AGAIN_MS << MIN(in->fruitless_asks++ / 4, 5);
+        uint64_t wait_ms = (ASK_AGAIN_MS + from->owed.round_trip_eighths / 8)
+                           << MIN(in->fruitless_asks++ / 2, 7);
         in->ask_again_ms = node->now_ms + MIN(wait_ms, ASK_AGAIN_MAX_MS);
     }
 }

@@ -13,7 +13,7 @@ enum {
     CHASE_MAX_MS = 250,
     LAGGING_MS = 100,
 
-    SAME_LOSS_MS = 5,   /* NACKs this close together are about one loss */
+    SAME_LOSS_MS = 3,   /* NACKs this close together are about one loss */
     FRESH_LOSS_MS = 50, /* a NACK for anything older comes from a straggler, not from congestion */
 };
 
@@ -189,10 +189,11 @@ void outbox_hear_self(communicator *node, uint64_t number) {
 /* The first to ask gets a unicast. If a second asks too, the loss was probably everyone's. */
 static void repair(communicator *node, peer *asker, piece *kept) {
     bool is_same_loss = kept->repaired_for && node->now_ms < kept->repaired_ms + SAME_LOSS_MS;
-    if (is_same_loss && (kept->repaired_for_all || kept->repaired_for == asker->shown.id))
+    bool is_same_asker = !kept->repaired_for_all && kept->repaired_for == asker->shown.id;
+    if (is_same_asker ? node->now_ms == kept->repaired_ms : is_same_loss && kept->repaired_for_all)
         return;
     Wire__Data data = piece_read(kept, node->now_ms);
-    kept->repaired_for_all = is_same_loss && core_multicasts(node);
+    kept->repaired_for_all = is_same_loss && !is_same_asker && core_multicasts(node);
     kept->repaired_for = asker->shown.id;
     kept->repaired_ms = node->now_ms;
     metric_add(&repairs_sent, 1);

@@ -230,7 +230,8 @@ transport *transport_open(loop *events, const transport_settings *settings, faul
 
     driver->listen_fd = socket_listen(&settings->listen, why);
     if (driver->listen_fd >= 0)
-        driver->datagrams = udp_open(&settings->listen, &settings->group, &driver->work, why);
+        driver->datagrams = udp_open(&settings->listen, &settings->group,
+                                     settings->receive_buffer_bytes, &driver->work, why);
     if (driver->datagrams)
         return driver;
     transport_close(driver);

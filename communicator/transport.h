@@ -17,6 +17,7 @@ typedef struct transport_user {
 
 typedef struct transport_settings {
     address listen, group;
+    size_t receive_buffer_bytes;
     const endpoint *join;
     size_t join_count;
     transport_user user;

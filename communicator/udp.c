@@ -7,6 +7,7 @@
 
 #include <errno.h>
 #include <ifaddrs.h>
+#include <limits.h>
 #include <net/if.h>
 #include <stdalign.h>
 #include <sys/time.h>
@@ -15,7 +16,6 @@
 enum {
     BATCH_MAX = 64,
     SLOT_SIZE = DATAGRAM_SIZE_MAX + 1, /* so that a longer one shows as too long */
-    RECEIVE_BUFFER_BYTES = 4 * 1024 * 1024,
     SEND_BUFFER_BYTES = 1024 * 1024,
 };
 
@@ -31,6 +31,7 @@ typedef struct batch {
 
 struct udp_port {
     watch own, group;
+    int receive_buffer_bytes;
     batch in, out;
     unsigned queued;
     alignas(struct cmsghdr) char stamps[BATCH_MAX][CMSG_SPACE(sizeof(struct timeval))];
@@ -64,13 +65,13 @@ static bool is_v6(const address *at) {
     return at->any.sa_family == AF_INET6;
 }
 
-static bool open_socket(watch *watched, const address *at, task *owner) {
+static bool open_socket(const udp_port *port, watch *watched, const address *at, task *owner) {
     int fd = socket(at->any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (fd < 0 || !watch_open(watched, fd, owner))
         return false;
     /* The forced forms pass the system's limits, for a process that has the privilege. */
-    if (!set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES))
-        set_option(fd, SOL_SOCKET, SO_RCVBUF, RECEIVE_BUFFER_BYTES);
+    if (!set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, port->receive_buffer_bytes))
+        set_option(fd, SOL_SOCKET, SO_RCVBUF, port->receive_buffer_bytes);
     if (!set_option(fd, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES))
         set_option(fd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
     set_option(fd, SOL_SOCKET, SO_TIMESTAMP, 1);
@@ -82,14 +83,13 @@ static bool open_socket(watch *watched, const address *at, task *owner) {
     return !is_v6(at) || set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, 1);
 }
 
-static void check_receive_buffer(int fd) {
+static void check_receive_buffer(int fd, int asked) {
     int doubled = 0; /* socket(7): Linux reports twice what it granted */
     socklen_t size = sizeof doubled;
-    if (getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &doubled, &size) == 0 &&
-        doubled / 2 < RECEIVE_BUFFER_BYTES)
+    if (getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &doubled, &size) == 0 && doubled / 2 < asked)
         log_warning("farm: the kernel granted a receive buffer of %d bytes, not %d, so bursts may "
                     "need repairs; raise it with `sysctl -w net.core.rmem_max=%d`",
-                    doubled / 2, RECEIVE_BUFFER_BYTES, RECEIVE_BUFFER_BYTES);
+                    doubled / 2, asked, asked);
 }
 
 /* 0 if no interface has exactly this address. */
@@ -135,7 +135,7 @@ static bool open_group(udp_port *port, const address *own, const address *group,
                        fault *why) {
     if (group->any.sa_family != own->any.sa_family)
         return fault_set(why, "farm.multicast and farm.listen must both be IPv4 or both IPv6");
-    if (open_socket(&port->group, group, owner) &&
+    if (open_socket(port, &port->group, group, owner) &&
         set_option(port->group.fd, SOL_SOCKET, SO_REUSEADDR, 1) &&
         (is_v6(own) ? join_v6(port, own, group) : join_v4(port, own, group)))
         return true;
@@ -144,14 +144,16 @@ static bool open_group(udp_port *port, const address *own, const address *group,
 }
 
 static bool open_own(udp_port *port, const address *own, task *owner, fault *why) {
-    if (open_socket(&port->own, own, owner) &&
+    if (open_socket(port, &port->own, own, owner) &&
         bind(port->own.fd, &own->any, address_size(own)) == 0)
         return true;
     return fault_set_errno(why, "cannot listen on %s (UDP)", address_format(own).text);
 }
 
-udp_port *udp_open(const address *own, const address *group, task *owner, fault *why) {
+udp_port *udp_open(const address *own, const address *group, size_t receive_buffer_bytes,
+                   task *owner, fault *why) {
     udp_port *port = NEW(udp_port);
+    port->receive_buffer_bytes = (int)MIN(receive_buffer_bytes, INT_MAX / 2);
     batch_init(&port->in);
     batch_init(&port->out);
     for (size_t i = 0; i < BATCH_MAX; i++)
@@ -161,7 +163,7 @@ udp_port *udp_open(const address *own, const address *group, task *owner, fault 
         udp_close(port);
         return NULL;
     }
-    check_receive_buffer(port->own.fd);
+    check_receive_buffer(port->own.fd, port->receive_buffer_bytes);
     return port;
 }
 

@@ -9,7 +9,8 @@ typedef struct udp_port udp_port;
 
 /* `group` may be no address. `owner` runs whenever there may be something to receive. The group is
  * joined on the interface that has `own`, or for a wildcard on the one that routing picks. */
-MUST_USE udp_port *udp_open(const address *own, const address *group, task *owner, fault *why);
+MUST_USE udp_port *udp_open(const address *own, const address *group, size_t receive_buffer_bytes,
+                            task *owner, fault *why);
 void udp_close(udp_port *port);
 
 /* Queues a datagram. What the kernel will not take is dropped, as the network might drop it. */

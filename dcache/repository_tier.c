@@ -97,6 +97,7 @@ second_tier *repository_tier_open(tier_host *host, const farm_options *options,
     repository_tier *tier = NEW(repository_tier);
     transport_settings sockets = {.listen = options->listen,
                                   .group = options->multicast,
+                                  .receive_buffer_bytes = options->receive_buffer_bytes,
                                   .join = options->join.items,
                                   .join_count = options->join.count,
                                   .user = {on_datagram, on_connection, on_turn, tier}};

@@ -30,9 +30,11 @@ static sync_session *create(stream *wire, record_table *table, uint64_t now_ms) 
     return session;
 }
 
-sync_session *sync_call(stream *wire, record_table *table, sync_scope scope, uint64_t now_ms) {
+sync_session *sync_call(stream *wire, record_table *table, sync_scope scope, bool calls_repository,
+                        uint64_t now_ms) {
     sync_session *session = create(wire, table, now_ms);
     session->is_caller = true;
+    session->calls_repository = calls_repository;
     session->scope = scope;
     return session;
 }
@@ -160,8 +162,11 @@ static bool narrow(sync_session *session, const Replica__Sync *theirs, unsigned 
 
 static void take_digests(sync_session *session, const Replica__Sync *theirs,
                          const sync_context *node) {
-    unsigned pushed = (node->whole_classes & theirs->whole_classes) | session->scope.push;
-    unsigned pulled = (pushed & node->whole_classes) | session->scope.pull;
+    unsigned offered = (node->whole_classes & theirs->whole_classes) | session->scope.push;
+    unsigned pulled = (offered & node->whole_classes) | session->scope.pull;
+    /* A proxy that holds only a part has no use for the rest. */
+    unsigned pushed =
+        offered & (session->calls_repository ? TABLE_EVERY_CLASS : theirs->whole_classes);
     if (!narrow(session, theirs, session->has_pulled ? pushed : pulled, node->now_ms)) {
         if (!session->has_pulled && (pushed & ~pulled))
             begin_comparing(session, COMPARISONS);

@@ -33,7 +33,7 @@ typedef struct sync_session {
     list link; /* its owner's */
     stream *wire;
     record_table *table;
-    bool is_caller;
+    bool is_caller, calls_repository;
     sync_scope scope;
 
     sync_phase phase;
@@ -59,7 +59,8 @@ typedef struct sync_context {
 } sync_context;
 
 /* Each takes over the stream. */
-sync_session *sync_call(stream *wire, record_table *table, sync_scope scope, uint64_t now_ms);
+sync_session *sync_call(stream *wire, record_table *table, sync_scope scope, bool calls_repository,
+                        uint64_t now_ms);
 sync_session *sync_answer(stream *wire, record_table *table, uint64_t now_ms);
 void sync_destroy(sync_session *session);
 

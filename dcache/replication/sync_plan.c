@@ -226,7 +226,7 @@ static void begin_call(replicator *self, member *who) {
     plan->call_begun_ms = self->now_ms;
     plan->call_news = who->notice.news;
     plan->call = sync_call(communicator_connect(self->net, who), self->host->table, other->wanted,
-                           self->now_ms);
+                           who->is_repository, self->now_ms);
     other->wanted = (sync_scope){0};
 }
 

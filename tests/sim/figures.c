@@ -68,7 +68,8 @@ static void count_delivery(process *life, const member *from, span batch) {
 /* The fixed rate is half the capacity, which suits two senders. The others would take twice it. */
 static void offer_writes(world *farm, void *subject, uint64_t kind) {
     sim_node *node = subject;
-    if (!communicator_is_backlogged(replicator_communicator(node->running->core)))
+    communicator *net = replicator_communicator(node->running->core);
+    if (kind != SELF_CLOCKED || !communicator_is_backlogged(net))
         write_session(node, FULL_SIZE, 100);
     uint64_t gap_us = SECOND / (kind == FIXED_RATE ? CAPACITY / 2 : CAPACITY * 2);
     world_schedule(farm, gap_us, offer_writes, node, kind);

@@ -1,6 +1,6 @@
-# The farm simulator. docs/protocol.md says what it checks.
+# The farm simulator, which docs/protocol.md describes, and the benchmark of replication.
 
-.PHONY: sim sim-quick sim-figures
+.PHONY: sim sim-quick sim-figures bench-replication
 
 SIM_WORLD := $(call objects_of,tests/sim/world.c tests/sim/network.c)
 
@@ -24,3 +24,13 @@ sim: $(OUT)/simulator ## Simulate farms under faults; SEEDS=10000 from FIRST_SEE
 
 sim-figures: $(OUT)/simulator ## Count datagrams for each write, and goodput, in the simulator
 	@$< figures
+
+$(OUT)/replication-bench: $(OUT)/obj/tests/bench/replication.o $(ARCHIVE)
+	@$(LINK)
+
+# Multicast is sent only inside a network namespace of its own.
+RECORDS ?= 1000000
+bench-replication: $(OUT)/replication-bench ## Measure acknowledged writes and sync; RECORDS=1000000
+	@$< unicast $(RECORDS)
+	@if unshare -Urn true; then unshare -Urn sh -c \
+	    'PATH=$$PATH:/usr/sbin:/sbin; ip link set lo up multicast on && $< multicast $(RECORDS)'; fi

@@ -1,0 +1,96 @@
+#include "tests/unit/dcache/replication/stage.h"
+#include "tests/unit/unit.h"
+
+enum { SESSIONS = TABLE_SESSIONS, STATE = TABLE_FIRST_STATE };
+
+TEST(test_joiner_has_everything_when_it_is_ready_while_writes_go_on) {
+    stage set;
+    uint32_t count = 0;
+    stage_open(&set, 1, 2, true);
+    node_stop(&set.nodes[2], false);
+    while (count < 5000)
+        stage_write(&set, 1, SESSIONS, count++, 150);
+    world_run_for(set.farm, 15 * SECOND);
+
+    node_start(&set.nodes[2]);
+    while (!stage_status(&set, 2).ready) {
+        stage_write(&set, 1, SESSIONS, count++, 150);
+        CU_ASSERT(stage_await(&set) == TIER_DONE && set.took_us < MS);
+        REQUIRE(count < 20000);
+    }
+    CU_ASSERT(stage_count(&set, 2) >= 5000);
+    world_run_for(set.farm, 100 * MS);
+    CU_ASSERT(stage_count(&set, 2) == count);
+    world_destroy(set.farm);
+}
+
+TEST(test_returning_repository_catches_up_before_it_is_ready) {
+    stage set;
+    stage_open(&set, 1, 2, false);
+    node_stop(&set.nodes[0], false);
+    stage_write(&set, 1, STATE, 1, 10);
+    world_run_for(set.farm, 20 * SECOND);
+    node_start(&set.nodes[0]); /* it joins through nobody but itself */
+    for (size_t ms = 0; ms < 1000 && !stage_status(&set, 0).ready; ms++)
+        world_run_for(set.farm, MS);
+    CU_ASSERT(stage_status(&set, 0).ready && stage_ttl_ms(&set, 0, STATE, 1) > 0);
+    world_destroy(set.farm);
+}
+
+TEST(test_last_write_of_a_dead_sender_spreads_from_the_one_who_heard_it) {
+    stage set;
+    stage_open(&set, 1, 3, true);
+    set.farm->cut[1][0] = set.farm->cut[1][3] = true;
+    stage_write(&set, 1, TABLE_REVOCATIONS, 1, 0);
+    world_run_for(set.farm, MS);
+    node_stop(&set.nodes[1], false);
+    world_run_for(set.farm, 3500 * MS);
+    CU_ASSERT(stage_ttl_ms(&set, 3, TABLE_REVOCATIONS, 1) > 0);
+    world_destroy(set.farm);
+}
+
+TEST(test_digests_find_a_difference_that_nothing_announced) {
+    stage set;
+    stage_open(&set, 1, 1, false);
+    record item = stage_write(&set, 0, SESSIONS, 1, 150);
+    world_run_for(set.farm, MS);
+    table_forget(set.nodes[1].running->host.table, item.key, item.version,
+                 node_time(&set.nodes[1]).now_ms);
+    CU_ASSERT(stage_count(&set, 1) == 0);
+    world_run_for(set.farm, 16 * SECOND);
+    CU_ASSERT(stage_count(&set, 1) == 1);
+    world_destroy(set.farm);
+}
+
+TEST(test_partial_proxy_does_not_pull_what_it_has_evicted) {
+    stage set;
+    stage_create(&set, 1, 2, true);
+    set.nodes[2].budget_bytes = 32 * KIB;
+    stage_start(&set);
+    for (uint32_t i = 0; i < 1000; i++)
+        stage_write(&set, 1, i % 2 ? SESSIONS : STATE, i, 150);
+    world_run_for(set.farm, SECOND);
+    uint64_t evictions = table_measure(set.nodes[2].running->host.table).evictions;
+    node_stop(&set.nodes[1], false);
+    world_run_for(set.farm, 120 * SECOND);
+    CU_ASSERT(evictions > 0 &&
+              evictions == table_measure(set.nodes[2].running->host.table).evictions);
+    world_destroy(set.farm);
+}
+
+TEST(test_node_that_cannot_sync_serves_anyway_and_says_so) {
+    stage set;
+    stage_open(&set, 1, 1, false);
+    stage_write(&set, 0, STATE, 1, 10);
+    node_stop(&set.nodes[1], false);
+    world_run_for(set.farm, 15 * SECOND);
+    set.farm->refuses_streams = true;
+    node_start(&set.nodes[1]);
+    world_run_for(set.farm, SECOND);
+    CU_ASSERT(stage_status(&set, 1).ready && stage_status(&set, 1).trouble);
+
+    set.farm->refuses_streams = false;
+    world_run_for(set.farm, 4 * SECOND);
+    CU_ASSERT(!stage_status(&set, 1).trouble && stage_count(&set, 1) == 1);
+    world_destroy(set.farm);
+}
