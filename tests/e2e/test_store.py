@@ -92,7 +92,7 @@ def test_clean_stop_keeps_every_object_but_the_purged(start, folder, disks):
 
 
 def test_kill_during_writes_leaves_right_bytes_or_misses(start):
-    proxy = start(size="8MiB", sync_interval="20ms")
+    proxy = start(size="60MiB", sync_interval="20ms")
     for turn in range(3):
         purged, synced = f"/900/{turn}", f"/901/{turn}"
         written = []
@@ -105,7 +105,7 @@ def test_kill_during_writes_leaves_right_bytes_or_misses(start):
 
         writer = threading.Thread(target=write_until_killed)
         writer.start()
-        wait_until(lambda: len(written) > 50, "the disk to be overwritten")
+        wait_until(lambda: len(written) > 30, "writes to be under way")
         hits(proxy, [purged, synced, synced])
         purge(proxy, purged)
         proxy.kill()

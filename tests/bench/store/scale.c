@@ -73,9 +73,10 @@ void bench_million_objects(const bench *run) {
     uint64_t objects = store_measure(client.objects).objects;
     printf("Open after kill -9 with %" PRIu64 " objects, nothing in the page cache\t%.2f s\t1 s\n",
            objects, seconds);
-    printf("Resident index per object\t%.1f bytes; the whole open store takes %.1f\t10 bytes\n",
+    printf("Resident index per object\t%.1f bytes; opening grew the process by %.1f\t10 bytes\n",
            bench_metric(&client, "tlsfarm_store_index_bytes") / (double)objects,
            resident / (double)objects);
+    bench_chill(run);
     count_reads(&client, count);
     bench_close(&client);
 }
