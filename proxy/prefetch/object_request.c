@@ -104,6 +104,7 @@ void object_request_foresee(request *asked, const http_fields *page_reply,
     if (object->is_cors && contains(http_fields_get(fields, HTTP_USER_AGENT), SPAN("Chrome/")))
         http_fields_add_named(fields, pool, SPAN("Origin"), origin);
 
+    asked->is_speculative = true;
     asked->head.method = SPAN("GET");
     asked->head.target = arena_copy(pool, object->target);
 }

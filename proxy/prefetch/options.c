@@ -78,7 +78,7 @@ static const option limit_rows[] = {
     {"decoders", OPTION_NUMBER, offsetof(prefetch_limits, decoders), .fallback = "32",
      .help =
          "Compressed pages that are read at one time, in all. Each takes about 60 KiB for gzip, "
-         "and up to 5 MiB for Brotli."},
+         "and up to 7 MiB for Brotli."},
     {"decoders_per_client", OPTION_NUMBER, offsetof(prefetch_limits, decoders_per_client),
      .fallback = "4", .help = "The same for one client address."},
     {"scan_size", OPTION_SIZE, offsetof(prefetch_limits, scan_bytes), .fallback = "4MiB",

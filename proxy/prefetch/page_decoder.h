@@ -10,8 +10,9 @@ typedef enum page_coding {
     PAGE_UNREADABLE,
 } page_coding;
 
-/* Room for Brotli's usual 4 MiB window. A stream that needs more fails. */
-#define PAGE_DECODER_MEMORY_BYTES (5 * MIB)
+/* Room for Brotli's usual 4 MiB window, and the half that it grows from. A stream that needs more
+ * fails. */
+#define PAGE_DECODER_MEMORY_BYTES (7 * MIB)
 
 typedef enum decode_status {
     DECODE_PIECE, /* call again, even with no input left */

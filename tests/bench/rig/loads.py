@@ -23,11 +23,11 @@ def _run(command):
     return done.stdout
 
 
-def wrk(url, seconds, body_bytes, connections=64):
-    """HTTP/1.1 on connections that stay open. Returns the number of replies."""
+def wrk(url, seconds, body_bytes, connections=64, script=TEMPLATES / "wrk-report.lua"):
+    """HTTP/1.1 on connections that stay open. Returns the number of replies. Another `script` must
+    end the output as this one does."""
     output = _run(["wrk", "-t1", f"-c{connections}", f"-d{max(1, round(seconds))}s",
-                   "--timeout=10s", "-H", "Host: localhost", "-s", TEMPLATES / "wrk-report.lua",
-                   url])
+                   "--timeout=10s", "-H", "Host: localhost", "-s", script, url])
     replies, received_bytes, errors = map(int, output.split()[-3:])
     if errors or not replies or received_bytes < replies * body_bytes:
         raise Failed(f"wrk: {errors} errors, and {received_bytes} bytes in {replies} replies")
