@@ -164,9 +164,9 @@ static outcome take_pkcs12(reading *job, span der) {
 static int give_passphrase(char *into, int room, int is_writing, void *passphrase) {
     (void)is_writing;
     size_t size = passphrase ? strlen(passphrase) : 0;
-    if (size == 0 || size > (size_t)room)
+    if (size == 0 || size >= (size_t)room)
         return -1;
-    memcpy(into, passphrase, size);
+    memcpy(into, passphrase, size + 1);
     return (int)size;
 }
 

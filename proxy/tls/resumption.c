@@ -66,16 +66,22 @@ static void on_looked_up(dcache_wait *wait, dcache_result result) {
     link_wake(&server->link);
 }
 
+/* A tag under a farm key that has since been dropped cannot be told from a stranger's. */
+static bool may_be_ours(server_link *server, const hello_offer *offer, span name) {
+    return mint_recognises(&server->worker->mint, name) ||
+           (!offer->may_be_noise &&
+            dcache_key_changed_within(server->worker->farm, tls_sites_lifetime_ms(server->sites)));
+}
+
 /* RESUMPTION_ACCEPTED here means only that this node holds the record. */
 static resumption find_record(server_link *server, const hello_offer *offer) {
     tls_worker *worker = server->worker;
     span name =
         span_first(offer->identity, offer->is_ticket ? TICKET_KEY_NAME_SIZE : RECORD_NAME_MAX);
     record_key key = record_key_make(offer->is_ticket ? TABLE_TICKET_KEYS : TABLE_SESSIONS, name);
-    /* The table comes before the tag, so that sessions outlive a change of farm key. */
     if (dcache_get(worker->farm, record_key_span(&key), NULL))
         return RESUMPTION_ACCEPTED;
-    if (!mint_recognises(&worker->mint, name))
+    if (!may_be_ours(server, offer, name))
         return offer->may_be_noise ? RESUMPTION_NOT_OFFERED : RESUMPTION_FOREIGN;
 
     if (!server->has_looked_up) { /* once, though a HelloRetryRequest brings a second hello */
