@@ -96,7 +96,8 @@ static size_t collect_record(collector *sweeper, const record *stored, uint64_t 
     if (moves && pool_room(space, kind) < extent + found.reach * REACH_UNIT)
         moves = pool_open_arena(space, kind);
 
-    if (!lock_if_live(space, stored, place, &found))
+    /* On a disk that has begun to fail, a record is safest where it is. */
+    if (atomic_load(&space->failing) || !lock_if_live(space, stored, place, &found))
         return 0;
     if (moves) {
         found.place = pool_append(space, kind, stored);
@@ -162,6 +163,8 @@ static bool collect_arena(collector *sweeper, strictness rule) {
          at += record_extent(stored.payload.size))
         moved += collect_record(sweeper, &stored, number * size + at, rule);
 
+    if (atomic_load(&space->failing))
+        return false;
     if (!is_empty(space, number))
         forget_arena(space, number);
     if (rule == KEEP_WORTHY)
