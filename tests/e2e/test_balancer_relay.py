@@ -256,7 +256,7 @@ def test_reloads_amid_whole_and_abandoned_transfers_lose_no_byte_and_leak_no_soc
         links = Path(f"/proc/{balancer.process.pid}/fd").iterdir()
         return sum(os.readlink(link).startswith("socket:") for link in links)
 
-    before = sockets()
+    before = wait_until(sockets)  # a health check's may close as it is counted
     with concurrent.futures.ThreadPoolExecutor(6) as clients:
         transfers = clients.map(transfer, range(400))
         for round_number in range(30):

@@ -19,8 +19,9 @@ class Backend:
         self.health = lab.origin(self._answer_check, health_where)
         self.address = self.service.address
 
-    def _greet_and_echo(self, connection):
-        connection.sendall(self.address.encode() + b"\n")
+    @staticmethod
+    def _greet_and_echo(connection):
+        connection.sendall(("%s:%d\n" % connection.getsockname()).encode())
         while data := connection.recv(1 << 18):
             connection.sendall(data)
 
