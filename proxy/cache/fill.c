@@ -91,9 +91,11 @@ static void enter_background(fill *fetch) {
     }
 }
 
+/* A client may well ask again; a prefetch that is given up was a wrong guess. */
 void fill_leave(fill *fetch) {
-    if (fetch->shared &&
-        (fetch->local->background_count < FORSAKEN_MOST || flight_has_followers(fetch->shared)))
+    bool is_worth_keeping =
+        !fetch->wanted.asked->is_speculative && fetch->local->background_count < FORSAKEN_MOST;
+    if (fetch->shared && (is_worth_keeping || flight_has_followers(fetch->shared)))
         enter_background(fetch);
     else
         finish(fetch);
@@ -201,7 +203,9 @@ static bool is_reusable(const fill *fetch) {
 
 static void share(fill *fetch, unsigned origin_status, const store_alternate *response) {
     if (!is_reusable(fetch)) {
-        mark_unshared(fetch);
+        /* One that has a lifetime may have come too old by chance, from a cache further on. */
+        if (fetch->stored.fresh.lifetime_ms == 0 || fetch->chosen.alternate)
+            mark_unshared(fetch);
         end_flight(fetch, FLIGHT_DECLINED, origin_status);
         return;
     }

@@ -1,0 +1,144 @@
+"""What was purged stays purged: on every proxy, across restarts, and against fetches in flight."""
+import pytest
+
+from harness.caching import FRESH, Gate, Pages, ask, outcome, stale, wait_for_followers
+from harness.node import run
+from harness.waiting import wait_until
+
+PURGES = {
+    "url": {"url": "https://localhost/news/a"},
+    "prefix": {"prefix": "https://localhost/news/"},
+    "tag": {"tag": "news"},
+    "all": {"all": True},
+}
+NEWS = {"Surrogate-Key": "front news"}
+each_kind = pytest.mark.parametrize("kind", PURGES)
+
+
+@pytest.fixture
+def pages(lab):
+    made = Pages(lab)
+    made.serve("/news/a", "old", {**FRESH, **NEWS})
+    return made
+
+
+def on_disk(lab, pages, folder="objects", **keywords):
+    return lab.proxy(pages.origin, proxy={"cache": {"path": folder, "size": "32MiB"}}, **keywords)
+
+
+def purge(node, order):
+    answer = node.admin("POST", "/v1/purge", order)
+    assert answer.status == 200
+    return answer.json()
+
+
+def test_each_kind_of_purge_takes_what_it_names_and_no_more(lab, pages):
+    proxy = lab.proxy(pages.origin, site={"hosts": ["localhost", "a.test"]})
+    pages.serve("/sport", headers={**FRESH, "Cache-Tag": "ball,news"})
+    objects = [("localhost", "/news/a"), ("localhost", "/news/a?2"), ("localhost", "/news/%62"),
+               ("localhost", "/sport"), ("a.test", "/news/b")]
+
+    def hits():
+        return "".join("x" if outcome(proxy.get(path, host=host)) == "hit" else "-"
+                       for host, path in objects)
+    assert hits() == "-----"
+    for order, left in [(PURGES["url"], "-xxxx"), (PURGES["prefix"], "---xx"),
+                        (PURGES["tag"], "--x-x"), (PURGES["all"], "-----"),
+                        ({"url": "http://LocalHost:8080/news/b"}, "xx-xx"),
+                        ({"prefix": "https://a.test"}, "xxxx-"), ({"tag": "new"}, "xxxxx")]:
+        assert purge(proxy, order) == {"confirmed": [proxy.name], "pending": []}
+        assert (hits(), hits()) == (left, "xxxxx"), order
+
+
+@each_kind
+def test_purge_outlives_a_kill_of_a_single_node(lab, pages, kind):
+    proxy = on_disk(lab, pages)
+    proxy.get("/news/a")
+    proxy.stop()
+    proxy.start()
+    purge(proxy, PURGES[kind])
+    proxy.kill()
+    pages.serve("/news/a", "new")
+    assert proxy.start().get("/news/a").text == "new"
+
+
+def test_clean_stop_keeps_the_rest_and_what_was_stored_after_a_purge(lab, pages):
+    proxy = on_disk(lab, pages, farm=lab.farm())
+    lab.wait_for_members(proxy, lab.repository(farm=lab.farm()))
+    purge(proxy, PURGES["all"])
+    paths = ["/news/a", "/news/b", "/c"]
+    for path in paths:
+        proxy.get(path)
+    purge(proxy, PURGES["tag"])
+    proxy.stop()
+    proxy.start()
+    assert [outcome(proxy.get(path)) == "hit" for path in paths] == [False, True, True]
+
+
+@pytest.mark.parametrize("status", [200, 304, 503])
+def test_fetch_in_flight_does_not_undo_a_purge(lab, pages, status):
+    proxy = lab.proxy(pages.origin, site={"cache": {"share_wait": "5m"}})
+    for order in PURGES.values():
+        purge(proxy, PURGES["all"])
+        pages.serve("/news/a", "old", stale("stale-if-error=600", ETag='"1"', **NEWS))
+        proxy.get("/news/a")
+        gate, fetches = Gate(), pages.count("/news/a")
+
+        @pages.on("/news/a")
+        def _(request):
+            gate.hold()
+            request.reply("" if status == 304 else "old", status,
+                          {} if status == 503 else {**FRESH, **NEWS})
+        first = ask(proxy, "/news/a")
+        pages.wait_for("/news/a", fetches + 1)
+        follower = ask(proxy, "/news/a")
+        wait_for_followers(proxy, 1)
+        pages.serve("/news/a", "new", {**FRESH, **NEWS})
+        purge(proxy, order)
+        gate.set()
+        assert first.response().status == (503 if status == 503 else 200)
+        assert follower.response().text == proxy.get("/news/a").text == "new", order
+
+
+def test_request_after_a_purge_does_not_join_the_old_fill(lab, pages):
+    proxy, gate = lab.proxy(pages.origin), Gate()
+
+    @pages.on("/news/a")
+    def _(request):
+        request.head(200, {**FRESH, **NEWS, "Content-Length": 3})
+        gate.hold()
+        request.send("old")
+    first = ask(proxy, "/news/a").response()
+    pages.serve("/news/a", "new")
+    purge(proxy, PURGES["tag"])
+    assert proxy.get("/news/a").text == "new"
+    gate.set()
+    assert (first.text, proxy.get("/news/a").text) == ("old", "new")
+
+
+def test_purge_through_any_node_is_in_force_on_each_proxy_that_confirms(lab, pages):
+    repository = lab.repository(farm=lab.farm())
+    proxies = [lab.proxy(pages.origin, farm=lab.farm()) for _ in "12"]
+    lab.wait_for_members(repository, *proxies)
+    for node in repository, proxies[0]:
+        for proxy in proxies:
+            proxy.get("/news/a")
+        done = run("purge", "--admin", node.admin_address, "--token-file", lab.token_file,
+                   "--tag", "news")
+        assert done.returncode == 0, done.stderr
+        assert [outcome(proxy.get("/news/a")) for proxy in proxies] == ["fwd=uri-miss; stored"] * 2
+
+
+def test_proxy_that_was_away_serves_nothing_purged_from_its_disk(lab, pages):
+    repository = lab.repository(farm=lab.farm())
+    proxy = on_disk(lab, pages, farm=lab.farm())
+    lab.wait_for_members(repository, proxy)
+    proxy.get("/news/a")
+    proxy.get("/kept")
+    proxy.stop()
+    pages.serve("/news/a", "new")
+    assert proxy.name not in purge(repository, PURGES["prefix"])["confirmed"]
+
+    proxy.start(wait=False)
+    assert wait_until(lambda: proxy.get("/news/a"), "the proxy to listen").text == "new"
+    assert outcome(proxy.wait_ready().get("/kept")) == "hit"
