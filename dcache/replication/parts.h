@@ -27,7 +27,6 @@ struct replicator {
     questions asking;
     sync_plan plan;
 
-    uint64_t room_bytes, room_measured_ms;
     bool members_changed;
     tier_status status;
 };

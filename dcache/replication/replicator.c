@@ -131,13 +131,9 @@ void replicator_visit_members(const replicator *self, uint64_t now_ms, tier_memb
 /* Running. */
 
 static void post_notice(replicator *self) {
-    enum { ROOM_AGE_MS = 100 };
-    if (self->now_ms >= self->room_measured_ms + ROOM_AGE_MS || self->room_measured_ms == 0) {
-        self->room_bytes = table_measure(self->host->table).state_room_bytes;
-        self->room_measured_ms = self->now_ms;
-    }
-    communicator_set_notice(
-        self->net, (member_notice){self->plan.is_ready, self->plan.news, self->room_bytes});
+    size_t room_bytes = table_measure(self->host->table).state_room_bytes;
+    communicator_set_notice(self->net,
+                            (member_notice){self->plan.is_ready, self->plan.news, room_bytes});
 }
 
 uint64_t replicator_run(replicator *self, uint64_t now_ms) {
