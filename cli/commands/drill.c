@@ -1,3 +1,4 @@
+#include "base/file.h"
 #include "base/memory.h"
 #include "cli/commands.h"
 #include "cli/drill/report.h"
@@ -52,7 +53,7 @@ static const flag flags[] = {
      "Objective: the highest 99th percentile of latency during the fault.", .least = 1,
      .most = MINUTE_MS},
     {"logs", FLAG_FILE, AT(plan.log_folder), "FOLDER",
-     .help = "Keep each node's config and log in this folder."},
+     .help = "Keep each node's config, log and metrics in this folder."},
 };
 
 static const command_word *scenario_word(size_t index) {
@@ -69,13 +70,19 @@ static exit_status list_scenarios(void) {
     return EXIT_DONE;
 }
 
-/* Asked first, so that a whole drill is not run for nothing. */
 static bool can_write(const char *path, fault *why) {
     char *copy = memory_copy(path, strlen(path));
     bool can = access(access(path, F_OK) == 0 ? path : dirname(copy), W_OK) == 0 ||
                fault_set_errno(why, "cannot write %s", path);
     free(copy);
     return can;
+}
+
+/* First, so that a whole drill is not run for nothing. */
+static bool prepare_outputs(const drill_settings *settings, fault *why) {
+    const char *folder = settings->plan.log_folder;
+    return (!folder || (file_make_folder(folder, why) && can_write(folder, why))) &&
+           (!settings->report_path || can_write(settings->report_path, why));
 }
 
 static exit_status report(const drill *run, const drill_settings *settings) {
@@ -104,7 +111,7 @@ static exit_status run(const void *given, option_texts operands) {
         return command_misused("SCENARIO is missing; 'tlsfarm drill --list' names them");
     fault why;
     const scenario *chosen = scenarios_find(operands.items[0], &why);
-    if (!chosen || (settings->report_path && !can_write(settings->report_path, &why)))
+    if (!chosen || !prepare_outputs(settings, &why))
         return command_misused("%s", why.text);
 
     drill *exercise = NEW(drill);

@@ -83,7 +83,7 @@ static void write_heading(const canvas *sheet, int top, const char *title, const
                   title);
     int x = RIGHT;
     for (size_t i = key_count; i-- > 0;) {
-        x -= 30 + 6 * (int)strlen(keys[i].label);
+        x -= 26 + 7 * (int)strlen(keys[i].label);
         buffer_printf(sheet->out,
                       "<rect class='%s' x='%d' y='%d' width='10' height='10' rx='2'/>"
                       "<text class='key' x='%d' y='%d'>%s</text>\n",

@@ -93,10 +93,11 @@ static bool pass_through_phases(drill *run, fault *why) {
 }
 
 static bool run_under_load(drill *run, const visitor *client, fault *why) {
-    timeline_start(&run->record);
     population_plan load = {client, run->bed.nodes[NODE_BALANCER].service, run->plan.clients,
                             run->plan.connections_per_second};
-    population *clients = population_start(&load, &run->record);
+    population *clients = population_create(&load);
+    timeline_start(&run->record);
+    population_start(clients, &run->record);
     ticker progress = {.run = run};
     progress.thread = thread_start("drill-progress", tick, &progress);
 

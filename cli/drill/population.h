@@ -15,8 +15,10 @@ typedef struct population_plan {
     uint64_t size, connections_per_second;
 } population_plan;
 
-/* The visitor and the timeline must outlive it. */
-population *population_start(const population_plan *plan, timeline *record);
+/* Gives each client its first session, one after another, so that the drill does not begin with a
+ * rush of full handshakes. The visitor and the timeline must outlive it. */
+population *population_create(const population_plan *plan);
+void population_start(population *clients, timeline *record);
 
 /* Waits for the requests in flight, and frees it. */
 void population_stop(population *clients);

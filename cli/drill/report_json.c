@@ -60,6 +60,13 @@ static json_t *describe_verdicts(const drill_summary *summary) {
     return verdicts;
 }
 
+static json_t *describe_misses(const drill_summary *summary) {
+    json_t *misses = json_array();
+    for (size_t i = 0; i < summary->miss_count; i++)
+        json_array_append_new(misses, json_string(report_miss(&summary->misses[i]).text));
+    return misses;
+}
+
 static void add_history(json_t *report, const timeline *record) {
     json_t *events = json_array(), *causes = json_object();
     for (size_t i = 0; i < record->event_count; i++)
@@ -85,6 +92,7 @@ void report_print_json(const drill *run) {
                         summary->recovered ? json_real(milliseconds(summary->recovery_us))
                                            : json_null());
     json_object_set_new(report, "objectives", describe_verdicts(summary));
+    json_object_set_new(report, "first_misses", describe_misses(summary));
     add_history(report, &run->record);
     add_breakdowns(report, summary);
     output_json(report);

@@ -30,8 +30,9 @@ static const char page_style[] =
     "th,td{padding:5px 0 5px 12px;text-align:right;white-space:nowrap;"
     "border-top:1px solid var(--line)}th{font-weight:400;border:0}"
     "th:first-child,td:first-child{text-align:left;padding-left:0;white-space:normal}"
-    "ol{margin:0;padding-left:26px}li{padding:2px 0}li::marker{font-weight:600}"
-    "time{display:inline-block;width:56px}";
+    "ol{margin:0;padding-left:30px}li{padding:2px 0 2px "
+    "56px;text-indent:-56px}li::marker{font-weight:600}"
+    "time{display:inline-block;width:56px;text-indent:0}";
 
 static void write_text(buffer *out, const char *text) {
     for (; *text; text++) {
@@ -145,6 +146,15 @@ static void write_causes(buffer *out, const timeline *record) {
     buffer_append(out, SPAN("</table></section>\n"));
 }
 
+static void write_misses(buffer *out, const drill_summary *summary) {
+    if (summary->miss_count == 0)
+        return;
+    buffer_append(out, SPAN("<section><h2>The first reconnects that did not resume</h2>\n"));
+    for (size_t i = 0; i < summary->miss_count; i++)
+        buffer_printf(out, "<div>%s</div>\n", report_miss(&summary->misses[i]).text);
+    buffer_append(out, SPAN("</section>\n"));
+}
+
 static void write_footer(buffer *out, const drill *run) {
     char date[32];
     strftime(date, sizeof date, "%Y-%m-%d %H:%M UTC", gmtime_r(&run->started_at, &(struct tm){0}));
@@ -166,5 +176,6 @@ void report_write_page(buffer *out, const drill *run) {
     buffer_append(out, SPAN("</div>\n"));
     write_breakdown(out, &run->summary);
     write_causes(out, &run->record);
+    write_misses(out, &run->summary);
     write_footer(out, run);
 }

@@ -19,6 +19,20 @@ report_text report_recovery(const drill_summary *summary) {
                               : (report_text){"not recovered"};
 }
 
+static const char *name_if_known(node_id id) {
+    return id < NODE_COUNT ? node_name(id) : "a proxy";
+}
+
+report_text report_miss(const request_sample *miss) {
+    report_text result;
+    snprintf(result.text, sizeof result.text,
+             "at %.2f s, %s did not resume what %s gave %.20s before (%s)",
+             milliseconds(miss->start_us) / 1000, name_if_known(miss->served_by),
+             name_if_known(miss->issued_by), report_duration(miss->start_us - miss->issued_us).text,
+             mechanism_names[miss->resume_by]);
+    return result;
+}
+
 static void add_phase(output_table *table, const char *name, const tally *counts) {
     output_table_cell(table, "%s", name);
     output_table_cell(table, "%" PRIu64, counts->requests);
@@ -48,6 +62,14 @@ static void print_failures(const drill *run) {
         printf("  %" PRIu64 " x %s\n", run->record.causes[i].count, run->record.causes[i].text);
 }
 
+static void print_misses(const drill_summary *summary) {
+    uint64_t missed = summary->whole.reconnects - summary->whole.resumed;
+    printf("Reconnects that did not resume: %" PRIu64 "%s\n", missed,
+           missed > summary->miss_count ? "; the first few:" : "");
+    for (size_t i = 0; i < summary->miss_count; i++)
+        printf("  %s\n", report_miss(&summary->misses[i]).text);
+}
+
 static void print_verdicts(const drill_summary *summary) {
     output_table table = {.columns = 4};
     output_table_heading(&table, "OBJECTIVE\tWANTED\tGOT\tRESULT");
@@ -66,6 +88,7 @@ void report_print_text(const drill *run) {
     print_phases(&run->summary);
     putchar('\n');
     print_failures(run);
+    print_misses(&run->summary);
     printf("Time to recover: %s%s\n\n", report_recovery(&run->summary).text,
            run->summary.recovery_us == 0 ? " (clients noticed nothing)" : "");
     print_verdicts(&run->summary);

@@ -2,7 +2,7 @@
 
 #include "base/memory.h"
 
-enum { LEAST_SLOW_US = 100 * 1000, SLOW_FACTOR = 4 };
+enum { LEAST_SLOW_US = 100 * 1000, SLOW_FACTOR = 2 };
 
 const char *drill_phase_name(drill_phase phase) {
     static const char *const names[] = {"before", "during", "after"};
@@ -130,6 +130,12 @@ static void measure_recovery(const timeline *record, drill_summary *summary) {
     summary->recovery_us = last_end_us - record->fault_start_us;
 }
 
+static void collect_misses(request_samples all, drill_summary *summary) {
+    for (size_t i = 0; i < all.count && summary->miss_count < COUNT_OF(summary->misses); i++)
+        if (all.items[i].is_reconnect && !all.items[i].resumed)
+            summary->misses[summary->miss_count++] = all.items[i];
+}
+
 static verdict *add_verdict(drill_summary *summary, verdict judged, const char *unit) {
     bool is_floor = *unit == '%';
     int decimals = is_floor && judged.actual < 100 ? 2 : 0;
@@ -192,5 +198,6 @@ void drill_summarize(const timeline *record, const drill_objectives *objectives,
     tally_groups(record, summary, mechanism_of, summary->mechanisms, MECHANISM_COUNT);
     tally_groups(record, summary, slot_of, summary->slots, summary->slot_count);
     measure_recovery(record, summary);
+    collect_misses(timeline_requests(record), summary);
     judge(objectives, summary);
 }

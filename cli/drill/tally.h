@@ -58,6 +58,9 @@ typedef struct drill_summary {
     uint64_t recovery_us, slow_us;
     bool recovered; /* false if such trouble went on to the drill's end */
 
+    request_sample misses[5]; /* the first reconnects that did not resume */
+    size_t miss_count;
+
     verdict verdicts[OBJECTIVE_COUNT];
     size_t verdict_count;
     bool passed;

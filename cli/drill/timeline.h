@@ -14,6 +14,10 @@ typedef struct request_sample {
     node_id served_by; /* NODE_COUNT if no reply came */
     bool is_reconnect; /* the client meant to resume, and got to the end of a handshake */
     bool resumed, failed, is_cacheable;
+
+    /* Of the session that it offered. */
+    node_id issued_by;
+    uint64_t issued_us;
 } request_sample;
 
 typedef struct timeline_event {

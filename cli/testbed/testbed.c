@@ -1,6 +1,5 @@
 #include "cli/testbed/testbed.h"
 
-#include "base/file.h"
 #include "base/socket.h"
 #include "cli/output.h"
 #include "cli/testbed/certificate.h"
@@ -225,27 +224,5 @@ bool testbed_check(testbed *bed, fault *why) {
     for (node_id id = 0; id < NODE_COUNT; id++)
         if (bed->nodes[id].should_run && !child_is_running(&bed->nodes[id].process))
             return describe_end(bed, id, why);
-    return true;
-}
-
-static bool save_file(const testbed *bed, node_id id, const char *extension, const char *folder,
-                      fault *why) {
-    testbed_path from = testbed_file(bed, node_name(id), extension), to;
-    if (access(from.text, F_OK) != 0)
-        return true;
-    snprintf(to.text, sizeof to.text, "%s/%s.%s", folder, node_name(id), extension);
-    buffer text = {0};
-    bool saved =
-        file_read(from.text, GIB, &text, why) && output_file(to.text, buffer_span(&text), why);
-    buffer_free(&text);
-    return saved;
-}
-
-bool testbed_save_logs(const testbed *bed, const char *folder, fault *why) {
-    if (!file_make_folder(folder, why))
-        return false;
-    for (node_id id = 0; id < NODE_COUNT && bed->folder.janitor != 0; id++)
-        if (!save_file(bed, id, "yaml", folder, why) || !save_file(bed, id, "log", folder, why))
-            return false;
     return true;
 }

@@ -106,5 +106,5 @@ MUST_USE bool testbed_check(testbed *bed, fault *why);
  * traffic from the balancer. Fails on an interrupt too. */
 MUST_USE bool testbed_await_whole(testbed *bed, fault *why);
 
-/* Copies each node's config and log into `folder`, which is made if missing. */
+/* Copies each node's config, log and present metrics into `folder`. */
 MUST_USE bool testbed_save_logs(const testbed *bed, const char *folder, fault *why);

@@ -1,15 +1,18 @@
-/* Asks a testbed's nodes, as an operator would, whether the farm is whole. */
+/* Asks a testbed's nodes, as an operator would, whether the farm is whole and what they saw. */
 #include "base/clock.h"
+#include "base/file.h"
 #include "base/http_call.h"
 #include "cli/interrupt.h"
+#include "cli/output.h"
 #include "cli/testbed/testbed.h"
 
 #include <jansson.h>
+#include <unistd.h>
 
 enum { WHOLE_TIMEOUT_MS = 30000, CALL_TIMEOUT_MS = 1000, POLL_MS = 30 };
 
-/* `*body` is NULL unless the answer is JSON. */
-static bool get(const address *from, const char *path, json_t **body) {
+/* True for a 200, whose body is appended to `body` unless that is NULL. */
+static bool get(const address *from, const char *path, buffer *body) {
     endpoint at = {.port = address_port(from)};
     snprintf(at.host, sizeof at.host, "%s", address_format_host(from).text);
     http_call_request request = {.target = path, .timeout_ms = CALL_TIMEOUT_MS};
@@ -17,9 +20,9 @@ static bool get(const address *from, const char *path, json_t **body) {
     fault ignored;
     if (!http_call_wait(&at, &request, &answer, &ignored))
         return false;
-    if (body)
-        *body = json_loadb(answer.body.data, answer.body.size, 0, NULL);
     bool succeeded = answer.head.status == 200;
+    if (succeeded && body)
+        buffer_append(body, answer.body);
     http_call_answer_free(&answer);
     return succeeded;
 }
@@ -73,10 +76,12 @@ static bool check_node(const testbed *bed, node_id id, fault *why) {
     if (!get(&node->admin, "/ready", NULL))
         return fault_set(why, "%s is not ready", node_name(id));
 
-    json_t *status = NULL;
-    bool is_whole = get(&node->admin, "/v1/status", &status)
-                        ? check_view(bed, id, status, why)
-                        : fault_set(why, "%s gives no status", node_name(id));
+    buffer text = {0};
+    json_t *status =
+        get(&node->admin, "/v1/status", &text) ? json_loads(buffer_text(&text), 0, NULL) : NULL;
+    buffer_free(&text);
+    bool is_whole = status ? check_view(bed, id, status, why)
+                           : fault_set(why, "%s gives no status", node_name(id));
     json_decref(status);
     return is_whole;
 }
@@ -92,5 +97,37 @@ bool testbed_await_whole(testbed *bed, fault *why) {
                 return false;
         }
     }
+    return true;
+}
+
+/* Frees `text`, and makes no file if it is empty. */
+static bool save(const char *folder, node_id id, const char *extension, buffer *text, fault *why) {
+    testbed_path path;
+    snprintf(path.text, sizeof path.text, "%s/%s.%s", folder, node_name(id), extension);
+    bool saved = buffer_size(text) == 0 || output_file(path.text, buffer_span(text), why);
+    buffer_free(text);
+    return saved;
+}
+
+static bool save_file(const testbed *bed, node_id id, const char *extension, const char *folder,
+                      fault *why) {
+    testbed_path from = testbed_file(bed, node_name(id), extension);
+    buffer text = {0};
+    return access(from.text, F_OK) != 0 ||
+           (file_read(from.text, GIB, &text, why) && save(folder, id, extension, &text, why));
+}
+
+static bool save_metrics(const testbed *bed, node_id id, const char *folder, fault *why) {
+    buffer text = {0};
+    if (id != NODE_ORIGIN && bed->nodes[id].should_run)
+        get(&bed->nodes[id].admin, "/metrics", &text);
+    return save(folder, id, "metrics", &text, why);
+}
+
+bool testbed_save_logs(const testbed *bed, const char *folder, fault *why) {
+    for (node_id id = 0; id < NODE_COUNT && bed->folder.janitor != 0; id++)
+        if (!save_file(bed, id, "yaml", folder, why) || !save_file(bed, id, "log", folder, why) ||
+            !save_metrics(bed, id, folder, why))
+            return false;
     return true;
 }
