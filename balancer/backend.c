@@ -17,27 +17,6 @@ static bool health_address(const backend *server, address *at) {
     return answer->count > 0;
 }
 
-void backend_check(backend *server) {
-    if (!server->row || probe_is_running(&server->check))
-        return;
-    const balancer_options *options = server->context->options;
-    const health_url *health = &server->row->health;
-    endpoint_text host = endpoint_format(&health->at);
-    probe_plan plan = {.target = health->target,
-                       .host = host.text,
-                       .proxy_protocol = options->proxy_protocol,
-                       .timeout_ms = options->check_timeout_ms};
-    if (health->target && !health_address(server, &plan.http)) {
-        fault_set(&server->problem, "its health URL's host, %s, has no address", health->at.host);
-        return;
-    }
-    if (atomic_exchange(&server->target->is_suspect, false))
-        server->must_connect = true;
-    if (server->must_connect || !health->target)
-        plan.connect = server->target->at;
-    probe_start(&server->check, &plan);
-}
-
 static void log_new_state(const backend *server) {
     address_text name = address_format(&server->target->at);
     if (server->health.state == BACKEND_DOWN)
@@ -69,6 +48,30 @@ static void check_ended(probe *check, const probe_report *report) {
     if (server->health.is_doubted)
         backend_check(server);
     task_defer(server->context->changed);
+}
+
+void backend_check(backend *server) {
+    if (!server->row || probe_is_running(&server->check))
+        return;
+    const balancer_options *options = server->context->options;
+    const health_url *health = &server->row->health;
+    endpoint_text host = endpoint_format(&health->at);
+    probe_plan plan = {.target = health->target,
+                       .host = host.text,
+                       .proxy_protocol = options->proxy_protocol,
+                       .timeout_ms = options->check_timeout_ms};
+    if (health->target && !health_address(server, &plan.http)) {
+        probe_report report = {.result = CHECK_FAILED};
+        fault_set(&report.why, "its health URL's host, %s, has no address", health->at.host);
+        if (!name_book_is_waiting(&server->context->names))
+            check_ended(&server->check, &report);
+        return;
+    }
+    if (atomic_exchange(&server->target->is_suspect, false))
+        server->must_connect = true;
+    if (server->must_connect || !health->target)
+        plan.connect = server->target->at;
+    probe_start(&server->check, &plan);
 }
 
 backend *backend_create(backend_context *context, const address *at) {

@@ -31,5 +31,5 @@ typedef struct backend {
 backend *backend_create(backend_context *context, const address *at);
 void backend_destroy(backend *server);
 
-/* Starts a check, unless one is running or the health URL's host has no address yet. */
+/* Starts a check, unless one is running or the health URL's host is still being looked up. */
 void backend_check(backend *server);

@@ -204,7 +204,7 @@ function membersSection(members, status) {
 function originsSection(origins) {
   return section("Origins", tally(origins, "up"), table("origins", origins, [
     ["Site", (origin) => origin.site, "prose"],
-    ["Address", (origin) => origin.address || origin.url, "prose"],
+    ["Address", (origin) => origin.address, "prose"],
     ["State", (origin) => state(origin.state)],
     ["Active", (origin) => count(origin.active), "number"],
   ]));

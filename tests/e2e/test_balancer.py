@@ -252,6 +252,19 @@ def test_each_address_of_a_name_is_a_backend_with_its_own_health(lab):
     assert served_by(balancer) == backends[2].address
 
 
+def test_backend_is_down_while_its_health_url_s_host_does_not_resolve(lab):
+    backend = Backend(lab)
+    balancer = start_balancer(lab, [backend], resolve_interval="100ms",
+                              node={"prefix": private_hosts(lab.folder)})
+    balancer.config["balancer"]["backends"][0]["health"] = f"http://h.test:{backend.health.port}/"
+    assert balancer.reload().status == 200
+    wait_for_state(balancer, backend, "down")
+    assert "h.test" in standing(balancer, backend)["problem"]
+    (lab.folder / "hosts").write_text("127.0.0.1 h.test\n")
+    wait_for_state(balancer, backend, "up")
+    assert backend.health.requests[-1].headers["Host"] == f"h.test:{backend.health.port}"
+
+
 def test_taken_port_fails_the_start_and_a_bad_config_is_wrong_usage(lab):
     running = start_balancer(lab, [Backend(lab)], node={"workers": 2})
     second = run("balancer", "-c", running.config_path)
