@@ -38,10 +38,9 @@ static json_t *list_of(option_texts texts) {
 
 /* The config that the flags stand for. NULL if one of them is not UTF-8. */
 static char *write_config(const proxy_settings *settings) {
-    json_t *root =
-        json_pack("{s{so s[{ss ss so}]}}", "proxy", "listen", list_of(settings->listeners), "sites",
-                  "cert", settings->cert, "key", settings->key ? settings->key : settings->cert,
-                  "origins", list_of(settings->origins));
+    json_t *root = json_pack("{s{so s[{ss ss* so}]}}", "proxy", "listen",
+                             list_of(settings->listeners), "sites", "cert", settings->cert, "key",
+                             settings->key, "origins", list_of(settings->origins));
     char *text = NULL;
     if (root &&
         (!settings->admin ||

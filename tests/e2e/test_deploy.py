@@ -1,0 +1,95 @@
+"""The configs under deploy/ and in the manual, and `make install`'s files. slow_install.py has
+the slow checks."""
+import os
+import re
+import socket
+import subprocess
+
+import pytest
+
+from harness.node import BINARY, ROOT, run
+from harness.waiting import PATIENCE, wait_until
+
+DEPLOY = ROOT / "deploy"
+CONFIGS = [*sorted(DEPLOY.glob("examples/*.yaml")), DEPLOY / "docker/member.yaml",
+           DEPLOY / "docker/balancer.yaml", DEPLOY / "kubernetes/config/tlsfarm.yaml"]
+MIGRATIONS = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/migrating.md").read_text(), re.S)
+
+
+def assert_passes_check(lab, text):
+    """With the files that it names swapped for the lab's."""
+    combined = lab.folder / "combined.pem"
+    combined.write_bytes(lab.identity.cert.read_bytes() + lab.identity.key.read_bytes())
+    files = {"key_file": lab.key_file, "token_file": lab.token_file, "cert": combined,
+             "key": lab.identity.key, "client_ca": lab.ca.cert}
+    for key, path in files.items():
+        text = re.sub(rf"\b{key}: \S+", f"{key}: {path}", text)
+    config = lab.folder / "example.yaml"
+    config.write_text(re.sub(r"/(var/\w+|run)/tlsfarm", str(lab.folder), text))
+    done = run("check", "-c", config, env={**os.environ, "ADDRESS": "192.0.2.11",
+                                           "POD_IP": "192.0.2.11", "HOSTNAME": "localhost"})
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: str(path.relative_to(DEPLOY)))
+def test_example_passes_check(shared_lab, path):
+    assert_passes_check(shared_lab, path.read_text())
+
+
+def test_configs_in_the_migration_guide_pass_check(shared_lab):
+    assert MIGRATIONS
+    for text in MIGRATIONS:
+        assert_passes_check(shared_lab, text)
+
+
+def test_haproxy_config_balances_over_the_proxies(lab):
+    origin, port = lab.origin(), lab.port()
+    proxy = lab.proxy(origin, admin={"agent_check": lab.address()}, start=False)
+    proxy.config["proxy"]["listen"][0]["proxy_protocol_from"] = ["127.0.0.1"]
+    proxy.start()
+    text = re.sub(r" *server proxy-[bc] .*\n", "", (DEPLOY / "haproxy/haproxy.cfg").read_text())
+    for old, new in [(":443", f"127.0.0.1:{port}"), ("192.0.2.11:8443", proxy.address),
+                     ("maxconn 8000", "maxconn 20"),
+                     ("port 9400", "port " + proxy.admin_address.split(":")[1]),
+                     ("port 9410", "port " + proxy.config["admin"]["agent_check"].split(":")[1])]:
+        assert old in text
+        text = text.replace(old, new)
+    (lab.folder / "haproxy.cfg").write_text(text)
+
+    with subprocess.Popen(["haproxy", "-db", "-f", lab.folder / "haproxy.cfg"],
+                          env={"PATH": os.environ["PATH"] + ":/usr/sbin"}) as haproxy:
+        try:
+            wait_until(lambda: lab.curl("-f", "--interface", "127.0.0.9",
+                                        f"https://127.0.0.1:{port}/").returncode == 0)
+        finally:
+            haproxy.kill()
+    assert origin.requests[0].headers["X-Forwarded-For"] == "127.0.0.9"
+
+
+@pytest.mark.parametrize("make", [
+    lambda lab, **keywords: lab.proxy(lab.origin(), **keywords),
+    lambda lab, **keywords: lab.repository(farm=lab.farm(), **keywords),
+    lambda lab, **keywords: lab.balancer([lab.proxy(lab.origin())], **keywords),
+], ids=["proxy", "repository", "balancer"])
+def test_role_tells_systemd_when_it_is_ready_and_stopping(lab, make):
+    path = str(lab.folder / "notify")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(path)
+        manager.settimeout(PATIENCE)
+        node = make(lab, environment={"NOTIFY_SOCKET": path}, wait=False)
+        assert manager.recv(100) == b"READY=1"
+        assert node.admin("GET", "/ready").status == 200
+        node.stop()
+        assert manager.recv(100) == b"STOPPING=1"
+
+
+def test_support_files_are_staged_for_the_prefix(tmp_path):
+    subprocess.run(["deploy/install-support", BINARY, tmp_path, "/opt/farm"], cwd=ROOT, check=True,
+                   umask=0o077)
+    prefix = tmp_path / "opt/farm"
+    unit = prefix / "lib/systemd/system/tlsfarm@.service"
+    assert "ExecStart=/opt/farm/bin/tlsfarm %i" in unit.read_text()
+    assert unit.stat().st_mode & 0o777 == 0o644
+    for name in ("man/man1/tlsfarm.1", "man/man1/tlsfarm-drill.1", "doc/tlsfarm/docs/drills.md",
+                 "bash-completion/completions/tlsfarm", "doc/tlsfarm/deploy/examples/proxy.yaml"):
+        assert (prefix / "share" / name).stat().st_size > 0
