@@ -133,7 +133,6 @@ static void fetch_fail_try(fetch *self, refusal reason, const char *cause) {
     }
     self->avoids_reuse |= was_stale;
     fetch_hang_up(self);
-    metric_add(&retries, 1);
     fetch_choose(self);
 }
 
@@ -204,6 +203,8 @@ static void fetch_choose(fetch *self) {
                               now_ms(self), &server);
         if (verdict != POOL_CHOSEN)
             break;
+        if (self->history.count > 0 || self->avoids_reuse)
+            metric_add(&retries, 1);
         if (fetch_connect(self, server))
             return;
     }

@@ -1,0 +1,182 @@
+"""Origin pools: choosing, retrying, health, names and TLS."""
+import contextlib
+import socket
+import ssl
+import threading
+
+import pytest
+
+from harness.certs import Authority
+from harness.netns import Network
+from harness.waiting import PATIENCE, wait_until
+
+
+def named(name):
+    return lambda request: request.reply(name)
+
+
+def states(proxy):
+    return {origin["address"]: origin["state"] for origin in proxy.status()["origins"]}
+
+
+def test_dead_origin_gives_502_and_is_used_again_at_once(lab):
+    port = lab.port()
+    proxy = lab.proxy(f"http://127.0.0.1:{port}")
+    for _ in range(5):
+        response = proxy.get()
+        assert response.status == 502
+    assert response.headers["Proxy-Status"].startswith("tlsfarm; error=connection_refused")
+    lab.origin(where=port)
+    assert proxy.get().status == 200
+    proxy.wait_for_log("answers again")
+    assert proxy.log.count("Connection refused") == 1
+
+
+def test_slow_origin_gives_504_and_is_asked_once(lab):
+    def stall(request):
+        if request.path == "/body":
+            request.head(headers={"Content-Length": 5})
+        request.wait_for_close()
+    origins = [lab.origin(stall), lab.origin(stall)]
+    proxy = lab.proxy(origins, site={"pool": {"response_timeout": "500ms"}})
+    response = proxy.get()
+    assert response.status == 504
+    assert "error=http_response_timeout" in response.headers["Proxy-Status"]
+    assert sum(len(origin.requests) for origin in origins) == 1
+    with pytest.raises(OSError):
+        proxy.get("/body")
+
+
+def test_origin_that_never_accepts_times_out(lab):
+    with socket.create_server(("127.0.0.1", lab.port()), backlog=0) as full:
+        with socket.create_connection(full.getsockname()):
+            proxy = lab.proxy("http://%s:%d" % full.getsockname(),
+                              site={"pool": {"connect_timeout": "100ms"}})
+            assert "error=connection_timeout" in proxy.get().headers["Proxy-Status"]
+
+
+def test_request_on_a_connection_that_closes_is_repeated_only_if_harmless(lab):
+    used = set()
+
+    def once_per_connection(request):
+        if request.connection_number in used:
+            request.read()
+            return request.close()
+        used.add(request.connection_number)
+        request.reply()
+    origin = lab.origin(once_per_connection)
+    proxy = lab.proxy(origin)
+    assert [proxy.get(path).status for path in ("/first", "/again")] == [200, 200]
+    assert origin.count("/again") == 2
+    assert proxy.request("POST", "/pay", body="1").status == 502
+    assert origin.count("/pay") == 1
+
+
+def test_failed_connect_is_tried_elsewhere_even_for_a_post(lab):
+    dead, live = lab.address(), lab.origin(lambda request: request.reply(request.body))
+    proxy = lab.proxy([f"http://{dead}", live], site={"pool": {"failure_pause": "1h"}})
+    assert [proxy.request("POST", "/", body=str(i)).text for i in range(10)] == list("0123456789")
+    assert states(proxy) == {dead: "down", live.address: "up"}
+    assert proxy.metric("tlsfarm_origin_retries_total") == 3
+    assert proxy.metric("tlsfarm_origin_up", origin=dead) == 0
+
+
+def test_requests_go_to_the_origin_with_the_fewest(lab):
+    done = threading.Event()
+
+    def answer(name):
+        return lambda request: request.reply(name if request.path == "/" else str(done.wait(PATIENCE)))
+    origins = {name: lab.origin(answer(name)) for name in "ab"}
+    proxy = lab.proxy(list(origins.values()))
+    assert sorted(proxy.get().text for _ in range(6)) == list("aaabbb")
+    proxy.connect().ask("GET", "/hold")
+    busy = wait_until(lambda: [name for name in origins if origins[name].count("/hold")])
+    assert {proxy.get().text for _ in range(6)} == set("ab") - set(busy)
+    done.set()
+
+
+def test_health_checks_take_an_origin_out_and_back_and_survive_a_reload(lab):
+    healthy = {"a": True, "b": True}
+
+    def answer(name):
+        return lambda request: request.reply(
+            name, 200 if request.path != "/health" or healthy[name] else 503)
+    a, b = lab.origin(answer("a")), lab.origin(answer("b"))
+    proxy = lab.proxy([a, b], site={"pool": {"health": {"path": "/health", "interval": "50ms",
+                                                        "timeout": "10s"}}})
+    healthy["a"] = False
+    wait_until(lambda: states(proxy)[a.address] == "down")
+    assert proxy.reload().status == 200
+    assert {proxy.get().text for _ in range(6)} == {"b"}
+    assert proxy.log.count("fails its health check: status 503") == 1
+    healthy["b"] = False
+    wait_until(lambda: proxy.get().status == 503)
+    healthy["a"] = True
+    wait_until(lambda: proxy.get().text == "a")
+
+
+def test_idle_origin_connections_are_closed_in_time(lab):
+    origin = lab.origin()
+    assert lab.proxy(origin, site={"pool": {"idle_timeout": "50ms"}}).get().status == 200
+    wait_until(lambda: not origin.open_connections)
+
+
+def test_unix_and_ipv6_origins(lab):
+    lab.origin(named("unix"), where=str(lab.folder / "o.sock"))
+    assert lab.proxy("unix:o.sock").get().text == "unix"
+    with contextlib.closing(socket.socket(socket.AF_INET6)) as probe:
+        try:
+            probe.bind(("::1", 0))
+        except OSError:
+            pytest.skip("no IPv6 on loopback")
+    assert lab.proxy(lab.origin(named("six"), where=("::1", lab.port()))).get().text == "six"
+
+
+def test_https_origin_is_verified(lab):
+    inside = Authority(lab.folder, "inside")
+    served, ours = inside.issue("app.internal"), inside.issue("proxy")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(served.cert, served.key)
+    context.load_verify_locations(inside.cert)
+    context.verify_mode = ssl.CERT_OPTIONAL
+    origin = lab.origin(lambda request: request.reply(
+        request.body or str(bool(request.socket.getpeercert()))), tls=context)
+    trusted = {"ca": inside.cert, "server_name": "app.internal"}
+    pools = {"/good": trusted, "/mutual": {**trusted, "cert": ours.cert, "key": ours.key},
+             "/unchecked": {"insecure_skip_verify": True}, "/other-name": {"ca": inside.cert},
+             "/other-ca": {**trusted, "ca": lab.ca.cert}}
+    proxy = lab.proxy(origin, site={
+        "routes": [{"path": path, "pool": pool} for path, pool in pools.items()]})
+
+    assert [proxy.get(path).text for path in ("/good", "/mutual", "/unchecked")] == [
+        "False", "True", "False"]
+    assert proxy.request("POST", "/good", body=bytes(500_000)).body == bytes(500_000)
+    assert origin.connection_count == 3
+    for path in ("/other-name", "/other-ca", "/system-cas"):
+        assert "error=tls_" in proxy.get(path).headers["Proxy-Status"]
+    assert len(origin.requests) == 4
+
+
+def test_origin_name_is_followed_and_its_last_address_kept(lab):
+    net = Network(lab)
+    proxy = net.proxy("http://app.test:8080", start=False,
+                      site={"pool": {"resolve_interval": "50ms"}})
+    for number in (2, 3):
+        listener = proxy.host.socket()
+        listener.bind((f"127.0.0.{number}", 8080))
+        listener.listen()
+        lab.origin(named(str(number)), where=listener)
+
+    def answers(*numbers):
+        proxy.host.set_names({"app.test": [f"127.0.0.{number}" for number in numbers]})
+    answers()
+    proxy.start()
+    assert "error=dns_error" in proxy.get().headers["Proxy-Status"]
+    for numbers in ((2,), (2, 3), (3,)):
+        answers(*numbers)
+        wait_until(lambda: set(states(proxy)) == {f"127.0.0.{one}:8080" for one in numbers})
+        assert {int(proxy.get().text) for _ in range(4)} == set(numbers)
+    failures = proxy.log.count("keeping its last addresses")
+    answers()
+    wait_until(lambda: proxy.log.count("keeping its last addresses") > failures)
+    assert proxy.get().text == "3"
