@@ -146,28 +146,27 @@ static http1_status parse_version(http1_reader *reader, span text) {
     return HTTP1_OK;
 }
 
-static http1_status parse_request_line(http1_reader *reader, span line) {
-    http_head *head = reader->head;
-    head->method = span_cut(&line, ' ');
-    head->target = span_cut(&line, ' ');
-    if (!http_is_token(head->method))
+static http1_status parse_request_line(http1_reader *reader, span line, http_head *head) {
+    span method = span_cut(&line, ' ');
+    span target = span_cut(&line, ' ');
+    if (!http_is_token(method))
         return refuse(reader, HTTP1_MALFORMED, "invalid method");
-    if (head->target.size > reader->limits->target_bytes)
+    if (target.size > reader->limits->target_bytes)
         return refuse(reader, HTTP1_TARGET_TOO_LONG, "the target is too long");
-    if (!http_is_target(head->target))
+    if (!http_is_target(target))
         return refuse(reader, HTTP1_MALFORMED, "invalid target");
-    return parse_version(reader, line);
+    if (parse_version(reader, line) != HTTP1_OK)
+        return reader->refusal;
+    head->method = method;
+    head->target = target;
+    return HTTP1_OK;
 }
 
-/* Refuses what cannot become a request, without waiting for the end of a head that may never come.
- */
+/* Refuses what cannot become a request, without waiting for an end that may never come. */
 static http1_status check_unfinished_request(http1_reader *reader, span bytes) {
     span line = span_cut(&bytes, '\n');
-    if (reader->scanned > 0) {
-        http1_status status = parse_request_line(reader, span_first(line, line.size - 1));
-        reader->head->method = reader->head->target = (span){0};
-        return status;
-    }
+    if (reader->scanned > 0)
+        return parse_request_line(reader, span_first(line, line.size - 1), &(http_head){0});
     span method = span_cut(&line, ' ');
     if (method.size > 0 && !http_is_token(method) && !span_equal(method, SPAN("\r")))
         return refuse(reader, HTTP1_MALFORMED, "invalid method");
@@ -219,7 +218,7 @@ static http1_status read_request_head(http1_reader *reader, buffer *in) {
     if (status != HTTP1_OK)
         return status;
     span line = span_cut(&section, '\n');
-    if (parse_request_line(reader, span_first(line, line.size - 1)) != HTTP1_OK)
+    if (parse_request_line(reader, span_first(line, line.size - 1), reader->head) != HTTP1_OK)
         return reader->refusal;
     feed(reader, SPAN("GET / HTTP/1.1\r\n"));
     return feed_section(reader, section);

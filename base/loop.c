@@ -219,9 +219,8 @@ static void loop_run_timers(loop *events) {
     }
 }
 
-bool watch_open(watch *watched, int fd, task *owner) {
-    struct epoll_event wanted = {.events = EPOLLIN | EPOLLOUT | EPOLLRDHUP | EPOLLET,
-                                 .data.ptr = watched};
+static bool watch_register(watch *watched, int fd, task *owner, uint32_t interest) {
+    struct epoll_event wanted = {.events = interest | EPOLLET, .data.ptr = watched};
     if (epoll_ctl(owner->events->epoll_fd, EPOLL_CTL_ADD, fd, &wanted) != 0) {
         int error = errno;
         close(fd);
@@ -231,6 +230,14 @@ bool watch_open(watch *watched, int fd, task *owner) {
     }
     *watched = (watch){.owner = owner, .fd = fd};
     return true;
+}
+
+bool watch_open(watch *watched, int fd, task *owner) {
+    return watch_register(watched, fd, owner, EPOLLIN | EPOLLOUT | EPOLLRDHUP);
+}
+
+bool watch_open_input(watch *watched, int fd, task *owner) {
+    return watch_register(watched, fd, owner, EPOLLIN);
 }
 
 void watch_close(watch *watched) {

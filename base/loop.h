@@ -89,6 +89,9 @@ typedef struct watch {
  * kernel has no room for another. */
 MUST_USE bool watch_open(watch *watched, int fd, task *owner);
 
+/* The same with no news of `writable`, which a datagram socket would give after every send. */
+MUST_USE bool watch_open_input(watch *watched, int fd, task *owner);
+
 /* Closes the descriptor and sets `fd` to -1. Does nothing the second time, or if all zero. */
 void watch_close(watch *watched);
 

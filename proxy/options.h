@@ -39,6 +39,11 @@ typedef struct site {
     prefetch_options prefetch;
 } site;
 
+/* Its first host, or "*". */
+static inline const char *site_name(const site *named) {
+    return named->tls.hosts.count > 0 ? named->tls.hosts.items[0] : "*";
+}
+
 typedef struct listener_options {
     address at;
     bool tls;

@@ -47,13 +47,12 @@ settings *settings_load(config *file) {
 
 static void link_route(settings *loaded, origin_registry *registry, const site *owner,
                        route *rule) {
-    const char *site_name = owner->tls.hosts.count > 0 ? owner->tls.hosts.items[0] : "*";
     rule->members.items =
         arena_zeroed(config_arena(loaded->file), rule->origins.count * sizeof(origin *));
     for (size_t i = 0; i < rule->origins.count; i++) {
         fault why;
         origin *source = origin_registry_get(registry, &rule->origins.items[i], &rule->pool,
-                                             site_name, loaded->node.workers, &why);
+                                             site_name(owner), loaded->node.workers, &why);
         if (source)
             rule->members.items[rule->members.count++] = source;
         else

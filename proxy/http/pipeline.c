@@ -20,24 +20,26 @@ static reply *check_form(request *asked, client *from) {
                                                                   &asked->client.peer)));
 }
 
-/* By Host; failing that, as the handshake chose, or would choose under the present settings. */
-static size_t site_index(const request *asked, const tls_link *tls) {
-    const tls_sites *sites = asked->generation->shared->certificates;
-    size_t index = asked->host.size > 0 ? tls_sites_find(sites, asked->host) : TLS_SITE_NONE;
-    if (index == TLS_SITE_NONE && tls)
-        index = tls_sites_find(sites, tls_link_facts(tls)->server_name);
-    if (index == TLS_SITE_NONE && tls)
+/* As the handshake chose, or would choose under the present settings. */
+static size_t stand_in_index(const tls_sites *sites, const tls_link *tls) {
+    if (!tls)
+        return 0;
+    size_t index = tls_sites_find(sites, tls_link_facts(tls)->server_name);
+    if (index == TLS_SITE_NONE)
         index = tls_sites_fallback(sites);
     return index == TLS_SITE_NONE ? 0 : index;
 }
 
 static refusal choose_site(request *asked, tls_link *tls, bool wants_tcp) {
-    size_t index = site_index(asked, tls);
+    const tls_sites *sites = asked->generation->shared->certificates;
+    size_t named = asked->host.size > 0 ? tls_sites_find(sites, asked->host) : TLS_SITE_NONE;
+    size_t index = named == TLS_SITE_NONE ? stand_in_index(sites, tls) : named;
     const site *found = &request_options(asked)->sites.items[index];
+    if (named == TLS_SITE_NONE)
+        asked->stand_in_for_host = span_of(site_name(found));
     if (tls && tls_link_is_revoked(tls))
         return REFUSAL_SESSION_REVOKED;
-    if (found->is_tcp != wants_tcp ||
-        (tls && !tls_link_may_ask(tls, asked->generation->shared->certificates, index)))
+    if (found->is_tcp != wants_tcp || (tls && !tls_link_may_ask(tls, sites, index)))
         return REFUSAL_MISDIRECTED;
     asked->site = found;
     return REFUSAL_NONE;
@@ -45,11 +47,10 @@ static refusal choose_site(request *asked, tls_link *tls, bool wants_tcp) {
 
 /* An HTTP/1.0 request may name no host, but what we send on must. */
 static void lend_host(request *asked, const tls_link *tls) {
-    const option_texts *hosts = &asked->site->tls.hosts;
+    const char *own = site_name(asked->site);
     asked->host = tls ? tls_link_facts(tls)->server_name : (span){0};
     if (!http_is_token(asked->host))
-        asked->host = hosts->count > 0 && hosts->items[0][0] != '*' ? span_of(hosts->items[0])
-                                                                    : SPAN("localhost");
+        asked->host = own[0] != '*' ? span_of(own) : SPAN("localhost");
     asked->authority = asked->host;
     http_fields_add(&asked->head.fields, &asked->arena, HTTP_HOST, asked->authority);
 }

@@ -30,6 +30,7 @@ request *request_clone(const request *original) {
     copy->head.content_length = HTTP_LENGTH_UNKNOWN;
     copy->authority = arena_copy(pool, original->authority);
     copy->host = arena_copy(pool, original->host);
+    copy->stand_in_for_host = original->stand_in_for_host;
     copy->port = original->port;
     copy->forwarded_for = arena_copy(pool, original->forwarded_for);
     copy->accepts_trailers = original->accepts_trailers;

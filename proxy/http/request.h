@@ -35,6 +35,11 @@ typedef struct request {
     uint16_t port;      /* from `authority`; 0 if it has none */
     span upgrade;       /* the protocols that the client offers to switch to; usually empty */
     span forwarded_for; /* what a trusted proxy in front said; usually empty */
+
+    /* Where no site names `host`, the first name of the site that answers instead ("*" if it has
+     * none); otherwise empty. Several sites may stand in for one host, and must not share objects.
+     */
+    span stand_in_for_host;
     bool accepts_trailers;
     bool is_speculative; /* no client has asked for it */
     const site *site;

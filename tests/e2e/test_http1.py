@@ -144,8 +144,8 @@ def test_replies_without_a_body_leave_the_connection_in_step(proxy):
 
 def test_interim_replies_pass(proxy):
     connection = proxy.connect()
-    connection.ask("GET", "/", scripted(
-        "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"))
+    connection.ask("GET", "/", scripted("HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n"
+                                        "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"))
     assert connection.response().headers["Link"] == "</a>"
     assert connection.response().status == 200
 

@@ -145,4 +145,4 @@ def test_running_out_of_descriptors_sheds_load_and_recovers(lab):
     wait_until(lambda: len(os.listdir(f"/proc/{proxy.process.pid}/fd")) < 60)
     assert served(proxy)
     assert proxy.metric("tlsfarm_connections_shed_total") > 0
-    assert proxy.log.count("out of descriptors") == 1
+    assert proxy.wait_for_log("out of descriptors") == 1

@@ -108,7 +108,7 @@ def test_health_checks_take_an_origin_out_and_back_and_survive_a_reload(lab):
     wait_until(lambda: states(proxy)[a.address] == "down")
     assert proxy.reload().status == 200
     assert {proxy.get().text for _ in range(6)} == {"b"}
-    assert proxy.log.count("fails its health check: status 503") == 1
+    assert proxy.wait_for_log("fails its health check: status 503") == 1
     healthy["b"] = False
     wait_until(lambda: proxy.get().status == 503)
     healthy["a"] = True

@@ -34,7 +34,7 @@ class Connection:
                 ("127.0.0.1", where) if isinstance(where, int) else where, PATIENCE)
             where.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if preamble:
-            where.sendall(preamble)
+            where.sendall(as_bytes(preamble))
         if context:
             where = context.wrap_socket(where, server_hostname=host, session=session)
         self.socket = where

@@ -70,7 +70,8 @@ class Node:
         return self.log_path.read_text(errors="replace")
 
     def wait_for_log(self, text):
-        wait_until(lambda: text in self.log, f"{text!r} in the log of {self.name}")
+        """Returns how often it is there. Lines reach the file a moment after their event."""
+        return wait_until(lambda: self.log.count(text), f"{text!r} in the log of {self.name}")
 
     def admin(self, method, target, body=None, headers=None, token=TOKEN):
         """A dict as `body` is sent as JSON."""
