@@ -183,7 +183,7 @@ static void change_keys(dcache *farm, const farm_keys *keys) {
 
     pthread_mutex_lock(&farm->report_lock);
     farm->keys = *keys;
-    farm->tier_changing_key = true; /* until the farm thread knows better */
+    farm->keys_are_new = true;
     pthread_mutex_unlock(&farm->report_lock);
     task_post(&farm->take_keys);
 }
@@ -227,6 +227,10 @@ bool dcache_is_ready(const dcache *farm) {
     return farm->outlook.ready;
 }
 
+uint64_t dcache_busy_us(const dcache *farm) {
+    return loop_busy_us(farm->host.events);
+}
+
 bool dcache_get(dcache *farm, span key, buffer *value) {
     return table_get(farm->host.table, key, clock_monotonic_ms(), value);
 }
@@ -259,9 +263,9 @@ void dcache_journal_saved(dcache *farm, uint64_t mark) {
         task_post(&farm->advance);
 }
 
-void dcache_journal_report(dcache *farm, const char *trouble, bool changing_key) {
+void dcache_journal_report(dcache *farm, const char *trouble, uint32_t key_id) {
     pthread_mutex_lock(&farm->report_lock);
-    farm->disk_changing_key = changing_key;
+    farm->disk_key_id = key_id;
     fault_set(&farm->disk_trouble, "%s", trouble ? trouble : "");
     pthread_mutex_unlock(&farm->report_lock);
 }
@@ -287,7 +291,8 @@ dcache_report dcache_report_make(dcache *farm, arena *pool) {
     if (trouble->text[0])
         report.trouble = arena_copy(pool, span_of(trouble->text)).data;
     report.key_count = farm->tier_count > 0 ? farm->keys.count : 0;
-    report.changing_key = farm->tier_changing_key || farm->disk_changing_key;
+    report.changing_key = farm->keys_are_new || farm->tier_changing_key ||
+                          (farm->journal.append && farm->disk_key_id != farm->keys.items[0].id);
     pthread_mutex_unlock(&farm->report_lock);
 
     members[0] = (farm_member){.role = farm->host.role, .at = farm->advertised};

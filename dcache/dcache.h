@@ -142,6 +142,9 @@ dcache_hold *dcache_hold_take(const dcache_change *change);
 /* Accepts NULL. */
 void dcache_hold_release(dcache_hold *hold);
 
+/* The farm thread's loop_busy_us. Any thread. */
+uint64_t dcache_busy_us(const dcache *farm);
+
 typedef struct dcache_report {
     ARRAY_OF(farm_member) members; /* this node first */
     table_usage usage;

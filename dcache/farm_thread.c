@@ -154,8 +154,12 @@ static void announce_key_change(dcache *farm) {
 
 static void on_keys(task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, take_keys);
-    farm_keys keys;
-    dcache_copy_keys(farm, &keys);
+    pthread_mutex_lock(&farm->report_lock);
+    farm_keys keys = farm->keys;
+    farm->keys_are_new = false;
+    farm->tier_changing_key = true; /* until the tier has been asked */
+    pthread_mutex_unlock(&farm->report_lock);
+
     for (size_t i = 0; i < farm->tier_count; i++)
         farm->tiers[i]->methods->set_keys(farm->tiers[i], &keys);
     if (farm->journal.set_keys)
@@ -176,25 +180,30 @@ static void on_advance(task *self) {
     roll_calls_review(farm);
 }
 
-/* A node that two tiers know is listed once, as the one that has heard it best sees it. */
-static void add_member(void *context, const farm_member *member) {
+static void add_member(void *members, const farm_member *member) {
+    buffer_append(members, span_make(member, sizeof *member));
+}
+
+/* A peer that Redis knows too is listed once, as the tier that has heard it best sees it. */
+static void add_peer(void *context, const farm_member *member) {
     dcache *farm = context;
     size_t count;
     farm_member *known = (farm_member *)node_members(farm, &count);
-    for (size_t i = 0; farm->tier_count > 1 && i < count; i++)
+    for (size_t i = 0; i < count; i++)
         if (strcmp(known[i].name, member->name) == 0) {
             if (member->state < known[i].state)
                 known[i] = *member;
             return;
         }
-    buffer_append(&farm->members, span_make(member, sizeof *member));
+    add_member(&farm->members, member);
 }
 
 static void refresh_members(dcache *farm) {
     pthread_mutex_lock(&farm->report_lock);
     buffer_consume(&farm->members, buffer_size(&farm->members));
-    for (size_t i = 0; i < farm->tier_count; i++)
-        farm->tiers[i]->methods->visit_members(farm->tiers[i], add_member, farm);
+    farm->tiers[0]->methods->visit_members(farm->tiers[0], add_member, &farm->members);
+    if (farm->tier_count > 1)
+        farm->tiers[1]->methods->visit_members(farm->tiers[1], add_peer, farm);
     tier_status status = farm->tiers[0]->methods->status(farm->tiers[0]);
     fault_set(&farm->tier_trouble, "%s", status.trouble ? status.trouble : "");
     farm->tier_changing_key = status.changing_key;

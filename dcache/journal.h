@@ -27,6 +27,6 @@ void dcache_set_journal(dcache *farm, const dcache_journal *journal);
 /* Every record appended with this mark or a lower one is on disk. Any thread. */
 void dcache_journal_saved(dcache *farm, uint64_t mark);
 
-/* For dcache_report: what is wrong with the disk, or NULL, and whether a file still needs a key
- * other than the first. Any thread. */
-void dcache_journal_report(dcache *farm, const char *trouble, bool changing_key);
+/* For dcache_report: what is wrong with the disk, or NULL; and the id of the one farm key that
+ * opens all its files, or 0. Any thread. */
+void dcache_journal_report(dcache *farm, const char *trouble, uint32_t key_id);

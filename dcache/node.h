@@ -68,7 +68,8 @@ struct dcache {
     farm_keys keys;
     buffer members; /* of farm_member; this node is not among them */
     fault tier_trouble, disk_trouble;
-    bool tier_changing_key, disk_changing_key;
+    uint32_t disk_key_id;                 /* the only key that the disk needs, or 0 */
+    bool tier_changing_key, keys_are_new; /* the tiers have yet to be given new keys */
 };
 
 static inline const farm_member *node_members(const dcache *farm, size_t *count) {

@@ -1,6 +1,7 @@
 #include "repository/repository.h"
 
 #include "admin/farm_routes.h"
+#include "base/load_meter.h"
 #include "base/metrics.h"
 #include "repository/scribe.h"
 
@@ -35,7 +36,8 @@ typedef struct repository {
     dcache *farm;
     admin *endpoint;
     farm_routes *routes;
-    timer await_ready;
+    timer await_ready, sample_load;
+    load_meter load;
     task stop;
     bool is_stopping;
 } repository;
@@ -120,7 +122,14 @@ static admin_health health(void *context) {
     const repository *self = context;
     if (self->is_stopping)
         return (admin_health){.phase = ADMIN_DRAINING};
-    return (admin_health){.phase = dcache_is_ready(self->farm) ? ADMIN_READY : ADMIN_STARTING};
+    return (admin_health){.phase = dcache_is_ready(self->farm) ? ADMIN_READY : ADMIN_STARTING,
+                          .load = self->load.share};
+}
+
+static void on_sample_load(timer *alarm) {
+    repository *self = CONTAINER_OF(alarm, repository, sample_load);
+    load_meter_sample(&self->load, dcache_busy_us(self->farm), loop_now_us(self->events));
+    timer_set(alarm, LOAD_METER_PERIOD_MS);
 }
 
 static void on_await_ready(timer *alarm) {
@@ -153,12 +162,14 @@ static bool repository_open(repository *self, fault *why) {
     self->routes = farm_routes_add(self->endpoint, self->events, self->farm);
     dcache_start(self->farm);
     timer_set(&self->await_ready, 0);
+    timer_set(&self->sample_load, 0);
     return true;
 }
 
 static exit_status serve(repository *self) {
     self->events = loop_create();
     timer_init(&self->await_ready, self->events, on_await_ready);
+    timer_init(&self->sample_load, self->events, on_sample_load);
     task_init(&self->stop, self->events, on_stop);
     service_hooks hooks = {.reload = on_hangup, .stop = drain, .context = self};
     service *running = service_begin(self->events, &self->first.node, &hooks);
@@ -171,6 +182,7 @@ static exit_status serve(repository *self) {
         log_error("%s", why.text);
 
     timer_stop(&self->await_ready);
+    timer_stop(&self->sample_load);
     task_cancel(&self->stop);
     farm_routes_close(self->routes);
     admin_close(self->endpoint);

@@ -45,7 +45,7 @@ typedef struct scribe {
     /* The scribe thread's. */
     record_folder folder;
     record_file file;
-    uint32_t key_id, whole_key_id; /* of the newest file, and of the last one to hold everything */
+    uint32_t key_id, whole_key_id; /* of the newest file; of every file, or 0 */
     table_walk copy;
     bool is_copying;
     bool has_gap; /* records are missing from the disk until the next copy ends */
@@ -112,6 +112,8 @@ static bool begin_copy(scribe *self, const farm_key *key, fault *why) {
     if (self->file.path && !record_file_sync(&self->file, why))
         return false;
     leave_file(self);
+    if (key->id != self->whole_key_id)
+        self->whole_key_id = 0;
     if (!record_folder_add_file(&self->folder, key, &self->file, why))
         return false;
     self->key_id = key->id;
@@ -197,7 +199,7 @@ static void *scribe_run(void *context) {
         if (!carry_out(self, &taken, &why))
             note_failure(self, &why);
         dcache_journal_report(self->farm, self->trouble.text[0] ? self->trouble.text : NULL,
-                              self->whole_key_id != taken.key.id);
+                              self->whole_key_id);
 
         /* A copy that only saves space is not worth delaying a stop for. */
         bool must_finish = self->has_gap || self->whole_key_id != taken.key.id;

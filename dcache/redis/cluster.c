@@ -37,7 +37,7 @@ typedef struct seed {
 
 typedef enum trouble_kind {
     TROUBLE_NONE,
-    TROUBLE_UNREACHABLE,
+    TROUBLE_UNREACHABLE, /* or slow */
     TROUBLE_LOGIN,
     TROUBLE_COMMANDS,
 } trouble_kind;
@@ -252,6 +252,12 @@ static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
         *why = failing->trouble;
         return failing->health == REDIS_REFUSING ? TROUBLE_LOGIN : TROUBLE_UNREACHABLE;
     }
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (redis_link_is_slow(&cluster->nodes[i]->link)) {
+            fault_set(why, "Redis at %s is slow: it keeps taking longer than farm.lookup_wait",
+                      address_format(&cluster->nodes[i]->link.at).text);
+            return TROUBLE_UNREACHABLE;
+        }
     if (cluster->node_count == 0 && name_watch_has_tried(cluster->seeds.items[0].follower)) {
         fault_set(why, "Redis is unreachable: %s has no address",
                   cluster->seeds.items[0].name.host);
@@ -297,8 +303,10 @@ static void on_seed_addresses(void *context, const resolved *answer) {
 redis_cluster *redis_cluster_open(loop *events, const farm_options *options, task *changed,
                                   fault *why) {
     redis_cluster *cluster = NEW(redis_cluster);
-    cluster->links =
-        (redis_link_owner){.events = events, .replied = on_reply, .health_changed = on_health};
+    cluster->links = (redis_link_owner){.events = events,
+                                        .prompt_ms = options->lookup_wait_ms,
+                                        .replied = on_reply,
+                                        .health_changed = on_health};
     cluster->changed = changed;
     timer_init(&cluster->review, events, on_review);
     cluster->seeds.count = options->redis.count;

@@ -30,6 +30,7 @@ typedef struct redis_command {
     redis_done *done;
     void *owner;
     span text; /* as it is sent */
+    uint64_t sent_ms;
     unsigned redirects;
     uint64_t note[];
 } redis_command;

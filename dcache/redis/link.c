@@ -7,6 +7,9 @@
 
 enum { CHECK_MS = 250, IDLE_PING_MS = 1000, REPLY_LIMIT_MS = 2000, READS_PER_TURN = 16 };
 
+/* More than one, so that a stall of this process is not blamed on Redis. */
+enum { LATE_CHECKS_FOR_SLOW = 3 };
+
 #define COMMANDS_MOST_BYTES (16 * MIB)
 
 static bool is_failing(const redis_link *link) {
@@ -70,10 +73,15 @@ static bool take_greeting(redis_link *link, const redisReply *reply) {
     if (--link->greetings_left > 0)
         return true;
     link->health = REDIS_UP;
+    link->late_checks = 0;
     LIST_EACH (each, &link->commands)
         buffer_append(&link->socket.out, CONTAINER_OF(each, redis_command, link)->text);
     link->owner->health_changed(link);
     return true;
+}
+
+static bool is_late(const redis_link *link, const redis_command *command) {
+    return loop_now_ms(link->owner->events) - command->sent_ms > link->owner->prompt_ms;
 }
 
 static bool take_reply(redis_link *link, const redisReply *reply) {
@@ -82,6 +90,9 @@ static bool take_reply(redis_link *link, const redisReply *reply) {
     redis_command *command = pop_command(link);
     if (!command)
         return fail(link, REDIS_UNREACHABLE, SPAN("it sent a reply to no command"));
+    link->had_late_reply = is_late(link, command);
+    if (!link->had_late_reply)
+        link->late_checks = 0;
     link->owner->replied(link, command, reply);
     return true;
 }
@@ -127,6 +138,13 @@ static void on_work(task *self) {
         fail_errno(link, link->socket.error);
 }
 
+static void note_lateness(redis_link *link) {
+    bool is_overdue = !list_is_empty(&link->commands) &&
+                      is_late(link, CONTAINER_OF(link->commands.next, redis_command, link));
+    link->late_checks += is_overdue || link->had_late_reply;
+    link->had_late_reply = false;
+}
+
 static void on_check(timer *self) {
     redis_link *link = CONTAINER_OF(self, redis_link, check);
     timer_set(self, CHECK_MS);
@@ -140,10 +158,11 @@ static void on_check(timer *self) {
     if (!receive(link))
         return;
     task_defer(&link->work);
+    note_lateness(link);
     uint64_t quiet_ms = loop_now_ms(link->owner->events) - link->quiet_since_ms;
     bool is_awaited = link->greetings_left > 0 || !list_is_empty(&link->commands);
     if (is_awaited && quiet_ms >= REPLY_LIMIT_MS)
-        fail(link, REDIS_UNREACHABLE, SPAN("it timed out, with no answer for 2s"));
+        fail(link, REDIS_UNREACHABLE, SPAN("it is too slow, and timed out after 2s"));
     else if (!is_awaited && quiet_ms >= IDLE_PING_MS)
         redis_link_send(link, redis_command_create(&(redis_request){.words = {SPAN("PING")}}));
 }
@@ -168,6 +187,10 @@ void redis_link_close(redis_link *link) {
     timer_stop(&link->check);
 }
 
+bool redis_link_is_slow(const redis_link *link) {
+    return link->health == REDIS_UP && link->late_checks >= LATE_CHECKS_FOR_SLOW;
+}
+
 bool redis_link_has_room(const redis_link *link) {
     return !is_failing(link) && link->command_bytes < COMMANDS_MOST_BYTES;
 }
@@ -179,6 +202,7 @@ void redis_link_send(redis_link *link, redis_command *command) {
         buffer_append(&link->socket.out, command->text);
         task_defer(&link->work);
     }
+    command->sent_ms = loop_now_ms(link->owner->events);
     list_push_back(&link->commands, &command->link);
     link->command_bytes += command->text.size;
 }

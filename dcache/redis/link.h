@@ -19,6 +19,7 @@ typedef enum redis_health {
 typedef struct redis_link_owner {
     loop *events;
     redis_account account;
+    uint64_t prompt_ms; /* a reply that takes longer is late */
     uint64_t connections_made;
 
     /* Takes over the command. */
@@ -39,6 +40,8 @@ struct redis_link {
     list commands; /* unanswered, in order; they are sent once the link is up */
     size_t command_bytes;
     uint64_t quiet_since_ms;
+    bool had_late_reply;  /* since the last check */
+    unsigned late_checks; /* checks that found it late, since its last prompt reply */
     task work;
     timer check;
 };
@@ -47,6 +50,9 @@ void redis_link_open(redis_link *link, redis_link_owner *owner, const address *a
 
 /* Sends what it can without waiting, and drops the unanswered commands with no call. */
 void redis_link_close(redis_link *link);
+
+/* Whether it is up, but has kept answering late. */
+bool redis_link_is_slow(const redis_link *link);
 
 /* False while the server is failing, or too much waits for it. */
 bool redis_link_has_room(const redis_link *link);

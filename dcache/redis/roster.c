@@ -1,6 +1,9 @@
 #include "dcache/redis/roster.h"
 
 #include "base/cursor.h"
+#include "base/log.h"
+
+#include <xxhash.h>
 
 enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, QUESTIONS_MAX = 16384 };
 
@@ -12,10 +15,11 @@ enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 
  * member's name. Its value is: has left (1), history (8), number (8), port (2), host.
  *
  * Arguments: the field, the sealed record, and `read` or an empty word. Gives {the error of a full
- * Redis, {sealed record, its age in milliseconds}...}. A member is forgotten after an hour. */
+ * Redis, the field's record before, {sealed record, its age in milliseconds}...}. A member is
+ * forgotten after an hour. */
 static const char sign_in_script[] = REDIS_LUA_NOW
     "local key, stamped = KEYS[1], struct.pack('>d', now) .. ARGV[2] "
-    "local answer = {''} "
+    "local answer = {'', (redis.call('HGET', key, ARGV[1]) or ''):sub(9)} "
     "local written = redis.pcall('HSET', key, ARGV[1], stamped) "
     "if type(written) == 'table' then "
     "  answer[1] = written.err "
@@ -85,7 +89,7 @@ static void answer_questions(redis_roster *roster) {
 static void take_reading(redis_roster *roster, const redisReply *reply) {
     buffer_free(&roster->members);
     size_t count = redis_reply_count(reply);
-    for (size_t i = 1; i < count; i++)
+    for (size_t i = 2; i < count; i++)
         take_entry(roster, redis_reply_item(reply, i));
     roster->has_read = true;
     roster->read_ms = roster->answered_ms;
@@ -94,11 +98,25 @@ static void take_reading(redis_roster *roster, const redisReply *reply) {
     answer_questions(roster);
 }
 
+/* On one connection, only another proxy can have changed this node's field since it last wrote. */
+static void check_for_namesake(redis_roster *roster, const redis_outcome *outcome) {
+    span before = redis_reply_text(redis_reply_item(outcome->reply, 1));
+    if (outcome->connection == roster->connection && before.size > 0 &&
+        XXH3_64bits(before.data, before.size) != roster->stored_digest)
+        log_limited(LOG_WARNING,
+                    "another proxy of this farm is named %s too, so purges and revocations may be "
+                    "confirmed early; give each its own name",
+                    roster->ledger->host->name);
+    roster->connection = outcome->connection;
+    roster->stored_digest = roster->sent_digest;
+}
+
 static void on_signed_in(void *owner, const redis_outcome *outcome) {
     redis_roster *roster = owner;
     roster->is_signing_in = false;
     if (redis_reply_count(outcome->reply) > 0) {
         roster->answered_ms = loop_now_ms(roster->sign_in.events);
+        check_for_namesake(roster, outcome);
         span error = redis_reply_text(redis_reply_item(outcome->reply, 0));
         if (error.size > 0)
             redis_cluster_note_error(roster->ledger->shelf.cluster, outcome->speaker, error);
@@ -129,6 +147,7 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
                              on_signed_in,
                              roster,
                              span_make(&reads, sizeof reads)};
+    roster->sent_digest = XXH3_64bits(request.words[1].data, request.words[1].size);
     buffer_free(&key);
     buffer_free(&value);
     return redis_shelf_run(&ledger->shelf, sign_in_script, span_of(roster->name.text), request);

@@ -13,7 +13,8 @@ typedef struct redis_roster {
     timer beat;
     bool is_signing_in, signs_in_again, has_read;
     uint64_t answered_ms, read_ms;
-    buffer members;              /* of roster_entry */
+    uint64_t connection, stored_digest, sent_digest; /* of this node's own last entries */
+    buffer members;                                  /* of roster_entry */
     buffer questions, answering; /* of roster_question: for the next reading, and for this one */
 } redis_roster;
 

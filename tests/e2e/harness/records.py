@@ -1,0 +1,99 @@
+"""Farms on either second tier, and the calls that tests of records share."""
+from .redis import Redis
+from .waiting import wait_until
+
+
+def serve_handle(request):
+    """Cacheable under /cached; anywhere else, the session's handle."""
+    if request.path.startswith("/cached"):
+        request.reply("page", headers={"Cache-Control": "max-age=600", "Surrogate-Key": "pages"})
+    else:
+        request.reply(request.headers.get("Tlsfarm-Session", ""))
+
+
+class Farm:
+    """`tier` is "repositories", "peers", "redis", or a Redis or a RedisCluster."""
+
+    def __init__(self, lab, tier, repositories=1, **settings):
+        self.lab, self.origin, self.nodes = lab, lab.origin(serve_handle), []
+        self.settings = {"confirm_wait": "20s", **settings}
+        self.redis = Redis(lab) if tier == "redis" else None if isinstance(tier, str) else tier
+        for _ in range(repositories if tier == "repositories" else 0):
+            self._admit(lab.repository(farm=self.section()))
+
+    def section(self, **changes):
+        if self.redis:
+            changes = {"redis": self.redis.url, "listen": None, "join": None, **changes}
+        return self.lab.farm(**{**self.settings, **changes})
+
+    def _admit(self, node):
+        self.nodes.append(node)
+        self.lab.wait_for_members(*[one for one in self.nodes if one.process])
+        return node
+
+    def proxy(self, farm=None, **keywords):
+        return self._admit(self.lab.proxy(self.origin, farm=self.section(**farm or {}), **keywords))
+
+    def proxies(self, count, **keywords):
+        return [self.proxy(**keywords) for _ in range(count)]
+
+
+class Visitor:
+    """A client that offers its latest session wherever it goes."""
+
+    def __init__(self, proxy, version="1.3"):
+        self.context, self.session = proxy.lab.tls(version), None
+        self.resumes_on(proxy)
+
+    def resumes_on(self, proxy):
+        with proxy.connect(self.context, session=self.session) as connection:
+            response = connection.get("/")
+            assert response.status == 200
+            self.handle, self.session = response.text, connection.session
+            return connection.resumed
+
+
+def put(node, path, value, ttl="10m", **headers):
+    headers = {name.replace("_", "-"): text for name, text in headers.items()}
+    return node.admin("PUT", f"/v1/state/{path}?ttl={ttl}", value, headers).status
+
+
+def get(node, path):
+    """The value, or else the status."""
+    response = node.admin("GET", f"/v1/state/{path}")
+    return response.body if response.status == 200 else response.status
+
+
+def delete(node, path):
+    return node.admin("DELETE", f"/v1/state/{path}").status
+
+
+def order(node, route, **body):
+    """A purge or a revocation: the names that confirmed it, and those still pending."""
+    answer = node.admin("POST", f"/v1/{route}", body).json()
+    return set(answer["confirmed"]), set(answer["pending"])
+
+
+def names(nodes):
+    return {node.name for node in nodes}
+
+
+def is_hit(proxy, path="/cached"):
+    return "; hit" in proxy.get(path).headers["Cache-Status"]
+
+
+def warm(proxy, path="/cached"):
+    wait_until(lambda: is_hit(proxy, path), f"{path} to be cached")
+
+
+def trouble(node):
+    return node.status()["farm"]["trouble"]
+
+
+def set_keys(key_file, keys, nodes):
+    """One step of a change of farm key, made on every node and waited for."""
+    key_file.write_text("".join(keys))
+    for node in nodes:
+        assert node.reload().status == 200
+    wait_until(lambda: not any(node.status()["farm"]["changing_key"] for node in nodes),
+               "the records to be under the first key")

@@ -1,0 +1,182 @@
+"""The repository role, and its records on disk."""
+import resource
+
+import pytest
+
+from harness.node import run
+from harness.records import Farm, Visitor, delete, get, is_hit, order, put, set_keys, trouble, warm
+from harness.waiting import wait_until
+
+
+def keeper(lab, **farm):
+    return lab.repository(farm=lab.farm(**{"confirm_wait": "20s", **farm}),
+                          repository={"path": "records"})
+
+
+def files(lab):
+    return sorted((lab.folder / "records").glob("records-" + "[0-9]" * 12))
+
+
+def only_file(lab):
+    wait_until(lambda: len(files(lab)) == 1, "older files to go")
+    return files(lab)[0]
+
+
+def test_kill_of_the_whole_farm_keeps_what_was_acknowledged(lab):
+    repository = keeper(lab)
+    proxy = Farm(lab, "peers").proxy()
+    lab.wait_for_members(repository, proxy)
+    revoked, spared = Visitor(proxy), Visitor(proxy)
+    assert put(proxy, "16/gone", "v") == put(proxy, "16/kept", "a private basket") == 204
+    assert delete(proxy, "16/gone") == 204
+    order(proxy, "revoke", session=revoked.handle)
+    repository.kill()
+    proxy.kill()
+    assert all(b"private" not in path.read_bytes() for path in files(lab))
+
+    repository.start()
+    proxy.start()
+    assert (get(proxy, "16/kept"), get(proxy, "16/gone")) == (b"a private basket", 404)
+    assert spared.resumes_on(proxy)
+    assert not revoked.resumes_on(proxy)
+
+
+def test_sessions_reach_the_disk_with_no_other_write(lab):
+    repository = keeper(lab)
+    proxy = Farm(lab, "peers").proxy()
+    lab.wait_for_members(repository, proxy)
+    size = only_file(lab).stat().st_size
+    Visitor(proxy, "1.2")
+    wait_until(lambda: only_file(lab).stat().st_size > size + 100)
+    proxy.kill()
+    repository.kill()
+    assert repository.start().status()["farm"]["sessions"] == 1
+
+
+def test_purge_made_while_a_proxy_was_stopped_outlasts_a_restart(lab):
+    repository = keeper(lab)
+    proxy = Farm(lab, "peers").proxy(proxy={"cache": {"path": "objects", "size": "64MiB"}})
+    warm(proxy, "/cached/a")
+    warm(proxy, "/cached/b")
+    proxy.stop()
+    order(repository, "purge", url="https://localhost/cached/a")
+    repository.kill()
+    repository.start()
+    proxy.start()
+    assert (is_hit(proxy, "/cached/a"), is_hit(proxy, "/cached/b")) == (False, True)
+
+
+def test_torn_tail_loses_only_itself(lab):
+    repository = keeper(lab)
+    assert {put(repository, f"16/{number}", "v" * 100) for number in range(5)} == {204}
+    repository.kill()
+    path = only_file(lab)
+    path.write_bytes(path.read_bytes()[:-50])
+    repository.start()
+    assert [get(repository, f"16/{number}") for number in range(5)] == [b"v" * 100] * 4 + [404]
+    assert f"{path}: ignoring a torn tail" in repository.log
+
+
+@pytest.mark.parametrize("cause", ["damaged", "wrong key", "raise farm.memory"])
+def test_file_that_cannot_be_loaded_is_named_and_left_alone(lab, cause):
+    repository = keeper(lab)
+    assert put(repository, "16/a", "v" * 30000) == 204
+    repository.stop()
+    path = only_file(lab)
+    content = bytearray(path.read_bytes())
+    if cause == "damaged":
+        content[len(content) // 2] ^= 1
+        path.write_bytes(content)
+    elif cause == "wrong key":
+        lab.key_file.unlink()
+        run("keygen", lab.key_file)
+    else:
+        repository.config["farm"]["memory"] = "16KiB"
+        repository.write_config()
+
+    done = run("repository", "-c", repository.config_path)
+    assert done.returncode == 1
+    assert str(path) in done.stderr and cause in done.stderr
+    assert files(lab) == [path] and path.read_bytes() == content
+
+
+def test_folder_serves_one_repository_at_a_time(lab):
+    keeper(lab)
+    second = lab.repository(farm=lab.farm(), repository={"path": "records"}, start=False)
+    second.write_config()
+    done = run("repository", "-c", second.config_path)
+    assert done.returncode == 1 and "in use by another repository" in done.stderr
+
+
+def test_compaction_bounds_the_folder_and_keeps_the_latest(lab):
+    repository = keeper(lab)
+    assert put(repository, "16/early", "v") == 204
+    for turn in range(100):
+        assert put(repository, "16/busy", bytes([turn]) * 65536) == 204
+    assert only_file(lab).stat().st_size < 5 << 20
+    repository.kill()
+    repository.start()
+    assert (get(repository, "16/early"), get(repository, "16/busy")) == (b"v", bytes([99]) * 65536)
+
+
+def test_change_of_key_reseals_the_folder(lab):
+    repository = keeper(lab)
+    assert put(repository, "16/a", "v") == 204
+    run("keygen", lab.folder / "new.key")
+    old, new = lab.key_file.read_text(), (lab.folder / "new.key").read_text()
+    set_keys(lab.key_file, [new, old], [repository])
+    repository.kill()
+    lab.key_file.write_text(new)
+    assert get(repository.start(), "16/a") == b"v"
+
+
+def test_failing_disk_withholds_acknowledgements_and_mends_by_itself(lab):
+    repository = keeper(lab)
+    assert put(repository, "16/before", "v" * 30000) == 204
+    repository.config["farm"]["confirm_wait"] = "200ms"
+    assert repository.reload().status == 200
+    limits = resource.prlimit(repository.process.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(repository.process.pid, resource.RLIMIT_FSIZE, (20000, limits[1]))
+    assert put(repository, "16/during", "v") == 503
+    assert "File too large" in wait_until(lambda: trouble(repository))
+
+    resource.prlimit(repository.process.pid, resource.RLIMIT_FSIZE, limits)
+    wait_until(lambda: not trouble(repository))
+    assert repository.log.count("File too large") == 1
+    repository.kill()
+    repository.start()
+    assert (get(repository, "16/before"), get(repository, "16/during")) == (b"v" * 30000, b"v")
+
+
+def test_full_repository_refuses_a_roomy_proxys_state_and_loses_none(lab):
+    farm = Farm(lab, "repositories", memory="256KiB")
+    repository, proxy = farm.nodes[0], farm.proxy(farm={"memory": "64MiB"})
+    statuses = {number: put(proxy, f"16/{number}", b"v" * 10000) for number in range(30)}
+    assert set(statuses.values()) == {204, 507}
+    proxy.kill()
+    assert all(get(repository, f"16/{number}") == b"v" * 10000
+               for number, status in statuses.items() if status == 204)
+
+
+def test_state_is_not_confirmed_with_every_repository_dead(lab):
+    farm = Farm(lab, "repositories")
+    proxy = farm.proxy()
+    farm.nodes[0].kill()
+    assert put(proxy, "16/a", "v") == 503
+
+
+def test_reload_that_needs_a_restart_changes_nothing(lab):
+    repository = keeper(lab)
+    repository.config["farm"]["memory"] = "1MiB"
+    repository.config["repository"]["path"] = "elsewhere"
+    response = repository.reload()
+    assert response.status == 400
+    assert "farm.memory" in response.text and "repository.path" in response.text
+    assert put(repository, "16/a", "v") == 204
+
+
+def test_repository_needs_a_farm(lab):
+    repository = lab.repository(start=False)
+    repository.write_config()
+    done = run("repository", "-c", repository.config_path)
+    assert done.returncode == 2 and "needs a farm section" in done.stderr
