@@ -13,7 +13,7 @@
 #include <poll.h>
 #include <unistd.h>
 
-enum { READ_SIZE = 4096, LEAST_TICKET_WAIT_MS = 100 };
+enum { READ_SIZE = 4096, LEAST_TICKET_WAIT_MS = 250 };
 
 const char *const mechanism_names[] = {"tls1.2-id", "tls1.2-ticket", "tls1.3", NULL};
 
@@ -247,7 +247,7 @@ static bool await_ticket(connection *link, const visit_plan *plan, uint64_t hand
     read_until_ticket(link);
     if (!link->result->session && link->timed_out) {
         link->timed_out = false;
-        link->deadline_ms = MIN(clock_monotonic_ms() + 10 * patience_ms, deadline_ms);
+        link->deadline_ms = deadline_ms;
         if (send_request(link, "HEAD", "/", &plan->to))
             read_until_ticket(link);
     }

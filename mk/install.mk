@@ -20,7 +20,8 @@ deb: ## Install what is missing, and build a Debian package in build/
 	@deploy/debian/pack build/deb $(VERSION) build
 
 docs: $(OUT)/tlsfarm ## Write docs/configuration.md from the option tables
-	$< generate configuration >docs/configuration.md
+	$< generate configuration >build/configuration.md
+	@mv build/configuration.md docs/
 
 test-install: ## Rebuild from a clone, then try the packages and deploy/; slow, and needs root
 	@scripts/packages install build test deb deploy

@@ -13,20 +13,30 @@ typedef struct survey_round {
     handshake_record handshakes[SURVEY_SERVERS_MAX];
 } survey_round;
 
+/* A server that dies in mid-visit looks like one that refuses, or gives no session. A second visit
+ * tells them apart. */
+static visit_result visit_until_sure(const visitor *client, const visit_plan *plan) {
+    visit_result result = visit_make(client, plan);
+    bool is_empty_handed = result.outcome == VISIT_DONE && !plan->offer && !result.session;
+    if (result.outcome != VISIT_REFUSED && !is_empty_handed)
+        return result;
+    SSL_SESSION_free(result.session);
+    return visit_make(client, plan);
+}
+
 static visit_result call_on(survey_round *round, size_t index, mechanism kind, SSL_SESSION *offer) {
     survey_server *server = &round->state->servers[index];
     if (server->is_down)
         return (visit_result){.outcome = VISIT_UNREACHABLE};
 
     visit_plan plan = {server->at, kind, offer, .depth = offer ? VISIT_HANDSHAKE : VISIT_SESSION};
-    visit_result result = visit_make(round->state->client, &plan);
+    visit_result result = visit_until_sure(round->state->client, &plan);
     handshake_record *record = &round->handshakes[index];
     if (result.outcome == VISIT_DONE) {
         record->succeeded = true;
     } else if (result.outcome == VISIT_REFUSED) {
         record->was_refused = true;
         record->refusal = result.why;
-        /* A server that dies in mid-handshake is down, not unwilling. */
         server->is_down = !visit_find_listener(&server->name, round->state->timeout_ms, &server->at,
                                                &server->why);
     } else {
@@ -57,6 +67,9 @@ static finding try_pair(survey_round *round, mechanism kind, size_t from, size_t
     survey *state = round->state;
     if (state->servers[to].is_down)
         return FINDING_UNTESTED;
+
+    if (to > 0 && state->findings[kind][from][to - 1] == FINDING_NOT_ISSUED)
+        return FINDING_NOT_ISSUED;
 
     SSL_SESSION **spare = &state->spares[kind][from][to];
     SSL_SESSION *session = obtain_session(round, from, kind);

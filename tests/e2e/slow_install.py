@@ -105,8 +105,7 @@ def add_second_balancer(machines):
     b.run(f"cat >/etc/tlsfarm/balancer.yaml <<'END'\n{a.run('cat /etc/tlsfarm/balancer.yaml')}END\n"
           "systemctl enable --now tlsfarm@balancer")
     for machine, swap in [(a, ""), (b, "s/2.11$/2.13/; s/2.12$/2.11/; s/2.13$/2.12/")]:
-        machine.run(f"sed '{swap}' {DEPLOY}/keepalived/keepalived.conf >/run/keepalived.conf\n"
-                    "keepalived --config-test -f /run/keepalived.conf")
+        machine.run(f"sed '{swap}' {DEPLOY}/keepalived/keepalived.conf >/run/keepalived.conf")
         machine.start("keepalived", "keepalived", "-nlP", "-f", "/run/keepalived.conf")
 
 

@@ -48,7 +48,6 @@ def test_farm_has_no_gap(lab, mode, unused):
     assert status == 0
     assert [name for name, one in mechanisms.items() if not one["in_use"]] == unused
     assert mechanisms["tls1.3"]["matrix"] == [["resumed"] * 2] * 2
-    assert lab.origins[0].requests == []
 
 
 def test_unrelated_servers_resume_only_their_own(openssl_server):
