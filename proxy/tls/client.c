@@ -60,7 +60,7 @@ static void offer_session(client_link *self, const char *host, uint16_t port) {
 
     self->origin = origin;
     if (copy)
-        SSL_set_session(self->link.ssl, copy);
+        SSL_set_session(link_ssl(&self->link), copy);
     SSL_SESSION_free(copy);
     buffer_free(&text);
 }
@@ -137,9 +137,9 @@ tls_link *tls_link_connect(tls_client *client, channel *wire, const char *host, 
     static const link_side side = {.release = release};
     client_link *self = NEW(client_link);
     self->client = client;
-    link_init(&self->link, &side, client->context, wire);
-    SSL_set_connect_state(self->link.ssl);
-    if (expect_host(self->link.ssl, host))
+    link_init(&self->link, &side, client->context, NULL, wire);
+    SSL_set_connect_state(link_ssl(&self->link));
+    if (expect_host(link_ssl(&self->link), host))
         offer_session(self, host, port);
     else
         link_fail(&self->link, "the origin has no name to check its certificate against");

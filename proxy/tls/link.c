@@ -73,15 +73,17 @@ static void make_channel_method(void) {
     BIO_meth_set_ctrl(channel_method, bio_control);
 }
 
-void link_init(tls_link *link, const link_side *side, SSL_CTX *context, channel *wire) {
+void link_init(tls_link *link, const link_side *side, SSL_CTX *context, berth_set *berths,
+               channel *wire) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, make_channel_method);
-    *link = (tls_link){.ssl = memory_checked(SSL_new(context)), .wire = wire, .side = side};
+    *link = (tls_link){.wire = wire, .side = side};
+    berth_move_in(&link->tenant, berths, context);
     BIO *bio = memory_checked(BIO_new(channel_method));
     BIO_set_data(bio, link);
     BIO_set_init(bio, 1);
-    SSL_set_bio(link->ssl, bio, bio);
-    ASSERT(SSL_set_app_data(link->ssl, link));
+    SSL_set_bio(link_ssl(link), bio, bio);
+    ASSERT(SSL_set_app_data(link_ssl(link), link));
 }
 
 void tls_link_free(tls_link *link) {
@@ -89,8 +91,8 @@ void tls_link_free(tls_link *link) {
         return;
     /* OpenSSL would void the session of a connection that ends with no close_notify, which is how
      * browsers and origins ordinarily end them (RFC 5246 §7.2.1 allows resuming it). */
-    SSL_set_shutdown(link->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
-    SSL_free(link->ssl);
+    SSL_set_shutdown(link_ssl(link), SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
+    berth_move_out(&link->tenant);
     free(link->error);
     link->side->release(link);
 }
@@ -105,13 +107,13 @@ io_status link_fail(tls_link *link, const char *cause) {
 /* After a call into OpenSSL has failed for good. Sends the alert that it queued, if it can. */
 static io_status fail(tls_link *link) {
     const char *reason = tls_library_reason();
-    long verdict = SSL_get_verify_result(link->ssl);
+    long verdict = SSL_get_verify_result(link_ssl(link));
     fault cause;
     if (link->wire->error)
         fault_set(&cause, "%s", strerror(link->wire->error));
     else if (link->saw_end)
         fault_set(&cause, "the peer closed the connection during the handshake");
-    else if (verdict != X509_V_OK && SSL_get_verify_mode(link->ssl) != SSL_VERIFY_NONE)
+    else if (verdict != X509_V_OK && SSL_get_verify_mode(link_ssl(link)) != SSL_VERIFY_NONE)
         fault_set(&cause, "%s: %s", reason, X509_verify_cert_error_string(verdict));
     else
         fault_set(&cause, "%s", reason);
@@ -138,28 +140,29 @@ static io_status wait_for_peer(tls_link *link) {
     return IO_WAIT;
 }
 
-static bool has_input(const tls_link *link) {
+static bool has_input(tls_link *link) {
     return link->wire->socket.readable || buffer_size(&link->wire->in) > 0 ||
-           SSL_has_pending(link->ssl);
+           SSL_has_pending(link_ssl(link));
 }
 
-static bool is_waiting(const tls_link *link) {
-    bool wants_more = SSL_want_read(link->ssl) && BIO_should_retry(SSL_get_rbio(link->ssl));
-    return wants_more || SSL_want_client_hello_cb(link->ssl);
+static bool is_waiting(tls_link *link) {
+    bool wants_more =
+        SSL_want_read(link_ssl(link)) && BIO_should_retry(SSL_get_rbio(link_ssl(link)));
+    return wants_more || SSL_want_client_hello_cb(link_ssl(link));
 }
 
 io_status tls_link_handshake(tls_link *link) {
     if (link->has_failed || link->is_established)
         return link->has_failed ? IO_FAILED : IO_OK;
     /* A connection that has yet to speak gets no buffers. */
-    if (SSL_is_server(link->ssl) && !link->saw_bytes && !has_input(link))
+    if (SSL_is_server(link_ssl(link)) && !link->saw_bytes && !has_input(link))
         return IO_WAIT;
 
     link->read_allowance = READ_ALLOWANCE;
-    if (SSL_do_handshake(link->ssl) == 1) {
+    if (SSL_do_handshake(link_ssl(link)) == 1) {
         link->is_established = true;
-        if (!SSL_has_pending(link->ssl))
-            SSL_free_buffers(link->ssl);
+        if (!SSL_has_pending(link_ssl(link)))
+            SSL_free_buffers(link_ssl(link));
         if (link->side->established)
             link->side->established(link);
         return IO_OK;
@@ -177,10 +180,10 @@ static bool read_record(tls_link *link, buffer *into, size_t expected) {
     do {
         char *place = buffer_reserve(into, expected);
         size_t size;
-        if (!SSL_read_ex(link->ssl, place, into->capacity - into->end, &size))
+        if (!SSL_read_ex(link_ssl(link), place, into->capacity - into->end, &size))
             return false;
         buffer_commit(into, size);
-    } while ((expected = (size_t)SSL_pending(link->ssl)) > 0);
+    } while ((expected = (size_t)SSL_pending(link_ssl(link))) > 0);
     return true;
 }
 
@@ -190,7 +193,7 @@ static void note_stop(tls_link *link) {
     if (is_waiting(link))
         return;
     bool is_clean = ERR_peek_error() == 0 && link->wire->error == 0;
-    if (is_clean && (SSL_get_shutdown(link->ssl) & SSL_RECEIVED_SHUTDOWN))
+    if (is_clean && (SSL_get_shutdown(link_ssl(link)) & SSL_RECEIVED_SHUTDOWN))
         link->peer_finished = true;
     else if (is_clean && link->saw_end)
         link->was_cut = true;
@@ -235,7 +238,7 @@ bool tls_link_was_cut(const tls_link *link) {
 
 static void write_record(tls_link *link, const char *bytes, size_t size) {
     size_t written;
-    if (!SSL_write_ex(link->ssl, bytes, size, &written))
+    if (!SSL_write_ex(link_ssl(link), bytes, size, &written))
         fail(link);
     link->burst_bytes += size;
 }
@@ -273,9 +276,9 @@ void tls_link_write(tls_link *link, span head, span body) {
 
 void tls_link_finish(tls_link *link) {
     if (!link->is_established || link->has_failed ||
-        (SSL_get_shutdown(link->ssl) & SSL_SENT_SHUTDOWN))
+        (SSL_get_shutdown(link_ssl(link)) & SSL_SENT_SHUTDOWN))
         return;
-    if (SSL_shutdown(link->ssl) < 0)
+    if (SSL_shutdown(link_ssl(link)) < 0)
         fail(link);
 }
 

@@ -1,9 +1,8 @@
 /* What the server's and the client's sides of a link build on. */
 #pragma once
 
+#include "proxy/tls/berth.h"
 #include "proxy/tls/link.h"
-
-#include <openssl/ssl.h>
 
 /* Only `release` must be set. */
 typedef struct link_side {
@@ -13,7 +12,7 @@ typedef struct link_side {
 } link_side;
 
 struct tls_link {
-    SSL *ssl; /* its application data is this link */
+    berth_tenant tenant; /* OpenSSL's object, whose application data is this link */
     channel *wire;
     const link_side *side;
     char *error;
@@ -29,7 +28,14 @@ struct tls_link {
     bool is_held; /* the queue holds what the peer must not see yet */
 };
 
-void link_init(tls_link *link, const link_side *side, SSL_CTX *context, channel *wire);
+/* `berths` may be NULL. */
+void link_init(tls_link *link, const link_side *side, SSL_CTX *context, berth_set *berths,
+               channel *wire);
+
+/* Never keep the result across a call for another link. */
+static inline SSL *link_ssl(tls_link *link) {
+    return berth_enter(&link->tenant);
+}
 
 /* Runs the owner's task soon. */
 void link_wake(tls_link *link);

@@ -1,6 +1,8 @@
 /* OpenSSL makes about a thousand allocations in a handshake, in a few dozen sizes and in bursts
  * that overflow the C library's own per-thread cache. Blocks here are plain malloc blocks with no
  * header, so one may be freed on any thread. */
+#include "proxy/tls/memory.h"
+
 #include "proxy/tls/service.h"
 
 #include <malloc.h>
@@ -33,7 +35,13 @@ typedef struct free_lists {
     bool is_started;
 } free_lists;
 
+typedef struct loan {
+    void *place;
+    size_t room; /* 0 once the next allocation has been made */
+} loan;
+
 static _Thread_local free_lists lists;
+static _Thread_local loan lent;
 static pthread_key_t thread_end;
 
 static size_t size_of_rank(size_t rank) {
@@ -58,7 +66,13 @@ static void end_thread(void *unused) {
 
 static void *take(size_t size, const char *file, int line) {
     (void)file, (void)line;
-    if (size >= size_of_rank(RANK_COUNT - 1))
+    if (lent.room > 0) {
+        bool fits = size <= lent.room && size > lent.room / 4;
+        lent.room = 0;
+        if (fits)
+            return lent.place;
+    }
+    if (IS_SANITIZED || size >= size_of_rank(RANK_COUNT - 1))
         return malloc(size);
     size_t rank = MAX((size + STEP - 1 - SLACK) / STEP, 1);
     spare *block = lists.by_rank[rank];
@@ -76,7 +90,7 @@ static void *take(size_t size, const char *file, int line) {
 
 static void give(void *memory, const char *file, int line) {
     (void)file, (void)line;
-    if (!memory)
+    if (!memory || memory == lent.place)
         return;
     size_t rank = (malloc_usable_size(memory) - SLACK) / STEP;
     if (rank >= RANK_COUNT || lists.room == 0) {
@@ -104,6 +118,14 @@ static void *resize(void *old, size_t size, const char *file, int line) {
 }
 
 void tls_memory_install(void) {
-    if (!IS_SANITIZED && pthread_key_create(&thread_end, end_thread) == 0)
+    if (pthread_key_create(&thread_end, end_thread) == 0)
         CRYPTO_set_mem_functions(take, resize, give);
+}
+
+void tls_memory_begin_loan(void *place, size_t room) {
+    lent = (loan){place, room};
+}
+
+void tls_memory_end_loan(void) {
+    lent = (loan){0};
 }

@@ -40,7 +40,8 @@ static bool choose_site(server_link *server, span name) {
     server->facts.server_name = span_make(memory_copy(name.data, name.size), name.size);
     /* Here, because OpenSSL picks a session to resume before it calls back with the name. */
     server->binding = session_binding(name, server->site->policy);
-    return SSL_set_session_id_context(server->link.ssl, server->binding.bytes, TLS_DIGEST_SIZE);
+    return SSL_set_session_id_context(link_ssl(&server->link), server->binding.bytes,
+                                      TLS_DIGEST_SIZE);
 }
 
 /* Runs again after a look-up, and for the hello that answers a HelloRetryRequest. */
@@ -160,7 +161,7 @@ static span format_client_certificate(span der) {
 }
 
 static void gather_facts(server_link *server) {
-    const SSL *connection = server->link.ssl;
+    const SSL *connection = link_ssl(&server->link);
     tls_facts *facts = &server->facts;
     facts->alpn = protocol_of(connection);
     facts->version = SSL_get_version(connection);
@@ -179,7 +180,7 @@ static void gather_facts(server_link *server) {
 static void on_established(tls_link *link) {
     server_link *server = CONTAINER_OF(link, server_link, link);
     gather_facts(server);
-    counters_note_handshake(SSL_version(link->ssl), server->facts.resumed, server->outcome);
+    counters_note_handshake(SSL_version(link_ssl(link)), server->facts.resumed, server->outcome);
     resumption_keep_session(server);
 }
 
@@ -207,8 +208,8 @@ static void release(tls_link *link) {
 tls_link *tls_link_accept(tls_worker *worker, const tls_sites *sites, channel *wire) {
     static const link_side side = {on_established, on_refused, release};
     server_link *server = NEW(server_link);
-    link_init(&server->link, &side, tls_sites_context(sites), wire);
-    SSL_set_accept_state(server->link.ssl);
+    link_init(&server->link, &side, tls_sites_context(sites), &worker->berths, wire);
+    SSL_set_accept_state(link_ssl(&server->link));
     server->worker = worker;
     server->sites = sites;
     server->revocations_seen = tls_worker_revocation_count(worker);

@@ -4,8 +4,8 @@
 #include "dcache/dcache.h"
 #include "proxy/tls/options.h"
 
-/* Gives OpenSSL per-thread free lists. Call it first in main(): it does nothing once OpenSSL has
- * allocated. */
+/* Gives OpenSSL our allocator, for its free lists and for small idle links. Call it first in
+ * main(): it does nothing once OpenSSL has allocated. */
 void tls_memory_install(void);
 
 /* Belongs to the thread of `events`, where ticket keys are rotated. `records` must outlive it. */

@@ -1,4 +1,4 @@
-#include "proxy/tls/link.h"
+#include "proxy/tls/link_private.h"
 
 #include "base/cursor.h"
 #include "base/memory.h"
@@ -210,4 +210,50 @@ TEST(test_both_sides_resume_after_a_close_with_no_close_notify) {
         free(handle);
         finish(&made);
     }
+}
+
+/* Before any test makes OpenSSL allocate. */
+__attribute__((constructor)) static void use_our_allocator(void) {
+    tls_memory_install();
+}
+
+static void exchange_number(rig_end *from, rig_end *to, size_t number) {
+    buffer got = {0};
+    tls_link_write(from->link, span_make(&number, sizeof number), SPAN(""));
+    REQUIRE(tls_link_flush(rig_turn(from)) == IO_OK);
+    REQUIRE(tls_link_read(rig_turn(to), &got, 99) == IO_OK);
+    CU_ASSERT(span_equal(buffer_span(&got), span_make(&number, sizeof number)));
+    buffer_free(&got);
+}
+
+TEST(test_links_that_share_a_berth_keep_their_own_state) {
+    enum { COUNT = BERTH_COUNT + 40 };
+    scene made;
+    connect_with(&made, "1.3");
+    rig_pair *pairs = memory_zeroed(COUNT, sizeof *pairs);
+    /* All begin before any ends, so that some take turns in mid-handshake. */
+    for (size_t i = 0; i < COUNT; i++) {
+        rig_pair_open(&pairs[i], made.node, made.client, "a.test");
+        REQUIRE(tls_link_handshake(rig_turn(&pairs[i].client)) == IO_WAIT);
+        REQUIRE(tls_link_handshake(rig_turn(&pairs[i].server)) == IO_WAIT);
+    }
+    CU_ASSERT_PTR_NOT_NULL(pairs[0].server.link->tenant.image);
+    for (size_t i = 0; i < COUNT; i++)
+        REQUIRE(rig_pair_shake(&pairs[i]));
+
+    random_sequence dice = {2};
+    for (size_t turn = 0; turn < 2000; turn++) {
+        rig_pair *pair = &pairs[random_below(&dice, COUNT)];
+        if (random_chance(&dice, 0.02)) {
+            rig_pair_close(pair);
+            rig_pair_open(pair, made.node, made.client, "a.test");
+            REQUIRE(rig_pair_shake(pair));
+        }
+        exchange_number(&pair->client, &pair->server, turn);
+        exchange_number(&pair->server, &pair->client, turn);
+    }
+    for (size_t i = 0; i < COUNT; i++)
+        rig_pair_close(&pairs[i]);
+    free(pairs);
+    finish(&made);
 }
