@@ -100,6 +100,12 @@ admission_verdict admission_judge(const admission_request *asked, const http_hea
     return is_invited ? ADMITTED : judge_guess(asked, fields, options);
 }
 
+bool admission_is_particular(admission_verdict refusal, unsigned status) {
+    bool answers_a_condition = status == 206 || status == 304 || status == 412 || status == 416;
+    return refusal == REFUSED_METHOD || refusal == REFUSED_REQUEST_NO_STORE ||
+           refusal == REFUSED_PURGED || (refusal == REFUSED_STATUS && answers_a_condition);
+}
+
 bool admission_keeps_field(const http_field *field, const http_fields *response,
                            const directives *given) {
     switch (field->id) {

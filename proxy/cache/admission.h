@@ -21,6 +21,7 @@
     X(REFUSED_ORIGIN_FAILED, "origin-failed")                                                      \
     X(REFUSED_TOO_LARGE, "too-large")                                                              \
     X(REFUSED_BUSY, "busy")                                                                        \
+    X(REFUSED_LATELY_UNCACHEABLE, "lately-uncacheable")                                            \
     X(REFUSED_PURGED, "purged")
 
 #define ADMISSION_ENUMERATOR(id, name) id,
@@ -41,6 +42,9 @@ typedef struct admission_request {
 /* `given` are the directives of `response`. */
 admission_verdict admission_judge(const admission_request *asked, const http_head *response,
                                   const directives *given, const cache_route_options *options);
+
+/* Whether a refusal concerns this one request, and so tells nothing of what the next will get. */
+bool admission_is_particular(admission_verdict refusal, unsigned status);
 
 /* Whether the origin lets a response be shared although credentials were involved (§3.5). */
 bool admission_allows_credentials(const directives *given);

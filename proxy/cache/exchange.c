@@ -175,8 +175,11 @@ static bool relay(exchange *self) {
     if (reply_head(self->origin, &self->head) != PULL_READY)
         return false;
     if (!reply_head_is_interim(self->head)) {
-        invalidation_apply(self->local->shared, self->wanted.asked, self->wanted.options,
-                           self->head);
+        if (self->skips_fill)
+            miss_judge_relayed(self);
+        else
+            invalidation_apply(self->local->shared, self->wanted.asked, self->wanted.options,
+                               self->head);
         self->step = STEP_ANSWERED;
     }
     return true;

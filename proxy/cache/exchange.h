@@ -38,6 +38,7 @@ typedef struct exchange {
     hint_key key;
     span vary; /* learnt from a flight that brought another variant */
     unsigned boardings;
+    bool skips_fill; /* see miss_judge_relayed */
     flight *followed;
     flight_follower follower;
     timer patience;

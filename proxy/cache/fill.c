@@ -214,16 +214,9 @@ static void share(fill *fetch, unsigned origin_status, const store_alternate *re
         flight_share(fetch->shared, origin_status, response);
 }
 
-/* These answer the request's conditions or range, and tell little of the resource. */
-static bool is_partial_answer(unsigned status) {
-    return status == 206 || status == 304 || status == 412 || status == 416;
-}
-
 /* Releases the followers of a response that is not stored, and spares later ones the wait. */
 static void decline(fill *fetch, admission_verdict refusal, unsigned status) {
-    bool is_particular = refusal == REFUSED_METHOD || refusal == REFUSED_REQUEST_NO_STORE ||
-                         refusal == REFUSED_PURGED ||
-                         (refusal == REFUSED_STATUS && is_partial_answer(status));
+    bool is_particular = admission_is_particular(refusal, status);
     if (!is_particular && status < 500)
         mark_unshared(fetch);
     end_flight(fetch, is_particular ? FLIGHT_ABANDONED : FLIGHT_DECLINED, status);

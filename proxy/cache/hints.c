@@ -11,23 +11,25 @@ static size_t unshared_place(hint_key key, bool has_credentials) {
 }
 
 static bool is_mark_of(uint64_t mark, hint_key key) {
-    return mark >> 32 == key.hash >> 32;
+    return mark >> 40 == key.hash >> 40;
 }
 
-static uint64_t mark_make(hint_key key, uint64_t now_ms) {
-    return (key.hash & ~(uint64_t)UINT32_MAX) | (uint32_t)((now_ms + HINT_UNSHARED_MS) / 1000);
+static unsigned streak_of(uint64_t mark, hint_key key, uint64_t now_ms) {
+    return is_mark_of(mark, key) && now_ms / 1000 < (uint32_t)mark ? (uint8_t)(mark >> 32) : 0;
 }
 
-bool hints_is_unshared(const hints *table, hint_key key, bool has_credentials, uint64_t now_ms) {
-    uint64_t mark = table->unshared[unshared_place(key, has_credentials)];
-    return is_mark_of(mark, key) && now_ms / 1000 < (uint32_t)mark;
+unsigned hints_unshared_streak(const hints *table, hint_key key, bool has_credentials,
+                               uint64_t now_ms) {
+    return streak_of(table->unshared[unshared_place(key, has_credentials)], key, now_ms);
 }
 
 /* These two write only what differs: the workers share the cache line. */
 void hints_mark_unshared(hints *table, hint_key key, bool has_credentials, uint64_t now_ms) {
     _Atomic uint64_t *place = &table->unshared[unshared_place(key, has_credentials)];
-    uint64_t mark = mark_make(key, now_ms);
-    if (*place != mark)
+    uint64_t old = *place, streak = streak_of(old, key, now_ms) + 1;
+    uint64_t mark = key.hash >> 40 << 40 | MIN(streak, HINT_STREAK_MOST) << 32 |
+                    (uint32_t)((now_ms + HINT_UNSHARED_MS) / 1000);
+    if (mark != old)
         *place = mark;
 }
 

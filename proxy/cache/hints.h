@@ -8,10 +8,11 @@
 
 #define HINT_PLACES 32768
 #define HINT_UNSHARED_MS 120000
+#define HINT_STREAK_MOST 255
 
 typedef struct hints {
     uint64_t seed;
-    _Atomic uint64_t unshared[HINT_PLACES]; /* 32 bits of the key, then a time in seconds */
+    _Atomic uint64_t unshared[HINT_PLACES]; /* bits: 24 of the key, 8 of streak, 32 of expiry */
     _Atomic uint32_t changes[HINT_PLACES];
 } hints;
 
@@ -21,10 +22,11 @@ typedef struct hint_key {
 
 hint_key hints_key(const hints *table, span name);
 
-/* Whether the name lately gave a response that nobody else could use, so that waiting for another
- * client's fetch would be in vain. Requests with credentials are marked apart from those without.
- */
-bool hints_is_unshared(const hints *table, hint_key key, bool has_credentials, uint64_t now_ms);
+/* How many responses in a row, up to HINT_STREAK_MOST, the name has lately given that nobody else
+ * could use. After one, waiting for another client's fetch is likely in vain. Requests with
+ * credentials are counted apart from those without. */
+unsigned hints_unshared_streak(const hints *table, hint_key key, bool has_credentials,
+                               uint64_t now_ms);
 void hints_mark_unshared(hints *table, hint_key key, bool has_credentials, uint64_t now_ms);
 void hints_mark_shared(hints *table, hint_key key, bool has_credentials);
 

@@ -252,11 +252,8 @@ bool miss_follow(exchange *self) {
 /* ---- Choosing between them ---- */
 
 static bool may_board(const exchange *self) {
-    const question *wanted = &self->wanted;
-    return self->boardings < BOARDINGS_MOST && wanted->options->share_wait_ms > 0 &&
-           !wanted->expects_a_stream && !self->distrusts_store &&
-           !hints_is_unshared(self->local->shared->notes, self->key, wanted->traits.has_credentials,
-                              loop_now_ms(self->local->events));
+    return self->boardings < BOARDINGS_MOST && self->wanted.options->share_wait_ms > 0 &&
+           !self->wanted.expects_a_stream && !self->distrusts_store;
 }
 
 /* A fetch that began before the request did cannot satisfy these (RFC 9111 §5.2.1.4). */
@@ -264,14 +261,9 @@ static bool demands_own_fetch(const question *wanted) {
     return wanted->options->obey_client && (wanted->given.no_cache || wanted->given.max_age_s == 0);
 }
 
-void miss_begin(exchange *self) {
+static void follow_or_lead(exchange *self) {
     const cache *objects = self->local->shared;
     const question *wanted = &self->wanted;
-    self->key = hints_key(objects->notes, wanted->name);
-    if (!may_board(self)) {
-        lead(self, NULL);
-        return;
-    }
     self->boardings++;
     fetch_basis basis = fill_basis(objects, self->key);
     bool may_lead = wanted->traits.is_get && !wanted->traits.no_store, is_new;
@@ -292,4 +284,35 @@ void miss_begin(exchange *self) {
     } else {
         follow(self, shared);
     }
+}
+
+void miss_begin(exchange *self) {
+    const hints *notes = self->local->shared->notes;
+    self->key = hints_key(notes, self->wanted.name);
+    unsigned streak = hints_unshared_streak(notes, self->key, self->wanted.traits.has_credentials,
+                                            loop_now_ms(self->local->events));
+    if (streak == HINT_STREAK_MOST && !self->chosen.alternate) {
+        self->skips_fill = true;
+        exchange_relay(self);
+    } else if (streak == 0 && may_board(self)) {
+        follow_or_lead(self);
+    } else {
+        lead(self, NULL);
+    }
+}
+
+void miss_judge_relayed(exchange *self) {
+    const question *wanted = &self->wanted;
+    const http_head *head = self->head;
+    hints *notes = self->local->shared->notes;
+    directives given = directives_of_response(&head->fields);
+    admission_verdict verdict =
+        self->origin->is_local ? REFUSED_ORIGIN_FAILED
+                               : admission_judge(&wanted->traits, head, &given, wanted->options);
+    if (verdict == ADMITTED)
+        hints_mark_shared(notes, self->key, wanted->traits.has_credentials);
+    else if (head->status < 500 && !admission_is_particular(verdict, head->status))
+        hints_mark_unshared(notes, self->key, wanted->traits.has_credentials,
+                            loop_now_ms(self->local->events));
+    self->done.refusal = verdict == ADMITTED ? REFUSED_LATELY_UNCACHEABLE : verdict;
 }

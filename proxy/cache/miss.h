@@ -8,6 +8,10 @@
 void miss_begin(exchange *self);
 bool miss_follow(exchange *self);
 
+/* A URL that has long been uncacheable is relayed, to spare it the cost of a fill. This judges the
+ * final head of such a reply, so that the next request is stored if that has changed. */
+void miss_judge_relayed(exchange *self);
+
 /* Lets go of any flight or fill. */
 void miss_leave(exchange *self);
 

@@ -69,6 +69,16 @@ def test_refusal_names_its_reason(proxy, pages, reason, headers):
     assert proxy.metric("tlsfarm_cache_refusals_total", reason=reason) == before + 2
 
 
+def test_url_that_was_long_uncacheable_is_stored_again_once_it_changes(proxy, pages):
+    pages.serve("/reformed", headers={"Cache-Control": "no-store"})
+    client = proxy.connect()
+    assert {outcome(client.get("/reformed")) for _ in range(260)} == {
+        "fwd=uri-miss; detail=no-store"}
+    pages.serve("/reformed")
+    assert [outcome(client.get("/reformed")) for _ in "123"] == [
+        "fwd=uri-miss; detail=lately-uncacheable", "fwd=uri-miss; stored", "hit"]
+
+
 def test_cdn_cache_control_lets_the_proxy_keep_what_browsers_may_not(proxy, pages):
     pages.serve("/cdn", headers={"Cache-Control": "no-store", "CDN-Cache-Control": "max-age=600"})
     proxy.get("/cdn")
