@@ -85,7 +85,8 @@ def test_requests_go_to_the_origin_with_the_fewest(lab):
     done = threading.Event()
 
     def answer(name):
-        return lambda request: request.reply(name if request.path == "/" else str(done.wait(PATIENCE)))
+        return lambda request: request.reply(
+            name if request.path == "/" else str(done.wait(PATIENCE)))
     origins = {name: lab.origin(answer(name)) for name in "ab"}
     proxy = lab.proxy(list(origins.values()))
     assert sorted(proxy.get().text for _ in range(6)) == list("aaabbb")

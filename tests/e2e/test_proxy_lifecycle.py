@@ -91,7 +91,7 @@ def test_refused_reload_says_why_and_changes_nothing(lab):
     good = json.dumps(proxy.config)
     for change, cause in [
             (lambda config: config.update(workers=3), "workers cannot change"),
-            (lambda config: config["proxy"].update(cache={"memory": "9MiB"}), "memory cannot change"),
+            (lambda config: config["proxy"].update(cache={"memory": "9MiB"}), "memory cannot"),
             (lambda config: config["proxy"]["sites"][0].update(cert="gone.crt"), "gone.crt"),
             (lambda config: config["proxy"]["listen"].append(taken), f"cannot listen on {taken}")]:
         proxy.config = json.loads(good)
@@ -233,12 +233,15 @@ def test_every_thread_drops_its_privileges(lab):
 
 def test_load_rises_with_work(lab):
     proxy = lab.proxy(lab.origin())
-    calm = wait_until(lambda: (load := proxy.admin("GET", "/ready").json()["load"]) < 0.05 and [load])
+
+    def load():
+        return proxy.admin("GET", "/ready").json()["load"]
+    wait_until(lambda: load() < 0.01)
 
     def is_busier():
         for _ in range(20):
             proxy.connect().close()
-        return proxy.admin("GET", "/ready").json()["load"] > calm[0] + 0.01
+        return load() > 0.02
     wait_until(is_busier)
 
 

@@ -38,15 +38,16 @@ def proxy(shared_lab, web):
     ("/", "web /"), ("/api", "web /api"), ("/api/a?b=/../", "api /api/a?b=/../"),
     ("/api/v2/a", "other /api/v2/a"), ("/%61pi/a", "api /%61pi/a"),
     ("/a/../api/b?c", "api /api/b?c"), ("/api/../b", "web /b"), ("/api/%2e%2E/b", "web /b"),
-    ("/./api/", "api /api/"), ("/../../api/.", "api /api/"), ("/api/a%2Fb;c//d", "api /api/a%2Fb;c//d"),
+    ("/./api/", "api /api/"), ("/../../api/.", "api /api/"),
+    ("/api/a%2Fb;c//d", "api /api/a%2Fb;c//d"),
     ("/100%", "web /100%"), ("/a%2eb/.c", "web /a%2eb/.c")])
 def test_longest_prefix_of_the_real_path_wins(proxy, target, answer):
     assert proxy.get(target).text == answer
 
 
 @pytest.mark.parametrize("target", [
-    "/api%2Fa", "//api/a", "/a/..%2Fapi/b", "/api/..%2fb", "/api/..;/b", "/api;x/b", "/a\\..\\api/b",
-    "/api/..%5cb", "/api//v2/a"])
+    "/api%2Fa", "//api/a", "/a/..%2Fapi/b", "/api/..%2fb", "/api/..;/b", "/api;x/b",
+    "/a\\..\\api/b", "/api/..%5cb", "/api//v2/a"])
 def test_path_that_origins_would_route_differently_is_refused(proxy, target):
     assert proxy.get(target).status == 400
 
@@ -122,7 +123,8 @@ def test_only_listed_sources_send_proxy_headers_and_they_must(relayed, web):
     assert relayed.metric("tlsfarm_proxy_protocol_errors_total") == 1
 
     def stranger(preamble):
-        dialled = socket.create_connection(("127.0.0.1", relayed.plain_port), PATIENCE, ("127.0.0.2", 0))
+        dialled = socket.create_connection(
+            ("127.0.0.1", relayed.plain_port), PATIENCE, ("127.0.0.2", 0))
         with Connection(dialled, preamble=preamble) as connection:
             return connection.get().status
     assert stranger(b"PROXY TCP4 192.0.2.7 192.0.2.1 1 2\r\n") == 400

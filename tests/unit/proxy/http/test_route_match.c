@@ -1,0 +1,50 @@
+#include "base/random.h"
+#include "base/url.h"
+#include "proxy/http/route_match.h"
+#include "tests/unit/unit.h"
+
+/* An origin that reads as much into a path as any does. */
+static span lenient_reading(arena *pool, span path) {
+    REQUIRE(url_decode(pool, path, &path));
+    buffer read = {0};
+    char *text = (char *)arena_copy(pool, path).data;
+    for (char *rest, *segment = strtok_r(text, "/\\", &rest); segment;
+         segment = strtok_r(NULL, "/\\", &rest))
+        if (*segment != ';')
+            buffer_printf(&read, "/%.*s", (int)strcspn(segment, ";"), segment);
+    span result = url_remove_dot_segments(pool, arena_copy(pool, buffer_span(&read)));
+    buffer_free(&read);
+    return result;
+}
+
+TEST(test_no_spelling_slips_past_a_route_for_a_strict_or_a_lenient_origin) {
+    static const char *const pieces[] = {"/",   "/",  "/admin/", "/%61dmin", "/..", "/%2e%2E", "/.",
+                                         "%2F", "\\", "%5c",     ";x",       "a",   ".."};
+    route guarded = {.path = "/admin/"};
+    site owner = {.routes = {&guarded, 1}};
+    random_sequence seed = {11};
+    size_t outcomes[3] = {0};
+    for (int round = 0; round < 5000; round++) {
+        arena pool = {0};
+        span target = SPAN("/");
+        target.size = (size_t)round % 2;
+        for (uint64_t count = 1 + random_below(&seed, 6); count > 0; count--)
+            target = arena_join(
+                &pool, target, SPAN(""),
+                span_of(pieces[random_below(&seed, target.size ? COUNT_OF(pieces) : 7)]));
+        target = arena_join(&pool, target, SPAN(""), SPAN("/end"));
+
+        const route *found = route_match(&owner, &pool, &target);
+        outcomes[!found ? 0 : found == &guarded ? 1 : 2]++;
+        if (found) {
+            span strict = url_remove_dot_segments(&pool, target);
+            CU_ASSERT_EQUAL(span_starts_with(lenient_reading(&pool, target), SPAN("/admin/")),
+                            found == &guarded);
+            CU_ASSERT_EQUAL(span_starts_with(strict, SPAN("/admin/")) ||
+                                span_starts_with(strict, SPAN("/%61dmin/")),
+                            found == &guarded);
+        }
+        arena_free(&pool);
+    }
+    CU_ASSERT(outcomes[0] > 100 && outcomes[1] > 100 && outcomes[2] > 100);
+}

@@ -1,0 +1,47 @@
+#include "proxy/origin/pool.h"
+#include "tests/unit/unit.h"
+
+static const pool_options options = {.max_failures = 2, .failure_pause_ms = 100};
+
+static origin *origin_at(const char *host) {
+    origin_url url = {.text = host};
+    fault why;
+    REQUIRE(endpoint_parse(&url.at, span_of(host), 80, &why));
+    return origin_create(&url, &options, NULL, "site", 1);
+}
+
+static const origin_server *chosen(const origin_pool *pool, const pool_history *history,
+                                   uint64_t turn, uint64_t now_ms) {
+    origin_server *server;
+    return pool_choose(pool, history, turn, now_ms, &server) == POOL_CHOSEN ? server : NULL;
+}
+
+TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
+    origin *origins[] = {origin_at("192.0.2.1"), origin_at("192.0.2.2")};
+    origin_server *a = origins[0]->servers, *b = origins[1]->servers;
+    const origin_pool pool = {origins, 2};
+    const pool_history fresh = {0}, tried_a = {{a}, 1};
+    CU_ASSERT(chosen(&pool, &fresh, 0, 0) == a && chosen(&pool, &fresh, 1, 0) == b);
+
+    a->active = 5;
+    origin_server_note_failure(b, &options, 0);
+    CU_ASSERT(chosen(&pool, &fresh, 0, 0) == b);
+    origin_server_note_failure(b, &options, 0);
+    CU_ASSERT(chosen(&pool, &fresh, 0, 99) == a && chosen(&pool, &fresh, 0, 100) == b);
+    CU_ASSERT(chosen(&pool, &tried_a, 0, 99) == b);
+
+    b->fails_checks = true;
+    CU_ASSERT_PTR_NULL(chosen(&pool, &tried_a, 0, 100));
+    origin_destroy(origins[0]);
+    origin_destroy(origins[1]);
+}
+
+TEST(test_pool_tells_a_pending_name_from_a_failed_one) {
+    origin *named = origin_at("app.test");
+    const origin_pool pool = {&named, 1};
+    origin_server *server;
+    CU_ASSERT_EQUAL(pool_choose(&pool, &(pool_history){0}, 0, 0, &server), POOL_LOOKING_UP);
+    named->was_looked_up = true;
+    CU_ASSERT_EQUAL(pool_choose(&pool, &(pool_history){0}, 0, 0, &server), POOL_UNRESOLVED);
+    origin_destroy(named);
+}
