@@ -95,9 +95,14 @@ static bool is_own_listener(const balancer_options *options, const endpoint *bac
     address at;
     if (!address_from_host(&at, span_of(backend->host), backend->port))
         return false;
-    for (size_t i = 0; i < options->listen.count; i++)
-        if (address_equal(&at, &options->listen.items[i]))
+    bool is_loopback = strcmp(backend->host, "::1") == 0 || strncmp(backend->host, "127.", 4) == 0;
+    for (size_t i = 0; i < options->listen.count; i++) {
+        const address *own = &options->listen.items[i];
+        bool shares_port =
+            own->any.sa_family == at.any.sa_family && address_port(own) == backend->port;
+        if (address_equal(&at, own) || (shares_port && is_loopback && address_is_wildcard(own)))
             return true;
+    }
     return false;
 }
 

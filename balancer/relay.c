@@ -83,13 +83,19 @@ static void backend_drop(relay *pair) {
     pair->target = NULL;
 }
 
+/* A stream that was cut short must not look whole. One that is whole may still be on its way to a
+ * slow reader, which the kernel finishes after a plain close. */
+static void reset_unless_whole(const watch *side, const flow *to, relay_ending ending) {
+    if (to->status != FLOW_ENDED || ending == ENDED_CLIENT_RESET || ending == ENDED_BACKEND_RESET)
+        socket_reset_on_close(side->fd);
+}
+
 static void relay_end(relay *pair, relay_ending ending) {
     relay_set *relays = pair->relays;
     metric_add_at(&endings, ending, 1);
-    /* A stream that was cut short must not look whole to either side. */
-    if (pair->is_connected && ending != ENDED_FINISHED) {
-        socket_reset_on_close(pair->client.fd);
-        socket_reset_on_close(pair->backend.fd);
+    if (pair->is_connected) {
+        reset_unless_whole(&pair->client, &pair->flows[TO_CLIENT], ending);
+        reset_unless_whole(&pair->backend, &pair->flows[TO_BACKEND], ending);
     }
     watch_close(&pair->client);
     backend_drop(pair);

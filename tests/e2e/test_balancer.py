@@ -127,7 +127,7 @@ def test_connect_that_hangs_is_retried_elsewhere(lab):
     row = health.row(address="%s:%d" % full.getsockname(), weight=200)
     balancer = start_balancer(lab, [working, row], connect_timeout="100ms")
     assert {served_by(balancer) for _ in range(5)} == {working.address}
-    assert "timed out" in balancer.log
+    balancer.wait_for_log("timed out")
 
 
 def test_health_check_that_hangs_puts_the_backend_down(lab):
@@ -136,7 +136,7 @@ def test_health_check_that_hangs_puts_the_backend_down(lab):
     balancer = start_balancer(lab, [hung], check_timeout="50ms")
     wait_for_state(balancer, hung, "down")
     release.set()
-    assert "within 50ms" in balancer.log
+    balancer.wait_for_log("within 50ms")
 
 
 def test_with_no_health_url_the_check_is_a_connect(lab):

@@ -105,13 +105,27 @@ def test_client_s_reset_frees_the_connection(lab, half_closes_first):
     assert balancer.metric("tlsfarm_balancer_closes_total", reason="client_reset") == 1
 
 
-def test_slow_client_gets_the_whole_reply_though_it_writes_to_a_backend_that_has_closed(lab):
-    reply = bytes(24 << 10)
-    balancer = relay_to(lab, lambda connection: connection.sendall(reply))
-    connection = lab.closing(socket.socket())
+def dial_with_small_window(balancer):
+    connection = balancer.lab.closing(socket.socket())
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2048)
     connection.settimeout(PATIENCE)
     connection.connect(("127.0.0.1", balancer.port))
+    return connection
+
+
+def test_slow_client_gets_a_finished_reply_even_after_the_timeout(lab):
+    reply = bytes(24 << 10)
+    balancer = relay_to(lab, lambda connection: connection.sendall(reply),
+                        half_closed_timeout="50ms")
+    connection = dial_with_small_window(balancer)
+    wait_until(lambda: balancer.metric("tlsfarm_balancer_closes_total", reason="idle"))
+    assert read_all(connection) == reply
+
+
+def test_slow_client_gets_the_whole_reply_though_it_writes_to_a_backend_that_has_closed(lab):
+    reply = bytes(24 << 10)
+    balancer = relay_to(lab, lambda connection: connection.sendall(reply))
+    connection = dial_with_small_window(balancer)
     wait_until(lambda: balancer.metric("tlsfarm_balancer_bytes_total") == len(reply))
     connection.sendall(b"!")
     wait_until(lambda: balancer.metric("tlsfarm_balancer_bytes_total") > len(reply))

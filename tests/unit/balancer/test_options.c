@@ -5,7 +5,8 @@
 
 static config *load(const char *backends, balancer_options *options) {
     char text[512];
-    snprintf(text, sizeof text, "balancer:\n  listen: 127.0.0.1:443\n  backends: %s\n", backends);
+    snprintf(text, sizeof text,
+             "balancer:\n  listen: [127.0.0.1:443, 0.0.0.0:80]\n  backends: %s\n", backends);
     config *file = config_from_text("farm.yaml", span_of(text));
     balancer_options_load(file, options);
     return file;
@@ -36,6 +37,7 @@ TEST(test_bad_backends_are_refused_at_their_line_with_the_cause) {
         {"[]", "backends"},
         {"['a.test:1', 'A.test:1']", "listed twice"},
         {"127.0.0.1:443", "own address"},
+        {"127.0.0.9:80", "own address"},
         {"unix:/run/a", "unix socket"},
         {"{address: 'a.test:1', weight: 0}", "weight"},
         {"{address: 'a.test:1', health: 'https://a.test/'}", "not an http:// URL"},
