@@ -150,6 +150,9 @@ static void add_fault(config *file, text_place place, const char *format, va_lis
     for (size_t i = line.start; i < line.end; i++)
         if ((uint8_t)line.block[i] < ' ')
             line.block[i] = ' ';
+    span source = text_line(file->text, place.line);
+    if (source.size > 0 && memmem(source.data, source.size, "\xc2\xa0", 2))
+        buffer_append(&line, SPAN(" (the line holds a no-break space; retype it as a space)"));
     buffer_append(&line, SPAN("\n"));
 
     /* Several roles read the shared sections, and aliases repeat a value: say each thing once. */

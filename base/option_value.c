@@ -72,13 +72,17 @@ static bool check_bounds(const option *row, span text, double value, fault *why)
     return true;
 }
 
+/* Tools that write JSON may add ".0". */
+static bool parse_number(span text, uint64_t *field, fault *why) {
+    span digits = span_ends_with(text, SPAN(".0")) ? span_first(text, text.size - 2) : text;
+    return span_to_u64(digits, field) ||
+           fault_set(why, "'%.*s' is not a whole number; write digits only", SPAN_ARG(text));
+}
+
 static bool parse_quantity(const option *row, span text, uint64_t *field, fault *why) {
-    bool ok =
-        row->type == OPTION_SIZE ? units_parse_size(text, field, why)
-        : row->type == OPTION_DURATION
-            ? units_parse_duration(text, field, why)
-            : span_to_u64(text, field) ||
-                  fault_set(why, "'%.*s' is not a whole number; write digits only", SPAN_ARG(text));
+    bool ok = row->type == OPTION_SIZE       ? units_parse_size(text, field, why)
+              : row->type == OPTION_DURATION ? units_parse_duration(text, field, why)
+                                             : parse_number(text, field, why);
     return ok && check_bounds(row, text, (double)*field, why);
 }
 

@@ -35,7 +35,7 @@ static text_place place_of_offset(span text, size_t offset) {
     return place;
 }
 
-static span line_at(span text, unsigned number) {
+span text_line(span text, unsigned number) {
     span line = {0};
     while (number-- > 0)
         line = span_cut(&text, '\n');
@@ -50,7 +50,7 @@ static bool report_syntax(builder *build) {
         return fault_set(build->why, "%s; save the file as UTF-8 text", problem);
     }
     *build->place = place_of_mark(parser->problem_mark);
-    span line = line_at(build->text, build->place->line);
+    span line = text_line(build->text, build->place->line);
     span indent = span_first(line, (size_t)(span_trim(line).data - line.data));
     if (span_has(indent, '\t'))
         return fault_set(build->why, "a tab indents this line; YAML indents with spaces only");

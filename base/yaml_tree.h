@@ -10,6 +10,8 @@ typedef struct text_place {
     unsigned line, column;
 } text_place;
 
+span text_line(span text, unsigned number);
+
 typedef enum tree_kind { TREE_EMPTY, TREE_SCALAR, TREE_LIST, TREE_MAPPING } tree_kind;
 
 /* An item of a list, or a pair of a mapping. */

@@ -257,9 +257,11 @@ static const client_protocol http1_protocol;
 
 static void http1_serve(client *from) {
     wire *link = &from->link;
-    const http1_exchange *waiting = from->session;
-    if (waiting && waiting->upload_waits && link->channel.socket.readable)
-        body_wake(waiting->base.asked->body);
+    http1_exchange *waiting = from->session;
+    if (waiting && waiting->upload_waits && link->channel.socket.readable) {
+        waiting->upload_waits = false;
+        body_wake(&waiting->upload);
+    }
 
     progress last = PROGRESS_MORE;
     io_status sent = IO_OK;

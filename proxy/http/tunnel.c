@@ -7,7 +7,7 @@
 typedef struct tunnel {
     exchange *current;
     body upload;
-    bool upload_ended, download_ended, is_shut;
+    bool upload_waits, upload_ended, download_ended, is_shut;
 } tunnel;
 
 static pull_status upload_peek(body *source, span *bytes) {
@@ -17,6 +17,7 @@ static pull_status upload_peek(body *source, span *bytes) {
     io_status status =
         buffer_size(wire_input(link)) > 0 ? IO_OK : wire_fill(link, WIRE_SLICE_BYTES);
     *bytes = buffer_span(wire_input(link));
+    self->upload_waits = status == IO_WAIT;
     if (status == IO_WAIT)
         return PULL_WAIT;
     if (status == IO_OK) {
@@ -85,8 +86,10 @@ static void tunnel_serve(client *from) {
     } else if (sent == IO_OK && pulled == PULL_READY) {
         task_defer(&from->work);
     }
-    if (link->channel.socket.readable && !self->upload_ended && buffer_size(wire_input(link)) == 0)
+    if (self->upload_waits && link->channel.socket.readable) {
+        self->upload_waits = false;
         body_wake(&self->upload);
+    }
     client_await(from, request_options(self->current->asked)->timeouts.tunnel_ms);
 }
 

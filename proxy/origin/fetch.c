@@ -232,11 +232,14 @@ static void fetch_continue_dialling(fetch *self) {
 static void fetch_upload(fetch *self) {
     if (self->phase == FETCH_TUNNEL && !self->asked->body)
         return; /* until the receiver has set up its side, and pulls */
+    bool was_sending = self->sending.state == UPLOAD_SENDING;
     if (upload_pump(&self->sending, self->asked, fetch_wire(self), &self->work) &&
         self->phase != FETCH_TUNNEL)
         fetch_renew_patience(self);
     if (self->sending.state == UPLOAD_BROKEN && self->phase == FETCH_AWAITING_HEAD)
         fetch_refuse(self, REFUSAL_BODY_BROKEN, NULL);
+    else if (self->sending.state == UPLOAD_REFUSED && was_sending)
+        body_wake(&self->reply.body);
     else if (self->sending.state == UPLOAD_BROKEN)
         fetch_cut(self, NULL);
 }
@@ -247,8 +250,8 @@ static void fetch_run(task *work) {
         fetch_continue_dialling(self);
     if (self->connection && self->phase != FETCH_DIALLING)
         fetch_upload(self);
-    if (self->connection && self->phase != FETCH_DIALLING &&
-        fetch_wire(self)->channel.socket.readable)
+    /* Waking a receiver that is not waiting would have it wake us in turn, for ever. */
+    if (self->connection && self->reader_waits && fetch_wire(self)->channel.socket.readable)
         body_wake(&self->reply.body);
 }
 

@@ -160,6 +160,20 @@ def test_origin_that_stops_reading_stops_the_client(lab):
     done.set()
 
 
+@pytest.mark.parametrize("tunnel", [True, False])
+def test_both_directions_blocked_cost_no_work(lab, tunnel):
+    def echo(request):
+        request.head(*((101, UPGRADE) if tunnel else ()))
+        for piece in iter(request.reader.read1, b""):
+            request.send(piece)
+        request.close()
+    proxy = lab.proxy(lab.origin(echo))
+    connection = proxy.connect_plain()
+    connection.ask("POST", "/", UPGRADE if tunnel else {"Content-Length": GIB})
+    assert send_until_stalled(connection.socket) < GIB / 16
+    wait_until(lambda: proxy.admin("GET", "/ready").json()["load"] < 0.2, "the worker to rest")
+
+
 def test_client_that_leaves_frees_its_origin_connection(lab):
     origin = lab.origin(lambda request: request.wait_for_close())
     connection = lab.proxy(origin, site={"cache": False}).connect()

@@ -96,6 +96,8 @@ TEST(test_each_fault_has_its_place_its_cause_and_a_mend) {
     check_fault("name: ${TLSFARM_UNSET}", "the environment variable TLSFARM_UNSET is not set");
     check_fault("name: n\nkinds: [*.a.test]", "needs quotes");
     check_fault("name: n\n---\nname: m", "f:3:1: a second document");
+    check_fault("name: n\ncount: \xc2\xa0 1", "no-break space");
+    check_fault("name: n\ncount: 10.0", "is too large");
     check_fault("count: 1", "the key 'name' is missing");
     check_fault("name: caf\xe9 x", "f:1:11: invalid");
     check_fault("name: \"a\\nb\"\n\"x\\ny\": 1", "unknown key 'x y'");
