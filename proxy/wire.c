@@ -17,9 +17,10 @@ void wire_close(wire *link) {
 }
 
 io_status wire_fill(wire *link, size_t most) {
+    size_t queued = buffer_size(&link->channel.out); /* TLS sends before it waits to read */
     io_status status = link->tls ? tls_link_read(link->tls, &link->plain_in, most)
                                  : channel_fill(&link->channel, most);
-    link->progressed |= status == IO_OK;
+    link->progressed |= status == IO_OK || buffer_size(&link->channel.out) < queued;
     if (status != IO_OK)
         wire_rest(link);
     return status;

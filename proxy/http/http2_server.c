@@ -275,9 +275,9 @@ static void http2_expire(client *from) {
     if (self->farewell == FAREWELL_ANNOUNCED ||
         (!self->was_busy && self->farewell == FAREWELL_NONE)) {
         server_say_farewell(self);
-    } else if (!self->was_busy ||
-               (wire_queued(&from->link) > 0 &&
-                now_ms - self->flushed_ms >= server_options(self)->timeouts.client_ms)) {
+    } else if (!self->was_busy || (wire_queued(&from->link) > 0 &&
+                                   now_ms - MAX(self->flushed_ms, self->session.data_sent_ms) >=
+                                       server_options(self)->timeouts.client_ms)) {
         client_end(from, ENDING_DROP);
     }
     LIST_EACH (link, &self->session.streams) {
