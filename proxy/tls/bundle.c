@@ -4,6 +4,7 @@
 #include "base/memory.h"
 #include "proxy/tls/pem.h"
 
+#include <openssl/decoder.h>
 #include <openssl/err.h>
 #include <openssl/pem.h>
 #include <openssl/pkcs12.h>
@@ -20,6 +21,7 @@ typedef struct cached_issuer {
 typedef struct reading {
     bundle *found;
     const bundle_request *request;
+    bundle_cache *cache;
     fault *why;
 } reading;
 
@@ -28,14 +30,15 @@ typedef enum outcome { TAKEN, NOT_THIS_KIND, REFUSED } outcome;
 /* Each tries to read DER as one kind of thing. */
 typedef outcome taker(reading *job, span der);
 
-void issuer_cache_free(issuer_cache *cache) {
-    for (hash_entry *entry = hash_map_next(&cache->by_encoding, NULL), *next; entry; entry = next) {
-        next = hash_map_next(&cache->by_encoding, entry);
+void bundle_cache_free(bundle_cache *cache) {
+    for (hash_entry *entry = hash_map_next(&cache->issuers, NULL), *next; entry; entry = next) {
+        next = hash_map_next(&cache->issuers, entry);
         cached_issuer *issuer = CONTAINER_OF(entry, cached_issuer, entry);
         X509_free(issuer->certificate);
         free(issuer);
     }
-    hash_map_free(&cache->by_encoding);
+    hash_map_free(&cache->issuers);
+    OSSL_DECODER_CTX_free(cache->key_decoder);
 }
 
 static void add_certificate(reading *job, X509 *certificate) {
@@ -49,8 +52,8 @@ static void add_key(reading *job, EVP_PKEY *key) {
 }
 
 static outcome take_certificate(reading *job, span der) {
-    issuer_cache *cache = job->request->issuers;
-    hash_entry *known = cache ? hash_map_find(&cache->by_encoding, der) : NULL;
+    bundle_cache *cache = job->cache;
+    hash_entry *known = hash_map_find(&cache->issuers, der);
     if (known) {
         add_certificate(job, CONTAINER_OF(known, cached_issuer, entry)->certificate);
         return TAKEN;
@@ -62,11 +65,11 @@ static outcome take_certificate(reading *job, span der) {
         return NOT_THIS_KIND;
     }
     add_certificate(job, certificate);
-    if (cache && (X509_get_extension_flags(certificate) & (EXFLAG_CA | EXFLAG_SI)) == EXFLAG_CA) {
+    if ((X509_get_extension_flags(certificate) & (EXFLAG_CA | EXFLAG_SI)) == EXFLAG_CA) {
         cached_issuer *issuer = memory_zeroed(1, sizeof *issuer + der.size);
         issuer->certificate = certificate;
         memcpy(issuer->encoding, der.data, der.size);
-        hash_map_insert(&cache->by_encoding, &issuer->entry, span_make(issuer->encoding, der.size));
+        hash_map_insert(&cache->issuers, &issuer->entry, span_make(issuer->encoding, der.size));
     } else {
         X509_free(certificate);
     }
@@ -92,11 +95,29 @@ static outcome take_pkcs7(reading *job, span der) {
     return holds_certificates ? TAKEN : NOT_THIS_KIND;
 }
 
+/* An EC key carries its public half, so one with a damaged secret would still match its
+ * certificate. RSA checks each signature that it makes, and proving its primes would take long. */
+static bool is_sound(EVP_PKEY *key) {
+    EVP_PKEY_CTX *check = memory_checked(EVP_PKEY_CTX_new_from_pkey(NULL, key, NULL));
+    int verdict =
+        EVP_PKEY_is_a(key, "EC") ? EVP_PKEY_pairwise_check(check) : EVP_PKEY_private_check(check);
+    EVP_PKEY_CTX_free(check);
+    return verdict == 1;
+}
+
 static outcome take_key(reading *job, span der) {
+    bundle_cache *cache = job->cache;
+    if (!cache->key_decoder)
+        cache->key_decoder = memory_checked(OSSL_DECODER_CTX_new_for_pkey(
+            &cache->decoded_key, "DER", NULL, NULL, EVP_PKEY_KEYPAIR, NULL, NULL));
     const uint8_t *at = (const uint8_t *)der.data;
-    EVP_PKEY *key = d2i_AutoPrivateKey(NULL, &at, (long)der.size);
-    if (!key)
+    cache->decoded_key = NULL;
+    OSSL_DECODER_from_data(cache->key_decoder, &at, &der.size);
+    EVP_PKEY *key = cache->decoded_key;
+    if (!key || !is_sound(key)) {
+        EVP_PKEY_free(key);
         return NOT_THIS_KIND;
+    }
     add_key(job, key);
     return TAKEN;
 }
@@ -288,11 +309,13 @@ static bool read_contents(reading *job, buffer *file) {
 bool bundle_read(bundle *found, const char *path, const bundle_request *request, fault *why) {
     *found = (bundle){.certificates = memory_checked(sk_X509_new_null()),
                       .crls = memory_checked(sk_X509_CRL_new_null())};
-    reading job = {found, request, why};
+    bundle_cache own = {0};
+    reading job = {found, request, request->cache ? request->cache : &own, why};
     buffer file = {0};
     bool done = file_read(path, FILE_LIMIT, &file, why) &&
                 (read_contents(&job, &file) || fault_prefix(why, "%s", path));
     buffer_free_secret(&file);
+    bundle_cache_free(&own);
     ERR_clear_error();
     return done;
 }

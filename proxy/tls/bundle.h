@@ -7,18 +7,19 @@
 
 #include <openssl/x509.h>
 
-/* Intermediates that many files repeat, so that each is decoded and held once. All zero is empty.
- */
-typedef struct issuer_cache {
-    hash_map by_encoding;
-} issuer_cache;
+/* What makes reading thousands of files cheap. All zero is empty; once used, it must not move. */
+typedef struct bundle_cache {
+    hash_map issuers;              /* by encoding: intermediates that many files repeat */
+    OSSL_DECODER_CTX *key_decoder; /* costs ten times more to make than to use */
+    EVP_PKEY *decoded_key;         /* where it puts its result */
+} bundle_cache;
 
-void issuer_cache_free(issuer_cache *cache);
+void bundle_cache_free(bundle_cache *cache);
 
 typedef struct bundle_request {
     bool wants_keys;        /* otherwise keys are passed over, encrypted or not */
     const char *passphrase; /* may be NULL */
-    issuer_cache *issuers;  /* may be NULL */
+    bundle_cache *cache;    /* may be NULL */
 } bundle_request;
 
 /* In the file's order. */

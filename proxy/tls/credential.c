@@ -112,14 +112,14 @@ static credential_result assemble(credential *loaded, const credential_files *fi
 }
 
 credential_result credential_load(credential *loaded, const credential_files *files,
-                                  issuer_cache *issuers, fault *why) {
+                                  bundle_cache *cache, fault *why) {
     *loaded = (credential){0};
     char *passphrase = files->passphrase ? file_read_secret(files->passphrase, why) : NULL;
     if (files->passphrase && !passphrase)
         return CREDENTIAL_BAD_PASSPHRASE;
 
-    bundle_request for_cert = {!files->key, passphrase, issuers};
-    bundle_request for_key = {true, passphrase, issuers};
+    bundle_request for_cert = {!files->key, passphrase, cache};
+    bundle_request for_key = {true, passphrase, cache};
     bundle certs = {0}, keys = {0};
     credential_result result;
     if (!bundle_read(&certs, files->cert, &for_cert, why))

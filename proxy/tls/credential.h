@@ -25,9 +25,9 @@ typedef enum credential_result {
     CREDENTIAL_BAD_PASSPHRASE,
 } credential_result;
 
-/* Blocks. The result says which file is at fault. `issuers` may be NULL. Free it either way. */
+/* Blocks. The result says which file is at fault. `cache` may be NULL. Free it either way. */
 credential_result credential_load(credential *loaded, const credential_files *files,
-                                  issuer_cache *issuers, fault *why);
+                                  bundle_cache *cache, fault *why);
 void credential_free(credential *loaded);
 
 /* Fails if OpenSSL's security level forbids a key or a signature. */

@@ -3,11 +3,20 @@
 #include "base/memory.h"
 
 #include <openssl/err.h>
+#include <pthread.h>
 #include <time.h>
 
+static EVP_MD *sha256; /* set once: looking it up costs more than a short digest */
+
+static void fetch_sha256(void) {
+    sha256 = memory_checked(EVP_MD_fetch(NULL, "SHA256", NULL));
+}
+
 tls_digest tls_digest_of(span bytes) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, fetch_sha256);
     tls_digest digest;
-    ASSERT(EVP_Digest(bytes.data, bytes.size, digest.bytes, NULL, EVP_sha256(), NULL));
+    ASSERT(EVP_Digest(bytes.data, bytes.size, digest.bytes, NULL, sha256, NULL));
     return digest;
 }
 

@@ -44,7 +44,7 @@ struct tls_sites {
 typedef struct building {
     tls_sites *set;
     config *file;
-    issuer_cache issuers;
+    bundle_cache cache;
     bool failed;
 } building;
 
@@ -117,7 +117,7 @@ static const void *load_certificate(building *job, served_certificate *served,
                                     const tls_site_options *options, size_t index, fault *why) {
     const char *const *cert = &options->certs.items[index];
     credential_files files = {*cert, item_or_null(&options->keys, index), options->passphrase_file};
-    switch (credential_load(&served->credential, &files, &job->issuers, why)) {
+    switch (credential_load(&served->credential, &files, &job->cache, why)) {
     case CREDENTIAL_LOADED:
         break;
     case CREDENTIAL_BAD_CERT:
@@ -269,7 +269,7 @@ tls_sites *tls_sites_build(config *file, const tls_options *options,
     building job = {set, file, .failed = !context_configure(set->context, file, options)};
     for (size_t i = 0; i < count; i++)
         add_site(&job, i, &plans[i]);
-    issuer_cache_free(&job.issuers);
+    bundle_cache_free(&job.cache);
     if (!job.failed)
         return set;
     tls_sites_free(set);

@@ -19,6 +19,7 @@ from harness.waiting import wait_until
 
 VERSIONS = ["1.2", "1.3"]
 MODES = ["cache", "tickets"]
+PADDING = x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999.1"), bytes(4096))
 each_version = pytest.mark.parametrize("version", VERSIONS)
 each_mode = pytest.mark.parametrize("mode", MODES)
 
@@ -179,9 +180,8 @@ def test_open_session_does_not_spare_a_client_its_certificate(farm, version):
 
 @each_version
 def test_large_client_certificate_is_the_same_after_resuming_elsewhere(farm, version):
-    padding = x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999.1"), os.urandom(4096))
     issuer = Authority(farm.lab.folder, "issuing", parent=farm.authority_a)
-    alice = issuer.issue("alice", extensions=[padding])
+    alice = issuer.issue("alice", extensions=[PADDING])
     context = farm.lab.tls(version, identity=alice)
     last = visit(farm.proxies[0], context, host="a.test")
     for proxy in farm.proxies[::-1]:
@@ -268,6 +268,18 @@ def test_silent_repository_delays_a_handshake_but_never_fails_it(lab):
         for context in map(lab.tls, VERSIONS):
             assert visit(farm.proxies[0], context, visit(farm.proxies[0], context)).resumed
     assert farm.proxies[0].metric("tlsfarm_tls_sessions_stored_total", result="unconfirmed") > 0
+
+
+@each_version
+def test_proxy_with_little_memory_fetches_sessions_from_the_repository(lab, version):
+    repository = lab.repository(farm=lab.farm())
+    proxy = lab.proxy(lab.origin(tell_identity), site={"client_ca": lab.ca.cert},
+                      farm=lab.farm(memory="64KiB"))
+    lab.wait_for_members(repository, proxy)
+    context = lab.tls(version, identity=lab.ca.issue("alice", extensions=[PADDING]))
+    visits = [visit(proxy, context) for _ in range(20)]
+    assert all(visit(proxy, context, offered).resumed for offered in visits)
+    assert proxy.metric("tlsfarm_tls_lookup_wait_seconds_count") > 0
 
 
 def test_session_that_the_farm_lacks_costs_one_look_up_and_a_full_handshake(lab):

@@ -100,7 +100,7 @@ def test_gnutls_accepts_the_staple(sites):
 def test_expired_staple_is_left_out(sites):
     said = s_client(sites.proxy, "-status", host="stale.test")
     assert "no response sent" in said and "handle=" in said
-    assert "is not stapled" in sites.proxy.log
+    sites.proxy.wait_for_log("is not stapled")
 
 
 def test_staple_for_another_certificate_is_refused(lab):
