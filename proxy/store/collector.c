@@ -35,7 +35,7 @@ void collector_free(collector *sweeper) {
 uint64_t collector_largest_object(const collector *sweeper) {
     pool_shape shape = sweeper->space->arenas.shape;
     uint64_t usable = shape.arena_count - sweeper->policy.high_mark - STREAM_KINDS;
-    uint64_t by_room = usable * (shape.arena_size / FRAGMENT_SIZE) * 4 / 5;
+    uint64_t by_room = usable * (shape.arena_size / FRAGMENT_SIZE) * 9 / 10;
     uint64_t by_keys =
         (MIN(shape.arena_size, PAYLOAD_MOST) - METADATA_ALLOWANCE) / sizeof(store_key);
     return MIN(by_room, by_keys) * FRAGMENT_SIZE;

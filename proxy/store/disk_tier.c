@@ -24,7 +24,7 @@ disk_tier *disk_tier_open(store *owner, const store_options *options, device *co
                  units_format_size(options->size_bytes).text);
     }
     EACH_LANE(lane, disk) {
-        read_queue_start(&lane->reads, options->read_threads);
+        read_queue_start(&lane->reads, options->read_threads, options->disk_timeout_ms);
         write_queue_start(&lane->writes, &disk->set, lane->space, options);
         lane->largest_object = collector_largest_object(&lane->writes.sweeper);
     }

@@ -13,15 +13,17 @@
 #define SLOTS_PER_OBJECT 2 /* its vector and its body */
 #define SETS_MULTIPLE (64 * KIB / SET_SIZE)
 
-/* Four whole fragments with their headers; in a small pool, one. */
-#define ARENA_SIZE (4 * FRAGMENT_SIZE + 4 * KIB)
-#define SMALL_ARENA_SIZE (FRAGMENT_SIZE + 4 * KIB)
-#define SMALL_POOL_BELOW (64 * MIB)
+/* Large arenas pack better, but a pool needs a few dozen, since some are always spare. Each holds
+ * a number of whole fragments with their headers. */
+static uint64_t arena_size_for(uint64_t size_bytes) {
+    uint64_t fragments = size_bytes >= 32 * MIB ? 4 : size_bytes >= 16 * MIB ? 2 : 1;
+    return fragments * FRAGMENT_SIZE + 4 * KIB;
+}
 
 pool_shape pool_shape_for(uint64_t size_bytes, uint64_t average_object_bytes) {
     uint64_t sets = size_bytes / average_object_bytes * SLOTS_PER_OBJECT / SET_WAYS;
     pool_shape shape = {
-        .arena_size = size_bytes < SMALL_POOL_BELOW ? SMALL_ARENA_SIZE : ARENA_SIZE,
+        .arena_size = arena_size_for(size_bytes),
         .set_count = (sets / SETS_MULTIPLE + 1) * SETS_MULTIPLE,
     };
     uint64_t directory_bytes = SETS_OFFSET + shape.set_count * SET_SIZE;

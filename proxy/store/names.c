@@ -169,6 +169,10 @@ static bool is_intact(const entry *found) {
     return true;
 }
 
+static void lose_patience(timer *self) {
+    task_defer(CONTAINER_OF(self, store_lookup, patience)->waiter);
+}
+
 /* Joins the read of this name from the disk, starting it if need be. Unlocks. */
 static bool wait_for_disk(locked_name *at, store_lookup *lookup, task *waiter) {
     disk_tier *disk = at->owner->disk;
@@ -188,6 +192,10 @@ static bool wait_for_disk(locked_name *at, store_lookup *lookup, task *waiter) {
         list_push_back(&placeholder->waiters, &lookup->link);
     }
     name_unlock(at);
+    if (waits) {
+        timer_init(&lookup->patience, waiter->events, lose_patience);
+        timer_set(&lookup->patience, at->owner->disk_timeout_ms);
+    }
     return waits;
 }
 
@@ -198,6 +206,8 @@ static bool end_wait(store_lookup *lookup, bool only_if_answered) {
     if (ends)
         list_remove(&lookup->link);
     open_slice_unlock(lookup->slice);
+    if (ends)
+        timer_stop(&lookup->patience);
     return ends;
 }
 
@@ -238,7 +248,7 @@ static store_result find(store *objects, store_key key, span name, store_lookup 
 store_result store_find(store *objects, span name, store_lookup *lookup, task *waiter,
                         const store_entry **found) {
     bool was_read = lookup->slice != NULL;
-    if (was_read && !end_wait(lookup, true))
+    if (was_read && !end_wait(lookup, timer_is_set(&lookup->patience)))
         return STORE_WAIT;
 
     /* What was read is held until here, but the name is looked up afresh: it may have changed. */

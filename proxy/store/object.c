@@ -66,8 +66,8 @@ void object_reserve_fragments(store_object *object, size_t count) {
     ram_tier_charge(&object->owner->ram, frame_bytes(object));
 }
 
-/* Lists `object`, unless an equal one that `serves` is listed. Returns the one listed, held. */
-static store_object *list_or_find(store_object *object, bool (*serves)(const store_object *)) {
+/* Returns, held, an equal object that is listed and `serves`. If there is none, lists this one. */
+static store_object *find_or_list(store_object *object, bool (*serves)(const store_object *)) {
     if (object->count > 0)
         object->item.key = object->keys[object->count - 1];
 
@@ -79,12 +79,9 @@ static store_object *list_or_find(store_object *object, bool (*serves)(const sto
         open_slice_put(slice, &object->item);
     open_slice_unlock(slice);
 
-    if (use_other)
-        return other;
-    if (other)
+    if (other && !use_other)
         store_object_release(other);
-    store_object_hold(object);
-    return object;
+    return use_other ? other : NULL;
 }
 
 static bool is_resident(const store_object *object) {
@@ -96,7 +93,11 @@ static bool is_not_lost(const store_object *object) {
 }
 
 store_object *object_share(store_object *object) {
-    return list_or_find(object, is_resident);
+    store_object *equal = find_or_list(object, is_resident);
+    if (equal)
+        return equal;
+    store_object_hold(object);
+    return object;
 }
 
 store_object *object_from_keys(store *owner, const store_key *home, uint64_t size,
@@ -112,9 +113,11 @@ store_object *object_from_keys(store *owner, const store_key *home, uint64_t siz
     object->count = object->keyed = object->stored = object->dropped = object->missing = count;
     atomic_init(&object->resident, count == 0);
 
-    store_object *listed = list_or_find(object, is_not_lost);
+    store_object *equal = find_or_list(object, is_not_lost);
+    if (!equal)
+        return object;
     store_object_release(object);
-    return listed;
+    return equal;
 }
 
 uint64_t object_weight(store_object *object) {

@@ -24,7 +24,7 @@ static const option rows[] = {
              "it empties the store."},
     {"max_object", OPTION_SIZE, offsetof(store_options, max_object_bytes),
      .help = "The largest body that is kept; larger ones pass through. By default half of `memory` "
-             "or about three quarters of `size`, whichever is more, up to 14 GiB."},
+             "or about four fifths of `size`, whichever is more, up to 14 GiB."},
     {"average_object", OPTION_SIZE, offsetof(store_options, average_object_bytes),
      .fallback = "4KiB", .least = 256, .most = MIB,
      .help = "The directory has room for `size` divided by this many objects, and takes about 6 "
@@ -37,6 +37,10 @@ static const option rows[] = {
      .least = 10, .most = 3600000,
      .help = "A crash forgets at most the objects stored within about this time. Purges are "
              "synced at once."},
+    {"disk_timeout", OPTION_DURATION, offsetof(store_options, disk_timeout_ms), .fallback = "10s",
+     .least = 10, .most = 3600000,
+     .help = "A request that has waited this long for a disk goes to the origin instead. A disk "
+             "that finishes nothing for this long is bypassed until it does."},
     {"read_threads", OPTION_NUMBER, offsetof(store_options, read_threads), .fallback = "8",
      .least = 1, .most = 128, .help = "How many reads each disk may have in progress."},
 };

@@ -12,7 +12,7 @@ typedef struct store_options {
     uint64_t size_bytes;
     uint64_t max_object_bytes; /* 0: whatever the sizes above allow */
     uint64_t average_object_bytes;
-    uint64_t sync_interval_ms;
+    uint64_t sync_interval_ms, disk_timeout_ms;
     uint64_t read_threads;
     double traffic_weight;
 } store_options;

@@ -8,7 +8,6 @@
 #include <sched.h>
 
 #define UNFINISHED_MOST 16384
-#define HANG_US 10000000
 
 /* A job that the page cache serves takes less time than waking a thread does, so another thread is
  * woken only for this much waiting work, or when those awake have been busy for longer. */
@@ -62,11 +61,12 @@ static void *run_thread(void *argument) {
     return NULL;
 }
 
-void read_queue_start(read_queue *queue, size_t thread_count) {
+void read_queue_start(read_queue *queue, size_t thread_count, uint64_t timeout_ms) {
     *queue = (read_queue){
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .wanted = PTHREAD_COND_INITIALIZER,
         .awake = thread_count,
+        .timeout_us = timeout_ms * 1000,
         .threads = memory_zeroed(thread_count, sizeof *queue->threads),
         .thread_count = thread_count,
     };
@@ -88,7 +88,7 @@ void read_queue_stop(read_queue *queue) {
 }
 
 bool read_queue_hangs(read_queue *queue) {
-    return queue->unfinished > 0 && clock_monotonic_us() > queue->progress_us + HANG_US;
+    return queue->unfinished > 0 && clock_monotonic_us() > queue->progress_us + queue->timeout_us;
 }
 
 bool read_queue_is_usable(read_queue *queue) {

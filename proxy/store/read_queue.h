@@ -22,12 +22,13 @@ typedef struct read_queue {
 
     atomic_size_t unfinished;
     _Atomic uint64_t progress_us; /* when a job last ended, or came to an idle queue */
+    uint64_t timeout_us;
 
     pthread_t *threads;
     size_t thread_count;
 } read_queue;
 
-void read_queue_start(read_queue *queue, size_t thread_count);
+void read_queue_start(read_queue *queue, size_t thread_count, uint64_t timeout_ms);
 
 /* Runs the jobs that are left. */
 void read_queue_stop(read_queue *queue);

@@ -31,8 +31,11 @@ static void start_fetch(store_reader *reader, size_t index) {
 static pull_status take_from_disk(store_reader *reader, size_t index) {
     if (!reader->fetch || reader->fetch->index != index)
         start_fetch(reader, index);
-    if (reader->fetch && !reader->fetch->done)
+    if (reader->fetch && !reader->fetch->done) {
+        if (!timer_is_set(&reader->patience))
+            timer_set(&reader->patience, reader->object->owner->disk_timeout_ms);
         return PULL_WAIT;
+    }
 
     if (!reader->fetch || !reader->fetch->result) {
         reader->lost = true;
@@ -54,6 +57,7 @@ static pull_status take_block(store_reader *reader) {
     if (status != PULL_READY)
         return status;
 
+    timer_stop(&reader->patience);
     size_t next = index + 1;
     if (next < object->stored && !object->blocks[next] && reader->end > next * FRAGMENT_SIZE)
         start_fetch(reader, next);
@@ -119,9 +123,18 @@ static void wake(task *self) {
     body_wake(&CONTAINER_OF(self, store_reader, wake)->body);
 }
 
+static void lose_patience(timer *self) {
+    store_reader *reader = CONTAINER_OF(self, store_reader, patience);
+    pthread_mutex_lock(&reader->object->lock);
+    reader->lost |= reader->fetch && !reader->fetch->done;
+    pthread_mutex_unlock(&reader->object->lock);
+    body_wake(&reader->body);
+}
+
 static bool attach(store_reader *reader, loop *events) {
     store_object *object = reader->object;
     task_init(&reader->wake, events, wake);
+    timer_init(&reader->patience, events, lose_patience);
     reader->needed = (size_t)(reader->offset / FRAGMENT_SIZE);
     reader->lost = !object_is_available(object);
 
@@ -162,6 +175,7 @@ void store_reader_close(store_reader *reader) {
     pthread_mutex_unlock(&object->lock);
 
     task_cancel(&reader->wake);
+    timer_stop(&reader->patience);
     block_release(reader->block);
     reader->attached = false;
 }

@@ -18,6 +18,7 @@ struct store {
     uint64_t largest_in_memory;   /* a body that only memory would keep */
     uint64_t largest_beside_disk; /* a body that memory keeps though a disk has it */
     uint64_t largest_object;
+    uint64_t disk_timeout_ms;
 
     open_directory names;  /* of entries */
     open_directory bodies; /* of whole objects */

@@ -21,6 +21,7 @@ store *store_open_on(const store_options *options, device *const *devices) {
     objects->largest_object = options->max_object_bytes ? options->max_object_bytes : UINT64_MAX;
     objects->largest_in_memory = MIN(options->memory_bytes / 2, objects->largest_object);
     objects->largest_beside_disk = MIN(options->memory_bytes / 8, objects->largest_object);
+    objects->disk_timeout_ms = options->disk_timeout_ms;
     open_directory_init(&objects->names);
     open_directory_init(&objects->bodies);
     ram_tier_init(&objects->ram, options->memory_bytes);

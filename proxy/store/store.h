@@ -56,8 +56,8 @@ typedef struct store_entry {
     size_t count;                      /* at least 1 */
 } store_entry;
 
-void store_entry_hold(const store_entry *entry);
-void store_entry_release(const store_entry *entry);
+void store_entry_hold(const store_entry *vector);
+void store_entry_release(const store_entry *vector);
 
 typedef enum store_result { STORE_FOUND, STORE_MISSING, STORE_WAIT } store_result;
 
@@ -66,12 +66,13 @@ typedef struct store_lookup {
     struct open_slice *slice;
     const store_entry *found;
     task *waiter;
+    timer patience;
     list link;
 } store_lookup;
 
 /* On STORE_FOUND the caller must release `*found`. On STORE_WAIT the disk is being read and
  * `waiter` will be posted: call again with the same arguments, whenever it runs, until the answer
- * is another. After that answer `lookup` is ready for a new look-up. */
+ * is another. A disk that takes too long gives STORE_MISSING. `lookup` is then ready for reuse. */
 store_result store_find(store *objects, span name, store_lookup *lookup, task *waiter,
                         const store_entry **found);
 
@@ -82,7 +83,7 @@ void store_lookup_cancel(store_lookup *lookup);
 
 /* Lies inside its caller, who pulls `body` and may read `offset` and `lost`. PULL_FAILED means that
  * the writer gave up or, with `lost` set, that the disk could not give the bytes from `offset` on;
- * the store then forgets the object. So peek once before sending a head. */
+ * if they are gone for good, the store forgets the object. So peek once before sending a head. */
 typedef struct store_reader {
     body body;
     uint64_t offset;
@@ -95,6 +96,7 @@ typedef struct store_reader {
     struct block *block; /* the fragment that holds `offset`, once it is at hand */
     span ready;
     struct fragment_read *fetch;
+    timer patience; /* for `fetch` */
     task wake;
     list link;
 } store_reader;
@@ -148,13 +150,13 @@ void store_writer_abort(store_writer *writer);
 
 /* ---- Changing ---- */
 
-/* Gives `alternate`, one of `entry`'s, new metadata and leaves its body alone. Does nothing and
+/* Gives `alternate`, one of `vector`'s, new metadata and leaves its body alone. Does nothing and
  * returns false if it has since been replaced or removed. */
-bool store_refresh(store *objects, const store_entry *entry, const store_alternate *alternate,
+bool store_refresh(store *objects, const store_entry *vector, const store_alternate *alternate,
                    span metadata);
 
 /* Drops the alternates of the name's present vector that `keep` refuses. */
-void store_prune(store *objects, const store_entry *entry, store_filter *keep, void *context);
+void store_prune(store *objects, const store_entry *vector, store_filter *keep, void *context);
 
 /* No look-up that starts after one of these calls finds what it removed. Open readers go on, and a
  * writer that commits later still adds its alternate. */

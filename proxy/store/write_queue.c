@@ -6,13 +6,11 @@
 
 #include <sched.h>
 
-#define HANG_MS 15000
-
 /* Written between two steps of collection: less than a step frees, so that collection gains. */
 #define BYTES_PER_STEP (128 * KIB)
 
 static void note_progress(write_queue *queue) {
-    atomic_store_explicit(&queue->busy_since_ms, clock_monotonic_ms() + 1, memory_order_relaxed);
+    atomic_store_explicit(&queue->busy_since_ms, clock_monotonic_ms(), memory_order_relaxed);
 }
 
 /* Waits for jobs until `due_ms`, and moves them to `batch`. False when it is time to stop. */
@@ -78,7 +76,7 @@ static void scale_counters(pool *space) {
     tag_table_scale(&space->index.tags, occupied);
 }
 
-static bool none(slot *judged, void *unused) {
+static bool spares_all(slot *judged, void *unused) {
     (void)judged;
     (void)unused;
     return false;
@@ -105,7 +103,7 @@ static void *run_thread(void *argument) {
     }
 
     /* Hits change only the tag table. A sweep copies the counters to the directory. */
-    pool_sweep(sweeper->space, none, NULL);
+    pool_sweep(sweeper->space, spares_all, NULL);
     answer_syncs(queue, &batch);
     return NULL;
 }
@@ -114,6 +112,7 @@ void write_queue_start(write_queue *queue, pool_set *set, pool *space,
                        const store_options *options) {
     *queue = (write_queue){
         .sync_interval_ms = options->sync_interval_ms,
+        .timeout_ms = options->disk_timeout_ms,
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .wanted = PTHREAD_COND_INITIALIZER,
     };
@@ -144,5 +143,5 @@ void write_queue_submit(write_queue *queue, write_job *job) {
 
 bool write_queue_hangs(const write_queue *queue) {
     uint64_t since_ms = atomic_load_explicit(&queue->busy_since_ms, memory_order_relaxed);
-    return since_ms != 0 && clock_monotonic_ms() > since_ms + HANG_MS;
+    return since_ms != 0 && clock_monotonic_ms() > since_ms + queue->timeout_ms;
 }

@@ -19,7 +19,7 @@ struct write_job {
 
 struct write_queue {
     collector sweeper;
-    uint64_t sync_interval_ms;
+    uint64_t sync_interval_ms, timeout_ms;
     pthread_t thread;
 
     pthread_mutex_t lock;

@@ -99,7 +99,7 @@ static void stop(world *it) {
 }
 
 static collector *home_of(world *it, const known_name *name) {
-    return &it->sweepers[(size_t)(name - it->names) % it->disk_count];
+    return &it->sweepers[it->disk_count > 1 ? (name - it->names) % DISKS_MOST : 0];
 }
 
 /* As a writer and its disk's thread do it. Some writers give up before the end. */
@@ -165,12 +165,13 @@ static uint64_t look_up(world *it, const known_name *name, uint64_t oldest_allow
     pool_set_credit(&it->set, &name->key);
     for (size_t i = 0; i < fragment_count(item->size); i++) {
         span expected = fragment_of(&it->bodies[found.body], i);
-        block *read = loaded.has_first_body
-                          ? block_hold(loaded.holder)
-                          : pool_set_read_fragment(&it->set, &item->keys[i], expected.size);
+        block *apart = loaded.has_first_body
+                           ? NULL
+                           : pool_set_read_fragment(&it->set, &item->keys[i], expected.size);
+        const block *read = loaded.has_first_body ? loaded.holder : apart;
         EXPECT(!read || memcmp(read->data, expected.data, expected.size) == 0, it);
         it->counts->read += read != NULL;
-        block_release(read);
+        block_release(apart);
         pool_set_credit(&it->set, &item->keys[i]);
     }
     block_release(loaded.holder);

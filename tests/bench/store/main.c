@@ -18,18 +18,18 @@ static _Noreturn void give_up(const fault *why) {
 void bench_open(store_client *client, const bench *run, uint64_t memory_bytes, uint64_t size_bytes,
                 uint64_t average_object_bytes) {
     const char *folder = run->folder;
-    store_options options = client_options(memory_bytes, size_bytes, &folder, size_bytes > 0);
+    store_options options = store_client_options(memory_bytes, size_bytes, &folder, size_bytes > 0);
     options.average_object_bytes = average_object_bytes;
     fault why;
     store *objects = store_open(&options, &why);
     if (!objects)
         give_up(&why);
-    client_start(client, objects);
+    store_client_start(client, objects);
 }
 
 void bench_close(store_client *client) {
     store_close(client->objects);
-    client_stop(client);
+    store_client_stop(client);
 }
 
 static bool with_name(store_client *client, uint64_t number, uint64_t size,
@@ -40,11 +40,11 @@ static bool with_name(store_client *client, uint64_t number, uint64_t size,
 }
 
 bool bench_put(store_client *client, uint64_t number, uint64_t size) {
-    return with_name(client, number, size, client_put);
+    return with_name(client, number, size, store_client_put);
 }
 
 bool bench_has(store_client *client, uint64_t number, uint64_t size) {
-    return with_name(client, number, size, client_has);
+    return with_name(client, number, size, store_client_has);
 }
 
 void bench_chill(const bench *run) {

@@ -22,7 +22,7 @@ static _Noreturn void fill_and_crash(const bench *run, uint64_t count) {
     open_for_many(&client, run);
     for (uint64_t i = 0; i < count; i++)
         bench_put(&client, i, TINY_SIZE);
-    client_sync(&client, NULL);
+    store_client_sync(&client, NULL);
     for (uint64_t i = count; i < count + count / 50; i++)
         bench_put(&client, i, TINY_SIZE);
     (void)raise(SIGKILL);
@@ -88,9 +88,9 @@ void bench_equal_bodies(const bench *run) {
     for (uint64_t i = 0; i < names; i++) {
         char name[32];
         snprintf(name, sizeof name, "/%" PRIu64, i);
-        ASSERT(client_put(&client, name, (sample_body){1, 10 * MIB}));
+        ASSERT(store_client_put(&client, name, (sample_body){1, 10 * MIB}));
     }
-    client_sync(&client, NULL);
+    store_client_sync(&client, NULL);
     printf("%" PRIu64
            " names for one 10 MiB body\t%.2f MiB on disk, %.2f MiB in memory\tabout 10 MiB\n",
            names, bench_metric(&client, "tlsfarm_store_disk_used_bytes") / MIB,

@@ -6,8 +6,8 @@
 
 #define PIECE_SIZE (48 * KIB + 8) /* so that pieces straddle fragments */
 
-store_options client_options(uint64_t memory_bytes, uint64_t size_bytes, const char **paths,
-                             size_t path_count) {
+store_options store_client_options(uint64_t memory_bytes, uint64_t size_bytes, const char **paths,
+                                   size_t path_count) {
     store_options options;
     config *file = config_from_text("defaults", SPAN("cache: true"));
     config_load(file, "cache", &store_option_table, &options);
@@ -22,18 +22,18 @@ static void stop_loop(task *self) {
     loop_stop(self->events);
 }
 
-void client_start(store_client *client, store *objects) {
+void store_client_start(store_client *client, store *objects) {
     ASSERT(objects);
     *client = (store_client){.objects = objects, .events = loop_create()};
     task_init(&client->woken, client->events, stop_loop);
 }
 
-void client_stop(store_client *client) {
+void store_client_stop(store_client *client) {
     task_cancel(&client->woken);
     loop_destroy(client->events);
 }
 
-void client_wait(store_client *client) {
+void store_client_wait(store_client *client) {
     loop_run(client->events);
 }
 
@@ -50,7 +50,8 @@ void sample_fill(sample_body sample, uint64_t offset, char *into, size_t size) {
     }
 }
 
-void client_write(store_client *client, store_writer *writer, sample_body sample, uint64_t from) {
+void store_client_write(store_client *client, store_writer *writer, sample_body sample,
+                        uint64_t from) {
     char piece[PIECE_SIZE];
     while (from < sample.size) {
         size_t size = MIN(sizeof piece, sample.size - from);
@@ -58,38 +59,38 @@ void client_write(store_client *client, store_writer *writer, sample_body sample
         size_t taken = store_writer_write(writer, span_make(piece, size));
         from += taken;
         if (taken < size)
-            client_wait(client);
+            store_client_wait(client);
     }
 }
 
-bool client_put(store_client *client, const char *name, sample_body sample) {
+bool store_client_put(store_client *client, const char *name, sample_body sample) {
     store_writer *writer =
         store_writer_open(client->objects, span_of(name), sample.size, &client->woken);
     if (!writer)
         return false;
-    client_write(client, writer, sample, 0);
+    store_client_write(client, writer, sample, 0);
     store_version version = {.metadata = span_make(&sample.seed, sizeof sample.seed),
                              .fetch_ms = 20};
     return store_writer_commit(writer, &version);
 }
 
-const store_entry *client_find(store_client *client, const char *name) {
+const store_entry *store_client_find(store_client *client, const char *name) {
     store_lookup lookup = {0};
     const store_entry *found = NULL;
     while (store_find(client->objects, span_of(name), &lookup, &client->woken, &found) ==
            STORE_WAIT)
-        client_wait(client);
+        store_client_wait(client);
     return found;
 }
 
-pull_status client_drain(store_client *client, store_reader *reader, sample_body sample,
-                         bool waits) {
+pull_status store_client_drain(store_client *client, store_reader *reader, sample_body sample,
+                               bool waits) {
     reader->body.reader = &client->woken;
     for (;;) {
         span bytes;
         pull_status status = body_peek(&reader->body, &bytes);
         if (status == PULL_WAIT && waits) {
-            client_wait(client);
+            store_client_wait(client);
             continue;
         }
         if (status != PULL_READY)
@@ -104,14 +105,14 @@ pull_status client_drain(store_client *client, store_reader *reader, sample_body
     }
 }
 
-bool client_has(store_client *client, const char *name, sample_body sample) {
-    const store_entry *found = client_find(client, name);
+bool store_client_has(store_client *client, const char *name, sample_body sample) {
+    const store_entry *found = store_client_find(client, name);
     if (!found)
         return false;
     store_reader reader;
     bool opened = store_reader_open(&reader, found->alternates[0].object, client->events, 0,
                                     STORE_SIZE_UNKNOWN);
-    bool whole = opened && client_drain(client, &reader, sample, true) == PULL_END;
+    bool whole = opened && store_client_drain(client, &reader, sample, true) == PULL_END;
     ASSERT(!whole || reader.offset == sample.size);
     store_reader_close(&reader);
     store_entry_release(found);
@@ -129,7 +130,7 @@ static void on_synced(void *context, bool durable) {
     sem_post(&answer->given);
 }
 
-bool client_sync(store_client *client, const span *note) {
+bool store_client_sync(store_client *client, const span *note) {
     sync_answer answer;
     sem_init(&answer.given, 0, 0);
     store_sync(client->objects, note, on_synced, &answer);

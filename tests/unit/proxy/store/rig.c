@@ -5,33 +5,34 @@
 
 #include <stdio.h>
 
-void rig_open(store_rig *rig) {
+void store_rig_open(store_rig *rig) {
     device *devices[COUNT_OF(rig->disks)] = {0};
     for (size_t i = 0; i < rig->options.paths.count; i++)
         devices[i] = sim_disk_open(rig->disks[i]);
-    client_start(&rig->client, store_open_on(&rig->options, devices));
+    store_client_start(&rig->client, store_open_on(&rig->options, devices));
 }
 
-void rig_close(store_rig *rig) {
+void store_rig_close(store_rig *rig) {
     store_close(rig->client.objects);
-    client_stop(&rig->client);
+    store_client_stop(&rig->client);
 }
 
-void rig_restart(store_rig *rig) {
-    rig_close(rig);
-    rig_open(rig);
+void store_rig_restart(store_rig *rig) {
+    store_rig_close(rig);
+    store_rig_open(rig);
 }
 
-void rig_start(store_rig *rig, uint64_t memory_bytes, uint64_t size_bytes, size_t disk_count) {
-    rig->options = client_options(memory_bytes, size_bytes, NULL, disk_count);
+void store_rig_start(store_rig *rig, uint64_t memory_bytes, uint64_t size_bytes,
+                     size_t disk_count) {
+    rig->options = store_client_options(memory_bytes, size_bytes, NULL, disk_count);
     rig->options.read_threads = 2;
     for (size_t i = 0; i < COUNT_OF(rig->disks); i++)
         rig->disks[i] = sim_disk_create(NULL);
-    rig_open(rig);
+    store_rig_open(rig);
 }
 
-void rig_stop(store_rig *rig) {
-    rig_close(rig);
+void store_rig_stop(store_rig *rig) {
+    store_rig_close(rig);
     for (size_t i = 0; i < COUNT_OF(rig->disks); i++)
         sim_disk_destroy(rig->disks[i]);
 }
@@ -47,15 +48,15 @@ static unsigned count_each(store_rig *rig, unsigned first, unsigned end, uint64_
     return count;
 }
 
-void rig_put_range(store_rig *rig, unsigned first, unsigned end, uint64_t size) {
-    CU_ASSERT_EQUAL(count_each(rig, first, end, size, client_put), end - first);
+void store_rig_put_range(store_rig *rig, unsigned first, unsigned end, uint64_t size) {
+    CU_ASSERT_EQUAL(count_each(rig, first, end, size, store_client_put), end - first);
 }
 
-unsigned rig_count_range(store_rig *rig, unsigned first, unsigned end, uint64_t size) {
-    return count_each(rig, first, end, size, client_has);
+unsigned store_rig_count_range(store_rig *rig, unsigned first, unsigned end, uint64_t size) {
+    return count_each(rig, first, end, size, store_client_has);
 }
 
-store_totals rig_totals(store_rig *rig) {
-    client_sync(&rig->client, NULL);
+store_totals store_rig_totals(store_rig *rig) {
+    store_client_sync(&rig->client, NULL);
     return store_measure(rig->client.objects);
 }

@@ -79,7 +79,7 @@ static bool resize(device *self, device_file which, uint64_t size, bool wipe) {
 
 static bool read_at(device *self, device_file which, uint64_t offset, void *into, size_t size) {
     sim_disk *disk = disk_of(self);
-    while (disk->holds_reads)
+    while (atomic_load(&disk->holds_reads))
         usleep(200);
     sim_file *file = lock_file(disk, which);
     bool works = has_power(disk) && !disk->fails_reads && offset + size <= file->size;
@@ -91,8 +91,8 @@ static bool read_at(device *self, device_file which, uint64_t offset, void *into
 
 static bool write_at(device *self, device_file which, uint64_t offset, span bytes) {
     sim_disk *disk = disk_of(self);
-    while ((disk->is_holding = disk->holds_writes))
-        usleep(200);
+    for (; atomic_load(&disk->holds_writes); usleep(200))
+        disk->is_holding = true;
     sim_file *file = lock_file(disk, which);
     if (!take_step(disk))
         return unlock(disk, false);

@@ -23,13 +23,13 @@ static file_path path_in(const char *folder, const char *name, const char *endin
 
 static void open_in(store_client *client, const char *folder) {
     fault why;
-    store_options options = client_options(MIB, 4 * MIB, &folder, 1);
-    client_start(client, store_open(&options, &why));
+    store_options options = store_client_options(MIB, 4 * MIB, &folder, 1);
+    store_client_start(client, store_open(&options, &why));
 }
 
 static void close_store(store_client *client) {
     store_close(client->objects);
-    client_stop(client);
+    store_client_stop(client);
 }
 
 TEST(test_a_folder_can_be_open_only_once) {
@@ -37,7 +37,7 @@ TEST(test_a_folder_can_be_open_only_once) {
     store_client client;
     open_in(&client, folders[1]);
     fault why;
-    store_options options = client_options(MIB, 4 * MIB, folders, 2);
+    store_options options = store_client_options(MIB, 4 * MIB, folders, 2);
     CU_ASSERT_PTR_NULL(store_open(&options, &why));
     CHECK_CONTAINS(why.text, "taken is in use by another process");
     close_store(&client);
@@ -50,16 +50,16 @@ TEST(test_files_cut_short_under_a_running_store_cost_only_misses) {
     const char *folder = unit_scratch_path("cut");
     store_client client;
     open_in(&client, folder);
-    CU_ASSERT(client_put(&client, "/before", (sample_body){1, 5000}));
+    CU_ASSERT(store_client_put(&client, "/before", (sample_body){1, 5000}));
     close_store(&client);
 
     open_in(&client, folder);
     for (size_t i = 0; i < COUNT_OF(file_names); i++)
         REQUIRE(truncate(path_in(folder, file_names[i], "").text, 0) == 0);
-    CU_ASSERT_PTR_NULL(client_find(&client, "/before"));
-    CU_ASSERT(client_put(&client, "/after", (sample_body){2, 600 * KIB}));
-    CU_ASSERT(client_sync(&client, NULL));
-    CU_ASSERT(client_has(&client, "/after", (sample_body){2, 600 * KIB}));
+    CU_ASSERT_PTR_NULL(store_client_find(&client, "/before"));
+    CU_ASSERT(store_client_put(&client, "/after", (sample_body){2, 600 * KIB}));
+    CU_ASSERT(store_client_sync(&client, NULL));
+    CU_ASSERT(store_client_has(&client, "/after", (sample_body){2, 600 * KIB}));
     close_store(&client);
 }
 
@@ -87,8 +87,8 @@ TEST(test_a_version_1_store_opens) {
     store_client client;
     open_in(&client, folder);
     CHECK_SPAN(store_note(client.objects), "a note");
-    CU_ASSERT(client_has(&client, "/small", (sample_body){1, 100}));
-    const store_entry *large = client_find(&client, "/large");
+    CU_ASSERT(store_client_has(&client, "/small", (sample_body){1, 100}));
+    const store_entry *large = store_client_find(&client, "/large");
     REQUIRE(large);
     CHECK_SPAN(large->alternates[0].metadata, "large");
     store_entry_release(large);
@@ -98,7 +98,7 @@ TEST(test_a_version_1_store_opens) {
         store_writer_open(client.objects, SPAN("/again"), sizeof zeros, &client.woken);
     CU_ASSERT_EQUAL(store_writer_write(writer, span_make(zeros, sizeof zeros)), sizeof zeros);
     CU_ASSERT(store_writer_commit(writer, &(store_version){0}));
-    CU_ASSERT(client_sync(&client, NULL));
+    CU_ASSERT(store_client_sync(&client, NULL));
     CU_ASSERT_EQUAL(store_measure(client.objects).objects, 3);
     CU_ASSERT_EQUAL(store_measure(client.objects).stored_bytes, sizeof zeros + 100);
     close_store(&client);

@@ -6,15 +6,15 @@
 static void on_both_kinds(void (*scenario)(store_rig *)) {
     for (size_t disks = 0; disks <= 2; disks += 2) {
         store_rig rig;
-        rig_start(&rig, 8 * MIB, 8 * MIB, disks);
+        store_rig_start(&rig, 8 * MIB, 8 * MIB, disks);
         scenario(&rig);
-        rig_stop(&rig);
+        store_rig_stop(&rig);
     }
 }
 
 static void restart_if_on_disk(store_rig *rig) {
     if (rig->options.paths.count > 0)
-        rig_restart(rig);
+        store_rig_restart(rig);
 }
 
 static bool differs_in_first_byte(const store_alternate *old, void *metadata) {
@@ -23,10 +23,10 @@ static bool differs_in_first_byte(const store_alternate *old, void *metadata) {
 
 /* The first byte of `metadata` names the variant, and seeds its body. */
 static void put_variant(store_rig *rig, const char *metadata) {
-    const store_entry *held = client_find(&rig->client, "/varied");
+    const store_entry *held = store_client_find(&rig->client, "/varied");
     store_writer *writer = store_writer_open(rig->client.objects, SPAN("/varied"),
                                              STORE_SIZE_UNKNOWN, &rig->client.woken);
-    client_write(&rig->client, writer, (sample_body){(uint8_t)metadata[0], 100}, 0);
+    store_client_write(&rig->client, writer, (sample_body){(uint8_t)metadata[0], 100}, 0);
     store_version version = {span_of(metadata), 1, differs_in_first_byte, (void *)metadata};
     CU_ASSERT(store_writer_commit(writer, &version));
     if (held)
@@ -35,7 +35,7 @@ static void put_variant(store_rig *rig, const char *metadata) {
 
 static const store_entry *find_variants(store_rig *rig, size_t count) {
     restart_if_on_disk(rig);
-    const store_entry *found = client_find(&rig->client, "/varied");
+    const store_entry *found = store_client_find(&rig->client, "/varied");
     REQUIRE(found && found->count == count);
     return found;
 }
@@ -44,11 +44,11 @@ static void bodies_of_every_size(store_rig *rig) {
     static const uint64_t sizes[] = {
         0, 1, 32, 250 * KIB, 256 * KIB - 1, 256 * KIB, 256 * KIB + 1, 512 * KIB};
     for (unsigned i = 0; i < COUNT_OF(sizes); i++)
-        rig_put_range(rig, i, i + 1, sizes[i]);
+        store_rig_put_range(rig, i, i + 1, sizes[i]);
     restart_if_on_disk(rig);
     for (unsigned i = 0; i < COUNT_OF(sizes); i++)
-        CU_ASSERT_EQUAL(rig_count_range(rig, i, i + 1, sizes[i]), 1);
-    CU_ASSERT_PTR_NULL(client_find(&rig->client, "/other"));
+        CU_ASSERT_EQUAL(store_rig_count_range(rig, i, i + 1, sizes[i]), 1);
+    CU_ASSERT_PTR_NULL(store_client_find(&rig->client, "/other"));
 }
 
 TEST(test_bodies_of_every_size_come_back) {
@@ -68,8 +68,8 @@ static void variants(store_rig *rig) {
     store_entry_release(found);
 
     store_entry_release(find_variants(rig, 1));
-    CU_ASSERT(client_has(&rig->client, "/varied", (sample_body){'b', 100}));
-    CU_ASSERT_EQUAL(rig_totals(rig).stored_bytes, 100);
+    CU_ASSERT(store_client_has(&rig->client, "/varied", (sample_body){'b', 100}));
+    CU_ASSERT_EQUAL(store_rig_totals(rig).stored_bytes, 100);
 }
 
 TEST(test_a_new_alternate_replaces_only_its_variant) {
@@ -82,7 +82,7 @@ static void too_many_variants(store_rig *rig) {
     const store_entry *found = find_variants(rig, STORE_ALTERNATES_MOST);
     CHECK_SPAN(found->alternates[STORE_ALTERNATES_MOST - 1].metadata, "3");
     store_entry_release(found);
-    CU_ASSERT_EQUAL(rig_totals(rig).objects, STORE_ALTERNATES_MOST);
+    CU_ASSERT_EQUAL(store_rig_totals(rig).objects, STORE_ALTERNATES_MOST);
 }
 
 TEST(test_the_oldest_of_too_many_alternates_goes) {
@@ -98,7 +98,7 @@ static void refreshing(store_rig *rig) {
 
     const store_entry *second = find_variants(rig, 1);
     CHECK_SPAN(second->alternates[0].metadata, "a, refreshed");
-    CU_ASSERT(client_has(&rig->client, "/varied", (sample_body){'a', 100}));
+    CU_ASSERT(store_client_has(&rig->client, "/varied", (sample_body){'a', 100}));
 
     store_remove(rig->client.objects, SPAN("/varied"));
     CU_ASSERT_FALSE(store_refresh(rig->client.objects, second, second->alternates, SPAN("late")));
@@ -114,20 +114,20 @@ TEST(test_a_refresh_keeps_the_body_and_never_revives_it) {
 static void equal_bodies(store_rig *rig) {
     sample_body large = {1, 600 * KIB}, small = {2, 900};
     for (char name[3] = "La"; name[1] <= 'j'; name[1]++) {
-        CU_ASSERT(client_put(&rig->client, name, large));
-        CU_ASSERT(client_put(&rig->client, name + 1, small));
-        rig_totals(rig);
+        CU_ASSERT(store_client_put(&rig->client, name, large));
+        CU_ASSERT(store_client_put(&rig->client, name + 1, small));
+        store_rig_totals(rig);
     }
     restart_if_on_disk(rig);
-    CU_ASSERT_EQUAL(rig_totals(rig).objects, 20);
-    CU_ASSERT_EQUAL(rig_totals(rig).stored_bytes, large.size + small.size);
+    CU_ASSERT_EQUAL(store_rig_totals(rig).objects, 20);
+    CU_ASSERT_EQUAL(store_rig_totals(rig).stored_bytes, large.size + small.size);
     CU_ASSERT(rig->disks[0]->arena_bytes_written + rig->disks[1]->arena_bytes_written < MIB);
 
     for (char name[3] = "La"; name[1] <= 'j'; name[1]++) {
-        CU_ASSERT(client_has(&rig->client, name, large));
+        CU_ASSERT(store_client_has(&rig->client, name, large));
         store_remove(rig->client.objects, span_of(name));
     }
-    CU_ASSERT_EQUAL(rig_totals(rig).stored_bytes, small.size);
+    CU_ASSERT_EQUAL(store_rig_totals(rig).stored_bytes, small.size);
 }
 
 TEST(test_equal_bodies_are_kept_once_and_go_with_their_last_name) {
@@ -135,23 +135,23 @@ TEST(test_equal_bodies_are_kept_once_and_go_with_their_last_name) {
 }
 
 static void removing(store_rig *rig) {
-    rig_put_range(rig, 0, 20, 1000);
+    store_rig_put_range(rig, 0, 20, 1000);
     restart_if_on_disk(rig);
     store_remove(rig->client.objects, SPAN("/7"));
-    CU_ASSERT_PTR_NULL(client_find(&rig->client, "/7"));
+    CU_ASSERT_PTR_NULL(store_client_find(&rig->client, "/7"));
     restart_if_on_disk(rig);
-    CU_ASSERT_EQUAL(rig_count_range(rig, 0, 20, 1000), 19);
+    CU_ASSERT_EQUAL(store_rig_count_range(rig, 0, 20, 1000), 19);
 
-    const store_entry *held = client_find(&rig->client, "/3");
+    const store_entry *held = store_client_find(&rig->client, "/3");
     store_clear(rig->client.objects);
-    CU_ASSERT_EQUAL(rig_count_range(rig, 0, 20, 1000), 0);
+    CU_ASSERT_EQUAL(store_rig_count_range(rig, 0, 20, 1000), 0);
     CU_ASSERT_FALSE(store_refresh(rig->client.objects, held, held->alternates, SPAN("late")));
     store_entry_release(held);
 
-    rig_put_range(rig, 0, 2, 1000);
+    store_rig_put_range(rig, 0, 2, 1000);
     restart_if_on_disk(rig);
-    CU_ASSERT_EQUAL(rig_count_range(rig, 0, 20, 1000), 2);
-    CU_ASSERT_EQUAL(rig_totals(rig).stored_bytes, 2000);
+    CU_ASSERT_EQUAL(store_rig_count_range(rig, 0, 20, 1000), 2);
+    CU_ASSERT_EQUAL(store_rig_totals(rig).stored_bytes, 2000);
 }
 
 TEST(test_what_was_removed_or_cleared_stays_so) {
@@ -160,21 +160,21 @@ TEST(test_what_was_removed_or_cleared_stays_so) {
 
 TEST(test_memory_keeps_to_its_budget_and_a_scan_spares_the_popular) {
     store_rig rig;
-    rig_start(&rig, MIB, 0, 0);
-    rig_put_range(&rig, 0, 40, 10 * KIB);
-    CU_ASSERT_EQUAL(rig_count_range(&rig, 0, 40, 10 * KIB), 40);
-    rig_put_range(&rig, 100, 600, 10 * KIB);
-    CU_ASSERT_EQUAL(rig_count_range(&rig, 0, 40, 10 * KIB), 40);
-    CU_ASSERT(rig_totals(&rig).stored_bytes <= MIB);
-    CU_ASSERT(rig_totals(&rig).stored_bytes > 800 * KIB);
-    rig_stop(&rig);
+    store_rig_start(&rig, MIB, 0, 0);
+    store_rig_put_range(&rig, 0, 40, 10 * KIB);
+    CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 40, 10 * KIB), 40);
+    store_rig_put_range(&rig, 100, 600, 10 * KIB);
+    CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 40, 10 * KIB), 40);
+    CU_ASSERT(store_rig_totals(&rig).stored_bytes <= MIB);
+    CU_ASSERT(store_rig_totals(&rig).stored_bytes > 800 * KIB);
+    store_rig_stop(&rig);
 }
 
 TEST(test_a_removal_overtakes_a_look_up_that_is_reading_the_disk) {
     store_rig rig;
-    rig_start(&rig, MIB, 4 * MIB, 1);
-    rig_put_range(&rig, 0, 1, 100);
-    rig_restart(&rig);
+    store_rig_start(&rig, MIB, 4 * MIB, 1);
+    store_rig_put_range(&rig, 0, 1, 100);
+    store_rig_restart(&rig);
 
     store *objects = rig.client.objects;
     store_lookup kept = {0}, cancelled = {0};
@@ -185,11 +185,11 @@ TEST(test_a_removal_overtakes_a_look_up_that_is_reading_the_disk) {
                     STORE_WAIT);
     store_lookup_cancel(&cancelled);
     store_remove(objects, SPAN("/0"));
-    CU_ASSERT_PTR_NULL(client_find(&rig.client, "/0"));
+    CU_ASSERT_PTR_NULL(store_client_find(&rig.client, "/0"));
 
     rig.disks[0]->holds_reads = false;
-    client_wait(&rig.client);
+    store_client_wait(&rig.client);
     CU_ASSERT_EQUAL(store_find(objects, SPAN("/0"), &kept, &rig.client.woken, &found),
                     STORE_MISSING);
-    rig_stop(&rig);
+    store_rig_stop(&rig);
 }

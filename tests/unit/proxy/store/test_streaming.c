@@ -17,7 +17,7 @@ static const store_version plain_version = {.metadata = SPAN_INIT("head")};
 
 static void fill_start(fill *it, uint64_t memory_bytes, size_t disks, uint64_t declared_size) {
     store_client *client = &it->rig.client;
-    rig_start(&it->rig, memory_bytes, 8 * MIB, disks);
+    store_rig_start(&it->rig, memory_bytes, 8 * MIB, disks);
     it->writer = store_writer_open(client->objects, SPAN("/fill"), declared_size, &client->woken);
     REQUIRE(it->writer);
     it->object = store_writer_object(it->writer);
@@ -28,25 +28,25 @@ static void fill_start(fill *it, uint64_t memory_bytes, size_t disks, uint64_t d
 static void fill_stop(fill *it) {
     store_reader_close(&it->reader);
     store_object_release(it->object);
-    rig_stop(&it->rig);
+    store_rig_stop(&it->rig);
 }
 
 /* Writes up to the body's end while the reader keeps up. Returns the most memory that it took. */
 static uint64_t write_and_follow(fill *it, sample_body sample, uint64_t from) {
     uint64_t most_bytes = 0;
     for (; from < sample.size; from += 100 * KIB) {
-        client_write(&it->rig.client, it->writer,
-                     (sample_body){sample.seed, MIN(from + 100 * KIB, sample.size)}, from);
-        while (client_drain(&it->rig.client, &it->reader, sample, false) == PULL_WAIT &&
+        store_client_write(&it->rig.client, it->writer,
+                           (sample_body){sample.seed, MIN(from + 100 * KIB, sample.size)}, from);
+        while (store_client_drain(&it->rig.client, &it->reader, sample, false) == PULL_WAIT &&
                it->reader.offset < from)
-            client_wait(&it->rig.client);
+            store_client_wait(&it->rig.client);
         most_bytes = MAX(most_bytes, it->rig.client.objects->ram.used_bytes);
     }
     return most_bytes;
 }
 
 static void check_reads_whole(fill *it, sample_body sample) {
-    CU_ASSERT_EQUAL(client_drain(&it->rig.client, &it->reader, sample, true), PULL_END);
+    CU_ASSERT_EQUAL(store_client_drain(&it->rig.client, &it->reader, sample, true), PULL_END);
     CU_ASSERT_EQUAL(it->reader.offset, sample.size);
 }
 
@@ -54,13 +54,13 @@ TEST(test_the_last_byte_waits_until_the_object_is_findable) {
     fill it;
     sample_body sample = {1, 1000};
     fill_start(&it, MIB, 0, sample.size);
-    client_write(&it.rig.client, it.writer, sample, 0);
-    CU_ASSERT_EQUAL(client_drain(&it.rig.client, &it.reader, sample, false), PULL_WAIT);
+    store_client_write(&it.rig.client, it.writer, sample, 0);
+    CU_ASSERT_EQUAL(store_client_drain(&it.rig.client, &it.reader, sample, false), PULL_WAIT);
     CU_ASSERT_EQUAL(it.reader.offset, 999);
-    CU_ASSERT_PTR_NULL(client_find(&it.rig.client, "/fill"));
+    CU_ASSERT_PTR_NULL(store_client_find(&it.rig.client, "/fill"));
 
     CU_ASSERT(store_writer_commit(it.writer, &plain_version));
-    CU_ASSERT(client_has(&it.rig.client, "/fill", sample));
+    CU_ASSERT(store_client_has(&it.rig.client, "/fill", sample));
     check_reads_whole(&it, sample);
     fill_stop(&it);
 }
@@ -69,15 +69,15 @@ TEST(test_an_aborted_body_fails_its_readers_and_leaves_nothing) {
     fill it;
     sample_body sample = {1, 900 * KIB};
     fill_start(&it, MIB, 1, STORE_SIZE_UNKNOWN);
-    client_write(&it.rig.client, it.writer, sample, 0);
+    store_client_write(&it.rig.client, it.writer, sample, 0);
     store_writer_abort(it.writer);
-    CU_ASSERT_EQUAL(client_drain(&it.rig.client, &it.reader, sample, true), PULL_FAILED);
+    CU_ASSERT_EQUAL(store_client_drain(&it.rig.client, &it.reader, sample, true), PULL_FAILED);
     CU_ASSERT_EQUAL(it.reader.offset, sample.size);
     CU_ASSERT_FALSE(it.reader.lost);
-    CU_ASSERT_PTR_NULL(client_find(&it.rig.client, "/fill"));
+    CU_ASSERT_PTR_NULL(store_client_find(&it.rig.client, "/fill"));
 
     store_reader_close(&it.reader);
-    rig_totals(&it.rig);
+    store_rig_totals(&it.rig);
     buffer metrics = {0};
     store_write_metrics(it.rig.client.objects, &metrics);
     CHECK_CONTAINS(buffer_text(&metrics), "tlsfarm_store_disk_used_bytes 0\n");
@@ -88,9 +88,9 @@ TEST(test_an_aborted_body_fails_its_readers_and_leaves_nothing) {
 TEST(test_a_body_short_of_its_declared_size_is_not_kept) {
     fill it;
     fill_start(&it, MIB, 0, 1000);
-    client_write(&it.rig.client, it.writer, (sample_body){1, 500}, 0);
+    store_client_write(&it.rig.client, it.writer, (sample_body){1, 500}, 0);
     CU_ASSERT_FALSE(store_writer_commit(it.writer, &plain_version));
-    CU_ASSERT_EQUAL(client_drain(&it.rig.client, &it.reader, (sample_body){1, 500}, true),
+    CU_ASSERT_EQUAL(store_client_drain(&it.rig.client, &it.reader, (sample_body){1, 500}, true),
                     PULL_FAILED);
     fill_stop(&it);
 }
@@ -99,14 +99,14 @@ TEST(test_a_reader_that_never_reads_holds_up_nothing) {
     fill it;
     sample_body sample = {1, 3 * MIB + 5};
     fill_start(&it, MIB, 1, STORE_SIZE_UNKNOWN);
-    client_write(&it.rig.client, it.writer, sample, 0);
+    store_client_write(&it.rig.client, it.writer, sample, 0);
     CU_ASSERT(store_writer_commit(it.writer, &plain_version));
-    CU_ASSERT(client_has(&it.rig.client, "/fill", sample));
+    CU_ASSERT(store_client_has(&it.rig.client, "/fill", sample));
     CU_ASSERT(it.rig.client.objects->ram.used_bytes < 64 * KIB);
 
     /* Nor does it lose its body to a removal, or to a disk that is overwritten. */
     store_remove(it.rig.client.objects, SPAN("/fill"));
-    rig_put_range(&it.rig, 0, 100, 100 * KIB);
+    store_rig_put_range(&it.rig, 0, 100, 100 * KIB);
     check_reads_whole(&it, sample);
     fill_stop(&it);
 }
@@ -125,7 +125,7 @@ TEST(test_a_body_that_proves_too_large_passes_through_whole) {
         CU_ASSERT_FALSE(store_writer_is_unwanted(it.writer));
         CU_ASSERT_FALSE(store_writer_commit(it.writer, &plain_version));
         check_reads_whole(&it, sample);
-        CU_ASSERT_PTR_NULL(client_find(&it.rig.client, "/fill"));
+        CU_ASSERT_PTR_NULL(store_client_find(&it.rig.client, "/fill"));
         fill_stop(&it);
     }
 }
@@ -136,7 +136,7 @@ TEST(test_a_passing_body_waits_for_its_slowest_reader) {
     fill_start(&it, 256 * KIB, 0, STORE_SIZE_UNKNOWN);
     CU_ASSERT_EQUAL(store_writer_write(it.writer, span_make(zeros, sizeof zeros)), MIB);
     store_reader_close(&it.reader);
-    client_wait(&it.rig.client);
+    store_client_wait(&it.rig.client);
     CU_ASSERT(store_writer_is_unwanted(it.writer));
     store_writer_abort(it.writer);
     fill_stop(&it);
@@ -146,7 +146,7 @@ TEST(test_followers_get_a_whole_body_when_the_disk_fails_midway) {
     fill it;
     sample_body sample = {1, 4 * MIB};
     fill_start(&it, MIB, 1, sample.size);
-    client_write(&it.rig.client, it.writer, (sample_body){1, MIB}, 0);
+    store_client_write(&it.rig.client, it.writer, (sample_body){1, MIB}, 0);
     it.rig.disks[0]->fails_writes = true;
     write_and_follow(&it, sample, MIB);
     CU_ASSERT_FALSE(store_writer_commit(it.writer, &plain_version));
@@ -157,11 +157,11 @@ TEST(test_followers_get_a_whole_body_when_the_disk_fails_midway) {
 TEST(test_any_range_of_a_body_can_be_read) {
     store_rig rig;
     sample_body sample = {0, MIB + 77};
-    rig_start(&rig, MIB, 8 * MIB, 1);
-    rig_put_range(&rig, 0, 1, sample.size);
-    rig_restart(&rig);
+    store_rig_start(&rig, MIB, 8 * MIB, 1);
+    store_rig_put_range(&rig, 0, 1, sample.size);
+    store_rig_restart(&rig);
 
-    const store_entry *found = client_find(&rig.client, "/0");
+    const store_entry *found = store_client_find(&rig.client, "/0");
     REQUIRE(found);
     random_sequence random = {5};
     for (int i = 0; i < 30; i++) {
@@ -169,12 +169,12 @@ TEST(test_any_range_of_a_body_can_be_read) {
         store_reader reader;
         REQUIRE(store_reader_open(&reader, found->alternates[0].object, rig.client.events, offset,
                                   size));
-        CU_ASSERT_EQUAL(client_drain(&rig.client, &reader, sample, true), PULL_END);
+        CU_ASSERT_EQUAL(store_client_drain(&rig.client, &reader, sample, true), PULL_END);
         CU_ASSERT_EQUAL(reader.offset, MIN(offset + size, sample.size));
         store_reader_close(&reader);
     }
     store_entry_release(found);
-    rig_stop(&rig);
+    store_rig_stop(&rig);
 }
 
 typedef struct user {
@@ -186,7 +186,7 @@ typedef struct user {
 static void *use_at_random(void *argument) {
     user *self = argument;
     store_client client;
-    client_start(&client, self->objects);
+    store_client_start(&client, self->objects);
     random_sequence random = {self->seed};
     for (int i = 0; i < 400; i++) {
         uint64_t number = random_below(&random, 60);
@@ -197,18 +197,18 @@ static void *use_at_random(void *argument) {
             store_clear(self->objects);
         else if (random_chance(&random, 0.1))
             store_remove(self->objects, span_of(name));
-        else if (client_has(&client, name, sample))
+        else if (store_client_has(&client, name, sample))
             self->hits++;
         else
-            client_put(&client, name, sample);
+            store_client_put(&client, name, sample);
     }
-    client_stop(&client);
+    store_client_stop(&client);
     return NULL;
 }
 
 TEST(test_threads_that_share_a_store_get_right_bytes_and_leak_no_memory) {
     store_rig rig;
-    rig_start(&rig, MIB, 4 * MIB, 2);
+    store_rig_start(&rig, MIB, 4 * MIB, 2);
     user users[4];
     pthread_t threads[COUNT_OF(users)];
     for (size_t i = 0; i < COUNT_OF(users); i++) {
@@ -219,8 +219,8 @@ TEST(test_threads_that_share_a_store_get_right_bytes_and_leak_no_memory) {
         pthread_join(threads[i], NULL);
         CU_ASSERT(users[i].hits > 0);
     }
-    CU_ASSERT(rig_totals(&rig).stored_bytes > 0);
+    CU_ASSERT(store_rig_totals(&rig).stored_bytes > 0);
     store_clear(rig.client.objects);
-    CU_ASSERT_EQUAL(rig_totals(&rig).stored_bytes, 0);
-    rig_stop(&rig); /* which asserts that every charge was refunded */
+    CU_ASSERT_EQUAL(store_rig_totals(&rig).stored_bytes, 0);
+    store_rig_stop(&rig); /* which asserts that every charge was refunded */
 }
