@@ -2,6 +2,7 @@
 #include "base/url.h"
 #include "cli/commands.h"
 #include "cli/interrupt.h"
+#include "cli/output.h"
 #include "cli/testbed/testbed.h"
 
 enum { VISIT_TIMEOUT_MS = 30000, WATCH_INTERVAL_MS = 200 };
@@ -82,13 +83,24 @@ static bool show_failover(demo *show, fault *why) {
            connect_to(show, issuer, why);
 }
 
-static void print_things_to_try(const demo *show) {
-    const testbed *bed = &show->bed;
-    printf("\nTry it; the " VISIT_SERVER_FIELD " header names the proxy:\n"
-           "  curl -i --cacert %s https://%s/\n",
-           testbed_file(bed, TESTBED_HOST, "crt").text, address_format(&bed->front).text);
-    printf("See the farm:\n  %s status --admin %s\n  http://%s/\n", bed->program,
-           address_format(&bed->status_page).text, address_format(&bed->status_page).text);
+static void append_shell_word(buffer *out, const char *path) {
+    bool is_plain = path[strcspn(path, " \t\n!\"#$&'()*;<>?[\\]`{|}~")] == '\0';
+    buffer_append(out, is_plain ? SPAN("") : SPAN("'"));
+    for (; *path; path++)
+        buffer_append(out, *path == '\'' ? SPAN("'\\''") : span_make(path, 1));
+    buffer_append(out, is_plain ? SPAN("") : SPAN("'"));
+}
+
+static void print_things_to_try(const testbed *bed) {
+    address_text status_page = address_format(&bed->status_page);
+    buffer text = {0};
+    buffer_printf(&text, "\nTry it; the %s header names the proxy:\n  curl -i --cacert ",
+                  VISIT_SERVER_FIELD);
+    append_shell_word(&text, testbed_file(bed, TESTBED_HOST, "crt").text);
+    buffer_printf(&text, " https://%s/\nSee the farm:\n  ", address_format(&bed->front).text);
+    append_shell_word(&text, bed->program);
+    buffer_printf(&text, " status --admin %s\n  http://%s/\n", status_page.text, status_page.text);
+    output_buffer(&text);
 }
 
 /* Killing a node by hand is a fair thing to try, so that ends only the node. */
@@ -114,7 +126,7 @@ static bool perform(demo *show, const testbed_plan *plan, bool once, fault *why)
     show->client = testbed_visitor(&show->bed, VISIT_TIMEOUT_MS, why);
     if (!show->client || !show_failover(show, why))
         return false;
-    print_things_to_try(show);
+    print_things_to_try(&show->bed);
     if (!once)
         stay_up(&show->bed);
     return true;

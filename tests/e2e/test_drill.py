@@ -11,13 +11,14 @@ from harness.browser import Browser
 from harness.node import run
 from harness.throwaway import Throwaway, can_make_namespaces, unprivileged
 
-SHORT = ["--duration", "1500ms", "--clients", "6", "--rate", "100", "--farm-wait", "1s"]
+LIGHT = ["--clients", "6", "--rate", "100", "--farm-wait", "1s"]
 SCENARIOS = ["kill-proxy", "kill-repository", "kill-all-repositories", "rolling-restart", "join",
              "slow-node", "origin-down", "packet-loss", "partition"]
 
 
-def drill(scenario, *flags, status=0, **keywords):
-    with Throwaway("drill", scenario, "--json", *SHORT, *flags, **keywords) as running:
+def drill(scenario, *flags, status=0, duration="1500ms", **keywords):
+    with Throwaway("drill", scenario, "--json", "--duration", duration, *LIGHT, *flags,
+                   **keywords) as running:
         assert running.finish() == status, running.err + running.out[:3000]
         result = json.loads(running.out)
     result["story"] = "\n".join(event["text"] for event in result["events"])
@@ -54,6 +55,7 @@ def test_kill_proxy_and_its_report(tmp_path):
 def test_without_sharing_the_same_drill_fails():
     result = drill("kill-proxy", "--no-sharing", status=1)
     assert not result["passed"] and 0 < result["resumed_percent"] < 80
+    assert re.search(r"proxy-\d did not resume what proxy-\d gave", result["first_misses"][0])
     assert [one["name"] for one in result["objectives"] if not one["met"]] == ["min-resumed"]
 
 
@@ -68,14 +70,14 @@ def test_no_request_fails_across_restarts(tmp_path, scenario, restarted):
 
 
 def test_joining_proxy_takes_traffic_in_tickets_mode():
-    result = drill("join", "--sessions", "tickets")
+    result = drill("join", "--sessions", "tickets", duration="3s")
     assert result["failed_requests"] == 0
     assert "proxy-4" in result["served_by"]
     assert "proxy-4" not in result["phases"]["before"]["served_by"]
 
 
 def test_slow_node_fails_nothing_but_misses_a_latency_objective():
-    with Throwaway("drill", "slow-node", *SHORT, "--max-p99", "20ms") as running:
+    with Throwaway("drill", "slow-node", "--duration=2s", *LIGHT, "--max-p99", "20ms") as running:
         assert running.finish() == 1
         assert re.search(r"\d+ requests +0 failed", running.out)
         assert re.search(r"Reconnects that resumed +at least 100% +100% +met", running.out)
@@ -112,7 +114,7 @@ def test_ctrl_c_while_a_node_is_frozen_cleans_up():
 
 
 def test_a_node_that_dies_unbidden_fails_the_drill():
-    with Throwaway("drill", "kill-repository", *SHORT) as running:
+    with Throwaway("drill", "kill-repository", "--duration=4s", *LIGHT) as running:
         running.wait_for_output("is killed")
         os.kill(next(pid for pid, words in running.processes().items()
                      if "repository-2.yaml" in "".join(words)), signal.SIGKILL)

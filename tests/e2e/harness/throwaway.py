@@ -30,7 +30,7 @@ class Throwaway:
     def __init__(self, *arguments, as_nobody=False, environment=None):
         self.home = Path(tempfile.mkdtemp(prefix="throwaway-"))
         self.home.chmod(0o755)
-        self.scratch = self.home / "tmp"
+        self.scratch = self.home / "it's tmp"
         self.scratch.mkdir()
         self.scratch.chmod(0o777)
         program = shutil.copy(BINARY, self.home) if as_nobody else BINARY
