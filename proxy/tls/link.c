@@ -9,7 +9,7 @@
 
 enum {
     /* Records that carry no data must not keep the worker from its other connections. */
-    READ_ALLOWANCE = 256 * 1024,
+    READ_ALLOWANCE = 32 * 1024,
     /* Nor may the alerts that answer them pile up for a peer that does not read. */
     UNPROMPTED_LIMIT = 4096,
     FIRST_READ_ROOM = 2048,
@@ -161,6 +161,8 @@ io_status tls_link_handshake(tls_link *link) {
     link->read_allowance = READ_ALLOWANCE;
     if (SSL_do_handshake(link_ssl(link)) == 1) {
         link->is_established = true;
+        if (ERR_peek_error()) /* one that it overcame would be taken for a later read's */
+            ERR_clear_error();
         if (!SSL_has_pending(link_ssl(link)))
             SSL_free_buffers(link_ssl(link));
         if (link->side->established)
@@ -208,7 +210,7 @@ static bool may_read(const tls_link *link) {
 io_status tls_link_read(tls_link *link, buffer *into, size_t most) {
     ASSERT(link->is_established);
     size_t had = buffer_size(into), queued = buffer_size(&link->wire->out), got = 0;
-    link->read_allowance = READ_ALLOWANCE;
+    link->read_allowance = READ_ALLOWANCE + MIN(most, MIB);
     while (may_read(link) && got < MAX(most, 1) && has_input(link)) {
         if (!read_record(link, into, FIRST_READ_ROOM)) {
             note_stop(link);

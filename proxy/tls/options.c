@@ -89,6 +89,9 @@ static const char *host_flaw(span name) {
 
 static bool parse_host(config *file, const char *text, void *field, fault *why) {
     span name = span_of(text);
+    address numeric;
+    if (span_has(name, ':') && address_from_host(&numeric, name, 0)) /* Host has it in brackets */
+        name = arena_printf(config_arena(file), "[%s]", text);
     if (span_ends_with(name, SPAN(".")))
         name.size--;
     span below_wildcard = span_starts_with(name, SPAN("*.")) ? span_after(name, 2) : name;

@@ -1,6 +1,7 @@
 """Which certificate, protocol and client policy a handshake gets."""
 import datetime
 import json
+import os
 import re
 import ssl
 import subprocess
@@ -214,13 +215,17 @@ def test_certificate_expiry_is_a_metric(sites):
 
 
 @pytest.mark.skipif(SANITIZED, reason="slow, and the verdict does not depend on the build")
-def test_testssl_finds_no_weakness_in_the_defaults(sites):
-    report = sites.lab.folder / "testssl.json"
-    subprocess.run(
-        ["testssl", "--quiet", "--nodns", "none", "--warnings", "off", "--protocols", "--std",
-         "--renegotiation", "--crime", "--jsonfile", report, sites.proxy.address],
-        capture_output=True, timeout=240, stdin=subprocess.DEVNULL)
+def test_testssl_finds_no_weakness_in_the_defaults(lab):
+    """`make test-tls-scan` adds the slower checks."""
+    checks = os.environ.get("TESTSSL_CHECKS", "--std").split()
+    pair = [lab.ca.issue("127.0.0.1", kind=kind) for kind in ("ecdsa", "rsa")]
+    proxy = lab.proxy(lab.origin(), site={"cert": [one.cert for one in pair],
+                                          "key": [one.key for one in pair]})
+    report = lab.folder / "testssl.json"
+    subprocess.run(["testssl", "--quiet", "--nodns", "none", "--warnings", "off", *checks,
+                    "--jsonfile", report, proxy.address],
+                   capture_output=True, timeout=900, stdin=subprocess.DEVNULL)
     findings = json.loads(report.read_text())
-    assert {"TLS1_2", "TLS1_3", "secure_renego"} <= {one["id"] for one in findings}
+    assert "cipherlist_NULL" in {one["id"] for one in findings}
     assert [one for one in findings
             if one["severity"] in ("LOW", "MEDIUM", "HIGH", "CRITICAL", "FATAL")] == []

@@ -6,8 +6,9 @@
 #include <time.h>
 
 TEST(test_exact_name_beats_wildcard_which_covers_one_label) {
-    rig *node = rig_open("sites: [{hosts: ['*.X.test']}, {hosts: [A.x.test., x.test]}]");
+    rig *node = rig_open("sites: [{hosts: ['*.X.test']}, {hosts: [A.x.test., x.test, '::1']}]");
     REQUIRE(node->sites);
+    CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("[::1]")), 1);
     CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("a.x.test")), 1);
     CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("x.test")), 1);
     CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("b.x.test")), 0);
