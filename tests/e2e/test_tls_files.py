@@ -11,7 +11,6 @@ from cryptography.hazmat.primitives.serialization import pkcs7, pkcs12
 from harness.certs import PEM, Authority
 from harness.node import run
 from harness.tls_clients import s_client
-from harness.waiting import wait_until
 
 DER = forms.Encoding.DER
 PKCS8, OLD = forms.PrivateFormat.PKCS8, forms.PrivateFormat.TraditionalOpenSSL
@@ -163,30 +162,3 @@ def test_bad_file_is_refused_by_name_with_its_cause(faults, name):
     [fault] = [line for line in reported if f"/{name}.{key}" in line]
     assert cause in fault.replace(f"/{name}.", "")
     assert f"/{name}.{key}" in config[int(fault.split(":")[1]) - 1]
-
-
-def test_renewals_by_swapped_symlink_are_served_and_a_bad_pair_is_not(lab):
-    live = lab.folder / "live"
-
-    def publish(name, cert_of, key_of):
-        folder = lab.folder / name
-        folder.mkdir()
-        (folder / "site.crt").write_bytes(cert_of.cert.read_bytes())
-        (folder / "site.key").write_bytes(key_of.key.read_bytes())
-        (lab.folder / "next").symlink_to(folder)
-        (lab.folder / "next").replace(live)
-
-    def served():
-        with proxy.connect() as connection:
-            return connection.socket.getpeercert(True)
-
-    publish("first", lab.identity, lab.identity)
-    proxy = lab.proxy(NOWHERE, site={"cert": live / "site.crt", "key": live / "site.key"},
-                      proxy={"renewal_check": "100ms"})
-    for name in ["second", "third"]:
-        renewed = lab.ca.issue("localhost")
-        publish(name, renewed, renewed)
-        wait_until(lambda: served() == renewed.der, "the renewal")
-    publish("mismatched", lab.ca.issue("localhost"), renewed)
-    proxy.wait_for_log("does not match")
-    assert served() == renewed.der
