@@ -25,8 +25,7 @@ static const char introduction[] =
     "| Address | `HOST:PORT` or `\"[V6]:PORT\"` |\n"
     "| Path | A relative one starts at the config file's folder. |\n"
     "| List | `[a, b]`, or a single value for a list of one |\n"
-    "| From the environment | `${NAME}`, anywhere in a value. Quote it inside `[]` or `{}`. |\n"
-    "\n";
+    "| From the environment | `${NAME}`, anywhere in a value. Quote it inside `[]` or `{}`. |\n";
 
 static const struct {
     const char *name;

@@ -200,6 +200,9 @@ static bool read_head(connection *link, http1_reader *reader, arena *pool) {
     }
     span name = http_fields_joined(&head.fields, pool, SPAN(VISIT_SERVER_FIELD));
     snprintf(link->result->served_by, sizeof link->result->served_by, "%.*s", SPAN_ARG(name));
+    span error = http_fields_get(&head.fields, HTTP_PROXY_STATUS);
+    snprintf(link->result->proxy_status, sizeof link->result->proxy_status, "%.*s",
+             SPAN_ARG(error));
     link->result->status = head.status;
     return true;
 }

@@ -63,6 +63,7 @@ typedef struct visit_result {
     SSL_SESSION *session; /* what to offer next time, if anything; the caller frees it */
     unsigned status;
     char served_by[32];
+    char proxy_status[128]; /* empty unless a proxy made the reply itself */
 } visit_result;
 
 visit_result visit_make(const visitor *client, const visit_plan *plan);

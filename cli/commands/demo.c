@@ -54,8 +54,10 @@ static bool connect_to(demo *show, node_id id, fault *why) {
         return fault_set(why, "the request to %s failed: %s", node_name(id), result.why.text);
 
     show->served_by = node_named(result.served_by);
-    if (!node_is_proxy(show->served_by))
-        return fault_set(why, "the origin's answer did not come through: HTTP %u", result.status);
+    if (!node_is_proxy(show->served_by) ||
+        span_starts_with(span_of(result.proxy_status), SPAN("tlsfarm; error")))
+        return fault_set(why, "the origin's answer did not come through: HTTP %u (%s)",
+                         result.status, result.proxy_status);
     printf("   %s answered HTTP %u: %s.\n", result.served_by, result.status,
            result.resumed ? "session resumed" : "full handshake, new session");
     if (plan.offer && !result.resumed)

@@ -5,7 +5,8 @@
 #include "cli/drill/scenarios.h"
 #include "cli/output.h"
 
-#include <libgen.h>
+#include <errno.h>
+#include <fcntl.h>
 #include <unistd.h>
 
 enum { MINUTE_MS = 60 * 1000 };
@@ -70,18 +71,23 @@ static exit_status list_scenarios(void) {
     return EXIT_DONE;
 }
 
+/* Leaves a file that is there as it was, and makes none. */
 static bool can_write(const char *path, fault *why) {
-    char *copy = memory_copy(path, strlen(path));
-    bool can = access(access(path, F_OK) == 0 ? path : dirname(copy), W_OK) == 0 ||
-               fault_set_errno(why, "cannot write %s", path);
-    free(copy);
-    return can;
+    int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    if (fd >= 0)
+        unlink(path);
+    else if (errno == EEXIST)
+        fd = open(path, O_WRONLY | O_NONBLOCK | O_CLOEXEC);
+    if (fd < 0)
+        return fault_set_errno(why, "cannot write %s", path);
+    close(fd);
+    return true;
 }
 
 /* First, so that a whole drill is not run for nothing. */
 static bool prepare_outputs(const drill_settings *settings, fault *why) {
     const char *folder = settings->plan.log_folder;
-    return (!folder || (file_make_folder(folder, why) && can_write(folder, why))) &&
+    return (!folder || file_make_folder(folder, why)) &&
            (!settings->report_path || can_write(settings->report_path, why));
 }
 

@@ -58,7 +58,7 @@ static void connect_once(member *self) {
     sample.resumed = result.resumed;
     sample.failed = result.outcome != VISIT_DONE || result.status != 200;
     if (result.outcome == VISIT_DONE && sample.failed)
-        fault_set(&result.why, "HTTP %u", result.status);
+        fault_set(&result.why, "HTTP %u (%s)", result.status, result.proxy_status);
     timeline_add_request(record, &sample, result.why.text);
     if (result.session)
         self->issued_us = sample.end_us;

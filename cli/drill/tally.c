@@ -160,8 +160,8 @@ static void judge(const drill_objectives *objectives, drill_summary *summary) {
                                              objectives->least_resumed_percent,
                                              .actual = tally_resumed_percent(whole)},
                                    "%");
-    if (whole->reconnects == 0)
-        overrule(resumed, "no reconnect");
+    if (whole->reconnects == summary->phases[PHASE_BEFORE].reconnects)
+        overrule(resumed, "none tried");
 
     add_verdict(summary,
                 (verdict){"max-failed", "Avoidable failed requests",

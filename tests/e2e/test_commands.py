@@ -77,6 +77,7 @@ def test_configuration_reference_is_current():
     ("drill kill-prxy", "did you mean 'kill-proxy'?"),
     ("drill earthquake", "unknown scenario 'earthquake'"),
     ("drill join --report missing/page.html", "cannot write missing/page.html"),
+    ("drill join --report .", "Is a directory"),
     ("drill \x1b[2J\nx", "unknown scenario '?[2J?x'"),
 ])
 def test_each_mistake_gets_one_line_and_status_2(tmp_path, line, complaint):

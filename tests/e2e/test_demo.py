@@ -101,6 +101,13 @@ def test_bad_origin_gets_one_line(lab, origin, status, cause):
     assert cause in done.stderr and done.stderr.count("\n") == 1
 
 
+def test_origin_that_hangs_up_is_no_successful_show(lab):
+    origin = lab.origin(lambda request: request.close())
+    with Throwaway("demo", "--once", "--origin", origin.url) as demo:
+        assert demo.finish() == 1
+        assert "HTTP 502 (tlsfarm; error=" in demo.err
+
+
 def test_unusable_temporary_folder_is_named(tmp_path):
     done = run("demo", "--once", env={"TMPDIR": str(tmp_path / "missing")})
     assert done.returncode == 1 and "missing (TMPDIR picks another)" in done.stderr

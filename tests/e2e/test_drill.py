@@ -88,7 +88,7 @@ def test_slow_node_fails_nothing_but_misses_a_latency_objective():
 def test_only_uncached_requests_fail_while_the_origin_is_down():
     result = drill("origin-down")
     assert 0 < result["failed_requests"] < result["phases"]["during"]["requests"]
-    assert list(result["failure_causes"]) == ["HTTP 502"]
+    assert all(cause.startswith("HTTP 502 (tlsfarm; error=") for cause in result["failure_causes"])
 
 
 @pytest.mark.skipif(not can_make_namespaces(**unprivileged()), reason="needs user namespaces")

@@ -107,9 +107,10 @@ TEST(test_trouble_at_the_end_is_no_recovery) {
     discard(run);
 }
 
-TEST(test_drill_with_no_reconnect_proves_nothing) {
+TEST(test_drill_with_no_reconnect_since_the_fault_proves_nothing) {
     drill *run = calm_drill();
     buffer_free(&run->record.samples);
+    add(run, 100, 102, (request_sample){.is_reconnect = true, .resumed = true});
     CU_ASSERT(!passes(run));
     discard(run);
 }
