@@ -49,6 +49,7 @@ static const span attribute_names[HTML_ATTRIBUTE_COUNT] = {
     [HTML_HREF] = SPAN_INIT("href"),
     [HTML_IMAGESRCSET] = SPAN_INIT("imagesrcset"),
     [HTML_LOADING] = SPAN_INIT("loading"),
+    [HTML_MEDIA] = SPAN_INIT("media"),
     [HTML_NOMODULE] = SPAN_INIT("nomodule"),
     [HTML_REL] = SPAN_INIT("rel"),
     [HTML_SRC] = SPAN_INIT("src"),

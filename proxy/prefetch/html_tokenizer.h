@@ -36,6 +36,7 @@ typedef enum html_attribute {
     HTML_HREF,
     HTML_IMAGESRCSET,
     HTML_LOADING,
+    HTML_MEDIA,
     HTML_NOMODULE,
     HTML_REL,
     HTML_SRC,

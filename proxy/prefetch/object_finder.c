@@ -86,13 +86,15 @@ static span read_link(const html_tag *tag, embedded_object *found) {
     span href = tag->attributes[HTML_HREF];
     if (has_relation(tag, SPAN("stylesheet"))) {
         *found = (embedded_object){.kind = OBJECT_STYLE, .destination = "style"};
-        return has(tag, HTML_DISABLED) ? nothing : href;
+        bool is_css = tag->attributes[HTML_TYPE].size == 0 || is(tag, HTML_TYPE, "text/css");
+        return is_css && !has(tag, HTML_DISABLED) ? href : nothing;
     }
     if (has_relation(tag, SPAN("modulepreload"))) {
         *found = (embedded_object){.kind = OBJECT_SCRIPT, .destination = "script", .is_cors = true};
         return href;
     }
-    if (!has_relation(tag, SPAN("preload")))
+    /* A style sheet loads whatever its media; a preload only if the screen suits it. */
+    if (!has_relation(tag, SPAN("preload")) || span_has(tag->attributes[HTML_MEDIA], '('))
         return nothing;
     for (size_t i = 0; i < COUNT_OF(preloads); i++) {
         if (is(tag, HTML_AS, preloads[i].as)) {

@@ -88,7 +88,7 @@ static size_t append_path(char *out, size_t size, span path) {
         span segment = span_cut(&path, '/');
         unsigned dots = count_dots(segment);
         if (dots == 0) {
-            size = append_encoded(out, size, segment, SPAN("\"<>`{}^"));
+            size = append_encoded(out, size, segment, SPAN("\"<>`{}^|"));
             if (!is_last)
                 out[size++] = '/';
         } else if (dots == 2 && size > 1) {

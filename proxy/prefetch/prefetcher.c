@@ -5,6 +5,9 @@
 #include "proxy/http/pipeline.h"
 #include "proxy/prefetch/match.h"
 
+/* A taker on another worker can keep up for ever, so a job yields after moving this much. */
+#define TURN_BYTES (256 * KIB)
+
 /* Lies in its request's arena. */
 typedef struct job {
     list link;
@@ -63,11 +66,16 @@ static void job_read_body(job *self) {
     body *source = &self->answer->body;
     span bytes;
     pull_status status;
-    while ((status = body_peek(source, &bytes)) == PULL_READY) {
+    for (size_t moved = 0; (status = body_peek(source, &bytes)) == PULL_READY;) {
+        if (moved >= TURN_BYTES) {
+            task_defer(&self->work);
+            return;
+        }
         size_t size = handover_put_bytes(self->offer.carrier, bytes);
         if (size == 0)
             return;
         body_consume(source, size);
+        moved += size;
     }
     if (status == PULL_FAILED) {
         job_end(self, PREFETCH_FAILED);

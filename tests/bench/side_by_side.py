@@ -242,7 +242,7 @@ def main():
                 rows += ROWS[name](Contest(rig, options))
             except Failed as failure:
                 note(f"  {failure}")
-                rows.append(Row(name, {"tlsfarm": None}))
+                rows.append(Row(f"{name}: could not be set up", {"tlsfarm": None}))
 
     names = [name for name in CONTESTANTS if any(name in row.figures for row in rows)]
     print(f"\n{machine()}. Median of {options.rounds} runs of {options.seconds:g} s; operations "

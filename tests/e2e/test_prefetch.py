@@ -273,6 +273,28 @@ def test_failed_prefetch_does_not_touch_the_request_that_joined_it(lab, failure)
     assert (response.status, response.text) == (200, "/a for None")
 
 
+def test_failed_prefetches_do_not_pause_the_origin(lab):
+    def handler(request):
+        if request.path == "/":
+            return request.reply(images(20), headers=HTML)
+        request.close(reset=True)
+    origins = [lab.origin(handler), lab.origin(handler)]
+    proxy = lab.proxy(origins, site={"prefetch": True}, proxy={"prefetch": {"max_load": 1}})
+    proxy.get("/")
+    wait_until(lambda: proxy.metric("tlsfarm_prefetch_failed_total") == 20)
+    assert [one["state"] for one in proxy.status()["origins"]] == ["up", "up"]
+
+
+def test_stale_object_from_the_cache_is_not_staged(lab):
+    """Or it could be served after a purge."""
+    site = Site(lab, objects=lambda one: say_who(
+        one, **{"Cache-Control": "max-age=5, stale-while-revalidate=600", "Age": 10}))
+    site.get("/a")
+    wait_until(lambda: site.proxy.status()["cache"]["objects"] == 1)
+    site.stage()
+    assert not was_staged(site.get("/a"))
+
+
 @pytest.mark.parametrize("changes", [False, True])
 def test_held_connection_that_the_origin_drops_is_replaced_only_by_the_same_bytes(lab, changes):
     second = LARGE[::-1] if changes else LARGE

@@ -107,7 +107,8 @@ TEST(test_skips_what_a_browser_may_not_load) {
           "/a");
     check("<img loading=LAZY src=/x><img src=/a loading=eager><a href=/x><form action=/x>", "/a");
     check("<link rel=icon href=/x><link rel=prefetch href=/x><link rel=preload href=/x>"
-          "<link rel=stylesheet disabled href=/x>",
+          "<link rel=stylesheet disabled href=/x><link rel=stylesheet type=text/less href=/x>"
+          "<link rel=preload as=image media='(max-width: 9px)' href=/x>",
           "");
     check("<script nomodule src=/x></script><script type=text/plain src=/x></script>"
           "<script type='' src=/a></script>",
