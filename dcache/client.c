@@ -197,37 +197,33 @@ static dcache_result after_write(dcache_client *client, table_result result, con
     return DCACHE_FULL;
 }
 
-/* Asked before the write, so that state which the second tier must refuse is stored nowhere. */
-static bool claim_tier_room(dcache *farm, span key, span value) {
-    size_t room = farm->outlook.state_room_bytes;
+/* Keeps account of the second tier's room between its reports. Asked before a write, so that state
+ * which the tier must refuse is stored nowhere. */
+static bool claim_tier_room(dcache *farm, span key, size_t value_size) {
+    node_outlook *outlook = &farm->outlook;
+    size_t room = outlook->state_room_bytes;
     if (room == SIZE_MAX || key.size == 0 || record_class_of(key) != RECORD_STATE)
         return true;
     buffer old = {0};
-    size_t cost = table_record_cost(key.size, value.size);
+    size_t cost = table_record_cost(key.size, value_size);
     size_t freed = dcache_get(farm, key, &old) ? table_record_cost(key.size, buffer_size(&old)) : 0;
     buffer_free_secret(&old);
-    if (cost <= freed)
-        return true;
 
-    while (cost - freed <= room) {
-        farm->outlook.room_claimed_ms = clock_monotonic_ms();
-        if (atomic_compare_exchange_weak(&farm->outlook.state_room_bytes, &room,
-                                         room - (cost - freed)))
+    while (room != SIZE_MAX && cost <= room + freed) {
+        outlook->room_claimed_ms = clock_monotonic_ms();
+        if (atomic_compare_exchange_weak(&outlook->state_room_bytes, &room, room + freed - cost))
             return true;
     }
-    return false;
-}
-
-static table_time time_now(void) {
-    return (table_time){clock_monotonic_ms(), clock_wall_ms()};
+    return room == SIZE_MAX;
 }
 
 dcache_result dcache_add(dcache_client *client, span key, span value, uint64_t ttl_ms,
                          dcache_wait *wait) {
     record item;
     table_result result = TABLE_FULL;
-    if (claim_tier_room(client->farm, key, value))
-        result = table_add(client->farm->host.table, key, value, ttl_ms, time_now(), &item);
+    if (claim_tier_room(client->farm, key, value.size))
+        result = table_add(client->farm->host.table, key, value, ttl_ms,
+                           node_time_for_write(client->farm), &item);
     return after_write(client, result, &item, wait);
 }
 
@@ -237,21 +233,25 @@ dcache_result dcache_update(dcache_client *client, span key, span value, uint64_
     table_result result = TABLE_FULL;
     if (!dcache_get(client->farm, key, NULL))
         result = TABLE_ABSENT;
-    else if (claim_tier_room(client->farm, key, value))
-        result = table_update(client->farm->host.table, key, value, ttl_ms, time_now(), &item);
+    else if (claim_tier_room(client->farm, key, value.size))
+        result = table_update(client->farm->host.table, key, value, ttl_ms,
+                              node_time_for_write(client->farm), &item);
     return after_write(client, result, &item, wait);
 }
 
 dcache_result dcache_delete(dcache_client *client, span key, uint64_t keep_ms, dcache_wait *wait) {
+    claim_tier_room(client->farm, key, 0); /* a delete is tried even with no room */
     record item;
-    table_result result = table_delete(client->farm->host.table, key, keep_ms, time_now(), &item);
+    table_result result = table_delete(client->farm->host.table, key, keep_ms,
+                                       node_time_for_write(client->farm), &item);
     return after_write(client, result, &item, wait);
 }
 
 dcache_result dcache_purge(dcache_client *client, uint8_t table_id, dcache_wait *wait) {
     record item;
     char key[2];
-    table_result result = table_purge(client->farm->host.table, table_id, time_now(), key, &item);
+    table_result result = table_purge(client->farm->host.table, table_id,
+                                      node_time_for_write(client->farm), key, &item);
     return after_write(client, result, &item, wait);
 }
 

@@ -9,6 +9,7 @@
 
 #include <openssl/crypto.h>
 #include <stdio.h>
+#include <time.h>
 #include <xxhash.h>
 
 /* What a reload is compared with. Lists are kept as digests. */
@@ -229,6 +230,17 @@ bool dcache_is_ready(const dcache *farm) {
 
 uint64_t dcache_busy_us(const dcache *farm) {
     return loop_busy_us(farm->host.events);
+}
+
+/* The clock's counter starts from the fraction of the millisecond. Two nodes that have not seen
+ * each other's writes then still order them as they happened, if their clocks agree. */
+table_time node_time_for_write(dcache *farm) {
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    uint64_t wall_ms = (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+    uint64_t fraction = ((uint64_t)now.tv_nsec % 1000000 << RECORD_CLOCK_COUNTER_BITS) / 1000000;
+    table_advance_clock(farm->host.table, wall_ms << RECORD_CLOCK_COUNTER_BITS | fraction);
+    return (table_time){clock_monotonic_ms(), wall_ms};
 }
 
 bool dcache_get(dcache *farm, span key, buffer *value) {

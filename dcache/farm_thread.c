@@ -145,8 +145,7 @@ static void announce_key_change(dcache *farm) {
     parcel mark = {.kind = PARCEL_WRITE};
     if (key_count > 1 &&
         table_add(farm->host.table, span_make(&key, 1), SPAN(""), RECORD_LIFETIME_MAX_MS,
-                  (table_time){clock_monotonic_ms(), clock_wall_ms()},
-                  &mark.item) == TABLE_STORED) {
+                  node_time_for_write(farm), &mark.item) == TABLE_STORED) {
         serve(farm, &mark);
         flush_tiers(farm);
     }

@@ -14,7 +14,8 @@ enum { NODE_TIERS_MAX = 2 };
 typedef struct node_outlook {
     atomic_bool ready, acknowledges, answers, holds_state;
 
-    /* As last reported, less what clients have written since, and when they last did. */
+    /* As last reported, with what clients have written and deleted since, and when they last did.
+     */
     _Atomic size_t state_room_bytes;
     _Atomic uint64_t room_claimed_ms;
 } node_outlook;
@@ -76,6 +77,8 @@ static inline const farm_member *node_members(const dcache *farm, size_t *count)
     *count = buffer_size(&farm->members) / sizeof(farm_member);
     return *count > 0 ? (const void *)buffer_span(&farm->members).data : NULL;
 }
+
+table_time node_time_for_write(dcache *farm);
 
 /* Sets up the host and the tasks. */
 void farm_thread_prepare(dcache *farm);

@@ -203,6 +203,10 @@ static bool raise_to(_Atomic uint64_t *value, uint64_t least) {
     return false;
 }
 
+void table_advance_clock(record_table *table, uint64_t clock) {
+    raise_to(&table->clock, clock);
+}
+
 static void note_floor(record_table *table, const record *item) {
     if (record_table_of(item->key) != TABLE_FLOORS || item->key.size != FLOOR_KEY_SIZE)
         return;
@@ -233,7 +237,7 @@ static table_result write_own(record_table *table, record item, bool needs_live,
     place at = place_lock(table, item.key, time.now_ms);
     table_result result = TABLE_ABSENT;
     if (!needs_live || at.held.ttl_ms > 0) {
-        raise_to(&table->clock, time.wall_ms << RECORD_CLOCK_COUNTER_BITS);
+        table_advance_clock(table, time.wall_ms << RECORD_CLOCK_COUNTER_BITS);
         item.version = (record_version){++table->clock, table->writer};
         result = place_store(table, &at, &item, true, time.now_ms);
     }
@@ -282,7 +286,7 @@ table_result table_merge(record_table *table, const record *incoming, uint64_t n
         return TABLE_INVALID;
     if (!still_counts(table, incoming))
         return TABLE_STALE;
-    raise_to(&table->clock, incoming->version.clock);
+    table_advance_clock(table, incoming->version.clock);
 
     record item = *incoming;
     if (item.ttl_ms == 0)

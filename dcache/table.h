@@ -32,6 +32,9 @@ void table_destroy(record_table *table);
  * Starts as false. */
 void table_set_state_evictable(record_table *table, bool evictable);
 
+/* Makes this node's writes from now on later than `clock`. */
+void table_advance_clock(record_table *table, uint64_t clock);
+
 /* GET: appends a live record's value to `value`, which may be NULL. */
 bool table_get(record_table *table, span key, uint64_t now_ms, buffer *value);
 

@@ -3,10 +3,12 @@
 #include "base/clock.h"
 #include "base/cursor.h"
 #include "base/memory.h"
+#include "base/random.h"
 #include "dcache/redis/copier.h"
 #include "dcache/redis/roster.h"
 
-enum { ALONE_AFTER_MS = 2000, STALLED_AFTER_MS = 1000, RESEND_MS = 100, RESEND_STEP = 2048 };
+enum { ALONE_AFTER_MS = 2000, STALLED_AFTER_MS = 1000, READY_POLL_MS = 10 };
+enum { RESEND_MS = 100, RESEND_STEP = 2048 };
 
 #define UNSENT_MOST_BYTES (4 * MIB)
 
@@ -26,7 +28,8 @@ typedef struct redis_tier {
     redis_copier copiers[FARM_KEYS_MAX]; /* into each lane, while there are two */
 
     task cluster_changed;
-    bool was_up;
+    bool was_up, is_ready;
+    timer await_ready;
     uint64_t started_ms;
     buffer unsent; /* the keys of sessions and state that Redis has yet to take */
     timer resend;
@@ -280,12 +283,37 @@ static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
 }
 
 /* A node waits for as long as Redis keeps answering, and otherwise starts with what it has. */
-static bool lane_is_ready(const redis_tier *tier, const lane *waiting) {
+static bool lane_is_awaited(const redis_tier *tier, const lane *waiting) {
     uint64_t now_ms = loop_now_ms(tier->host->events);
-    return (waiting->ledger.has_caught_up && waiting->roster.has_read) ||
-           (now_ms - tier->started_ms >= ALONE_AFTER_MS &&
-            (waiting->ledger.has_caught_up ||
-             now_ms - waiting->ledger.answered_ms >= STALLED_AFTER_MS));
+    bool is_early = now_ms - tier->started_ms < ALONE_AFTER_MS;
+    if (waiting->ledger.has_caught_up)
+        return is_early && !waiting->roster.has_read;
+    return is_early || now_ms - waiting->ledger.answered_ms < STALLED_AFTER_MS;
+}
+
+/* A node that starts alone cannot tell what was purged while it was stopped. A history of its own
+ * says so to its cache, and is too early to outrank any real one. */
+static void assume_lost_history(redis_tier *tier) {
+    uint8_t key = TABLE_HISTORY;
+    record history = {span_make(&key, 1),
+                      SPAN(""),
+                      {.clock = 1 + (uint64_t)(uint32_t)random_secure_u64()},
+                      RECORD_LIFETIME_MAX_MS,
+                      RECORD_LIFETIME_MAX_MS};
+    table_merge(tier->host->table, &history, clock_monotonic_ms());
+}
+
+static void on_await_ready(timer *self) {
+    redis_tier *tier = CONTAINER_OF(self, redis_tier, await_ready);
+    for (size_t i = 0; i < tier->lane_count; i++)
+        if (lane_is_awaited(tier, tier->lanes[i])) {
+            timer_set(self, READY_POLL_MS);
+            return;
+        }
+    if (!tier->lanes[0]->ledger.has_caught_up)
+        assume_lost_history(tier);
+    tier->is_ready = true;
+    tier->host->changed(tier->host);
 }
 
 static bool lane_is_whole(const redis_tier *tier, size_t index) {
@@ -296,8 +324,7 @@ static tier_status tier_report(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
     bool is_up = redis_cluster_is_up(tier->cluster), has_two_keys = tier->lane_count > 1;
     return (tier_status){
-        .ready = lane_is_ready(tier, tier->lanes[0]) &&
-                 (!has_two_keys || lane_is_ready(tier, tier->lanes[1])),
+        .ready = tier->is_ready,
         .acknowledges = is_up,
         .answers = is_up,
         .holds_state = true,
@@ -324,6 +351,7 @@ static void tier_start(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
     tier->started_ms = loop_now_ms(tier->host->events);
     redis_cluster_start(tier->cluster);
+    timer_set(&tier->await_ready, READY_POLL_MS);
 }
 
 static void tier_close(second_tier *interface) {
@@ -335,6 +363,7 @@ static void tier_close(second_tier *interface) {
     }
     redis_cluster_close(tier->cluster);
     task_cancel(&tier->cluster_changed);
+    timer_stop(&tier->await_ready);
     timer_stop(&tier->resend);
     buffer_free_secret(&tier->unsent);
     free(tier);
@@ -358,6 +387,7 @@ second_tier *redis_tier_open(tier_host *host, const farm_options *options, const
     redis_tier *tier = NEW(redis_tier);
     *tier = (redis_tier){.interface = {&methods}, .host = host, .own_address = options->advertise};
     task_init(&tier->cluster_changed, host->events, on_cluster_changed);
+    timer_init(&tier->await_ready, host->events, on_await_ready);
     timer_init(&tier->resend, host->events, on_resend);
     tier->cluster = redis_cluster_open(host->events, options, &tier->cluster_changed, why);
     if (!tier->cluster) {

@@ -1,11 +1,12 @@
 """What is particular to Redis as the second tier; test_second_tiers.py has the rest."""
 import concurrent.futures
 import signal
+import struct
 import threading
 
 import pytest
 
-from harness.records import (Farm, Visitor, delete, get, is_hit, names, order, put, trouble, warm)
+from harness.records import Farm, Visitor, delete, get, is_hit, names, order, put, trouble, warm
 from harness.redis import Redis, RedisCluster
 from harness.waiting import wait_until
 
@@ -63,7 +64,7 @@ def test_outage_costs_a_full_handshake_and_mends_by_itself(lab, begin, end, caus
     wait_for_health(first, second)
     wait_until(lambda: get(second, "16/late") == b"v", "the unconfirmed write to spread")
     wait_until(lambda: Visitor(first).resumes_on(second))
-    assert first.log.count("Redis at") == 1
+    assert first.wait_for_log("Redis at") == 1
 
 
 def test_redis_that_answers_late_is_reported_before_it_counts_as_down(lab):
@@ -85,14 +86,37 @@ def test_proxies_with_one_name_are_told_so(lab):
     wait_until(lambda: "give each its own name" in first.log + second.log)
 
 
-def test_proxy_starts_without_redis_and_joins_when_it_comes(lab):
-    redis = Redis(lab, start=False)
-    proxy = Farm(lab, redis).proxy()
+def test_proxy_that_starts_without_redis_doubts_its_cache_and_joins_later(lab):
+    farm = Farm(lab, "redis")
+    proxy = farm.proxy(proxy={"cache": {"path": "objects", "size": "64MiB"}})
+    warm(proxy)
+    proxy.stop()
+    assert is_hit(proxy.start())
+    proxy.stop()
+    farm.redis.close()
+    assert not is_hit(proxy.start())
     assert Visitor(proxy).resumes_on(proxy)
     assert "Connection refused" in trouble(proxy)
-    redis.start()
+    farm.redis.start()
     wait_for_health(proxy)
     assert put(proxy, "16/a", "v") == 204
+
+
+def test_long_ledger_is_read_whole_and_cleared_of_what_has_run_out(lab):
+    farm = Farm(lab, "redis")
+    first = farm.proxy()
+    ledger, = farm.redis("KEYS", "*:ledger")
+    farm.redis("HSET", ledger, "tlsfarm:expired", struct.pack(">dd", 0, 1))
+    for number in range(300):
+        order(first, "revoke", session=f"{number:032x}")
+    assert not farm.redis("HEXISTS", ledger, "tlsfarm:expired")
+    second = farm.proxy()
+    assert second.status()["records"] == first.status()["records"] > 300
+
+    visitor = Visitor(second)
+    farm.redis("HINCRBY", ledger, "count", 5000)  # further than the tail reaches back
+    assert order(first, "revoke", session=visitor.handle) == (names(farm.nodes), set())
+    assert not visitor.resumes_on(second)
 
 
 def test_refused_password_is_named_once_and_the_file_is_read_again(lab):
@@ -112,7 +136,7 @@ def test_refused_password_is_named_once_and_the_file_is_read_again(lab):
     assert put(proxy, "16/a", "v") == 204
     assert order(proxy, "purge", all=True) == ({proxy.name}, set())
     assert b"db2:" in redis("INFO", "keyspace") and redis("ACL", "LOG", 1)[0][3] == b"auth"
-    assert proxy.log.count("WRONGPASS") == 1 and "mistaken" not in proxy.log
+    assert proxy.wait_for_log("WRONGPASS") == 1 and "mistaken" not in proxy.log
 
 
 def test_full_redis_refuses_state_but_takes_deletes_and_revocations(lab):
@@ -131,7 +155,7 @@ def test_full_redis_refuses_state_but_takes_deletes_and_revocations(lab):
     farm.redis("CONFIG", "SET", "maxmemory", 0)
     wait_for_health(first)
     assert put(first, "16/kept", "new") == 204
-    assert first.log.count("is full") == 1
+    assert first.wait_for_log("is full") == 1
 
 
 @pytest.mark.parametrize("absence", ["paused", "stopped"])

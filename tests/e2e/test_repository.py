@@ -74,7 +74,7 @@ def test_torn_tail_loses_only_itself(lab):
     path.write_bytes(path.read_bytes()[:-50])
     repository.start()
     assert [get(repository, f"16/{number}") for number in range(5)] == [b"v" * 100] * 4 + [404]
-    assert f"{path}: ignoring a torn tail" in repository.log
+    repository.wait_for_log(f"{path}: ignoring a torn tail")
 
 
 @pytest.mark.parametrize("cause", ["damaged", "wrong key", "raise farm.memory"])
@@ -142,7 +142,7 @@ def test_failing_disk_withholds_acknowledgements_and_mends_by_itself(lab):
 
     resource.prlimit(repository.process.pid, resource.RLIMIT_FSIZE, limits)
     wait_until(lambda: not trouble(repository))
-    assert repository.log.count("File too large") == 1
+    assert repository.wait_for_log("File too large") == 1
     repository.kill()
     repository.start()
     assert (get(repository, "16/before"), get(repository, "16/during")) == (b"v" * 30000, b"v")

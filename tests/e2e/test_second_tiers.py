@@ -4,7 +4,7 @@ import signal
 import pytest
 
 from harness.node import run
-from harness.records import (Farm, Visitor, delete, get, is_hit, names, order, put, set_keys, warm)
+from harness.records import Farm, Visitor, delete, get, is_hit, names, order, put, set_keys, warm
 from harness.waiting import wait_until
 
 both_tiers = pytest.mark.parametrize("tier", ["repositories", "redis"])

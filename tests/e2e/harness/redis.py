@@ -97,7 +97,8 @@ class RedisCluster:
         for index, node in enumerate(self.nodes):
             for other in self.nodes[:index]:
                 node("CLUSTER", "MEET", "127.0.0.1", other.port, other.settings["cluster_port"])
-        self._wait_for_all(lambda node: all(one.id in node("CLUSTER", "NODES") for one in self.nodes))
+        self._wait_for_all(
+            lambda node: all(one.id in node("CLUSTER", "NODES") for one in self.nodes))
         for primary, replica in zip(self.nodes, self.nodes[3:]):
             replica("CLUSTER", "REPLICATE", primary.id)
             wait_until(lambda: b"link_status:up" in replica("INFO", "replication"), "a replica")
