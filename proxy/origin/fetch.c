@@ -108,7 +108,8 @@ static void fetch_blame(fetch *self, origin_server *server, refusal reason, cons
     self->cause =
         arena_printf(&self->asked->arena, "%s: %s", origin_server_format(server).text, cause).data;
     self->history.tried[self->history.count++] = server;
-    origin_server_note_failure(server, self->options, now_ms(self));
+    if (!self->asked->is_speculative) /* a page's guesses must not cost real requests a server */
+        origin_server_note_failure(server, self->options, now_ms(self));
 }
 
 /* RFC 9110 §9.2.2: what was sent may be sent again only if doing it twice is harmless. */
