@@ -15,13 +15,19 @@ cache *cache_open(const store_options *options, dcache *records, fault *why) {
                        .has_disk = options->paths.count > 0,
                        .purges = purger_open(bytes, records),
                        .flights = flight_table_create(),
-                       .notes = NEW(hints)};
+                       .notes = NEW(hints),
+                       .change_locks = memory_zeroed(CHANGE_LOCKS, sizeof(pthread_mutex_t))};
+    for (size_t i = 0; i < CHANGE_LOCKS; i++)
+        pthread_mutex_init(&objects->change_locks[i], NULL);
     objects->notes->seed = random_secure_u64();
     return objects;
 }
 
 void cache_close(cache *objects) {
     if (objects && objects->bytes) {
+        for (size_t i = 0; i < CHANGE_LOCKS; i++)
+            pthread_mutex_destroy(&objects->change_locks[i]);
+        free(objects->change_locks);
         free(objects->notes);
         flight_table_destroy(objects->flights);
         purger_close(objects->purges);

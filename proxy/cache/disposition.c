@@ -28,7 +28,7 @@ METRIC_COUNTER_BY(requests, METRICS_PROXY, "tlsfarm_cache_requests_total",
                   outcome_names);
 METRIC_COUNTER_BY(refusals, METRICS_PROXY, "tlsfarm_cache_refusals_total",
                   "Replies to misses that were not stored, by the reason.", "reason",
-                  admission_verdict_names);
+                  storability_verdict_names);
 
 span disposition_describe(const disposition *done, unsigned status, arena *pool) {
     if (done->outcome == OUTCOME_NOT_CACHED)
@@ -46,14 +46,14 @@ span disposition_describe(const disposition *done, unsigned status, arena *pool)
                           arena_decimal(pool, (uint64_t)(-done->left_ms / 1000 + 1)));
     if (done->outcome == OUTCOME_STALE_IF_ERROR)
         text = arena_join(pool, text, SPAN("; detail="), SPAN("stale-if-error"));
-    else if (done->refusal != ADMITTED)
+    else if (done->refusal != STORABLE)
         text = arena_join(pool, text, SPAN("; detail="),
-                          span_of(admission_verdict_names[done->refusal]));
+                          span_of(storability_verdict_names[done->refusal]));
     return text;
 }
 
 void disposition_count(const disposition *done) {
     metric_add_at(&requests, done->outcome, 1);
-    if (done->refusal != ADMITTED)
+    if (done->refusal != STORABLE)
         metric_add_at(&refusals, done->refusal, 1);
 }

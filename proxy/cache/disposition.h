@@ -1,7 +1,7 @@
 /* What the cache did with a request, as Cache-Status (RFC 9211) and the counters tell it. */
 #pragma once
 
-#include "proxy/cache/admission.h"
+#include "proxy/cache/storability.h"
 
 /* RFC 9211 §2.2. */
 typedef enum forward_reason {
@@ -30,7 +30,7 @@ typedef struct disposition {
     forward_reason forward;
     unsigned origin_status; /* 0 if the origin was not asked */
     bool is_stored;         /* by this request's fetch */
-    admission_verdict refusal;
+    storability_verdict refusal;
     int64_t left_ms; /* of the response's lifetime */
 } disposition;
 

@@ -133,10 +133,11 @@ static void commit(fill *fetch) {
         .keep = is_sibling,
         .context = &fetch->stored,
     };
+    pthread_mutex_t *lock = cache_change_lock(cache_of(fetch), fetch->key);
+    pthread_mutex_lock(lock);
     bool is_kept = store_writer_commit(fetch->writer, is_outdated(fetch) ? NULL : &version);
+    pthread_mutex_unlock(lock);
     fetch->writer = NULL;
-    if (is_kept && was_changed(fetch))
-        store_remove(cache_of(fetch)->bytes, fetch->wanted.name);
     metric_add_at(&endings, is_kept ? ENDED_STORED : ENDED_NOT_KEPT, 1);
     finish(fetch);
 }
@@ -215,8 +216,8 @@ static void share(fill *fetch, unsigned origin_status, const store_alternate *re
 }
 
 /* Releases the followers of a response that is not stored, and spares later ones the wait. */
-static void decline(fill *fetch, admission_verdict refusal, unsigned status) {
-    bool is_particular = admission_is_particular(refusal, status);
+static void decline(fill *fetch, storability_verdict refusal, unsigned status) {
+    bool is_particular = storability_is_particular(refusal, status);
     if (!is_particular && status < 500)
         mark_unshared(fetch);
     end_flight(fetch, is_particular ? FLIGHT_ABANDONED : FLIGHT_DECLINED, status);
@@ -224,13 +225,13 @@ static void decline(fill *fetch, admission_verdict refusal, unsigned status) {
 
 /* Whether an answer that is not stored shows the selected response to be a thing of the past. */
 static bool supersedes(const fill *fetch, unsigned status) {
-    const admission_request *traits = &fetch->wanted.traits;
+    const storability_request *traits = &fetch->wanted.traits;
     return fetch->chosen.alternate && !traits->has_credentials && !traits->no_store &&
            (traits->is_get || fetch->is_validating) &&
            ((status < 400 && status != 304) || status == 404 || status == 410);
 }
 
-static void relay(fill *fetch, http_head *head, admission_verdict refusal) {
+static void relay(fill *fetch, http_head *head, storability_verdict refusal) {
     if (supersedes(fetch, head->status))
         selection_drop(&fetch->chosen, cache_of(fetch));
     decline(fetch, refusal, head->status);
@@ -257,16 +258,17 @@ static void drain(reply *origin) {
 static void confirm(fill *fetch, http_head *updated, const http_head *answer) {
     updated->fields = validation_update(arena_of(fetch), &updated->fields, &answer->fields);
     directives given = directives_of_response(&updated->fields);
-    admission_request traits = fetch->wanted.traits;
+    storability_request traits = fetch->wanted.traits;
     traits.is_get = true; /* a HEAD may update it too */
-    admission_verdict verdict = admission_judge(&traits, updated, &given, fetch->wanted.options);
+    storability_verdict verdict =
+        storability_judge(&traits, updated, &given, fetch->wanted.options);
     describe(fetch, updated, &given);
-    if (verdict == ADMITTED && is_outdated(fetch))
+    if (verdict == STORABLE && is_outdated(fetch))
         verdict = REFUSED_PURGED;
 
     const selection *chosen = &fetch->chosen;
     store_alternate response = {fetch->packed, chosen->alternate->object, chosen->alternate->size};
-    if (verdict == ADMITTED) {
+    if (verdict == STORABLE) {
         store_refresh(cache_of(fetch)->bytes, chosen->entry, chosen->alternate, fetch->packed);
         if (fetch->shared)
             fetch->shared->written = response.size;
@@ -297,7 +299,7 @@ static http_head head_of_whole(arena *pool, const http_head *partial) {
 
 /* The client's range or conditions went to the origin as they were, since most such URLs cannot be
  * stored. If this one can, the flight goes on with a fetch of the whole. */
-static admission_verdict follow_up(fill *fetch, const http_head *whole, const directives *given) {
+static storability_verdict follow_up(fill *fetch, const http_head *whole, const directives *given) {
     if (!fetch->shared || !(fetch->wanted.has_range || fetch->wanted.is_conditional))
         return REFUSED_STATUS;
     describe(fetch, whole, given);
@@ -310,7 +312,7 @@ static admission_verdict follow_up(fill *fetch, const http_head *whole, const di
 }
 
 /* Opens the writer, unless it returns a refusal. */
-static admission_verdict admit(fill *fetch, http_head *response, const directives *given) {
+static storability_verdict admit(fill *fetch, http_head *response, const directives *given) {
     if (fetch->client && fetch->local->background_count >= BACKGROUND_MOST)
         return REFUSED_BUSY;
     describe(fetch, response, given);
@@ -330,21 +332,23 @@ static admission_verdict admit(fill *fetch, http_head *response, const directive
                                       .stored = &fetch->stored,
                                       .response = growing});
     enter_background(fetch);
-    return ADMITTED;
+    return STORABLE;
 }
 
-static admission_verdict try_to_store(fill *fetch, http_head *head) {
+static storability_verdict try_to_store(fill *fetch, http_head *head) {
     if (fetch->origin->is_local)
         return REFUSED_ORIGIN_FAILED;
     const question *wanted = &fetch->wanted;
     directives given = directives_of_response(&head->fields);
     if (head->status != 206 && head->status != 304) {
-        admission_verdict verdict = admission_judge(&wanted->traits, head, &given, wanted->options);
-        return verdict == ADMITTED ? admit(fetch, head, &given) : verdict;
+        storability_verdict verdict =
+            storability_judge(&wanted->traits, head, &given, wanted->options);
+        return verdict == STORABLE ? admit(fetch, head, &given) : verdict;
     }
     http_head whole = head_of_whole(arena_of(fetch), head);
-    admission_verdict verdict = admission_judge(&wanted->traits, &whole, &given, wanted->options);
-    if (verdict != ADMITTED)
+    storability_verdict verdict =
+        storability_judge(&wanted->traits, &whole, &given, wanted->options);
+    if (verdict != STORABLE)
         return verdict;
     span part = http_fields_get(&head->fields, HTTP_CONTENT_RANGE);
     if (head->status == 206 && range_is_whole(part, head->content_length))
@@ -392,8 +396,8 @@ static void take_head(fill *fetch, http_head *head) {
     }
     if (fetch->is_validating && take_validation(fetch, head))
         return;
-    admission_verdict verdict = try_to_store(fetch, head);
-    if (verdict == ADMITTED)
+    storability_verdict verdict = try_to_store(fetch, head);
+    if (verdict == STORABLE)
         pump(fetch);
     else
         relay(fetch, head, verdict);
@@ -435,6 +439,7 @@ static fill *create(cache_worker *local, const question *wanted, const selection
 
 static void begin(fill *fetch) {
     if (fetch->chosen.alternate) {
+        /* Copied, since a relayed reply keeps the clone after the entry is let go. */
         http_head stored = variant_head(&fetch->chosen.stored, arena_of(fetch), 0);
         http_fields validators = http_fields_copy(&stored.fields, arena_of(fetch));
         fetch->is_validating =

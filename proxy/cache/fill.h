@@ -16,7 +16,7 @@ typedef enum fill_outcome {
 typedef struct fill_result {
     fill_outcome outcome;
     unsigned origin_status;
-    admission_verdict refusal;
+    storability_verdict refusal;
 
     /* Unless covered. With what is for this client alone, such as Set-Cookie. */
     http_head *head;

@@ -8,10 +8,12 @@ static void invalidate(const cache *objects, request *asked, const cache_key_opt
     if (key_has_extras(key)) /* the URL has names that this request cannot spell */
         purger_purge_here(objects->purges, asked->host, target);
 
-    /* In this order: a fill commits, then looks at the count, so one of the two removes it. */
     span name = key_name(asked, target, key);
-    hints_count_change(objects->notes, hints_key(objects->notes, name));
+    hint_key place = hints_key(objects->notes, name);
+    pthread_mutex_lock(cache_change_lock(objects, place));
+    hints_count_change(objects->notes, place);
     store_remove(objects->bytes, name);
+    pthread_mutex_unlock(cache_change_lock(objects, place));
 }
 
 void invalidation_apply(const cache *objects, request *asked, const cache_route_options *options,

@@ -102,6 +102,8 @@ static void append_cookie(buffer *out, const http_fields *fields, span name) {
 
 span key_name(request *asked, span target, const cache_key_options *options) {
     span name = key_url(&asked->arena, asked->client.is_tls, asked->authority, target);
+    if (asked->stand_in_for_host.size > 0)
+        name = arena_join(&asked->arena, name, SPAN(" "), asked->stand_in_for_host);
     if (!key_has_extras(options))
         return name;
 

@@ -12,7 +12,8 @@ span key_target(arena *pool, span target, const cache_key_options *options);
 /* `scheme://authority` in lower case with no default port, then `target`. */
 span key_url(arena *pool, bool is_tls, span authority, span target);
 
-/* In the request's arena. `target` is from key_target. */
+/* In the request's arena. `target` is from key_target. A host that no site names gets a name for
+ * each site that answers it. */
 span key_name(request *asked, span target, const cache_key_options *options);
 
 /* Whether one URL can have several names. */

@@ -67,7 +67,7 @@ bool miss_is_being_stored(const cache *objects, const question *wanted, span var
     return is_usable;
 }
 
-void miss_revalidate_in_background(exchange *self) {
+void miss_revalidate_in_background(passage *self) {
     const cache *objects = self->local->shared;
     fetch_basis basis = fill_basis(objects, hints_key(objects->notes, self->wanted.name));
     bool is_new;
@@ -81,7 +81,7 @@ void miss_revalidate_in_background(exchange *self) {
 /* ---- Leading ---- */
 
 static void take_interim(fill_client *client, const http_head *interim) {
-    exchange *self = CONTAINER_OF(client, exchange, client);
+    passage *self = CONTAINER_OF(client, passage, client);
     arena *pool = &self->wanted.asked->arena;
     if (!self->interim)
         self->interim = arena_alloc(pool, INTERIM_HEADS_MOST * sizeof *self->interim);
@@ -91,7 +91,7 @@ static void take_interim(fill_client *client, const http_head *interim) {
 }
 
 static void take_answer(fill_client *client, const fill_result *result) {
-    exchange *self = CONTAINER_OF(client, exchange, client);
+    passage *self = CONTAINER_OF(client, passage, client);
     self->led = NULL;
     self->done.origin_status = result->origin_status;
     self->done.refusal = result->refusal;
@@ -108,27 +108,27 @@ static void take_answer(fill_client *client, const fill_result *result) {
     case FILL_CONFIRMED:
         self->done.outcome = result->outcome == FILL_STORING ? OUTCOME_MISS : OUTCOME_REVALIDATED;
         self->done.is_stored = result->outcome == FILL_STORING;
-        if (!exchange_present_own(self, result->head, result->stored, &result->response)) {
+        if (!passage_present_own(self, result->head, result->stored, &result->response)) {
             self->done = (disposition){.forward = self->done.forward};
-            exchange_relay(self);
+            passage_relay(self);
         }
         break;
     case FILL_COVERED:
-        exchange_present_chosen(self, OUTCOME_STALE_IF_ERROR);
+        passage_present_chosen(self, OUTCOME_STALE_IF_ERROR);
         break;
     }
     body_wake(&self->reply.body);
 }
 
 /* `shared` may be NULL. */
-static void lead(exchange *self, flight *shared) {
+static void lead(passage *self, flight *shared) {
     self->client = (fill_client){take_interim, take_answer};
     self->led = fill_start(self->local, &self->wanted, &self->chosen, shared, &self->client);
     self->step = STEP_LEAD;
 }
 
 /* A fill may have ended between this request's look-up and its boarding. */
-static bool has_store_changed(exchange *self) {
+static bool has_store_changed(passage *self) {
     const store_entry *entry;
     store_result result = store_find(self->local->shared->bytes, self->wanted.name, &self->lookup,
                                      &self->wake, &entry);
@@ -144,10 +144,10 @@ static bool has_store_changed(exchange *self) {
 /* ---- Following ---- */
 
 static void lose_patience(timer *patience) {
-    body_wake(&CONTAINER_OF(patience, exchange, patience)->reply.body);
+    body_wake(&CONTAINER_OF(patience, passage, patience)->reply.body);
 }
 
-static void follow(exchange *self, flight *shared) {
+static void follow(passage *self, flight *shared) {
     metric_add(&following, 1);
     self->followed = shared;
     self->follower.wake = &self->wake;
@@ -157,7 +157,7 @@ static void follow(exchange *self, flight *shared) {
     self->step = STEP_FOLLOW;
 }
 
-void miss_leave(exchange *self) {
+void miss_leave(passage *self) {
     if (self->led)
         fill_leave(self->led);
     self->led = NULL;
@@ -170,22 +170,22 @@ void miss_leave(exchange *self) {
     self->followed = NULL;
 }
 
-static void go_alone(exchange *self) {
+static void go_alone(passage *self) {
     miss_leave(self);
     lead(self, NULL);
 }
 
-static void look_again(exchange *self) {
+static void look_again(passage *self) {
     miss_leave(self);
     self->step = STEP_LOOK_UP;
 }
 
-static void use_shared(exchange *self, const variant *stored) {
+static void use_shared(passage *self, const variant *stored) {
     const flight *shared = self->followed;
     bool lacks_length = self->wanted.has_range && shared->response.size == STORE_SIZE_UNKNOWN;
-    if (lacks_length || !exchange_present(self, stored, &shared->response, shared->written)) {
+    if (lacks_length || !passage_present(self, stored, &shared->response, shared->written)) {
         miss_leave(self);
-        exchange_relay(self);
+        passage_relay(self);
         return;
     }
     timer_stop(&self->patience);
@@ -193,7 +193,7 @@ static void use_shared(exchange *self, const variant *stored) {
     self->done.origin_status = shared->origin_status;
 }
 
-static void take_shared(exchange *self) {
+static void take_shared(passage *self) {
     variant stored;
     switch (
         judge_shared(self->local->shared, &self->wanted, self->followed, self->asked_ms, &stored)) {
@@ -214,7 +214,7 @@ static void take_shared(exchange *self) {
     }
 }
 
-static void take_declined(exchange *self) {
+static void take_declined(passage *self) {
     const cache *objects = self->local->shared;
     unsigned status = self->followed->origin_status;
     if (hints_changes(objects->notes, self->key) != self->followed->basis.changes ||
@@ -224,10 +224,10 @@ static void take_declined(exchange *self) {
     }
     miss_leave(self);
     self->done.origin_status = status;
-    exchange_present_chosen(self, OUTCOME_STALE_IF_ERROR);
+    passage_present_chosen(self, OUTCOME_STALE_IF_ERROR);
 }
 
-bool miss_follow(exchange *self) {
+bool miss_follow(passage *self) {
     flight_state state = self->followed->state;
     switch (state) {
     case FLIGHT_WAITING:
@@ -251,7 +251,7 @@ bool miss_follow(exchange *self) {
 
 /* ---- Choosing between them ---- */
 
-static bool may_board(const exchange *self) {
+static bool may_board(const passage *self) {
     return self->boardings < BOARDINGS_MOST && self->wanted.options->share_wait_ms > 0 &&
            !self->wanted.expects_a_stream && !self->distrusts_store;
 }
@@ -261,7 +261,7 @@ static bool demands_own_fetch(const question *wanted) {
     return wanted->options->obey_client && (wanted->given.no_cache || wanted->given.max_age_s == 0);
 }
 
-static void follow_or_lead(exchange *self) {
+static void follow_or_lead(passage *self) {
     const cache *objects = self->local->shared;
     const question *wanted = &self->wanted;
     self->boardings++;
@@ -286,14 +286,14 @@ static void follow_or_lead(exchange *self) {
     }
 }
 
-void miss_begin(exchange *self) {
+void miss_begin(passage *self) {
     const hints *notes = self->local->shared->notes;
     self->key = hints_key(notes, self->wanted.name);
     unsigned streak = hints_unshared_streak(notes, self->key, self->wanted.traits.has_credentials,
                                             loop_now_ms(self->local->events));
     if (streak == HINT_STREAK_MOST && !self->chosen.alternate) {
         self->skips_fill = true;
-        exchange_relay(self);
+        passage_relay(self);
     } else if (streak == 0 && may_board(self)) {
         follow_or_lead(self);
     } else {
@@ -301,18 +301,18 @@ void miss_begin(exchange *self) {
     }
 }
 
-void miss_judge_relayed(exchange *self) {
+void miss_judge_relayed(passage *self) {
     const question *wanted = &self->wanted;
     const http_head *head = self->head;
     hints *notes = self->local->shared->notes;
     directives given = directives_of_response(&head->fields);
-    admission_verdict verdict =
+    storability_verdict verdict =
         self->origin->is_local ? REFUSED_ORIGIN_FAILED
-                               : admission_judge(&wanted->traits, head, &given, wanted->options);
-    if (verdict == ADMITTED)
+                               : storability_judge(&wanted->traits, head, &given, wanted->options);
+    if (verdict == STORABLE)
         hints_mark_shared(notes, self->key, wanted->traits.has_credentials);
-    else if (head->status < 500 && !admission_is_particular(verdict, head->status))
+    else if (head->status < 500 && !storability_is_particular(verdict, head->status))
         hints_mark_unshared(notes, self->key, wanted->traits.has_credentials,
                             loop_now_ms(self->local->events));
-    self->done.refusal = verdict == ADMITTED ? REFUSED_LATELY_UNCACHEABLE : verdict;
+    self->done.refusal = verdict == STORABLE ? REFUSED_LATELY_UNCACHEABLE : verdict;
 }

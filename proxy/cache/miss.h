@@ -1,22 +1,22 @@
-/* The steps of an exchange that the store could not answer: it follows another request's fetch, or
+/* The steps of a passage that the store could not answer: it follows another request's fetch, or
  * leads a fill of its own. */
 #pragma once
 
-#include "proxy/cache/exchange.h"
+#include "proxy/cache/passage.h"
 
-/* Each moves the exchange to another step; miss_follow returns false instead while it must wait. */
-void miss_begin(exchange *self);
-bool miss_follow(exchange *self);
+/* Each moves the passage to another step; miss_follow returns false instead while it must wait. */
+void miss_begin(passage *self);
+bool miss_follow(passage *self);
 
 /* A URL that has long been uncacheable is relayed, to spare it the cost of a fill. This judges the
  * final head of such a reply, so that the next request is stored if that has changed. */
-void miss_judge_relayed(exchange *self);
+void miss_judge_relayed(passage *self);
 
 /* Lets go of any flight or fill. */
-void miss_leave(exchange *self);
+void miss_leave(passage *self);
 
 /* Refreshes the selected response, unless that is being done already. */
-void miss_revalidate_in_background(exchange *self);
+void miss_revalidate_in_background(passage *self);
 
 /* Whether a fill under way has brought a head that this request could use. */
 bool miss_is_being_stored(const cache *objects, const question *wanted, span vary);

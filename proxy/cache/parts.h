@@ -6,6 +6,10 @@
 #include "proxy/cache/hints.h"
 #include "proxy/cache/purger.h"
 
+#include <pthread.h>
+
+#define CHANGE_LOCKS 64
+
 /* With `proxy.cache` off, all of it is zero. */
 struct cache {
     store *bytes;
@@ -13,6 +17,7 @@ struct cache {
     purger *purges;
     flight_table *flights;
     hints *notes;
+    pthread_mutex_t *change_locks;
 };
 
 struct cache_worker {
@@ -21,3 +26,9 @@ struct cache_worker {
     list background; /* the fills that no request owns */
     size_t background_count;
 };
+
+/* Held by an unsafe request while it counts a change and removes the name, and by a fill while it
+ * checks that count and commits, so that the old body cannot slip in between. */
+static inline pthread_mutex_t *cache_change_lock(const cache *objects, hint_key key) {
+    return &objects->change_locks[key.hash % CHANGE_LOCKS];
+}

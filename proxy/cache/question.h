@@ -1,7 +1,7 @@
 /* A request as the cache's rules see it, worked out in one pass over its fields. No I/O. */
 #pragma once
 
-#include "proxy/cache/admission.h"
+#include "proxy/cache/storability.h"
 #include "proxy/http/request.h"
 
 /* Lies wholly in its request's arena. */
@@ -11,7 +11,7 @@ typedef struct question {
     span target; /* as it enters the key */
     span name;
     directives given;
-    admission_request traits;
+    storability_request traits;
     bool is_conditional; /* If-None-Match or If-Modified-Since */
     bool has_range;      /* and is a GET */
     bool is_for_origin;  /* has a precondition that only the origin may judge (RFC 9111 §4.3.2) */

@@ -64,7 +64,7 @@ static void append_fields(buffer *out, const http_fields *response, const direct
     size_t count = 0;
     for (size_t i = 0; i < response->count; i++) {
         const http_field *field = &response->items[i];
-        if (!admission_keeps_field(field, response, given))
+        if (!storability_keeps_field(field, response, given))
             continue;
         buffer_append_integer(&kept, field->id, 1);
         append_text(&kept, field->name);
@@ -87,7 +87,7 @@ span variant_pack(const question *wanted, const http_head *response, const direc
         modified_s = moment->received_ms / 1000;
     unsigned flags = (fresh.is_stated ? FLAG_STATED : 0) |
                      (fresh.forbids_stale ? FLAG_FORBIDS_STALE : 0) |
-                     (admission_allows_credentials(given) ? FLAG_ALLOWS_CREDENTIALS : 0);
+                     (storability_allows_credentials(given) ? FLAG_ALLOWS_CREDENTIALS : 0);
 
     buffer out = {0};
     buffer_append_integer(&out, FORMAT_VERSION, 1);

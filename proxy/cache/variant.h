@@ -21,7 +21,7 @@ typedef struct variant {
     span reason;
     freshness fresh;
     int64_t modified_s;      /* Last-Modified, or else Date (RFC 9111 §4.3.2) */
-    bool allows_credentials; /* see admission_allows_credentials */
+    bool allows_credentials; /* see storability_allows_credentials */
     purge_stamp stamp;       /* from when its fetch began */
     span vary, selector;
     span tags;          /* parted by spaces or commas */

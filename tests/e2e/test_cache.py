@@ -1,10 +1,12 @@
 """HTTP's caching rules, as a client and an origin see them."""
 import email
+import subprocess
 
 import pytest
 
 from harness.caching import FRESH, Gate, Pages, outcome, stale, wait_for_hit
 from harness.http1 import chunk
+from harness.waiting import PATIENCE
 
 TAGGED = {**FRESH, "ETag": '"1"'}
 DIGITS = "0123456789"
@@ -113,6 +115,42 @@ def test_hosts_schemes_and_queries_have_objects_of_their_own(proxy):
                 proxy.connect_plain().get("/same").text, proxy.get("/same?x").text]
     assert versions() == versions() == [f"version {number}" for number in (1, 2, 3, 4)]
     assert proxy.get("/same", {"Host": "LocalHost:443"}).text == "version 1"
+
+
+def test_long_url_with_large_headers_is_stored_across_a_restart(lab):
+    pages, path = Pages(lab), "/" + "p" * 7000
+    large = {f"X-{number}": "v" * 4000 for number in range(6)}
+    pages.serve(path, headers={**FRESH, **large})
+    proxy = lab.proxy(pages.origin, proxy={"cache": {"path": "objects", "size": "8MiB"}})
+    proxy.get(path)
+    proxy.stop()
+    hit = proxy.start().get(path)
+    assert outcome(hit) == "hit" and all(hit.headers[name] == large[name] for name in large)
+
+
+def test_http2_streams_share_a_fetch_and_get_ranges_and_304s(proxy, pages):
+    pages.serve("/h2", DIGITS * 20000, TAGGED)
+    url = f"https://{proxy.address}/h2"
+    load = subprocess.run(["h2load", "-n60", "-c3", "-m20", url], capture_output=True, text=True,
+                          timeout=PATIENCE)
+    assert "60 succeeded" in load.stdout and "(12000000) data" in load.stdout
+    assert pages.count("/h2") == 1
+
+    def curl(*flags):
+        return proxy.lab.curl("--http2", "-w", " %{http_version} %{http_code}", *flags, url).stdout
+    assert curl("-r", "11-13") == b"123 2 206"
+    assert curl("-H", 'If-None-Match: "1"') == b" 2 304"
+
+
+def test_sites_that_answer_the_same_unknown_host_share_nothing(lab):
+    origins = {name: Pages(lab) for name in ("a.test", "b.test")}
+    proxy = lab.proxy(proxy={"sites": [lab.site(origins[name].origin, hosts=[name])
+                                       for name in origins]})
+    for name in origins:
+        origins[name].serve("/", name)
+    for name in 2 * list(origins):
+        assert proxy.get("/", {"Host": "other.test"}, host=name).text == name
+    assert [origins[name].count("/") for name in origins] == [1, 1]
 
 
 def test_every_vary_line_counts_and_a_purge_takes_all_variants(proxy, pages):

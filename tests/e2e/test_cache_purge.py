@@ -1,8 +1,10 @@
 """What was purged stays purged: on every proxy, across restarts, and against fetches in flight."""
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from harness.caching import FRESH, Gate, Pages, ask, outcome, stale, wait_for_followers
-from harness.node import run
+from harness.node import TOKEN, run
 from harness.waiting import wait_until
 
 PURGES = {
@@ -142,3 +144,25 @@ def test_proxy_that_was_away_serves_nothing_purged_from_its_disk(lab, pages):
     proxy.start(wait=False)
     assert wait_until(lambda: proxy.get("/news/a"), "the proxy to listen").text == "new"
     assert outcome(proxy.wait_ready().get("/kept")) == "hit"
+
+
+def test_proxy_that_missed_more_than_the_log_holds_revalidates_everything(lab, pages):
+    repository = lab.repository(farm=lab.farm(confirm_wait="10ms"))
+    proxy = on_disk(lab, pages, farm=lab.farm())
+    lab.wait_for_members(repository, proxy)
+    proxy.get("/news/a")
+    proxy.stop()
+    pages.serve("/news/a", "new")
+    purge(repository, PURGES["tag"])
+
+    def overwrite_part_of_the_log(_):
+        with repository.dial_admin() as admin:
+            for _ in range(130):
+                assert admin.request("POST", "/v1/purge", {"Authorization": f"Bearer {TOKEN}"},
+                                     '{"tag": "other"}').status == 200
+    with ThreadPoolExecutor(32) as threads:
+        list(threads.map(overwrite_part_of_the_log, range(32)))
+
+    answer = proxy.start().get("/news/a")
+    assert (answer.text, outcome(answer)) == ("new", "fwd=stale; stored")
+    assert outcome(proxy.get("/news/a")) == "hit"

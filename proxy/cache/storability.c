@@ -1,7 +1,7 @@
-#include "proxy/cache/admission.h"
+#include "proxy/cache/storability.h"
 
-#define ADMISSION_NAME(id, name) name,
-const char *const admission_verdict_names[] = {ADMISSION_VERDICTS(ADMISSION_NAME)};
+#define STORABILITY_NAME(id, name) name,
+const char *const storability_verdict_names[] = {STORABILITY_VERDICTS(STORABILITY_NAME)};
 
 /* RFC 9110 §15.1. */
 static bool status_is_cacheable_by_default(unsigned status) {
@@ -31,7 +31,7 @@ static bool is_endless(const http_fields *response) {
            span_starts_with_nocase(type, SPAN("multipart/x-mixed-replace"));
 }
 
-bool admission_allows_credentials(const directives *given) {
+bool storability_allows_credentials(const directives *given) {
     return given->is_public || given->must_revalidate || given->s_maxage_s != SECONDS_ABSENT;
 }
 
@@ -58,19 +58,20 @@ static bool is_useful(const http_fields *response, const directives *given,
 }
 
 /* RFC 9111 §4.2.2 would allow all of these, but they hint at a response that is personal. */
-static admission_verdict judge_guess(const admission_request *asked, const http_fields *response,
-                                     const cache_route_options *options) {
+static storability_verdict judge_guess(const storability_request *asked,
+                                       const http_fields *response,
+                                       const cache_route_options *options) {
     if (http_fields_find(response, HTTP_SET_COOKIE))
         return REFUSED_SET_COOKIE;
     if (asked->has_cookie && options->default_lifetime_ms == 0)
         return REFUSED_COOKIE;
     if (http_fields_have_token(response, HTTP_PRAGMA, SPAN("no-cache")))
         return REFUSED_NO_LIFETIME;
-    return ADMITTED;
+    return STORABLE;
 }
 
-admission_verdict admission_judge(const admission_request *asked, const http_head *response,
-                                  const directives *given, const cache_route_options *options) {
+storability_verdict storability_judge(const storability_request *asked, const http_head *response,
+                                      const directives *given, const cache_route_options *options) {
     const http_fields *fields = &response->fields;
     if (given->no_store && !given->must_understand)
         return REFUSED_NO_STORE; /* §5.2.2.5 */
@@ -83,7 +84,7 @@ admission_verdict admission_judge(const admission_request *asked, const http_hea
         return REFUSED_STATUS; /* §3, §5.2.2.3 */
     if (asked->no_store)
         return REFUSED_REQUEST_NO_STORE; /* §5.2.1.5 */
-    if (asked->has_credentials && !admission_allows_credentials(given))
+    if (asked->has_credentials && !storability_allows_credentials(given))
         return REFUSED_CREDENTIALS; /* §3.5 */
     if (is_endless(fields))
         return REFUSED_EVENT_STREAM;
@@ -97,17 +98,17 @@ admission_verdict admission_judge(const admission_request *asked, const http_hea
         return REFUSED_NO_LIFETIME;
     if (http_fields_have_token(fields, HTTP_VARY, SPAN("*")))
         return REFUSED_VARY_STAR; /* §4.1: it would never match */
-    return is_invited ? ADMITTED : judge_guess(asked, fields, options);
+    return is_invited ? STORABLE : judge_guess(asked, fields, options);
 }
 
-bool admission_is_particular(admission_verdict refusal, unsigned status) {
+bool storability_is_particular(storability_verdict refusal, unsigned status) {
     bool answers_a_condition = status == 206 || status == 304 || status == 412 || status == 416;
     return refusal == REFUSED_METHOD || refusal == REFUSED_REQUEST_NO_STORE ||
            refusal == REFUSED_PURGED || (refusal == REFUSED_STATUS && answers_a_condition);
 }
 
-bool admission_keeps_field(const http_field *field, const http_fields *response,
-                           const directives *given) {
+bool storability_keeps_field(const http_field *field, const http_fields *response,
+                             const directives *given) {
     switch (field->id) {
     case HTTP_SET_COOKIE: /* for the one client whose request produced it */
     case HTTP_AGE:        /* written afresh for each use */

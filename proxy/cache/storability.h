@@ -3,8 +3,8 @@
 
 #include "proxy/cache/freshness.h"
 
-#define ADMISSION_VERDICTS(X)                                                                      \
-    X(ADMITTED, NULL)                                                                              \
+#define STORABILITY_VERDICTS(X)                                                                    \
+    X(STORABLE, NULL)                                                                              \
     X(REFUSED_METHOD, "method")                                                                    \
     X(REFUSED_STATUS, "status")                                                                    \
     X(REFUSED_REQUEST_NO_STORE, "request-no-store")                                                \
@@ -24,31 +24,31 @@
     X(REFUSED_LATELY_UNCACHEABLE, "lately-uncacheable")                                            \
     X(REFUSED_PURGED, "purged")
 
-#define ADMISSION_ENUMERATOR(id, name) id,
-typedef enum admission_verdict {
-    ADMISSION_VERDICTS(ADMISSION_ENUMERATOR) ADMISSION_VERDICT_COUNT
-} admission_verdict;
+#define STORABILITY_ENUMERATOR(id, name) id,
+typedef enum storability_verdict {
+    STORABILITY_VERDICTS(STORABILITY_ENUMERATOR) STORABILITY_VERDICT_COUNT
+} storability_verdict;
 
-/* For Cache-Status and the counters; NULL for ADMITTED. */
-extern const char *const admission_verdict_names[ADMISSION_VERDICT_COUNT];
+/* For Cache-Status and the counters; NULL for STORABLE. */
+extern const char *const storability_verdict_names[STORABILITY_VERDICT_COUNT];
 
 /* What the rules need to know of the request. */
-typedef struct admission_request {
+typedef struct storability_request {
     bool is_get;
     bool has_credentials; /* Authorization or a client certificate */
     bool has_cookie, no_store;
-} admission_request;
+} storability_request;
 
 /* `given` are the directives of `response`. */
-admission_verdict admission_judge(const admission_request *asked, const http_head *response,
-                                  const directives *given, const cache_route_options *options);
+storability_verdict storability_judge(const storability_request *asked, const http_head *response,
+                                      const directives *given, const cache_route_options *options);
 
 /* Whether a refusal concerns this one request, and so tells nothing of what the next will get. */
-bool admission_is_particular(admission_verdict refusal, unsigned status);
+bool storability_is_particular(storability_verdict refusal, unsigned status);
 
 /* Whether the origin lets a response be shared although credentials were involved (§3.5). */
-bool admission_allows_credentials(const directives *given);
+bool storability_allows_credentials(const directives *given);
 
 /* Whether a field of the response is kept with it (§3.1). */
-bool admission_keeps_field(const http_field *field, const http_fields *response,
-                           const directives *given);
+bool storability_keeps_field(const http_field *field, const http_fields *response,
+                             const directives *given);

@@ -1,10 +1,10 @@
 /* One request's way through the cache, for the files of this folder. It is a reply, lies in the
  * request's arena, and moves from step to step as its head is pulled:
  *
- *     LOOK_UP ──▶ PROBE ──▶ ANSWERED     a hit (exchange.c)
+ *     LOOK_UP ──▶ PROBE ──▶ ANSWERED     a hit (passage.c)
  *        ├──────▶ FOLLOW ─▶ ...          another request's fetch (miss.c)
  *        └──────▶ LEAD ───▶ ...          a fill of its own (miss.c)
- *     RELAY ──────────────▶ ANSWERED     past the cache (exchange.c) */
+ *     RELAY ──────────────▶ ANSWERED     straight to the origin (passage.c) */
 #pragma once
 
 #include "proxy/cache/fill.h"
@@ -12,20 +12,20 @@
 
 #define INTERIM_HEADS_MOST 8
 
-typedef enum exchange_step {
+typedef enum passage_step {
     STEP_LOOK_UP,
     STEP_PROBE, /* the head is made, and waits for the disk to give the first bytes */
     STEP_FOLLOW,
     STEP_LEAD,
     STEP_RELAY,
     STEP_ANSWERED,
-} exchange_step;
+} passage_step;
 
-typedef struct exchange {
+typedef struct passage {
     reply reply;
     cache_worker *local;
     task wake; /* what every source wakes; it passes that on to the reply's reader */
-    exchange_step step;
+    passage_step step;
     question wanted;
     disposition done;
     int64_t asked_ms; /* of the latest look-up */
@@ -55,20 +55,20 @@ typedef struct exchange {
     http_head own_head;
     store_object *held;
     playback player;
-} exchange;
+} passage;
 
 /* Answers with a stored response. The caller keeps its bytes and its object alive. Fails,
  * with nothing to undo, if the part that is asked for is not among the first `written` bytes or
  * about to be. */
-MUST_USE bool exchange_present(exchange *self, const variant *stored,
-                               const store_alternate *response, uint64_t written);
+MUST_USE bool passage_present(passage *self, const variant *stored, const store_alternate *response,
+                              uint64_t written);
 
 /* The same for a response to this very request, whose own head is given. */
-MUST_USE bool exchange_present_own(exchange *self, const http_head *head, const variant *stored,
-                                   const store_alternate *response);
+MUST_USE bool passage_present_own(passage *self, const http_head *head, const variant *stored,
+                                  const store_alternate *response);
 
 /* Answers with the selected response, whose body is whole. */
-void exchange_present_chosen(exchange *self, cache_outcome outcome);
+void passage_present_chosen(passage *self, cache_outcome outcome);
 
 /* Sends the request to the origin as it is. */
-void exchange_relay(exchange *self);
+void passage_relay(passage *self);

@@ -1,4 +1,4 @@
-#include "proxy/cache/exchange.h"
+#include "proxy/cache/passage.h"
 
 #include "base/clock.h"
 #include "proxy/cache/invalidation.h"
@@ -15,10 +15,11 @@
 /* A range that begins further than this past what a fill has written is fetched apart. */
 #define RANGE_WAIT_BYTES_MOST (4 * MIB)
 
-/* For a fill's own client, which waits for any range: an origin that sent the whole has no less. */
+/* Stands for the bytes written where a client must wait for any range: its own fetch has shown that
+ * the origin sends only the whole. */
 #define WRITTEN_IN_TIME (UINT64_MAX - 1)
 
-static arena *arena_of(exchange *self) {
+static arena *arena_of(passage *self) {
     return &self->wanted.asked->arena;
 }
 
@@ -33,7 +34,7 @@ static bool is_within_reach(segments plan, uint64_t written) {
 }
 
 /* `own_head` is the head of the whole response. */
-static bool play(exchange *self, const variant *stored, const store_alternate *response,
+static bool play(passage *self, const variant *stored, const store_alternate *response,
                  uint64_t written) {
     http_head *head = &self->own_head;
     head->content_length = response->size;
@@ -57,8 +58,8 @@ static bool play(exchange *self, const variant *stored, const store_alternate *r
     return true;
 }
 
-bool exchange_present(exchange *self, const variant *stored, const store_alternate *response,
-                      uint64_t written) {
+bool passage_present(passage *self, const variant *stored, const store_alternate *response,
+                     uint64_t written) {
     arena *pool = arena_of(self);
     self->own_head = variant_head(stored, pool, SPARE_FIELDS);
     uint64_t age_s = (uint64_t)freshness_age_ms(&stored->fresh, self->asked_ms) / 1000;
@@ -67,8 +68,8 @@ bool exchange_present(exchange *self, const variant *stored, const store_alterna
     return play(self, stored, response, written);
 }
 
-bool exchange_present_own(exchange *self, const http_head *head, const variant *stored,
-                          const store_alternate *response) {
+bool passage_present_own(passage *self, const http_head *head, const variant *stored,
+                         const store_alternate *response) {
     self->own_head = http_head_copy(head, arena_of(self));
     bool is_whole = self->done.outcome == OUTCOME_REVALIDATED;
     if (!play(self, stored, response, is_whole ? response->size : WRITTEN_IN_TIME))
@@ -79,7 +80,7 @@ bool exchange_present_own(exchange *self, const http_head *head, const variant *
 }
 
 /* The store has forgotten a body that it could not read, so the request is a miss after all. */
-static void start_over(exchange *self) {
+static void start_over(passage *self) {
     playback_close(&self->player);
     if (self->held)
         store_object_release(self->held);
@@ -90,37 +91,37 @@ static void start_over(exchange *self) {
     self->step = STEP_LOOK_UP;
 }
 
-void exchange_present_chosen(exchange *self, cache_outcome outcome) {
+void passage_present_chosen(passage *self, cache_outcome outcome) {
     const selection *chosen = &self->chosen;
     self->done.outcome = outcome;
-    if (!exchange_present(self, &chosen->stored, chosen->alternate, chosen->alternate->size))
+    if (!passage_present(self, &chosen->stored, chosen->alternate, chosen->alternate->size))
         start_over(self);
 }
 
-static void relay_from(exchange *self, reply *origin) {
+static void relay_from(passage *self, reply *origin) {
     self->origin = origin;
     self->source = &origin->body;
     self->source->reader = &self->wake;
     self->step = STEP_RELAY;
 }
 
-void exchange_relay(exchange *self) {
+void passage_relay(passage *self) {
     relay_from(self, origin_fetch(self->wanted.asked));
 }
 
 /* ---- Steps. Each returns whether it moved on. ---- */
 
-static void take_verdict(exchange *self, reuse_verdict verdict) {
+static void take_verdict(passage *self, reuse_verdict verdict) {
     switch (verdict) {
     case REUSE_FRESH:
-        exchange_present_chosen(self, OUTCOME_HIT);
+        passage_present_chosen(self, OUTCOME_HIT);
         break;
     case REUSE_STALE_WHILE_REVALIDATING:
         miss_revalidate_in_background(self);
-        exchange_present_chosen(self, OUTCOME_STALE_HIT);
+        passage_present_chosen(self, OUTCOME_STALE_HIT);
         break;
     case REUSE_STALE_ACCEPTED:
-        exchange_present_chosen(self, OUTCOME_STALE_HIT);
+        passage_present_chosen(self, OUTCOME_STALE_HIT);
         break;
     case REUSE_REFUSED_STALE:
         self->done.forward = FORWARD_STALE;
@@ -131,7 +132,7 @@ static void take_verdict(exchange *self, reuse_verdict verdict) {
     }
 }
 
-static bool look_up(exchange *self) {
+static bool look_up(passage *self) {
     const cache *objects = self->local->shared;
     const store_entry *entry = NULL;
     store_result result =
@@ -162,7 +163,7 @@ static bool look_up(exchange *self) {
     return true;
 }
 
-static bool probe(exchange *self) {
+static bool probe(passage *self) {
     pull_status status = playback_probe(&self->player);
     if (status == PULL_READY)
         self->step = STEP_ANSWERED;
@@ -171,7 +172,7 @@ static bool probe(exchange *self) {
     return status != PULL_WAIT;
 }
 
-static bool relay(exchange *self) {
+static bool relay(passage *self) {
     if (reply_head(self->origin, &self->head) != PULL_READY)
         return false;
     if (!reply_head_is_interim(self->head)) {
@@ -185,7 +186,7 @@ static bool relay(exchange *self) {
     return true;
 }
 
-static bool advance(exchange *self) {
+static bool advance(passage *self) {
     switch (self->step) {
     case STEP_LOOK_UP:
         return look_up(self);
@@ -203,7 +204,7 @@ static bool advance(exchange *self) {
 /* ---- The reply ---- */
 
 static pull_status pull_head(reply *answer, http_head **head) {
-    exchange *self = CONTAINER_OF(answer, exchange, reply);
+    passage *self = CONTAINER_OF(answer, passage, reply);
     if (self->interim_given < self->interim_count) {
         *head = &self->interim[self->interim_given++];
         return PULL_READY;
@@ -226,7 +227,7 @@ static pull_status pull_head(reply *answer, http_head **head) {
 }
 
 static void close_reply(reply *answer) {
-    exchange *self = CONTAINER_OF(answer, exchange, reply);
+    passage *self = CONTAINER_OF(answer, passage, reply);
     if (self->step == STEP_LOOK_UP)
         store_lookup_cancel(&self->lookup);
     playback_close(&self->player);
@@ -243,19 +244,22 @@ static void close_reply(reply *answer) {
 }
 
 static pull_status peek(body *outer, span *bytes) {
-    exchange *self = CONTAINER_OF(outer, exchange, reply.body);
+    passage *self = CONTAINER_OF(outer, passage, reply.body);
     pull_status status = body_peek(self->source, bytes);
     outer->trailers = self->source->trailers;
     return status;
 }
 
 static void consume(body *outer, size_t size) {
-    body_consume(CONTAINER_OF(outer, exchange, reply.body)->source, size);
+    body_consume(CONTAINER_OF(outer, passage, reply.body)->source, size);
 }
 
 static void pass_wake_on(task *wake) {
-    body_wake(&CONTAINER_OF(wake, exchange, wake)->reply.body);
+    body_wake(&CONTAINER_OF(wake, passage, wake)->reply.body);
 }
+
+static const reply_methods of_reply = {pull_head, close_reply};
+static const body_methods of_body = {peek, consume};
 
 /* FORWARD_NONE if the cache has a say in this request. */
 static forward_reason reason_to_bypass(const cache *objects, const request *asked,
@@ -271,10 +275,8 @@ static forward_reason reason_to_bypass(const cache *objects, const request *aske
 }
 
 reply *cache_serve(cache_worker *local, request *asked, const cache_route_options *options) {
-    static const reply_methods methods = {pull_head, close_reply};
-    static const body_methods of_body = {peek, consume};
-    exchange *self = ARENA_NEW(&asked->arena, exchange);
-    self->reply.methods = &methods;
+    passage *self = ARENA_NEW(&asked->arena, passage);
+    self->reply.methods = &of_reply;
     self->reply.body.methods = &of_body;
     self->local = local;
     self->wanted.asked = asked;
@@ -288,14 +290,16 @@ reply *cache_serve(cache_worker *local, request *asked, const cache_route_option
     }
     if (reason != FORWARD_NONE) {
         self->done = (disposition){.outcome = OUTCOME_BYPASS, .forward = reason};
-        exchange_relay(self);
+        passage_relay(self);
     }
     return &self->reply;
 }
 
 bool cache_reply_is_stored(const reply *answer) {
-    const disposition *done = &CONTAINER_OF(answer, exchange, reply)->done;
-    return done->left_ms > 0 && done->refusal == ADMITTED;
+    if (answer->methods != &of_reply)
+        return false;
+    const disposition *done = &CONTAINER_OF(answer, passage, reply)->done;
+    return done->left_ms > 0 && done->refusal == STORABLE;
 }
 
 static void ignore_wake(task *wake) {
