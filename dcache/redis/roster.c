@@ -7,8 +7,7 @@
 
 enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, QUESTIONS_MAX = 16384 };
 
-/* Every member reads every other's entry and polls one hash, so both slow down as the farm grows.
- */
+/* Every member reads every other's entry and polls one hash, so both slow as the farm grows. */
 enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 50 };
 
 /* A field holds when it was written, as a double, and then a sealed record whose key is a 1 and the

@@ -4,8 +4,7 @@
 
 enum { EVAL_WORDS = 4 };
 
-/* A full Redis still lets a script go on writing once it has deleted, so a tombstone always fits.
- */
+/* A full Redis lets a script go on writing once it has deleted, so a tombstone always fits. */
 static const char put_script[] =
     REDIS_LUA_IS_LATER "local old = redis.call('GET', KEYS[1]) "
                        "if old and not is_later(ARGV[1], old, 1) then return 0 end "

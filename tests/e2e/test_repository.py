@@ -160,7 +160,7 @@ def test_full_repository_refuses_a_roomy_proxys_state_and_loses_none(lab):
 
 def test_state_is_not_confirmed_with_every_repository_dead(lab):
     farm = Farm(lab, "repositories")
-    proxy = farm.proxy()
+    proxy = farm.proxy(farm={"confirm_wait": "300ms"})
     farm.nodes[0].kill()
     assert put(proxy, "16/a", "v") == 503
 
