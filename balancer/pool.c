@@ -178,8 +178,7 @@ static void outage_log(backend_pool *pool) {
                   outage_cause(pool->backends[0]));
 }
 
-/* Brings the plan and the workers up to date with whatever has happened. */
-static void pool_update(backend_pool *pool) {
+void backend_pool_update(backend_pool *pool) {
     members_report(pool);
     members_drop_fallen(pool);
     members_admit(pool);
@@ -239,11 +238,11 @@ static void backends_relist(backend_pool *pool) {
     if (!has_wanted_member(pool) && !timer_is_set(&pool->gathering))
         gathering_begin(pool);
     members_reweigh(pool);
-    pool_update(pool);
+    backend_pool_update(pool);
 }
 
 static void on_changed(task *changed) {
-    pool_update(CONTAINER_OF(changed, backend_pool, changed));
+    backend_pool_update(CONTAINER_OF(changed, backend_pool, changed));
 }
 
 static void on_renamed(task *renamed) {
@@ -269,7 +268,7 @@ static void on_round(timer *next_round) {
 static void on_gathering_over(timer *gathering) {
     backend_pool *pool = CONTAINER_OF(gathering, backend_pool, gathering);
     gathering_end(pool);
-    pool_update(pool);
+    backend_pool_update(pool);
 }
 
 void backend_pool_open(backend_pool *pool, routing *shared, task *settled) {

@@ -29,5 +29,9 @@ void backend_pool_open(backend_pool *pool, routing *shared, task *settled);
 void backend_pool_configure(backend_pool *pool, const balancer_options *options,
                             const relay_settings *settings);
 
+/* Brings the plan and the workers up to date with the checks that have ended. This happens by
+ * itself a moment later; a report calls it so as never to show a state that is not yet in force. */
+void backend_pool_update(backend_pool *pool);
+
 /* After the workers have ended. */
 void backend_pool_close(backend_pool *pool);

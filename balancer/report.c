@@ -37,7 +37,8 @@ static json_t *owner_place(const backend_pool *pool, size_t bucket) {
 }
 
 static void status_add(void *context, json_t *status) {
-    const backend_pool *pool = context;
+    backend_pool *pool = context;
+    backend_pool_update(pool);
     json_t *backends = json_array(), *bucket_map = json_array();
     for (size_t i = 0; i < pool->count; i++)
         json_array_append_new(backends, backend_describe(pool, pool->backends[i]));
@@ -87,7 +88,8 @@ static double figure_of(const backend_pool *pool, const backend *server, backend
 }
 
 static void metrics_add(void *context, buffer *out) {
-    const backend_pool *pool = context;
+    backend_pool *pool = context;
+    backend_pool_update(pool);
     metrics_write_gauge(out, "tlsfarm_balancer_live_backends", "Backends that take connections.",
                         (double)pool->plan.count);
     metrics_write_gauge(out, "tlsfarm_balancer_open_connections", "Client connections open.",
