@@ -7,6 +7,8 @@ $(OUT)/tls-load: $(call objects_of,$(wildcard tests/bench/tls_load/*.c)) $(ARCHI
 
 bench-programs: $(OUT)/tlsfarm $(OUT)/tls-load
 
+e2e-programs: $(OUT)/tls-load
+
 BENCH ?=
 bench: ## Install what is missing, then measure tlsfarm beside its peers; BENCH=--help lists flags
 	@scripts/packages install build bench
