@@ -112,7 +112,8 @@ def test_page_from_the_cache_is_searched_too(lab):
                                               ("br", brotli.compress)])
 def test_page_passes_unchanged_and_undelayed_byte_by_byte(lab, coding, compress):
     page = compress(b"<base href=/b/><!-- <img src=x> --><img src='a?c&amp;d'>"
-                    b"<img src=//other.test/x><a href=x></a><link rel=stylesheet href=../e><img src=/e>")
+                    b"<img src=//other.test/x><a href=x></a><link rel=stylesheet href=../e>"
+                    b"<img src=/e>")
     passed = threading.Semaphore(0)
 
     def handler(request):
