@@ -6,8 +6,8 @@ $(OUT)/store-crashes: $(call objects_of,tests/crash/store_crashes.c tests/unit/p
                       $(ARCHIVE)
 	@$(LINK)
 
-store-crashes: $(OUT)/store-crashes ## Crash a simulated store 1,000 times; SEEDS=n for 5n times
-	$< $(SEEDS)
+store-crashes: $(OUT)/store-crashes ## Crash a simulated store 1,000 times; CRASH_SEEDS=n for 5n times
+	$< $(CRASH_SEEDS)
 
 checks: store-crashes
 

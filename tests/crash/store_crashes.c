@@ -245,24 +245,17 @@ static void check_after_crash(world *it) {
     }
 }
 
-static void crash_once(world *it) {
-    it->power.steps_left = 1 + (int64_t)random_below(&it->random, 120);
-    if (random_chance(&it->random, 0.1)) { /* a stop without a sync, as by kill -9, and a start */
-        stop(it);
-        start(it);
-    }
-    for (known_name *name = it->names; name < it->names + NAMES; name++)
-        name->must_survive = false;
-    if (it->power.steps_left > 0) {
-        while (it->power.steps_left > 0)
-            act(it);
-        note_survivors(it);
-    }
+/* Without `loses_power` only the process dies, and its unsynced writes stay so. */
+static void crash(world *it, bool loses_power, uint64_t steps_most) {
+    it->power.steps_left = 1 + (int64_t)random_below(&it->random, steps_most);
+    while (it->power.steps_left > 0)
+        act(it);
+    note_survivors(it);
     stop(it);
 
-    for (size_t i = 0; i < it->disk_count; i++)
+    for (size_t i = 0; loses_power && i < it->disk_count; i++)
         sim_disk_lose_power(it->disks[i], &it->random, it->tears_sectors);
-    it->counts->crashes++;
+    it->counts->crashes += loses_power;
     it->power.steps_left = INT64_MAX;
     start(it);
     check_after_crash(it);
@@ -288,8 +281,12 @@ static void run_seed(uint64_t seed, const known_body *bodies, totals *counts) {
 
     it.power.steps_left = INT64_MAX;
     start(&it);
-    for (int i = 0; i < CRASHES_PER_SEED; i++)
-        crash_once(&it);
+    for (int i = 0; i < CRASHES_PER_SEED; i++) {
+        bool follows_a_kill = random_chance(&it.random, 0.4);
+        if (follows_a_kill)
+            crash(&it, false, 120);
+        crash(&it, true, follows_a_kill ? 6 : 120);
+    }
     stop(&it);
     for (size_t i = 0; i < it.disk_count; i++)
         sim_disk_destroy(it.disks[i]);
