@@ -255,10 +255,6 @@ static void open_and_take(communicator *node, const farm_key *key, const envelop
     span plain;
     hash_entry *entry = hash_map_find(&node->by_identity, identity_bytes(&header->sender));
     peer *sender = entry ? CONTAINER_OF(entry, peer, by_identity) : NULL;
-    if (!sender && membership_is_retired(node, &header->sender)) {
-        refuse(node, REFUSAL_REPLAYED, from);
-        return;
-    }
     if (!sender && node->by_identity.count > MEMBERS_MAX) {
         refuse(node, REFUSAL_UNCONFIRMED, from);
         return;

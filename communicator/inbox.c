@@ -126,7 +126,7 @@ static void deliver(communicator *node, peer *from, const Wire__Data *data) {
             keep_unsettled(in, data->number, result.mark);
     }
     /* One ACK, once the message is settled, serves for both. */
-    if (must_acknowledge(node, data) &&
+    if (must_acknowledge(node, data) && !data->ack_can_wait &&
         (!waits_for_mark || data->number >= in->acknowledged + UNACKNOWLEDGED_MAX))
         in->ack_is_due = true;
 }

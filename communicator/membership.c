@@ -225,7 +225,7 @@ void membership_take_probe(communicator *node, peer *from, const Wire__Hello *he
 
 /* Admission. */
 
-bool membership_is_retired(const communicator *node, const incarnation *identity) {
+static bool is_retired(const communicator *node, const incarnation *identity) {
     for (size_t i = 0; i < MIN(node->roll.retired_count, RETIRED_MAX); i++)
         if (memcmp(&node->roll.retired[i], identity, sizeof *identity) == 0)
             return true;
@@ -270,6 +270,11 @@ static void admit(communicator *node, peer *other, const envelope *header,
     note_heartbeat(node, other, hello->heartbeat);
     take_stock(node);
     log_info("farm: " MEMBER_FORMAT " has joined", MEMBER_ARG(other));
+    if (strcmp(who->name, node->self.shown.name) == 0)
+        log_limited(LOG_WARNING,
+                    "farm: " MEMBER_FORMAT " has this node's name, so reports cannot tell the two "
+                    "apart; give each a `name` of its own",
+                    MEMBER_ARG(other));
 
     core_tell_changed(node, other);
     inbox_start_at(node, other, MAX(hello->start, 1));
@@ -290,6 +295,9 @@ void membership_meet(communicator *node, peer *stranger, const envelope *header,
                      const Wire__Datagram *body, const address *from) {
     acquaintance *known = &stranger->known;
     const Wire__Hello *hello = body->body_case == WIRE__DATAGRAM__BODY_HELLO ? body->hello : NULL;
+    /* It is greeted all the same: if it answers, it was its rival for the address that was late. */
+    if (is_retired(node, &stranger->identity))
+        refusal_note(&node->refusals, REFUSAL_REPLAYED, "datagram", from, node->now_ms);
     known->source = *from;
     known->key_ids[0] = header->key_id;
     if (!hello || !wire_address_read(hello->address, from, &stranger->shown.at))
@@ -336,7 +344,7 @@ static void check_stranger(communicator *node, peer *stranger) {
         probe(node, stranger);
         return;
     }
-    if (stranger->known.source.any.sa_family != AF_UNSPEC)
+    if (stranger->known.source.any.sa_family != AF_UNSPEC && !is_retired(node, &stranger->identity))
         refusal_note(&node->refusals, REFUSAL_UNCONFIRMED, "datagram", &stranger->known.source,
                      node->now_ms);
     core_forget(node, stranger);

@@ -43,7 +43,6 @@ typedef struct membership {
     size_t retired_count;
 } membership;
 
-bool membership_is_retired(const communicator *node, const incarnation *identity);
 void membership_notice_stranger(communicator *node, peer *stranger);
 
 /* Takes a stranger's datagram, and greets or admits it. */

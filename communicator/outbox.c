@@ -8,8 +8,9 @@ enum {
     KEEP_MS = 10000,
     NEWCOMER_LOOKS_BACK_MS = 1000,
 
-    CHASE_MS = 10,         /* the least wait for an ACK, before we send again */
-    CHASE_DURABLE_MS = 40, /* the same where the ACK waits for a disk */
+    ACK_EVERY = FLOW_WINDOW_MIN / 2, /* datagrams, while more are queued */
+    CHASE_MS = 10,                   /* the least wait for an ACK, before we send again */
+    CHASE_DURABLE_MS = 40,           /* the same where the ACK waits for a disk */
     CHASE_MAX_MS = 250,
     LAGGING_MS = 100,
 
@@ -145,6 +146,7 @@ static void send_next(communicator *node) {
     piece *kept = *slot(out, out->control.sent);
     Wire__Data data = piece_read(kept, node->now_ms);
     kept->sent_ms = node->now_ms;
+    data.ack_can_wait = waiting_count(out) > 0 && data.number % ACK_EVERY != 0;
     core_send_to_all(node, DATAGRAM_OF(DATA, data, &data));
     for (size_t i = 0; i < node->members.count; i++) {
         member *who = node->members.items[i];

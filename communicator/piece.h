@@ -20,6 +20,7 @@ static inline piece *piece_create(const Wire__Data *data, uint64_t now_ms) {
     piece *copy = memory_alloc(sizeof *copy + data->piece.len);
     *copy = (piece){.data = *data, .stored_ms = now_ms};
     copy->data.base = (ProtobufCMessage)PROTOBUF_C_MESSAGE_INIT(&wire__data__descriptor);
+    copy->data.ack_can_wait = false; /* true only of a first sending that comes in order */
     copy->data.piece.data = copy->bytes;
     if (data->piece.len > 0)
         memcpy(copy->bytes, data->piece.data, data->piece.len);

@@ -67,7 +67,7 @@ static bool is_v6(const address *at) {
 
 static bool open_socket(const udp_port *port, watch *watched, const address *at, task *owner) {
     int fd = socket(at->any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd < 0 || !watch_open(watched, fd, owner))
+    if (fd < 0 || !watch_open_input(watched, fd, owner))
         return false;
     /* The forced forms pass the system's limits, for a process that has the privilege. */
     if (!set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, port->receive_buffer_bytes))

@@ -117,17 +117,30 @@ static void ask(replicator *self, look_up *search) {
     self->asking.retry_ms = MIN(self->asking.retry_ms, search->retry_ms);
 }
 
+static bool is_for_session(const look_up *search) {
+    return record_class_of(span_make(search->key, search->key_size)) == RECORD_SESSION;
+}
+
+/* That the proxies lack some state does not show that the repositories do. */
+static bool is_missing(const replicator *self, const look_up *search) {
+    if (search->parts_held != 0 || search->lacking.count == 0)
+        return communicator_is_whole_farm(self->net);
+    bool is_sure = is_for_session(search) || self->host->role == FARM_REPOSITORY;
+    for (size_t i = 0; i < search->lacking.count; i++)
+        is_sure |= member_is_keeper(self, search->lacking.items[i]);
+    return is_sure;
+}
+
 static void pursue(replicator *self, look_up *search) {
     uint64_t age_ms = self->now_ms - search->begun_ms;
     bool has_miss = search->lacking.count > 0, has_hit = search->parts_held != 0;
-    if (!has_miss && !has_hit &&
-        (search->tries >= TRIES_BEFORE_PEERS || !awaits_anyone(self, search)))
+    bool is_impatient = is_for_session(search) && search->tries >= TRIES_BEFORE_PEERS;
+    if (!has_miss && !has_hit && (is_impatient || !awaits_anyone(self, search)))
         search->asks_peers = true;
 
     if (!awaits_anyone(self, search) || age_ms >= LOOK_UP_MS ||
         (has_miss && !has_hit && age_ms >= MISS_STANDS_MS)) {
-        bool is_missing = (has_miss && !has_hit) || communicator_is_whole_farm(self->net);
-        finish(self, search, is_missing ? TIER_MISSING : TIER_UNAVAILABLE);
+        finish(self, search, is_missing(self, search) ? TIER_MISSING : TIER_UNAVAILABLE);
     } else if (self->now_ms >= search->retry_ms) {
         ask(self, search);
     } else {

@@ -17,7 +17,7 @@ enum {
     REST_MAX_MS = 5000,
     BUSY_RETRY_MS = 100,
     FAILED_RETRY_MS = 100,
-    FAILURES_BEFORE_READY = 2,
+    FAILURES_THAT_COUNT = 2,
 
     /* Where these differ, a stale copy would be served as if it were right. */
     LASTING_CLASSES = TABLE_CLASS_BIT(RECORD_SYSTEM) | TABLE_CLASS_BIT(RECORD_STATE),
@@ -167,7 +167,7 @@ static void note_failure(replicator *self) {
     sync_plan *plan = &self->plan;
     partner *other = partner_of(plan->callee);
     other->retry_ms = self->now_ms + ((uint64_t)FAILED_RETRY_MS << MIN(other->failures, 5));
-    if (++other->failures == FAILURES_BEFORE_READY)
+    if (++other->failures >= FAILURES_THAT_COUNT)
         log_limited(LOG_WARNING,
                     "farm: cannot sync with %s (%s): %s; the farm needs TCP as well as UDP there",
                     plan->callee->name, address_format(&plan->callee->at).text,
@@ -292,19 +292,23 @@ static void want_routine(replicator *self, member_list members) {
     plan->routine_ms = self->now_ms + period_ms / 2 + random_below(&self->jitter, period_ms);
 }
 
-/* A source that cannot be reached does not keep a node out of service: that would turn trouble in
- * the farm into failed connections. */
+/* One that cannot be reached is passed over, unless the farm is running and no source that is ready
+ * has been reached: this node would then serve without knowing what was revoked. */
 static void check_readiness(replicator *self, member_list members) {
     sync_plan *plan = &self->plan;
-    bool waits = false;
+    bool waits = false, farm_is_running = false, has_caught_up = false;
     const char *trouble = NULL;
     for (size_t i = 0; i < members.count; i++) {
         const partner *other = partner_of(members.items[i]);
-        if (other->is_source && other->failures >= FAILURES_BEFORE_READY)
-            trouble = "cannot sync with a member over TCP";
-        else if (other->is_source && !other->has_synced)
-            waits = true;
+        if (!other->is_source)
+            continue;
+        bool is_unreachable = other->failures >= FAILURES_THAT_COUNT;
+        trouble = is_unreachable ? "cannot sync with a member over TCP" : trouble;
+        waits |= !other->has_synced && !is_unreachable;
+        farm_is_running |= members.items[i]->notice.ready;
+        has_caught_up |= members.items[i]->notice.ready && other->has_synced;
     }
+    waits |= farm_is_running && !has_caught_up;
     self->members_changed |= trouble != plan->trouble;
     plan->trouble = trouble;
     if (!plan->is_ready && !waits) {

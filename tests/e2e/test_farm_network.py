@@ -235,7 +235,7 @@ def test_farms_on_one_group_keep_apart_and_to_their_interface(lab):
 
     assert put(a, "key") == 204
     wait_until(lambda: a.metric(DROPPED, reason="wrong_key") >= 3, "foreign heartbeats")
-    assert a.log.count(f"from {foreign.host.farm_address}: wrong key") == 1
+    assert a.wait_for_log(f"from {foreign.host.farm_address}: wrong key") == 1
     assert [node.status()["records"] for node in (b, foreign)] == [1, 0]
     assert len(a.status()["members"]) == 2
     assert wrong_way.stop().datagrams() == []
@@ -345,5 +345,4 @@ def test_small_receive_buffer_is_reported_once(lab):
     if not user_namespaces_work():
         pytest.skip("root is granted any buffer")
     node = Network(lab).repository(farm={"receive_buffer": "512MiB"})
-    node.wait_for_log("net.core.rmem_max")
-    assert node.log.count("net.core.rmem_max") == 1
+    assert node.wait_for_log("net.core.rmem_max") == 1

@@ -65,14 +65,17 @@ static void count_delivery(process *life, const member *from, span batch) {
     ((uint64_t *)life->node->farm->context)[life->node->index]++;
 }
 
-/* The fixed rate is half the capacity, which suits two senders. The others would take twice it. */
+/* The fixed rate is half the capacity, which suits two senders. With no control a sender sends
+ * twice the capacity. A self-clocked one always has writes waiting. */
 static void offer_writes(world *farm, void *subject, uint64_t kind) {
+    enum { SPARE_WRITES = 64 };
     sim_node *node = subject;
     communicator *net = replicator_communicator(node->running->core);
-    if (kind != SELF_CLOCKED || !communicator_is_backlogged(net))
+    size_t count = kind == SELF_CLOCKED ? (communicator_is_backlogged(net) ? 0 : SPARE_WRITES) : 1;
+    while (count-- > 0)
         write_session(node, FULL_SIZE, 100);
     uint64_t gap_us = SECOND / (kind == FIXED_RATE ? CAPACITY / 2 : CAPACITY * 2);
-    world_schedule(farm, gap_us, offer_writes, node, kind);
+    world_schedule(farm, world_roll(farm, 0, 2 * gap_us), offer_writes, node, kind);
 }
 
 static void print_goodput(size_t senders, control kind) {
@@ -87,7 +90,7 @@ static void print_goodput(size_t senders, control kind) {
     farm->watch.delivered = count_delivery;
     form_farm(farm)->refuses_streams = true; /* what a sync would bring is not goodput */
     for (size_t i = 0; i < senders; i++)
-        world_schedule(farm, 7 * i, offer_writes, &farm->nodes[REPOSITORIES + i], kind);
+        world_schedule(farm, 0, offer_writes, &farm->nodes[REPOSITORIES + i], kind);
 
     world_run_for(farm, SECOND / 2);
     memset(delivered, 0, sizeof delivered);

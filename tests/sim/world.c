@@ -100,7 +100,9 @@ static void take_turn(world *farm, void *subject, uint64_t unused) {
     network_stir(node);
     if (farm->watch.ran)
         farm->watch.ran(node->running);
-    node->busy_until_us = farm->now_us + MAX(received * farm->receive_cost_us, TURN_US);
+    uint64_t cost_us = received * farm->receive_cost_us; /* varied, or nodes would run in step */
+    node->busy_until_us =
+        farm->now_us + MAX(world_roll(farm, cost_us / 2, cost_us * 3 / 2), TURN_US);
     wake_at(node, node->queue_count > 0 ? 0 : (farm->now_us / MS + wait_ms) * MS);
 }
 

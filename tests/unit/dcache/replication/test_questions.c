@@ -31,6 +31,9 @@ TEST(test_look_up_turns_to_the_peers_right_after_the_repositories_die) {
     stage_look_up(&set, 2, TABLE_SESSIONS, 1);
     CU_ASSERT(stage_await(&set) == TIER_DONE && set.took_us < 25 * MS);
 
+    stage_look_up(&set, 2, TABLE_FIRST_STATE, 1);
+    CU_ASSERT(stage_await(&set) == TIER_UNAVAILABLE);
+
     node_stop(&set.nodes[1], false);
     world_run_for(set.farm, 2 * SECOND);
     stage_look_up(&set, 2, TABLE_SESSIONS, 2);

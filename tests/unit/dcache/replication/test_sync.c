@@ -78,7 +78,7 @@ TEST(test_partial_proxy_does_not_pull_what_it_has_evicted) {
     world_destroy(set.farm);
 }
 
-TEST(test_node_that_cannot_sync_serves_anyway_and_says_so) {
+TEST(test_node_that_cannot_sync_is_not_ready_and_says_why) {
     stage set;
     stage_open(&set, 1, 1, false);
     stage_write(&set, 0, STATE, 1, 10);
@@ -87,10 +87,11 @@ TEST(test_node_that_cannot_sync_serves_anyway_and_says_so) {
     set.farm->refuses_streams = true;
     node_start(&set.nodes[1]);
     world_run_for(set.farm, SECOND);
-    CU_ASSERT(stage_status(&set, 1).ready && stage_status(&set, 1).trouble);
+    CU_ASSERT(!stage_status(&set, 1).ready && stage_status(&set, 1).trouble);
 
     set.farm->refuses_streams = false;
     world_run_for(set.farm, 4 * SECOND);
-    CU_ASSERT(!stage_status(&set, 1).trouble && stage_count(&set, 1) == 1);
+    CU_ASSERT(stage_status(&set, 1).ready && !stage_status(&set, 1).trouble &&
+              stage_count(&set, 1) == 1);
     world_destroy(set.farm);
 }
