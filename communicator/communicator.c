@@ -6,9 +6,11 @@
 
 #include <stdio.h>
 
-/* For a moment after we admit a member, what it sent before, or to our last incarnation, may still
- * arrive. That is dropped, but is no sign of a replay. */
+/* For a moment after a member comes or goes, what it sent before, or to our last incarnation, may
+ * still arrive. That is dropped, but is no sign of a replay. */
 enum { STRAGGLER_MS = 500 };
+
+enum { QUEUE_DELAY_MAX_MS = 50 };
 
 static const char *const kinds[] = {
     [WIRE__DATAGRAM__BODY_DATA] = "data",     [WIRE__DATAGRAM__BODY_ACK] = "ack",
@@ -283,6 +285,7 @@ void communicator_receive(communicator *node, const arrival *came, uint64_t now_
     envelope header;
     const farm_key *key;
     node->now_ms = now_ms;
+    node->queue_delay_ms = MIN(came->waited_ms, QUEUE_DELAY_MAX_MS);
     metric_add(&datagrams_received, 1);
     if (datagram.size > 0 && datagram.data[0] != PROTOCOL_VERSION)
         refuse(node, REFUSAL_UNKNOWN_VERSION, from);

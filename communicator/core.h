@@ -38,6 +38,7 @@ struct communicator {
     unsigned safeguards_off;
     address group;
     uint64_t now_ms;
+    uint64_t queue_delay_ms; /* how long the last datagram waited in our socket, within reason */
     random_sequence jitter;
 
     farm_keys keys;

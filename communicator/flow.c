@@ -3,7 +3,7 @@
 enum {
     FIRST_WINDOW = 32,
     UNHEARD_MAX = 16,
-    ECHO_LOST_MS = 10,
+    ECHO_LOST_MS = 50, /* longer than any queue should be, or a full one would bring more */
     ECHO_TRUSTED_MS = 1000,
     TICK_MS = 1, /* with no echo, as over unicast, a window a tick stands in for it */
 };

@@ -336,6 +336,7 @@ void membership_hear(communicator *node, peer *from, lane way) {
 void membership_take_farewell(communicator *node, peer *from) {
     log_info("farm: " MEMBER_FORMAT " has left", MEMBER_ARG(from));
     from->known.has_left = true;
+    from->known.met_ms = node->now_ms;
     set_state(node, from, MEMBER_DEAD);
 }
 

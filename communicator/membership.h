@@ -12,7 +12,7 @@ typedef struct peer peer;
 /* What we know of one peer. */
 typedef struct acquaintance {
     bool admitted, has_left;
-    uint64_t met_ms; /* when it was first heard, and then when it was admitted */
+    uint64_t met_ms; /* when it was first heard; then when it was admitted; then when it left */
     uint64_t our_challenge, its_challenge;
     uint64_t greet_ms; /* no greeting before this */
     unsigned greetings;

@@ -9,6 +9,7 @@ enum {
     MESSAGE_ENOUGH = 32 * 1024,
     CORRECTIONS_MAX_BYTES = 1024 * 1024, /* unsent; any more wait for the next sync */
     WALK_STEP_BYTES = 16 * 1024,
+    WALK_STEPS_MAX = 8, /* in one run, so that a long walk past other classes delays no ACK */
 
     /* Writes in flight, and records about to run out, make digests differ for a moment. A slice is
      * repaired only if it differs each time. */
@@ -89,9 +90,13 @@ static void walk_slice(sync_session *session, unsigned slice) {
     session->walk = (table_walk){classes, slice, slice + 1, 0};
 }
 
+static bool has_records_to_send(const sync_session *session) {
+    return session->walk.classes && stream_has_room(session->wire);
+}
+
 /* Sends the slices that differ, as far as the stream has room. True once all are sent. */
 static bool send_records(sync_session *session, uint64_t now_ms) {
-    while (session->walk.classes && stream_has_room(session->wire)) {
+    for (unsigned steps = 0; steps < WALK_STEPS_MAX && has_records_to_send(session); steps++) {
         session->progress_ms = now_ms;
         if (!table_walk_step(session->table, &session->walk, WALK_STEP_BYTES, now_ms, add_record,
                              session))
@@ -302,6 +307,8 @@ void sync_run(sync_session *session, const sync_context *node, uint64_t *deadlin
         lead(session, node);
     else
         follow(session, node);
+    if (has_records_to_send(session))
+        *deadline_ms = node->now_ms;
     *deadline_ms =
         MIN(*deadline_ms, session->compare_ms ? session->compare_ms : expiry_ms(session));
 }

@@ -60,9 +60,25 @@ enum { CAPACITY = 20000, QUEUE_CAPACITY = 256, PROXIES = 9, REPOSITORIES = 2, FU
 
 typedef enum control { SELF_CLOCKED, FIXED_RATE, NO_CONTROL, CONTROL_COUNT } control;
 
+typedef uint64_t delivery_counts[PROXIES + REPOSITORIES][PROXIES + REPOSITORIES]; /* [from][to] */
+
 static void count_delivery(process *life, const member *from, span batch) {
-    (void)from, (void)batch;
-    ((uint64_t *)life->node->farm->context)[life->node->index]++;
+    (void)batch;
+    world *farm = life->node->farm;
+    (*(delivery_counts *)
+          farm->context)[world_find_node(farm, &from->at)->index][life->node->index]++;
+}
+
+/* A write counts once the last node has it. */
+static uint64_t count_everywhere(delivery_counts delivered) {
+    uint64_t total = 0;
+    for (size_t from = 0; from < PROXIES + REPOSITORIES; from++) {
+        uint64_t least = UINT64_MAX;
+        for (size_t to = 0; to < PROXIES + REPOSITORIES; to++)
+            least = to == from ? least : MIN(least, delivered[from][to]);
+        total += least;
+    }
+    return total;
 }
 
 /* The fixed rate is half the capacity, which suits two senders. With no control a sender sends
@@ -79,7 +95,7 @@ static void offer_writes(world *farm, void *subject, uint64_t kind) {
 }
 
 static void print_goodput(size_t senders, control kind) {
-    uint64_t delivered[PROXIES + REPOSITORIES] = {0};
+    delivery_counts delivered = {0};
     world *farm = world_create(1, COUNT_OF(delivered), REPOSITORIES, false);
     farm->multicast = true;
     farm->queue_capacity = QUEUE_CAPACITY;
@@ -96,8 +112,7 @@ static void print_goodput(size_t senders, control kind) {
     memset(delivered, 0, sizeof delivered);
     farm->datagrams_arrived = farm->datagrams_overflowed = 0;
     world_run_for(farm, SECOND);
-    uint64_t least = MIN(MIN(delivered[0], delivered[1]), delivered[COUNT_OF(delivered) - 1]);
-    printf(" %.0f%% (%.0f%% dropped) |", 100.0 * (double)least / CAPACITY,
+    printf(" %.0f%% (%.0f%% dropped) |", 100.0 * (double)count_everywhere(delivered) / CAPACITY,
            100.0 * (double)farm->datagrams_overflowed / (double)farm->datagrams_arrived);
     world_destroy(farm);
 }

@@ -37,11 +37,6 @@ address network_group(const world *farm) {
     return group;
 }
 
-static sim_node *node_at(world *farm, const address *at) {
-    span host = address_host_bytes(at);
-    return &farm->nodes[(uint8_t)host.data[host.size - 1]];
-}
-
 static uint64_t delay_us(world *farm) {
     return farm->sky.delay_us + random_below(&farm->dice, farm->sky.jitter_us + 1);
 }
@@ -88,7 +83,7 @@ static void port_send(void *context, const address *to, span bytes) {
     memcpy(datagram->bytes, bytes.data, bytes.size);
     farm->datagrams_sent++;
     if (!address_is_multicast(to))
-        carry(farm, datagram, node_at(farm, to));
+        carry(farm, datagram, world_find_node(farm, to));
     else
         for (size_t i = 0; i < farm->node_count; i++)
             if (!farm->nodes[i].is_deaf)
@@ -184,7 +179,7 @@ static void pump(world *farm, void *subject, uint64_t unused) {
 static void port_connect(void *context, stream *wire, const address *to) {
     sim_node *caller = context;
     tcp_pipe *pipe = NEW(tcp_pipe);
-    *pipe = (tcp_pipe){.nodes = {caller, node_at(caller->farm, to)}, .ends = {wire}};
+    *pipe = (tcp_pipe){.nodes = {caller, world_find_node(caller->farm, to)}, .ends = {wire}};
     list_push_back(&caller->farm->pipes, &pipe->link);
 }
 

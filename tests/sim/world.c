@@ -244,6 +244,11 @@ farm_key world_make_key(world *farm) {
     return key;
 }
 
+sim_node *world_find_node(world *farm, const address *at) {
+    span host = address_host_bytes(at);
+    return &farm->nodes[(uint8_t)host.data[host.size - 1]];
+}
+
 world *world_create(uint64_t seed, size_t node_count, size_t repository_count, bool ipv6) {
     ASSERT(node_count <= NODES_MAX);
     world *farm = NEW(world);

@@ -106,6 +106,7 @@ bool world_is_formed(const world *farm);
 /* From `least` to `most`. */
 uint64_t world_roll(world *farm, uint64_t least, uint64_t most);
 farm_key world_make_key(world *farm);
+sim_node *world_find_node(world *farm, const address *at);
 
 void node_start(sim_node *node);
 
