@@ -45,6 +45,7 @@ reply *cache_serve(cache_worker *local, request *asked, const cache_route_option
  * so an object that is only on disk gives false; cache_serve then finds it. */
 bool cache_holds(cache_worker *local, request *asked, const cache_route_options *options);
 
-/* For any reply whose final head has been pulled: whether the next such request will
- * be answered without the origin. If so, closing the reply now loses nothing: a fill goes on. */
+/* For any reply whose final head has been pulled: whether the next such request can be answered
+ * from the store as this one was or will be. If so, closing the reply now loses nothing: a fill
+ * goes on. */
 bool cache_reply_is_stored(const reply *answer);

@@ -299,7 +299,8 @@ bool cache_reply_is_stored(const reply *answer) {
     if (answer->methods != &of_reply)
         return false;
     const disposition *done = &CONTAINER_OF(answer, passage, reply)->done;
-    return done->left_ms > 0 && done->refusal == STORABLE;
+    return done->outcome == OUTCOME_STALE_HIT || done->outcome == OUTCOME_STALE_IF_ERROR ||
+           (done->left_ms > 0 && done->refusal == STORABLE);
 }
 
 static void ignore_wake(task *wake) {
