@@ -2,7 +2,7 @@
  * It cannot move, since it is pointed to; but nothing reads it between our calls. So a worker has a
  * few hundred berths for these objects, and with more connections than that, several share a berth
  * and take turns: the one in use lies there, and the others are kept without their zeros. This
- * needs no knowledge of the object's layout, and a turn costs under a microsecond.
+ * needs no knowledge of the object's layout.
  *
  * Everything here belongs to one thread. */
 #pragma once

@@ -1,4 +1,4 @@
-/* Every site's names, certificates and client policy. Built on the main thread with blocking reads,
+/* Every site's names, certificates and client policy. Built off the workers, with blocking reads,
  * then never changed, so any thread may use it. It must outlive the links made from it, and its
  * config must outlive it. */
 #pragma once
