@@ -12,13 +12,10 @@ typedef struct block {
     char room[];
 } block;
 
-static inline block *block_create(size_t capacity) {
-    block *created = memory_alloc(sizeof *created + capacity);
-    atomic_init(&created->references, 1);
-    created->capacity = capacity;
-    created->data = created->room;
-    return created;
-}
+/* The memory that a block of this capacity takes. */
+size_t block_footprint(size_t capacity);
+
+MUST_USE block *block_create(size_t capacity) __attribute__((returns_nonnull));
 
 static inline block *block_hold(block *held) {
     atomic_fetch_add_explicit(&held->references, 1, memory_order_relaxed);
@@ -26,7 +23,4 @@ static inline block *block_hold(block *held) {
 }
 
 /* Accepts NULL. */
-static inline void block_release(block *held) {
-    if (held && atomic_fetch_sub_explicit(&held->references, 1, memory_order_acq_rel) == 1)
-        free(held);
-}
+void block_release(block *held);

@@ -146,13 +146,14 @@ void object_offer_fragment(store_object *object, size_t index, block *fragment) 
     pthread_mutex_lock(&object->lock);
     bool wanted = object->to_memory && !object->blocks[index];
     pthread_mutex_unlock(&object->lock);
-    if (!wanted || !ram_tier_make_room(&object->owner->ram, fragment->capacity))
+    size_t footprint = block_footprint(fragment->capacity);
+    if (!wanted || !ram_tier_make_room(&object->owner->ram, footprint))
         return;
 
     pthread_mutex_lock(&object->lock);
     if (!object->blocks[index]) {
         object->blocks[index] = block_hold(fragment);
-        object_charge(object, sizeof *fragment + fragment->capacity);
+        object_charge(object, footprint);
         if (--object->missing == 0)
             atomic_store_explicit(&object->resident, true, memory_order_release);
     }

@@ -5,17 +5,7 @@
 #include "proxy/store/device.h"
 #include "proxy/store/disk_tier.h"
 
-#include <malloc.h>
-
-/* Left alone, the allocator hands a freed fragment's pages back to the kernel, and faulting them in
- * again costs more than reading the next fragment does. */
-static void keep_freed_blocks(void) {
-    mallopt(M_MMAP_THRESHOLD, (int)(2 * FRAGMENT_SIZE));
-    mallopt(M_TRIM_THRESHOLD, (int)(16 * MIB));
-}
-
 store *store_open_on(const store_options *options, device *const *devices) {
-    keep_freed_blocks();
     store *objects = NEW(store);
     random_secure(&objects->secret, sizeof objects->secret);
     objects->largest_object = options->max_object_bytes ? options->max_object_bytes : UINT64_MAX;

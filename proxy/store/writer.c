@@ -148,7 +148,7 @@ static void begin_fragment(store_writer *writer, size_t coming) {
         wanted = MAX(coming, FIRST_BLOCK_SIZE);
     size_t capacity = MIN(wanted, FRAGMENT_SIZE);
     block *full = writer->filling;
-    writer->filling = allocate(writer, capacity, sizeof(block) + capacity);
+    writer->filling = allocate(writer, capacity, block_footprint(capacity));
 
     pthread_mutex_lock(&object->lock);
     object_reserve_fragments(object, object->count + 1);
@@ -173,13 +173,16 @@ static void replace_block(store_writer *writer, block *resized) {
 
 static void grow_block(store_writer *writer) {
     size_t capacity = MIN(4 * writer->filling->capacity, FRAGMENT_SIZE);
-    replace_block(writer, allocate(writer, capacity, capacity - writer->filling->capacity));
+    size_t growth = block_footprint(capacity) - block_footprint(writer->filling->capacity);
+    replace_block(writer, allocate(writer, capacity, growth));
 }
 
 static void shrink_block(store_writer *writer) {
     store_object *object = writer->object;
-    size_t spare = writer->filling ? writer->filling->capacity - filled(writer) : 0;
-    if (spare == 0 || !object->to_memory)
+    if (!writer->filling || !object->to_memory)
+        return;
+    size_t spare = block_footprint(writer->filling->capacity) - block_footprint(filled(writer));
+    if (spare == 0)
         return;
     replace_block(writer, block_create(filled(writer)));
     object->charged_bytes -= spare;

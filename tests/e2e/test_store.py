@@ -152,7 +152,7 @@ def test_full_disk_is_counted_and_bypassed(start, folder):
     folder.mkdir()
     mount = f'mount -t tmpfs -o size=2m small "{folder}" && exec "$@"'
     proxy = start(prefix=["unshare", "--map-root-user", "--mount", "sh", "-c", mount, "sh"])
-    assert "No space left on device" in proxy.log
+    proxy.wait_for_log("No space left on device")
     assert proxy.metric("tlsfarm_store_disks_failing") == 1
     assert proxy.metric("tlsfarm_store_disk_errors_total") == 1
     hits(proxy, targets(6))
@@ -165,7 +165,7 @@ def test_failing_disk_is_bypassed_quietly_until_it_recovers(start):
     hits(proxy, [f"/{5 * MIB}/1", f"/{5 * MIB}/2/chunked", *targets(30)])
     assert proxy.metric("tlsfarm_store_disks_failing") == 1
     assert proxy.metric("tlsfarm_store_disk_errors_total", operation="write") > 0
-    assert proxy.log.count("cannot write") == 1
+    assert proxy.wait_for_log("cannot write") == 1
 
     limit_file_size(proxy, resource.RLIM_INFINITY)
     proxy.wait_for_log("works again")

@@ -1,4 +1,5 @@
 /* The store's decisions, each without the store around it. */
+#include "proxy/store/block.h"
 #include "proxy/store/s3fifo.h"
 #include "proxy/store/tag_table.h"
 #include "proxy/store/worth.h"
@@ -68,5 +69,12 @@ TEST(test_a_pool_keeps_within_its_size) {
         uint64_t taken =
             SETS_OFFSET + shape.set_count * SET_SIZE + shape.arena_count * shape.arena_size;
         CU_ASSERT(taken <= size && taken + shape.arena_size > size);
+    }
+}
+
+TEST(test_a_block_holds_its_capacity_and_wastes_at_most_an_eighth) {
+    for (size_t capacity = 0; capacity < 2 * MIB; capacity += 1 + capacity / 50) {
+        size_t room = block_footprint(capacity) - sizeof(block);
+        CU_ASSERT(room >= capacity && room <= capacity + capacity / 8);
     }
 }
