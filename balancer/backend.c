@@ -22,8 +22,8 @@ static void log_new_state(const backend *server) {
     if (server->health.state == BACKEND_DOWN)
         log_warning("backend %s is down: %s", name.text, server->problem.text);
     else if (server->health.state == BACKEND_DAMPED)
-        log_warning("backend %s is damped: it keeps failing, so it must now pass for a while",
-                    name.text);
+        log_warning("backend %s is damped: it %s, so it must now pass for a while", name.text,
+                    server->health.was_silent ? "fell silent" : "keeps failing");
     else
         log_info("backend %s is %s", name.text, backend_state_name(server->health.state));
 }
@@ -41,7 +41,7 @@ static void check_ended(probe *check, const probe_report *report) {
     }
     if (report->connected)
         server->must_connect = false;
-    if (report->result == CHECK_UNANSWERED)
+    if (check_got_no_answer(report->result))
         server->health_place++;
     if (server->health.state != before)
         log_new_state(server);

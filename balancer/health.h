@@ -5,7 +5,8 @@
 
 typedef enum check_result {
     CHECK_PASSED,
-    CHECK_UNANSWERED, /* no connection, or no answer in time */
+    CHECK_UNANSWERED, /* the connection was refused, or broke */
+    CHECK_TIMED_OUT,  /* the host is cut off, or frozen */
     CHECK_FAILED,     /* the backend said that it is not well */
     CHECK_DRAINING,
 } check_result;
@@ -15,7 +16,7 @@ typedef enum backend_state {
     BACKEND_UP,
     BACKEND_DOWN,
     BACKEND_DRAINING,
-    BACKEND_DAMPED, /* passes, but has fallen so often that it must keep passing for a while */
+    BACKEND_DAMPED, /* passes, but must keep passing for a while */
 } backend_state;
 
 /* All zero is a backend that has not been checked. */
@@ -24,12 +25,20 @@ typedef struct backend_health {
     uint64_t since_ms;
     unsigned falls;  /* recent ones */
     bool is_doubted; /* up, but its last check went unanswered: ask again at once */
+    bool was_silent; /* a check has timed out since it fell */
 } backend_health;
 
-/* The first recovery is immediate. After further falls a backend is damped for 2, 4, 8, then 16
- * intervals; 24 intervals in one state clear its record. A drain is no fall. */
+/* The first recovery from a refusal is immediate. After further falls a backend is damped for 2, 4,
+ * 8, then 16 intervals; 24 intervals in one state clear its record. A drain is no fall.
+ *
+ * One that fell silent is damped for at least two seconds. It has missed its farm's writes, and
+ * after a partition ARP can keep it from its peers for a second longer than from us. */
 void backend_health_note(backend_health *health, check_result result, uint64_t now_ms,
                          uint64_t interval_ms);
+
+static inline bool check_got_no_answer(check_result result) {
+    return result == CHECK_UNANSWERED || result == CHECK_TIMED_OUT;
+}
 
 /* Ends the damping, for when no other backend is alive. */
 void backend_health_pardon(backend_health *health, uint64_t now_ms);

@@ -32,7 +32,7 @@ static void connect_run(task *work) {
 
 static void connect_expire(timer *deadline) {
     probe *check = CONTAINER_OF(deadline, probe, deadline);
-    probe_report report = {.result = CHECK_UNANSWERED};
+    probe_report report = {.result = CHECK_TIMED_OUT};
     fault_set(&report.why, "no connection within %s",
               units_format_duration(check->plan.timeout_ms).text);
     probe_end(check, &report);
@@ -64,7 +64,9 @@ static void answer_judge(const http_call_answer *answer, probe_report *report) {
 static void call_ended(void *context, const http_call_answer *answer, const fault *why) {
     probe *check = context;
     check->call = NULL;
-    probe_report report = {.result = CHECK_UNANSWERED};
+    bool took_its_time =
+        loop_now_ms(check->work.events) - check->started_ms >= check->plan.timeout_ms;
+    probe_report report = {.result = took_its_time ? CHECK_TIMED_OUT : CHECK_UNANSWERED};
     if (answer)
         answer_judge(answer, &report);
     else
@@ -86,6 +88,7 @@ void probe_init(probe *check, loop *events, probe_function *ended) {
 void probe_start(probe *check, const probe_plan *plan) {
     check->plan = *plan;
     check->load = 0;
+    check->started_ms = loop_now_ms(check->work.events);
     if (!plan->target) {
         connect_start(check);
         return;

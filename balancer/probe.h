@@ -29,6 +29,7 @@ typedef void probe_function(probe *self, const probe_report *report);
 struct probe {
     probe_function *ended;
     probe_plan plan;
+    uint64_t started_ms;
     double load;
     http_call *call;
     channel stream;

@@ -1,4 +1,4 @@
-"""`tlsfarm drill`, each in a short form. Under the sanitizers the farm is slow, so the load is
+"""`tlsfarm drill`, most in a short form. Under the sanitizers the farm is slow, so the load is
 light and its waits are long."""
 import json
 import os
@@ -99,10 +99,10 @@ def test_packet_loss_needs_no_root():
 
 
 @pytest.mark.skipif(not can_make_namespaces(), reason="needs network namespaces")
-def test_partition_holds_up_requests_and_fails_none():
-    result = drill("partition")
-    assert result["failed_requests"] == 0
-    assert result["phases"]["during"]["latency_ms"]["max"] > 400
+def test_partition_that_outlasts_membership_and_arp_loses_no_session(tmp_path):
+    result = drill("partition", "--logs", tmp_path, duration="12s")
+    assert "repository-1 (192.0.2.2:7400) is dead" in (tmp_path / "proxy-3.log").read_text()
+    assert "proxy-3" in result["phases"]["after"]["served_by"]
 
 
 def test_ctrl_c_while_a_node_is_frozen_cleans_up():

@@ -30,6 +30,17 @@ TEST(test_one_unanswered_check_is_forgiven_and_two_are_not) {
     CU_ASSERT_EQUAL(after(&backend, CHECK_UNANSWERED), BACKEND_DOWN);
 }
 
+TEST(test_backend_that_fell_silent_is_held_for_two_seconds_once) {
+    checked backend = {0};
+    after(&backend, CHECK_PASSED);
+    CU_ASSERT_EQUAL(after(&backend, CHECK_TIMED_OUT), BACKEND_UP);
+    CU_ASSERT_EQUAL(after(&backend, CHECK_TIMED_OUT), BACKEND_DOWN);
+    CU_ASSERT_EQUAL(after(&backend, CHECK_UNANSWERED), BACKEND_DOWN);
+    CU_ASSERT_EQUAL(intervals_damped(&backend), 2);
+    after(&backend, CHECK_DRAINING);
+    CU_ASSERT_EQUAL(intervals_damped(&backend), 0);
+}
+
 TEST(test_each_further_fall_doubles_the_damping_up_to_a_bound) {
     checked backend = {0};
     after(&backend, CHECK_PASSED);
