@@ -69,6 +69,7 @@ def main():
         sites = write_sites(rig, flags.sites)
         one, _ = start(rig, sites[-1:])
         many, load_seconds = start(rig, sites)
+        load_cpu_seconds = many.cpu_seconds()
         site_bytes = (many.memory_bytes() - one.memory_bytes()) / max(1, flags.sites - 1)
 
         def handshakes(server):
@@ -82,6 +83,7 @@ def main():
     print(report.table(["Measure", "Result", "Target"], [
         [f"Start with {flags.sites:,} sites, on one CPU", f"{report.figure(load_seconds)} s",
          "under 15 s for 10,000"],
+        ["CPU time in that start", f"{report.figure(load_cpu_seconds)} s", ""],
         ["RAM per site", f"{report.figure(site_bytes)} B", ""],
         ["Full handshakes per CPU-second, one site", report.figure(rates["one site"]), ""],
         [f"The same with {flags.sites:,} sites", report.figure(rates["many sites"]), ""],
