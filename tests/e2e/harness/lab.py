@@ -10,6 +10,7 @@
 """
 import contextlib
 import functools
+import os
 import subprocess
 
 from .certs import Authority
@@ -18,6 +19,8 @@ from .node import TOKEN, TROUBLE, Node, run
 from .origin import Origin, say_hello
 from .ports import Ports
 from .waiting import PATIENCE, wait_until
+
+WORKERS = int(os.environ.get("TLSFARM_TEST_WORKERS", 1))  # for tests that name no number
 
 
 def merged(base, changes):
@@ -126,7 +129,8 @@ class Lab:
 
     def node(self, role, base, start=True, wait=True, prefix=(), environment=None, **changes):
         """Other keywords are top-level config keys, merged over the defaults and `base`."""
-        config = {"name": f"{role}-{len(self.nodes) + 1}", "workers": 1, "drain_timeout": "200ms",
+        config = {"name": f"{role}-{len(self.nodes) + 1}", "workers": WORKERS,
+                  "drain_timeout": "200ms",
                   "admin": {"listen": self.address(), "token_file": str(self.token_file)}, **base}
         node = Front(self.folder, role, merged(config, changes), prefix, environment)
         node.lab = self

@@ -1,0 +1,20 @@
+# The slow checks that docs/robustness.md describes.
+
+.PHONY: soak soak-sabotage tsan
+
+SOAK_MINUTES ?= 20
+SOAK_SEED ?= 1
+RUN_SOAK = TLSFARM=$(abspath $(OUT)/tlsfarm) PYTHONPATH=tests/e2e $(PYTHON) tests/soak/soak.py
+
+soak: $(OUT)/tlsfarm ## Run a farm under traffic and faults; SOAK_MINUTES=20, SOAK_SEED=1
+	@scripts/packages install build test
+	@$(RUN_SOAK) --minutes $(SOAK_MINUTES) --seed $(SOAK_SEED)
+
+soak-sabotage: $(OUT)/tlsfarm ## Show that each of the soak's checks can fail
+	@scripts/packages install build test
+	@$(RUN_SOAK) --minutes 0.5 --sabotage
+
+tsan: ## Run the unit and end-to-end tests under ThreadSanitizer, with three workers a node
+	@scripts/packages install build test
+	@$(MAKE) VARIANT=tsan unit
+	@TLSFARM_TEST_WORKERS=3 $(MAKE) VARIANT=tsan e2e

@@ -1,0 +1,93 @@
+"""Does harm to a group of nodes, one at a time, and undoes it. Groups suffer side by side."""
+import contextlib
+import random
+import signal
+
+from harness.netns import GROUP_PORT
+
+SESSION_MODES = ("cache", "tickets")
+
+
+@contextlib.contextmanager
+def killed(node):
+    node.kill()
+    yield
+    node.start()
+
+
+@contextlib.contextmanager
+def restarted(node):
+    node.stop()
+    yield
+    node.start()
+
+
+@contextlib.contextmanager
+def paused(node):
+    node.signal(signal.SIGSTOP)
+    yield
+    node.signal(signal.SIGCONT)
+
+
+def filtered(apply):
+    @contextlib.contextmanager
+    def fault(node):
+        apply(node.host)
+        yield
+        node.host.heal()
+    return fault
+
+
+# name: (the fault, whether clients of a proxy may notice it)
+SURVIVABLE = {
+    "paused": (paused, True),
+    "unplugged": (filtered(lambda host: host.drop("iifname eth0")), True),
+    "cut off from the farm": (filtered(lambda host: host.cut_off()), False),
+    "losing 20% of datagrams": (filtered(lambda host: host.lose(20)), False),
+    "deaf to multicast": (filtered(lambda host: host.drop(f"udp dport {GROUP_PORT}")), False),
+}
+FATAL = {"killed": (killed, True), "restarted": (restarted, True)}
+FAULTS = {**FATAL, **SURVIVABLE}
+
+
+class Vandal:
+    """With `lies`, it kills nodes and tells the ledger that no client will notice."""
+
+    def __init__(self, seed, farm, nodes, ledger, lies):
+        self._farm, self._nodes, self._ledger, self._lies = farm, nodes, ledger, lies
+        self._chance = random.Random(f"{seed} {nodes[0].role}")
+
+    def run(self, stopping):
+        rounds = 0
+        while not stopping.wait(self._chance.uniform(2, 8)):
+            self._harm(stopping)
+            rounds += 1
+            for node in self._nodes:
+                self._reload(node, SESSION_MODES[rounds // 8 % 2])
+
+    def _harm(self, stopping):
+        node = self._nodes[-1] if self._lies else self._chance.choice(self._nodes)
+        names = [*SURVIVABLE, *([] if node in self._farm.steady else ["killed", "killed", *FATAL])]
+        name = "killed" if self._lies else self._chance.choice(names)
+        fault, is_outage = FAULTS[name]
+        seconds = self._chance.uniform(0.2, 8)
+        self._ledger.note(f"{node.name} {name} for {seconds:.1f} s")
+        with self._ledger.fault(node.name, is_outage and node.role == "proxy" and not self._lies):
+            with fault(node):
+                stopping.wait(seconds)
+        self._ledger.count(name)
+
+    def _reload(self, node, session_mode):
+        """A proxy's config really changes. The balancer is reloaded along with the proxies."""
+        reloaded = [node]
+        if node.role == "proxy":
+            node.config["proxy"]["sessions"]["mode"] = session_mode
+            node.site["response_headers"]["set"]["Nonce"] = str(self._chance.random())
+            reloaded.append(self._farm.balancer)
+        for one in reloaded:
+            if self._chance.random() < 0.1:
+                one.config["no_such_key"] = True
+            answer = one.reload()
+            expected = 400 if one.config.pop("no_such_key", False) else 200
+            assert answer.status == expected, f"reloading {one.name}: {answer.text}"
+            self._ledger.count("reloads")

@@ -1,0 +1,91 @@
+"""What the farm has promised so far, what it did, and where the two differ. Any thread."""
+import collections
+import contextlib
+import math
+import threading
+import time
+
+CHECKS = {
+    "bytes": "Replies with a wrong byte",
+    "purged": "Returns of a purged object",
+    "revoked": "Returns of a revoked session",
+    "failed": "Failures that no fault explains",
+    "memory": "Nodes whose memory grew",
+    "descriptors": "Nodes whose descriptors grew",
+}
+AFTERMATH_S = 3  # ARP and TCP take this long to notice that a fault is over
+
+
+class Ledger:
+    def __init__(self):
+        self.counts = collections.Counter()
+        self.complaints = {check: [] for check in CHECKS}
+        self.sessions = collections.deque(maxlen=200)  # the latest (handle, context, session)
+        self.revoked_sessions = collections.deque(maxlen=2000)
+        self._lock = threading.Lock()
+        self._began = time.monotonic()
+        self._outages = collections.defaultdict(lambda: collections.deque(maxlen=20))
+        self._calm_since = collections.defaultdict(float)
+        self._least_versions = collections.defaultdict(dict)  # object -> proxy -> version
+        self._revoked_on = collections.defaultdict(set)  # handle -> proxies
+        self._condemned = set()
+
+    def count(self, what, amount=1):
+        with self._lock:
+            self.counts[what] += amount
+
+    def note(self, text):
+        print(f"{time.monotonic() - self._began:7.1f} s  {text}", flush=True)
+
+    def complain(self, check, text):
+        self.complaints[check].append(text)
+        if len(self.complaints[check]) <= 10:
+            self.note(f"WRONG ({check}): {text}")
+
+    @contextlib.contextmanager
+    def fault(self, name, is_outage):
+        """Only an outage excuses a failed request: trouble within the farm does not."""
+        span = [time.monotonic(), math.inf]
+        with self._lock:
+            self._calm_since[name] = math.inf
+            if is_outage:
+                self._outages[name].append(span)
+        yield
+        span[1] = self._calm_since[name] = time.monotonic()
+
+    def calm_for_s(self, name):
+        return time.monotonic() - self._calm_since[name]
+
+    def had_outage(self, proxy, since):
+        """With `proxy` None, whether any had."""
+        with self._lock:
+            return any(end + AFTERMATH_S > since for name, spans in self._outages.items()
+                       if proxy in (name, None) for _, end in spans)
+
+    def hold_to_purge(self, proxy, versions):
+        with self._lock:
+            for number, version in versions.items():
+                least = self._least_versions[number]
+                least[proxy] = max(version, least.get(proxy, 0))
+
+    def least_versions(self, number):
+        """Take it before asking: a request that overlaps a purge may get either version."""
+        with self._lock:
+            return dict(self._least_versions[number])
+
+    def condemn(self, handles):
+        """From now on their connections may be closed."""
+        with self._lock:
+            self._condemned.update(handles)
+
+    def is_condemned(self, handle):
+        return handle in self._condemned
+
+    def hold_to_revocation(self, proxy, handles):
+        with self._lock:
+            for handle in handles:
+                self._revoked_on[handle].add(proxy)
+
+    def revoked_on(self, handle):
+        with self._lock:
+            return set(self._revoked_on.get(handle, ()))
