@@ -4,6 +4,8 @@
 
 #include "base/span.h"
 
+#include <endian.h>
+
 typedef struct cursor {
     span rest;
     bool failed;
@@ -23,13 +25,13 @@ static inline span cursor_bytes(cursor *at, size_t size) {
     return taken;
 }
 
-/* An unsigned integer of `width` bytes, most significant first. */
+/* An unsigned integer of 1 to 8 bytes, most significant first. */
 static inline uint64_t cursor_integer(cursor *at, size_t width) {
     span bytes = cursor_bytes(at, width);
     uint64_t value = 0;
-    for (size_t i = 0; i < bytes.size; i++)
-        value = value << 8 | (uint8_t)bytes.data[i];
-    return value;
+    if (bytes.size == width) /* one load, where `width` is a constant */
+        memcpy((char *)&value + sizeof value - width, bytes.data, width);
+    return be64toh(value);
 }
 
 /* A length of `width` bytes, then that many bytes. */
