@@ -24,7 +24,7 @@ static int compare_times(const void *a, const void *b) {
 /* The popular objects fill a quarter of the disk and eight times the memory. Between every two
  * requests for them, an object is stored that is never asked for. */
 void bench_overwriting(const bench *run) {
-    uint64_t size = 256 * MIB / run->divisor, per_pass = size / OBJECT_SIZE;
+    uint64_t size = 128 * MIB / run->divisor, per_pass = size / OBJECT_SIZE;
     store_client client;
     bench_open(&client, run, size / 32, size, 4 * KIB);
     zipf popular = zipf_create(per_pass / 4, 0.6);
