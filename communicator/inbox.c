@@ -235,7 +235,8 @@ static void send_nack(communicator *node, peer *from, uint64_t first) {
         /* The answer must get through our queue, and the question through one like it. Random
          * loss deserves a second quick try before we back off. */
         uint64_t trip_ms = MAX(from->owed.round_trip_eighths / 8, 2 * node->queue_delay_ms);
-        uint64_t wait_ms = (ASK_AGAIN_MS + trip_ms) << MIN(in->fruitless_asks++ / 2, 7);
+        uint64_t wait_ms = (ASK_AGAIN_MS + trip_ms) << MIN(in->fruitless_asks / 2, 7);
+        in->fruitless_asks++;
         in->ask_again_ms = node->now_ms + MIN(wait_ms, ASK_AGAIN_MAX_MS);
     }
 }

@@ -19,7 +19,7 @@ typedef struct questions {
 
 void questions_init(questions *asking);
 void questions_free(questions *asking);
-void questions_take_note(replicator *self, member *from, span note);
+void questions_take_note(replicator *self, member *from, span packed);
 void questions_forget_member(replicator *self, const member *who);
 
 /* Asks and answers what is due, and lowers the deadline to the next. */

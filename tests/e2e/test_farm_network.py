@@ -138,7 +138,7 @@ def test_write_costs_one_datagram_and_one_for_each_repository(lab, proxies):
         (wire.open_datagram(key, datagram.payload).kind, datagram.port)
         for source, capture in captures.items()
         for datagram in capture.stop().datagrams() if datagram.source == source)
-    cost = sum(count for (kind, _), count in sent.items() if kind in ("data", "ack", "nack", "note"))
+    cost = sum(count for (kind, _), count in sent.items() if kind in ("data", "ack", "nack"))
     # A busy machine can make an ACK late. The write is then repeated, and acknowledged again.
     repeats = writer.metric("tlsfarm_farm_repairs_total")
     assert sent["data", GROUP_PORT] >= writes

@@ -134,8 +134,9 @@ static void finish_saving(world *farm, void *subject, uint64_t unused) {
     process *life = subject;
     if (!life->core)
         return;
+    disk *drive = &referee_of(life)->disks[life->node->index];
     notes_of(life)->is_saving = false;
-    memcpy(disk_of(life)->saved, notes_of(life)->latest, sizeof disk_of(life)->saved);
+    memcpy(drive->saved, notes_of(life)->latest, sizeof drive->saved);
     life->host.saved_mark = life->host.merged_mark;
     node_wake(life->node);
 }

@@ -96,13 +96,14 @@ static void take_turn(world *farm, void *subject, uint64_t unused) {
         return;
     size_t received = network_deliver(node);
     uint64_t now_ms = node_time(node).now_ms;
-    uint64_t wait_ms = MAX(replicator_run(node->running->core, now_ms), now_ms) - now_ms;
+    uint64_t deadline_ms = replicator_run(node->running->core, now_ms);
+    uint64_t wait_ms = MAX(deadline_ms, now_ms) - now_ms;
     network_stir(node);
     if (farm->watch.ran)
         farm->watch.ran(node->running);
-    uint64_t cost_us = received * farm->receive_cost_us; /* varied, or nodes would run in step */
-    node->busy_until_us =
-        farm->now_us + MAX(world_roll(farm, cost_us / 2, cost_us * 3 / 2), TURN_US);
+    /* The cost varies, or the nodes would run in step. */
+    uint64_t cost_us = received * farm->receive_cost_us * world_roll(farm, 50, 150) / 100;
+    node->busy_until_us = farm->now_us + MAX(cost_us, TURN_US);
     wake_at(node, node->queue_count > 0 ? 0 : (farm->now_us / MS + wait_ms) * MS);
 }
 

@@ -15,9 +15,10 @@ static const char call_hex[] =
     "0145a017084343434343434343434343434343434300000002d1a6a92f275c932cf71c5fbda7b62c4718d9";
 
 static void append_unhexed(buffer *out, const char *hex) {
-    for (; *hex; hex += 2)
-        buffer_append_integer(
-            out, (uint64_t)(ascii_hex_value(hex[0]) * 16 + ascii_hex_value(hex[1])), 1);
+    for (; *hex; hex += 2) {
+        char byte = (char)(ascii_hex_value(hex[0]) << 4 | ascii_hex_value(hex[1]));
+        buffer_append(out, span_make(&byte, 1));
+    }
 }
 
 static farm_keys fixture_keys(void) {
