@@ -18,6 +18,7 @@ enum { READ_SIZE = 4096, LEAST_TICKET_WAIT_MS = 250 };
 const char *const mechanism_names[] = {"tls1.2-id", "tls1.2-ticket", "tls1.3", NULL};
 
 struct visitor {
+    OSSL_LIB_CTX *library;
     SSL_CTX *context;
     const char *server_name;
     uint64_t timeout_ms;
@@ -72,8 +73,9 @@ static bool load_files(SSL_CTX *context, const visitor_options *options, fault *
 
 visitor *visitor_create(const visitor_options *options, fault *why) {
     visitor *client = NEW(visitor);
-    SSL_CTX *context = memory_checked(SSL_CTX_new(TLS_client_method()));
-    *client = (visitor){context, options->server_name, options->timeout_ms};
+    OSSL_LIB_CTX *library = memory_checked(OSSL_LIB_CTX_new());
+    SSL_CTX *context = memory_checked(SSL_CTX_new_ex(library, NULL, TLS_client_method()));
+    *client = (visitor){library, context, options->server_name, options->timeout_ms};
 
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT | SSL_SESS_CACHE_NO_INTERNAL);
     SSL_CTX_sess_set_new_cb(context, keep_session);
@@ -89,8 +91,10 @@ visitor *visitor_create(const visitor_options *options, fault *why) {
 }
 
 void visitor_destroy(visitor *client) {
-    if (client)
-        SSL_CTX_free(client->context);
+    if (!client)
+        return;
+    SSL_CTX_free(client->context);
+    OSSL_LIB_CTX_free(client->library);
     free(client);
 }
 

@@ -1,5 +1,6 @@
 /* The TLS client of the demo, the drills and the probe: one connection, perhaps resumed, with at
- * most one request. A visit blocks. Any number of threads may share a visitor. */
+ * most one request. A visit blocks. A visitor belongs to one thread at a time, and shares
+ * none of OpenSSL's locks with others, which would show as latency. */
 #pragma once
 
 #include "base/address.h"
@@ -28,6 +29,8 @@ typedef struct visitor visitor;
 
 /* `options->server_name` is not copied. */
 MUST_USE visitor *visitor_create(const visitor_options *options, fault *why);
+
+/* Free the sessions that it gave first. */
 void visitor_destroy(visitor *client);
 
 typedef enum visit_depth {

@@ -184,8 +184,8 @@ static exit_status run_planned(const testbed_plan *plan, bool once) {
 static exit_status run(const void *given, option_texts operands) {
     (void)operands;
     const demo_settings *settings = given;
-    testbed_plan plan = {settings->multicast, .is_for_people = true, .farm_wait_ms = FARM_WAIT_MS,
-                         .origin = settings->origin};
+    testbed_plan plan = {settings->multicast, .is_for_people = true,
+                         .waits = {FARM_WAIT_MS, FARM_WAIT_MS}, .origin = settings->origin};
     endpoint at = {0};
     fault why;
     if (plan.origin && !parse_origin(plan.origin, plan.is_private, &at, &why))

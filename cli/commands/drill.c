@@ -37,10 +37,12 @@ static const flag flags[] = {
      "Connections a second, of all clients together.", .fallback = "200", .least = 1, .most = 2000},
     {"sessions", FLAG_CHOICE, AT(plan.sessions), "MODE", "The proxies' sessions.mode.",
      .fallback = "cache", .choices = session_modes},
-    {"farm-wait", FLAG_DURATION, AT(plan.farm_wait_ms), "DURATION",
-     "The nodes' farm.ack_wait and farm.lookup_wait, in place of their defaults. Raise it on a "
-     "machine too busy to keep to those.",
-     .least = 1, .most = 10000},
+    {"ack-wait", FLAG_DURATION, AT(plan.waits.ack_ms), "DURATION",
+     "The nodes' farm.ack_wait, in place of its default.", .least = 1, .most = 10000},
+    {"lookup-wait", FLAG_DURATION, AT(plan.waits.lookup_ms), "DURATION",
+     "The nodes' farm.lookup_wait. It is longer than a real farm's, because here the nodes and "
+     "clients compete for one machine.",
+     .fallback = "500ms", .least = 1, .most = 10000},
     {"loss", FLAG_PERCENT, AT(plan.loss_percent), "PERCENT",
      "The share of datagrams that packet-loss drops.", .fallback = "10"},
     {"min-resumed", FLAG_PERCENT, AT(plan.objectives.least_resumed_percent), "PERCENT",

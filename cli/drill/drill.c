@@ -8,7 +8,7 @@
 #include <stdarg.h>
 #include <stdatomic.h>
 
-enum { REQUEST_TIMEOUT_MS = 10000, SECOND_US = 1000 * 1000 };
+enum { SECOND_US = 1000 * 1000 };
 
 /* Twelfths of the duration. */
 enum { SHARE_BEFORE = 3, SHARE_DURING = 5, SHARE_AFTER = 4, SHARES = 12 };
@@ -67,19 +67,6 @@ static void *tick(void *context) {
     return NULL;
 }
 
-/* So that every proxy can serve the cacheable page without the origin. */
-static bool warm_caches(const testbed *bed, const visitor *client, fault *why) {
-    for (node_id id = NODE_PROXY_1; id < NODE_SPARE_PROXY; id++) {
-        visit_plan plan = {bed->nodes[id].service, MECHANISM_TLS13, NULL, VISIT_BODY,
-                           POPULATION_CACHEABLE_PATH};
-        visit_result result = visit_make(client, &plan);
-        SSL_SESSION_free(result.session);
-        if (result.outcome != VISIT_DONE)
-            return fault_set(why, "%s failed before the drill: %s", node_name(id), result.why.text);
-    }
-    return true;
-}
-
 static bool pass_through_phases(drill *run, fault *why) {
     if (!interrupt_sleep(run->plan.duration_ms * SHARE_BEFORE / SHARES))
         return false;
@@ -92,10 +79,11 @@ static bool pass_through_phases(drill *run, fault *why) {
            testbed_check(&run->bed, why);
 }
 
-static bool run_under_load(drill *run, const visitor *client, fault *why) {
-    population_plan load = {client, run->bed.nodes[NODE_BALANCER].service, run->plan.clients,
-                            run->plan.connections_per_second};
-    population *clients = population_create(&load);
+static bool run_under_load(drill *run, fault *why) {
+    population_plan load = {&run->bed, run->plan.clients, run->plan.connections_per_second};
+    population *clients = population_create(&load, why);
+    if (!clients)
+        return false;
     timeline_start(&run->record);
     population_start(clients, &run->record);
     ticker progress = {.run = run};
@@ -107,14 +95,6 @@ static bool run_under_load(drill *run, const visitor *client, fault *why) {
     run->record.end_us = timeline_now_us(&run->record);
     progress.is_stopping = true;
     pthread_join(progress.thread, NULL);
-    return completed;
-}
-
-static bool run_on_testbed(drill *run, fault *why) {
-    visitor *client = testbed_visitor(&run->bed, REQUEST_TIMEOUT_MS, why);
-    bool completed =
-        client && warm_caches(&run->bed, client, why) && run_under_load(run, client, why);
-    visitor_destroy(client);
     return completed;
 }
 
@@ -130,9 +110,9 @@ bool drill_perform(drill *run, fault *why) {
     run->started_at = time(NULL);
     testbed_plan farm = {.is_private = plan->fault->needs_private_network,
                          .proxies_alone = plan->proxies_alone,
-                         .farm_wait_ms = plan->farm_wait_ms,
+                         .waits = plan->waits,
                          .uses_tickets = plan->sessions == DRILL_SESSIONS_TICKETS};
-    bool completed = testbed_open(&run->bed, &farm, why) && run_on_testbed(run, why);
+    bool completed = testbed_open(&run->bed, &farm, why) && run_under_load(run, why);
     if (interrupt_is_pending())
         completed = fault_set(why, "interrupted; the farm is stopped and its files are removed");
 

@@ -24,7 +24,7 @@ typedef struct drill_plan {
     bool proxies_alone;
     drill_sessions sessions;
     uint64_t duration_ms, clients, connections_per_second;
-    uint64_t farm_wait_ms; /* 0 for the defaults */
+    farm_waits waits;
     double loss_percent;
     drill_objectives objectives;
     const char *log_folder; /* may be NULL */

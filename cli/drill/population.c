@@ -8,12 +8,15 @@
 
 #include <stdatomic.h>
 
-enum { CONNECTIONS_PER_SESSION = 8 };
+enum { CONNECTIONS_PER_SESSION = 8, REQUEST_TIMEOUT_MS = 10000 };
+
+static const char cacheable_path[] = "/cached";
 
 typedef struct member {
     population *all;
     pthread_t thread;
     size_t index;
+    visitor *client;
     mechanism resume_by;
     random_sequence random;
     SSL_SESSION *session;
@@ -30,9 +33,10 @@ struct population {
 };
 
 /* Keeps the session that it is given. */
-static visit_result visit(member *self, const char *path) {
-    visit_plan plan = {self->all->plan.to, self->resume_by, self->session, VISIT_BODY, path};
-    visit_result result = visit_make(self->all->plan.client, &plan);
+static visit_result visit(member *self, node_id to, const char *path) {
+    visit_plan plan = {self->all->plan.bed->nodes[to].service, self->resume_by, self->session,
+                       VISIT_BODY, path};
+    visit_result result = visit_make(self->client, &plan);
     if (result.session) {
         SSL_SESSION_free(self->session);
         self->session = result.session;
@@ -50,7 +54,7 @@ static void connect_once(member *self) {
                              .is_cacheable = random_chance(&self->random, 0.5),
                              .issued_by = self->issued_by,
                              .issued_us = self->issued_us};
-    visit_result result = visit(self, sample.is_cacheable ? POPULATION_CACHEABLE_PATH : "/");
+    visit_result result = visit(self, NODE_BALANCER, sample.is_cacheable ? cacheable_path : "/");
 
     sample.end_us = timeline_now_us(record);
     sample.served_by = node_named(result.served_by);
@@ -97,24 +101,46 @@ static void *live(void *context) {
         uint64_t late_us = MAX(clock_monotonic_us(), due_us) - due_us;
         due_us += (late_us / period_us + 1) * period_us;
     }
-    forget_session(self);
     return NULL;
 }
 
-population *population_create(const population_plan *plan) {
+static bool warm_up(member *self, node_id to, fault *why) {
+    visit_result result = visit(self, to, cacheable_path);
+    return result.outcome == VISIT_DONE ||
+           fault_set(why, "%s failed before the drill: %s", node_name(to), result.why.text);
+}
+
+static bool add_member(population *clients, size_t index, fault *why) {
+    member *self = &clients->members[index];
+    *self = (member){.all = clients,
+                     .index = index,
+                     .random = {index},
+                     .issued_by = NODE_COUNT,
+                     .resume_by = (mechanism)(MECHANISM_TLS13 - index % MECHANISM_COUNT),
+                     .client = testbed_visitor(clients->plan.bed, REQUEST_TIMEOUT_MS, why)};
+    return self->client && warm_up(self, NODE_BALANCER, why);
+}
+
+static void population_free(population *clients) {
+    for (member *self = clients->members; self < clients->members + clients->plan.size; self++) {
+        forget_session(self);
+        visitor_destroy(self->client);
+    }
+    free(clients);
+}
+
+population *population_create(const population_plan *plan, fault *why) {
     population *clients = memory_zeroed(1, sizeof *clients + plan->size * sizeof(member));
     clients->plan = *plan;
-    bool is_answering = true;
-    for (size_t i = 0; i < plan->size; i++) {
-        member *self = &clients->members[i];
-        *self = (member){.all = clients,
-                         .index = i,
-                         .random = {i},
-                         .issued_by = NODE_COUNT,
-                         .resume_by = (mechanism)(MECHANISM_TLS13 - i % MECHANISM_COUNT)};
-        is_answering = is_answering && visit(self, "/").outcome == VISIT_DONE;
-    }
-    return clients;
+    bool is_ready = true;
+    for (size_t i = 0; is_ready && i < plan->size; i++)
+        is_ready = add_member(clients, i, why);
+    for (node_id id = NODE_PROXY_1; is_ready && id < NODE_SPARE_PROXY; id++)
+        is_ready = warm_up(&clients->members[0], id, why);
+    if (is_ready)
+        return clients;
+    population_free(clients);
+    return NULL;
 }
 
 void population_start(population *clients, timeline *record) {
@@ -127,5 +153,5 @@ void population_stop(population *clients) {
     clients->is_stopping = true;
     for (size_t i = 0; i < clients->plan.size; i++)
         pthread_join(clients->members[i].thread, NULL);
-    free(clients);
+    population_free(clients);
 }

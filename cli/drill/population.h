@@ -5,19 +5,17 @@
 
 #include "cli/drill/timeline.h"
 
-#define POPULATION_CACHEABLE_PATH "/cached"
-
 typedef struct population population;
 
 typedef struct population_plan {
-    const visitor *client;
-    address to;
+    const testbed *bed;
     uint64_t size, connections_per_second;
 } population_plan;
 
-/* Gives each client its first session, one after another, so that the drill does not begin with a
- * rush of full handshakes. The visitor and the timeline must outlive it. */
-population *population_create(const population_plan *plan);
+/* Warms each proxy's cache. Gives each client its first session, one after another, so that the
+ * drill does not begin with a rush of full handshakes. The testbed and the timeline must outlive
+ * it. */
+MUST_USE population *population_create(const population_plan *plan, fault *why);
 void population_start(population *clients, timeline *record);
 
 /* Waits for the requests in flight, and frees it. */

@@ -9,7 +9,7 @@ report_text report_duration(uint64_t duration_us) {
     if (duration_ms >= 1000)
         snprintf(result.text, sizeof result.text, "%.2f s", duration_ms / 1000);
     else
-        snprintf(result.text, sizeof result.text, "%.*f ms", duration_us > 0 && duration_ms < 100,
+        snprintf(result.text, sizeof result.text, "%.*f ms", duration_us >= 50 && duration_ms < 100,
                  duration_ms);
     return result;
 }

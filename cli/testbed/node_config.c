@@ -2,16 +2,19 @@
 
 #include "base/units.h"
 
+static void write_wait(buffer *out, const char *key, uint64_t wait_ms) {
+    if (wait_ms > 0)
+        buffer_printf(out, "  %s: %s\n", key, units_format_duration(wait_ms).text);
+}
+
 static void write_farm(buffer *out, const testbed *bed, node_id id) {
     buffer_printf(out, "farm:\n  key_file: farm.key\n  listen: %s\n  memory: 32MiB\n",
                   address_format(&bed->nodes[id].farm).text);
     buffer_printf(out, "  join: [%s, %s]\n",
                   address_format(&bed->nodes[NODE_REPOSITORY_1].farm).text,
                   address_format(&bed->nodes[NODE_REPOSITORY_2].farm).text);
-    if (bed->plan.farm_wait_ms > 0) {
-        units_text wait = units_format_duration(bed->plan.farm_wait_ms);
-        buffer_printf(out, "  ack_wait: %s\n  lookup_wait: %s\n", wait.text, wait.text);
-    }
+    write_wait(out, "ack_wait", bed->plan.waits.ack_ms);
+    write_wait(out, "lookup_wait", bed->plan.waits.lookup_ms);
     if (bed->plan.is_private)
         buffer_printf(out, "  multicast: %s\n", PRIVATE_MULTICAST_GROUP);
 }

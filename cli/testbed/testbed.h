@@ -45,14 +45,19 @@ typedef struct testbed_node {
     bool should_run; /* it was started, and we have not ended it */
 } testbed_node;
 
+/* farm.ack_wait and farm.lookup_wait; 0 leaves the default. */
+typedef struct farm_waits {
+    uint64_t ack_ms, lookup_ms;
+} farm_waits;
+
 typedef struct testbed_plan {
-    bool is_private;       /* each farm node is a host on a private network, with multicast */
-    bool is_for_people;    /* on memorable ports, which the host reaches even if it is private */
-    bool proxies_alone;    /* they share nothing */
-    bool uses_tickets;     /* sessions.mode */
-    uint64_t farm_wait_ms; /* ack_wait and lookup_wait; 0 for their defaults */
-    const char *origin;    /* a URL; NULL for the sample origin */
-    address origin_place;  /* where that URL leads, if a private network must reach out to it */
+    bool is_private;    /* each farm node is a host on a private network, with multicast */
+    bool is_for_people; /* on memorable ports, which the host reaches even if it is private */
+    bool proxies_alone; /* they share nothing */
+    bool uses_tickets;  /* sessions.mode */
+    farm_waits waits;
+    const char *origin;   /* a URL; NULL for the sample origin */
+    address origin_place; /* where that URL leads, if a private network must reach out to it */
 } testbed_plan;
 
 typedef enum testbed_gate { GATE_FRONT, GATE_STATUS_PAGE, GATE_ORIGIN, GATE_COUNT } testbed_gate;

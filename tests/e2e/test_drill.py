@@ -11,7 +11,7 @@ from harness.browser import Browser
 from harness.node import run
 from harness.throwaway import Throwaway, can_make_namespaces, unprivileged
 
-LIGHT = ["--clients", "6", "--rate", "100", "--farm-wait", "1s"]
+LIGHT = ["--clients", "6", "--rate", "100", "--ack-wait", "1s", "--lookup-wait", "3s"]
 SCENARIOS = ["kill-proxy", "kill-repository", "kill-all-repositories", "rolling-restart", "join",
              "slow-node", "origin-down", "packet-loss", "partition"]
 
