@@ -40,9 +40,9 @@ static const flag flags[] = {
     {"ack-wait", FLAG_DURATION, AT(plan.waits.ack_ms), "DURATION",
      "The nodes' farm.ack_wait, in place of its default.", .least = 1, .most = 10000},
     {"lookup-wait", FLAG_DURATION, AT(plan.waits.lookup_ms), "DURATION",
-     "The nodes' farm.lookup_wait. It is longer than a real farm's, because here the nodes and "
-     "clients compete for one machine.",
-     .fallback = "500ms", .least = 1, .most = 10000},
+     "The same for farm.lookup_wait. Raise both on a machine so busy that nodes wait longer than "
+     "these for a CPU.",
+     .least = 1, .most = 10000},
     {"loss", FLAG_PERCENT, AT(plan.loss_percent), "PERCENT",
      "The share of datagrams that packet-loss drops.", .fallback = "10"},
     {"min-resumed", FLAG_PERCENT, AT(plan.objectives.least_resumed_percent), "PERCENT",
