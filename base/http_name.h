@@ -65,3 +65,6 @@ typedef enum http_name { HTTP_OTHER, HTTP_NAMES(HTTP_NAME_ENUMERATOR) HTTP_NAME_
 /* In any case; HTTP_OTHER for a name that is not listed. */
 http_name http_name_of(span text);
 span http_name_text(http_name id);
+
+/* As HTTP/2 writes it. */
+span http_name_lower(http_name id);

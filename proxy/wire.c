@@ -32,15 +32,26 @@ static void wire_encrypt(wire *link, span bytes) {
     buffer_free(&link->plain_out);
 }
 
+static void wire_gather(wire *link, span bytes) {
+    buffer *gathered = &link->plain_out;
+    if (buffer_size(gathered) > KIB && gathered->capacity <= WIRE_RECORD_BYTES)
+        buffer_reserve(gathered, WIRE_RECORD_BYTES); /* a batch: grow once, not by doubling */
+    buffer_append(gathered, bytes);
+    size_t whole_records = buffer_size(gathered) / WIRE_RECORD_BYTES * WIRE_RECORD_BYTES;
+    if (whole_records > 0) {
+        tls_link_write(link->tls, span_first(buffer_span(gathered), whole_records), SPAN(""));
+        buffer_consume(gathered, whole_records);
+    }
+}
+
 void wire_write(wire *link, span bytes) {
     /* Bulk will fill the queue: growing it step by step would copy the bytes again and again. */
     if (bytes.size > 2 * GATHERED_BYTES && buffer_size(&link->channel.out) == 0)
         buffer_reserve(&link->channel.out, WIRE_FULL_BYTES + WIRE_SLICE_BYTES);
     if (!link->tls)
         buffer_append(&link->channel.out, bytes);
-    else if (bytes.size < GATHERED_BYTES &&
-             buffer_size(&link->plain_out) + bytes.size <= WIRE_RECORD_BYTES)
-        buffer_append(&link->plain_out, bytes);
+    else if (bytes.size < GATHERED_BYTES)
+        wire_gather(link, bytes);
     else
         wire_encrypt(link, bytes);
 }

@@ -1,5 +1,6 @@
 #include "proxy/http/http2_server.h"
 
+#include "base/free_lists.h"
 #include "base/memory.h"
 #include "base/metrics.h"
 #include "proxy/http/http2_stream.h"
@@ -296,6 +297,26 @@ static void http2_release(client *from) {
     free(self);
 }
 
+static void *frames_malloc(size_t size, void *unused) {
+    (void)unused;
+    return free_lists_take(size);
+}
+
+static void frames_free(void *memory, void *unused) {
+    (void)unused;
+    free_lists_give(memory);
+}
+
+static void *frames_calloc(size_t count, size_t size, void *unused) {
+    (void)unused;
+    return calloc(count, size);
+}
+
+static void *frames_realloc(void *old, size_t size, void *unused) {
+    (void)unused;
+    return free_lists_resize(old, size);
+}
+
 static nghttp2_session *frames_create(http2_server *self, const proxy_limits *limits) {
     nghttp2_session_callbacks *callbacks;
     nghttp2_option *options;
@@ -316,12 +337,13 @@ static nghttp2_session *frames_create(http2_server *self, const proxy_limits *li
                                                     2 * limits->head.head_bytes + 16 * KIB);
 
     nghttp2_session *frames;
+    nghttp2_mem allocator = {NULL, frames_malloc, frames_free, frames_calloc, frames_realloc};
     const nghttp2_settings_entry announced[] = {
         {NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, (uint32_t)limits->streams},
         {NGHTTP2_SETTINGS_MAX_HEADER_LIST_SIZE,
          (uint32_t)(limits->head.head_bytes + 32 * limits->head.field_count)},
     };
-    if (nghttp2_session_server_new2(&frames, callbacks, self, options) != 0 ||
+    if (nghttp2_session_server_new3(&frames, callbacks, self, options, &allocator) != 0 ||
         nghttp2_submit_settings(frames, NGHTTP2_FLAG_NONE, announced, COUNT_OF(announced)) != 0 ||
         nghttp2_session_set_local_window_size(frames, NGHTTP2_FLAG_NONE, 0,
                                               CONNECTION_WINDOW_BYTES) != 0)

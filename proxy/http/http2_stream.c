@@ -65,23 +65,30 @@ static void upload_consume(body *source, size_t size) {
     stream_wake_session(stream);
 }
 
-static nghttp2_nv as_nv(span name, span value) {
+static nghttp2_nv as_nv(span name, span value, unsigned flags) {
     return (nghttp2_nv){(uint8_t *)name.data, (uint8_t *)value.data, name.size, value.size,
-                        NGHTTP2_NV_FLAG_NONE};
+                        (uint8_t)flags};
 }
 
-/* nghttp2 copies them, putting the names in lower case. `status` is 0 for trailers. */
+/* `status` is 0 for trailers. All but an interim head lasts as long as the stream, so nghttp2 need
+ * copy only the names that it must put in lower case. */
 static size_t encode_fields(arena *pool, unsigned status, const http_fields *fields,
                             uint64_t length, nghttp2_nv **encoded) {
+    unsigned in_place = status / 100 == 1 ? 0 : NGHTTP2_NV_FLAG_NO_COPY_VALUE;
+    unsigned known = in_place | NGHTTP2_NV_FLAG_NO_COPY_NAME;
     nghttp2_nv *all = *encoded = arena_alloc(pool, (fields->count + 2) * sizeof *all);
     size_t count = 0;
     if (status != 0)
-        all[count++] = as_nv(SPAN(":status"), arena_decimal(pool, status));
-    for (size_t i = 0; i < fields->count; i++)
-        if (!http_name_is_hop_by_hop(fields->items[i].id))
-            all[count++] = as_nv(fields->items[i].name, fields->items[i].value);
+        all[count++] = as_nv(SPAN(":status"), arena_decimal(pool, status), known);
+    for (size_t i = 0; i < fields->count; i++) {
+        const http_field *field = &fields->items[i];
+        if (field->id == HTTP_OTHER)
+            all[count++] = as_nv(field->name, field->value, in_place);
+        else if (!http_name_is_hop_by_hop(field->id))
+            all[count++] = as_nv(http_name_lower(field->id), field->value, known);
+    }
     if (length != HTTP_LENGTH_UNKNOWN)
-        all[count++] = as_nv(SPAN("content-length"), arena_decimal(pool, length));
+        all[count++] = as_nv(SPAN("content-length"), arena_decimal(pool, length), known);
     return count;
 }
 
