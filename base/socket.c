@@ -136,6 +136,15 @@ address socket_local_address(int fd) {
     return address_from_socket(&raw.any);
 }
 
+uint64_t socket_stalled_ms(int fd) {
+    struct tcp_info facts;
+    socklen_t size = sizeof facts;
+    if (getsockopt(fd, IPPROTO_TCP, TCP_INFO, &facts, &size) != 0)
+        return UINT64_MAX;
+    /* A peer that does not read acknowledges probes, and one that is gone gets retransmissions. */
+    return MAX(facts.tcpi_last_data_sent, facts.tcpi_last_ack_recv);
+}
+
 void socket_reset_on_close(int fd) {
     struct linger at_once = {.l_onoff = 1, .l_linger = 0};
     setsockopt(fd, SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);

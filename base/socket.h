@@ -22,5 +22,10 @@ MUST_USE int socket_connect_unix(const char *path);
 int socket_error(int fd);
 address socket_local_address(int fd);
 
+/* How long the peer of a TCP socket with bytes queued has taken none; UINT64_MAX if unknown. The
+ * kernel calls a socket writable only once a third of its buffer is free, which may be megabytes.
+ */
+uint64_t socket_stalled_ms(int fd);
+
 /* Makes the coming close a reset, so that the peer cannot take it for an orderly end. */
 void socket_reset_on_close(int fd);

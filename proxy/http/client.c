@@ -60,7 +60,12 @@ static void client_run(task *work) {
 
 static void client_alarm(timer *alarm) {
     client *self = CONTAINER_OF(alarm, client, alarm);
-    if (self->ending == ENDING_NONE || self->protocol == &closing_protocol)
+    uint64_t stalled_ms = self->patience_ms > 0 && wire_queued(&self->link) > 0
+                              ? socket_stalled_ms(self->link.channel.socket.fd)
+                              : UINT64_MAX;
+    if (stalled_ms < self->patience_ms)
+        timer_set(alarm, self->patience_ms - stalled_ms);
+    else if (self->ending == ENDING_NONE || self->protocol == &closing_protocol)
         self->protocol->expire(self);
 }
 

@@ -2,6 +2,8 @@
 import contextlib
 import os
 import select
+import socket
+import time
 
 import pytest
 
@@ -106,6 +108,19 @@ def test_clients_that_stop_reading_are_dropped(impatient):
     no_window = Http2(impatient, window=10)
     assert no_window.get("/endless").reset is not None
     wait_until(lambda: impatient.metric("tlsfarm_connections_open") == 0)
+
+
+def test_client_that_reads_slowly_from_a_large_send_buffer_is_kept(impatient):
+    """The kernel reports room only once a third of the buffer is free, which takes it longer."""
+    narrow = socket.socket()
+    narrow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
+    narrow.connect(("127.0.0.1", impatient.plain_port))
+    with Connection(narrow) as connection:
+        connection.ask("GET", "/endless")
+        for _ in range(80):
+            assert narrow.recv(8192)
+            time.sleep(0.02)
+        assert impatient.metric("tlsfarm_connections_open") > 0
 
 
 def served(proxy, **keywords):
