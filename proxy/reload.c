@@ -73,6 +73,14 @@ static void check_unchanged(proxy_process *process, settings *next) {
     dcache_check_reload(process->parts.records, file, &next->farm);
 }
 
+/* The file that is in use stays so if it cannot be opened again, as after privileges are dropped.
+ */
+static bool reopen_access_log(proxy_process *process, const access_log_options *next, fault *why) {
+    const char *in_use = process->current->proxy.access_log.path;
+    return access_log_open(&process->parts.access_log, next, why) ||
+           (in_use && strcmp(in_use, next->path) == 0);
+}
+
 /* Everything that can fail comes first. Faults go to the new config. */
 static bool reloader_apply(proxy_process *process, settings *next) {
     if (config_ok(next->file))
@@ -88,7 +96,7 @@ static bool reloader_apply(proxy_process *process, settings *next) {
         config_fault(next->file, &next->proxy.listeners, "%s", why.text);
         return false;
     }
-    if (!access_log_open(&process->parts.access_log, &next->proxy.access_log, &why)) {
+    if (!reopen_access_log(process, &next->proxy.access_log, &why)) {
         config_fault(next->file, &next->proxy.access_log, "%s", why.text);
         listeners_discard(&bound);
         return false;

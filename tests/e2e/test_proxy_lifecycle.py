@@ -6,6 +6,7 @@ import pwd
 import re
 import shutil
 import signal
+import tempfile
 import threading
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import pytest
 from harness.client import Connection
 from harness.http1 import chunk
 from harness.http2 import Http2
+from harness.lab import Lab
 from harness.node import SANITIZED, run
 from harness.waiting import PATIENCE, wait_until
 
@@ -229,6 +231,22 @@ def test_every_thread_drops_its_privileges(lab):
         assert set(facts["Uid"].split()) == {str(nobody.pw_uid)}
         assert set(facts["Gid"].split() + facts["Groups"].split()) == {str(nobody.pw_gid)}
     proxy.kill()  # LeakSanitizer cannot inspect a process that has changed its user
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root has privileges to drop")
+def test_access_log_that_only_root_could_open_does_not_stop_a_reload():
+    with tempfile.TemporaryDirectory() as name, Lab(Path(name)) as lab:
+        proxy = lab.proxy(lab.origin(), user="nobody", proxy={"access_log": "access.log"},
+                          start=False)
+        proxy.write_config()
+        lab.folder.chmod(0o755)
+        for path in lab.folder.iterdir():
+            shutil.chown(path, "nobody")
+        proxy.start()
+        assert proxy.admin("POST", "/v1/reload").status == 200
+        proxy.get("/afterwards")
+        wait_until(lambda: "/afterwards" in (lab.folder / "access.log").read_text())
+        proxy.kill()
 
 
 def test_load_rises_with_work(lab):
