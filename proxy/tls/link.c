@@ -151,6 +151,12 @@ static bool is_waiting(tls_link *link) {
     return wants_more || SSL_want_client_hello_cb(link_ssl(link));
 }
 
+/* The queue is the thread's: what stays there would be taken for another connection's failure. */
+static void forget_overcome_errors(void) {
+    if (ERR_peek_error())
+        ERR_clear_error();
+}
+
 io_status tls_link_handshake(tls_link *link) {
     if (link->has_failed || link->is_established)
         return link->has_failed ? IO_FAILED : IO_OK;
@@ -161,16 +167,17 @@ io_status tls_link_handshake(tls_link *link) {
     link->read_allowance = READ_ALLOWANCE;
     if (SSL_do_handshake(link_ssl(link)) == 1) {
         link->is_established = true;
-        if (ERR_peek_error()) /* one that it overcame would be taken for a later read's */
-            ERR_clear_error();
+        forget_overcome_errors();
         if (!SSL_has_pending(link_ssl(link)))
             SSL_free_buffers(link_ssl(link));
         if (link->side->established)
             link->side->established(link);
         return IO_OK;
     }
-    if (is_waiting(link))
+    if (is_waiting(link)) {
+        forget_overcome_errors();
         return wait_for_peer(link);
+    }
     if (link->side->refused && link->saw_bytes)
         link->side->refused(link, ERR_GET_REASON(ERR_peek_last_error()));
     fail(link);
