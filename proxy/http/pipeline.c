@@ -115,6 +115,25 @@ static reply *limit_body(request *asked, client *from) {
                                 : REFUSAL_NONE);
 }
 
+/* RFC 9110 §7.6.2. We echo no TRACE, since the head may hold credentials. */
+static reply *count_hop(request *asked, client *from) {
+    (void)from;
+    http_head *head = &asked->head;
+    bool is_trace = span_equal(head->method, SPAN("TRACE"));
+    span name = SPAN("Max-Forwards");
+    uint64_t hops;
+    if (!(is_trace || span_equal(head->method, SPAN("OPTIONS"))) ||
+        !span_to_u64(http_fields_joined(&head->fields, &asked->arena, name), &hops))
+        return NULL;
+    if (hops == 0)
+        return is_trace ? refusal_reply(asked, REFUSAL_TRACE, NULL)
+                        : local_reply(asked, &(http_head){.status = 200}, SPAN(""));
+    http_fields_remove_named(&head->fields, name);
+    http_fields_add_named(&head->fields, &asked->arena, name,
+                          arena_decimal(&asked->arena, hops - 1));
+    return NULL;
+}
+
 static reply *ask_cache(request *asked) {
     if (asked->route->members.count == 0)
         return refusal_reply(asked, REFUSAL_NO_ROUTE, NULL);
@@ -132,8 +151,8 @@ static reply *serve(request *asked) {
 }
 
 reply *pipeline_start(request *asked, client *from) {
-    static pipeline_step *const guards[] = {check_form, find_site, find_route, require_tls,
-                                            limit_body};
+    static pipeline_step *const guards[] = {check_form,  find_site,  find_route,
+                                            require_tls, limit_body, count_hop};
     for (size_t i = 0; i < COUNT_OF(guards); i++) {
         reply *answer = guards[i](asked, from);
         if (answer)

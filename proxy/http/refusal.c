@@ -39,6 +39,8 @@
       "the request has too many header lines", "proxy.limits.header_count")                        \
     X(REFUSAL_CONNECT, "connect", 501, "http_request_denied",                                      \
       "a reverse proxy does not serve CONNECT", NULL)                                              \
+    X(REFUSAL_TRACE, "trace", 501, "http_request_denied",                                          \
+      "the proxy itself does not answer TRACE", NULL)                                              \
     X(REFUSAL_UNKNOWN_CODING, "unknown_coding", 501, "http_request_error",                         \
       "the only transfer coding understood is chunked", NULL)                                      \
     X(REFUSAL_UNKNOWN_VERSION, "unknown_version", 505, "http_request_error",                       \

@@ -28,6 +28,8 @@ static inline pull_status reply_head(reply *answer, http_head **head) {
     return answer->methods->head(answer, head);
 }
 
+enum { REPLY_MOST_INTERIM_HEADS = 32 };
+
 static inline bool reply_head_is_interim(const http_head *head) {
     return head->status < 200 && head->status != 101;
 }

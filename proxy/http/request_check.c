@@ -1,6 +1,7 @@
 #include "proxy/http/request_check.h"
 
 #include "base/url.h"
+#include "proxy/http/upgrade.h"
 
 /* A chain of this many of our proxies is a loop. */
 enum { MOST_HOPS = 8 };
@@ -60,21 +61,6 @@ static refusal check_target(request *asked, size_t host_lines) {
     return REFUSAL_NONE;
 }
 
-/* Past a tunnel to HTTP/2 or TLS a client could ask the origin for any path under any identity. */
-static span wanted_upgrade(request *asked) {
-    const http_head *head = &asked->head;
-    if (head->version != HTTP_1_1 || asked->body ||
-        !http_fields_have_token(&head->fields, HTTP_CONNECTION, SPAN("upgrade")))
-        return (span){0};
-    span offered = http_fields_joined(&head->fields, &asked->arena, SPAN("Upgrade"));
-    for (span rest = offered, protocol; http_list_next(&rest, &protocol);)
-        if (span_starts_with_nocase(protocol, SPAN("h2")) ||
-            span_starts_with_nocase(protocol, SPAN("HTTP")) ||
-            span_starts_with_nocase(protocol, SPAN("TLS")))
-            return (span){0};
-    return offered;
-}
-
 /* RFC 9110 §10.1.1 */
 static refusal check_expectation(request *asked) {
     http_fields *fields = &asked->head.fields;
@@ -118,7 +104,7 @@ refusal request_check(request *asked, bool trusts_forwarded_for) {
         reason = REFUSAL_LOOP;
 
     if (lines[HTTP_UPGRADE])
-        asked->upgrade = wanted_upgrade(asked);
+        asked->upgrade = upgrade_offer(asked);
     if (lines[HTTP_TE])
         asked->accepts_trailers = http_fields_have_token(fields, HTTP_TE, SPAN("trailers"));
     if (trusts_forwarded_for)

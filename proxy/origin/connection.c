@@ -34,7 +34,8 @@ void origin_connection_close(origin_connection *connection) {
 
 /* An idle origin has nothing to say but goodbye. */
 static bool connection_is_quiet(origin_connection *connection) {
-    return wire_fill(&connection->link, KIB) == IO_WAIT;
+    return wire_fill(&connection->link, KIB) == IO_WAIT &&
+           buffer_size(wire_input(&connection->link)) == 0;
 }
 
 static void connection_run(task *work) {
@@ -95,10 +96,11 @@ origin_connection *origin_connection_reuse(request *asked, origin_server *server
     return NULL;
 }
 
-void origin_connection_keep(origin_connection *connection, const pool_options *options) {
+void origin_connection_keep(origin_connection *connection, uint64_t most_idle, uint64_t idle_ms) {
     origin_server *server = connection->server;
     idle_connections *idle = idle_list(connection->worker, server);
-    if (idle->count >= options->max_idle || options->proxy_protocol || !server->present) {
+    if (idle_ms == 0 || idle->count >= most_idle || !server->present ||
+        !connection_is_quiet(connection)) {
         origin_connection_close(connection);
         return;
     }
@@ -108,10 +110,7 @@ void origin_connection_keep(origin_connection *connection, const pool_options *o
     list_push_front(&idle->connections, &connection->by_server);
     list_push_back(&connection->worker->idle_origins, &connection->by_worker);
     idle->count++;
-    timer_set(&connection->idle_alarm, options->idle_timeout_ms);
-    wire_rest(&connection->link);
-    if (connection->link.channel.socket.readable)
-        task_defer(&connection->work);
+    timer_set(&connection->idle_alarm, idle_ms);
 }
 
 void origin_connections_close_idle(worker *owner) {

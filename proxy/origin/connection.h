@@ -25,8 +25,9 @@ typedef struct origin_connection {
 origin_connection *origin_connection_reuse(request *asked, origin_server *server, task *user);
 origin_connection *origin_connection_open(request *asked, origin_server *server, task *user);
 
-/* Keeps a connection that is between messages, if the pool has room; closes it otherwise. */
-void origin_connection_keep(origin_connection *connection, const pool_options *options);
+/* Keeps a connection that is between messages for `idle_ms`, if the origin has sent nothing more
+ * and fewer than `most_idle` wait; closes it otherwise. */
+void origin_connection_keep(origin_connection *connection, uint64_t most_idle, uint64_t idle_ms);
 void origin_connection_close(origin_connection *connection);
 
 void origin_connections_close_idle(worker *owner);

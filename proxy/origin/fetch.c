@@ -6,9 +6,11 @@
 #include "base/metrics.h"
 #include "base/socket.h"
 #include "proxy/http/refusal.h"
+#include "proxy/http/upgrade.h"
 #include "proxy/origin/connection.h"
 #include "proxy/origin/dial.h"
 #include "proxy/origin/forward.h"
+#include "proxy/origin/reuse.h"
 #include "proxy/origin/upload.h"
 #include "proxy/worker.h"
 
@@ -18,7 +20,6 @@ enum {
     /* An origin that ignores Expect: 100-continue gets this long before we answer for it. */
     CONTINUE_WAIT_MS = 500,
     LOOKUP_POLL_MS = 5,
-    MOST_INTERIM_HEADS = 32,
 };
 
 METRIC_COUNTER(requests_sent, METRICS_PROXY, "tlsfarm_origin_requests_total",
@@ -49,7 +50,7 @@ typedef struct fetch {
     const pool_options *options;
     task work;
     timer deadline;
-    uint64_t started_us, patience_ms;
+    uint64_t started_us, patience_ms, idle_ms;
     fetch_phase phase;
     origin_connection *connection;
     upload sending;
@@ -63,6 +64,7 @@ typedef struct fetch {
     reply *stand_in;
     http_head head;
     pool_history history;
+    uint64_t tries_used;
     http1_reader reader;
 } fetch;
 
@@ -108,6 +110,8 @@ static void fetch_blame(fetch *self, origin_server *server, refusal reason, cons
     self->cause =
         arena_printf(&self->asked->arena, "%s: %s", origin_server_format(server).text, cause).data;
     self->history.tried[self->history.count++] = server;
+    /* A refusal is quick and harmless, and a name may lead to many addresses with no route. */
+    self->tries_used += reason != REFUSAL_ORIGIN_UNREACHABLE;
     if (!self->asked->is_speculative) /* a page's guesses must not cost real requests a server */
         origin_server_note_failure(server, self->options, now_ms(self));
 }
@@ -198,7 +202,7 @@ static void fetch_choose(fetch *self) {
     request *asked = self->asked;
     self->phase = FETCH_CHOOSING;
     pool_verdict verdict = POOL_EXHAUSTED;
-    while (self->history.count < self->options->tries) {
+    while (self->tries_used < self->options->tries && self->history.count < POOL_MOST_TRIES) {
         origin_server *server;
         verdict = pool_choose(&asked->route->members, &self->history, asked->worker->origin_turn++,
                               now_ms(self), &server);
@@ -298,9 +302,8 @@ static io_status fetch_fill(fetch *self) {
 static void fetch_finish(fetch *self) {
     if (self->reader.trailers.count > 0)
         self->reply.body.trailers = &self->reader.trailers;
-    if (self->reader.keep_alive && self->sending.state == UPLOAD_SENT &&
-        buffer_size(wire_input(fetch_wire(self))) == 0)
-        origin_connection_keep(self->connection, self->options);
+    if (self->reader.keep_alive && self->sending.state == UPLOAD_SENT)
+        origin_connection_keep(self->connection, self->options->max_idle, self->idle_ms);
     else
         origin_connection_close(self->connection);
     self->connection = NULL;
@@ -314,6 +317,7 @@ static void fetch_take_final_head(fetch *self) {
     metric_observe_us(&head_time, loop_now_us(self->work.events) - self->started_us);
     self->continuing = CONTINUE_NOT_OWED;
 
+    self->idle_ms = reuse_idle_ms(asked, fields, self->options);
     span protocol = self->head.status == 101 ? http_fields_get(fields, HTTP_UPGRADE) : (span){0};
     http_fields_remove_hop_by_hop(fields);
     if (self->head.status == 101) {
@@ -361,12 +365,14 @@ static bool fetch_read_head(fetch *self) {
             fetch_refuse(self, REFUSAL_ORIGIN_HEAD_TOO_LARGE, self->reader.problem);
         } else if (status != HTTP1_OK) {
             fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED, self->reader.problem);
-        } else if (self->head.status == 101 && self->asked->upgrade.size == 0) {
-            fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED, "101 with no upgrade asked for");
+        } else if (self->head.status == 101 &&
+                   !upgrade_was_offered(self->asked, &self->head.fields)) {
+            fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED,
+                           "101 to a protocol that was not offered");
         } else if (!reply_head_is_interim(&self->head)) {
             fetch_take_final_head(self);
             return true;
-        } else if (++self->interim_count > MOST_INTERIM_HEADS) {
+        } else if (++self->interim_count > REPLY_MOST_INTERIM_HEADS) {
             fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED, "too many interim responses");
         } else if (fetch_take_interim_head(self)) {
             return true;

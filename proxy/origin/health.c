@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/version.h"
+#include "proxy/http/reply.h"
 #include "proxy/origin/dial.h"
 
 #include <errno.h>
@@ -18,6 +19,7 @@ struct health_check {
     wire link;
     arena pool;
     http1_reader reader;
+    unsigned interim_count;
     uint64_t streak; /* results in a row that contradict the server's state */
 };
 
@@ -61,14 +63,25 @@ static void check_ask(health_check *check) {
                   " (health check)\r\nConnection: close\r\n\r\n",
                   source->health.path, host);
     http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->pool, false);
+    check->interim_count = 0;
     check->phase = CHECK_ASKING;
+}
+
+static http1_status check_read_final_head(health_check *check, http_head *head) {
+    for (;;) {
+        http1_status status = http1_read_head(&check->reader, wire_input(&check->link), head);
+        if (status != HTTP1_OK || !reply_head_is_interim(head) ||
+            ++check->interim_count > REPLY_MOST_INTERIM_HEADS)
+            return status;
+        http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->pool, false);
+    }
 }
 
 static void check_read_answer(health_check *check) {
     io_status io = wire_flush(&check->link) == IO_FAILED ? IO_FAILED : IO_OK;
     while (io == IO_OK && (io = wire_fill(&check->link, 16 * KIB)) == IO_OK) {
         http_head head;
-        http1_status status = http1_read_head(&check->reader, wire_input(&check->link), &head);
+        http1_status status = check_read_final_head(check, &head);
         if (status == HTTP1_MORE)
             continue;
         if (status != HTTP1_OK)

@@ -82,11 +82,13 @@ static const option pool_rows[] = {
      .help = "How long an origin may keep a request waiting, for the head (504) or between pieces "
              "of a body."},
     {"idle_timeout", OPTION_DURATION, AT(idle_timeout_ms), .fallback = "30s", .least = 1,
-     .help = "How long an unused connection is kept."},
+     .help = "How long an unused connection is kept, unless its origin announces less in "
+             "`Keep-Alive`."},
     {"max_idle", OPTION_NUMBER, AT(max_idle), .fallback = "256", .most = 65535,
      .help = "Unused connections kept for each address and worker. 0 turns reuse off."},
     {"tries", OPTION_NUMBER, AT(tries), .fallback = "3", .least = 1, .most = 16,
-     .help = "Addresses that one request may try, where trying again is safe."},
+     .help = "Addresses that one request may try, where trying again is safe. Those that refuse "
+             "the connection or have no route are not counted."},
     {"max_failures", OPTION_NUMBER, AT(max_failures), .fallback = "3", .most = 1000000,
      .help = "Failed requests in a row that take an address out for `failure_pause`. 0: never."},
     {"failure_pause", OPTION_DURATION, AT(failure_pause_ms), .fallback = "5s", .least = 1,

@@ -276,3 +276,13 @@ def test_what_is_not_served_gets_its_own_status(proxy, text, status):
     connection = proxy.connect()
     connection.send(text)
     assert connection.response().status == status
+
+
+def test_max_forwards_counts_down_for_options_and_trace_alone(lab):
+    origin = lab.origin(lambda request: request.reply(request.headers["Max-Forwards"]))
+    proxy = lab.proxy(origin)
+    assert [proxy.request(method, "/", {"Max-Forwards": 3}).text
+            for method in ("OPTIONS", "TRACE", "GET")] == ["2", "2", "3"]
+    assert [proxy.request(method, "/", {"Max-Forwards": 0}).status
+            for method in ("OPTIONS", "TRACE")] == [200, 501]
+    assert len(origin.requests) == 3

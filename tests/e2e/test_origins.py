@@ -181,3 +181,41 @@ def test_origin_name_is_followed_and_its_last_address_kept(lab):
     answers()
     wait_until(lambda: proxy.log.count("keeping its last addresses") > failures)
     assert proxy.get().text == "3"
+
+
+def test_request_finds_the_one_live_origin_among_many_that_refuse(lab):
+    dead = [f"http://{lab.address()}" for _ in range(7)]
+    proxy = lab.proxy([*dead, lab.origin()], site={"pool": {"max_failures": 0}})
+    assert {proxy.get().status for _ in range(8)} == {200}
+
+
+def test_request_that_kills_origins_reaches_only_as_many_as_it_may_try(lab):
+    origins = [lab.origin(lambda request: request.close()) for _ in range(4)]
+    assert lab.proxy(origins, site={"pool": {"tries": 2}}).get().status == 502
+    assert sum(len(origin.requests) for origin in origins) == 2
+
+
+@pytest.mark.parametrize("headers, body", [
+    ({"Authorization": "NTLM TlRMTVNTUAAD"}, None), ({"Authorization": "negotiate YII="}, None),
+    ({}, "GET /admin HTTP/1.1\r\nHost: localhost\r\n\r\n")])
+def test_connection_that_one_client_may_have_marked_serves_no_other(lab, headers, body):
+    origin = lab.origin()
+    proxy = lab.proxy(origin)
+    assert proxy.request("GET", "/", headers, body).status == 200
+    assert [proxy.get("/", {"Authorization": "Basic eDp5"}).status for _ in range(2)] == [200, 200]
+    assert [request.connection_number for request in origin.requests] == [1, 2, 2]
+
+
+def test_idle_connection_is_closed_before_the_time_that_its_origin_announced(lab):
+    origin = lab.origin(lambda request: request.reply(headers={"Keep-Alive": "max=9, timeout=1"}))
+    assert lab.proxy(origin, site={"pool": {"idle_timeout": "1h"}}).get().status == 200
+    wait_until(lambda: not origin.open_connections)
+
+
+def test_health_check_reads_past_interim_replies(lab):
+    def hints_first(request):
+        request.send("HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n")
+    origin = lab.origin(hints_first)
+    proxy = lab.proxy(origin, site={"pool": {"health": {"path": "/up", "interval": "10ms"}}})
+    wait_until(lambda: origin.count("/up") > 3)
+    assert states(proxy) == {origin.address: "up"}

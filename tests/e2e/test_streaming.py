@@ -60,6 +60,22 @@ def test_tunnel_opens_only_after_101(lab):
     assert accepted.reader.read() == b"first SENT EARLY"
 
 
+@pytest.mark.parametrize("offer", ['websocket", h2c', '"a, h2c, b"', "websocket h2c", "a;h2c"])
+def test_upgrade_that_could_hide_http2_is_not_passed_on(lab, offer):
+    proxy = lab.proxy(lab.origin(lambda request: request.reply(request.headers.get("Upgrade", ""))))
+    assert proxy.get("/", {**UPGRADE, "Upgrade": offer}).text == ""
+
+
+def test_origin_may_switch_only_to_a_protocol_that_was_offered(lab):
+    def switch(request):
+        request.head(101, {"Connection": "upgrade", "Upgrade": request.path[1:]})
+        request.wait_for_close()
+    proxy = lab.proxy(lab.origin(switch))
+    offer = {**UPGRADE, "Upgrade": "chat/2, websocket"}
+    statuses = [proxy.connect().get(path, offer).status for path in ("/WebSocket", "/chat", "/h2c")]
+    assert statuses == [101, 101, 502]
+
+
 def test_event_streams_pass_at_once_and_outlast_the_response_timeout(lab):
     turns = threading.Semaphore(0)
 
