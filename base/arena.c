@@ -2,6 +2,7 @@
 
 #include "base/block_pool.h"
 #include "base/buffer.h"
+#include "base/memory.h"
 
 /* Enough for an ordinary request and its reply. Each further block is twice the last. */
 static const size_t FIRST_BLOCK_BYTES = 4 * KIB, LARGEST_STEP_BYTES = 256 * KIB;
@@ -20,7 +21,17 @@ static void arena_grow(arena *pool, size_t wanted) {
     *pool = (arena){block, (char *)(block + 1), size - sizeof *block};
 }
 
+/* A sanitizer sees an overrun only at the end of an allocation. The block pool frees these. */
+static void *arena_alloc_apart(arena *pool, size_t size) {
+    arena_block *block = memory_alloc(sizeof *block + size);
+    *block = (arena_block){pool->blocks, sizeof *block + size};
+    pool->blocks = block;
+    return block + 1;
+}
+
 void *arena_alloc(arena *pool, size_t size) {
+    if (IS_SANITIZED)
+        return arena_alloc_apart(pool, size);
     size = (size + 7) & ~(size_t)7;
     if (!pool->next || size > pool->room)
         arena_grow(pool, size);

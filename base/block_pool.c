@@ -7,12 +7,8 @@
 /* Blocks come in powers of two from 1 KiB to 512 KiB; larger ones are not kept. */
 enum { SMALLEST_BITS = 10, CLASS_COUNT = 10 };
 
-/* Under AddressSanitizer every block goes back to the allocator, so that stale uses show. */
-#ifdef __SANITIZE_ADDRESS__
-static const size_t KEPT_BYTES_PER_CLASS = 0;
-#else
-static const size_t KEPT_BYTES_PER_CLASS = 2 * MIB;
-#endif
+/* Under a sanitizer every block goes back to the allocator, so that stale uses show. */
+static const size_t KEPT_BYTES_PER_CLASS = IS_SANITIZED ? 0 : 2 * MIB;
 
 typedef struct free_block {
     struct free_block *next;

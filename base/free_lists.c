@@ -4,13 +4,6 @@
 #include <pthread.h>
 #include <stdlib.h>
 
-/* A sanitizer has to see every free. */
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-#define IS_SANITIZED true
-#else
-#define IS_SANITIZED false
-#endif
-
 enum {
     STEP = 16,
     SLACK = 8,           /* glibc's blocks hold this much more than a multiple of STEP */

@@ -1,4 +1,4 @@
-# Compiles one variant: release into build/, or VARIANT=asan or tsan into a folder below it.
+# Compiles one variant: release into build/, or VARIANT=asan, tsan or fuzz into a folder below it.
 
 VARIANT ?= release
 OUT := $(if $(filter release,$(VARIANT)),build,build/$(VARIANT))
@@ -24,6 +24,7 @@ FLAGS_release := -O2 -g -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2 -fstack-protector-
                  -fstack-clash-protection -fno-plt
 FLAGS_asan := -O1 -g -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
 FLAGS_tsan := -O1 -g -fsanitize=thread
+FLAGS_fuzz := $(FLAGS_asan) -fsanitize=fuzzer-no-link
 
 WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla \
             -Werror

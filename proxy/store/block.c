@@ -7,11 +7,8 @@
 
 #include <pthread.h>
 
-#ifdef __SANITIZE_ADDRESS__
-#define RECYCLED_BYTES_MOST 0 /* so that stale uses show */
-#else
-#define RECYCLED_BYTES_MOST (16 * MIB)
-#endif
+/* Under a sanitizer none, so that stale uses show. */
+#define RECYCLED_BYTES_MOST (IS_SANITIZED ? 0 : 16 * MIB)
 
 /* Capacities from 2^10 to 2^20 are rounded up to one of eight steps between powers of two. */
 #define POWER_LEAST 10

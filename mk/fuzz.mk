@@ -1,0 +1,44 @@
+# The fuzz targets, which docs/robustness.md describes. tests/fuzz/fuzz.h says how to add one.
+
+.PHONY: fuzz fuzz-programs fuzz-replay
+
+TARGETS ?= $(sort $(basename $(notdir $(wildcard tests/fuzz/targets/*.c))))
+FUZZ_SECONDS ?= 300
+FUZZ_JOBS ?= $(shell nproc)
+FUZZ_CC ?= clang
+
+# The calls that tests/fuzz/fence.c stands in for.
+FENCED := $(shell awk -F ', ' '/^WRAP/ { print $$2 }' tests/fuzz/fence.c)
+
+FUZZ_SHARED := $(call objects_of,tests/fuzz/fuzz.c tests/fuzz/fence.c)
+ifeq ($(VARIANT),fuzz)
+FUZZ_MAIN := -fsanitize=fuzzer
+else
+FUZZ_SHARED += $(call objects_of,tests/fuzz/replay.c)
+endif
+
+# What some targets borrow from the other tests.
+FUZZ_NEEDS_farm := tests/sim/world.c tests/sim/network.c
+FUZZ_NEEDS_proxy := tests/fuzz/far_end.c tests/fuzz/proxy_rig.c
+FUZZ_NEEDS_redis := tests/fuzz/far_end.c
+FUZZ_NEEDS_store := tests/unit/proxy/store/client.c tests/unit/proxy/store/sim_disk.c
+
+define fuzz_program
+$(OUT)/fuzz-$(1): $(call objects_of,tests/fuzz/targets/$(1).c $(FUZZ_NEEDS_$(1))) $(FUZZ_SHARED) \
+                  $(ARCHIVE)
+	@$$(LINK) $(FUZZ_MAIN) $(addprefix -Xlinker --wrap=,$(FENCED))
+endef
+$(foreach target,$(TARGETS),$(eval $(call fuzz_program,$(target))))
+
+fuzz-programs: $(addprefix $(OUT)/fuzz-,$(TARGETS))
+
+fuzz: ## Fuzz every parser; FUZZ_SECONDS=300 for each, TARGETS='http1 pem' picks some
+	@scripts/packages install build fuzz
+	@$(MAKE) VARIANT=fuzz CC="$(FUZZ_CC)" fuzz-programs
+	@tests/fuzz/run $(FUZZ_SECONDS) $(FUZZ_JOBS) $(TARGETS)
+
+fuzz-replay: fuzz-programs ## Run the fuzz targets on their seeds and on each input that once failed
+	@$(foreach target,$(TARGETS),$(OUT)/fuzz-$(target) \
+	    $(wildcard tests/fuzz/seeds/$(target)/* tests/fuzz/faults/$(target)/*) &&) true
+
+checks: fuzz-replay

@@ -1,0 +1,161 @@
+#include "tests/fuzz/proxy_rig.h"
+
+#include "base/cursor.h"
+#include "proxy/cache/parts.h"
+#include "proxy/http/http2_server.h"
+#include "proxy/origin/connection.h"
+#include "proxy/worker.h"
+#include "tests/fuzz/fence.h"
+
+#include <nghttp2/nghttp2.h>
+
+#define PEER "192.0.2.7"
+
+static const char configuration[] =
+    "workers: 1\n"
+    "proxy:\n"
+    "  listen: {address: '192.0.2.1:80', tls: false}\n"
+    "  cache: {memory: 16MiB, max_object: 64KiB}\n"
+    "  limits: {header_size: 2KiB, header_count: 24, target_length: 1KiB, streams: 6, resets: 8,\n"
+    "           header_frames: 4}\n"
+    "  sites:\n"
+    "    - origins: http://192.0.2.2\n"
+    "      prefetch: true\n"
+    "      routes:\n"
+    "        - {path: /pass/, cache: false, max_body_size: 1KiB}\n"
+    "        - {path: /secure/, redirect_to_https: true}\n";
+
+static void start_origin(void *events, origin *source) {
+    origin_start(source, events);
+}
+
+static void begin_serving(worker *self) {
+    self->objects = cache_worker_create(self->parts->objects, self->events);
+    self->prefetch = prefetcher_create(self->parts->stage, self->events);
+}
+
+worker *proxy_rig_open(void) {
+    static proxy_parts parts;
+    static origin_registry origins;
+    settings *loaded = settings_load(config_from_text("rig", span_of(configuration)));
+    ASSERT(config_ok(loaded->file));
+    settings_link_origins(loaded, &origins);
+
+    fault why;
+    admission_init(&parts.gate);
+    parts.records = dcache_open(&loaded->farm, "rig", FARM_PROXY, &why);
+    ASSERT(parts.records);
+    parts.objects = cache_open(&loaded->proxy.store, parts.records, &why);
+    ASSERT(parts.objects);
+    parts.stage = prefetch_stage_create();
+
+    worker *self = worker_create(0, &parts, NULL);
+    worker_offer_settings(self, loaded);
+    settings_each_origin(loaded, start_origin, self->events);
+    begin_serving(self);
+    return self;
+}
+
+void proxy_rig_accept(worker *self, int fd, bool is_http2) {
+    address peer;
+    ASSERT(address_from_host(&peer, SPAN(PEER), 1234));
+    client_accept(self, &worker_options(self)->listeners.items[0], fd, &peer);
+    client *accepted = CONTAINER_OF(self->clients.previous, client, by_worker);
+    if (is_http2) {
+        accepted->protocol->release(accepted);
+        http2_server_start(accepted);
+    }
+}
+
+void proxy_rig_reset(worker *self) {
+    clients_close(self);
+    prefetcher_destroy(self->prefetch);
+    cache_worker_destroy(self->objects);
+    origin_connections_close_idle(self);
+    ASSERT(worker_generation(self)->users == 1); /* so no request is left */
+
+    store_clear(self->parts->objects->bytes);
+    fence_skip_time(2 * HINT_UNSHARED_MS);
+    begin_serving(self);
+}
+
+static const http1_limits loose = {.head_bytes = MIB, .field_count = 1000, .target_bytes = MIB};
+
+/* Whether there was a head. It must not be malformed. */
+static bool take_head(http1_reader *reader, buffer *heard, http_head *head) {
+    http1_status status = http1_read_head(reader, heard, head);
+    ASSERT(status == HTTP1_OK || status == HTTP1_MORE);
+    return status == HTTP1_OK;
+}
+
+/* Whether the body was whole. */
+static bool skip_body(http1_reader *reader, buffer *heard) {
+    http1_status status;
+    for (span bytes; (status = http1_read_body(reader, heard, &bytes)) == HTTP1_OK;)
+        http1_consume_body(reader, heard, bytes.size);
+    ASSERT(status == HTTP1_END || status == HTTP1_MORE);
+    return status == HTTP1_END;
+}
+
+/* A smuggled request, or a forged field, would show as the wrong X-Forwarded-For. */
+void proxy_rig_check_requests(arena *pool, buffer *heard) {
+    http1_reader reader;
+    http_head head;
+    do {
+        http1_reader_start_request(&reader, &loose, pool);
+        if (!take_head(&reader, heard, &head))
+            return;
+        const http_fields *fields = &head.fields;
+        ASSERT(span_equal(http_fields_joined(fields, pool, SPAN("X-Forwarded-For")), SPAN(PEER)));
+        ASSERT(http_fields_find(fields, HTTP_HOST) && !http_fields_find(fields, HTTP_CLIENT_CERT));
+    } while (skip_body(&reader, heard) && !http_fields_find(&head.fields, HTTP_UPGRADE));
+}
+
+void proxy_rig_check_responses(arena *pool, buffer *heard) {
+    http1_reader reader;
+    http_head head;
+    do
+        http1_reader_start_response(&reader, &loose, pool, false);
+    while (take_head(&reader, heard, &head) && head.status != 101 && skip_body(&reader, heard));
+}
+
+/* RFC 9113 §8.2 */
+static void check_field(const nghttp2_nv *field) {
+    http_name id = http_name_of(span_make(field->name, field->namelen));
+    ASSERT(nghttp2_check_header_name(field->name, field->namelen));
+    ASSERT(nghttp2_check_header_value_rfc9113(field->value, field->valuelen));
+    ASSERT(id != HTTP_CONNECTION && id != HTTP_KEEP_ALIVE && id != HTTP_PROXY_CONNECTION &&
+           id != HTTP_TRANSFER_ENCODING && id != HTTP_UPGRADE);
+}
+
+static void check_fields(nghttp2_hd_inflater *table, span block, bool is_last) {
+    int found;
+    do {
+        nghttp2_nv field;
+        ssize_t used = nghttp2_hd_inflate_hd2(table, &field, &found, (const uint8_t *)block.data,
+                                              block.size, is_last);
+        ASSERT(used >= 0);
+        block = span_after(block, (size_t)used);
+        if (found & NGHTTP2_HD_INFLATE_EMIT)
+            check_field(&field);
+    } while (found == NGHTTP2_HD_INFLATE_EMIT);
+    if (is_last)
+        nghttp2_hd_inflate_end_headers(table);
+}
+
+void proxy_rig_check_frames(span heard) {
+    nghttp2_hd_inflater *table;
+    ASSERT(nghttp2_hd_inflate_new(&table) == 0);
+    for (cursor at = cursor_over(heard); !at.failed;) {
+        size_t size = (size_t)cursor_integer(&at, 3);
+        uint64_t type = cursor_integer(&at, 1), flags = cursor_integer(&at, 1);
+        uint64_t stream = cursor_integer(&at, 4);
+        span payload = cursor_bytes(&at, size);
+        ASSERT(type <= NGHTTP2_CONTINUATION);
+        if (!at.failed && type <= NGHTTP2_HEADERS)
+            ASSERT(stream % 2 == 1);
+        if (!at.failed && (type == NGHTTP2_HEADERS || type == NGHTTP2_CONTINUATION))
+            check_fields(table, payload, flags & NGHTTP2_FLAG_END_HEADERS);
+    }
+    nghttp2_hd_inflate_del(table);
+}
