@@ -5,6 +5,7 @@
 #include "base/random.h"
 #include "dcache/record_codec.h"
 
+#include <stdlib.h>
 #include <xxhash.h>
 
 enum { FIRST_INTERVAL_MS = 50, FAILURE_PAUSE_MS = 250, REWRITE_PAUSE_MS = 1000 };

@@ -1,3 +1,6 @@
+/* OpenSSL 3.4 deprecates SSL_SESSION_set_time, and 3.0 lacks its successor. */
+#define OPENSSL_API_COMPAT 30000
+
 #include "proxy/tls/resumption.h"
 
 #include "base/clock.h"
