@@ -112,7 +112,10 @@ bool purge_position_load(purge_position *position, span saved, uint64_t wall_ms)
 }
 
 void purge_position_free(purge_position *position) {
-    forget_rings(position, UINT64_MAX);
+    for (hash_entry *entry = hash_map_next(&position->rings, NULL), *next; entry; entry = next) {
+        next = hash_map_next(&position->rings, entry);
+        free(CONTAINER_OF(entry, ring_window, entry));
+    }
     hash_map_free(&position->rings);
     *position = (purge_position){0};
 }
