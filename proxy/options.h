@@ -20,7 +20,8 @@ typedef struct route {
     uint64_t max_body_bytes;
     bool redirect_to_https;
     header_edits request_headers, response_headers;
-    origin_pool members; /* `origins`, as the registry has them; see settings_link_origins */
+    origin_pool members;       /* `origins`, as the registry has them; see settings_link_origins */
+    const struct route *outer; /* the route with the longest path that begins this one's, or NULL */
 } route;
 
 typedef struct hsts_options {
@@ -33,6 +34,7 @@ typedef struct site {
     tls_site_options tls;
     route whole; /* for the paths that no route claims */
     ARRAY_OF(route) routes;
+    route **sorted_routes; /* by path; see route_match_prepare */
     bool http2;
     bool is_tcp; /* its origins take the bytes as they are */
     hsts_options hsts;

@@ -1,6 +1,7 @@
 /* The keys of a site and of its routes. */
 #include "base/config.h"
 #include "base/url.h"
+#include "proxy/http/route_match.h"
 #include "proxy/options.h"
 
 #include <inttypes.h>
@@ -76,6 +77,8 @@ static const option_table hsts_table = {OPTION_ROWS(hsts_options, hsts_rows),
                                         .shorthand = "max_age", .finish = hsts_finish};
 
 static void check_origins(config *file, const site *owner, const route *rule) {
+    if (rule->origins.count > POOL_MOST_ORIGINS)
+        config_fault(file, &rule->origins, "origins: list at most %d", POOL_MOST_ORIGINS);
     for (size_t i = 0; i < rule->origins.count; i++)
         if ((rule->origins.items[i].scheme == ORIGIN_TCP) != owner->is_tcp)
             config_fault(
@@ -91,6 +94,18 @@ static void route_inherit(config *file, route *rule, const route *whole) {
         rule->cache.enabled = enabled;
     rule->request_headers.outer = &whole->request_headers;
     rule->response_headers.outer = &whole->response_headers;
+}
+
+static void index_routes(config *file, site *owner) {
+    if (owner->routes.count == 0)
+        return;
+    route_match_prepare(owner, config_arena(file));
+    for (size_t i = 0; i < owner->routes.count; i++) {
+        const route *rule = &owner->routes.items[i];
+        if (rule->outer && strcmp(rule->outer->path, rule->path) == 0)
+            config_fault(file, &rule->path, "path: an earlier route has %s too; merge them",
+                         rule->path);
+    }
 }
 
 static void site_finish(config *file, void *loaded) {
@@ -110,11 +125,8 @@ static void site_finish(config *file, void *loaded) {
         route_inherit(file, rule, whole);
         if (rule->origins.count == 0)
             config_fault(file, rule, "neither this route nor its site has origins; add some");
-        for (size_t j = 0; j < i; j++)
-            if (strcmp(owner->routes.items[j].path, rule->path) == 0)
-                config_fault(file, &rule->path, "path: an earlier route has %s too; merge them",
-                             rule->path);
     }
+    index_routes(file, owner);
 }
 
 #define AT(field) offsetof(site, field)

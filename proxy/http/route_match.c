@@ -2,6 +2,8 @@
 
 #include "base/url.h"
 
+#include <stdlib.h>
+
 /* The ways in which an origin may read more into a path than RFC 3986 does. */
 enum {
     DECODES_SLASH = 1,
@@ -11,17 +13,46 @@ enum {
     READING_COUNT = 16,
 };
 
+/* The first of `inner` and the routes around it that `path` begins with, or NULL. */
+static const route *innermost_match(const route *inner, span path) {
+    while (inner && !span_starts_with(path, span_of(inner->path)))
+        inner = inner->outer;
+    return inner;
+}
+
+static int compare_routes(const void *a, const void *b) {
+    const route *first = *(route *const *)a, *second = *(route *const *)b;
+    int order = strcmp(first->path, second->path);
+    return order ? order : (first > second) - (first < second);
+}
+
+void route_match_prepare(site *owner, arena *pool) {
+    size_t count = owner->routes.count;
+    route **sorted = owner->sorted_routes = arena_alloc(pool, count * sizeof(route *));
+    for (size_t i = 0; i < count; i++)
+        sorted[i] = &owner->routes.items[i];
+    qsort(sorted, count, sizeof(route *), compare_routes);
+    for (size_t i = 0; i < count; i++)
+        sorted[i]->outer = innermost_match(i ? sorted[i - 1] : NULL, span_of(sorted[i]->path));
+}
+
+static bool sorts_after(span prefix, span path) {
+    int order = path.size ? memcmp(prefix.data, path.data, MIN(prefix.size, path.size)) : 0;
+    return order ? order > 0 : prefix.size > path.size;
+}
+
+/* Whatever begins `path` also begins the last route that does not sort after it. */
 static const route *longest_prefix(const site *owner, span path) {
-    const route *best = &owner->whole;
-    size_t best_size = 0;
-    for (size_t i = 0; i < owner->routes.count; i++) {
-        span prefix = span_of(owner->routes.items[i].path);
-        if (prefix.size > best_size && span_starts_with(path, prefix)) {
-            best = &owner->routes.items[i];
-            best_size = prefix.size;
-        }
+    size_t low = 0, high = owner->routes.count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (sorts_after(span_of(owner->sorted_routes[middle]->path), path))
+            high = middle;
+        else
+            low = middle + 1;
     }
-    return best;
+    const route *found = innermost_match(low ? owner->sorted_routes[low - 1] : NULL, path);
+    return found ? found : &owner->whole;
 }
 
 static bool is_plain(span path) {

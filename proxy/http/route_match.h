@@ -4,6 +4,9 @@
 
 #include "proxy/options.h"
 
+/* Sets `sorted_routes`, in which equal paths keep their order, and each route's `outer`. */
+void route_match_prepare(site *owner, arena *pool);
+
 /* The route with the longest matching prefix, or else the site's own. Dot segments, plain or
  * percent-encoded, are resolved first, and `*target` is changed to match. NULL where origins differ
  * on what the path means (over %2F, a backslash, `;` or `//`) and the route depends on it. */

@@ -5,7 +5,7 @@
 
 typedef ARRAY_OF(origin *) origin_pool;
 
-enum { POOL_MOST_TRIES = 16 };
+enum { POOL_MOST_TRIES = 16, POOL_MOST_ORIGINS = 1024 };
 
 typedef struct pool_history {
     const origin_server *tried[POOL_MOST_TRIES];

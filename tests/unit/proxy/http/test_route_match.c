@@ -22,6 +22,8 @@ TEST(test_no_spelling_slips_past_a_route_for_a_strict_or_a_lenient_origin) {
                                          "%2F", "\\", "%5c",     ";x",       "a",   ".."};
     route guarded = {.path = "/admin/"};
     site owner = {.routes = {&guarded, 1}};
+    arena index = {0};
+    route_match_prepare(&owner, &index);
     random_sequence seed = {11};
     size_t outcomes[3] = {0};
     for (int round = 0; round < 5000; round++) {
@@ -47,4 +49,34 @@ TEST(test_no_spelling_slips_past_a_route_for_a_strict_or_a_lenient_origin) {
         arena_free(&pool);
     }
     CU_ASSERT(outcomes[0] > 100 && outcomes[1] > 100 && outcomes[2] > 100);
+    arena_free(&index);
+}
+
+static span random_path(arena *pool, random_sequence *seed) {
+    char path[8] = "/";
+    for (size_t i = 1, size = 1 + random_below(seed, 7); i < size; i++)
+        path[i] = "ab\xe9"[random_below(seed, 3)];
+    return arena_copy(pool, span_of(path));
+}
+
+TEST(test_the_longest_prefix_wins_among_many_routes) {
+    random_sequence seed = {12};
+    for (size_t count = 1; count <= 100; count++) {
+        arena pool = {0};
+        site owner = {.routes = {arena_zeroed(&pool, count * sizeof(route)), count}};
+        for (size_t i = 0; i < count; i++)
+            owner.routes.items[i].path = random_path(&pool, &seed).data;
+        route_match_prepare(&owner, &pool);
+        for (int round = 0; round < 50; round++) {
+            span target = random_path(&pool, &seed), longest = SPAN("");
+            for (size_t i = 0; i < count; i++) {
+                span prefix = span_of(owner.routes.items[i].path);
+                if (prefix.size > longest.size && span_starts_with(target, prefix))
+                    longest = prefix;
+            }
+            const route *found = route_match(&owner, &pool, &target);
+            CU_ASSERT(span_equal(span_of(found->path ? found->path : ""), longest));
+        }
+        arena_free(&pool);
+    }
 }
