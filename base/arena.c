@@ -78,6 +78,14 @@ span arena_decimal(arena *pool, uint64_t value) {
     return arena_copy(pool, span_decimal(&digits, value));
 }
 
+void arena_free_secret(arena *pool) {
+    arena held = *pool;
+    *pool = (arena){0};
+    for (arena_block *block = held.blocks; block; block = block->next)
+        explicit_bzero(block + 1, block->size - sizeof *block);
+    arena_free(&held);
+}
+
 void arena_free(arena *pool) {
     arena_block *block = pool->blocks;
     *pool = (arena){0};

@@ -21,5 +21,6 @@ span arena_decimal(arena *pool, uint64_t value);
 
 /* The arena itself may lie in the memory that this frees. */
 void arena_free(arena *pool);
+void arena_free_secret(arena *pool); /* wipes it first */
 
 #define ARENA_NEW(pool, type) ((type *)arena_zeroed(pool, sizeof(type)))

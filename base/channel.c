@@ -1,5 +1,6 @@
 #include "base/channel.h"
 
+#include "base/secret_buffer.h"
 #include "base/socket.h"
 
 #include <errno.h>
@@ -46,13 +47,23 @@ io_status channel_receive(channel *link, void *into, size_t room, size_t *receiv
     return IO_OK;
 }
 
+static void release_queue(const channel *link, buffer *queue) {
+    if (link->has_secrets)
+        buffer_free_secret(queue);
+    else
+        buffer_free(queue);
+}
+
 io_status channel_fill(channel *link, size_t most) {
     if (!link->socket.readable)
         return link->error ? IO_FAILED : IO_WAIT;
+    char *room = link->has_secrets ? buffer_reserve_secret(&link->in, most)
+                                   : buffer_reserve(&link->in, most);
     size_t received;
-    io_status status = channel_receive(link, buffer_reserve(&link->in, most), most, &received);
+    io_status status = channel_receive(link, room, most, &received);
     buffer_commit(&link->in, received);
-    buffer_rest(&link->in);
+    if (buffer_size(&link->in) == 0)
+        release_queue(link, &link->in);
     return status;
 }
 
@@ -71,7 +82,7 @@ io_status channel_flush(channel *link) {
             return channel_stopped(link, &link->socket.writable);
         buffer_consume(&link->out, (size_t)sent);
     }
-    buffer_rest(&link->out);
+    release_queue(link, &link->out);
     return IO_OK;
 }
 
@@ -81,6 +92,6 @@ void channel_shutdown(channel *link) {
 
 void channel_close(channel *link) {
     watch_close(&link->socket);
-    buffer_free(&link->in);
-    buffer_free(&link->out);
+    release_queue(link, &link->in);
+    release_queue(link, &link->out);
 }

@@ -20,6 +20,8 @@ typedef struct channel {
     /* Set by an owner who will shut down or close as soon as `out` is sent, so that the last bytes
      * and the end share a segment. */
     bool is_ending;
+
+    bool has_secrets; /* set by the owner, to have the queues' memory wiped when it is let go */
 } channel;
 
 /* Takes over `fd`, which may still be connecting. Fails as watch_open does. */

@@ -4,9 +4,10 @@
 #include "base/file.h"
 #include "base/hash_map.h"
 #include "base/memory.h"
+#include "base/units.h"
 
 enum { MOST_FAULTS = 100, MOST_VALUES = 2000000 };
-static const size_t LARGEST_FILE_BYTES = 64 * MIB;
+static const size_t LARGEST_FILE_BYTES = 64 * MIB, MOST_LOADED_BYTES = 256 * MIB;
 
 typedef struct field_extent {
     uintptr_t start, size;
@@ -25,7 +26,7 @@ struct config {
     span text;
     const tree_node *root;
     hash_map sources;
-    size_t value_count, fault_count;
+    size_t value_count, loaded_bytes, fault_count;
     buffer faults;
 };
 
@@ -61,7 +62,7 @@ config *config_open(const char *path) {
         config_parse(file, buffer_span(&text));
     else
         config_fault_at(file, FILE_START, "%s", why.text);
-    buffer_free(&text);
+    buffer_free_secret(&text);
     return file;
 }
 
@@ -82,7 +83,7 @@ void config_close(config *file) {
         return;
     hash_map_free(&file->sources);
     buffer_free(&file->faults);
-    arena_free(&file->pool);
+    arena_free_secret(&file->pool);
     free(file);
 }
 
@@ -103,10 +104,22 @@ static field_source *find_source(const config *file, const void *field, size_t s
     return (field_source *)hash_map_find(&file->sources, span_make(&extent, sizeof extent));
 }
 
+bool config_allow_bytes(config *file, size_t size, text_place place) {
+    bool had_room = file->loaded_bytes <= MOST_LOADED_BYTES;
+    file->loaded_bytes += size;
+    if (had_room && file->loaded_bytes > MOST_LOADED_BYTES)
+        config_fault_at(file, place, "the config takes more than the limit of %s once loaded",
+                        units_format_size(MOST_LOADED_BYTES).text);
+    return file->loaded_bytes <= MOST_LOADED_BYTES;
+}
+
 bool config_note_place(config *file, const void *field, size_t size, text_place place) {
-    if (++file->value_count > MOST_VALUES) {
-        if (file->value_count == MOST_VALUES + 1)
-            config_fault_at(file, place, "aliases expand to more than %d values", MOST_VALUES);
+    if (++file->value_count == MOST_VALUES + 1)
+        config_fault_at(file, place, "aliases expand to more than %d values", MOST_VALUES);
+    if (file->value_count > MOST_VALUES || file->loaded_bytes > MOST_LOADED_BYTES ||
+        file->fault_count > MOST_FAULTS) {
+        /* Counted, so that no section that lacks the value is taken to be whole. */
+        file->fault_count++;
         return false;
     }
     field_source *source = find_source(file, field, size);

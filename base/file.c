@@ -1,6 +1,7 @@
 #include "base/file.h"
 
 #include "base/memory.h"
+#include "base/secret_buffer.h"
 #include "base/units.h"
 
 #include <errno.h>
@@ -11,9 +12,12 @@
 #include <xxhash.h>
 
 static bool read_to_end(int fd, const char *path, size_t limit, buffer *out, fault *why) {
-    for (size_t total = 0; total <= limit;) {
-        size_t room = MAX(16 * KIB, total / 2);
-        ssize_t size = read(fd, buffer_reserve(out, room), room);
+    struct stat status;
+    size_t expected = fstat(fd, &status) == 0 ? (size_t)status.st_size : 0;
+    for (size_t total = 0; MAX(total, expected) <= limit;) {
+        /* A byte more than is expected lets the end show with no need to grow. */
+        size_t room = expected > 0 && total <= expected ? expected - total + 1 : 16 * KIB;
+        ssize_t size = read(fd, buffer_reserve_secret(out, room), room);
         if (size == 0)
             return true;
         if (size < 0)

@@ -4,7 +4,8 @@
 #include "base/buffer.h"
 #include "base/fault.h"
 
-/* Appends the file to `out`. Refuses a folder, and more than `limit` bytes. */
+/* Appends the file to `out`. Refuses a folder, and more than `limit` bytes. Leaves no
+ * other copy of it in memory. */
 MUST_USE bool file_read(const char *path, size_t limit, buffer *out, fault *why);
 
 /* Rewrites text as people save it into UTF-8 with no byte-order mark: from UTF-8, or from UTF-16 or

@@ -66,7 +66,7 @@ static const char *scalar_text(config *file, const char *key, const tree_node *n
         text = option_value_expand(config_arena(file), node->text, &why);
     if (!text)
         config_fault_at(file, node->place, "%s: %s", key, why.text);
-    return text;
+    return text && config_allow_bytes(file, strlen(key) + strlen(text), node->place) ? text : NULL;
 }
 
 static void load_pairs(config *file, const option *row, const tree_node *node,
@@ -112,6 +112,8 @@ static void load_list(config *file, const option *row, const tree_node *node, vo
     if (count == 0 && (row->required || node->kind == TREE_EMPTY))
         config_fault_at(file, node->place, "%s: the list is empty; write at least one item%s",
                         row->key, row->required ? "" : ", or remove the key");
+    if (!config_allow_bytes(file, count * size, node->place))
+        return;
 
     any_array array = {arena_zeroed(config_arena(file), count * size), 0};
     for (const tree_member *item = is_list ? node->members : &alone; item; item = item->next)

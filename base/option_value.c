@@ -3,6 +3,7 @@
 #include "base/buffer.h"
 #include "base/resolver.h"
 #include "base/units.h"
+#include "base/yaml_tree.h"
 
 #include <inttypes.h>
 #include <math.h>
@@ -176,6 +177,8 @@ const char *option_value_expand(arena *pool, const char *text, fault *why) {
             buffer_append(&out, span_first(rest, 1));
             rest = span_after(rest, escaped ? 2 : 1);
         }
+        if (buffer_size(&out) > TREE_TEXT_MOST_BYTES)
+            ok = fault_set(why, "a value may have at most %d bytes", TREE_TEXT_MOST_BYTES);
     }
     const char *expanded = ok ? arena_copy(pool, buffer_span(&out)).data : NULL;
     buffer_free(&out);

@@ -5,7 +5,7 @@
 
 #include <yaml.h>
 
-enum { DEEPEST = 32, MOST_NODES = 2000000, MOST_KEYS = 1024 };
+enum { DEEPEST = 32, MOST_NODES = 2000000, MOST_KEYS = 256 };
 
 typedef struct anchor {
     hash_entry entry;
@@ -82,11 +82,16 @@ const tree_member *yaml_tree_find(const tree_node *mapping, const char *key) {
     return member;
 }
 
+static bool count_node(builder *build) {
+    return ++build->node_count <= MOST_NODES ||
+           fault_set(build->why, "the file may have at most %d values", MOST_NODES);
+}
+
 static bool add_member(builder *build, tree_node *parent, tree_member ***end, tree_member member) {
     if (member.key && parent->member_count == MOST_KEYS)
         return fault_set(build->why, "a mapping may have at most %d keys", MOST_KEYS);
-    if (++build->node_count > MOST_NODES)
-        return fault_set(build->why, "the file may have at most %d values", MOST_NODES);
+    if (!count_node(build))
+        return false;
     **end = ARENA_NEW(build->pool, tree_member);
     ***end = (tree_member){member.key, member.value, NULL};
     *end = &(**end)->next;
@@ -100,11 +105,12 @@ static bool merge(builder *build, tree_node *mapping, tree_member ***end, const 
         *build->place = from->place;
         return fault_set(build->why, "<< takes a mapping, or a list of mappings");
     }
-    for (const tree_member *member = from->members; member; member = member->next)
-        if (!yaml_tree_find(mapping, member->key->text) &&
-            !add_member(build, mapping, end, *member))
-            return false;
-    return true;
+    /* A key that loses counts too, or merging one mapping again and again would have no bound. */
+    bool ok = true;
+    for (const tree_member *member = from->members; ok && member; member = member->next)
+        ok = yaml_tree_find(mapping, member->key->text) ? count_node(build)
+                                                        : add_member(build, mapping, end, *member);
+    return ok;
 }
 
 static const tree_node *build_node(builder *build, unsigned depth);
@@ -162,6 +168,8 @@ static bool build_scalar(builder *build, tree_node *scalar) {
     span text = span_make(build->event.data.scalar.value, build->event.data.scalar.length);
     if (span_has(text, '\0'))
         return fault_set(build->why, "a value may not hold a NUL character");
+    if (text.size > TREE_TEXT_MOST_BYTES)
+        return fault_set(build->why, "a value may have at most %d bytes", TREE_TEXT_MOST_BYTES);
     bool is_null = text.size == 0 || span_equal(text, SPAN("~")) || span_equal(text, SPAN("null"));
     bool is_plain = build->event.data.scalar.style == YAML_PLAIN_SCALAR_STYLE;
     scalar->kind = is_null && is_plain ? TREE_EMPTY : TREE_SCALAR;

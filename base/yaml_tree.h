@@ -1,9 +1,11 @@
 /* One YAML document as a tree whose nodes know their place. Aliases share the node that they name,
- * and `<<` merges mappings. Depth, nodes and keys are bounded. */
+ * and `<<` merges mappings. Depth, nodes, keys and the length of a value are bounded. */
 #pragma once
 
 #include "base/arena.h"
 #include "base/fault.h"
+
+enum { TREE_TEXT_MOST_BYTES = 64 * 1024 };
 
 /* Both count from 1. */
 typedef struct text_place {

@@ -11,6 +11,7 @@ enum { CHECK_MS = 250, IDLE_PING_MS = 1000, REPLY_LIMIT_MS = 2000, READS_PER_TUR
 enum { LATE_CHECKS_FOR_SLOW = 3 };
 
 #define COMMANDS_MOST_BYTES (16 * MIB)
+#define REPLY_MOST_BYTES (16 * MIB)
 
 static bool is_failing(const redis_link *link) {
     return link->health == REDIS_UNREACHABLE || link->health == REDIS_REFUSING;
@@ -30,7 +31,6 @@ static void disconnect(redis_link *link) {
         return;
     redisReaderFree(link->reader);
     link->reader = NULL;
-    buffer_free_secret(&link->socket.out);
     channel_close(&link->socket);
 }
 
@@ -51,13 +51,39 @@ static bool fail_errno(redis_link *link, int error) {
     return fail(link, REDIS_UNREACHABLE, span_of(strerror_r(error, room, sizeof room)));
 }
 
+#if HIREDIS_MAJOR >= 1
+typedef size_t item_count;
+#else
+typedef int item_count;
+#endif
+
+/* hiredis would allocate, and later walk, as many items as an array claims to have. */
+static void *build_array(const redisReadTask *reading, item_count count) {
+    redis_link *link = reading->privdata;
+    link->reply_bytes += MIN((size_t)count, REPLY_MOST_BYTES) * sizeof(void *);
+    return link->reply_bytes > REPLY_MOST_BYTES
+               ? NULL
+               : link->library_builders->createArray(reading, count);
+}
+
+static void start_reader(redis_link *link) {
+    link->reader = memory_checked(redisReaderCreate());
+    link->library_builders = link->reader->fn;
+    link->builders = *link->library_builders;
+    link->builders.createArray = build_array;
+    link->reader->fn = &link->builders;
+    link->reader->privdata = link;
+    link->reply_bytes = 0;
+}
+
 static void connect_again(redis_link *link) {
     int fd = socket_connect(&link->at);
     if (fd < 0 || !channel_open(&link->socket, fd, &link->work)) {
         fail_errno(link, errno);
         return;
     }
-    link->reader = memory_checked(redisReaderCreate());
+    link->socket.has_secrets = true; /* the password */
+    start_reader(link);
     link->connection = ++link->owner->connections_made;
     link->quiet_since_ms = loop_now_ms(link->owner->events);
     link->greetings_left = redis_account_greet(&link->owner->account, &link->socket.out);
@@ -100,17 +126,24 @@ static bool take_reply(redis_link *link, const redisReply *reply) {
 static bool take_bytes(redis_link *link, const char *bytes, size_t size) {
     link->quiet_since_ms = loop_now_ms(link->owner->events);
     bool is_sound = redisReaderFeed(link->reader, bytes, size) == REDIS_OK;
-    while (is_sound && link->reader->len <= 4 * COMMANDS_MOST_BYTES) {
+    link->reply_bytes += size;
+    while (is_sound && link->reply_bytes <= REPLY_MOST_BYTES) {
+        /* No reply ends but with a line, and hiredis would search all of a long one again. */
+        if (!memchr(bytes, '\n', size))
+            return true;
         void *reply;
         if (redisReaderGetReply(link->reader, &reply) != REDIS_OK)
             break;
         if (!reply)
             return true;
+        link->reply_bytes = 0;
         is_sound = take_reply(link, reply);
         freeReplyObject(reply);
     }
     return link->reader &&
-           fail(link, REDIS_UNREACHABLE, SPAN("it does not speak Redis's protocol"));
+           fail(link, REDIS_UNREACHABLE,
+                link->reply_bytes > REPLY_MOST_BYTES ? SPAN("it sent a reply of more than 16MiB")
+                                                     : SPAN("it does not speak Redis's protocol"));
 }
 
 /* False if the connection has ended. */

@@ -36,6 +36,9 @@ struct redis_link {
 
     channel socket;
     redisReader *reader; /* NULL between connections */
+    redisReplyObjectFunctions builders;
+    const redisReplyObjectFunctions *library_builders;
+    size_t reply_bytes; /* of the reply that is being read */
     size_t greetings_left;
     list commands; /* unanswered, in order; they are sent once the link is up */
     size_t command_bytes;

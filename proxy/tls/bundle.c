@@ -2,6 +2,7 @@
 
 #include "base/file.h"
 #include "base/memory.h"
+#include "proxy/tls/memory.h"
 #include "proxy/tls/pem.h"
 
 #include <openssl/decoder.h>
@@ -11,6 +12,9 @@
 #include <openssl/x509v3.h>
 
 #define FILE_LIMIT (64 * MIB) /* CRLs can be large */
+
+/* Repeats are sought, and keys matched, by trying every pair. */
+enum { MOST_CERTIFICATES = 4096, MOST_CRLS = 4096, MOST_KEYS = 16 };
 
 typedef struct cached_issuer {
     hash_entry entry;
@@ -206,6 +210,14 @@ static outcome take_old_encrypted_key(reading *job, span encryption, buffer *con
     return opened ? TAKEN : refuse_locked(job);
 }
 
+static bool is_within_limits(const reading *job) {
+    const bundle *found = job->found;
+    return (sk_X509_num(found->certificates) <= MOST_CERTIFICATES &&
+            sk_X509_CRL_num(found->crls) <= MOST_CRLS && found->keys.count <= MOST_KEYS) ||
+           fault_set(job->why, "a file may hold at most %d certificates, %d CRLs and %d keys",
+                     MOST_CERTIFICATES, MOST_CRLS, MOST_KEYS);
+}
+
 /* NULL for what does not matter here, such as parameters and requests. */
 static taker *taker_for(const reading *job, span label) {
     if (span_ends_with(label, SPAN("PRIVATE KEY"))) {
@@ -234,7 +246,7 @@ static bool take_block(reading *job, const pem_block *block, buffer *contents) {
     if (result == NOT_THIS_KIND)
         fault_set(job->why, "the block at line %zu is damaged: it holds no %.*s that can be read",
                   block->line, SPAN_ARG(block->label));
-    return result == TAKEN;
+    return result == TAKEN && is_within_limits(job);
 }
 
 static bool read_pem(reading *job, span text) {
@@ -277,7 +289,7 @@ static bool read_der(reading *job, span bytes) {
                       "it is damaged, or not PEM, DER or PKCS#12: nothing can be read "
                       "from byte %zu on",
                       bytes.size - rest.size);
-        if (result != TAKEN)
+        if (result != TAKEN || !is_within_limits(job))
             return false;
         rest = span_after(rest, item.size);
     }
@@ -312,10 +324,12 @@ bool bundle_read(bundle *found, const char *path, const bundle_request *request,
     bundle_cache own = {0};
     reading job = {found, request, request->cache ? request->cache : &own, why};
     buffer file = {0};
+    tls_memory_set_wiping(request->wants_keys);
     bool done = file_read(path, FILE_LIMIT, &file, why) &&
                 (read_contents(&job, &file) || fault_prefix(why, "%s", path));
     buffer_free_secret(&file);
     bundle_cache_free(&own);
+    tls_memory_set_wiping(false);
     ERR_clear_error();
     return done;
 }

@@ -3,7 +3,9 @@
 #include "base/free_lists.h"
 #include "proxy/tls/service.h"
 
+#include <malloc.h>
 #include <openssl/crypto.h>
+#include <string.h>
 
 typedef struct loan {
     void *place;
@@ -11,6 +13,7 @@ typedef struct loan {
 } loan;
 
 static _Thread_local loan lent;
+static _Thread_local bool is_wiping;
 
 static void *take(size_t size, const char *file, int line) {
     (void)file, (void)line;
@@ -25,13 +28,21 @@ static void *take(size_t size, const char *file, int line) {
 
 static void give(void *memory, const char *file, int line) {
     (void)file, (void)line;
+    if (is_wiping && memory)
+        explicit_bzero(memory, malloc_usable_size(memory));
     if (memory != lent.place)
         free_lists_give(memory);
 }
 
 static void *resize(void *old, size_t size, const char *file, int line) {
-    (void)file, (void)line;
-    return free_lists_resize(old, size);
+    if (!is_wiping || !old)
+        return free_lists_resize(old, size);
+    void *moved = size > 0 ? free_lists_take(size) : NULL;
+    if (moved)
+        memcpy(moved, old, MIN(size, malloc_usable_size(old)));
+    if (moved || size == 0)
+        give(old, file, line);
+    return moved;
 }
 
 void tls_memory_install(void) {
@@ -44,4 +55,8 @@ void tls_memory_begin_loan(void *place, size_t room) {
 
 void tls_memory_end_loan(void) {
     lent = (loan){0};
+}
+
+void tls_memory_set_wiping(bool is_on) {
+    is_wiping = is_on;
 }

@@ -7,3 +7,7 @@
  * allocation is made there if it fills more than a quarter of `room`. */
 void tls_memory_begin_loan(void *place, size_t room);
 void tls_memory_end_loan(void);
+
+/* While it is on, all that OpenSSL frees on this thread is wiped. Its decoders copy a private key
+ * as they would any other bytes. Not during a loan. */
+void tls_memory_set_wiping(bool is_on);
