@@ -56,7 +56,7 @@ static void connection_close(admin_connection *client) {
     if (client->state == HANDLING)
         client->request->connection = NULL;
     else if (client->request)
-        arena_free(&client->request->pool);
+        arena_free_secret(&client->request->pool);
     list_remove(&client->link);
     client->all->count--;
     task_cancel(&client->work);
@@ -113,7 +113,7 @@ static step_result refuse_large_body(admin_connection *client) {
 
 static step_result await_request(admin_connection *client) {
     if (buffer_size(&client->stream.in) == 0) {
-        buffer_rest(&client->stream.in);
+        buffer_free_secret(&client->stream.in);
         return connection_fill(client);
     }
     arena pool = {0};
@@ -219,7 +219,7 @@ static step_result connection_step(admin_connection *client) {
     case WRITING:
         return write_answer(client);
     case LINGERING:
-        buffer_free(&client->stream.in);
+        buffer_free_secret(&client->stream.in);
         return connection_fill(client);
     }
     return STEP_CLOSE;
@@ -267,6 +267,7 @@ void admin_connections_add(admin_connections *all, int fd) {
         free(client);
         return;
     }
+    client->stream.has_secrets = true; /* the token */
     client->all = all;
     list_push_back(&all->open, &client->link);
     all->count++;

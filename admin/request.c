@@ -39,7 +39,7 @@ void admin_answer(admin_request *request, unsigned status, const char *content_t
                             span_of(content_type));
         admin_connection_answer(request->connection, status, body);
     }
-    arena_free(&request->pool);
+    arena_free_secret(&request->pool);
 }
 
 static int append_json(const char *bytes, size_t size, void *out) {

@@ -1,7 +1,9 @@
 #include "base/service.h"
 
+#include "base/file.h"
 #include "base/memory.h"
 
+#include <fcntl.h>
 #include <grp.h>
 #include <pwd.h>
 #include <signal.h>
@@ -45,12 +47,23 @@ static void raise_descriptor_limit(void) {
     }
 }
 
+/* PR_SET_DUMPABLE would also do, but hides the process from its own user's monitors and perf. */
+void service_forbid_core_dumps(void) {
+    /* Linux ignores this limit for a core_pattern that is a pipe, unless it is exactly 1. */
+    setrlimit(RLIMIT_CORE, &(struct rlimit){1, 1});
+
+    /* Where a dump is made all the same, as under a hard limit of 0, it then holds no memory. */
+    int filter = open("/proc/self/coredump_filter", O_WRONLY | O_CLOEXEC);
+    if (filter < 0 || !file_write_all(filter, SPAN("0")))
+        prctl(PR_SET_DUMPABLE, 0, 0, 0, 0);
+    if (filter >= 0)
+        close(filter);
+}
+
 service *service_begin(loop *events, const node_options *options, const service_hooks *hooks) {
     log_set_level(options->log_level);
     log_start();
     raise_descriptor_limit();
-    /* A core file would hold private keys and session secrets. */
-    setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
 

@@ -17,6 +17,9 @@ typedef struct service_hooks {
     void *context;
 } service_hooks;
 
+/* A core dump would hold keys and session secrets. Call it before any is read. */
+void service_forbid_core_dumps(void);
+
 /* Starts the log's thread, raises the descriptor limit, and takes the signals. Call it before
  * starting any other thread, and service_end after joining them all. */
 service *service_begin(loop *events, const node_options *options, const service_hooks *hooks);

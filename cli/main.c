@@ -1,3 +1,4 @@
+#include "base/service.h"
 #include "base/version.h"
 #include "cli/arguments.h"
 #include "cli/commands.h"
@@ -66,6 +67,7 @@ static exit_status print_usage(void) {
 
 int main(int count, const char **words) {
     tls_memory_install();
+    service_forbid_core_dumps();
     signal(SIGPIPE, SIG_IGN);
     /* Progress must show at once through a pipe too. */
     setvbuf(stdout, NULL, _IOLBF, 0);
