@@ -1,6 +1,6 @@
 # The slow checks that docs/robustness.md describes.
 
-.PHONY: soak soak-sabotage tsan
+.PHONY: soak soak-sabotage tsan bench-scaling
 
 SOAK_MINUTES ?= 20
 SOAK_SEED ?= 1
@@ -18,3 +18,9 @@ tsan: ## Run the unit and end-to-end tests under ThreadSanitizer, with three wor
 	@scripts/packages install build test
 	@$(MAKE) VARIANT=tsan unit
 	@TLSFARM_TEST_WORKERS=3 $(MAKE) VARIANT=tsan e2e
+
+bench-scaling: bench-programs $(OUT)/records-bench ## Measure what ten times the load or config costs
+	@scripts/packages install build bench
+	@TLSFARM=$(abspath $(OUT)/tlsfarm) TLS_LOAD=$(abspath $(OUT)/tls-load) \
+	    $(PYTHON) tests/bench/scaling.py $(BENCH)
+	@$(OUT)/records-bench
