@@ -14,6 +14,7 @@ soak-sabotage: $(OUT)/tlsfarm ## Show that each of the soak's checks can fail
 	@scripts/packages install build test
 	@$(RUN_SOAK) --minutes 0.5 --sabotage
 
+tsan: export TSAN_OPTIONS := suppressions=$(abspath tests/soak/tsan-suppressions.txt)
 tsan: ## Run the unit and end-to-end tests under ThreadSanitizer, with three workers a node
 	@scripts/packages install build test
 	@$(MAKE) VARIANT=tsan unit

@@ -227,8 +227,9 @@ def test_preconditions_for_the_origin_reach_it(proxy, pages):
 def test_revalidation_keeps_the_body_and_updates_the_headers(proxy, pages):
     serve_validated(pages, "/checked", stale(A="old", B="old"),
                     {**FRESH, "A": "new", "Set-Cookie": "id=2"})
-    proxy.get("/checked")
-    second, third = proxy.get("/checked", {"If-None-Match": '"0"'}), proxy.get("/checked")
+    client = proxy.connect()  # so that one worker, with its origin connections, serves all three
+    client.get("/checked")
+    second, third = client.get("/checked", {"If-None-Match": '"0"'}), client.get("/checked")
     assert (outcome(second), outcome(third)) == ("fwd=stale; fwd-status=304", "hit")
     for answer in second, third:
         assert (answer.text, answer.headers["A"], answer.headers["B"]) == ("body", "new", "old")

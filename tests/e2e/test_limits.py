@@ -149,7 +149,7 @@ def test_connection_limits_in_all_and_per_client(lab):
 
 
 def test_running_out_of_descriptors_sheds_load_and_recovers(lab):
-    proxy = lab.proxy(lab.origin(), prefix=["prlimit", "--nofile=80:80"],
+    proxy = lab.proxy(lab.origin(), prefix=["prlimit", "--nofile=80:80"], workers=1,
                       proxy={"limits": {"connections": 1000}})
     early = served(proxy)
     crowd = [proxy.connect_plain() for _ in range(100)]

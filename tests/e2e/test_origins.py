@@ -65,7 +65,7 @@ def test_request_on_a_connection_that_closes_is_repeated_only_if_harmless(lab):
         used.add(request.connection_number)
         request.reply()
     origin = lab.origin(once_per_connection)
-    proxy = lab.proxy(origin)
+    proxy = lab.proxy(origin, workers=1)  # each worker has its own origin connections
     assert [proxy.get(path).status for path in ("/first", "/again")] == [200, 200]
     assert origin.count("/again") == 2
     assert proxy.request("POST", "/pay", body="1").status == 502
@@ -88,7 +88,7 @@ def test_requests_go_to_the_origin_with_the_fewest(lab):
         return lambda request: request.reply(
             name if request.path == "/" else str(done.wait(PATIENCE)))
     origins = {name: lab.origin(answer(name)) for name in "ab"}
-    proxy = lab.proxy(list(origins.values()))
+    proxy = lab.proxy(list(origins.values()), workers=1)  # each worker takes its own turns
     assert sorted(proxy.get().text for _ in range(6)) == list("aaabbb")
     proxy.connect().ask("GET", "/hold")
     busy = wait_until(lambda: [name for name in origins if origins[name].count("/hold")])
@@ -146,7 +146,7 @@ def test_https_origin_is_verified(lab):
     pools = {"/good": trusted, "/mutual": {**trusted, "cert": ours.cert, "key": ours.key},
              "/unchecked": {"insecure_skip_verify": True}, "/other-name": {"ca": inside.cert},
              "/other-ca": {**trusted, "ca": lab.ca.cert}}
-    proxy = lab.proxy(origin, site={
+    proxy = lab.proxy(origin, workers=1, site={
         "routes": [{"path": path, "pool": pool} for path, pool in pools.items()]})
 
     assert [proxy.get(path).text for path in ("/good", "/mutual", "/unchecked")] == [

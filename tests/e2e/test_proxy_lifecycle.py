@@ -92,7 +92,7 @@ def test_refused_reload_says_why_and_changes_nothing(lab):
     taken = lab.origin().address
     good = json.dumps(proxy.config)
     for change, cause in [
-            (lambda config: config.update(workers=3), "workers cannot change"),
+            (lambda config: config.update(workers=config["workers"] + 1), "workers cannot change"),
             (lambda config: config["proxy"].update(cache={"memory": "9MiB"}), "memory cannot"),
             (lambda config: config["proxy"]["sites"][0].update(cert="gone.crt"), "gone.crt"),
             (lambda config: config["proxy"]["listen"].append(taken), f"cannot listen on {taken}")]:

@@ -106,8 +106,7 @@ class Host(Namespace):
         network.switch.ip(
             f"link add port{number} mtu {network.mtu} type veth peer eth0 mtu {network.mtu} "
             f"netns {self.pid}", f"link set port{number} master bridge0 up")
-        self.ip("link set lo up", f"address add {self.ip_address}/{network.prefix_bits} dev eth0",
-                "link set eth0 up")
+        self.ip("link set lo up", network.assignment(self.ip_address, "eth0"), "link set eth0 up")
 
     def drop(self, match, hook="prerouting"):
         """Drops the packets that an nftables expression matches, before they are reassembled."""
@@ -207,8 +206,11 @@ class Network:
             Namespace(["unshare", "-Urnm" if user_namespaces_work() else "-nm"]))
         self.switch.ip("link set lo up", f"link add bridge0 mtu {mtu} type bridge mcast_snooping 0",
                        "link set bridge0 address 02:00:00:00:00:01",
-                       f"address add {self.ip_address(1)}/{self.prefix_bits} dev bridge0",
-                       "link set bridge0 up")
+                       self.assignment(self.ip_address(1), "bridge0"), "link set bridge0 up")
+
+    def assignment(self, ip_address, device):
+        """The command of `ip`. Without nodad, an IPv6 address is unusable for a moment."""
+        return f"address add {ip_address}/{self.prefix_bits} dev {device}" + " nodad" * self.ipv6
 
     def ip_address(self, number):
         return f"2001:db8::{number}" if self.ipv6 else f"192.0.2.{number}"

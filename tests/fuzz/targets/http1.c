@@ -43,7 +43,8 @@ static void check_fields(const http_fields *fields) {
 /* The target that goes to the origin must lead to the same route when it is read again. */
 static void check_route(arena *pool, span target) {
     static route routes[] = {{.path = "/a/"}, {.path = "/a/b"}, {.path = "/c d/"}};
-    static const site owner = {.routes = {routes, COUNT_OF(routes)}};
+    site owner = {.routes = {routes, COUNT_OF(routes)}};
+    route_match_prepare(&owner, pool);
     const route *found = route_match(&owner, pool, &target);
     if (!found)
         return;
