@@ -85,7 +85,7 @@ static void proxy_tick(timer *tick) {
     proxy_process *process = &self->process;
     const proxy_parts *parts = &process->parts;
     if (self->health.phase == ADMIN_STARTING && dcache_is_ready(parts->records) &&
-        cache_is_ready(parts->objects) && tls_service_is_ready(parts->sessions))
+        tls_service_is_ready(parts->sessions))
         proxy_announce_ready(self);
 
     double load_sum = 0;

@@ -5,14 +5,15 @@
 #include "proxy/cache/fill.h"
 
 cache *cache_open(const store_options *options, dcache *records, fault *why) {
-    if (!options->enabled)
-        return NEW(cache);
-    store *bytes = store_open(options, why);
+    static const store_options no_room;
+    const store_options *applied = options->enabled ? options : &no_room;
+    store *bytes = store_open(applied, why);
     if (!bytes)
         return NULL;
     cache *objects = NEW(cache);
     *objects = (cache){.bytes = bytes,
-                       .has_disk = options->paths.count > 0,
+                       .is_enabled = options->enabled,
+                       .has_disk = applied->paths.count > 0,
                        .purges = purger_open(bytes, records),
                        .flights = flight_table_create(),
                        .notes = NEW(hints),
@@ -24,31 +25,26 @@ cache *cache_open(const store_options *options, dcache *records, fault *why) {
 }
 
 void cache_close(cache *objects) {
-    if (objects && objects->bytes) {
-        for (size_t i = 0; i < CHANGE_LOCKS; i++)
-            pthread_mutex_destroy(&objects->change_locks[i]);
-        free(objects->change_locks);
-        free(objects->notes);
-        flight_table_destroy(objects->flights);
-        purger_close(objects->purges);
-        store_close(objects->bytes);
-    }
+    if (!objects)
+        return;
+    for (size_t i = 0; i < CHANGE_LOCKS; i++)
+        pthread_mutex_destroy(&objects->change_locks[i]);
+    free(objects->change_locks);
+    free(objects->notes);
+    flight_table_destroy(objects->flights);
+    purger_close(objects->purges);
+    store_close(objects->bytes);
     free(objects);
 }
 
-bool cache_is_ready(const cache *objects) {
-    return !objects->bytes || purger_has_caught_up(objects->purges);
-}
-
 json_t *cache_status(const cache *objects) {
-    store_totals totals = objects->bytes ? store_measure(objects->bytes) : (store_totals){0};
+    store_totals totals = store_measure(objects->bytes);
     return memory_checked(json_pack("{sIsI}", "objects", (json_int_t)totals.objects, "stored_bytes",
                                     (json_int_t)totals.stored_bytes));
 }
 
 void cache_write_metrics(const cache *objects, buffer *out) {
-    if (objects->bytes)
-        store_write_metrics(objects->bytes, out);
+    store_write_metrics(objects->bytes, out);
 }
 
 cache_worker *cache_worker_create(cache *objects, loop *events) {
@@ -62,4 +58,16 @@ cache_worker *cache_worker_create(cache *objects, loop *events) {
 void cache_worker_destroy(cache_worker *local) {
     fill_end_background(local);
     free(local);
+}
+
+purge_stamp cache_purges_now(const cache_worker *local) {
+    return purger_now(local->shared->purges);
+}
+
+bool cache_was_purged(const cache_worker *local, purge_stamp since, request *asked,
+                      const cache_route_options *options, const http_fields *response) {
+    question wanted;
+    question_read(&wanted, asked, options);
+    variant held = {.stamp = since, .tags = variant_tags(&asked->arena, response)};
+    return purger_judge(local->shared->purges, &wanted, &held) != PURGE_CLEAR;
 }

@@ -5,6 +5,7 @@
 #include "base/buffer.h"
 #include "base/fault.h"
 #include "proxy/cache/options.h"
+#include "proxy/cache/purge_log.h"
 #include "proxy/http/reply.h"
 #include "proxy/http/request.h"
 
@@ -16,15 +17,11 @@ typedef struct store_options store_options;
 typedef struct cache cache;
 typedef struct cache_worker cache_worker;
 
-/* Opens the store, if it is enabled, and follows the purges in `records`, so call it before
+/* Opens the store and follows the purges in `records`, so call it before
  * dcache_start. Blocks on the disk. Close it after every cache_worker is destroyed, and before
  * `records`; closing accepts NULL. */
 MUST_USE cache *cache_open(const store_options *options, dcache *records, fault *why);
 void cache_close(cache *objects);
-
-/* Whether the purges that this proxy missed have arrived. Until then it serves requests, but
- * nothing that it stored before it started. Any thread. */
-bool cache_is_ready(const cache *objects);
 
 /* The `cache` member of /v1/status, as a new reference. Any thread but a worker. */
 json_t *cache_status(const cache *objects);
@@ -49,3 +46,9 @@ bool cache_holds(cache_worker *local, request *asked, const cache_route_options 
  * from the store as this one was or will be. If so, closing the reply now loses nothing: a fill
  * goes on. */
 bool cache_reply_is_stored(const reply *answer);
+
+/* For a response that waits outside the cache: take the stamp before its fetch begins, and ask
+ * before it answers a GET. Both work with the cache off. */
+purge_stamp cache_purges_now(const cache_worker *local);
+bool cache_was_purged(const cache_worker *local, purge_stamp since, request *asked,
+                      const cache_route_options *options, const http_fields *response);

@@ -126,16 +126,33 @@ static bool is_sibling(const store_alternate *old, void *context) {
            !span_equal(older.selector, newest->selector);
 }
 
+/* Whether a response that came after this one was stored while this body was on its way (RFC 9111
+ * §4). One from the future shows only that the clock was set back. */
+static bool is_overtaken(const fill *fetch, int64_t now_ms) {
+    const store_entry *entry = store_peek(cache_of(fetch)->bytes, fetch->wanted.name);
+    if (!entry)
+        return false;
+    selection rival;
+    selection_make(&rival, cache_of(fetch), &fetch->wanted, entry);
+    bool is_later = rival.alternate &&
+                    rival.stored.fresh.received_ms > fetch->stored.fresh.received_ms &&
+                    rival.stored.fresh.received_ms <= now_ms;
+    store_entry_release(entry);
+    return is_later;
+}
+
 static void commit(fill *fetch) {
+    int64_t now_ms = (int64_t)clock_wall_ms();
     store_version version = {
         .metadata = fetch->packed,
-        .fetch_ms = (uint64_t)MAX((int64_t)clock_wall_ms() - fetch->requested_ms, 0),
+        .fetch_ms = (uint64_t)MAX(now_ms - fetch->requested_ms, 0),
         .keep = is_sibling,
         .context = &fetch->stored,
     };
     pthread_mutex_t *lock = cache_change_lock(cache_of(fetch), fetch->key);
     pthread_mutex_lock(lock);
-    bool is_kept = store_writer_commit(fetch->writer, is_outdated(fetch) ? NULL : &version);
+    bool is_current = !is_outdated(fetch) && !is_overtaken(fetch, now_ms);
+    bool is_kept = store_writer_commit(fetch->writer, is_current ? &version : NULL);
     pthread_mutex_unlock(lock);
     fetch->writer = NULL;
     metric_add_at(&endings, is_kept ? ENDED_STORED : ENDED_NOT_KEPT, 1);
@@ -263,10 +280,13 @@ static void confirm(fill *fetch, http_head *updated, const http_head *answer) {
     storability_verdict verdict =
         storability_judge(&traits, updated, &given, fetch->wanted.options);
     describe(fetch, updated, &given);
-    if (verdict == STORABLE && is_outdated(fetch))
+
+    /* The update may have replaced the tag that a purge named. */
+    const selection *chosen = &fetch->chosen;
+    if (verdict == STORABLE &&
+        (is_outdated(fetch) || selection_was_purged(chosen, cache_of(fetch), &fetch->wanted)))
         verdict = REFUSED_PURGED;
 
-    const selection *chosen = &fetch->chosen;
     store_alternate response = {fetch->packed, chosen->alternate->object, chosen->alternate->size};
     if (verdict == STORABLE) {
         store_refresh(cache_of(fetch)->bytes, chosen->entry, chosen->alternate, fetch->packed);
@@ -438,6 +458,9 @@ static fill *create(cache_worker *local, const question *wanted, const selection
 }
 
 static void begin(fill *fetch) {
+    /* The request may have waited since it chose. Any later purge comes after the basis. */
+    if (selection_was_purged(&fetch->chosen, cache_of(fetch), &fetch->wanted))
+        fetch->chosen.alternate = NULL;
     if (fetch->chosen.alternate) {
         /* Copied, since a relayed reply keeps the clone after the entry is let go. */
         http_head stored = variant_head(&fetch->chosen.stored, arena_of(fetch), 0);

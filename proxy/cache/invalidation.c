@@ -18,7 +18,7 @@ static void invalidate(const cache *objects, request *asked, const cache_key_opt
 
 void invalidation_apply(const cache *objects, request *asked, const cache_route_options *options,
                         const http_head *response) {
-    if (!objects->bytes || response->status >= 400 || http_method_is_safe(asked->head.method))
+    if (!objects->is_enabled || response->status >= 400 || http_method_is_safe(asked->head.method))
         return;
     invalidate(objects, asked, &options->key, asked->head.target);
 

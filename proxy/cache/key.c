@@ -124,6 +124,18 @@ span key_name(request *asked, span target, const cache_key_options *options) {
     return name;
 }
 
+bool key_split_name(arena *pool, span name, span *host, span *target) {
+    span first_line = span_cut(&name, '\n');
+    url parts;
+    uint16_t port;
+    if (!url_split(span_cut(&first_line, ' '), &parts) ||
+        !url_split_authority(parts.authority, host, &port))
+        return false;
+    *host = url_canonical_host(pool, *host);
+    *target = parts.target;
+    return true;
+}
+
 span key_target_of_url(arena *pool, const url *parts) {
     return span_starts_with(parts->target, SPAN("/"))
                ? parts->target

@@ -16,6 +16,9 @@ span key_url(arena *pool, bool is_tls, span authority, span target);
  * each site that answers it. */
 span key_name(request *asked, span target, const cache_key_options *options);
 
+/* The canonical host and the target that a name begins with. */
+MUST_USE bool key_split_name(arena *pool, span name, span *host, span *target);
+
 /* Whether one URL can have several names. */
 static inline bool key_has_extras(const cache_key_options *options) {
     return options->headers.count > 0 || options->cookies.count > 0;

@@ -128,14 +128,10 @@ static void lead(passage *self, flight *shared) {
 }
 
 /* A fill may have ended between this request's look-up and its boarding. */
-static bool has_store_changed(passage *self) {
-    const store_entry *entry;
-    store_result result = store_find(self->local->shared->bytes, self->wanted.name, &self->lookup,
-                                     &self->wake, &entry);
-    if (result != STORE_FOUND) {
-        store_lookup_cancel(&self->lookup);
+static bool has_store_changed(const passage *self) {
+    const store_entry *entry = store_peek(self->local->shared->bytes, self->wanted.name);
+    if (!entry)
         return false;
-    }
     bool has_changed = entry != self->chosen.entry;
     store_entry_release(entry);
     return has_changed;

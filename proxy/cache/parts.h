@@ -10,9 +10,9 @@
 
 #define CHANGE_LOCKS 64
 
-/* With `proxy.cache` off, all of it is zero. */
 struct cache {
     store *bytes;
+    bool is_enabled; /* if not, the store stays empty, but purges are still followed */
     bool has_disk;
     purger *purges;
     flight_table *flights;

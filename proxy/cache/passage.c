@@ -264,7 +264,7 @@ static const body_methods of_body = {peek, consume};
 /* FORWARD_NONE if the cache has a say in this request. */
 static forward_reason reason_to_bypass(const cache *objects, const request *asked,
                                        const cache_route_options *options) {
-    if (!objects->bytes || !options->enabled)
+    if (!objects->is_enabled || !options->enabled)
         return FORWARD_BYPASS;
     span method = asked->head.method;
     if (!span_equal(method, SPAN("GET")) && !span_equal(method, SPAN("HEAD")))
@@ -303,25 +303,13 @@ bool cache_reply_is_stored(const reply *answer) {
            (done->left_ms > 0 && done->refusal == STORABLE);
 }
 
-static void ignore_wake(task *wake) {
-    (void)wake;
-}
-
 bool cache_holds(cache_worker *local, request *asked, const cache_route_options *options) {
     if (reason_to_bypass(local->shared, asked, options) != FORWARD_NONE)
         return false;
     question wanted;
     question_read(&wanted, asked, options);
 
-    task unheard;
-    task_init(&unheard, local->events, ignore_wake);
-    store_lookup lookup = {0};
-    const store_entry *entry;
-    if (store_find(local->shared->bytes, wanted.name, &lookup, &unheard, &entry) != STORE_FOUND)
-        entry = NULL;
-    store_lookup_cancel(&lookup);
-    task_cancel(&unheard);
-
+    const store_entry *entry = store_peek(local->shared->bytes, wanted.name);
     selection chosen;
     selection_make(&chosen, local->shared, &wanted, entry);
     bool is_held = (chosen.alternate &&

@@ -8,8 +8,12 @@
 #include "base/thread.h"
 #include "dcache/purges.h"
 #include "proxy/cache/key.h"
+#include "proxy/cache/purge_sweep.h"
 
 #include <semaphore.h>
+
+/* Between two turns of a sweep. */
+#define SWEEP_REST_NS 50000000
 
 static const char *const kind_names[] = {
     [PURGE_URL] = "url", [PURGE_PREFIX] = "prefix", [PURGE_TAG] = "tag",
@@ -87,25 +91,42 @@ static void release_holds(buffer *holds) {
     buffer_free(holds);
 }
 
+/* Under the lock. Waits for a purge, for the close, or until a sweep has rested. */
+static void await_work(purger *purges, const purge_sweep *sweep) {
+    struct timespec rested;
+    clock_gettime(CLOCK_MONOTONIC, &rested);
+    rested.tv_sec += (rested.tv_nsec + SWEEP_REST_NS) / 1000000000;
+    rested.tv_nsec = (rested.tv_nsec + SWEEP_REST_NS) % 1000000000;
+    for (int error = 0; !error && buffer_size(&purges->holds) == 0 && !purges->is_closing;)
+        error = sweep->parts_left > 0
+                    ? pthread_cond_clockwait(&purges->wake, &purges->lock, CLOCK_MONOTONIC, &rested)
+                    : pthread_cond_wait(&purges->wake, &purges->lock);
+}
+
 /* Purges that arrive during one save share the next. */
 static void *saver_run(void *argument) {
     purger *purges = argument;
+    purge_sweep sweep = {0};
     for (bool is_last = false; !is_last;) {
         pthread_mutex_lock(&purges->lock);
-        while (buffer_size(&purges->holds) == 0 && !purges->is_closing)
-            pthread_cond_wait(&purges->wake, &purges->lock);
+        await_work(purges, &sweep);
         is_last = purges->is_closing;
         buffer holds = purges->holds;
         purges->holds = (buffer){0};
         pthread_mutex_unlock(&purges->lock);
 
-        save(purges);
+        bool has_news = buffer_size(&holds) > 0;
+        if (has_news)
+            purge_sweep_renew(&sweep);
+        purge_sweep_advance(&sweep, purges->objects, purges->log);
+        if (has_news || is_last)
+            save(purges);
         release_holds(&holds);
     }
     return NULL;
 }
 
-/* The log alone puts a purge in force. Removing what can be named also frees its space at once. */
+/* The sweep does not reach a name that only the disk holds. */
 static void free_space(purger *purges, arena *pool, const url *parts) {
     span target = key_target_of_url(pool, parts);
     store_remove(purges->objects, key_url(pool, true, parts->authority, target));
@@ -192,17 +213,13 @@ void purger_close(purger *purges) {
     free(purges);
 }
 
-bool purger_has_caught_up(const purger *purges) {
-    return dcache_is_ready(purges->farm);
-}
-
 purge_stamp purger_now(const purger *purges) {
     return purge_log_now(purges->log);
 }
 
 /* Where the key leaves out part of the query, a purge may name any of the object's URLs. */
 purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored) {
-    bool is_early = stored->stamp.serial < purges->first_serial && !purger_has_caught_up(purges);
+    bool is_early = stored->stamp.serial < purges->first_serial && !dcache_is_ready(purges->farm);
     purge_verdict worst = is_early ? PURGE_DOUBTED : PURGE_CLEAR;
     const request *asked = wanted->asked;
     span targets[] = {wanted->target, asked->head.target, stored->source_target};

@@ -1,5 +1,6 @@
 /* Puts the farm's purges in force on this proxy, and confirms each once it would outlive a crash.
- * It keeps the purge log in the store's note, from a thread of its own. Any thread may call it. */
+ * A thread of its own keeps the purge log in the store's note, and frees what was purged. Any
+ * thread may call it. */
 #pragma once
 
 #include "proxy/cache/variant.h"
@@ -12,13 +13,11 @@ typedef struct purger purger;
 purger *purger_open(store *objects, dcache *farm);
 void purger_close(purger *purges);
 
-/* Whether the purges made while this proxy was away have arrived. Until then, everything stored by
- * an earlier run is doubted. */
-bool purger_has_caught_up(const purger *purges);
-
 /* The stamp for a fetch that begins now. */
 purge_stamp purger_now(const purger *purges);
 
+/* Until the purges made while this proxy was away have arrived, everything that an earlier run
+ * stored is doubted. */
 purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored);
 
 /* Purges a URL on this proxy alone. It is saved with the next purge, or at the close. */

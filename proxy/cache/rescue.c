@@ -10,8 +10,9 @@
 
 #define TURN_BYTES_MOST MIB
 
-METRIC_COUNTER(rescues, METRICS_PROXY, "tlsfarm_cache_rescues_total",
-               "Replies that went on from the origin because the disk lost the rest of the body.");
+METRIC_COUNTER(
+    rescues, METRICS_PROXY, "tlsfarm_cache_rescues_total",
+    "Replies that went on from the origin because a disk or a prefetch lost the rest of the body.");
 
 static const http_name identifying[] = {HTTP_ETAG, HTTP_LAST_MODIFIED, HTTP_CONTENT_ENCODING};
 
@@ -108,6 +109,7 @@ static pull_status send_rest(rescue *spare, span *bytes) {
     if (spare->position == spare->end)
         return PULL_END;
     pull_status status = body_peek(&spare->origin->body, bytes);
+    spare->body.trailers = spare->origin->body.trailers;
     if (status == PULL_END && spare->end != HTTP_LENGTH_UNKNOWN)
         return PULL_FAILED;
     if (status != PULL_READY)

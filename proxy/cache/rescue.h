@@ -1,6 +1,6 @@
-/* Finishes a body that the disk lost while it was being sent, by fetching it again. It never
- * splices two versions: a strong ETag, or else a digest of the bytes already sent, must show that
- * the new body is the same so far. Belongs to one worker. */
+/* Finishes a body that the disk or a prefetch lost while it was being sent, by fetching it again.
+ * It never splices two versions: a strong ETag, or else a digest of the bytes already sent, must
+ * show that the new body is the same so far. Belongs to one worker. */
 #pragma once
 
 #include "proxy/cache/range.h"
@@ -13,7 +13,7 @@ typedef struct rescue rescue;
 rescue *rescue_prepare(request *asked, const http_head *whole);
 void rescue_close(rescue *spare);
 
-/* To be told of every byte that is sent from the store. */
+/* To be told of every byte that is sent before the loss. */
 void rescue_note_sent(rescue *spare, span bytes);
 
 /* Starts the fetch. The result gives the rest of `part`, or fails. */

@@ -53,6 +53,11 @@ reuse_verdict selection_judge(const selection *chosen, const question *wanted, i
     return freshness_judge(&chosen->stored.fresh, &wanted->given, wanted->options, now_ms);
 }
 
+bool selection_was_purged(const selection *chosen, const cache *objects, const question *wanted) {
+    return chosen->alternate &&
+           purger_judge(objects->purges, wanted, &chosen->stored) == PURGE_MATCHED;
+}
+
 bool selection_covers_error(const selection *chosen, const cache *objects, const question *wanted,
                             unsigned status) {
     return chosen->alternate &&

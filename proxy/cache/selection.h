@@ -20,6 +20,9 @@ void selection_make(selection *chosen, const cache *objects, const question *wan
 
 reuse_verdict selection_judge(const selection *chosen, const question *wanted, int64_t now_ms);
 
+/* Whether a purge has matched its alternate since it was selected. */
+bool selection_was_purged(const selection *chosen, const cache *objects, const question *wanted);
+
 /* Whether it may stand in for an error, judging purges again as of now. */
 bool selection_covers_error(const selection *chosen, const cache *objects, const question *wanted,
                             unsigned status);

@@ -46,17 +46,10 @@ static void append_selection(buffer *out, const http_fields *response, request *
     buffer_free(&selector);
 }
 
-static void append_tags(buffer *out, const http_fields *response) {
-    buffer tags = {0};
-    for (size_t i = 0; i < response->count; i++) {
-        const http_field *field = &response->items[i];
-        if (field->id == HTTP_SURROGATE_KEY || field->id == HTTP_CACHE_TAG) {
-            buffer_append(&tags, field->value);
-            buffer_append(&tags, SPAN(" "));
-        }
-    }
-    append_text(out, buffer_span(&tags));
-    buffer_free(&tags);
+span variant_tags(arena *pool, const http_fields *response) {
+    return arena_join(pool, http_fields_joined(response, pool, http_name_text(HTTP_SURROGATE_KEY)),
+                      SPAN(" "),
+                      http_fields_joined(response, pool, http_name_text(HTTP_CACHE_TAG)));
 }
 
 static void append_fields(buffer *out, const http_fields *response, const directives *given) {
@@ -100,7 +93,7 @@ span variant_pack(const question *wanted, const http_head *response, const direc
     buffer_append_integer(&out, (uint64_t)modified_s, 8);
     append_text(&out, response->reason);
     append_selection(&out, fields, asked);
-    append_tags(&out, fields);
+    append_text(&out, variant_tags(&asked->arena, fields));
     append_text(&out,
                 span_equal(wanted->target, asked->head.target) ? SPAN("") : asked->head.target);
     append_fields(&out, fields, given);

@@ -41,6 +41,9 @@ typedef struct fetch_moment {
 span variant_pack(const question *wanted, const http_head *response, const directives *given,
                   const fetch_moment *moment);
 
+/* A response's purge tags. */
+span variant_tags(arena *pool, const http_fields *response);
+
 /* Fails on bytes of another format. */
 MUST_USE bool variant_read(variant *stored, span packed);
 

@@ -278,3 +278,22 @@ void store_lookup_cancel(store_lookup *lookup) {
         store_entry_release(lookup->found);
     *lookup = (store_lookup){0};
 }
+
+const store_entry *store_peek(store *objects, span name) {
+    entry *hit = NULL;
+    find(objects, key_of_name(&objects->secret, name), name, NULL, NULL, &hit);
+    return hit ? &hit->vector : NULL;
+}
+
+size_t store_visit(store *objects, size_t part, store_visitor *visit, void *context) {
+    size_t count;
+    open_item **items = open_slice_find_all(&objects->names.slices[part], &count);
+    for (size_t i = 0; i < count; i++) {
+        entry *listed = CONTAINER_OF(items[i], entry, item);
+        if (listed->vector.count > 0 && entry_is_current(listed))
+            visit(&listed->vector, context);
+        entry_release(listed);
+    }
+    free(items);
+    return count;
+}

@@ -1,5 +1,7 @@
 #include "proxy/store/open_directory.h"
 
+#include "base/memory.h"
+
 void open_directory_init(open_directory *directory) {
     /* The locks are held for tens of nanoseconds: spinning briefly beats sleeping. */
     pthread_mutexattr_t spinning;
@@ -43,17 +45,31 @@ static void unlist(open_slice *slice, open_item *item) {
     atomic_store(&item->listed, false);
 }
 
-open_item *open_slice_find(open_slice *slice, const store_key *key) {
-    open_item *item = listed_item(slice, key);
-    if (!item)
-        return NULL;
-
-    /* At zero, its last holder is on the way here to unlist and free it. */
+/* At zero, its last holder is on the way here to unlist and free it. */
+static bool hold_unless_dying(open_item *item) {
     unsigned holders = atomic_load_explicit(&item->references, memory_order_relaxed);
     while (holders > 0)
         if (atomic_compare_exchange_weak(&item->references, &holders, holders + 1))
-            return item;
-    return NULL;
+            return true;
+    return false;
+}
+
+open_item *open_slice_find(open_slice *slice, const store_key *key) {
+    open_item *item = listed_item(slice, key);
+    return item && hold_unless_dying(item) ? item : NULL;
+}
+
+open_item **open_slice_find_all(open_slice *slice, size_t *count) {
+    open_slice_lock(slice);
+    open_item **items = memory_zeroed(slice->items.count + 1, sizeof *items);
+    *count = 0;
+    for (hash_entry *link = NULL; (link = hash_map_next(&slice->items, link)) != NULL;) {
+        open_item *item = CONTAINER_OF(link, open_item, link);
+        if (hold_unless_dying(item))
+            items[(*count)++] = item;
+    }
+    open_slice_unlock(slice);
+    return items;
 }
 
 void open_slice_put(open_slice *slice, open_item *item) {

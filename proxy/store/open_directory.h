@@ -4,6 +4,7 @@
 
 #include "base/hash_map.h"
 #include "proxy/store/key.h"
+#include "proxy/store/store.h"
 
 #include <pthread.h>
 #include <stdatomic.h>
@@ -22,7 +23,7 @@ typedef struct open_slice {
 } open_slice;
 
 typedef struct open_directory {
-    open_slice slices[64];
+    open_slice slices[STORE_PARTS];
 } open_directory;
 
 void open_directory_init(open_directory *directory);
@@ -35,6 +36,9 @@ void open_slice_unlock(open_slice *slice);
 
 /* Under the lock: the item with this key, now held by the caller too, or NULL. */
 open_item *open_slice_find(open_slice *slice, const store_key *key);
+
+/* Takes the lock: all of the slice's items, now held by the caller too, in an array to be freed. */
+open_item **open_slice_find_all(open_slice *slice, size_t *count);
 
 /* Under the lock: lists `item`, in place of any other with its key. */
 void open_slice_put(open_slice *slice, open_item *item);

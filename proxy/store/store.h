@@ -13,6 +13,7 @@
 #define STORE_SIZE_UNKNOWN UINT64_MAX
 #define STORE_ALTERNATES_MOST 32 /* beyond this the oldest goes */
 #define STORE_NOTE_MOST (256 * KIB)
+#define STORE_PARTS 64 /* see store_visit */
 
 typedef struct store store;
 
@@ -78,6 +79,15 @@ store_result store_find(store *objects, span name, store_lookup *lookup, task *w
 
 /* Gives up a look-up, if one is waiting. `waiter` is not posted after this returns. */
 void store_lookup_cancel(store_lookup *lookup);
+
+/* Looks in memory alone, and counts as no use. The result is NULL, or to be released. */
+const store_entry *store_peek(store *objects, span name);
+
+/* Holds no lock, so it may change the store. */
+typedef void store_visitor(const store_entry *vector, void *context);
+
+/* Visits the vectors in memory that fall in one of STORE_PARTS parts. Returns how many. */
+size_t store_visit(store *objects, size_t part, store_visitor *visit, void *context);
 
 /* ---- Reading ---- */
 

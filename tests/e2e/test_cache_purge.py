@@ -102,6 +102,64 @@ def test_fetch_in_flight_does_not_undo_a_purge(lab, pages, status):
         assert follower.response().text == proxy.get("/news/a").text == "new", order
 
 
+@each_kind
+def test_request_that_waited_through_a_purge_does_not_revalidate_the_old_body(lab, pages, kind):
+    """An origin whose ETag misses a change is a common reason to purge."""
+    proxy, gate = lab.proxy(pages.origin, site={"cache": {"share_wait": "5m"}}), Gate()
+    pages.serve("/news/a", "old", stale(ETag='"1"', **NEWS))
+    proxy.get("/news/a")
+
+    @pages.on("/news/a")
+    def _(request):
+        if not gate.is_set():
+            gate.hold()
+            request.reply("", 503)
+        elif "If-None-Match" in request.headers:
+            request.reply("", 304, FRESH)
+        else:
+            request.reply("new", headers=FRESH)
+    first = ask(proxy, "/news/a")
+    pages.wait_for("/news/a", 2)
+    follower = ask(proxy, "/news/a")
+    wait_for_followers(proxy, 1)
+    purge(proxy, PURGES[kind])
+    gate.set()
+    assert first.response().status == 503
+    assert (follower.response().text, proxy.get("/news/a").text) == ("new", "new")
+
+
+def test_304_that_changes_the_tags_does_not_undo_a_purge_of_the_old_ones(lab, pages):
+    proxy, gate = lab.proxy(pages.origin), Gate()
+    pages.serve("/news/a", "old", stale(ETag='"1"', **NEWS))
+    proxy.get("/news/a")
+
+    @pages.on("/news/a")
+    def _(request):
+        gate.hold()
+        request.reply("", 304, {**FRESH, "Surrogate-Key": "archive"})
+    first = ask(proxy, "/news/a")
+    pages.wait_for("/news/a", 2)
+    purge(proxy, PURGES["tag"])
+    pages.serve("/news/a", "new")
+    gate.set()
+    assert first.response().status == 200
+    assert proxy.get("/news/a").text == "new"
+
+
+@pytest.mark.parametrize("cache", [{}, {"path": "objects", "size": "32MiB"}], ids=["ram", "disk"])
+def test_status_stops_counting_what_was_purged(lab, pages, cache):
+    proxy = lab.proxy(pages.origin, proxy={"cache": cache})
+    pages.serve("/kept", "12345")
+    for kind in "url", "prefix", "tag":
+        proxy.get("/kept")
+        proxy.get("/news/a", {"Host": "LocalHost:8443"})
+        proxy.get("/news/a")
+        wait_until(lambda: proxy.status()["cache"] == {"objects": 3, "stored_bytes": 8})
+        purge(proxy, PURGES[kind])
+        assert proxy.status()["cache"] == {"objects": 1, "stored_bytes": 5}, kind
+    assert pages.count("/kept") == 1
+
+
 def test_request_after_a_purge_does_not_join_the_old_fill(lab, pages):
     proxy, gate = lab.proxy(pages.origin), Gate()
 

@@ -224,6 +224,21 @@ def test_body_that_outgrows_the_store_still_arrives_whole(proxy, pages):
     assert outcome(answer) == "fwd=uri-miss; detail=too-large" and answer.body == LARGE * 2
 
 
+def test_slow_fill_does_not_replace_what_a_later_fetch_stored(proxy, pages):
+    gate = Gate()
+
+    @pages.on("/a")
+    def _(request):
+        request.head(200, {**FRESH, "Content-Length": 3})
+        gate.hold()
+        request.send("old")
+    first = ask(proxy, "/a").response()
+    pages.serve("/a", "new")
+    assert proxy.get("/a", {"Cache-Control": "no-cache"}).text == "new"
+    gate.set()
+    assert (first.text, proxy.get("/a").text) == ("old", "new")
+
+
 def test_stop_ends_a_fill_that_no_client_waits_for(lab):
     pages = Pages(lab)
 
