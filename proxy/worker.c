@@ -118,7 +118,7 @@ static void *worker_run(void *argument) {
     self->records = dcache_client_open(self->parts->records, self->events);
     self->sessions = tls_worker_create(self->parts->sessions, self->records);
     self->objects = cache_worker_create(self->parts->objects, self->events);
-    self->prefetch = prefetcher_create(self->parts->stage, self->events);
+    self->prefetch = prefetcher_create(self->parts->stage, self->objects, self->events);
 
     loop_run(self->events);
 

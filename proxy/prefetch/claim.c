@@ -1,51 +1,42 @@
 /* The reply to a request whose object was prefetched. Whatever goes wrong with the prefetch, the
  * request gets its own fetch. That holds even in mid-body, where an origin may have given up on the
- * connection that we held: if the new reply begins with the bytes already sent, it carries on. */
+ * connection that we held: the rest is then rescued. */
 #include "base/clock.h"
-#include "base/memory.h"
 #include "proxy/cache/freshness.h"
+#include "proxy/cache/rescue.h"
 #include "proxy/cache/validation.h"
 #include "proxy/http/pipeline.h"
+#include "proxy/options.h"
 #include "proxy/prefetch/match.h"
 #include "proxy/prefetch/prefetcher.h"
-
-#include <xxhash.h>
-
-typedef enum claim_phase {
-    CLAIM_STAGED,
-    CLAIM_NOT_MODIFIED,
-    CLAIM_REFETCHING, /* the staged body broke off */
-    CLAIM_SKIPPING,
-    CLAIM_FETCHED,
-    CLAIM_FAILED,
-} claim_phase;
 
 /* Lies in the request's arena. */
 typedef struct claim {
     reply outer;
     task relay;
+    prefetcher *owner;
     request *asked;
-    claim_phase phase;
 
-    handover *carrier; /* until the own fetch begins */
+    handover *carrier; /* while the staged reply is of use */
     http_head head;
     buffer bytes;
+    rescue *spare;
+    byte_range whole;
 
-    reply *own; /* the request's own fetch */
-
-    /* What the own fetch must repeat. */
-    unsigned status;
-    uint64_t content_length, sent_bytes, skipped_bytes;
-    span entity_tag, coding;
-    XXH3_state_t *digest;
-    XXH128_hash_t sent_digest;
+    reply *own;   /* the request's own fetch, if the staged head would not do */
+    body *source; /* that fetch's body or the rescue's, once the carrier is gone */
 } claim;
 
-static void fetch_own(claim *self) {
-    handover_leave(self->carrier);
+static void leave_carrier(claim *self) {
+    if (self->carrier)
+        handover_leave(self->carrier);
     self->carrier = NULL;
-    self->own = pipeline_fetch(self->asked);
-    self->own->body.reader = &self->relay;
+}
+
+static void read_from(claim *self, body *source) {
+    leave_carrier(self);
+    self->source = source;
+    source->reader = &self->relay;
 }
 
 /* The last member of Cache-Status is ours (RFC 9211 §2). */
@@ -66,123 +57,77 @@ static bool client_has_it(const claim *self) {
     return validation_is_not_modified(&self->asked->head.fields, &self->head, modified_s, now_ms);
 }
 
-static void accept_head(claim *self) {
+static bool accept_head(claim *self) {
+    request *asked = self->asked;
+    if (cache_was_purged(self->owner->objects, handover_stamp(self->carrier), asked,
+                         &asked->route->cache, &self->head.fields)) {
+        prefetch_count_outcome(PREFETCH_EXPIRED);
+        return false;
+    }
     prefetch_count_outcome(PREFETCH_USED);
-    mark_prefetched(&self->head, &self->asked->arena);
+    mark_prefetched(&self->head, &asked->arena);
     if (client_has_it(self)) {
         validation_make_not_modified(&self->head);
-        self->phase = CLAIM_NOT_MODIFIED;
-        return;
+        leave_carrier(self);
+    } else {
+        self->spare = rescue_prepare(asked, &self->head);
+        self->whole = (byte_range){0, self->head.content_length};
     }
-    self->status = self->head.status;
-    self->content_length = self->head.content_length;
-    self->entity_tag = http_fields_get(&self->head.fields, HTTP_ETAG);
-    self->coding = http_fields_get(&self->head.fields, HTTP_CONTENT_ENCODING);
-    self->digest = memory_checked(XXH3_createState());
-    XXH3_128bits_reset(self->digest);
+    return true;
 }
 
 static pull_status claim_head(reply *outer, http_head **head) {
     claim *self = CONTAINER_OF(outer, claim, outer);
-    if (self->phase == CLAIM_STAGED) {
+    if (!self->own) {
         *head = &self->head;
         pull_status status = handover_take_head(self->carrier, self->asked, *head);
-        if (status == PULL_READY)
-            accept_head(self);
-        if (status != PULL_FAILED)
+        if (status == PULL_WAIT || (status == PULL_READY && accept_head(self)))
             return status;
-        fetch_own(self);
-        self->phase = CLAIM_FETCHED;
+        self->own = pipeline_fetch(self->asked);
+        read_from(self, &self->own->body);
     }
     pull_status status = reply_head(self->own, head);
     outer->is_local = self->own->is_local;
     return status;
 }
 
-/* Each of the next three either gives the body's status, or changes the phase. */
-
-static pull_status peek_staged(claim *self, span *bytes) {
-    pull_status status = PULL_READY;
-    if (buffer_size(&self->bytes) == 0)
-        status = handover_take_bytes(self->carrier, &self->bytes, &self->outer.body.trailers);
-    *bytes = buffer_span(&self->bytes);
-    if (status == PULL_FAILED) {
-        self->sent_digest = XXH3_128bits_digest(self->digest);
-        XXH3_128bits_reset(self->digest);
-        fetch_own(self);
-        self->phase = CLAIM_REFETCHING;
+static pull_status claim_peek(body *outer, span *bytes) {
+    claim *self = CONTAINER_OF(outer, claim, outer.body);
+    pull_status status = PULL_END; /* of a 304 */
+    if (self->carrier) {
+        status = buffer_size(&self->bytes) > 0
+                     ? PULL_READY
+                     : handover_take_bytes(self->carrier, &self->bytes, &outer->trailers);
+        *bytes = buffer_span(&self->bytes);
+        if (status == PULL_FAILED)
+            read_from(self, rescue_start(self->spare, self->whole));
+    }
+    if (self->source) {
+        status = body_peek(self->source, bytes);
+        outer->trailers = self->source->trailers;
     }
     return status;
 }
 
-static pull_status await_same_head(claim *self) {
-    http_head *head;
-    do {
-        if (reply_head(self->own, &head) != PULL_READY)
-            return PULL_WAIT;
-    } while (reply_head_is_interim(head));
-    bool is_same = head->status == self->status && head->content_length == self->content_length &&
-                   span_equal(http_fields_get(&head->fields, HTTP_ETAG), self->entity_tag) &&
-                   span_equal(http_fields_get(&head->fields, HTTP_CONTENT_ENCODING), self->coding);
-    self->phase = is_same ? CLAIM_SKIPPING : CLAIM_FAILED;
-    return PULL_WAIT;
-}
-
-static pull_status skip_sent_bytes(claim *self) {
-    while (self->skipped_bytes < self->sent_bytes) {
-        span bytes;
-        pull_status status = body_peek(&self->own->body, &bytes);
-        if (status == PULL_WAIT)
-            return PULL_WAIT;
-        if (status != PULL_READY)
-            break;
-        bytes = span_first(bytes, self->sent_bytes - self->skipped_bytes);
-        XXH3_128bits_update(self->digest, bytes.data, bytes.size);
-        self->skipped_bytes += bytes.size;
-        body_consume(&self->own->body, bytes.size);
-    }
-    bool is_same = self->skipped_bytes == self->sent_bytes &&
-                   XXH128_isEqual(XXH3_128bits_digest(self->digest), self->sent_digest);
-    self->phase = is_same ? CLAIM_FETCHED : CLAIM_FAILED;
-    return PULL_WAIT;
-}
-
-static pull_status claim_peek(body *outer, span *bytes) {
-    claim *self = CONTAINER_OF(outer, claim, outer.body);
-    pull_status status = PULL_END;
-    if (self->phase == CLAIM_STAGED)
-        status = peek_staged(self, bytes);
-    if (self->phase == CLAIM_REFETCHING)
-        status = await_same_head(self);
-    if (self->phase == CLAIM_SKIPPING)
-        status = skip_sent_bytes(self);
-    if (self->phase == CLAIM_FETCHED) {
-        status = body_peek(&self->own->body, bytes);
-        outer->trailers = self->own->body.trailers;
-    }
-    return self->phase == CLAIM_FAILED ? PULL_FAILED : status;
-}
-
 static void claim_consume(body *outer, size_t size) {
     claim *self = CONTAINER_OF(outer, claim, outer.body);
-    if (self->phase == CLAIM_FETCHED) {
-        body_consume(&self->own->body, size);
+    if (self->source) {
+        body_consume(self->source, size);
         return;
     }
-    XXH3_128bits_update(self->digest, buffer_span(&self->bytes).data, size);
-    self->sent_bytes += size;
+    rescue_note_sent(self->spare, span_first(buffer_span(&self->bytes), size));
     buffer_consume(&self->bytes, size);
 }
 
 static void claim_close(reply *outer) {
     claim *self = CONTAINER_OF(outer, claim, outer);
-    if (self->carrier)
-        handover_leave(self->carrier);
+    leave_carrier(self);
+    if (self->spare)
+        rescue_close(self->spare);
     if (self->own)
         reply_close(self->own);
     task_cancel(&self->relay);
     buffer_free(&self->bytes);
-    XXH3_freeState(self->digest);
 }
 
 static void claim_relay(task *relay) {
@@ -202,6 +147,7 @@ reply *prefetch_claim(prefetcher *self, request *asked, const prefetch_options *
 
     claim *made = ARENA_NEW(&asked->arena, claim);
     made->outer = (reply){.methods = &reply_table, .body.methods = &body_table};
+    made->owner = self;
     made->asked = asked;
     task_init(&made->relay, self->events, claim_relay);
     made->carrier = stage_join(self->stage, key, &made->relay, asked, loop_now_ms(self->events));

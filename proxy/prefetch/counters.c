@@ -15,7 +15,7 @@ METRIC_COUNTER(cached, METRICS_PROXY, "tlsfarm_prefetch_cached_total",
 METRIC_COUNTER(used, METRICS_PROXY, "tlsfarm_prefetch_used_total",
                "Staged objects that went to their client.");
 METRIC_COUNTER(expired, METRICS_PROXY, "tlsfarm_prefetch_expired_total",
-               "Prefetches that nobody claimed in time.");
+               "Prefetches that nobody claimed in time, or that were purged.");
 METRIC_COUNTER(failed, METRICS_PROXY, "tlsfarm_prefetch_failed_total",
                "Prefetches that got an error, or a reply that could not be staged.");
 METRIC_COUNTER(

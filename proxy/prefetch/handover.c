@@ -10,6 +10,7 @@
 #define TAKEN_WINDOW_BYTES (128 * KIB)
 
 struct handover {
+    purge_stamp stamp;
     pthread_mutex_t lock; /* over all the rest */
     task *giver, *taker;  /* NULL for a side that is not there */
     uint64_t deadline_ms;
@@ -58,9 +59,10 @@ static bool fits(const handover *self, request *asked) {
 }
 
 handover *handover_create(task *giver, const request *fetched, size_t stage_bytes,
-                          uint64_t deadline_ms) {
+                          uint64_t deadline_ms, purge_stamp stamp) {
     handover *self = NEW(handover);
     pthread_mutex_init(&self->lock, NULL);
+    self->stamp = stamp;
     self->giver = giver;
     self->deadline_ms = deadline_ms;
     self->window_bytes = stage_bytes;
@@ -136,6 +138,10 @@ pull_status handover_take_head(handover *self, request *asked, http_head *head) 
     }
     unlock_and_wake(self, self->is_taken ? self->giver : NULL);
     return status;
+}
+
+purge_stamp handover_stamp(const handover *self) {
+    return self->stamp;
 }
 
 pull_status handover_take_bytes(handover *self, buffer *into, const http_fields **trailers) {

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "base/buffer.h"
+#include "proxy/cache/purge_log.h"
 #include "proxy/http/request.h"
 
 typedef struct handover handover;
@@ -24,7 +25,7 @@ typedef enum handover_state {
 
 /* `fetched` is the prefetch's request. Until it is taken it holds at most `stage_bytes` of body. */
 handover *handover_create(task *giver, const request *fetched, size_t stage_bytes,
-                          uint64_t deadline_ms);
+                          uint64_t deadline_ms, purge_stamp stamp);
 handover_state handover_state_of(handover *self);
 
 /* These copy what they are given. `trailers` may be NULL. */
@@ -51,6 +52,9 @@ MUST_USE bool handover_join(handover *self, task *taker, request *asked, uint64_
 /* PULL_READY, with a copy in the request's arena; PULL_WAIT; or PULL_FAILED if there will be no
  * reply that fits. */
 pull_status handover_take_head(handover *self, request *asked, http_head *head);
+
+/* From before the fetch began. */
+purge_stamp handover_stamp(const handover *self);
 
 /* As body_peek, but moves the bytes into `into`, which is empty. At PULL_END `*trailers` is NULL or
  * lasts until the taker leaves. */

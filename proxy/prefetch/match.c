@@ -15,6 +15,7 @@ span match_key(arena *pool, const request *asked, const prefetch_options *rules)
     buffer_append_integer(&key, asked->client.is_tls, 1);
     buffer_append_integer(&key, asked->port, 2);
     key_append(&key, asked->host);
+    key_append(&key, asked->stand_in_for_host);
     key_append(&key, asked->head.target);
     key_append(&key, address_host_bytes(&asked->client.peer));
     key_append(&key, asked->forwarded_for);

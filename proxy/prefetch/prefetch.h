@@ -3,6 +3,7 @@
  * them on any worker. The pipeline calls the two steps only on sites that have prefetch on. */
 #pragma once
 
+#include "proxy/cache/cache.h"
 #include "proxy/http/reply.h"
 #include "proxy/http/request.h"
 #include "proxy/prefetch/options.h"
@@ -17,7 +18,7 @@ void prefetch_stage_destroy(prefetch_stage *stage);
 /* The fetches that one worker runs. Belongs to that worker. */
 typedef struct prefetcher prefetcher;
 
-prefetcher *prefetcher_create(prefetch_stage *stage, loop *events);
+prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, loop *events);
 
 /* Drops what nobody has claimed, and starts no more. */
 void prefetcher_drain(prefetcher *self);

@@ -1,7 +1,6 @@
 #include "proxy/prefetch/prefetcher.h"
 
 #include "base/memory.h"
-#include "proxy/cache/cache.h"
 #include "proxy/http/pipeline.h"
 #include "proxy/prefetch/match.h"
 
@@ -141,7 +140,8 @@ bool prefetcher_start(prefetcher *self, request *asked, const prefetch_options *
     task_init(&started->work, self->events, job_run);
     timer_init(&started->deadline, self->events, job_expire);
     started->offer.carrier = handover_create(&started->work, asked, limits->stage_bytes,
-                                             loop_now_ms(self->events) + rules->staging_time_ms);
+                                             loop_now_ms(self->events) + rules->staging_time_ms,
+                                             cache_purges_now(self->objects));
 
     /* The request and the handover each have the fields. */
     span key = match_key(&asked->arena, asked, rules);
@@ -158,9 +158,9 @@ bool prefetcher_start(prefetcher *self, request *asked, const prefetch_options *
     return true;
 }
 
-prefetcher *prefetcher_create(prefetch_stage *stage, loop *events) {
+prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, loop *events) {
     prefetcher *self = NEW(prefetcher);
-    *self = (prefetcher){.stage = stage, .events = events};
+    *self = (prefetcher){.stage = stage, .objects = objects, .events = events};
     list_init(&self->jobs);
     return self;
 }

@@ -6,6 +6,7 @@
 
 struct prefetcher {
     prefetch_stage *stage;
+    cache_worker *objects;
     loop *events;
     list jobs;
     bool is_draining;

@@ -286,8 +286,36 @@ def test_failed_prefetches_do_not_pause_the_origin(lab):
     assert [one["state"] for one in proxy.status()["origins"]] == ["up", "up"]
 
 
+@pytest.mark.parametrize("cache", [True, False])
+def test_purge_drops_the_staged_objects_that_it_names(lab, cache):
+    origin = lab.origin(lambda one: one.reply(
+        "<img src=a><img src=b>", headers={**HTML, "Cache-Tag": f"of{one.path}"}))
+    proxy = lab.proxy(origin, site={"prefetch": {"staging_time": "60s"}},
+                      proxy={"prefetch": {"max_load": 1}, "cache": cache})
+    for order, left in [({"url": "https://localhost/a"}, [False, True]),
+                        ({"prefix": "https://localhost/b"}, [True, False]),
+                        ({"tag": "of/a"}, [False, True]), ({"all": True}, [False, False])]:
+        proxy.get("/")
+        wait_until(lambda: proxy.metric("tlsfarm_prefetch_connections") == 0)
+        assert proxy.admin("POST", "/v1/purge", order).status == 200
+        images = [proxy.get(path, {"Sec-Fetch-Dest": "image"}) for path in ("/a", "/b")]
+        assert [was_staged(image) for image in images] == left, order
+        wait_until(lambda: proxy.metric("tlsfarm_prefetch_memory_bytes") == 0)
+
+
+def test_sites_that_answer_the_same_unknown_host_stage_apart(lab):
+    def site_of(name):
+        origin = lab.origin(lambda one: one.reply("<img src=a>" + name, headers=HTML))
+        return {**lab.site(origin, hosts=[name]), "prefetch": {"staging_time": "60s"}}
+    proxy = lab.proxy(proxy={"sites": [site_of("a.test"), site_of("b.test")],
+                             "prefetch": {"max_load": 1}})
+    proxy.get("/", {"Host": "other.test"}, host="a.test")
+    for name in "b.test", "a.test":
+        response = proxy.get("/a", {"Host": "other.test"}, host=name)
+        assert (response.text, was_staged(response)) == ("<img src=a>" + name, name == "a.test")
+
+
 def test_stale_object_from_the_cache_is_not_staged(lab):
-    """Or it could be served after a purge."""
     site = Site(lab, objects=lambda one: say_who(
         one, **{"Cache-Control": "max-age=5, stale-while-revalidate=600", "Age": 10}))
     site.get("/a")

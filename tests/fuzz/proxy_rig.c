@@ -31,7 +31,7 @@ static void start_origin(void *events, origin *source) {
 
 static void begin_serving(worker *self) {
     self->objects = cache_worker_create(self->parts->objects, self->events);
-    self->prefetch = prefetcher_create(self->parts->stage, self->events);
+    self->prefetch = prefetcher_create(self->parts->stage, self->objects, self->events);
 }
 
 worker *proxy_rig_open(void) {
