@@ -35,6 +35,9 @@ static int acceptor_shed_one(acceptor *door) {
 
 /* False when there is no use in trying again at once. */
 static bool acceptor_take_one(acceptor *door) {
+    /* Another thread may have taken its number while it was given up. */
+    if (door->spare_fd < 0)
+        door->spare_fd = spare_descriptor();
     address raw = {0};
     socklen_t size = sizeof raw;
     int fd = accept4(door->socket.fd, &raw.any, &size, SOCK_NONBLOCK | SOCK_CLOEXEC);
