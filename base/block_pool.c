@@ -1,11 +1,15 @@
 #include "base/block_pool.h"
 
+#include "base/clock.h"
 #include "base/memory.h"
 
 #include <pthread.h>
 
 /* Blocks come in powers of two from 1 KiB to 512 KiB; larger ones are not kept. */
 enum { SMALLEST_BITS = 10, CLASS_COUNT = 10 };
+
+/* Without trimming, each list would creep up to the greatest burst that its thread ever saw. */
+enum { TRIM_INTERVAL_MS = 5000, GIVES_PER_CLOCK_READING = 64 };
 
 /* Under a sanitizer every block goes back to the allocator, so that stale uses show. */
 static const size_t KEPT_BYTES_PER_CLASS = IS_SANITIZED ? 0 : 2 * MIB;
@@ -17,6 +21,8 @@ typedef struct free_block {
 typedef struct thread_pool {
     free_block *first[CLASS_COUNT];
     size_t kept_bytes[CLASS_COUNT];
+    size_t unused_bytes[CLASS_COUNT]; /* the least of `kept_bytes` since the last trim */
+    uint64_t gives, trim_ms;
     bool will_be_emptied;
 } thread_pool;
 
@@ -55,10 +61,25 @@ void *block_pool_take(size_t *size) {
         return memory_alloc(*size);
     pool.first[class] = block->next;
     pool.kept_bytes[class] -= *size;
+    pool.unused_bytes[class] = MIN(pool.unused_bytes[class], pool.kept_bytes[class]);
     return block;
 }
 
+static void pool_trim(uint64_t now_ms) {
+    if (now_ms < pool.trim_ms)
+        return;
+    pool.trim_ms = now_ms + TRIM_INTERVAL_MS;
+    for (size_t i = 0; i < CLASS_COUNT; i++) {
+        size_t size = (size_t)1 << (i + SMALLEST_BITS);
+        for (size_t count = pool.unused_bytes[i] / size; count > 0; count--)
+            free(block_pool_take(&size));
+        pool.unused_bytes[i] = pool.kept_bytes[i];
+    }
+}
+
 void block_pool_give(void *block, size_t size) {
+    if (++pool.gives % GIVES_PER_CLOCK_READING == 0)
+        pool_trim(clock_monotonic_ms());
     size_t class = class_of(size);
     if (class >= CLASS_COUNT || pool.kept_bytes[class] >= KEPT_BYTES_PER_CLASS) {
         free(block);

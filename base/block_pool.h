@@ -1,5 +1,6 @@
 /* Per-thread free lists of the blocks behind buffers and arenas. A block may be given back on
- * another thread than took it. Each list is bounded, and freed when its thread ends. */
+ * another thread than took it. Each list is bounded, lets go of what has lain unused for some
+ * seconds, and is freed when its thread ends. */
 #pragma once
 
 #include "base/compiler.h"

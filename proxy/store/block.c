@@ -3,12 +3,16 @@
  * would grow towards the whole budget, and each large read would fault its pages in afresh. */
 #include "proxy/store/block.h"
 
+#include "base/clock.h"
 #include "base/list.h"
 
 #include <pthread.h>
 
 /* Under a sanitizer none, so that stale uses show. */
 #define RECYCLED_BYTES_MOST (IS_SANITIZED ? 0 : 16 * MIB)
+
+/* Blocks of a size that is seldom wanted would otherwise fill the bin and stay. */
+#define RECYCLED_WAIT_MS 2000
 
 /* Capacities from 2^10 to 2^20 are rounded up to one of eight steps between powers of two. */
 #define POWER_LEAST 10
@@ -27,6 +31,7 @@ typedef struct size_class {
 typedef struct recycled {
     list in_class, by_age;
     size_t footprint;
+    uint64_t since_ms;
 } recycled;
 
 static struct {
@@ -82,7 +87,9 @@ block *block_create(size_t capacity) {
 
 /* The newest is reused first, while the processor's cache has it; the oldest is freed first. */
 static void recycle(recycled *spare, size_class size) {
+    uint64_t now_ms = clock_monotonic_ms();
     spare->footprint = size.footprint;
+    spare->since_ms = now_ms;
     list surplus;
     list_init(&surplus);
 
@@ -90,8 +97,11 @@ static void recycle(recycled *spare, size_class size) {
     list_push_front(&bin.classes[size.number], &spare->in_class);
     list_push_back(&bin.by_age, &spare->by_age);
     bin.bytes += size.footprint;
-    while (bin.bytes > RECYCLED_BYTES_MOST) {
-        recycled *oldest = take_out(CONTAINER_OF(bin.by_age.next, recycled, by_age));
+    while (bin.bytes > 0) {
+        recycled *oldest = CONTAINER_OF(bin.by_age.next, recycled, by_age);
+        if (bin.bytes <= RECYCLED_BYTES_MOST && oldest->since_ms + RECYCLED_WAIT_MS > now_ms)
+            break;
+        take_out(oldest);
         list_push_back(&surplus, &oldest->by_age);
     }
     pthread_mutex_unlock(&bin.lock);
