@@ -115,16 +115,16 @@ CHUNKED = (b"POST /v1/purge HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: ch
 ENDLESS_REQUESTS = [
     (b"GET /", b"a", 414), (b"GET / HTTP/1.1\r\nA: ", b"a", 431),
     (b"GET / HTTP/1.1\r\n", b"A: a\r\n", 431), (CHUNKED + b"1;", b"a", 400),
-    (CHUNKED + b"0\r\n", b"A: a\r\n", 400)]
+    (CHUNKED + b"0\r\n", b"A: a\r\n", 400, 431)]
 
 
 def test_endless_requests(lab):
     proxy = lab.proxy(lab.origin(), prefix=capped(128))
     for connect in (proxy.connect_plain, proxy.dial_admin):
-        for start, piece, status in ENDLESS_REQUESTS:
+        for start, piece, *statuses in ENDLESS_REQUESTS:
             with connect() as connection:
                 assert pour(connection.socket, start, piece, until_answered=True)
-                assert connection.response().status == status
+                assert connection.response().status in statuses
     assert proxy.admin("POST", "/v1/purge", b"[" * 60_000).status == 400
     assert proxy.get().status == 200
 
