@@ -114,14 +114,17 @@ void task_defer(task *work) {
 
 void task_post(task *work) {
     loop *events = work->events;
+    int wake_fd = events->wake_fd;
     pthread_mutex_lock(&events->posted_lock);
+    bool is_first = list_is_empty(&events->posted);
     if (!work->posted) {
-        if (list_is_empty(&events->posted))
-            eventfd_write(events->wake_fd, 1);
         list_push_back(&events->posted, &work->posted_link);
         work->posted = true;
     }
     pthread_mutex_unlock(&events->posted_lock);
+    /* Not under the lock: the woken thread often takes this core at once, and would block on it. */
+    if (is_first)
+        eventfd_write(wake_fd, 1);
 }
 
 void task_cancel(task *work) {
