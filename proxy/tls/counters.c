@@ -19,6 +19,7 @@ static const char *const refusals[RESUMPTION_COUNT] = {
     [RESUMPTION_DAMAGED] = "damaged",
     [RESUMPTION_EXPIRED] = "expired",
     [RESUMPTION_REVOKED] = "revoked",
+    [RESUMPTION_NOT_READY] = "not_ready",
     [RESUMPTION_OTHER_SITE] = "other_site",
     [RESUMPTION_CLIENT_CERTIFICATE] = "client_certificate",
     [RESUMPTION_PARAMETERS] = "parameters",

@@ -131,6 +131,8 @@ static resumption judge(server_link *server, session *state, SSL_SESSION *offere
     resumption verdict = session_judge(state, &terms);
     if (verdict != RESUMPTION_ACCEPTED)
         return verdict;
+    if (!dcache_is_ready(server->worker->farm))
+        return RESUMPTION_NOT_READY;
     if (revocation_applies(server->worker->farm, state->handle, state->epoch))
         return RESUMPTION_REVOKED;
     if (SSL_SESSION_get_protocol_version(offered) != SSL_version(link_ssl(&server->link)) ||

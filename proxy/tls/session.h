@@ -17,6 +17,7 @@ typedef enum resumption {
     RESUMPTION_DAMAGED,            /* a ticket that fails its check, or an unknown format */
     RESUMPTION_EXPIRED,
     RESUMPTION_REVOKED,
+    RESUMPTION_NOT_READY,          /* this node has yet to learn what was revoked */
     RESUMPTION_OTHER_SITE,         /* made for another name or client policy */
     RESUMPTION_CLIENT_CERTIFICATE, /* which has since expired or been revoked */
     RESUMPTION_PARAMETERS,         /* its version, cipher or extensions no longer fit */

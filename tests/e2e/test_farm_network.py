@@ -285,6 +285,24 @@ def test_node_that_was_cut_off_during_a_revocation_refuses_the_session(lab):
     wait_until(lambda: not visit(away, session=first.session).resumed, "the revocation to arrive")
 
 
+@pytest.mark.parametrize("mode", ["cache", "tickets"])
+def test_node_that_has_not_caught_up_resumes_no_revoked_session(lab, mode):
+    net, sessions = Network(lab), {"sessions": {"mode": mode}}
+    _, a = make_farm(net, 1, 1, proxy=sessions)
+    revoked, spared = visit(a), visit(a)
+    assert a.admin("POST", "/v1/revoke", {"session": revoked.handle}).status == 200
+    a.stop()  # or it would repeat its latest writes to a newcomer
+    host = net.host()
+    for end in ("sport", "dport"):  # it can look records up, but cannot sync
+        host.drop(f"tcp {end} {FARM_PORT}")
+    late = net.proxy(a.site["origins"][0], host=host, proxy=sessions, wait=False)
+    late.wait_for_log("cannot sync")
+    assert not visit(late, session=revoked.session).resumed
+    assert late.metric("tlsfarm_tls_resumption_failures_total", reason="not_ready") == 1
+    host.heal()
+    assert visit(late.wait_ready(), session=spared.session).resumed
+
+
 def test_paused_node_catches_up_with_10000_writes_through_loss(lab):
     writes, at_once = 10000, 100
     nodes = make_farm(Network(lab), 2, 2)
