@@ -40,13 +40,6 @@ static bool parse_order(admin_request *request, const char *const *keys, order *
     return is_order;
 }
 
-static bool names_include(span names, const char *name) {
-    while (names.size > 0)
-        if (span_equal(span_cut(&names, '\0'), span_of(name)))
-            return true;
-    return false;
-}
-
 static void on_roll_call(dcache_wait *wait, dcache_result result) {
     farm_call *call = farm_call_of(wait);
     admin_request *request = farm_call_end(call);
@@ -59,9 +52,9 @@ static void on_roll_call(dcache_wait *wait, dcache_result result) {
     dcache_report report = dcache_report_make(call->routes->farm, &request->pool);
     json_t *confirmed = json_array(), *pending = json_array();
     for (size_t i = 0; i < report.members.count; i++) {
-        const char *name = report.members.items[i].name;
-        json_array_append_new(names_include(wait->confirmed, name) ? confirmed : pending,
-                              admin_json_text(span_of(name)));
+        const farm_member *member = &report.members.items[i];
+        json_array_append_new(dcache_has_confirmed(wait, member) ? confirmed : pending,
+                              admin_json_text(span_of(member->name)));
     }
     admin_answer_json(request, 200,
                       json_pack("{s:o, s:o}", "confirmed", confirmed, "pending", pending));

@@ -136,6 +136,8 @@ void communicator_leave(communicator *node, uint64_t now_ms);
 
 /* Members. */
 
+/* The `id` by which the others know this node. */
+uint64_t communicator_own_id(const communicator *node);
 /* Everyone else, the dead too. Valid until the communicator next receives or runs. */
 member_list communicator_members(const communicator *node);
 

@@ -35,6 +35,10 @@ static const char *role_name(const member *who) {
 
 /* The list of members. */
 
+uint64_t communicator_own_id(const communicator *node) {
+    return node->self.shown.id;
+}
+
 member_list communicator_members(const communicator *node) {
     return node->members;
 }
@@ -232,13 +236,18 @@ static bool is_retired(const communicator *node, const incarnation *identity) {
     return false;
 }
 
-/* One that had the newcomer's address has been restarted. So has a dead one with its name. */
+static bool are_namesakes(const member *a, const member *b) {
+    return a->is_repository == b->is_repository && strcmp(a->name, b->name) == 0;
+}
+
+/* One that had the newcomer's address has been restarted. So has a dead one with its name and
+ * role. */
 static void retire_predecessors(communicator *node, const member *newcomer) {
     for (size_t i = node->members.count; i-- > 0;) {
         peer *old = peer_of(node->members.items[i]);
         bool same_place = address_equal(&old->shown.at, &newcomer->at);
         if (!same_place &&
-            (old->shown.state != MEMBER_DEAD || strcmp(old->shown.name, newcomer->name) != 0))
+            (old->shown.state != MEMBER_DEAD || !are_namesakes(&old->shown, newcomer)))
             continue;
         if (old->shown.state != MEMBER_DEAD)
             set_state(node, old, MEMBER_DEAD);
@@ -270,7 +279,7 @@ static void admit(communicator *node, peer *other, const envelope *header,
     note_heartbeat(node, other, hello->heartbeat);
     take_stock(node);
     log_info("farm: " MEMBER_FORMAT " has joined", MEMBER_ARG(other));
-    if (strcmp(who->name, node->self.shown.name) == 0)
+    if (are_namesakes(who, &node->self.shown))
         log_limited(LOG_WARNING,
                     "farm: " MEMBER_FORMAT " has this node's name, so reports cannot tell the two "
                     "apart; give each a `name` of its own",

@@ -32,6 +32,8 @@ struct dcache_client {
     /* Under the farm's `clients_lock`. */
     list link;
     uint64_t number;
+    /* A lock of its own, since the farm thread still has the other when this loop wakes. */
+    pthread_mutex_t answers_lock;
     buffer answers;
 };
 
@@ -65,11 +67,11 @@ void dcache_cancel(dcache_wait *wait) {
     wait->client = NULL;
 }
 
-static void wait_finish(dcache_wait *wait, dcache_result result, span names) {
+static void wait_finish(dcache_wait *wait, dcache_result result, span confirmed) {
     dcache_cancel(wait);
     if (result == DCACHE_FULL)
         metric_add(&refused_writes, 1);
-    wait->confirmed = names;
+    wait->confirmed = confirmed;
     wait->done(wait, result);
 }
 
@@ -80,10 +82,10 @@ static void on_deadline(timer *self) {
 
 static void on_answers(task *self) {
     dcache_client *client = CONTAINER_OF(self, dcache_client, take_answers);
-    pthread_mutex_lock(&client->farm->clients_lock);
+    pthread_mutex_lock(&client->answers_lock);
     buffer answers = client->answers;
     client->answers = (buffer){0};
-    pthread_mutex_unlock(&client->farm->clients_lock);
+    pthread_mutex_unlock(&client->answers_lock);
 
     cursor batch = cursor_over(buffer_span(&answers));
     for (parcel answer; parcel_next(&batch, &answer);) {
@@ -95,15 +97,17 @@ static void on_answers(task *self) {
     buffer_free(&answers);
 }
 
-void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span names) {
+void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span confirmed) {
     pthread_mutex_lock(&farm->clients_lock);
     LIST_EACH (link, &farm->clients) {
         dcache_client *client = CONTAINER_OF(link, dcache_client, link);
         if (client->number != ticket >> TICKET_COUNT_BITS)
             continue;
-        if (buffer_size(&client->answers) == 0)
-            task_post(&client->take_answers);
-        parcel_append(&client->answers, &(parcel){PARCEL_ANSWER, result, ticket, {.value = names}});
+        pthread_mutex_lock(&client->answers_lock);
+        parcel_append(&client->answers,
+                      &(parcel){PARCEL_ANSWER, result, ticket, {.value = confirmed}});
+        pthread_mutex_unlock(&client->answers_lock);
+        task_post(&client->take_answers);
         break;
     }
     pthread_mutex_unlock(&farm->clients_lock);
@@ -113,6 +117,7 @@ dcache_client *dcache_client_open(dcache *farm, loop *events) {
     dcache_client *client = NEW(dcache_client);
     client->farm = farm;
     client->events = events;
+    pthread_mutex_init(&client->answers_lock, NULL);
     task_init(&client->hand_over, events, on_hand_over);
     task_init(&client->take_answers, events, on_answers);
 
@@ -138,6 +143,7 @@ void dcache_client_close(dcache_client *client) {
     task_cancel(&client->take_answers);
     hash_map_free(&client->waits);
     buffer_free(&client->answers);
+    pthread_mutex_destroy(&client->answers_lock);
     free(client);
 }
 
@@ -273,6 +279,13 @@ void dcache_roll_call(dcache_client *client, span key, dcache_wait *wait) {
     dcache_read(client->farm, key, &asked, NULL);
     uint64_t limit_ms = client->farm->waits.confirm_ms + ROLL_CALL_GRACE_MS;
     send_parcel(client, PARCEL_ROLL_CALL, &asked, wait_begin(client, wait, limit_ms));
+}
+
+bool dcache_has_confirmed(const dcache_wait *wait, const farm_member *member) {
+    for (cursor ids = cursor_over(wait->confirmed); ids.rest.size > 0;)
+        if (cursor_integer(&ids, sizeof member->id) == member->id)
+            return true;
+    return false;
 }
 
 dcache_result client_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,

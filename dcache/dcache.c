@@ -87,6 +87,7 @@ dcache *dcache_open(const farm_options *options, const char *node_name, farm_rol
     farm->outlook.state_room_bytes = SIZE_MAX;
     farm->purge_ring = random_secure_u64();
     farm->host = (tier_host){.events = loop_create(), .name = farm->name, .role = role};
+    farm->host.id = random_secure_u64();
     farm->host.table =
         table_create(options->memory_bytes, (uint32_t)random_secure_u64(), random_secure_u64());
 
@@ -307,7 +308,8 @@ dcache_report dcache_report_make(dcache *farm, arena *pool) {
                           (farm->journal.append && farm->disk_key_id != farm->keys.items[0].id);
     pthread_mutex_unlock(&farm->report_lock);
 
-    members[0] = (farm_member){.role = farm->host.role, .at = farm->advertised};
+    members[0] =
+        (farm_member){.id = farm->host.id, .role = farm->host.role, .at = farm->advertised};
     memcpy(members[0].name, farm->name, sizeof farm->name);
     report.members.items = members;
     report.members.count = count + 1;

@@ -91,7 +91,7 @@ struct dcache_wait {
     uint64_t ticket;
     hash_entry entry;
     timer deadline;
-    span confirmed; /* while `done` runs for a roll call: names, each followed by a NUL */
+    span confirmed; /* while `done` runs for a roll call: see dcache_has_confirmed */
 };
 
 /* Does nothing to a wait that is not in flight. A cancelled write still spreads. */
@@ -110,8 +110,9 @@ dcache_result dcache_purge(dcache_client *client, uint8_t table_id, dcache_wait 
 dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait);
 
 /* Asks every member, this one too, until the record now under `key` is in force there or
- * `farm.confirm_wait` is over. `done` is always called, and finds the names in `confirmed`. */
+ * `farm.confirm_wait` is over. `done` is always called, and may ask who has confirmed. */
 void dcache_roll_call(dcache_client *client, span key, dcache_wait *wait);
+bool dcache_has_confirmed(const dcache_wait *wait, const farm_member *member);
 
 /* A change to one of tables 2 to 14, as a subscriber is told of it. */
 typedef struct dcache_change {

@@ -60,8 +60,8 @@ static void deliver_saved_answers(dcache *farm) {
     }
 }
 
-static void on_confirm(tier_host *host, tier_ticket ticket, const char *member_name) {
-    roll_call_confirm(farm_of(host), ticket, member_name);
+static void on_confirm(tier_host *host, tier_ticket ticket, uint64_t member_id) {
+    roll_call_confirm(farm_of(host), ticket, member_id);
 }
 
 static bool is_in_force(tier_host *host, span key, record_version version) {
@@ -189,7 +189,7 @@ static void add_peer(void *context, const farm_member *member) {
     size_t count;
     farm_member *known = (farm_member *)node_members(farm, &count);
     for (size_t i = 0; i < count; i++)
-        if (strcmp(known[i].name, member->name) == 0) {
+        if (known[i].id == member->id) {
             if (member->state < known[i].state)
                 known[i] = *member;
             return;

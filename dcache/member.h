@@ -9,7 +9,8 @@ typedef enum farm_role { FARM_PROXY, FARM_REPOSITORY } farm_role;
 typedef enum farm_member_state { FARM_ALIVE, FARM_SUSPECT, FARM_DEAD } farm_member_state;
 
 typedef struct farm_member {
-    char name[FARM_NAME_SIZE];
+    uint64_t id;               /* of its process */
+    char name[FARM_NAME_SIZE]; /* others may have the same, as nodes on one host do by default */
     farm_role role;
     farm_member_state state;
     address at;        /* no address for a node that knows only Redis */

@@ -85,10 +85,10 @@ void farm_thread_prepare(dcache *farm);
 void *farm_thread_run(void *node);
 
 /* Hands an answer to the client whose ticket it is, if that is still open. */
-void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span names);
+void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span confirmed);
 
 void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket);
-void roll_call_confirm(dcache *farm, tier_ticket ticket, const char *member_name);
+void roll_call_confirm(dcache *farm, tier_ticket ticket, uint64_t member_id);
 void roll_call_trust_members(dcache *farm, tier_ticket ticket);
 
 /* Looks again at whether each roll call is complete. */

@@ -10,7 +10,7 @@ typedef enum parcel_kind {
     PARCEL_WRITE,
     PARCEL_LOOK_UP,
     PARCEL_ROLL_CALL,
-    PARCEL_ANSWER, /* the only kind that goes to a client; a roll call's names are the value */
+    PARCEL_ANSWER, /* the only kind that goes to a client; a roll call's ids are the value */
 } parcel_kind;
 
 typedef struct parcel {

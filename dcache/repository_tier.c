@@ -114,5 +114,6 @@ second_tier *repository_tier_open(tier_host *host, const farm_options *options,
                                   .keys = keys,
                                   .ports = transport_ports(tier->driver)};
     tier->core = replicator_create(host, &node);
+    host->id = communicator_own_id(replicator_communicator(tier->core));
     return &tier->base;
 }

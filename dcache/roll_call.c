@@ -15,7 +15,7 @@ typedef struct roll_call {
     timer ask_again;
     task review;
     hash_map confirmed;
-    buffer names; /* the same, as the answer carries them */
+    buffer ids; /* the same, as the answer carries them */
     arena pool;
 } roll_call;
 
@@ -24,21 +24,21 @@ static void roll_call_free(roll_call *call) {
     timer_stop(&call->ask_again);
     task_cancel(&call->review);
     hash_map_free(&call->confirmed);
-    buffer_free(&call->names);
+    buffer_free(&call->ids);
     arena_free(&call->pool);
     free(call);
 }
 
-static bool has_confirmed(const roll_call *call, const char *name) {
-    return hash_map_find(&call->confirmed, span_of(name)) != NULL;
+static bool has_confirmed(const roll_call *call, uint64_t id) {
+    return hash_map_find(&call->confirmed, span_make(&id, sizeof id)) != NULL;
 }
 
-static void add_name(roll_call *call, const char *name) {
-    if (has_confirmed(call, name))
+static void note_confirmed(roll_call *call, uint64_t id) {
+    if (has_confirmed(call, id))
         return;
-    span copy = arena_copy(&call->pool, span_of(name));
-    hash_map_insert(&call->confirmed, ARENA_NEW(&call->pool, hash_entry), copy);
-    buffer_append(&call->names, span_make(copy.data, copy.size + 1));
+    hash_map_insert(&call->confirmed, ARENA_NEW(&call->pool, hash_entry),
+                    arena_copy(&call->pool, span_make(&id, sizeof id)));
+    buffer_append_integer(&call->ids, id, sizeof id);
     task_defer(&call->review);
 }
 
@@ -47,7 +47,7 @@ static bool others_have_confirmed(const roll_call *call) {
     size_t count;
     const farm_member *members = node_members(call->farm, &count);
     for (size_t i = 0; i < count; i++)
-        if (members[i].state != FARM_DEAD && !has_confirmed(call, members[i].name))
+        if (members[i].state != FARM_DEAD && !has_confirmed(call, members[i].id))
             return false;
     return call->knows_members && call->farm->outlook.ready;
 }
@@ -57,13 +57,13 @@ static void on_review(task *self) {
     tier_host *host = &call->farm->host;
     bool holds_here = host->is_in_force(host, call->key, call->version);
     if (holds_here)
-        add_name(call, host->name);
+        note_confirmed(call, host->id);
 
     bool is_complete = holds_here && others_have_confirmed(call);
     if (!is_complete && loop_now_ms(host->events) < call->deadline_ms)
         return;
     client_deliver(call->farm, call->ticket, is_complete ? DCACHE_DONE : DCACHE_UNCONFIRMED,
-                   buffer_span(&call->names));
+                   buffer_span(&call->ids));
     roll_call_free(call);
 }
 
@@ -102,10 +102,10 @@ static roll_call *roll_call_find(const dcache *farm, tier_ticket ticket) {
     return NULL;
 }
 
-void roll_call_confirm(dcache *farm, tier_ticket ticket, const char *member_name) {
+void roll_call_confirm(dcache *farm, tier_ticket ticket, uint64_t member_id) {
     roll_call *call = roll_call_find(farm, ticket);
     if (call)
-        add_name(call, member_name);
+        note_confirmed(call, member_id);
 }
 
 void roll_call_trust_members(dcache *farm, tier_ticket ticket) {

@@ -30,13 +30,14 @@ typedef enum tier_answer {
 struct tier_host {
     loop *events;
     record_table *table;
+    uint64_t id; /* this node's farm_member.id; repository_tier_open sets its communicator's */
     const char *name;
     farm_role role;
 
     void (*answer)(tier_host *host, tier_ticket ticket, tier_answer answer);
 
     /* A member has said yes to ask_in_force. May be repeated. */
-    void (*confirm)(tier_host *host, tier_ticket ticket, const char *member_name);
+    void (*confirm)(tier_host *host, tier_ticket ticket, uint64_t member_id);
 
     /* For answering another node's ask_in_force: whether this version or a later one is here and
      * has taken effect. */

@@ -38,6 +38,8 @@ settings *settings_load(config *file) {
 
     size_t faults_before = config_fault_count(file);
     config_load(file, "proxy", &proxy_option_table, &loaded->proxy);
+    if (!config_given(file, &loaded->node.name) && loaded->proxy.listeners.count > 0)
+        loaded->farm.serves_at = loaded->proxy.listeners.items[0].at;
     if (loaded->proxy.limits.connections == 0)
         loaded->proxy.limits.connections = default_connection_limit();
     if (loaded->proxy.sites.count > 0 && config_fault_count(file) == faults_before)

@@ -11,7 +11,7 @@ enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, QUESTIONS_MAX = 16384 }
 enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 50 };
 
 /* A field holds when it was written, as a double, and then a sealed record whose key is a 1 and the
- * member's name. Its value is: has left (1), history (8), number (8), port (2), host.
+ * member's name. Its value is: id (8), has left (1), history (8), number (8), port (2), host.
  *
  * Arguments: the field, the sealed record, and `read` or an empty word. Gives {the error of a full
  * Redis, the field's record before, {sealed record, its age in milliseconds}...}. A member is
@@ -59,6 +59,7 @@ static void take_entry(redis_roster *roster, const redisReply *reply) {
     snprintf(entry.member.name, sizeof entry.member.name, "%.*s",
              SPAN_ARG(span_after(item.key, 1)));
     cursor at = cursor_over(item.value);
+    entry.member.id = cursor_integer(&at, 8);
     entry.has_left = cursor_integer(&at, 1) != 0;
     entry.in_force.history = cursor_integer(&at, 8);
     entry.in_force.number = cursor_integer(&at, 8);
@@ -80,7 +81,7 @@ static void answer_questions(redis_roster *roster) {
         for (size_t j = 0; j < count; j++)
             if (entries[j].in_force.history == questions[i].place.history &&
                 entries[j].in_force.number >= questions[i].place.number)
-                host->confirm(host, questions[i].ticket, entries[j].member.name);
+                host->confirm(host, questions[i].ticket, entries[j].member.id);
         host->members_are_current(host, questions[i].ticket);
     }
 }
@@ -127,20 +128,32 @@ static void on_signed_in(void *owner, const redis_outcome *outcome) {
         task_defer(&roster->sign_in);
 }
 
+/* The same after a restart, so that a process replaces its predecessor. */
+static redis_name own_field(const redis_roster *roster) {
+    buffer seat = {0};
+    buffer_printf(&seat, "\1%s", roster->ledger->host->name);
+    if (roster->own.serves_at.any.sa_family != AF_UNSPEC)
+        buffer_printf(&seat, "\n%s", address_format(&roster->own.serves_at).text);
+    redis_name field = redis_vault_name(roster->ledger->shelf.vault, buffer_span(&seat));
+    buffer_free(&seat);
+    return field;
+}
+
 static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
     redis_ledger *ledger = roster->ledger;
-    bool has_address = roster->own_address.any.sa_family != AF_UNSPEC;
+    bool has_address = roster->own.advertise.any.sa_family != AF_UNSPEC;
     buffer key = {0}, value = {0};
     buffer_printf(&key, "\1%s", ledger->host->name);
+    buffer_append_integer(&value, ledger->host->id, 8);
     buffer_append_integer(&value, has_left, 1);
     buffer_append_integer(&value, ledger->in_force.history, 8);
     buffer_append_integer(&value, ledger->in_force.number, 8);
-    buffer_append_integer(&value, has_address ? address_port(&roster->own_address) : 0, 2);
+    buffer_append_integer(&value, has_address ? address_port(&roster->own.advertise) : 0, 2);
     if (has_address)
-        buffer_append(&value, address_host_bytes(&roster->own_address));
+        buffer_append(&value, address_host_bytes(&roster->own.advertise));
 
     record item = {.key = buffer_span(&key), .value = buffer_span(&value)};
-    redis_name field = redis_vault_name(ledger->shelf.vault, item.key);
+    redis_name field = own_field(roster);
     redis_request request = {{span_of(field.text), redis_vault_seal(ledger->shelf.vault, &item),
                               reads ? SPAN("read") : SPAN("")},
                              on_signed_in,
@@ -174,10 +187,9 @@ static void on_beat(timer *self) {
     task_defer(&CONTAINER_OF(self, redis_roster, beat)->sign_in);
 }
 
-void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const address *own_address) {
-    *roster = (redis_roster){.ledger = ledger,
-                             .name = redis_vault_fixture(ledger->shelf.vault, "members"),
-                             .own_address = *own_address};
+void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const roster_addresses *own) {
+    *roster = (redis_roster){
+        .ledger = ledger, .name = redis_vault_fixture(ledger->shelf.vault, "members"), .own = *own};
     task_init(&roster->sign_in, ledger->host->events, on_sign_in);
     timer_init(&roster->beat, ledger->host->events, on_beat);
 }

@@ -4,10 +4,15 @@
 
 #include "dcache/redis/ledger.h"
 
+/* As farm_options has them. */
+typedef struct roster_addresses {
+    address advertise, serves_at;
+} roster_addresses;
+
 typedef struct redis_roster {
     redis_ledger *ledger;
     redis_name name;
-    address own_address;
+    roster_addresses own;
 
     task sign_in;
     timer beat;
@@ -19,7 +24,7 @@ typedef struct redis_roster {
 } redis_roster;
 
 /* Give the ledger `sign_in` as its `advanced`. */
-void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const address *own_address);
+void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const roster_addresses *own);
 void redis_roster_close(redis_roster *roster);
 
 /* Tells the others that this node is stopping. */

@@ -21,7 +21,7 @@ typedef struct lane {
 typedef struct redis_tier {
     second_tier interface;
     tier_host *host;
-    address own_address;
+    roster_addresses own;
     redis_cluster *cluster;
     lane *lanes[FARM_KEYS_MAX]; /* in the key file's order */
     size_t lane_count;
@@ -233,7 +233,7 @@ static lane *lane_create(redis_tier *tier, const farm_key *key) {
     lane *made = NEW(lane);
     made->shelf = (redis_shelf){tier->cluster, redis_vault_create(key)};
     redis_ledger_open(&made->ledger, tier->host, made->shelf, &made->roster.sign_in);
-    redis_roster_open(&made->roster, &made->ledger, &tier->own_address);
+    redis_roster_open(&made->roster, &made->ledger, &tier->own);
     return made;
 }
 
@@ -385,7 +385,8 @@ static const tier_methods methods = {
 second_tier *redis_tier_open(tier_host *host, const farm_options *options, const farm_keys *keys,
                              fault *why) {
     redis_tier *tier = NEW(redis_tier);
-    *tier = (redis_tier){.interface = {&methods}, .host = host, .own_address = options->advertise};
+    *tier = (redis_tier){
+        .interface = {&methods}, .host = host, .own = {options->advertise, options->serves_at}};
     task_init(&tier->cluster_changed, host->events, on_cluster_changed);
     timer_init(&tier->await_ready, host->events, on_await_ready);
     timer_init(&tier->resend, host->events, on_resend);

@@ -309,7 +309,7 @@ void questions_take_note(replicator *self, member *from, span packed) {
         make_promise(self, from, note->id, note->is_in_force);
         break;
     case REPLICA__NOTE__BODY_IN_FORCE:
-        self->host->confirm(self->host, note->id, from->name);
+        self->host->confirm(self->host, note->id, from->id);
         break;
     default: /* a later release's addition */
         break;

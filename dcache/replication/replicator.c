@@ -118,7 +118,8 @@ void replicator_visit_members(const replicator *self, uint64_t now_ms, tier_memb
     member_list members = communicator_members(self->net);
     for (size_t i = 0; i < members.count; i++) {
         const member *who = members.items[i];
-        farm_member shown = {.role = who->is_repository ? FARM_REPOSITORY : FARM_PROXY,
+        farm_member shown = {.id = who->id,
+                             .role = who->is_repository ? FARM_REPOSITORY : FARM_PROXY,
                              .state = states[who->state],
                              .at = who->at,
                              .lag = communicator_lag(who),

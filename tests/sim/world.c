@@ -136,10 +136,12 @@ static void on_answer(tier_host *host, tier_ticket ticket, tier_answer answer) {
         watcher_of(life)->answered(life, ticket, answer);
 }
 
-static void on_confirm(tier_host *host, tier_ticket ticket, const char *name) {
+static void on_confirm(tier_host *host, tier_ticket ticket, uint64_t member_id) {
     process *life = CONTAINER_OF(host, process, host);
-    if (watcher_of(life)->confirmed)
-        watcher_of(life)->confirmed(life, ticket, name);
+    member_list members = communicator_members(replicator_communicator(life->core));
+    for (size_t i = 0; i < members.count; i++)
+        if (members.items[i]->id == member_id && watcher_of(life)->confirmed)
+            watcher_of(life)->confirmed(life, ticket, members.items[i]->name);
 }
 
 static bool is_in_force(tier_host *host, span key, record_version version) {

@@ -46,12 +46,13 @@ static void on_answer(tier_host *host, tier_ticket ticket, tier_answer answer) {
     self->answered |= UINT64_C(1) << ticket;
 }
 
-static void on_confirm(tier_host *host, tier_ticket ticket, const char *name) {
-    ASSERT(ticket <= CONTAINER_OF(host, scene, host)->last_ticket && name);
+static void on_members_current(tier_host *host, tier_ticket ticket) {
+    ASSERT(ticket <= CONTAINER_OF(host, scene, host)->last_ticket);
 }
 
-static void on_members_current(tier_host *host, tier_ticket ticket) {
-    on_confirm(host, ticket, "");
+static void on_confirm(tier_host *host, tier_ticket ticket, uint64_t member_id) {
+    (void)member_id;
+    on_members_current(host, ticket);
 }
 
 static uint64_t last_hold(tier_host *host) {

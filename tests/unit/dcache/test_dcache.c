@@ -15,7 +15,10 @@ typedef struct single_node {
 static void on_done(dcache_wait *wait, dcache_result result) {
     single_node *node = CONTAINER_OF(wait, single_node, wait);
     node->result = result;
-    node->is_confirmed = span_equal(wait->confirmed, SPAN("solo\0"));
+    arena pool = {0};
+    dcache_report report = dcache_report_make(node->farm, &pool);
+    node->is_confirmed = dcache_has_confirmed(wait, &report.members.items[0]);
+    arena_free(&pool);
     loop_stop(node->events);
 }
 
