@@ -98,16 +98,15 @@ static bool listens_on(const balancer_options *options, const address *at) {
     return false;
 }
 
-static void check_fixed_keys(const balancer *self, const balancer_config *next) {
+static void check_fixed_keys(const balancer *self, balancer_config *next) {
     const balancer_options *running = &self->current->options;
     bool listens_alike = running->listen.count == next->options.listen.count;
     for (size_t i = 0; i < running->listen.count; i++)
         listens_alike &= listens_on(&next->options, &running->listen.items[i]);
     if (!listens_alike)
         config_fault(next->file, &next->options.listen,
-                     "balancer.listen changes only with a restart");
-    if (config_given(next->file, &next->node.workers) && next->node.workers != self->workers.count)
-        config_fault(next->file, &next->node.workers, "workers changes only with a restart");
+                     "balancer.listen cannot change in a reload; restart the node instead");
+    node_options_check_reload(next->file, &self->current->node, &next->node);
     admin_check_reload(self->endpoint, next->file, &next->admin);
 }
 
