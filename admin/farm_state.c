@@ -7,6 +7,8 @@
 
 /* Longer than a handshake's wait: an application would rather wait than read old state. */
 enum { LOOK_UP_LIMIT_MS = 500 };
+/* Longer than a write travels between members that are alive. */
+enum { IN_FLIGHT_MS = 5000 };
 
 static bool parse_key(admin_request *request, bool allows_table, span *key, fault *why) {
     span name = request->rest;
@@ -145,13 +147,19 @@ static void on_get(void *context, admin_request *request) {
         admin_answer_error(farm_call_end(call), 400, "%s", why.text);
 }
 
-/* The tombstone outlasts the record that it replaces. Where that record could not be read, it has
- * to outlast any. */
+/* A tombstone outlasts the record that it replaces. This is for the records that this node cannot
+ * see; it is no longer than it must be, since tombstones take the room of state. */
+static uint64_t tombstone_least_ms(const dcache *farm, bool is_blind) {
+    if (is_blind)
+        return RECORD_LIFETIME_MAX_MS;
+    return dcache_hears_everyone(farm) ? IN_FLIGHT_MS : DEFAULT_TTL_MS;
+}
+
 static void delete_now(dcache_wait *wait, dcache_result looked_up) {
     farm_call *call = farm_call_of(wait);
     bool is_blind = looked_up == DCACHE_UNCONFIRMED;
     dcache_result result = dcache_delete(call->routes->client, call->key,
-                                         is_blind ? RECORD_LIFETIME_MAX_MS : DEFAULT_TTL_MS, wait);
+                                         tombstone_least_ms(call->routes->farm, is_blind), wait);
 
     /* A tombstone is smaller than any record, so it lacks room only if it replaces none. */
     farm_call_then(call, result == DCACHE_FULL && !is_blind ? DCACHE_DONE : result, on_written);

@@ -263,6 +263,10 @@ bool dcache_holds_all_state(const dcache *farm) {
            table_measure(farm->host.table).evictions == 0;
 }
 
+bool dcache_hears_everyone(const dcache *farm) {
+    return farm->tier_count == 0 || farm->outlook.hears_everyone;
+}
+
 record_table *dcache_table(dcache *farm) {
     return farm->host.table;
 }

@@ -57,6 +57,8 @@ void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *co
 
 /* Whether application state that this node's table lacks is missing from the whole farm. */
 bool dcache_holds_all_state(const dcache *farm);
+/* Whether every known member is alive, so that none is making writes out of this node's sight. */
+bool dcache_hears_everyone(const dcache *farm);
 
 /* One loop's door to the farm. What it is given in one turn of the loop goes over as one batch.
  * Open, use and close it on that loop's thread, or while that loop is not running. */

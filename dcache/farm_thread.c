@@ -197,6 +197,15 @@ static void add_peer(void *context, const farm_member *member) {
     add_member(&farm->members, member);
 }
 
+static bool all_are_alive(const dcache *farm) {
+    size_t count;
+    const farm_member *members = node_members(farm, &count);
+    for (size_t i = 0; i < count; i++)
+        if (members[i].state != FARM_ALIVE)
+            return false;
+    return true;
+}
+
 static void refresh_members(dcache *farm) {
     pthread_mutex_lock(&farm->report_lock);
     buffer_consume(&farm->members, buffer_size(&farm->members));
@@ -207,6 +216,7 @@ static void refresh_members(dcache *farm) {
     fault_set(&farm->tier_trouble, "%s", status.trouble ? status.trouble : "");
     farm->tier_changing_key = status.changing_key;
     pthread_mutex_unlock(&farm->report_lock);
+    farm->outlook.hears_everyone = status.ready && all_are_alive(farm);
     roll_calls_review(farm);
 }
 

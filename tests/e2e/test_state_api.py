@@ -87,3 +87,13 @@ def test_full_table_refuses_state_and_loses_none(lab):
     assert node.get().status == 200
     assert delete(node, "16/0") == 204
     assert put(node, "16/new", b"v" * 20000) == 204
+
+
+def test_deleted_records_give_their_room_back_when_they_would_have_run_out(lab):
+    node = lab.proxy(lab.origin(), farm={"memory": "16KiB"})
+    assert put(node, "16/lasting", "v") == delete(node, "16/lasting") == 204
+    for number in range(12):
+        put(node, f"16/{number:01000}", "v", ttl="100ms")
+        assert delete(node, f"16/{number:01000}") == 204
+    wait_until(lambda: node.status()["farm"]["tombstones"] == 1, "one tombstone to be left")
+    assert put(node, "16/new", "v" * 8000) == 204
