@@ -3,6 +3,7 @@
 #include "base/free_lists.h"
 #include "base/memory.h"
 #include "base/metrics.h"
+#include "base/socket.h"
 #include "proxy/http/http2_stream.h"
 #include "proxy/worker.h"
 
@@ -32,7 +33,7 @@ typedef struct http2_server {
     http2_session session;
     farewell farewell;
     http2_stream *heading; /* whose fields arrived last */
-    bool is_dismissed, was_busy, has_new_streams;
+    bool came_during_drain, is_dismissed, was_busy, has_new_streams;
     uint64_t resets, reset_period_ends_ms, header_frames;
     uint64_t flushed_ms; /* when the queue was last empty or moving */
 } http2_server;
@@ -235,27 +236,36 @@ static void server_set_alarm(http2_server *self) {
                   (!is_busy && self->has_new_streams);
     if (is_due && self->farewell != FAREWELL_ANNOUNCED)
         timer_set(&from->alarm, is_busy ? MIN(timeouts->client_ms, timeouts->request_head_ms) / 4
-                                : from->has_served ? timeouts->idle_ms
-                                                   : timeouts->request_head_ms);
+                                : from->is_draining ? FAREWELL_MS
+                                : from->has_served  ? timeouts->idle_ms
+                                                    : timeouts->request_head_ms);
     self->was_busy = is_busy;
     self->has_new_streams = false;
+}
+
+/* RFC 9113 §6.8. No stream may be opened after a GOAWAY, so a client that was accepted during the
+ * drain first gets to ask. */
+static void server_announce_drain(http2_server *self) {
+    client *from = self->session.from;
+    if (!from->is_draining || self->farewell != FAREWELL_NONE ||
+        (self->came_during_drain && !from->has_served))
+        return;
+    self->farewell = FAREWELL_ANNOUNCED;
+    nghttp2_submit_shutdown_notice(self->session.frames);
+    nghttp2_submit_ping(self->session.frames, NGHTTP2_FLAG_NONE, NULL);
+    timer_set(&from->alarm, FAREWELL_MS);
 }
 
 static void http2_serve(client *from) {
     http2_server *self = from->session;
     nghttp2_session *frames = self->session.frames;
-    if (from->is_draining && self->farewell == FAREWELL_NONE) { /* RFC 9113 §6.8 */
-        self->farewell = FAREWELL_ANNOUNCED;
-        nghttp2_submit_shutdown_notice(frames);
-        nghttp2_submit_ping(frames, NGHTTP2_FLAG_NONE, NULL);
-        timer_set(&from->alarm, FAREWELL_MS);
-    }
     if (!self->was_busy)
         self->flushed_ms = server_now_ms(self);
 
     io_status received = IO_OK, sent = IO_OK;
     for (int i = 0; i < STEPS_PER_RUN && received == IO_OK; i++)
         received = server_receive(self);
+    server_announce_drain(self);
     bool was_held_back = wire_is_full(&from->link);
     for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK; i++)
         sent = server_send(self);
@@ -273,6 +283,10 @@ static void http2_serve(client *from) {
 static void http2_expire(client *from) {
     http2_server *self = from->session;
     uint64_t now_ms = server_now_ms(self);
+    if (wire_queued(&from->link) > 0) {
+        uint64_t stalled_ms = MIN(now_ms, socket_stalled_ms(from->link.channel.socket.fd));
+        self->session.data_sent_ms = MAX(self->session.data_sent_ms, now_ms - stalled_ms);
+    }
     if (self->farewell == FAREWELL_ANNOUNCED ||
         (!self->was_busy && self->farewell == FAREWELL_NONE)) {
         server_say_farewell(self);
@@ -333,6 +347,9 @@ static nghttp2_session *frames_create(http2_server *self, const proxy_limits *li
     nghttp2_session_callbacks_set_send_data_callback(callbacks, on_send_data);
     nghttp2_option_set_no_auto_window_update(options, true);
     nghttp2_option_set_no_closed_streams(options, true);
+    /* Its own limits must not come before ours, which name their setting. */
+    nghttp2_option_set_max_continuations(options, limits->header_frames);
+    nghttp2_option_set_stream_reset_rate_limit(options, 2 * limits->resets, limits->resets);
     nghttp2_option_set_max_send_header_block_length(options,
                                                     2 * limits->head.head_bytes + 16 * KIB);
 
@@ -357,6 +374,7 @@ void http2_server_start(client *from) {
     static const client_protocol protocol = {http2_serve, http2_expire, http2_release};
     http2_server *self = NEW(http2_server);
     self->session.from = from;
+    self->came_during_drain = from->is_draining;
     list_init(&self->session.streams);
     self->session.frames = frames_create(self, &server_options(self)->limits);
     from->session = self;

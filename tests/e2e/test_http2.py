@@ -208,6 +208,15 @@ def test_limits_on_streams_resets_and_header_frames(lab):
         assert proxy.metric("tlsfarm_http2_connections_dismissed_total", reason=setting) == 1
 
 
+def test_head_may_use_every_frame_that_the_limit_allows(proxy):
+    client = Http2(proxy)
+    stream = client.ask("/", flush=False)
+    whole = client.frames.data_to_send()
+    empty, last = b"\0\0\0\x09\0\0\0\0\1", b"\0\0\0\x09\4\0\0\0\1"
+    client.wire.send(whole[:4] + b"\1" + whole[5:] + empty * 14 + last)
+    assert client.finish(stream).status == 200
+
+
 def test_http_1_after_choosing_h2_is_closed(proxy):
     connection = proxy.connect(proxy.lab.tls(alpn=["h2"]))
     connection.ask("GET", "/")

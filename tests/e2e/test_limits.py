@@ -2,7 +2,6 @@
 import contextlib
 import os
 import select
-import socket
 import time
 
 import pytest
@@ -110,17 +109,21 @@ def test_clients_that_stop_reading_are_dropped(impatient):
     wait_until(lambda: impatient.metric("tlsfarm_connections_open") == 0)
 
 
-def test_client_that_reads_slowly_from_a_large_send_buffer_is_kept(impatient):
+@pytest.mark.parametrize("protocol", ["http/1.1", "h2"])
+def test_client_that_reads_slowly_from_a_large_send_buffer_is_kept(impatient, protocol):
     """The kernel reports room only once a third of the buffer is free, which takes it longer."""
-    narrow = socket.socket()
-    narrow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
-    narrow.connect(("127.0.0.1", impatient.plain_port))
-    with Connection(narrow) as connection:
+    if protocol == "h2":
+        client = Http2(impatient, window=1 << 30)
+        client.ask("/endless")
+        connection = client.wire
+    else:
+        connection = impatient.connect()
         connection.ask("GET", "/endless")
-        for _ in range(80):
-            assert narrow.recv(8192)
-            time.sleep(0.02)
-        assert impatient.metric("tlsfarm_connections_open") > 0
+    with connection:
+        for _ in range(50):
+            assert connection.reader.read(16384)
+            time.sleep(0.04)
+        assert len(connection.reader.read(16 << 20)) == 16 << 20
 
 
 def served(proxy, **keywords):

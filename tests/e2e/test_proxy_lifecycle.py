@@ -202,6 +202,20 @@ def test_draining_proxy_accepts_during_its_delay_and_a_second_signal_ends_it(lab
     proxy.kill()
 
 
+def test_http2_client_accepted_during_a_drain_may_ask_before_it_is_sent_away(lab):
+    proxy = lab.proxy(lab.origin(), proxy={"drain_delay": "5m"})
+    proxy.signal(signal.SIGTERM)
+    wait_until(lambda: proxy.get().headers.get("Connection") == "close")
+    client = Http2(proxy)
+    for _ in range(3):  # its SETTINGS, its WINDOW_UPDATE, and the acknowledgement of our SETTINGS
+        client.read_frame()
+    assert not client.goaways
+    assert client.get().status == 200
+    client.until(lambda: client.closed)
+    assert [last for last, _ in client.goaways] == [2**31 - 1, 1]
+    proxy.kill()
+
+
 def test_drain_timeout_cuts_what_does_not_end(lab):
     proxy = lab.proxy(lab.origin(Application()))
     _, download = begin_download(proxy)
