@@ -7,7 +7,7 @@
 test: ## Install what is missing, then run every test, plain and under ASan and UBSan
 	@scripts/packages install build test
 	@$(MAKE) checks e2e-programs
-	@$(MAKE) VARIANT=asan unit e2e-programs
+	@$(MAKE) VARIANT=asan unit fuzz-replay e2e-programs
 	@$(MAKE) e2e
 	@$(MAKE) VARIANT=asan e2e
 
