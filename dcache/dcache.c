@@ -77,6 +77,7 @@ dcache *dcache_open(const farm_options *options, const char *node_name, farm_rol
     snprintf(farm->name, sizeof farm->name, "%s", node_name);
     farm->advertised = options->advertise;
     farm->uses_redis = options->redis.count > 0;
+    farm->opened_wall_ms = clock_wall_ms();
     farm->fixed = NEW(fixed_options);
     *farm->fixed = fixed_options_of(options);
     farm->staged = NEW(staged_reload);
@@ -227,6 +228,10 @@ bool dcache_key_changed_within(dcache *farm, uint64_t window_ms) {
 
 bool dcache_is_ready(const dcache *farm) {
     return farm->outlook.ready;
+}
+
+bool dcache_is_current_since(const dcache *farm, uint64_t wall_ms) {
+    return farm->outlook.ready && (!farm->outlook.lacks_past || wall_ms >= farm->opened_wall_ms);
 }
 
 uint64_t dcache_busy_us(const dcache *farm) {

@@ -28,6 +28,10 @@ void dcache_close(dcache *farm);
 /* Whether this node has caught up with the farm, or found that nobody answers, and its subscribers
  * have been told all that it learnt. Once true it stays true. Any thread. */
 bool dcache_is_ready(const dcache *farm);
+/* Whether it has all that the members within reach know of the time since `wall_ms`. A node that
+ * became ready alone lacks what came before its start while it first syncs with a repository. Any
+ * thread. */
+bool dcache_is_current_since(const dcache *farm, uint64_t wall_ms);
 
 /* The two halves of a reload. The first reads the key file again, and adds a fault to `file` for
  * each key that only a restart can change; the second takes up what it read and cannot fail. */

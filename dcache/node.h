@@ -12,7 +12,7 @@ enum { NODE_TIERS_MAX = 2 };
 
 /* What the farm thread last learnt from the tiers, for other threads to decide by. */
 typedef struct node_outlook {
-    atomic_bool ready, acknowledges, answers, holds_state, hears_everyone;
+    atomic_bool ready, lacks_past, acknowledges, answers, holds_state, hears_everyone;
 
     /* As last reported, with what clients have written and deleted since, and when they last did.
      */
@@ -30,6 +30,7 @@ struct dcache {
     char name[FARM_NAME_SIZE];
     address advertised;
     bool uses_redis;
+    uint64_t opened_wall_ms;
     second_tier *tiers[NODE_TIERS_MAX];
     size_t tier_count;
     dcache_journal journal; /* all zero with no disk */

@@ -62,10 +62,11 @@ struct tier_host {
 };
 
 typedef struct tier_status {
-    bool ready;              /* it has caught up, or has found nobody to catch up from */
-    bool acknowledges;       /* someone is alive whose acknowledgement a session should wait for */
-    bool answers;            /* someone is alive who could answer a look-up */
-    bool holds_state;        /* others keep all application state, so a proxy may evict its copy */
+    bool ready;        /* it has caught up, or has found nobody to catch up from */
+    bool lacks_past;   /* a repository has turned up since, and this node has synced with none */
+    bool acknowledges; /* someone is alive whose acknowledgement a session should wait for */
+    bool answers;      /* someone is alive who could answer a look-up */
+    bool holds_state;  /* others keep all application state, so a proxy may evict its copy */
     size_t state_room_bytes; /* the least among those who must keep state; SIZE_MAX if unknown */
     const char *trouble;     /* NULL, or what is wrong; valid until the tier next runs */
     bool changing_key;       /* it may hold records that the first farm key cannot read */

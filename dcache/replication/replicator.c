@@ -97,6 +97,7 @@ static void update_status(replicator *self) {
         if (who->state != MEMBER_ALIVE)
             continue;
         status.answers = true;
+        status.lacks_past |= who->is_repository && !self->plan.has_synced_with_repository;
         if (member_is_keeper(self, who)) {
             status.acknowledges |= !who->is_lagging;
             status.state_room_bytes = MIN(status.state_room_bytes, who->notice.room_bytes);

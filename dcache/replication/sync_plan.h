@@ -10,7 +10,7 @@
 #include "dcache/replication/sync.h"
 
 typedef struct sync_plan {
-    bool is_ready;
+    bool is_ready, has_synced_with_repository;
     uint64_t news;
     const char *trouble;
 

@@ -131,7 +131,7 @@ static resumption judge(server_link *server, session *state, SSL_SESSION *offere
     resumption verdict = session_judge(state, &terms);
     if (verdict != RESUMPTION_ACCEPTED)
         return verdict;
-    if (!dcache_is_ready(server->worker->farm))
+    if (!dcache_is_current_since(server->worker->farm, state->born_ms))
         return RESUMPTION_NOT_READY;
     if (revocation_applies(server->worker->farm, state->handle, state->epoch))
         return RESUMPTION_REVOKED;

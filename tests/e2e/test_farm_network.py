@@ -285,6 +285,12 @@ def test_node_that_was_cut_off_during_a_revocation_refuses_the_session(lab):
     wait_until(lambda: not visit(away, session=first.session).resumed, "the revocation to arrive")
 
 
+def prevent_syncs(host):
+    """Records can still be looked up."""
+    for end in ("sport", "dport"):
+        host.drop(f"tcp {end} {FARM_PORT}")
+
+
 @pytest.mark.parametrize("mode", ["cache", "tickets"])
 def test_node_that_has_not_caught_up_resumes_no_revoked_session(lab, mode):
     net, sessions = Network(lab), {"sessions": {"mode": mode}}
@@ -293,14 +299,31 @@ def test_node_that_has_not_caught_up_resumes_no_revoked_session(lab, mode):
     assert a.admin("POST", "/v1/revoke", {"session": revoked.handle}).status == 200
     a.stop()  # or it would repeat its latest writes to a newcomer
     host = net.host()
-    for end in ("sport", "dport"):  # it can look records up, but cannot sync
-        host.drop(f"tcp {end} {FARM_PORT}")
+    prevent_syncs(host)
     late = net.proxy(a.site["origins"][0], host=host, proxy=sessions, wait=False)
     late.wait_for_log("cannot sync")
     assert not visit(late, session=revoked.session).resumed
     assert late.metric("tlsfarm_tls_resumption_failures_total", reason="not_ready") == 1
     host.heal()
     assert visit(late.wait_ready(), session=spared.session).resumed
+
+
+def test_proxy_that_restarts_before_its_repository_resumes_no_revoked_session(lab):
+    net = Network(lab)
+    repository = net.repository(repository={"path": "records"})
+    proxy, = make_farm(net, 0, 1)
+    revoked, spared = visit(proxy), visit(proxy)
+    assert proxy.admin("POST", "/v1/revoke", {"session": revoked.handle}).json()["pending"] == []
+    proxy.kill()
+    repository.kill()
+    prevent_syncs(proxy.host)
+    proxy.start()
+    repository.start(wait=False)
+    wait_until(lambda: len(proxy.status()["members"]) == 2, "the repository to join")
+    assert not visit(proxy, session=revoked.session).resumed
+    assert visit(proxy, session=visit(proxy).session).resumed
+    proxy.host.heal()
+    wait_until(lambda: visit(proxy, session=spared.session).resumed, "the sync")
 
 
 def test_paused_node_catches_up_with_10000_writes_through_loss(lab):
