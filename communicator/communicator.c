@@ -235,14 +235,15 @@ static void take_body(communicator *node, peer *sender, const envelope *header,
 /* Opens a datagram from an incarnation that we have no record of, and makes one if it is genuine.
  */
 static peer *open_from_stranger(communicator *node, const farm_key *key, const envelope *header,
-                                span datagram, char *room, span *plain) {
+                                const arrival *came, char *room, span *plain) {
     envelope_ciphers ciphers = {0};
-    if (!envelope_open(&ciphers, key, header, datagram, room, plain)) {
+    if (!envelope_open(&ciphers, key, header, came->datagram, room, plain)) {
         envelope_ciphers_clear(&ciphers);
         return NULL;
     }
     peer *stranger = NEW(peer);
     stranger->ciphers = ciphers;
+    stranger->shown.at = *came->from; /* it is greeted even if this body proves unreadable */
     enrol(node, stranger, &header->sender);
     list_push_back(&node->peers, &stranger->link);
     membership_notice_stranger(node, stranger);
@@ -262,7 +263,7 @@ static void open_and_take(communicator *node, const farm_key *key, const envelop
         return;
     }
     if (!sender)
-        sender = open_from_stranger(node, key, header, datagram, room, &plain);
+        sender = open_from_stranger(node, key, header, came, room, &plain);
     else if (!envelope_open(&sender->ciphers, key, header, datagram, room, &plain))
         sender = NULL;
 
