@@ -10,6 +10,19 @@ TEST(test_url_drops_only_what_cannot_matter_to_the_origin) {
     arena_free(&pool);
 }
 
+TEST(test_name_gives_back_its_host_and_target_without_what_follows) {
+    arena pool = {0};
+    const char *names[] = {"https://a.test/p?q", "http://a.test.:8080/p?q b.test",
+                           "https://a.test/p?q\nX-Plan:=a b,\n"};
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        span host = {0}, target = {0};
+        CU_ASSERT_TRUE(key_split_name(&pool, span_of(names[i]), &host, &target));
+        CHECK_SPAN(host, "a.test");
+        CHECK_SPAN(target, "/p?q");
+    }
+    arena_free(&pool);
+}
+
 TEST(test_query_enters_the_key_as_the_route_says) {
     arena pool = {0};
     const char *tracking[] = {"utm_*", "ref"}, *wanted[] = {"id"};
