@@ -169,15 +169,12 @@ const command probe_command = {
     "probe",
     "show which TLS servers resume each other's sessions",
     "Makes a session on each ADDR and offers it to each, by every mechanism, and prints a table "
-    "for "
-    "each mechanism. It works on any TLS server. ADDR is HOST:PORT, or HOST for port 443.\n"
+    "for each mechanism. It works on any TLS server. ADDR is HOST:PORT, or HOST for port 443.\n"
     "A cell is 'yes', 'NO' for a full handshake, 'none' if the first server issued no such "
-    "session, "
-    "or '-' if a server is down. A mechanism that no server uses is no gap. The exit status is 1 "
-    "if there is a gap, if nothing resumes or, without --watch, if a server is down.\n"
+    "session, or '-' if a server is down. A mechanism that no server uses is no gap. The exit "
+    "status is 1 if there is a gap, if nothing resumes or, without --watch, if a server is down.\n"
     "It does not verify certificates. It sends no request, except one HEAD to a TLS 1.3 server "
-    "that "
-    "gives no ticket without.",
+    "that gives no ticket without.",
     .usage = {"ADDR... [--servername NAME] [--watch] [--json] [FLAGS]"},
     .examples = {{"192.0.2.11 192.0.2.12 --servername example.com", "Check two proxies."},
                  {"192.0.2.11 192.0.2.12 192.0.2.13 --watch", "Watch while you fail one."}},
