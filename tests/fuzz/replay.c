@@ -3,20 +3,10 @@
 #include "base/memory.h"
 #include "tests/fuzz/fuzz.h"
 
-#include <signal.h>
 #include <stdio.h>
 #include <unistd.h>
 
 enum { PATIENCE_S = 60 };
-
-static const char *volatile current_path = "";
-
-static void name_input(int signal_number) {
-    (void)!file_write_all(STDERR_FILENO, span_of(current_path));
-    (void)!file_write_all(STDERR_FILENO, SPAN(": this input fails\n"));
-    signal(signal_number, SIG_DFL);
-    raise(signal_number);
-}
 
 static bool replay(const char *path, fault *why) {
     buffer file = {0};
@@ -24,7 +14,7 @@ static bool replay(const char *path, fault *why) {
     if (was_read) {
         span bytes = buffer_span(&file);
         uint8_t *exact = memcpy(memory_alloc(bytes.size), bytes.data, bytes.size);
-        current_path = path;
+        fprintf(stderr, "  replay %s\n", path); /* so the last one named is the one that failed */
         alarm(PATIENCE_S);
         LLVMFuzzerTestOneInput(exact, bytes.size);
         free(exact);
@@ -38,8 +28,6 @@ int main(int count, char **arguments) {
         fprintf(stderr, "usage: %s INPUT...\n", arguments[0]);
         return 2;
     }
-    signal(SIGABRT, name_input);
-    signal(SIGALRM, name_input);
     for (int i = 1; i < count; i++) {
         fault why;
         if (!replay(arguments[i], &why)) {
@@ -47,6 +35,5 @@ int main(int count, char **arguments) {
             return 1;
         }
     }
-    printf("%s: %d inputs pass\n", arguments[0], count - 1);
     return 0;
 }
