@@ -112,6 +112,8 @@ static bool endpoint_parse_unix(endpoint *out, span path, fault *why) {
     size_t longest = sizeof(((struct sockaddr_un *)NULL)->sun_path) - 1;
     if (path.size == 0 || path.size > longest)
         return fault_set(why, "a unix socket's path has 1 to %zu bytes", longest);
+    if (span_has(path, '\0'))
+        return fault_set(why, "a unix socket's path cannot hold a NUL");
     memcpy(out->host, path.data, path.size);
     out->is_unix = true;
     return true;

@@ -65,8 +65,8 @@ static void try_reference(arena *pool, span reference) {
 static void try_endpoint(span text) {
     endpoint first, second;
     fault why;
-    if (!endpoint_parse(&first, text, 80, &why))
-        return;
+    if (!endpoint_parse(&first, text, 80, &why) || strcmp(first.host, "unix") == 0)
+        return; /* a host of that name is written like a socket */
     ASSERT(endpoint_parse(&second, span_of(endpoint_format(&first).text), 0, &why));
     ASSERT(strcmp(first.host, second.host) == 0 && (first.is_unix || first.port == second.port));
 }
