@@ -21,8 +21,12 @@ tls_digest tls_digest_of(span bytes) {
 }
 
 const char *tls_library_reason(void) {
-    const char *reason = ERR_reason_error_string(ERR_peek_last_error());
-    ERR_clear_error();
+    /* libssl's first error is the cause: newer versions add "record layer failure" on top. */
+    unsigned long chosen = 0;
+    for (unsigned long error; (error = ERR_get_error()) != 0;)
+        if (ERR_GET_LIB(chosen) != ERR_LIB_SSL)
+            chosen = error;
+    const char *reason = ERR_reason_error_string(chosen);
     return reason ? reason : "no reason given";
 }
 
