@@ -47,9 +47,17 @@ static void append_selection(buffer *out, const http_fields *response, request *
 }
 
 span variant_tags(arena *pool, const http_fields *response) {
-    return arena_join(pool, http_fields_joined(response, pool, http_name_text(HTTP_SURROGATE_KEY)),
-                      SPAN(" "),
-                      http_fields_joined(response, pool, http_name_text(HTTP_CACHE_TAG)));
+    buffer tags = {0};
+    for (size_t i = 0; i < response->count; i++) {
+        const http_field *field = &response->items[i];
+        if (field->id == HTTP_SURROGATE_KEY || field->id == HTTP_CACHE_TAG) {
+            buffer_append(&tags, field->value);
+            buffer_append(&tags, SPAN(" "));
+        }
+    }
+    span copy = arena_copy(pool, buffer_span(&tags));
+    buffer_free(&tags);
+    return copy;
 }
 
 static void append_fields(buffer *out, const http_fields *response, const directives *given) {
