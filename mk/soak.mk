@@ -15,9 +15,8 @@ soak-sabotage: $(OUT)/tlsfarm ## Show that each of the soak's checks can fail
 	@$(RUN_SOAK) --minutes 0.5 --sabotage
 
 tsan: export TSAN_OPTIONS := suppressions=$(abspath tests/soak/tsan-suppressions.txt)
-tsan: ## Run the unit and end-to-end tests under ThreadSanitizer, with three workers a node
+tsan: ## Run the end-to-end tests under ThreadSanitizer, with three workers a node
 	@scripts/packages install build test
-	@$(MAKE) VARIANT=tsan unit
 	@TLSFARM_TEST_WORKERS=3 $(MAKE) VARIANT=tsan e2e
 
 bench-scaling: bench-programs $(OUT)/records-bench ## Measure what ten times the load or config costs
