@@ -86,10 +86,10 @@ def assert_absent(secrets, where):
 
 @pytest.fixture
 def proxy(lab):
-    """With every kind of secret."""
+    """With every kind of secret, and no idle origin connection to keep old settings alive."""
     (lab.folder / "redis.password").write_text(PASSWORD)
     farm = Farm(lab, Redis(lab, requirepass=PASSWORD), redis_password_file="redis.password")
-    return farm.proxy(log_level="debug", proxy={
+    return farm.proxy(log_level="debug", site={"pool": {"max_idle": 0}}, proxy={
         "access_log": {"path": "access.log", "format": "json"}, "sessions": {"lifetime": "2s"}})
 
 
