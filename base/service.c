@@ -60,6 +60,18 @@ void service_forbid_core_dumps(void) {
         close(filter);
 }
 
+static void mask_held_signals(int how) {
+    sigset_t held;
+    sigemptyset(&held);
+    sigaddset(&held, SIGHUP);
+    sigaddset(&held, SIGUSR1);
+    pthread_sigmask(how, &held, NULL);
+}
+
+void service_hold_signals(void) {
+    mask_held_signals(SIG_BLOCK);
+}
+
 service *service_begin(loop *events, const node_options *options, const service_hooks *hooks) {
     log_set_level(options->log_level);
     log_start();
@@ -75,6 +87,7 @@ service *service_begin(loop *events, const node_options *options, const service_
         handle->data = running;
         ASSERT(uv_signal_start(handle, service_signalled, taken_signals[i]) == 0);
     }
+    mask_held_signals(SIG_UNBLOCK);
     return running;
 }
 

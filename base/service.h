@@ -20,6 +20,10 @@ typedef struct service_hooks {
 /* A core dump would hold keys and session secrets. Call it before any is read. */
 void service_forbid_core_dumps(void);
 
+/* Keeps SIGHUP and SIGUSR1 waiting until service_begin. Call it before loading the config, which
+ * may take seconds in which either would end the process. */
+void service_hold_signals(void);
+
 /* Starts the log's thread, raises the descriptor limit, and takes the signals. Call it before
  * starting any other thread, and service_end after joining them all. */
 service *service_begin(loop *events, const node_options *options, const service_hooks *hooks);

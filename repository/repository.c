@@ -193,6 +193,7 @@ static exit_status serve(repository *self) {
 }
 
 exit_status repository_run(const char *config_path) {
+    service_hold_signals();
     repository self = {.config_path = config_path};
     config *file = config_open(config_path);
     settings_load(file, &self.first);

@@ -289,8 +289,8 @@ static void http1_expire(client *from) {
                     from->peer_text.text);
         socket_reset_on_close(from->link.channel.socket.fd);
         client_end(from, ENDING_DROP);
-    } else if (!self) {
-        client_end(from, ENDING_AGREED);
+    } else if (!self || (awaits_head && buffer_size(wire_input(&from->link)) == 0)) {
+        client_end(from, ENDING_AGREED); /* empty lines alone begin no request */
     } else if (awaits_head || (self->upload_waits && self->base.status == 0)) {
         http1_refuse(self, awaits_head ? REFUSAL_SLOW_HEAD : REFUSAL_SLOW_BODY);
         task_defer(&from->work);

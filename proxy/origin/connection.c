@@ -10,14 +10,14 @@
 METRIC_COUNTER(opened, METRICS_PROXY, "tlsfarm_origin_connections_total",
                "Connections begun to origins.");
 
-static idle_connections *idle_list(const worker *owner, origin_server *server) {
-    return &server->idle[owner->index];
+static server_share *share_of(const worker *owner, origin_server *server) {
+    return &server->shares[owner->index];
 }
 
 static void connection_stop_idling(origin_connection *connection) {
     list_remove(&connection->by_server);
     list_remove(&connection->by_worker);
-    idle_list(connection->worker, connection->server)->count--;
+    share_of(connection->worker, connection->server)->idle_count--;
 }
 
 void origin_connection_close(origin_connection *connection) {
@@ -73,7 +73,7 @@ origin_connection *origin_connection_open(request *asked, origin_server *server,
 }
 
 origin_connection *origin_connection_reuse(request *asked, origin_server *server, task *user) {
-    list *idle = &idle_list(asked->worker, server)->connections;
+    list *idle = &share_of(asked->worker, server)->idle;
     LIST_EACH (link, idle) {
         origin_connection *connection = CONTAINER_OF(link, origin_connection, by_server);
         /* A request that cannot be sent twice is worth a system call, to see an end that the loop
@@ -98,8 +98,8 @@ origin_connection *origin_connection_reuse(request *asked, origin_server *server
 
 void origin_connection_keep(origin_connection *connection, uint64_t most_idle, uint64_t idle_ms) {
     origin_server *server = connection->server;
-    idle_connections *idle = idle_list(connection->worker, server);
-    if (idle_ms == 0 || idle->count >= most_idle || !server->present ||
+    server_share *share = share_of(connection->worker, server);
+    if (idle_ms == 0 || share->idle_count >= most_idle || !server->present ||
         !connection_is_quiet(connection)) {
         origin_connection_close(connection);
         return;
@@ -107,9 +107,9 @@ void origin_connection_keep(origin_connection *connection, uint64_t most_idle, u
     server->active--;
     connection->user = NULL;
     /* The most recent goes first, so that those which are not needed age and close. */
-    list_push_front(&idle->connections, &connection->by_server);
+    list_push_front(&share->idle, &connection->by_server);
     list_push_back(&connection->worker->idle_origins, &connection->by_worker);
-    idle->count++;
+    share->idle_count++;
     timer_set(&connection->idle_alarm, idle_ms);
 }
 

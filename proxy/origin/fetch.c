@@ -204,10 +204,11 @@ static void fetch_choose(fetch *self) {
     pool_verdict verdict = POOL_EXHAUSTED;
     while (self->tries_used < self->options->tries && self->history.count < POOL_MOST_TRIES) {
         origin_server *server;
-        verdict = pool_choose(&asked->route->members, &self->history, asked->worker->origin_turn++,
+        verdict = pool_choose(&asked->route->members, &self->history, asked->worker->index,
                               now_ms(self), &server);
         if (verdict != POOL_CHOSEN)
             break;
+        server->shares[asked->worker->index].last_turn = ++asked->worker->origin_turn;
         if (self->history.count > 0 || self->avoids_reuse)
             metric_add(&retries, 1);
         if (fetch_connect(self, server))

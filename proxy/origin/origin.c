@@ -16,10 +16,10 @@ static const char *keep(origin *source, const char *text) {
 
 static origin_server *server_add(origin *source) {
     origin_server *server =
-        memory_zeroed(1, sizeof *server + source->worker_count * sizeof(idle_connections));
+        memory_zeroed(1, sizeof *server + source->worker_count * sizeof(server_share));
     server->owner = source;
     for (size_t i = 0; i < source->worker_count; i++)
-        list_init(&server->idle[i].connections);
+        list_init(&server->shares[i].idle);
     server->next = source->servers;
     source->servers = server;
     return server;

@@ -10,12 +10,13 @@
 
 typedef struct origin origin;
 
-/* One worker's unused connections to one server. Padded, as workers write to neighbouring ones. */
-typedef struct idle_connections {
-    list connections;
-    size_t count;
-    char padding[40];
-} idle_connections;
+/* What one worker keeps about one server. Padded, as workers write to neighbouring ones. */
+typedef struct server_share {
+    list idle; /* connections */
+    size_t idle_count;
+    uint64_t last_turn; /* of the worker's choices, the latest that fell on this server */
+    char padding[32];
+} server_share;
 
 /* One address. It lives as long as its origin; once the name no longer leads to it, its place may
  * be given to another address. */
@@ -27,7 +28,7 @@ typedef struct origin_server {
     atomic_bool present, fails_checks;
     _Atomic uint64_t active, failures, paused_until_ms;
     struct health_check *check; /* the main thread's */
-    idle_connections idle[];    /* by worker */
+    server_share shares[];      /* by worker */
 } origin_server;
 
 /* Owns its strings, since it outlives the config that first named it. */

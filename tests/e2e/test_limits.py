@@ -75,9 +75,13 @@ def impatient(shared_lab):
 def test_silent_connections_are_closed(impatient):
     idle, tunnel, idle_http2 = impatient.connect(), impatient.connect(), Http2(impatient)
     idle.get()
+    idle.send("\r\n")
+    plainly_idle = impatient.connect()
+    plainly_idle.get()
     assert tunnel.get("/", {"Connection": "upgrade", "Upgrade": "x"}).status == 101
     with Connection(impatient.port) as no_hello:
-        for connection in (no_hello, impatient.connect(), impatient.connect_plain(), idle, tunnel):
+        for connection in (no_hello, impatient.connect(), impatient.connect_plain(), idle,
+                           plainly_idle, tunnel):
             assert connection.is_closed()
     idle_http2.until(lambda: idle_http2.closed)
     assert idle_http2.goaways == [(0, 0)]

@@ -96,6 +96,12 @@ def test_requests_go_to_the_origin_with_the_fewest(lab):
     done.set()
 
 
+def test_pools_that_are_asked_by_turns_each_use_all_their_origins(lab):
+    a, b, c = (lab.origin(named(name)) for name in "abc")
+    proxy = lab.proxy([a, b], site={"routes": [{"path": "/c", "origins": c.url}]})
+    assert "".join(proxy.get(path).text for path in ["/", "/c"] * 4) == "acbcacbc"
+
+
 def test_health_checks_take_an_origin_out_and_back_and_survive_a_reload(lab):
     healthy = {"a": True, "b": True}
 

@@ -118,6 +118,22 @@ def test_sighup_moves_listeners_and_keeps_their_connections(lab):
     assert kept.get().status == 200
 
 
+def test_sighup_while_the_config_loads_is_kept_for_later(lab):
+    proxy = lab.proxy(lab.origin(), start=False, site={"cert": "slow.pem"},
+                      proxy={"renewal_check": "0"})
+    os.mkfifo(lab.folder / "slow.pem")
+    feed = os.open(lab.folder / "slow.pem", os.O_RDWR)
+    proxy.start(wait=False)
+    reading = Path(f"/proc/{proxy.process.pid}/fd")
+    wait_until(lambda: any(fd.readlink().name == "slow.pem" for fd in reading.iterdir()))
+    proxy.signal(signal.SIGHUP)
+    os.write(feed, lab.identity.cert.read_bytes())
+    shutil.copy(lab.identity.cert, lab.folder / "plain.pem")
+    (lab.folder / "plain.pem").replace(lab.folder / "slow.pem")
+    os.close(feed)
+    proxy.wait_for_log("reload done")
+
+
 def is_refused(port):
     try:
         Connection(port).close()

@@ -11,9 +11,9 @@ static origin *origin_at(const char *host) {
 }
 
 static const origin_server *chosen(const origin_pool *pool, const pool_history *history,
-                                   uint64_t turn, uint64_t now_ms) {
+                                   uint64_t now_ms) {
     origin_server *server;
-    return pool_choose(pool, history, turn, now_ms, &server) == POOL_CHOSEN ? server : NULL;
+    return pool_choose(pool, history, 0, now_ms, &server) == POOL_CHOSEN ? server : NULL;
 }
 
 TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
@@ -21,17 +21,19 @@ TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
     origin_server *a = origins[0]->servers, *b = origins[1]->servers;
     const origin_pool pool = {origins, 2};
     const pool_history fresh = {0}, tried_a = {{a}, 1};
-    CU_ASSERT(chosen(&pool, &fresh, 0, 0) == a && chosen(&pool, &fresh, 1, 0) == b);
+    CU_ASSERT(chosen(&pool, &fresh, 0) == a);
+    a->shares[0].last_turn = 1;
+    CU_ASSERT(chosen(&pool, &fresh, 0) == b);
 
     a->active = 5;
     origin_server_note_failure(b, &options, 0);
-    CU_ASSERT(chosen(&pool, &fresh, 0, 0) == b);
+    CU_ASSERT(chosen(&pool, &fresh, 0) == b);
     origin_server_note_failure(b, &options, 0);
-    CU_ASSERT(chosen(&pool, &fresh, 0, 99) == a && chosen(&pool, &fresh, 0, 100) == b);
-    CU_ASSERT(chosen(&pool, &tried_a, 0, 99) == b);
+    CU_ASSERT(chosen(&pool, &fresh, 99) == a && chosen(&pool, &fresh, 100) == b);
+    CU_ASSERT(chosen(&pool, &tried_a, 99) == b);
 
     b->fails_checks = true;
-    CU_ASSERT_PTR_NULL(chosen(&pool, &tried_a, 0, 100));
+    CU_ASSERT_PTR_NULL(chosen(&pool, &tried_a, 100));
     origin_destroy(origins[0]);
     origin_destroy(origins[1]);
 }
