@@ -206,7 +206,7 @@ def test_request_that_kills_origins_reaches_only_as_many_as_it_may_try(lab):
     ({}, "GET /admin HTTP/1.1\r\nHost: localhost\r\n\r\n")])
 def test_connection_that_one_client_may_have_marked_serves_no_other(lab, headers, body):
     origin = lab.origin()
-    proxy = lab.proxy(origin)
+    proxy = lab.proxy(origin, workers=1)
     assert proxy.request("GET", "/", headers, body).status == 200
     assert [proxy.get("/", {"Authorization": "Basic eDp5"}).status for _ in range(2)] == [200, 200]
     assert [request.connection_number for request in origin.requests] == [1, 2, 2]
