@@ -12,7 +12,7 @@ static size_t entry_size(size_t key_size, size_t value_size) {
 
 size_t shard_entry_cost(size_t key_size, size_t value_size) {
     size_t block = entry_size(key_size, value_size) + MALLOC_HEADER + MALLOC_ALIGNMENT - 1;
-    size_t indexes = sizeof(shard_entry *) + sizeof(shard_deadline);
+    size_t indexes = sizeof(shard_entry *) + sizeof(uint8_t) + sizeof(shard_deadline);
     return block - block % MALLOC_ALIGNMENT + indexes + indexes / 2;
 }
 
@@ -37,37 +37,52 @@ void shard_free(shard *part) {
         entry_free(part->heap[i].entry);
     free(part->heap);
     free(part->buckets);
+    free(part->marks);
 }
 
-static shard_entry **bucket_of(const shard *part, uint32_t hash) {
+static size_t bucket_of(const shard *part, uint32_t hash) {
     size_t index = hash & (part->bucket_capacity - 1);
-    if (index >= part->bucket_count)
-        index -= part->bucket_capacity / 2;
-    return &part->buckets[index];
+    return index < part->bucket_count ? index : index - part->bucket_capacity / 2;
+}
+
+static uint8_t mark_of(uint32_t hash) {
+    return (uint8_t)(1U << (hash >> 29));
 }
 
 static void bucket_push(shard *part, shard_entry *entry) {
-    shard_entry **bucket = bucket_of(part, entry->hash);
-    entry->next = *bucket;
-    *bucket = entry;
+    size_t index = bucket_of(part, entry->hash);
+    entry->next = part->buckets[index];
+    part->buckets[index] = entry;
+    part->marks[index] |= mark_of(entry->hash);
+}
+
+/* Buckets are split in order, so the entries that the next splits will move can be on their way
+ * into the cache by then. */
+static void prefetch_splits(const shard *part, size_t next_source) {
+    if (next_source + 1 >= part->bucket_count)
+        return;
+    if (part->buckets[next_source])
+        __builtin_prefetch(part->buckets[next_source]->next, 1);
+    __builtin_prefetch(part->buckets[next_source + 1], 1);
 }
 
 static void add_bucket(shard *part) {
     if (part->bucket_count == part->bucket_capacity) {
         part->bucket_capacity = MAX(1, 2 * part->bucket_capacity);
         part->buckets = memory_resize(part->buckets, part->bucket_capacity, sizeof *part->buckets);
+        part->marks = memory_resize(part->marks, part->bucket_capacity, sizeof *part->marks);
     }
-    size_t added = part->bucket_count++;
+    size_t added = part->bucket_count++, source = added - part->bucket_capacity / 2;
     part->buckets[added] = NULL;
-
-    shard_entry **source = &part->buckets[added - part->bucket_capacity / 2];
-    shard_entry *chain = *source;
-    *source = NULL;
+    shard_entry *chain = part->buckets[source];
+    part->buckets[source] = NULL;
+    part->marks[source] = part->marks[added] = 0;
     while (chain) {
         shard_entry *entry = chain;
         chain = chain->next;
         bucket_push(part, entry);
     }
+    prefetch_splits(part, source + 1);
 }
 
 static void heap_put(shard *part, size_t place, shard_deadline deadline) {
@@ -96,10 +111,23 @@ static void heap_resize(shard *part, size_t capacity) {
     part->heap = memory_resize(part->heap, part->heap_capacity, sizeof *part->heap);
 }
 
+void shard_expect(const shard *part, uint32_t hash) {
+    if (part->count == 0)
+        return;
+    size_t index = bucket_of(part, hash);
+    __builtin_prefetch(&part->buckets[index], 1);
+    __builtin_prefetch(&part->marks[index], 1);
+    __builtin_prefetch(&part->buckets[part->bucket_count - part->bucket_capacity / 2], 1);
+    __builtin_prefetch(&part->heap[part->count / 2]);
+    __builtin_prefetch(&part->heap[part->count], 1);
+    __builtin_prefetch(part->arrivals[RECORD_SESSION].previous, 1);
+}
+
 shard_entry *shard_find(const shard *part, span key, uint32_t hash) {
     if (part->count == 0)
         return NULL;
-    shard_entry *entry = *bucket_of(part, hash);
+    size_t index = bucket_of(part, hash);
+    shard_entry *entry = part->marks[index] & mark_of(hash) ? part->buckets[index] : NULL;
     while (entry && !(entry->hash == hash && span_equal(shard_entry_key(entry), key)))
         entry = entry->next;
     return entry;
@@ -140,10 +168,13 @@ shard_entry *shard_insert(shard *part, const record *item, uint32_t hash, uint64
 }
 
 void shard_remove(shard *part, shard_entry *entry) {
-    shard_entry **link = bucket_of(part, entry->hash);
+    size_t index = bucket_of(part, entry->hash);
+    shard_entry **link = &part->buckets[index];
     while (*link != entry)
         link = &(*link)->next;
     *link = entry->next;
+    if (!part->buckets[index])
+        part->marks[index] = 0;
 
     if (entry->heap_place != --part->count)
         heap_settle(part, entry->heap_place, part->heap[part->count]);

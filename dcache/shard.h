@@ -6,10 +6,11 @@
 #include "dcache/record.h"
 
 typedef struct shard_entry {
-    struct shard_entry *next; /* in its bucket */
+    struct shard_entry *next;  /* in its bucket */
+    uint32_t hash, heap_place; /* beside `next`: a walk of the chain reads one cache line each */
     list arrival;
     uint64_t clock, keep_until_ms;
-    uint32_t writer, hash, heap_place, value_size;
+    uint32_t writer, value_size;
     uint16_t key_size;
     bool is_tombstone;
     char bytes[]; /* the key, then the value */
@@ -26,6 +27,10 @@ typedef struct shard {
     shard_entry **buckets;
     size_t bucket_count, bucket_capacity; /* the capacity is a power of two */
 
+    /* For each bucket, a bit for each hash that it has held since it was last empty. Most writes
+     * are of new keys, and learn that here without a cache miss for each entry of the chain. */
+    uint8_t *marks;
+
     shard_deadline *heap;
     size_t count, heap_capacity;
 
@@ -36,6 +41,9 @@ typedef struct shard {
 
 void shard_init(shard *part);
 void shard_free(shard *part);
+
+/* Starts loading what an insert of this hash will touch. */
+void shard_expect(const shard *part, uint32_t hash);
 
 shard_entry *shard_find(const shard *part, span key, uint32_t hash);
 

@@ -99,9 +99,19 @@ static bool still_counts(const record_table *table, const record *item) {
     return item->keep_ms > 0 && !is_purged(table, item->key, item->version.clock);
 }
 
+static place place_of(record_table *table, span key) {
+    uint32_t hash = (uint32_t)buzhash_of(&table->hasher, key);
+    return (place){.hash = hash, .slice = slice_lock(table, XXH3_64bits(key.data, key.size))};
+}
+
+void table_expect(record_table *table, span key) {
+    place at = place_of(table, key);
+    shard_expect(&at.slice->part, at.hash);
+    slice_unlock(at.slice);
+}
+
 static place place_lock(record_table *table, span key, uint64_t now_ms) {
-    place at = {.hash = (uint32_t)buzhash_of(&table->hasher, key)};
-    at.slice = slice_lock(table, XXH3_64bits(key.data, key.size));
+    place at = place_of(table, key);
     at.entry = shard_find(&at.slice->part, key, at.hash);
     if (at.entry) {
         record held = shard_view(&at.slice->part, at.entry, now_ms);

@@ -62,6 +62,9 @@ table_result table_purge(record_table *table, uint8_t id, table_time time, char 
 /* Takes a record from another node or from the disk, if it is later than what is here. */
 table_result table_merge(record_table *table, const record *incoming, uint64_t now_ms);
 
+/* A hint. Given each key of a batch before any is merged, it lets their cache misses overlap. */
+void table_expect(record_table *table, span key);
+
 /* Drops a record, with no tombstone, if it still has this version: for a write that was refused. */
 void table_forget(record_table *table, span key, record_version version, uint64_t now_ms);
 

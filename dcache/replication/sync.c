@@ -118,8 +118,11 @@ static void correct(sync_session *session, const record *pushed, uint64_t now_ms
 }
 
 static void take_records(sync_session *session, const Replica__Sync *message, uint64_t now_ms) {
+    enum { LOOK_AHEAD = 4 };
     uint64_t stored = 0;
     for (size_t i = 0; i < message->n_records; i++) {
+        if (i + LOOK_AHEAD < message->n_records)
+            table_expect(session->table, wire_record_read(message->records[i + LOOK_AHEAD], 0).key);
         record item = wire_record_read(message->records[i], 0);
         table_result merged = table_merge(session->table, &item, now_ms);
         if (merged == TABLE_STORED) {

@@ -161,6 +161,8 @@ delivery writes_apply(replicator *self, span message, uint64_t age_ms) {
         log_limited(LOG_WARNING, "farm: refused a member's writes, which cannot be read");
         return (delivery){.verdict = UINT64_MAX};
     }
+    for (size_t i = 0; i < batch->n_records; i++)
+        table_expect(self->host->table, wire_record_read(batch->records[i], age_ms).key);
     delivery result = {0};
     for (size_t i = 0; i < batch->n_records; i++) {
         record item = wire_record_read(batch->records[i], age_ms);
