@@ -56,16 +56,6 @@ static void bucket_push(shard *part, shard_entry *entry) {
     part->marks[index] |= mark_of(entry->hash);
 }
 
-/* Buckets are split in order, so the entries that the next splits will move can be on their way
- * into the cache by then. */
-static void prefetch_splits(const shard *part, size_t next_source) {
-    if (next_source + 1 >= part->bucket_count)
-        return;
-    if (part->buckets[next_source])
-        __builtin_prefetch(part->buckets[next_source]->next, 1);
-    __builtin_prefetch(part->buckets[next_source + 1], 1);
-}
-
 static void add_bucket(shard *part) {
     if (part->bucket_count == part->bucket_capacity) {
         part->bucket_capacity = MAX(1, 2 * part->bucket_capacity);
@@ -82,7 +72,15 @@ static void add_bucket(shard *part) {
         chain = chain->next;
         bucket_push(part, entry);
     }
-    prefetch_splits(part, source + 1);
+
+    /* Buckets are split in order, so what the next splits will move can be loaded ahead: each step
+     * follows the links that the step before has fetched. */
+    if (source + 3 >= part->bucket_count)
+        return;
+    shard_entry *const *ahead = &part->buckets[source + 1];
+    __builtin_prefetch(ahead[0] && ahead[0]->next ? ahead[0]->next->next : NULL, 1);
+    __builtin_prefetch(ahead[1] ? ahead[1]->next : NULL, 1);
+    __builtin_prefetch(ahead[2], 1);
 }
 
 static void heap_put(shard *part, size_t place, shard_deadline deadline) {
