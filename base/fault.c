@@ -17,7 +17,7 @@ static void fault_format(fault *why, const char *cause, const char *format, va_l
     fault made;
     vsnprintf(made.text, sizeof made.text, format, arguments);
     size_t used = strlen(made.text);
-    if (cause && snprintf(made.text + used, sizeof made.text - used, ": %s", cause) < 0)
+    if (*cause && snprintf(made.text + used, sizeof made.text - used, ": %s", cause) < 0)
         made.text[used] = '\0';
     *why = made;
 }
@@ -25,7 +25,7 @@ static void fault_format(fault *why, const char *cause, const char *format, va_l
 bool fault_set(fault *why, const char *format, ...) {
     va_list arguments;
     va_start(arguments, format);
-    fault_format(why, NULL, format, arguments);
+    fault_format(why, "", format, arguments);
     va_end(arguments);
     return false;
 }

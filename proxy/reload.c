@@ -6,7 +6,11 @@
 
 #include <malloc.h>
 
-enum { MOST_WAITING = 64 };
+enum {
+    MOST_WAITING = 64,
+    /* Looking at thousands of files every two seconds would take a tenth of a core. */
+    RENEWAL_REST_PER_CERTIFICATE_MS = 3,
+};
 
 enum { RELOAD_DONE, RELOAD_REFUSED };
 static const char *const result_names[] = {"done", "refused"};
@@ -143,11 +147,14 @@ static void reloader_conclude(reloader *self, settings *next) {
 }
 
 static void reloader_schedule(reloader *self) {
-    uint64_t interval_ms = self->process->current->proxy.renewal_check_ms;
+    const settings *current = self->process->current;
+    uint64_t interval_ms = current->proxy.renewal_check_ms;
+    uint64_t rest_ms =
+        tls_sites_certificate_count(current->certificates) * RENEWAL_REST_PER_CERTIFICATE_MS;
     if (self->next.any)
         reloader_begin(self);
     else if (interval_ms > 0)
-        timer_set(&self->renewal_check, interval_ms);
+        timer_set(&self->renewal_check, MAX(interval_ms, rest_ms));
     else
         timer_stop(&self->renewal_check);
 }
