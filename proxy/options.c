@@ -84,10 +84,11 @@ static void proxy_options_finish(config *file, void *loaded) {
         any_certificate |= options->sites.items[i].tls.certs.count > 0;
     for (size_t i = 0; i < options->listeners.count; i++) {
         const listener_options *listener = &options->listeners.items[i];
+        bool needs_certificate = listener->tls && !any_certificate;
         if (proxy_options_find_listener(options, &listener->at) != listener)
             config_fault(file, &listener->at, "listen: %s is listed twice; remove one",
                          address_format(&listener->at).text);
-        if (listener->tls && !any_certificate)
+        if (needs_certificate)
             config_fault(
                 file, &listener->at,
                 "listen: no site has a certificate; give one cert and key, or add tls: false here");

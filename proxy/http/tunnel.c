@@ -73,13 +73,12 @@ static void tunnel_serve(client *from) {
     }
     pull_status pulled = tunnel_is_open(self, from) ? tunnel_download(self, link) : PULL_WAIT;
     io_status sent = wire_flush(link);
-    if (sent == IO_FAILED ||
-        (link->channel.socket.broken && !self->is_shut && self->upload_ended)) {
+    bool is_gone = link->channel.socket.broken && !self->is_shut && self->upload_ended;
+    bool is_over = sent == IO_OK && pulled == PULL_END && self->upload_ended;
+    if (sent == IO_FAILED || is_gone || is_over) {
         client_end(from, ENDING_DROP);
     } else if (pulled == PULL_FAILED) {
         client_end(from, ENDING_RESET);
-    } else if (sent == IO_OK && self->download_ended && self->upload_ended) {
-        client_end(from, ENDING_DROP);
     } else if (sent == IO_OK && self->download_ended && !self->is_shut) {
         self->is_shut = true;
         channel_shutdown(&link->channel);

@@ -19,6 +19,7 @@ static const origin_server *chosen(const origin_pool *pool, const pool_history *
 TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
     origin *origins[] = {origin_at("192.0.2.1"), origin_at("192.0.2.2")};
     origin_server *a = origins[0]->servers, *b = origins[1]->servers;
+    REQUIRE(a && b);
     const origin_pool pool = {origins, 2};
     const pool_history fresh = {0}, tried_a = {{a}, 1};
     CU_ASSERT(chosen(&pool, &fresh, 0) == a);
