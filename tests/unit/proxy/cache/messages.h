@@ -3,6 +3,7 @@
 
 #include "base/http_date.h"
 #include "proxy/http/request.h"
+#include "tests/unit/proxy/fields.h"
 #include "tests/unit/unit.h"
 
 /* The tests' present, and two dates before it. */
@@ -10,15 +11,6 @@
 #define NOW_TEXT "Tue, 14 Nov 2023 22:13:20 GMT"
 #define MINUTE_AGO "Tue, 14 Nov 2023 22:12:20 GMT"
 #define YEAR_AGO "Mon, 14 Nov 2022 22:13:20 GMT"
-
-static inline http_fields fields_from(arena *pool, const char *lines) {
-    http_fields fields = {0};
-    for (span rest = span_of(lines); rest.size > 0;) {
-        span value = span_cut(&rest, '\n'), name = span_cut(&value, ':');
-        http_fields_add_named(&fields, pool, name, span_trim(value));
-    }
-    return fields;
-}
 
 static inline span fields_as_text(arena *pool, const http_fields *fields) {
     span text = SPAN("");
