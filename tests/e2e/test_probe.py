@@ -1,5 +1,6 @@
 """`tlsfarm probe`, on a farm and on other servers."""
 import json
+import signal
 import socket
 import subprocess
 
@@ -99,7 +100,12 @@ def test_watch_offers_a_dead_servers_sessions_to_the_survivor(lab):
         watch.wait_for_output("}\n")
         first.kill()
         wait_until(lambda: last_round()["resumed"] == 1, "a round with the survivor alone")
-        first.start()
+        # A proxy listens before it is ready, and until then rightly resumes no older session.
+        watch.process.send_signal(signal.SIGSTOP)
+        try:
+            first.start()
+        finally:
+            watch.process.send_signal(signal.SIGCONT)
         wait_until(lambda: last_round()["resumed"] == 4, "a round with both")
         watch.press_ctrl_c()
         assert watch.finish() == 0
