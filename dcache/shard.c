@@ -5,6 +5,10 @@
 #include <xxhash.h>
 
 enum { LEAST_HEAP_CAPACITY = 4, MALLOC_HEADER = 8, MALLOC_ALIGNMENT = 16 };
+enum { SEARCH_PLACES = 4, SEARCHES_AHEAD = 4, USUAL_ENTRY_BYTES = 256, CACHE_LINE_BYTES = 64 };
+
+_Static_assert(RECORD_VALUE_MAX < 1 << SHARD_VALUE_BITS && RECORD_KEY_MAX < 1 << SHARD_KEY_BITS,
+               "an entry can tell its sizes");
 
 static size_t entry_size(size_t key_size, size_t value_size) {
     return MAX(sizeof(shard_entry), offsetof(shard_entry, bytes) + key_size + value_size);
@@ -12,8 +16,8 @@ static size_t entry_size(size_t key_size, size_t value_size) {
 
 size_t shard_entry_cost(size_t key_size, size_t value_size) {
     size_t block = entry_size(key_size, value_size) + MALLOC_HEADER + MALLOC_ALIGNMENT - 1;
-    size_t indexes = sizeof(shard_entry *) + sizeof(uint8_t) + sizeof(shard_deadline);
-    return block - block % MALLOC_ALIGNMENT + indexes + indexes / 2;
+    return block - block % MALLOC_ALIGNMENT + HASH_INDEX_ITEM_BYTES +
+           sizeof(shard_deadline) * 5 / 4;
 }
 
 static void entry_free(shard_entry *entry) {
@@ -36,51 +40,7 @@ void shard_free(shard *part) {
     for (size_t i = 0; i < part->count; i++)
         entry_free(part->heap[i].entry);
     free(part->heap);
-    free(part->buckets);
-    free(part->marks);
-}
-
-static size_t bucket_of(const shard *part, uint32_t hash) {
-    size_t index = hash & (part->bucket_capacity - 1);
-    return index < part->bucket_count ? index : index - part->bucket_capacity / 2;
-}
-
-static uint8_t mark_of(uint32_t hash) {
-    return (uint8_t)(1U << (hash >> 29));
-}
-
-static void bucket_push(shard *part, shard_entry *entry) {
-    size_t index = bucket_of(part, entry->hash);
-    entry->next = part->buckets[index];
-    part->buckets[index] = entry;
-    part->marks[index] |= mark_of(entry->hash);
-}
-
-static void add_bucket(shard *part) {
-    if (part->bucket_count == part->bucket_capacity) {
-        part->bucket_capacity = MAX(1, 2 * part->bucket_capacity);
-        part->buckets = memory_resize(part->buckets, part->bucket_capacity, sizeof *part->buckets);
-        part->marks = memory_resize(part->marks, part->bucket_capacity, sizeof *part->marks);
-    }
-    size_t added = part->bucket_count++, source = added - part->bucket_capacity / 2;
-    part->buckets[added] = NULL;
-    shard_entry *chain = part->buckets[source];
-    part->buckets[source] = NULL;
-    part->marks[source] = part->marks[added] = 0;
-    while (chain) {
-        shard_entry *entry = chain;
-        chain = chain->next;
-        bucket_push(part, entry);
-    }
-
-    /* Buckets are split in order, so what the next splits will move can be loaded ahead: each step
-     * follows the links that the step before has fetched. */
-    if (source + 3 >= part->bucket_count)
-        return;
-    shard_entry *const *ahead = &part->buckets[source + 1];
-    __builtin_prefetch(ahead[0] && ahead[0]->next ? ahead[0]->next->next : NULL, 1);
-    __builtin_prefetch(ahead[1] ? ahead[1]->next : NULL, 1);
-    __builtin_prefetch(ahead[2], 1);
+    hash_index_free(&part->by_hash);
 }
 
 static void heap_put(shard *part, size_t place, shard_deadline deadline) {
@@ -112,34 +72,45 @@ static void heap_resize(shard *part, size_t capacity) {
 void shard_expect(const shard *part, uint32_t hash) {
     if (part->count == 0)
         return;
-    size_t index = bucket_of(part, hash);
-    __builtin_prefetch(&part->buckets[index], 1);
-    __builtin_prefetch(&part->marks[index], 1);
-    __builtin_prefetch(&part->buckets[part->bucket_count - part->bucket_capacity / 2], 1);
+    hash_index_expect(&part->by_hash, hash);
     __builtin_prefetch(&part->heap[part->count / 2]);
     __builtin_prefetch(&part->heap[part->count], 1);
     __builtin_prefetch(part->arrivals[RECORD_SESSION].previous, 1);
 }
 
 shard_entry *shard_find(const shard *part, span key, uint32_t hash) {
-    if (part->count == 0)
-        return NULL;
-    size_t index = bucket_of(part, hash);
-    shard_entry *entry = part->marks[index] & mark_of(hash) ? part->buckets[index] : NULL;
-    while (entry && !(entry->hash == hash && span_equal(shard_entry_key(entry), key)))
-        entry = entry->next;
+    hash_search search = hash_index_search(&part->by_hash, hash, hash);
+    shard_entry *entry = hash_search_next(&search);
+    while (entry && !span_equal(shard_entry_key(entry), key))
+        entry = hash_search_next(&search);
     return entry;
 }
 
-static shard_entry *entry_create(const record *item, uint32_t hash, uint64_t now_ms) {
+static hash_search search_from(const shard *part, uint64_t from, uint64_t width) {
+    return hash_index_search(&part->by_hash, (uint32_t)MIN(from, UINT32_MAX),
+                             (uint32_t)MIN(from + width - 1, UINT32_MAX));
+}
+
+hash_search shard_search_on(const shard *part, uint64_t *from) {
+    uint64_t width = HASH_INDEX_END / MAX(part->by_hash.capacity / SEARCH_PLACES, 1);
+    hash_search ahead = search_from(part, *from + SEARCHES_AHEAD * width, width);
+    for (const char *entry; (entry = hash_search_next(&ahead));)
+        for (size_t offset = 0; offset < USUAL_ENTRY_BYTES; offset += CACHE_LINE_BYTES)
+            __builtin_prefetch(entry + offset);
+
+    hash_search search = search_from(part, *from, width);
+    *from += width;
+    return search;
+}
+
+static shard_entry *entry_create(const record *item, uint64_t now_ms) {
     size_t value_size = item->ttl_ms > 0 ? item->value.size : 0;
     shard_entry *entry = memory_alloc(entry_size(item->key.size, value_size));
     *entry = (shard_entry){.clock = item->version.clock,
                            .keep_until_ms = now_ms + item->keep_ms,
                            .writer = item->version.writer,
-                           .hash = hash,
-                           .value_size = (uint32_t)value_size,
-                           .key_size = (uint16_t)item->key.size,
+                           .value_size = value_size & ((1U << SHARD_VALUE_BITS) - 1),
+                           .key_size = item->key.size & ((1U << SHARD_KEY_BITS) - 1),
                            .is_tombstone = item->ttl_ms == 0};
     memcpy(entry->bytes, item->key.data, item->key.size);
     if (value_size > 0)
@@ -148,13 +119,11 @@ static shard_entry *entry_create(const record *item, uint32_t hash, uint64_t now
 }
 
 shard_entry *shard_insert(shard *part, const record *item, uint32_t hash, uint64_t now_ms) {
-    if (part->count == part->bucket_count)
-        add_bucket(part);
     if (part->count == part->heap_capacity)
         heap_resize(part, part->count + part->count / 4 + 1);
 
-    shard_entry *entry = entry_create(item, hash, now_ms);
-    bucket_push(part, entry);
+    shard_entry *entry = entry_create(item, now_ms);
+    hash_index_add(&part->by_hash, hash, entry);
     uint64_t due_ms = entry->is_tombstone ? entry->keep_until_ms : now_ms + item->ttl_ms;
     heap_settle(part, part->count++, (shard_deadline){due_ms, entry});
 
@@ -165,15 +134,8 @@ shard_entry *shard_insert(shard *part, const record *item, uint32_t hash, uint64
     return entry;
 }
 
-void shard_remove(shard *part, shard_entry *entry) {
-    size_t index = bucket_of(part, entry->hash);
-    shard_entry **link = &part->buckets[index];
-    while (*link != entry)
-        link = &(*link)->next;
-    *link = entry->next;
-    if (!part->buckets[index])
-        part->marks[index] = 0;
-
+void shard_remove(shard *part, shard_entry *entry, uint32_t hash) {
+    hash_index_remove(&part->by_hash, hash, entry);
     if (entry->heap_place != --part->count)
         heap_settle(part, entry->heap_place, part->heap[part->count]);
     if (part->count < part->heap_capacity / 4 && part->heap_capacity > LEAST_HEAP_CAPACITY)

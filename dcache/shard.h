@@ -3,16 +3,17 @@
 #pragma once
 
 #include "base/list.h"
+#include "dcache/hash_index.h"
 #include "dcache/record.h"
 
+enum { SHARD_VALUE_BITS = 18, SHARD_KEY_BITS = 13 };
+
 typedef struct shard_entry {
-    struct shard_entry *next;  /* in its bucket */
-    uint32_t hash, heap_place; /* beside `next`: a walk of the chain reads one cache line each */
     list arrival;
     uint64_t clock, keep_until_ms;
-    uint32_t writer, value_size;
-    uint16_t key_size;
-    bool is_tombstone;
+    uint32_t writer, heap_place;
+    unsigned value_size : SHARD_VALUE_BITS, key_size : SHARD_KEY_BITS;
+    bool is_tombstone : 1;
     char bytes[]; /* the key, then the value */
 } shard_entry;
 
@@ -22,14 +23,7 @@ typedef struct shard_deadline {
 } shard_deadline;
 
 typedef struct shard {
-    /* Linear hashing: each new bucket takes its entries from one earlier bucket. So growth never
-     * pauses, and a walk in bucket order misses nothing. */
-    shard_entry **buckets;
-    size_t bucket_count, bucket_capacity; /* the capacity is a power of two */
-
-    /* For each bucket, a bit for each hash that it has held since it was last empty. Most writes
-     * are of new keys, and learn that here without a cache miss for each entry of the chain. */
-    uint8_t *marks;
+    hash_index by_hash;
 
     shard_deadline *heap;
     size_t count, heap_capacity;
@@ -47,11 +41,15 @@ void shard_expect(const shard *part, uint32_t hash);
 
 shard_entry *shard_find(const shard *part, span key, uint32_t hash);
 
+/* Finds a few entries, from the hash `*from` on, and moves that past them, at last to
+ * HASH_INDEX_END or beyond. It starts loading the entries that later calls will find. */
+hash_search shard_search_on(const shard *part, uint64_t *from);
+
 /* Copies in a record whose key is absent. */
 shard_entry *shard_insert(shard *part, const record *item, uint32_t hash, uint64_t now_ms);
 
 /* Wipes and frees the entry. */
-void shard_remove(shard *part, shard_entry *entry);
+void shard_remove(shard *part, shard_entry *entry, uint32_t hash);
 
 /* Lengthens the time for which an entry is remembered. */
 void shard_keep_until(shard *part, shard_entry *entry, uint64_t keep_until_ms);

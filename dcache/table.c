@@ -8,7 +8,7 @@
 #include <stdatomic.h>
 #include <xxhash.h>
 
-enum { SWEEP_STEP_ENTRIES = 4096, WALK_BUCKET_COST = 8, FLOOR_KEY_SIZE = 2 };
+enum { SWEEP_STEP_ENTRIES = 4096, WALK_ENTRY_COST = 8, FLOOR_KEY_SIZE = 2 };
 
 /* Revocations and purges may take this much however small the budget is. */
 #define SYSTEM_LEAST_BYTES (16 * MIB)
@@ -99,8 +99,12 @@ static bool still_counts(const record_table *table, const record *item) {
     return item->keep_ms > 0 && !is_purged(table, item->key, item->version.clock);
 }
 
+static uint32_t hash_of(const record_table *table, span key) {
+    return (uint32_t)buzhash_of(&table->hasher, key);
+}
+
 static place place_of(record_table *table, span key) {
-    uint32_t hash = (uint32_t)buzhash_of(&table->hasher, key);
+    uint32_t hash = hash_of(table, key);
     return (place){.hash = hash, .slice = slice_lock(table, XXH3_64bits(key.data, key.size))};
 }
 
@@ -141,7 +145,7 @@ static void entry_drop(record_table *table, shard *part, shard_entry *entry) {
     if (entry->is_tombstone)
         table->tombstones[kind]--;
     table->entries[kind]--;
-    shard_remove(part, entry);
+    shard_remove(part, entry, hash_of(table, shard_entry_key(entry)));
 }
 
 static size_t total_bytes(const record_table *table) {
@@ -368,14 +372,15 @@ static bool holds_any(const shard *part, unsigned classes) {
 
 bool table_walk_step(record_table *table, table_walk *walk, size_t most_bytes, uint64_t now_ms,
                      table_visitor *visit, void *context) {
-    for (size_t passed = 0; walk->slice < walk->end_slice; walk->slice++, walk->bucket = 0) {
+    for (size_t passed = 0; walk->slice < walk->end_slice; walk->slice++, walk->hash = 0) {
         table_slice *slice = slice_lock(table, walk->slice);
         const shard *part = &slice->part;
-        size_t end = holds_any(part, walk->classes) ? part->bucket_count : 0;
-        for (; walk->bucket < end && passed <= most_bytes; walk->bucket++) {
-            passed += WALK_BUCKET_COST;
-            for (shard_entry *entry = part->buckets[walk->bucket]; entry; entry = entry->next) {
+        uint64_t end = holds_any(part, walk->classes) ? HASH_INDEX_END : 0;
+        while (walk->hash < end && passed <= most_bytes) {
+            hash_search search = shard_search_on(part, &walk->hash);
+            for (const shard_entry *entry; (entry = hash_search_next(&search));) {
                 record item = shard_view(part, entry, now_ms);
+                passed += WALK_ENTRY_COST;
                 if ((walk->classes & TABLE_CLASS_BIT(record_class_of(item.key))) &&
                     still_counts(table, &item)) {
                     passed += item.key.size + item.value.size;
@@ -384,7 +389,7 @@ bool table_walk_step(record_table *table, table_walk *walk, size_t most_bytes, u
             }
         }
         slice_unlock(slice);
-        if (walk->bucket < end)
+        if (walk->hash < end)
             return true;
     }
     return false;
@@ -409,12 +414,11 @@ static size_t drop_purged(record_table *table, table_slice *slice) {
 /* A value that runs out before its record's time to be kept leaves a tombstone. */
 static void expire(record_table *table, shard *part, shard_entry *entry, uint64_t now_ms) {
     record left = shard_view(part, entry, now_ms);
-    uint32_t hash = entry->hash;
     char key[RECORD_KEY_MAX];
     left.key.data = memcpy(key, left.key.data, left.key.size);
     entry_drop(table, part, entry);
     if (left.keep_ms > 0)
-        entry_add(table, part, &left, hash, now_ms);
+        entry_add(table, part, &left, hash_of(table, left.key), now_ms);
 }
 
 /* Returns how many entries it looked at. */

@@ -1,4 +1,4 @@
-/* One node's records: a sharded hash table that holds every virtual table, grows a bucket at a time
+/* One node's records: a sharded hash table that holds every virtual table, grows a slice at a time
  * and keeps to a memory budget. No I/O and no clock: the caller passes the time. Any thread may
  * call it, unless a function says otherwise. */
 #pragma once
@@ -87,7 +87,7 @@ enum { TABLE_EVERY_CLASS = (1 << RECORD_CLASS_COUNT) - 1 };
 typedef struct table_walk {
     unsigned classes; /* TABLE_CLASS_BIT values, or-ed */
     unsigned slice, end_slice;
-    size_t bucket; /* starts at 0 */
+    uint64_t hash; /* starts at 0 */
 } table_walk;
 
 /* Visits records and tombstones until it has passed about `most_bytes` of them. False once the walk
