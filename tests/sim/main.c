@@ -8,7 +8,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-enum { SABOTAGE_SEEDS_MAX = 400 };
+enum { SABOTAGE_SEEDS_MAX = 400, SLOW_HEALING_MS = 3000 };
 
 static const char usage[] = "usage: simulator seeds FIRST COUNT   run these seeds\n"
                             "       simulator seed SEED           run one, and tell its story\n"
@@ -38,7 +38,11 @@ static bool run_seeds(uint64_t first, uint64_t count, bool narrates) {
         datagrams += end.datagram_count;
         largest = MAX(largest, end.node_count);
         longest_ms = MAX(longest_ms, end.healing_ms);
-        slow += end.healing_ms > 3000;
+        if (end.healing_ms > SLOW_HEALING_MS) {
+            slow++;
+            printf("seed %" PRIu64 " took %" PRIu64 " ms to heal: %s\n", seed, end.healing_ms,
+                   end.result.last_to_heal.text);
+        }
         if (end.result.failed != CHECK_NONE) {
             failures++;
             printf("seed %" PRIu64 " FAILED the %s check %s\n", seed,

@@ -327,6 +327,7 @@ static bool must_agree(const sim_node *node, size_t key, known held) {
 }
 
 static bool all_agree(const world *farm, fault *why) {
+    static const char *const class_names[] = {"a session", "a revocation", "state"};
     if (!world_is_formed(farm))
         return fault_set(why, "not all are ready and see each other alive");
     for (size_t key = 0; key < WATCHED_KEYS; key++) {
@@ -337,8 +338,9 @@ static bool all_agree(const world *farm, fault *why) {
             if (!must_agree(node, key, held))
                 continue;
             if (first && !(covers(held.version, agreed) && covers(agreed, held.version)))
-                return fault_set(why, "%s and %s differ on key %zu", first->running->name,
-                                 node->running->name, key);
+                return fault_set(why, "%s and %s%s differ on key %zu, %s", first->running->name,
+                                 node->running->name, is_partial(node->running) ? " (partial)" : "",
+                                 key, class_names[class_of_key(key)]);
             first = node;
             agreed = held.version;
         }
@@ -378,10 +380,10 @@ static void check_look_ups(referee *judge) {
 void referee_conclude(referee *judge) {
     world *farm = judge->farm;
     uint64_t limit_us = farm->now_us + HEALING_LIMIT_US;
-    fault why;
-    for (uint64_t step_us = 100 * MS; !all_agree(farm, &why); step_us += step_us / 8) {
+    fault *why = &judge->result.last_to_heal;
+    for (uint64_t step_us = 100 * MS; !all_agree(farm, why); step_us += step_us / 8) {
         if (farm->now_us >= limit_us || judge->result.failed != CHECK_NONE) {
-            VIOLATE(judge, CHECK_CONVERGENCE, "%s", why.text);
+            VIOLATE(judge, CHECK_CONVERGENCE, "%s", why->text);
             return;
         }
         world_run_for(farm, step_us);

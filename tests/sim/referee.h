@@ -19,6 +19,7 @@ extern const char *const check_names[CHECK_COUNT];
 typedef struct ruling {
     check failed; /* the first that did */
     fault why;
+    fault last_to_heal; /* the last thing that stood in the way of agreement */
 } ruling;
 
 typedef struct referee referee;
