@@ -3,9 +3,8 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "base/metrics.h"
+#include "communicator/udp_queue.h"
 
-#include <errno.h>
 #include <ifaddrs.h>
 #include <limits.h>
 #include <net/if.h>
@@ -19,40 +18,30 @@ enum {
     SEND_BUFFER_BYTES = 1024 * 1024,
 };
 
-METRIC_COUNTER(send_failures, METRICS_FARM, "tlsfarm_farm_send_errors_total",
-               "Datagrams that the kernel would not send.");
-
-typedef struct batch {
+typedef struct incoming {
     struct mmsghdr headers[BATCH_MAX];
     struct iovec pieces[BATCH_MAX];
     address peers[BATCH_MAX];
+    alignas(struct cmsghdr) char stamps[BATCH_MAX][CMSG_SPACE(sizeof(struct timeval))];
     char slots[BATCH_MAX][SLOT_SIZE];
-} batch;
+} incoming;
 
 struct udp_port {
     watch own, group;
     int receive_buffer_bytes;
-    batch in, out;
-    unsigned queued;
-    alignas(struct cmsghdr) char stamps[BATCH_MAX][CMSG_SPACE(sizeof(struct timeval))];
+    incoming in;
+    udp_queue out;
     uint64_t drained_ms; /* when both sockets were last empty */
 };
 
-static void batch_init(batch *datagrams) {
-    for (size_t i = 0; i < BATCH_MAX; i++) {
-        datagrams->pieces[i] = (struct iovec){datagrams->slots[i], SLOT_SIZE};
-        datagrams->headers[i].msg_hdr = (struct msghdr){.msg_name = &datagrams->peers[i],
-                                                        .msg_namelen = sizeof(address),
-                                                        .msg_iov = &datagrams->pieces[i],
-                                                        .msg_iovlen = 1};
-    }
-}
-
-static void prepare_to_receive(udp_port *port, size_t place) {
-    struct msghdr *header = &port->in.headers[place].msg_hdr;
-    header->msg_namelen = sizeof(address);
-    header->msg_control = port->stamps[place];
-    header->msg_controllen = sizeof port->stamps[place];
+static void prepare_to_receive(incoming *in, size_t place) {
+    in->pieces[place] = (struct iovec){in->slots[place], SLOT_SIZE};
+    in->headers[place].msg_hdr = (struct msghdr){.msg_name = &in->peers[place],
+                                                 .msg_namelen = sizeof(address),
+                                                 .msg_iov = &in->pieces[place],
+                                                 .msg_iovlen = 1,
+                                                 .msg_control = in->stamps[place],
+                                                 .msg_controllen = sizeof in->stamps[place]};
 }
 
 /* Opening. */
@@ -154,16 +143,15 @@ udp_port *udp_open(const address *own, const address *group, size_t receive_buff
                    task *owner, fault *why) {
     udp_port *port = NEW(udp_port);
     port->receive_buffer_bytes = (int)MIN(receive_buffer_bytes, INT_MAX / 2);
-    batch_init(&port->in);
-    batch_init(&port->out);
     for (size_t i = 0; i < BATCH_MAX; i++)
-        prepare_to_receive(port, i);
+        prepare_to_receive(&port->in, i);
     if (!open_own(port, own, owner, why) ||
         (address_is_multicast(group) && !open_group(port, own, group, owner, why))) {
         udp_close(port);
         return NULL;
     }
     check_receive_buffer(port->own.fd, port->receive_buffer_bytes);
+    udp_queue_init(&port->out, port->own.fd);
     return port;
 }
 
@@ -176,30 +164,11 @@ void udp_close(udp_port *port) {
 /* Sending and receiving. */
 
 void udp_send(udp_port *port, const address *to, span datagram) {
-    ASSERT(datagram.size <= DATAGRAM_SIZE_MAX);
-    unsigned place = port->queued++;
-    port->out.peers[place] = *to;
-    port->out.headers[place].msg_hdr.msg_namelen = address_size(to);
-    port->out.pieces[place].iov_len = datagram.size;
-    memcpy(port->out.slots[place], datagram.data, datagram.size);
-    if (port->queued == BATCH_MAX)
-        udp_flush(port);
+    udp_queue_add(&port->out, to, datagram);
 }
 
 void udp_flush(udp_port *port) {
-    for (unsigned done = 0; done < port->queued;) {
-        int count = sendmmsg(port->own.fd, port->out.headers + done, port->queued - done, 0);
-        if (count > 0) {
-            done += (unsigned)count;
-            continue;
-        }
-        /* A member's death is reported once, by membership; this would repeat it without end. */
-        log_debug("farm: cannot send to %s: %s", address_format(&port->out.peers[done]).text,
-                  strerror(errno));
-        metric_add(&send_failures, 1);
-        done++;
-    }
-    port->queued = 0;
+    udp_queue_flush(&port->out);
 }
 
 /* The kernel's stamp is wall time, which may jump; `most_ms` bounds the harm. */
@@ -217,7 +186,7 @@ static bool receive_batch(udp_port *port, watch *socket, uint64_t now_ms, udp_re
                           void *context) {
     if (!socket->readable)
         return false;
-    batch *in = &port->in;
+    incoming *in = &port->in;
     int count = recvmmsg(socket->fd, in->headers, BATCH_MAX, 0, NULL);
     uint64_t wall_ms = clock_wall_ms();
     /* A short batch has emptied the queue, and the next datagram wakes us again. */
@@ -226,7 +195,7 @@ static bool receive_batch(udp_port *port, watch *socket, uint64_t now_ms, udp_re
         arrival came = {&in->peers[i], span_make(in->slots[i], in->headers[i].msg_len),
                         waited_ms(&in->headers[i].msg_hdr, wall_ms, now_ms - port->drained_ms)};
         receive(context, &came, now_ms);
-        prepare_to_receive(port, i);
+        prepare_to_receive(in, i);
     }
     return socket->readable;
 }

@@ -1,0 +1,35 @@
+/* Datagrams on their way to the kernel, which takes many in one call. Those of one size for one
+ * address go as a train, which passes through the network stack once and is cut up at its end
+ * (UDP_SEGMENT in udp(7)). Each address gets its datagrams in order. Belongs to one thread. */
+#pragma once
+
+#include "base/address.h"
+#include "communicator/envelope.h"
+
+#include <stdalign.h>
+
+enum { UDP_QUEUE_MAX = 64, UDP_TRAIN_MAX = 16 };
+
+typedef struct udp_train {
+    address to;
+    struct iovec cars[UDP_TRAIN_MAX]; /* only the last may be shorter than the first */
+    size_t count;
+    alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(uint16_t))];
+} udp_train;
+
+typedef struct udp_queue {
+    int fd;
+    bool makes_trains;
+    size_t train_count, datagram_count;
+    udp_train trains[UDP_QUEUE_MAX];
+    char datagrams[UDP_QUEUE_MAX][DATAGRAM_SIZE_MAX];
+} udp_queue;
+
+/* The socket stays the caller's. */
+void udp_queue_init(udp_queue *queue, int fd);
+
+/* Copies the datagram, and flushes a queue that is then full. */
+void udp_queue_add(udp_queue *queue, const address *to, span datagram);
+
+/* What the kernel will not take is dropped and counted. */
+void udp_queue_flush(udp_queue *queue);

@@ -1,0 +1,70 @@
+#include "base/memory.h"
+#include "base/random.h"
+#include "base/socket.h"
+#include "communicator/udp_queue.h"
+#include "tests/unit/unit.h"
+
+#include <poll.h>
+#include <unistd.h>
+
+enum { RECEIVERS = 3, DATAGRAMS = 90, PATIENCE_MS = 5000 };
+
+static int open_on_loopback(void) {
+    address at;
+    int fd = socket(AF_INET, SOCK_DGRAM | SOCK_NONBLOCK, 0);
+    ASSERT(address_from_host(&at, SPAN("127.0.0.1"), 0) &&
+           bind(fd, &at.any, address_size(&at)) == 0);
+    return fd;
+}
+
+static bool next_is(int fd, span expected) {
+    char came[2 * DATAGRAM_SIZE_MAX];
+    ssize_t size = poll(&(struct pollfd){fd, POLLIN, 0}, 1, PATIENCE_MS) == 1
+                       ? recv(fd, came, sizeof came, 0)
+                       : -1;
+    return size > 0 && span_equal(span_make(came, (size_t)size), expected);
+}
+
+/* Runs of one size, broken by longer and shorter ones, to several addresses in turn. */
+static void check_a_mixed_burst(udp_queue *queue) {
+    static char bodies[DATAGRAMS][DATAGRAM_SIZE_MAX];
+    static const size_t sizes[] = {1, 200, 300, 300, 300, 300, 300, DATAGRAM_SIZE_MAX};
+    span sent[DATAGRAMS];
+    int receivers[RECEIVERS];
+    random_sequence dice = {1};
+    for (size_t i = 0; i < RECEIVERS; i++)
+        receivers[i] = open_on_loopback();
+    for (size_t i = 0; i < DATAGRAMS; i++) {
+        address to = socket_local_address(receivers[i % RECEIVERS]);
+        size_t size = i % RECEIVERS == 0 ? 300 : sizes[random_next(&dice) % COUNT_OF(sizes)];
+        sent[i] = span_make(memset(bodies[i], (int)i, size), size);
+        udp_queue_add(queue, &to, sent[i]);
+    }
+    CU_ASSERT(queue->train_count < queue->datagram_count || !queue->makes_trains);
+    udp_queue_flush(queue);
+    for (size_t i = 0; i < DATAGRAMS; i++)
+        REQUIRE(next_is(receivers[i % RECEIVERS], sent[i]));
+    for (size_t i = 0; i < RECEIVERS; i++)
+        close(receivers[i]);
+}
+
+TEST(test_datagrams_that_travel_as_trains_arrive_apart_and_in_order) {
+    udp_queue *queue = NEW(udp_queue);
+    udp_queue_init(queue, open_on_loopback());
+    bool could_make_trains = queue->makes_trains;
+    check_a_mixed_burst(queue);
+    CU_ASSERT_EQUAL(queue->makes_trains, could_make_trains);
+    close(queue->fd);
+    free(queue);
+}
+
+TEST(test_nothing_is_lost_where_the_kernel_refuses_trains) {
+    udp_queue *queue = NEW(udp_queue);
+    udp_queue_init(queue, open_on_loopback());
+    int yes = 1; /* trains need checksums */
+    REQUIRE(setsockopt(queue->fd, SOL_SOCKET, SO_NO_CHECK, &yes, sizeof yes) == 0);
+    check_a_mixed_burst(queue);
+    CU_ASSERT_FALSE(queue->makes_trains);
+    close(queue->fd);
+    free(queue);
+}
