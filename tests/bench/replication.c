@@ -185,8 +185,21 @@ static sync_cost measure_sync(size_t count) {
     return cost;
 }
 
+static sync_cost median_of_three(const sync_cost costs[3]) {
+    bool rises = costs[0].seconds < costs[1].seconds;
+    sync_cost quicker = costs[!rises], slower = costs[rises];
+    if (costs[2].seconds < quicker.seconds)
+        return quicker;
+    return costs[2].seconds < slower.seconds ? costs[2] : slower;
+}
+
 static void bench_sync(size_t count) {
-    sync_cost few = measure_sync(count / 10), many = measure_sync(count);
+    sync_cost of_few[3], of_many[3];
+    for (size_t i = 0; i < 3; i++) {
+        of_few[i] = measure_sync(count / 10);
+        of_many[i] = measure_sync(count);
+    }
+    sync_cost few = median_of_three(of_few), many = median_of_three(of_many);
     printf("| Seconds to sync %zu records | %.2f | under 5 for a million |\n", count, many.seconds);
     printf("| Time for ten times the records | %.1fx | about 10x |\n", many.seconds / few.seconds);
     printf("| Memory for ten times the records | %.1fx | about 10x |\n", many.bytes / few.bytes);
