@@ -262,10 +262,8 @@ void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *co
 }
 
 bool dcache_holds_all_state(const dcache *farm) {
-    if (farm->uses_redis || !farm->outlook.ready)
-        return false;
-    return farm->host.role == FARM_REPOSITORY || !farm->outlook.holds_state ||
-           table_measure(farm->host.table).evictions == 0;
+    return !farm->uses_redis && farm->outlook.ready &&
+           !table_measure(farm->host.table).holds_part_of_state;
 }
 
 bool dcache_hears_everyone(const dcache *farm) {

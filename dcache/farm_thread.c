@@ -244,7 +244,6 @@ static void on_refresh_outlook(task *self) {
     outlook->lacks_past = first->lacks_past;
     outlook->acknowledges = acknowledges;
     outlook->answers = answers;
-    outlook->holds_state = first->holds_state;
     if (first->state_room_bytes != room_before ||
         loop_now_ms(self->events) > outlook->room_claimed_ms + ROOM_REPORT_LAG_MS)
         outlook->state_room_bytes = first->state_room_bytes;

@@ -34,6 +34,7 @@ struct record_table {
     _Atomic size_t bytes[RECORD_CLASS_COUNT], entries[RECORD_CLASS_COUNT];
     _Atomic size_t tombstones[RECORD_CLASS_COUNT];
     _Atomic uint64_t evictions;
+    _Atomic uint64_t evicted_state_clock; /* the latest; 0 if no state has been evicted */
     atomic_uint eviction_slice;
     unsigned sweep_slice;
 
@@ -152,6 +153,15 @@ static size_t total_bytes(const record_table *table) {
     return table->bytes[RECORD_SESSION] + table->bytes[RECORD_SYSTEM] + table->bytes[RECORD_STATE];
 }
 
+/* Raises `value` to at least `least`. True if that changed it. */
+static bool raise_to(_Atomic uint64_t *value, uint64_t least) {
+    uint64_t seen = *value;
+    while (seen < least)
+        if (atomic_compare_exchange_weak(value, &seen, least))
+            return true;
+    return false;
+}
+
 /* Drops the oldest arrival of a slice that holds at least its share of the class. That keeps slices
  * level, so a record that was just fetched outlasts the older ones of the whole table. */
 static bool evict_one(record_table *table, record_class kind, span spared_key) {
@@ -163,6 +173,8 @@ static bool evict_one(record_table *table, record_class kind, span spared_key) {
                                   ? CONTAINER_OF(part->arrivals[kind].next, shard_entry, arrival)
                                   : NULL;
         bool evicts = oldest && !span_equal(shard_entry_key(oldest), spared_key);
+        if (evicts && kind == RECORD_STATE)
+            raise_to(&table->evicted_state_clock, oldest->clock);
         if (evicts)
             entry_drop(table, part, oldest);
         slice_unlock(slice);
@@ -206,15 +218,6 @@ static bool has_room(const record_table *table, const place *at, const record *i
     size_t cost = shard_entry_cost(item->key.size, item->value.size), freed = cost_of(at->entry);
     return cost <= freed || table->bytes[record_class_of(item->key)] + (cost - freed) <=
                                 class_limit(table, item->key, is_own);
-}
-
-/* Raises `value` to at least `least`. True if that changed it. */
-static bool raise_to(_Atomic uint64_t *value, uint64_t least) {
-    uint64_t seen = *value;
-    while (seen < least)
-        if (atomic_compare_exchange_weak(value, &seen, least))
-            return true;
-    return false;
 }
 
 void table_advance_clock(record_table *table, uint64_t clock) {
@@ -295,7 +298,13 @@ table_result table_purge(record_table *table, uint8_t id, table_time time, char 
                      written);
 }
 
-table_result table_merge(record_table *table, const record *incoming, uint64_t now_ms) {
+static bool may_have_evicted_later(const record_table *table, const record *item) {
+    return record_class_of(item->key) == RECORD_STATE && table->state_evictable &&
+           item->version.clock <= table->evicted_state_clock;
+}
+
+static table_result merge(record_table *table, const record *incoming, bool is_asked,
+                          uint64_t now_ms) {
     if (!record_is_valid(incoming))
         return TABLE_INVALID;
     if (!still_counts(table, incoming))
@@ -307,9 +316,11 @@ table_result table_merge(record_table *table, const record *incoming, uint64_t n
         item.value = SPAN("");
     place at = place_lock(table, item.key, now_ms);
     table_result result = TABLE_STALE;
-    if (at.held.keep_ms == 0 || record_version_is_later(item.version, at.held.version))
+    bool is_held = at.held.keep_ms > 0;
+    if (is_held ? record_version_is_later(item.version, at.held.version)
+                : is_asked || !may_have_evicted_later(table, &item))
         result = place_store(table, &at, &item, false, now_ms);
-    else if (record_version_is_later(at.held.version, item.version))
+    else if (is_held && record_version_is_later(at.held.version, item.version))
         shard_keep_until(&at.slice->part, at.entry, now_ms + item.keep_ms);
     slice_unlock(at.slice);
 
@@ -319,6 +330,14 @@ table_result table_merge(record_table *table, const record *incoming, uint64_t n
             table->merged(table->merged_context, &item);
     }
     return result;
+}
+
+table_result table_merge(record_table *table, const record *incoming, uint64_t now_ms) {
+    return merge(table, incoming, true, now_ms);
+}
+
+table_result table_merge_unasked(record_table *table, const record *incoming, uint64_t now_ms) {
+    return merge(table, incoming, false, now_ms);
 }
 
 void table_forget(record_table *table, span key, record_version version, uint64_t now_ms) {
@@ -457,6 +476,7 @@ table_usage table_measure(const record_table *table) {
         .budget_bytes = table->budget_bytes,
         .state_room_bytes = table->state_evictable ? SIZE_MAX : limit - MIN(state_bytes, limit),
         .evictions = table->evictions,
+        .holds_part_of_state = table->state_evictable && table->evicted_state_clock > 0,
     };
     for (size_t i = 0; i < RECORD_CLASS_COUNT; i++) {
         size_t tombstones = table->tombstones[i], entries = table->entries[i];

@@ -62,6 +62,10 @@ table_result table_purge(record_table *table, uint8_t id, table_time time, char 
 /* Takes a record from another node or from the disk, if it is later than what is here. */
 table_result table_merge(record_table *table, const record *incoming, uint64_t now_ms);
 
+/* The same for a record that no look-up asked for. State that is absent here, and no later than
+ * some that was evicted, is TABLE_STALE: what replaced or deleted it may be what was evicted. */
+table_result table_merge_unasked(record_table *table, const record *incoming, uint64_t now_ms);
+
 /* A hint. Given each key of a batch before any is merged, it lets their cache misses overlap. */
 void table_expect(record_table *table, span key);
 
@@ -107,8 +111,9 @@ bool table_sweep(record_table *table, uint64_t now_ms);
 typedef struct table_usage {
     size_t live[RECORD_CLASS_COUNT], tombstones;
     size_t bytes, budget_bytes;
-    size_t state_room_bytes; /* how much more application state its own writes may add */
-    uint64_t evictions;      /* above 0, this node holds only part of the farm's records */
+    size_t state_room_bytes;  /* how much more application state its own writes may add */
+    uint64_t evictions;       /* above 0, this node holds only part of the farm's records */
+    bool holds_part_of_state; /* it may evict state, and has */
 } table_usage;
 
 table_usage table_measure(const record_table *table);

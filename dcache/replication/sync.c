@@ -5,7 +5,6 @@
 #include "dcache/replication/wire_record.h"
 
 enum {
-    DIGEST_COUNT = TABLE_SLICES * RECORD_CLASS_COUNT,
     MESSAGE_ENOUGH = 32 * 1024,
     CORRECTIONS_MAX_BYTES = 1024 * 1024, /* unsent; any more wait for the next sync */
     WALK_STEP_BYTES = 16 * 1024,
@@ -124,7 +123,7 @@ static void take_records(sync_session *session, const Replica__Sync *message, ui
         if (i + LOOK_AHEAD < message->n_records)
             table_expect(session->table, wire_record_read(message->records[i + LOOK_AHEAD], 0).key);
         record item = wire_record_read(message->records[i], 0);
-        table_result merged = table_merge(session->table, &item, now_ms);
+        table_result merged = table_merge_unasked(session->table, &item, now_ms);
         if (merged == TABLE_STORED) {
             session->stored_classes |= TABLE_CLASS_BIT(record_class_of(item.key));
             stored++;
@@ -149,23 +148,41 @@ static void begin_comparing(sync_session *session, unsigned comparisons) {
     session->phase = SYNC_COMPARING;
     session->comparisons_left = comparisons;
     memset(session->differing, TABLE_EVERY_CLASS, sizeof session->differing);
+    memset(session->steady, 0, sizeof session->steady);
+    memset(session->differences, 0, sizeof session->differences);
     send_step(session, REPLICA__SYNC__STEP__COMPARE);
 }
 
-/* Clears from `differing` what agrees now, or is out of scope. Returns whether anything is left. */
-static bool narrow(sync_session *session, const Replica__Sync *theirs, unsigned classes,
+/* Clears from `differing` what agrees now, or is not among `classes`. A digest is a sum, so what
+ * one side lacks for good leaves the same difference each time, and writes under way do not. */
+static void narrow(sync_session *session, const Replica__Sync *theirs, unsigned classes,
                    uint64_t now_ms) {
-    bool any = false;
-    for (size_t place = 0; place < DIGEST_COUNT; place++) {
-        uint8_t *differing = &session->differing[place / RECORD_CLASS_COUNT];
-        unsigned bit = TABLE_CLASS_BIT(place % RECORD_CLASS_COUNT);
-        if (*differing & bit & classes &&
-            digest_at(session, place, now_ms) != theirs->digests[place])
-            any = true;
-        else
-            *differing &= (uint8_t)~bit;
+    for (size_t place = 0; place < SYNC_DIGEST_COUNT; place++) {
+        size_t slice = place / RECORD_CLASS_COUNT;
+        uint8_t bit = (uint8_t)TABLE_CLASS_BIT(place % RECORD_CLASS_COUNT);
+        uint64_t difference = session->differing[slice] & bit & classes
+                                  ? digest_at(session, place, now_ms) - theirs->digests[place]
+                                  : 0;
+        if (difference == 0)
+            session->differing[slice] &= (uint8_t)~bit;
+        else if (difference == session->differences[place])
+            session->steady[slice] |= bit;
+        session->differences[place] = difference;
     }
-    return any;
+}
+
+/* Under heavy writes every slice differs each time, which alone is no reason to copy the table. */
+static void spare_unsteady(sync_session *session) {
+    unsigned in_scope = session->scope.pull | session->scope.push;
+    for (size_t slice = 0; slice < TABLE_SLICES; slice++)
+        session->differing[slice] &= (uint8_t)(session->steady[slice] | in_scope);
+}
+
+static bool anything_differs(const sync_session *session) {
+    for (size_t slice = 0; slice < TABLE_SLICES; slice++)
+        if (session->differing[slice])
+            return true;
+    return false;
 }
 
 static void take_digests(sync_session *session, const Replica__Sync *theirs,
@@ -175,13 +192,16 @@ static void take_digests(sync_session *session, const Replica__Sync *theirs,
     /* A proxy that holds only a part has no use for the rest. */
     unsigned pushed =
         offered & (session->calls_repository ? TABLE_EVERY_CLASS : theirs->whole_classes);
-    if (!narrow(session, theirs, session->has_pulled ? pushed : pulled, node->now_ms)) {
+    narrow(session, theirs, session->has_pulled ? pushed : pulled, node->now_ms);
+    if (--session->comparisons_left == 0)
+        spare_unsteady(session);
+    if (!anything_differs(session)) {
         if (!session->has_pulled && (pushed & ~pulled))
             begin_comparing(session, COMPARISONS);
         else
             session->phase = SYNC_DONE;
         session->has_pulled = true;
-    } else if (--session->comparisons_left > 0) {
+    } else if (session->comparisons_left > 0) {
         session->compare_ms = node->now_ms + COMPARE_GAP_MS;
     } else if (!session->has_pulled) {
         session->phase = SYNC_PULLING;
@@ -195,7 +215,8 @@ static void take_digests(sync_session *session, const Replica__Sync *theirs,
 static void take_as_caller(sync_session *session, const Replica__Sync *message,
                            const sync_context *node) {
     Replica__Sync__Step step = message->step;
-    bool has_digests = step == REPLICA__SYNC__STEP__DIGESTS && message->n_digests == DIGEST_COUNT;
+    bool has_digests =
+        step == REPLICA__SYNC__STEP__DIGESTS && message->n_digests == SYNC_DIGEST_COUNT;
     if (session->phase == SYNC_COMPARING && has_digests) {
         take_digests(session, message, node);
     } else if (session->phase == SYNC_COMPARING && step == REPLICA__SYNC__STEP__BUSY) {
@@ -228,12 +249,12 @@ static void lead(sync_session *session, const sync_context *node) {
 /* The other side. */
 
 static void send_digests(sync_session *session, const sync_context *node) {
-    uint64_t digests[DIGEST_COUNT];
-    for (size_t place = 0; place < DIGEST_COUNT; place++)
+    uint64_t digests[SYNC_DIGEST_COUNT];
+    for (size_t place = 0; place < SYNC_DIGEST_COUNT; place++)
         digests[place] = digest_at(session, place, node->now_ms);
     Replica__Sync message = REPLICA__SYNC__INIT;
     message.step = REPLICA__SYNC__STEP__DIGESTS;
-    message.n_digests = DIGEST_COUNT;
+    message.n_digests = SYNC_DIGEST_COUNT;
     message.digests = digests;
     message.whole_classes = node->whole_classes;
     stream_send(session->wire, &message.base);

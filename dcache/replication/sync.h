@@ -9,8 +9,11 @@
 #include "communicator/stream.h"
 #include "dcache/table.h"
 
-/* Sets of TABLE_CLASS_BIT. A class that both nodes hold whole is always repaired; these are also
- * repaired, though after an eviction their digests never agree. */
+enum { SYNC_DIGEST_COUNT = TABLE_SLICES * RECORD_CLASS_COUNT };
+
+/* Sets of TABLE_CLASS_BIT, which are repaired wherever they differ, though after an eviction their
+ * digests never agree. Any other class that both nodes hold whole is repaired too, in the slices
+ * where writes under way cannot be the cause. */
 typedef struct sync_scope {
     unsigned pull;
     unsigned push; /* and pull too, where this node holds the class whole */
@@ -45,6 +48,8 @@ typedef struct sync_session {
     uint64_t progress_ms, compare_ms; /* the latter 0 unless a comparison waits to be repeated */
     unsigned comparisons_left;
     uint8_t differing[TABLE_SLICES]; /* classes, for each slice */
+    uint8_t steady[TABLE_SLICES];    /* those that differed by the same amount twice running */
+    uint64_t differences[SYNC_DIGEST_COUNT];
     table_walk walk;
     buffer records;
     decoder scratch;

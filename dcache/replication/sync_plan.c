@@ -32,6 +32,7 @@ METRIC_COUNTER_BY(syncs, METRICS_FARM, "tlsfarm_farm_syncs_total",
 /* A member's attachment. */
 typedef struct partner {
     sync_scope wanted;
+    bool missed_a_round; /* the sources were called while it was none, as when it was suspect */
     bool is_source, was_dead, has_synced;
     uint64_t news; /* what it had announced when the last good sync began */
     unsigned failures;
@@ -45,6 +46,10 @@ static partner *partner_of(const member *who) {
 static void widen(sync_scope *scope, sync_scope more) {
     scope->pull |= more.pull;
     scope->push |= more.push;
+}
+
+static bool is_empty(sync_scope scope) {
+    return !scope.pull && !scope.push;
 }
 
 static void want(sync_plan *plan, sync_scope *scope, sync_scope more) {
@@ -130,10 +135,10 @@ void sync_plan_stop(sync_plan *plan) {
 }
 
 static unsigned whole_classes(const replicator *self) {
-    if (table_measure(self->host->table).evictions == 0)
+    table_usage usage = table_measure(self->host->table);
+    if (usage.evictions == 0)
         return TABLE_EVERY_CLASS;
-    bool evicts_state = self->host->role == FARM_PROXY && communicator_knows_repository(self->net);
-    return evicts_state ? TABLE_CLASS_BIT(RECORD_SYSTEM) : LASTING_CLASSES;
+    return usage.holds_part_of_state ? TABLE_CLASS_BIT(RECORD_SYSTEM) : LASTING_CLASSES;
 }
 
 /* What we lacked, others may lack. Sessions are not worth the stir, and can be looked up. */
@@ -260,6 +265,8 @@ static void choose_sources(member_list members) {
 static void want_from_source(sync_plan *plan, const member *source) {
     partner *other = partner_of(source);
     widen(&other->wanted, plan->with_sources);
+    other->wanted.push |= other->missed_a_round ? LASTING_CLASSES : 0;
+    other->missed_a_round = false;
     if (source == plan->callee)
         return;
     if (!other->has_synced) {
@@ -321,7 +328,7 @@ static void check_readiness(replicator *self, member_list members) {
 /* Before it is ready a node calls only the sources that it still waits for. */
 static bool is_worth_calling(const sync_plan *plan, const member *who) {
     const partner *other = partner_of(who);
-    return who->state == MEMBER_ALIVE && (other->wanted.pull || other->wanted.push) &&
+    return who->state == MEMBER_ALIVE && !is_empty(other->wanted) &&
            (plan->is_ready || (other->is_source && !other->has_synced));
 }
 
@@ -330,11 +337,14 @@ static void plan_calls(replicator *self) {
     member_list members = communicator_members(self->net);
     bool has_source = false;
     choose_sources(members);
-    for (size_t i = 0; i < members.count; i++)
-        if (partner_of(members.items[i])->is_source) {
+    for (size_t i = 0; i < members.count; i++) {
+        partner *other = partner_of(members.items[i]);
+        if (other->is_source)
             want_from_source(plan, members.items[i]);
-            has_source = true;
-        }
+        else
+            other->missed_a_round |= !is_empty(plan->with_sources);
+        has_source |= other->is_source;
+    }
     if (has_source)
         plan->with_sources = (sync_scope){0};
     want_routine(self, members);

@@ -166,7 +166,7 @@ delivery writes_apply(replicator *self, span message, uint64_t age_ms) {
     delivery result = {0};
     for (size_t i = 0; i < batch->n_records; i++) {
         record item = wire_record_read(batch->records[i], age_ms);
-        table_result merged = table_merge(self->host->table, &item, self->now_ms);
+        table_result merged = table_merge_unasked(self->host->table, &item, self->now_ms);
         if (merged != TABLE_INVALID && record_class_of(item.key) == RECORD_SESSION)
             continue;
         /* Even a stale one waits for the disk: what replaced it may not be there yet. */

@@ -137,6 +137,7 @@ static void move_bytes(tcp_pipe *pipe, size_t from) {
     span moved = span_first(buffer_span(out), size);
     buffer_append(in, moved);
     buffer_consume(out, moved.size);
+    pipe->nodes[0]->farm->stream_bytes += moved.size;
     node_wake(pipe->nodes[0]);
     node_wake(pipe->nodes[1]);
 }

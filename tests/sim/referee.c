@@ -29,6 +29,7 @@ typedef struct reading {
 
 typedef struct notes {
     known latest[WATCHED_KEYS];
+    bool has_looked_up[WATCHED_KEYS];     /* and so takes the word of whoever answers */
     record_version vouched[WATCHED_KEYS]; /* acknowledged writes that it must keep */
     ARRAY_OF(uint64_t) clocks;            /* of its own writes */
     bool has_overflowed;                  /* its send queue may have refused some */
@@ -127,6 +128,12 @@ static bool is_partial(const process *life) {
     return table_measure(life->host.table).evictions > 0;
 }
 
+static bool may_lack(const process *life, size_t key) {
+    if (class_of_key(key) == RECORD_STATE)
+        return table_measure(life->host.table).holds_part_of_state;
+    return class_of_key(key) == RECORD_SESSION && is_partial(life);
+}
+
 /* The disk. */
 
 static void finish_saving(world *farm, void *subject, uint64_t unused) {
@@ -173,7 +180,8 @@ static void on_stored(process *life, const record *item) {
     known *latest = &notes_of(life)->latest[key];
     if (!span_equal(item->value, value_of(judge, item->value.size)))
         VIOLATE(judge, CHECK_CONVERGENCE, "%s stored a damaged value for key %zu", life->name, key);
-    bool may_have_evicted = is_partial(life) && class_of_key(key) != RECORD_SYSTEM;
+    bool may_have_evicted = may_lack(life, key) && (class_of_key(key) == RECORD_SESSION ||
+                                                    notes_of(life)->has_looked_up[key]);
     if (covers(item->version, latest->version))
         *latest = (known){item->version, item->value.size, item->ttl_ms == 0};
     else if (latest->is_deleted && item->ttl_ms > 0 && !may_have_evicted)
@@ -313,6 +321,7 @@ void referee_look_up(sim_node *node, size_t key) {
     key_name name = name_key(key);
     if (read_key(node, key).version.clock != 0)
         return;
+    notes_of(node->running)->has_looked_up[key] = true;
     replicator_look_up(node->running->core, span_of_key(&name), UINT64_MAX, node_time(node).now_ms);
     node_wake(node);
 }
@@ -321,7 +330,7 @@ void referee_look_up(sim_node *node, size_t key) {
 
 /* A partial copy may lack state, and its sessions are a cache of which nothing is promised. */
 static bool must_agree(const sim_node *node, size_t key, known held) {
-    if (!is_partial(node->running) || class_of_key(key) == RECORD_SYSTEM)
+    if (!may_lack(node->running, key))
         return true;
     return class_of_key(key) == RECORD_STATE && held.version.clock != 0;
 }
@@ -339,8 +348,9 @@ static bool all_agree(const world *farm, fault *why) {
                 continue;
             if (first && !(covers(held.version, agreed) && covers(agreed, held.version)))
                 return fault_set(why, "%s and %s%s differ on key %zu, %s", first->running->name,
-                                 node->running->name, is_partial(node->running) ? " (partial)" : "",
-                                 key, class_names[class_of_key(key)]);
+                                 node->running->name,
+                                 may_lack(node->running, key) ? " (partial)" : "", key,
+                                 class_names[class_of_key(key)]);
             first = node;
             agreed = held.version;
         }

@@ -152,8 +152,9 @@ static bool is_in_force(tier_host *host, span key, record_version version) {
 }
 
 static void on_changed(tier_host *host) {
-    replicator *core = CONTAINER_OF(host, process, host)->core;
-    table_set_state_evictable(host->table, replicator_status(core).holds_state);
+    const process *life = CONTAINER_OF(host, process, host);
+    table_set_state_evictable(host->table, replicator_status(life->core).holds_state ||
+                                               life->node->farm->stands_on_redis);
 }
 
 static void on_merged(void *context, const record *item) {

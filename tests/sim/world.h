@@ -65,6 +65,7 @@ typedef void world_action(world *farm, void *subject, uint64_t detail);
 struct world {
     /* Set these before the first node starts. */
     bool multicast;
+    bool stands_on_redis; /* so that peers may evict state */
     size_t queue_capacity;
     uint64_t receive_cost_us; /* of a node's time, for each datagram */
     unsigned safeguards_off;
@@ -82,7 +83,7 @@ struct world {
     size_t node_count;
     ARRAY_OF(process *) processes;
 
-    uint64_t datagrams_sent, datagrams_arrived, datagrams_overflowed;
+    uint64_t datagrams_sent, datagrams_arrived, datagrams_overflowed, stream_bytes;
     size_t largest_stream_queue;
 
     ARRAY_OF(struct event) events; /* a heap */

@@ -95,3 +95,92 @@ TEST(test_node_that_cannot_sync_is_not_ready_and_says_why) {
               stage_count(&set, 1) == 1);
     world_destroy(set.farm);
 }
+
+TEST(test_late_write_does_not_bring_back_what_a_partial_proxy_has_evicted) {
+    stage set;
+    stage_create(&set, 1, 2, false);
+    set.nodes[2].budget_bytes = 16 * KIB;
+    stage_start(&set);
+    set.farm->cut[1][2] = true;
+    stage_write(&set, 1, STATE, 0, 10);
+    world_run_for(set.farm, 5 * MS);
+    for (uint32_t i = 0; i < 2000; i++) /* the first of these replaces it */
+        stage_write(&set, 0, STATE, i, 150);
+    world_run_for(set.farm, 200 * MS);
+    REQUIRE(stage_ttl_ms(&set, 2, STATE, 0) == 0);
+
+    set.farm->cut[1][2] = false;
+    world_run_for(set.farm, SECOND);
+    CU_ASSERT(stage_ttl_ms(&set, 2, STATE, 0) == 0);
+    stage_look_up(&set, 2, STATE, 0);
+    CU_ASSERT(stage_await(&set) == TIER_DONE && stage_ttl_ms(&set, 2, STATE, 0) > 0);
+    world_destroy(set.farm);
+}
+
+static size_t merge_count;
+
+static void count_merge(process *life, const record *item) {
+    (void)life, (void)item;
+    merge_count++;
+}
+
+/* As peers do that stand on Redis. */
+TEST(test_peers_that_evict_state_do_not_pass_it_back_and_forth) {
+    stage set;
+    stage_create(&set, 0, 2, false);
+    set.nodes[0].budget_bytes = set.nodes[1].budget_bytes = 16 * KIB;
+    set.farm->stands_on_redis = true;
+    stage_start(&set);
+    for (uint32_t i = 0; i < 400; i++)
+        stage_write(&set, i % 2, STATE, i, 150);
+    world_run_for(set.farm, SECOND);
+    merge_count = 0;
+    set.farm->watch.merged = count_merge;
+    world_run_for(set.farm, 30 * SECOND);
+    CU_ASSERT(merge_count == 0);
+    world_destroy(set.farm);
+}
+
+TEST(test_source_that_was_silent_when_a_member_died_is_asked_once_it_answers) {
+    enum { NODES = 7 };
+    stage set;
+    stage_open(&set, 1, NODES - 1, false);
+    stage_cut_off(&set, 0, true);
+    set.farm->cut[0][1] = set.farm->cut[1][0] = false;
+    world_run_for(set.farm, 1500 * MS);
+
+    /* Only the repository gets the last write of node 1. */
+    stage_cut_off(&set, 1, true);
+    set.farm->cut[1][0] = false;
+    stage_write(&set, 1, TABLE_REVOCATIONS, 1, 0);
+    world_run_for(set.farm, MS);
+    stage_cut_off(&set, 1, false);
+    node_stop(&set.nodes[1], true);
+    world_run_for(set.farm, 200 * MS);
+
+    stage_cut_off(&set, 0, false);
+    world_run_for(set.farm, 500 * MS);
+    for (size_t node = 2; node < NODES; node++)
+        CU_ASSERT(stage_count(&set, node) == 1);
+    world_destroy(set.farm);
+}
+
+TEST(test_routine_sync_copies_no_sessions_because_writes_are_under_way) {
+    enum { BURST = 1500 }; /* enough to reach nearly every slice */
+    stage set;
+    stage_open(&set, 1, 1, false);
+    set.farm->sky.delay_us = 5 * MS;
+    while (list_is_empty(&set.farm->pipes))
+        world_run_for(set.farm, MS);
+
+    /* These reach the repository between its digests, but never in time for the next. */
+    uint64_t before = set.farm->stream_bytes;
+    for (uint32_t i = 0; i < 10 * BURST && !list_is_empty(&set.farm->pipes);) {
+        do
+            stage_write(&set, 1, SESSIONS, i, 0);
+        while (++i % BURST != 0);
+        world_run_for(set.farm, 20 * MS);
+    }
+    CU_ASSERT(set.farm->stream_bytes - before < 32 * KIB); /* three sets of digests */
+    world_destroy(set.farm);
+}
