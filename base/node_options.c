@@ -1,10 +1,9 @@
 #include "base/node_options.h"
 
-#include "base/file.h"
+#include "base/cpu_count.h"
 
 #include <grp.h>
 #include <pwd.h>
-#include <sched.h>
 #include <unistd.h>
 
 enum { MOST_WORKERS = 256, LONGEST_NAME = 64 };
@@ -53,33 +52,12 @@ static const option rows[] = {
 const option_table node_option_table = {OPTION_ROWS(node_options, rows),
                                         .finish = node_options_finish};
 
-/* A container's share of the CPUs, rounded up; MOST_WORKERS if it has no quota. */
-static uint64_t cgroup_cpu_count(void) {
-    buffer text = {0};
-    fault unused;
-    uint64_t quota, period, count = MOST_WORKERS;
-    if (file_read("/sys/fs/cgroup/cpu.max", KIB, &text, &unused)) {
-        span rest = span_trim(buffer_span(&text));
-        if (span_to_u64(span_cut(&rest, ' '), &quota) && span_to_u64(rest, &period) && period > 0)
-            count = (quota + period - 1) / period;
-    }
-    buffer_free(&text);
-    return count;
-}
-
-static uint64_t usable_cpu_count(void) {
-    cpu_set_t allowed;
-    uint64_t count = sched_getaffinity(0, sizeof allowed, &allowed) == 0
-                         ? (uint64_t)CPU_COUNT(&allowed)
-                         : MOST_WORKERS;
-    uint64_t quota = cgroup_cpu_count();
-    return MAX(1, MIN(MIN(count, quota), MOST_WORKERS));
-}
-
 void node_options_load(config *file, node_options *options) {
     config_load(file, NULL, &node_option_table, options);
-    if (options->workers == 0)
-        options->workers = usable_cpu_count();
+    if (options->workers == 0) {
+        uint64_t cpus = cpu_count_usable();
+        options->workers = MIN(cpus, MOST_WORKERS);
+    }
     if (!options->name) {
         char host[LONGEST_NAME + 1] = "tlsfarm";
         gethostname(host, sizeof host - 1);
