@@ -1,7 +1,7 @@
 #include "base/option_value.h"
 
-#include "base/buffer.h"
 #include "base/resolver.h"
+#include "base/secret_buffer.h"
 #include "base/units.h"
 #include "base/yaml_tree.h"
 
@@ -148,12 +148,20 @@ bool option_value_parse(config *file, const option *row, const char *text, void 
 
 /* `reference` is what stands between the braces. */
 static bool append_variable(arena *pool, buffer *out, span reference, fault *why) {
+    span written = reference;
     const char *name = arena_copy(pool, span_cut(&reference, ':')).data;
+    /* A shell's other forms would be misread. The text is not shown, as a default may be a secret.
+     */
+    if (memmem(written.data, written.size, "${", 2) ||
+        (span_has(written, ':') && !span_starts_with(reference, SPAN("-"))))
+        return fault_set(why,
+                         "write a variable as ${NAME} or ${NAME:-default}, with none inside it");
+
     const char *value = getenv(name);
     if (span_starts_with(reference, SPAN("-")) && (!value || !*value))
-        buffer_append(out, span_after(reference, 1));
+        buffer_append_secret(out, span_after(reference, 1));
     else if (value)
-        buffer_append(out, span_of(value));
+        buffer_append_secret(out, span_of(value));
     else
         return fault_set(why,
                          "the environment variable %s is not set; set it, or write ${%s:-default}",
@@ -174,13 +182,13 @@ const char *option_value_expand(arena *pool, const char *text, fault *why) {
                      : fault_set(why, "a ${ has no }; write $${ to mean the characters");
         } else {
             bool escaped = span_starts_with(rest, SPAN("$${"));
-            buffer_append(&out, span_first(rest, 1));
+            buffer_append_secret(&out, span_first(rest, 1));
             rest = span_after(rest, escaped ? 2 : 1);
         }
         if (buffer_size(&out) > TREE_TEXT_MOST_BYTES)
             ok = fault_set(why, "a value may have at most %d bytes", TREE_TEXT_MOST_BYTES);
     }
     const char *expanded = ok ? arena_copy(pool, buffer_span(&out)).data : NULL;
-    buffer_free(&out);
+    buffer_free_secret(&out);
     return expanded;
 }

@@ -2,6 +2,7 @@
 
 #include "base/hash_map.h"
 #include "base/memory.h"
+#include "base/yaml_dialect.h"
 
 #include <yaml.h>
 
@@ -50,10 +51,9 @@ static bool report_syntax(builder *build) {
         return fault_set(build->why, "%s; save the file as UTF-8 text", problem);
     }
     *build->place = place_of_mark(parser->problem_mark);
-    span line = text_line(build->text, build->place->line);
-    span indent = span_first(line, (size_t)(span_trim(line).data - line.data));
-    if (span_has(indent, '\t'))
-        return fault_set(build->why, "a tab indents this line; YAML indents with spaces only");
+    const char *advice = yaml_dialect_find_slip(build->text, build->place);
+    if (advice)
+        return fault_set(build->why, "%s", advice);
     const char *context = parser->context ? parser->context : "";
     if (strstr(context, "alias"))
         return fault_set(build->why, "a value that begins with * needs quotes, as in \"*.a.test\"");
@@ -170,7 +170,8 @@ static bool build_scalar(builder *build, tree_node *scalar) {
         return fault_set(build->why, "a value may not hold a NUL character");
     if (text.size > TREE_TEXT_MOST_BYTES)
         return fault_set(build->why, "a value may have at most %d bytes", TREE_TEXT_MOST_BYTES);
-    bool is_null = text.size == 0 || span_equal(text, SPAN("~")) || span_equal(text, SPAN("null"));
+    bool is_null =
+        text.size == 0 || span_equal(text, SPAN("~")) || span_equal_nocase(text, SPAN("null"));
     bool is_plain = build->event.data.scalar.style == YAML_PLAIN_SCALAR_STYLE;
     scalar->kind = is_null && is_plain ? TREE_EMPTY : TREE_SCALAR;
     scalar->text = arena_copy(build->pool, text).data;
@@ -254,6 +255,7 @@ static const tree_node *build_stream(builder *build) {
 }
 
 const tree_node *yaml_tree_parse(arena *pool, span text, text_place *place, fault *why) {
+    text = yaml_dialect_join_surrogates(pool, text);
     builder build = {.text = text, .pool = pool, .place = place, .why = why};
     if (!yaml_parser_initialize(&build.parser))
         memory_fail();

@@ -171,3 +171,32 @@ TEST(test_manual_comes_from_the_same_rows) {
     CHECK_CONTAINS(buffer_text(&page), "| `wait` | duration | `2s` | Wait. |\n");
     buffer_free(&page);
 }
+
+TEST(test_json_escapes_of_any_character_load_and_keep_later_columns) {
+    sample loaded;
+    config *file = load(
+        "{\"name\":\"\\u00e9\\ud83d\\uDE00\\\\ud83d\\\"\\ud83d\\ude00\",\"count\":10}", &loaded);
+    REQUIRE(loaded.name);
+    CU_ASSERT_STRING_EQUAL(loaded.name, "\xc3\xa9\xf0\x9f\x98\x80\\ud83d\"\xf0\x9f\x98\x80");
+    CHECK_CONTAINS(config_faults(file), "f:1:59: count: 10 is too large");
+    config_close(file);
+    check_fault("{\"name\": \"\\ud83d\"}", "invalid Unicode character");
+}
+
+TEST(test_slips_of_syntax_are_named_on_their_own_line) {
+    check_fault("name:n\ncount: 1", "f:1:1: a key needs a space after its colon");
+    check_fault("name: n\ncache:\n  enabled: no\n  wait:1s\ncount: 1",
+                "f:4:3: a key needs a space");
+    check_fault("name:\xc2\xa0n\ncount: 1", "the line holds a no-break space");
+    check_fault("{\n  // why\n  \"name\": \"n\"\n}", "f:2:3: a comment begins with #");
+    check_fault("```yaml\nname: n\n```", "f:1:1: this is a Markdown fence");
+    check_fault("{\n\t\"name\": \"n\"\n\t\"count\": 1\n}", "f:3:2: did not find expected ','");
+}
+
+TEST(test_shell_forms_of_a_variable_are_refused_not_misread) {
+    setenv("TLSFARM_UNIT_NAME", "env", 1);
+    check_fault("name: ${TLSFARM_UNIT_NAME:-${TLSFARM_UNSET}}", "with none inside it");
+    check_fault("name: ${TLSFARM_UNIT_NAME:+other}", "write a variable as");
+    check_fault("name: ${TLSFARM_UNIT_NAME:0:1}", "write a variable as");
+    check_fault("name: NULL", "the value is missing");
+}
