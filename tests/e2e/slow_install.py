@@ -37,6 +37,15 @@ def test_package_runs_the_demo(unpacked):
     assert_demo_runs(unpacked / "usr/bin/tlsfarm")
 
 
+def test_package_has_a_changelog_and_the_notice_of_what_is_compiled_in(unpacked):
+    doc = unpacked / "usr/share/doc/tlsfarm"
+    changelog = output_of("zcat", doc / "changelog.gz")
+    version = output_of("dpkg-parsechangelog", "-l-", "-SVersion", input=changelog)
+    assert output_of(unpacked / "usr/bin/tlsfarm", "--version") == f"tlsfarm {version}"
+    is_compiled_in = "libllhttp" not in output_of("readelf", "-d", unpacked / "usr/bin/tlsfarm")
+    assert ("Permission is hereby granted" in (doc / "copyright").read_text()) == is_compiled_in
+
+
 def test_clone_installs_runs_the_demo_and_uninstalls(tmp_path):
     clone, prefix = tmp_path / "clone", tmp_path / "prefix"
     output_of("git", "clone", "-q", ROOT.as_uri(), clone)
