@@ -2,6 +2,8 @@
 
 #include "base/memory.h"
 
+#include <math.h>
+
 enum { LEAST_SLOW_US = 100 * 1000, SLOW_FACTOR = 2 };
 
 const char *drill_phase_name(drill_phase phase) {
@@ -139,10 +141,10 @@ static void collect_misses(request_samples all, drill_summary *summary) {
 static verdict *add_verdict(drill_summary *summary, verdict judged, const char *unit) {
     bool is_floor = *unit == '%';
     int decimals = is_floor && judged.actual < 100 ? 2 : 0;
-    snprintf(judged.limit_text, sizeof judged.limit_text, "at %s %g%s", is_floor ? "least" : "most",
-             judged.limit, unit);
-    snprintf(judged.actual_text, sizeof judged.actual_text, "%.*f%s", decimals, judged.actual,
-             unit);
+    snprintf(judged.limit_text, sizeof judged.limit_text, "at %s %.10g%s",
+             is_floor ? "least" : "most", judged.limit, unit);
+    snprintf(judged.actual_text, sizeof judged.actual_text, "%.*f%s", decimals,
+             is_floor ? judged.actual : ceil(judged.actual), unit); /* a miss must read as one */
     judged.met = is_floor ? judged.actual >= judged.limit : judged.actual <= judged.limit;
     summary->verdicts[summary->verdict_count] = judged;
     return &summary->verdicts[summary->verdict_count++];

@@ -126,3 +126,15 @@ TEST(test_causes_stay_text_in_the_page) {
     buffer_free(&page);
     discard(run);
 }
+
+TEST(test_verdict_reads_as_it_was_judged) {
+    drill *run = calm_drill();
+    run->plan.objectives = (drill_objectives){.most_recovery_ms = 3600000, .most_p99_ms = 250};
+    request_sample slow = {.start_us = 3000 * MS, .end_us = 3250 * MS + 1};
+    for (int i = 0; i < 100; i++)
+        timeline_add_request(&run->record, &slow, "");
+    CU_ASSERT(!passes(run));
+    CU_ASSERT_STRING_EQUAL(run->summary.verdicts[2].limit_text, "at most 3600000 ms");
+    CU_ASSERT_STRING_EQUAL(run->summary.verdicts[3].actual_text, "251 ms");
+    discard(run);
+}
