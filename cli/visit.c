@@ -6,6 +6,7 @@
 #include "base/resolver.h"
 #include "base/socket.h"
 #include "base/units.h"
+#include "base/url.h"
 #include "cli/interrupt.h"
 
 #include <errno.h>
@@ -20,7 +21,7 @@ const char *const mechanism_names[] = {"tls1.2-id", "tls1.2-ticket", "tls1.3", N
 struct visitor {
     OSSL_LIB_CTX *library;
     SSL_CTX *context;
-    const char *server_name;
+    char server_name[TLSEXT_MAXLEN_host_name + 1]; /* empty for none */
     uint64_t timeout_ms;
 };
 
@@ -71,11 +72,23 @@ static bool load_files(SSL_CTX *context, const visitor_options *options, fault *
     return true;
 }
 
+/* RFC 6066 §3: no final dot. */
+static bool set_server_name(visitor *client, const char *written, fault *why) {
+    span name = span_of(written);
+    name.size -= span_ends_with(name, SPAN("."));
+    span host;
+    uint16_t port;
+    if (!url_split_authority(name, &host, &port) || host.size != name.size)
+        return fault_set(why, "'%.80s' is not a host name; write one like example.com", written);
+    memcpy(client->server_name, name.data, name.size);
+    return true;
+}
+
 visitor *visitor_create(const visitor_options *options, fault *why) {
     visitor *client = NEW(visitor);
     OSSL_LIB_CTX *library = memory_checked(OSSL_LIB_CTX_new());
     SSL_CTX *context = memory_checked(SSL_CTX_new_ex(library, NULL, TLS_client_method()));
-    *client = (visitor){library, context, options->server_name, options->timeout_ms};
+    *client = (visitor){library, context, .timeout_ms = options->timeout_ms};
 
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT | SSL_SESS_CACHE_NO_INTERNAL);
     SSL_CTX_sess_set_new_cb(context, keep_session);
@@ -83,7 +96,8 @@ visitor *visitor_create(const visitor_options *options, fault *why) {
     /* The groups that browsers offer, in their order. */
     if (!SSL_CTX_set1_groups_list(context, "X25519:P-256:P-384"))
         ERR_clear_error();
-    if (!load_files(context, options, why)) {
+    if ((options->server_name && !set_server_name(client, options->server_name, why)) ||
+        !load_files(context, options, why)) {
         visitor_destroy(client);
         return NULL;
     }
@@ -147,7 +161,7 @@ static bool shake_hands(connection *link, const visit_plan *plan) {
     SSL_set_max_proto_version(tls, version);
     if (plan->resume_by == MECHANISM_TLS12_ID)
         SSL_set_options(tls, SSL_OP_NO_TICKET);
-    if (link->client->server_name)
+    if (link->client->server_name[0])
         SSL_set_tlsext_host_name(tls, link->client->server_name);
     if (plan->offer) {
         SSL_SESSION *copy = memory_checked(SSL_SESSION_dup(plan->offer));
@@ -170,9 +184,9 @@ static bool send_request(connection *link, const char *method, const char *path,
                          const address *to) {
     buffer request = {0};
     address_text host = address_format(to);
-    buffer_printf(&request,
-                  "%s %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: tlsfarm\r\nConnection: close\r\n\r\n",
-                  method, path, link->client->server_name ? link->client->server_name : host.text);
+    buffer_printf(
+        &request, "%s %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: tlsfarm\r\nConnection: close\r\n\r\n",
+        method, path, link->client->server_name[0] ? link->client->server_name : host.text);
     int code;
     do
         code = SSL_write(link->tls, buffer_text(&request), (int)buffer_size(&request));

@@ -27,7 +27,6 @@ typedef struct visitor_options {
 
 typedef struct visitor visitor;
 
-/* `options->server_name` is not copied. */
 MUST_USE visitor *visitor_create(const visitor_options *options, fault *why);
 
 /* Free the sessions that it gave first. */

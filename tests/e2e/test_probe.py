@@ -118,3 +118,12 @@ def test_watch_prints_tables_only_when_they_change(openssl_server):
     done = run("probe", "--count", "3", "--interval", "10ms", openssl_server(), openssl_server())
     assert done.returncode == 1
     assert done.stdout.count("TLS 1.3 tickets") == 1 and done.stdout.count("Gaps: 6 of 12") == 3
+
+
+def test_server_name_loses_its_final_dot_and_must_be_a_name(lab, openssl_server):
+    server = openssl_server("-servername", "a.test", "-servername_fatal",
+                            "-cert2", lab.identity.cert, "-key2", lab.identity.key)
+    assert probe(server, "--servername", "a.test.", "--mechanism", "tls1.3")[0] == 0
+    for wrong in ("https://a.test", "a" * 256):
+        done = run("probe", server, "--servername", wrong)
+        assert done.returncode == 2 and "is not a host name" in done.stderr
