@@ -28,9 +28,10 @@ typedef struct admin_role {
     admin_health (*health)(void *context);
 
     /* Neither may close the endpoint from inside the call. `drain` may be called again while a
-     * drain runs. A reload that must answer later is a route of the role's own instead. */
+     * drain runs. A refused `reload` appends its reasons, one a line; one that must answer later is
+     * a route of the role's own instead. */
     void (*drain)(void *context);
-    bool (*reload)(void *context, fault *why);
+    bool (*reload)(void *context, buffer *refusal);
     void *context;
 } admin_role;
 

@@ -7,6 +7,7 @@
 #include "base/http_date.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/secret_buffer.h"
 #include "base/url.h"
 
 #include <unistd.h>
@@ -62,7 +63,7 @@ static void connection_close(admin_connection *client) {
     task_cancel(&client->work);
     timer_stop(&client->deadline);
     channel_close(&client->stream);
-    buffer_free(&client->body);
+    buffer_free_secret(&client->body);
     free(client);
 }
 
@@ -169,7 +170,7 @@ static step_result read_head(admin_connection *client) {
 static step_result hand_over_request(admin_connection *client) {
     admin_request *request = client->request;
     request->body = arena_copy(&request->pool, buffer_span(&client->body));
-    buffer_free(&client->body);
+    buffer_free_secret(&client->body);
     connection_settle_keep_alive(client);
     connection_enter(client, HANDLING, HANDLER_WAIT_MS);
     client->all->serve(client->all, request);
@@ -187,7 +188,7 @@ static step_result read_body(admin_connection *client) {
         return refuse_unreadable(client, status);
     if (buffer_size(&client->body) + bytes.size > ADMIN_BODY_LIMIT)
         return refuse_large_body(client);
-    buffer_append(&client->body, bytes);
+    buffer_append_secret(&client->body, bytes);
     http1_consume_body(&client->reader, &client->stream.in, bytes.size);
     return STEP_AGAIN;
 }
@@ -267,7 +268,7 @@ void admin_connections_add(admin_connections *all, int fd) {
         free(client);
         return;
     }
-    client->stream.has_secrets = true; /* the token */
+    client->stream.has_secrets = true; /* the token, and applications' state */
     client->all = all;
     list_push_back(&all->open, &client->link);
     all->count++;

@@ -90,11 +90,12 @@ static void serve_drain(void *context, admin_request *request) {
 
 static void serve_reload(void *context, admin_request *request) {
     const admin_reports *reports = context;
-    fault why;
-    if (reports->role.reload(reports->role.context, &why))
+    buffer refusal = {0};
+    if (reports->role.reload(reports->role.context, &refusal))
         admin_answer_json(request, 200, json_pack("{sb}", "reloaded", true));
     else
-        admin_answer_error(request, 400, "%s", why.text);
+        admin_answer_error(request, 400, "%.*s", SPAN_ARG(span_trim(buffer_span(&refusal))));
+    buffer_free(&refusal);
 }
 
 void admin_reports_open(admin_reports *reports, admin *server, const admin_role *role) {

@@ -59,12 +59,14 @@ void admin_answer_json(admin_request *request, unsigned status, json_t *body) {
 }
 
 void admin_answer_error(admin_request *request, unsigned status, const char *format, ...) {
-    char text[2048];
+    buffer text = {0};
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(text, sizeof text, format, arguments);
+    buffer_vprintf(&text, format, arguments);
     va_end(arguments);
-    admin_answer_json(request, status, json_pack("{so}", "error", admin_json_text(span_of(text))));
+    admin_answer_json(request, status,
+                      json_pack("{so}", "error", admin_json_text(buffer_span(&text))));
+    buffer_free(&text);
 }
 
 json_t *admin_json_text(span text) {

@@ -110,15 +110,14 @@ static void check_fixed_keys(const balancer *self, balancer_config *next) {
     admin_check_reload(self->endpoint, next->file, &next->admin);
 }
 
-static bool balancer_reload(void *context, fault *why) {
+static bool balancer_reload(void *context, buffer *refusal) {
     balancer *self = context;
     balancer_config *next = balancer_config_read(self->config_path);
     if (config_ok(next->file))
         check_fixed_keys(self, next);
     if (!config_ok(next->file)) {
-        span faults = span_trim(span_of(config_faults(next->file)));
-        log_error("reload refused, and nothing changed: %.*s", SPAN_ARG(faults));
-        fault_set(why, "%.*s", SPAN_ARG(faults));
+        config_log_refusal(next->file, "reload");
+        buffer_append(refusal, span_of(config_faults(next->file)));
         balancer_config_free(next);
         return false;
     }
@@ -133,12 +132,14 @@ static bool balancer_reload(void *context, fault *why) {
 }
 
 static void on_hangup(void *context) {
-    fault already_logged;
+    buffer already_logged = {0};
     balancer_reload(context, &already_logged);
+    buffer_free(&already_logged);
 }
 
 static void balancer_drain(void *context) {
     balancer *self = context;
+    service_notify("STOPPING=1");
     if (self->phase == ADMIN_STARTING)
         loop_stop(self->events);
     if (self->phase == ADMIN_READY)

@@ -10,7 +10,7 @@ static uint64_t address_hash(const address *at, uint16_t port) {
     return XXH3_64bits_withSeed(host.data, host.size, port);
 }
 
-backend_id backend_id_of(const address *at) {
+static backend_id backend_id_of(const address *at) {
     return address_hash(at, address_port(at)) | 1; /* never BACKEND_NONE */
 }
 

@@ -17,8 +17,6 @@ typedef struct destination {
     atomic_bool is_suspect; /* a worker could not connect, and no check has begun since */
 } destination;
 
-backend_id backend_id_of(const address *at);
-
 /* The caller holds the result of each. */
 destination *destination_create(const address *at);
 destination *destination_hold(destination *target);

@@ -3,6 +3,7 @@
 #include "base/config_source.h"
 #include "base/file.h"
 #include "base/hash_map.h"
+#include "base/log.h"
 #include "base/memory.h"
 #include "base/units.h"
 
@@ -205,6 +206,13 @@ bool config_ok(const config *file) {
 
 const char *config_faults(config *file) {
     return buffer_text(&file->faults);
+}
+
+void config_log_refusal(config *file, const char *what) {
+    for (span rest = buffer_span(&file->faults); rest.size > 0;) {
+        span line = span_cut(&rest, '\n');
+        log_error("%s refused, nothing changed: %.*s", what, SPAN_ARG(line));
+    }
 }
 
 arena *config_arena(config *file) {

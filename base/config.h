@@ -50,6 +50,8 @@ bool config_is_parsed(const config *file);
 
 /* One line a fault. */
 const char *config_faults(config *file);
+/* Logs each as a reason why `what`, such as "reload", was refused. */
+void config_log_refusal(config *file, const char *what);
 
 /* Memory that lasts as long as the config. */
 arena *config_arena(config *file);

@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <iconv.h>
+#include <poll.h>
 #include <sys/stat.h>
 #include <unistd.h>
 #include <xxhash.h>
@@ -101,6 +102,8 @@ bool file_write_all(int fd, span bytes) {
         ssize_t size = write(fd, bytes.data, bytes.size);
         if (size >= 0)
             bytes = span_after(bytes, (size_t)size);
+        else if (errno == EAGAIN)
+            poll(&(struct pollfd){.fd = fd, .events = POLLOUT}, 1, -1);
         else if (errno != EINTR)
             return false;
     }

@@ -19,7 +19,8 @@ MUST_USE bool file_read_text(const char *path, size_t limit, buffer *out, fault 
  * line. Free it with memory_free_secret. */
 MUST_USE char *file_read_secret(const char *path, fault *why);
 
-/* Writes all of `bytes` to a blocking descriptor. False with errno set. */
+/* Writes all of `bytes`, and waits for room even where a parent process has left the descriptor
+ * non-blocking. False with errno set. */
 MUST_USE bool file_write_all(int fd, span bytes);
 
 /* Makes a folder and its missing parents; the folder itself gets mode 0700. */

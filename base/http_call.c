@@ -42,10 +42,13 @@ static void question_write(buffer *out, const http_call_request *request, const 
     http1_write_field(out, SPAN("Host"), span_of(request->host ? request->host : host));
     http1_write_field(out, SPAN("User-Agent"), SPAN("tlsfarm/" TLSFARM_VERSION));
     http1_write_field(out, SPAN("Connection"), SPAN("close"));
-    if (request->token)
-        buffer_printf(out, "Authorization: Bearer %s\r\n", request->token);
     if (request->content_type)
         http1_write_field(out, SPAN("Content-Type"), span_of(request->content_type));
+    if (request->token) {
+        /* Room for all the rest, so that growing leaves no copy of the token behind. */
+        buffer_reserve(out, strlen(request->token) + KIB + request->body.size);
+        buffer_printf(out, "Authorization: Bearer %s\r\n", request->token);
+    }
     if (request->body.size == 0 && http_method_is_safe(head.method))
         http1_end_head_unframed(out);
     else

@@ -34,7 +34,6 @@ static void service_signalled(uv_signal_t *handle, int number) {
         _exit(EXIT_FAILED);
     } else {
         running->stopping = true;
-        service_notify("STOPPING=1");
         hooks->stop(hooks->context);
     }
 }
@@ -45,6 +44,13 @@ static void raise_descriptor_limit(void) {
         limit.rlim_cur = limit.rlim_max;
         setrlimit(RLIMIT_NOFILE, &limit);
     }
+}
+
+void service_fill_standard_descriptors(void) {
+    /* Read-only, so that a command whose output goes nowhere still fails. */
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd)
+            _exit(EXIT_FAILED);
 }
 
 /* PR_SET_DUMPABLE would also do, but hides the process from its own user's monitors and perf. */

@@ -17,6 +17,10 @@ typedef struct service_hooks {
     void *context;
 } service_hooks;
 
+/* Opens /dev/null in place of a closed stdin, stdout or stderr, whose number would otherwise go to
+ * a socket or a file, with the log after it. Call it before anything else is opened. */
+void service_fill_standard_descriptors(void);
+
 /* A core dump would hold keys and session secrets. Call it before any is read. */
 void service_forbid_core_dumps(void);
 
@@ -32,5 +36,5 @@ void service_end(service *running);
 /* Becomes `user` and `group`, if the config names them. Call it after binding. */
 MUST_USE bool service_drop_privileges(const node_options *options, fault *why);
 
-/* Tells systemd, if it listens: "READY=1", "STOPPING=1". */
+/* Tells systemd, if it listens: "READY=1", and "STOPPING=1" however a drain began. */
 void service_notify(const char *state);

@@ -66,6 +66,7 @@ static exit_status print_usage(void) {
 }
 
 int main(int count, const char **words) {
+    service_fill_standard_descriptors();
     tls_memory_install();
     service_forbid_core_dumps();
     signal(SIGPIPE, SIG_IGN);

@@ -134,10 +134,7 @@ static void reloader_conclude(reloader *self, settings *next) {
     } else {
         metric_add_at(&reloads, RELOAD_REFUSED, 1);
         self->refused_stamp = self->reads_config ? self->refused_stamp : self->stamp;
-        for (span faults = span_of(config_faults(next->file)); faults.size > 0;) {
-            span line = span_cut(&faults, '\n');
-            log_error("%s refused, nothing changed: %.*s", what, SPAN_ARG(line));
-        }
+        config_log_refusal(next->file, what);
         askers_answer(&self->served, 400, config_faults(next->file));
         settings_free_with_config(next);
         process_collect_origins(self->process);

@@ -78,7 +78,7 @@ static void check_reload(repository *self, config *file, settings *fresh) {
     dcache_check_reload(self->farm, file, &fresh->farm);
 }
 
-static bool reload(void *context, fault *why) {
+static bool reload(void *context, buffer *refusal) {
     repository *self = context;
     config *file = config_open(self->config_path);
     settings fresh;
@@ -93,16 +93,17 @@ static bool reload(void *context, fault *why) {
         dcache_reload(self->farm);
         log_info("reloaded %s", self->config_path);
     } else {
-        fault_set(why, "%.*s", SPAN_ARG(span_trim(span_of(config_faults(file)))));
-        log_error("reload refused: %s", why->text);
+        config_log_refusal(file, "reload");
+        buffer_append(refusal, span_of(config_faults(file)));
     }
     config_close(file);
     return is_sound;
 }
 
 static void on_hangup(void *context) {
-    fault logged;
+    buffer logged = {0};
     reload(context, &logged);
+    buffer_free(&logged);
 }
 
 /* A repository serves no clients, so it has nothing to wait for but its disk. */

@@ -29,7 +29,8 @@ static const listing listings[] = {
     {"backends",
      {{"address", .title = "BACKEND"},
       {"state", .title = "STATE"},
-      {"buckets", .title = "BUCKETS"}}},
+      {"buckets", .title = "BUCKETS"},
+      {"problem", .title = "PROBLEM"}}},
     {"origins",
      {{"address", .title = "ORIGIN"},
       {"site", .title = "SITE"},
@@ -39,11 +40,12 @@ static const listing listings[] = {
 };
 
 static const field node_fields[] = {
-    {"name", .title = "Name:"},
-    {"role", .title = "Role:"},
-    {"version", .title = "Version:"},
+    {"name", .title = "Name:"},       {"role", .title = "Role:"},
+    {"version", .title = "Version:"}, {"state", .title = "State:"},
     {"records", .title = "Records:"},
 };
+
+static const field farm_fields[] = {{"trouble", .title = "Trouble:"}};
 
 static const field cache_fields[] = {
     {"objects", .title = "Cached objects:"},
@@ -71,7 +73,7 @@ static void add_value(output_table *table, const json_t *object, const field *sh
     if (json_is_string(value))
         output_table_cell(table, "%s", json_string_value(value));
     else if (!json_is_integer(value))
-        output_table_cell(table, "-");
+        output_table_cell(table, "%s", "");
     else if (shown->kind == CELL_BYTES)
         add_bytes(table, json_number_value(value));
     else if (shown->kind == CELL_DATE)
@@ -83,7 +85,8 @@ static void add_value(output_table *table, const json_t *object, const field *sh
 static void add_fields(output_table *table, const json_t *object, const field *fields,
                        size_t count) {
     for (size_t i = 0; i < count; i++) {
-        if (json_object_get(object, fields[i].key)) {
+        const json_t *value = json_object_get(object, fields[i].key);
+        if (value && !json_is_null(value)) {
             output_table_cell(table, "%s", fields[i].title);
             add_value(table, object, &fields[i]);
         }
@@ -104,6 +107,7 @@ static void print_listing(const json_t *rows, const listing *shown) {
 static void print(const json_t *status) {
     output_table table = {.columns = 2};
     add_fields(&table, status, node_fields, COUNT_OF(node_fields));
+    add_fields(&table, json_object_get(status, "farm"), farm_fields, COUNT_OF(farm_fields));
     add_fields(&table, json_object_get(status, "cache"), cache_fields, COUNT_OF(cache_fields));
     output_table_print(&table, "");
 
@@ -122,7 +126,7 @@ static exit_status run(const void *client, option_texts operands) {
 const command status_command = {
     "status",
     "show a node and the farm as it sees it",
-    "Prints a node's name, role and version, the farm's members, and what its role adds: records, "
+    "Prints a node's name, role and state, the farm's members, and what its role adds: records, "
     "cache, origins and certificates, or backends.",
     .usage = {"--admin ADDR [--token-file FILE] [--json]"},
     .examples = {{"--admin 127.0.0.1:9400 --token-file admin.token", "Ask the local node."}},

@@ -1,5 +1,7 @@
 """The command line: help, mistakes, keygen, the flag-only proxy and the admin commands."""
+import contextlib
 import json
+import os
 import re
 import signal
 import stat
@@ -9,6 +11,7 @@ import pytest
 
 from harness.client import Connection
 from harness.node import BINARY, ROOT, run
+from harness.roles import each_role
 from harness.waiting import PATIENCE, wait_until
 
 COMMANDS = ["proxy", "repository", "balancer", "check", "keygen", "status", "purge", "revoke",
@@ -196,3 +199,45 @@ def test_reload_and_drain(lab):
 
     assert call("drain", proxy).returncode == 0
     proxy.wait_for_exit()
+
+
+def test_status_says_why_a_backend_is_down(lab):
+    balancer = lab.balancer([lab.proxy(lab.origin(), start=False)])
+    text = call("status", balancer).stdout
+    assert re.search(r"^State: +ready$", text, re.M)
+    assert re.search(r" down +0 +.*Connection refused$", text, re.M)
+
+
+@each_role
+def test_refused_reload_names_every_fault_to_the_caller_and_in_the_log(lab, make):
+    node = make(lab)
+    node.config.update({f"unheard_of_{i}": 1 for i in range(30)})
+    node.write_config()
+    assert call("reload", node).stderr.count("unknown key") == 30
+    node.wait_for_log("unheard_of_29")
+    assert sum("reload refused" in line for line in node.log.splitlines()) == 30
+
+
+@each_role
+def test_role_started_with_no_standard_descriptors_gives_their_numbers_to_nothing(lab, make):
+    node = make(lab, prefix=["sh", "-c", 'exec "$@" <&- >&- 2>&-', "sh"])
+    assert [os.readlink(f"/proc/{node.process.pid}/fd/{fd}") for fd in range(3)] == [os.devnull] * 3
+    node.stop()
+
+
+def test_log_loses_nothing_to_a_full_pipe_that_was_left_non_blocking(lab):
+    node = lab.repository(farm=lab.farm(), start=False)
+    node.write_config()
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            os.write(writer, b"\n" * 4096)
+    node.process = subprocess.Popen([BINARY, "repository", "-c", node.config_path], stderr=writer)
+    os.close(writer)
+    wait_until(lambda: node.admin("POST", "/v1/reload", b"").status == 200)
+    node.signal(signal.SIGTERM)
+    with open(reader) as log:
+        assert "admin: listening" in log.read()
+    assert node.process.wait(PATIENCE) == 0
+    node.kill()

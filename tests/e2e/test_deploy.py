@@ -1,13 +1,16 @@
-"""The configs under deploy/ and in the manual, and `make install`'s files. slow_install.py has
-the slow checks."""
+"""The configs under deploy/ and in the manual, `make install`'s files, and the scripts.
+slow_install.py has the slow checks."""
 import os
 import re
+import shutil
+import signal
 import socket
 import subprocess
 
 import pytest
 
 from harness.node import BINARY, ROOT, run
+from harness.roles import each_role
 from harness.waiting import PATIENCE, wait_until
 
 DEPLOY = ROOT / "deploy"
@@ -66,12 +69,9 @@ def test_haproxy_config_balances_over_the_proxies(lab):
     assert origin.requests[0].headers["X-Forwarded-For"] == "127.0.0.9"
 
 
-@pytest.mark.parametrize("make", [
-    lambda lab, **keywords: lab.proxy(lab.origin(), **keywords),
-    lambda lab, **keywords: lab.repository(farm=lab.farm(), **keywords),
-    lambda lab, **keywords: lab.balancer([lab.proxy(lab.origin())], **keywords),
-], ids=["proxy", "repository", "balancer"])
-def test_role_tells_systemd_when_it_is_ready_and_stopping(lab, make):
+@each_role
+@pytest.mark.parametrize("by_signal", [True, False], ids=["SIGTERM", "API"])
+def test_role_tells_systemd_when_it_is_ready_and_stopping(lab, make, by_signal):
     path = str(lab.folder / "notify")
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(path)
@@ -79,7 +79,11 @@ def test_role_tells_systemd_when_it_is_ready_and_stopping(lab, make):
         node = make(lab, environment={"NOTIFY_SOCKET": path}, wait=False)
         assert manager.recv(100) == b"READY=1"
         assert node.admin("GET", "/ready").status == 200
-        node.stop()
+        if by_signal:
+            node.signal(signal.SIGTERM)
+        else:
+            assert node.admin("POST", "/v1/drain", b"").status == 200
+        node.wait_for_exit()
         assert manager.recv(100) == b"STOPPING=1"
 
 
@@ -93,3 +97,21 @@ def test_support_files_are_staged_for_the_prefix(tmp_path):
     for name in ("man/man1/tlsfarm.1", "man/man1/tlsfarm-drill.1", "doc/tlsfarm/docs/drills.md",
                  "bash-completion/completions/tlsfarm", "doc/tlsfarm/deploy/examples/proxy.yaml"):
         assert (prefix / "share" / name).stat().st_size > 0
+
+
+@pytest.mark.parametrize("path, line, is_allowed", [
+    ("proxy/http/a.c", '#include "dcache/table.h"', True),
+    ("proxy/http/a.c", '#include "proxy/tls/link.h"', True),
+    ("dcache/a.h", '#include "admin/admin.h"', False),
+    ("balancer/a.c", '#include "proxy/options.h"', False),
+    ("admin/a.c", '#include "base/../cli/output.h"', False),
+    ("admin/a.c", '#  include "cli/output.h"', False),
+    ("proxy/tests/a.c", '#include "cli/output.h"', False),
+])
+def test_lint_lets_includes_point_only_down(tmp_path, path, line, is_allowed):
+    (tmp_path / "scripts").mkdir()
+    script = shutil.copy(ROOT / "scripts/check-layers", tmp_path / "scripts")
+    (tmp_path / path).parent.mkdir(parents=True)
+    (tmp_path / path).write_text(line + "\n")
+    done = subprocess.run([script], capture_output=True, text=True)
+    assert (done.returncode == 0, path not in done.stdout) == (is_allowed, is_allowed)
