@@ -7,12 +7,17 @@
 #include "base/list.h"
 
 #include <pthread.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 /* Under a sanitizer none, so that stale uses show. */
 #define RECYCLED_BYTES_MOST (IS_SANITIZED ? 0 : 16 * MIB)
 
-/* Blocks of a size that is seldom wanted would otherwise fill the bin and stay. */
-#define RECYCLED_WAIT_MS 2000
+/* A smaller block has too few whole pages to be worth a system call. */
+#define RETURNED_BYTES_LEAST (32 * KIB)
+
+/* The bin is outside the budget. A block of a size in demand is taken again well within this. */
+#define RECYCLED_WAIT_MS 200
 
 /* Capacities from 2^10 to 2^20 are rounded up to one of eight steps between powers of two. */
 #define POWER_LEAST 10
@@ -44,6 +49,13 @@ __attribute__((constructor)) static void init_bin(void) {
     for (size_t i = 0; i < CLASSES; i++)
         list_init(&bin.classes[i]);
     list_init(&bin.by_age);
+}
+
+size_t block_recycled_bytes(void) {
+    pthread_mutex_lock(&bin.lock);
+    size_t bytes = bin.bytes;
+    pthread_mutex_unlock(&bin.lock);
+    return bytes;
 }
 
 static size_class class_of(size_t capacity) {
@@ -85,6 +97,20 @@ block *block_create(size_t capacity) {
     return created;
 }
 
+/* malloc keeps a hole resident, and only the threads of one heap can fill it. Such holes would add
+ * up, heap by heap, to the most that each ever held. */
+static void discard(recycled *spare) {
+    size_t footprint = spare->footprint;
+    if (footprint >= RETURNED_BYTES_LEAST) {
+        size_t page_size = (size_t)sysconf(_SC_PAGESIZE);
+        size_t lead = page_size - (uintptr_t)spare % page_size;
+        if (footprint > lead)
+            (void)madvise((char *)spare + lead, (footprint - lead) / page_size * page_size,
+                          MADV_DONTNEED);
+    }
+    free(spare);
+}
+
 /* The newest is reused first, while the processor's cache has it; the oldest is freed first. */
 static void recycle(recycled *spare, size_class size) {
     uint64_t now_ms = clock_monotonic_ms();
@@ -107,7 +133,7 @@ static void recycle(recycled *spare, size_class size) {
     pthread_mutex_unlock(&bin.lock);
 
     LIST_EACH (link, &surplus) {
-        free(CONTAINER_OF(link, recycled, by_age));
+        discard(CONTAINER_OF(link, recycled, by_age));
     }
 }
 

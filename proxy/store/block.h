@@ -24,3 +24,6 @@ static inline block *block_hold(block *held) {
 
 /* Accepts NULL. */
 void block_release(block *held);
+
+/* What freed blocks take while they wait for reuse. */
+size_t block_recycled_bytes(void);

@@ -72,6 +72,9 @@ void store_write_metrics(store *objects, buffer *out) {
                         (double)atomic_load(&objects->ram.used_bytes));
     metrics_write_gauge(out, "tlsfarm_store_memory_limit_bytes", "Memory that objects may take.",
                         (double)objects->ram.budget_bytes);
+    metrics_write_gauge(out, "tlsfarm_store_spare_memory_bytes",
+                        "Memory that objects have freed, kept for reuse beyond the limit.",
+                        (double)block_recycled_bytes());
     if (objects->disk)
         disk_tier_write_metrics(objects->disk, out);
 }
