@@ -117,7 +117,7 @@ static const option rows[] = {
     {"access_log", OPTION_SECTION, AT(access_log), .table = &access_log_option_table,
      .help = "A line for each request. Default: off."},
     {"renewal_check", OPTION_DURATION, AT(renewal_check_ms), .fallback = "2s",
-     .help = "How often certificate files are looked at for renewal, but no more often than 3 ms "
+     .help = "How often TLS files are looked at for renewal, but no more often than 3 ms "
              "for each certificate allows. `0`: only on a reload."},
     {"drain_delay", OPTION_DURATION, AT(drain_delay_ms), .fallback = "1s",
      .help = "With an admin endpoint: how long a draining proxy fails `/ready` but still takes "

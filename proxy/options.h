@@ -46,6 +46,15 @@ static inline const char *site_name(const site *named) {
     return named->tls.hosts.count > 0 ? named->tls.hosts.items[0] : "*";
 }
 
+/* Its routes, and last the one for all other paths. */
+static inline size_t site_route_count(const site *owner) {
+    return owner->routes.count + 1;
+}
+
+static inline route *site_route(const site *owner, size_t index) {
+    return index < owner->routes.count ? &owner->routes.items[index] : (route *)&owner->whole;
+}
+
 typedef struct listener_options {
     address at;
     bool tls;

@@ -78,6 +78,9 @@ static void report_metrics(void *context, buffer *out) {
     const proxy_process *process = context;
     metrics_write_gauge(out, "tlsfarm_connections_open", "Client connections now open.",
                         (double)process->parts.gate.connections);
+    metrics_write_gauge(out, "tlsfarm_renewals_held_back",
+                        "Certificates, client policies and pools whose renewed files were refused.",
+                        (double)process->current->held_back);
     cache_write_metrics(process->parts.objects, out);
     origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->events));
     tls_sites_write_metrics(process->current->certificates, out);

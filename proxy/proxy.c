@@ -17,6 +17,7 @@ typedef struct proxy {
     farm_routes *routes;
     reloader *reloading;
     admin_health health;
+    bool has_admin_endpoint;
     timer tick, drain_delay;
     task worker_ended;
 } proxy;
@@ -35,7 +36,7 @@ static void proxy_drain(void *context) {
     if (self->health.phase == ADMIN_DRAINING)
         return;
     const settings *current = self->process.current;
-    bool may_be_watched = current->admin.listen.host[0] && self->health.phase == ADMIN_READY;
+    bool may_be_watched = self->has_admin_endpoint && self->health.phase == ADMIN_READY;
     self->health.phase = ADMIN_DRAINING;
     service_notify("STOPPING=1");
     log_info("draining");
@@ -106,6 +107,7 @@ static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
                              .health = proxy_health,
                              .drain = proxy_drain,
                              .context = self};
+    self->has_admin_endpoint = first->admin.listen.host[0] != '\0';
     process->endpoint = admin_open(process->events, &first->admin, &role, why);
     if (process->endpoint)
         parts->records = dcache_open(&first->farm, first->node.name, FARM_PROXY, why);
@@ -199,7 +201,7 @@ static exit_status proxy_serve(proxy *self, settings *first) {
 static settings *load_whole(config *file, origin_registry *origins) {
     settings *loaded = settings_load(file);
     if (config_ok(file))
-        settings_link_origins(loaded, origins);
+        settings_link_origins(loaded, origins, NULL);
     return loaded;
 }
 

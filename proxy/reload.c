@@ -10,6 +10,9 @@ enum {
     MOST_WAITING = 64,
     /* Looking at thousands of files every two seconds would take a tenth of a core. */
     RENEWAL_REST_PER_CERTIFICATE_MS = 3,
+    /* Files that were refused are tried again unchanged, since the cause may have lain elsewhere.
+     */
+    RENEWAL_RETRY_MS = 60000,
 };
 
 enum { RELOAD_DONE, RELOAD_REFUSED };
@@ -29,28 +32,30 @@ struct reloader {
     const char *path;
     askers next, served; /* a reading that has begun may have missed a later asker's edit */
     timer renewal_check;
-    uint64_t refused_stamp; /* of certificate files that have been found wanting */
+    uint64_t tried_stamp; /* of the TLS files, when they were last read */
+    uint64_t retry_at_ms; /* 0 unless some were refused then */
 
     /* While the thread runs, the process keeps its current settings. */
     bool is_reading;
     pthread_t thread;
     task has_read;
-    bool reads_config;
-    uint64_t stamp;
+    bool reads_config, is_retry;
     settings *read; /* NULL if no file had changed */
 };
 
 static void *reloader_read(void *argument) {
     reloader *self = argument;
     const settings *running = self->process->current;
-    self->stamp = tls_sites_current_stamp(running->certificates);
-    bool was_renewed = self->stamp != tls_sites_loaded_stamp(running->certificates) &&
-                       self->stamp != self->refused_stamp;
     self->read = NULL;
-    /* A renewal alone must not put a half-edited config into force. */
-    if (self->reads_config || was_renewed)
-        self->read = settings_load(self->reads_config && self->path ? config_open(self->path)
-                                                                    : config_copy(running->file));
+    if (self->reads_config) {
+        self->read =
+            settings_load(self->path ? config_open(self->path) : config_copy(running->file));
+    } else {
+        uint64_t stamp = tls_files_stamp(&running->files);
+        if (self->is_retry || stamp != self->tried_stamp)
+            self->read = settings_renew(running);
+        self->tried_stamp = stamp;
+    }
     task_post(&self->has_read);
     return NULL;
 }
@@ -61,6 +66,8 @@ static void reloader_begin(reloader *self) {
     self->served = self->next;
     self->next = (askers){0};
     self->reads_config = self->served.any;
+    self->is_retry =
+        self->retry_at_ms > 0 && loop_now_ms(self->process->events) >= self->retry_at_ms;
     self->is_reading = true;
     self->thread = thread_start("reload", reloader_read, self);
 }
@@ -86,11 +93,11 @@ static bool reopen_access_log(proxy_process *process, const access_log_options *
 }
 
 /* Everything that can fail comes first. Faults go to the new config. */
-static bool reloader_apply(proxy_process *process, settings *next) {
+static bool apply_reload(proxy_process *process, settings *next) {
     if (config_ok(next->file))
         check_unchanged(process, next);
     if (config_ok(next->file))
-        settings_link_origins(next, &process->origins);
+        settings_link_origins(next, &process->origins, NULL);
     if (!config_ok(next->file))
         return false;
 
@@ -113,6 +120,14 @@ static bool reloader_apply(proxy_process *process, settings *next) {
     return true;
 }
 
+static bool apply_renewal(proxy_process *process, settings *next) {
+    if (!config_ok(next->file))
+        return false;
+    settings_link_origins(next, &process->origins, process->current);
+    process_adopt_settings(process, next, &(bound_listeners){0});
+    return true;
+}
+
 /* `refusal` is NULL for success. */
 static void askers_answer(askers *waiting, unsigned status, const char *refusal) {
     for (size_t i = 0; i < waiting->count; i++) {
@@ -127,13 +142,16 @@ static void askers_answer(askers *waiting, unsigned status, const char *refusal)
 
 static void reloader_conclude(reloader *self, settings *next) {
     const char *what = self->reads_config ? "reload" : "certificate renewal";
-    if (reloader_apply(self->process, next)) {
-        metric_add_at(&reloads, RELOAD_DONE, 1);
-        log_info("%s done", what);
+    bool is_applied = (self->reads_config ? apply_reload : apply_renewal)(self->process, next);
+    bool is_whole = is_applied && next->held_back == 0;
+    metric_add_at(&reloads, is_whole ? RELOAD_DONE : RELOAD_REFUSED, 1);
+    if (is_applied || !self->reads_config)
+        self->retry_at_ms = is_whole ? 0 : loop_now_ms(self->process->events) + RENEWAL_RETRY_MS;
+    if (is_applied) {
+        self->tried_stamp = next->files.listed_stamp;
+        log_info("%s done%s", what, is_whole ? "" : ", but for the files that were refused");
         askers_answer(&self->served, 200, NULL);
     } else {
-        metric_add_at(&reloads, RELOAD_REFUSED, 1);
-        self->refused_stamp = self->reads_config ? self->refused_stamp : self->stamp;
         config_log_refusal(next->file, what);
         askers_answer(&self->served, 400, config_faults(next->file));
         settings_free_with_config(next);
@@ -188,6 +206,7 @@ reloader *reloader_start(proxy_process *process, const char *path) {
     reloader *self = NEW(reloader);
     self->process = process;
     self->path = path;
+    self->tried_stamp = process->current->files.listed_stamp;
     task_init(&self->has_read, process->events, reloader_take_reading);
     timer_init(&self->renewal_check, process->events, reloader_check_renewal);
     admin_add_route(process->endpoint, "POST", "/v1/reload", reloader_serve, self);

@@ -1,6 +1,6 @@
-/* Reloads a proxy's config when asked, and its certificates when their files change. The reading is
+/* Reloads a proxy's config when asked, and renews its TLS files when they change. The reading is
  * done on a thread, so the admin endpoint goes on answering. A reload takes effect whole or not at
- * all. Belongs to the main thread. */
+ * all; a renewal takes whichever files are good. Belongs to the main thread. */
 #pragma once
 
 #include "proxy/process.h"

@@ -1,5 +1,6 @@
 #include "proxy/settings.h"
 
+#include "base/log.h"
 #include "base/memory.h"
 
 #include <sys/resource.h>
@@ -13,7 +14,8 @@ static uint64_t default_connection_limit(void) {
     return MIN(files.rlim_max / 4 * 3, MOST_DEFAULT_CONNECTIONS);
 }
 
-static tls_sites *load_certificates(config *file, const proxy_options *options) {
+static tls_sites *load_certificates(config *file, const proxy_options *options,
+                                    const tls_sites *previous) {
     tls_site_plan *plans = memory_zeroed(options->sites.count, sizeof *plans);
     for (size_t i = 0; i < options->sites.count; i++) {
         const site *one = &options->sites.items[i];
@@ -21,10 +23,23 @@ static tls_sites *load_certificates(config *file, const proxy_options *options) 
                                               : one->http2 ? TLS_ALPN_HTTP2
                                                            : TLS_ALPN_HTTP1};
     }
-    tls_sites *built =
-        tls_sites_build(file, &options->tls, &options->sessions, plans, options->sites.count);
+    tls_sites *built = tls_sites_build(file, &options->tls, &options->sessions, plans,
+                                       options->sites.count, previous);
     free(plans);
     return built;
+}
+
+static void load_proxy_section(settings *loaded, const tls_sites *previous) {
+    config *file = loaded->file;
+    size_t faults_before = config_fault_count(file);
+    config_load(file, "proxy", &proxy_option_table, &loaded->proxy);
+    if (loaded->proxy.limits.connections == 0)
+        loaded->proxy.limits.connections = default_connection_limit();
+    if (loaded->proxy.sites.count == 0 || config_fault_count(file) > faults_before)
+        return;
+    tls_files_list(&loaded->files, &loaded->proxy, config_arena(file));
+    loaded->certificates = load_certificates(file, &loaded->proxy, previous);
+    loaded->held_back = loaded->certificates ? tls_sites_held_back(loaded->certificates) : 0;
 }
 
 settings *settings_load(config *file) {
@@ -35,39 +50,57 @@ settings *settings_load(config *file) {
     node_options_load(file, &loaded->node);
     admin_options_load(file, &loaded->admin);
     farm_options_load(file, &loaded->farm);
-
-    size_t faults_before = config_fault_count(file);
-    config_load(file, "proxy", &proxy_option_table, &loaded->proxy);
+    load_proxy_section(loaded, NULL);
     if (!config_given(file, &loaded->node.name) && loaded->proxy.listeners.count > 0)
         loaded->farm.serves_at = loaded->proxy.listeners.items[0].at;
-    if (loaded->proxy.limits.connections == 0)
-        loaded->proxy.limits.connections = default_connection_limit();
-    if (loaded->proxy.sites.count > 0 && config_fault_count(file) == faults_before)
-        loaded->certificates = load_certificates(file, &loaded->proxy);
     return loaded;
 }
 
-static void link_route(settings *loaded, origin_registry *registry, const site *owner,
-                       route *rule) {
+/* The admin token and the farm key are left unread: they must neither change with a renewal, nor
+ * hold one back. */
+settings *settings_renew(const settings *running) {
+    settings *loaded = NEW(settings);
+    loaded->file = config_copy(running->file);
+    node_options_load(loaded->file, &loaded->node);
+    node_options_check_reload(loaded->file, &running->node, &loaded->node); /* keeps its defaults */
+    load_proxy_section(loaded, running->certificates);
+    return loaded;
+}
+
+static bool link_route(settings *loaded, origin_registry *registry, const site *owner, route *rule,
+                       fault *why) {
     rule->members.items =
         arena_zeroed(config_arena(loaded->file), rule->origins.count * sizeof(origin *));
     for (size_t i = 0; i < rule->origins.count; i++) {
-        fault why;
         origin *source = origin_registry_get(registry, &rule->origins.items[i], &rule->pool,
-                                             site_name(owner), loaded->node.workers, &why);
-        if (source)
-            rule->members.items[rule->members.count++] = source;
-        else
-            config_fault(loaded->file, &rule->pool.tls, "pool: %s", why.text);
+                                             site_name(owner), loaded->node.workers, why);
+        if (!source)
+            return false;
+        rule->members.items[rule->members.count++] = source;
     }
+    return true;
 }
 
-void settings_link_origins(settings *loaded, origin_registry *registry) {
+static void keep_old_origins(settings *loaded, route *rule, const route *before, const fault *why) {
+    rule->members.count = before->members.count;
+    memcpy(rule->members.items, before->members.items, before->members.count * sizeof(origin *));
+    loaded->held_back++;
+    log_limited(LOG_ERROR, "renewal refused, the old files stay in use: pool: %s", why->text);
+}
+
+void settings_link_origins(settings *loaded, origin_registry *registry, const settings *renewed) {
     for (size_t i = 0; i < loaded->proxy.sites.count; i++) {
-        site *owner = &loaded->proxy.sites.items[i];
-        link_route(loaded, registry, owner, &owner->whole);
-        for (size_t j = 0; j < owner->routes.count; j++)
-            link_route(loaded, registry, owner, &owner->routes.items[j]);
+        const site *owner = &loaded->proxy.sites.items[i];
+        for (size_t j = 0; j < site_route_count(owner); j++) {
+            route *rule = site_route(owner, j);
+            fault why;
+            if (link_route(loaded, registry, owner, rule, &why))
+                continue;
+            if (renewed)
+                keep_old_origins(loaded, rule, site_route(&renewed->proxy.sites.items[i], j), &why);
+            else
+                config_fault(loaded->file, &rule->pool.tls, "pool: %s", why.text);
+        }
     }
 }
 
@@ -75,17 +108,17 @@ void settings_each_origin(const settings *loaded, void (*visit)(void *context, o
                           void *context) {
     for (size_t i = 0; i < loaded->proxy.sites.count; i++) {
         const site *owner = &loaded->proxy.sites.items[i];
-        for (size_t j = 0; j <= owner->routes.count; j++) {
-            const route *rule = j < owner->routes.count ? &owner->routes.items[j] : &owner->whole;
-            for (size_t k = 0; k < rule->members.count; k++)
-                visit(context, rule->members.items[k]);
+        for (size_t j = 0; j < site_route_count(owner); j++) {
+            const origin_pool *members = &site_route(owner, j)->members;
+            for (size_t k = 0; k < members->count; k++)
+                visit(context, members->items[k]);
         }
     }
 }
 
 void settings_free(settings *loaded) {
-    if (loaded->certificates)
-        tls_sites_free(loaded->certificates);
+    tls_sites_free(loaded->certificates);
+    tls_files_free(&loaded->files);
     free(loaded);
 }
 

@@ -8,14 +8,17 @@
 #include "proxy/options.h"
 #include "proxy/origin/registry.h"
 #include "proxy/tls/sites.h"
+#include "proxy/tls_files.h"
 
 typedef struct settings {
     config *file;
     node_options node;
-    admin_options admin;
+    admin_options admin; /* these two are left empty by a renewal */
     farm_options farm;
     proxy_options proxy;
+    tls_files files;
     tls_sites *certificates;
+    size_t held_back;      /* certificates, client policies and pools that kept their old files */
     atomic_size_t holders; /* workers */
     list link;
 } settings;
@@ -24,8 +27,13 @@ typedef struct settings {
  * which stays the caller's. */
 settings *settings_load(config *file);
 
-/* On the main thread, if there was no fault: finds each route's origins. Faults go to the file. */
-void settings_link_origins(settings *loaded, origin_registry *registry);
+/* The same config as `running`, in a copy of its own, with the TLS files that have changed. Files
+ * that are refused are logged, and those before them stay in use. */
+settings *settings_renew(const settings *running);
+
+/* On the main thread, if there was no fault: finds each route's origins. `renewed` is what
+ * settings_renew was given, or else NULL, and then faults go to the file. */
+void settings_link_origins(settings *loaded, origin_registry *registry, const settings *renewed);
 
 /* Calls `visit` with the origins of every route, some more than once. */
 void settings_each_origin(const settings *loaded, void (*visit)(void *context, origin *source),

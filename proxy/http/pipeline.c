@@ -22,11 +22,7 @@ static reply *check_form(request *asked, client *from) {
 
 /* As the handshake chose, or would choose under the present settings. */
 static size_t stand_in_index(const tls_sites *sites, const tls_link *tls) {
-    if (!tls)
-        return 0;
-    size_t index = tls_sites_find(sites, tls_link_facts(tls)->server_name);
-    if (index == TLS_SITE_NONE)
-        index = tls_sites_fallback(sites);
+    size_t index = tls ? tls_sites_for_hello(sites, tls_link_facts(tls)->server_name) : 0;
     return index == TLS_SITE_NONE ? 0 : index;
 }
 

@@ -9,6 +9,7 @@ typedef struct registry_entry {
     hash_entry entry;
     origin *source;
     tls_client *tls;
+    fault *refusal; /* in place of `tls`, so that many pools try the same bad files only once */
     struct registry_entry *trust;
     uint64_t round;
     bool is_current;
@@ -38,17 +39,19 @@ static registry_entry *entry_add(hash_map *map, const buffer *key) {
 
 static registry_entry *trust_get(origin_registry *registry, const tls_client_options *options,
                                  buffer *key, fault *why) {
-    key_add_file(key, options->ca_file);
+    key_add_file(key, tls_client_ca_path(options));
     key_add_file(key, options->cert);
     key_add_file(key, options->key);
-    buffer_append_integer(key, options->skip_verify, 1);
+    buffer_append_integer(key, options->ca_file != NULL, 1);
     registry_entry *trust = entry_find(&registry->trusts, key);
-    tls_client *tls = trust ? NULL : tls_client_create(options, why);
-    if (tls) {
+    if (!trust) {
         trust = entry_add(&registry->trusts, key);
-        trust->tls = tls;
+        trust->tls = tls_client_create(options, why);
+        trust->refusal = trust->tls ? NULL : memory_copy(why, sizeof *why);
     }
-    return trust;
+    if (trust->refusal)
+        *why = *trust->refusal;
+    return trust->refusal ? NULL : trust;
 }
 
 static void key_add_origin(buffer *key, const origin_url *url, const pool_options *options) {
@@ -111,6 +114,7 @@ static void sweep_map(hash_map *map, uint64_t round) {
             origin_destroy(swept->source);
         else
             tls_client_free(swept->tls);
+        free(swept->refusal);
         free(swept);
     }
 }

@@ -65,6 +65,14 @@ static void offer_session(client_link *self, const char *host, uint16_t port) {
     buffer_free(&text);
 }
 
+const char *tls_client_ca_path(const tls_client_options *options) {
+    if (options->skip_verify)
+        return NULL;
+    const char *path =
+        options->ca_file ? options->ca_file : getenv(X509_get_default_cert_file_env());
+    return path ? path : X509_get_default_cert_file();
+}
+
 static bool trust(SSL_CTX *context, const char *ca_file, fault *why) {
     if (!ca_file)
         return SSL_CTX_set_default_verify_paths(context) ||
@@ -125,8 +133,14 @@ static bool expect_host(SSL *connection, const char *host) {
     if (address_from_host(&numeric, span_of(host), 0)) /* never sent as a name: RFC 6066 §3 */
         return X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(connection), host);
     SSL_set_hostflags(connection, X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS);
-    return host[0] != '\0' && SSL_set1_host(connection, host) &&
-           SSL_set_tlsext_host_name(connection, host);
+    /* A final dot is for the resolver: neither a certificate nor a hello has one. */
+    span given = span_of(host);
+    given.size -= span_ends_with(given, SPAN("."));
+    if (given.size == 0 || given.size > TLSEXT_MAXLEN_host_name)
+        return false;
+    char name[TLSEXT_MAXLEN_host_name + 1] = {0};
+    memcpy(name, given.data, given.size);
+    return SSL_set1_host(connection, name) && SSL_set_tlsext_host_name(connection, name);
 }
 
 static void release(tls_link *link) {

@@ -10,6 +10,9 @@ typedef struct tls_client_options {
     bool skip_verify;
 } tls_client_options;
 
+/* The file of CAs that these options rely on, which may be the system's; NULL if none. */
+const char *tls_client_ca_path(const tls_client_options *options);
+
 /* Whom to trust, and the latest session with each origin. Made on the main thread with blocking
  * reads; any thread may then use it. Pools with equal options should share one. It must outlive its
  * links. */

@@ -2,7 +2,6 @@
 
 #include "base/log.h"
 #include "base/memory.h"
-#include "proxy/tls/bundle.h"
 
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
@@ -11,11 +10,16 @@
 #define NAMES_LIMIT (16 * KIB)
 
 /* A client's own issuer must have a CRL. Those above it are checked where they have one, so that
- * nobody has to keep a root's empty CRL fresh. */
-static int forgive_absent_upper_crl(int is_good, X509_STORE_CTX *check) {
-    if (is_good || X509_STORE_CTX_get_error(check) != X509_V_ERR_UNABLE_TO_GET_CRL ||
-        X509_STORE_CTX_get_error_depth(check) == 0)
+ * nobody has to keep a root's empty CRL fresh. The trusted CA at the chain's end is left to
+ * trust_unrevoked_cas: unless it is a root, OpenSSL lacks the issuer to check its CRL with. */
+static int forgive_upper_crl(int is_good, X509_STORE_CTX *check) {
+    int depth = X509_STORE_CTX_get_error_depth(check);
+    if (is_good || depth == 0)
         return is_good;
+    bool is_about_last_crl = X509_STORE_CTX_get0_current_crl(check) &&
+                             depth == sk_X509_num(X509_STORE_CTX_get0_chain(check)) - 1;
+    if (!is_about_last_crl && X509_STORE_CTX_get_error(check) != X509_V_ERR_UNABLE_TO_GET_CRL)
+        return 0;
     X509_STORE_CTX_set_error(check, X509_V_OK);
     return 1;
 }
@@ -24,15 +28,17 @@ void client_policy_init(client_policy *policy, bool is_optional) {
     *policy = (client_policy){.is_optional = is_optional,
                               .crls_stale_s = INT64_MAX,
                               .store = memory_checked(X509_STORE_new()),
-                              .names = memory_checked(sk_X509_NAME_new_null())};
+                              .names = memory_checked(sk_X509_NAME_new_null()),
+                              .listed = {.certificates = memory_checked(sk_X509_new_null()),
+                                         .crls = memory_checked(sk_X509_CRL_new_null())}};
     /* Whatever the operator lists is trusted, be it a root or an intermediate. */
     X509_STORE_set_flags(policy->store, X509_V_FLAG_PARTIAL_CHAIN);
-    X509_STORE_set_verify_cb(policy->store, forgive_absent_upper_crl);
+    X509_STORE_set_verify_cb(policy->store, forgive_upper_crl);
 }
 
 static void add_ca(client_policy *policy, X509 *authority) {
     tls_digest digest;
-    ASSERT(X509_STORE_add_cert(policy->store, authority));
+    ASSERT(X509_add_cert(policy->listed.certificates, authority, X509_ADD_FLAG_UP_REF));
     ASSERT(X509_digest(authority, EVP_sha256(), digest.bytes, NULL));
     buffer_append(&policy->ca_digests, tls_digest_span(&digest));
     X509_NAME *name = memory_checked(X509_NAME_dup(X509_get_subject_name(authority)));
@@ -42,6 +48,7 @@ static void add_ca(client_policy *policy, X509 *authority) {
 static void add_crl(client_policy *policy, X509_CRL *crl, const char *path) {
     tls_digest digest;
     ASSERT(X509_STORE_add_crl(policy->store, crl));
+    ASSERT(X509_CRL_up_ref(crl) && sk_X509_CRL_push(policy->listed.crls, crl));
     ASSERT(X509_CRL_digest(crl, EVP_sha256(), digest.bytes, NULL));
     buffer_append(&policy->crl_digests, tls_digest_span(&digest));
     X509_STORE_set_flags(policy->store, X509_V_FLAG_CRL_CHECK | X509_V_FLAG_CRL_CHECK_ALL);
@@ -94,7 +101,42 @@ static tls_digest digest_set(buffer *digests, span more) {
     return digest;
 }
 
+static bool is_revoked(X509 *authority, STACK_OF(X509_CRL) * crls) {
+    for (int i = 0; i < sk_X509_CRL_num(crls); i++) {
+        X509_REVOKED *entry;
+        if (X509_CRL_get0_by_cert(sk_X509_CRL_value(crls, i), &entry, authority) == 1)
+            return true;
+    }
+    return false;
+}
+
+/* A chain ends at its first trusted certificate. So a listed CA that is revoked is not trusted, and
+ * nor are those below it. */
+static void trust_unrevoked_cas(client_policy *policy) {
+    STACK_OF(X509) *good = policy->listed.certificates, *bad = memory_checked(sk_X509_new_null());
+    for (int i = sk_X509_num(good) - 1; i >= 0; i--)
+        if (is_revoked(sk_X509_value(good, i), policy->listed.crls))
+            ASSERT(sk_X509_push(bad, sk_X509_delete(good, i)));
+    for (int above = 0; above < sk_X509_num(bad); above++) {
+        X509 *issuer = sk_X509_value(bad, above);
+        log_warning("the client CA \"%s\" is revoked, or one above it is",
+                    tls_name_format(X509_get_subject_name(issuer)).text);
+        for (int i = sk_X509_num(good) - 1; i >= 0; i--) {
+            X509 *below = sk_X509_value(good, i);
+            if (!(X509_get_extension_flags(below) & EXFLAG_SI) &&
+                X509_check_issued(issuer, below) == X509_V_OK)
+                ASSERT(sk_X509_push(bad, sk_X509_delete(good, i)));
+        }
+    }
+    for (int i = 0; i < sk_X509_num(good); i++)
+        ASSERT(X509_STORE_add_cert(policy->store, sk_X509_value(good, i)));
+    sk_X509_pop_free(bad, X509_free);
+    bundle_free(&policy->listed);
+    ERR_clear_error();
+}
+
 void client_policy_seal(client_policy *policy) {
+    trust_unrevoked_cas(policy);
     span demand = policy->is_optional ? SPAN("optional") : SPAN("required");
     policy->identity = digest_set(&policy->ca_digests, demand);
     policy->revision = digest_set(&policy->crl_digests, tls_digest_span(&policy->identity));
@@ -108,6 +150,7 @@ void client_policy_seal(client_policy *policy) {
 
 void client_policy_free(client_policy *policy) {
     X509_STORE_free(policy->store);
+    bundle_free(&policy->listed);
     sk_X509_NAME_pop_free(policy->names, X509_NAME_free);
     buffer_free(&policy->ca_digests);
     buffer_free(&policy->crl_digests);

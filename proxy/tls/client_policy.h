@@ -1,6 +1,7 @@
 /* Which client certificates a site accepts. Any thread may use a policy once it is sealed. */
 #pragma once
 
+#include "proxy/tls/bundle.h"
 #include "proxy/tls/library.h"
 
 #include <openssl/ssl.h>
@@ -14,6 +15,7 @@ typedef struct client_policy {
 
     X509_STORE *store;
     STACK_OF(X509_NAME) * names; /* to help the client choose */
+    bundle listed;               /* until it is sealed */
     buffer ca_digests, crl_digests;
 } client_policy;
 

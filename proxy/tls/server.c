@@ -30,9 +30,7 @@ static hello_fields fields_of(SSL *connection) {
 }
 
 static bool choose_site(server_link *server, span name) {
-    size_t index = name.size > 0 ? tls_sites_find(server->sites, name) : TLS_SITE_NONE;
-    if (index == TLS_SITE_NONE || tls_sites_get(server->sites, index)->certificates.count == 0)
-        index = tls_sites_fallback(server->sites);
+    size_t index = tls_sites_for_hello(server->sites, name);
     if (index == TLS_SITE_NONE)
         return false;
     server->site = tls_sites_get(server->sites, index);

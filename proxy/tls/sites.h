@@ -1,6 +1,6 @@
 /* Every site's names, certificates and client policy. Built off the workers, with blocking reads,
- * then never changed, so any thread may use it. It must outlive the links made from it, and its
- * config must outlive it. */
+ * then never changed, so any thread may use it. It must outlive the handshakes begun with it, and
+ * its config must outlive it. */
 #pragma once
 
 #include "base/buffer.h"
@@ -20,27 +20,25 @@ typedef struct tls_site_plan {
 typedef struct tls_sites tls_sites;
 
 /* A site's index is its place in `plans`, which is copied. NULL after reporting each fault to
- * `file`. */
+ * `file`. For a renewal, `previous` is the set in use, from the same config: see keyring.h. */
 MUST_USE tls_sites *tls_sites_build(config *file, const tls_options *options,
                                     const tls_session_options *sessions, const tls_site_plan *plans,
-                                    size_t count);
+                                    size_t count, const tls_sites *previous);
 void tls_sites_free(tls_sites *sites);
 
 /* The site that names `host` exactly, else by a wildcard for its first label, else the site that
  * has no `hosts`, else TLS_SITE_NONE. `host` is in lower case, with no port or final dot. */
 size_t tls_sites_find(const tls_sites *sites, span host);
 
-/* The site that answers a hello with no known name: the first that has a certificate.
- * TLS_SITE_NONE if none has, and then no handshake can succeed. */
-size_t tls_sites_fallback(const tls_sites *sites);
+/* The site that answers a hello with this name, which may be empty. If no site with a certificate
+ * has the name, the first that has one; TLS_SITE_NONE if none has. */
+size_t tls_sites_for_hello(const tls_sites *sites, span name);
 
 /* Such a site must not be served on a plain listener. */
 bool tls_sites_demands_certificate(const tls_sites *sites, size_t site);
 
-/* A number over every file that was read: as they were then, and as they are now. They differ once
- * a file is renewed. The second blocks, for one stat() a file. */
-uint64_t tls_sites_loaded_stamp(const tls_sites *sites);
-uint64_t tls_sites_current_stamp(const tls_sites *sites);
+/* How many certificates and client policies are older than their files, which were refused. */
+size_t tls_sites_held_back(const tls_sites *sites);
 
 typedef struct tls_certificate_facts {
     const char *path;

@@ -1,14 +1,8 @@
 /* The inside of a set of sites, for the handshake. */
 #pragma once
 
-#include "proxy/tls/client_policy.h"
+#include "proxy/tls/keyring.h"
 #include "proxy/tls/sites.h"
-#include "proxy/tls/staple.h"
-
-typedef struct served_certificate {
-    credential credential;
-    staple staple;
-} served_certificate;
 
 typedef struct tls_site {
     ARRAY_OF(const served_certificate *) certificates; /* one for each type of key */

@@ -1,4 +1,4 @@
-"""A proxy from start to stop: reloads, renewals, drains, privileges and its access log."""
+"""A proxy from start to stop: reloads, drains, privileges and its access log."""
 import concurrent.futures
 import json
 import os
@@ -148,34 +148,6 @@ def test_reload_that_guards_a_site_turns_its_old_connections_away(lab):
     proxy.site["client_ca"] = lab.ca.cert
     assert proxy.reload().status == 200
     assert connection.get().status == 421
-
-
-def test_renewals_by_symlink_are_noticed_and_a_bad_pair_is_not_served(lab):
-    identities = [lab.ca.issue("localhost") for _ in range(4)]
-
-    def install(cert_from, key_from):
-        folder = lab.folder / f"version-{cert_from}"
-        folder.mkdir()
-        shutil.copy(identities[cert_from].cert, folder / "crt")
-        shutil.copy(identities[key_from].key, folder / "key")
-        (lab.folder / "next").symlink_to(folder)
-        (lab.folder / "next").replace(lab.folder / "live")
-
-    def served():
-        with proxy.connect() as connection:
-            return connection.socket.getpeercert(binary_form=True)
-    install(0, 0)
-    proxy = lab.proxy(lab.origin(), site={"cert": "live/crt", "key": "live/key"},
-                      proxy={"renewal_check": "30ms"})
-    proxy.config_path.write_text("half: [edited")
-    for version in (1, 2):
-        install(version, version)
-        wait_until(lambda: served() == identities[version].der)
-    refused = proxy.metric("tlsfarm_reloads_total", result="refused")
-    install(3, 0)
-    wait_until(lambda: proxy.metric("tlsfarm_reloads_total", result="refused") > refused)
-    proxy.wait_for_log("live/key")
-    assert served() == identities[2].der
 
 
 @pytest.mark.parametrize("how", ["signal", "api"])

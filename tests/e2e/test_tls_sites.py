@@ -84,6 +84,16 @@ def test_name_picks_the_certificate_and_the_first_site_answers_the_rest(sites, v
             assert connection.socket.getpeercert(True) == identity.der, name
 
 
+def test_hello_with_no_name_reaches_the_site_whose_certificate_it_got(lab):
+    first, rest = (lab.origin(lambda peer, name=name: peer.sendall(name), raw=True)
+                   for name in (b"first", b"rest"))
+    proxy = lab.proxy(proxy={"sites": [lab.site(first), lab.site(rest, hosts=None)]})
+    context = lab.tls()
+    context.check_hostname = False
+    assert proxy.connect(context, host=None).reader.read() == b"first"
+    assert proxy.connect(context, host="other.test").reader.read() == b"rest"
+
+
 @pytest.mark.parametrize("version", ["-tls1_2", "-tls1_3"])
 def test_ecdsa_and_rsa_are_served_side_by_side_each_with_its_own_staple(sites, version):
     for algorithm, identity in [("ECDSA+SHA256", sites.ecdsa), ("RSA-PSS+SHA256", sites.rsa)]:

@@ -39,7 +39,7 @@ worker *proxy_rig_open(void) {
     static origin_registry origins;
     settings *loaded = settings_load(config_from_text("rig", span_of(configuration)));
     ASSERT(config_ok(loaded->file));
-    settings_link_origins(loaded, &origins);
+    settings_link_origins(loaded, &origins, NULL);
 
     fault why;
     admission_init(&parts.gate);

@@ -75,7 +75,7 @@ rig *rig_open(const char *format, ...) {
         plans[i] = (tls_site_plan){&node->site_options.items[i], TLS_ALPN_HTTP2};
     if (config_ok(file))
         node->sites = tls_sites_build(file, &node->protocol, &node->sessions, plans,
-                                      node->site_options.count);
+                                      node->site_options.count, NULL);
     return node;
 }
 

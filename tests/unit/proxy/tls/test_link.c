@@ -171,6 +171,7 @@ TEST(test_client_checks_the_name_or_address) {
     scene made;
     connect_with(&made, "1.3");
     CHECK_SPAN(tls_link_facts(made.pair.server.link)->server_name, "a.test");
+    REQUIRE(reconnect(&made, "a.test."));
     REQUIRE(reconnect(&made, "127.0.0.1"));
     CHECK_SPAN(tls_link_facts(made.pair.server.link)->server_name, "");
     static const char *const wrong[][2] = {

@@ -1,8 +1,10 @@
 #include "proxy/tls/sites.h"
 
+#include "proxy/tls/sites_private.h"
 #include "tests/unit/proxy/tls/rig.h"
 #include "tests/unit/unit.h"
 
+#include <openssl/x509v3.h>
 #include <time.h>
 
 TEST(test_exact_name_beats_wildcard_which_covers_one_label) {
@@ -23,7 +25,7 @@ TEST(test_site_with_no_hosts_takes_every_other_name) {
     REQUIRE(node->sites);
     CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("a.test")), 0);
     CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("any.other.test")), 1);
-    CU_ASSERT_EQUAL(tls_sites_fallback(node->sites), 1);
+    CU_ASSERT_EQUAL(tls_sites_for_hello(node->sites, SPAN("a.test")), 1);
     rig_close(node);
 }
 
@@ -65,12 +67,22 @@ TEST(test_shared_certificate_is_listed_once_with_its_expiry) {
     rig_close(node);
 }
 
-TEST(test_stamp_moves_when_a_file_is_replaced) {
-    const char *path = rig_make_certificate("DNS:a");
-    rig *node = rig_open("sites: [{cert: %s}]", path);
+static X509 *leaf_of(const tls_sites *sites, size_t site) {
+    return tls_sites_get(sites, site)->certificates.items[0]->credential.leaf;
+}
+
+TEST(test_renewal_shares_what_is_unchanged_and_outlives_the_set_before_it) {
+    const char *kept = rig_make_certificate("DNS:a"), *renewed = rig_make_certificate("DNS:b");
+    rig *node = rig_open("sites: [{hosts: a, cert: %s}, {hosts: b, cert: %s}]", kept, renewed);
+    REQUIRE(node->sites && rename(rig_make_certificate("DNS:b"), renewed) == 0);
+    const tls_site_plan plans[] = {{.options = &node->site_options.items[0]},
+                                   {.options = &node->site_options.items[1]}};
+    tls_sites *before = node->sites;
+    node->sites = tls_sites_build(node->file, &node->protocol, &node->sessions, plans, 2, before);
     REQUIRE(node->sites);
-    CU_ASSERT_EQUAL(tls_sites_current_stamp(node->sites), tls_sites_loaded_stamp(node->sites));
-    REQUIRE(rename(rig_make_certificate("DNS:a"), path) == 0);
-    CU_ASSERT_NOT_EQUAL(tls_sites_current_stamp(node->sites), tls_sites_loaded_stamp(node->sites));
+    CU_ASSERT_PTR_EQUAL(leaf_of(node->sites, 0), leaf_of(before, 0));
+    CU_ASSERT_PTR_NOT_EQUAL(leaf_of(node->sites, 1), leaf_of(before, 1));
+    tls_sites_free(before);
+    CU_ASSERT_EQUAL(X509_check_host(leaf_of(node->sites, 0), "a", 1, 0, NULL), 1);
     rig_close(node);
 }

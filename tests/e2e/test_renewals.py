@@ -1,0 +1,124 @@
+"""TLS files that change under a running proxy, and what that means for open connections."""
+import shutil
+import ssl
+
+from harness.certs import HOUR, Authority
+from harness.waiting import wait_until
+
+QUICK = {"renewal_check": "30ms"}
+
+
+def install(folder, **files):
+    """Points the link `folder` at a new folder with these files, as certificate managers do."""
+    version = folder.with_name(f"{folder.name}-{len(list(folder.parent.iterdir()))}")
+    version.mkdir()
+    for name, source in files.items():
+        shutil.copy(source, version / name)
+    folder.with_name("next").symlink_to(version)
+    folder.with_name("next").replace(folder)
+    return {name: folder / name for name in files}
+
+
+def served(proxy, host="localhost"):
+    with proxy.connect(host=host) as connection:
+        return connection.socket.getpeercert(binary_form=True)
+
+
+def held_back(proxy):
+    return proxy.metric("tlsfarm_renewals_held_back")
+
+
+def test_renewals_by_symlink_are_noticed_and_a_bad_pair_is_not_served(lab):
+    first, *renewed, last = [lab.ca.issue("localhost") for _ in range(4)]
+    live = lab.folder / "live"
+    proxy = lab.proxy(lab.origin(), site=install(live, cert=first.cert, key=first.key), proxy=QUICK)
+    proxy.config_path.write_text("half: [edited")
+    for identity in renewed:
+        install(live, cert=identity.cert, key=identity.key)
+        wait_until(lambda: served(proxy) == identity.der)
+    refused = proxy.metric("tlsfarm_reloads_total", result="refused")
+    install(live, cert=last.cert, key=first.key)
+    wait_until(lambda: proxy.metric("tlsfarm_reloads_total", result="refused") > refused)
+    proxy.wait_for_log("live/key")
+    assert served(proxy) == renewed[-1].der
+
+
+def test_refused_files_hold_back_no_other_renewal(lab):
+    origin, clients = lab.origin(), Authority(lab.folder, "clients")
+    old, new = (lab.ca.issue("a.test", "b.test") for _ in range(2))
+    a, b, lists = (lab.folder / name for name in ("a", "b", "lists"))
+    alice, mallory = clients.issue("alice"), clients.issue("mallory")
+    proxy = lab.proxy(farm=lab.farm(), proxy={**QUICK, "sites": [
+        lab.site(origin, hosts="a.test", **install(a, cert=old.cert, key=old.key)),
+        lab.site(origin, hosts="b.test", **install(b, cert=old.cert, key=old.key)),
+        lab.site(origin, client_ca=clients.cert,
+                 **install(lists, client_crl=clients.crl(mallory)))]})
+    install(a, cert=new.cert, key=old.key)
+    install(lists, client_crl=clients.cert)
+    assert proxy.reload().status == 400
+    lab.key_file.unlink()
+    lab.token_file.write_text("half-edited")
+    install(b, cert=new.cert, key=new.key)
+
+    wait_until(lambda: served(proxy, "b.test") == new.der)
+    assert served(proxy, "a.test") == old.der and held_back(proxy) == 2
+    assert proxy.get(context=lab.tls(identity=alice)).status == 200
+    assert not is_admitted(proxy, mallory)
+    assert proxy.admin("GET", "/v1/status").status == 200
+
+    install(a, cert=new.cert, key=new.key)
+    wait_until(lambda: served(proxy, "a.test") == new.der)
+    assert held_back(proxy) == 1
+
+
+def is_admitted(proxy, identity):
+    try:
+        return proxy.get(context=proxy.lab.tls(identity=identity)).status == 200
+    except (ssl.SSLError, ConnectionError):
+        return False
+
+
+def https_origin(lab, authority):
+    """Answers with the name in its client's certificate."""
+    identity, context = authority.issue("127.0.0.1"), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(identity.cert, identity.key)
+    context.load_verify_locations(authority.cert)
+    context.verify_mode = ssl.CERT_OPTIONAL
+    return lab.origin(lambda request: request.reply(str(request.socket.getpeercert())), tls=context)
+
+
+def test_pool_takes_up_renewed_files_and_keeps_its_own_beside_a_bad_pair(lab):
+    inside, live = Authority(lab.folder, "inside"), lab.folder / "live"
+    old, new = inside.issue("old-proxy"), inside.issue("new-proxy")
+    pool = {"ca": inside.cert, **install(live, cert=old.cert, key=old.key)}
+    proxy = lab.proxy(https_origin(lab, inside), site={"pool": pool}, proxy=QUICK)
+    install(live, cert=new.cert, key=old.key)
+    wait_until(lambda: held_back(proxy) == 1)
+    assert "old-proxy" in proxy.get().text
+    install(live, cert=new.cert, key=new.key)
+    wait_until(lambda: "new-proxy" in proxy.get().text)
+    assert held_back(proxy) == 0
+
+
+def test_pool_follows_the_systems_authorities(lab):
+    inside, live = Authority(lab.folder, "inside"), lab.folder / "live"
+    proxy = lab.proxy(https_origin(lab, inside), proxy=QUICK, environment={
+        "SSL_CERT_FILE": str(install(live, all=lab.ca.cert)["all"])})
+    assert proxy.get().status == 502
+    install(live, all=inside.cert)
+    wait_until(lambda: proxy.get().status == 200)
+
+
+def test_listed_intermediates_count_unless_their_root_has_revoked_them(lab):
+    root = Authority(lab.folder, "root")
+    good, revoked = (Authority(lab.folder, name, parent=root) for name in ("good", "revoked"))
+    below = Authority(lab.folder, "below", parent=revoked)
+    every, listed = (root, good, revoked, below), lab.folder / "listed.pem"
+    listed.write_bytes(b"".join(one.cert.read_bytes() for one in every))
+    crls = [root.crl(revoked), good.crl(), revoked.crl(), below.crl()]
+    proxy = lab.proxy(lab.origin(), site={"client_ca": listed, "client_crl": crls})
+    assert [is_admitted(proxy, one.issue("client")) for one in every] == [True, True, False, False]
+    gone, late = good.issue("gone"), good.issue("late", lifetime=-HOUR)
+    good.crl(gone)
+    assert proxy.reload().status == 200
+    assert not is_admitted(proxy, gone) and not is_admitted(proxy, late)
