@@ -246,6 +246,13 @@ static const redis_link *failing_link(const redis_cluster *cluster) {
     return failing;
 }
 
+static size_t served_slot_count(const redis_cluster *cluster) {
+    size_t count = 0;
+    for (size_t i = 0; i < cluster->node_count; i++)
+        count += cluster->nodes[i]->slot_count;
+    return count;
+}
+
 static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
     const redis_link *failing = failing_link(cluster);
     if (failing) {
@@ -267,7 +274,7 @@ static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
         *why = cluster->error;
         return TROUBLE_COMMANDS;
     }
-    if (cluster->has_map && !cluster->owners[0]) {
+    if (cluster->has_map && served_slot_count(cluster) < REDIS_SLOTS) {
         fault_set(why, "Redis Cluster has slots that no node serves");
         return TROUBLE_COMMANDS;
     }

@@ -6,6 +6,7 @@
 #include <errno.h>
 
 enum { CHECK_MS = 250, IDLE_PING_MS = 1000, REPLY_LIMIT_MS = 2000, READS_PER_TURN = 16 };
+enum { REDIAL_PAUSE_MS = 5000 };
 
 /* More than one, so that a stall of this process is not blamed on Redis. */
 enum { LATE_CHECKS_FOR_SLOW = 3 };
@@ -83,6 +84,7 @@ static void connect_again(redis_link *link) {
         return;
     }
     link->socket.has_secrets = true; /* the password */
+    link->is_demoted = false;
     start_reader(link);
     link->connection = ++link->owner->connections_made;
     link->quiet_since_ms = loop_now_ms(link->owner->events);
@@ -119,6 +121,8 @@ static bool take_reply(redis_link *link, const redisReply *reply) {
     link->had_late_reply = is_late(link, command);
     if (!link->had_late_reply)
         link->late_checks = 0;
+    span error = redis_reply_error(reply);
+    link->is_demoted |= memmem(error.data, error.size, "READONLY", strlen("READONLY")) != NULL;
     link->owner->replied(link, command, reply);
     return true;
 }
@@ -178,6 +182,15 @@ static void note_lateness(redis_link *link) {
     link->had_late_reply = false;
 }
 
+/* Behind a floating address, an open connection stays with the server that a failover has made a
+ * replica. Only a new one reaches its successor. */
+static void redial(redis_link *link) {
+    link->redial_ms = loop_now_ms(link->owner->events) + REDIAL_PAUSE_MS;
+    link->health = REDIS_UNTRIED;
+    disconnect(link);
+    connect_again(link);
+}
+
 static void on_check(timer *self) {
     redis_link *link = CONTAINER_OF(self, redis_link, check);
     timer_set(self, CHECK_MS);
@@ -196,6 +209,8 @@ static void on_check(timer *self) {
     bool is_awaited = link->greetings_left > 0 || !list_is_empty(&link->commands);
     if (is_awaited && quiet_ms >= REPLY_LIMIT_MS)
         fail(link, REDIS_UNREACHABLE, SPAN("it is too slow, and timed out after 2s"));
+    else if (!is_awaited && link->is_demoted && loop_now_ms(self->events) >= link->redial_ms)
+        redial(link);
     else if (!is_awaited && quiet_ms >= IDLE_PING_MS)
         redis_link_send(link, redis_command_create(&(redis_request){.words = {SPAN("PING")}}));
 }

@@ -9,7 +9,7 @@
 typedef struct redis_link redis_link;
 
 typedef enum redis_health {
-    REDIS_UNTRIED, /* its first connection is being made */
+    REDIS_UNTRIED, /* a connection is being made, and none has failed */
     REDIS_UP,
     REDIS_UNREACHABLE,
     REDIS_REFUSING, /* it answers, but will not let us in */
@@ -45,6 +45,8 @@ struct redis_link {
     uint64_t quiet_since_ms;
     bool had_late_reply;  /* since the last check */
     unsigned late_checks; /* checks that found it late, since its last prompt reply */
+    bool is_demoted;      /* it has answered as a replica */
+    uint64_t redial_ms;   /* that is acted on no sooner than this */
     task work;
     timer check;
 };

@@ -1,5 +1,6 @@
 """What is particular to Redis as the second tier; test_second_tiers.py has the rest."""
 import concurrent.futures
+import re
 import signal
 import struct
 import threading
@@ -76,6 +77,27 @@ def test_redis_that_answers_late_is_reported_before_it_counts_as_down(lab):
         return "is slow" in proxy.log
     wait_until(is_reported_slow)
     wait_for_health(proxy)
+
+
+def test_server_that_became_a_replica_is_dialled_again(lab):
+    farm = Farm(lab, "redis")
+    proxy = farm.proxy()
+
+    def connections():
+        return set(re.findall(rb"(?m)^id=(\d+) .* cmd=eval", farm.redis("CLIENT", "LIST")))
+    before = wait_until(connections)
+    farm.redis("REPLICAOF", "127.0.0.1", lab.port())
+    assert "READONLY" in wait_until(lambda: trouble(proxy))
+    wait_until(lambda: connections() - before, "a new connection")
+    farm.redis("REPLICAOF", "NO", "ONE")
+    wait_until(lambda: put(proxy, "16/a", "v") == 204)
+
+
+def test_cluster_that_serves_only_some_slots_is_reported(lab):
+    redis = Redis(lab, cluster_enabled="yes", cluster_port=lab.port())
+    redis("CLUSTER", "ADDSLOTS", 0)
+    proxy = Farm(lab, redis).proxy()
+    wait_until(lambda: "no node serves" in (trouble(proxy) or ""))
 
 
 def test_proxies_with_one_name_are_told_so(lab):
