@@ -86,17 +86,22 @@ static bool note_status(connection *each, io_status status) {
     return status != IO_WAIT;
 }
 
-static bool read_connection(connection *each) {
+static bool can_read(connection *each) {
+    return each->is_open && !each->is_connecting && each->socket.socket.readable &&
+           stream_input(each->sealed);
+}
+
+static void read_connection(connection *each) {
     if (each->is_open && each->is_connecting)
         each->is_connecting = !note_status(each, channel_connected(&each->socket));
+    if (!can_read(each))
+        return;
     buffer *in = stream_input(each->sealed);
-    if (!each->is_open || each->is_connecting || !in || !each->socket.socket.readable)
-        return false;
     size_t size = 0;
     io_status status =
         channel_receive(&each->socket, buffer_reserve(in, READ_BYTES), READ_BYTES, &size);
     buffer_commit(in, status == IO_OK ? size : 0);
-    return note_status(each, status);
+    note_status(each, status);
 }
 
 static bool write_connection(connection *each) {
@@ -157,8 +162,8 @@ static void take_turn(transport *driver, uint64_t now_ms) {
         connection *each = CONTAINER_OF(link, connection, link);
         if (stream_is_closed(each->sealed))
             remove_connection(each);
-        else
-            again |= write_connection(each);
+        else /* the kernel does not tell twice of bytes for which the stream had no room */
+            again |= write_connection(each) || can_read(each);
     }
     if (again)
         transport_wake(driver);
@@ -175,7 +180,7 @@ static void on_work(task *work) {
         update_seeds(driver);
     bool more = udp_receive(driver->datagrams, now_ms, driver->user.receive, driver->user.context);
     LIST_EACH (link, &driver->connections) {
-        more |= read_connection(CONTAINER_OF(link, connection, link));
+        read_connection(CONTAINER_OF(link, connection, link));
     }
     take_turn(driver, now_ms);
     if (more)

@@ -32,6 +32,7 @@ struct dcache_client {
     /* Under the farm's `clients_lock`. */
     list link;
     uint64_t number;
+    bool must_wake;
     /* A lock of its own, since the farm thread still has the other when this loop wakes. */
     pthread_mutex_t answers_lock;
     buffer answers;
@@ -47,7 +48,12 @@ static void hand_over_batch(dcache_client *client) {
         return;
     pthread_mutex_lock(&farm->inbox_lock);
     bool was_empty = buffer_size(&farm->inbox) == 0;
-    buffer_append_secret(&farm->inbox, buffer_span(&client->batch));
+    if (was_empty) {
+        farm->inbox = client->batch;
+        client->batch = (buffer){0};
+    } else {
+        buffer_append_secret(&farm->inbox, buffer_span(&client->batch));
+    }
     farm->inbox_bytes = buffer_size(&farm->inbox);
     pthread_mutex_unlock(&farm->inbox_lock);
     if (was_empty)
@@ -107,8 +113,21 @@ void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span
         parcel_append(&client->answers,
                       &(parcel){PARCEL_ANSWER, result, ticket, {.value = confirmed}});
         pthread_mutex_unlock(&client->answers_lock);
-        task_post(&client->take_answers);
+        client->must_wake = true;
+        task_defer(&farm->wake_clients);
         break;
+    }
+    pthread_mutex_unlock(&farm->clients_lock);
+}
+
+void clients_wake(task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, wake_clients);
+    pthread_mutex_lock(&farm->clients_lock);
+    LIST_EACH (link, &farm->clients) {
+        dcache_client *client = CONTAINER_OF(link, dcache_client, link);
+        if (client->must_wake)
+            task_post(&client->take_answers);
+        client->must_wake = false;
     }
     pthread_mutex_unlock(&farm->clients_lock);
 }
@@ -274,7 +293,7 @@ dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait)
     return DCACHE_WAITING;
 }
 
-void dcache_roll_call(dcache_client *client, span key, dcache_wait *wait) {
+static void begin_roll_call(dcache_client *client, span key, dcache_wait *wait) {
     record asked = {.key = key};
     dcache_read(client->farm, key, &asked, NULL);
     uint64_t limit_ms = client->farm->waits.confirm_ms + ROLL_CALL_GRACE_MS;
@@ -293,6 +312,6 @@ dcache_result client_announce(dcache_client *client, span key, span value, uint6
     dcache_result result = dcache_add(client, key, value, ttl_ms, NULL);
     if (result != DCACHE_DONE)
         return result;
-    dcache_roll_call(client, key, wait);
+    begin_roll_call(client, key, wait);
     return DCACHE_WAITING;
 }

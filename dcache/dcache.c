@@ -124,8 +124,9 @@ void dcache_close(dcache *farm) {
         farm->journal.close(farm->journal.context);
 
     roll_calls_abandon(farm);
-    task *tasks[] = {&farm->take_inbox, &farm->take_keys,       &farm->advance,
-                     &farm->stop,       &farm->refresh_outlook, &farm->refresh_members};
+    task *tasks[] = {&farm->take_inbox,  &farm->take_keys,       &farm->advance,
+                     &farm->stop,        &farm->refresh_outlook, &farm->refresh_members,
+                     &farm->wake_clients};
     for (size_t i = 0; i < COUNT_OF(tasks); i++)
         task_cancel(tasks[i]);
     timer_stop(&farm->tick);

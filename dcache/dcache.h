@@ -115,9 +115,8 @@ dcache_result dcache_purge(dcache_client *client, uint8_t table_id, dcache_wait 
 /* Asks the second tier, and merges its answer into this node's table: read it with dcache_get. */
 dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait);
 
-/* Asks every member, this one too, until the record now under `key` is in force there or
- * `farm.confirm_wait` is over. `done` is always called, and may ask who has confirmed. */
-void dcache_roll_call(dcache_client *client, span key, dcache_wait *wait);
+/* For the `done` of a revocation or a purge, which ends a roll call: every member, this one too, is
+ * asked until the record is in force there or `farm.confirm_wait` is over. */
 bool dcache_has_confirmed(const dcache_wait *wait, const farm_member *member);
 
 /* A change to one of tables 2 to 14, as a subscriber is told of it. */

@@ -286,6 +286,7 @@ void farm_thread_prepare(dcache *farm) {
     task_init(&farm->stop, host->events, on_stop);
     task_init(&farm->refresh_outlook, host->events, on_refresh_outlook);
     task_init(&farm->refresh_members, host->events, on_refresh_members);
+    task_init(&farm->wake_clients, host->events, clients_wake);
     timer_init(&farm->tick, host->events, on_tick);
     list_init(&farm->roll_calls);
 }

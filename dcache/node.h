@@ -43,7 +43,7 @@ struct dcache {
 
     /* The farm thread's. Other threads post the first four tasks. */
     task take_inbox, take_keys, advance, stop;
-    task refresh_outlook, refresh_members;
+    task refresh_outlook, refresh_members, wake_clients;
     timer tick;
     tier_status statuses[NODE_TIERS_MAX];
     uint64_t system_mark; /* the journal's mark for the latest record of the system class */
@@ -85,8 +85,10 @@ table_time node_time_for_write(dcache *farm);
 void farm_thread_prepare(dcache *farm);
 void *farm_thread_run(void *node);
 
-/* Hands an answer to the client whose ticket it is, if that is still open. */
+/* Hands an answer to the client whose ticket it is, if that is still open. The `wake_clients` task
+ * then wakes it, once for all that one ACK has answered. */
 void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span confirmed);
+task_function clients_wake;
 
 void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket);
 void roll_call_confirm(dcache *farm, tier_ticket ticket, uint64_t member_id);

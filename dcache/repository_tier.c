@@ -51,7 +51,6 @@ static void tier_look_up(second_tier *base, span key, tier_ticket ticket) {
 static void tier_ask_in_force(second_tier *base, span key, record_version version,
                               tier_ticket ticket) {
     replicator_ask_in_force(tier_of(base)->core, key, version, ticket);
-    transport_wake(tier_of(base)->driver);
 }
 
 static void tier_host_advanced(second_tier *base) {

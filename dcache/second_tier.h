@@ -105,8 +105,7 @@ typedef struct tier_methods {
     /* Every member but this node. */
     void (*visit_members)(second_tier *tier, tier_member_visitor *visit, void *context);
 
-    /* Sends what it can without waiting, and frees the tier, started or not. The loop is destroyed
-     * next, which lets closing libuv handles finish. */
+    /* Sends what it can without waiting, and frees the tier, started or not. */
     void (*close)(second_tier *tier);
 } tier_methods;
 
