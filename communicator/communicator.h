@@ -61,6 +61,7 @@ typedef struct communicator_ports {
 typedef struct delivery {
     uint64_t verdict; /* goes back to the sender; usually 0 */
     uint64_t mark;    /* the message is settled once communicator_settle has been given this */
+    bool is_declined; /* it was not kept, so the sender's receipt is RECEIPT_NEVER */
 } delivery;
 
 /* The side of the layer above. These may send notes, and must call nothing else that changes the
@@ -183,7 +184,7 @@ typedef enum receipt {
     RECEIPT_AWAITED,
     RECEIPT_DELIVERED,
     RECEIPT_SETTLED,
-    RECEIPT_NEVER, /* it came too late for this message, or skipped it */
+    RECEIPT_NEVER, /* it came too late for this message, or skipped or declined it */
 } receipt;
 
 /* What a member has said of one of our messages. `verdict` is set once it is delivered. */

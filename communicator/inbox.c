@@ -40,12 +40,17 @@ void inbox_free(inbox *in) {
     in->is_joining = false;
 }
 
+static void vouch_only_from(inbox *in, uint64_t number) {
+    in->vouch_from = number;
+    in->verdicts.count = 0;
+}
+
 void inbox_start_at(communicator *node, peer *from, uint64_t number) {
     inbox *in = &from->in;
     inbox_free(in);
-    in->next = in->vouch_from = number;
+    in->next = number;
     in->last_known = MAX(in->last_known, number - 1);
-    in->verdicts.count = 0;
+    vouch_only_from(in, number);
     if (number > 1)
         node->listener.missed(node->listener.context, &from->shown);
 }
@@ -119,7 +124,9 @@ static void deliver(communicator *node, peer *from, const Wire__Data *data) {
             node->listener.message(node->listener.context, &from->shown, message, data->age_ms);
         buffer_free_secret(&in->joined);
         in->is_joining = false;
-        if (result.verdict != 0)
+        if (result.is_declined)
+            vouch_only_from(in, in->next);
+        else if (result.verdict != 0)
             keep_verdict(in, data->number, result.verdict, node->now_ms);
         waits_for_mark = result.mark > node->settled_mark;
         if (waits_for_mark)

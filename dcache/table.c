@@ -316,11 +316,11 @@ static table_result merge(record_table *table, const record *incoming, bool is_a
         item.value = SPAN("");
     place at = place_lock(table, item.key, now_ms);
     table_result result = TABLE_STALE;
-    bool is_held = at.held.keep_ms > 0;
-    if (is_held ? record_version_is_later(item.version, at.held.version)
-                : is_asked || !may_have_evicted_later(table, &item))
+    if (at.held.keep_ms == 0 && !is_asked && may_have_evicted_later(table, &item))
+        result = TABLE_DECLINED;
+    else if (at.held.keep_ms == 0 || record_version_is_later(item.version, at.held.version))
         result = place_store(table, &at, &item, false, now_ms);
-    else if (is_held && record_version_is_later(at.held.version, item.version))
+    else if (record_version_is_later(at.held.version, item.version))
         shard_keep_until(&at.slice->part, at.entry, now_ms + item.keep_ms);
     slice_unlock(at.slice);
 

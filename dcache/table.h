@@ -21,7 +21,8 @@ typedef enum table_result {
     TABLE_STALE,  /* this version or a later one is here, the record has run out, or it is purged */
     TABLE_ABSENT, /* UPDATE found no live record */
     TABLE_FULL,   /* nothing may be evicted to make room */
-    TABLE_INVALID, /* fails record_is_valid */
+    TABLE_DECLINED, /* see table_merge_unasked */
+    TABLE_INVALID,  /* fails record_is_valid */
 } table_result;
 
 /* `seed` draws the hash's byte table: give a secure random number outside tests. */
@@ -63,7 +64,7 @@ table_result table_purge(record_table *table, uint8_t id, table_time time, char 
 table_result table_merge(record_table *table, const record *incoming, uint64_t now_ms);
 
 /* The same for a record that no look-up asked for. State that is absent here, and no later than
- * some that was evicted, is TABLE_STALE: what replaced or deleted it may be what was evicted. */
+ * some that was evicted, is TABLE_DECLINED: what replaced or deleted it may have been evicted. */
 table_result table_merge_unasked(record_table *table, const record *incoming, uint64_t now_ms);
 
 /* A hint. Given each key of a batch before any is merged, it lets their cache misses overlap. */

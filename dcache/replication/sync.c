@@ -15,6 +15,7 @@ enum {
     COMPARISONS = 3,
     COMPARE_GAP_MS = 20,
 
+    PAUSE_THAT_COUNTS_MS = 50, /* as work; the rest of a longer one was the network's doing */
     OPENING_MS = 1500,
     STALLED_MS = 5000,
 };
@@ -53,6 +54,11 @@ void sync_destroy(sync_session *session) {
 static void fail(sync_session *session, const char *failure) {
     session->phase = SYNC_FAILED;
     session->failure = failure;
+}
+
+static void note_progress(sync_session *session, uint64_t now_ms) {
+    session->worked_ms += MIN(now_ms - session->progress_ms, PAUSE_THAT_COUNTS_MS);
+    session->progress_ms = now_ms;
 }
 
 static void send_step(sync_session *session, Replica__Sync__Step step) {
@@ -96,7 +102,7 @@ static bool has_records_to_send(const sync_session *session) {
 /* Sends the slices that differ, as far as the stream has room. True once all are sent. */
 static bool send_records(sync_session *session, uint64_t now_ms) {
     for (unsigned steps = 0; steps < WALK_STEPS_MAX && has_records_to_send(session); steps++) {
-        session->progress_ms = now_ms;
+        note_progress(session, now_ms);
         if (!table_walk_step(session->table, &session->walk, WALK_STEP_BYTES, now_ms, add_record,
                              session))
             walk_slice(session, session->walk.end_slice);
@@ -305,7 +311,7 @@ static void take_messages(sync_session *session, const sync_context *node) {
             break;
         const Replica__Sync *message =
             decoder_unpack(&session->scratch, &replica__sync__descriptor, packed);
-        session->progress_ms = node->now_ms;
+        note_progress(session, node->now_ms);
         if (!message)
             fail(session, "it broke the protocol");
         else if (session->is_caller)

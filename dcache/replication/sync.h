@@ -46,6 +46,7 @@ typedef struct sync_session {
     unsigned stored_classes; /* since the owner last cleared it */
 
     uint64_t progress_ms, compare_ms; /* the latter 0 unless a comparison waits to be repeated */
+    uint64_t worked_ms;               /* its age, less the times when it stood still */
     unsigned comparisons_left;
     uint8_t differing[TABLE_SLICES]; /* classes, for each slice */
     uint8_t steady[TABLE_SLICES];    /* those that differed by the same amount twice running */

@@ -13,7 +13,8 @@ enum {
 
     ROUTINE_MS = 10000, /* for each ROUTINE_MEMBERS, so that a source's load stays the same */
     ROUTINE_MEMBERS = 16,
-    THOROUGH_EVERY = 6, /* routine syncs, a partial copy of the state is checked too */
+    FIRST_ROUTINE_MS = 1000, /* for what the sources were still having repaired when we joined */
+    THOROUGH_EVERY = 6,      /* routine syncs, a partial copy of the state is checked too */
     REST_MAX_MS = 5000,
     BUSY_RETRY_MS = 100,
     FAILED_RETRY_MS = 100,
@@ -188,7 +189,7 @@ static void end_call(replicator *self) {
     if (call->phase == SYNC_DONE) {
         other->failures = 0;
         other->news = plan->call_news;
-        plan->rest_until_ms = self->now_ms + MIN(took_ms, REST_MAX_MS);
+        plan->rest_until_ms = self->now_ms + MIN(call->worked_ms, REST_MAX_MS);
         if (call->stored_count > 0)
             log_limited(LOG_INFO, "farm: got %" PRIu64 " records from %s in %" PRIu64 " ms",
                         call->stored_count, plan->callee->name, took_ms);
@@ -284,7 +285,7 @@ static void want_routine(replicator *self, member_list members) {
     if (self->now_ms < plan->routine_ms)
         return;
     if (plan->routine_ms != 0 && members.count > 0) {
-        bool anyone = random_below(&self->jitter, 4) == 0;
+        bool anyone = plan->routine_count > 0 && random_below(&self->jitter, 4) == 0;
         unsigned classes =
             ++plan->routine_count % THOROUGH_EVERY ? ROUTINE_CLASSES : LASTING_CLASSES;
         size_t start = random_below(&self->jitter, members.count);
@@ -322,6 +323,8 @@ static void check_readiness(replicator *self, member_list members) {
     if (!plan->is_ready && !waits) {
         plan->is_ready = self->members_changed = true;
         plan->news++;
+        plan->routine_ms = self->now_ms + FIRST_ROUTINE_MS;
+        plan->routine_count = 0;
     }
 }
 

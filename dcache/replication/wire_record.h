@@ -16,3 +16,7 @@ size_t wire_record_size(const Replica__Record *written);
 
 /* Appends one of the `records` of a Batch or a Sync. Free the buffer as a secret. */
 void wire_record_append(buffer *message, const Replica__Record *written);
+
+/* Reads a Batch as wire_record_read would, into records that point into `packed`. `count` gives the
+ * room and gets their number. False if the bytes are no Batch, or hold more. */
+MUST_USE bool wire_batch_read(span packed, uint64_t age_ms, record *items, size_t *count);

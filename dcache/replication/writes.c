@@ -155,26 +155,25 @@ void writes_judge(replicator *self) {
 /* Receiving. */
 
 delivery writes_apply(replicator *self, span message, uint64_t age_ms) {
-    const Replica__Batch *batch =
-        decoder_unpack(&self->scratch, &replica__batch__descriptor, message);
-    if (!batch || batch->n_records > BATCH_RECORDS_MAX) {
+    record items[BATCH_RECORDS_MAX];
+    size_t count = COUNT_OF(items);
+    if (!wire_batch_read(message, age_ms, items, &count)) {
         log_limited(LOG_WARNING, "farm: refused a member's writes, which cannot be read");
         return (delivery){.verdict = UINT64_MAX};
     }
-    for (size_t i = 0; i < batch->n_records; i++)
-        table_expect(self->host->table, wire_record_read(batch->records[i], age_ms).key);
+    for (size_t i = 0; i < count; i++)
+        table_expect(self->host->table, items[i].key);
     delivery result = {0};
-    for (size_t i = 0; i < batch->n_records; i++) {
-        record item = wire_record_read(batch->records[i], age_ms);
-        table_result merged = table_merge_unasked(self->host->table, &item, self->now_ms);
-        if (merged != TABLE_INVALID && record_class_of(item.key) == RECORD_SESSION)
+    for (size_t i = 0; i < count; i++) {
+        table_result merged = table_merge_unasked(self->host->table, &items[i], self->now_ms);
+        if (merged != TABLE_INVALID && record_class_of(items[i].key) == RECORD_SESSION)
             continue;
         /* Even a stale one waits for the disk: what replaced it may not be there yet. */
         result.mark = self->host->merged_mark;
+        result.is_declined |= merged == TABLE_DECLINED;
         if (merged == TABLE_FULL || merged == TABLE_INVALID)
             result.verdict |= (uint64_t)1 << i;
     }
-    metric_add(&writes_received, batch->n_records);
-    decoder_reset(&self->scratch);
+    metric_add(&writes_received, count);
     return result;
 }

@@ -31,15 +31,13 @@ static farm_keys fixture_keys(void) {
 }
 
 static void check_batch(span packed) {
-    decoder scratch = {0};
-    const Replica__Batch *batch = decoder_unpack(&scratch, &replica__batch__descriptor, packed);
-    REQUIRE(batch && batch->n_records == 1);
-    record item = wire_record_read(batch->records[0], 0);
+    record item;
+    size_t count = 1;
+    REQUIRE(wire_batch_read(packed, 0, &item, &count) && count == 1);
     CHECK_SPAN(item.key, "\020basket");
     CHECK_SPAN(item.value, "3 pears");
     CU_ASSERT(item.version.clock == 0x18bcfe568000001 && item.version.writer == 77);
     CU_ASSERT(item.ttl_ms == 60000 && item.keep_ms == 60500);
-    decoder_free(&scratch);
 }
 
 TEST(test_version_1_datagram_opens) {

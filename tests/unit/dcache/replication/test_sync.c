@@ -184,3 +184,22 @@ TEST(test_routine_sync_copies_no_sessions_because_writes_are_under_way) {
     CU_ASSERT(set.farm->stream_bytes - before < 32 * KIB); /* three sets of digests */
     world_destroy(set.farm);
 }
+
+TEST(test_joiner_gets_what_its_source_had_repaired_just_after_their_sync) {
+    stage set;
+    stage_open(&set, 1, 2, false);
+    node_stop(&set.nodes[2], true);
+    world_run_for(set.farm, SECOND);
+    set.farm->cut[1][0] = true;
+    stage_write(&set, 1, STATE, 1, 10);
+    world_run_for(set.farm, 1200 * MS);
+    set.nodes[2].seeds[set.nodes[2].seed_count++] = 1;
+    node_start(&set.nodes[2]);
+    world_run_for(set.farm, 300 * MS);
+    REQUIRE(stage_status(&set, 2).ready && stage_count(&set, 2) == 0);
+
+    set.farm->cut[1][0] = false;
+    world_run_for(set.farm, 2 * SECOND);
+    CU_ASSERT(stage_count(&set, 2) == 1);
+    world_destroy(set.farm);
+}

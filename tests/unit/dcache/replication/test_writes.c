@@ -151,3 +151,22 @@ TEST(test_writes_beyond_the_send_queue_spread_by_a_sync) {
     CU_ASSERT(set.done_count < WRITES && stage_count(&set, 0) == WRITES);
     world_destroy(set.farm);
 }
+
+TEST(test_peer_that_declines_a_write_does_not_confirm_it) {
+    stage set;
+    stage_create(&set, 0, 2, false);
+    set.farm->stands_on_redis = true;
+    set.nodes[1].budget_bytes = 16 * KIB;
+    stage_start(&set);
+    set.farm->cut[0][1] = true;
+    stage_write(&set, 0, STATE, 0, 10);
+    world_run_for(set.farm, 5 * MS);
+    for (uint32_t i = 1; i < 400; i++) {
+        char key[] = {STATE, (char)i, (char)(i >> 8)};
+        REQUIRE(node_write(&set.nodes[1], span_make(key, sizeof key), SPAN("later"), STAGE_TTL_MS,
+                           0, &(record){0}));
+    }
+    set.farm->cut[0][1] = false;
+    CU_ASSERT(stage_await(&set) == TIER_UNAVAILABLE && stage_ttl_ms(&set, 1, STATE, 0) == 0);
+    world_destroy(set.farm);
+}
