@@ -313,6 +313,9 @@ static void loop_turn(loop *events) {
 
 void loop_run(loop *events) {
     loop_flip_busy(events);
+    /* libuv adds a new handle's descriptor to its set only when it runs, and its manual does not
+     * promise that uv_backend_timeout asks for that. */
+    uv_run(&events->uv, UV_RUN_NOWAIT);
     while (!events->stopping)
         loop_turn(events);
     loop_flip_busy(events);

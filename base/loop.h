@@ -22,6 +22,7 @@ void loop_stop(loop *events);
 /* Lets libuv handles that are closing finish, then frees the loop. All must have been closed. */
 void loop_destroy(loop *events);
 
+/* Start handles before loop_run, or from libuv's own callbacks. */
 uv_loop_t *loop_uv(loop *events);
 
 /* Monotonic time at the start of this turn. */
