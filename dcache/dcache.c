@@ -235,6 +235,10 @@ bool dcache_is_current_since(const dcache *farm, uint64_t wall_ms) {
     return farm->outlook.ready && (!farm->outlook.lacks_past || wall_ms >= farm->opened_wall_ms);
 }
 
+farm_source dcache_source(const dcache *farm) {
+    return farm->outlook.ready ? farm->outlook.source : FARM_SOURCE_NONE;
+}
+
 uint64_t dcache_busy_us(const dcache *farm) {
     return loop_busy_us(farm->host.events);
 }

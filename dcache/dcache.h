@@ -32,6 +32,8 @@ bool dcache_is_ready(const dcache *farm);
  * became ready alone lacks what came before its start while it first syncs with a repository. Any
  * thread. */
 bool dcache_is_current_since(const dcache *farm, uint64_t wall_ms);
+/* The best that it has caught up with in this run; none until it is ready. Any thread. */
+farm_source dcache_source(const dcache *farm);
 
 /* The two halves of a reload. The first reads the key file again, and adds a fault to `file` for
  * each key that only a restart can change; the second takes up what it read and cannot fail. */

@@ -241,6 +241,7 @@ static void on_refresh_outlook(task *self) {
 
     const tier_status *first = &farm->statuses[0];
     node_outlook *outlook = &farm->outlook;
+    outlook->source = first->source;
     outlook->lacks_past = first->lacks_past;
     outlook->acknowledges = acknowledges;
     outlook->answers = answers;

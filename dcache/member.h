@@ -8,6 +8,13 @@ enum { FARM_NAME_SIZE = 256 };
 typedef enum farm_role { FARM_PROXY, FARM_REPOSITORY } farm_role;
 typedef enum farm_member_state { FARM_ALIVE, FARM_SUSPECT, FARM_DEAD } farm_member_state;
 
+/* Whom a node has caught up with, from worst to best. The numbers are on disk. */
+typedef enum farm_source {
+    FARM_SOURCE_NONE,
+    FARM_SOURCE_PEER,
+    FARM_SOURCE_SECOND_TIER
+} farm_source;
+
 typedef struct farm_member {
     uint64_t id;               /* of its process */
     char name[FARM_NAME_SIZE]; /* others may have the same, as nodes on one host do by default */

@@ -18,6 +18,8 @@ typedef struct node_outlook {
      */
     _Atomic size_t state_room_bytes;
     _Atomic uint64_t room_claimed_ms;
+
+    _Atomic farm_source source;
 } node_outlook;
 
 typedef struct node_waits {

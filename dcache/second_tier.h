@@ -68,6 +68,7 @@ typedef struct tier_status {
     bool answers;      /* someone is alive who could answer a look-up */
     bool holds_state;  /* others keep all application state, so a proxy may evict its copy */
     size_t state_room_bytes; /* the least among those who must keep state; SIZE_MAX if unknown */
+    farm_source source;      /* the best so far */
     const char *trouble;     /* NULL, or what is wrong; valid until the tier next runs */
     bool changing_key;       /* it may hold records that the first farm key cannot read */
 } tier_status;

@@ -325,6 +325,7 @@ static tier_status tier_report(second_tier *interface) {
     bool is_up = redis_cluster_is_up(tier->cluster), has_two_keys = tier->lane_count > 1;
     return (tier_status){
         .ready = tier->is_ready,
+        .source = FARM_SOURCE_SECOND_TIER, /* or it has assumed its history lost */
         .acknowledges = is_up,
         .answers = is_up,
         .holds_state = true,

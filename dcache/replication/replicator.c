@@ -87,6 +87,7 @@ stream *replicator_accept(replicator *self, const address *from, uint64_t now_ms
 
 static void update_status(replicator *self) {
     tier_status status = {.ready = self->plan.is_ready,
+                          .source = self->plan.source,
                           .holds_state = self->host->role == FARM_PROXY &&
                                          communicator_knows_repository(self->net),
                           .state_room_bytes = SIZE_MAX,
@@ -97,7 +98,7 @@ static void update_status(replicator *self) {
         if (who->state != MEMBER_ALIVE)
             continue;
         status.answers = true;
-        status.lacks_past |= who->is_repository && !self->plan.has_synced_with_repository;
+        status.lacks_past |= who->is_repository && status.source != FARM_SOURCE_SECOND_TIER;
         if (member_is_keeper(self, who)) {
             status.acknowledges |= !who->is_lagging;
             status.state_room_bytes = MIN(status.state_room_bytes, who->notice.room_bytes);

@@ -217,7 +217,8 @@ static void run_call(replicator *self, const sync_context *context, uint64_t *de
     sync_run(plan->call, context, deadline_ms);
     if (plan->call->has_pulled && !other->has_synced) {
         other->has_synced = self->members_changed = true;
-        plan->has_synced_with_repository |= plan->callee->is_repository;
+        plan->source = MAX(plan->source, plan->callee->is_repository ? FARM_SOURCE_SECOND_TIER
+                                                                     : FARM_SOURCE_PEER);
         plan->plan_ms = 0;
     }
     if (sync_has_ended(plan->call)) {

@@ -10,7 +10,8 @@
 #include "dcache/replication/sync.h"
 
 typedef struct sync_plan {
-    bool is_ready, has_synced_with_repository;
+    bool is_ready;
+    farm_source source; /* the best that it has pulled from */
     uint64_t news;
     const char *trouble;
 
