@@ -90,7 +90,8 @@ static void worker_match_doors(worker *self) {
 
 static void worker_poll_finish(timer *poll) {
     worker *self = CONTAINER_OF(poll, worker, finish_poll);
-    bool is_busy = !list_is_empty(&self->clients) || prefetcher_is_busy(self->prefetch);
+    bool is_busy = !list_is_empty(&self->clients) || prefetcher_is_busy(self->prefetch) ||
+                   cache_worker_wind_down(self->objects);
     if (is_busy && loop_now_ms(self->events) < self->finish_by_ms)
         timer_set(poll, FINISH_POLL_MS);
     else

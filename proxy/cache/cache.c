@@ -6,14 +6,12 @@
 
 cache *cache_open(const store_options *options, dcache *records, fault *why) {
     static const store_options no_room;
-    const store_options *applied = options->enabled ? options : &no_room;
-    store *bytes = store_open(applied, why);
+    store *bytes = store_open(options->enabled ? options : &no_room, why);
     if (!bytes)
         return NULL;
     cache *objects = NEW(cache);
     *objects = (cache){.bytes = bytes,
                        .is_enabled = options->enabled,
-                       .has_disk = applied->paths.count > 0,
                        .purges = purger_open(bytes, records),
                        .flights = flight_table_create(),
                        .notes = NEW(hints),
@@ -53,6 +51,10 @@ cache_worker *cache_worker_create(cache *objects, loop *events) {
     local->events = events;
     list_init(&local->background);
     return local;
+}
+
+bool cache_worker_wind_down(cache_worker *local) {
+    return fill_withdraw_background(local);
 }
 
 void cache_worker_destroy(cache_worker *local) {

@@ -34,6 +34,10 @@ void cache_write_metrics(const cache *objects, buffer *out);
 cache_worker *cache_worker_create(cache *objects, loop *events);
 void cache_worker_destroy(cache_worker *local);
 
+/* For a worker with no client left: lets no more requests join its fills, and tells whether one
+ * still feeds a client of another worker. */
+bool cache_worker_wind_down(cache_worker *local);
+
 /* Answers any routed request, from the store or through origin_fetch, and adds Cache-Status to the
  * final head. Never NULL. `options` must last as long as the request's generation. */
 reply *cache_serve(cache_worker *local, request *asked, const cache_route_options *options);

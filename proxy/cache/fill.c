@@ -101,6 +101,18 @@ void fill_leave(fill *fetch) {
         finish(fetch);
 }
 
+bool fill_withdraw_background(cache_worker *local) {
+    bool is_needed = false;
+    LIST_EACH (link, &local->background) {
+        flight *shared = CONTAINER_OF(link, fill, link)->shared;
+        if (shared) {
+            flight_withdraw(shared);
+            is_needed |= shared->references > 1;
+        }
+    }
+    return is_needed;
+}
+
 void fill_end_background(cache_worker *local) {
     for (list *link; (link = list_pop_front(&local->background));)
         finish(CONTAINER_OF(link, fill, link));

@@ -50,6 +50,8 @@ void fill_start_background(cache_worker *local, const question *wanted, const se
 /* The client leaves before it is answered. The fill goes on if it may serve others. */
 void fill_leave(fill *fetch);
 
+/* See cache_worker_wind_down. */
+bool fill_withdraw_background(cache_worker *local);
 void fill_end_background(cache_worker *local);
 
 /* As of now, for a fetch of the name that has this key. */

@@ -13,7 +13,6 @@
 struct cache {
     store *bytes;
     bool is_enabled; /* if not, the store stays empty, but purges are still followed */
-    bool has_disk;
     purger *purges;
     flight_table *flights;
     hints *notes;

@@ -38,9 +38,10 @@ static bool play(passage *self, const variant *stored, const store_alternate *re
                  uint64_t written) {
     http_head *head = &self->own_head;
     head->content_length = response->size;
-    rescue *spare = self->local->shared->has_disk && response->size >= RESCUE_SIZE_LEAST
-                        ? rescue_prepare(self->wanted.asked, head)
-                        : NULL;
+    rescue *spare =
+        response->size >= RESCUE_SIZE_LEAST && store_object_may_be_lost(response->object)
+            ? rescue_prepare(self->wanted.asked, head)
+            : NULL;
     segments plan = presentation_make(&self->wanted, head, stored->modified_s, self->asked_ms);
     if (spare && plan.count != 1) {
         rescue_close(spare);

@@ -164,6 +164,11 @@ void purge_log_doubt_all(purge_log *log) {
     log->serial++;
 }
 
+void purge_log_doubt_before(purge_log *log, uint64_t serial) {
+    if (log->doubted < serial)
+        log->doubted = serial;
+}
+
 purge_stamp purge_log_now(const purge_log *log) {
     return (purge_stamp){log->history, log->serial};
 }

@@ -45,8 +45,9 @@ void purge_log_add_prefix(purge_log *log, span host, span target);
 void purge_log_add_tags(purge_log *log, span tags);
 void purge_log_add_all(purge_log *log);
 
-/* For purges that may have been missed. */
+/* For purges that may have been missed: by every object so far, or by those below a serial. */
 void purge_log_doubt_all(purge_log *log);
+void purge_log_doubt_before(purge_log *log, uint64_t serial);
 
 purge_stamp purge_log_now(const purge_log *log);
 

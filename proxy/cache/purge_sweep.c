@@ -1,41 +1,56 @@
 #include "proxy/cache/purge_sweep.h"
 
+#include "base/clock.h"
 #include "proxy/cache/key.h"
 #include "proxy/cache/variant.h"
 
-/* A turn ends with the part in which it has seen this many names. */
+/* A turn ends with the part of memory in which it has seen this many names, and with the part of
+ * the disks in which it has spent this long. */
 #define TURN_NAMES 4096
+#define DISK_TURN_US 10000
 
-typedef struct sweep_turn {
-    store *objects;
-    const purge_log *log;
-    span host, target; /* of the name at hand */
-} sweep_turn;
+/* A site may purge all day, so the disks are swept for one part in this many of the time. */
+#define DISK_SHARE 20
 
-static bool is_spared(const store_alternate *alternate, void *context) {
-    const sweep_turn *turn = context;
-    variant stored;
-    return !variant_read(&stored, alternate->metadata) ||
-           purge_log_judge(turn->log, stored.stamp, turn->host, turn->target, stored.tags) !=
-               PURGE_MATCHED;
-}
-
-static void sweep_name(const store_entry *entry, void *context) {
-    sweep_turn *turn = context;
+static bool is_spared(span name, span metadata, void *context) {
+    const purge_sweep *sweep = context;
     arena pool = {0};
-    bool is_intact = true;
-    if (key_split_name(&pool, entry->name, &turn->host, &turn->target))
-        for (size_t i = 0; is_intact && i < entry->count; i++)
-            is_intact = is_spared(&entry->alternates[i], turn);
-    if (!is_intact)
-        store_prune(turn->objects, entry, is_spared, turn);
+    span host, target;
+    variant stored;
+    bool is_matched =
+        variant_read(&stored, metadata) && key_split_name(&pool, name, &host, &target) &&
+        purge_log_judge(sweep->log, stored.stamp, host, target, stored.tags) == PURGE_MATCHED;
     arena_free(&pool);
+    return !is_matched;
 }
 
-void purge_sweep_advance(purge_sweep *sweep, store *objects, const purge_log *log) {
-    sweep_turn turn = {.objects = objects, .log = log};
-    for (size_t seen = 0; seen < TURN_NAMES && sweep->parts_left > 0; sweep->parts_left--) {
-        seen += store_visit(objects, sweep->next_part, sweep_name, &turn);
-        sweep->next_part = (sweep->next_part + 1) % STORE_PARTS;
+void purge_sweep_renew(purge_sweep *sweep, bool with_disks) {
+    sweep->memory.left = STORE_PARTS;
+    if (with_disks)
+        sweep->disks.left = store_disk_parts(sweep->objects);
+}
+
+static void step(sweep_round *round, uint64_t part_count) {
+    round->next = (round->next + 1) % part_count;
+    round->left--;
+}
+
+static void advance_on_disks(purge_sweep *sweep) {
+    uint64_t start_us = clock_monotonic_us(), now_us = start_us;
+    if (start_us < sweep->disks_rest_until_us)
+        return;
+    while (sweep->disks.left > 0 && now_us < start_us + DISK_TURN_US &&
+           store_sweep_disk(sweep->objects, sweep->disks.next, is_spared, sweep)) {
+        step(&sweep->disks, store_disk_parts(sweep->objects));
+        now_us = clock_monotonic_us();
     }
+    sweep->disks_rest_until_us = start_us + (now_us - start_us) * DISK_SHARE;
+}
+
+void purge_sweep_advance(purge_sweep *sweep) {
+    for (size_t seen = 0; seen < TURN_NAMES && sweep->memory.left > 0;) {
+        seen += store_sweep_memory(sweep->objects, sweep->memory.next, is_spared, sweep);
+        step(&sweep->memory, STORE_PARTS);
+    }
+    advance_on_disks(sweep);
 }

@@ -1,20 +1,30 @@
-/* Frees the objects in memory that a purge has matched, a bounded number at a time. The log alone
- * keeps them from being served; this gives back their space before anyone asks for them. Belongs to
- * one thread, which is no worker. */
+/* Frees the objects that a purge has matched, a bounded number at a time. The log alone keeps them
+ * from being served; this gives back their space before anyone asks for them. Belongs to one
+ * thread, which is no worker. */
 #pragma once
 
 #include "proxy/cache/purge_log.h"
 #include "proxy/store/store.h"
 
-/* All zero has nothing to do. */
+/* A walk round the parts of memory or of the disks, which goes on from where it stopped. */
+typedef struct sweep_round {
+    uint64_t next, left;
+} sweep_round;
+
+/* Starts with its first two fields set and the rest zero. */
 typedef struct purge_sweep {
-    size_t next_part, parts_left;
+    store *objects;
+    const purge_log *log;
+    sweep_round memory, disks;
+    uint64_t disks_rest_until_us;
 } purge_sweep;
 
-/* After a purge: every part of the store is due once more. */
-static inline void purge_sweep_renew(purge_sweep *sweep) {
-    sweep->parts_left = STORE_PARTS;
+/* After a purge: every part of memory is due once more and, `with_disks`, every part of those. */
+void purge_sweep_renew(purge_sweep *sweep, bool with_disks);
+
+static inline bool purge_sweep_is_done(const purge_sweep *sweep) {
+    return sweep->memory.left == 0 && sweep->disks.left == 0;
 }
 
-/* One turn, which finishes a small store. */
-void purge_sweep_advance(purge_sweep *sweep, store *objects, const purge_log *log);
+/* One turn, which finishes a small store. It may wait for a disk. */
+void purge_sweep_advance(purge_sweep *sweep);

@@ -12,8 +12,9 @@
 
 #include <semaphore.h>
 
-/* Between two turns of a sweep. */
+/* Between two turns of a sweep, and otherwise between two looks at the farm's source. */
 #define SWEEP_REST_NS 50000000
+#define IDLE_REST_NS 500000000
 
 static const char *const kind_names[] = {
     [PURGE_URL] = "url", [PURGE_PREFIX] = "prefix", [PURGE_TAG] = "tag",
@@ -29,12 +30,15 @@ struct purger {
     dcache *farm;
     purge_log *log;
     uint64_t first_serial; /* of this run */
+    farm_source awaited;   /* the last run's, which may have purges that this proxy missed */
+    farm_source saved;     /* in the note; the saver's */
     purge_follower *follower;
     pthread_t saver;
 
     pthread_mutex_t lock; /* for changes to the log, and for the rest */
     pthread_cond_t wake;
-    buffer holds; /* of dcache_hold pointers, one for each purge that is not yet saved */
+    buffer holds;        /* of dcache_hold pointers, one for each purge that is not yet saved */
+    bool has_wide_purge; /* one of those is by prefix or tag */
     bool is_closing;
 };
 
@@ -49,8 +53,13 @@ static void sync_finished(void *context, bool durable) {
     sem_post(&wait->done);
 }
 
-/* The note is the log after a 4-byte length, then the follower's position. The position is taken
- * first, so that it never covers a purge that the log lacks. */
+static bool has_caught_up(const purger *purges) {
+    return dcache_is_ready(purges->farm) && dcache_source(purges->farm) >= purges->awaited;
+}
+
+/* The note is the log after a 4-byte length, the source that the next run must await (1 byte), and
+ * the follower's position. That is taken first, so that it never covers a purge that the log lacks.
+ */
 static void append_note(purger *purges, buffer *note) {
     buffer position = {0}, log = {0};
     purge_follower_save(purges->follower, &position);
@@ -60,6 +69,7 @@ static void append_note(purger *purges, buffer *note) {
 
     buffer_append_integer(note, buffer_size(&log), 4);
     buffer_append(note, buffer_span(&log));
+    buffer_append_integer(note, purges->saved, 1);
     buffer_append(note, span_first(buffer_span(&position), STORE_NOTE_MOST - buffer_size(note)));
     buffer_free(&position);
     buffer_free(&log);
@@ -91,42 +101,54 @@ static void release_holds(buffer *holds) {
     buffer_free(holds);
 }
 
-/* Under the lock. Waits for a purge, for the close, or until a sweep has rested. */
+/* Under the lock. Waits for a purge, for the close, or until it has rested. */
 static void await_work(purger *purges, const purge_sweep *sweep) {
+    long rest_ns = purge_sweep_is_done(sweep) ? IDLE_REST_NS : SWEEP_REST_NS;
     struct timespec rested;
     clock_gettime(CLOCK_MONOTONIC, &rested);
-    rested.tv_sec += (rested.tv_nsec + SWEEP_REST_NS) / 1000000000;
-    rested.tv_nsec = (rested.tv_nsec + SWEEP_REST_NS) % 1000000000;
+    rested.tv_sec += (rested.tv_nsec + rest_ns) / 1000000000;
+    rested.tv_nsec = (rested.tv_nsec + rest_ns) % 1000000000;
     for (int error = 0; !error && buffer_size(&purges->holds) == 0 && !purges->is_closing;)
-        error = sweep->parts_left > 0
-                    ? pthread_cond_clockwait(&purges->wake, &purges->lock, CLOCK_MONOTONIC, &rested)
-                    : pthread_cond_wait(&purges->wake, &purges->lock);
+        error = pthread_cond_clockwait(&purges->wake, &purges->lock, CLOCK_MONOTONIC, &rested);
+}
+
+/* Under the lock. Returns whether the note must change. A source that never came in a whole run may
+ * be gone for good: the next run does not await it, and the doubt goes into the log instead. */
+static bool review_source(purger *purges) {
+    farm_source source = dcache_source(purges->farm);
+    if (purges->is_closing && dcache_is_ready(purges->farm) && source < purges->awaited)
+        purge_log_doubt_before(purges->log, purges->first_serial);
+    else if (source <= purges->saved)
+        return false;
+    purges->saved = source;
+    return true;
 }
 
 /* Purges that arrive during one save share the next. */
 static void *saver_run(void *argument) {
     purger *purges = argument;
-    purge_sweep sweep = {0};
+    purge_sweep sweep = {.objects = purges->objects, .log = purges->log};
     for (bool is_last = false; !is_last;) {
         pthread_mutex_lock(&purges->lock);
         await_work(purges, &sweep);
         is_last = purges->is_closing;
         buffer holds = purges->holds;
+        if (buffer_size(&holds) > 0)
+            purge_sweep_renew(&sweep, purges->has_wide_purge);
         purges->holds = (buffer){0};
+        purges->has_wide_purge = false;
+        bool has_new_source = review_source(purges);
         pthread_mutex_unlock(&purges->lock);
 
-        bool has_news = buffer_size(&holds) > 0;
-        if (has_news)
-            purge_sweep_renew(&sweep);
-        purge_sweep_advance(&sweep, purges->objects, purges->log);
-        if (has_news || is_last)
+        purge_sweep_advance(&sweep);
+        if (buffer_size(&holds) > 0 || has_new_source || is_last)
             save(purges);
         release_holds(&holds);
     }
     return NULL;
 }
 
-/* The sweep does not reach a name that only the disk holds. */
+/* One URL is not worth a sweep of the disks. */
 static void free_space(purger *purges, arena *pool, const url *parts) {
     span target = key_target_of_url(pool, parts);
     store_remove(purges->objects, key_url(pool, true, parts->authority, target));
@@ -171,6 +193,7 @@ static void apply(void *context, const purge *order, dcache_hold *hold) {
                                  "each object that it has stored");
         break;
     }
+    purges->has_wide_purge |= order->kind == PURGE_PREFIX || order->kind == PURGE_TAG;
     buffer_append(&purges->holds, span_make(&hold, sizeof hold));
     pthread_cond_signal(&purges->wake);
     pthread_mutex_unlock(&purges->lock);
@@ -186,6 +209,8 @@ purger *purger_open(store *objects, dcache *farm) {
 
     cursor note = cursor_over(store_note(objects));
     purges->log = purge_log_load(cursor_vector(&note, 4));
+    uint64_t source = cursor_integer(&note, 1);
+    purges->saved = purges->awaited = (farm_source)MIN(source, FARM_SOURCE_SECOND_TIER);
     span position = purges->log ? note.rest : SPAN("");
     if (!purges->log)
         purges->log = purge_log_create(random_secure_u64()); /* no stored object matches it */
@@ -219,7 +244,7 @@ purge_stamp purger_now(const purger *purges) {
 
 /* Where the key leaves out part of the query, a purge may name any of the object's URLs. */
 purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored) {
-    bool is_early = stored->stamp.serial < purges->first_serial && !dcache_is_ready(purges->farm);
+    bool is_early = stored->stamp.serial < purges->first_serial && !has_caught_up(purges);
     purge_verdict worst = is_early ? PURGE_DOUBTED : PURGE_CLEAR;
     const request *asked = wanted->asked;
     span targets[] = {wanted->target, asked->head.target, stored->source_target};

@@ -17,7 +17,8 @@ void purger_close(purger *purges);
 purge_stamp purger_now(const purger *purges);
 
 /* Until the purges made while this proxy was away have arrived, everything that an earlier run
- * stored is doubted. */
+ * stored is doubted. That takes a source as good as the last run's: being ready is not enough,
+ * since a proxy also becomes ready when nobody answers. */
 purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored);
 
 /* Purges a URL on this proxy alone. It is saved with the next purge, or at the close. */

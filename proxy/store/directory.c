@@ -156,6 +156,18 @@ bool directory_find(directory *index, const store_key *key, record_kind kind, sl
     return false;
 }
 
+size_t directory_list(directory *index, uint64_t set, record_kind kind, slot slots[SET_WAYS]) {
+    uint32_t ways = occupied_ways(index, set);
+    if (ways == 0 || !set_verify(index, set))
+        return 0;
+    size_t count = 0;
+    for (; ways; ways &= ways - 1) {
+        slots[count] = slot_at(index, set, (size_t)__builtin_ctz(ways));
+        count += slots[count].kind == kind;
+    }
+    return count;
+}
+
 /* A whole fragment goes last: with it goes a large object, which may be being written. */
 static unsigned rank_of(const slot *it) {
     return it->uses + (it->size == FRAGMENT_SIZE ? USES_MOST + 1U : 0);
@@ -297,7 +309,8 @@ static bool load(directory *index, device *disk, size_t size) {
     return readable;
 }
 
-bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *arenas) {
+bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *arenas,
+                    bool is_blank) {
     size_t size = arenas->shape.set_count * SET_SIZE;
     *index = (directory){.arenas = arenas, .salt = salt};
     index->page_size = (size_t)sysconf(_SC_PAGESIZE);
@@ -305,7 +318,7 @@ bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *ar
     index->changed = memory_zeroed(index->page_count, sizeof *index->changed);
     tag_table_init(&index->tags, arenas->shape.set_count);
     index->sets = disk->methods->map(disk, SETS_OFFSET, size);
-    return index->sets && load(index, disk, size);
+    return index->sets && (is_blank || load(index, disk, size));
 }
 
 void directory_close(directory *index) {

@@ -45,14 +45,19 @@ typedef struct directory {
     bool *changed; /* for each page */
 } directory;
 
-/* Maps the directory, and reads it once through to fill the tag table and `arenas`. */
-MUST_USE bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *arenas);
+/* Maps the directory. Unless it `is_blank`, reads it once through to fill the tag table and
+ * `arenas`. */
+MUST_USE bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *arenas,
+                             bool is_blank);
 void directory_close(directory *index);
 
 /* Faults in the key's set. Call it before locking, so that others need not wait for that. */
 void directory_touch(const directory *index, const store_key *key);
 
 MUST_USE bool directory_find(directory *index, const store_key *key, record_kind kind, slot *found);
+
+/* Fills `slots` with those of one set that are of this kind, and returns how many. */
+size_t directory_list(directory *index, uint64_t set, record_kind kind, slot slots[SET_WAYS]);
 
 /* Adds a slot for a key that has none. In a full set it replaces the one least used. */
 void directory_insert(directory *index, const store_key *key, slot added);

@@ -1,8 +1,11 @@
-/* What disk_tier.c, disk_reads.c and disk_writes.c share. */
+/* What disk_tier.c, disk_reads.c, disk_writes.c and sweep.c share. */
 #pragma once
 
 #include "proxy/store/disk_tier.h"
 #include "proxy/store/write_queue.h"
+
+/* Beyond this, writers and sweeps wait for the disk. */
+#define BACKLOG_BYTES (16 * MIB)
 
 /* One pool and its threads. */
 typedef struct disk_lane {

@@ -40,9 +40,7 @@ typedef struct vector_read {
     entry *placeholder;
 } vector_read;
 
-static void run_vector_read(read_job *job) {
-    entry *placeholder = CONTAINER_OF(job, vector_read, job)->placeholder;
-    free(job);
+entry *disk_tier_load_now(entry *placeholder) {
     store *owner = placeholder->owner;
     const store_key *key = &placeholder->item.key;
 
@@ -55,7 +53,13 @@ static void run_vector_read(read_job *job) {
         block_release(read.holder);
     }
     names_loaded(placeholder, loaded);
-    entry_release(loaded);
+    return loaded;
+}
+
+static void run_vector_read(read_job *job) {
+    entry *placeholder = CONTAINER_OF(job, vector_read, job)->placeholder;
+    free(job);
+    entry_release(disk_tier_load_now(placeholder));
     entry_release(placeholder);
 }
 

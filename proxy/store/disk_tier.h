@@ -28,6 +28,9 @@ bool disk_tier_may_hold(const disk_tier *disk, const store_key *key);
 bool disk_tier_may_find(disk_tier *disk, const store_key *key);
 void disk_tier_load(disk_tier *disk, entry *placeholder);
 
+/* The same on the calling thread, which is no worker. Returns what it read, held, or NULL. */
+entry *disk_tier_load_now(entry *placeholder);
+
 /* Counts a hit towards keeping the entry's records. */
 void disk_tier_credit(disk_tier *disk, entry *hit);
 

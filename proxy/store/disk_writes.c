@@ -1,9 +1,6 @@
 #include "proxy/store/disk_lane.h"
 #include "proxy/store/pool_ops.h"
 
-/* Beyond this, writers wait for the disk. */
-#define BACKLOG_BYTES (16 * MIB)
-
 /* Removals and new metadata cannot wait. Beyond this, a disk that hangs loses all that it holds. */
 #define OVERRUN_BYTES (128 * MIB)
 

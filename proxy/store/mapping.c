@@ -46,6 +46,10 @@ static void install_handler(void) {
 
 void mapping_guard_thread(void) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
+    static _Thread_local bool is_guarded;
+    if (is_guarded)
+        return;
+    is_guarded = true;
     pthread_once(&once, install_handler);
 
     sigset_t bus_error;

@@ -173,16 +173,20 @@ static void lose_patience(timer *self) {
     task_defer(CONTAINER_OF(self, store_lookup, patience)->waiter);
 }
 
+static entry *list_placeholder(locked_name *at) {
+    entry_draft draft;
+    draft_start(&draft, at->name);
+    name_list(at, &draft);
+    at->added->loading = true;
+    return at->added;
+}
+
 /* Joins the read of this name from the disk, starting it if need be. Unlocks. */
 static bool wait_for_disk(locked_name *at, store_lookup *lookup, task *waiter) {
     disk_tier *disk = at->owner->disk;
     entry *placeholder = at->present;
     if (!placeholder && disk && disk_tier_may_find(disk, &at->key)) {
-        entry_draft draft;
-        draft_start(&draft, at->name);
-        name_list(at, &draft);
-        placeholder = at->added;
-        placeholder->loading = true;
+        placeholder = list_placeholder(at);
         disk_tier_load(disk, placeholder);
     }
 
@@ -285,15 +289,14 @@ const store_entry *store_peek(store *objects, span name) {
     return hit ? &hit->vector : NULL;
 }
 
-size_t store_visit(store *objects, size_t part, store_visitor *visit, void *context) {
-    size_t count;
-    open_item **items = open_slice_find_all(&objects->names.slices[part], &count);
-    for (size_t i = 0; i < count; i++) {
-        entry *listed = CONTAINER_OF(items[i], entry, item);
-        if (listed->vector.count > 0 && entry_is_current(listed))
-            visit(&listed->vector, context);
-        entry_release(listed);
-    }
-    free(items);
-    return count;
+entry *names_load_now(store *owner, const store_key *key, span name) {
+    locked_name at = name_lock(owner, *key, name);
+    bool is_in_memory = at.present != NULL;
+    entry *held = entry_hold(is_in_memory ? at.present : list_placeholder(&at));
+    name_unlock(&at);
+    if (is_in_memory)
+        return held;
+    entry *loaded = disk_tier_load_now(held);
+    entry_release(held);
+    return loaded;
 }

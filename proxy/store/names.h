@@ -11,3 +11,7 @@ void names_add(store_object *written, uint64_t size, span name, const store_vers
 /* From the disk's threads: answers the look-ups that wait on `placeholder`. `loaded` is NULL if the
  * disk had nothing. */
 void names_loaded(entry *placeholder, entry *loaded);
+
+/* The name's entry, held, from memory or else from a disk, for which it waits. It may be NULL or
+ * have no alternate. */
+entry *names_load_now(store *owner, const store_key *key, span name);

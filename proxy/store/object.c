@@ -88,6 +88,10 @@ static bool is_resident(const store_object *object) {
     return atomic_load_explicit(&object->resident, memory_order_acquire);
 }
 
+bool store_object_may_be_lost(const store_object *object) {
+    return object->owner->disk && !is_resident(object);
+}
+
 static bool is_not_lost(const store_object *object) {
     return !atomic_load(&object->lost);
 }

@@ -15,7 +15,7 @@ static const char *const error_names[] = {"read", "write", "sync", "checksum", "
 METRIC_COUNTER_BY(errors, METRICS_PROXY, "tlsfarm_store_disk_errors_total",
                   "Failures of the cache's disks.", "operation", error_names);
 METRIC_COUNTER(reads, METRICS_PROXY, "tlsfarm_store_disk_reads_total",
-               "Reads of the cache's disks for look-ups and bodies.");
+               "Reads of the cache's disks for look-ups, bodies and purges.");
 METRIC_COUNTER(read_bytes, METRICS_PROXY, "tlsfarm_store_disk_read_bytes_total",
                "Bytes read from the cache's disks, by collection too.");
 METRIC_COUNTER(written_bytes, METRICS_PROXY, "tlsfarm_store_disk_written_bytes_total",
@@ -73,7 +73,7 @@ bool pool_open(pool *space, device *disk, pool_label *label, bool fresh) {
                             fresh) &&
             methods->resize(disk, DEVICE_ARENAS, shape.arena_count * shape.arena_size, false) &&
             methods->sync(disk, DEVICE_DIRECTORY) &&
-            directory_open(&space->index, disk, space->label.id, &space->arenas)) ||
+            directory_open(&space->index, disk, space->label.id, &space->arenas, fresh)) ||
            report(space, ERROR_OPEN);
 }
 
@@ -157,6 +157,22 @@ bool pool_read(pool *space, const store_key *key, record_kind kind, pool_record 
         block_release(read->holder);
     }
     return false;
+}
+
+void pool_visit_vectors(pool *space, uint64_t set, record_visitor *visit, void *context) {
+    slot slots[SET_WAYS];
+    pool_lock(space);
+    size_t count = directory_list(&space->index, set, RECORD_VECTOR, slots);
+    pool_unlock(space);
+
+    for (slot *at = slots; at < slots + count; at++) {
+        at->reach = 0;
+        pool_lock(space);
+        pool_record read = {.holder = fetch(space, at)};
+        if (read.holder && confirm(space, at, &read))
+            visit(&read.found, context);
+        block_release(read.holder);
+    }
 }
 
 bool pool_read_arena(pool *space, size_t number, char *into) {

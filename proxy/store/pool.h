@@ -56,6 +56,11 @@ typedef struct pool_record {
 /* One read of the disk at most. A record that is damaged or unreadable is counted and forgotten. */
 MUST_USE bool pool_read(pool *space, const store_key *key, record_kind kind, pool_record *read);
 
+/* Reads each vector of one set, without its body, and visits it with no lock held. One that is
+ * damaged, or whose arena is reused meanwhile, is passed over. */
+typedef void record_visitor(const record *found, void *context);
+void pool_visit_vectors(pool *space, uint64_t set, record_visitor *visit, void *context);
+
 /* ---- For the writer ---- */
 
 stream_kind pool_stream_for(size_t payload_size);

@@ -14,12 +14,6 @@ void ram_tier_init(ram_tier *tier, uint64_t budget_bytes) {
     s3fifo_init(&tier->policy, MIN(budget_bytes / TYPICAL_ENTRY_BYTES, 16 * MIB));
 }
 
-void ram_tier_free(ram_tier *tier) {
-    ASSERT(tier->used_bytes == 0);
-    s3fifo_free(&tier->policy);
-    pthread_mutex_destroy(&tier->lock);
-}
-
 static void count_in(ram_tier *tier, entry *added) {
     entry_hold(added);
     atomic_store_explicit(&added->in_ram_tier, true, memory_order_relaxed);
@@ -56,6 +50,14 @@ static bool evict_one(ram_tier *tier) {
     return victim != NULL;
 }
 
+void ram_tier_free(ram_tier *tier) {
+    while (evict_one(tier))
+        continue;
+    ASSERT(tier->used_bytes == 0);
+    s3fifo_free(&tier->policy);
+    pthread_mutex_destroy(&tier->lock);
+}
+
 bool ram_tier_make_room(ram_tier *tier, uint64_t bytes) {
     while (atomic_load_explicit(&tier->used_bytes, memory_order_relaxed) + bytes >
            tier->budget_bytes) {
@@ -87,19 +89,17 @@ void ram_tier_admit(ram_tier *tier, entry *added, entry *old) {
         entry_release(old);
 }
 
-void ram_tier_empty(ram_tier *tier) {
+void ram_tier_drop(ram_tier *tier, entry *gone) {
     pthread_mutex_lock(&tier->lock);
-    size_t count = tier->policy.count;
-    entry **gone = memory_zeroed(count + 1, sizeof *gone);
-    for (size_t i = 0; i < count; i++) {
-        gone[i] = CONTAINER_OF(s3fifo_evict(&tier->policy), entry, rank);
-        count_out(tier, gone[i]);
+    bool leaves = gone->in_ram_tier;
+    if (leaves) {
+        s3fifo_remove(&tier->policy, &gone->rank);
+        count_out(tier, gone);
     }
     pthread_mutex_unlock(&tier->lock);
 
-    for (size_t i = 0; i < count; i++)
-        entry_release(gone[i]);
-    free(gone);
+    if (leaves)
+        entry_release(gone);
 }
 
 store_totals ram_tier_totals(ram_tier *tier) {

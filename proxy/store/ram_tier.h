@@ -20,6 +20,8 @@ typedef struct ram_tier {
 } ram_tier;
 
 void ram_tier_init(ram_tier *tier, uint64_t budget_bytes);
+
+/* Lets every entry go. Nothing else may be charged by then. */
 void ram_tier_free(ram_tier *tier);
 
 /* These two take no lock. */
@@ -38,5 +40,7 @@ bool ram_tier_make_room(ram_tier *tier, uint64_t bytes);
  * popularity. `old` may be NULL. */
 void ram_tier_admit(ram_tier *tier, entry *added, entry *old);
 
-void ram_tier_empty(ram_tier *tier);
+/* Lets an entry go, if it is there. */
+void ram_tier_drop(ram_tier *tier, entry *gone);
+
 store_totals ram_tier_totals(ram_tier *tier);

@@ -39,7 +39,6 @@ store *store_open(const store_options *options, fault *why) {
 void store_close(store *objects) {
     if (objects->disk)
         disk_tier_close(objects->disk);
-    ram_tier_empty(&objects->ram);
     ram_tier_free(&objects->ram);
     open_directory_free(&objects->names);
     open_directory_free(&objects->bodies);
@@ -84,7 +83,6 @@ void store_clear(store *objects) {
         disk_tier_clear(objects->disk, &objects->generation);
     else
         atomic_fetch_add(&objects->generation, 1);
-    ram_tier_empty(&objects->ram);
 }
 
 span store_note(const store *objects) {

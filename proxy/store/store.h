@@ -1,8 +1,8 @@
 /* The object store: a name finds a vector of alternates, each opaque metadata and a body. It deals
  * in bytes and knows no HTTP. It may forget anything, but never gives wrong bytes.
  *
- * Any thread may call anything here, and only store_open, store_close and store_measure wait. A
- * look-up, reader or writer belongs to the thread that started it. */
+ * Any thread may call anything here, and only store_open, store_close, store_measure and
+ * store_sweep_disk wait. A look-up, reader or writer belongs to the thread that started it. */
 #pragma once
 
 #include "base/buffer.h"
@@ -13,7 +13,7 @@
 #define STORE_SIZE_UNKNOWN UINT64_MAX
 #define STORE_ALTERNATES_MOST 32 /* beyond this the oldest goes */
 #define STORE_NOTE_MOST (256 * KIB)
-#define STORE_PARTS 64 /* see store_visit */
+#define STORE_PARTS 64 /* see store_sweep_memory */
 
 typedef struct store store;
 
@@ -43,6 +43,9 @@ typedef struct store_object store_object;
 
 void store_object_hold(store_object *object);
 void store_object_release(store_object *object);
+
+/* False if no reader that opens from now on can depend on a disk. */
+bool store_object_may_be_lost(const store_object *object);
 
 typedef struct store_alternate {
     span metadata; /* aligned to 8 bytes */
@@ -82,12 +85,6 @@ void store_lookup_cancel(store_lookup *lookup);
 
 /* Looks in memory alone, and counts as no use. The result is NULL, or to be released. */
 const store_entry *store_peek(store *objects, span name);
-
-/* Holds no lock, so it may change the store. */
-typedef void store_visitor(const store_entry *vector, void *context);
-
-/* Visits the vectors in memory that fall in one of STORE_PARTS parts. Returns how many. */
-size_t store_visit(store *objects, size_t part, store_visitor *visit, void *context);
 
 /* ---- Reading ---- */
 
@@ -169,9 +166,26 @@ bool store_refresh(store *objects, const store_entry *vector, const store_altern
 void store_prune(store *objects, const store_entry *vector, store_filter *keep, void *context);
 
 /* No look-up that starts after one of these calls finds what it removed. Open readers go on, and a
- * writer that commits later still adds its alternate. */
+ * writer that commits later still adds its alternate. Clearing takes constant time: it leaves the
+ * memory to a sweep, or to eviction. */
 void store_remove(store *objects, span name);
 void store_clear(store *objects);
+
+/* ---- Sweeping ---- */
+
+/* Says whether an alternate stays. May run under a lock: it must not call the store. */
+typedef bool store_sieve(span name, span metadata, void *context);
+
+/* In one of the STORE_PARTS parts of memory, frees what was cleared and drops what `keep` refuses.
+ * Returns how many names it asked about. */
+size_t store_sweep_memory(store *objects, size_t part, store_sieve *keep, void *context);
+
+/* A part of the disks takes some tens of reads at most. There are none in memory alone. */
+uint64_t store_disk_parts(const store *objects);
+
+/* Drops what `keep` refuses in one part. False, with nothing done, if its disk is behind or hangs.
+ */
+MUST_USE bool store_sweep_disk(store *objects, uint64_t part, store_sieve *keep, void *context);
 
 /* ---- Durability ---- */
 

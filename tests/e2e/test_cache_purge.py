@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness.caching import FRESH, Gate, Pages, ask, outcome, stale, wait_for_followers
+from harness.caching import wait_for_hit
 from harness.node import TOKEN, run
 from harness.waiting import wait_until
 
@@ -160,6 +161,23 @@ def test_status_stops_counting_what_was_purged(lab, pages, cache):
     assert pages.count("/kept") == 1
 
 
+def test_status_stops_counting_what_only_the_disk_held(lab, pages):
+    proxy = on_disk(lab, pages)
+    pages.serve("/kept", "12345")
+    pages.serve("/sport", "ball", {**FRESH, "Cache-Tag": "sport"})
+    for path in "/kept", "/news/a", "/sport":
+        proxy.get(path)
+    proxy.stop()
+    proxy.start()
+    purge(proxy, PURGES["prefix"])
+    wait_until(lambda: proxy.status()["cache"] == {"objects": 2, "stored_bytes": 9})
+    purge(proxy, {"tag": "sport"})
+    wait_until(lambda: proxy.status()["cache"] == {"objects": 1, "stored_bytes": 5})
+    assert outcome(proxy.get("/kept")) == "hit"
+    purge(proxy, PURGES["all"])
+    assert proxy.status()["cache"] == {"objects": 0, "stored_bytes": 0}
+
+
 def test_request_after_a_purge_does_not_join_the_old_fill(lab, pages):
     proxy, gate = lab.proxy(pages.origin), Gate()
 
@@ -202,6 +220,36 @@ def test_proxy_that_was_away_serves_nothing_purged_from_its_disk(lab, pages):
     proxy.start(wait=False)
     assert wait_until(lambda: proxy.get("/news/a"), "the proxy to listen").text == "new"
     assert outcome(proxy.wait_ready().get("/kept")) == "hit"
+
+
+def miss_a_purge(lab, pages, other):
+    """Returns a stopped proxy that has missed a purge of /news/a. `other` is stopped too."""
+    proxy = on_disk(lab, pages, farm=lab.farm())
+    lab.wait_for_members(other, proxy)
+    for path in "/news/a", "/kept":
+        proxy.get(path)
+    proxy.stop()
+    pages.serve("/news/a", "new")
+    purge(other, PURGES["tag"])
+    other.stop()
+    return proxy
+
+
+def test_proxy_that_is_ready_before_its_repository_trusts_its_disk_only_after_a_sync(lab, pages):
+    repository = lab.repository(farm=lab.farm(), repository={"path": "records"})
+    proxy = miss_a_purge(lab, pages, repository)
+    assert proxy.start().get("/news/a").text == "new"
+    assert proxy.get("/kept", {"Cache-Control": "only-if-cached"}).status == 504
+    repository.start()
+    assert wait_for_hit(proxy, "/kept").text == "version 1"
+
+
+def test_doubt_outlives_a_run_in_which_the_peers_never_came_and_spares_what_it_stored(lab, pages):
+    proxy = miss_a_purge(lab, pages, lab.proxy(pages.origin, farm=lab.farm()))
+    proxy.start().get("/later")
+    proxy.stop()
+    assert proxy.start().get("/news/a").text == "new"
+    assert outcome(proxy.get("/later")) == "hit"
 
 
 def test_proxy_that_missed_more_than_the_log_holds_revalidates_everything(lab, pages):

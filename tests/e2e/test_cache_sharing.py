@@ -1,6 +1,7 @@
 """Concurrent misses share one fetch, across workers, and never queue behind one another."""
 import random
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -251,3 +252,28 @@ def test_stop_ends_a_fill_that_no_client_waits_for(lab):
         client.response()
     proxy.stop()
     wait_until(lambda: not pages.origin.open_connections, "the origin's connection to close")
+
+
+def test_drain_keeps_a_fill_that_feeds_only_a_client_of_another_worker(lab):
+    own, gate = Pages(lab), Gate()
+    node = lab.proxy(own.origin, workers=16, drain_timeout="1m", proxy={"drain_delay": "0s"})
+
+    @own.on("/long")
+    def _(request):
+        request.head(200, {**FRESH, "Content-Length": 9})
+        request.send("first")
+        gate.hold()
+        request.send("last")
+    assert node.get("/long", {"Range": "bytes=0-1"}).text == "fi"
+    second = ask(node, "/long")
+    answer = second.response()
+    node.admin("POST", "/v1/drain")
+
+    def worker_count():
+        names = Path(f"/proc/{node.process.pid}/task").glob("*/comm")
+        return sum("worker" in name.read_text() for name in names)
+    wait_until(lambda: worker_count() <= 2, "the idle workers to end")
+    gate.set()
+    assert answer.text == "firstlast"
+    second.close()
+    node.wait_for_exit()

@@ -67,6 +67,13 @@ void proxy_rig_accept(worker *self, int fd, bool is_http2) {
     }
 }
 
+static bool keeps_none(span name, span metadata, void *unused) {
+    (void)name;
+    (void)metadata;
+    (void)unused;
+    return false;
+}
+
 void proxy_rig_reset(worker *self) {
     clients_close(self);
     prefetcher_destroy(self->prefetch);
@@ -74,7 +81,10 @@ void proxy_rig_reset(worker *self) {
     origin_connections_close_idle(self);
     ASSERT(worker_generation(self)->users == 1); /* so no request is left */
 
-    store_clear(self->parts->objects->bytes);
+    store *objects = self->parts->objects->bytes;
+    store_clear(objects);
+    for (size_t part = 0; part < STORE_PARTS; part++)
+        store_sweep_memory(objects, part, keeps_none, NULL);
     fence_skip_time(2 * HINT_UNSHARED_MS);
     begin_serving(self);
 }

@@ -60,3 +60,19 @@ store_totals store_rig_totals(store_rig *rig) {
     store_client_sync(&rig->client, NULL);
     return store_measure(rig->client.objects);
 }
+
+static bool keeps_all(span name, span metadata, void *unused) {
+    (void)name;
+    (void)metadata;
+    (void)unused;
+    return true;
+}
+
+void store_rig_sweep(store_rig *rig, store_sieve *keep) {
+    store *objects = rig->client.objects;
+    keep = keep ? keep : keeps_all;
+    for (size_t part = 0; part < STORE_PARTS; part++)
+        store_sweep_memory(objects, part, keep, NULL);
+    for (uint64_t part = 0; part < store_disk_parts(objects); part++)
+        CU_ASSERT(store_sweep_disk(objects, part, keep, NULL));
+}

@@ -24,3 +24,6 @@ unsigned store_rig_count_range(store_rig *rig, unsigned first, unsigned end, uin
 
 /* Syncs first, so that every write is counted. */
 store_totals store_rig_totals(store_rig *rig);
+
+/* One whole round of memory and the disks. With `keep` NULL it frees only what was cleared. */
+void store_rig_sweep(store_rig *rig, store_sieve *keep);

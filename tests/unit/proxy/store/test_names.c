@@ -149,6 +149,7 @@ static void removing(store_rig *rig) {
     store_entry_release(held);
 
     store_rig_put_range(rig, 0, 2, 1000);
+    store_rig_sweep(rig, NULL);
     restart_if_on_disk(rig);
     CU_ASSERT_EQUAL(store_rig_count_range(rig, 0, 20, 1000), 2);
     CU_ASSERT_EQUAL(store_rig_totals(rig).stored_bytes, 2000);
@@ -156,6 +157,42 @@ static void removing(store_rig *rig) {
 
 TEST(test_what_was_removed_or_cleared_stays_so) {
     on_both_kinds(removing);
+}
+
+TEST(test_a_clear_leaves_the_freeing_to_a_sweep) {
+    store_rig rig;
+    store_rig_start(&rig, MIB, 0, 0);
+    store_rig_put_range(&rig, 0, 100, 1000);
+    store_clear(rig.client.objects);
+    CU_ASSERT_EQUAL(store_rig_totals(&rig).objects, 100);
+    CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 100, 1000), 0);
+    store_rig_sweep(&rig, NULL);
+    CU_ASSERT_EQUAL(store_rig_totals(&rig).objects, 0);
+    store_rig_stop(&rig);
+}
+
+static bool is_neither_seven_nor_b(span name, span metadata, void *unused) {
+    (void)unused;
+    return !span_ends_with(name, SPAN("7")) && !span_equal(metadata, SPAN("b1"));
+}
+
+static void sweeping(store_rig *rig) {
+    store_rig_put_range(rig, 0, 100, 1000);
+    put_variant(rig, "a1");
+    put_variant(rig, "b1");
+    restart_if_on_disk(rig);
+    store_rig_sweep(rig, is_neither_seven_nor_b);
+    CU_ASSERT_EQUAL(store_rig_totals(rig).objects, 91);
+    CU_ASSERT_EQUAL(store_rig_totals(rig).stored_bytes, 90 * 1000 + 100);
+
+    store_entry_release(find_variants(rig, 1));
+    CU_ASSERT(store_client_has(&rig->client, "/varied", (sample_body){'a', 100}));
+    CU_ASSERT_EQUAL(store_rig_count_range(rig, 0, 100, 1000), 90);
+    CU_ASSERT_PTR_NULL(store_client_find(&rig->client, "/17"));
+}
+
+TEST(test_a_sweep_drops_what_its_sieve_refuses_and_no_more) {
+    on_both_kinds(sweeping);
 }
 
 TEST(test_memory_keeps_to_its_budget_and_a_scan_spares_the_popular) {

@@ -221,6 +221,7 @@ TEST(test_threads_that_share_a_store_get_right_bytes_and_leak_no_memory) {
     }
     CU_ASSERT(store_rig_totals(&rig).stored_bytes > 0);
     store_clear(rig.client.objects);
+    store_rig_sweep(&rig, NULL);
     CU_ASSERT_EQUAL(store_rig_totals(&rig).stored_bytes, 0);
     store_rig_stop(&rig); /* which asserts that every charge was refunded */
 }

@@ -1,0 +1,82 @@
+/* Goes through the names in memory or on a disk, a part at a time, and drops what a caller's sieve
+ * refuses. A part of a disk is one set of its directory. */
+#include "proxy/store/disk_lane.h"
+#include "proxy/store/mapping.h"
+#include "proxy/store/names.h"
+
+typedef struct sweep {
+    store *objects;
+    store_sieve *keep;
+    void *context;
+    span name; /* the one at hand */
+} sweep;
+
+static bool stays(const store_alternate *alternate, void *context) {
+    const sweep *going = context;
+    return going->keep(going->name, alternate->metadata, going->context);
+}
+
+/* Most entries lose nothing, and those need no lock. */
+static void sweep_entry(sweep *going, const entry *held) {
+    going->name = held->vector.name;
+    for (size_t i = 0; i < held->vector.count; i++)
+        if (!stays(&held->alternates[i], going)) {
+            store_prune(going->objects, &held->vector, stays, going);
+            return;
+        }
+}
+
+size_t store_sweep_memory(store *objects, size_t part, store_sieve *keep, void *context) {
+    sweep going = {.objects = objects, .keep = keep, .context = context};
+    size_t count, asked = 0;
+    open_item **items = open_slice_find_all(&objects->names.slices[part], &count);
+    for (size_t i = 0; i < count; i++) {
+        entry *listed = CONTAINER_OF(items[i], entry, item);
+        if (listed->generation != atomic_load(&objects->generation)) {
+            ram_tier_drop(&objects->ram, listed);
+        } else {
+            sweep_entry(&going, listed);
+            asked++;
+        }
+        entry_release(listed);
+    }
+    free(items);
+    return asked;
+}
+
+static bool stays_whole(const sweep *going, const vector_record *vector) {
+    for (size_t i = 0; i < vector->count; i++)
+        if (!going->keep(vector->name, vector->items[i].metadata, going->context))
+            return false;
+    return true;
+}
+
+/* The record may be outdated by now, so the change is made to the name's present entry. */
+static void sweep_record(const record *found, void *context) {
+    sweep *going = context;
+    vector_record vector;
+    if (!vector_decode(found->payload, &vector) || stays_whole(going, &vector))
+        return;
+    entry *held = names_load_now(going->objects, &found->key, vector.name);
+    if (held)
+        sweep_entry(going, held);
+    entry_release(held);
+}
+
+uint64_t store_disk_parts(const store *objects) {
+    const disk_tier *disk = objects->disk;
+    return disk && disk->set.count > 0 ? disk->set.count * disk->set.pools->arenas.shape.set_count
+                                       : 0;
+}
+
+bool store_sweep_disk(store *objects, uint64_t part, store_sieve *keep, void *context) {
+    disk_tier *disk = objects->disk;
+    disk_lane *lane = &disk->lanes[part % disk->set.count];
+    if (!read_queue_is_usable(&lane->reads) || write_queue_hangs(&lane->writes) ||
+        lane->writes.backlog_bytes > BACKLOG_BYTES)
+        return false;
+    mapping_guard_thread();
+    sweep going = {.objects = objects, .keep = keep, .context = context};
+    pool_visit_vectors(lane->space, part / disk->set.count, sweep_record, &going);
+    return true;
+}
