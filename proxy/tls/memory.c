@@ -3,7 +3,6 @@
 #include "base/free_lists.h"
 #include "proxy/tls/service.h"
 
-#include <malloc.h>
 #include <openssl/crypto.h>
 #include <string.h>
 
@@ -28,10 +27,11 @@ static void *take(size_t size, const char *file, int line) {
 
 static void give(void *memory, const char *file, int line) {
     (void)file, (void)line;
-    if (is_wiping && memory)
-        explicit_bzero(memory, malloc_usable_size(memory));
-    if (memory != lent.place)
-        free_lists_give(memory);
+    if (!memory || memory == lent.place)
+        return;
+    if (is_wiping)
+        explicit_bzero(memory, free_lists_size_of(memory));
+    free_lists_give(memory);
 }
 
 static void *resize(void *old, size_t size, const char *file, int line) {
@@ -39,7 +39,7 @@ static void *resize(void *old, size_t size, const char *file, int line) {
         return free_lists_resize(old, size);
     void *moved = size > 0 ? free_lists_take(size) : NULL;
     if (moved)
-        memcpy(moved, old, MIN(size, malloc_usable_size(old)));
+        memcpy(moved, old, MIN(size, free_lists_size_of(old)));
     if (moved || size == 0)
         give(old, file, line);
     return moved;
