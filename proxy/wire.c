@@ -3,6 +3,8 @@
 /* Below this, a copy costs less than a record of its own. */
 enum { GATHERED_BYTES = 4096 };
 
+enum { BATCH_DOUBLINGS_MAX = 2 };
+
 bool wire_open(wire *link, int fd, task *owner) {
     *link = (wire){0};
     return channel_open(&link->channel, fd, owner);
@@ -16,20 +18,23 @@ void wire_close(wire *link) {
     buffer_free(&link->plain_out);
 }
 
+static void wire_encrypt(wire *link, span bytes) {
+    if (buffer_size(&link->plain_out) + bytes.size > 0)
+        tls_link_write(link->tls, buffer_span(&link->plain_out), bytes);
+    buffer_free(&link->plain_out);
+}
+
 io_status wire_fill(wire *link, size_t most) {
-    size_t queued = buffer_size(&link->channel.out); /* TLS sends before it waits to read */
+    /* TLS sends its queue before it waits to read, and a reply's tail should go in that write. */
+    if (link->tls && buffer_size(&link->channel.out) > 0)
+        wire_encrypt(link, SPAN(""));
+    size_t queued = buffer_size(&link->channel.out);
     io_status status = link->tls ? tls_link_read(link->tls, &link->plain_in, most)
                                  : channel_fill(&link->channel, most);
     link->progressed |= status == IO_OK || buffer_size(&link->channel.out) < queued;
     if (status != IO_OK)
         wire_rest(link);
     return status;
-}
-
-static void wire_encrypt(wire *link, span bytes) {
-    if (buffer_size(&link->plain_out) + bytes.size > 0)
-        tls_link_write(link->tls, buffer_span(&link->plain_out), bytes);
-    buffer_free(&link->plain_out);
 }
 
 static void wire_gather(wire *link, span bytes) {
@@ -47,7 +52,7 @@ static void wire_gather(wire *link, span bytes) {
 void wire_write(wire *link, span bytes) {
     /* Bulk will fill the queue: growing it step by step would copy the bytes again and again. */
     if (bytes.size > 2 * GATHERED_BYTES && buffer_size(&link->channel.out) == 0)
-        buffer_reserve(&link->channel.out, WIRE_FULL_BYTES + WIRE_SLICE_BYTES);
+        buffer_reserve(&link->channel.out, wire_batch_bytes(link));
     if (!link->tls)
         buffer_append(&link->channel.out, bytes);
     else if (bytes.size < GATHERED_BYTES)
@@ -60,8 +65,13 @@ io_status wire_flush(wire *link) {
     if (link->tls)
         wire_encrypt(link, SPAN(""));
     size_t before = buffer_size(&link->channel.out);
+    bool was_full = wire_is_full(link);
     io_status status = link->tls ? tls_link_flush(link->tls) : channel_flush(&link->channel);
     link->progressed |= buffer_size(&link->channel.out) < before;
+    if (status != IO_OK)
+        link->batch_doublings = 0;
+    else if (was_full && link->batch_doublings < BATCH_DOUBLINGS_MAX)
+        link->batch_doublings++;
     return status;
 }
 

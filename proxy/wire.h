@@ -3,8 +3,8 @@
 
 #include "proxy/tls/link.h"
 
-/* The most that is read or written in one step, and how much may be queued before writers wait. */
-enum { WIRE_SLICE_BYTES = 64 * 1024, WIRE_FULL_BYTES = 192 * 1024 };
+/* The most that is read or written in one step. */
+enum { WIRE_SLICE_BYTES = 64 * 1024 };
 
 enum { WIRE_RECORD_BYTES = 16384 };
 
@@ -12,6 +12,7 @@ typedef struct wire {
     channel channel;
     tls_link *tls;              /* NULL without TLS; the owner sets it, and the wire frees it */
     buffer plain_in, plain_out; /* used only with TLS */
+    uint8_t batch_doublings;
     bool progressed;
 } wire;
 
@@ -44,8 +45,15 @@ static inline size_t wire_queued(const wire *link) {
     return buffer_size(&link->plain_out) + buffer_size(&link->channel.out);
 }
 
+/* The queue's size: 128 to 512 KiB. Large writes cost the kernel less, but a slow reader should not
+ * hold one, so it grows only while the socket takes all that it is given. */
+static inline size_t wire_batch_bytes(const wire *link) {
+    return (size_t)2 * WIRE_SLICE_BYTES << link->batch_doublings;
+}
+
+/* Whether writers should wait: another slice might not fit. */
 static inline bool wire_is_full(const wire *link) {
-    return wire_queued(link) >= WIRE_FULL_BYTES;
+    return wire_queued(link) + WIRE_SLICE_BYTES >= wire_batch_bytes(link);
 }
 
 /* IO_OK means that nothing is queued. */

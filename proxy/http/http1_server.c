@@ -12,7 +12,7 @@ enum {
     /* A request may be on its way when a drain begins, and closing would lose it. */
     DRAINING_IDLE_MS = 500,
     /* Then other connections get their turn. */
-    FLUSHES_PER_RUN = 8,
+    FLUSHES_PER_RUN = 4,
 };
 
 /* The session: one request, from its first byte to its reply's last. */
