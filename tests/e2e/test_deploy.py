@@ -115,3 +115,25 @@ def test_lint_lets_includes_point_only_down(tmp_path, path, line, is_allowed):
     (tmp_path / path).write_text(line + "\n")
     done = subprocess.run([script], capture_output=True, text=True)
     assert (done.returncode == 0, path not in done.stdout) == (is_allowed, is_allowed)
+
+
+@pytest.mark.skipif(not shutil.which("dpkg-query"), reason="not a Debian system")
+def test_missing_package_is_installed_though_a_source_is_broken_and_never_without_root(tmp_path):
+    script = shutil.copy(ROOT / "scripts/packages", tmp_path)
+    (tmp_path / "packages.txt").write_text("build dpkg\nbuild tlsfarm-absent\ntest other\n")
+    tools = tmp_path / "tools"
+    tools.mkdir()
+    for name in ("bash", "dirname", "dpkg-query", "sed", "awk", "sort"):
+        (tools / name).symlink_to(shutil.which(name))
+
+    def install(**stand_ins):
+        for name, body in stand_ins.items():
+            (tools / name).write_text(f"#!/bin/sh\n{body}\n")
+            (tools / name).chmod(0o755)
+        return subprocess.run([script, "install", "build"], env={"PATH": str(tools)},
+                              capture_output=True, text=True)
+
+    refused = install(id="echo 1000")
+    assert refused.returncode == 1 and "run this as root first" in refused.stderr
+    done = install(sudo='echo "$*"; case $* in *update*) exit 100;; *stdin*) read -r a; esac')
+    assert done.returncode == 0 and "--no-install-recommends tlsfarm-absent\n" in done.stdout
