@@ -323,7 +323,9 @@ static void frames_free(void *memory, void *unused) {
 
 static void *frames_calloc(size_t count, size_t size, void *unused) {
     (void)unused;
-    return calloc(count, size);
+    size_t total;
+    void *memory = __builtin_mul_overflow(count, size, &total) ? NULL : free_lists_take(total);
+    return memory ? memset(memory, 0, total) : NULL;
 }
 
 static void *frames_realloc(void *old, size_t size, void *unused) {
