@@ -80,7 +80,7 @@ const char *yaml_dialect_find_slip(span text, text_place *place) {
         !span_starts_with(span_trim(text), SPAN("{")))
         return "a tab indents this line; YAML indents with spaces only";
 
-    for (unsigned number = MAX(place->line, 2) - 1; number <= place->line; number++) {
+    for (unsigned number = MAX(place->line, 3) - 2; number <= place->line; number++) {
         line = text_line(text, number);
         const char *advice = slip_in(line);
         if (advice) {

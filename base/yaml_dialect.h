@@ -9,6 +9,6 @@
  * place. */
 span yaml_dialect_join_surrogates(arena *pool, span text);
 
-/* For a syntax error at `*place`: looks there and on the line before for a slip that libyaml's
+/* For a syntax error at `*place`: looks there and on the two lines before for a slip that libyaml's
  * words would not lead to. Returns the advice and moves `*place` to that line; NULL if none. */
 const char *yaml_dialect_find_slip(span text, text_place *place);

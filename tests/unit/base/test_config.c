@@ -189,6 +189,7 @@ TEST(test_slips_of_syntax_are_named_on_their_own_line) {
                 "f:4:3: a key needs a space");
     check_fault("name:\xc2\xa0n\ncount: 1", "the line holds a no-break space");
     check_fault("{\n  // why\n  \"name\": \"n\"\n}", "f:2:3: a comment begins with #");
+    check_fault("// why\n{\n  \"name\": \"n\"\n}", "f:1:1: a comment begins with #");
     check_fault("```yaml\nname: n\n```", "f:1:1: this is a Markdown fence");
     check_fault("{\n\t\"name\": \"n\"\n\t\"count\": 1\n}", "f:3:2: did not find expected ','");
 }
