@@ -58,6 +58,14 @@ groups:
           summary: "{{ $labels.file }} expires within 2 days, or has expired."
           description: Renew it now.
 
+      - alert: TlsfarmRenewalRefused
+        expr: tlsfarm_renewals_held_back > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses renewed TLS files, and still uses the old ones."
+          description: Its log names the file and the cause.
+
       - alert: TlsfarmServerErrors
         expr: |-
           sum by (job, instance) (rate(tlsfarm_requests_total{code="5xx"}[5m]))

@@ -287,3 +287,18 @@ tests:
             exp_annotations:
               summary: bad is near its limit on connections.
               description: Raise balancer.max_connections and the limit on open files.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_renewals_held_back{job="tlsfarm",instance="bad"}'
+        values: 1x60
+      - series: 'tlsfarm_renewals_held_back{job="tlsfarm",instance="good"}'
+        values: 0x27 1x3 0x28
+    alert_rule_test:
+      - alertname: TlsfarmRenewalRefused
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad refuses renewed TLS files, and still uses the old ones.
+              description: Its log names the file and the cause.
