@@ -5,7 +5,8 @@
 
 #include <string.h>
 
-enum { BERTH_SIZE = 8192, GROUP_WORDS = 64, GROUP_COUNT = BERTH_SIZE / 8 / GROUP_WORDS };
+enum { BERTH_SIZE = 8192, LINE_WORDS = 8, GROUP_WORDS = 64 };
+enum { GROUP_COUNT = BERTH_SIZE / 8 / GROUP_WORDS };
 
 /* A berth's words that are not zero, and a bit for each to say where it goes. */
 typedef struct berth_image {
@@ -27,20 +28,42 @@ void berth_set_free(berth_set *set) {
         free(set->items[i].words);
 }
 
-static berth_image *pack(const uint64_t *words) {
-    uint64_t present[GROUP_COUNT] = {0};
+/* Most of an object is long runs of zeros, which this passes a cache line at a time. */
+static uint64_t present_in_group(const uint64_t *words) {
+    uint64_t present = 0;
+    for (size_t first = 0; first < GROUP_WORDS; first += LINE_WORDS) {
+        const uint64_t *line = words + first;
+        if (!(line[0] | line[1] | line[2] | line[3] | line[4] | line[5] | line[6] | line[7]))
+            continue;
+        uint64_t bits = 0;
+#pragma GCC unroll 8
+        for (size_t i = 0; i < LINE_WORDS; i++)
+            bits |= (uint64_t)(line[i] != 0) << i;
+        present |= bits << first;
+    }
+    return present;
+}
+
+/* Leaves `words` all zero. */
+static berth_image *pack(uint64_t *words) {
+    uint64_t present[GROUP_COUNT];
     size_t count = 0;
+    for (size_t i = 0; i < BERTH_SIZE / sizeof *words; i += LINE_WORDS)
+        __builtin_prefetch(&words[i]);
     for (size_t group = 0; group < GROUP_COUNT; group++) {
-        for (size_t bit = 0; bit < GROUP_WORDS; bit++)
-            present[group] |= (uint64_t)(words[group * GROUP_WORDS + bit] != 0) << bit;
+        present[group] = present_in_group(words + group * GROUP_WORDS);
         count += (size_t)__builtin_popcountll(present[group]);
     }
     berth_image *image = memory_alloc(sizeof *image + count * sizeof *words);
     memcpy(image->present, present, sizeof present);
     uint64_t *next = image->words;
-    for (size_t group = 0; group < GROUP_COUNT; group++)
-        for (uint64_t bits = present[group]; bits; bits &= bits - 1)
-            *next++ = words[group * GROUP_WORDS + (size_t)__builtin_ctzll(bits)];
+    for (size_t group = 0; group < GROUP_COUNT; group++) {
+        for (uint64_t bits = present[group]; bits; bits &= bits - 1) {
+            uint64_t *word = &words[group * GROUP_WORDS + (size_t)__builtin_ctzll(bits)];
+            *next++ = *word;
+            *word = 0;
+        }
+    }
     return image;
 }
 
@@ -55,10 +78,9 @@ static void unpack(berth_image *image, uint64_t *words) {
 
 /* Leaves the berth all zero, as a vacant one is, and makes `tenant` its occupant. */
 static void clear_for(berth *home, berth_tenant *tenant) {
-    if (home->occupant) {
+    ASSERT(!home->is_at_work);
+    if (home->occupant)
         home->occupant->image = pack(home->words);
-        memset(home->words, 0, BERTH_SIZE);
-    }
     list_remove(&home->link);
     home->occupant = tenant;
 }

@@ -20,6 +20,7 @@ typedef struct berth {
     list *vacant;
     uint64_t *words; /* NULL until first used */
     berth_tenant *occupant;
+    bool is_at_work;
 } berth;
 
 typedef struct berth_set {
@@ -53,4 +54,11 @@ static inline SSL *berth_enter(berth_tenant *tenant) {
     if (tenant->image)
         berth_take_turn(tenant);
     return tenant->address;
+}
+
+/* Set around a call in which OpenSSL calls back. Were a callback to enter another tenant of the
+ * berth, OpenSSL would go on with that one's keys, so the process ends instead. */
+static inline void berth_mark_at_work(berth_tenant *tenant, bool is_at_work) {
+    if (tenant->home)
+        tenant->home->is_at_work = is_at_work;
 }

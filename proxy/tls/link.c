@@ -157,6 +157,14 @@ static void forget_overcome_errors(void) {
         ERR_clear_error();
 }
 
+static bool advance_handshake(tls_link *link) {
+    SSL *connection = link_ssl(link);
+    berth_mark_at_work(&link->tenant, true);
+    bool is_done = SSL_do_handshake(connection) == 1;
+    berth_mark_at_work(&link->tenant, false);
+    return is_done;
+}
+
 io_status tls_link_handshake(tls_link *link) {
     if (link->has_failed || link->is_established)
         return link->has_failed ? IO_FAILED : IO_OK;
@@ -165,7 +173,7 @@ io_status tls_link_handshake(tls_link *link) {
         return IO_WAIT;
 
     link->read_allowance = READ_ALLOWANCE;
-    if (SSL_do_handshake(link_ssl(link)) == 1) {
+    if (advance_handshake(link)) {
         link->is_established = true;
         forget_overcome_errors();
         if (!SSL_has_pending(link_ssl(link)))
@@ -245,7 +253,8 @@ bool tls_link_was_cut(const tls_link *link) {
     return link->was_cut;
 }
 
-static void write_record(tls_link *link, const char *bytes, size_t size) {
+/* OpenSSL cuts what is too long for a record into full ones. */
+static void write_records(tls_link *link, const char *bytes, size_t size) {
     size_t written;
     if (!SSL_write_ex(link_ssl(link), bytes, size, &written))
         fail(link);
@@ -257,7 +266,7 @@ static void write_joined(tls_link *link, span head, span body) {
     char joined[RECORD_SIZE_FULL];
     memcpy(joined, head.data, head.size);
     memcpy(joined + head.size, body.data, body.size);
-    write_record(link, joined, head.size + body.size);
+    write_records(link, joined, head.size + body.size);
 }
 
 void tls_link_write(tls_link *link, span head, span body) {
@@ -272,12 +281,14 @@ void tls_link_write(tls_link *link, span head, span body) {
         buffer_reserve(&link->wire->out, total + total / 256 + 768);
     while (head.size + body.size > 0 && !link->has_failed) {
         size_t size = record_size_next(link->burst_bytes, head.size + body.size);
+        if (head.size == 0 && size == RECORD_SIZE_FULL)
+            size = body.size;
         span from_head = span_first(head, size);
         span from_body = span_first(body, size - from_head.size);
         if (from_head.size > 0 && from_body.size > 0)
             write_joined(link, from_head, from_body);
         else
-            write_record(link, from_head.size > 0 ? from_head.data : from_body.data, size);
+            write_records(link, from_head.size > 0 ? from_head.data : from_body.data, size);
         head = span_after(head, from_head.size);
         body = span_after(body, from_body.size);
     }
