@@ -219,8 +219,8 @@ def read_options():
     parser.add_argument("--peers", nargs="*", choices=[*PEERS, "rivals"], default=PEERS,
                         metavar="PEER", help=f"of: {', '.join(PEERS)} (default: all); "
                         "or `rivals`, for the usual best two of each row")
-    parser.add_argument("--rounds", type=int, default=3, help="default: 3")
-    parser.add_argument("--seconds", type=float, default=2, help="of each run (default: 2)")
+    parser.add_argument("--rounds", type=int, default=7, help="default: 7")
+    parser.add_argument("--seconds", type=float, default=1, help="of each run (default: 1)")
     options = parser.parse_args()
     if options.rounds < 1 or options.seconds <= 0:
         parser.error("--rounds and --seconds must be above 0")
