@@ -246,6 +246,9 @@ static http1_status settle_framing(http1_reader *reader, bool is_request) {
     http_head *head = reader->head;
     if (reader->framing == HTTP1_CHUNKED && head->version == HTTP_1_0)
         return refuse(reader, HTTP1_MALFORMED, "Transfer-Encoding in HTTP/1.0");
+    /* llhttp takes "chunked" before a tab for another coding, and would not read the chunks. */
+    if (reader->framing == HTTP1_CHUNKED && !(reader->parser.flags & F_CHUNKED))
+        return refuse(reader, HTTP1_MALFORMED, "invalid Transfer-Encoding");
     if (!is_request && (reader->answers_head || !http_status_allows_body(head->status)))
         reader->framing = HTTP1_BY_LENGTH;
     else if (head->content_length != HTTP_LENGTH_UNKNOWN)
