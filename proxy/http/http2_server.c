@@ -14,6 +14,7 @@ enum {
     /* Between the two GOAWAYs of a drain, if the client does not answer our PING sooner. */
     FAREWELL_MS = 1000,
     STEPS_PER_RUN = 8,
+    MOST_FRAMES_PER_READ = 4096, /* of 9 bytes each, in two TLS records */
 };
 
 typedef enum offence {
@@ -33,6 +34,7 @@ typedef struct http2_server {
     http2_session session;
     farewell farewell;
     http2_stream *heading; /* whose fields arrived last */
+    uint32_t dismissal;    /* the GOAWAY's error code, once `is_dismissed` */
     bool came_during_drain, is_dismissed, was_busy, has_new_streams;
     uint64_t resets, reset_period_ends_ms, header_frames;
     uint64_t flushed_ms; /* when the queue was last empty or moving */
@@ -46,6 +48,7 @@ static const proxy_options *server_options(const http2_server *self) {
     return worker_options(self->session.from->worker);
 }
 
+/* Only notes it, since this may run inside nghttp2, which would go on reading. */
 static void server_dismiss(http2_server *self, offence reason, const char *cause) {
     static log_limit limits[COUNT_OF(offence_names)];
     if (self->is_dismissed)
@@ -54,9 +57,8 @@ static void server_dismiss(http2_server *self, offence reason, const char *cause
     metric_add_at(&dismissals, reason, 1);
     log_write_limited(&limits[reason], LOG_WARNING, "closing HTTP/2 with %s: %s",
                       self->session.from->peer_text.text, cause);
-    nghttp2_session_terminate_session(self->session.frames, reason == OFFENCE_PROTOCOL
-                                                                ? NGHTTP2_PROTOCOL_ERROR
-                                                                : NGHTTP2_ENHANCE_YOUR_CALM);
+    self->dismissal =
+        reason == OFFENCE_PROTOCOL ? NGHTTP2_PROTOCOL_ERROR : NGHTTP2_ENHANCE_YOUR_CALM;
     task_defer(&self->session.from->work);
 }
 
@@ -81,7 +83,7 @@ static int on_begin_frame(nghttp2_session *frames, const nghttp2_frame_hd *frame
     if (self->header_frames > 1 && self->header_frames > server_options(self)->limits.header_frames)
         server_dismiss(self, OFFENCE_HEADER_FRAMES,
                        "a head in too many frames (see proxy.limits.header_frames)");
-    return self->is_dismissed ? NGHTTP2_ERR_CALLBACK_FAILURE : 0;
+    return 0;
 }
 
 static int on_begin_headers(nghttp2_session *frames, const nghttp2_frame *frame, void *context) {
@@ -106,7 +108,7 @@ static int on_header(nghttp2_session *frames, const nghttp2_frame *frame, const 
     if (self->heading && name_size > 0)
         http2_stream_take_field(self->heading, span_make(name, name_size),
                                 span_make(value, value_size));
-    return 0;
+    return self->is_dismissed ? NGHTTP2_ERR_PAUSE : 0; /* the rest is never read */
 }
 
 static int on_data(nghttp2_session *frames, uint8_t flags, int32_t id, const uint8_t *bytes,
@@ -190,7 +192,7 @@ static int on_send_data(nghttp2_session *frames, nghttp2_frame *frame, const uin
     return wire_is_full(&self->session.from->link) ? NGHTTP2_ERR_PAUSE : 0;
 }
 
-/* IO_OK if there may be more to read. */
+/* IO_OK if there may be more to read. After IO_FAILED, nghttp2 may allow no call but the last. */
 static io_status server_receive(http2_server *self) {
     wire *link = &self->session.from->link;
     if (self->is_dismissed || wire_is_full(link))
@@ -204,7 +206,7 @@ static io_status server_receive(http2_server *self) {
     if (taken < 0)
         server_dismiss(self, OFFENCE_PROTOCOL, nghttp2_strerror((int)taken));
     buffer_free(wire_input(link));
-    return IO_OK;
+    return taken < 0 ? IO_FAILED : IO_OK;
 }
 
 /* IO_OK if there may be more to send at once. */
@@ -256,6 +258,11 @@ static void server_announce_drain(http2_server *self) {
     timer_set(&from->alarm, FAREWELL_MS);
 }
 
+static void server_send_away(http2_server *self) {
+    nghttp2_session_terminate_session(self->session.frames, self->dismissal);
+    client_end(self->session.from, server_send(self) == IO_FAILED ? ENDING_DROP : ENDING_LINGER);
+}
+
 static void http2_serve(client *from) {
     http2_server *self = from->session;
     nghttp2_session *frames = self->session.frames;
@@ -265,15 +272,22 @@ static void http2_serve(client *from) {
     io_status received = IO_OK, sent = IO_OK;
     for (int i = 0; i < STEPS_PER_RUN && received == IO_OK; i++)
         received = server_receive(self);
+    if (received == IO_FAILED) {
+        client_end(from, self->is_dismissed ? ENDING_LINGER : ENDING_DROP);
+        return;
+    }
     server_announce_drain(self);
     bool was_held_back = wire_is_full(&from->link);
-    for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK; i++)
+    for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK && !self->is_dismissed; i++)
         sent = server_send(self);
 
-    if (sent == IO_FAILED || received == IO_FAILED || received == IO_END)
-        client_end(from, received == IO_END ? ENDING_AGREED : ENDING_DROP);
-    else if (self->is_dismissed ||
-             !(nghttp2_session_want_read(frames) || nghttp2_session_want_write(frames)))
+    if (sent == IO_FAILED)
+        client_end(from, ENDING_DROP);
+    else if (self->is_dismissed)
+        server_send_away(self);
+    else if (received == IO_END)
+        client_end(from, ENDING_AGREED);
+    else if (!nghttp2_session_want_read(frames) && !nghttp2_session_want_write(frames))
         client_end(from, ENDING_LINGER);
     else if (received == IO_OK || sent == IO_OK || (was_held_back && !wire_is_full(&from->link)))
         task_defer(&from->work);
@@ -350,8 +364,9 @@ static nghttp2_session *frames_create(http2_server *self, const proxy_limits *li
     nghttp2_option_set_no_auto_window_update(options, true);
     nghttp2_option_set_no_closed_streams(options, true);
     /* Its own limits must not come before ours, which name their setting. */
-    nghttp2_option_set_max_continuations(options, limits->header_frames);
-    nghttp2_option_set_stream_reset_rate_limit(options, 2 * limits->resets, limits->resets);
+    nghttp2_option_set_max_continuations(options, limits->header_frames + MOST_FRAMES_PER_READ);
+    nghttp2_option_set_stream_reset_rate_limit(options, 2 * limits->resets + MOST_FRAMES_PER_READ,
+                                               limits->resets);
     nghttp2_option_set_max_send_header_block_length(options,
                                                     2 * limits->head.head_bytes + 16 * KIB);
 
