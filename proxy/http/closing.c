@@ -60,12 +60,17 @@ static void closing_serve(client *self) {
         client_free(self);
 }
 
-static void closing_expire(client *self) {
+/* Whether the kernel holds bytes that the peer is still taking. */
+static bool is_delivering(client *self) {
     int fd = self->link.channel.socket.fd, unacknowledged = 0;
+    return ioctl(fd, SIOCOUTQ, &unacknowledged) == 0 && unacknowledged > 0 &&
+           socket_stalled_ms(fd) < worker_options(self->worker)->timeouts.client_ms;
+}
+
+static void closing_expire(client *self) {
     if (self->linger_until_ms == 0)
-        socket_reset_on_close(fd);
-    if (loop_now_ms(self->work.events) < self->linger_until_ms &&
-        ioctl(fd, SIOCOUTQ, &unacknowledged) == 0 && unacknowledged > 0)
+        socket_reset_on_close(self->link.channel.socket.fd);
+    if (loop_now_ms(self->work.events) < self->linger_until_ms && is_delivering(self))
         timer_set(&self->alarm, LINGER_QUIET_MS);
     else
         client_free(self);

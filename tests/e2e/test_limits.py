@@ -56,19 +56,21 @@ def test_body_limit_holds_in_every_framing(lab):
     assert client.finish(stream).status == 413
 
 
+def trying(request):
+    if request.path == "/endless":
+        request.head()
+        while True:
+            request.send(bytes(1 << 16))
+    if "Upgrade" in request.headers:
+        request.head(101, {"Connection": "upgrade", "Upgrade": "x"})
+        return request.wait_for_close()
+    request.reply(bytes(400_000 if request.path == "/large" else 0))
+
+
 @pytest.fixture(scope="module")
 def impatient(shared_lab):
-    def application(request):
-        if request.path == "/endless":
-            request.head()
-            while True:
-                request.send(bytes(1 << 16))
-        if "Upgrade" in request.headers:
-            request.head(101, {"Connection": "upgrade", "Upgrade": "x"})
-            return request.wait_for_close()
-        request.reply()
     names = ("handshake", "request_head", "client", "idle", "tunnel")
-    return shared_lab.proxy(shared_lab.origin(application),
+    return shared_lab.proxy(shared_lab.origin(trying),
                             proxy={"timeouts": dict.fromkeys(names, "1s")})
 
 
@@ -105,12 +107,14 @@ def test_stalled_uploads_get_408(impatient):
     headless.until(lambda: headless.closed)
 
 
-def test_clients_that_stop_reading_are_dropped(impatient):
-    impatient.connect().ask("GET", "/endless")
-    Http2(impatient, window=1 << 30).ask("/endless")
-    no_window = Http2(impatient, window=10)
+def test_clients_that_stop_reading_are_dropped(lab):
+    proxy = lab.proxy(lab.origin(trying), proxy={"timeouts": {"client": "1s", "idle": "1s"}})
+    proxy.connect().ask("GET", "/endless")
+    Http2(proxy, window=1 << 30).ask("/endless")
+    Http2(proxy, window=1 << 30).ask("/large")  # the kernel takes it all, and holds on to it
+    no_window = Http2(proxy, window=10)
     assert no_window.get("/endless").reset is not None
-    wait_until(lambda: impatient.metric("tlsfarm_connections_open") == 0)
+    wait_until(lambda: proxy.metric("tlsfarm_connections_open") == 0, timeout=20)
 
 
 @pytest.mark.parametrize("protocol", ["http/1.1", "h2"])
