@@ -40,6 +40,10 @@ static void pool_empty(void *unused) {
     pool = (thread_pool){0};
 }
 
+void block_pool_release(void) {
+    pool_empty(NULL);
+}
+
 __attribute__((constructor)) static void pool_register(void) {
     ASSERT(pthread_key_create(&at_thread_exit, pool_empty) == 0);
 }

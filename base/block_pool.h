@@ -10,3 +10,6 @@ MUST_USE void *block_pool_take(size_t *size) __attribute__((returns_nonnull));
 
 /* `size` is what block_pool_take reported. */
 void block_pool_give(void *block, size_t size);
+
+/* Frees the blocks that this thread keeps, as after it has given back much that others took. */
+void block_pool_release(void);

@@ -47,6 +47,11 @@ static void release_spares(void) {
     }
 }
 
+void free_lists_release(void) {
+    release_spares();
+    lists.room = lists.room > 0 ? KEPT_LIMIT : 0;
+}
+
 static void end_thread(void *unused) {
     (void)unused;
     release_spares();

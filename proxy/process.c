@@ -1,6 +1,10 @@
 #include "proxy/process.h"
 
+#include "base/block_pool.h"
+#include "base/free_lists.h"
 #include "base/metrics.h"
+
+#include <malloc.h>
 
 static void mark_current(void *context, origin *source) {
     proxy_process *process = context;
@@ -12,13 +16,27 @@ static void mark_retired(void *context, origin *source) {
     origin_registry_mark(&((proxy_process *)context)->origins, source, false);
 }
 
-void process_collect_origins(proxy_process *process) {
+static void collect_origins(proxy_process *process) {
     origin_registry_begin_round(&process->origins);
     if (process->current)
         settings_each_origin(process->current, mark_current, process);
     LIST_EACH (link, &process->retired)
         settings_each_origin(CONTAINER_OF(link, settings, link), mark_retired, process);
     origin_registry_sweep(&process->origins);
+}
+
+/* Another thread allocated the settings, so this one would keep their blocks and never reuse them.
+ */
+static void clear_up(proxy_process *process) {
+    collect_origins(process);
+    free_lists_release();
+    block_pool_release();
+    malloc_trim(0);
+}
+
+void process_discard_settings(proxy_process *process, settings *refused) {
+    settings_free_with_config(refused);
+    clear_up(process);
 }
 
 void process_collect_settings(proxy_process *process) {
@@ -32,14 +50,14 @@ void process_collect_settings(proxy_process *process) {
         freed_any = true;
     }
     if (freed_any)
-        process_collect_origins(process);
+        clear_up(process);
 }
 
 void process_adopt_settings(proxy_process *process, settings *next, bound_listeners *bound) {
     if (process->current)
         list_push_back(&process->retired, &process->current->link);
     process->current = next;
-    process_collect_origins(process);
+    collect_origins(process);
     listeners_hand_over(bound, process->workers);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_offer_settings(process->workers[i], next);

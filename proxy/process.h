@@ -21,8 +21,8 @@ void process_adopt_settings(proxy_process *process, settings *next, bound_listen
 /* Frees the retired settings that no worker holds any more. */
 void process_collect_settings(proxy_process *process);
 
-/* Frees the origins that no settings name. */
-void process_collect_origins(proxy_process *process);
+/* Frees settings that were never adopted, with their config and the origins that only they name. */
+void process_discard_settings(proxy_process *process, settings *refused);
 
 /* Adds the proxy's part to /v1/status and /metrics. */
 void process_add_reports(proxy_process *process);

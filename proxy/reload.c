@@ -4,8 +4,6 @@
 #include "base/metrics.h"
 #include "base/thread.h"
 
-#include <malloc.h>
-
 enum {
     MOST_WAITING = 64,
     /* Looking at thousands of files every two seconds would take a tenth of a core. */
@@ -154,11 +152,9 @@ static void reloader_conclude(reloader *self, settings *next) {
     } else {
         config_log_refusal(next->file, what);
         askers_answer(&self->served, 400, config_faults(next->file));
-        settings_free_with_config(next);
-        process_collect_origins(self->process);
+        process_discard_settings(self->process, next);
     }
     process_collect_settings(self->process);
-    malloc_trim(0);
 }
 
 static void reloader_schedule(reloader *self) {
