@@ -158,14 +158,10 @@ static void format_json(buffer *line, const access_entry *entry) {
     buffer_append(line, SPAN("}"));
 }
 
-void access_log_format_line(buffer *line, access_log_format format, const access_entry *entry) {
-    (format == ACCESS_LOG_JSON ? format_json : format_combined)(line, entry);
-    buffer_append(line, SPAN("\n"));
-}
-
 void access_log_write(access_log *log, access_log_format format, const access_entry *entry) {
     buffer line = {0};
-    access_log_format_line(&line, format, entry);
+    (format == ACCESS_LOG_JSON ? format_json : format_combined)(&line, entry);
+    buffer_append(&line, SPAN("\n"));
     if (!line_writer_add(log->writer, buffer_span(&line))) {
         metric_add(&lines_dropped, 1);
         log_limited(LOG_WARNING, "the access log's file is too slow: dropping lines");

@@ -34,8 +34,5 @@ typedef struct access_entry {
     uint64_t bytes_sent, bytes_received, duration_us, wall_ms;
 } access_entry;
 
-/* Appends one line. No I/O. */
-void access_log_format_line(buffer *line, access_log_format format, const access_entry *entry);
-
 /* Never waits; a line that finds the queue full is dropped and counted. */
 void access_log_write(access_log *log, access_log_format format, const access_entry *entry);

@@ -9,7 +9,12 @@
 
 #include <stdio.h>
 
-enum { READY_POLL_MS = 10 };
+enum {
+    READY_POLL_MS = 10,
+    /* Until it is ready, a proxy resumes no older session and may know of no purge. That usually
+     * takes a moment, so the first clients wait for it; but not for a farm that is down. */
+    LONGEST_START_WAIT_MS = 1000,
+};
 
 typedef struct proxy {
     proxy_process process;
@@ -18,7 +23,7 @@ typedef struct proxy {
     reloader *reloading;
     admin_health health;
     bool has_admin_endpoint;
-    timer tick, drain_delay;
+    timer tick, start_wait, drain_delay;
     task worker_ended;
 } proxy;
 
@@ -31,6 +36,11 @@ static void proxy_order_workers(const proxy *self, worker_order order) {
         worker_give_order(self->process.workers[i], order);
 }
 
+static void proxy_begin_serving(timer *start_wait) {
+    timer_stop(start_wait);
+    proxy_order_workers(CONTAINER_OF(start_wait, proxy, start_wait), WORKER_SERVE);
+}
+
 static void proxy_drain(void *context) {
     proxy *self = context;
     if (self->health.phase == ADMIN_DRAINING)
@@ -40,6 +50,7 @@ static void proxy_drain(void *context) {
     self->health.phase = ADMIN_DRAINING;
     service_notify("STOPPING=1");
     log_info("draining");
+    timer_stop(&self->start_wait);
     proxy_order_workers(self, WORKER_DRAIN);
     timer_set(&self->drain_delay, may_be_watched ? current->proxy.drain_delay_ms : 0);
 }
@@ -77,6 +88,7 @@ static void proxy_announce_ready(proxy *self) {
     }
     log_info("proxy %s is ready on%s", current->node.name, buffer_text(&addresses));
     buffer_free(&addresses);
+    proxy_begin_serving(&self->start_wait);
     self->health.phase = ADMIN_READY;
     service_notify("READY=1");
 }
@@ -147,6 +159,7 @@ static bool proxy_start(proxy *self, settings *first, fault *why) {
     log_info("tlsfarm " TLSFARM_VERSION " started with %zu worker%s", process->worker_count,
              process->worker_count == 1 ? "" : "s");
     timer_set(&self->tick, 0);
+    timer_set(&self->start_wait, LONGEST_START_WAIT_MS);
     return true;
 }
 
@@ -180,6 +193,7 @@ static exit_status proxy_serve(proxy *self, settings *first) {
     list_init(&self->process.retired);
     admission_init(&self->process.parts.gate);
     timer_init(&self->tick, events, proxy_tick);
+    timer_init(&self->start_wait, events, proxy_begin_serving);
     timer_init(&self->drain_delay, events, proxy_stop_accepting);
     task_init(&self->worker_ended, events, proxy_note_worker_ended);
     const service_hooks hooks = {proxy_reload, proxy_reopen_logs, proxy_drain, self};

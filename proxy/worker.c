@@ -10,7 +10,7 @@
 
 #include <unistd.h>
 
-enum { FINISH_POLL_MS = 10 };
+enum { FINISH_POLL_MS = 10, KEY_CHECK_MS = 1000 };
 
 typedef struct door {
     list link;
@@ -34,6 +34,7 @@ generation *worker_generation(worker *self) {
             generation_release(self->current);
         self->current = NEW(generation);
         *self->current = (generation){.shared = next, .users = 1};
+        review_begin(&self->reviewing);
     }
     return self->current;
 }
@@ -106,12 +107,19 @@ static void worker_take_orders(task *orders) {
         prefetcher_drain(self->prefetch);
         clients_drain(self);
     }
-    worker_match_doors(self);
+    if (order >= WORKER_SERVE)
+        worker_match_doors(self);
     if (order == WORKER_FINISH && self->finish_by_ms == 0) {
         self->finish_by_ms =
             loop_now_ms(self->events) + self->current->shared->node.drain_timeout_ms;
         timer_set(&self->finish_poll, 0);
     }
+}
+
+/* Otherwise a worker that gets no handshakes would keep an old ticket key for ever. */
+static void worker_check_keys(timer *check) {
+    tls_worker_refresh(CONTAINER_OF(check, worker, key_check)->sessions);
+    timer_set(check, KEY_CHECK_MS);
 }
 
 static void *worker_run(void *argument) {
@@ -120,6 +128,7 @@ static void *worker_run(void *argument) {
     self->sessions = tls_worker_create(self->parts->sessions, self->records);
     self->objects = cache_worker_create(self->parts->objects, self->events);
     self->prefetch = prefetcher_create(self->parts->stage, self->objects, self->events);
+    timer_set(&self->key_check, KEY_CHECK_MS);
 
     loop_run(self->events);
 
@@ -147,6 +156,8 @@ worker *worker_create(size_t index, proxy_parts *parts, task *ended) {
     list_init(&self->idle_origins);
     task_init(&self->orders, self->events, worker_take_orders);
     timer_init(&self->finish_poll, self->events, worker_poll_finish);
+    timer_init(&self->key_check, self->events, worker_check_keys);
+    review_init(&self->reviewing, self->events);
     return self;
 }
 

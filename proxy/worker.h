@@ -5,6 +5,7 @@
 #include "base/load_meter.h"
 #include "proxy/admission.h"
 #include "proxy/cache/cache.h"
+#include "proxy/http/review.h"
 #include "proxy/prefetch/prefetch.h"
 #include "proxy/settings.h"
 #include "proxy/tls/service.h"
@@ -26,7 +27,7 @@ struct generation {
 };
 
 /* What the main thread asks of a worker; each includes those before it. */
-typedef enum worker_order { WORKER_SERVE, WORKER_DRAIN, WORKER_FINISH } worker_order;
+typedef enum worker_order { WORKER_WAIT, WORKER_SERVE, WORKER_DRAIN, WORKER_FINISH } worker_order;
 
 struct worker {
     size_t index;
@@ -38,6 +39,8 @@ struct worker {
     prefetcher *prefetch;
     generation *current;
     list doors, clients, idle_origins;
+    review reviewing;
+    timer key_check;
     uint64_t origin_turn;
     bool is_draining;
     timer finish_poll;
@@ -101,8 +104,9 @@ void worker_offer_settings(worker *self, settings *next);
 /* After the first settings. */
 void worker_start(worker *self);
 
-/* A draining worker still accepts, but asks clients to leave. One told to finish stops accepting,
- * and ends when its clients have left or `drain_timeout` is over. */
+/* Until it is told to serve, a worker leaves connections waiting in the kernel. A draining worker
+ * still accepts, but asks clients to leave. One told to finish stops accepting, and ends when its
+ * clients have left or `drain_timeout` is over. */
 void worker_give_order(worker *self, worker_order order);
 
 /* Updates the load, and returns it. */

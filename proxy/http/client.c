@@ -25,6 +25,13 @@ static void client_release(client *self) {
     self->protocol = &closing_protocol;
 }
 
+/* A connection may stay for days, and must not keep old settings alive. Requests hold their own. */
+static void client_end_opening(client *self) {
+    if (self->opening)
+        generation_release(self->opening);
+    self->opening = NULL;
+}
+
 void client_free(client *self) {
     client_release(self);
     admission *gate = &self->worker->parts->gate;
@@ -35,7 +42,7 @@ void client_free(client *self) {
     task_cancel(&self->work);
     timer_stop(&self->alarm);
     list_remove(&self->by_worker);
-    generation_release(self->generation);
+    client_end_opening(self);
     free(self);
 }
 
@@ -122,7 +129,9 @@ static void handshake_serve(client *self) {
     const tls_facts *facts = tls_link_facts(self->link.tls);
     self->identity.certificate = facts->client_certificate;
     self->identity.session_handle = facts->session_handle;
-    if (self->generation->shared->proxy.sites.items[facts->site].is_tcp)
+    bool is_tcp = self->opening->shared->proxy.sites.items[facts->site].is_tcp;
+    client_end_opening(self);
+    if (is_tcp)
         tunnel_open(self);
     else if (facts->alpn == TLS_ALPN_HTTP2)
         http2_server_start(self);
@@ -140,7 +149,7 @@ static void client_set_peer(client *self, const address *peer) {
 /* Now it is known who the client is. */
 static void client_begin(client *self) {
     static const client_protocol handshake = {handshake_serve, opening_expire, NULL};
-    const settings *held = self->generation->shared;
+    const settings *held = self->opening->shared;
     uint64_t limit = held->proxy.limits.connections_per_client;
     if (limit > 0) {
         self->counts_by_peer =
@@ -150,11 +159,12 @@ static void client_begin(client *self) {
             return;
         }
     }
-    if (self->listener->tls) {
+    if (self->identity.is_tls) {
         self->link.tls =
             tls_link_accept(self->worker->sessions, held->certificates, &self->link.channel);
         self->protocol = &handshake;
     } else {
+        client_end_opening(self);
         http1_server_start(self);
     }
 }
@@ -200,8 +210,8 @@ void client_accept(worker *owner, const listener_options *listener, int fd, cons
     self->protocol = &preamble;
     self->is_draining = owner->is_draining;
     self->worker = owner;
-    self->generation = generation_hold(owner->current);
-    self->listener = listener;
+    self->opening = generation_hold(owner->current);
+    self->listener_at = listener->at;
     self->identity.is_tls = listener->tls;
     self->identity.local =
         address_is_wildcard(&listener->at) ? socket_local_address(fd) : listener->at;

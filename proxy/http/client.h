@@ -38,8 +38,8 @@ struct client {
 
     worker *worker;
     list by_worker;
-    generation *generation; /* keeps `listener` and the handshake's site alive */
-    const listener_options *listener;
+    generation *opening; /* the settings that it was accepted under; NULL once it can ask */
+    address listener_at;
     client_identity identity;
     address_text peer_text;
     uint64_t linger_until_ms;

@@ -28,10 +28,20 @@ void *exchange_create(client *from, size_t size) {
     return current;
 }
 
+static void exchange_take_answer(exchange *current, reply *answer) {
+    current->answer = answer;
+    answer->body.reader = current->reader;
+    if (current->asked->site)
+        review_add(&current->from->worker->reviewing, current);
+}
+
 void exchange_start(exchange *current) {
     current->target = current->asked->head.target;
-    current->answer = pipeline_start(current->asked, current->from);
-    current->answer->body.reader = current->reader;
+    exchange_take_answer(current, pipeline_start(current->asked, current->from));
+}
+
+void exchange_start_tunnel(exchange *current) {
+    exchange_take_answer(current, pipeline_start_tunnel(current->asked, current->from));
 }
 
 void exchange_refuse(exchange *current, refusal reason, const char *cause) {
@@ -99,6 +109,7 @@ static void exchange_record(const exchange *current) {
 }
 
 void exchange_end(exchange *current) {
+    list_remove(&current->in_review);
     if (current->answer) {
         exchange_record(current);
         current->answer->body.reader = NULL;

@@ -11,6 +11,7 @@ typedef struct exchange {
     request *asked;
     reply *answer; /* NULL until started or refused */
     task *reader;
+    list in_review;
     span target;     /* as it was sent */
     unsigned status; /* 0 until the final head has been pulled */
     bool sends_body; /* from then on */
@@ -24,6 +25,9 @@ void *exchange_create(client *from, size_t size);
 
 /* Once the request has its head, and its body if there is one. */
 void exchange_start(exchange *current);
+
+/* For a connection to a tcp:// site, which has no head. */
+void exchange_start_tunnel(exchange *current);
 
 /* Replaces the reply, if there is one, by an error. Only while `status` is 0. */
 void exchange_refuse(exchange *current, refusal reason, const char *cause);

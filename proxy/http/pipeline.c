@@ -14,10 +14,17 @@ static reply *refuse_if(request *asked, refusal reason) {
     return reason == REFUSAL_NONE ? NULL : refusal_reply(asked, reason, NULL);
 }
 
+/* By the request's settings, not the connection's, so that a reload can withdraw the trust. */
+static bool is_trusted_proxy(const request *asked, const client *from) {
+    const listener_options *listener =
+        proxy_options_find_listener(request_options(asked), &from->listener_at);
+    return listener && networks_contain(listener->forwarded_for_from.items,
+                                        listener->forwarded_for_from.count, &asked->client.peer);
+}
+
 static reply *check_form(request *asked, client *from) {
-    const option_networks *trusted = &from->listener->forwarded_for_from;
-    return refuse_if(asked, request_check(asked, networks_contain(trusted->items, trusted->count,
-                                                                  &asked->client.peer)));
+    bool is_forwarded = http_fields_find(&asked->head.fields, HTTP_X_FORWARDED_FOR);
+    return refuse_if(asked, request_check(asked, is_forwarded && is_trusted_proxy(asked, from)));
 }
 
 /* As the handshake chose, or would choose under the present settings. */
@@ -163,6 +170,17 @@ reply *pipeline_start_tunnel(request *asked, client *from) {
         return refusal_reply(asked, reason, NULL);
     asked->route = &asked->site->whole;
     return origin_fetch(asked);
+}
+
+bool pipeline_still_admits(const request *asked, client *from) {
+    const tls_sites *sites = worker_generation(asked->worker)->shared->certificates;
+    tls_link *tls = from->link.tls;
+    size_t index = asked->stand_in_for_host.size > 0 ? stand_in_index(sites, tls)
+                                                     : tls_sites_find(sites, asked->host);
+    if (index == TLS_SITE_NONE)
+        return true; /* a site that is taken away finishes what it began */
+    return tls ? tls_link_satisfies(tls, sites, index)
+               : !tls_sites_demands_certificate(sites, index);
 }
 
 reply *pipeline_fetch(request *asked) {

@@ -1,7 +1,6 @@
 #include "proxy/http/tunnel.h"
 
 #include "proxy/http/client.h"
-#include "proxy/http/pipeline.h"
 #include "proxy/worker.h"
 
 typedef struct tunnel {
@@ -114,7 +113,7 @@ void tunnel_adopt(exchange *upgraded) {
 
 void tunnel_open(client *from) {
     exchange *current = exchange_create(from, sizeof *current);
-    current->answer = pipeline_start_tunnel(current->asked, from);
-    current->answer->body.reader = &from->work;
+    current->reader = &from->work;
+    exchange_start_tunnel(current);
     tunnel_adopt(current);
 }

@@ -43,7 +43,7 @@ typedef struct client_proof {
 MUST_USE bool client_policy_verify(const client_policy *policy, X509_STORE_CTX *check,
                                    client_proof *proof, buffer *memory);
 
-/* Whether a proof that a policy of the same identity accepted still holds. Decodes and verifies it
- * only if the CRLs differ or have run out, and then updates its revision. */
+/* Whether a proof that some policy accepted holds under this one. Decodes and verifies it only if
+ * the CAs or CRLs differ or have run out, and then updates its revision. */
 MUST_USE bool client_policy_confirm(const client_policy *policy, client_proof *proof,
                                     int64_t now_s);

@@ -46,6 +46,10 @@ static bool choose_site(server_link *server, span name) {
 static int on_hello(SSL *connection, int *alert, void *unused) {
     (void)unused;
     server_link *server = server_link_of(connection);
+    if (server->link.is_established) { /* OpenSSL refuses to renegotiate before it comes to this */
+        *alert = SSL_AD_NO_RENEGOTIATION;
+        return SSL_CLIENT_HELLO_ERROR;
+    }
     hello_fields hello = fields_of(connection);
     char storage[HELLO_NAME_MAX];
     span name = hello_server_name(&hello, storage);
@@ -180,6 +184,12 @@ static void on_established(tls_link *link) {
     gather_facts(server);
     counters_note_handshake(SSL_version(link_ssl(link)), server->facts.resumed, server->outcome);
     resumption_keep_session(server);
+
+    server->has_policy = server->site->policy != NULL;
+    if (server->has_policy)
+        server->policy_met = server->site->policy->identity;
+    server->sites = NULL;
+    server->site = NULL;
 }
 
 static void on_refused(tls_link *link, int openssl_reason) {
@@ -222,14 +232,19 @@ const tls_facts *tls_link_facts(const tls_link *link) {
 bool tls_link_may_ask(const tls_link *link, const tls_sites *sites, size_t site) {
     const server_link *server = CONTAINER_OF(link, server_link, link);
     const tls_site *wanted = tls_sites_get(sites, site);
-    const client_policy *met = server->site->policy;
     if (wanted->certificates.count == 0)
         return false;
     /* Nor may a certificate reach a site that never asked for one: its origin would believe it. */
-    if (!met || !wanted->policy)
-        return met == wanted->policy;
-    return tls_digest_equal(&met->identity, &wanted->policy->identity) &&
-           client_policy_confirm(wanted->policy, &server->session->client, time(NULL));
+    if (!server->has_policy || !wanted->policy)
+        return !server->has_policy && !wanted->policy;
+    return tls_digest_equal(&server->policy_met, &wanted->policy->identity) &&
+           tls_link_satisfies(link, sites, site);
+}
+
+bool tls_link_satisfies(const tls_link *link, const tls_sites *sites, size_t site) {
+    const client_policy *policy = tls_sites_get(sites, site)->policy;
+    session *state = CONTAINER_OF(link, server_link, link)->session;
+    return !policy || client_policy_confirm(policy, &state->client, time(NULL));
 }
 
 bool tls_link_is_revoked(tls_link *link) {

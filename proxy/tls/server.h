@@ -5,7 +5,8 @@
 #include "proxy/tls/service.h"
 #include "proxy/tls/sites.h"
 
-/* The hello may already have begun in the channel's `in`. */
+/* The hello may already have begun in the channel's `in`. `sites` is needed until the handshake has
+ * succeeded. */
 tls_link *tls_link_accept(tls_worker *worker, const tls_sites *sites, channel *wire);
 
 /* What a finished handshake settled. Everything lasts as long as the link. */
@@ -25,6 +26,10 @@ const tls_facts *tls_link_facts(const tls_link *link);
  * own. If not, the answer is 421. Both sites must have the same client CAs, or none, and the
  * client must pass that site's CRLs. */
 bool tls_link_may_ask(const tls_link *link, const tls_sites *sites, size_t site);
+
+/* Less than that: whether the site would accept the certificate that the client showed, or that it
+ * showed none. Slow once after each change to the site's CAs or CRLs. */
+bool tls_link_satisfies(const tls_link *link, const tls_sites *sites, size_t site);
 
 /* Whether the session was revoked, or the client's certificate has expired, since the handshake.
  * Cheap enough for each request. */

@@ -10,10 +10,12 @@
 typedef struct server_link {
     tls_link link;
     tls_worker *worker;
-    const tls_sites *sites;
-    const tls_site *site; /* NULL before the hello */
+    const tls_sites *sites; /* NULL after the handshake, as is `site` */
+    const tls_site *site;   /* NULL before the hello */
     tls_facts facts;
     tls_digest binding;
+    tls_digest policy_met; /* the identity of the site's client policy, if `has_policy` */
+    bool has_policy;
 
     session *session; /* NULL until one is accepted or begun; its proof lies behind it */
     char handle_text[2 * SESSION_HANDLE_SIZE];

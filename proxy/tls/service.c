@@ -50,6 +50,7 @@ static void on_key_spread(dcache_wait *wait, dcache_result result) {
         share(service, &service->next_key);
         metric_add(&rotations, 1);
     }
+    explicit_bzero(&service->next_key, sizeof service->next_key);
     service->is_ready = true;
 }
 
@@ -103,6 +104,7 @@ void tls_service_configure(tls_service *service, const tls_session_options *opti
     if (options->mode == TLS_SESSIONS_CACHE) {
         timer_stop(&service->rotation);
         dcache_cancel(&service->spreading);
+        explicit_bzero(&service->next_key, sizeof service->next_key);
         share(service, &(ticket_key){0});
         service->is_ready = true;
         return;

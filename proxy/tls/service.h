@@ -29,6 +29,10 @@ typedef struct tls_worker tls_worker;
 tls_worker *tls_worker_create(tls_service *service, dcache_client *records);
 void tls_worker_free(tls_worker *worker);
 
+/* Takes up a new farm key or ticket key, as each handshake does. Costs one load if there is none.
+ */
+void tls_worker_refresh(tls_worker *worker);
+
 /* Totals since the start, for the status page. */
 typedef struct tls_totals {
     uint64_t full, resumed;

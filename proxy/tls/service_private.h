@@ -19,8 +19,5 @@ struct tls_worker {
     uint64_t edition;       /* of the service's secrets, when they were last copied */
 };
 
-/* Takes up a new farm key or ticket key. Costs one load if there is none. */
-void tls_worker_refresh(tls_worker *worker);
-
 /* Grows whenever a revocation reaches this node. */
 uint64_t tls_worker_revocation_count(const tls_worker *worker);

@@ -1,6 +1,7 @@
 """The release binary's defences, and where secrets may and may not be found."""
 import base64
 import contextlib
+import hmac
 import os
 import re
 import resource
@@ -135,3 +136,33 @@ def test_secrets_that_are_no_longer_needed_are_wiped(lab, proxy):
     with contextlib.suppress(AssertionError):
         wait_until(lambda: not left())
     assert not left()
+
+
+def ticket_key(proxy):
+    """The one that seals a new ticket. It lies behind its name, and proves itself by the MAC."""
+    dump = s_client(proxy, "-tls1_2").partition("TLS session ticket:")[2]
+    ticket = bytes.fromhex("".join(re.findall(r"^ +\w{4} - (.{47})", dump, re.M)).replace("-", " "))
+    memory = memory_of(proxy)
+    for name in re.finditer(re.escape(ticket[:16]), memory) if ticket else ():
+        cipher_key, mac_key = (memory[name.end() + at:name.end() + at + 32] for at in (0, 32))
+        if hmac.digest(mac_key, ticket[:-32], "sha256") == ticket[-32:]:
+            return {"ticket cipher key": cipher_key, "ticket MAC key": mac_key}
+
+
+@pytest.mark.parametrize("ended_by", ["rotation", "change of mode"])
+def test_ticket_key_is_shown_nowhere_and_wiped_when_it_ends(lab, ended_by):
+    repository = lab.repository(farm=lab.farm(), repository={"path": "records"}, log_level="debug")
+    proxy = lab.proxy(lab.origin(), farm=lab.farm(), log_level="debug",
+                      proxy={"sessions": {"mode": "tickets", "lifetime": "1s"}})
+    nodes, secrets = (proxy, repository), wait_until(lambda: ticket_key(proxy))
+    if ended_by == "change of mode":
+        proxy.config["proxy"]["sessions"]["mode"] = "cache"
+        assert proxy.reload().status == 200
+    pages = [node.admin("GET", path).body for node in nodes
+             for path in ("/", "/metrics", "/v1/status")]
+    files = [path.read_bytes() for path in (lab.folder / "records").iterdir()]
+    assert any(files)
+    assert_absent(secrets, b"".join(pages + files + [node.log_path.read_bytes() for node in nodes]))
+    for node in nodes:
+        wait_until(lambda: not any(secret[-16:] in memory_of(node) for secret in secrets.values()),
+                   f"{node.name} to wipe the key")

@@ -100,7 +100,7 @@ def test_watch_offers_a_dead_servers_sessions_to_the_survivor(lab):
         watch.wait_for_output("}\n")
         first.kill()
         wait_until(lambda: last_round()["resumed"] == 1, "a round with the survivor alone")
-        # A proxy listens before it is ready, and until then rightly resumes no older session.
+        # A proxy that is slow to get ready serves after a second, and resumes no older session.
         watch.process.send_signal(signal.SIGSTOP)
         try:
             first.start()

@@ -1,8 +1,13 @@
 """TLS files that change under a running proxy, and what that means for open connections."""
+import contextlib
 import shutil
 import ssl
 
+import pytest
+
 from harness.certs import HOUR, Authority
+from harness.http1 import chunk
+from harness.node import SANITIZED
 from harness.waiting import wait_until
 
 QUICK = {"renewal_check": "30ms"}
@@ -122,3 +127,88 @@ def test_listed_intermediates_count_unless_their_root_has_revoked_them(lab):
     good.crl(gone)
     assert proxy.reload().status == 200
     assert not is_admitted(proxy, gone) and not is_admitted(proxy, late)
+
+
+UPGRADE = "Connection: upgrade\r\nUpgrade: x\r\n\r\n"
+
+
+def echo_or_stream(request):
+    if "Upgrade" not in request.headers:
+        request.head(headers={"Content-Type": "text/event-stream", "Transfer-Encoding": "chunked"})
+        request.send(chunk("data: 1\n\n"))
+        return request.wait_for_close()
+    request.head(101, {"Connection": "upgrade", "Upgrade": "x"})
+    for piece in iter(request.reader.read1, b""):
+        request.send(piece)
+
+
+def echo(peer):
+    while piece := peer.recv(99):
+        peer.sendall(piece)
+
+
+def echoes(connection):
+    connection.send("x")
+    return connection.reader.read(1) == b"x"
+
+
+def test_new_crl_ends_the_tunnels_and_streams_of_its_clients_alone(lab):
+    clients = Authority(lab.folder, "clients")
+    alice, mallory = clients.issue("alice"), clients.issue("mallory")
+    policy = install(lab.folder / "live", client_ca=clients.cert, client_crl=clients.crl())
+    proxy = lab.proxy(proxy={**QUICK, "sites": [
+        lab.site(lab.origin(echo_or_stream), **policy),
+        lab.site(lab.origin(echo, raw=True), hosts="a.test", **policy)]})
+
+    def begin(identity):
+        connection = proxy.connect(lab.tls(identity=identity))
+        connection.send("GET / HTTP/1.1\r\nHost: localhost\r\n")
+        return connection
+
+    def tunnels(identity):
+        upgraded, raw = begin(identity), proxy.connect(lab.tls(identity=identity), host="a.test")
+        upgraded.send(UPGRADE)
+        assert upgraded.response().status == 101 and echoes(upgraded) and echoes(raw)
+        return [upgraded, raw]
+    unfinished, stream = begin(mallory), begin(mallory)
+    stream.send("\r\n")
+    events = stream.response()
+    kept, barred = tunnels(alice), tunnels(mallory)
+
+    more = lab.folder / "more.pem"
+    more.write_bytes(clients.cert.read_bytes() + lab.ca.cert.read_bytes())
+    install(lab.folder / "live", client_ca=more, client_crl=clients.crl(mallory))
+    assert all(connection.is_closed() for connection in barred)
+    with pytest.raises((ConnectionError, ssl.SSLError)):
+        events.read()
+    unfinished.send(UPGRADE)
+    with contextlib.suppress(ConnectionError, ssl.SSLError):  # refused, or let in and then cut
+        assert unfinished.response().status == 421 or unfinished.is_closed()
+    assert all(map(echoes, kept))
+
+
+def test_reload_withdraws_trust_from_an_open_connection(lab):
+    origin = lab.origin(lambda request: request.reply(request.headers["X-Forwarded-For"]))
+    proxy = lab.proxy(origin, start=False)
+    listener = proxy.config["proxy"]["listen"][0]
+    listener["forwarded_for_from"] = "127.0.0.1"
+    connection, claim = proxy.start().connect(), {"X-Forwarded-For": "192.0.2.1"}
+    assert connection.get("/", claim).text == "192.0.2.1, 127.0.0.1"
+    del listener["forwarded_for_from"]
+    assert proxy.reload().status == 200
+    assert connection.get("/", claim).text == "127.0.0.1"
+
+
+def test_idle_connections_keep_no_old_settings_alive(lab):
+    padding = {"set": {f"X-{number}": "x" * 4000 for number in range(64)}}
+    proxy = lab.proxy(lab.origin(), site={"pool": {"max_idle": 0}, "routes": [
+        {"path": "/unused/", "response_headers": padding}]})
+    connections = []
+    for number in range(20):
+        connections.append(proxy.connect())
+        assert connections[-1].get().status == 200
+        assert proxy.admin("POST", "/v1/reload", b"").status == 200
+        if number == 4:
+            settled = proxy.resident_bytes()
+    assert SANITIZED or proxy.resident_bytes() - settled < 5 << 20
+    assert all(connection.get().status == 200 for connection in connections)

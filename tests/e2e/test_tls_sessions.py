@@ -15,7 +15,7 @@ from cryptography import x509
 
 from harness.certs import Authority
 from harness.tls_clients import gnutls_cli, s_client, s_client_visit, tell_identity, visit
-from harness.waiting import wait_until
+from harness.waiting import PATIENCE, wait_until
 
 VERSIONS = ["1.2", "1.3"]
 MODES = ["cache", "tickets"]
@@ -342,10 +342,19 @@ def test_session_ends_with_its_certificates_standing(lab, mode):
 @each_mode
 def test_chain_ends_at_its_lifetime_or_its_certificates_while_keys_rotate(lab, mode):
     lifetime = 3
-    farm = Farm(lab, mode, lifetime=f"{lifetime}s", ticket_rotation="500ms")
-    brief = farm.authority_a.issue("brief", lifetime=datetime.timedelta(seconds=lifetime))
-    certified = lab.tls("1.3", identity=brief)
-    with_certificate = visit(farm.proxies[0], certified, host="a.test")
+    farm = Farm(lab, mode, waits={"ack_wait": "10s", "lookup_wait": "10s"},
+                lifetime=f"{lifetime}s", ticket_rotation="500ms")
+
+    def visit_before_expiry():
+        """None if the machine was so slow that the certificate ended first."""
+        brief = farm.authority_a.issue("brief", lifetime=datetime.timedelta(seconds=lifetime))
+        ends = brief.certificate.not_valid_after.replace(tzinfo=datetime.timezone.utc)
+        context = lab.tls("1.3", identity=brief)
+        try:
+            return context, visit(farm.proxies[0], context, host="a.test")
+        except (OSError, AssertionError):
+            assert time.time() >= ends.timestamp()
+    certified, with_certificate = wait_until(visit_before_expiry)
     context = lab.tls("1.3")
     began = time.time()
     first = last = visit(farm.proxies[0], context)
@@ -363,3 +372,23 @@ def test_chain_ends_at_its_lifetime_or_its_certificates_while_keys_rotate(lab, m
         visit(farm.proxies[1], certified, with_certificate, "a.test")
     if mode == "tickets":
         wait_until(lambda: farm.proxies[0].metric("tlsfarm_tls_ticket_keys_total") >= 4)
+
+
+@each_mode
+def test_first_client_of_a_proxy_that_is_starting_resumes(lab, mode):
+    farm = Farm(lab, mode, proxies=1, repositories=1)
+    proxy, context = farm.proxies[0], lab.tls("1.3")
+    first = visit(proxy, context)
+    proxy.kill()
+    with paused(*farm.repositories):
+        began = time.monotonic()
+        proxy.start(wait=False)
+        early = wait_until(lambda: socket.create_connection(("127.0.0.1", proxy.port), PATIENCE))
+        tls = lab.closing(context.wrap_socket(early, server_hostname="localhost",
+                                              session=first.session, do_handshake_on_connect=False))
+        tls.settimeout(0.1)
+        with contextlib.suppress(TimeoutError):
+            tls.do_handshake()
+    tls.settimeout(PATIENCE)
+    tls.do_handshake()
+    assert tls.session_reused or time.monotonic() - began > 1  # when it stops waiting for the farm
