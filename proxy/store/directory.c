@@ -245,6 +245,19 @@ void directory_sweep(directory *index, uint64_t set, slot_judge *doomed, void *c
     }
 }
 
+uint64_t directory_read_ahead(const directory *index, device *disk, uint64_t set) {
+    while (set < index->tags.set_count && occupied_ways(index, set) == 0)
+        set++;
+    size_t count = MIN(LOAD_CHUNK / SET_SIZE, index->tags.set_count - set);
+    if (count > 0) {
+        char *unused = memory_alloc(count * SET_SIZE);
+        (void)disk->methods->read(disk, DEVICE_DIRECTORY, SETS_OFFSET + set * SET_SIZE, unused,
+                                  count * SET_SIZE);
+        free(unused);
+    }
+    return set + count;
+}
+
 size_t directory_take_changes(directory *index, size_t *page, buffer *out) {
     while (*page < index->page_count && !index->changed[*page])
         ++*page;

@@ -327,7 +327,9 @@ bool pool_needs_checkpoint(pool *space) {
 }
 
 void pool_sweep(pool *space, slot_judge *doomed, void *context) {
-    for (uint64_t set = 0; set < space->arenas.shape.set_count; set++) {
+    for (uint64_t set = 0, read_until = 0; set < space->arenas.shape.set_count; set++) {
+        if (set == read_until)
+            read_until = directory_read_ahead(&space->index, space->disk, set);
         pool_lock(space);
         directory_sweep(&space->index, set, doomed, context);
         pool_unlock(space);

@@ -86,6 +86,7 @@ static bool read_at(device *self, device_file which, uint64_t offset, void *into
     if (works)
         memcpy(into, file->bytes + offset, size);
     disk->arena_reads += which == DEVICE_ARENAS;
+    disk->directory_reads += which == DEVICE_DIRECTORY;
     return unlock(disk, works);
 }
 

@@ -20,6 +20,17 @@ TEST(test_a_miss_reads_nothing_and_a_small_hit_reads_once) {
     store_rig_stop(&rig);
 }
 
+TEST(test_a_new_directory_is_not_read_and_a_clear_reads_it_in_runs) {
+    store_rig rig;
+    store_rig_start(&rig, MIB, 8 * MIB, 1);
+    CU_ASSERT_EQUAL(rig.disks[0]->directory_reads, 2); /* the label's copies */
+    store_rig_put_range(&rig, 0, 200, 100);
+    store_clear(rig.client.objects);
+    CU_ASSERT(store_client_sync(&rig.client, NULL));
+    CU_ASSERT_EQUAL(rig.disks[0]->directory_reads, 3);
+    store_rig_stop(&rig);
+}
+
 TEST(test_a_refresh_does_not_write_the_body_again) {
     store_rig rig;
     store_rig_start(&rig, MIB, 8 * MIB, 1);
