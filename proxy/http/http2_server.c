@@ -34,8 +34,8 @@ typedef struct http2_server {
     http2_session session;
     farewell farewell;
     http2_stream *heading; /* whose fields arrived last */
-    uint32_t dismissal;    /* the GOAWAY's error code, once `is_dismissed` */
     bool came_during_drain, is_dismissed, was_busy, has_new_streams;
+    bool has_said_why; /* a GOAWAY with an error has gone out, and nothing may follow it */
     uint64_t resets, reset_period_ends_ms, header_frames;
     uint64_t flushed_ms; /* when the queue was last empty or moving */
 } http2_server;
@@ -48,8 +48,7 @@ static const proxy_options *server_options(const http2_server *self) {
     return worker_options(self->session.from->worker);
 }
 
-/* Only notes it, since this may run inside nghttp2, which would go on reading. */
-static void server_dismiss(http2_server *self, offence reason, const char *cause) {
+static void server_note_offence(http2_server *self, offence reason, const char *cause) {
     static log_limit limits[COUNT_OF(offence_names)];
     if (self->is_dismissed)
         return;
@@ -57,8 +56,18 @@ static void server_dismiss(http2_server *self, offence reason, const char *cause
     metric_add_at(&dismissals, reason, 1);
     log_write_limited(&limits[reason], LOG_WARNING, "closing HTTP/2 with %s: %s",
                       self->session.from->peer_text.text, cause);
-    self->dismissal =
-        reason == OFFENCE_PROTOCOL ? NGHTTP2_PROTOCOL_ERROR : NGHTTP2_ENHANCE_YOUR_CALM;
+}
+
+/* This may run inside nghttp2, which then reads on to the end of what it was given. Our GOAWAY is
+ * queued at once, ahead of any that the rest provokes. */
+static void server_dismiss(http2_server *self, offence reason, const char *cause) {
+    if (self->is_dismissed)
+        return;
+    nghttp2_session *frames = self->session.frames;
+    server_note_offence(self, reason, cause);
+    nghttp2_submit_goaway(frames, NGHTTP2_FLAG_NONE,
+                          nghttp2_session_get_last_proc_stream_id(frames),
+                          NGHTTP2_ENHANCE_YOUR_CALM, NULL, 0);
     task_defer(&self->session.from->work);
 }
 
@@ -140,8 +149,11 @@ static int on_frame_received(nghttp2_session *frames, const nghttp2_frame *frame
 
 static int on_frame_sent(nghttp2_session *frames, const nghttp2_frame *frame, void *context) {
     http2_server *self = context;
-    if (frame->hd.type == NGHTTP2_GOAWAY && frame->goaway.error_code != NGHTTP2_NO_ERROR)
-        server_dismiss(self, OFFENCE_PROTOCOL, nghttp2_http2_strerror(frame->goaway.error_code));
+    if (frame->hd.type == NGHTTP2_GOAWAY && frame->goaway.error_code != NGHTTP2_NO_ERROR) {
+        server_note_offence(self, OFFENCE_PROTOCOL,
+                            nghttp2_http2_strerror(frame->goaway.error_code));
+        self->has_said_why = true;
+    }
     /* RFC 9113 §8.1: after a whole reply, ask the client to stop sending its request. */
     const http2_stream *stream = ends_stream(frame) ? stream_of(frames, frame->hd.stream_id) : NULL;
     if (stream && !stream->upload_ended)
@@ -204,7 +216,7 @@ static io_status server_receive(http2_server *self) {
     ssize_t taken =
         nghttp2_session_mem_recv(self->session.frames, (const uint8_t *)bytes.data, bytes.size);
     if (taken < 0)
-        server_dismiss(self, OFFENCE_PROTOCOL, nghttp2_strerror((int)taken));
+        server_note_offence(self, OFFENCE_PROTOCOL, nghttp2_strerror((int)taken));
     buffer_free(wire_input(link));
     return taken < 0 ? IO_FAILED : IO_OK;
 }
@@ -212,7 +224,7 @@ static io_status server_receive(http2_server *self) {
 /* IO_OK if there may be more to send at once. */
 static io_status server_send(http2_server *self) {
     wire *link = &self->session.from->link;
-    while (!wire_is_full(link)) {
+    while (!wire_is_full(link) && !self->has_said_why) {
         const uint8_t *bytes;
         ssize_t size = nghttp2_session_mem_send(self->session.frames, &bytes);
         if (size < 0)
@@ -258,11 +270,6 @@ static void server_announce_drain(http2_server *self) {
     timer_set(&from->alarm, FAREWELL_MS);
 }
 
-static void server_send_away(http2_server *self) {
-    nghttp2_session_terminate_session(self->session.frames, self->dismissal);
-    client_end(self->session.from, server_send(self) == IO_FAILED ? ENDING_DROP : ENDING_LINGER);
-}
-
 static void http2_serve(client *from) {
     http2_server *self = from->session;
     nghttp2_session *frames = self->session.frames;
@@ -278,16 +285,15 @@ static void http2_serve(client *from) {
     }
     server_announce_drain(self);
     bool was_held_back = wire_is_full(&from->link);
-    for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK && !self->is_dismissed; i++)
+    for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK; i++)
         sent = server_send(self);
 
     if (sent == IO_FAILED)
         client_end(from, ENDING_DROP);
-    else if (self->is_dismissed)
-        server_send_away(self);
     else if (received == IO_END)
         client_end(from, ENDING_AGREED);
-    else if (!nghttp2_session_want_read(frames) && !nghttp2_session_want_write(frames))
+    else if (self->is_dismissed ||
+             !(nghttp2_session_want_read(frames) || nghttp2_session_want_write(frames)))
         client_end(from, ENDING_LINGER);
     else if (received == IO_OK || sent == IO_OK || (was_held_back && !wire_is_full(&from->link)))
         task_defer(&from->work);

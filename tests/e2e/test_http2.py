@@ -200,7 +200,8 @@ def test_limits_on_streams_resets_and_header_frames(lab):
     assert not origin.requests
 
     client = Http2(proxy)
-    client.wire.send(b"\0\0\1\1\0\0\0\0\1\x82" + b"\0\0\0\x09\0\0\0\0\1" * 3)
+    out_of_place = b"\0\0\0\4\1\0\0\0\0"  # comes too late to change the verdict
+    client.wire.send(b"\0\0\1\1\0\0\0\0\1\x82" + b"\0\0\0\x09\0\0\0\0\1" * 3 + out_of_place)
     client.until(lambda: client.closed)
     assert [error for _, error in client.goaways] == [ENHANCE_YOUR_CALM]
     for setting in ("resets", "header_frames"):
