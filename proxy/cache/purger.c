@@ -1,5 +1,6 @@
 #include "proxy/cache/purger.h"
 
+#include "base/clock.h"
 #include "base/cursor.h"
 #include "base/log.h"
 #include "base/memory.h"
@@ -12,9 +13,12 @@
 
 #include <semaphore.h>
 
-/* Between two turns of a sweep, and otherwise between two looks at the farm's source. */
+/* Between two turns of a sweep, and otherwise between two looks for news to save. */
 #define SWEEP_REST_NS 50000000
 #define IDLE_REST_NS 500000000
+
+/* Unsafe requests may come all the time, and nobody waits for what they purge to be saved. */
+#define UNHURRIED_SAVE_MS 2000
 
 static const char *const kind_names[] = {
     [PURGE_URL] = "url", [PURGE_PREFIX] = "prefix", [PURGE_TAG] = "tag",
@@ -39,6 +43,7 @@ struct purger {
     pthread_cond_t wake;
     buffer holds;        /* of dcache_hold pointers, one for each purge that is not yet saved */
     bool has_wide_purge; /* one of those is by prefix or tag */
+    bool has_own_purge;  /* from purger_purge_here, and not yet saved */
     bool is_closing;
 };
 
@@ -65,6 +70,7 @@ static void append_note(purger *purges, buffer *note) {
     purge_follower_save(purges->follower, &position);
     pthread_mutex_lock(&purges->lock);
     purge_log_save(purges->log, &log);
+    purges->has_own_purge = false;
     pthread_mutex_unlock(&purges->lock);
 
     buffer_append_integer(note, buffer_size(&log), 4);
@@ -128,6 +134,7 @@ static bool review_source(purger *purges) {
 static void *saver_run(void *argument) {
     purger *purges = argument;
     purge_sweep sweep = {.objects = purges->objects, .log = purges->log};
+    uint64_t next_save_ms = 0;
     for (bool is_last = false; !is_last;) {
         pthread_mutex_lock(&purges->lock);
         await_work(purges, &sweep);
@@ -137,12 +144,15 @@ static void *saver_run(void *argument) {
             purge_sweep_renew(&sweep, purges->has_wide_purge);
         purges->holds = (buffer){0};
         purges->has_wide_purge = false;
-        bool has_new_source = review_source(purges);
+        bool is_due = review_source(purges) ||
+                      (purges->has_own_purge && clock_monotonic_ms() >= next_save_ms);
         pthread_mutex_unlock(&purges->lock);
 
         purge_sweep_advance(&sweep);
-        if (buffer_size(&holds) > 0 || has_new_source || is_last)
+        if (buffer_size(&holds) > 0 || is_due || is_last) {
             save(purges);
+            next_save_ms = clock_monotonic_ms() + UNHURRIED_SAVE_MS;
+        }
         release_holds(&holds);
     }
     return NULL;
@@ -261,5 +271,6 @@ purge_verdict purger_judge(const purger *purges, const question *wanted, const v
 void purger_purge_here(purger *purges, span host, span target) {
     pthread_mutex_lock(&purges->lock);
     purge_log_add_url(purges->log, host, target);
+    purges->has_own_purge = true;
     pthread_mutex_unlock(&purges->lock);
 }

@@ -21,5 +21,5 @@ purge_stamp purger_now(const purger *purges);
  * since a proxy also becomes ready when nobody answers. */
 purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored);
 
-/* Purges a URL on this proxy alone. It is saved with the next purge, or at the close. */
+/* Purges a URL on this proxy alone. It is saved within a few seconds. */
 void purger_purge_here(purger *purges, span host, span target);

@@ -65,6 +65,20 @@ def test_purge_outlives_a_kill_of_a_single_node(lab, pages, kind):
     assert proxy.start().get("/news/a").text == "new"
 
 
+def test_what_an_unsafe_request_dropped_under_another_key_stays_so_after_a_kill(lab, pages):
+    proxy = on_disk(lab, pages, site={"cache": {"key": {"headers": "Colour"}}})
+    proxy.get("/news/a", {"Colour": "red"})
+    proxy.stop()
+    proxy.start()
+    directory = lab.folder / "objects/tlsfarm.directory"
+    before = directory.read_bytes()
+    pages.serve("/news/a", "new")
+    proxy.request("PUT", "/news/a", body="new")
+    wait_until(lambda: directory.read_bytes() != before, "the purge log to be saved")
+    proxy.kill()
+    assert proxy.start().get("/news/a", {"Colour": "red"}).text == "new"
+
+
 def test_clean_stop_keeps_the_rest_and_what_was_stored_after_a_purge(lab, pages):
     proxy = on_disk(lab, pages, farm=lab.farm())
     lab.wait_for_members(proxy, lab.repository(farm=lab.farm()))
