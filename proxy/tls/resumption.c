@@ -226,7 +226,9 @@ static int on_ticket_issued(SSL *connection, void *unused) {
     SSL_SESSION *issued = SSL_get_session(connection);
     session_terms terms = terms_of(server);
     uint64_t remaining_ms = session_remaining_ms(server->session, &terms);
-    SSL_SESSION_set_timeout(issued, (long)((remaining_ms + 999) / 1000));
+    /* The session may have ended since the hello. OpenSSL fails the handshake rather than seal a
+     * timeout of 0, and it is our own record of the end that counts. */
+    SSL_SESSION_set_timeout(issued, (long)MAX((remaining_ms + 999) / 1000, 1));
 
     if (!may_seal(server) && SSL_version(connection) == TLS1_3_VERSION)
         use_tickets(server, false);

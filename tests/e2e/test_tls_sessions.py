@@ -14,7 +14,8 @@ import pytest
 from cryptography import x509
 
 from harness.certs import Authority
-from harness.tls_clients import gnutls_cli, s_client, s_client_visit, tell_identity, visit
+from harness.tls_clients import (gnutls_cli, request_for, s_client, s_client_visit, tell_identity,
+                                 visit)
 from harness.waiting import PATIENCE, wait_until
 
 VERSIONS = ["1.2", "1.3"]
@@ -392,3 +393,22 @@ def test_first_client_of_a_proxy_that_is_starting_resumes(lab, mode):
     tls.settimeout(PATIENCE)
     tls.do_handshake()
     assert tls.session_reused or time.monotonic() - began > 1  # when it stops waiting for the farm
+
+
+def test_session_that_ends_during_its_handshake_fails_no_connection(lab):
+    proxy = lab.proxy(lab.origin(), proxy={"sessions": {"mode": "tickets", "lifetime": "1s"}})
+    clients = [lab.closing(lab.tls(version).wrap_socket(
+        socket.create_connection(("127.0.0.1", proxy.port)), server_hostname="localhost",
+        do_handshake_on_connect=False)) for version in VERSIONS]
+    with paused(proxy):
+        for tls in clients:
+            tls.setblocking(False)
+            with pytest.raises(ssl.SSLWantReadError):
+                tls.do_handshake()
+    wait_until(lambda: len(select.select(clients, [], [], 0)[0]) == len(clients), "the answers")
+    time.sleep(1.05)  # the lifetime, which began with the hello
+    for tls in clients:
+        tls.settimeout(PATIENCE)
+        tls.do_handshake()
+        tls.sendall(request_for("localhost").encode())
+        assert tls.recv(12) == b"HTTP/1.1 200"
