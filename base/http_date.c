@@ -87,8 +87,9 @@ static int full_year(int two_digits, int64_t now_s) {
 static bool days_since_1970(int year, int month, int day, int64_t *days) {
     static const int days_before[] = {0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334, 365};
     bool leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
-    int64_t past = year - 1;
-    *days = past * 365 + past / 4 - past / 100 + past / 400 - 719162 + days_before[month] +
+    /* Counted from a whole cycle of leap years early, or the year 0 would divide a negative. */
+    int64_t past = year + 400 - 1, days_to_1970 = 146097 + 719162;
+    *days = past * 365 + past / 4 - past / 100 + past / 400 - days_to_1970 + days_before[month] +
             (leap && month > 1) + day - 1;
     return day >= 1 && day <= days_before[month + 1] - days_before[month] + (leap && month == 1);
 }
@@ -105,7 +106,8 @@ bool http_date_parse(span text, int64_t now_s, int64_t *seconds) {
         if (!days_since_1970(year, parts.tm_mon, parts.tm_mday, &days) || parts.tm_hour > 23 ||
             parts.tm_min > 59 || parts.tm_sec > 60)
             return false;
-        *seconds = days * 86400 + parts.tm_hour * 3600 + parts.tm_min * 60 + parts.tm_sec;
+        /* A leap second stays within its day, and so within its year. */
+        *seconds = days * 86400 + parts.tm_hour * 3600 + parts.tm_min * 60 + MIN(parts.tm_sec, 59);
         return true;
     }
     return false;

@@ -16,6 +16,11 @@ TEST(test_three_date_forms_name_the_same_moment) {
     CU_ASSERT_EQUAL(parsed("Friday, 01-Jan-99 00:00:00 GMT"), 915148800);
 }
 
+TEST(test_first_and_last_dates_are_read) {
+    CU_ASSERT_EQUAL(parsed("Sat, 01 Jan 0000 00:00:00 GMT"), -62167219200);
+    CU_ASSERT_EQUAL(parsed("Fri, 31 Dec 9999 23:59:60 GMT"), 253402300799);
+}
+
 TEST(test_impossible_dates_are_refused) {
     const char *const wrong[] = {"",
                                  "0",
