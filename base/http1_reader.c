@@ -1,9 +1,9 @@
 /* A head, and likewise a trailer section, is left in the buffer until it is whole, copied to the
  * arena once, and then given to llhttp in one piece, so every field is a view of that copy.
  *
- * llhttp reads the fields and the chunks. Line ends, folding and empty names are checked here,
- * since some of its versions let those pass; so is the request line, since it knows only a fixed
- * list of methods. */
+ * llhttp reads the fields. Line ends, folding and empty names are checked here, since some of its
+ * versions let those pass. The request line and the chunks' headers are read without it, since it
+ * knows only a fixed list of methods and refuses many legal chunk extensions. */
 #include "base/http1_reader.h"
 
 /* Bytes that carry nothing: empty lines before a request, or the framing between two chunks. */
@@ -79,27 +79,12 @@ static int on_section_end(llhttp_t *parser) {
     return HPE_PAUSED;
 }
 
-static int on_chunk_size(llhttp_t *parser) {
-    http1_reader *reader = parser->data;
-    reader->in_trailers = parser->content_length == 0;
-    return reader->in_trailers ? HPE_PAUSED : 0;
-}
-
-static int on_chunk_bytes(llhttp_t *parser, const char *bytes, size_t size) {
-    http1_reader *reader = parser->data;
-    reader->field.value = span_make(bytes, size);
-    reader->remaining = size;
-    return size > 0 ? HPE_PAUSED : 0;
-}
-
 static const llhttp_settings_t callbacks = {
     .on_status = on_reason,
     .on_header_field = on_field_name,
     .on_header_value = on_field_value,
     .on_header_value_complete = on_field_end,
     .on_headers_complete = on_section_end,
-    .on_chunk_header = on_chunk_size,
-    .on_body = on_chunk_bytes,
     .on_message_complete = on_section_end,
 };
 
@@ -246,7 +231,7 @@ static http1_status settle_framing(http1_reader *reader, bool is_request) {
     http_head *head = reader->head;
     if (reader->framing == HTTP1_CHUNKED && head->version == HTTP_1_0)
         return refuse(reader, HTTP1_MALFORMED, "Transfer-Encoding in HTTP/1.0");
-    /* llhttp takes "chunked" before a tab for another coding, and would not read the chunks. */
+    /* llhttp takes "chunked" before a tab for another coding, and would not read the trailers. */
     if (reader->framing == HTTP1_CHUNKED && !(reader->parser.flags & F_CHUNKED))
         return refuse(reader, HTTP1_MALFORMED, "invalid Transfer-Encoding");
     if (!is_request && (reader->answers_head || !http_status_allows_body(head->status)))
@@ -286,34 +271,22 @@ static http1_status read_trailers(http1_reader *reader, buffer *in) {
     return reader->finished ? HTTP1_END : status;
 }
 
-/* Whether every line end in the framing between chunks is CR LF; it may arrive byte by byte. */
-static bool framing_lines_are_strict(http1_reader *reader, span framing) {
-    for (size_t i = 0; i < framing.size; i++) {
-        if (reader->after_cr != (framing.data[i] == '\n'))
-            return false;
-        reader->after_cr = framing.data[i] == '\r';
-    }
-    return true;
-}
-
-/* Consumes framing up to the next piece of a chunk, or to the trailers. */
+/* Consumes framing up to the data of the next chunk, or to the trailers. */
 static http1_status skip_chunk_framing(http1_reader *reader, buffer *in) {
-    span bytes = buffer_span(in);
-    http1_status status = bytes.size > 0 ? feed(reader, bytes) : HTTP1_MORE;
-    if (status != HTTP1_OK && status != HTTP1_MORE)
-        return status;
-    if (status == HTTP1_OK) {
-        const char *end =
-            reader->in_trailers ? llhttp_get_error_pos(&reader->parser) : reader->field.value.data;
-        bytes.size = (size_t)(end - bytes.data);
-    }
-    reader->overhead += bytes.size;
-    if (reader->overhead > LONGEST_OVERHEAD || !framing_lines_are_strict(reader, bytes))
+    size_t taken = chunk_header_read(&reader->chunk, buffer_span(in));
+    reader->overhead += taken;
+    if (reader->overhead > LONGEST_OVERHEAD || reader->chunk.state == CHUNK_MALFORMED)
         return refuse(reader, HTTP1_MALFORMED, "invalid or overlong chunk header");
-    buffer_consume(in, bytes.size);
-    if (status == HTTP1_OK)
-        reader->overhead = 0;
-    return status;
+    buffer_consume(in, taken);
+    if (reader->chunk.state != CHUNK_AT_DATA)
+        return HTTP1_MORE;
+    reader->remaining = reader->chunk.size;
+    reader->chunk = (chunk_header){.state = CHUNK_AFTER_DATA};
+    reader->overhead = 0;
+    reader->in_trailers = reader->remaining == 0;
+    if (reader->in_trailers)
+        feed(reader, SPAN("0\r\n"));
+    return reader->refusal;
 }
 
 http1_status http1_read_body(http1_reader *reader, buffer *in, span *bytes) {

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/buffer.h"
+#include "base/http1_chunk.h"
 #include "base/http_message.h"
 
 #include <llhttp.h>
@@ -41,8 +42,9 @@ typedef struct http1_reader {
     size_t scanned, overhead;
     uint64_t remaining;
     http_field field;
+    chunk_header chunk;
     http1_status refusal;
-    bool answers_head, in_trailers, after_cr, finished;
+    bool answers_head, in_trailers, finished;
 } http1_reader;
 
 /* The head and trailers will lie in `pool`. `limits` must outlive the reader. */

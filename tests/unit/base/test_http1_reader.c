@@ -85,6 +85,49 @@ static http1_status verdict(const char *start, const char *repeated, int times) 
     return status;
 }
 
+static http1_status verdict_on_chunk(const char *line) {
+    char text[256];
+    snprintf(text, sizeof text,
+             "PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n%s\r\nx\r\n0\r\n\r\n", line);
+    return verdict(text, "", 0);
+}
+
+TEST(test_chunk_header_is_read_by_its_grammar) {
+    static const char *const legal[] = {"000000000000000000001",
+                                        "1;a",
+                                        "1;a;b",
+                                        "1;a=b;c=d",
+                                        "1;a=\"\";b",
+                                        "1;a=\"b\\\";\xe9\"",
+                                        "1 ;\ta = b ; c ;d= \"e\" ;f"};
+    static const char *const illegal[] = {"",
+                                          " 1",
+                                          "1 ",
+                                          "+1",
+                                          "0x1",
+                                          "1 1",
+                                          ";a",
+                                          "1;",
+                                          "1;a ",
+                                          "1;a b",
+                                          "1;=b",
+                                          "1;a=",
+                                          "1;a=b=c",
+                                          "1;a=b ",
+                                          "1;a=\"b",
+                                          "1;a=\"b\"c",
+                                          "1;a=\"\n\"",
+                                          "1;a=\"\\\n\"",
+                                          "1;a\n",
+                                          "1\r",
+                                          "8000000000000000",
+                                          "10000000000000001"};
+    for (size_t i = 0; i < COUNT_OF(legal); i++)
+        CU_ASSERT_EQUAL(verdict_on_chunk(legal[i]), HTTP1_END);
+    for (size_t i = 0; i < COUNT_OF(illegal); i++)
+        CU_ASSERT_EQUAL(verdict_on_chunk(illegal[i]), HTTP1_MALFORMED);
+}
+
 TEST(test_endless_input_meets_a_limit) {
     CU_ASSERT_EQUAL(verdict("GET /", "a", 32), HTTP1_TARGET_TOO_LONG);
     CU_ASSERT_EQUAL(verdict("GET / HTTP/1.1\r\nA: ", "a", 256), HTTP1_HEAD_TOO_LARGE);
