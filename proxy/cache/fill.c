@@ -227,8 +227,9 @@ static void describe(fill *fetch, const http_head *response, const directives *g
 static bool is_reusable(const fill *fetch) {
     static const http_fields none;
     directives plain = directives_of_request(&none);
-    return freshness_judge(&fetch->stored.fresh, &plain, fetch->wanted.options,
-                           fetch->requested_ms) != REUSE_REFUSED_STALE;
+    freshness arrived = freshness_without_wait(&fetch->stored.fresh, fetch->requested_ms);
+    return freshness_judge(&arrived, &plain, fetch->wanted.options, fetch->requested_ms) !=
+           REUSE_REFUSED_STALE;
 }
 
 static void share(fill *fetch, unsigned origin_status, const store_alternate *response) {

@@ -78,6 +78,14 @@ freshness freshness_of(const http_fields *response, const directives *given, int
     return made;
 }
 
+freshness freshness_without_wait(const freshness *stored, int64_t asked_ms) {
+    int64_t waited_ms = MAX(stored->received_ms - asked_ms, 0);
+    freshness earlier = *stored;
+    earlier.received_ms -= waited_ms;
+    earlier.initial_age_ms -= waited_ms;
+    return earlier;
+}
+
 int64_t freshness_age_ms(const freshness *stored, int64_t now_ms) {
     int64_t resident_ms = now_ms - stored->received_ms;
     if (resident_ms < -CLOCK_SLACK_MS)

@@ -29,6 +29,10 @@ bool freshness_is_stated(const http_fields *response, const directives *given);
 freshness freshness_of(const http_fields *response, const directives *given, int64_t requested_ms,
                        int64_t received_ms);
 
+/* The response as if it had come no later than `asked_ms`, for a request that waited for it. That
+ * wait adds nothing to its age, and is not taken for a clock that was set back. */
+freshness freshness_without_wait(const freshness *stored, int64_t asked_ms);
+
 int64_t freshness_age_ms(const freshness *stored, int64_t now_ms);
 
 /* The time until it is stale; negative once it is. */

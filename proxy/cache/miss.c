@@ -46,6 +46,7 @@ static share_verdict judge_shared(const cache *objects, const question *wanted,
         return SHARE_OUTDATED;
     if (!variant_is_selected(stored, wanted->asked))
         return SHARE_OTHER_VARIANT;
+    stored->fresh = freshness_without_wait(&stored->fresh, asked_ms);
     switch (freshness_judge(&stored->fresh, &wanted->given, wanted->options, asked_ms)) {
     case REUSE_REFUSED_STALE:
         return SHARE_OUTDATED;

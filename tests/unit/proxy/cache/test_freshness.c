@@ -57,6 +57,13 @@ TEST(test_clock_set_back_makes_a_response_stale) {
     CU_ASSERT(freshness_left_ms(&stored, &usual, NOW_MS - 3600000) < 0);
 }
 
+TEST(test_wait_of_minutes_for_a_response_does_not_age_it) {
+    freshness stored = received_now("Age: 5", 180000);
+    freshness awaited = freshness_without_wait(&stored, NOW_MS - 179000);
+    CU_ASSERT_EQUAL(freshness_age_ms(&awaited, NOW_MS - 179000), 6000);
+    CU_ASSERT_EQUAL(freshness_without_wait(&stored, NOW_MS + 1).received_ms, NOW_MS);
+}
+
 TEST(test_default_lifetime_never_overrides_the_origin) {
     cache_route_options options = {.default_lifetime_ms = 5000};
     freshness silent = received_now("Last-Modified: " YEAR_AGO, 0);
