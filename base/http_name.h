@@ -1,4 +1,5 @@
-/* The header names that the code asks for, so that finding one compares a number. */
+/* The header names that the code asks for, so that finding one compares a number; and some that
+ * most replies carry, since HTTP/2 sends a known name without copying it. */
 #pragma once
 
 #include "base/span.h"
