@@ -9,6 +9,8 @@ static bool begin_segment(playback *player) {
     if (!store_reader_open(&player->reader, player->object, player->body.reader->events,
                            next->part.offset, next->part.size))
         return false;
+    if (player->spare)
+        store_reader_allow_loss(&player->reader);
     player->source = &player->reader.body;
     player->source->reader = player->body.reader;
     return true;

@@ -10,9 +10,9 @@
 
 #define TURN_BYTES_MOST MIB
 
-METRIC_COUNTER(
-    rescues, METRICS_PROXY, "tlsfarm_cache_rescues_total",
-    "Replies that went on from the origin because a disk or a prefetch lost the rest of the body.");
+METRIC_COUNTER(rescues, METRICS_PROXY, "tlsfarm_cache_rescues_total",
+               "Replies that went on from the origin because the store or a prefetch lost the rest "
+               "of the body.");
 
 static const http_name identifying[] = {HTTP_ETAG, HTTP_LAST_MODIFIED, HTTP_CONTENT_ENCODING};
 

@@ -89,7 +89,7 @@ static bool is_resident(const store_object *object) {
 }
 
 bool store_object_may_be_lost(const store_object *object) {
-    return object->owner->disk && !is_resident(object);
+    return !is_resident(object);
 }
 
 static bool is_not_lost(const store_object *object) {

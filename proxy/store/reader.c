@@ -77,6 +77,10 @@ static void publish_progress(store_reader *reader) {
 
 static pull_status advance_locked(store_reader *reader) {
     store_object *object = reader->object;
+    if (reader->is_left && reader->offset < reader->end) {
+        reader->lost = true;
+        return PULL_FAILED;
+    }
     publish_progress(reader);
     if (reader->offset >= reader->end)
         return PULL_END;
@@ -161,6 +165,14 @@ bool store_reader_open(store_reader *reader, store_object *object, loop *events,
         return attach(reader, events);
     reader->end = MIN(reader->end, object->size);
     return true;
+}
+
+void store_reader_allow_loss(store_reader *reader) {
+    if (!reader->attached)
+        return;
+    pthread_mutex_lock(&reader->object->lock);
+    reader->may_be_left = true;
+    pthread_mutex_unlock(&reader->object->lock);
 }
 
 void store_reader_close(store_reader *reader) {

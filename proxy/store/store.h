@@ -44,7 +44,7 @@ typedef struct store_object store_object;
 void store_object_hold(store_object *object);
 void store_object_release(store_object *object);
 
-/* False if no reader that opens from now on can depend on a disk. */
+/* False if no reader that opens from now on can depend on a disk, or be left behind. */
 bool store_object_may_be_lost(const store_object *object);
 
 typedef struct store_alternate {
@@ -99,8 +99,9 @@ typedef struct store_reader {
     store_object *object;
     uint64_t end;
     bool attached, waiting;
-    size_t needed;       /* the first fragment that it has yet to take */
-    struct block *block; /* the fragment that holds `offset`, once it is at hand */
+    bool may_be_left, is_left; /* behind, by a writer that others wait for */
+    size_t needed;             /* the first fragment that it has yet to take */
+    struct block *block;       /* the fragment that holds `offset`, once it is at hand */
     span ready;
     struct fragment_read *fetch;
     timer patience; /* for `fetch` */
@@ -114,6 +115,10 @@ typedef struct store_reader {
 MUST_USE bool store_reader_open(store_reader *reader, store_object *object, loop *events,
                                 uint64_t offset, uint64_t size);
 
+/* Says that the caller can get the rest elsewhere. If the object is passing through and this reader
+ * holds the others up, it then fails with `lost` set. */
+void store_reader_allow_loss(store_reader *reader);
+
 /* Does nothing the second time, or if the reader is all zero. */
 void store_reader_close(store_reader *reader);
 
@@ -121,7 +126,7 @@ void store_reader_close(store_reader *reader);
 
 /* Readers on any thread may follow a writer, each at its own pace. If the body proves too large or
  * the disk fails, the object passes through instead: it will not be kept, its open readers still
- * get every byte, and the slowest of them paces the writer. */
+ * get every byte, and the slowest of them paces the writer, unless it allows a loss. */
 typedef struct store_writer store_writer;
 
 /* NULL if a body of `size`, which may be STORE_SIZE_UNKNOWN, cannot be kept. */

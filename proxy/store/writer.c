@@ -9,6 +9,7 @@
 #define FIRST_BLOCK_SIZE (16 * KIB) /* for a body of unknown size */
 #define WINDOW_FRAGMENTS 4          /* held for a body that memory does not keep */
 #define DISK_RETRY_MS 5
+#define LAGGARD_WAIT_MS 1000 /* how long one reader may hold up another */
 
 typedef enum write_outcome {
     WRITE_KEPT,
@@ -32,6 +33,7 @@ struct store_writer {
     store_key last_key;
     task *producer;
     timer retry;
+    uint64_t laggards_due_ms; /* 0 unless one reader is waiting for another */
     char name_room[];
 };
 
@@ -103,6 +105,40 @@ static void seal(store_writer *writer) {
     pthread_mutex_unlock(&object->lock);
 }
 
+static bool has_waiting_reader(store_object *object) {
+    LIST_EACH (link, &object->readers) {
+        if (CONTAINER_OF(link, store_reader, link)->waiting)
+            return true;
+    }
+    return false;
+}
+
+/* An object that is passing through goes at the pace of its slowest reader, so one that keeps
+ * another waiting is left to get the rest elsewhere. */
+static void leave_laggards(store_writer *writer) {
+    store_object *object = writer->object;
+    uint64_t now_ms = loop_now_ms(writer->producer->events);
+    if (writer->laggards_due_ms == 0 && has_waiting_reader(object))
+        writer->laggards_due_ms = now_ms + LAGGARD_WAIT_MS;
+    if (writer->laggards_due_ms == 0 || now_ms < writer->laggards_due_ms)
+        return;
+    writer->laggards_due_ms = 0;
+    if (!has_waiting_reader(object))
+        return;
+    LIST_EACH (link, &object->readers) {
+        store_reader *reader = CONTAINER_OF(link, store_reader, link);
+        if (reader->may_be_left && reader->needed <= object->count - WINDOW_FRAGMENTS) {
+            reader->is_left = true;
+            reader->needed = SIZE_MAX;
+        }
+    }
+    object_drop_blocks(object);
+}
+
+static bool is_window_full(const store_object *object) {
+    return !object->to_memory && object->count - object->dropped >= WINDOW_FRAGMENTS;
+}
+
 /* Whether another fragment may begin now. If not, the producer will run again. */
 static bool may_begin_fragment(store_writer *writer) {
     store_object *object = writer->object;
@@ -114,14 +150,17 @@ static bool may_begin_fragment(store_writer *writer) {
         object->to_disk = false;
         object_drop_blocks(object);
     }
+    if (is_passing(object) && is_window_full(object))
+        leave_laggards(writer);
+    else
+        writer->laggards_due_ms = 0;
     bool disk_is_busy = object->to_disk && pace == DISK_BUSY;
-    bool window_is_full = !object->to_memory && object->count - object->dropped >= WINDOW_FRAGMENTS;
-    bool waits_for_disk = object->to_disk && (disk_is_busy || window_is_full);
+    bool window_is_full = is_window_full(object);
     object->stalled_writer = window_is_full ? writer->producer : NULL;
     pthread_mutex_unlock(&object->lock);
 
-    /* A disk that hangs wakes nobody, so look again until it proves unusable. */
-    if (waits_for_disk)
+    /* A disk or a reader that hangs wakes nobody, so look again until it is given up. */
+    if (disk_is_busy || window_is_full)
         timer_set(&writer->retry, disk_is_busy ? DISK_RETRY_MS : 100 * DISK_RETRY_MS);
     return !disk_is_busy && !window_is_full;
 }

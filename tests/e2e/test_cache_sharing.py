@@ -225,6 +225,21 @@ def test_body_that_outgrows_the_store_still_arrives_whole(proxy, pages):
     assert outcome(answer) == "fwd=uri-miss; detail=too-large" and answer.body == LARGE * 2
 
 
+def test_stalled_reader_of_a_body_that_outgrows_the_store_holds_up_no_other(proxy, pages):
+    gate = Gate()
+
+    @pages.on("/outgrown")
+    def _(request):
+        gate.hold()
+        request.head(200, {**FRESH, "Transfer-Encoding": "chunked"})
+        request.send(chunk(LARGE) * 2 + chunk(""))
+    stalled, other = crowd(proxy, pages, "/outgrown", 2)
+    gate.set()
+    assert other.response().body == LARGE * 2
+    assert stalled.response().body == LARGE * 2
+    assert pages.count("/outgrown") == 2
+
+
 def test_slow_fill_does_not_replace_what_a_later_fetch_stored(proxy, pages):
     gate = Gate()
 
