@@ -106,6 +106,7 @@ def test_kill_during_writes_leaves_right_bytes_or_misses(start):
         writer = threading.Thread(target=write_until_killed)
         writer.start()
         wait_until(lambda: len(written) > 30, "writes to be under way")
+        before_the_sync = written[-5:]
         hits(proxy, [purged, synced, synced])
         purge(proxy, purged)
         proxy.kill()
@@ -113,7 +114,7 @@ def test_kill_during_writes_leaves_right_bytes_or_misses(start):
 
         proxy.start()
         assert hits(proxy, [purged, synced]) == [synced]
-        assert hits(proxy, written[::-1][:60])
+        assert hits(proxy, list(dict.fromkeys(before_the_sync + written[::-1][:60])))
         assert proxy.metric("tlsfarm_store_disk_errors_total") == 0
 
 
