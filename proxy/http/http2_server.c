@@ -154,10 +154,9 @@ static int on_frame_sent(nghttp2_session *frames, const nghttp2_frame *frame, vo
                             nghttp2_http2_strerror(frame->goaway.error_code));
         self->has_said_why = true;
     }
-    /* RFC 9113 §8.1: after a whole reply, ask the client to stop sending its request. */
-    const http2_stream *stream = ends_stream(frame) ? stream_of(frames, frame->hd.stream_id) : NULL;
+    http2_stream *stream = ends_stream(frame) ? stream_of(frames, frame->hd.stream_id) : NULL;
     if (stream && !stream->upload_ended)
-        nghttp2_submit_rst_stream(frames, NGHTTP2_FLAG_NONE, stream->id, NGHTTP2_NO_ERROR);
+        http2_stream_linger(stream);
     return 0;
 }
 

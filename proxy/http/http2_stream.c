@@ -8,6 +8,8 @@ enum {
     /* A few uploads at a time get a window that a long path can fill; memory stays bounded. */
     WIDE_WINDOW_BYTES = 1024 * 1024,
     MOST_WIDE_STREAMS = 4,
+    /* curl 7.88 throws away a reply that arrives together with a reset, even one with no error. */
+    LINGER_MS = 1000,
 };
 
 static uint64_t stream_now_ms(const http2_stream *stream) {
@@ -35,7 +37,7 @@ static pull_status upload_peek(body *source, span *bytes) {
     *bytes = buffer_span(&stream->received);
     if (exchange_body_is_too_large(&stream->base, bytes->size))
         stream_fail(stream, REFUSAL_BODY_TOO_LARGE);
-    if (stream->failure != REFUSAL_NONE)
+    if (stream->failure != REFUSAL_NONE || stream->is_lingering)
         return PULL_FAILED;
     if (bytes->size > 0 || stream->upload_ended)
         return bytes->size > 0 ? PULL_READY : PULL_END;
@@ -231,6 +233,8 @@ void http2_stream_close(http2_stream *stream) {
     buffer_free(&stream->cookies);
     buffer_free(&stream->received);
     task_cancel(&stream->work);
+    if (stream->is_lingering)
+        timer_stop(&stream->linger);
     exchange_end(&stream->base);
 }
 
@@ -310,7 +314,33 @@ void http2_stream_end_fields(http2_stream *stream) {
     task_defer(&stream->work);
 }
 
+/* RFC 9113 §8.1. */
+static void stream_end_linger(timer *linger) {
+    stream_reset(CONTAINER_OF(linger, http2_stream, linger), NGHTTP2_NO_ERROR);
+}
+
+/* Some clients read only once they have sent everything, and curl 7.88 reads no more after a whole
+ * reply, so both windows open as far as they go. Other streams' windows still bound the memory. */
+static void stream_open_windows(const http2_stream *stream) {
+    nghttp2_session *frames = stream->session->frames;
+    nghttp2_session_set_local_window_size(frames, NGHTTP2_FLAG_NONE, stream->id,
+                                          NGHTTP2_MAX_WINDOW_SIZE);
+    nghttp2_session_set_local_window_size(frames, NGHTTP2_FLAG_NONE, 0, NGHTTP2_MAX_WINDOW_SIZE);
+}
+
+void http2_stream_linger(http2_stream *stream) {
+    stream->is_lingering = true;
+    stream->waiting_since_ms = stream_now_ms(stream);
+    timer_init(&stream->linger, stream->work.events, stream_end_linger);
+    timer_set(&stream->linger, LINGER_MS);
+    stream_open_windows(stream);
+    buffer_free(&stream->received);
+    stream_wake_session(stream);
+}
+
 void http2_stream_take_data(http2_stream *stream, span bytes) {
+    if (stream->is_lingering)
+        return;
     buffer_append(&stream->received, bytes);
     stream->upload_waits &= bytes.size == 0;
     body_wake(&stream->upload);

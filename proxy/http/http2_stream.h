@@ -39,7 +39,8 @@ typedef struct http2_stream {
     buffer cookies, received;
     body upload;
     http_fields trailers;
-    bool upload_ended, upload_waits, is_wide, is_refused;
+    bool upload_ended, upload_waits, is_wide, is_refused, is_lingering;
+    timer linger; /* used only once `is_lingering` */
     uint64_t reply_length;
     span offered; /* the next DATA frame's bytes */
 } http2_stream;
@@ -55,6 +56,10 @@ void http2_stream_take_field(http2_stream *stream, span name, span value);
 void http2_stream_end_fields(http2_stream *stream);
 void http2_stream_take_data(http2_stream *stream, span bytes);
 void http2_stream_end_upload(http2_stream *stream);
+
+/* For when the whole reply has gone out before the request has ended: drops the rest of the upload,
+ * and soon asks the client to stop. */
+void http2_stream_linger(http2_stream *stream);
 
 /* Writes the DATA frame that nghttp2 has just been promised. */
 void http2_stream_write_data(http2_stream *stream, const uint8_t *frame_head);

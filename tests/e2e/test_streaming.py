@@ -132,6 +132,17 @@ def test_reply_during_an_upload_reaches_the_client(lab):
     assert (stream.status, stream.text) == (413, "no")
 
 
+@pytest.mark.parametrize("status", [200, 413])
+def test_curl_gets_a_reply_that_comes_during_its_http2_upload(lab, status):
+    def answer_at_once(request):
+        request.send(f"HTTP/1.1 {status} Early\r\nContent-Length: 2\r\n\r\nso")
+        request.close()
+    proxy = lab.proxy(lab.origin(answer_at_once))
+    told = lab.curl("--http2", "--data-binary", "@-", "-w", " %{http_code}", proxy.url,
+                    input=bytes(20_000_000))
+    assert told.stdout == b"so %d" % status
+
+
 def send_until_stalled(sender):
     """How many bytes it took before nothing more would go for a while."""
     block, total = bytes(1 << 16), 0
