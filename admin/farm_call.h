@@ -17,7 +17,8 @@ typedef struct farm_call {
     admin_request *request;
     dcache_wait wait;
 
-    span key; /* of a state request; the table alone for a whole table */
+    span key;      /* of a state request; the table alone for a whole table */
+    table_pin pin; /* of that key, once it has been looked up */
     uint64_t ttl_ms;
     bool only_updates;
 } farm_call;

@@ -27,6 +27,7 @@ farm_call *farm_call_begin(farm_routes *routes, admin_request *request) {
 
 admin_request *farm_call_end(farm_call *call) {
     dcache_cancel(&call->wait);
+    dcache_unpin(call->routes->farm, &call->pin);
     list_remove(&call->link);
     call->routes->call_count--;
     return call->request;

@@ -56,6 +56,7 @@ static bool asks_for_all(admin_request *request) {
 }
 
 static void look_up_then(farm_call *call, dcache_done *next) {
+    dcache_pin(call->routes->farm, &call->pin, call->key);
     call->wait.limit_ms = LOOK_UP_LIMIT_MS;
     dcache_result result = dcache_look_up(call->routes->client, call->key, &call->wait);
     call->wait.limit_ms = 0;

@@ -262,6 +262,14 @@ bool dcache_read(dcache *farm, span key, record *found, buffer *value) {
     return table_read(farm->host.table, key, clock_monotonic_ms(), found, value);
 }
 
+void dcache_pin(dcache *farm, table_pin *pin, span key) {
+    table_pin_key(farm->host.table, pin, key);
+}
+
+void dcache_unpin(dcache *farm, table_pin *pin) {
+    table_unpin(farm->host.table, pin);
+}
+
 void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *context) {
     table_visit(farm->host.table, table_id, clock_monotonic_ms(), visit, context);
 }

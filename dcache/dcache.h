@@ -61,6 +61,10 @@ bool dcache_get(dcache *farm, span key, buffer *value);
 bool dcache_read(dcache *farm, span key, record *found, buffer *value);
 void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *context);
 
+/* See table_pin. */
+void dcache_pin(dcache *farm, table_pin *pin, span key);
+void dcache_unpin(dcache *farm, table_pin *pin);
+
 /* Whether application state that this node's table lacks is missing from the whole farm. */
 bool dcache_holds_all_state(const dcache *farm);
 /* Whether every known member is alive, so that none is making writes out of this node's sight. */

@@ -16,6 +16,7 @@ enum { SWEEP_STEP_ENTRIES = 4096, WALK_ENTRY_COST = 8, FLOOR_KEY_SIZE = 2 };
 typedef struct table_slice {
     pthread_mutex_t lock;
     shard part;
+    list pins;
     uint64_t floors_applied; /* the `floor_changes` up to which purged entries are gone */
 } table_slice;
 
@@ -57,6 +58,7 @@ record_table *table_create(size_t budget_bytes, uint32_t writer, uint64_t seed) 
     for (size_t i = 0; i < TABLE_SLICES; i++) {
         pthread_mutex_init(&table->slices[i].lock, NULL);
         shard_init(&table->slices[i].part);
+        list_init(&table->slices[i].pins);
     }
     return table;
 }
@@ -162,6 +164,38 @@ static bool raise_to(_Atomic uint64_t *value, uint64_t least) {
     return false;
 }
 
+void table_pin_key(record_table *table, table_pin *pin, span key) {
+    place at = place_of(table, key);
+    pin->key = key;
+    list_push_back(&at.slice->pins, &pin->link);
+    slice_unlock(at.slice);
+}
+
+void table_unpin(record_table *table, table_pin *pin) {
+    if (!pin->key.data)
+        return;
+    place at = place_of(table, pin->key);
+    list_remove(&pin->link);
+    slice_unlock(at.slice);
+    *pin = (table_pin){0};
+}
+
+static bool is_pinned(table_slice *slice, span key) {
+    LIST_EACH (link, &slice->pins)
+        if (span_equal(CONTAINER_OF(link, table_pin, link)->key, key))
+            return true;
+    return false;
+}
+
+static shard_entry *oldest_unpinned(table_slice *slice, record_class kind) {
+    LIST_EACH (link, &slice->part.arrivals[kind]) {
+        shard_entry *entry = CONTAINER_OF(link, shard_entry, arrival);
+        if (!is_pinned(slice, shard_entry_key(entry)))
+            return entry;
+    }
+    return NULL;
+}
+
 /* Drops the oldest arrival of a slice that holds at least its share of the class. That keeps slices
  * level, so a record that was just fetched outlasts the older ones of the whole table. */
 static bool evict_one(record_table *table, record_class kind, span spared_key) {
@@ -169,9 +203,8 @@ static bool evict_one(record_table *table, record_class kind, span spared_key) {
     for (size_t tried = 0; tried < TABLE_SLICES; tried++) {
         table_slice *slice = slice_lock(table, table->eviction_slice++);
         shard *part = &slice->part;
-        shard_entry *oldest = part->class_counts[kind] >= MAX(share, 1)
-                                  ? CONTAINER_OF(part->arrivals[kind].next, shard_entry, arrival)
-                                  : NULL;
+        shard_entry *oldest =
+            part->class_counts[kind] >= share ? oldest_unpinned(slice, kind) : NULL;
         bool evicts = oldest && !span_equal(shard_entry_key(oldest), spared_key);
         if (evicts && kind == RECORD_STATE)
             raise_to(&table->evicted_state_clock, oldest->clock);

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "base/buffer.h"
+#include "base/list.h"
 #include "dcache/record.h"
 
 typedef struct record_table record_table;
@@ -32,6 +33,17 @@ void table_destroy(record_table *table);
 /* Whether application state may be evicted, which is safe only where a second tier holds all of it.
  * Starts as false. */
 void table_set_state_evictable(record_table *table, bool evictable);
+
+/* Keeps whatever is stored under `key` from being evicted, even beyond the budget: between a
+ * look-up and the read that follows it, an evicted record would pass for an absent one. The caller
+ * owns the pin, zeroed at first, and its key. Unpinning a pin that is not in use does nothing. */
+typedef struct table_pin {
+    list link;
+    span key;
+} table_pin;
+
+void table_pin_key(record_table *table, table_pin *pin, span key);
+void table_unpin(record_table *table, table_pin *pin);
 
 /* Makes this node's writes from now on later than `clock`. */
 void table_advance_clock(record_table *table, uint64_t clock);

@@ -1,5 +1,6 @@
 """The same promises on repositories and on Redis, and where they apply among peers alone."""
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -108,6 +109,12 @@ def test_small_proxy_fetches_what_it_has_evicted(lab, tier):
     assert {put(small, path, value) for path, value in values.items()} == {204}
     assert small.metric("tlsfarm_records_evicted_total") > 0
     assert {path: get(small, path) for path in values} == values
+
+    # Together the readers want more than fits, so each fetch evicts what another has just fetched.
+    with ThreadPoolExecutor(len(values)) as readers:
+        wrong = readers.map(lambda path: sum(get(small, path) != values[path] for _ in range(20)),
+                            values)
+        assert sum(wrong) == 0
 
 
 @both_tiers
