@@ -29,6 +29,7 @@ struct replicator {
 
     bool members_changed;
     tier_status status;
+    size_t posted_room_bytes;
 };
 
 static inline bool member_is_responsive(const member *who) {

@@ -4,6 +4,8 @@
 
 #include <stdio.h>
 
+enum { SCARCE_ROOM_BYTES = 16 * RECORD_VALUE_MAX };
+
 /* Listening to the communicator. */
 
 static delivery on_message(void *context, member *from, span message, uint64_t age_ms) {
@@ -41,7 +43,7 @@ replicator *replicator_create(tier_host *host, const communicator_settings *sett
     replicator *self = NEW(replicator);
     self->host = host;
     self->onlooker = settings->listener;
-    self->status.state_room_bytes = SIZE_MAX;
+    self->status.state_room_bytes = self->posted_room_bytes = SIZE_MAX;
     settings->ports.random(settings->ports.context, &self->jitter, sizeof self->jitter);
     questions_init(&self->asking);
     sync_plan_init(&self->plan);
@@ -133,8 +135,14 @@ void replicator_visit_members(const replicator *self, uint64_t now_ms, tier_memb
 
 /* Running. */
 
+/* Writers refuse state by the room last posted. When it is scarce a change cannot wait for the next
+ * heartbeat, or they would refuse what a delete has just made room for. */
 static void post_notice(replicator *self) {
     size_t room_bytes = table_measure(self->host->table).state_room_bytes;
+    if (room_bytes != self->posted_room_bytes &&
+        MIN(room_bytes, self->posted_room_bytes) < SCARCE_ROOM_BYTES)
+        communicator_announce(self->net);
+    self->posted_room_bytes = room_bytes;
     communicator_set_notice(self->net,
                             (member_notice){self->plan.is_ready, self->plan.news, room_bytes});
 }

@@ -102,6 +102,23 @@ TEST(test_full_repository_refuses_exactly_what_it_does_not_keep) {
     world_destroy(set.farm);
 }
 
+TEST(test_nearly_full_repository_reports_its_room_with_each_write) {
+    stage set;
+    stage_create(&set, 1, 2, false);
+    set.nodes[0].budget_bytes = 16 * KIB;
+    stage_start(&set);
+    size_t room_bytes = stage_status(&set, 2).state_room_bytes;
+    for (int round = 0; round < 4; round++) {
+        size_t size = round % 2 ? 10 : 10000;
+        record written = stage_write(&set, 1, STATE, 0, size);
+        CU_ASSERT(stage_await(&set) == TIER_DONE);
+        world_run_for(set.farm, MS);
+        CU_ASSERT_EQUAL(stage_status(&set, 2).state_room_bytes,
+                        room_bytes - table_record_cost(written.key.size, size));
+    }
+    world_destroy(set.farm);
+}
+
 static uint64_t time_10000_writes(size_t paused_node) {
     stage set;
     stage_open(&set, 2, 3, true);
