@@ -23,6 +23,7 @@ enum {
     HEADER_SIZE = sizeof MAGIC - 1 + 4 + 4 + SEAL_SALT_SIZE,
     LENGTH_SIZE = 4,
     PAYLOAD_MAX = 2 * RECORD_VALUE_MAX,
+    MOVED_MARKS_MIN = 3, /* fewer could be a torn mark and chance */
 };
 
 void record_batch_add(buffer *batch, const record *item, uint64_t wall_ms) {
@@ -165,12 +166,19 @@ static bool next_frame(reading *reader) {
     return size > 0;
 }
 
-/* A power cut can leave holes, but only in what was written since the last sync. */
+/* A power cut can leave holes, but only in what was written since the last sync. Where a bad copy
+ * has lost or gained bytes, the marks after that have moved and do not open, so they are counted.
+ */
 static bool was_synced_beyond(reading *reader) {
-    for (size_t place = reader->place; place < reader->file.size; place++)
-        if (span_starts_with(span_after(reader->file, place), SPAN(SYNC_MARK)) &&
-            open_frame(reader, place, LENGTH_SIZE, 0) > 0)
+    size_t marks = 0;
+    for (size_t place = reader->place; place < reader->file.size; place++) {
+        span rest = span_after(reader->file, place);
+        if (!span_starts_with(rest, SPAN(SYNC_MARK)))
+            continue;
+        marks += !span_starts_with(rest, SPAN(SYNC_MARK "\xff")); /* a run counts once */
+        if (marks == MOVED_MARKS_MIN || open_frame(reader, place, LENGTH_SIZE, 0) > 0)
             return true;
+    }
     return false;
 }
 

@@ -44,8 +44,8 @@ static outcome read_bytes(span bytes) {
     return read_path(path, 1, WRITTEN_MS);
 }
 
-/* A file of three records, synced together. */
-static buffer sample_file(void) {
+/* A file of three records, synced together; and `repeats` more such batches. */
+static buffer sample_file(int repeats) {
     const char *path = unit_scratch_path("records");
     buffer batch = {0}, bytes = {0};
     for (uint64_t i = 1; i <= RECORDS; i++)
@@ -56,6 +56,9 @@ static buffer sample_file(void) {
     fault why;
     REQUIRE(record_file_create(&file, path, keys.items, &why) &&
             record_file_append(&file, buffer_span(&batch), &why) && record_file_sync(&file, &why));
+    for (int i = 0; i < repeats; i++)
+        REQUIRE(record_file_append(&file, buffer_span(&batch), &why) &&
+                record_file_sync(&file, &why));
     record_file_close(&file);
     buffer_free(&batch);
     REQUIRE(file_read(path, MIB, &bytes, &why));
@@ -75,7 +78,7 @@ TEST(test_version_1_file_still_opens_and_its_records_have_aged) {
 }
 
 TEST(test_torn_tail_loses_only_itself) {
-    buffer file = sample_file();
+    buffer file = sample_file(0);
     span bytes = buffer_span(&file);
     CU_ASSERT_PTR_NULL(memmem(bytes.data, bytes.size, "secret", 6));
     size_t frame_size = 4 + 8 + 25 + 4 + 6 + SEAL_TAG_SIZE;
@@ -92,7 +95,7 @@ TEST(test_torn_tail_loses_only_itself) {
 }
 
 TEST(test_any_changed_byte_that_had_been_synced_is_damage) {
-    buffer file = sample_file();
+    buffer file = sample_file(0);
     for (size_t i = 0; i < buffer_size(&file) - MARK_SIZE; i++) {
         file.block[i] ^= 1;
         outcome result = read_bytes(buffer_span(&file));
@@ -104,10 +107,29 @@ TEST(test_any_changed_byte_that_had_been_synced_is_damage) {
 }
 
 TEST(test_hole_in_what_was_never_synced_is_a_torn_tail) {
-    buffer file = sample_file();
+    buffer file = sample_file(0);
     span unsynced = span_first(buffer_span(&file), buffer_size(&file) - MARK_SIZE);
     memset(file.block + unsynced.size - 100, 0, 10);
     outcome result = read_bytes(unsynced);
     CU_ASSERT(result.is_sound && result.count == 1);
+    buffer_free(&file);
+}
+
+TEST(test_synced_byte_that_a_copy_lost_is_damage) {
+    buffer file = sample_file(2);
+    size_t size = buffer_size(&file), lost = 100; /* in the first record */
+    memmove(file.block + lost, file.block + lost + 1, size - lost - 1);
+    outcome result = read_bytes(span_make(file.block, size - 1));
+    CU_ASSERT_FALSE(result.is_sound);
+    CHECK_CONTAINS(result.why.text, "damaged at byte");
+    buffer_free(&file);
+}
+
+TEST(test_tail_of_erased_flash_is_torn) {
+    buffer file = sample_file(0);
+    for (int i = 0; i < 4096; i++)
+        buffer_append(&file, SPAN("\xff"));
+    outcome result = read_bytes(buffer_span(&file));
+    CU_ASSERT(result.is_sound && result.count == RECORDS);
     buffer_free(&file);
 }
