@@ -2,16 +2,33 @@
 
 #include "base/memory.h"
 
+#include <malloc.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
 
 typedef struct launch {
     char name[16];
     void *(*run)(void *);
     void *argument;
 } launch;
+
+/* By default glibc reserves for each thread a stack of 8 MiB and a malloc arena of 64 MiB. */
+void thread_fit_memory_cap(void) {
+    struct rlimit space, data;
+    if (getrlimit(RLIMIT_AS, &space) != 0 || getrlimit(RLIMIT_DATA, &data) != 0 ||
+        (space.rlim_cur == RLIM_INFINITY && data.rlim_cur == RLIM_INFINITY))
+        return;
+    if (space.rlim_cur != RLIM_INFINITY)
+        mallopt(M_ARENA_MAX, (int)MIN(space.rlim_cur / GIB + 1, 1024));
+    pthread_attr_t small;
+    pthread_attr_init(&small);
+    pthread_attr_setstacksize(&small, MIB);
+    pthread_setattr_default_np(&small);
+    pthread_attr_destroy(&small);
+}
 
 static void *thread_main(void *argument) {
     launch plan = *(launch *)argument;

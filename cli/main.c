@@ -1,4 +1,5 @@
 #include "base/service.h"
+#include "base/thread.h"
 #include "base/version.h"
 #include "cli/arguments.h"
 #include "cli/commands.h"
@@ -69,6 +70,7 @@ int main(int count, const char **words) {
     service_fill_standard_descriptors();
     tls_memory_install();
     service_forbid_core_dumps();
+    thread_fit_memory_cap();
     signal(SIGPIPE, SIG_IGN);
     /* Progress must show at once through a pipe too. */
     setvbuf(stdout, NULL, _IOLBF, 0);

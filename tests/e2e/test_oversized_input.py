@@ -69,6 +69,12 @@ def test_aliases_that_multiply_a_config(lab, route, words):
     assert words in refusal(lab, SITES + f"[{site}, {'*site,' * 20_000}]", 512)
 
 
+def test_threads_leave_a_capped_address_space_to_the_work(lab):
+    proxy = lab.proxy(lab.origin(), workers=4, prefix=["prlimit", f"--as={128 * MIB}"],
+                      proxy={"cache": {"memory": "16MiB", "path": "objects", "size": "8MiB"}})
+    assert proxy.get("/").status == 200
+
+
 def test_config_that_is_huge_or_endless(lab):
     assert "limit of 64MiB" in refusal(lab, sparse_file(lab.folder / "huge.yaml"))
     (lab.folder / "endless.yaml").symlink_to("/dev/zero")
