@@ -164,7 +164,7 @@ void udp_close(udp_port *port) {
 /* Sending and receiving. */
 
 void udp_send(udp_port *port, const address *to, span datagram) {
-    udp_queue_add(&port->out, to, datagram);
+    udp_queue_add(&port->out, to, datagram, loop_now_ms(port->own.owner->events));
 }
 
 void udp_flush(udp_port *port) {

@@ -12,9 +12,9 @@ METRIC_COUNTER(send_failures, METRICS_FARM, "tlsfarm_farm_send_errors_total",
 void udp_queue_init(udp_queue *queue, int fd) {
     /* A kernel that knows nothing of trains would send one as a single datagram. */
     int none = 0;
-    queue->makes_trains = setsockopt(fd, SOL_UDP, UDP_SEGMENT, &none, sizeof none) == 0;
+    memset(queue, 0, sizeof *queue);
     queue->fd = fd;
-    queue->train_count = queue->datagram_count = 0;
+    queue->can_make_trains = setsockopt(fd, SOL_UDP, UDP_SEGMENT, &none, sizeof none) == 0;
 }
 
 static bool has_room(const udp_train *train, size_t size) {
@@ -23,8 +23,16 @@ static bool has_room(const udp_train *train, size_t size) {
            size <= car_size;
 }
 
-static udp_train *train_for(udp_queue *queue, const address *to, size_t size) {
-    size_t last = queue->makes_trains ? queue->train_count : 0;
+static void watch_for_rush(udp_queue *queue, uint64_t now_ms) {
+    if (queue->added_count++ % UDP_RUSH_DATAGRAMS != 0)
+        return;
+    if (queue->added_count > 1 && now_ms - queue->counted_ms <= UDP_RUSH_MS)
+        queue->rush_until_ms = now_ms + UDP_RUSH_MS;
+    queue->counted_ms = now_ms;
+}
+
+static udp_train *train_for(udp_queue *queue, const address *to, size_t size, uint64_t now_ms) {
+    size_t last = queue->can_make_trains && now_ms < queue->rush_until_ms ? queue->train_count : 0;
     while (last > 0 && !address_equal(&queue->trains[last - 1].to, to))
         last--;
     if (last > 0 && has_room(&queue->trains[last - 1], size))
@@ -35,10 +43,11 @@ static udp_train *train_for(udp_queue *queue, const address *to, size_t size) {
     return train;
 }
 
-void udp_queue_add(udp_queue *queue, const address *to, span datagram) {
+void udp_queue_add(udp_queue *queue, const address *to, span datagram, uint64_t now_ms) {
     ASSERT(datagram.size > 0 && datagram.size <= DATAGRAM_SIZE_MAX);
     void *copy = memcpy(queue->datagrams[queue->datagram_count++], datagram.data, datagram.size);
-    udp_train *train = train_for(queue, to, datagram.size);
+    watch_for_rush(queue, now_ms);
+    udp_train *train = train_for(queue, to, datagram.size, now_ms);
     train->cars[train->count++] = (struct iovec){copy, datagram.size};
     if (queue->datagram_count == UDP_QUEUE_MAX)
         udp_queue_flush(queue);
@@ -68,7 +77,7 @@ static size_t send_singly(udp_queue *queue, udp_train *train) {
         struct msghdr header = header_of(train, i, 1);
         sent += sendmsg(queue->fd, &header, 0) >= 0;
     }
-    queue->makes_trains &= sent == 0;
+    queue->can_make_trains &= sent == 0;
     return sent;
 }
 

@@ -1,6 +1,9 @@
-/* Datagrams on their way to the kernel, which takes many in one call. Those of one size for one
- * address go as a train, which passes through the network stack once and is cut up at its end
- * (UDP_SEGMENT in udp(7)). Each address gets its datagrams in order. Belongs to one thread. */
+/* Datagrams on their way to the kernel, which takes many in one call. Each address gets its
+ * datagrams in order. Belongs to one thread.
+ *
+ * In a rush, those of one size for one address go as a train, which passes through the network
+ * stack once and is cut up at its end (UDP_SEGMENT in udp(7)). At other times they do not, since
+ * captures and firewalls on the way see a train as one long datagram. */
 #pragma once
 
 #include "base/address.h"
@@ -9,6 +12,9 @@
 #include <stdalign.h>
 
 enum { UDP_QUEUE_MAX = 64, UDP_TRAIN_MAX = 16 };
+
+/* This many datagrams in this time start a rush, which lasts as long again. */
+enum { UDP_RUSH_DATAGRAMS = 2048, UDP_RUSH_MS = 100 };
 
 typedef struct udp_train {
     address to;
@@ -19,7 +25,8 @@ typedef struct udp_train {
 
 typedef struct udp_queue {
     int fd;
-    bool makes_trains;
+    bool can_make_trains;
+    uint64_t added_count, counted_ms, rush_until_ms;
     size_t train_count, datagram_count;
     udp_train trains[UDP_QUEUE_MAX];
     char datagrams[UDP_QUEUE_MAX][DATAGRAM_SIZE_MAX];
@@ -29,7 +36,7 @@ typedef struct udp_queue {
 void udp_queue_init(udp_queue *queue, int fd);
 
 /* Copies the datagram, and flushes a queue that is then full. */
-void udp_queue_add(udp_queue *queue, const address *to, span datagram);
+void udp_queue_add(udp_queue *queue, const address *to, span datagram, uint64_t now_ms);
 
 /* What the kernel will not take is dropped and counted. */
 void udp_queue_flush(udp_queue *queue);
