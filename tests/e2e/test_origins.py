@@ -98,7 +98,7 @@ def test_requests_go_to_the_origin_with_the_fewest(lab):
 
 def test_pools_that_are_asked_by_turns_each_use_all_their_origins(lab):
     a, b, c = (lab.origin(named(name)) for name in "abc")
-    proxy = lab.proxy([a, b], site={"routes": [{"path": "/c", "origins": c.url}]})
+    proxy = lab.proxy([a, b], site={"routes": [{"path": "/c", "origins": c.url}]}, workers=1)
     assert "".join(proxy.get(path).text for path in ["/", "/c"] * 4) == "acbcacbc"
 
 
