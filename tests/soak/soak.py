@@ -4,6 +4,7 @@ import argparse
 import concurrent.futures
 import os
 import shutil
+import signal
 import sys
 import tempfile
 import threading
@@ -92,6 +93,7 @@ def main():
     parser.add_argument("--sabotage", action="store_true",
                         help="break every promise, and succeed only if every check notices")
     options = parser.parse_args()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the nodes are stopped too
 
     folder, ledger = Path(tempfile.mkdtemp(prefix="tlsfarm-soak-")), Ledger()
     ledger.note(f"configs and logs are in {folder}, and stay there if the soak fails")
