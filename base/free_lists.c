@@ -9,7 +9,8 @@ enum {
     SLACK = 8,           /* glibc's blocks hold this much more than a multiple of STEP */
     LARGEST = 24 * 1024, /* covers OpenSSL's record and handshake buffers */
     RANK_COUNT = LARGEST / STEP,
-    KEPT_LIMIT = 1024 * 1024, /* bytes, per thread */
+    KEPT_LIMIT = 4 * 1024 * 1024, /* bytes, per thread: what 64 handshakes at once need */
+    GIVES_PER_ROUND = 512 * 1024, /* some hundreds of handshakes */
 };
 
 /* A block tells its own size, since asking malloc reads the block after it, which is seldom in the
@@ -23,6 +24,7 @@ typedef struct block {
 typedef struct free_lists {
     block *by_rank[RANK_COUNT];
     size_t room; /* 0 before the thread's first allocation, and after its end */
+    size_t gives;
     bool is_started;
 } free_lists;
 
@@ -96,10 +98,8 @@ void free_lists_give(void *memory) {
         return;
     }
     /* Starting afresh keeps the lists from staying full of sizes that only a past burst needed. */
-    if (lists.room <= spare->size) {
-        release_spares();
-        lists.room = KEPT_LIMIT;
-    }
+    if (lists.room <= spare->size || ++lists.gives % GIVES_PER_ROUND == 0)
+        free_lists_release();
     spare->next = lists.by_rank[rank_of(spare->size)];
     lists.by_rank[rank_of(spare->size)] = spare;
     lists.room -= spare->size;
