@@ -11,6 +11,7 @@
 
 #include <malloc.h>
 #include <stdio.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 enum { KEY_SIZE = 33, VALUE_SIZE = 150, IN_FLIGHT = 1024, FARM_SIZE = 5, PATIENCE_MS = 30000 };
@@ -185,6 +186,23 @@ static sync_cost measure_sync(size_t count) {
     return cost;
 }
 
+/* In a process of its own, or a small run would reuse the pages that a large one had paid for. */
+static sync_cost measure_sync_afresh(size_t count) {
+    int ends[2];
+    sync_cost cost;
+    require(pipe(ends) == 0, "cannot make a pipe");
+    pid_t child = fork();
+    if (child == 0) {
+        cost = measure_sync(count);
+        _exit(write(ends[1], &cost, sizeof cost) != sizeof cost);
+    }
+    close(ends[1]);
+    require(read(ends[0], &cost, sizeof cost) == sizeof cost, "a sync could not be measured");
+    close(ends[0]);
+    waitpid(child, NULL, 0);
+    return cost;
+}
+
 static sync_cost median_of_three(const sync_cost costs[3]) {
     bool rises = costs[0].seconds < costs[1].seconds;
     sync_cost quicker = costs[!rises], slower = costs[rises];
@@ -196,8 +214,8 @@ static sync_cost median_of_three(const sync_cost costs[3]) {
 static void bench_sync(size_t count) {
     sync_cost of_few[3], of_many[3];
     for (size_t i = 0; i < 3; i++) {
-        of_few[i] = measure_sync(count / 10);
-        of_many[i] = measure_sync(count);
+        of_few[i] = measure_sync_afresh(count / 10);
+        of_many[i] = measure_sync_afresh(count);
     }
     sync_cost few = median_of_three(of_few), many = median_of_three(of_many);
     printf("| Seconds to sync %zu records | %.2f | under 5 for a million |\n", count, many.seconds);
