@@ -93,6 +93,11 @@ static hash_search search_from(const shard *part, uint64_t from, uint64_t width)
 
 hash_search shard_search_on(const shard *part, uint64_t *from) {
     uint64_t width = HASH_INDEX_END / MAX(part->by_hash.capacity / SEARCH_PLACES, 1);
+    /* A walk reads every deadline, in no order. */
+    size_t heap_bytes = *from == 0 ? MIN(part->count * sizeof *part->heap, 256 * KIB) : 0;
+    for (size_t offset = 0; offset < heap_bytes; offset += CACHE_LINE_BYTES)
+        __builtin_prefetch((const char *)part->heap + offset, 0, 2);
+
     hash_search ahead = search_from(part, *from + SEARCHES_AHEAD * width, width);
     for (const char *entry; (entry = hash_search_next(&ahead));)
         for (size_t offset = 0; offset < USUAL_ENTRY_BYTES; offset += CACHE_LINE_BYTES)
