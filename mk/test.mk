@@ -26,7 +26,7 @@ e2e: e2e-programs ## Run the end-to-end tests; E2E='...' replaces pytest's argum
 	TLSFARM=$(abspath $(OUT)/tlsfarm) $(PYTHON) -m pytest $(E2E)
 
 C_FILES = $(sort $(shell find $(wildcard $(FOLDERS)) tests -name '*.[ch]'))
-SHELL_FILES = $(shell grep -rlE '^\#!.*\b(ba)?sh$$|^\# shellcheck shell' $(wildcard .ci scripts deploy tests))
+SHELL_FILES = $(shell grep -rlIE '^\#!.*\b(ba)?sh$$|^\# shellcheck shell' $(wildcard .ci scripts deploy tests))
 
 lint: ## Install what is missing, then run the formatter's check and the linters
 	@scripts/packages install build test lint
