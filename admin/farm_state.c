@@ -5,8 +5,6 @@
 
 #define DEFAULT_TTL_MS RECORD_DAY_MS
 
-/* Longer than a handshake's wait: an application would rather wait than read old state. */
-enum { LOOK_UP_LIMIT_MS = 500 };
 /* Longer than a write travels between members that are alive. */
 enum { IN_FLIGHT_MS = 5000 };
 
@@ -57,10 +55,7 @@ static bool asks_for_all(admin_request *request) {
 
 static void look_up_then(farm_call *call, dcache_done *next) {
     dcache_pin(call->routes->farm, &call->pin, call->key);
-    call->wait.limit_ms = LOOK_UP_LIMIT_MS;
-    dcache_result result = dcache_look_up(call->routes->client, call->key, &call->wait);
-    call->wait.limit_ms = 0;
-    farm_call_then(call, result, next);
+    farm_call_then(call, dcache_look_up(call->routes->client, call->key, &call->wait), next);
 }
 
 /* A node that may lack the record fetches it first, so that its write is stamped later than that

@@ -11,6 +11,9 @@ enum { TICKET_COUNT_BITS = 44 };
 /* A roll call ends on the farm thread. This is in case that thread is stuck. */
 enum { ROLL_CALL_GRACE_MS = 1000 };
 
+/* Longer than a handshake's wait: an application would rather wait than read old state. */
+enum { STATE_LOOK_UP_LEAST_MS = 500 };
+
 #define BATCH_MOST_BYTES (128 * KIB)
 #define INBOX_MOST_BYTES (64 * MIB)
 
@@ -289,7 +292,10 @@ dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait)
         return dcache_get(farm, key, NULL) ? DCACHE_DONE : DCACHE_ABSENT;
     if (!farm->outlook.answers || is_shed(farm))
         return DCACHE_UNCONFIRMED;
-    send_parcel(client, PARCEL_LOOK_UP, &asked, wait_begin(client, wait, farm->waits.lookup_ms));
+    uint64_t limit_ms = farm->waits.lookup_ms;
+    if (record_class_of(key) == RECORD_STATE)
+        limit_ms = MAX(limit_ms, STATE_LOOK_UP_LEAST_MS);
+    send_parcel(client, PARCEL_LOOK_UP, &asked, wait_begin(client, wait, limit_ms));
     return DCACHE_WAITING;
 }
 

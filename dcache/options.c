@@ -128,7 +128,8 @@ static const option rows[] = {
     {"lookup_wait", OPTION_DURATION, offsetof(farm_options, lookup_wait_ms), .fallback = "50ms",
      .least = 1, .most = 10000,
      .help = "The longest that a handshake waits for a session that this node lacks, before it "
-             "falls back to a full handshake."},
+             "falls back to a full handshake. The state API waits this long too, but at least "
+             "500ms."},
     {"confirm_wait", OPTION_DURATION, offsetof(farm_options, confirm_wait_ms), .fallback = "3s",
      .least = 10, .most = 60000,
      .help = "The longest that a state write, a revocation or a purge waits to be confirmed."},

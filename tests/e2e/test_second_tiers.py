@@ -104,17 +104,17 @@ def test_proxy_that_is_away_is_pending_and_then_catches_up(lab, tier):
 
 @both_tiers
 def test_small_proxy_fetches_what_it_has_evicted(lab, tier):
-    small = Farm(lab, tier).proxy(farm={"memory": "64KiB"})
+    small = Farm(lab, tier).proxy(farm={"memory": "64KiB", "lookup_wait": "2s"})
     values = {f"16/{number}": bytes([number]) * 20000 for number in range(10)}
     assert {put(small, path, value) for path, value in values.items()} == {204}
     assert small.metric("tlsfarm_records_evicted_total") > 0
     assert {path: get(small, path) for path in values} == values
 
     # Together the readers want more than fits, so each fetch evicts what another has just fetched.
+    def wrong_answers(path):
+        return [answer for _ in range(20) if (answer := get(small, path)) != values[path]]
     with ThreadPoolExecutor(len(values)) as readers:
-        wrong = readers.map(lambda path: sum(get(small, path) != values[path] for _ in range(20)),
-                            values)
-        assert sum(wrong) == 0
+        assert sum(readers.map(wrong_answers, values), []) == []
 
 
 @both_tiers
