@@ -97,7 +97,7 @@ typedef void dcache_done(dcache_wait *wait, dcache_result result);
 struct dcache_wait {
     dcache_done *done;
     uint64_t limit_ms; /* 0: `farm.ack_wait` for a session, `farm.confirm_wait` for any other write,
-                          `farm.lookup_wait` for a look-up */
+                          `farm.lookup_wait` for a look-up, but at least 500 ms for state */
 
     dcache_client *client; /* NULL unless in flight */
     uint64_t ticket;
