@@ -103,6 +103,12 @@ class Node:
 
     def signal(self, number):
         self.process.send_signal(number)
+        if number == signal.SIGSTOP:  # one thread takes it, and the others run on until then
+            wait_until(self._is_paused, "every thread to stop")
+
+    def _is_paused(self):
+        threads = Path(f"/proc/{self.process.pid}/task").glob("*/stat")
+        return all(stat.read_text().rpartition(")")[2].split()[0] == "T" for stat in threads)
 
     def kill(self):
         self.process.kill()
