@@ -4,12 +4,12 @@
 #include "admin/connection.h"
 #include "admin/reports.h"
 #include "admin/status_page.h"
-#include "base/acceptor.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/resolver.h"
-#include "base/socket.h"
+#include "base/core/memory.h"
+#include "base/net/acceptor.h"
+#include "base/net/resolver.h"
+#include "base/net/socket.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 
 #include <unistd.h>
 
@@ -26,7 +26,7 @@ typedef struct admin_route {
 struct admin {
     admin_options options;
     bool is_listening;
-    acceptor door;
+    acceptor listener;
     admin_connections connections;
     ARRAY_OF(admin_route) routes;
     admin_reports reports;
@@ -56,7 +56,7 @@ static void refuse_unrouted(const admin *server, admin_request *request) {
     for (size_t i = 0; i < server->routes.count; i++) {
         const admin_route *route = &server->routes.items[i];
         if (route_has_path(route, request->path))
-            allowed = allowed.size ? arena_join(&request->pool, allowed, SPAN(", "), route->method)
+            allowed = allowed.size ? arena_join(&request->arena, allowed, SPAN(", "), route->method)
                                    : route->method;
     }
     if (allowed.size == 0) {
@@ -64,7 +64,7 @@ static void refuse_unrouted(const admin *server, admin_request *request) {
                            SPAN_ARG(request->path));
         return;
     }
-    http_fields_add_named(&request->answer_fields, &request->pool, SPAN("Allow"), allowed);
+    http_fields_add_named(&request->answer_fields, &request->arena, SPAN("Allow"), allowed);
     admin_answer_error(request, 405, "%.*s takes %.*s", SPAN_ARG(request->path), SPAN_ARG(allowed));
 }
 
@@ -94,7 +94,7 @@ static bool request_admit(admin_connections *all, admin_request *request) {
     const char *denial = reason_to_deny(&server->options, request);
     if (denial) {
         metric_add(&unauthorized, 1);
-        http_fields_add_named(&request->answer_fields, &request->pool, SPAN("WWW-Authenticate"),
+        http_fields_add_named(&request->answer_fields, &request->arena, SPAN("WWW-Authenticate"),
                               SPAN("Bearer realm=\"tlsfarm\""));
         admin_answer_error(request, 401, "%s", denial);
         return false;
@@ -113,9 +113,9 @@ static void request_serve(admin_connections *all, admin_request *request) {
     route->handler(route->context, request);
 }
 
-static void client_accepted(acceptor *door, int fd, const address *peer) {
+static void client_accepted(acceptor *listener, int fd, const address *peer) {
     (void)peer;
-    admin_connections_add(&CONTAINER_OF(door, admin, door)->connections, fd);
+    admin_connections_add(&CONTAINER_OF(listener, admin, listener)->connections, fd);
 }
 
 static int endpoint_listen(const endpoint *at, fault *why) {
@@ -125,18 +125,18 @@ static int endpoint_listen(const endpoint *at, fault *why) {
     return resolver_lookup(at, &found, why) ? socket_listen(&found.items[0], why) : -1;
 }
 
-static bool admin_listen(admin *server, loop *events, fault *why) {
+static bool admin_listen(admin *server, event_loop *loop, fault *why) {
     const admin_options *options = &server->options;
     if (options->listen.host[0]) {
         int fd = endpoint_listen(&options->listen, why);
         if (fd < 0)
             return fault_prefix(why, "admin.listen");
-        acceptor_open(&server->door, events, fd, client_accepted);
+        acceptor_open(&server->listener, loop, fd, client_accepted);
         server->is_listening = true;
         log_info("admin: listening on %s", endpoint_format(&options->listen).text);
     }
     if (address_port(&options->agent_check.listen) != 0) {
-        server->agent = agent_check_open(events, &options->agent_check, &server->reports.role, why);
+        server->agent = agent_check_open(loop, &options->agent_check, &server->reports.role, why);
         if (!server->agent)
             return fault_prefix(why, "admin.agent_check");
     }
@@ -148,15 +148,16 @@ static void options_keep(admin *server, const admin_options *options) {
     server->options.token_file = NULL; /* it goes with its config */
 }
 
-admin *admin_open(loop *events, const admin_options *options, const admin_role *role, fault *why) {
+admin *admin_open(event_loop *loop, const admin_options *options, const admin_role *role,
+                  fault *why) {
     admin *server = NEW(admin);
     options_keep(server, options);
     server->connections =
-        (admin_connections){.events = events, .admit = request_admit, .serve = request_serve};
+        (admin_connections){.loop = loop, .admit = request_admit, .serve = request_serve};
     list_init(&server->connections.open);
     admin_reports_open(&server->reports, server, role);
     admin_add_route(server, "GET", "/", status_page_serve, NULL);
-    if (admin_listen(server, events, why))
+    if (admin_listen(server, loop, why))
         return server;
     admin_close(server);
     return NULL;
@@ -168,7 +169,7 @@ void admin_close(admin *server) {
     if (server->is_listening) {
         if (server->options.listen.is_unix)
             unlink(server->options.listen.host);
-        acceptor_close(&server->door);
+        acceptor_close(&server->listener);
     }
     agent_check_close(server->agent);
     admin_connections_close(&server->connections);

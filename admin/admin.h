@@ -8,8 +8,8 @@
 
 #include "admin/options.h"
 #include "admin/request.h"
-#include "base/buffer.h"
-#include "base/loop.h"
+#include "base/core/buffer.h"
+#include "base/event/loop.h"
 
 typedef struct admin admin;
 
@@ -36,7 +36,7 @@ typedef struct admin_role {
 } admin_role;
 
 /* Binds, so call it before dropping privileges. Keeps no pointer into its arguments. */
-MUST_USE admin *admin_open(loop *events, const admin_options *options, const admin_role *role,
+MUST_USE admin *admin_open(event_loop *loop, const admin_options *options, const admin_role *role,
                            fault *why);
 
 /* Sends what it can of the answers already given, and frees the endpoint. Requests that handlers

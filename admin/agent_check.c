@@ -1,9 +1,9 @@
 #include "admin/agent_check.h"
 
 #include "admin/ramp.h"
-#include "base/acceptor.h"
-#include "base/memory.h"
-#include "base/socket.h"
+#include "base/core/memory.h"
+#include "base/net/acceptor.h"
+#include "base/net/socket.h"
 
 #include <stdio.h>
 #include <unistd.h>
@@ -18,13 +18,13 @@ enum {
 struct agent_check {
     const agent_check_options *options;
     const admin_role *role;
-    acceptor door;
-    timer next_step; /* runs from the first passing check on */
+    acceptor listener;
+    loop_timer next_step; /* runs from the first passing check on */
     ramp slope;
     unsigned percent;
 };
 
-static void weight_step(timer *next_step) {
+static void weight_step(loop_timer *next_step) {
     agent_check *agent = CONTAINER_OF(next_step, agent_check, next_step);
     load_level load = load_level_of(agent->role->health(agent->role->context).load);
     unsigned wanted = ramp_step(&agent->slope, agent->percent, FULL_PERCENT, load);
@@ -46,10 +46,10 @@ static int line_write(agent_check *agent, char *line, size_t room) {
     return snprintf(line, room, "ready up %u%%\n", agent->percent);
 }
 
-static void check_accepted(acceptor *door, int fd, const address *peer) {
+static void check_accepted(acceptor *listener, int fd, const address *peer) {
     (void)peer;
     char line[32];
-    int size = line_write(CONTAINER_OF(door, agent_check, door), line, sizeof line);
+    int size = line_write(CONTAINER_OF(listener, agent_check, listener), line, sizeof line);
     /* A new socket has room for one line. Closing on an unread `agent-send` text would reset it. */
     send(fd, line, (size_t)size, MSG_NOSIGNAL);
     char ignored[1024];
@@ -57,7 +57,7 @@ static void check_accepted(acceptor *door, int fd, const address *peer) {
     close(fd);
 }
 
-agent_check *agent_check_open(loop *events, const agent_check_options *options,
+agent_check *agent_check_open(event_loop *loop, const agent_check_options *options,
                               const admin_role *role, fault *why) {
     int fd = socket_listen(&options->listen, why);
     if (fd < 0)
@@ -65,8 +65,8 @@ agent_check *agent_check_open(loop *events, const agent_check_options *options,
     agent_check *agent = NEW(agent_check);
     agent->options = options;
     agent->role = role;
-    timer_init(&agent->next_step, events, weight_step);
-    acceptor_open(&agent->door, events, fd, check_accepted);
+    timer_init(&agent->next_step, loop, weight_step);
+    acceptor_open(&agent->listener, loop, fd, check_accepted);
     return agent;
 }
 
@@ -74,6 +74,6 @@ void agent_check_close(agent_check *agent) {
     if (!agent)
         return;
     timer_stop(&agent->next_step);
-    acceptor_close(&agent->door);
+    acceptor_close(&agent->listener);
     free(agent);
 }

@@ -7,7 +7,7 @@
 typedef struct agent_check agent_check;
 
 /* `options` and `role` must outlive it; it follows changes to the interval. */
-MUST_USE agent_check *agent_check_open(loop *events, const agent_check_options *options,
+MUST_USE agent_check *agent_check_open(event_loop *loop, const agent_check_options *options,
                                        const admin_role *role, fault *why);
 
 /* Accepts NULL. */

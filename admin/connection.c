@@ -1,14 +1,14 @@
 #include "admin/connection.h"
 
-#include "base/channel.h"
-#include "base/clock.h"
-#include "base/http1_reader.h"
-#include "base/http1_writer.h"
-#include "base/http_date.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/secret_buffer.h"
-#include "base/url.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/core/secret_buffer.h"
+#include "base/http/http1_reader.h"
+#include "base/http/http1_writer.h"
+#include "base/http/http_date.h"
+#include "base/http/url.h"
+#include "base/net/buffered_socket.h"
+#include "base/telemetry/log.h"
 
 #include <unistd.h>
 
@@ -38,9 +38,9 @@ typedef enum step_result { STEP_AGAIN, STEP_WAIT, STEP_CLOSE } step_result;
 struct admin_connection {
     admin_connections *all;
     list link;
-    channel stream;
-    task work;
-    timer deadline;
+    buffered_socket stream;
+    loop_task task;
+    loop_timer deadline;
     connection_state state;
     http1_reader reader;
     admin_request *request; /* from its first byte until it is answered */
@@ -57,12 +57,12 @@ static void connection_close(admin_connection *client) {
     if (client->state == HANDLING)
         client->request->connection = NULL;
     else if (client->request)
-        arena_free_secret(&client->request->pool);
+        arena_free_secret(&client->request->arena);
     list_remove(&client->link);
     client->all->count--;
-    task_cancel(&client->work);
+    task_cancel(&client->task);
     timer_stop(&client->deadline);
-    channel_close(&client->stream);
+    buffered_socket_close(&client->stream);
     buffer_free_secret(&client->body);
     free(client);
 }
@@ -72,7 +72,7 @@ void admin_connection_answer(admin_connection *client, unsigned status, span bod
     buffer *out = &client->stream.out;
     http1_write_response(out, &(http_head){.status = status, .fields = request->answer_fields});
     http1_write_field(out, SPAN("Date"),
-                      http_date_format(&request->pool, (int64_t)(clock_wall_ms() / 1000)));
+                      http_date_format(&request->arena, (int64_t)(clock_wall_ms() / 1000)));
     http1_write_field(out, SPAN("Cache-Control"), SPAN("no-store"));
     http1_write_field(out, SPAN("X-Content-Type-Options"), SPAN("nosniff"));
     if (!client->keep_alive)
@@ -86,13 +86,13 @@ void admin_connection_answer(admin_connection *client, unsigned status, span bod
     }
     client->request = NULL;
     connection_enter(client, WRITING, TRANSFER_WAIT_MS);
-    task_defer(&client->work);
+    task_defer(&client->task);
 }
 
 static step_result connection_fill(admin_connection *client) {
-    io_status status = channel_fill(&client->stream, READ_BYTES);
+    io_status status = buffered_socket_fill(&client->stream, READ_BYTES);
     if (status == IO_OK)
-        task_defer(&client->work); /* one read a turn, so that no client holds the loop */
+        task_defer(&client->task); /* one read a turn, so that no client holds the loop */
     return status == IO_OK || status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
 }
 
@@ -117,13 +117,13 @@ static step_result await_request(admin_connection *client) {
         buffer_free_secret(&client->stream.in);
         return connection_fill(client);
     }
-    arena pool = {0};
-    admin_request *request = ARENA_NEW(&pool, admin_request);
-    request->pool = pool;
+    memory_arena arena = {0};
+    admin_request *request = ARENA_NEW(&arena, admin_request);
+    request->arena = arena;
     request->connection = client;
     client->request = request;
     client->keep_alive = false;
-    http1_reader_start_request(&client->reader, &limits, &request->pool);
+    http1_reader_start_request(&client->reader, &limits, &request->arena);
     list_remove(&client->link);
     list_push_back(&client->all->open, &client->link);
     connection_enter(client, READING_HEAD, TRANSFER_WAIT_MS);
@@ -169,7 +169,7 @@ static step_result read_head(admin_connection *client) {
 
 static step_result hand_over_request(admin_connection *client) {
     admin_request *request = client->request;
-    request->body = arena_copy(&request->pool, buffer_span(&client->body));
+    request->body = arena_copy(&request->arena, buffer_span(&client->body));
     buffer_free_secret(&client->body);
     connection_settle_keep_alive(client);
     connection_enter(client, HANDLING, HANDLER_WAIT_MS);
@@ -183,7 +183,8 @@ static step_result read_body(admin_connection *client) {
     if (status == HTTP1_END)
         return hand_over_request(client);
     if (status == HTTP1_MORE)
-        return channel_flush(&client->stream) == IO_FAILED ? STEP_CLOSE : connection_fill(client);
+        return buffered_socket_flush(&client->stream) == IO_FAILED ? STEP_CLOSE
+                                                                   : connection_fill(client);
     if (status != HTTP1_OK)
         return refuse_unreadable(client, status);
     if (buffer_size(&client->body) + bytes.size > ADMIN_BODY_LIMIT)
@@ -194,16 +195,16 @@ static step_result read_body(admin_connection *client) {
 }
 
 static step_result write_answer(admin_connection *client) {
-    io_status status = channel_flush(&client->stream);
+    io_status status = buffered_socket_flush(&client->stream);
     if (status != IO_OK)
         return status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
     if (client->keep_alive) {
         connection_enter(client, IDLE, IDLE_WAIT_MS);
     } else {
-        channel_shutdown(&client->stream);
+        buffered_socket_shutdown(&client->stream);
         connection_enter(client, LINGERING, LINGER_WAIT_MS);
     }
-    task_defer(&client->work); /* a pipelined request waits its turn */
+    task_defer(&client->task); /* a pipelined request waits its turn */
     return STEP_WAIT;
 }
 
@@ -216,7 +217,7 @@ static step_result connection_step(admin_connection *client) {
     case READING_BODY:
         return read_body(client);
     case HANDLING: /* a client that only half-closed still waits for its answer */
-        return client->stream.socket.broken ? STEP_CLOSE : STEP_WAIT;
+        return client->stream.watch.broken ? STEP_CLOSE : STEP_WAIT;
     case WRITING:
         return write_answer(client);
     case LINGERING:
@@ -226,8 +227,8 @@ static step_result connection_step(admin_connection *client) {
     return STEP_CLOSE;
 }
 
-static void connection_run(task *work) {
-    admin_connection *client = CONTAINER_OF(work, admin_connection, work);
+static void connection_run(loop_task *task) {
+    admin_connection *client = CONTAINER_OF(task, admin_connection, task);
     step_result result;
     do
         result = connection_step(client);
@@ -236,7 +237,7 @@ static void connection_run(task *work) {
         connection_close(client);
 }
 
-static void connection_expire(timer *deadline) {
+static void connection_expire(loop_timer *deadline) {
     admin_connection *client = CONTAINER_OF(deadline, admin_connection, deadline);
     if (client->state == READING_HEAD || client->state == READING_BODY)
         admin_answer_error(client->request, 408, "the request took more than %d s to arrive",
@@ -263,8 +264,8 @@ void admin_connections_add(admin_connections *all, int fd) {
         return;
     }
     admin_connection *client = NEW(admin_connection);
-    task_init(&client->work, all->events, connection_run);
-    if (!channel_open(&client->stream, fd, &client->work)) {
+    task_init(&client->task, all->loop, connection_run);
+    if (!buffered_socket_open(&client->stream, fd, &client->task)) {
         free(client);
         return;
     }
@@ -272,14 +273,14 @@ void admin_connections_add(admin_connections *all, int fd) {
     client->all = all;
     list_push_back(&all->open, &client->link);
     all->count++;
-    timer_init(&client->deadline, all->events, connection_expire);
+    timer_init(&client->deadline, all->loop, connection_expire);
     connection_enter(client, IDLE, TRANSFER_WAIT_MS);
 }
 
 void admin_connections_close(admin_connections *all) {
     LIST_EACH (link, &all->open) {
         admin_connection *client = CONTAINER_OF(link, admin_connection, link);
-        channel_flush(&client->stream);
+        buffered_socket_flush(&client->stream);
         connection_close(client);
     }
 }

@@ -3,13 +3,13 @@
 #pragma once
 
 #include "admin/request.h"
-#include "base/loop.h"
+#include "base/event/loop.h"
 
 typedef struct admin_connection admin_connection;
 typedef struct admin_connections admin_connections;
 
 struct admin_connections {
-    loop *events;
+    event_loop *loop;
     list open; /* the longest unused first */
     size_t count;
 

@@ -1,8 +1,8 @@
 /* POST /v1/revoke and /v1/purge: orders to the whole farm, answered with who has carried them out.
  */
 #include "admin/farm_call.h"
-#include "base/log.h"
-#include "base/url.h"
+#include "base/http/url.h"
+#include "base/telemetry/log.h"
 #include "dcache/purges.h"
 #include "dcache/revocations.h"
 
@@ -12,7 +12,8 @@ typedef struct order {
     span text;     /* empty for "all" */
 } order;
 
-static bool read_order(json_t *body, const char *const *keys, arena *pool, order *out, fault *why) {
+static bool read_order(json_t *body, const char *const *keys, memory_arena *arena, order *out,
+                       fault *why) {
     if (json_object_size(body) != 1)
         return fault_set(why, "the body needs exactly one key");
     void *only = json_object_iter(body);
@@ -28,14 +29,14 @@ static bool read_order(json_t *body, const char *const *keys, arena *pool, order
         return json_is_true(value) || fault_set(why, "\"all\" must be true");
     if (json_string_length(value) == 0)
         return fault_set(why, "\"%s\" must be a string that is not empty", key);
-    out->text = arena_copy(pool, span_make(json_string_value(value), json_string_length(value)));
+    out->text = arena_copy(arena, span_make(json_string_value(value), json_string_length(value)));
     return true;
 }
 
 /* `keys` ends with NULL. */
 static bool parse_order(admin_request *request, const char *const *keys, order *out, fault *why) {
     json_t *body = admin_request_json(request, why);
-    bool is_order = body && read_order(body, keys, &request->pool, out, why);
+    bool is_order = body && read_order(body, keys, &request->arena, out, why);
     json_decref(body);
     return is_order;
 }
@@ -49,7 +50,7 @@ static void on_roll_call(dcache_wait *wait, dcache_result result) {
         return;
     }
 
-    dcache_report report = dcache_report_make(call->routes->farm, &request->pool);
+    dcache_report report = dcache_report_make(call->routes->farm, &request->arena);
     json_t *confirmed = json_array(), *pending = json_array();
     for (size_t i = 0; i < report.members.count; i++) {
         const farm_member *member = &report.members.items[i];

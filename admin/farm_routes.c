@@ -1,8 +1,8 @@
 #include "admin/farm_routes.h"
 
 #include "admin/farm_call.h"
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 
 enum { CALLS_MAX = 4096 };
 
@@ -17,7 +17,7 @@ farm_call *farm_call_begin(farm_routes *routes, admin_request *request) {
         admin_answer_error(request, 503, "too many requests are waiting for the farm; try again");
         return NULL;
     }
-    farm_call *call = ARENA_NEW(&request->pool, farm_call);
+    farm_call *call = ARENA_NEW(&request->arena, farm_call);
     call->routes = routes;
     call->request = request;
     list_push_back(&routes->calls, &call->link);
@@ -68,8 +68,8 @@ static json_t *farm_json(const dcache_report *report) {
 }
 
 static void report_status(void *context, json_t *status) {
-    arena pool = {0};
-    dcache_report report = dcache_report_make(((farm_routes *)context)->farm, &pool);
+    memory_arena arena = {0};
+    dcache_report report = dcache_report_make(((farm_routes *)context)->farm, &arena);
     json_t *members = json_array();
     for (size_t i = 0; i < report.members.count; i++)
         json_array_append_new(members, member_json(&report.members.items[i]));
@@ -80,7 +80,7 @@ static void report_status(void *context, json_t *status) {
         live += report.usage.live[i];
     set_count(status, "records", live);
     json_object_set_new(status, "farm", farm_json(&report));
-    arena_free(&pool);
+    arena_free(&arena);
 }
 
 static void write_gauges(buffer *out, const char *name, const char *help, const char *label,
@@ -109,8 +109,8 @@ static void write_member_metrics(buffer *out, const dcache_report *report) {
 }
 
 static void report_metrics(void *context, buffer *out) {
-    arena pool = {0};
-    dcache_report report = dcache_report_make(((farm_routes *)context)->farm, &pool);
+    memory_arena arena = {0};
+    dcache_report report = dcache_report_make(((farm_routes *)context)->farm, &arena);
     const table_usage *usage = &report.usage;
     write_member_metrics(out, &report);
     write_gauges(out, "tlsfarm_records", "Live records held here.", "class", class_names,
@@ -128,13 +128,13 @@ static void report_metrics(void *context, buffer *out) {
     metrics_write_gauge(out, "tlsfarm_farm_trouble",
                         "1 while the second tier or the repository's disk is failing.",
                         report.trouble != NULL);
-    arena_free(&pool);
+    arena_free(&arena);
 }
 
-farm_routes *farm_routes_add(admin *server, loop *events, dcache *farm) {
+farm_routes *farm_routes_add(admin *server, event_loop *loop, dcache *farm) {
     farm_routes *routes = NEW(farm_routes);
     routes->farm = farm;
-    routes->client = dcache_client_open(farm, events);
+    routes->client = dcache_client_open(farm, loop);
     list_init(&routes->calls);
     admin_add_reporter(server, &(admin_reporter){report_status, report_metrics, routes});
     farm_state_add_routes(server, routes);

@@ -8,7 +8,7 @@
 
 typedef struct farm_routes farm_routes;
 
-farm_routes *farm_routes_add(admin *server, loop *events, dcache *farm);
+farm_routes *farm_routes_add(admin *server, event_loop *loop, dcache *farm);
 
 /* Answers the requests that still wait. Call it just before admin_close, with no turn of the loop
  * between, and before dcache_close. Accepts NULL. */

@@ -1,7 +1,7 @@
 /* The state API: /v1/state/TABLE/KEY. */
 #include "admin/farm_call.h"
-#include "base/units.h"
-#include "base/url.h"
+#include "base/core/units.h"
+#include "base/http/url.h"
 
 #define DEFAULT_TTL_MS RECORD_DAY_MS
 
@@ -17,11 +17,11 @@ static bool parse_key(admin_request *request, bool allows_table, span *key, faul
         return fault_set(why, "the table must be a number from 16 to 255");
     if (name.size == 0 && !(allows_table && names_table_alone))
         return fault_set(why, "the key is missing; use /v1/state/TABLE/KEY");
-    if (!url_decode(&request->pool, name, &name))
+    if (!url_decode(&request->arena, name, &name))
         return fault_set(why, "the key holds a %% with no two hex digits after it");
     if (name.size >= RECORD_KEY_MAX)
         return fault_set(why, "the key is longer than %d bytes", RECORD_KEY_MAX - 1);
-    *key = arena_join(&request->pool, span_make(&(uint8_t){(uint8_t)table}, 1), SPAN(""), name);
+    *key = arena_join(&request->arena, span_make(&(uint8_t){(uint8_t)table}, 1), SPAN(""), name);
     return true;
 }
 
@@ -39,10 +39,10 @@ static bool parse_ttl(admin_request *request, uint64_t *ttl_ms, fault *why) {
 /* Records have no entity tags, so any other condition would pass unchecked. */
 static bool parse_condition(admin_request *request, bool *only_updates, fault *why) {
     const http_fields *fields = &request->head.fields;
-    span condition = http_fields_joined(fields, &request->pool, SPAN("if-match"));
+    span condition = http_fields_joined(fields, &request->arena, SPAN("if-match"));
     *only_updates = condition.data != NULL;
     if ((*only_updates && !span_equal(span_trim(condition), SPAN("*"))) ||
-        http_fields_joined(fields, &request->pool, SPAN("if-none-match")).data)
+        http_fields_joined(fields, &request->arena, SPAN("if-none-match")).data)
         return fault_set(why, "the only condition that a write takes is `If-Match: *`");
     return true;
 }

@@ -1,8 +1,8 @@
 #include "admin/options.h"
 
-#include "base/file.h"
-#include "base/http_message.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/http/http_message.h"
+#include "base/system/file.h"
 
 #include <openssl/crypto.h>
 #include <openssl/sha.h>

@@ -1,7 +1,7 @@
 /* The `admin` section of a config. It may be absent. */
 #pragma once
 
-#include "base/config.h"
+#include "base/config/config.h"
 
 enum { ADMIN_TOKEN_DIGEST_SIZE = 32 };
 

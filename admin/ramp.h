@@ -2,7 +2,7 @@
  * The balancer counts in buckets, the agent check in percent. No I/O. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 typedef enum load_level { LOAD_UNDER, LOAD_FULL, LOAD_OVER } load_level;
 

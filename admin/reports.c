@@ -1,9 +1,9 @@
 #include "admin/reports.h"
 
-#include "base/clock.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/version.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/core/version.h"
+#include "base/telemetry/metrics.h"
 
 #include <math.h>
 #include <sys/resource.h>

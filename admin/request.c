@@ -1,9 +1,9 @@
 #include "admin/request.h"
 
 #include "admin/connection.h"
-#include "base/buffer.h"
-#include "base/memory.h"
-#include "base/url.h"
+#include "base/core/buffer.h"
+#include "base/core/memory.h"
+#include "base/http/url.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -16,7 +16,7 @@ span admin_request_parameter(admin_request *request, const char *name) {
         if (value.size == 0)
             return SPAN("");
         span decoded;
-        return url_decode(&request->pool, value, &decoded) ? decoded : value;
+        return url_decode(&request->arena, value, &decoded) ? decoded : value;
     }
     return (span){NULL, 0};
 }
@@ -35,11 +35,11 @@ json_t *admin_request_json(const admin_request *request, fault *why) {
 void admin_answer(admin_request *request, unsigned status, const char *content_type, span body) {
     if (request->connection) {
         if (content_type)
-            http_fields_add(&request->answer_fields, &request->pool, HTTP_CONTENT_TYPE,
+            http_fields_add(&request->answer_fields, &request->arena, HTTP_CONTENT_TYPE,
                             span_of(content_type));
         admin_connection_answer(request->connection, status, body);
     }
-    arena_free_secret(&request->pool);
+    arena_free_secret(&request->arena);
 }
 
 static int append_json(const char *bytes, size_t size, void *out) {

@@ -3,8 +3,8 @@
  * then even if the client has left or the endpoint has closed; answering frees it. */
 #pragma once
 
-#include "base/fault.h"
-#include "base/http_message.h"
+#include "base/core/fault.h"
+#include "base/http/http_message.h"
 
 #include <jansson.h>
 
@@ -16,7 +16,7 @@ typedef struct admin_request {
     span rest; /* the part of `path` that a route's '*' stood for */
     span query, body;
     http_fields answer_fields; /* the handler may add to these */
-    arena pool;                /* holds all of the above; the handler may use it too */
+    memory_arena arena;        /* holds all of the above; the handler may use it too */
 
     struct admin_connection *connection; /* the endpoint's own; NULL once nobody waits */
 } admin_request;

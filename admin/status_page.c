@@ -1,7 +1,7 @@
 #include "admin/status_page.h"
 
-#include "base/buffer.h"
-#include "base/memory.h"
+#include "base/core/buffer.h"
+#include "base/core/memory.h"
 
 #include <openssl/evp.h>
 #include <openssl/sha.h>
@@ -16,11 +16,11 @@ EMBED(status_page_style, "admin/page/status.css");
 EMBED(status_page_script, "admin/page/status.js");
 
 /* How a content security policy names the one inline text that it allows. */
-static const char *hash_source(arena *pool, const char *text) {
+static const char *hash_source(memory_arena *arena, const char *text) {
     unsigned char digest[SHA256_DIGEST_LENGTH], base64[2 * SHA256_DIGEST_LENGTH];
     memory_checked(SHA256((const unsigned char *)text, strlen(text), digest));
     EVP_EncodeBlock(base64, digest, sizeof digest);
-    return arena_printf(pool, "'sha256-%s'", base64).data;
+    return arena_printf(arena, "'sha256-%s'", base64).data;
 }
 
 /* Copies the HTML as far as `closing_tag`, puts `contents` there, and returns the rest. */
@@ -35,14 +35,14 @@ static const char *element_fill(buffer *out, const char *html, const char *closi
 
 void status_page_serve(void *context, admin_request *request) {
     (void)context;
-    arena *pool = &request->pool;
+    memory_arena *arena = &request->arena;
     span policy =
-        arena_printf(pool,
+        arena_printf(arena,
                      "default-src 'none'; style-src %s; script-src %s; img-src data:; "
                      "connect-src 'self'; base-uri 'none'; form-action 'none'; "
                      "frame-ancestors 'none'; require-trusted-types-for 'script'",
-                     hash_source(pool, status_page_style), hash_source(pool, status_page_script));
-    http_fields_add_named(&request->answer_fields, pool, SPAN("Content-Security-Policy"), policy);
+                     hash_source(arena, status_page_style), hash_source(arena, status_page_script));
+    http_fields_add_named(&request->answer_fields, arena, SPAN("Content-Security-Policy"), policy);
 
     buffer page = {0};
     const char *rest = element_fill(&page, status_page_html, "</style>", status_page_style);

@@ -1,7 +1,7 @@
 #include "balancer/backend.h"
 
-#include "base/log.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/telemetry/log.h"
 
 /* False if the URL's host has no address. */
 static bool health_address(const backend *server, address *at) {
@@ -31,7 +31,7 @@ static void log_new_state(const backend *server) {
 static void check_ended(probe *check, const probe_report *report) {
     backend *server = CONTAINER_OF(check, backend, check);
     backend_state before = server->health.state;
-    backend_health_note(&server->health, report->result, loop_now_ms(check->work.events),
+    backend_health_note(&server->health, report->result, loop_now_ms(check->task.loop),
                         server->context->options->interval_ms);
     if (report->result == CHECK_PASSED) {
         server->load = report->load;
@@ -78,7 +78,7 @@ backend *backend_create(backend_context *context, const address *at) {
     backend *server = NEW(backend);
     server->context = context;
     server->target = destination_create(at);
-    probe_init(&server->check, context->changed->events, check_ended);
+    probe_init(&server->check, context->changed->loop, check_ended);
     return server;
 }
 

@@ -10,7 +10,7 @@
 typedef struct backend_context {
     const balancer_options *options;
     name_book names;
-    task *changed; /* deferred when a check has ended */
+    loop_task *changed; /* deferred when a check has ended */
 } backend_context;
 
 typedef struct backend {

@@ -5,10 +5,10 @@
 #include "balancer/pool.h"
 #include "balancer/report.h"
 #include "balancer/worker.h"
-#include "base/load_meter.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/socket.h"
+#include "base/core/memory.h"
+#include "base/net/socket.h"
+#include "base/telemetry/load_meter.h"
+#include "base/telemetry/metrics.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -29,15 +29,15 @@ typedef struct balancer_config {
 typedef struct balancer {
     const char *config_path;
     balancer_config *current;
-    loop *events;
+    event_loop *loop;
     admin *endpoint;
     admin_phase phase;
     routing shared;
     backend_pool pool;
     ARRAY_OF(relay_worker *) workers;
     load_meter load;
-    task settled, worker_drained;
-    timer next_sample, drain_delay, drain_deadline;
+    loop_task settled, worker_drained;
+    loop_timer next_sample, drain_delay, drain_deadline;
 } balancer;
 
 static balancer_config *balancer_config_read(const char *path) {
@@ -141,13 +141,13 @@ static void balancer_drain(void *context) {
     balancer *self = context;
     service_notify("STOPPING=1");
     if (self->phase == ADMIN_STARTING)
-        loop_stop(self->events);
+        loop_stop(self->loop);
     if (self->phase == ADMIN_READY)
         timer_set(&self->drain_delay, self->current->options.drain_delay_ms);
     self->phase = ADMIN_DRAINING;
 }
 
-static void on_drain_delay(timer *drain_delay) {
+static void on_drain_delay(loop_timer *drain_delay) {
     balancer *self = CONTAINER_OF(drain_delay, balancer, drain_delay);
     log_info("draining; open connections: %" PRIu64, self->shared.connections);
     timer_set(&self->drain_deadline, self->current->node.drain_timeout_ms);
@@ -155,23 +155,23 @@ static void on_drain_delay(timer *drain_delay) {
         relay_worker_drain(self->workers.items[i]);
 }
 
-static void on_worker_drained(task *worker_drained) {
+static void on_worker_drained(loop_task *worker_drained) {
     balancer *self = CONTAINER_OF(worker_drained, balancer, worker_drained);
     for (size_t i = 0; i < self->workers.count; i++)
         if (!relay_worker_has_drained(self->workers.items[i]))
             return;
-    loop_stop(self->events);
+    loop_stop(self->loop);
 }
 
-static void on_drain_deadline(timer *drain_deadline) {
+static void on_drain_deadline(loop_timer *drain_deadline) {
     balancer *self = CONTAINER_OF(drain_deadline, balancer, drain_deadline);
     log_warning("drain_timeout has passed; connections to reset: %" PRIu64,
                 self->shared.connections);
-    loop_stop(self->events);
+    loop_stop(self->loop);
 }
 
 /* Clients that came earlier have waited in the listeners' queues. */
-static void on_settled(task *settled) {
+static void on_settled(loop_task *settled) {
     balancer *self = CONTAINER_OF(settled, balancer, settled);
     if (self->phase != ADMIN_STARTING)
         return;
@@ -183,13 +183,12 @@ static void on_settled(task *settled) {
              self->pool.plan.count, self->pool.count);
 }
 
-static void on_sample(timer *next_sample) {
+static void on_sample(loop_timer *next_sample) {
     balancer *self = CONTAINER_OF(next_sample, balancer, next_sample);
     uint64_t busy_us = 0;
     for (size_t i = 0; i < self->workers.count; i++)
         busy_us += relay_worker_busy_us(self->workers.items[i]);
-    load_meter_sample(&self->load, busy_us / MAX(self->workers.count, 1),
-                      loop_now_us(self->events));
+    load_meter_sample(&self->load, busy_us / MAX(self->workers.count, 1), loop_now_us(self->loop));
     timer_set(next_sample, LOAD_METER_PERIOD_MS);
 }
 
@@ -240,7 +239,7 @@ static bool balancer_start(balancer *self, fault *why) {
                        .context = self};
     if (!workers_create(self, why))
         return false;
-    self->endpoint = admin_open(self->events, &self->current->admin, &role, why);
+    self->endpoint = admin_open(self->loop, &self->current->admin, &role, why);
     if (!self->endpoint || !service_drop_privileges(node, why))
         return false;
     balancer_report_add(self->endpoint, &self->pool);
@@ -253,12 +252,12 @@ static balancer *balancer_create(const char *config_path, balancer_config *read)
     balancer *self = NEW(balancer);
     self->config_path = config_path;
     self->current = read;
-    self->events = loop_create();
-    task_init(&self->settled, self->events, on_settled);
-    task_init(&self->worker_drained, self->events, on_worker_drained);
-    timer_init(&self->next_sample, self->events, on_sample);
-    timer_init(&self->drain_delay, self->events, on_drain_delay);
-    timer_init(&self->drain_deadline, self->events, on_drain_deadline);
+    self->loop = loop_create();
+    task_init(&self->settled, self->loop, on_settled);
+    task_init(&self->worker_drained, self->loop, on_worker_drained);
+    timer_init(&self->next_sample, self->loop, on_sample);
+    timer_init(&self->drain_delay, self->loop, on_drain_delay);
+    timer_init(&self->drain_deadline, self->loop, on_drain_deadline);
     routing_init(&self->shared);
     backend_pool_open(&self->pool, &self->shared, &self->settled);
     return self;
@@ -272,7 +271,7 @@ static void balancer_destroy(balancer *self, service *running) {
     backend_pool_close(&self->pool);
     routing_free(&self->shared);
     service_end(running);
-    loop_destroy(self->events);
+    loop_destroy(self->loop);
     balancer_config_free(self->current);
     free(self);
 }
@@ -287,11 +286,11 @@ exit_status balancer_run(const char *config_path) {
     }
     balancer *self = balancer_create(config_path, read);
     service_hooks hooks = {.reload = on_hangup, .stop = balancer_drain, .context = self};
-    service *running = service_begin(self->events, &read->node, &hooks);
+    service *running = service_begin(self->loop, &read->node, &hooks);
     fault why;
     bool has_started = balancer_start(self, &why);
     if (has_started)
-        loop_run(self->events);
+        loop_run(self->loop);
     else
         log_error("%s", why.text);
     balancer_destroy(self, running);

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "balancer/options.h"
-#include "base/service.h"
+#include "base/runtime/service.h"
 
 /* Runs until it has drained. Faults go to stderr. */
 exit_status balancer_run(const char *config_path);

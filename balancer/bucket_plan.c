@@ -2,7 +2,7 @@
  * which ones those are. */
 #include "balancer/bucket_plan.h"
 
-#include "base/random.h"
+#include "base/core/random.h"
 
 #include <string.h>
 

@@ -1,6 +1,6 @@
 #include "balancer/flow.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 
 #include <errno.h>
 #include <fcntl.h>

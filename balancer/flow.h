@@ -3,8 +3,8 @@
  * holds nothing, so a slow receiver slows the sender, and an idle flow holds no memory. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/loop.h"
+#include "base/core/buffer.h"
+#include "base/event/loop.h"
 
 enum { FLOW_COPY_BYTES = 32 * 1024, FLOW_PIPE_LIMIT = 64 };
 

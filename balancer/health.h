@@ -1,7 +1,7 @@
 /* Turns the results of a backend's checks into its state. No I/O. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 typedef enum check_result {
     CHECK_PASSED,

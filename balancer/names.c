@@ -1,6 +1,6 @@
 #include "balancer/names.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 typedef struct name_entry {
     list link;
@@ -45,7 +45,7 @@ static void entry_want(name_book *book, const endpoint *name, uint64_t interval_
         name_watch_stop(entry->follower);
     entry->interval_ms = interval_ms;
     entry->follower =
-        name_watch_start(book->changed->events, name, interval_ms, entry_answered, entry);
+        name_watch_start(book->changed->loop, name, interval_ms, entry_answered, entry);
 }
 
 /* Also clears the marks of those that stay. */
@@ -62,7 +62,7 @@ static void entries_sweep(name_book *book) {
     }
 }
 
-void name_book_init(name_book *book, task *changed) {
+void name_book_init(name_book *book, loop_task *changed) {
     book->changed = changed;
     list_init(&book->entries);
 }

@@ -2,14 +2,14 @@
 #pragma once
 
 #include "balancer/options.h"
-#include "base/resolver.h"
+#include "base/net/resolver.h"
 
 typedef struct name_book {
-    task *changed; /* deferred whenever an answer changes */
+    loop_task *changed; /* deferred whenever an answer changes */
     list entries;
 } name_book;
 
-void name_book_init(name_book *book, task *changed);
+void name_book_init(name_book *book, loop_task *changed);
 
 /* Follows the names of these backends and their health URLs, and no others. A name that was
  * followed already keeps its answer. */

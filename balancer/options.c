@@ -1,7 +1,7 @@
 #include "balancer/options.h"
 
 #include "balancer/bucket_plan.h"
-#include "base/url.h"
+#include "base/http/url.h"
 
 static bool is_visible_ascii(span text) {
     for (size_t i = 0; i < text.size; i++)

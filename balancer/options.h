@@ -1,7 +1,7 @@
 /* The `balancer` section of a config. */
 #pragma once
 
-#include "base/config.h"
+#include "base/config/config.h"
 
 typedef enum balancer_spread { SPREAD_CONNECTION, SPREAD_CLIENT } balancer_spread;
 

@@ -1,7 +1,7 @@
 #include "balancer/pool.h"
 
-#include "base/log.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/telemetry/log.h"
 
 static const plan_member *member_of(const backend_pool *pool, const backend *server) {
     return bucket_plan_find(&pool->plan, server->target->id);
@@ -24,7 +24,7 @@ static uint64_t check_period_ms(const balancer_options *options) {
 static void step_schedule(const backend_pool *pool, backend *server) {
     const balancer_options *options = pool->context.options;
     server->next_step_ms =
-        loop_now_ms(pool->changed.events) + options->interval_ms - check_period_ms(options) / 2;
+        loop_now_ms(pool->changed.loop) + options->interval_ms - check_period_ms(options) / 2;
 }
 
 static void table_publish(backend_pool *pool) {
@@ -106,7 +106,7 @@ static void members_join_singly(backend_pool *pool) {
 /* A flapping backend is better than none. */
 static void backends_pardon(backend_pool *pool) {
     for (size_t i = 0; i < pool->count; i++)
-        backend_health_pardon(&pool->backends[i]->health, loop_now_ms(pool->changed.events));
+        backend_health_pardon(&pool->backends[i]->health, loop_now_ms(pool->changed.loop));
 }
 
 static void gathering_begin(backend_pool *pool) {
@@ -148,7 +148,7 @@ static void members_step(backend_pool *pool) {
     for (size_t i = 0; i < pool->count; i++) {
         backend *server = pool->backends[i];
         if (server->has_news && member_of(pool, server) &&
-            loop_now_ms(pool->changed.events) >= server->next_step_ms) {
+            loop_now_ms(pool->changed.loop) >= server->next_step_ms) {
             bucket_plan_step(&pool->plan, server->target->id);
             step_schedule(pool, server);
         }
@@ -241,22 +241,22 @@ static void backends_relist(backend_pool *pool) {
     backend_pool_update(pool);
 }
 
-static void on_changed(task *changed) {
+static void on_changed(loop_task *changed) {
     backend_pool_update(CONTAINER_OF(changed, backend_pool, changed));
 }
 
-static void on_renamed(task *renamed) {
+static void on_renamed(loop_task *renamed) {
     backends_relist(CONTAINER_OF(renamed, backend_pool, renamed));
 }
 
-static void on_suspicion(task *suspicion) {
+static void on_suspicion(loop_task *suspicion) {
     backend_pool *pool = CONTAINER_OF(suspicion, backend_pool, suspicion);
     for (size_t i = 0; i < pool->count; i++)
         if (pool->backends[i]->target->is_suspect)
             backend_check(pool->backends[i]);
 }
 
-static void on_round(timer *next_round) {
+static void on_round(loop_timer *next_round) {
     backend_pool *pool = CONTAINER_OF(next_round, backend_pool, next_round);
     for (size_t i = 0; i < pool->count; i++)
         backend_check(pool->backends[i]);
@@ -265,20 +265,20 @@ static void on_round(timer *next_round) {
     timer_set(next_round, check_period_ms(pool->context.options));
 }
 
-static void on_gathering_over(timer *gathering) {
+static void on_gathering_over(loop_timer *gathering) {
     backend_pool *pool = CONTAINER_OF(gathering, backend_pool, gathering);
     gathering_end(pool);
     backend_pool_update(pool);
 }
 
-void backend_pool_open(backend_pool *pool, routing *shared, task *settled) {
-    loop *events = settled->events;
+void backend_pool_open(backend_pool *pool, routing *shared, loop_task *settled) {
+    event_loop *loop = settled->loop;
     *pool = (backend_pool){.context.changed = &pool->changed, .shared = shared, .settled = settled};
-    task_init(&pool->changed, events, on_changed);
-    task_init(&pool->renamed, events, on_renamed);
-    task_init(&pool->suspicion, events, on_suspicion);
-    timer_init(&pool->next_round, events, on_round);
-    timer_init(&pool->gathering, events, on_gathering_over);
+    task_init(&pool->changed, loop, on_changed);
+    task_init(&pool->renamed, loop, on_renamed);
+    task_init(&pool->suspicion, loop, on_suspicion);
+    timer_init(&pool->next_round, loop, on_round);
+    timer_init(&pool->gathering, loop, on_gathering_over);
     name_book_init(&pool->context.names, &pool->renamed);
     shared->suspicion = &pool->suspicion;
 }

@@ -14,16 +14,16 @@ typedef struct backend_pool {
     size_t count;
     bucket_plan plan;
 
-    task changed, renamed, suspicion;
-    timer next_round;
-    timer gathering; /* while it runs, backends that pass count as starting together */
-    task *settled;
+    loop_task changed, renamed, suspicion;
+    loop_timer next_round;
+    loop_timer gathering; /* while it runs, backends that pass count as starting together */
+    loop_task *settled;
     bool is_outage_logged;
 } backend_pool;
 
 /* `settled` is deferred once, when the first checks have ended. Follow with backend_pool_configure.
  */
-void backend_pool_open(backend_pool *pool, routing *shared, task *settled);
+void backend_pool_open(backend_pool *pool, routing *shared, loop_task *settled);
 
 /* `options` must last until the next call. Backends that stay keep their state and their ramp. */
 void backend_pool_configure(backend_pool *pool, const balancer_options *options,

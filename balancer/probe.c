@@ -1,8 +1,8 @@
 #include "balancer/probe.h"
 
-#include "base/proxy_protocol.h"
-#include "base/socket.h"
-#include "base/units.h"
+#include "base/core/units.h"
+#include "base/net/proxy_protocol.h"
+#include "base/net/socket.h"
 
 #include <errno.h>
 #include <jansson.h>
@@ -12,9 +12,9 @@ static void probe_end(probe *check, const probe_report *report) {
     check->ended(check, report);
 }
 
-static void connect_run(task *work) {
-    probe *check = CONTAINER_OF(work, probe, work);
-    io_status status = check->open_error ? IO_FAILED : channel_connected(&check->stream);
+static void connect_run(loop_task *task) {
+    probe *check = CONTAINER_OF(task, probe, task);
+    io_status status = check->open_error ? IO_FAILED : buffered_socket_connected(&check->stream);
     if (status == IO_WAIT)
         return;
     probe_report report = {.result = CHECK_PASSED, .load = check->load, .connected = true};
@@ -25,12 +25,12 @@ static void connect_run(task *work) {
     } else if (check->plan.proxy_protocol) {
         /* LOCAL tells the backend that no client stands behind this connection. */
         proxy_header_write(&check->stream.out, &(address){0}, &(address){0});
-        channel_flush(&check->stream);
+        buffered_socket_flush(&check->stream);
     }
     probe_end(check, &report);
 }
 
-static void connect_expire(timer *deadline) {
+static void connect_expire(loop_timer *deadline) {
     probe *check = CONTAINER_OF(deadline, probe, deadline);
     probe_report report = {.result = CHECK_TIMED_OUT};
     fault_set(&report.why, "no connection within %s",
@@ -42,9 +42,9 @@ static void connect_start(probe *check) {
     timer_set(&check->deadline, check->plan.timeout_ms);
     check->open_error = 0;
     int fd = socket_connect(&check->plan.connect);
-    if (fd < 0 || !channel_open(&check->stream, fd, &check->work)) {
+    if (fd < 0 || !buffered_socket_open(&check->stream, fd, &check->task)) {
         check->open_error = errno;
-        task_defer(&check->work);
+        task_defer(&check->task);
     }
 }
 
@@ -65,7 +65,7 @@ static void call_ended(void *context, const http_call_answer *answer, const faul
     probe *check = context;
     check->call = NULL;
     bool took_its_time =
-        loop_now_ms(check->work.events) - check->started_ms >= check->plan.timeout_ms;
+        loop_now_ms(check->task.loop) - check->started_ms >= check->plan.timeout_ms;
     probe_report report = {.result = took_its_time ? CHECK_TIMED_OUT : CHECK_UNANSWERED};
     if (answer)
         answer_judge(answer, &report);
@@ -79,16 +79,16 @@ static void call_ended(void *context, const http_call_answer *answer, const faul
         probe_end(check, &report);
 }
 
-void probe_init(probe *check, loop *events, probe_function *ended) {
+void probe_init(probe *check, event_loop *loop, probe_function *ended) {
     *check = (probe){.ended = ended};
-    task_init(&check->work, events, connect_run);
-    timer_init(&check->deadline, events, connect_expire);
+    task_init(&check->task, loop, connect_run);
+    timer_init(&check->deadline, loop, connect_expire);
 }
 
 void probe_start(probe *check, const probe_plan *plan) {
     check->plan = *plan;
     check->load = 0;
-    check->started_ms = loop_now_ms(check->work.events);
+    check->started_ms = loop_now_ms(check->task.loop);
     if (!plan->target) {
         connect_start(check);
         return;
@@ -97,7 +97,7 @@ void probe_start(probe *check, const probe_plan *plan) {
                                  .host = plan->host,
                                  .timeout_ms = plan->timeout_ms,
                                  .body_limit = MIB};
-    check->call = http_call_start(check->work.events, &plan->http, &request, call_ended, check);
+    check->call = http_call_start(check->task.loop, &plan->http, &request, call_ended, check);
 }
 
 bool probe_is_running(const probe *check) {
@@ -108,7 +108,7 @@ void probe_stop(probe *check) {
     if (check->call)
         http_call_cancel(check->call);
     check->call = NULL;
-    channel_close(&check->stream);
-    task_cancel(&check->work);
+    buffered_socket_close(&check->stream);
+    task_cancel(&check->task);
     timer_stop(&check->deadline);
 }

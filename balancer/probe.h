@@ -3,8 +3,8 @@
 #pragma once
 
 #include "balancer/health.h"
-#include "base/channel.h"
-#include "base/http_call.h"
+#include "base/http/http_call.h"
+#include "base/net/buffered_socket.h"
 
 typedef struct probe_plan {
     const char *target, *host; /* of the HTTP call; `target` NULL for none */
@@ -32,13 +32,13 @@ struct probe {
     uint64_t started_ms;
     double load;
     http_call *call;
-    channel stream;
+    buffered_socket stream;
     int open_error;
-    task work;
-    timer deadline;
+    loop_task task;
+    loop_timer deadline;
 };
 
-void probe_init(probe *check, loop *events, probe_function *ended);
+void probe_init(probe *check, event_loop *loop, probe_function *ended);
 
 /* The probe is idle. The plan's strings need not outlive this call. */
 void probe_start(probe *check, const probe_plan *plan);

@@ -1,10 +1,10 @@
 #include "balancer/relay.h"
 
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/proxy_protocol.h"
-#include "base/socket.h"
+#include "base/core/memory.h"
+#include "base/net/proxy_protocol.h"
+#include "base/net/socket.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -60,8 +60,8 @@ typedef struct relay_failure {
 typedef struct relay {
     relay_set *relays;
     list link;
-    task work;
-    timer deadline;
+    loop_task task;
+    loop_timer deadline;
     watch client, backend;
     flow flows[2]; /* by direction */
     destination *target;
@@ -101,7 +101,7 @@ static void relay_end(relay *pair, relay_ending ending) {
     backend_drop(pair);
     flow_free(&pair->flows[TO_BACKEND], &relays->tools);
     flow_free(&pair->flows[TO_CLIENT], &relays->tools);
-    task_cancel(&pair->work);
+    task_cancel(&pair->task);
     timer_stop(&pair->deadline);
     list_remove(&pair->link);
     free(pair->failed.items);
@@ -143,7 +143,7 @@ static void attempt_next(relay *pair) {
             metric_add(&retries, 1);
         pair->target = destination_hold(target);
         int fd = socket_connect(&target->at);
-        if (fd >= 0 && watch_open(&pair->backend, fd, &pair->work)) {
+        if (fd >= 0 && watch_open(&pair->backend, fd, &pair->task)) {
             timer_set(&pair->deadline, table->settings.connect_timeout_ms);
             return;
         }
@@ -164,7 +164,7 @@ static void attempt_succeed(relay *pair) {
     pair->is_connected = true;
     pair->target->active++;
     pair->target->connections++;
-    metric_observe_us(&connect_time, loop_now_us(pair->relays->events) - pair->accepted_us);
+    metric_observe_us(&connect_time, loop_now_us(pair->relays->loop) - pair->accepted_us);
     if (pair->relays->table->settings.proxy_protocol) {
         address local = socket_local_address(pair->client.fd);
         proxy_header_write(&pair->flows[TO_BACKEND].held, &pair->peer, &local);
@@ -203,7 +203,7 @@ static bool side_has_failed(const watch *side, const flow *from, const flow *to)
  * when it has left. */
 static void relay_fail(relay *pair, relay_ending ending) {
     const watch *survivor = ending == ENDED_CLIENT_RESET ? &pair->backend : &pair->client;
-    uint64_t now_ms = loop_now_ms(pair->relays->events);
+    uint64_t now_ms = loop_now_ms(pair->relays->loop);
     int queued_bytes = 0;
     if (!survivor->broken)
         ioctl(survivor->fd, SIOCOUTQ, &queued_bytes);
@@ -228,7 +228,7 @@ static bool relay_pump(relay *pair, direction way, watch *source, watch *sink) {
     size_t sent_bytes = flow_pump(stream, source, sink, &pair->relays->tools);
     metric_add_at(&relayed, way, sent_bytes);
     if (stream->status == FLOW_YIELDED)
-        task_defer(&pair->work);
+        task_defer(&pair->task);
     return sent_bytes > 0 || flow_is_over(stream);
 }
 
@@ -238,8 +238,8 @@ static void pass_on_end(const flow *stream, const flow *opposite, const watch *s
         shutdown(sink->fd, SHUT_WR);
 }
 
-static void relay_run(task *work) {
-    relay *pair = CONTAINER_OF(work, relay, work);
+static void relay_run(loop_task *task) {
+    relay *pair = CONTAINER_OF(task, relay, task);
     if (relay_is_failing(pair) || (!pair->is_connected && !attempt_advance(pair)))
         return;
     const flow *up = &pair->flows[TO_BACKEND], *down = &pair->flows[TO_CLIENT];
@@ -262,7 +262,7 @@ static void relay_run(task *work) {
         deadline_renew(pair);
 }
 
-static void relay_expire(timer *deadline) {
+static void relay_expire(loop_timer *deadline) {
     relay *pair = CONTAINER_OF(deadline, relay, deadline);
     if (relay_is_failing(pair)) {
         relay_fail(pair, pair->failure.ending);
@@ -291,18 +291,18 @@ void relay_start(relay_set *relays, int fd, const address *client) {
     relay *pair = NEW(relay);
     pair->relays = relays;
     pair->peer = *client;
-    pair->accepted_us = loop_now_us(relays->events);
+    pair->accepted_us = loop_now_us(relays->loop);
     list_push_back(&relays->open, &pair->link);
-    task_init(&pair->work, relays->events, relay_run);
-    timer_init(&pair->deadline, relays->events, relay_expire);
-    if (watch_open(&pair->client, fd, &pair->work))
+    task_init(&pair->task, relays->loop, relay_run);
+    timer_init(&pair->deadline, relays->loop, relay_expire);
+    if (watch_open(&pair->client, fd, &pair->task))
         attempt_next(pair);
     else
         relay_end(pair, ENDED_LIMIT);
 }
 
-void relay_set_init(relay_set *relays, loop *events, routing *shared, size_t pipe_limit) {
-    *relays = (relay_set){.events = events, .shared = shared, .tools.pipe_limit = pipe_limit};
+void relay_set_init(relay_set *relays, event_loop *loop, routing *shared, size_t pipe_limit) {
+    *relays = (relay_set){.loop = loop, .shared = shared, .tools.pipe_limit = pipe_limit};
     list_init(&relays->open);
 }
 

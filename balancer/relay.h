@@ -7,15 +7,15 @@
 
 /* One worker's relays, and what they share. */
 typedef struct relay_set {
-    loop *events;
+    event_loop *loop;
     routing *shared;
     routing_table *table;
     list open;
-    task *emptied; /* if set, deferred when the last relay ends */
+    loop_task *emptied; /* if set, deferred when the last relay ends */
     flow_tools tools;
 } relay_set;
 
-void relay_set_init(relay_set *relays, loop *events, routing *shared, size_t pipe_limit);
+void relay_set_init(relay_set *relays, event_loop *loop, routing *shared, size_t pipe_limit);
 
 /* Takes over `fd`. Closes it at once if no backend is alive, or there are too many connections. */
 void relay_start(relay_set *relays, int fd, const address *client);

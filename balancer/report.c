@@ -1,6 +1,6 @@
 #include "balancer/report.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 
 /* How a backend stands in the plan; all zero if it is no member. */
 static plan_member standing_of(const backend_pool *pool, const backend *server) {

@@ -1,6 +1,6 @@
 #include "balancer/routing.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <xxhash.h>
 

@@ -4,7 +4,7 @@
 
 #include "balancer/bucket_plan.h"
 #include "balancer/options.h"
-#include "base/loop.h"
+#include "base/event/loop.h"
 
 #include <pthread.h>
 
@@ -49,7 +49,7 @@ typedef struct routing {
     pthread_mutex_t lock;
     routing_table *_Atomic newest;
     _Atomic uint64_t connections; /* open, over all workers */
-    task *suspicion;              /* posted when a destination becomes suspect */
+    loop_task *suspicion;         /* posted when a destination becomes suspect */
 } routing;
 
 /* Starts with a table that leads nowhere. */

@@ -1,71 +1,72 @@
 #include "balancer/worker.h"
 
 #include "balancer/relay.h"
-#include "base/acceptor.h"
-#include "base/memory.h"
-#include "base/thread.h"
+#include "base/core/memory.h"
+#include "base/net/acceptor.h"
+#include "base/system/thread.h"
 
 typedef struct worker_door {
-    acceptor door;
+    acceptor listener;
     relay_set *relays;
 } worker_door;
 
 struct relay_worker {
-    loop *events;
+    event_loop *loop;
     pthread_t thread;
     bool is_started;
     ARRAY_OF(worker_door) doors;
-    task drain, emptied, stop;
-    task *drained;
+    loop_task drain, emptied, stop;
+    loop_task *drained;
     atomic_bool has_drained;
     relay_set relays;
 };
 
-static void client_accepted(acceptor *door, int fd, const address *peer) {
-    relay_start(CONTAINER_OF(door, worker_door, door)->relays, fd, peer);
+static void client_accepted(acceptor *listener, int fd, const address *peer) {
+    relay_start(CONTAINER_OF(listener, worker_door, listener)->relays, fd, peer);
 }
 
-static void drain_begin(task *drain) {
+static void drain_begin(loop_task *drain) {
     relay_worker *worker = CONTAINER_OF(drain, relay_worker, drain);
     for (size_t i = 0; i < worker->doors.count; i++) {
-        acceptor_take_waiting(&worker->doors.items[i].door);
-        acceptor_close(&worker->doors.items[i].door);
+        acceptor_take_waiting(&worker->doors.items[i].listener);
+        acceptor_close(&worker->doors.items[i].listener);
     }
     worker->relays.emptied = &worker->emptied;
     if (list_is_empty(&worker->relays.open))
         task_defer(&worker->emptied);
 }
 
-static void drain_finish(task *emptied) {
+static void drain_finish(loop_task *emptied) {
     relay_worker *worker = CONTAINER_OF(emptied, relay_worker, emptied);
     worker->has_drained = true;
     task_post(worker->drained);
 }
 
-static void worker_stop(task *stop) {
-    loop_stop(stop->events);
+static void worker_stop(loop_task *stop) {
+    loop_stop(stop->loop);
 }
 
 static void *worker_run(void *argument) {
     relay_worker *worker = argument;
-    loop_run(worker->events);
+    loop_run(worker->loop);
     return NULL;
 }
 
 relay_worker *relay_worker_create(routing *shared, const int *listen_fds, size_t listen_count,
-                                  size_t pipe_limit, task *drained) {
+                                  size_t pipe_limit, loop_task *drained) {
     relay_worker *worker = NEW(relay_worker);
-    worker->events = loop_create();
+    worker->loop = loop_create();
     worker->drained = drained;
-    task_init(&worker->drain, worker->events, drain_begin);
-    task_init(&worker->emptied, worker->events, drain_finish);
-    task_init(&worker->stop, worker->events, worker_stop);
-    relay_set_init(&worker->relays, worker->events, shared, pipe_limit);
+    task_init(&worker->drain, worker->loop, drain_begin);
+    task_init(&worker->emptied, worker->loop, drain_finish);
+    task_init(&worker->stop, worker->loop, worker_stop);
+    relay_set_init(&worker->relays, worker->loop, shared, pipe_limit);
     worker->doors.items = memory_zeroed(listen_count, sizeof(worker_door));
     worker->doors.count = listen_count;
     for (size_t i = 0; i < listen_count; i++) {
         worker->doors.items[i].relays = &worker->relays;
-        acceptor_open(&worker->doors.items[i].door, worker->events, listen_fds[i], client_accepted);
+        acceptor_open(&worker->doors.items[i].listener, worker->loop, listen_fds[i],
+                      client_accepted);
     }
     return worker;
 }
@@ -84,7 +85,7 @@ bool relay_worker_has_drained(const relay_worker *worker) {
 }
 
 uint64_t relay_worker_busy_us(const relay_worker *worker) {
-    return loop_busy_us(worker->events);
+    return loop_busy_us(worker->loop);
 }
 
 void relay_worker_destroy(relay_worker *worker) {
@@ -93,9 +94,9 @@ void relay_worker_destroy(relay_worker *worker) {
         pthread_join(worker->thread, NULL);
     }
     for (size_t i = 0; i < worker->doors.count; i++)
-        acceptor_close(&worker->doors.items[i].door);
+        acceptor_close(&worker->doors.items[i].listener);
     relay_set_free(&worker->relays);
-    loop_destroy(worker->events);
+    loop_destroy(worker->loop);
     free(worker->doors.items);
     free(worker);
 }

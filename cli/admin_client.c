@@ -1,8 +1,8 @@
 #include "cli/admin_client.h"
 
-#include "base/file.h"
-#include "base/http_call.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/http/http_call.h"
+#include "base/system/file.h"
 #include "cli/output.h"
 
 static exit_status call(const admin_client *client, http_call_request request,

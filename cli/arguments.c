@@ -1,8 +1,8 @@
 #include "cli/arguments.h"
 
-#include "base/buffer.h"
-#include "base/spelling.h"
-#include "base/units.h"
+#include "base/core/buffer.h"
+#include "base/core/spelling.h"
+#include "base/core/units.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -11,7 +11,7 @@ typedef struct parser {
     const command *chosen;
     option_texts words;
     size_t next;
-    arena *pool;
+    memory_arena *arena;
     arguments *parsed;
     bool *given; /* by row */
 } parser;
@@ -69,7 +69,7 @@ static bool parse_endpoint(const char *text, endpoint *at, fault *why) {
 
 static void append_text(parser *state, option_texts *texts, const char *text) {
     if (!texts->items)
-        texts->items = arena_alloc(state->pool, (state->words.count + 1) * sizeof *texts->items);
+        texts->items = arena_alloc(state->arena, (state->words.count + 1) * sizeof *texts->items);
     texts->items[texts->count++] = text;
 }
 
@@ -177,14 +177,14 @@ static bool asks_for_help(option_texts words) {
     return false;
 }
 
-bool arguments_parse(const command *chosen, option_texts words, arena *pool, arguments *parsed,
-                     fault *why) {
-    *parsed = (arguments){.settings = arena_zeroed(pool, MAX(chosen->settings_size, 1)),
+bool arguments_parse(const command *chosen, option_texts words, memory_arena *arena,
+                     arguments *parsed, fault *why) {
+    *parsed = (arguments){.settings = arena_zeroed(arena, MAX(chosen->settings_size, 1)),
                           .wants_help = asks_for_help(words)};
     if (parsed->wants_help)
         return true;
 
-    parser state = {chosen, words, 0, pool, parsed, arena_zeroed(pool, chosen->flag_count + 1)};
+    parser state = {chosen, words, 0, arena, parsed, arena_zeroed(arena, chosen->flag_count + 1)};
     bool flags_ended = false;
     while (state.next < words.count) {
         const char *word = words.items[state.next++];

@@ -2,7 +2,7 @@
  * value may follow `=`, and `--` ends the flags. */
 #pragma once
 
-#include "base/arena.h"
+#include "base/core/arena.h"
 #include "cli/command.h"
 
 typedef struct arguments {
@@ -12,5 +12,5 @@ typedef struct arguments {
 } arguments;
 
 /* `words` are those after the command's name. The result lies in `pool` and points into them. */
-MUST_USE bool arguments_parse(const command *chosen, option_texts words, arena *pool,
+MUST_USE bool arguments_parse(const command *chosen, option_texts words, memory_arena *arena,
                               arguments *parsed, fault *why);

@@ -2,8 +2,8 @@
  * from that row. Each command keeps its rows beside the struct that they fill. */
 #pragma once
 
-#include "base/option.h"
-#include "base/service.h"
+#include "base/config/option.h"
+#include "base/runtime/service.h"
 
 /* Each with the type of the field that it fills. */
 typedef enum flag_type {

@@ -1,6 +1,6 @@
 #include "cli/commands.h"
 
-#include "base/spelling.h"
+#include "base/core/spelling.h"
 
 /* The hidden ones come last. */
 static const command *const all[] = {

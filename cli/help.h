@@ -1,7 +1,7 @@
 /* Writes what describes the commands, all from their tables. No I/O. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "cli/command.h"
 
 /* What --help prints. */

@@ -1,6 +1,6 @@
 #include "cli/interrupt.h"
 
-#include "base/clock.h"
+#include "base/core/clock.h"
 
 #include <poll.h>
 #include <signal.h>

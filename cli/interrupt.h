@@ -2,7 +2,7 @@
  * pending, so any thread can ask about it at any time. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 /* Holds back SIGINT, SIGTERM and SIGHUP. Call it before starting a thread. */
 void interrupt_hold(void);

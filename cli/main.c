@@ -1,6 +1,6 @@
-#include "base/service.h"
-#include "base/thread.h"
-#include "base/version.h"
+#include "base/core/version.h"
+#include "base/runtime/service.h"
+#include "base/system/thread.h"
 #include "cli/arguments.h"
 #include "cli/commands.h"
 #include "cli/help.h"
@@ -26,17 +26,17 @@ static exit_status print_help(const command *chosen) {
 }
 
 static exit_status run_command(const command *chosen, option_texts words) {
-    arena pool = {0};
+    memory_arena arena = {0};
     arguments parsed;
     fault why;
     exit_status status;
-    if (!arguments_parse(chosen, words, &pool, &parsed, &why))
+    if (!arguments_parse(chosen, words, &arena, &parsed, &why))
         status = command_misused("%s", why.text);
     else if (parsed.wants_help)
         status = print_help(chosen);
     else
         status = chosen->run(parsed.settings, parsed.operands);
-    arena_free(&pool);
+    arena_free(&arena);
     return status;
 }
 

@@ -1,6 +1,6 @@
 #include "cli/output.h"
 
-#include "base/file.h"
+#include "base/system/file.h"
 
 #include <fcntl.h>
 #include <stdarg.h>

@@ -1,8 +1,8 @@
 /* What commands print. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/fault.h"
+#include "base/core/buffer.h"
+#include "base/core/fault.h"
 
 #include <jansson.h>
 #include <stdio.h>

@@ -2,8 +2,8 @@
 
 #include "admin/options.h"
 #include "balancer/options.h"
-#include "base/node_options.h"
-#include "base/option_manual.h"
+#include "base/config/option_manual.h"
+#include "base/runtime/node_options.h"
 #include "dcache/options.h"
 #include "proxy/options.h"
 #include "repository/repository.h"

@@ -1,6 +1,6 @@
 /* The reference of every config key: docs/configuration.md. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 
 void reference_write(buffer *out);

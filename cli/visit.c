@@ -1,12 +1,12 @@
 #include "cli/visit.h"
 
-#include "base/clock.h"
-#include "base/http1_reader.h"
-#include "base/memory.h"
-#include "base/resolver.h"
-#include "base/socket.h"
-#include "base/units.h"
-#include "base/url.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/core/units.h"
+#include "base/http/http1_reader.h"
+#include "base/http/url.h"
+#include "base/net/resolver.h"
+#include "base/net/socket.h"
 #include "cli/interrupt.h"
 
 #include <errno.h>
@@ -204,11 +204,11 @@ static bool receive(connection *link) {
     return true;
 }
 
-static bool read_head(connection *link, http1_reader *reader, arena *pool) {
+static bool read_head(connection *link, http1_reader *reader, memory_arena *arena) {
     static const http1_limits limits = {.head_bytes = 128 * KIB, .field_count = 1000};
     http_head head = {0};
     while (head.status < 200) {
-        http1_reader_start_response(reader, &limits, pool, false);
+        http1_reader_start_response(reader, &limits, arena, false);
         http1_status status;
         while ((status = http1_read_head(reader, &link->in, &head)) == HTTP1_MORE)
             if (!receive(link))
@@ -216,7 +216,7 @@ static bool read_head(connection *link, http1_reader *reader, arena *pool) {
         if (status != HTTP1_OK)
             return fault_set(&link->result->why, "the reply is not HTTP: %s", reader->problem);
     }
-    span name = http_fields_joined(&head.fields, pool, SPAN(VISIT_SERVER_FIELD));
+    span name = http_fields_joined(&head.fields, arena, SPAN(VISIT_SERVER_FIELD));
     snprintf(link->result->served_by, sizeof link->result->served_by, "%.*s", SPAN_ARG(name));
     span error = http_fields_get(&head.fields, HTTP_PROXY_STATUS);
     snprintf(link->result->proxy_status, sizeof link->result->proxy_status, "%.*s",
@@ -241,12 +241,12 @@ static bool read_body(connection *link, http1_reader *reader) {
 }
 
 static bool exchange(connection *link, const visit_plan *plan) {
-    arena pool = {0};
+    memory_arena arena = {0};
     http1_reader reader;
     bool whole = send_request(link, "GET", plan->path, &plan->to) &&
-                 read_head(link, &reader, &pool) &&
+                 read_head(link, &reader, &arena) &&
                  (plan->depth == VISIT_HEAD || read_body(link, &reader));
-    arena_free(&pool);
+    arena_free(&arena);
     return whole;
 }
 

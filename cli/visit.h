@@ -3,7 +3,7 @@
  * none of OpenSSL's locks with others, which would show as latency. */
 #pragma once
 
-#include "base/address.h"
+#include "base/net/address.h"
 
 #include <openssl/ssl.h>
 

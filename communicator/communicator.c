@@ -1,8 +1,8 @@
 #include "communicator/core.h"
 
-#include "base/cursor.h"
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 
 #include <stdio.h>
 

@@ -8,9 +8,9 @@
  */
 #pragma once
 
-#include "base/hash_map.h"
-#include "base/list.h"
-#include "base/random.h"
+#include "base/core/hash_map.h"
+#include "base/core/list.h"
+#include "base/core/random.h"
 #include "communicator/communicator.h"
 #include "communicator/decoder.h"
 #include "communicator/discovery.h"

@@ -1,6 +1,6 @@
 #include "communicator/decoder.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 /* Our densest message unpacks to about ten times its size. One that needs more is refused. */
 enum { GROWTH_MAX = 16, SPARE_BYTES = 4096, ALIGNMENT = 8 };

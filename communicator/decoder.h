@@ -2,7 +2,7 @@
  * a decoder that holds no memory. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 #include <protobuf-c/protobuf-c.h>
 

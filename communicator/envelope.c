@@ -1,6 +1,6 @@
 #include "communicator/envelope.h"
 
-#include "base/cursor.h"
+#include "base/core/cursor.h"
 
 enum { COUNTER_SIZE = 7 };
 

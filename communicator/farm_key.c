@@ -1,9 +1,9 @@
 #include "communicator/farm_key.h"
 
-#include "base/cursor.h"
-#include "base/file.h"
-#include "base/memory.h"
-#include "base/random.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/system/file.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -3,8 +3,8 @@
  * wipe each copy. */
 #pragma once
 
-#include "base/fault.h"
-#include "base/span.h"
+#include "base/core/fault.h"
+#include "base/core/span.h"
 
 enum { FARM_KEY_SIZE = 32, FARM_KEYS_MAX = 2 };
 

@@ -6,7 +6,7 @@
  * each window's worth sent without loss widens it by one. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 enum { FLOW_WINDOW_MIN = 8, FLOW_WINDOW_MAX = 256 };
 

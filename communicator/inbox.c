@@ -1,7 +1,7 @@
 #include "communicator/core.h"
 
-#include "base/metrics.h"
-#include "base/secret_buffer.h"
+#include "base/core/secret_buffer.h"
+#include "base/telemetry/metrics.h"
 
 enum {
     ASK_SPAN = 64,       /* numbers that may be asked for at once: it clocks the repairs */

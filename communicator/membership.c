@@ -1,7 +1,7 @@
 #include "communicator/core.h"
 
-#include "base/log.h"
-#include "base/metrics.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 #include "communicator/wire_address.h"
 
 #include <stdio.h>

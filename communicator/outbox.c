@@ -1,6 +1,6 @@
 #include "communicator/core.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 
 enum {
     FIRST_CAPACITY = 64,

@@ -1,8 +1,8 @@
 /* One numbered datagram's worth of a message, as the outbox and the inboxes keep it. */
 #pragma once
 
-#include "base/memory.h"
-#include "base/span.h"
+#include "base/core/memory.h"
+#include "base/core/span.h"
 #include "proto/communicator.pb-c.h"
 
 typedef struct piece {

@@ -1,7 +1,7 @@
 #include "communicator/refusal.h"
 
-#include "base/log.h"
-#include "base/metrics.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 
 enum { FORGET_MS = 3600 * 1000 };
 

@@ -1,7 +1,7 @@
 /* Counts what the farm's port refuses, and logs each reason once for each source host. */
 #pragma once
 
-#include "base/address.h"
+#include "base/net/address.h"
 
 typedef enum refusal {
     REFUSAL_MALFORMED,

@@ -1,7 +1,7 @@
 #include "communicator/stream.h"
 
-#include "base/cursor.h"
-#include "base/memory.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
 #include "communicator/envelope.h"
 
 enum {

@@ -8,7 +8,7 @@
  * The driver owns a stream, and destroys it once its user has closed it. One thread. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "communicator/refusal.h"
 #include "communicator/seal.h"
 

@@ -1,13 +1,13 @@
 #include "communicator/transport.h"
 
-#include "base/acceptor.h"
-#include "base/channel.h"
-#include "base/clock.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/random.h"
-#include "base/resolver.h"
-#include "base/socket.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/net/acceptor.h"
+#include "base/net/buffered_socket.h"
+#include "base/net/resolver.h"
+#include "base/net/socket.h"
+#include "base/telemetry/log.h"
 #include "communicator/udp.h"
 
 #include <errno.h>
@@ -18,7 +18,7 @@ enum { READ_BYTES = 64 * 1024, RESOLVE_EVERY_MS = 5000 };
 typedef struct connection {
     list link;
     stream *sealed;
-    channel socket; /* its own queues stay empty: the stream has them */
+    buffered_socket socket; /* its own queues stay empty: the stream has them */
     bool is_open, is_connecting;
 } connection;
 
@@ -30,15 +30,15 @@ typedef struct seed_name {
 } seed_name;
 
 struct transport {
-    loop *events;
+    event_loop *loop;
     communicator *node; /* NULL until started */
     transport_user user;
-    task work;
-    timer alarm;
+    loop_task task;
+    loop_timer timer;
 
     udp_port *datagrams;
     int listen_fd; /* until started */
-    acceptor door;
+    acceptor listener;
     list connections;
 
     sa_family_t family;
@@ -51,7 +51,7 @@ struct transport {
 static void end_connection(connection *each, int error) {
     stream_end(each->sealed, error);
     if (each->is_open)
-        channel_close(&each->socket);
+        buffered_socket_close(&each->socket);
     each->is_open = false;
 }
 
@@ -59,7 +59,7 @@ static void end_connection(connection *each, int error) {
 static void add_connection(transport *driver, stream *sealed, int fd, bool is_connecting) {
     connection *each = NEW(connection);
     *each = (connection){.sealed = sealed, .is_connecting = is_connecting};
-    each->is_open = fd >= 0 && channel_open(&each->socket, fd, &driver->work);
+    each->is_open = fd >= 0 && buffered_socket_open(&each->socket, fd, &driver->task);
     if (!each->is_open)
         end_connection(each, errno);
     list_push_back(&driver->connections, &each->link);
@@ -73,8 +73,8 @@ static void remove_connection(connection *each) {
     free(each);
 }
 
-static void on_accepted(acceptor *door, int fd, const address *from) {
-    transport *driver = CONTAINER_OF(door, transport, door);
+static void on_accepted(acceptor *listener, int fd, const address *from) {
+    transport *driver = CONTAINER_OF(listener, transport, listener);
     stream *sealed = driver->user.accept(driver->user.context, from, clock_monotonic_ms());
     add_connection(driver, sealed, fd, false);
 }
@@ -87,19 +87,19 @@ static bool note_status(connection *each, io_status status) {
 }
 
 static bool can_read(connection *each) {
-    return each->is_open && !each->is_connecting && each->socket.socket.readable &&
+    return each->is_open && !each->is_connecting && each->socket.watch.readable &&
            stream_input(each->sealed);
 }
 
 static void read_connection(connection *each) {
     if (each->is_open && each->is_connecting)
-        each->is_connecting = !note_status(each, channel_connected(&each->socket));
+        each->is_connecting = !note_status(each, buffered_socket_connected(&each->socket));
     if (!can_read(each))
         return;
     buffer *in = stream_input(each->sealed);
     size_t size = 0;
     io_status status =
-        channel_receive(&each->socket, buffer_reserve(in, READ_BYTES), READ_BYTES, &size);
+        buffered_socket_receive(&each->socket, buffer_reserve(in, READ_BYTES), READ_BYTES, &size);
     buffer_commit(in, status == IO_OK ? size : 0);
     note_status(each, status);
 }
@@ -110,7 +110,7 @@ static bool write_connection(connection *each) {
     if (!each->is_open || each->is_connecting || before == 0)
         return false;
     each->socket.out = *out;
-    io_status status = channel_flush(&each->socket);
+    io_status status = buffered_socket_flush(&each->socket);
     *out = each->socket.out;
     each->socket.out = (buffer){0};
     return note_status(each, status) || buffer_size(out) < before;
@@ -168,11 +168,11 @@ static void take_turn(transport *driver, uint64_t now_ms) {
     if (again)
         transport_wake(driver);
     else
-        timer_set(&driver->alarm, deadline_ms - now_ms);
+        timer_set(&driver->timer, deadline_ms - now_ms);
 }
 
-static void on_work(task *work) {
-    transport *driver = CONTAINER_OF(work, transport, work);
+static void on_work(loop_task *task) {
+    transport *driver = CONTAINER_OF(task, transport, task);
     if (!driver->node)
         return;
     uint64_t now_ms = clock_monotonic_ms();
@@ -187,12 +187,12 @@ static void on_work(task *work) {
         transport_wake(driver);
 }
 
-static void on_alarm(timer *alarm) {
-    transport_wake(CONTAINER_OF(alarm, transport, alarm));
+static void on_alarm(loop_timer *timer) {
+    transport_wake(CONTAINER_OF(timer, transport, timer));
 }
 
 void transport_wake(transport *driver) {
-    task_defer(&driver->work);
+    task_defer(&driver->task);
 }
 
 void transport_flush(transport *driver) {
@@ -221,12 +221,12 @@ communicator_ports transport_ports(transport *driver) {
 
 /* Opening and closing. */
 
-transport *transport_open(loop *events, const transport_settings *settings, fault *why) {
+transport *transport_open(event_loop *loop, const transport_settings *settings, fault *why) {
     transport *driver = NEW(transport);
-    *driver = (transport){
-        .events = events, .user = settings->user, .family = settings->listen.any.sa_family};
-    task_init(&driver->work, events, on_work);
-    timer_init(&driver->alarm, events, on_alarm);
+    *driver =
+        (transport){.loop = loop, .user = settings->user, .family = settings->listen.any.sa_family};
+    task_init(&driver->task, loop, on_work);
+    timer_init(&driver->timer, loop, on_alarm);
     list_init(&driver->connections);
     driver->names.count = settings->join_count;
     driver->names.items = memory_zeroed(settings->join_count + 1, sizeof(seed_name));
@@ -236,7 +236,7 @@ transport *transport_open(loop *events, const transport_settings *settings, faul
     driver->listen_fd = socket_listen(&settings->listen, why);
     if (driver->listen_fd >= 0)
         driver->datagrams = udp_open(&settings->listen, &settings->group,
-                                     settings->receive_buffer_bytes, &driver->work, why);
+                                     settings->receive_buffer_bytes, &driver->task, why);
     if (driver->datagrams)
         return driver;
     transport_close(driver);
@@ -245,12 +245,12 @@ transport *transport_open(loop *events, const transport_settings *settings, faul
 
 void transport_start(transport *driver, communicator *node) {
     driver->node = node;
-    acceptor_open(&driver->door, driver->events, driver->listen_fd, on_accepted);
+    acceptor_open(&driver->listener, driver->loop, driver->listen_fd, on_accepted);
     driver->listen_fd = -1;
     for (size_t i = 0; i < driver->names.count; i++) {
         seed_name *name = &driver->names.items[i];
         name->watch =
-            name_watch_start(driver->events, &name->name, RESOLVE_EVERY_MS, on_resolved, name);
+            name_watch_start(driver->loop, &name->name, RESOLVE_EVERY_MS, on_resolved, name);
     }
     transport_wake(driver);
 }
@@ -259,7 +259,7 @@ void transport_close(transport *driver) {
     if (driver->node) {
         communicator_leave(driver->node, clock_monotonic_ms());
         udp_flush(driver->datagrams);
-        acceptor_close(&driver->door);
+        acceptor_close(&driver->listener);
     }
     LIST_EACH (link, &driver->connections) {
         remove_connection(CONTAINER_OF(link, connection, link));
@@ -273,8 +273,8 @@ void transport_close(transport *driver) {
         close(driver->listen_fd);
     if (driver->datagrams)
         udp_close(driver->datagrams);
-    timer_stop(&driver->alarm);
-    task_cancel(&driver->work);
+    timer_stop(&driver->timer);
+    task_cancel(&driver->task);
     free(driver->names.items);
     free(driver);
 }

@@ -2,7 +2,7 @@
  * through. Belongs to the loop's thread, though it may be opened and closed while that is idle. */
 #pragma once
 
-#include "base/loop.h"
+#include "base/event/loop.h"
 #include "communicator/communicator.h"
 
 typedef struct transport transport;
@@ -24,7 +24,8 @@ typedef struct transport_settings {
 } transport_settings;
 
 /* Binds. Keeps no pointer into `settings` but the context. */
-MUST_USE transport *transport_open(loop *events, const transport_settings *settings, fault *why);
+MUST_USE transport *transport_open(event_loop *loop, const transport_settings *settings,
+                                   fault *why);
 
 /* For the communicator's settings. */
 communicator_ports transport_ports(transport *driver);

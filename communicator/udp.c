@@ -1,8 +1,8 @@
 #include "communicator/udp.h"
 
-#include "base/clock.h"
-#include "base/log.h"
-#include "base/memory.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/telemetry/log.h"
 #include "communicator/udp_queue.h"
 
 #include <ifaddrs.h>
@@ -54,7 +54,7 @@ static bool is_v6(const address *at) {
     return at->any.sa_family == AF_INET6;
 }
 
-static bool open_socket(const udp_port *port, watch *watched, const address *at, task *owner) {
+static bool open_socket(const udp_port *port, watch *watched, const address *at, loop_task *owner) {
     int fd = socket(at->any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (fd < 0 || !watch_open_input(watched, fd, owner))
         return false;
@@ -120,7 +120,7 @@ static bool join_v6(udp_port *port, const address *own, const address *group) {
            set_option(port->own.fd, IPPROTO_IPV6, IPV6_MULTICAST_IF, (int)index);
 }
 
-static bool open_group(udp_port *port, const address *own, const address *group, task *owner,
+static bool open_group(udp_port *port, const address *own, const address *group, loop_task *owner,
                        fault *why) {
     if (group->any.sa_family != own->any.sa_family)
         return fault_set(why, "farm.multicast and farm.listen must both be IPv4 or both IPv6");
@@ -132,7 +132,7 @@ static bool open_group(udp_port *port, const address *own, const address *group,
                            address_format(group).text, address_format_host(own).text);
 }
 
-static bool open_own(udp_port *port, const address *own, task *owner, fault *why) {
+static bool open_own(udp_port *port, const address *own, loop_task *owner, fault *why) {
     if (open_socket(port, &port->own, own, owner) &&
         bind(port->own.fd, &own->any, address_size(own)) == 0)
         return true;
@@ -140,7 +140,7 @@ static bool open_own(udp_port *port, const address *own, task *owner, fault *why
 }
 
 udp_port *udp_open(const address *own, const address *group, size_t receive_buffer_bytes,
-                   task *owner, fault *why) {
+                   loop_task *owner, fault *why) {
     udp_port *port = NEW(udp_port);
     port->receive_buffer_bytes = (int)MIN(receive_buffer_bytes, INT_MAX / 2);
     for (size_t i = 0; i < BATCH_MAX; i++)
@@ -164,7 +164,7 @@ void udp_close(udp_port *port) {
 /* Sending and receiving. */
 
 void udp_send(udp_port *port, const address *to, span datagram) {
-    udp_queue_add(&port->out, to, datagram, loop_now_ms(port->own.owner->events));
+    udp_queue_add(&port->out, to, datagram, loop_now_ms(port->own.owner->loop));
 }
 
 void udp_flush(udp_port *port) {

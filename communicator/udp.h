@@ -2,7 +2,7 @@
  * one that hears the group. Datagrams move in batches. Belongs to the loop's thread. */
 #pragma once
 
-#include "base/loop.h"
+#include "base/event/loop.h"
 #include "communicator/communicator.h"
 
 typedef struct udp_port udp_port;
@@ -10,7 +10,7 @@ typedef struct udp_port udp_port;
 /* `group` may be no address. `owner` runs whenever there may be something to receive. The group is
  * joined on the interface that has `own`, or for a wildcard on the one that routing picks. */
 MUST_USE udp_port *udp_open(const address *own, const address *group, size_t receive_buffer_bytes,
-                            task *owner, fault *why);
+                            loop_task *owner, fault *why);
 void udp_close(udp_port *port);
 
 /* Queues a datagram. What the kernel will not take is dropped, as the network might drop it. */

@@ -1,7 +1,7 @@
 #include "communicator/udp_queue.h"
 
-#include "base/log.h"
-#include "base/metrics.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 
 #include <errno.h>
 #include <netinet/udp.h>

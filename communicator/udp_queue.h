@@ -6,7 +6,7 @@
  * captures and firewalls on the way see a train as one long datagram. */
 #pragma once
 
-#include "base/address.h"
+#include "base/net/address.h"
 #include "communicator/envelope.h"
 
 #include <stdalign.h>

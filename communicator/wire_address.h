@@ -1,7 +1,7 @@
 /* Addresses in messages. */
 #pragma once
 
-#include "base/address.h"
+#include "base/net/address.h"
 #include "communicator/decoder.h"
 #include "proto/communicator.pb-c.h"
 

@@ -1,6 +1,6 @@
 #include "dcache/buzhash.h"
 
-#include "base/random.h"
+#include "base/core/random.h"
 
 #include <xxhash.h>
 

@@ -2,7 +2,7 @@
  * table. Read-only once drawn, so any thread may hash. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 typedef struct buzhash {
     uint64_t entries[256];

@@ -1,8 +1,8 @@
 #include "dcache/client.h"
 
-#include "base/clock.h"
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 #include "dcache/node.h"
 
 /* A ticket is its client's number above a count of that client's requests. */
@@ -26,11 +26,11 @@ METRIC_COUNTER(refused_writes, METRICS_FARM, "tlsfarm_records_refused_total",
 
 struct dcache_client {
     dcache *farm;
-    loop *events;
+    event_loop *loop;
     uint64_t last_ticket;
     hash_map waits; /* by ticket */
     buffer batch;
-    task hand_over, take_answers;
+    loop_task hand_over, take_answers;
 
     /* Under the farm's `clients_lock`. */
     list link;
@@ -64,7 +64,7 @@ static void hand_over_batch(dcache_client *client) {
     buffer_free_secret(&client->batch);
 }
 
-static void on_hand_over(task *self) {
+static void on_hand_over(loop_task *self) {
     hand_over_batch(CONTAINER_OF(self, dcache_client, hand_over));
 }
 
@@ -84,12 +84,12 @@ static void wait_finish(dcache_wait *wait, dcache_result result, span confirmed)
     wait->done(wait, result);
 }
 
-static void on_deadline(timer *self) {
+static void on_deadline(loop_timer *self) {
     metric_add(&late_answers, 1);
     wait_finish(CONTAINER_OF(self, dcache_wait, deadline), DCACHE_UNCONFIRMED, SPAN(""));
 }
 
-static void on_answers(task *self) {
+static void on_answers(loop_task *self) {
     dcache_client *client = CONTAINER_OF(self, dcache_client, take_answers);
     pthread_mutex_lock(&client->answers_lock);
     buffer answers = client->answers;
@@ -123,7 +123,7 @@ void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span
     pthread_mutex_unlock(&farm->clients_lock);
 }
 
-void clients_wake(task *self) {
+void clients_wake(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, wake_clients);
     pthread_mutex_lock(&farm->clients_lock);
     LIST_EACH (link, &farm->clients) {
@@ -135,13 +135,13 @@ void clients_wake(task *self) {
     pthread_mutex_unlock(&farm->clients_lock);
 }
 
-dcache_client *dcache_client_open(dcache *farm, loop *events) {
+dcache_client *dcache_client_open(dcache *farm, event_loop *loop) {
     dcache_client *client = NEW(dcache_client);
     client->farm = farm;
-    client->events = events;
+    client->loop = loop;
     pthread_mutex_init(&client->answers_lock, NULL);
-    task_init(&client->hand_over, events, on_hand_over);
-    task_init(&client->take_answers, events, on_answers);
+    task_init(&client->hand_over, loop, on_hand_over);
+    task_init(&client->take_answers, loop, on_answers);
 
     pthread_mutex_lock(&farm->clients_lock);
     client->number = ++farm->clients_opened;
@@ -174,7 +174,7 @@ static tier_ticket wait_begin(dcache_client *client, dcache_wait *wait, uint64_t
     wait->client = client;
     wait->ticket = ++client->last_ticket;
     hash_map_insert(&client->waits, &wait->entry, span_make(&wait->ticket, sizeof wait->ticket));
-    timer_init(&wait->deadline, client->events, on_deadline);
+    timer_init(&wait->deadline, client->loop, on_deadline);
     timer_set(&wait->deadline, wait->limit_ms ? wait->limit_ms : usual_limit_ms);
     return wait->ticket;
 }

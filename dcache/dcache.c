@@ -1,10 +1,10 @@
 #include "dcache/dcache.h"
 
-#include "base/clock.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/random.h"
-#include "base/thread.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/system/thread.h"
+#include "base/telemetry/log.h"
 #include "dcache/node.h"
 
 #include <openssl/crypto.h>
@@ -87,7 +87,7 @@ dcache *dcache_open(const farm_options *options, const char *node_name, farm_rol
     farm->outlook.ready = !options->enabled;
     farm->outlook.state_room_bytes = SIZE_MAX;
     farm->purge_ring = random_secure_u64();
-    farm->host = (tier_host){.events = loop_create(), .name = farm->name, .role = role};
+    farm->host = (tier_host){.loop = loop_create(), .name = farm->name, .role = role};
     farm->host.id = random_secure_u64();
     farm->host.table =
         table_create(options->memory_bytes, (uint32_t)random_secure_u64(), random_secure_u64());
@@ -124,13 +124,13 @@ void dcache_close(dcache *farm) {
         farm->journal.close(farm->journal.context);
 
     roll_calls_abandon(farm);
-    task *tasks[] = {&farm->take_inbox,  &farm->take_keys,       &farm->advance,
-                     &farm->stop,        &farm->refresh_outlook, &farm->refresh_members,
-                     &farm->wake_clients};
+    loop_task *tasks[] = {&farm->take_inbox,  &farm->take_keys,       &farm->advance,
+                          &farm->stop,        &farm->refresh_outlook, &farm->refresh_members,
+                          &farm->wake_clients};
     for (size_t i = 0; i < COUNT_OF(tasks); i++)
         task_cancel(tasks[i]);
     timer_stop(&farm->tick);
-    loop_destroy(farm->host.events);
+    loop_destroy(farm->host.loop);
 
     table_destroy(farm->host.table);
     subscriptions_free(&farm->subscriptions);
@@ -240,7 +240,7 @@ farm_source dcache_source(const dcache *farm) {
 }
 
 uint64_t dcache_busy_us(const dcache *farm) {
-    return loop_busy_us(farm->host.events);
+    return loop_busy_us(farm->host.loop);
 }
 
 /* The clock's counter starts from the fraction of the millisecond. Two nodes that have not seen
@@ -312,17 +312,17 @@ static const char *tier_name(const dcache *farm, const dcache_report *report) {
     return farm->tier_count > 0 ? "peers" : "none";
 }
 
-dcache_report dcache_report_make(dcache *farm, arena *pool) {
+dcache_report dcache_report_make(dcache *farm, memory_arena *arena) {
     dcache_report report = {.usage = table_measure(farm->host.table)};
     pthread_mutex_lock(&farm->report_lock);
     size_t count;
     const farm_member *others = node_members(farm, &count);
-    farm_member *members = arena_alloc(pool, (count + 1) * sizeof *members);
+    farm_member *members = arena_alloc(arena, (count + 1) * sizeof *members);
     if (count > 0)
         memcpy(members + 1, others, count * sizeof *members);
     const fault *trouble = farm->disk_trouble.text[0] ? &farm->disk_trouble : &farm->tier_trouble;
     if (trouble->text[0])
-        report.trouble = arena_copy(pool, span_of(trouble->text)).data;
+        report.trouble = arena_copy(arena, span_of(trouble->text)).data;
     report.key_count = farm->tier_count > 0 ? farm->keys.count : 0;
     report.changing_key = farm->keys_are_new || farm->tier_changing_key ||
                           (farm->journal.append && farm->disk_key_id != farm->keys.items[0].id);

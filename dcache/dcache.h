@@ -5,8 +5,8 @@
  * writes or asks the farm does so through a client of its own. A key's first byte is its table. */
 #pragma once
 
-#include "base/hash_map.h"
-#include "base/loop.h"
+#include "base/core/hash_map.h"
+#include "base/event/loop.h"
 #include "dcache/member.h"
 #include "dcache/options.h"
 #include "dcache/table.h"
@@ -74,7 +74,7 @@ bool dcache_hears_everyone(const dcache *farm);
  * Open, use and close it on that loop's thread, or while that loop is not running. */
 typedef struct dcache_client dcache_client;
 
-dcache_client *dcache_client_open(dcache *farm, loop *events);
+dcache_client *dcache_client_open(dcache *farm, event_loop *loop);
 
 /* Cancels the waits that remain. */
 void dcache_client_close(dcache_client *client);
@@ -102,7 +102,7 @@ struct dcache_wait {
     dcache_client *client; /* NULL unless in flight */
     uint64_t ticket;
     hash_entry entry;
-    timer deadline;
+    loop_timer deadline;
     span confirmed; /* while `done` runs for a roll call: see dcache_has_confirmed */
 };
 
@@ -167,4 +167,4 @@ typedef struct dcache_report {
 } dcache_report;
 
 /* The farm as of a moment ago, in `pool`. Any thread. */
-dcache_report dcache_report_make(dcache *farm, arena *pool);
+dcache_report dcache_report_make(dcache *farm, memory_arena *arena);

@@ -1,6 +1,6 @@
 /* The farm thread: passes clients' requests to the tiers and answers back, tells subscribers and
  * the journal of each change, and sweeps the table. */
-#include "base/clock.h"
+#include "base/core/clock.h"
 #include "dcache/node.h"
 
 enum { TICK_MS = 100, ROOM_REPORT_LAG_MS = 500 };
@@ -119,7 +119,7 @@ static void flush_tiers(dcache *farm) {
         farm->tiers[i]->methods->flush(farm->tiers[i]);
 }
 
-static void on_inbox(task *self) {
+static void on_inbox(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, take_inbox);
     pthread_mutex_lock(&farm->inbox_lock);
     buffer inbox = farm->inbox;
@@ -151,7 +151,7 @@ static void announce_key_change(dcache *farm) {
     }
 }
 
-static void on_keys(task *self) {
+static void on_keys(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, take_keys);
     pthread_mutex_lock(&farm->report_lock);
     farm_keys keys = farm->keys;
@@ -169,7 +169,7 @@ static void on_keys(task *self) {
 }
 
 /* The disk has saved more, or a subscriber has released a hold. */
-static void on_advance(task *self) {
+static void on_advance(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, advance);
     farm->host.saved_mark = farm->saved_mark;
     deliver_saved_answers(farm);
@@ -220,13 +220,13 @@ static void refresh_members(dcache *farm) {
     roll_calls_review(farm);
 }
 
-static void on_refresh_members(task *self) {
+static void on_refresh_members(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, refresh_members);
     if (farm->tier_count > 0)
         refresh_members(farm);
 }
 
-static void on_refresh_outlook(task *self) {
+static void on_refresh_outlook(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, refresh_outlook);
     if (farm->tier_count == 0)
         return;
@@ -246,7 +246,7 @@ static void on_refresh_outlook(task *self) {
     outlook->acknowledges = acknowledges;
     outlook->answers = answers;
     if (first->state_room_bytes != room_before ||
-        loop_now_ms(self->events) > outlook->room_claimed_ms + ROOM_REPORT_LAG_MS)
+        loop_now_ms(self->loop) > outlook->room_claimed_ms + ROOM_REPORT_LAG_MS)
         outlook->state_room_bytes = first->state_room_bytes;
     table_set_state_evictable(farm->host.table,
                               first->holds_state && farm->host.role == FARM_PROXY);
@@ -257,17 +257,17 @@ static void on_refresh_outlook(task *self) {
     }
 }
 
-static void on_tick(timer *self) {
+static void on_tick(loop_timer *self) {
     dcache *farm = CONTAINER_OF(self, dcache, tick);
     bool more_to_sweep = table_sweep(farm->host.table, clock_monotonic_ms());
     timer_set(self, more_to_sweep ? 1 : TICK_MS);
     on_changed(&farm->host);
 }
 
-static void on_stop(task *self) {
+static void on_stop(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, stop);
     on_inbox(&farm->take_inbox);
-    loop_stop(farm->host.events);
+    loop_stop(farm->host.loop);
 }
 
 void farm_thread_prepare(dcache *farm) {
@@ -281,14 +281,14 @@ void farm_thread_prepare(dcache *farm) {
     host->changed = on_changed;
     table_observe_merges(host->table, note_stored, farm);
 
-    task_init(&farm->take_inbox, host->events, on_inbox);
-    task_init(&farm->take_keys, host->events, on_keys);
-    task_init(&farm->advance, host->events, on_advance);
-    task_init(&farm->stop, host->events, on_stop);
-    task_init(&farm->refresh_outlook, host->events, on_refresh_outlook);
-    task_init(&farm->refresh_members, host->events, on_refresh_members);
-    task_init(&farm->wake_clients, host->events, clients_wake);
-    timer_init(&farm->tick, host->events, on_tick);
+    task_init(&farm->take_inbox, host->loop, on_inbox);
+    task_init(&farm->take_keys, host->loop, on_keys);
+    task_init(&farm->advance, host->loop, on_advance);
+    task_init(&farm->stop, host->loop, on_stop);
+    task_init(&farm->refresh_outlook, host->loop, on_refresh_outlook);
+    task_init(&farm->refresh_members, host->loop, on_refresh_members);
+    task_init(&farm->wake_clients, host->loop, clients_wake);
+    timer_init(&farm->tick, host->loop, on_tick);
     list_init(&farm->roll_calls);
 }
 
@@ -296,11 +296,11 @@ void *farm_thread_run(void *node) {
     dcache *farm = node;
 
     /* An empty run reads the clock, which has stood still since dcache_open. */
-    loop_stop(farm->host.events);
-    loop_run(farm->host.events);
+    loop_stop(farm->host.loop);
+    loop_run(farm->host.loop);
     for (size_t i = 0; i < farm->tier_count; i++)
         farm->tiers[i]->methods->start(farm->tiers[i]);
     timer_set(&farm->tick, 0);
-    loop_run(farm->host.events);
+    loop_run(farm->host.loop);
     return NULL;
 }

@@ -1,6 +1,6 @@
 #include "dcache/hash_index.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 enum { LEAST_CAPACITY = 4 };
 

@@ -5,7 +5,7 @@
  * records. Places follow the order of the hashes, so a walk by hash is not upset by that. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 /* Starts as all zero. */
 typedef struct hash_index {

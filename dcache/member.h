@@ -1,7 +1,7 @@
 /* What a node knows of its farm, for reports. */
 #pragma once
 
-#include "base/address.h"
+#include "base/net/address.h"
 
 enum { FARM_NAME_SIZE = 256 };
 

@@ -44,9 +44,9 @@ struct dcache {
     bool started;
 
     /* The farm thread's. Other threads post the first four tasks. */
-    task take_inbox, take_keys, advance, stop;
-    task refresh_outlook, refresh_members, wake_clients;
-    timer tick;
+    loop_task take_inbox, take_keys, advance, stop;
+    loop_task refresh_outlook, refresh_members, wake_clients;
+    loop_timer tick;
     tier_status statuses[NODE_TIERS_MAX];
     uint64_t system_mark; /* the journal's mark for the latest record of the system class */
     buffer unsaved_answers;

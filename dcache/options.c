@@ -1,8 +1,8 @@
 #include "dcache/options.h"
 
-#include "base/file.h"
-#include "base/memory.h"
-#include "base/url.h"
+#include "base/core/memory.h"
+#include "base/http/url.h"
+#include "base/system/file.h"
 #include "communicator/farm_key.h"
 
 enum { REDIS_PORT = 6379, REDIS_DATABASE_MAX = 65535 };

@@ -1,7 +1,7 @@
 /* The `farm` section of the config. */
 #pragma once
 
-#include "base/config.h"
+#include "base/config/config.h"
 
 typedef struct redis_server {
     endpoint at;

@@ -2,8 +2,8 @@
  * parcels, and never leaves the process. */
 #pragma once
 
-#include "base/cursor.h"
-#include "base/secret_buffer.h"
+#include "base/core/cursor.h"
+#include "base/core/secret_buffer.h"
 #include "dcache/dcache.h"
 
 typedef enum parcel_kind {

@@ -1,7 +1,7 @@
 #include "dcache/purge_position.h"
 
-#include "base/cursor.h"
-#include "base/memory.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
 
 enum { FORMAT_VERSION = 1 };
 

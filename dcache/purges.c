@@ -1,8 +1,8 @@
 #include "dcache/purges.h"
 
-#include "base/clock.h"
-#include "base/memory.h"
-#include "base/random.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
 #include "dcache/client.h"
 #include "dcache/node.h"
 #include "dcache/purge_position.h"

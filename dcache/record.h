@@ -1,7 +1,7 @@
 /* A record as it passes between tables, nodes and the disk. It owns nothing. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 /* A key's first byte names its virtual table. These numbers are on the wire and on disk. */
 enum {

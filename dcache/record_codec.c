@@ -1,6 +1,6 @@
 #include "dcache/record_codec.h"
 
-#include "base/secret_buffer.h"
+#include "base/core/secret_buffer.h"
 
 _Static_assert(RECORD_LIFETIME_MAX_MS <= UINT32_MAX, "a lifetime takes four bytes");
 

@@ -3,8 +3,8 @@
  *     clock (8), writer (4), ttl_ms (4), keep_ms (4), key size (2), key, value size (3), value */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/cursor.h"
+#include "base/core/buffer.h"
+#include "base/core/cursor.h"
 #include "dcache/record.h"
 
 enum { RECORD_ENCODING_OVERHEAD = 25 };

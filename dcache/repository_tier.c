@@ -1,8 +1,8 @@
 /* The farm's own second tier: a replicator on real sockets. */
 #include "dcache/second_tier.h"
 
-#include "base/clock.h"
-#include "base/memory.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
 #include "communicator/transport.h"
 #include "dcache/replication/replicator.h"
 
@@ -101,7 +101,7 @@ second_tier *repository_tier_open(tier_host *host, const farm_options *options,
                                   .join_count = options->join.count,
                                   .user = {on_datagram, on_connection, on_turn, tier}};
     tier->base.methods = &methods;
-    tier->driver = transport_open(host->events, &sockets, why);
+    tier->driver = transport_open(host->loop, &sockets, why);
     if (!tier->driver) {
         free(tier);
         return NULL;

@@ -1,5 +1,5 @@
 /* Finds out on which members a revocation or a purge is in force. Runs on the farm thread. */
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "dcache/node.h"
 
 enum { FIRST_PAUSE_MS = 10, LONGEST_PAUSE_MS = 200 };
@@ -12,11 +12,11 @@ typedef struct roll_call {
     record_version version;
     uint64_t deadline_ms, pause_ms;
     bool knows_members;
-    timer ask_again;
-    task review;
+    loop_timer ask_again;
+    loop_task review;
     hash_map confirmed;
     buffer ids; /* the same, as the answer carries them */
-    arena pool;
+    memory_arena arena;
 } roll_call;
 
 static void roll_call_free(roll_call *call) {
@@ -25,7 +25,7 @@ static void roll_call_free(roll_call *call) {
     task_cancel(&call->review);
     hash_map_free(&call->confirmed);
     buffer_free(&call->ids);
-    arena_free(&call->pool);
+    arena_free(&call->arena);
     free(call);
 }
 
@@ -36,8 +36,8 @@ static bool has_confirmed(const roll_call *call, uint64_t id) {
 static void note_confirmed(roll_call *call, uint64_t id) {
     if (has_confirmed(call, id))
         return;
-    hash_map_insert(&call->confirmed, ARENA_NEW(&call->pool, hash_entry),
-                    arena_copy(&call->pool, span_make(&id, sizeof id)));
+    hash_map_insert(&call->confirmed, ARENA_NEW(&call->arena, hash_entry),
+                    arena_copy(&call->arena, span_make(&id, sizeof id)));
     buffer_append_integer(&call->ids, id, sizeof id);
     task_defer(&call->review);
 }
@@ -52,7 +52,7 @@ static bool others_have_confirmed(const roll_call *call) {
     return call->knows_members && call->farm->outlook.ready;
 }
 
-static void on_review(task *self) {
+static void on_review(loop_task *self) {
     roll_call *call = CONTAINER_OF(self, roll_call, review);
     tier_host *host = &call->farm->host;
     bool holds_here = host->is_in_force(host, call->key, call->version);
@@ -60,14 +60,14 @@ static void on_review(task *self) {
         note_confirmed(call, host->id);
 
     bool is_complete = holds_here && others_have_confirmed(call);
-    if (!is_complete && loop_now_ms(host->events) < call->deadline_ms)
+    if (!is_complete && loop_now_ms(host->loop) < call->deadline_ms)
         return;
     client_deliver(call->farm, call->ticket, is_complete ? DCACHE_DONE : DCACHE_UNCONFIRMED,
                    buffer_span(&call->ids));
     roll_call_free(call);
 }
 
-static void on_ask_again(timer *self) {
+static void on_ask_again(loop_timer *self) {
     roll_call *call = CONTAINER_OF(self, roll_call, ask_again);
     for (size_t i = 0; i < call->farm->tier_count; i++) {
         second_tier *tier = call->farm->tiers[i];
@@ -80,17 +80,17 @@ static void on_ask_again(timer *self) {
 }
 
 void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket) {
-    loop *events = farm->host.events;
+    event_loop *loop = farm->host.loop;
     roll_call *call = NEW(roll_call);
     call->farm = farm;
     call->ticket = ticket;
-    call->key = arena_copy(&call->pool, item->key);
+    call->key = arena_copy(&call->arena, item->key);
     call->version = item->version;
-    call->deadline_ms = loop_now_ms(events) + farm->waits.confirm_ms;
+    call->deadline_ms = loop_now_ms(loop) + farm->waits.confirm_ms;
     call->knows_members = !farm->uses_redis;
     call->pause_ms = FIRST_PAUSE_MS;
-    timer_init(&call->ask_again, events, on_ask_again);
-    task_init(&call->review, events, on_review);
+    timer_init(&call->ask_again, loop, on_ask_again);
+    task_init(&call->review, loop, on_review);
     list_push_back(&farm->roll_calls, &call->link);
     timer_set(&call->ask_again, 0);
 }

@@ -6,7 +6,7 @@
  * called from inside the tier's, and never call the tier back. */
 #pragma once
 
-#include "base/loop.h"
+#include "base/event/loop.h"
 #include "dcache/member.h"
 #include "dcache/options.h"
 #include "dcache/table.h"
@@ -28,7 +28,7 @@ typedef enum tier_answer {
 
 /* The node, as its tier sees it. It outlives the tier. */
 struct tier_host {
-    loop *events;
+    event_loop *loop;
     record_table *table;
     uint64_t id; /* this node's farm_member.id; repository_tier_open sets its communicator's */
     const char *name;

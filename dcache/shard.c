@@ -1,6 +1,6 @@
 #include "dcache/shard.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <xxhash.h>
 

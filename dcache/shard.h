@@ -2,7 +2,7 @@
  * and by arrival. It decides nothing, and has no lock of its own. For table.c alone. */
 #pragma once
 
-#include "base/list.h"
+#include "base/core/list.h"
 #include "dcache/hash_index.h"
 #include "dcache/record.h"
 

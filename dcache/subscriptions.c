@@ -1,6 +1,6 @@
 #include "dcache/subscriptions.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "dcache/node.h"
 
 struct dcache_subscription {
@@ -19,7 +19,7 @@ struct dcache_hold {
     char key[];
 };
 
-void subscriptions_init(subscriptions *all, task *released) {
+void subscriptions_init(subscriptions *all, loop_task *released) {
     pthread_mutex_init(&all->call_lock, NULL);
     pthread_mutex_init(&all->hold_lock, NULL);
     list_init(&all->subscribers);

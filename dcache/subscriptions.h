@@ -12,10 +12,10 @@ typedef struct subscriptions {
     pthread_mutex_t hold_lock;
     list holds; /* oldest first */
     _Atomic uint64_t holds_taken;
-    task *released; /* posted when a hold ends */
+    loop_task *released; /* posted when a hold ends */
 } subscriptions;
 
-void subscriptions_init(subscriptions *all, task *released);
+void subscriptions_init(subscriptions *all, loop_task *released);
 void subscriptions_free(subscriptions *all);
 
 void subscriptions_tell(subscriptions *all, const dcache_change *change);

@@ -1,6 +1,6 @@
 #include "dcache/table.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "dcache/buzhash.h"
 #include "dcache/shard.h"
 

@@ -3,8 +3,8 @@
  * call it, unless a function says otherwise. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/list.h"
+#include "base/core/buffer.h"
+#include "base/core/list.h"
 #include "dcache/record.h"
 
 typedef struct record_table record_table;

@@ -1,7 +1,7 @@
 # Installing, packaging, and the documents that the program writes from its own tables.
 
 PREFIX ?= /usr/local
-VERSION := $(shell sed -n 's/.*TLSFARM_VERSION "\(.*\)"/\1/p' base/version.h)
+VERSION := $(shell sed -n 's/.*TLSFARM_VERSION "\(.*\)"/\1/p' base/core/version.h)
 
 .PHONY: install uninstall deb docs test-install
 

@@ -1,7 +1,7 @@
 #include "proxy/listeners.h"
 
-#include "base/memory.h"
-#include "base/socket.h"
+#include "base/core/memory.h"
+#include "base/net/socket.h"
 
 #include <unistd.h>
 

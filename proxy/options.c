@@ -1,6 +1,6 @@
 #include "proxy/options.h"
 
-#include "base/config.h"
+#include "base/config/config.h"
 
 enum { MOST_LISTENERS = 256 };
 

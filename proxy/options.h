@@ -1,12 +1,12 @@
 /* The `proxy` section of a config. */
 #pragma once
 
-#include "base/http1_reader.h"
-#include "proxy/access_log.h"
+#include "base/http/http1_reader.h"
 #include "proxy/cache/options.h"
-#include "proxy/http/header_edits.h"
+#include "proxy/message/header_edits.h"
 #include "proxy/origin/pool.h"
 #include "proxy/prefetch/options.h"
+#include "proxy/server/access_log.h"
 #include "proxy/store/options.h"
 #include "proxy/tls/options.h"
 

@@ -1,15 +1,15 @@
 #include "proxy/process.h"
 
-#include "base/block_pool.h"
-#include "base/free_lists.h"
-#include "base/metrics.h"
+#include "base/core/block_pool.h"
+#include "base/core/free_lists.h"
+#include "base/telemetry/metrics.h"
 
 #include <malloc.h>
 
 static void mark_current(void *context, origin *source) {
     proxy_process *process = context;
     origin_registry_mark(&process->origins, source, true);
-    origin_start(source, process->events);
+    origin_start(source, process->loop);
 }
 
 static void mark_retired(void *context, origin *source) {
@@ -87,7 +87,7 @@ static void report_status(void *context, json_t *status) {
                                   (json_int_t)totals.failed));
     json_object_set_new(status, "cache", cache_status(process->parts.objects));
     json_object_set_new(status, "origins",
-                        origin_registry_status(&process->origins, loop_now_ms(process->events)));
+                        origin_registry_status(&process->origins, loop_now_ms(process->loop)));
     json_object_set_new(status, "certificates",
                         certificates_status(process->current->certificates));
 }
@@ -100,7 +100,7 @@ static void report_metrics(void *context, buffer *out) {
                         "Certificates, client policies and pools whose renewed files were refused.",
                         (double)process->current->held_back);
     cache_write_metrics(process->parts.objects, out);
-    origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->events));
+    origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->loop));
     tls_sites_write_metrics(process->current->certificates, out);
 }
 

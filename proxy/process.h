@@ -5,7 +5,7 @@
 #include "proxy/listeners.h"
 
 typedef struct proxy_process {
-    loop *events;
+    event_loop *loop;
     proxy_parts parts;
     admin *endpoint;
     origin_registry origins;

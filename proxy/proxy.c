@@ -2,9 +2,9 @@
 #include "proxy/proxy.h"
 
 #include "admin/farm_routes.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/version.h"
+#include "base/core/memory.h"
+#include "base/core/version.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/reload.h"
 
 #include <stdio.h>
@@ -23,8 +23,8 @@ typedef struct proxy {
     reloader *reloading;
     admin_health health;
     bool has_admin_endpoint;
-    timer tick, start_wait, drain_delay;
-    task worker_ended;
+    loop_timer tick, start_wait, drain_delay;
+    loop_task worker_ended;
 } proxy;
 
 static admin_health proxy_health(void *context) {
@@ -36,7 +36,7 @@ static void proxy_order_workers(const proxy *self, worker_order order) {
         worker_give_order(self->process.workers[i], order);
 }
 
-static void proxy_begin_serving(timer *start_wait) {
+static void proxy_begin_serving(loop_timer *start_wait) {
     timer_stop(start_wait);
     proxy_order_workers(CONTAINER_OF(start_wait, proxy, start_wait), WORKER_SERVE);
 }
@@ -55,16 +55,16 @@ static void proxy_drain(void *context) {
     timer_set(&self->drain_delay, may_be_watched ? current->proxy.drain_delay_ms : 0);
 }
 
-static void proxy_stop_accepting(timer *delay) {
+static void proxy_stop_accepting(loop_timer *delay) {
     proxy_order_workers(CONTAINER_OF(delay, proxy, drain_delay), WORKER_FINISH);
 }
 
-static void proxy_note_worker_ended(task *ended) {
+static void proxy_note_worker_ended(loop_task *ended) {
     const proxy *self = CONTAINER_OF(ended, proxy, worker_ended);
     for (size_t i = 0; i < self->process.worker_count; i++)
         if (!self->process.workers[i]->has_ended)
             return;
-    loop_stop(self->process.events);
+    loop_stop(self->process.loop);
 }
 
 static void proxy_reload(void *context) {
@@ -93,7 +93,7 @@ static void proxy_announce_ready(proxy *self) {
     service_notify("READY=1");
 }
 
-static void proxy_tick(timer *tick) {
+static void proxy_tick(loop_timer *tick) {
     proxy *self = CONTAINER_OF(tick, proxy, tick);
     proxy_process *process = &self->process;
     const proxy_parts *parts = &process->parts;
@@ -103,7 +103,7 @@ static void proxy_tick(timer *tick) {
 
     double load_sum = 0;
     for (size_t i = 0; i < process->worker_count; i++)
-        load_sum += worker_sample_load(process->workers[i], loop_now_us(process->events));
+        load_sum += worker_sample_load(process->workers[i], loop_now_us(process->loop));
     self->health.load = load_sum / (double)process->worker_count;
     process_collect_settings(process);
     timer_set(tick, self->health.phase == ADMIN_STARTING ? READY_POLL_MS : LOAD_METER_PERIOD_MS);
@@ -120,7 +120,7 @@ static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
                              .drain = proxy_drain,
                              .context = self};
     self->has_admin_endpoint = first->admin.listen.host[0] != '\0';
-    process->endpoint = admin_open(process->events, &first->admin, &role, why);
+    process->endpoint = admin_open(process->loop, &first->admin, &role, why);
     if (process->endpoint)
         parts->records = dcache_open(&first->farm, first->node.name, FARM_PROXY, why);
     if (!parts->records || !access_log_open(&parts->access_log, &first->proxy.access_log, why) ||
@@ -129,7 +129,7 @@ static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
     parts->objects = cache_open(&first->proxy.store, parts->records, why);
     if (!parts->objects)
         return false;
-    parts->sessions = tls_service_create(process->events, parts->records, &first->proxy.sessions);
+    parts->sessions = tls_service_create(process->loop, parts->records, &first->proxy.sessions);
     parts->stage = prefetch_stage_create();
     return true;
 }
@@ -150,7 +150,7 @@ static bool proxy_start(proxy *self, settings *first, fault *why) {
         process->workers[i] = worker_create(i, &process->parts, &self->worker_ended);
     process_adopt_settings(process, first, &bound);
 
-    self->routes = farm_routes_add(process->endpoint, process->events, process->parts.records);
+    self->routes = farm_routes_add(process->endpoint, process->loop, process->parts.records);
     self->reloading = reloader_start(process, self->config_path);
     process_add_reports(process);
     dcache_start(process->parts.records);
@@ -189,20 +189,20 @@ static void proxy_close(proxy *self) {
 }
 
 static exit_status proxy_serve(proxy *self, settings *first) {
-    loop *events = self->process.events;
+    event_loop *loop = self->process.loop;
     list_init(&self->process.retired);
     admission_init(&self->process.parts.gate);
-    timer_init(&self->tick, events, proxy_tick);
-    timer_init(&self->start_wait, events, proxy_begin_serving);
-    timer_init(&self->drain_delay, events, proxy_stop_accepting);
-    task_init(&self->worker_ended, events, proxy_note_worker_ended);
+    timer_init(&self->tick, loop, proxy_tick);
+    timer_init(&self->start_wait, loop, proxy_begin_serving);
+    timer_init(&self->drain_delay, loop, proxy_stop_accepting);
+    task_init(&self->worker_ended, loop, proxy_note_worker_ended);
     const service_hooks hooks = {proxy_reload, proxy_reopen_logs, proxy_drain, self};
-    service *running = service_begin(events, &first->node, &hooks);
+    service *running = service_begin(loop, &first->node, &hooks);
 
     fault why;
     bool started = proxy_start(self, first, &why);
     if (started)
-        loop_run(events);
+        loop_run(loop);
     else
         log_error("%s", why.text);
     proxy_close(self);
@@ -221,7 +221,7 @@ static settings *load_whole(config *file, origin_registry *origins) {
 
 exit_status proxy_run(const proxy_source *source) {
     service_hold_signals();
-    proxy self = {.process.events = loop_create(), .config_path = source->path};
+    proxy self = {.process.loop = loop_create(), .config_path = source->path};
     config *file =
         source->path ? config_open(source->path) : config_from_text(source->name, source->text);
     settings *first = load_whole(file, &self.process.origins);
@@ -232,7 +232,7 @@ exit_status proxy_run(const proxy_source *source) {
         fputs(config_faults(file), stderr);
     origin_registry_free(&self.process.origins);
     settings_free_with_config(self.process.current ? self.process.current : first);
-    loop_destroy(self.process.events);
+    loop_destroy(self.process.loop);
     return status;
 }
 

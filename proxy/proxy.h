@@ -1,7 +1,7 @@
 /* The proxy role. */
 #pragma once
 
-#include "base/service.h"
+#include "base/runtime/service.h"
 
 /* Where the config comes from: a file, or with `path` NULL, `text` under the name `name`. */
 typedef struct proxy_source {

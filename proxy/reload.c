@@ -1,8 +1,8 @@
 #include "proxy/reload.h"
 
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/thread.h"
+#include "base/core/memory.h"
+#include "base/system/thread.h"
+#include "base/telemetry/metrics.h"
 
 enum {
     MOST_WAITING = 64,
@@ -29,14 +29,14 @@ struct reloader {
     proxy_process *process;
     const char *path;
     askers next, served; /* a reading that has begun may have missed a later asker's edit */
-    timer renewal_check;
+    loop_timer renewal_check;
     uint64_t tried_stamp; /* of the TLS files, when they were last read */
     uint64_t retry_at_ms; /* 0 unless some were refused then */
 
     /* While the thread runs, the process keeps its current settings. */
     bool is_reading;
     pthread_t thread;
-    task has_read;
+    loop_task has_read;
     bool reads_config, is_retry;
     settings *read; /* NULL if no file had changed */
 };
@@ -64,8 +64,7 @@ static void reloader_begin(reloader *self) {
     self->served = self->next;
     self->next = (askers){0};
     self->reads_config = self->served.any;
-    self->is_retry =
-        self->retry_at_ms > 0 && loop_now_ms(self->process->events) >= self->retry_at_ms;
+    self->is_retry = self->retry_at_ms > 0 && loop_now_ms(self->process->loop) >= self->retry_at_ms;
     self->is_reading = true;
     self->thread = thread_start("reload", reloader_read, self);
 }
@@ -144,7 +143,7 @@ static void reloader_conclude(reloader *self, settings *next) {
     bool is_whole = is_applied && next->held_back == 0;
     metric_add_at(&reloads, is_whole ? RELOAD_DONE : RELOAD_REFUSED, 1);
     if (is_applied || !self->reads_config)
-        self->retry_at_ms = is_whole ? 0 : loop_now_ms(self->process->events) + RENEWAL_RETRY_MS;
+        self->retry_at_ms = is_whole ? 0 : loop_now_ms(self->process->loop) + RENEWAL_RETRY_MS;
     if (is_applied) {
         self->tried_stamp = next->files.listed_stamp;
         log_info("%s done%s", what, is_whole ? "" : ", but for the files that were refused");
@@ -170,7 +169,7 @@ static void reloader_schedule(reloader *self) {
         timer_stop(&self->renewal_check);
 }
 
-static void reloader_take_reading(task *has_read) {
+static void reloader_take_reading(loop_task *has_read) {
     reloader *self = CONTAINER_OF(has_read, reloader, has_read);
     pthread_join(self->thread, NULL);
     self->is_reading = false;
@@ -179,8 +178,8 @@ static void reloader_take_reading(task *has_read) {
     reloader_schedule(self);
 }
 
-static void reloader_check_renewal(timer *alarm) {
-    reloader_begin(CONTAINER_OF(alarm, reloader, renewal_check));
+static void reloader_check_renewal(loop_timer *timer) {
+    reloader_begin(CONTAINER_OF(timer, reloader, renewal_check));
 }
 
 void reloader_ask(reloader *self) {
@@ -188,13 +187,13 @@ void reloader_ask(reloader *self) {
     reloader_begin(self);
 }
 
-static void reloader_serve(void *context, admin_request *asked) {
+static void reloader_serve(void *context, admin_request *req) {
     reloader *self = context;
     if (self->next.count == MOST_WAITING) {
-        admin_answer_error(asked, 503, "%d reloads are waiting already", MOST_WAITING);
+        admin_answer_error(req, 503, "%d reloads are waiting already", MOST_WAITING);
         return;
     }
-    self->next.requests[self->next.count++] = asked;
+    self->next.requests[self->next.count++] = req;
     reloader_ask(self);
 }
 
@@ -203,8 +202,8 @@ reloader *reloader_start(proxy_process *process, const char *path) {
     self->process = process;
     self->path = path;
     self->tried_stamp = process->current->files.listed_stamp;
-    task_init(&self->has_read, process->events, reloader_take_reading);
-    timer_init(&self->renewal_check, process->events, reloader_check_renewal);
+    task_init(&self->has_read, process->loop, reloader_take_reading);
+    timer_init(&self->renewal_check, process->loop, reloader_check_renewal);
     admin_add_route(process->endpoint, "POST", "/v1/reload", reloader_serve, self);
     reloader_schedule(self);
     return self;

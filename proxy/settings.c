@@ -1,7 +1,7 @@
 #include "proxy/settings.h"
 
-#include "base/log.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/telemetry/log.h"
 
 #include <sys/resource.h>
 

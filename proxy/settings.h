@@ -3,7 +3,7 @@
 #pragma once
 
 #include "admin/options.h"
-#include "base/node_options.h"
+#include "base/runtime/node_options.h"
 #include "dcache/options.h"
 #include "proxy/options.h"
 #include "proxy/origin/registry.h"

@@ -2,7 +2,7 @@
  * Never changed once listed, so any thread may use it. */
 #pragma once
 
-#include "base/hash_map.h"
+#include "base/core/hash_map.h"
 #include "proxy/options.h"
 
 typedef struct tls_files {
@@ -12,7 +12,7 @@ typedef struct tls_files {
 
 /* Call before the files are read, so that a renewal during the reading is noticed afterwards. The
  * options and `pool` must outlive the list. */
-void tls_files_list(tls_files *files, const proxy_options *options, arena *pool);
+void tls_files_list(tls_files *files, const proxy_options *options, memory_arena *arena);
 void tls_files_free(tls_files *files);
 
 /* A number that changes when any of them does. Blocks, for one stat() a file. */

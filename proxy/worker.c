@@ -1,12 +1,12 @@
 #include "proxy/worker.h"
 
-#include "base/acceptor.h"
-#include "base/clock.h"
-#include "base/http_date.h"
-#include "base/memory.h"
-#include "base/thread.h"
-#include "proxy/http/client.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/http/http_date.h"
+#include "base/net/acceptor.h"
+#include "base/system/thread.h"
 #include "proxy/origin/connection.h"
+#include "proxy/server/client.h"
 
 #include <unistd.h>
 
@@ -39,15 +39,15 @@ generation *worker_generation(worker *self) {
     return self->current;
 }
 
-span worker_date(worker *self, arena *pool) {
-    uint64_t now_ms = loop_now_ms(self->events);
+span worker_date(worker *self, memory_arena *arena) {
+    uint64_t now_ms = loop_now_ms(self->loop);
     if (now_ms >= self->date_until_ms) {
         uint64_t wall_ms = clock_wall_ms();
-        memcpy(self->date, http_date_format(pool, (int64_t)(wall_ms / 1000)).data,
+        memcpy(self->date, http_date_format(arena, (int64_t)(wall_ms / 1000)).data,
                sizeof self->date);
         self->date_until_ms = now_ms + 1000 - wall_ms % 1000;
     }
-    return arena_copy(pool, span_make(self->date, sizeof self->date));
+    return arena_copy(arena, span_make(self->date, sizeof self->date));
 }
 
 static void door_accepted(acceptor *entrance, int fd, const address *peer) {
@@ -77,7 +77,7 @@ static void worker_match_doors(worker *self) {
             continue; /* its settings are on their way */
         list_remove(link);
         list_push_back(&self->doors, link);
-        acceptor_open(&opening->acceptor, self->events, opening->fd, door_accepted);
+        acceptor_open(&opening->acceptor, self->loop, opening->fd, door_accepted);
     }
     pthread_mutex_unlock(&self->lock);
 
@@ -89,17 +89,17 @@ static void worker_match_doors(worker *self) {
     }
 }
 
-static void worker_poll_finish(timer *poll) {
+static void worker_poll_finish(loop_timer *poll) {
     worker *self = CONTAINER_OF(poll, worker, finish_poll);
     bool is_busy = !list_is_empty(&self->clients) || prefetcher_is_busy(self->prefetch) ||
                    cache_worker_wind_down(self->objects);
-    if (is_busy && loop_now_ms(self->events) < self->finish_by_ms)
+    if (is_busy && loop_now_ms(self->loop) < self->finish_by_ms)
         timer_set(poll, FINISH_POLL_MS);
     else
-        loop_stop(self->events);
+        loop_stop(self->loop);
 }
 
-static void worker_take_orders(task *orders) {
+static void worker_take_orders(loop_task *orders) {
     worker *self = CONTAINER_OF(orders, worker, orders);
     worker_order order = self->order;
     if (order >= WORKER_DRAIN && !self->is_draining) {
@@ -110,27 +110,26 @@ static void worker_take_orders(task *orders) {
     if (order >= WORKER_SERVE)
         worker_match_doors(self);
     if (order == WORKER_FINISH && self->finish_by_ms == 0) {
-        self->finish_by_ms =
-            loop_now_ms(self->events) + self->current->shared->node.drain_timeout_ms;
+        self->finish_by_ms = loop_now_ms(self->loop) + self->current->shared->node.drain_timeout_ms;
         timer_set(&self->finish_poll, 0);
     }
 }
 
 /* Otherwise a worker that gets no handshakes would keep an old ticket key for ever. */
-static void worker_check_keys(timer *check) {
+static void worker_check_keys(loop_timer *check) {
     tls_worker_refresh(CONTAINER_OF(check, worker, key_check)->sessions);
     timer_set(check, KEY_CHECK_MS);
 }
 
 static void *worker_run(void *argument) {
     worker *self = argument;
-    self->records = dcache_client_open(self->parts->records, self->events);
+    self->records = dcache_client_open(self->parts->records, self->loop);
     self->sessions = tls_worker_create(self->parts->sessions, self->records);
-    self->objects = cache_worker_create(self->parts->objects, self->events);
-    self->prefetch = prefetcher_create(self->parts->stage, self->objects, self->events);
+    self->objects = cache_worker_create(self->parts->objects, self->loop);
+    self->prefetch = prefetcher_create(self->parts->stage, self->objects, self->loop);
     timer_set(&self->key_check, KEY_CHECK_MS);
 
-    loop_run(self->events);
+    loop_run(self->loop);
 
     clients_close(self);
     prefetcher_destroy(self->prefetch);
@@ -143,10 +142,10 @@ static void *worker_run(void *argument) {
     return NULL;
 }
 
-worker *worker_create(size_t index, proxy_parts *parts, task *ended) {
+worker *worker_create(size_t index, proxy_parts *parts, loop_task *ended) {
     worker *self = NEW(worker);
     self->index = index;
-    self->events = loop_create();
+    self->loop = loop_create();
     self->parts = parts;
     self->ended = ended;
     pthread_mutex_init(&self->lock, NULL);
@@ -154,10 +153,10 @@ worker *worker_create(size_t index, proxy_parts *parts, task *ended) {
     list_init(&self->new_doors);
     list_init(&self->clients);
     list_init(&self->idle_origins);
-    task_init(&self->orders, self->events, worker_take_orders);
-    timer_init(&self->finish_poll, self->events, worker_poll_finish);
-    timer_init(&self->key_check, self->events, worker_check_keys);
-    review_init(&self->reviewing, self->events);
+    task_init(&self->orders, self->loop, worker_take_orders);
+    timer_init(&self->finish_poll, self->loop, worker_poll_finish);
+    timer_init(&self->key_check, self->loop, worker_check_keys);
+    review_init(&self->reviewing, self->loop);
     return self;
 }
 
@@ -202,7 +201,7 @@ void worker_give_order(worker *self, worker_order order) {
 }
 
 double worker_sample_load(worker *self, uint64_t now_us) {
-    load_meter_sample(&self->meter, loop_busy_us(self->events), now_us);
+    load_meter_sample(&self->meter, loop_busy_us(self->loop), now_us);
     self->load = self->meter.share;
     return self->meter.share;
 }
@@ -215,6 +214,6 @@ void worker_destroy(worker *self) {
     worker_discard_new_doors(self, NULL);
     if (worker_generation(self))
         generation_release(self->current);
-    loop_destroy(self->events);
+    loop_destroy(self->loop);
     free(self);
 }

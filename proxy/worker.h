@@ -2,11 +2,11 @@
  * it with the worker_* calls in the second half; all else belongs to the worker's thread. */
 #pragma once
 
-#include "base/load_meter.h"
-#include "proxy/admission.h"
+#include "base/telemetry/load_meter.h"
 #include "proxy/cache/cache.h"
-#include "proxy/http/review.h"
 #include "proxy/prefetch/prefetch.h"
+#include "proxy/server/admission.h"
+#include "proxy/server/certificate_recheck.h"
 #include "proxy/settings.h"
 #include "proxy/tls/service.h"
 
@@ -31,7 +31,7 @@ typedef enum worker_order { WORKER_WAIT, WORKER_SERVE, WORKER_DRAIN, WORKER_FINI
 
 struct worker {
     size_t index;
-    loop *events;
+    event_loop *loop;
     proxy_parts *parts;
     dcache_client *records;
     tls_worker *sessions;
@@ -40,30 +40,30 @@ struct worker {
     generation *current;
     list doors, clients, idle_origins;
     review reviewing;
-    timer key_check;
+    loop_timer key_check;
     uint64_t origin_turn;
     bool is_draining;
-    timer finish_poll;
+    loop_timer finish_poll;
     uint64_t finish_by_ms;
     uint64_t date_until_ms;
     char date[29];
 
     /* Shared with the main thread. */
     pthread_t thread;
-    task orders;
+    loop_task orders;
     _Atomic worker_order order;
     settings *_Atomic offered;
     pthread_mutex_t lock; /* for new_doors */
     list new_doors;
     _Atomic double load;
     atomic_bool has_ended;
-    task *ended;
+    loop_task *ended;
 
     load_meter meter; /* the main thread's */
 };
 
-static inline loop *worker_loop(const worker *self) {
-    return self->events;
+static inline event_loop *worker_loop(const worker *self) {
+    return self->loop;
 }
 
 /* The smoothed busy share of this worker, 0 to 1. */
@@ -78,8 +78,8 @@ static inline const proxy_options *worker_options(worker *self) {
     return &worker_generation(self)->shared->proxy;
 }
 
-static inline const proxy_options *request_options(const request *asked) {
-    return &asked->generation->shared->proxy;
+static inline const proxy_options *request_options(const request *req) {
+    return &req->generation->shared->proxy;
 }
 
 static inline generation *generation_hold(generation *held) {
@@ -90,10 +90,10 @@ static inline generation *generation_hold(generation *held) {
 void generation_release(generation *held);
 
 /* The time, for a Date header. */
-span worker_date(worker *self, arena *pool);
+span worker_date(worker *self, memory_arena *arena);
 
 /* `ended` is posted when the thread is about to end. */
-worker *worker_create(size_t index, proxy_parts *parts, task *ended);
+worker *worker_create(size_t index, proxy_parts *parts, loop_task *ended);
 
 /* Takes over a socket that listens on an address of the settings offered next. */
 void worker_add_listener(worker *self, const address *at, int fd);

@@ -1,9 +1,9 @@
 #include "repository/record_file.h"
 
-#include "base/file.h"
-#include "base/memory.h"
-#include "base/random.h"
-#include "base/secret_buffer.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/core/secret_buffer.h"
+#include "base/system/file.h"
 #include "dcache/record_codec.h"
 
 #include <fcntl.h>

@@ -2,7 +2,7 @@
  * a time. Each fault names the file. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "communicator/seal.h"
 #include "dcache/table.h"
 

@@ -1,10 +1,10 @@
 #include "repository/record_folder.h"
 
-#include "base/arena.h"
-#include "base/clock.h"
-#include "base/file.h"
-#include "base/log.h"
-#include "base/memory.h"
+#include "base/core/arena.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
+#include "base/telemetry/log.h"
 
 #include <dirent.h>
 #include <errno.h>
@@ -18,8 +18,8 @@ enum { NUMBER_DIGITS = 12 };
 
 typedef ARRAY_OF(uint64_t) file_numbers;
 
-static const char *path_of(const record_folder *folder, uint64_t number, arena *pool) {
-    return arena_printf(pool, "%s/" NAME_PREFIX "%0*" PRIu64, folder->path, NUMBER_DIGITS, number)
+static const char *path_of(const record_folder *folder, uint64_t number, memory_arena *arena) {
+    return arena_printf(arena, "%s/" NAME_PREFIX "%0*" PRIu64, folder->path, NUMBER_DIGITS, number)
         .data;
 }
 
@@ -33,13 +33,14 @@ static uint64_t number_of(const char *name) {
 }
 
 /* Oldest first. */
-static bool list_files(const record_folder *folder, arena *pool, file_numbers *files, fault *why) {
+static bool list_files(const record_folder *folder, memory_arena *arena, file_numbers *files,
+                       fault *why) {
     *files = (file_numbers){0};
     struct dirent **entries;
     int count = scandir(folder->path, &entries, NULL, alphasort);
     if (count < 0)
         return fault_set_errno(why, "cannot list %s", folder->path);
-    files->items = arena_alloc(pool, (size_t)count * sizeof *files->items);
+    files->items = arena_alloc(arena, (size_t)count * sizeof *files->items);
     for (int i = 0; i < count; i++) {
         uint64_t number = number_of(entries[i]->d_name);
         if (number > 0)
@@ -84,11 +85,11 @@ static bool merge_record(void *table, const record *item, fault *why) {
 
 bool record_folder_load(record_folder *folder, const farm_keys *keys, record_table *table,
                         fault *why) {
-    arena pool = {0};
+    memory_arena arena = {0};
     file_numbers files;
-    bool sound = list_files(folder, &pool, &files, why);
+    bool sound = list_files(folder, &arena, &files, why);
     for (size_t i = 0; sound && i < files.count; i++) {
-        const char *path = path_of(folder, files.items[i], &pool);
+        const char *path = path_of(folder, files.items[i], &arena);
         size_t torn_bytes;
         sound =
             record_file_read(path, keys, clock_wall_ms(), merge_record, table, &torn_bytes, why);
@@ -96,7 +97,7 @@ bool record_folder_load(record_folder *folder, const farm_keys *keys, record_tab
             log_warning("%s: ignoring a torn tail of %zu bytes", path, torn_bytes);
         folder->newest = files.items[i];
     }
-    arena_free(&pool);
+    arena_free(&arena);
     return sound;
 }
 
@@ -106,21 +107,21 @@ static bool sync_folder(const record_folder *folder, fault *why) {
 
 bool record_folder_add_file(record_folder *folder, const farm_key *key, record_file *file,
                             fault *why) {
-    arena pool = {0};
-    bool created = record_file_create(file, path_of(folder, folder->newest + 1, &pool), key, why);
-    arena_free(&pool);
+    memory_arena arena = {0};
+    bool created = record_file_create(file, path_of(folder, folder->newest + 1, &arena), key, why);
+    arena_free(&arena);
     folder->newest += created;
     return created && sync_folder(folder, why);
 }
 
 bool record_folder_remove_older(record_folder *folder, fault *why) {
-    arena pool = {0};
+    memory_arena arena = {0};
     file_numbers files;
-    bool removed = list_files(folder, &pool, &files, why);
+    bool removed = list_files(folder, &arena, &files, why);
     for (size_t i = 0; removed && i < files.count && files.items[i] < folder->newest; i++) {
-        const char *path = path_of(folder, files.items[i], &pool);
+        const char *path = path_of(folder, files.items[i], &arena);
         removed = unlink(path) == 0 || fault_set_errno(why, "cannot remove %s", path);
     }
-    arena_free(&pool);
+    arena_free(&arena);
     return removed && sync_folder(folder, why);
 }

@@ -1,8 +1,8 @@
 #include "repository/repository.h"
 
 #include "admin/farm_routes.h"
-#include "base/load_meter.h"
-#include "base/metrics.h"
+#include "base/telemetry/load_meter.h"
+#include "base/telemetry/metrics.h"
 #include "repository/scribe.h"
 
 #include <stdio.h>
@@ -32,13 +32,13 @@ typedef struct settings {
 typedef struct repository {
     const char *config_path;
     settings first; /* as the process started with */
-    loop *events;
+    event_loop *loop;
     dcache *farm;
     admin *endpoint;
     farm_routes *routes;
-    timer await_ready, sample_load;
+    loop_timer await_ready, sample_load;
     load_meter load;
-    task stop;
+    loop_task stop;
     bool is_stopping;
 } repository;
 
@@ -113,10 +113,10 @@ static void drain(void *context) {
     task_defer(&self->stop);
 }
 
-static void on_stop(task *self) {
+static void on_stop(loop_task *self) {
     service_notify("STOPPING=1");
     log_info("stopping");
-    loop_stop(self->events);
+    loop_stop(self->loop);
 }
 
 static admin_health health(void *context) {
@@ -127,16 +127,16 @@ static admin_health health(void *context) {
                           .load = self->load.share};
 }
 
-static void on_sample_load(timer *alarm) {
-    repository *self = CONTAINER_OF(alarm, repository, sample_load);
-    load_meter_sample(&self->load, dcache_busy_us(self->farm), loop_now_us(self->events));
-    timer_set(alarm, LOAD_METER_PERIOD_MS);
+static void on_sample_load(loop_timer *timer) {
+    repository *self = CONTAINER_OF(timer, repository, sample_load);
+    load_meter_sample(&self->load, dcache_busy_us(self->farm), loop_now_us(self->loop));
+    timer_set(timer, LOAD_METER_PERIOD_MS);
 }
 
-static void on_await_ready(timer *alarm) {
-    repository *self = CONTAINER_OF(alarm, repository, await_ready);
+static void on_await_ready(loop_timer *timer) {
+    repository *self = CONTAINER_OF(timer, repository, await_ready);
     if (!dcache_is_ready(self->farm)) {
-        timer_set(alarm, READY_POLL_MS);
+        timer_set(timer, READY_POLL_MS);
         return;
     }
     log_info("repository %s is ready on %s", self->first.node.name,
@@ -154,13 +154,13 @@ static bool repository_open(repository *self, fault *why) {
                        .reload = reload,
                        .context = self};
     self->farm = dcache_open(&first->farm, first->node.name, FARM_REPOSITORY, why);
-    self->endpoint = self->farm ? admin_open(self->events, &first->admin, &role, why) : NULL;
+    self->endpoint = self->farm ? admin_open(self->loop, &first->admin, &role, why) : NULL;
 
     /* The files must belong to the user who will go on writing them. */
     if (!self->endpoint || !service_drop_privileges(&first->node, why) ||
         (first->repository.path && !scribe_attach(self->farm, first->repository.path, why)))
         return false;
-    self->routes = farm_routes_add(self->endpoint, self->events, self->farm);
+    self->routes = farm_routes_add(self->endpoint, self->loop, self->farm);
     dcache_start(self->farm);
     timer_set(&self->await_ready, 0);
     timer_set(&self->sample_load, 0);
@@ -168,17 +168,17 @@ static bool repository_open(repository *self, fault *why) {
 }
 
 static exit_status serve(repository *self) {
-    self->events = loop_create();
-    timer_init(&self->await_ready, self->events, on_await_ready);
-    timer_init(&self->sample_load, self->events, on_sample_load);
-    task_init(&self->stop, self->events, on_stop);
+    self->loop = loop_create();
+    timer_init(&self->await_ready, self->loop, on_await_ready);
+    timer_init(&self->sample_load, self->loop, on_sample_load);
+    task_init(&self->stop, self->loop, on_stop);
     service_hooks hooks = {.reload = on_hangup, .stop = drain, .context = self};
-    service *running = service_begin(self->events, &self->first.node, &hooks);
+    service *running = service_begin(self->loop, &self->first.node, &hooks);
 
     fault why;
     bool opened = repository_open(self, &why);
     if (opened)
-        loop_run(self->events);
+        loop_run(self->loop);
     else
         log_error("%s", why.text);
 
@@ -189,7 +189,7 @@ static exit_status serve(repository *self) {
     admin_close(self->endpoint);
     dcache_close(self->farm);
     service_end(running);
-    loop_destroy(self->events);
+    loop_destroy(self->loop);
     return opened ? EXIT_DONE : EXIT_FAILED;
 }
 

@@ -2,8 +2,8 @@
  * answers look-ups. With `repository.path` it keeps its records across restarts. */
 #pragma once
 
-#include "base/config.h"
-#include "base/service.h"
+#include "base/config/config.h"
+#include "base/runtime/service.h"
 
 extern const option_table repository_option_table;
 

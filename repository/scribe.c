@@ -1,10 +1,10 @@
 #include "repository/scribe.h"
 
-#include "base/clock.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/thread.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/system/thread.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 #include "dcache/journal.h"
 #include "repository/record_folder.h"
 

@@ -1,5 +1,5 @@
-#include "base/memory.h"
-#include "base/url.h"
+#include "base/core/memory.h"
+#include "base/http/url.h"
 #include "cli/commands.h"
 #include "cli/interrupt.h"
 #include "cli/output.h"
@@ -149,12 +149,12 @@ static bool parse_origin(const char *text, bool is_private, endpoint *at, fault 
 }
 
 /* Fills in how the proxies will reach the user's origin. Its text lies in `pool`. */
-static bool locate_origin(const endpoint *at, arena *pool, testbed_plan *plan, fault *why) {
+static bool locate_origin(const endpoint *at, memory_arena *arena, testbed_plan *plan, fault *why) {
     if (at->is_unix) {
         char path[PATH_MAX];
         if (!realpath(at->host, path))
             return fault_set_errno(why, "%s", at->host);
-        plan->origin = arena_printf(pool, "unix:%s", path).data;
+        plan->origin = arena_printf(arena, "unix:%s", path).data;
         return true;
     }
     address place;
@@ -191,11 +191,11 @@ static exit_status run(const void *given, option_texts operands) {
     if (plan.origin && !parse_origin(plan.origin, plan.is_private, &at, &why))
         return command_misused("--origin: %s", why.text);
 
-    arena pool = {0};
-    exit_status status = plan.origin && !locate_origin(&at, &pool, &plan, &why)
+    memory_arena arena = {0};
+    exit_status status = plan.origin && !locate_origin(&at, &arena, &plan, &why)
                              ? command_failed("--origin: %s", why.text)
                              : run_planned(&plan, settings->once);
-    arena_free(&pool);
+    arena_free(&arena);
     return status;
 }
 

@@ -1,5 +1,5 @@
-#include "base/file.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
 #include "cli/commands.h"
 #include "cli/drill/report.h"
 #include "cli/drill/scenarios.h"

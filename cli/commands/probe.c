@@ -1,5 +1,5 @@
-#include "base/memory.h"
-#include "base/url.h"
+#include "base/core/memory.h"
+#include "base/http/url.h"
 #include "cli/commands.h"
 #include "cli/interrupt.h"
 #include "cli/probe/matrix.h"

@@ -1,5 +1,5 @@
 #include "proxy/proxy.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "cli/commands.h"
 #include "cli/role.h"
 

@@ -1,10 +1,10 @@
 /* The web application behind the demo and the drills. */
-#include "base/acceptor.h"
-#include "base/channel.h"
-#include "base/http1_reader.h"
-#include "base/http1_writer.h"
-#include "base/memory.h"
-#include "base/socket.h"
+#include "base/core/memory.h"
+#include "base/http/http1_reader.h"
+#include "base/http/http1_writer.h"
+#include "base/net/acceptor.h"
+#include "base/net/buffered_socket.h"
+#include "base/net/socket.h"
 #include "cli/commands.h"
 
 #include <inttypes.h>
@@ -21,17 +21,17 @@ static const flag flags[] = {
 };
 
 typedef struct origin {
-    acceptor door;
-    loop *events;
+    acceptor listener;
+    event_loop *loop;
     uint64_t replies;
 } origin;
 
 typedef struct peer {
     origin *server;
-    task work;
-    timer idle;
-    channel link;
-    arena pool;
+    loop_task task;
+    loop_timer idle;
+    buffered_socket sock;
+    memory_arena arena;
     http1_reader reader;
     http_head request;
     bool has_head, is_last;
@@ -41,7 +41,7 @@ static span describe_request(peer *client) {
     const http_fields *fields = &client->request.fields;
     span session = http_fields_get(fields, HTTP_TLSFARM_SESSION);
     span source = http_fields_get(fields, HTTP_X_FORWARDED_FOR);
-    return arena_printf(&client->pool,
+    return arena_printf(&client->arena,
                         "Hello from the origin behind tlsfarm. This is its reply number %" PRIu64
                         ".\nYour address: %.*s\nYour TLS session: %.*s\n"
                         "Ask for /cached to see the object cache at work.\n",
@@ -51,13 +51,13 @@ static span describe_request(peer *client) {
 static void reply(peer *client) {
     client->server->replies++;
     bool is_cacheable = span_starts_with(client->request.target, SPAN("/cached"));
-    span body = is_cacheable ? arena_printf(&client->pool,
+    span body = is_cacheable ? arena_printf(&client->arena,
                                             "This is the origin's reply number %" PRIu64
                                             ". Each proxy keeps its copy for an hour.\n",
                                             client->server->replies)
                              : describe_request(client);
 
-    buffer *out = &client->link.out;
+    buffer *out = &client->sock.out;
     http1_write_response(out, &(http_head){.status = 200});
     http1_write_field(out, SPAN("Content-Type"), SPAN("text/plain; charset=utf-8"));
     http1_write_field(out, SPAN("Cache-Control"),
@@ -69,9 +69,9 @@ static void reply(peer *client) {
 
 static void await_request(peer *client) {
     static const http1_limits limits = {128 * KIB, 1000, 64 * KIB};
-    arena_free(&client->pool);
+    arena_free(&client->arena);
     client->has_head = false;
-    http1_reader_start_request(&client->reader, &limits, &client->pool);
+    http1_reader_start_request(&client->reader, &limits, &client->arena);
     timer_set(&client->idle, IDLE_TIMEOUT_MS);
 }
 
@@ -79,18 +79,18 @@ static void await_request(peer *client) {
 static http1_status read_request(peer *client) {
     http1_status status = HTTP1_OK;
     if (!client->has_head) {
-        status = http1_read_head(&client->reader, &client->link.in, &client->request);
+        status = http1_read_head(&client->reader, &client->sock.in, &client->request);
         client->has_head = status == HTTP1_OK;
     }
     span bytes;
     while (status == HTTP1_OK &&
-           (status = http1_read_body(&client->reader, &client->link.in, &bytes)) == HTTP1_OK)
-        http1_consume_body(&client->reader, &client->link.in, bytes.size);
+           (status = http1_read_body(&client->reader, &client->sock.in, &bytes)) == HTTP1_OK)
+        http1_consume_body(&client->reader, &client->sock.in, bytes.size);
     return status;
 }
 
 static io_status step(peer *client) {
-    io_status flushed = channel_flush(&client->link);
+    io_status flushed = buffered_socket_flush(&client->sock);
     if (flushed != IO_OK)
         return flushed;
     if (client->is_last)
@@ -98,7 +98,7 @@ static io_status step(peer *client) {
 
     http1_status status = read_request(client);
     if (status == HTTP1_MORE)
-        return channel_fill(&client->link, READ_SIZE);
+        return buffered_socket_fill(&client->sock, READ_SIZE);
     if (status != HTTP1_END)
         return IO_FAILED;
     reply(client);
@@ -108,34 +108,34 @@ static io_status step(peer *client) {
 }
 
 static void close_peer(peer *client) {
-    task_cancel(&client->work);
+    task_cancel(&client->task);
     timer_stop(&client->idle);
-    channel_close(&client->link);
-    arena_free(&client->pool);
+    buffered_socket_close(&client->sock);
+    arena_free(&client->arena);
     free(client);
 }
 
-static void serve(task *work) {
-    peer *client = CONTAINER_OF(work, peer, work);
+static void serve(loop_task *task) {
+    peer *client = CONTAINER_OF(task, peer, task);
     io_status status = step(client);
     if (status == IO_OK)
-        task_defer(work);
+        task_defer(task);
     else if (status != IO_WAIT)
         close_peer(client);
 }
 
-static void expire(timer *idle) {
+static void expire(loop_timer *idle) {
     close_peer(CONTAINER_OF(idle, peer, idle));
 }
 
-static void admit(acceptor *door, int fd, const address *from) {
+static void admit(acceptor *listener, int fd, const address *from) {
     (void)from;
     peer *client = NEW(peer);
-    client->server = CONTAINER_OF(door, origin, door);
-    task_init(&client->work, client->server->events, serve);
-    timer_init(&client->idle, client->server->events, expire);
+    client->server = CONTAINER_OF(listener, origin, listener);
+    task_init(&client->task, client->server->loop, serve);
+    timer_init(&client->idle, client->server->loop, expire);
     await_request(client);
-    if (!channel_open(&client->link, fd, &client->work))
+    if (!buffered_socket_open(&client->sock, fd, &client->task))
         close_peer(client);
 }
 
@@ -150,9 +150,9 @@ static exit_status run(const void *given, option_texts operands) {
     if (fd < 0)
         return command_failed("%s", why.text);
 
-    origin server = {.events = loop_create()};
-    acceptor_open(&server.door, server.events, fd, admit);
-    loop_run(server.events); /* until a signal ends the process */
+    origin server = {.loop = loop_create()};
+    acceptor_open(&server.listener, server.loop, fd, admit);
+    loop_run(server.loop); /* until a signal ends the process */
     return EXIT_DONE;
 }
 

@@ -1,6 +1,6 @@
 #include "cli/drill/drill.h"
 
-#include "base/thread.h"
+#include "base/system/thread.h"
 #include "cli/drill/population.h"
 #include "cli/interrupt.h"
 

@@ -1,9 +1,9 @@
 #include "cli/drill/population.h"
 
-#include "base/clock.h"
-#include "base/memory.h"
-#include "base/random.h"
-#include "base/thread.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/system/thread.h"
 #include "cli/interrupt.h"
 
 #include <stdatomic.h>

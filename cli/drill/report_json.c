@@ -1,4 +1,4 @@
-#include "base/version.h"
+#include "base/core/version.h"
 #include "cli/drill/report.h"
 #include "cli/output.h"
 

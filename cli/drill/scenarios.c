@@ -1,7 +1,7 @@
 #include "cli/drill/scenarios.h"
 
-#include "base/clock.h"
-#include "base/spelling.h"
+#include "base/core/clock.h"
+#include "base/core/spelling.h"
 #include "cli/interrupt.h"
 #include "cli/testbed/packet_loss.h"
 

@@ -1,6 +1,6 @@
 #include "cli/drill/timeline.h"
 
-#include "base/clock.h"
+#include "base/core/clock.h"
 
 void timeline_start(timeline *record) {
     *record = (timeline){.lock = PTHREAD_MUTEX_INITIALIZER, .zero_us = clock_monotonic_us()};

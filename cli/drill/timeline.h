@@ -2,7 +2,7 @@
  * called from any thread; the fields are read directly only once the other threads have ended. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "cli/testbed/testbed.h"
 
 #include <pthread.h>

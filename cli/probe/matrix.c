@@ -1,6 +1,6 @@
 #include "cli/probe/matrix.h"
 
-#include "base/clock.h"
+#include "base/core/clock.h"
 #include "cli/output.h"
 
 static const char *const titles[MECHANISM_COUNT] = {"TLS 1.2 session IDs", "TLS 1.2 tickets",

@@ -1,6 +1,6 @@
 #include "cli/testbed/certificate.h"
 
-#include "base/random.h"
+#include "base/core/random.h"
 
 #include <openssl/pem.h>
 #include <openssl/x509v3.h>

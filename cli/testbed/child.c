@@ -1,7 +1,7 @@
 #include "cli/testbed/child.h"
 
-#include "base/clock.h"
-#include "base/span.h"
+#include "base/core/clock.h"
+#include "base/core/span.h"
 #include "cli/interrupt.h"
 
 #include <fcntl.h>

@@ -2,7 +2,7 @@
  * main thread: the kernel ties each to the thread that made it. */
 #pragma once
 
-#include "base/fault.h"
+#include "base/core/fault.h"
 
 #include <sys/types.h>
 

@@ -2,7 +2,7 @@
  * namespace that it was made in, so a process in another can accept from it. */
 #pragma once
 
-#include "base/address.h"
+#include "base/net/address.h"
 #include "cli/testbed/child.h"
 
 /* Forks a process that relays whatever `listen_fd` accepts to `to`, in the caller's present

@@ -1,7 +1,7 @@
 /* Asks a testbed's nodes, as an operator would, whether the farm is whole and what they saw. */
-#include "base/clock.h"
-#include "base/file.h"
-#include "base/http_call.h"
+#include "base/core/clock.h"
+#include "base/http/http_call.h"
+#include "base/system/file.h"
 #include "cli/interrupt.h"
 #include "cli/output.h"
 #include "cli/testbed/testbed.h"

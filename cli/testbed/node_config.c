@@ -1,6 +1,6 @@
 #include "cli/testbed/node_config.h"
 
-#include "base/units.h"
+#include "base/core/units.h"
 
 static void write_wait(buffer *out, const char *key, uint64_t wait_ms) {
     if (wait_ms > 0)

@@ -1,7 +1,7 @@
 /* The config of a testbed's node. No I/O. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "cli/testbed/testbed.h"
 
 #define TESTBED_ORIGIN_SOCKET "origin", "sock" /* as arguments of testbed_file */

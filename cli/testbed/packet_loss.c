@@ -1,6 +1,6 @@
 #include "cli/testbed/packet_loss.h"
 
-#include "base/file.h"
+#include "base/system/file.h"
 
 #include <unistd.h>
 

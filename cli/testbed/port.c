@@ -1,6 +1,6 @@
 #include "cli/testbed/port.h"
 
-#include "base/socket.h"
+#include "base/net/socket.h"
 
 #include <unistd.h>
 

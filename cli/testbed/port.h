@@ -1,7 +1,7 @@
 /* Finds a free loopback port and keeps it for a child, also while that child is down. */
 #pragma once
 
-#include "base/fault.h"
+#include "base/core/fault.h"
 
 /* All zero is no reservation. */
 typedef struct reserved_port {

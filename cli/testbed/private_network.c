@@ -1,7 +1,7 @@
 #include "cli/testbed/private_network.h"
 
-#include "base/buffer.h"
-#include "base/file.h"
+#include "base/core/buffer.h"
+#include "base/system/file.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -3,7 +3,7 @@
  * the kernel allows user namespaces, and vanishes with its last process. Main thread only. */
 #pragma once
 
-#include "base/address.h"
+#include "base/net/address.h"
 
 typedef struct private_network {
     int hub_fd; /* our own namespace */

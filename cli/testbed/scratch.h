@@ -2,7 +2,7 @@
  * that, even through kill -9. */
 #pragma once
 
-#include "base/fault.h"
+#include "base/core/fault.h"
 
 #include <limits.h>
 #include <sys/types.h>

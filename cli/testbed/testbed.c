@@ -1,6 +1,6 @@
 #include "cli/testbed/testbed.h"
 
-#include "base/socket.h"
+#include "base/net/socket.h"
 #include "cli/output.h"
 #include "cli/testbed/certificate.h"
 #include "cli/testbed/gateway.h"

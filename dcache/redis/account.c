@@ -1,7 +1,7 @@
 #include "dcache/redis/account.h"
 
-#include "base/file.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
 #include "dcache/redis/command.h"
 
 static char *copy_text(const char *text) {

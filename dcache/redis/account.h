@@ -1,7 +1,7 @@
 /* Who this node is to Redis. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "dcache/options.h"
 
 typedef struct redis_account {

@@ -1,9 +1,9 @@
 #include "dcache/redis/cluster.h"
 
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/resolver.h"
+#include "base/core/memory.h"
+#include "base/net/resolver.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 #include "dcache/redis/link.h"
 
 enum {
@@ -44,7 +44,7 @@ typedef enum trouble_kind {
 
 struct redis_cluster {
     redis_link_owner links;
-    task *changed;
+    loop_task *changed;
     ARRAY_OF(seed) seeds;
     redis_node *nodes[NODES_MAX];
     size_t node_count, next_to_ask;
@@ -52,7 +52,7 @@ struct redis_cluster {
 
     bool has_map, is_single, is_asking, map_is_suspect;
     uint64_t asked_ms;
-    timer review;
+    loop_timer review;
 
     fault error, trouble;
     uint64_t error_until_ms;
@@ -64,7 +64,7 @@ static redis_cluster *cluster_of(const redis_link *link) {
 }
 
 static uint64_t now_ms(const redis_cluster *cluster) {
-    return loop_now_ms(cluster->links.events);
+    return loop_now_ms(cluster->links.loop);
 }
 
 /* NULL if there are too many. */
@@ -281,7 +281,7 @@ static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
     return TROUBLE_NONE;
 }
 
-static void on_review(timer *self) {
+static void on_review(loop_timer *self) {
     redis_cluster *cluster = CONTAINER_OF(self, redis_cluster, review);
     timer_set(self, REVIEW_MS);
     ask_for_map(cluster);
@@ -307,15 +307,15 @@ static void on_seed_addresses(void *context, const resolved *answer) {
     suspect_map(server->cluster);
 }
 
-redis_cluster *redis_cluster_open(loop *events, const farm_options *options, task *changed,
+redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options, loop_task *changed,
                                   fault *why) {
     redis_cluster *cluster = NEW(redis_cluster);
-    cluster->links = (redis_link_owner){.events = events,
+    cluster->links = (redis_link_owner){.loop = loop,
                                         .prompt_ms = options->lookup_wait_ms,
                                         .replied = on_reply,
                                         .health_changed = on_health};
     cluster->changed = changed;
-    timer_init(&cluster->review, events, on_review);
+    timer_init(&cluster->review, loop, on_review);
     cluster->seeds.count = options->redis.count;
     cluster->seeds.items = memory_zeroed(cluster->seeds.count, sizeof(seed));
     for (size_t i = 0; i < cluster->seeds.count; i++)
@@ -329,7 +329,7 @@ redis_cluster *redis_cluster_open(loop *events, const farm_options *options, tas
 void redis_cluster_start(redis_cluster *cluster) {
     for (size_t i = 0; i < cluster->seeds.count; i++) {
         seed *server = &cluster->seeds.items[i];
-        server->follower = name_watch_start(cluster->links.events, &server->name, NAME_INTERVAL_MS,
+        server->follower = name_watch_start(cluster->links.loop, &server->name, NAME_INTERVAL_MS,
                                             on_seed_addresses, server);
     }
     timer_set(&cluster->review, REVIEW_MS);

@@ -2,7 +2,7 @@
  * by slot, follows MOVED, ASK and failovers, and logs each outage once. Belongs to one loop. */
 #pragma once
 
-#include "base/loop.h"
+#include "base/event/loop.h"
 #include "dcache/options.h"
 #include "dcache/redis/command.h"
 #include "dcache/redis/slots.h"
@@ -10,8 +10,8 @@
 typedef struct redis_cluster redis_cluster;
 
 /* `changed` is deferred when what the two functions below say may have changed. */
-MUST_USE redis_cluster *redis_cluster_open(loop *events, const farm_options *options, task *changed,
-                                           fault *why);
+MUST_USE redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options,
+                                           loop_task *changed, fault *why);
 void redis_cluster_start(redis_cluster *cluster);
 void redis_cluster_close(redis_cluster *cluster);
 

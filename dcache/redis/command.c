@@ -1,6 +1,6 @@
 #include "dcache/redis/command.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <inttypes.h>
 

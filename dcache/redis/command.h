@@ -1,8 +1,8 @@
 /* A command for Redis, and the reading of its reply. */
 #pragma once
 
-#include "base/address.h"
-#include "base/list.h"
+#include "base/core/list.h"
+#include "base/net/address.h"
 
 #include <hiredis/hiredis.h>
 

@@ -1,6 +1,6 @@
 #include "dcache/redis/copier.h"
 
-#include "base/log.h"
+#include "base/telemetry/log.h"
 
 enum { RETRY_MS = 250 };
 
@@ -83,7 +83,7 @@ static void on_lease(void *owner, const redis_outcome *outcome) {
     end_command(copier, copier->has_lease);
 }
 
-static void on_step(timer *self) {
+static void on_step(loop_timer *self) {
     redis_copier *copier = CONTAINER_OF(self, redis_copier, step);
     span doing = copier->slot == REDIS_SLOTS ? SPAN("done") : SPAN("works");
     redis_request request = {{copier->has_lease ? doing : SPAN("asks")}, .done = on_lease, copier};
@@ -93,12 +93,12 @@ static void on_step(timer *self) {
         end_command(copier, false);
 }
 
-void redis_copier_start(redis_copier *copier, loop *events, redis_shelf from, redis_shelf to,
+void redis_copier_start(redis_copier *copier, event_loop *loop, redis_shelf from, redis_shelf to,
                         uint32_t first_key_id) {
     char what[32];
     snprintf(what, sizeof what, "copy:%08x:%08x", redis_vault_key_id(from.vault), first_key_id);
     *copier = (redis_copier){.from = from, .to = to, .lease = redis_vault_fixture(to.vault, what)};
-    timer_init(&copier->step, events, on_step);
+    timer_init(&copier->step, loop, on_step);
     timer_set(&copier->step, 0);
 }
 

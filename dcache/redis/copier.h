@@ -10,14 +10,14 @@ typedef struct redis_copier {
     redis_name lease;
     bool is_done;
 
-    timer step;
+    loop_timer step;
     bool has_lease, has_failed;
     unsigned slot; /* stands for the node being scanned */
     uint64_t cursor;
     size_t waiting; /* commands for the current page */
 } redis_copier;
 
-void redis_copier_start(redis_copier *copier, loop *events, redis_shelf from, redis_shelf to,
+void redis_copier_start(redis_copier *copier, event_loop *loop, redis_shelf from, redis_shelf to,
                         uint32_t first_key_id);
 
 /* Does nothing to one that is all zero, and leaves it so. */

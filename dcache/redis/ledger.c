@@ -1,8 +1,8 @@
 #include "dcache/redis/ledger.h"
 
-#include "base/clock.h"
-#include "base/log.h"
-#include "base/random.h"
+#include "base/core/clock.h"
+#include "base/core/random.h"
+#include "base/telemetry/log.h"
 #include "dcache/record_codec.h"
 
 #include <stdlib.h>
@@ -144,7 +144,7 @@ static int compare_digests(const void *a, const void *b) {
 
 static void note_failed_rewrite(redis_ledger *ledger) {
     ledger->must_scan = true;
-    ledger->next_rescan_ms = loop_now_ms(ledger->host->events) + REWRITE_PAUSE_MS;
+    ledger->next_rescan_ms = loop_now_ms(ledger->host->loop) + REWRITE_PAUSE_MS;
 }
 
 static void on_rewritten(void *owner, const redis_outcome *outcome) {
@@ -247,7 +247,7 @@ static uint64_t take_poll(redis_ledger *ledger, const redis_outcome *outcome) {
         return FAILURE_PAUSE_MS;
     }
 
-    ledger->answered_ms = loop_now_ms(ledger->host->events);
+    ledger->answered_ms = loop_now_ms(ledger->host->loop);
     bool continues = ledger->phase >= LEDGER_SCANNING;
     bool is_broken = continues && (is_new_history || outcome->connection != ledger->connection);
     ledger->connection = outcome->connection;
@@ -299,9 +299,9 @@ static void offer_history(redis_ledger *ledger, span words[2]) {
     words[1] = redis_vault_seal(ledger->shelf.vault, &history);
 }
 
-static void on_poll(timer *self) {
+static void on_poll(loop_timer *self) {
     redis_ledger *ledger = CONTAINER_OF(self, redis_ledger, poll);
-    uint64_t now_ms = loop_now_ms(ledger->host->events);
+    uint64_t now_ms = loop_now_ms(ledger->host->loop);
     if (ledger->must_scan && ledger->rewrites_waiting == 0 && now_ms >= ledger->next_rescan_ms) {
         lose_place(ledger, ledger->phase == LEDGER_VACANT ? LEDGER_VACANT : LEDGER_UNREAD);
         ledger->must_scan = false;
@@ -326,13 +326,14 @@ void redis_ledger_wake(redis_ledger *ledger) {
         timer_set(&ledger->poll, 0);
 }
 
-void redis_ledger_open(redis_ledger *ledger, tier_host *host, redis_shelf shelf, task *advanced) {
+void redis_ledger_open(redis_ledger *ledger, tier_host *host, redis_shelf shelf,
+                       loop_task *advanced) {
     *ledger = (redis_ledger){.host = host,
                              .shelf = shelf,
                              .name = redis_vault_fixture(shelf.vault, "ledger"),
                              .interval_ms = FIRST_INTERVAL_MS,
                              .advanced = advanced};
-    timer_init(&ledger->poll, host->events, on_poll);
+    timer_init(&ledger->poll, host->loop, on_poll);
 }
 
 void redis_ledger_close(redis_ledger *ledger) {

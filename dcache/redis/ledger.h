@@ -27,14 +27,14 @@ typedef struct redis_ledger {
     redis_name name;
     struct redis_ledger *sibling; /* the other farm key's, or NULL */
     uint64_t interval_ms;         /* between polls */
-    task *advanced;               /* deferred when `in_force` moves */
+    loop_task *advanced;          /* deferred when `in_force` moves */
 
     ledger_phase phase;
     bool has_caught_up;   /* at least once */
     uint64_t answered_ms; /* when a poll last succeeded */
     ledger_place in_force;
 
-    timer poll;
+    loop_timer poll;
     bool is_polling, must_scan;
     uint64_t connection;
     record_version history; /* as Redis last had it; zero if never */
@@ -45,7 +45,8 @@ typedef struct redis_ledger {
     size_t rewrites_waiting;
 } redis_ledger;
 
-void redis_ledger_open(redis_ledger *ledger, tier_host *host, redis_shelf shelf, task *advanced);
+void redis_ledger_open(redis_ledger *ledger, tier_host *host, redis_shelf shelf,
+                       loop_task *advanced);
 void redis_ledger_close(redis_ledger *ledger);
 
 /* Polls at once, and from then on. */

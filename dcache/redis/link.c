@@ -1,7 +1,7 @@
 #include "dcache/redis/link.h"
 
-#include "base/memory.h"
-#include "base/socket.h"
+#include "base/core/memory.h"
+#include "base/net/socket.h"
 
 #include <errno.h>
 
@@ -32,7 +32,7 @@ static void disconnect(redis_link *link) {
         return;
     redisReaderFree(link->reader);
     link->reader = NULL;
-    channel_close(&link->socket);
+    buffered_socket_close(&link->socket);
 }
 
 /* Returns false. */
@@ -79,7 +79,7 @@ static void start_reader(redis_link *link) {
 
 static void connect_again(redis_link *link) {
     int fd = socket_connect(&link->at);
-    if (fd < 0 || !channel_open(&link->socket, fd, &link->work)) {
+    if (fd < 0 || !buffered_socket_open(&link->socket, fd, &link->task)) {
         fail_errno(link, errno);
         return;
     }
@@ -87,7 +87,7 @@ static void connect_again(redis_link *link) {
     link->is_demoted = false;
     start_reader(link);
     link->connection = ++link->owner->connections_made;
-    link->quiet_since_ms = loop_now_ms(link->owner->events);
+    link->quiet_since_ms = loop_now_ms(link->owner->loop);
     link->greetings_left = redis_account_greet(&link->owner->account, &link->socket.out);
 }
 
@@ -109,7 +109,7 @@ static bool take_greeting(redis_link *link, const redisReply *reply) {
 }
 
 static bool is_late(const redis_link *link, const redis_command *command) {
-    return loop_now_ms(link->owner->events) - command->sent_ms > link->owner->prompt_ms;
+    return loop_now_ms(link->owner->loop) - command->sent_ms > link->owner->prompt_ms;
 }
 
 static bool take_reply(redis_link *link, const redisReply *reply) {
@@ -128,7 +128,7 @@ static bool take_reply(redis_link *link, const redisReply *reply) {
 }
 
 static bool take_bytes(redis_link *link, const char *bytes, size_t size) {
-    link->quiet_since_ms = loop_now_ms(link->owner->events);
+    link->quiet_since_ms = loop_now_ms(link->owner->loop);
     bool is_sound = redisReaderFeed(link->reader, bytes, size) == REDIS_OK;
     link->reply_bytes += size;
     while (is_sound && link->reply_bytes <= REPLY_MOST_BYTES) {
@@ -155,7 +155,7 @@ static bool receive(redis_link *link) {
     for (int i = 0; i < READS_PER_TURN; i++) {
         char bytes[16 * KIB];
         size_t size;
-        io_status status = channel_receive(&link->socket, bytes, sizeof bytes, &size);
+        io_status status = buffered_socket_receive(&link->socket, bytes, sizeof bytes, &size);
         if (status == IO_WAIT)
             return true;
         if (status == IO_END)
@@ -165,13 +165,13 @@ static bool receive(redis_link *link) {
         if (!take_bytes(link, bytes, size))
             return false;
     }
-    task_defer(&link->work);
+    task_defer(&link->task);
     return true;
 }
 
-static void on_work(task *self) {
-    redis_link *link = CONTAINER_OF(self, redis_link, work);
-    if (link->reader && receive(link) && channel_flush(&link->socket) == IO_FAILED)
+static void on_work(loop_task *self) {
+    redis_link *link = CONTAINER_OF(self, redis_link, task);
+    if (link->reader && receive(link) && buffered_socket_flush(&link->socket) == IO_FAILED)
         fail_errno(link, link->socket.error);
 }
 
@@ -185,13 +185,13 @@ static void note_lateness(redis_link *link) {
 /* Behind a floating address, an open connection stays with the server that a failover has made a
  * replica. Only a new one reaches its successor. */
 static void redial(redis_link *link) {
-    link->redial_ms = loop_now_ms(link->owner->events) + REDIAL_PAUSE_MS;
+    link->redial_ms = loop_now_ms(link->owner->loop) + REDIAL_PAUSE_MS;
     link->health = REDIS_UNTRIED;
     disconnect(link);
     connect_again(link);
 }
 
-static void on_check(timer *self) {
+static void on_check(loop_timer *self) {
     redis_link *link = CONTAINER_OF(self, redis_link, check);
     timer_set(self, CHECK_MS);
     if (!link->reader) {
@@ -200,16 +200,16 @@ static void on_check(timer *self) {
     }
 
     /* If it was this process that stalled, the reply is waiting. */
-    link->socket.socket.readable = true;
+    link->socket.watch.readable = true;
     if (!receive(link))
         return;
-    task_defer(&link->work);
+    task_defer(&link->task);
     note_lateness(link);
-    uint64_t quiet_ms = loop_now_ms(link->owner->events) - link->quiet_since_ms;
+    uint64_t quiet_ms = loop_now_ms(link->owner->loop) - link->quiet_since_ms;
     bool is_awaited = link->greetings_left > 0 || !list_is_empty(&link->commands);
     if (is_awaited && quiet_ms >= REPLY_LIMIT_MS)
         fail(link, REDIS_UNREACHABLE, SPAN("it is too slow, and timed out after 2s"));
-    else if (!is_awaited && link->is_demoted && loop_now_ms(self->events) >= link->redial_ms)
+    else if (!is_awaited && link->is_demoted && loop_now_ms(self->loop) >= link->redial_ms)
         redial(link);
     else if (!is_awaited && quiet_ms >= IDLE_PING_MS)
         redis_link_send(link, redis_command_create(&(redis_request){.words = {SPAN("PING")}}));
@@ -218,20 +218,20 @@ static void on_check(timer *self) {
 void redis_link_open(redis_link *link, redis_link_owner *owner, const address *at) {
     *link = (redis_link){.owner = owner, .at = *at};
     list_init(&link->commands);
-    task_init(&link->work, owner->events, on_work);
-    timer_init(&link->check, owner->events, on_check);
+    task_init(&link->task, owner->loop, on_work);
+    timer_init(&link->check, owner->loop, on_check);
     timer_set(&link->check, 0);
 }
 
 void redis_link_close(redis_link *link) {
     if (link->health == REDIS_UP)
-        channel_flush(&link->socket);
+        buffered_socket_flush(&link->socket);
     disconnect(link);
     for (redis_command *command; (command = pop_command(link));) {
         command->done = NULL;
         redis_command_finish(command, (redis_outcome){0});
     }
-    task_cancel(&link->work);
+    task_cancel(&link->task);
     timer_stop(&link->check);
 }
 
@@ -246,11 +246,11 @@ bool redis_link_has_room(const redis_link *link) {
 void redis_link_send(redis_link *link, redis_command *command) {
     if (link->health == REDIS_UP) {
         if (list_is_empty(&link->commands))
-            link->quiet_since_ms = loop_now_ms(link->owner->events);
+            link->quiet_since_ms = loop_now_ms(link->owner->loop);
         buffer_append(&link->socket.out, command->text);
-        task_defer(&link->work);
+        task_defer(&link->task);
     }
-    command->sent_ms = loop_now_ms(link->owner->events);
+    command->sent_ms = loop_now_ms(link->owner->loop);
     list_push_back(&link->commands, &command->link);
     link->command_bytes += command->text.size;
 }

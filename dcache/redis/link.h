@@ -2,7 +2,7 @@
  * connects again after a failure. Belongs to one loop. */
 #pragma once
 
-#include "base/channel.h"
+#include "base/net/buffered_socket.h"
 #include "dcache/redis/account.h"
 #include "dcache/redis/command.h"
 
@@ -17,7 +17,7 @@ typedef enum redis_health {
 
 /* Neither function may close a link. */
 typedef struct redis_link_owner {
-    loop *events;
+    event_loop *loop;
     redis_account account;
     uint64_t prompt_ms; /* a reply that takes longer is late */
     uint64_t connections_made;
@@ -34,7 +34,7 @@ struct redis_link {
     fault trouble; /* why it is unreachable or refusing */
     uint64_t connection;
 
-    channel socket;
+    buffered_socket socket;
     redisReader *reader; /* NULL between connections */
     redisReplyObjectFunctions builders;
     const redisReplyObjectFunctions *library_builders;
@@ -47,8 +47,8 @@ struct redis_link {
     unsigned late_checks; /* checks that found it late, since its last prompt reply */
     bool is_demoted;      /* it has answered as a replica */
     uint64_t redial_ms;   /* that is acted on no sooner than this */
-    task work;
-    timer check;
+    loop_task task;
+    loop_timer check;
 };
 
 void redis_link_open(redis_link *link, redis_link_owner *owner, const address *at);

@@ -1,7 +1,7 @@
 #include "dcache/redis/roster.h"
 
-#include "base/cursor.h"
-#include "base/log.h"
+#include "base/core/cursor.h"
+#include "base/telemetry/log.h"
 
 #include <xxhash.h>
 
@@ -115,7 +115,7 @@ static void on_signed_in(void *owner, const redis_outcome *outcome) {
     redis_roster *roster = owner;
     roster->is_signing_in = false;
     if (redis_reply_count(outcome->reply) > 0) {
-        roster->answered_ms = loop_now_ms(roster->sign_in.events);
+        roster->answered_ms = loop_now_ms(roster->sign_in.loop);
         check_for_namesake(roster, outcome);
         span error = redis_reply_text(redis_reply_item(outcome->reply, 0));
         if (error.size > 0)
@@ -165,7 +165,7 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
     return redis_shelf_run(&ledger->shelf, sign_in_script, span_of(roster->name.text), request);
 }
 
-static void on_sign_in(task *self) {
+static void on_sign_in(loop_task *self) {
     redis_roster *roster = CONTAINER_OF(self, redis_roster, sign_in);
     roster->signs_in_again = roster->is_signing_in;
     if (roster->is_signing_in)
@@ -175,7 +175,7 @@ static void on_sign_in(task *self) {
     size_t count;
     entries_of(roster, &count);
     bool reads = buffer_size(&roster->questions) > 0 ||
-                 loop_now_ms(self->events) - roster->read_ms >= count * READ_MS_PER_MEMBER;
+                 loop_now_ms(self->loop) - roster->read_ms >= count * READ_MS_PER_MEMBER;
     roster->answering = roster->questions;
     roster->questions = (buffer){0};
     roster->is_signing_in = send_entry(roster, false, reads);
@@ -183,15 +183,15 @@ static void on_sign_in(task *self) {
         buffer_free(&roster->answering);
 }
 
-static void on_beat(timer *self) {
+static void on_beat(loop_timer *self) {
     task_defer(&CONTAINER_OF(self, redis_roster, beat)->sign_in);
 }
 
 void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const roster_addresses *own) {
     *roster = (redis_roster){
         .ledger = ledger, .name = redis_vault_fixture(ledger->shelf.vault, "members"), .own = *own};
-    task_init(&roster->sign_in, ledger->host->events, on_sign_in);
-    timer_init(&roster->beat, ledger->host->events, on_beat);
+    task_init(&roster->sign_in, ledger->host->loop, on_sign_in);
+    timer_init(&roster->beat, ledger->host->loop, on_beat);
 }
 
 void redis_roster_leave(redis_roster *roster) {
@@ -216,7 +216,7 @@ void redis_roster_ask(redis_roster *roster, ledger_place place, tier_ticket tick
 
 /* Between readings members age only for as long as Redis has not answered. */
 void redis_roster_visit(const redis_roster *roster, tier_member_visitor *visit, void *context) {
-    uint64_t unheard_ms = loop_now_ms(roster->sign_in.events) - roster->answered_ms;
+    uint64_t unheard_ms = loop_now_ms(roster->sign_in.loop) - roster->answered_ms;
     size_t count;
     const roster_entry *entries = entries_of(roster, &count);
     for (size_t i = 0; i < count; i++) {

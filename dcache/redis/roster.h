@@ -14,8 +14,8 @@ typedef struct redis_roster {
     redis_name name;
     roster_addresses own;
 
-    task sign_in;
-    timer beat;
+    loop_task sign_in;
+    loop_timer beat;
     bool is_signing_in, signs_in_again, has_read;
     uint64_t answered_ms, read_ms;
     uint64_t connection, stored_digest, sent_digest; /* of this node's own last entries */

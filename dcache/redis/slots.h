@@ -1,7 +1,7 @@
 /* How Redis Cluster divides keys among its nodes. No I/O. */
 #pragma once
 
-#include "base/address.h"
+#include "base/net/address.h"
 
 enum { REDIS_SLOTS = 16384 };
 

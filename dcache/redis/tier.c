@@ -1,9 +1,9 @@
 /* Redis as the second tier. Names in Redis depend on the farm key, so each key has a lane of its
  * own; while the key file lists two, every write goes down both and every look-up asks both. */
-#include "base/clock.h"
-#include "base/cursor.h"
-#include "base/memory.h"
-#include "base/random.h"
+#include "base/core/clock.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
 #include "dcache/redis/copier.h"
 #include "dcache/redis/roster.h"
 
@@ -27,12 +27,12 @@ typedef struct redis_tier {
     size_t lane_count;
     redis_copier copiers[FARM_KEYS_MAX]; /* into each lane, while there are two */
 
-    task cluster_changed;
+    loop_task cluster_changed;
     bool was_up, is_ready;
-    timer await_ready;
+    loop_timer await_ready;
     uint64_t started_ms;
     buffer unsent; /* the keys of sessions and state that Redis has yet to take */
-    timer resend;
+    loop_timer resend;
 } redis_tier;
 
 /* What a reply needs to know of its request. Only as much of `key` is copied as is used. */
@@ -129,7 +129,7 @@ static void tier_write(second_tier *interface, const record *item, tier_ticket t
     }
 }
 
-static void on_resend(timer *self) {
+static void on_resend(loop_timer *self) {
     redis_tier *tier = CONTAINER_OF(self, redis_tier, resend);
     size_t left_bytes = redis_cluster_is_up(tier->cluster) ? buffer_size(&tier->unsent) : 0;
     for (size_t sent = 0; left_bytes > 0 && sent < RESEND_STEP; sent++) {
@@ -277,14 +277,14 @@ static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
         lanes[i]->ledger.sibling = lanes[1 - i] ? &lanes[1 - i]->ledger : NULL;
     }
     for (size_t i = 0; lanes[0] && lanes[1] && i < FARM_KEYS_MAX; i++)
-        redis_copier_start(&tier->copiers[i], tier->host->events, lanes[1 - i]->shelf,
+        redis_copier_start(&tier->copiers[i], tier->host->loop, lanes[1 - i]->shelf,
                            lanes[i]->shelf, keys->items[0].id);
     wake_lanes(tier);
 }
 
 /* A node waits for as long as Redis keeps answering, and otherwise starts with what it has. */
 static bool lane_is_awaited(const redis_tier *tier, const lane *waiting) {
-    uint64_t now_ms = loop_now_ms(tier->host->events);
+    uint64_t now_ms = loop_now_ms(tier->host->loop);
     bool is_early = now_ms - tier->started_ms < ALONE_AFTER_MS;
     if (waiting->ledger.has_caught_up)
         return is_early && !waiting->roster.has_read;
@@ -303,7 +303,7 @@ static void assume_lost_history(redis_tier *tier) {
     table_merge(tier->host->table, &history, clock_monotonic_ms());
 }
 
-static void on_await_ready(timer *self) {
+static void on_await_ready(loop_timer *self) {
     redis_tier *tier = CONTAINER_OF(self, redis_tier, await_ready);
     for (size_t i = 0; i < tier->lane_count; i++)
         if (lane_is_awaited(tier, tier->lanes[i])) {
@@ -339,7 +339,7 @@ static void tier_visit_members(second_tier *interface, tier_member_visitor *visi
     redis_roster_visit(&tier_of(interface)->lanes[0]->roster, visit, context);
 }
 
-static void on_cluster_changed(task *self) {
+static void on_cluster_changed(loop_task *self) {
     redis_tier *tier = CONTAINER_OF(self, redis_tier, cluster_changed);
     bool is_up = redis_cluster_is_up(tier->cluster);
     if (is_up && !tier->was_up)
@@ -350,7 +350,7 @@ static void on_cluster_changed(task *self) {
 
 static void tier_start(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
-    tier->started_ms = loop_now_ms(tier->host->events);
+    tier->started_ms = loop_now_ms(tier->host->loop);
     redis_cluster_start(tier->cluster);
     timer_set(&tier->await_ready, READY_POLL_MS);
 }
@@ -388,10 +388,10 @@ second_tier *redis_tier_open(tier_host *host, const farm_options *options, const
     redis_tier *tier = NEW(redis_tier);
     *tier = (redis_tier){
         .interface = {&methods}, .host = host, .own = {options->advertise, options->serves_at}};
-    task_init(&tier->cluster_changed, host->events, on_cluster_changed);
-    timer_init(&tier->await_ready, host->events, on_await_ready);
-    timer_init(&tier->resend, host->events, on_resend);
-    tier->cluster = redis_cluster_open(host->events, options, &tier->cluster_changed, why);
+    task_init(&tier->cluster_changed, host->loop, on_cluster_changed);
+    timer_init(&tier->await_ready, host->loop, on_await_ready);
+    timer_init(&tier->resend, host->loop, on_resend);
+    tier->cluster = redis_cluster_open(host->loop, options, &tier->cluster_changed, why);
     if (!tier->cluster) {
         free(tier);
         return NULL;

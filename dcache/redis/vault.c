@@ -1,10 +1,10 @@
 #include "dcache/redis/vault.h"
 
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/random.h"
-#include "base/secret_buffer.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/core/secret_buffer.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 #include "communicator/seal.h"
 #include "dcache/record_codec.h"
 

@@ -7,7 +7,7 @@
  * The version stands in the clear so that Redis can keep the later of two writes. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "communicator/farm_key.h"
 #include "dcache/record.h"
 

@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "base/random.h"
+#include "base/core/random.h"
 #include "communicator/decoder.h"
 #include "dcache/replication/questions.h"
 #include "dcache/replication/replicator.h"

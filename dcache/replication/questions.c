@@ -1,6 +1,6 @@
 #include "dcache/replication/parts.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "dcache/replication/wire_record.h"
 
 enum {

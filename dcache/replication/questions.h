@@ -2,7 +2,7 @@
  * this key?" and "is this write in force there?". Internal to the replicator. */
 #pragma once
 
-#include "base/list.h"
+#include "base/core/list.h"
 #include "dcache/replication/replicator.h"
 
 enum { LOOK_UPS_MAX = 4096, PROMISES_MAX = 256 };

@@ -1,6 +1,6 @@
 #include "dcache/replication/parts.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <stdio.h>
 

@@ -1,7 +1,7 @@
 #include "dcache/replication/sync.h"
 
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 #include "dcache/replication/wire_record.h"
 
 enum {

@@ -4,7 +4,7 @@
  * lost whichever is behind. No I/O; internal to the replicator. */
 #pragma once
 
-#include "base/list.h"
+#include "base/core/list.h"
 #include "communicator/decoder.h"
 #include "communicator/stream.h"
 #include "dcache/table.h"

@@ -1,8 +1,8 @@
 #include "dcache/replication/parts.h"
 
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 
 #include <inttypes.h>
 

@@ -1,7 +1,7 @@
 #include "dcache/replication/wire_record.h"
 
-#include "base/cursor.h"
-#include "base/secret_buffer.h"
+#include "base/core/cursor.h"
+#include "base/core/secret_buffer.h"
 #include "communicator/decoder.h"
 
 /* A tag is a field's number in proto/replication.proto, above its protobuf wire type. */

@@ -1,7 +1,7 @@
 /* Records in messages. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "dcache/record.h"
 #include "proto/replication.pb-c.h"
 

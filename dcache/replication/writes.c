@@ -1,7 +1,7 @@
 #include "dcache/replication/parts.h"
 
-#include "base/log.h"
-#include "base/metrics.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 #include "dcache/replication/wire_record.h"
 
 enum {

@@ -1,7 +1,7 @@
 #include "proxy/cache/cache.h"
 
-#include "base/memory.h"
-#include "base/random.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
 #include "proxy/cache/fill.h"
 
 cache *cache_open(const store_options *options, dcache *records, fault *why) {
@@ -45,10 +45,10 @@ void cache_write_metrics(const cache *objects, buffer *out) {
     store_write_metrics(objects->bytes, out);
 }
 
-cache_worker *cache_worker_create(cache *objects, loop *events) {
+cache_worker *cache_worker_create(cache *objects, event_loop *loop) {
     cache_worker *local = NEW(cache_worker);
     local->shared = objects;
-    local->events = events;
+    local->loop = loop;
     list_init(&local->background);
     return local;
 }
@@ -66,10 +66,10 @@ purge_stamp cache_purges_now(const cache_worker *local) {
     return purger_now(local->shared->purges);
 }
 
-bool cache_was_purged(const cache_worker *local, purge_stamp since, request *asked,
+bool cache_was_purged(const cache_worker *local, purge_stamp since, request *req,
                       const cache_route_options *options, const http_fields *response) {
     question wanted;
-    question_read(&wanted, asked, options);
-    variant held = {.stamp = since, .tags = variant_tags(&asked->arena, response)};
+    question_read(&wanted, req, options);
+    variant held = {.stamp = since, .tags = variant_tags(&req->arena, response)};
     return purger_judge(local->shared->purges, &wanted, &held) != PURGE_CLEAR;
 }

@@ -2,12 +2,12 @@
  * that proxy/store keeps. One for the process, outliving reloads, and a part for each worker. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/fault.h"
+#include "base/core/buffer.h"
+#include "base/core/fault.h"
 #include "proxy/cache/options.h"
 #include "proxy/cache/purge_log.h"
-#include "proxy/http/reply.h"
-#include "proxy/http/request.h"
+#include "proxy/message/reply.h"
+#include "proxy/message/request.h"
 
 #include <jansson.h>
 
@@ -31,7 +31,7 @@ void cache_write_metrics(const cache *objects, buffer *out);
 
 /* Both on the worker's thread. Destroy it once its replies are closed and while origin fetches can
  * still be closed: that ends the fills that run in the background. */
-cache_worker *cache_worker_create(cache *objects, loop *events);
+cache_worker *cache_worker_create(cache *objects, event_loop *loop);
 void cache_worker_destroy(cache_worker *local);
 
 /* For a worker with no client left: lets no more requests join its fills, and tells whether one
@@ -40,19 +40,19 @@ bool cache_worker_wind_down(cache_worker *local);
 
 /* Answers any routed request, from the store or through origin_fetch, and adds Cache-Status to the
  * final head. Never NULL. `options` must last as long as the request's generation. */
-reply *cache_serve(cache_worker *local, request *asked, const cache_route_options *options);
+http_reply *cache_serve(cache_worker *local, request *req, const cache_route_options *options);
 
 /* Whether a fetch for this GET would be wasted: it is fresh in RAM, or being stored. Never waits,
  * so an object that is only on disk gives false; cache_serve then finds it. */
-bool cache_holds(cache_worker *local, request *asked, const cache_route_options *options);
+bool cache_holds(cache_worker *local, request *req, const cache_route_options *options);
 
 /* For any reply whose final head has been pulled: whether the next such request can be answered
  * from the store as this one was or will be. If so, closing the reply now loses nothing: a fill
  * goes on. */
-bool cache_reply_is_stored(const reply *answer);
+bool cache_reply_is_stored(const http_reply *reply);
 
 /* For a response that waits outside the cache: take the stamp before its fetch begins, and ask
  * before it answers a GET. Both work with the cache off. */
 purge_stamp cache_purges_now(const cache_worker *local);
-bool cache_was_purged(const cache_worker *local, purge_stamp since, request *asked,
+bool cache_was_purged(const cache_worker *local, purge_stamp since, request *req,
                       const cache_route_options *options, const http_fields *response);

@@ -1,7 +1,7 @@
 /* Reads Cache-Control (RFC 9111 §5.2) and CDN-Cache-Control (RFC 9213). No I/O. */
 #pragma once
 
-#include "base/http_message.h"
+#include "base/http/http_message.h"
 
 /* For a directive that was not given. */
 #define SECONDS_ABSENT (-1)

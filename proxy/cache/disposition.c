@@ -1,6 +1,6 @@
 #include "proxy/cache/disposition.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 
 static const char *const outcome_names[] = {
     [OUTCOME_MISS] = "miss",
@@ -30,24 +30,24 @@ METRIC_COUNTER_BY(refusals, METRICS_PROXY, "tlsfarm_cache_refusals_total",
                   "Replies to misses that were not stored, by the reason.", "reason",
                   storability_verdict_names);
 
-span disposition_describe(const disposition *done, unsigned status, arena *pool) {
+span disposition_describe(const disposition *done, unsigned status, memory_arena *arena) {
     if (done->outcome == OUTCOME_NOT_CACHED)
         return SPAN("tlsfarm; detail=only-if-cached");
     span text = forward_texts[done->forward];
     if (done->origin_status != 0 && done->origin_status != status)
-        text =
-            arena_join(pool, text, SPAN("; fwd-status="), arena_decimal(pool, done->origin_status));
+        text = arena_join(arena, text, SPAN("; fwd-status="),
+                          arena_decimal(arena, done->origin_status));
     if (done->is_stored)
-        text = arena_join(pool, text, SPAN("; stored"), SPAN(""));
+        text = arena_join(arena, text, SPAN("; stored"), SPAN(""));
     if (done->outcome == OUTCOME_COLLAPSED)
-        text = arena_join(pool, text, SPAN("; collapsed"), SPAN(""));
+        text = arena_join(arena, text, SPAN("; collapsed"), SPAN(""));
     if (done->outcome == OUTCOME_STALE_HIT)
-        text = arena_join(pool, text, SPAN("; ttl=-"),
-                          arena_decimal(pool, (uint64_t)(-done->left_ms / 1000 + 1)));
+        text = arena_join(arena, text, SPAN("; ttl=-"),
+                          arena_decimal(arena, (uint64_t)(-done->left_ms / 1000 + 1)));
     if (done->outcome == OUTCOME_STALE_IF_ERROR)
-        text = arena_join(pool, text, SPAN("; detail="), SPAN("stale-if-error"));
+        text = arena_join(arena, text, SPAN("; detail="), SPAN("stale-if-error"));
     else if (done->refusal != STORABLE)
-        text = arena_join(pool, text, SPAN("; detail="),
+        text = arena_join(arena, text, SPAN("; detail="),
                           span_of(storability_verdict_names[done->refusal]));
     return text;
 }

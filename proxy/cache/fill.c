@@ -1,7 +1,7 @@
 #include "proxy/cache/fill.h"
 
-#include "base/clock.h"
-#include "base/metrics.h"
+#include "base/core/clock.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/cache/range.h"
 #include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
@@ -25,7 +25,7 @@ METRIC_COUNTER_BY(endings, METRICS_PROXY, "tlsfarm_cache_fills_total",
 /* Lies in the arena of its clone, `wanted.asked`. */
 struct fill {
     cache_worker *local;
-    task work;
+    loop_task task;
     list link; /* in the worker's background, once it has no client */
     fill_client *client;
     flight *shared;
@@ -36,7 +36,7 @@ struct fill {
     bool is_validating;
     fetch_basis basis;
     int64_t requested_ms;
-    reply *origin;
+    http_reply *origin;
 
     span packed; /* the response, once it is admitted */
     variant stored;
@@ -48,8 +48,8 @@ static const cache *cache_of(const fill *fetch) {
     return fetch->local->shared;
 }
 
-static arena *arena_of(const fill *fetch) {
-    return &fetch->wanted.asked->arena;
+static memory_arena *arena_of(const fill *fetch) {
+    return &fetch->wanted.req->arena;
 }
 
 fetch_basis fill_basis(const cache *objects, hint_key key) {
@@ -74,13 +74,13 @@ static void wind_up(fill *fetch) {
         fetch->local->background_count--;
     list_remove(&fetch->link);
     fetch->origin->body.reader = NULL;
-    task_cancel(&fetch->work);
+    task_cancel(&fetch->task);
 }
 
 static void finish(fill *fetch) {
     wind_up(fetch);
     reply_close(fetch->origin);
-    request_free(fetch->wanted.asked);
+    request_free(fetch->wanted.req);
 }
 
 static void enter_background(fill *fetch) {
@@ -94,7 +94,7 @@ static void enter_background(fill *fetch) {
 /* A client may well ask again; a prefetch that is given up was a wrong guess. */
 void fill_leave(fill *fetch) {
     bool is_worth_keeping =
-        !fetch->wanted.asked->is_speculative && fetch->local->background_count < FORSAKEN_MOST;
+        !fetch->wanted.req->is_speculative && fetch->local->background_count < FORSAKEN_MOST;
     if (fetch->shared && (is_worth_keeping || flight_has_followers(fetch->shared)))
         enter_background(fetch);
     else
@@ -200,7 +200,7 @@ static void pump(fill *fetch) {
         if (taken < bytes.size)
             return;
     }
-    task_defer(&fetch->work);
+    task_defer(&fetch->task);
 }
 
 /* ---- The head ---- */
@@ -212,7 +212,7 @@ static void tell_client(fill *fetch, const fill_result *result) {
 
 static void mark_unshared(const fill *fetch) {
     hints_mark_unshared(cache_of(fetch)->notes, fetch->key, fetch->wanted.traits.has_credentials,
-                        loop_now_ms(fetch->local->events));
+                        loop_now_ms(fetch->local->loop));
 }
 
 /* Works out `packed` and `stored`. */
@@ -275,11 +275,11 @@ static void relay(fill *fetch, http_head *head, storability_verdict refusal) {
                                       .refusal = refusal,
                                       .head = head,
                                       .origin = fetch->origin,
-                                      .clone = fetch->wanted.asked});
+                                      .clone = fetch->wanted.req});
 }
 
 /* Pulling the end of a reply with no body frees its connection for reuse. */
-static void drain(reply *origin) {
+static void drain(http_reply *origin) {
     span bytes;
     (void)body_peek(&origin->body, &bytes);
 }
@@ -322,8 +322,8 @@ static void confirm(fill *fetch, http_head *updated, const http_head *answer) {
 }
 
 /* The head of the 200 that a 206 or 304 speaks of. */
-static http_head head_of_whole(arena *pool, const http_head *partial) {
-    http_head whole = http_head_copy(partial, pool);
+static http_head head_of_whole(memory_arena *arena, const http_head *partial) {
+    http_head whole = http_head_copy(partial, arena);
     whole.status = 200;
     whole.reason = SPAN("");
     http_fields_remove(&whole.fields, HTTP_CONTENT_RANGE);
@@ -353,7 +353,7 @@ static storability_verdict admit(fill *fetch, http_head *response, const directi
         return REFUSED_PURGED;
     uint64_t size = http_status_allows_body(response->status) ? response->content_length : 0;
     fetch->writer =
-        store_writer_open(cache_of(fetch)->bytes, fetch->wanted.name, size, &fetch->work);
+        store_writer_open(cache_of(fetch)->bytes, fetch->wanted.name, size, &fetch->task);
     if (!fetch->writer)
         return REFUSED_TOO_LARGE;
 
@@ -391,9 +391,9 @@ static storability_verdict try_to_store(fill *fetch, http_head *head) {
 
 static void send_request(fill *fetch) {
     fetch->requested_ms = (int64_t)clock_wall_ms();
-    fetch->origin = origin_fetch(fetch->wanted.asked);
-    fetch->origin->body.reader = &fetch->work;
-    task_defer(&fetch->work);
+    fetch->origin = origin_fetch(fetch->wanted.req);
+    fetch->origin->body.reader = &fetch->task;
+    task_defer(&fetch->task);
 }
 
 static void ask_again_plainly(fill *fetch) {
@@ -402,8 +402,8 @@ static void ask_again_plainly(fill *fetch) {
     fetch->is_validating = false;
     drain(fetch->origin);
     reply_close(fetch->origin);
-    http_fields_remove(&fetch->wanted.asked->head.fields, HTTP_IF_NONE_MATCH);
-    http_fields_remove(&fetch->wanted.asked->head.fields, HTTP_IF_MODIFIED_SINCE);
+    http_fields_remove(&fetch->wanted.req->head.fields, HTTP_IF_NONE_MATCH);
+    http_fields_remove(&fetch->wanted.req->head.fields, HTTP_IF_MODIFIED_SINCE);
     send_request(fetch);
 }
 
@@ -436,8 +436,8 @@ static void take_head(fill *fetch, http_head *head) {
         relay(fetch, head, verdict);
 }
 
-static void run(task *work) {
-    fill *fetch = CONTAINER_OF(work, fill, work);
+static void run(loop_task *task) {
+    fill *fetch = CONTAINER_OF(task, fill, task);
     if (fetch->writer) {
         pump(fetch);
         return;
@@ -456,7 +456,7 @@ static void run(task *work) {
 
 static fill *create(cache_worker *local, const question *wanted, const selection *chosen,
                     flight *shared) {
-    request *clone = request_clone(wanted->asked);
+    request *clone = request_clone(wanted->req);
     fill *fetch = arena_alloc(&clone->arena, sizeof *fetch);
     *fetch = (fill){.local = local,
                     .shared = shared,
@@ -466,7 +466,7 @@ static fill *create(cache_worker *local, const question *wanted, const selection
     fetch->basis = shared ? shared->basis : fill_basis(local->shared, fetch->key);
     if (chosen->entry)
         store_entry_hold(chosen->entry);
-    task_init(&fetch->work, local->events, run);
+    task_init(&fetch->task, local->loop, run);
     return fetch;
 }
 
@@ -479,7 +479,7 @@ static void begin(fill *fetch) {
         http_head stored = variant_head(&fetch->chosen.stored, arena_of(fetch), 0);
         http_fields validators = http_fields_copy(&stored.fields, arena_of(fetch));
         fetch->is_validating =
-            validation_ask(&fetch->wanted.asked->head.fields, arena_of(fetch), &validators);
+            validation_ask(&fetch->wanted.req->head.fields, arena_of(fetch), &validators);
     }
     send_request(fetch);
 }
@@ -499,7 +499,7 @@ void fill_start_background(cache_worker *local, const question *wanted, const se
         return;
     }
     fill *fetch = create(local, wanted, chosen, shared);
-    request *clone = fetch->wanted.asked;
+    request *clone = fetch->wanted.req;
     question_make_plain(clone);
     question_read(&fetch->wanted, clone, wanted->options);
     enter_background(fetch);

@@ -26,7 +26,7 @@ typedef struct fill_result {
     store_alternate response;
 
     /* If relayed. The client closes the first and then frees the second. */
-    reply *origin;
+    http_reply *origin;
     request *clone;
 } fill_result;
 

@@ -1,6 +1,6 @@
 #include "proxy/cache/flight.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <pthread.h>
 #include <xxhash.h>

@@ -2,7 +2,7 @@
  * the store; the others follow: they wait for its head, then read the body while it is written. */
 #pragma once
 
-#include "base/hash_map.h"
+#include "base/core/hash_map.h"
 #include "proxy/cache/purge_log.h"
 #include "proxy/store/store.h"
 
@@ -39,7 +39,7 @@ typedef struct flight {
 
 /* Lies inside a request that waits. */
 typedef struct flight_follower {
-    task *wake;
+    loop_task *wake;
     list link;
 } flight_follower;
 

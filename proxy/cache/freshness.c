@@ -1,6 +1,6 @@
 #include "proxy/cache/freshness.h"
 
-#include "base/http_date.h"
+#include "base/http/http_date.h"
 
 #define ESTIMATE_MOST_MS (INT64_C(24) * 60 * 60 * 1000)
 

@@ -2,7 +2,7 @@
  * place, which costs at worst a wait or a fetch. No I/O. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 #include <stdatomic.h>
 

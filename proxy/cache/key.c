@@ -22,9 +22,10 @@ static span parameter_name(span parameter) {
 
 /* An origin may decode a name, or part parameters at ';'. Dropping one that it then reads would let
  * a client choose what everyone else is served. */
-static bool parameter_counts(arena *pool, span parameter, const cache_key_options *options) {
+static bool parameter_counts(memory_arena *arena, span parameter,
+                             const cache_key_options *options) {
     span name;
-    if (span_has(parameter, ';') || !url_decode(pool, parameter_name(parameter), &name))
+    if (span_has(parameter, ';') || !url_decode(arena, parameter_name(parameter), &name))
         return true;
     return parameter.size > 0 && !is_listed(&options->ignore_parameters, name) &&
            (options->only_parameters.count == 0 || is_listed(&options->only_parameters, name));
@@ -41,7 +42,7 @@ static char *put(char *place, span text) {
     return text.size > 0 ? mempcpy(place, text.data, text.size) : place;
 }
 
-span key_target(arena *pool, span target, const cache_key_options *options) {
+span key_target(memory_arena *arena, span target, const cache_key_options *options) {
     if (options->query == CACHE_QUERY_KEEP && options->only_parameters.count == 0 &&
         options->ignore_parameters.count == 0)
         return target;
@@ -53,7 +54,7 @@ span key_target(arena *pool, span target, const cache_key_options *options) {
     size_t count = 0;
     while (query.size > 0) {
         span parameter = span_cut(&query, '&');
-        if (!parameter_counts(pool, parameter, options))
+        if (!parameter_counts(arena, parameter, options))
             continue;
         if (count == PARAMETERS_MOST)
             return target;
@@ -66,21 +67,21 @@ span key_target(arena *pool, span target, const cache_key_options *options) {
         kept[place] = parameter;
     }
 
-    char *text = arena_alloc(pool, target.size), *end = put(text, path);
+    char *text = arena_alloc(arena, target.size), *end = put(text, path);
     for (size_t i = 0; i < count; i++)
         end = put(put(end, i == 0 ? SPAN("?") : SPAN("&")), kept[i]);
     return span_make(text, (size_t)(end - text));
 }
 
 /* A final dot or an odd port stays: the origin sees them, and may write them into its reply. */
-span key_url(arena *pool, bool is_tls, span authority, span target) {
+span key_url(memory_arena *arena, bool is_tls, span authority, span target) {
     span scheme = is_tls ? SPAN("https://") : SPAN("http://");
     span default_port = is_tls ? SPAN(":443") : SPAN(":80");
     if (span_ends_with(authority, default_port))
         authority.size -= default_port.size;
 
     size_t size = scheme.size + authority.size + target.size;
-    char *text = arena_alloc(pool, size), *end = put(text, scheme);
+    char *text = arena_alloc(arena, size), *end = put(text, scheme);
     for (size_t i = 0; i < authority.size; i++)
         *end++ = ascii_lower(authority.data[i]);
     put(end, target);
@@ -100,10 +101,10 @@ static void append_cookie(buffer *out, const http_fields *fields, span name) {
     buffer_append(out, SPAN("\n"));
 }
 
-span key_name(request *asked, span target, const cache_key_options *options) {
-    span name = key_url(&asked->arena, asked->client.is_tls, asked->authority, target);
-    if (asked->stand_in_for_host.size > 0)
-        name = arena_join(&asked->arena, name, SPAN(" "), asked->stand_in_for_host);
+span key_name(request *req, span target, const cache_key_options *options) {
+    span name = key_url(&req->arena, req->client.is_tls, req->authority, target);
+    if (req->stand_in_for_host.size > 0)
+        name = arena_join(&req->arena, name, SPAN(" "), req->stand_in_for_host);
     if (!key_has_extras(options))
         return name;
 
@@ -112,34 +113,34 @@ span key_name(request *asked, span target, const cache_key_options *options) {
     for (size_t i = 0; i < options->headers.count; i++) {
         buffer_append(&extras, options->headers.items[i]);
         buffer_append(&extras, SPAN(":"));
-        vary_append_field(&extras, options->headers.items[i], asked);
+        vary_append_field(&extras, options->headers.items[i], req);
     }
     for (size_t i = 0; i < options->cookies.count; i++) {
         buffer_append(&extras, options->cookies.items[i]);
         buffer_append(&extras, SPAN("="));
-        append_cookie(&extras, &asked->head.fields, options->cookies.items[i]);
+        append_cookie(&extras, &req->head.fields, options->cookies.items[i]);
     }
-    name = arena_join(&asked->arena, name, SPAN("\n"), buffer_span(&extras));
+    name = arena_join(&req->arena, name, SPAN("\n"), buffer_span(&extras));
     buffer_free(&extras);
     return name;
 }
 
-bool key_split_name(arena *pool, span name, span *host, span *target) {
+bool key_split_name(memory_arena *arena, span name, span *host, span *target) {
     span first_line = span_cut(&name, '\n');
     url parts;
     uint16_t port;
     if (!url_split(span_cut(&first_line, ' '), &parts) ||
         !url_split_authority(parts.authority, host, &port))
         return false;
-    *host = url_canonical_host(pool, *host);
+    *host = url_canonical_host(arena, *host);
     *target = parts.target;
     return true;
 }
 
-span key_target_of_url(arena *pool, const url *parts) {
+span key_target_of_url(memory_arena *arena, const url *parts) {
     return span_starts_with(parts->target, SPAN("/"))
                ? parts->target
-               : arena_join(pool, SPAN(""), SPAN("/"), parts->target);
+               : arena_join(arena, SPAN(""), SPAN("/"), parts->target);
 }
 
 static bool has_scheme(span reference) {
@@ -148,7 +149,7 @@ static bool has_scheme(span reference) {
 }
 
 /* RFC 3986 §5.2.2, for a reference with neither scheme nor host. */
-static span resolve_relative(arena *pool, span base, span reference) {
+static span resolve_relative(memory_arena *arena, span base, span reference) {
     if (reference.size == 0)
         return base;
     span base_path = span_cut(&base, '?');
@@ -159,18 +160,18 @@ static span resolve_relative(arena *pool, span base, span reference) {
     } else if (path.data[0] != '/') {
         while (base_path.size > 1 && base_path.data[base_path.size - 1] != '/')
             base_path.size--;
-        path = arena_join(pool, base_path, SPAN(""), path);
+        path = arena_join(arena, base_path, SPAN(""), path);
     }
-    return arena_join(pool, url_remove_dot_segments(pool, path), SPAN(""), query);
+    return arena_join(arena, url_remove_dot_segments(arena, path), SPAN(""), query);
 }
 
-bool key_resolve_reference(request *asked, span reference, span *target) {
-    arena *pool = &asked->arena;
+bool key_resolve_reference(request *req, span reference, span *target) {
+    memory_arena *arena = &req->arena;
     reference = span_cut(&reference, '#');
     if (span_starts_with(reference, SPAN("//")))
-        reference = arena_join(pool, SPAN("https"), SPAN(":"), reference);
+        reference = arena_join(arena, SPAN("https"), SPAN(":"), reference);
     if (!has_scheme(reference)) {
-        *target = resolve_relative(pool, asked->head.target, reference);
+        *target = resolve_relative(arena, req->head.target, reference);
         return true;
     }
     url parts;
@@ -178,6 +179,6 @@ bool key_resolve_reference(request *asked, span reference, span *target) {
     uint16_t port;
     if (!url_split(reference, &parts) || !url_split_authority(parts.authority, &host, &port))
         return false;
-    *target = key_target_of_url(pool, &parts);
-    return span_equal(url_canonical_host(pool, host), asked->host);
+    *target = key_target_of_url(arena, &parts);
+    return span_equal(url_canonical_host(arena, host), req->host);
 }

@@ -2,22 +2,22 @@
  * then the headers and cookies that the route adds. No I/O. */
 #pragma once
 
-#include "base/url.h"
+#include "base/http/url.h"
 #include "proxy/cache/options.h"
-#include "proxy/http/request.h"
+#include "proxy/message/request.h"
 
 /* `target` without what the route leaves out of the key. Often the same view. */
-span key_target(arena *pool, span target, const cache_key_options *options);
+span key_target(memory_arena *arena, span target, const cache_key_options *options);
 
 /* `scheme://authority` in lower case with no default port, then `target`. */
-span key_url(arena *pool, bool is_tls, span authority, span target);
+span key_url(memory_arena *arena, bool is_tls, span authority, span target);
 
 /* In the request's arena. `target` is from key_target. A host that no site names gets a name for
  * each site that answers it. */
-span key_name(request *asked, span target, const cache_key_options *options);
+span key_name(request *req, span target, const cache_key_options *options);
 
 /* The canonical host and the target that a name begins with. */
-MUST_USE bool key_split_name(arena *pool, span name, span *host, span *target);
+MUST_USE bool key_split_name(memory_arena *arena, span name, span *host, span *target);
 
 /* Whether one URL can have several names. */
 static inline bool key_has_extras(const cache_key_options *options) {
@@ -25,7 +25,7 @@ static inline bool key_has_extras(const cache_key_options *options) {
 }
 
 /* The path and query that a URL asks for: never empty, and beginning with '/'. */
-span key_target_of_url(arena *pool, const url *parts);
+span key_target_of_url(memory_arena *arena, const url *parts);
 
 /* The target that a Location or Content-Location refers to. False if it is on another host. */
-MUST_USE bool key_resolve_reference(request *asked, span reference, span *target);
+MUST_USE bool key_resolve_reference(request *req, span reference, span *target);

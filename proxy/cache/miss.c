@@ -1,7 +1,7 @@
 #include "proxy/cache/miss.h"
 
-#include "base/clock.h"
-#include "base/metrics.h"
+#include "base/core/clock.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/cache/vary.h"
 
 /* So that no request waits behind one fetch after another. The second boarding is for the right
@@ -24,7 +24,7 @@ static flight *board(const cache *objects, const question *wanted, span vary,
     buffer key = {0};
     buffer_append(&key, wanted->name);
     buffer_append(&key, wanted->traits.has_credentials ? SPAN("\r+") : SPAN("\r-"));
-    vary_append_selector(&key, vary, wanted->asked);
+    vary_append_selector(&key, vary, wanted->req);
     flight *shared = flight_board(objects->flights, buffer_span(&key), basis, is_new);
     buffer_free(&key);
     return shared;
@@ -44,7 +44,7 @@ static share_verdict judge_shared(const cache *objects, const question *wanted,
     if (!variant_read(stored, shared->response.metadata) ||
         is_outdated(objects, wanted, shared, stored))
         return SHARE_OUTDATED;
-    if (!variant_is_selected(stored, wanted->asked))
+    if (!variant_is_selected(stored, wanted->req))
         return SHARE_OTHER_VARIANT;
     stored->fresh = freshness_without_wait(&stored->fresh, asked_ms);
     switch (freshness_judge(&stored->fresh, &wanted->given, wanted->options, asked_ms)) {
@@ -83,11 +83,11 @@ void miss_revalidate_in_background(passage *self) {
 
 static void take_interim(fill_client *client, const http_head *interim) {
     passage *self = CONTAINER_OF(client, passage, client);
-    arena *pool = &self->wanted.asked->arena;
+    memory_arena *arena = &self->wanted.req->arena;
     if (!self->interim)
-        self->interim = arena_alloc(pool, INTERIM_HEADS_MOST * sizeof *self->interim);
+        self->interim = arena_alloc(arena, INTERIM_HEADS_MOST * sizeof *self->interim);
     if (self->interim_count < INTERIM_HEADS_MOST)
-        self->interim[self->interim_count++] = http_head_copy(interim, pool);
+        self->interim[self->interim_count++] = http_head_copy(interim, arena);
     body_wake(&self->reply.body);
 }
 
@@ -140,7 +140,7 @@ static bool has_store_changed(const passage *self) {
 
 /* ---- Following ---- */
 
-static void lose_patience(timer *patience) {
+static void lose_patience(loop_timer *patience) {
     body_wake(&CONTAINER_OF(patience, passage, patience)->reply.body);
 }
 
@@ -149,7 +149,7 @@ static void follow(passage *self, flight *shared) {
     self->followed = shared;
     self->follower.wake = &self->wake;
     flight_follow(shared, &self->follower);
-    timer_init(&self->patience, self->local->events, lose_patience);
+    timer_init(&self->patience, self->local->loop, lose_patience);
     timer_set(&self->patience, self->wanted.options->share_wait_ms);
     self->step = STEP_FOLLOW;
 }
@@ -198,7 +198,7 @@ static void take_shared(passage *self) {
         use_shared(self, &stored);
         break;
     case SHARE_OTHER_VARIANT:
-        self->vary = arena_copy(&self->wanted.asked->arena, stored.vary);
+        self->vary = arena_copy(&self->wanted.req->arena, stored.vary);
         look_again(self);
         break;
     case SHARE_OUTDATED:
@@ -287,7 +287,7 @@ void miss_begin(passage *self) {
     const hints *notes = self->local->shared->notes;
     self->key = hints_key(notes, self->wanted.name);
     unsigned streak = hints_unshared_streak(notes, self->key, self->wanted.traits.has_credentials,
-                                            loop_now_ms(self->local->events));
+                                            loop_now_ms(self->local->loop));
     if (streak == HINT_STREAK_MOST && !self->chosen.alternate) {
         self->skips_fill = true;
         passage_relay(self);
@@ -310,6 +310,6 @@ void miss_judge_relayed(passage *self) {
         hints_mark_shared(notes, self->key, wanted->traits.has_credentials);
     else if (head->status < 500 && !storability_is_particular(verdict, head->status))
         hints_mark_unshared(notes, self->key, wanted->traits.has_credentials,
-                            loop_now_ms(self->local->events));
+                            loop_now_ms(self->local->loop));
     self->done.refusal = verdict == STORABLE ? REFUSED_LATELY_UNCACHEABLE : verdict;
 }

@@ -1,7 +1,7 @@
 #include "proxy/cache/options.h"
 
-#include "base/config.h"
-#include "base/http_message.h"
+#include "base/config/config.h"
+#include "base/http/http_message.h"
 
 static bool token_parse(config *file, const char *text, void *field, fault *why) {
     if (!http_is_token(span_of(text)))

@@ -1,7 +1,7 @@
 /* What a site or a route says about caching, under its `cache:` key. */
 #pragma once
 
-#include "base/option.h"
+#include "base/config/option.h"
 
 typedef enum cache_query_mode {
     CACHE_QUERY_KEEP,

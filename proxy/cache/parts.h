@@ -21,7 +21,7 @@ struct cache {
 
 struct cache_worker {
     cache *shared;
-    loop *events;
+    event_loop *loop;
     list background; /* the fills that no request owns */
     size_t background_count;
 };

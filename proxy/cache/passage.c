@@ -1,9 +1,9 @@
 #include "proxy/cache/passage.h"
 
-#include "base/clock.h"
+#include "base/core/clock.h"
 #include "proxy/cache/invalidation.h"
 #include "proxy/cache/miss.h"
-#include "proxy/http/local_reply.h"
+#include "proxy/message/local_reply.h"
 #include "proxy/origin/fetch.h"
 
 /* Room for Age, Cache-Status and what the proxy adds after the cache. */
@@ -19,8 +19,8 @@
  * the origin sends only the whole. */
 #define WRITTEN_IN_TIME (UINT64_MAX - 1)
 
-static arena *arena_of(passage *self) {
-    return &self->wanted.asked->arena;
+static memory_arena *arena_of(passage *self) {
+    return &self->wanted.req->arena;
 }
 
 /* ---- Answers ---- */
@@ -40,7 +40,7 @@ static bool play(passage *self, const variant *stored, const store_alternate *re
     head->content_length = response->size;
     rescue *spare =
         response->size >= RESCUE_SIZE_LEAST && store_object_may_be_lost(response->object)
-            ? rescue_prepare(self->wanted.asked, head)
+            ? rescue_prepare(self->wanted.req, head)
             : NULL;
     segments plan = presentation_make(&self->wanted, head, stored->modified_s, self->asked_ms);
     if (spare && plan.count != 1) {
@@ -61,11 +61,11 @@ static bool play(passage *self, const variant *stored, const store_alternate *re
 
 bool passage_present(passage *self, const variant *stored, const store_alternate *response,
                      uint64_t written) {
-    arena *pool = arena_of(self);
-    self->own_head = variant_head(stored, pool, SPARE_FIELDS);
+    memory_arena *arena = arena_of(self);
+    self->own_head = variant_head(stored, arena, SPARE_FIELDS);
     uint64_t age_s = (uint64_t)freshness_age_ms(&stored->fresh, self->asked_ms) / 1000;
-    http_fields_add(&self->own_head.fields, pool, HTTP_AGE,
-                    arena_decimal(pool, MIN(age_s, (uint64_t)SECONDS_MOST))); /* RFC 9111 §5.1 */
+    http_fields_add(&self->own_head.fields, arena, HTTP_AGE,
+                    arena_decimal(arena, MIN(age_s, (uint64_t)SECONDS_MOST))); /* RFC 9111 §5.1 */
     return play(self, stored, response, written);
 }
 
@@ -99,7 +99,7 @@ void passage_present_chosen(passage *self, cache_outcome outcome) {
         start_over(self);
 }
 
-static void relay_from(passage *self, reply *origin) {
+static void relay_from(passage *self, http_reply *origin) {
     self->origin = origin;
     self->source = &origin->body;
     self->source->reader = &self->wake;
@@ -107,7 +107,7 @@ static void relay_from(passage *self, reply *origin) {
 }
 
 void passage_relay(passage *self) {
-    relay_from(self, origin_fetch(self->wanted.asked));
+    relay_from(self, origin_fetch(self->wanted.req));
 }
 
 /* ---- Steps. Each returns whether it moved on. ---- */
@@ -156,7 +156,7 @@ static bool look_up(passage *self) {
 
     if (self->wanted.given.only_if_cached) { /* RFC 9111 §5.2.1.7 */
         self->done.outcome = OUTCOME_NOT_CACHED;
-        relay_from(self, local_reply_error(self->wanted.asked, 504, "proxy_internal_response",
+        relay_from(self, local_reply_error(self->wanted.req, 504, "proxy_internal_response",
                                            "only-if-cached, and no stored response will do"));
     } else {
         miss_begin(self);
@@ -180,7 +180,7 @@ static bool relay(passage *self) {
         if (self->skips_fill)
             miss_judge_relayed(self);
         else
-            invalidation_apply(self->local->shared, self->wanted.asked, self->wanted.options,
+            invalidation_apply(self->local->shared, self->wanted.req, self->wanted.options,
                                self->head);
         self->step = STEP_ANSWERED;
     }
@@ -204,8 +204,8 @@ static bool advance(passage *self) {
 
 /* ---- The reply ---- */
 
-static pull_status pull_head(reply *answer, http_head **head) {
-    passage *self = CONTAINER_OF(answer, passage, reply);
+static pull_status pull_head(http_reply *reply, http_head **head) {
+    passage *self = CONTAINER_OF(reply, passage, reply);
     if (self->interim_given < self->interim_count) {
         *head = &self->interim[self->interim_given++];
         return PULL_READY;
@@ -220,15 +220,15 @@ static pull_status pull_head(reply *answer, http_head **head) {
         }
     }
     *head = self->head;
-    answer->is_local = self->origin && self->origin->is_local;
+    reply->is_local = self->origin && self->origin->is_local;
     http_fields_add(&self->head->fields, arena_of(self), HTTP_CACHE_STATUS,
                     disposition_describe(&self->done, self->head->status, arena_of(self)));
     disposition_count(&self->done);
     return PULL_READY;
 }
 
-static void close_reply(reply *answer) {
-    passage *self = CONTAINER_OF(answer, passage, reply);
+static void close_reply(http_reply *reply) {
+    passage *self = CONTAINER_OF(reply, passage, reply);
     if (self->step == STEP_LOOK_UP)
         store_lookup_cancel(&self->lookup);
     playback_close(&self->player);
@@ -255,7 +255,7 @@ static void consume(body *outer, size_t size) {
     body_consume(CONTAINER_OF(outer, passage, reply.body)->source, size);
 }
 
-static void pass_wake_on(task *wake) {
+static void pass_wake_on(loop_task *wake) {
     body_wake(&CONTAINER_OF(wake, passage, wake)->reply.body);
 }
 
@@ -263,30 +263,30 @@ static const reply_methods of_reply = {pull_head, close_reply};
 static const body_methods of_body = {peek, consume};
 
 /* FORWARD_NONE if the cache has a say in this request. */
-static forward_reason reason_to_bypass(const cache *objects, const request *asked,
+static forward_reason reason_to_bypass(const cache *objects, const request *req,
                                        const cache_route_options *options) {
     if (!objects->is_enabled || !options->enabled)
         return FORWARD_BYPASS;
-    span method = asked->head.method;
+    span method = req->head.method;
     if (!span_equal(method, SPAN("GET")) && !span_equal(method, SPAN("HEAD")))
         return FORWARD_METHOD;
 
     /* An origin might heed a body, which is no part of the key. */
-    return asked->body || asked->upgrade.size > 0 ? FORWARD_BYPASS : FORWARD_NONE;
+    return req->body || req->upgrade.size > 0 ? FORWARD_BYPASS : FORWARD_NONE;
 }
 
-reply *cache_serve(cache_worker *local, request *asked, const cache_route_options *options) {
-    passage *self = ARENA_NEW(&asked->arena, passage);
+http_reply *cache_serve(cache_worker *local, request *req, const cache_route_options *options) {
+    passage *self = ARENA_NEW(&req->arena, passage);
     self->reply.methods = &of_reply;
     self->reply.body.methods = &of_body;
     self->local = local;
-    self->wanted.asked = asked;
+    self->wanted.req = req;
     self->wanted.options = options;
-    task_init(&self->wake, local->events, pass_wake_on);
+    task_init(&self->wake, local->loop, pass_wake_on);
 
-    forward_reason reason = reason_to_bypass(local->shared, asked, options);
+    forward_reason reason = reason_to_bypass(local->shared, req, options);
     if (reason == FORWARD_NONE) {
-        question_read(&self->wanted, asked, options);
+        question_read(&self->wanted, req, options);
         reason = self->wanted.is_for_origin ? FORWARD_REQUEST : FORWARD_NONE;
     }
     if (reason != FORWARD_NONE) {
@@ -296,19 +296,19 @@ reply *cache_serve(cache_worker *local, request *asked, const cache_route_option
     return &self->reply;
 }
 
-bool cache_reply_is_stored(const reply *answer) {
-    if (answer->methods != &of_reply)
+bool cache_reply_is_stored(const http_reply *reply) {
+    if (reply->methods != &of_reply)
         return false;
-    const disposition *done = &CONTAINER_OF(answer, passage, reply)->done;
+    const disposition *done = &CONTAINER_OF(reply, passage, reply)->done;
     return done->outcome == OUTCOME_STALE_HIT || done->outcome == OUTCOME_STALE_IF_ERROR ||
            (done->left_ms > 0 && done->refusal == STORABLE);
 }
 
-bool cache_holds(cache_worker *local, request *asked, const cache_route_options *options) {
-    if (reason_to_bypass(local->shared, asked, options) != FORWARD_NONE)
+bool cache_holds(cache_worker *local, request *req, const cache_route_options *options) {
+    if (reason_to_bypass(local->shared, req, options) != FORWARD_NONE)
         return false;
     question wanted;
-    question_read(&wanted, asked, options);
+    question_read(&wanted, req, options);
 
     const store_entry *entry = store_peek(local->shared->bytes, wanted.name);
     selection chosen;

@@ -22,9 +22,9 @@ typedef enum passage_step {
 } passage_step;
 
 typedef struct passage {
-    reply reply;
+    http_reply reply;
     cache_worker *local;
-    task wake; /* what every source wakes; it passes that on to the reply's reader */
+    loop_task wake; /* what every source wakes; it passes that on to the reply's reader */
     passage_step step;
     question wanted;
     disposition done;
@@ -41,7 +41,7 @@ typedef struct passage {
     bool skips_fill; /* see miss_judge_relayed */
     flight *followed;
     flight_follower follower;
-    timer patience;
+    loop_timer patience;
     fill *led;
     fill_client client;
     http_head *interim; /* a queue, in the arena */
@@ -50,7 +50,7 @@ typedef struct passage {
     /* The answer: from the origin, or from the store. */
     http_head *head;
     body *source;
-    reply *origin;
+    http_reply *origin;
     request *clone; /* that `origin` answers, if not the request itself */
     http_head own_head;
     store_object *held;

@@ -6,7 +6,7 @@ static bool begin_segment(playback *player) {
     player->source = NULL;
     if (next->part.size == 0)
         return true;
-    if (!store_reader_open(&player->reader, player->object, player->body.reader->events,
+    if (!store_reader_open(&player->reader, player->object, player->body.reader->loop,
                            next->part.offset, next->part.size))
         return false;
     if (player->spare)
@@ -61,7 +61,7 @@ static void consume(body *self, size_t size) {
 }
 
 bool playback_open(playback *player, store_object *object, segments plan, rescue *spare,
-                   task *waker) {
+                   loop_task *waker) {
     static const body_methods methods = {peek, consume};
     player->body = (body){.methods = &methods, .reader = waker};
     player->object = object;

@@ -1,7 +1,7 @@
 /* The body of an answer from the store: its segments, one after another. Belongs to one worker. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "proxy/cache/presentation.h"
 #include "proxy/cache/rescue.h"
 #include "proxy/store/store.h"
@@ -23,7 +23,7 @@ typedef struct playback {
  * for good. Takes over `spare`, which may be NULL. Fails if the object has let its first bytes go;
  * close it even then. */
 MUST_USE bool playback_open(playback *player, store_object *object, segments plan, rescue *spare,
-                            task *waker);
+                            loop_task *waker);
 
 /* Whether the first stored bytes are at hand, without trying a rescue: PULL_READY, PULL_WAIT or
  * PULL_FAILED. For use before a head is sent. */

@@ -1,61 +1,61 @@
 #include "proxy/cache/presentation.h"
 
-#include "base/random.h"
+#include "base/core/random.h"
 #include "proxy/cache/validation.h"
 
 #include <inttypes.h>
 
 static const segments no_body;
 
-static segments one_part(arena *pool, byte_range part) {
-    segment *only = arena_alloc(pool, sizeof *only);
+static segments one_part(memory_arena *arena, byte_range part) {
+    segment *only = arena_alloc(arena, sizeof *only);
     *only = (segment){SPAN(""), part};
     return (segments){only, 1};
 }
 
 /* RFC 9110 §14.6. */
-static segments several_parts(arena *pool, http_head *head, const range_set *ranges) {
+static segments several_parts(memory_arena *arena, http_head *head, const range_set *ranges) {
     uint64_t total = head->content_length;
-    span boundary = arena_printf(pool, "%016" PRIx64, random_secure_u64());
+    span boundary = arena_printf(arena, "%016" PRIx64, random_secure_u64());
     span type = http_fields_get(&head->fields, HTTP_CONTENT_TYPE);
     span type_line =
-        type.data ? arena_join(pool, SPAN("Content-Type: "), type, SPAN("\r\n")) : type;
+        type.data ? arena_join(arena, SPAN("Content-Type: "), type, SPAN("\r\n")) : type;
 
-    segment *items = arena_alloc(pool, (ranges->count + 1) * sizeof *items);
-    items[ranges->count] = (segment){.text = arena_printf(pool, "\r\n--%s--\r\n", boundary.data)};
+    segment *items = arena_alloc(arena, (ranges->count + 1) * sizeof *items);
+    items[ranges->count] = (segment){.text = arena_printf(arena, "\r\n--%s--\r\n", boundary.data)};
     head->content_length = items[ranges->count].text.size;
     for (size_t i = 0; i < ranges->count; i++) {
         items[i].part = ranges->items[i];
         items[i].text =
-            arena_printf(pool, "\r\n--%s\r\n%.*sContent-Range: %s\r\n\r\n", boundary.data,
-                         SPAN_ARG(type_line), range_describe(pool, items[i].part, total).data);
+            arena_printf(arena, "\r\n--%s\r\n%.*sContent-Range: %s\r\n\r\n", boundary.data,
+                         SPAN_ARG(type_line), range_describe(arena, items[i].part, total).data);
         head->content_length += items[i].text.size + items[i].part.size;
     }
     http_fields_remove(&head->fields, HTTP_CONTENT_RANGE);
-    http_fields_set(&head->fields, pool, HTTP_CONTENT_TYPE,
-                    arena_printf(pool, "multipart/byteranges; boundary=%s", boundary.data));
+    http_fields_set(&head->fields, arena, HTTP_CONTENT_TYPE,
+                    arena_printf(arena, "multipart/byteranges; boundary=%s", boundary.data));
     return (segments){items, ranges->count + 1};
 }
 
-static segments partial(arena *pool, http_head *head, const range_set *ranges) {
+static segments partial(memory_arena *arena, http_head *head, const range_set *ranges) {
     head->status = 206;
     head->reason = SPAN("");
     if (ranges->count > 1)
-        return several_parts(pool, head, ranges);
-    http_fields_set(&head->fields, pool, HTTP_CONTENT_RANGE,
-                    range_describe(pool, ranges->items[0], head->content_length));
+        return several_parts(arena, head, ranges);
+    http_fields_set(&head->fields, arena, HTTP_CONTENT_RANGE,
+                    range_describe(arena, ranges->items[0], head->content_length));
     head->content_length = ranges->items[0].size;
-    return one_part(pool, ranges->items[0]);
+    return one_part(arena, ranges->items[0]);
 }
 
 /* With no lifetime, lest a cache further on keep the error for the URL. */
-static segments unsatisfiable(arena *pool, http_head *head) {
+static segments unsatisfiable(memory_arena *arena, http_head *head) {
     static const http_name dropped[] = {HTTP_CACHE_CONTROL, HTTP_CDN_CACHE_CONTROL, HTTP_EXPIRES,
                                         HTTP_CONTENT_TYPE, HTTP_CONTENT_ENCODING};
     for (size_t i = 0; i < COUNT_OF(dropped); i++)
         http_fields_remove(&head->fields, dropped[i]);
-    http_fields_set(&head->fields, pool, HTTP_CONTENT_RANGE,
-                    range_describe(pool, (byte_range){0}, head->content_length));
+    http_fields_set(&head->fields, arena, HTTP_CONTENT_RANGE,
+                    range_describe(arena, (byte_range){0}, head->content_length));
     head->status = 416;
     head->reason = SPAN("");
     head->content_length = 0;
@@ -64,8 +64,8 @@ static segments unsatisfiable(arena *pool, http_head *head) {
 
 segments presentation_make(const question *wanted, http_head *head, int64_t modified_s,
                            int64_t now_ms) {
-    const http_fields *asked = &wanted->asked->head.fields;
-    arena *pool = &wanted->asked->arena;
+    const http_fields *asked = &wanted->req->head.fields;
+    memory_arena *arena = &wanted->req->arena;
     if (wanted->is_conditional && validation_is_not_modified(asked, head, modified_s, now_ms)) {
         validation_make_not_modified(head);
         return no_body;
@@ -79,9 +79,9 @@ segments presentation_make(const question *wanted, http_head *head, int64_t modi
         range_verdict verdict =
             range_select(http_fields_get(asked, HTTP_RANGE), head->content_length, &ranges);
         if (verdict == RANGE_SATISFIABLE)
-            return partial(pool, head, &ranges);
+            return partial(arena, head, &ranges);
         if (verdict == RANGE_UNSATISFIABLE)
-            return unsatisfiable(pool, head);
+            return unsatisfiable(arena, head);
     }
-    return one_part(pool, (byte_range){0, head->content_length});
+    return one_part(arena, (byte_range){0, head->content_length});
 }

@@ -1,7 +1,7 @@
 #include "proxy/cache/purge_log.h"
 
-#include "base/cursor.h"
-#include "base/memory.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
 
 #include <stdatomic.h>
 #include <xxhash.h>

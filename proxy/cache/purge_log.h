@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 
 /* How many purges purge_log_save keeps. Memory holds about eight times as many. */
 #define PURGE_LOG_SAVED_MOST 8192

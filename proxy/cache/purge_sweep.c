@@ -1,6 +1,6 @@
 #include "proxy/cache/purge_sweep.h"
 
-#include "base/clock.h"
+#include "base/core/clock.h"
 #include "proxy/cache/key.h"
 #include "proxy/cache/variant.h"
 
@@ -14,13 +14,13 @@
 
 static bool is_spared(span name, span metadata, void *context) {
     const purge_sweep *sweep = context;
-    arena pool = {0};
+    memory_arena arena = {0};
     span host, target;
     variant stored;
     bool is_matched =
-        variant_read(&stored, metadata) && key_split_name(&pool, name, &host, &target) &&
+        variant_read(&stored, metadata) && key_split_name(&arena, name, &host, &target) &&
         purge_log_judge(sweep->log, stored.stamp, host, target, stored.tags) == PURGE_MATCHED;
-    arena_free(&pool);
+    arena_free(&arena);
     return !is_matched;
 }
 

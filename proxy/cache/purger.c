@@ -1,12 +1,12 @@
 #include "proxy/cache/purger.h"
 
-#include "base/clock.h"
-#include "base/cursor.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/random.h"
-#include "base/thread.h"
+#include "base/core/clock.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/system/thread.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 #include "dcache/purges.h"
 #include "proxy/cache/key.h"
 #include "proxy/cache/purge_sweep.h"
@@ -159,10 +159,10 @@ static void *saver_run(void *argument) {
 }
 
 /* One URL is not worth a sweep of the disks. */
-static void free_space(purger *purges, arena *pool, const url *parts) {
-    span target = key_target_of_url(pool, parts);
-    store_remove(purges->objects, key_url(pool, true, parts->authority, target));
-    store_remove(purges->objects, key_url(pool, false, parts->authority, target));
+static void free_space(purger *purges, memory_arena *arena, const url *parts) {
+    span target = key_target_of_url(arena, parts);
+    store_remove(purges->objects, key_url(arena, true, parts->authority, target));
+    store_remove(purges->objects, key_url(arena, false, parts->authority, target));
 }
 
 static void apply_to_url(purger *purges, const purge *order) {
@@ -171,15 +171,15 @@ static void apply_to_url(purger *purges, const purge *order) {
     uint16_t port;
     if (!url_split(order->text, &parts) || !url_split_authority(parts.authority, &host, &port))
         return; /* no object has such a URL */
-    arena pool = {0};
-    host = url_canonical_host(&pool, host);
+    memory_arena arena = {0};
+    host = url_canonical_host(&arena, host);
     if (order->kind == PURGE_PREFIX) {
-        purge_log_add_prefix(purges->log, host, key_target_of_url(&pool, &parts));
+        purge_log_add_prefix(purges->log, host, key_target_of_url(&arena, &parts));
     } else {
-        purge_log_add_url(purges->log, host, key_target_of_url(&pool, &parts));
-        free_space(purges, &pool, &parts);
+        purge_log_add_url(purges->log, host, key_target_of_url(&arena, &parts));
+        free_space(purges, &arena, &parts);
     }
-    arena_free(&pool);
+    arena_free(&arena);
 }
 
 static void apply(void *context, const purge *order, dcache_hold *hold) {
@@ -256,13 +256,13 @@ purge_stamp purger_now(const purger *purges) {
 purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored) {
     bool is_early = stored->stamp.serial < purges->first_serial && !has_caught_up(purges);
     purge_verdict worst = is_early ? PURGE_DOUBTED : PURGE_CLEAR;
-    const request *asked = wanted->asked;
-    span targets[] = {wanted->target, asked->head.target, stored->source_target};
+    const request *req = wanted->req;
+    span targets[] = {wanted->target, req->head.target, stored->source_target};
     for (size_t i = 0; i < COUNT_OF(targets); i++) {
         if (i > 0 && (targets[i].size == 0 || targets[i].data == wanted->target.data))
             continue;
         purge_verdict verdict =
-            purge_log_judge(purges->log, stored->stamp, asked->host, targets[i], stored->tags);
+            purge_log_judge(purges->log, stored->stamp, req->host, targets[i], stored->tags);
         worst = MAX(worst, verdict);
     }
     return worst;

@@ -29,17 +29,17 @@ static void take_field(question *wanted, const http_field *field) {
     }
 }
 
-void question_read(question *wanted, request *asked, const cache_route_options *options) {
-    const http_fields *fields = &asked->head.fields;
+void question_read(question *wanted, request *req, const cache_route_options *options) {
+    const http_fields *fields = &req->head.fields;
     *wanted = (question){
-        .asked = asked,
+        .req = req,
         .options = options,
-        .target = key_target(&asked->arena, asked->head.target, &options->key),
+        .target = key_target(&req->arena, req->head.target, &options->key),
         .given = directives_of_request(fields),
-        .traits.is_get = span_equal(asked->head.method, SPAN("GET")),
-        .traits.has_credentials = asked->client.certificate.size > 0,
+        .traits.is_get = span_equal(req->head.method, SPAN("GET")),
+        .traits.has_credentials = req->client.certificate.size > 0,
     };
-    wanted->name = key_name(asked, wanted->target, &options->key);
+    wanted->name = key_name(req, wanted->target, &options->key);
     wanted->traits.no_store = wanted->given.no_store;
     for (size_t i = 0; i < fields->count; i++)
         take_field(wanted, &fields->items[i]);
@@ -47,7 +47,7 @@ void question_read(question *wanted, request *asked, const cache_route_options *
 
 question question_for_clone(const question *wanted, request *clone) {
     question copy = *wanted;
-    copy.asked = clone;
+    copy.req = clone;
     copy.name = arena_copy(&clone->arena, wanted->name);
     copy.target = span_equal(wanted->target, clone->head.target)
                       ? clone->head.target
@@ -55,12 +55,12 @@ question question_for_clone(const question *wanted, request *clone) {
     return copy;
 }
 
-void question_make_plain(request *asked) {
+void question_make_plain(request *req) {
     static const http_name particulars[] = {
         HTTP_RANGE,         HTTP_IF_RANGE, HTTP_IF_NONE_MATCH, HTTP_IF_MODIFIED_SINCE,
         HTTP_CACHE_CONTROL, HTTP_PRAGMA,
     };
-    asked->head.method = SPAN("GET");
+    req->head.method = SPAN("GET");
     for (size_t i = 0; i < COUNT_OF(particulars); i++)
-        http_fields_remove(&asked->head.fields, particulars[i]);
+        http_fields_remove(&req->head.fields, particulars[i]);
 }

@@ -2,11 +2,11 @@
 #pragma once
 
 #include "proxy/cache/storability.h"
-#include "proxy/http/request.h"
+#include "proxy/message/request.h"
 
 /* Lies wholly in its request's arena. */
 typedef struct question {
-    request *asked;
+    request *req;
     const cache_route_options *options;
     span target; /* as it enters the key */
     span name;
@@ -19,10 +19,10 @@ typedef struct question {
 } question;
 
 /* For a GET or HEAD. */
-void question_read(question *wanted, request *asked, const cache_route_options *options);
+void question_read(question *wanted, request *req, const cache_route_options *options);
 
 /* The same question, for a clone of its request. */
 question question_for_clone(const question *wanted, request *clone);
 
 /* Turns a request into a GET of the whole object, with no conditions and no directives. */
-void question_make_plain(request *asked);
+void question_make_plain(request *req);

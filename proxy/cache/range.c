@@ -1,6 +1,6 @@
 #include "proxy/cache/range.h"
 
-#include "base/http_message.h"
+#include "base/http/http_message.h"
 
 #include <inttypes.h>
 
@@ -51,10 +51,10 @@ range_verdict range_select(span field, uint64_t total, range_set *selected) {
     return selected->count > 0 ? RANGE_SATISFIABLE : RANGE_UNSATISFIABLE;
 }
 
-span range_describe(arena *pool, byte_range part, uint64_t total) {
+span range_describe(memory_arena *arena, byte_range part, uint64_t total) {
     if (part.size == 0)
-        return arena_printf(pool, "bytes */%" PRIu64, total);
-    return arena_printf(pool, "bytes %" PRIu64 "-%" PRIu64 "/%" PRIu64, part.offset,
+        return arena_printf(arena, "bytes */%" PRIu64, total);
+    return arena_printf(arena, "bytes %" PRIu64 "-%" PRIu64 "/%" PRIu64, part.offset,
                         part.offset + part.size - 1, total);
 }
 

@@ -1,7 +1,7 @@
 /* Byte ranges (RFC 9110 §14). No I/O. */
 #pragma once
 
-#include "base/arena.h"
+#include "base/core/arena.h"
 
 #define RANGES_MOST 16
 
@@ -24,7 +24,7 @@ typedef enum range_verdict {
 range_verdict range_select(span field, uint64_t total, range_set *selected);
 
 /* The value for Content-Range. */
-span range_describe(arena *pool, byte_range part, uint64_t total);
+span range_describe(memory_arena *arena, byte_range part, uint64_t total);
 
 /* Whether a Content-Range describes the whole of a body of `total` bytes. */
 bool range_is_whole(span content_range, uint64_t total);

@@ -1,7 +1,7 @@
 #include "proxy/cache/rescue.h"
 
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/cache/question.h"
 #include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
@@ -20,7 +20,7 @@ typedef enum rescue_stage { AWAITING_HEAD, CATCHING_UP, SENDING, FAILED } rescue
 
 struct rescue {
     body body;
-    request *asked;
+    request *req;
     unsigned status;
     uint64_t length;
     span identity[COUNT_OF(identifying)];
@@ -28,16 +28,16 @@ struct rescue {
     uint64_t sent;
 
     request *clone;
-    reply *origin;
+    http_reply *origin;
     rescue_stage stage;
     XXH128_hash_t sent_digest;
     uint64_t first, resume, end; /* places in the whole body */
     uint64_t position;
 };
 
-rescue *rescue_prepare(request *asked, const http_head *whole) {
-    rescue *spare = ARENA_NEW(&asked->arena, rescue);
-    spare->asked = asked;
+rescue *rescue_prepare(request *req, const http_head *whole) {
+    rescue *spare = ARENA_NEW(&req->arena, rescue);
+    spare->req = req;
     spare->status = whole->status;
     spare->length = whole->content_length;
     for (size_t i = 0; i < COUNT_OF(identifying); i++)
@@ -148,7 +148,7 @@ body *rescue_start(rescue *spare, byte_range part) {
         spare->sent_digest = XXH3_128bits_digest(spare->digest);
         XXH3_128bits_reset(spare->digest);
     }
-    spare->clone = request_clone(spare->asked);
+    spare->clone = request_clone(spare->req);
     question_make_plain(spare->clone);
     spare->origin = origin_fetch(spare->clone);
     return &spare->body;

@@ -4,13 +4,13 @@
 #pragma once
 
 #include "proxy/cache/range.h"
-#include "proxy/http/request.h"
+#include "proxy/message/request.h"
 
 typedef struct rescue rescue;
 
 /* Stands by, in the request's arena, for a reply that sends all or one part of the response with
  * this head. The head's text must outlive it. */
-rescue *rescue_prepare(request *asked, const http_head *whole);
+rescue *rescue_prepare(request *req, const http_head *whole);
 void rescue_close(rescue *spare);
 
 /* To be told of every byte that is sent before the loss. */

@@ -1,6 +1,6 @@
 #include "proxy/cache/selection.h"
 
-#include "base/clock.h"
+#include "base/core/clock.h"
 
 static bool is_another(const store_alternate *old, void *context) {
     const store_alternate *dropped = context;
@@ -17,13 +17,13 @@ static void refuse(selection *chosen, forward_reason why) {
 }
 
 /* RFC 9111 §4: the most recent that matches. */
-static bool pick_alternate(selection *chosen, const store_entry *entry, request *asked) {
+static bool pick_alternate(selection *chosen, const store_entry *entry, request *req) {
     for (size_t i = 0; i < entry->count; i++) {
         chosen->alternate = &entry->alternates[i];
         if (!variant_read(&chosen->stored, chosen->alternate->metadata))
             continue;
         chosen->vary = chosen->stored.vary;
-        if (variant_is_selected(&chosen->stored, asked))
+        if (variant_is_selected(&chosen->stored, req))
             return true;
     }
     return false;
@@ -33,7 +33,7 @@ void selection_make(selection *chosen, const cache *objects, const question *wan
                     const store_entry *entry) {
     chosen->entry = entry;
     chosen->vary = SPAN("");
-    if (!entry || !pick_alternate(chosen, entry, wanted->asked)) {
+    if (!entry || !pick_alternate(chosen, entry, wanted->req)) {
         refuse(chosen, entry ? FORWARD_VARY_MISS : FORWARD_URI_MISS);
         return;
     }

@@ -67,7 +67,7 @@ void validation_make_not_modified(http_head *head) {
 }
 
 /* RFC 9111 §4.3.1. */
-bool validation_ask(http_fields *asked, arena *pool, const http_fields *stored) {
+bool validation_ask(http_fields *asked, memory_arena *arena, const http_fields *stored) {
     span tag = http_fields_get(stored, HTTP_ETAG);
     span modified = http_fields_get(stored, HTTP_LAST_MODIFIED);
     if (tag.size == 0 && modified.size == 0)
@@ -75,9 +75,9 @@ bool validation_ask(http_fields *asked, arena *pool, const http_fields *stored) 
     http_fields_remove(asked, HTTP_IF_NONE_MATCH);
     http_fields_remove(asked, HTTP_IF_MODIFIED_SINCE);
     if (tag.size > 0)
-        http_fields_add(asked, pool, HTTP_IF_NONE_MATCH, tag);
+        http_fields_add(asked, arena, HTTP_IF_NONE_MATCH, tag);
     if (modified.size > 0)
-        http_fields_add(asked, pool, HTTP_IF_MODIFIED_SINCE, modified);
+        http_fields_add(asked, arena, HTTP_IF_MODIFIED_SINCE, modified);
     return true;
 }
 
@@ -125,16 +125,17 @@ static bool has_field_named(const http_fields *fields, span name) {
     return false;
 }
 
-http_fields validation_update(arena *pool, const http_fields *stored, const http_fields *answer) {
+http_fields validation_update(memory_arena *arena, const http_fields *stored,
+                              const http_fields *answer) {
     http_fields updated = {0};
     for (size_t i = 0; i < stored->count; i++) {
         const http_field *field = &stored->items[i];
         if (stays_as_stored(field, stored) ||
             (field->id != HTTP_DATE && !has_field_named(answer, field->name)))
-            http_fields_append(&updated, pool, *field);
+            http_fields_append(&updated, arena, *field);
     }
     for (size_t i = 0; i < answer->count; i++)
         if (!stays_as_stored(&answer->items[i], stored))
-            http_fields_append(&updated, pool, answer->items[i]);
+            http_fields_append(&updated, arena, answer->items[i]);
     return updated;
 }

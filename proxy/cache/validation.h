@@ -1,7 +1,7 @@
 /* Conditional requests, from the client and to the origin (RFC 9111 §4.3, RFC 9110 §13). No I/O. */
 #pragma once
 
-#include "base/http_message.h"
+#include "base/http/http_message.h"
 
 /* Whether the request's If-None-Match or If-Modified-Since asks for a 304 in place of `stored`. */
 bool validation_is_not_modified(const http_fields *asked, const http_head *stored,
@@ -15,7 +15,7 @@ void validation_make_not_modified(http_head *head);
 
 /* Puts the validators of `stored` in place of the client's. With none, it changes nothing and
  * returns false. */
-bool validation_ask(http_fields *asked, arena *pool, const http_fields *stored);
+bool validation_ask(http_fields *asked, memory_arena *arena, const http_fields *stored);
 
 typedef enum validation_verdict {
     VALIDATION_CONFIRMED, /* the stored body is current */
@@ -27,7 +27,8 @@ typedef enum validation_verdict {
 validation_verdict validation_judge(const http_head *stored, const http_head *answer, bool is_head);
 
 /* The stored fields as a confirming answer updates them (RFC 9111 §3.2). The text is not copied. */
-http_fields validation_update(arena *pool, const http_fields *stored, const http_fields *answer);
+http_fields validation_update(memory_arena *arena, const http_fields *stored,
+                              const http_fields *answer);
 
 /* The ETag if it is strong; otherwise empty. */
 span validation_strong_tag(const http_fields *fields);

@@ -1,6 +1,6 @@
 #include "proxy/cache/variant.h"
 
-#include "base/cursor.h"
+#include "base/core/cursor.h"
 #include "proxy/cache/vary.h"
 
 #define FORMAT_VERSION 1
@@ -37,16 +37,16 @@ static void append_freshness(buffer *out, const freshness *fresh) {
     buffer_append_integer(out, (uint64_t)fresh->stale_if_error_ms, 8);
 }
 
-static void append_selection(buffer *out, const http_fields *response, request *asked) {
-    span vary = http_fields_joined(response, &asked->arena, SPAN("Vary"));
+static void append_selection(buffer *out, const http_fields *response, request *req) {
+    span vary = http_fields_joined(response, &req->arena, SPAN("Vary"));
     buffer selector = {0};
-    vary_append_selector(&selector, vary, asked);
+    vary_append_selector(&selector, vary, req);
     append_text(out, vary);
     append_text(out, buffer_span(&selector));
     buffer_free(&selector);
 }
 
-span variant_tags(arena *pool, const http_fields *response) {
+span variant_tags(memory_arena *arena, const http_fields *response) {
     buffer tags = {0};
     for (size_t i = 0; i < response->count; i++) {
         const http_field *field = &response->items[i];
@@ -55,7 +55,7 @@ span variant_tags(arena *pool, const http_fields *response) {
             buffer_append(&tags, SPAN(" "));
         }
     }
-    span copy = arena_copy(pool, buffer_span(&tags));
+    span copy = arena_copy(arena, buffer_span(&tags));
     buffer_free(&tags);
     return copy;
 }
@@ -80,7 +80,7 @@ static void append_fields(buffer *out, const http_fields *response, const direct
 span variant_pack(const question *wanted, const http_head *response, const directives *given,
                   const fetch_moment *moment) {
     const http_fields *fields = &response->fields;
-    request *asked = wanted->asked;
+    request *req = wanted->req;
     freshness fresh = freshness_of(fields, given, moment->requested_ms, moment->received_ms);
     int64_t modified_s;
     if (!field_date(fields, HTTP_LAST_MODIFIED, moment->received_ms, &modified_s) &&
@@ -100,13 +100,12 @@ span variant_pack(const question *wanted, const http_head *response, const direc
     append_freshness(&out, &fresh);
     buffer_append_integer(&out, (uint64_t)modified_s, 8);
     append_text(&out, response->reason);
-    append_selection(&out, fields, asked);
-    append_text(&out, variant_tags(&asked->arena, fields));
-    append_text(&out,
-                span_equal(wanted->target, asked->head.target) ? SPAN("") : asked->head.target);
+    append_selection(&out, fields, req);
+    append_text(&out, variant_tags(&req->arena, fields));
+    append_text(&out, span_equal(wanted->target, req->head.target) ? SPAN("") : req->head.target);
     append_fields(&out, fields, given);
 
-    span packed = arena_copy(&asked->arena, buffer_span(&out));
+    span packed = arena_copy(&req->arena, buffer_span(&out));
     buffer_free(&out);
     return packed;
 }
@@ -137,11 +136,11 @@ bool variant_read(variant *stored, span packed) {
     return version == FORMAT_VERSION && !at.failed;
 }
 
-http_head variant_head(const variant *stored, arena *pool, size_t spare) {
+http_head variant_head(const variant *stored, memory_arena *arena, size_t spare) {
     cursor at = cursor_over(stored->packed_fields);
     size_t count = (size_t)cursor_integer(&at, 4);
     count = MIN(count, at.rest.size / PACKED_FIELD_LEAST);
-    http_field *items = arena_alloc(pool, (count + spare) * sizeof *items);
+    http_field *items = arena_alloc(arena, (count + spare) * sizeof *items);
     for (size_t i = 0; i < count; i++) {
         http_name id = (http_name)cursor_integer(&at, 1);
         items[i].name = cursor_vector(&at, 4);
@@ -153,11 +152,11 @@ http_head variant_head(const variant *stored, arena *pool, size_t spare) {
                        .fields = {items, count, count + spare}};
 }
 
-bool variant_is_selected(const variant *stored, request *asked) {
+bool variant_is_selected(const variant *stored, request *req) {
     if (stored->vary.size == 0)
         return true;
     buffer selector = {0};
-    vary_append_selector(&selector, stored->vary, asked);
+    vary_append_selector(&selector, stored->vary, req);
     bool is_selected = span_equal(buffer_span(&selector), stored->selector);
     buffer_free(&selector);
     return is_selected;

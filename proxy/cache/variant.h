@@ -11,7 +11,7 @@
  *     count of fields (4), then for each: number of its name (1), name, value */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "proxy/cache/purge_log.h"
 #include "proxy/cache/question.h"
 
@@ -42,13 +42,13 @@ span variant_pack(const question *wanted, const http_head *response, const direc
                   const fetch_moment *moment);
 
 /* A response's purge tags. */
-span variant_tags(arena *pool, const http_fields *response);
+span variant_tags(memory_arena *arena, const http_fields *response);
 
 /* Fails on bytes of another format. */
 MUST_USE bool variant_read(variant *stored, span packed);
 
 /* The status and fields, with room for `spare` more. The text is not copied. */
-http_head variant_head(const variant *stored, arena *pool, size_t spare);
+http_head variant_head(const variant *stored, memory_arena *arena, size_t spare);
 
 /* Whether the request's selector is this variant's. */
-bool variant_is_selected(const variant *stored, request *asked);
+bool variant_is_selected(const variant *stored, request *req);

@@ -88,8 +88,8 @@ void vary_append_secret(buffer *out, span value) {
     buffer_append_hex(out, span_make(digest, sizeof digest));
 }
 
-static span value_added_by_proxy(http_name id, request *asked) {
-    const client_identity *client = &asked->client;
+static span value_added_by_proxy(http_name id, request *req) {
+    const client_identity *client = &req->client;
     switch (id) {
     case HTTP_CLIENT_CERT:
     case HTTP_CLIENT_CERT_CHAIN:
@@ -98,19 +98,19 @@ static span value_added_by_proxy(http_name id, request *asked) {
         return client->session_handle;
     case HTTP_X_FORWARDED_FOR:
     case HTTP_FORWARDED:
-        return arena_join(&asked->arena, asked->forwarded_for, SPAN(","), client->peer_text);
+        return arena_join(&req->arena, req->forwarded_for, SPAN(","), client->peer_text);
     default:
         return SPAN(""); /* scheme and host are in every name already */
     }
 }
 
-void vary_append_field(buffer *out, span name, request *asked) {
+void vary_append_field(buffer *out, span name, request *req) {
     http_name id = http_name_of(name);
-    span added = value_added_by_proxy(id, asked);
+    span added = value_added_by_proxy(id, req);
     if (added.size > 0)
         vary_append_secret(out, added);
 
-    span value = http_fields_joined(&asked->head.fields, &asked->arena, name);
+    span value = http_fields_joined(&req->head.fields, &req->arena, name);
     if (value.data) {
         bool is_weighted = id == HTTP_ACCEPT_ENCODING || id == HTTP_ACCEPT_LANGUAGE;
         if (id == HTTP_COOKIE || id == HTTP_AUTHORIZATION || value.size > PLAIN_VALUE_MOST)
@@ -121,7 +121,7 @@ void vary_append_field(buffer *out, span name, request *asked) {
     buffer_append(out, SPAN("\n"));
 }
 
-void vary_append_selector(buffer *out, span names, request *asked) {
+void vary_append_selector(buffer *out, span names, request *req) {
     for (span name; http_list_next(&names, &name);)
-        vary_append_field(out, name, asked);
+        vary_append_field(out, name, req);
 }

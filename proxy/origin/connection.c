@@ -1,7 +1,7 @@
 #include "proxy/origin/connection.h"
 
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/origin/dial.h"
 #include "proxy/worker.h"
 
@@ -25,8 +25,8 @@ void origin_connection_close(origin_connection *connection) {
         connection->server->active--;
     else
         connection_stop_idling(connection);
-    wire_close(&connection->link);
-    task_cancel(&connection->work);
+    byte_stream_close(&connection->stream);
+    task_cancel(&connection->task);
     timer_stop(&connection->idle_alarm);
     generation_release(connection->generation);
     free(connection);
@@ -34,12 +34,12 @@ void origin_connection_close(origin_connection *connection) {
 
 /* An idle origin has nothing to say but goodbye. */
 static bool connection_is_quiet(origin_connection *connection) {
-    return wire_fill(&connection->link, KIB) == IO_WAIT &&
-           buffer_size(wire_input(&connection->link)) == 0;
+    return byte_stream_fill(&connection->stream, KIB) == IO_WAIT &&
+           buffer_size(byte_stream_input(&connection->stream)) == 0;
 }
 
-static void connection_run(task *work) {
-    origin_connection *connection = CONTAINER_OF(work, origin_connection, work);
+static void connection_run(loop_task *task) {
+    origin_connection *connection = CONTAINER_OF(task, origin_connection, task);
     if (connection->user)
         connection->user->run(connection->user);
     else if (!connection_is_quiet(connection))
@@ -47,47 +47,47 @@ static void connection_run(task *work) {
 }
 
 /* The timer is left running during reuse, as moving it later is cheaper than stopping it. */
-static void connection_idled_out(timer *alarm) {
-    origin_connection *connection = CONTAINER_OF(alarm, origin_connection, idle_alarm);
+static void connection_idled_out(loop_timer *timer) {
+    origin_connection *connection = CONTAINER_OF(timer, origin_connection, idle_alarm);
     if (!connection->user)
         origin_connection_close(connection);
 }
 
-origin_connection *origin_connection_open(request *asked, origin_server *server, task *user) {
+origin_connection *origin_connection_open(request *req, origin_server *server, loop_task *user) {
     origin_connection *connection = NEW(origin_connection);
     *connection = (origin_connection){
-        .server = server, .user = user, .tenancy = server->tenancy, .worker = asked->worker};
-    task_init(&connection->work, user->events, connection_run);
-    timer_init(&connection->idle_alarm, user->events, connection_idled_out);
+        .server = server, .user = user, .tenancy = server->tenancy, .worker = req->worker};
+    task_init(&connection->task, user->loop, connection_run);
+    timer_init(&connection->idle_alarm, user->loop, connection_idled_out);
     metric_add(&opened, 1);
-    if (!dial_start(&connection->link, server, &connection->work, &asked->client.peer,
-                    &asked->client.local)) {
+    if (!dial_start(&connection->stream, server, &connection->task, &req->client.peer,
+                    &req->client.local)) {
         int error = errno;
         free(connection);
         errno = error;
         return NULL;
     }
-    connection->generation = generation_hold(asked->generation);
+    connection->generation = generation_hold(req->generation);
     server->active++;
     return connection;
 }
 
-origin_connection *origin_connection_reuse(request *asked, origin_server *server, task *user) {
-    list *idle = &share_of(asked->worker, server)->idle;
+origin_connection *origin_connection_reuse(request *req, origin_server *server, loop_task *user) {
+    list *idle = &share_of(req->worker, server)->idle;
     LIST_EACH (link, idle) {
         origin_connection *connection = CONTAINER_OF(link, origin_connection, by_server);
         /* A request that cannot be sent twice is worth a system call, to see an end that the loop
          * has yet to report. */
-        if (asked->body || !http_method_is_idempotent(asked->head.method))
-            connection->link.channel.socket.readable = true;
+        if (req->body || !http_method_is_idempotent(req->head.method))
+            connection->stream.sock.watch.readable = true;
         if (connection->tenancy != server->tenancy ||
-            (connection->link.channel.socket.readable && !connection_is_quiet(connection))) {
+            (connection->stream.sock.watch.readable && !connection_is_quiet(connection))) {
             origin_connection_close(connection);
             continue;
         }
         connection_stop_idling(connection);
         generation_release(connection->generation);
-        connection->generation = generation_hold(asked->generation);
+        connection->generation = generation_hold(req->generation);
         connection->user = user;
         connection->was_reused = true;
         server->active++;

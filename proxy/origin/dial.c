@@ -1,28 +1,28 @@
 #include "proxy/origin/dial.h"
 
-#include "base/proxy_protocol.h"
-#include "base/socket.h"
+#include "base/net/proxy_protocol.h"
+#include "base/net/socket.h"
 
-bool dial_start(wire *link, origin_server *server, task *owner, const address *source,
+bool dial_start(byte_stream *stream, origin_server *server, loop_task *owner, const address *source,
                 const address *destination) {
     const endpoint *named = &server->owner->url.at;
     address at = origin_server_address(server);
     int fd = named->is_unix ? socket_connect_unix(named->host) : socket_connect(&at);
-    if (fd < 0 || !wire_open(link, fd, owner))
+    if (fd < 0 || !byte_stream_open(stream, fd, owner))
         return false;
     if (server->owner->proxy_protocol)
-        proxy_header_write(&link->channel.out, source, destination);
+        proxy_header_write(&stream->sock.out, source, destination);
     return true;
 }
 
-io_status dial_continue(wire *link, const origin *source) {
-    if (!link->tls) {
-        io_status status = channel_connected(&link->channel);
+io_status dial_continue(byte_stream *stream, const origin *source) {
+    if (!stream->tls) {
+        io_status status = buffered_socket_connected(&stream->sock);
         if (status != IO_OK || !source->tls)
             return status;
-        link->tls =
-            tls_link_connect(source->tls, &link->channel, source->server_name, source->url.at.port);
+        stream->tls = tls_connection_connect(source->tls, &stream->sock, source->server_name,
+                                             source->url.at.port);
     }
-    io_status status = tls_link_handshake(link->tls);
+    io_status status = tls_connection_handshake(stream->tls);
     return status == IO_END ? IO_FAILED : status;
 }

@@ -2,11 +2,11 @@
 #pragma once
 
 #include "proxy/origin/origin.h"
-#include "proxy/wire.h"
+#include "proxy/tls/byte_stream.h"
 
 /* `source` and `destination` are for the PROXY header. False with errno set. */
-MUST_USE bool dial_start(wire *link, origin_server *server, task *owner, const address *source,
-                         const address *destination);
+MUST_USE bool dial_start(byte_stream *stream, origin_server *server, loop_task *owner,
+                         const address *source, const address *destination);
 
 /* Call from the owner's task until it gives IO_OK or IO_FAILED. */
-io_status dial_continue(wire *link, const origin *source);
+io_status dial_continue(byte_stream *stream, const origin *source);

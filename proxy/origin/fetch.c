@@ -1,12 +1,12 @@
 /* The fetch's own task dials and uploads. The answer is read only when the receiver pulls. */
 #include "proxy/origin/fetch.h"
 
-#include "base/http1_reader.h"
-#include "base/log.h"
-#include "base/metrics.h"
-#include "base/socket.h"
-#include "proxy/http/refusal.h"
-#include "proxy/http/upgrade.h"
+#include "base/http/http1_reader.h"
+#include "base/net/socket.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
+#include "proxy/message/refusal.h"
+#include "proxy/message/upgrade.h"
 #include "proxy/origin/connection.h"
 #include "proxy/origin/dial.h"
 #include "proxy/origin/forward.h"
@@ -45,11 +45,11 @@ typedef enum fetch_phase {
 typedef enum continue_state { CONTINUE_NOT_OWED, CONTINUE_AWAITED, CONTINUE_DUE } continue_state;
 
 typedef struct fetch {
-    reply reply;
-    request *asked;
+    http_reply reply;
+    request *req;
     const pool_options *options;
-    task work;
-    timer deadline;
+    loop_task task;
+    loop_timer deadline;
     uint64_t started_us, patience_ms, idle_ms;
     fetch_phase phase;
     origin_connection *connection;
@@ -61,7 +61,7 @@ typedef struct fetch {
     bool avoids_reuse; /* an idle connection has proved dead, and its fellows may be too */
     refusal failure;   /* of the last try */
     const char *cause;
-    reply *stand_in;
+    http_reply *stand_in;
     http_head head;
     pool_history history;
     uint64_t tries_used;
@@ -71,11 +71,11 @@ typedef struct fetch {
 static void fetch_choose(fetch *self);
 
 static uint64_t now_ms(const fetch *self) {
-    return loop_now_ms(self->work.events);
+    return loop_now_ms(self->task.loop);
 }
 
-static wire *fetch_wire(const fetch *self) {
-    return &self->connection->link;
+static byte_stream *fetch_stream(const fetch *self) {
+    return &self->connection->stream;
 }
 
 static void fetch_hang_up(fetch *self) {
@@ -85,7 +85,7 @@ static void fetch_hang_up(fetch *self) {
 }
 
 static void fetch_refuse(fetch *self, refusal reason, const char *cause) {
-    self->stand_in = refusal_reply(self->asked, reason, cause);
+    self->stand_in = refusal_reply(self->req, reason, cause);
     self->reply.is_local = true;
     self->phase = FETCH_REFUSED;
     fetch_hang_up(self);
@@ -99,7 +99,7 @@ static void fetch_cut(fetch *self, const char *cause) {
         log_limited(LOG_WARNING, "origin %s cut a reply short: %s",
                     origin_server_format(self->connection->server).text, cause);
     }
-    socket_reset_on_close(fetch_wire(self)->channel.socket.fd);
+    socket_reset_on_close(fetch_stream(self)->sock.watch.fd);
     fetch_hang_up(self);
     self->phase = FETCH_CUT;
     body_wake(&self->reply.body);
@@ -108,18 +108,18 @@ static void fetch_cut(fetch *self, const char *cause) {
 static void fetch_blame(fetch *self, origin_server *server, refusal reason, const char *cause) {
     self->failure = reason;
     self->cause =
-        arena_printf(&self->asked->arena, "%s: %s", origin_server_format(server).text, cause).data;
+        arena_printf(&self->req->arena, "%s: %s", origin_server_format(server).text, cause).data;
     self->history.tried[self->history.count++] = server;
     /* A refusal is quick and harmless, and a name may lead to many addresses with no route. */
     self->tries_used += reason != REFUSAL_ORIGIN_UNREACHABLE;
-    if (!self->asked->is_speculative) /* a page's guesses must not cost real requests a server */
+    if (!self->req->is_speculative) /* a page's guesses must not cost real requests a server */
         origin_server_note_failure(server, self->options, now_ms(self));
 }
 
 /* RFC 9110 §9.2.2: what was sent may be sent again only if doing it twice is harmless. */
 static bool fetch_may_repeat(const fetch *self) {
     return self->phase == FETCH_DIALLING || (!self->heard && !self->sending.has_begun &&
-                                             http_method_is_idempotent(self->asked->head.method));
+                                             http_method_is_idempotent(self->req->head.method));
 }
 
 static void fetch_fail_try(fetch *self, refusal reason, const char *cause) {
@@ -142,9 +142,9 @@ static void fetch_fail_try(fetch *self, refusal reason, const char *cause) {
 }
 
 static void fetch_start_reading(fetch *self) {
-    request *asked = self->asked;
-    http1_reader_start_response(&self->reader, &request_options(asked)->limits.head, &asked->arena,
-                                span_equal(asked->head.method, SPAN("HEAD")));
+    request *req = self->req;
+    http1_reader_start_response(&self->reader, &request_options(req)->limits.head, &req->arena,
+                                span_equal(req->head.method, SPAN("HEAD")));
 }
 
 static void fetch_renew_patience(fetch *self) {
@@ -160,7 +160,7 @@ static void fetch_enter_tunnel(fetch *self) {
 
 /* The connection is ready. */
 static void fetch_begin(fetch *self) {
-    request *asked = self->asked;
+    request *req = self->req;
     metric_add(&requests_sent, 1);
     if (self->connection->server->owner->url.scheme == ORIGIN_TCP) {
         origin_server_note_success(self->connection->server);
@@ -169,24 +169,24 @@ static void fetch_begin(fetch *self) {
         body_wake(&self->reply.body);
         return;
     }
-    bool chunked = asked->body && asked->head.content_length == HTTP_LENGTH_UNKNOWN;
-    bool expects = asked->body && http_fields_find(&asked->head.fields, HTTP_EXPECT);
+    bool chunked = req->body && req->head.content_length == HTTP_LENGTH_UNKNOWN;
+    bool expects = req->body && http_fields_find(&req->head.fields, HTTP_EXPECT);
     self->phase = FETCH_AWAITING_HEAD;
     self->sending = (upload){.framing = chunked ? UPLOAD_CHUNKED : UPLOAD_BY_LENGTH};
     self->continuing = expects ? CONTINUE_AWAITED : CONTINUE_NOT_OWED;
-    forward_write_head(wire_output(fetch_wire(self)), asked);
+    forward_write_head(byte_stream_output(fetch_stream(self)), req);
     fetch_start_reading(self);
     timer_set(&self->deadline, expects ? CONTINUE_WAIT_MS : self->patience_ms);
-    task_defer(&self->work);
+    task_defer(&self->task);
 }
 
 /* False if the next server should be tried. */
 static bool fetch_connect(fetch *self, origin_server *server) {
     if (!self->avoids_reuse && server->owner->url.scheme != ORIGIN_TCP)
-        self->connection = origin_connection_reuse(self->asked, server, &self->work);
+        self->connection = origin_connection_reuse(self->req, server, &self->task);
     if (self->connection) {
         fetch_begin(self);
-    } else if ((self->connection = origin_connection_open(self->asked, server, &self->work))) {
+    } else if ((self->connection = origin_connection_open(self->req, server, &self->task))) {
         self->phase = FETCH_DIALLING;
         timer_set(&self->deadline, self->options->connect_timeout_ms);
     } else if (errno == EMFILE || errno == ENFILE || errno == ENOMEM || errno == ENOBUFS) {
@@ -199,16 +199,16 @@ static bool fetch_connect(fetch *self, origin_server *server) {
 }
 
 static void fetch_choose(fetch *self) {
-    request *asked = self->asked;
+    request *req = self->req;
     self->phase = FETCH_CHOOSING;
     pool_verdict verdict = POOL_EXHAUSTED;
     while (self->tries_used < self->options->tries && self->history.count < POOL_MOST_TRIES) {
         origin_server *server;
-        verdict = pool_choose(&asked->route->members, &self->history, asked->worker->index,
+        verdict = pool_choose(&req->route->members, &self->history, req->worker->index,
                               now_ms(self), &server);
         if (verdict != POOL_CHOSEN)
             break;
-        server->shares[asked->worker->index].last_turn = ++asked->worker->origin_turn;
+        server->shares[req->worker->index].last_turn = ++req->worker->origin_turn;
         if (self->history.count > 0 || self->avoids_reuse)
             metric_add(&retries, 1);
         if (fetch_connect(self, server))
@@ -222,24 +222,24 @@ static void fetch_choose(fetch *self) {
              now_ms(self) < self->started_us / 1000 + self->options->connect_timeout_ms)
         timer_set(&self->deadline, LOOKUP_POLL_MS);
     else
-        fetch_refuse(self, REFUSAL_ORIGIN_UNRESOLVED, asked->route->members.items[0]->url.text);
+        fetch_refuse(self, REFUSAL_ORIGIN_UNRESOLVED, req->route->members.items[0]->url.text);
 }
 
 static void fetch_continue_dialling(fetch *self) {
-    wire *link = fetch_wire(self);
-    io_status status = dial_continue(link, self->connection->server->owner);
+    byte_stream *stream = fetch_stream(self);
+    io_status status = dial_continue(stream, self->connection->server->owner);
     if (status == IO_OK)
         fetch_begin(self);
     else if (status == IO_FAILED)
-        fetch_fail_try(self, link->tls ? REFUSAL_ORIGIN_TLS : REFUSAL_ORIGIN_UNREACHABLE,
-                       wire_error(link));
+        fetch_fail_try(self, stream->tls ? REFUSAL_ORIGIN_TLS : REFUSAL_ORIGIN_UNREACHABLE,
+                       byte_stream_error(stream));
 }
 
 static void fetch_upload(fetch *self) {
-    if (self->phase == FETCH_TUNNEL && !self->asked->body)
+    if (self->phase == FETCH_TUNNEL && !self->req->body)
         return; /* until the receiver has set up its side, and pulls */
     bool was_sending = self->sending.state == UPLOAD_SENDING;
-    if (upload_pump(&self->sending, self->asked, fetch_wire(self), &self->work) &&
+    if (upload_pump(&self->sending, self->req, fetch_stream(self), &self->task) &&
         self->phase != FETCH_TUNNEL)
         fetch_renew_patience(self);
     if (self->sending.state == UPLOAD_BROKEN && self->phase == FETCH_AWAITING_HEAD)
@@ -250,25 +250,25 @@ static void fetch_upload(fetch *self) {
         fetch_cut(self, NULL);
 }
 
-static void fetch_run(task *work) {
-    fetch *self = CONTAINER_OF(work, fetch, work);
+static void fetch_run(loop_task *task) {
+    fetch *self = CONTAINER_OF(task, fetch, task);
     if (self->phase == FETCH_DIALLING)
         fetch_continue_dialling(self);
     if (self->connection && self->phase != FETCH_DIALLING)
         fetch_upload(self);
     /* Waking a receiver that is not waiting would have it wake us in turn, for ever. */
-    if (self->connection && self->reader_waits && fetch_wire(self)->channel.socket.readable)
+    if (self->connection && self->reader_waits && fetch_stream(self)->sock.watch.readable)
         body_wake(&self->reply.body);
 }
 
 /* Whether it is the origin that everyone waits for, and not the client. */
 static bool fetch_awaits_origin(const fetch *self) {
     if (self->sending.state == UPLOAD_SENDING)
-        return self->reader_waits && wire_queued(fetch_wire(self)) > 0;
+        return self->reader_waits && byte_stream_queued(fetch_stream(self)) > 0;
     return self->reader_waits;
 }
 
-static void fetch_expired(timer *deadline) {
+static void fetch_expired(loop_timer *deadline) {
     fetch *self = CONTAINER_OF(deadline, fetch, deadline);
     if (self->phase == FETCH_CHOOSING) {
         fetch_choose(self);
@@ -292,8 +292,9 @@ static void fetch_expired(timer *deadline) {
 /* The wait for the origin starts when the receiver first has to wait, however slow it was before.
  */
 static io_status fetch_fill(fetch *self) {
-    io_status status = wire_fill(fetch_wire(self),
-                                 self->phase == FETCH_AWAITING_HEAD ? 16 * KIB : WIRE_SLICE_BYTES);
+    io_status status =
+        byte_stream_fill(fetch_stream(self),
+                         self->phase == FETCH_AWAITING_HEAD ? 16 * KIB : BYTE_STREAM_SLICE_BYTES);
     if (status == IO_WAIT && !self->reader_waits && self->phase != FETCH_TUNNEL)
         fetch_renew_patience(self);
     self->reader_waits = status == IO_WAIT;
@@ -312,28 +313,27 @@ static void fetch_finish(fetch *self) {
 }
 
 static void fetch_take_final_head(fetch *self) {
-    request *asked = self->asked;
+    request *req = self->req;
     http_fields *fields = &self->head.fields;
     origin_server_note_success(self->connection->server);
-    metric_observe_us(&head_time, loop_now_us(self->work.events) - self->started_us);
+    metric_observe_us(&head_time, loop_now_us(self->task.loop) - self->started_us);
     self->continuing = CONTINUE_NOT_OWED;
 
-    self->idle_ms = reuse_idle_ms(asked, fields, self->options);
+    self->idle_ms = reuse_idle_ms(req, fields, self->options);
     span protocol = self->head.status == 101 ? http_fields_get(fields, HTTP_UPGRADE) : (span){0};
     http_fields_remove_hop_by_hop(fields);
     if (self->head.status == 101) {
-        http_fields_add(fields, &asked->arena, HTTP_CONNECTION, SPAN("Upgrade"));
-        http_fields_add(fields, &asked->arena, HTTP_UPGRADE,
-                        protocol.size > 0 ? protocol : asked->upgrade);
+        http_fields_add(fields, &req->arena, HTTP_CONNECTION, SPAN("Upgrade"));
+        http_fields_add(fields, &req->arena, HTTP_UPGRADE,
+                        protocol.size > 0 ? protocol : req->upgrade);
         fetch_enter_tunnel(self);
         return;
     }
     if (!http_fields_find(fields, HTTP_DATE)) /* RFC 9110 §6.6.1 */
-        http_fields_add(fields, &asked->arena, HTTP_DATE,
-                        worker_date(asked->worker, &asked->arena));
+        http_fields_add(fields, &req->arena, HTTP_DATE, worker_date(req->worker, &req->arena));
     if (span_starts_with_nocase(http_fields_get(fields, HTTP_CONTENT_TYPE),
                                 SPAN("text/event-stream")))
-        self->patience_ms = MAX(self->patience_ms, request_options(asked)->timeouts.tunnel_ms);
+        self->patience_ms = MAX(self->patience_ms, request_options(req)->timeouts.tunnel_ms);
     self->phase = FETCH_BODY;
     if (http1_body_is_done(&self->reader))
         fetch_finish(self);
@@ -352,7 +352,7 @@ static bool fetch_take_interim_head(fetch *self) {
 /* Each round either changes the phase, reads a head or takes more bytes. True with a head. */
 static bool fetch_read_head(fetch *self) {
     while (self->phase == FETCH_AWAITING_HEAD) {
-        buffer *in = wire_input(fetch_wire(self));
+        buffer *in = byte_stream_input(fetch_stream(self));
         self->heard |= buffer_size(in) > 0;
         http1_status status =
             buffer_size(in) > 0 ? http1_read_head(&self->reader, in, &self->head) : HTTP1_MORE;
@@ -361,13 +361,13 @@ static bool fetch_read_head(fetch *self) {
             if (io == IO_WAIT)
                 return false;
             if (io != IO_OK)
-                fetch_fail_try(self, REFUSAL_ORIGIN_CLOSED, wire_error(fetch_wire(self)));
+                fetch_fail_try(self, REFUSAL_ORIGIN_CLOSED, byte_stream_error(fetch_stream(self)));
         } else if (status == HTTP1_HEAD_TOO_LARGE || status == HTTP1_TOO_MANY_FIELDS) {
             fetch_refuse(self, REFUSAL_ORIGIN_HEAD_TOO_LARGE, self->reader.problem);
         } else if (status != HTTP1_OK) {
             fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED, self->reader.problem);
         } else if (self->head.status == 101 &&
-                   !upgrade_was_offered(self->asked, &self->head.fields)) {
+                   !upgrade_was_offered(self->req, &self->head.fields)) {
             fetch_fail_try(self, REFUSAL_ORIGIN_MALFORMED,
                            "101 to a protocol that was not offered");
         } else if (!reply_head_is_interim(&self->head)) {
@@ -382,8 +382,8 @@ static bool fetch_read_head(fetch *self) {
     return false;
 }
 
-static pull_status fetch_head(reply *answer, http_head **head) {
-    fetch *self = CONTAINER_OF(answer, fetch, reply);
+static pull_status fetch_head(http_reply *reply, http_head **head) {
+    fetch *self = CONTAINER_OF(reply, fetch, reply);
     *head = &self->head;
     if (self->phase == FETCH_TUNNEL || fetch_read_head(self))
         return PULL_READY;
@@ -399,14 +399,14 @@ static pull_status fetch_head(reply *answer, http_head **head) {
 }
 
 static pull_status fetch_peek_tunnel(fetch *self, span *bytes) {
-    wire *link = fetch_wire(self);
-    if (self->asked->body && !self->asked->body->reader)
-        task_defer(&self->work);
-    io_status io = buffer_size(wire_input(link)) > 0 ? IO_OK : fetch_fill(self);
-    *bytes = buffer_span(wire_input(link));
+    byte_stream *stream = fetch_stream(self);
+    if (self->req->body && !self->req->body->reader)
+        task_defer(&self->task);
+    io_status io = buffer_size(byte_stream_input(stream)) > 0 ? IO_OK : fetch_fill(self);
+    *bytes = buffer_span(byte_stream_input(stream));
     if (io == IO_OK || io == IO_WAIT)
         return io == IO_OK ? PULL_READY : PULL_WAIT;
-    if ((io == IO_END || wire_was_cut(link)) && self->sending.state != UPLOAD_REFUSED)
+    if ((io == IO_END || byte_stream_was_cut(stream)) && self->sending.state != UPLOAD_REFUSED)
         return PULL_END;
     fetch_cut(self, NULL);
     return PULL_FAILED;
@@ -419,7 +419,8 @@ static pull_status fetch_peek(body *source, span *bytes) {
     if (self->phase == FETCH_TUNNEL)
         return fetch_peek_tunnel(self, bytes);
     while (self->phase == FETCH_BODY) {
-        http1_status status = http1_read_body(&self->reader, wire_input(fetch_wire(self)), bytes);
+        http1_status status =
+            http1_read_body(&self->reader, byte_stream_input(fetch_stream(self)), bytes);
         if (status == HTTP1_OK)
             return PULL_READY;
         io_status io = status == HTTP1_MORE ? fetch_fill(self) : IO_FAILED;
@@ -428,8 +429,8 @@ static pull_status fetch_peek(body *source, span *bytes) {
         if (status == HTTP1_END || (io == IO_END && self->reader.framing == HTTP1_UNTIL_CLOSE))
             fetch_finish(self);
         else if (io != IO_OK)
-            fetch_cut(self,
-                      status == HTTP1_MORE ? wire_error(fetch_wire(self)) : self->reader.problem);
+            fetch_cut(self, status == HTTP1_MORE ? byte_stream_error(fetch_stream(self))
+                                                 : self->reader.problem);
     }
     return self->phase == FETCH_DONE ? PULL_END : PULL_FAILED;
 }
@@ -439,37 +440,37 @@ static void fetch_consume(body *source, size_t size) {
     if (self->phase == FETCH_REFUSED) {
         body_consume(&self->stand_in->body, size);
     } else if (self->phase == FETCH_TUNNEL) {
-        buffer_consume(wire_input(fetch_wire(self)), size);
+        buffer_consume(byte_stream_input(fetch_stream(self)), size);
     } else {
-        http1_consume_body(&self->reader, wire_input(fetch_wire(self)), size);
+        http1_consume_body(&self->reader, byte_stream_input(fetch_stream(self)), size);
         if (http1_body_is_done(&self->reader))
             fetch_finish(self);
     }
 }
 
-static void fetch_close(reply *answer) {
-    fetch *self = CONTAINER_OF(answer, fetch, reply);
+static void fetch_close(http_reply *reply) {
+    fetch *self = CONTAINER_OF(reply, fetch, reply);
     if (self->phase == FETCH_TUNNEL && self->sending.state != UPLOAD_SENT)
         fetch_cut(self, NULL);
     fetch_hang_up(self);
-    if (self->asked->body)
-        self->asked->body->reader = NULL;
-    task_cancel(&self->work);
+    if (self->req->body)
+        self->req->body->reader = NULL;
+    task_cancel(&self->task);
     timer_stop(&self->deadline);
 }
 
-reply *origin_fetch(request *asked) {
+http_reply *origin_fetch(request *req) {
     static const reply_methods methods = {fetch_head, fetch_close};
     static const body_methods content_methods = {fetch_peek, fetch_consume};
-    loop *events = worker_loop(asked->worker);
-    fetch *self = ARENA_NEW(&asked->arena, fetch);
-    self->reply = (reply){.methods = &methods, .body.methods = &content_methods};
-    self->asked = asked;
-    self->options = &asked->route->pool;
-    self->started_us = loop_now_us(events);
+    event_loop *loop = worker_loop(req->worker);
+    fetch *self = ARENA_NEW(&req->arena, fetch);
+    self->reply = (http_reply){.methods = &methods, .body.methods = &content_methods};
+    self->req = req;
+    self->options = &req->route->pool;
+    self->started_us = loop_now_us(loop);
     self->patience_ms = self->options->response_timeout_ms;
-    task_init(&self->work, events, fetch_run);
-    timer_init(&self->deadline, events, fetch_expired);
+    task_init(&self->task, loop, fetch_run);
+    timer_init(&self->deadline, loop, fetch_expired);
     fetch_choose(self);
     return &self->reply;
 }

@@ -2,9 +2,9 @@
  */
 #pragma once
 
-#include "proxy/http/reply.h"
-#include "proxy/http/request.h"
+#include "proxy/message/reply.h"
+#include "proxy/message/request.h"
 
 /* Never NULL. The request, which is left unchanged, must outlive the reply. The origin connection
  * is held until the body has been pulled to its end, and closed if the reply is closed earlier. */
-reply *origin_fetch(request *asked);
+http_reply *origin_fetch(request *req);

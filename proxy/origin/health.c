@@ -1,10 +1,10 @@
 #include "proxy/origin/health.h"
 
-#include "base/http1_reader.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/version.h"
-#include "proxy/http/reply.h"
+#include "base/core/memory.h"
+#include "base/core/version.h"
+#include "base/http/http1_reader.h"
+#include "base/telemetry/log.h"
+#include "proxy/message/reply.h"
 #include "proxy/origin/dial.h"
 
 #include <errno.h>
@@ -13,11 +13,11 @@ typedef enum check_phase { CHECK_RESTING, CHECK_DIALLING, CHECK_ASKING } check_p
 
 struct health_check {
     origin_server *server;
-    task work;
-    timer alarm; /* the next check, or the end of this one's time */
+    loop_task task;
+    loop_timer timer; /* the next check, or the end of this one's time */
     check_phase phase;
-    wire link;
-    arena pool;
+    byte_stream stream;
+    memory_arena arena;
     http1_reader reader;
     unsigned interim_count;
     uint64_t streak; /* results in a row that contradict the server's state */
@@ -26,8 +26,8 @@ struct health_check {
 static const http1_limits ANSWER_LIMITS = {.head_bytes = 64 * KIB, .field_count = 256};
 
 static void check_hang_up(health_check *check) {
-    wire_close(&check->link);
-    arena_free(&check->pool);
+    byte_stream_close(&check->stream);
+    arena_free(&check->arena);
     check->phase = CHECK_RESTING;
 }
 
@@ -49,7 +49,7 @@ static void check_conclude(health_check *check, const char *failure) {
         }
     }
     check_hang_up(check);
-    timer_set(&check->alarm, options->interval_ms);
+    timer_set(&check->timer, options->interval_ms);
 }
 
 static void check_ask(health_check *check) {
@@ -58,28 +58,29 @@ static void check_ask(health_check *check) {
     const char *host = source->health.host      ? source->health.host
                        : source->url.at.is_unix ? "localhost"
                                                 : own_host.text;
-    buffer_printf(wire_output(&check->link),
+    buffer_printf(byte_stream_output(&check->stream),
                   "GET %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: tlsfarm/" TLSFARM_VERSION
                   " (health check)\r\nConnection: close\r\n\r\n",
                   source->health.path, host);
-    http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->pool, false);
+    http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->arena, false);
     check->interim_count = 0;
     check->phase = CHECK_ASKING;
 }
 
 static http1_status check_read_final_head(health_check *check, http_head *head) {
     for (;;) {
-        http1_status status = http1_read_head(&check->reader, wire_input(&check->link), head);
+        http1_status status =
+            http1_read_head(&check->reader, byte_stream_input(&check->stream), head);
         if (status != HTTP1_OK || !reply_head_is_interim(head) ||
             ++check->interim_count > REPLY_MOST_INTERIM_HEADS)
             return status;
-        http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->pool, false);
+        http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->arena, false);
     }
 }
 
 static void check_read_answer(health_check *check) {
-    io_status io = wire_flush(&check->link) == IO_FAILED ? IO_FAILED : IO_OK;
-    while (io == IO_OK && (io = wire_fill(&check->link, 16 * KIB)) == IO_OK) {
+    io_status io = byte_stream_flush(&check->stream) == IO_FAILED ? IO_FAILED : IO_OK;
+    while (io == IO_OK && (io = byte_stream_fill(&check->stream, 16 * KIB)) == IO_OK) {
         http_head head;
         http1_status status = check_read_final_head(check, &head);
         if (status == HTTP1_MORE)
@@ -87,26 +88,26 @@ static void check_read_answer(health_check *check) {
         if (status != HTTP1_OK)
             check_conclude(check, check->reader.problem);
         else if (head.status < 200 || head.status >= 400)
-            check_conclude(check, arena_printf(&check->pool, "status %u", head.status).data);
+            check_conclude(check, arena_printf(&check->arena, "status %u", head.status).data);
         else
             check_conclude(check, NULL);
         return;
     }
     if (io != IO_WAIT)
-        check_conclude(check, wire_error(&check->link));
+        check_conclude(check, byte_stream_error(&check->stream));
 }
 
-static void check_run(task *work) {
-    health_check *check = CONTAINER_OF(work, health_check, work);
+static void check_run(loop_task *task) {
+    health_check *check = CONTAINER_OF(task, health_check, task);
     const origin *source = check->server->owner;
     if (check->phase == CHECK_DIALLING) {
-        io_status status = dial_continue(&check->link, source);
+        io_status status = dial_continue(&check->stream, source);
         if (status == IO_FAILED) {
-            check_conclude(check, wire_error(&check->link));
+            check_conclude(check, byte_stream_error(&check->stream));
         } else if (status == IO_OK && source->health.path) {
             check_ask(check);
         } else if (status == IO_OK) {
-            wire_flush(&check->link); /* the PROXY header, if there is one */
+            byte_stream_flush(&check->stream); /* the PROXY header, if there is one */
             check_conclude(check, NULL);
         }
     }
@@ -114,27 +115,27 @@ static void check_run(task *work) {
         check_read_answer(check);
 }
 
-static void check_alarm(timer *alarm) {
-    health_check *check = CONTAINER_OF(alarm, health_check, alarm);
+static void check_alarm(loop_timer *timer) {
+    health_check *check = CONTAINER_OF(timer, health_check, timer);
     const address nobody = {0};
     if (check->phase != CHECK_RESTING) {
         check_conclude(check, "no answer in time");
-    } else if (dial_start(&check->link, check->server, &check->work, &nobody, &nobody)) {
+    } else if (dial_start(&check->stream, check->server, &check->task, &nobody, &nobody)) {
         check->phase = CHECK_DIALLING;
-        timer_set(alarm, check->server->owner->health.timeout_ms);
+        timer_set(timer, check->server->owner->health.timeout_ms);
     } else if (errno == EMFILE || errno == ENFILE) {
-        timer_set(alarm, check->server->owner->health.interval_ms); /* our trouble, not its */
+        timer_set(timer, check->server->owner->health.interval_ms); /* our trouble, not its */
     } else {
         check_conclude(check, strerror(errno));
     }
 }
 
-health_check *health_check_start(loop *events, origin_server *server) {
+health_check *health_check_start(event_loop *loop, origin_server *server) {
     health_check *check = NEW(health_check);
     check->server = server;
-    task_init(&check->work, events, check_run);
-    timer_init(&check->alarm, events, check_alarm);
-    timer_set(&check->alarm, 0);
+    task_init(&check->task, loop, check_run);
+    timer_init(&check->timer, loop, check_alarm);
+    timer_set(&check->timer, 0);
     return check;
 }
 
@@ -142,7 +143,7 @@ void health_check_stop(health_check *check) {
     if (!check)
         return;
     check_hang_up(check);
-    task_cancel(&check->work);
-    timer_stop(&check->alarm);
+    task_cancel(&check->task);
+    timer_stop(&check->timer);
     free(check);
 }

@@ -5,7 +5,7 @@
 
 typedef struct health_check health_check;
 
-health_check *health_check_start(loop *events, origin_server *server);
+health_check *health_check_start(event_loop *loop, origin_server *server);
 
 /* Accepts NULL. */
 void health_check_stop(health_check *check);

@@ -1,8 +1,8 @@
 #include "proxy/origin/options.h"
 
-#include "base/config.h"
-#include "base/http_message.h"
-#include "base/url.h"
+#include "base/config/config.h"
+#include "base/http/http_message.h"
+#include "base/http/url.h"
 
 static bool parse_unix_url(config *file, const char *path, origin_url *out, fault *why) {
     if (strncmp(path, "///", 3) == 0)

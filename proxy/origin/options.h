@@ -1,7 +1,7 @@
 /* The config keys that say where a route's origins are and how to talk to them. */
 #pragma once
 
-#include "base/option.h"
+#include "base/config/option.h"
 #include "proxy/tls/client.h"
 
 typedef enum origin_scheme { ORIGIN_HTTP, ORIGIN_HTTPS, ORIGIN_TCP } origin_scheme;

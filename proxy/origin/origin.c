@@ -1,8 +1,8 @@
 #include "proxy/origin/origin.h"
 
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/resolver.h"
+#include "base/core/memory.h"
+#include "base/net/resolver.h"
+#include "base/telemetry/log.h"
 #include "proxy/origin/health.h"
 
 #include <inttypes.h>
@@ -27,8 +27,8 @@ static origin_server *server_add(origin *source) {
 
 static void server_check(origin_server *server) {
     const origin *source = server->owner;
-    if (source->events && (source->health.path || source->health.connect))
-        server->check = health_check_start(source->events, server);
+    if (source->loop && (source->health.path || source->health.connect))
+        server->check = health_check_start(source->loop, server);
 }
 
 static void server_admit(origin *source, const address *at) {
@@ -80,7 +80,7 @@ static void origin_take_answer(void *context, const resolved *answer) {
     source->was_looked_up = true;
 }
 
-static void origin_poll_first_lookup(timer *poll) {
+static void origin_poll_first_lookup(loop_timer *poll) {
     origin *source = CONTAINER_OF(poll, origin, first_lookup);
     if (name_watch_has_tried(source->follower))
         source->was_looked_up = true;
@@ -112,17 +112,17 @@ origin *origin_create(const origin_url *url, const pool_options *options, tls_cl
     return source;
 }
 
-void origin_start(origin *source, loop *events) {
-    if (source->events)
+void origin_start(origin *source, event_loop *loop) {
+    if (source->loop)
         return;
-    source->events = events;
+    source->loop = loop;
     if (source->servers) {
         server_check(source->servers);
         return;
     }
-    source->follower = name_watch_start(events, &source->url.at, source->resolve_interval_ms,
+    source->follower = name_watch_start(loop, &source->url.at, source->resolve_interval_ms,
                                         origin_take_answer, source);
-    timer_init(&source->first_lookup, events, origin_poll_first_lookup);
+    timer_init(&source->first_lookup, loop, origin_poll_first_lookup);
     timer_set(&source->first_lookup, FIRST_LOOKUP_POLL_MS);
 }
 

@@ -2,8 +2,8 @@
  * workers choose among the addresses, and read or count only what is atomic here. */
 #pragma once
 
-#include "base/arena.h"
-#include "base/loop.h"
+#include "base/core/arena.h"
+#include "base/event/loop.h"
 #include "proxy/origin/options.h"
 
 #include <pthread.h>
@@ -44,11 +44,11 @@ struct origin {
     atomic_bool was_looked_up; /* the first look-up has ended, well or badly */
     pthread_mutex_t lock;
 
-    arena strings;
+    memory_arena strings;
     size_t worker_count;
-    loop *events; /* NULL until started */
+    event_loop *loop; /* NULL until started */
     struct name_watch *follower;
-    timer first_lookup;
+    loop_timer first_lookup;
     struct registry_entry *registered;
 };
 
@@ -56,7 +56,7 @@ origin *origin_create(const origin_url *url, const pool_options *options, tls_cl
                       const char *site_name, size_t worker_count);
 
 /* Begins to follow the name and check health. Does nothing the second time. */
-void origin_start(origin *source, loop *events);
+void origin_start(origin *source, event_loop *loop);
 
 /* Once no worker has a connection to it. */
 void origin_destroy(origin *source);

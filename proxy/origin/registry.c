@@ -1,8 +1,8 @@
 #include "proxy/origin/registry.h"
 
-#include "base/file.h"
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
+#include "base/telemetry/metrics.h"
 
 /* An origin, or a TLS client that https origins share, under a key that spells out its options. */
 typedef struct registry_entry {

@@ -3,7 +3,7 @@
  * thread. All zero is an empty registry. */
 #pragma once
 
-#include "base/hash_map.h"
+#include "base/core/hash_map.h"
 #include "proxy/origin/origin.h"
 
 #include <jansson.h>

@@ -25,11 +25,10 @@ static uint64_t announced_idle_ms(const http_fields *answer) {
     return UINT64_MAX;
 }
 
-uint64_t reuse_idle_ms(const request *asked, const http_fields *answer,
-                       const pool_options *options) {
+uint64_t reuse_idle_ms(const request *req, const http_fields *answer, const pool_options *options) {
     /* An origin that expects no body may take one for the next request (RFC 9110 §9.3.1). */
-    bool has_unexpected_body = asked->body && http_method_is_safe(asked->head.method);
-    if (options->proxy_protocol || has_unexpected_body || logs_connection_in(&asked->head.fields))
+    bool has_unexpected_body = req->body && http_method_is_safe(req->head.method);
+    if (options->proxy_protocol || has_unexpected_body || logs_connection_in(&req->head.fields))
         return 0;
     return MIN(options->idle_timeout_ms, announced_idle_ms(answer));
 }

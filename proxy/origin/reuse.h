@@ -1,10 +1,9 @@
 /* Decides whether a connection to an origin may carry another client's request. No I/O. */
 #pragma once
 
-#include "proxy/http/request.h"
+#include "proxy/message/request.h"
 #include "proxy/origin/options.h"
 
 /* How long the connection may wait for one after this exchange; 0 if it must be closed. `answer`
  * still has its hop-by-hop fields. */
-uint64_t reuse_idle_ms(const request *asked, const http_fields *answer,
-                       const pool_options *options);
+uint64_t reuse_idle_ms(const request *req, const http_fields *answer, const pool_options *options);

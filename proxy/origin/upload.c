@@ -1,58 +1,59 @@
 #include "proxy/origin/upload.h"
 
-#include "base/http1_writer.h"
+#include "base/http/http1_writer.h"
 #include "proxy/origin/forward.h"
 
-static void upload_end_body(upload *sending, request *asked, wire *link) {
+static void upload_end_body(upload *sending, request *req, byte_stream *stream) {
     sending->body_ended = true;
     if (sending->framing == UPLOAD_CHUNKED) {
         sending->has_begun = true;
-        forward_write_trailers(wire_output(link), asked);
+        forward_write_trailers(byte_stream_output(stream), req);
     } else if (sending->framing == UPLOAD_TUNNEL) {
-        wire_finish(link);
+        byte_stream_finish(stream);
     }
 }
 
 /* Queues the body until the wire is full, which gives PULL_READY, or the body stops. A tunnel looks
  * only while nothing is queued, so that its source, once asked for the end, knows all was sent. */
-static pull_status upload_queue(upload *sending, request *asked, wire *link) {
-    while (sending->framing == UPLOAD_TUNNEL ? wire_queued(link) == 0 : !wire_is_full(link)) {
+static pull_status upload_queue(upload *sending, request *req, byte_stream *stream) {
+    while (sending->framing == UPLOAD_TUNNEL ? byte_stream_queued(stream) == 0
+                                             : !byte_stream_is_full(stream)) {
         span bytes;
-        pull_status status = asked->body ? body_peek(asked->body, &bytes) : PULL_END;
+        pull_status status = req->body ? body_peek(req->body, &bytes) : PULL_END;
         if (status == PULL_END)
-            upload_end_body(sending, asked, link);
+            upload_end_body(sending, req, stream);
         if (status != PULL_READY)
             return status;
-        bytes = span_first(bytes, WIRE_SLICE_BYTES);
+        bytes = span_first(bytes, BYTE_STREAM_SLICE_BYTES);
         if (sending->framing == UPLOAD_CHUNKED)
-            http1_write_chunk(wire_output(link), bytes);
+            http1_write_chunk(byte_stream_output(stream), bytes);
         else
-            wire_write(link, bytes);
-        body_consume(asked->body, bytes.size);
+            byte_stream_write(stream, bytes);
+        body_consume(req->body, bytes.size);
         sending->has_begun = true;
     }
     return PULL_READY;
 }
 
-bool upload_pump(upload *sending, request *asked, wire *link, task *owner) {
+bool upload_pump(upload *sending, request *req, byte_stream *stream, loop_task *owner) {
     if (sending->state != UPLOAD_SENDING)
         return false;
-    if (asked->body)
-        asked->body->reader = owner;
-    pull_status pulled = sending->body_ended ? PULL_END : upload_queue(sending, asked, link);
+    if (req->body)
+        req->body->reader = owner;
+    pull_status pulled = sending->body_ended ? PULL_END : upload_queue(sending, req, stream);
     if (pulled == PULL_FAILED) {
         sending->state = UPLOAD_BROKEN;
         return false;
     }
-    io_status sent = wire_flush(link);
+    io_status sent = byte_stream_flush(stream);
     if (sent == IO_FAILED) {
         sending->state = UPLOAD_REFUSED;
     } else if (sent == IO_OK && pulled == PULL_END) {
         sending->state = UPLOAD_SENT;
         if (sending->framing == UPLOAD_TUNNEL)
-            channel_shutdown(&link->channel);
+            buffered_socket_shutdown(&stream->sock);
     } else if (sent == IO_OK && pulled == PULL_READY) {
         task_defer(owner);
     }
-    return wire_take_progress(link);
+    return byte_stream_take_progress(stream);
 }

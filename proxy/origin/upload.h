@@ -1,8 +1,8 @@
 /* Moves a request's body, or the client's side of a tunnel, to an origin's wire. */
 #pragma once
 
-#include "proxy/http/request.h"
-#include "proxy/wire.h"
+#include "proxy/message/request.h"
+#include "proxy/tls/byte_stream.h"
 
 typedef enum upload_state {
     UPLOAD_SENDING,
@@ -22,4 +22,4 @@ typedef struct upload {
 
 /* Sends what is queued on `link` and as much of the body as it takes. Returns whether any bytes
  * moved. `owner` runs when there is more to do. */
-bool upload_pump(upload *sending, request *asked, wire *link, task *owner);
+bool upload_pump(upload *sending, request *req, byte_stream *stream, loop_task *owner);

@@ -1,7 +1,7 @@
 #include "proxy/prefetch/budget.h"
 
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 
 METRIC_GAUGE(held_connections, METRICS_PROXY, "tlsfarm_prefetch_connections",
              "Origin connections that unclaimed prefetches use or hold.");
@@ -19,12 +19,12 @@ typedef struct budget_account {
 
 /* One IPv6 client has a whole subnet to pick addresses from. Behind a trusted proxy, the client is
  * the last address that the proxy names. */
-static span client_name(const request *asked) {
-    span chain = asked->forwarded_for, last = SPAN("");
+static span client_name(const request *req) {
+    span chain = req->forwarded_for, last = SPAN("");
     while (chain.size > 0)
         last = span_trim(span_cut(&chain, ','));
     return last.size > 0 ? last
-                         : span_first(address_host_bytes(&asked->client.peer), IPV6_SUBNET_BYTES);
+                         : span_first(address_host_bytes(&req->client.peer), IPV6_SUBNET_BYTES);
 }
 
 static budget_account *account_find(const budget *all, span name) {
@@ -77,12 +77,12 @@ void budget_free(budget *all) {
     pthread_mutex_destroy(&all->lock);
 }
 
-prefetch_refusal budget_take(budget *all, budget_share *share, const request *asked,
+prefetch_refusal budget_take(budget *all, budget_share *share, const request *req,
                              const prefetch_limits *limits, budget_amount more) {
     budget_amount most = {limits->connections, limits->memory_bytes, limits->decoders};
     budget_amount most_each = {limits->connections_per_client, limits->memory_per_client_bytes,
                                limits->decoders_per_client};
-    span name = client_name(asked);
+    span name = client_name(req);
     ASSERT(!amount_is_nothing(more));
 
     pthread_mutex_lock(&all->lock);

@@ -1,8 +1,8 @@
 /* Keeps what prefetch holds within its limits, for each client and in all. Any thread. */
 #pragma once
 
-#include "base/hash_map.h"
-#include "proxy/http/request.h"
+#include "base/core/hash_map.h"
+#include "proxy/message/request.h"
 #include "proxy/prefetch/counters.h"
 #include "proxy/prefetch/options.h"
 
@@ -28,7 +28,7 @@ void budget_init(budget *all);
 void budget_free(budget *all);
 
 /* Adds all of `more` to a share of the client that made `asked`, or nothing. */
-MUST_USE prefetch_refusal budget_take(budget *all, budget_share *share, const request *asked,
+MUST_USE prefetch_refusal budget_take(budget *all, budget_share *share, const request *req,
                                       const prefetch_limits *limits, budget_amount more);
 
 /* Gives back a part of the share, or with `share->amount` all of it. */

@@ -1,21 +1,21 @@
 /* The reply to a request whose object was prefetched. Whatever goes wrong with the prefetch, the
  * request gets its own fetch. That holds even in mid-body, where an origin may have given up on the
  * connection that we held: the rest is then rescued. */
-#include "base/clock.h"
+#include "base/core/clock.h"
 #include "proxy/cache/freshness.h"
 #include "proxy/cache/rescue.h"
 #include "proxy/cache/validation.h"
-#include "proxy/http/pipeline.h"
 #include "proxy/options.h"
+#include "proxy/pipeline/pipeline.h"
 #include "proxy/prefetch/match.h"
 #include "proxy/prefetch/prefetcher.h"
 
 /* Lies in the request's arena. */
 typedef struct claim {
-    reply outer;
-    task relay;
+    http_reply outer;
+    loop_task relay;
     prefetcher *owner;
-    request *asked;
+    request *req;
 
     handover *carrier; /* while the staged reply is of use */
     http_head head;
@@ -23,8 +23,8 @@ typedef struct claim {
     rescue *spare;
     byte_range whole;
 
-    reply *own;   /* the request's own fetch, if the staged head would not do */
-    body *source; /* that fetch's body or the rescue's, once the carrier is gone */
+    http_reply *own; /* the request's own fetch, if the staged head would not do */
+    body *source;    /* that fetch's body or the rescue's, once the carrier is gone */
 } claim;
 
 static void leave_carrier(claim *self) {
@@ -40,11 +40,11 @@ static void read_from(claim *self, body *source) {
 }
 
 /* The last member of Cache-Status is ours (RFC 9211 §2). */
-static void mark_prefetched(http_head *head, arena *pool) {
+static void mark_prefetched(http_head *head, memory_arena *arena) {
     for (size_t i = head->fields.count; i > 0; i--) {
         http_field *field = &head->fields.items[i - 1];
         if (field->id == HTTP_CACHE_STATUS) {
-            field->value = arena_join(pool, field->value, SPAN("; "), SPAN("prefetched"));
+            field->value = arena_join(arena, field->value, SPAN("; "), SPAN("prefetched"));
             return;
         }
     }
@@ -54,36 +54,36 @@ static bool client_has_it(const claim *self) {
     int64_t now_ms = (int64_t)clock_wall_ms(), modified_s;
     if (!field_date(&self->head.fields, HTTP_LAST_MODIFIED, now_ms, &modified_s))
         modified_s = INT64_MAX;
-    return validation_is_not_modified(&self->asked->head.fields, &self->head, modified_s, now_ms);
+    return validation_is_not_modified(&self->req->head.fields, &self->head, modified_s, now_ms);
 }
 
 static bool accept_head(claim *self) {
-    request *asked = self->asked;
-    if (cache_was_purged(self->owner->objects, handover_stamp(self->carrier), asked,
-                         &asked->route->cache, &self->head.fields)) {
+    request *req = self->req;
+    if (cache_was_purged(self->owner->objects, handover_stamp(self->carrier), req,
+                         &req->route->cache, &self->head.fields)) {
         prefetch_count_outcome(PREFETCH_EXPIRED);
         return false;
     }
     prefetch_count_outcome(PREFETCH_USED);
-    mark_prefetched(&self->head, &asked->arena);
+    mark_prefetched(&self->head, &req->arena);
     if (client_has_it(self)) {
         validation_make_not_modified(&self->head);
         leave_carrier(self);
     } else {
-        self->spare = rescue_prepare(asked, &self->head);
+        self->spare = rescue_prepare(req, &self->head);
         self->whole = (byte_range){0, self->head.content_length};
     }
     return true;
 }
 
-static pull_status claim_head(reply *outer, http_head **head) {
+static pull_status claim_head(http_reply *outer, http_head **head) {
     claim *self = CONTAINER_OF(outer, claim, outer);
     if (!self->own) {
         *head = &self->head;
-        pull_status status = handover_take_head(self->carrier, self->asked, *head);
+        pull_status status = handover_take_head(self->carrier, self->req, *head);
         if (status == PULL_WAIT || (status == PULL_READY && accept_head(self)))
             return status;
-        self->own = pipeline_fetch(self->asked);
+        self->own = pipeline_fetch(self->req);
         read_from(self, &self->own->body);
     }
     pull_status status = reply_head(self->own, head);
@@ -119,7 +119,7 @@ static void claim_consume(body *outer, size_t size) {
     buffer_consume(&self->bytes, size);
 }
 
-static void claim_close(reply *outer) {
+static void claim_close(http_reply *outer) {
     claim *self = CONTAINER_OF(outer, claim, outer);
     leave_carrier(self);
     if (self->spare)
@@ -130,26 +130,26 @@ static void claim_close(reply *outer) {
     buffer_free(&self->bytes);
 }
 
-static void claim_relay(task *relay) {
+static void claim_relay(loop_task *relay) {
     body_wake(&CONTAINER_OF(relay, claim, relay)->outer.body);
 }
 
-reply *prefetch_claim(prefetcher *self, request *asked, const prefetch_options *rules) {
+http_reply *prefetch_claim(prefetcher *self, request *req, const prefetch_options *rules) {
     static const reply_methods reply_table = {claim_head, claim_close};
     static const body_methods body_table = {claim_peek, claim_consume};
     if (stage_is_empty(self->stage))
         return NULL;
-    span key = match_key(&asked->arena, asked, rules);
-    if (!http_method_is_safe(asked->head.method))
+    span key = match_key(&req->arena, req, rules);
+    if (!http_method_is_safe(req->head.method))
         stage_expire(self->stage, key); /* RFC 9111 §4.4 */
-    if (!match_request_is_plain(asked))
+    if (!match_request_is_plain(req))
         return NULL;
 
-    claim *made = ARENA_NEW(&asked->arena, claim);
-    made->outer = (reply){.methods = &reply_table, .body.methods = &body_table};
+    claim *made = ARENA_NEW(&req->arena, claim);
+    made->outer = (http_reply){.methods = &reply_table, .body.methods = &body_table};
     made->owner = self;
-    made->asked = asked;
-    task_init(&made->relay, self->events, claim_relay);
-    made->carrier = stage_join(self->stage, key, &made->relay, asked, loop_now_ms(self->events));
+    made->req = req;
+    task_init(&made->relay, self->loop, claim_relay);
+    made->carrier = stage_join(self->stage, key, &made->relay, req, loop_now_ms(self->loop));
     return made->carrier ? &made->outer : NULL;
 }

@@ -1,6 +1,6 @@
 #include "proxy/prefetch/cookies.h"
 
-#include "base/http_date.h"
+#include "base/http/http_date.h"
 
 /* More than browsers keep for a host. A longer list is taken as it stands. */
 enum { JAR_SIZE = 256 };
@@ -28,11 +28,11 @@ static bool jar_fill(jar *cookies, const http_fields *fields) {
     return true;
 }
 
-static span jar_text(const jar *cookies, arena *pool) {
+static span jar_text(const jar *cookies, memory_arena *arena) {
     size_t room = 1, size = 0;
     for (size_t i = 0; i < cookies->count; i++)
         room += cookies->pairs[i].size + 2;
-    char *text = arena_alloc(pool, room);
+    char *text = arena_alloc(arena, room);
     for (size_t i = 0; i < cookies->count; i++) {
         span pair = cookies->pairs[i];
         if (pair.size == 0)
@@ -114,15 +114,15 @@ static set_cookie set_cookie_parse(span line, int64_t now_s) {
     return cookie;
 }
 
-static span cookies_as_sent(arena *pool, const http_fields *fields) {
-    return http_fields_joined(fields, pool, http_name_text(HTTP_COOKIE));
+static span cookies_as_sent(memory_arena *arena, const http_fields *fields) {
+    return http_fields_joined(fields, arena, http_name_text(HTTP_COOKIE));
 }
 
-span cookies_foresee(arena *pool, const request *page, const http_fields *page_reply, span target,
-                     int64_t now_s) {
+span cookies_foresee(memory_arena *arena, const request *page, const http_fields *page_reply,
+                     span target, int64_t now_s) {
     jar cookies;
     if (!http_fields_find(page_reply, HTTP_SET_COOKIE) || !jar_fill(&cookies, &page->head.fields))
-        return cookies_as_sent(pool, &page->head.fields);
+        return cookies_as_sent(arena, &page->head.fields);
     for (size_t i = 0; i < page_reply->count; i++) {
         if (page_reply->items[i].id != HTTP_SET_COOKIE)
             continue;
@@ -135,7 +135,7 @@ span cookies_foresee(arena *pool, const request *page, const http_fields *page_r
         bool is_sent = !cookie.is_expired && path_matches(target, cookie.path);
         jar_set(&cookies, name_of(cookie.pair), is_sent ? cookie.pair : SPAN(""));
     }
-    return jar_text(&cookies, pool);
+    return jar_text(&cookies, arena);
 }
 
 static bool name_is_before(span a, span b) {
@@ -143,10 +143,10 @@ static bool name_is_before(span a, span b) {
     return order < 0 || (order == 0 && a.size < b.size);
 }
 
-span cookies_canonical(arena *pool, const http_fields *fields) {
+span cookies_canonical(memory_arena *arena, const http_fields *fields) {
     jar cookies;
     if (!jar_fill(&cookies, fields))
-        return cookies_as_sent(pool, fields);
+        return cookies_as_sent(arena, fields);
     /* A stable sort: among cookies of one name, the order decides which the origin takes. */
     span names[JAR_SIZE];
     for (size_t i = 0; i < cookies.count; i++) {
@@ -159,5 +159,5 @@ span cookies_canonical(arena *pool, const http_fields *fields) {
         names[place] = name;
         cookies.pairs[place] = pair;
     }
-    return jar_text(&cookies, pool);
+    return jar_text(&cookies, arena);
 }

@@ -1,6 +1,6 @@
 #include "proxy/prefetch/counters.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 
 static const char *const refusal_names[] = {
     [PREFETCH_REFUSED_LOAD] = "max_load",           [PREFETCH_REFUSED_PER_PAGE] = "per_page",

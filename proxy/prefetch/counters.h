@@ -1,7 +1,7 @@
 /* What prefetch counts, for /metrics. Any thread. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 /* Why a page was not searched to its end, or an object not fetched. */
 typedef enum prefetch_refusal {

@@ -1,6 +1,6 @@
 #include "proxy/prefetch/handover.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "proxy/prefetch/counters.h"
 #include "proxy/prefetch/match.h"
 
@@ -11,13 +11,13 @@
 
 struct handover {
     purge_stamp stamp;
-    pthread_mutex_t lock; /* over all the rest */
-    task *giver, *taker;  /* NULL for a side that is not there */
+    pthread_mutex_t lock;     /* over all the rest */
+    loop_task *giver, *taker; /* NULL for a side that is not there */
     uint64_t deadline_ms;
     bool has_head, is_whole, is_taken, is_expired;
     size_t window_bytes;
     buffer bytes;
-    arena pool;
+    memory_arena arena;
     match_variant fetched;
     http_head head;
     http_fields trailers;
@@ -28,7 +28,7 @@ static void lock(handover *self) {
 }
 
 /* Posts `other` under the lock, which is what keeps that task alive. */
-static void unlock_and_wake(handover *self, task *other) {
+static void unlock_and_wake(handover *self, loop_task *other) {
     if (other)
         task_post(other);
     bool is_abandoned = !self->giver && !self->taker;
@@ -36,7 +36,7 @@ static void unlock_and_wake(handover *self, task *other) {
     if (is_abandoned) {
         pthread_mutex_destroy(&self->lock);
         buffer_free(&self->bytes);
-        arena_free(&self->pool);
+        arena_free(&self->arena);
         free(self);
     }
 }
@@ -51,14 +51,14 @@ static handover_state state_of(const handover *self) {
     return self->is_taken || self->is_expired ? HANDOVER_OVER : HANDOVER_OFFERED;
 }
 
-static bool fits(const handover *self, request *asked) {
-    if (match_reply_fits(&self->head, &self->fetched, asked))
+static bool fits(const handover *self, request *req) {
+    if (match_reply_fits(&self->head, &self->fetched, req))
         return true;
     prefetch_count_mismatch();
     return false;
 }
 
-handover *handover_create(task *giver, const request *fetched, size_t stage_bytes,
+handover *handover_create(loop_task *giver, const request *fetched, size_t stage_bytes,
                           uint64_t deadline_ms, purge_stamp stamp) {
     handover *self = NEW(handover);
     pthread_mutex_init(&self->lock, NULL);
@@ -66,8 +66,8 @@ handover *handover_create(task *giver, const request *fetched, size_t stage_byte
     self->giver = giver;
     self->deadline_ms = deadline_ms;
     self->window_bytes = stage_bytes;
-    self->fetched.fields = http_fields_copy(&fetched->head.fields, &self->pool);
-    self->fetched.session_handle = arena_copy(&self->pool, fetched->client.session_handle);
+    self->fetched.fields = http_fields_copy(&fetched->head.fields, &self->arena);
+    self->fetched.session_handle = arena_copy(&self->arena, fetched->client.session_handle);
     return self;
 }
 
@@ -80,7 +80,7 @@ handover_state handover_state_of(handover *self) {
 
 void handover_put_head(handover *self, const http_head *head) {
     lock(self);
-    self->head = http_head_copy(head, &self->pool);
+    self->head = http_head_copy(head, &self->arena);
     self->has_head = true;
     unlock_and_wake(self, self->taker);
 }
@@ -96,7 +96,7 @@ size_t handover_put_bytes(handover *self, span bytes) {
 void handover_put_end(handover *self, const http_fields *trailers) {
     lock(self);
     if (trailers)
-        self->trailers = http_fields_copy(trailers, &self->pool);
+        self->trailers = http_fields_copy(trailers, &self->arena);
     self->is_whole = true;
     unlock_and_wake(self, self->taker);
 }
@@ -115,24 +115,24 @@ void handover_expire(handover *self) {
     unlock_and_wake(self, self->giver);
 }
 
-bool handover_join(handover *self, task *taker, request *asked, uint64_t now_ms) {
+bool handover_join(handover *self, loop_task *taker, request *req, uint64_t now_ms) {
     lock(self);
     bool joins = state_of(self) == HANDOVER_OFFERED && now_ms < self->deadline_ms &&
-                 (!self->has_head || fits(self, asked));
+                 (!self->has_head || fits(self, req));
     if (joins)
         self->taker = taker;
     unlock(self);
     return joins;
 }
 
-pull_status handover_take_head(handover *self, request *asked, http_head *head) {
+pull_status handover_take_head(handover *self, request *req, http_head *head) {
     lock(self);
     pull_status status = PULL_FAILED;
     if (self->giver && !self->has_head) {
         status = PULL_WAIT;
-    } else if (self->giver && fits(self, asked)) {
+    } else if (self->giver && fits(self, req)) {
         status = PULL_READY;
-        *head = http_head_copy(&self->head, &asked->arena);
+        *head = http_head_copy(&self->head, &req->arena);
         self->is_taken = true;
         self->window_bytes = MAX(self->window_bytes, TAKEN_WINDOW_BYTES);
     }

@@ -8,9 +8,9 @@
  */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "proxy/cache/purge_log.h"
-#include "proxy/http/request.h"
+#include "proxy/message/request.h"
 
 typedef struct handover handover;
 
@@ -24,7 +24,7 @@ typedef enum handover_state {
 /* For the giver. */
 
 /* `fetched` is the prefetch's request. Until it is taken it holds at most `stage_bytes` of body. */
-handover *handover_create(task *giver, const request *fetched, size_t stage_bytes,
+handover *handover_create(loop_task *giver, const request *fetched, size_t stage_bytes,
                           uint64_t deadline_ms, purge_stamp stamp);
 handover_state handover_state_of(handover *self);
 
@@ -45,13 +45,13 @@ bool handover_close(handover *self);
 void handover_expire(handover *self);
 
 /* Makes the caller the taker, unless the offer is over, has a taker, or is known not to fit. */
-MUST_USE bool handover_join(handover *self, task *taker, request *asked, uint64_t now_ms);
+MUST_USE bool handover_join(handover *self, loop_task *taker, request *req, uint64_t now_ms);
 
 /* For the taker. */
 
 /* PULL_READY, with a copy in the request's arena; PULL_WAIT; or PULL_FAILED if there will be no
  * reply that fits. */
-pull_status handover_take_head(handover *self, request *asked, http_head *head);
+pull_status handover_take_head(handover *self, request *req, http_head *head);
 
 /* From before the fetch began. */
 purge_stamp handover_stamp(const handover *self);

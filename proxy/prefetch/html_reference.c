@@ -142,12 +142,12 @@ static size_t utf8_write(char *out, uint32_t code) {
     return following + 1;
 }
 
-bool html_references_decode(arena *pool, span text, span *decoded) {
+bool html_references_decode(memory_arena *arena, span text, span *decoded) {
     *decoded = text;
     if (!span_has(text, '&'))
         return true;
     /* No reference is shorter than what it stands for. */
-    char *out = arena_alloc(pool, text.size);
+    char *out = arena_alloc(arena, text.size);
     size_t size = 0;
     while (text.size > 0) {
         char c = text.data[0];

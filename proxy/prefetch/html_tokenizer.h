@@ -3,7 +3,7 @@
  * is linear in the input and memory is fixed. No I/O. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 typedef enum html_element {
     HTML_OTHER,

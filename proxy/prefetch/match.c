@@ -1,6 +1,6 @@
 #include "proxy/prefetch/match.h"
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "proxy/prefetch/cookies.h"
 
 /* With its length, so that no two lists of parts give one key. */
@@ -9,36 +9,35 @@ static void key_append(buffer *key, span part) {
     buffer_append(key, part);
 }
 
-span match_key(arena *pool, const request *asked, const prefetch_options *rules) {
-    const http_fields *fields = &asked->head.fields;
+span match_key(memory_arena *arena, const request *req, const prefetch_options *rules) {
+    const http_fields *fields = &req->head.fields;
     buffer key = {0};
-    buffer_append_integer(&key, asked->client.is_tls, 1);
-    buffer_append_integer(&key, asked->port, 2);
-    key_append(&key, asked->host);
-    key_append(&key, asked->stand_in_for_host);
-    key_append(&key, asked->head.target);
-    key_append(&key, address_host_bytes(&asked->client.peer));
-    key_append(&key, asked->forwarded_for);
-    key_append(&key, asked->client.certificate);
-    key_append(&key, cookies_canonical(pool, fields));
-    key_append(&key, http_fields_joined(fields, pool, http_name_text(HTTP_AUTHORIZATION)));
+    buffer_append_integer(&key, req->client.is_tls, 1);
+    buffer_append_integer(&key, req->port, 2);
+    key_append(&key, req->host);
+    key_append(&key, req->stand_in_for_host);
+    key_append(&key, req->head.target);
+    key_append(&key, address_host_bytes(&req->client.peer));
+    key_append(&key, req->forwarded_for);
+    key_append(&key, req->client.certificate);
+    key_append(&key, cookies_canonical(arena, fields));
+    key_append(&key, http_fields_joined(fields, arena, http_name_text(HTTP_AUTHORIZATION)));
     for (size_t i = 0; i < rules->match_headers.count; i++) {
         span name = span_of(rules->match_headers.items[i]);
         key_append(&key, name);
         key_append(&key, http_name_of(name) == HTTP_TLSFARM_SESSION
-                             ? asked->client.session_handle
-                             : http_fields_joined(fields, pool, name));
+                             ? req->client.session_handle
+                             : http_fields_joined(fields, arena, name));
     }
-    span copy = arena_copy(pool, buffer_span(&key));
+    span copy = arena_copy(arena, buffer_span(&key));
     buffer_free(&key);
     return copy;
 }
 
-bool match_request_is_plain(const request *asked) {
-    const http_fields *fields = &asked->head.fields;
-    return span_equal(asked->head.method, SPAN("GET")) && !asked->body &&
-           asked->upgrade.size == 0 && !http_fields_find(fields, HTTP_RANGE) &&
-           !http_fields_find(fields, HTTP_IF_MATCH) &&
+bool match_request_is_plain(const request *req) {
+    const http_fields *fields = &req->head.fields;
+    return span_equal(req->head.method, SPAN("GET")) && !req->body && req->upgrade.size == 0 &&
+           !http_fields_find(fields, HTTP_RANGE) && !http_fields_find(fields, HTTP_IF_MATCH) &&
            !http_fields_find(fields, HTTP_IF_UNMODIFIED_SINCE);
 }
 
@@ -52,24 +51,24 @@ bool match_reply_is_usable(const http_head *head) {
     return false;
 }
 
-static bool header_is_same(span name, const match_variant *fetched, request *asked) {
+static bool header_is_same(span name, const match_variant *fetched, request *req) {
     if (http_name_of(name) == HTTP_COOKIE)
         return true; /* The key has them, in any order. */
     if (http_name_of(name) == HTTP_TLSFARM_SESSION)
-        return span_equal(fetched->session_handle, asked->client.session_handle);
-    span ours = http_fields_joined(&fetched->fields, &asked->arena, name);
-    span theirs = http_fields_joined(&asked->head.fields, &asked->arena, name);
+        return span_equal(fetched->session_handle, req->client.session_handle);
+    span ours = http_fields_joined(&fetched->fields, &req->arena, name);
+    span theirs = http_fields_joined(&req->head.fields, &req->arena, name);
     return ours.data && theirs.data ? span_equal(ours, theirs) : ours.data == theirs.data;
 }
 
-bool match_reply_fits(const http_head *head, const match_variant *fetched, request *asked) {
-    span names = http_fields_joined(&head->fields, &asked->arena, http_name_text(HTTP_VARY)), name;
+bool match_reply_fits(const http_head *head, const match_variant *fetched, request *req) {
+    span names = http_fields_joined(&head->fields, &req->arena, http_name_text(HTTP_VARY)), name;
     while (http_list_next(&names, &name))
-        if (!header_is_same(name, fetched, asked))
+        if (!header_is_same(name, fetched, req))
             return false; /* RFC 9111 §4.1 */
     /* An origin that forbids storing has had no reason to send Vary. */
     span coding = http_fields_get(&head->fields, HTTP_CONTENT_ENCODING);
     return coding.size == 0 ||
-           http_fields_have_token(&asked->head.fields, HTTP_ACCEPT_ENCODING, coding) ||
-           header_is_same(http_name_text(HTTP_ACCEPT_ENCODING), fetched, asked);
+           http_fields_have_token(&req->head.fields, HTTP_ACCEPT_ENCODING, coding) ||
+           header_is_same(http_name_text(HTTP_ACCEPT_ENCODING), fetched, req);
 }

@@ -1,15 +1,15 @@
 /* Decides whether a prefetched reply may answer a client's request. No I/O. */
 #pragma once
 
-#include "proxy/http/request.h"
+#include "proxy/message/request.h"
 #include "proxy/prefetch/options.h"
 
 /* What must be equal, whatever the reply says: the URL, and all that shows who is asking. An
  * address alone is shared by everyone behind a NAT. */
-span match_key(arena *pool, const request *asked, const prefetch_options *rules);
+span match_key(memory_arena *arena, const request *req, const prefetch_options *rules);
 
 /* Whether the request asks for a whole object, as a prefetch does. */
-bool match_request_is_plain(const request *asked);
+bool match_request_is_plain(const request *req);
 
 /* Whether a reply is worth keeping for a client. An error is not: the client's own request may fare
  * better. */
@@ -22,4 +22,4 @@ typedef struct match_variant {
 } match_variant;
 
 /* For a request with the same key: whether the reply that `fetched` got is also right for it. */
-bool match_reply_fits(const http_head *head, const match_variant *fetched, request *asked);
+bool match_reply_fits(const http_head *head, const match_variant *fetched, request *req);

@@ -108,7 +108,7 @@ static span read_link(const html_tag *tag, embedded_object *found) {
 static bool resolve(object_finder *finder, span written, span *target) {
     span reference;
     arena_free(&finder->scratch);
-    finder->scratch = (arena){0};
+    finder->scratch = (memory_arena){0};
     return html_references_decode(&finder->scratch, written, &reference) &&
            object_url_resolve(&finder->scratch, &finder->origin, finder->base, reference, target);
 }

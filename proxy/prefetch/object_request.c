@@ -31,11 +31,11 @@ static bool contains(span text, span part) {
 /* Chromium lists for a page the image formats that it lists for an image, so that part follows its
  * version. Firefox's list is the same since its version 128. Any other browser gets no format that
  * it did not name. */
-static span foresee_image_accept(request *asked, span page_accept) {
-    if (contains(http_fields_get(&asked->head.fields, HTTP_USER_AGENT), SPAN(" Firefox/")))
+static span foresee_image_accept(request *req, span page_accept) {
+    if (contains(http_fields_get(&req->head.fields, HTTP_USER_AGENT), SPAN(" Firefox/")))
         return SPAN("image/avif,image/webp,image/png,image/svg+xml,image/*;q=0.8,*/*;q=0.5");
     span formats = SPAN("image/svg+xml,image/*,*/*;q=0.8"), type;
-    char *accept = arena_alloc(&asked->arena, page_accept.size + 1 + formats.size);
+    char *accept = arena_alloc(&req->arena, page_accept.size + 1 + formats.size);
     size_t size = 0;
     while (http_list_next(&page_accept, &type)) {
         if (span_starts_with(type, SPAN("image/"))) {
@@ -48,21 +48,21 @@ static span foresee_image_accept(request *asked, span page_accept) {
     return span_make(accept, size + formats.size);
 }
 
-static void foresee_accept(request *asked, object_kind kind) {
-    span accept = http_fields_get(&asked->head.fields, HTTP_ACCEPT);
+static void foresee_accept(request *req, object_kind kind) {
+    span accept = http_fields_get(&req->head.fields, HTTP_ACCEPT);
     /* A client that does not ask for HTML by name asks for everything in the same way. */
     if (!contains(accept, SPAN("text/html")))
         return;
     if (kind == OBJECT_IMAGE)
-        accept = foresee_image_accept(asked, accept);
+        accept = foresee_image_accept(req, accept);
     else
         accept = kind == OBJECT_STYLE ? SPAN("text/css,*/*;q=0.1") : SPAN("*/*");
-    http_fields_set(&asked->head.fields, &asked->arena, HTTP_ACCEPT, accept);
+    http_fields_set(&req->head.fields, &req->arena, HTTP_ACCEPT, accept);
 }
 
 /* Referrer Policy §3, for a request to the same origin. */
-static void foresee_referer(request *asked, const http_fields *page_reply, span origin) {
-    span policies = http_fields_joined(page_reply, &asked->arena, SPAN("Referrer-Policy"));
+static void foresee_referer(request *req, const http_fields *page_reply, span origin) {
+    span policies = http_fields_joined(page_reply, &req->arena, SPAN("Referrer-Policy"));
     span policy = SPAN(""), next;
     while (http_list_next(&policies, &next))
         policy = next;
@@ -70,41 +70,41 @@ static void foresee_referer(request *asked, const http_fields *page_reply, span 
         return;
     bool hides_path = span_equal_nocase(policy, SPAN("origin")) ||
                       span_equal_nocase(policy, SPAN("strict-origin"));
-    span target = hides_path ? SPAN("/") : asked->head.target;
-    http_fields_add(&asked->head.fields, &asked->arena, HTTP_REFERER,
-                    arena_join(&asked->arena, origin, SPAN(""), target));
+    span target = hides_path ? SPAN("/") : req->head.target;
+    http_fields_add(&req->head.fields, &req->arena, HTTP_REFERER,
+                    arena_join(&req->arena, origin, SPAN(""), target));
 }
 
 /* For a client that sends the header at all. */
-static void replace_named(request *asked, span name, const char *value) {
-    if (!http_fields_joined(&asked->head.fields, &asked->arena, name).data)
+static void replace_named(request *req, span name, const char *value) {
+    if (!http_fields_joined(&req->head.fields, &req->arena, name).data)
         return;
-    http_fields_remove_named(&asked->head.fields, name);
-    http_fields_add_named(&asked->head.fields, &asked->arena, name, span_of(value));
+    http_fields_remove_named(&req->head.fields, name);
+    http_fields_add_named(&req->head.fields, &req->arena, name, span_of(value));
 }
 
-void object_request_foresee(request *asked, const http_fields *page_reply,
+void object_request_foresee(request *req, const http_fields *page_reply,
                             const embedded_object *object, int64_t now_s) {
-    arena *pool = &asked->arena;
-    http_fields *fields = &asked->head.fields;
-    span origin = arena_join(pool, asked->client.is_tls ? SPAN("https") : SPAN("http"), SPAN("://"),
-                             asked->authority);
-    span cookies = cookies_foresee(pool, asked, page_reply, object->target, now_s);
+    memory_arena *arena = &req->arena;
+    http_fields *fields = &req->head.fields;
+    span origin = arena_join(arena, req->client.is_tls ? SPAN("https") : SPAN("http"), SPAN("://"),
+                             req->authority);
+    span cookies = cookies_foresee(arena, req, page_reply, object->target, now_s);
 
     for (size_t i = 0; i < COUNT_OF(page_only_names); i++)
         http_fields_remove_named(fields, span_of(page_only_names[i]));
     if (cookies.size > 0)
-        http_fields_add(fields, pool, HTTP_COOKIE, cookies);
-    foresee_accept(asked, object->kind);
-    foresee_referer(asked, page_reply, origin);
-    replace_named(asked, SPAN("Sec-Fetch-Site"), "same-origin");
-    replace_named(asked, SPAN("Sec-Fetch-Mode"), object->is_cors ? "cors" : "no-cors");
-    replace_named(asked, SPAN("Sec-Fetch-Dest"), object->destination);
+        http_fields_add(fields, arena, HTTP_COOKIE, cookies);
+    foresee_accept(req, object->kind);
+    foresee_referer(req, page_reply, origin);
+    replace_named(req, SPAN("Sec-Fetch-Site"), "same-origin");
+    replace_named(req, SPAN("Sec-Fetch-Mode"), object->is_cors ? "cors" : "no-cors");
+    replace_named(req, SPAN("Sec-Fetch-Dest"), object->destination);
     /* The Fetch Standard sends no Origin to the same origin; Chromium does. */
     if (object->is_cors && contains(http_fields_get(fields, HTTP_USER_AGENT), SPAN("Chrome/")))
-        http_fields_add_named(fields, pool, SPAN("Origin"), origin);
+        http_fields_add_named(fields, arena, SPAN("Origin"), origin);
 
-    asked->is_speculative = true;
-    asked->head.method = SPAN("GET");
-    asked->head.target = arena_copy(pool, object->target);
+    req->is_speculative = true;
+    req->head.method = SPAN("GET");
+    req->head.target = arena_copy(arena, object->target);
 }

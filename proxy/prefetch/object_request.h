@@ -2,9 +2,9 @@
  * fetch and no more, because proxy/prefetch/match.h compares it with the real one. No I/O. */
 #pragma once
 
-#include "proxy/http/request.h"
+#include "proxy/message/request.h"
 #include "proxy/prefetch/object_finder.h"
 
 /* `asked` starts as a clone of the page's request, and ends up depending on its own arena alone. */
-void object_request_foresee(request *asked, const http_fields *page_reply,
+void object_request_foresee(request *req, const http_fields *page_reply,
                             const embedded_object *object, int64_t now_s);

@@ -1,15 +1,15 @@
 #include "proxy/prefetch/object_url.h"
 
-#include "base/url.h"
+#include "base/http/url.h"
 
 /* Drops what a browser's parser drops: the fragment, tabs and line ends, and spaces and controls at
  * either end. Before the query, a backslash is a slash. */
-static span clean(arena *pool, span text) {
+static span clean(memory_arena *arena, span text) {
     while (text.size > 0 && (uint8_t)text.data[0] <= ' ')
         text = span_after(text, 1);
     while (text.size > 0 && (uint8_t)text.data[text.size - 1] <= ' ')
         text.size--;
-    char *out = arena_alloc(pool, text.size + 1);
+    char *out = arena_alloc(arena, text.size + 1);
     size_t size = 0;
     bool in_query = false;
     for (size_t i = 0; i < text.size && text.data[i] != '#'; i++) {
@@ -38,7 +38,7 @@ static span take_scheme(span *text) {
 }
 
 /* Takes `//authority` off the front, and tells whether it is the origin's. */
-static bool take_own_authority(arena *pool, const page_origin *origin, span *text) {
+static bool take_own_authority(memory_arena *arena, const page_origin *origin, span *text) {
     while (span_starts_with(*text, SPAN("/")))
         *text = span_after(*text, 1);
     size_t size = 0;
@@ -50,7 +50,7 @@ static bool take_own_authority(arena *pool, const page_origin *origin, span *tex
         return false;
     *text = span_after(*text, size);
     return (port ? port : usual_port) == (origin->port ? origin->port : usual_port) &&
-           span_equal(url_canonical_host(pool, host), origin->host);
+           span_equal(url_canonical_host(arena, host), origin->host);
 }
 
 static size_t append_encoded(char *out, size_t size, span text, span unsafe) {
@@ -101,9 +101,9 @@ static size_t append_path(char *out, size_t size, span path) {
 }
 
 /* `base` begins with a slash. */
-static span join(arena *pool, span base, span reference) {
+static span join(memory_arena *arena, span base, span reference) {
     if (reference.size == 0)
-        return arena_copy(pool, base);
+        return arena_copy(arena, base);
     bool has_query = span_has(reference, '?');
     span query = reference, path = span_cut(&query, '?');
     span start = span_cut(&base, '?');
@@ -114,7 +114,7 @@ static span join(arena *pool, span base, span reference) {
         while (start.data[start.size - 1] != '/')
             start.size--;
     }
-    char *out = arena_alloc(pool, start.size + 3 * reference.size);
+    char *out = arena_alloc(arena, start.size + 3 * reference.size);
     memcpy(out, start.data, start.size);
     size_t size = append_path(out, start.size, path);
     if (has_query) {
@@ -124,20 +124,20 @@ static span join(arena *pool, span base, span reference) {
     return span_make(out, size);
 }
 
-bool object_url_resolve(arena *pool, const page_origin *origin, span base, span reference,
+bool object_url_resolve(memory_arena *arena, const page_origin *origin, span base, span reference,
                         span *target) {
-    span rest = clean(pool, reference);
+    span rest = clean(arena, reference);
     span scheme = take_scheme(&rest);
     if (scheme.size > 0 &&
         !span_equal_nocase(scheme, origin->is_tls ? SPAN("https") : SPAN("http")))
         return false;
     if (span_starts_with(rest, SPAN("//"))) {
-        if (!take_own_authority(pool, origin, &rest))
+        if (!take_own_authority(arena, origin, &rest))
             return false;
         base = SPAN("/");
     }
     if (!span_starts_with(base, SPAN("/")))
         return false;
-    *target = join(pool, base, rest);
+    *target = join(arena, base, rest);
     return true;
 }

@@ -2,7 +2,7 @@
  * tells those of the page's own origin from all others. No I/O. */
 #pragma once
 
-#include "base/arena.h"
+#include "base/core/arena.h"
 
 typedef struct page_origin {
     bool is_tls;
@@ -12,5 +12,5 @@ typedef struct page_origin {
 
 /* `base` is the target that relative URLs start from, or is empty if they start on another origin.
  * False unless `reference` leads to `origin`; then `*target` is its path and query, in `pool`. */
-MUST_USE bool object_url_resolve(arena *pool, const page_origin *origin, span base, span reference,
-                                 span *target);
+MUST_USE bool object_url_resolve(memory_arena *arena, const page_origin *origin, span base,
+                                 span reference, span *target);

@@ -1,7 +1,7 @@
 #include "proxy/prefetch/options.h"
 
-#include "base/config.h"
-#include "base/http_message.h"
+#include "base/config/config.h"
+#include "base/http/http_message.h"
 
 #include <fnmatch.h>
 

@@ -1,7 +1,7 @@
 /* The config keys of prefetch: a site's rules, and the limits of the whole process. */
 #pragma once
 
-#include "base/option.h"
+#include "base/config/option.h"
 
 typedef enum object_kind {
     OBJECT_IMAGE,

@@ -1,6 +1,6 @@
 #include "proxy/prefetch/page_decoder.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #define ZLIB_CONST
 #include <brotli/decode.h>

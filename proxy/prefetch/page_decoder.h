@@ -1,7 +1,7 @@
 /* Undoes a page's Content-Encoding, a bounded piece at a time and in bounded memory. No I/O. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 typedef enum page_coding {
     PAGE_PLAIN,

@@ -1,9 +1,9 @@
 /* The reply that passes a page through unchanged, and starts a prefetch for each object in it. An
  * object is on offer before the bytes that name it leave, so the client cannot ask too early. */
-#include "base/clock.h"
-#include "base/memory.h"
-#include "base/url.h"
-#include "proxy/http/pipeline.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/http/url.h"
+#include "proxy/pipeline/pipeline.h"
 #include "proxy/prefetch/object_request.h"
 #include "proxy/prefetch/page_decoder.h"
 #include "proxy/prefetch/prefetcher.h"
@@ -18,17 +18,17 @@ typedef struct search {
     budget_share share;
     http_fields reply_fields; /* as they came: the receiver may change its own */
     hash_map seen;
-    arena pool;
+    memory_arena arena;
     uint64_t started_count, encoded_bytes, decoded_bytes;
 } search;
 
 /* Lies in the request's arena. */
 typedef struct page_watch {
-    reply outer;
-    reply *inner;
-    task relay;
+    http_reply outer;
+    http_reply *inner;
+    loop_task relay;
     prefetcher *owner;
-    request *asked;
+    request *req;
     const prefetch_options *rules;
     const prefetch_limits *limits;
     search *running;       /* NULL unless this is a page and more of it is to be searched */
@@ -41,22 +41,21 @@ static bool refuse(prefetch_refusal reason) {
 }
 
 /* A page that a script fetches, or that the browser itself prefetches, loads nothing. */
-static bool may_be_navigation(request *asked) {
-    const http_fields *fields = &asked->head.fields;
-    span destination = http_fields_joined(fields, &asked->arena, SPAN("Sec-Fetch-Dest"));
+static bool may_be_navigation(request *req) {
+    const http_fields *fields = &req->head.fields;
+    span destination = http_fields_joined(fields, &req->arena, SPAN("Sec-Fetch-Dest"));
     if (destination.data && !span_equal(destination, SPAN("document")) &&
         !span_ends_with(destination, SPAN("frame")))
         return false;
-    if (span_equal(http_fields_joined(fields, &asked->arena, SPAN("Sec-Purpose")),
-                   SPAN("prefetch")))
+    if (span_equal(http_fields_joined(fields, &req->arena, SPAN("Sec-Purpose")), SPAN("prefetch")))
         return false;
-    return asked->upgrade.size == 0 && (span_equal(asked->head.method, SPAN("GET")) ||
-                                        span_equal(asked->head.method, SPAN("POST")));
+    return req->upgrade.size == 0 && (span_equal(req->head.method, SPAN("GET")) ||
+                                      span_equal(req->head.method, SPAN("POST")));
 }
 
 /* A sandboxed page has an origin of its own, and may not act with the site's cookies. */
-static bool is_sandboxed(const http_head *head, arena *pool) {
-    span policies = http_fields_joined(&head->fields, pool, SPAN("Content-Security-Policy"));
+static bool is_sandboxed(const http_head *head, memory_arena *arena) {
+    span policies = http_fields_joined(&head->fields, arena, SPAN("Content-Security-Policy"));
     while (policies.size > 0)
         for (span policy = span_cut(&policies, ','); policy.size > 0;)
             if (span_starts_with_nocase(span_trim(span_cut(&policy, ';')), SPAN("sandbox")))
@@ -64,34 +63,34 @@ static bool is_sandboxed(const http_head *head, arena *pool) {
     return false;
 }
 
-static bool is_page(const http_head *head, arena *pool, bool *is_xml) {
+static bool is_page(const http_head *head, memory_arena *arena, bool *is_xml) {
     span parameters = http_fields_get(&head->fields, HTTP_CONTENT_TYPE);
     span type = span_trim(span_cut(&parameters, ';'));
     *is_xml = span_equal_nocase(type, SPAN("application/xhtml+xml"));
     if (head->status != 200 || !(*is_xml || span_equal_nocase(type, SPAN("text/html"))))
         return false;
-    span disposition = http_fields_joined(&head->fields, pool, SPAN("Content-Disposition"));
-    return !span_starts_with_nocase(disposition, SPAN("attachment")) && !is_sandboxed(head, pool);
+    span disposition = http_fields_joined(&head->fields, arena, SPAN("Content-Disposition"));
+    return !span_starts_with_nocase(disposition, SPAN("attachment")) && !is_sandboxed(head, arena);
 }
 
 static prefetch_refusal admit_page(page_watch *self, page_coding coding, budget_share *share) {
-    if (worker_load(self->asked->worker) > self->limits->max_load)
+    if (worker_load(self->req->worker) > self->limits->max_load)
         return PREFETCH_REFUSED_LOAD;
     if (coding == PAGE_UNREADABLE)
         return PREFETCH_REFUSED_ENCODING;
     if (coding == PAGE_PLAIN)
         return PREFETCH_ALLOWED;
-    return budget_take(stage_budget(self->owner->stage), share, self->asked, self->limits,
+    return budget_take(stage_budget(self->owner->stage), share, self->req, self->limits,
                        (budget_amount){.decoders = 1});
 }
 
 static void search_begin(page_watch *self, const http_head *head) {
-    request *asked = self->asked;
+    request *req = self->req;
     bool is_xml;
-    if (!is_page(head, &asked->arena, &is_xml))
+    if (!is_page(head, &req->arena, &is_xml))
         return;
     page_coding coding = page_coding_of(
-        http_fields_joined(&head->fields, &asked->arena, http_name_text(HTTP_CONTENT_ENCODING)));
+        http_fields_joined(&head->fields, &req->arena, http_name_text(HTTP_CONTENT_ENCODING)));
     budget_share share = {0};
     prefetch_refusal refusal = admit_page(self, coding, &share);
     if (refusal != PREFETCH_ALLOWED) {
@@ -99,11 +98,11 @@ static void search_begin(page_watch *self, const http_head *head) {
         return;
     }
     search *begun = self->running = NEW(search);
-    page_origin own = {asked->client.is_tls, asked->host, asked->port};
-    object_finder_start(&begun->finder, &own, asked->head.target, is_xml);
+    page_origin own = {req->client.is_tls, req->host, req->port};
+    object_finder_start(&begun->finder, &own, req->head.target, is_xml);
     begun->decoder = coding == PAGE_PLAIN ? NULL : page_decoder_create(coding);
     begun->share = share;
-    begun->reply_fields = http_fields_copy(&head->fields, &begun->pool);
+    begun->reply_fields = http_fields_copy(&head->fields, &begun->arena);
 }
 
 static void search_end(page_watch *self) {
@@ -115,14 +114,14 @@ static void search_end(page_watch *self) {
         page_decoder_destroy(ended->decoder);
     budget_give(stage_budget(self->owner->stage), &ended->share, ended->share.amount);
     hash_map_free(&ended->seen);
-    arena_free(&ended->pool);
+    arena_free(&ended->arena);
     free(ended);
     self->running = NULL;
 }
 
 /* Patterns see the path as the origin will, so that no spelling slips past `skip_paths`. */
 static bool rules_allow(const prefetch_options *rules, const embedded_object *object) {
-    arena scratch = {0};
+    memory_arena scratch = {0};
     span target = object->target, path;
     bool allowed = url_decode(&scratch, span_cut(&target, '?'), &path) &&
                    prefetch_options_allow(rules, object->kind, arena_copy(&scratch, path).data);
@@ -136,12 +135,12 @@ static bool consider_object(page_watch *self, const embedded_object *object) {
     search *running = self->running;
     if (hash_map_find(&running->seen, object->target) || !rules_allow(self->rules, object))
         return true;
-    hash_map_insert(&running->seen, ARENA_NEW(&running->pool, hash_entry),
-                    arena_copy(&running->pool, object->target));
+    hash_map_insert(&running->seen, ARENA_NEW(&running->arena, hash_entry),
+                    arena_copy(&running->arena, object->target));
     if (running->started_count == self->rules->per_page)
         return refuse(PREFETCH_REFUSED_PER_PAGE);
 
-    request *foreseen = request_clone(self->asked);
+    request *foreseen = request_clone(self->req);
     object_request_foresee(foreseen, &running->reply_fields, object,
                            (int64_t)(clock_wall_ms() / 1000));
     if (pipeline_holds(foreseen))
@@ -181,7 +180,7 @@ static bool search_bytes(page_watch *self, span bytes) {
     return status == DECODE_MORE || refuse(PREFETCH_REFUSED_ENCODING);
 }
 
-static pull_status page_head(reply *outer, http_head **head) {
+static pull_status page_head(http_reply *outer, http_head **head) {
     page_watch *self = CONTAINER_OF(outer, page_watch, outer);
     pull_status status = reply_head(self->inner, head);
     outer->is_local = self->inner->is_local;
@@ -213,31 +212,31 @@ static void page_consume(body *outer, size_t size) {
     body_consume(&self->inner->body, size);
 }
 
-static void page_close(reply *outer) {
+static void page_close(http_reply *outer) {
     page_watch *self = CONTAINER_OF(outer, page_watch, outer);
     search_end(self);
     reply_close(self->inner);
     task_cancel(&self->relay);
 }
 
-static void page_relay(task *relay) {
+static void page_relay(loop_task *relay) {
     body_wake(&CONTAINER_OF(relay, page_watch, relay)->outer.body);
 }
 
-reply *prefetch_watch(prefetcher *self, request *asked, reply *answer,
-                      const prefetch_options *rules, const prefetch_limits *limits) {
+http_reply *prefetch_watch(prefetcher *self, request *req, http_reply *reply,
+                           const prefetch_options *rules, const prefetch_limits *limits) {
     static const reply_methods reply_table = {page_head, page_close};
     static const body_methods body_table = {page_peek, page_consume};
-    if (!may_be_navigation(asked))
-        return answer;
-    page_watch *page = ARENA_NEW(&asked->arena, page_watch);
+    if (!may_be_navigation(req))
+        return reply;
+    page_watch *page = ARENA_NEW(&req->arena, page_watch);
     *page = (page_watch){.outer = {.methods = &reply_table, .body.methods = &body_table},
-                         .inner = answer,
+                         .inner = reply,
                          .owner = self,
-                         .asked = asked,
+                         .req = req,
                          .rules = rules,
                          .limits = limits};
-    task_init(&page->relay, self->events, page_relay);
-    answer->body.reader = &page->relay;
+    task_init(&page->relay, self->loop, page_relay);
+    reply->body.reader = &page->relay;
     return &page->outer;
 }

@@ -4,8 +4,8 @@
 #pragma once
 
 #include "proxy/cache/cache.h"
-#include "proxy/http/reply.h"
-#include "proxy/http/request.h"
+#include "proxy/message/reply.h"
+#include "proxy/message/request.h"
 #include "proxy/prefetch/options.h"
 
 /* What the workers share: who has what staged, and the budgets. One per process, for any thread. It
@@ -18,7 +18,7 @@ void prefetch_stage_destroy(prefetch_stage *stage);
 /* The fetches that one worker runs. Belongs to that worker. */
 typedef struct prefetcher prefetcher;
 
-prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, loop *events);
+prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, event_loop *loop);
 
 /* Drops what nobody has claimed, and starts no more. */
 void prefetcher_drain(prefetcher *self);
@@ -32,9 +32,9 @@ void prefetcher_destroy(prefetcher *self);
 
 /* The step before the cache: the object that was prefetched for this very request, or NULL. If a
  * prefetch still in flight turns out not to fit, the reply falls back on pipeline_fetch. */
-reply *prefetch_claim(prefetcher *self, request *asked, const prefetch_options *rules);
+http_reply *prefetch_claim(prefetcher *self, request *req, const prefetch_options *rules);
 
 /* The step after the claim, the cache or the origin: returns the reply to send, which owns `answer`
  * or is `answer`. `rules` and `limits` belong to the request's generation. */
-reply *prefetch_watch(prefetcher *self, request *asked, reply *answer,
-                      const prefetch_options *rules, const prefetch_limits *limits);
+http_reply *prefetch_watch(prefetcher *self, request *req, http_reply *reply,
+                           const prefetch_options *rules, const prefetch_limits *limits);

@@ -1,7 +1,7 @@
 #include "proxy/prefetch/prefetcher.h"
 
-#include "base/memory.h"
-#include "proxy/http/pipeline.h"
+#include "base/core/memory.h"
+#include "proxy/pipeline/pipeline.h"
 #include "proxy/prefetch/match.h"
 
 /* A taker on another worker can keep up for ever, so a job yields after moving this much. */
@@ -11,14 +11,14 @@
 typedef struct job {
     list link;
     prefetcher *owner;
-    request *asked;
+    request *req;
     const prefetch_limits *limits;
-    reply *answer; /* NULL before the fetch begins, and once the body is whole */
+    http_reply *reply; /* NULL before the fetch begins, and once the body is whole */
     enum { JOB_NEW, JOB_AWAITING_HEAD, JOB_READING, JOB_WHOLE } phase;
     stage_offer offer;
     budget_share share;
-    task work;
-    timer deadline;
+    loop_task task;
+    loop_timer deadline;
 } job;
 
 static size_t fields_size(const http_fields *fields) {
@@ -29,8 +29,8 @@ static size_t fields_size(const http_fields *fields) {
 }
 
 static bool job_take(job *self, budget_amount more) {
-    prefetch_refusal refusal = budget_take(stage_budget(self->owner->stage), &self->share,
-                                           self->asked, self->limits, more);
+    prefetch_refusal refusal =
+        budget_take(stage_budget(self->owner->stage), &self->share, self->req, self->limits, more);
     if (refusal != PREFETCH_ALLOWED)
         prefetch_count_refusal(refusal);
     return refusal == PREFETCH_ALLOWED;
@@ -47,11 +47,11 @@ static void job_withdraw(job *self) {
 static bool job_free(job *self) {
     job_withdraw(self);
     bool was_taken = handover_close(self->offer.carrier);
-    if (self->answer)
-        reply_close(self->answer);
-    task_cancel(&self->work);
+    if (self->reply)
+        reply_close(self->reply);
+    task_cancel(&self->task);
     list_remove(&self->link);
-    request_free(self->asked);
+    request_free(self->req);
     return was_taken;
 }
 
@@ -62,12 +62,12 @@ static void job_end(job *self, prefetch_outcome outcome) {
 }
 
 static void job_read_body(job *self) {
-    body *source = &self->answer->body;
+    body *source = &self->reply->body;
     span bytes;
     pull_status status;
     for (size_t moved = 0; (status = body_peek(source, &bytes)) == PULL_READY;) {
         if (moved >= TURN_BYTES) {
-            task_defer(&self->work);
+            task_defer(&self->task);
             return;
         }
         size_t size = handover_put_bytes(self->offer.carrier, bytes);
@@ -80,8 +80,8 @@ static void job_read_body(job *self) {
         job_end(self, PREFETCH_FAILED);
     } else if (status == PULL_END) {
         handover_put_end(self->offer.carrier, source->trailers);
-        reply_close(self->answer);
-        self->answer = NULL;
+        reply_close(self->reply);
+        self->reply = NULL;
         self->phase = JOB_WHOLE;
         budget_give(stage_budget(self->owner->stage), &self->share,
                     (budget_amount){.connections = self->share.amount.connections});
@@ -91,14 +91,14 @@ static void job_read_body(job *self) {
 static void job_read_head(job *self) {
     http_head *head;
     do {
-        if (reply_head(self->answer, &head) != PULL_READY)
+        if (reply_head(self->reply, &head) != PULL_READY)
             return;
     } while (reply_head_is_interim(head));
 
     /* A request that has joined now makes its own fetch, and finds a stored reply in the cache. */
-    if (!self->answer->is_local && cache_reply_is_stored(self->answer)) {
+    if (!self->reply->is_local && cache_reply_is_stored(self->reply)) {
         job_end(self, PREFETCH_CACHED);
-    } else if (self->answer->is_local || !match_reply_is_usable(head) ||
+    } else if (self->reply->is_local || !match_reply_is_usable(head) ||
                !job_take(self,
                          (budget_amount){.bytes = sizeof *head + fields_size(&head->fields)})) {
         job_end(self, PREFETCH_FAILED);
@@ -109,8 +109,8 @@ static void job_read_head(job *self) {
     }
 }
 
-static void job_run(task *work) {
-    job *self = CONTAINER_OF(work, job, work);
+static void job_run(loop_task *task) {
+    job *self = CONTAINER_OF(task, job, task);
     handover_state state = handover_state_of(self->offer.carrier);
     if (state == HANDOVER_OVER) {
         job_end(self, PREFETCH_EXPIRED);
@@ -119,8 +119,8 @@ static void job_run(task *work) {
     if (state == HANDOVER_TAKEN)
         job_withdraw(self);
     if (self->phase == JOB_NEW) {
-        self->answer = pipeline_fetch(self->asked);
-        self->answer->body.reader = work;
+        self->reply = pipeline_fetch(self->req);
+        self->reply->body.reader = task;
         self->phase = JOB_AWAITING_HEAD;
     }
     if (self->phase == JOB_AWAITING_HEAD)
@@ -129,23 +129,23 @@ static void job_run(task *work) {
         job_read_body(self);
 }
 
-static void job_expire(timer *deadline) {
+static void job_expire(loop_timer *deadline) {
     handover_expire(CONTAINER_OF(deadline, job, deadline)->offer.carrier);
 }
 
-bool prefetcher_start(prefetcher *self, request *asked, const prefetch_options *rules,
+bool prefetcher_start(prefetcher *self, request *req, const prefetch_options *rules,
                       const prefetch_limits *limits) {
-    job *started = ARENA_NEW(&asked->arena, job);
-    *started = (job){.owner = self, .asked = asked, .limits = limits};
-    task_init(&started->work, self->events, job_run);
-    timer_init(&started->deadline, self->events, job_expire);
-    started->offer.carrier = handover_create(&started->work, asked, limits->stage_bytes,
-                                             loop_now_ms(self->events) + rules->staging_time_ms,
+    job *started = ARENA_NEW(&req->arena, job);
+    *started = (job){.owner = self, .req = req, .limits = limits};
+    task_init(&started->task, self->loop, job_run);
+    timer_init(&started->deadline, self->loop, job_expire);
+    started->offer.carrier = handover_create(&started->task, req, limits->stage_bytes,
+                                             loop_now_ms(self->loop) + rules->staging_time_ms,
                                              cache_purges_now(self->objects));
 
     /* The request and the handover each have the fields. */
-    span key = match_key(&asked->arena, asked, rules);
-    size_t size = limits->stage_bytes + key.size + 2 * fields_size(&asked->head.fields);
+    span key = match_key(&req->arena, req, rules);
+    size_t size = limits->stage_bytes + key.size + 2 * fields_size(&req->head.fields);
     if (!job_take(started, (budget_amount){.connections = 1, .bytes = size}) ||
         !stage_list(self->stage, &started->offer, key)) {
         job_free(started);
@@ -153,14 +153,14 @@ bool prefetcher_start(prefetcher *self, request *asked, const prefetch_options *
     }
     list_push_back(&self->jobs, &started->link);
     timer_set(&started->deadline, rules->staging_time_ms);
-    task_defer(&started->work);
+    task_defer(&started->task);
     prefetch_count_fetch();
     return true;
 }
 
-prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, loop *events) {
+prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, event_loop *loop) {
     prefetcher *self = NEW(prefetcher);
-    *self = (prefetcher){.stage = stage, .objects = objects, .events = events};
+    *self = (prefetcher){.stage = stage, .objects = objects, .loop = loop};
     list_init(&self->jobs);
     return self;
 }

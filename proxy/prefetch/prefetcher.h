@@ -7,12 +7,12 @@
 struct prefetcher {
     prefetch_stage *stage;
     cache_worker *objects;
-    loop *events;
+    event_loop *loop;
     list jobs;
     bool is_draining;
 };
 
 /* Takes over `asked`. The object is on offer when this returns, and the fetch begins after the
  * running task. False if a limit forbids it, or if the same client's is on offer already. */
-bool prefetcher_start(prefetcher *self, request *asked, const prefetch_options *rules,
+bool prefetcher_start(prefetcher *self, request *req, const prefetch_options *rules,
                       const prefetch_limits *limits);

@@ -1,6 +1,6 @@
 #include "proxy/prefetch/stage.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 struct prefetch_stage {
     pthread_mutex_t lock; /* taken before a handover's, never after */
@@ -58,11 +58,11 @@ void stage_withdraw(prefetch_stage *stage, stage_offer *offer) {
     pthread_mutex_unlock(&stage->lock);
 }
 
-handover *stage_join(prefetch_stage *stage, span key, task *taker, request *asked,
+handover *stage_join(prefetch_stage *stage, span key, loop_task *taker, request *req,
                      uint64_t now_ms) {
     pthread_mutex_lock(&stage->lock);
     handover *carrier = find(stage, key);
-    if (carrier && !handover_join(carrier, taker, asked, now_ms))
+    if (carrier && !handover_join(carrier, taker, req, now_ms))
         carrier = NULL;
     pthread_mutex_unlock(&stage->lock);
     return carrier;

@@ -25,5 +25,6 @@ MUST_USE bool stage_list(prefetch_stage *stage, stage_offer *offer, span key);
 void stage_withdraw(prefetch_stage *stage, stage_offer *offer);
 
 /* handover_join and handover_expire, on the offer with that key. */
-handover *stage_join(prefetch_stage *stage, span key, task *taker, request *asked, uint64_t now_ms);
+handover *stage_join(prefetch_stage *stage, span key, loop_task *taker, request *req,
+                     uint64_t now_ms);
 void stage_expire(prefetch_stage *stage, span key);

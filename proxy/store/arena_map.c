@@ -1,6 +1,6 @@
 #include "proxy/store/arena_map.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #define SAMPLE_SIZE 64
 #define SPARSE_SHARE 4 /* nearly empty is less than one part in this many */

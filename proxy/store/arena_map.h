@@ -7,7 +7,7 @@
  * checkpoint that ends that, and only then is it written again. */
 #pragma once
 
-#include "base/list.h"
+#include "base/core/list.h"
 #include "proxy/store/label.h"
 
 #include <stdatomic.h>

@@ -3,8 +3,8 @@
  * would grow towards the whole budget, and each large read would fault its pages in afresh. */
 #include "proxy/store/block.h"
 
-#include "base/clock.h"
-#include "base/list.h"
+#include "base/core/clock.h"
+#include "base/core/list.h"
 
 #include <pthread.h>
 #include <sys/mman.h>

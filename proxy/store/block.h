@@ -1,7 +1,7 @@
 /* Counted memory for one fragment of a body. Bytes that a reader has been shown never change. */
 #pragma once
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <stdatomic.h>
 

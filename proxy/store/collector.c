@@ -1,6 +1,6 @@
 #include "proxy/store/collector.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 
 typedef enum record_fate { FATE_MOVED, FATE_DROPPED } record_fate;
 static const char *const fate_names[] = {"moved", "dropped"};

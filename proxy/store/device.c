@@ -1,7 +1,7 @@
 #include "proxy/store/device.h"
 
-#include "base/file.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
 #include "proxy/store/mapping.h"
 
 #include <errno.h>

@@ -2,8 +2,8 @@
  * come from several threads, and fail with errno set. */
 #pragma once
 
-#include "base/fault.h"
-#include "base/span.h"
+#include "base/core/fault.h"
+#include "base/core/span.h"
 
 typedef enum device_file { DEVICE_ARENAS, DEVICE_DIRECTORY, DEVICE_FILES } device_file;
 

@@ -1,8 +1,8 @@
 #include "proxy/store/directory.h"
 
-#include "base/cursor.h"
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 
 #include <unistd.h>
 #include <xxhash.h>

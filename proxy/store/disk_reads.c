@@ -1,4 +1,4 @@
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/store/disk_lane.h"
 #include "proxy/store/names.h"
 #include "proxy/store/pool_ops.h"
@@ -109,7 +109,8 @@ static void run_fragment_read(read_job *job) {
     store_object_release(object);
 }
 
-fragment_read *disk_tier_read(disk_tier *disk, store_object *object, size_t index, task *waiter) {
+fragment_read *disk_tier_read(disk_tier *disk, store_object *object, size_t index,
+                              loop_task *waiter) {
     disk_lane *chosen = disk_lane_home(disk, &object->home);
     EACH_LANE(lane, disk) {
         if (disk_lane_may_hold(lane, &object->keys[index]))

@@ -1,6 +1,6 @@
-#include "base/metrics.h"
-#include "base/random.h"
-#include "base/units.h"
+#include "base/core/random.h"
+#include "base/core/units.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/store/disk_lane.h"
 
 #include <inttypes.h>

@@ -42,13 +42,14 @@ typedef struct fragment_read {
     store_key key;
     size_t index, size;
 
-    task *waiter;
+    loop_task *waiter;
     bool done;
     block *result; /* NULL if the fragment is lost */
 } fragment_read;
 
 /* Under the object's lock. NULL if the disk hangs. */
-fragment_read *disk_tier_read(disk_tier *disk, store_object *object, size_t index, task *waiter);
+fragment_read *disk_tier_read(disk_tier *disk, store_object *object, size_t index,
+                              loop_task *waiter);
 
 /* ---- Writing (disk_writes.c) ---- */
 

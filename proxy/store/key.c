@@ -1,6 +1,6 @@
 #include "proxy/store/key.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <openssl/evp.h>
 #include <xxhash.h>

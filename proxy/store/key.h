@@ -2,7 +2,7 @@
  * made, so nobody outside can aim at a key. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 #include <endian.h>
 

@@ -1,7 +1,7 @@
 #include "proxy/store/label.h"
 
-#include "base/cursor.h"
-#include "base/memory.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
 #include "proxy/store/store.h"
 
 #include <xxhash.h>

@@ -1,7 +1,7 @@
 /* How a pool is laid out, and the label that says so at the start of its directory file. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "proxy/store/device.h"
 #include "proxy/store/key.h"
 

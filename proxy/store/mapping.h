@@ -2,7 +2,7 @@
  * failed or the file was cut short, would end the process with SIGBUS; here it reads as zeros. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 typedef struct mapping mapping;
 

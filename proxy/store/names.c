@@ -1,6 +1,6 @@
 #include "proxy/store/names.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/store/disk_tier.h"
 
 typedef enum lookup_outcome { LOOKUP_MEMORY, LOOKUP_DISK, LOOKUP_MISS } lookup_outcome;
@@ -169,7 +169,7 @@ static bool is_intact(const entry *found) {
     return true;
 }
 
-static void lose_patience(timer *self) {
+static void lose_patience(loop_timer *self) {
     task_defer(CONTAINER_OF(self, store_lookup, patience)->waiter);
 }
 
@@ -182,7 +182,7 @@ static entry *list_placeholder(locked_name *at) {
 }
 
 /* Joins the read of this name from the disk, starting it if need be. Unlocks. */
-static bool wait_for_disk(locked_name *at, store_lookup *lookup, task *waiter) {
+static bool wait_for_disk(locked_name *at, store_lookup *lookup, loop_task *waiter) {
     disk_tier *disk = at->owner->disk;
     entry *placeholder = at->present;
     if (!placeholder && disk && disk_tier_may_find(disk, &at->key)) {
@@ -197,7 +197,7 @@ static bool wait_for_disk(locked_name *at, store_lookup *lookup, task *waiter) {
     }
     name_unlock(at);
     if (waits) {
-        timer_init(&lookup->patience, waiter->events, lose_patience);
+        timer_init(&lookup->patience, waiter->loop, lose_patience);
         timer_set(&lookup->patience, at->owner->disk_timeout_ms);
     }
     return waits;
@@ -228,7 +228,7 @@ static void count_hit(store *objects, entry *found, bool was_read) {
 
 /* With `lookup` NULL, looks in memory alone. */
 static store_result find(store *objects, store_key key, span name, store_lookup *lookup,
-                         task *waiter, entry **found) {
+                         loop_task *waiter, entry **found) {
     for (;;) {
         locked_name at = name_lock(objects, key, name);
         if (!at.present || at.present->vector.count == 0) {
@@ -249,7 +249,7 @@ static store_result find(store *objects, store_key key, span name, store_lookup 
     }
 }
 
-store_result store_find(store *objects, span name, store_lookup *lookup, task *waiter,
+store_result store_find(store *objects, span name, store_lookup *lookup, loop_task *waiter,
                         const store_entry **found) {
     bool was_read = lookup->slice != NULL;
     if (was_read && !end_wait(lookup, timer_is_set(&lookup->patience)))

@@ -40,7 +40,7 @@ struct store_object {
 
     list readers;
     bool has_writer;
-    task *stalled_writer;
+    loop_task *stalled_writer;
 
     store_key only_key; /* most bodies have one fragment, and need no arrays */
     block *only_block;

@@ -1,6 +1,6 @@
 #include "proxy/store/open_directory.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 void open_directory_init(open_directory *directory) {
     /* The locks are held for tens of nanoseconds: spinning briefly beats sleeping. */

@@ -2,7 +2,7 @@
  * an item leaves when its last holder lets go. Any thread, under locks sliced by key. */
 #pragma once
 
-#include "base/hash_map.h"
+#include "base/core/hash_map.h"
 #include "proxy/store/key.h"
 #include "proxy/store/store.h"
 

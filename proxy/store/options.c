@@ -1,6 +1,6 @@
 #include "proxy/store/options.h"
 
-#include "base/config.h"
+#include "base/config/config.h"
 
 #include <errno.h>
 #include <libgen.h>

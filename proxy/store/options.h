@@ -1,7 +1,7 @@
 /* The `proxy.cache` section. Loading it checks the folders and opens nothing. */
 #pragma once
 
-#include "base/option.h"
+#include "base/config/option.h"
 
 #define STORE_PATHS_MOST 64
 

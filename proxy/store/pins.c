@@ -1,6 +1,6 @@
 #include "proxy/store/pins.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 typedef struct pin {
     hash_entry link;

@@ -2,7 +2,7 @@
  * them. Any thread; its lock is never held over I/O. */
 #pragma once
 
-#include "base/hash_map.h"
+#include "base/core/hash_map.h"
 #include "proxy/store/key.h"
 
 #include <pthread.h>

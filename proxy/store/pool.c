@@ -1,6 +1,6 @@
 #include "proxy/store/pool.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 
 #include <errno.h>
 

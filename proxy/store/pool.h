@@ -4,7 +4,7 @@
  * read, and may change or remove slots under `lock`. Workers only ask the tag table. */
 #pragma once
 
-#include "base/log.h"
+#include "base/telemetry/log.h"
 #include "proxy/store/block.h"
 #include "proxy/store/directory.h"
 

@@ -1,6 +1,6 @@
 #include "proxy/store/pool_set.h"
 
-#include "base/random.h"
+#include "base/core/random.h"
 
 /* Leaves `label` all zero unless the disk holds a pool of this shape. */
 static void read_label(device *disk, pool_shape shape, pool_label *label) {

@@ -1,6 +1,6 @@
 #include "proxy/store/ram_tier.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/store/entry.h"
 
 METRIC_COUNTER(evictions, METRICS_PROXY, "tlsfarm_store_memory_evictions_total",

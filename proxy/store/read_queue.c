@@ -1,8 +1,8 @@
 #include "proxy/store/read_queue.h"
 
-#include "base/clock.h"
-#include "base/memory.h"
-#include "base/thread.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/system/thread.h"
 #include "proxy/store/mapping.h"
 
 #include <sched.h>

@@ -1,7 +1,7 @@
 /* The threads that read one disk. Any thread may submit. */
 #pragma once
 
-#include "base/list.h"
+#include "base/core/list.h"
 
 #include <pthread.h>
 #include <stdatomic.h>

@@ -123,11 +123,11 @@ static void consume(body *source, size_t size) {
     reader->offset += size;
 }
 
-static void wake(task *self) {
+static void wake(loop_task *self) {
     body_wake(&CONTAINER_OF(self, store_reader, wake)->body);
 }
 
-static void lose_patience(timer *self) {
+static void lose_patience(loop_timer *self) {
     store_reader *reader = CONTAINER_OF(self, store_reader, patience);
     pthread_mutex_lock(&reader->object->lock);
     reader->lost |= reader->fetch && !reader->fetch->done;
@@ -135,10 +135,10 @@ static void lose_patience(timer *self) {
     body_wake(&reader->body);
 }
 
-static bool attach(store_reader *reader, loop *events) {
+static bool attach(store_reader *reader, event_loop *loop) {
     store_object *object = reader->object;
-    task_init(&reader->wake, events, wake);
-    timer_init(&reader->patience, events, lose_patience);
+    task_init(&reader->wake, loop, wake);
+    timer_init(&reader->patience, loop, lose_patience);
     reader->needed = (size_t)(reader->offset / FRAGMENT_SIZE);
     reader->lost = !object_is_available(object);
 
@@ -152,8 +152,8 @@ static bool attach(store_reader *reader, loop *events) {
     return reader->attached;
 }
 
-bool store_reader_open(store_reader *reader, store_object *object, loop *events, uint64_t offset,
-                       uint64_t size) {
+bool store_reader_open(store_reader *reader, store_object *object, event_loop *loop,
+                       uint64_t offset, uint64_t size) {
     static const body_methods methods = {peek, consume};
     *reader = (store_reader){
         .body = {.methods = &methods},
@@ -162,7 +162,7 @@ bool store_reader_open(store_reader *reader, store_object *object, loop *events,
         .end = offset + MIN(size, UINT64_MAX - offset),
     };
     if (!atomic_load_explicit(&object->resident, memory_order_acquire))
-        return attach(reader, events);
+        return attach(reader, loop);
     reader->end = MIN(reader->end, object->size);
     return true;
 }

@@ -1,6 +1,6 @@
 #include "proxy/store/record.h"
 
-#include "base/cursor.h"
+#include "base/core/cursor.h"
 
 #include <xxhash.h>
 

@@ -1,7 +1,7 @@
 /* The records that lie in arenas: vectors and fragments. docs/store-format.md has the layout. */
 #pragma once
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "proxy/store/key.h"
 #include "proxy/store/store.h"
 

@@ -1,6 +1,6 @@
 #include "proxy/store/s3fifo.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #define SMALL_SHARE 10 /* the small queue gets one part in this many */
 

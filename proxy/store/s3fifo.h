@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "base/list.h"
+#include "base/core/list.h"
 
 #include <stdatomic.h>
 

@@ -1,7 +1,7 @@
 /* Opens and closes a store, and the calls that concern all of it. */
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/random.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/store/device.h"
 #include "proxy/store/disk_tier.h"
 

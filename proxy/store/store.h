@@ -5,9 +5,9 @@
  * store_sweep_disk wait. A look-up, reader or writer belongs to the thread that started it. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/fault.h"
-#include "proxy/http/body.h"
+#include "base/core/buffer.h"
+#include "base/core/fault.h"
+#include "proxy/message/body.h"
 #include "proxy/store/options.h"
 
 #define STORE_SIZE_UNKNOWN UINT64_MAX
@@ -69,15 +69,15 @@ typedef enum store_result { STORE_FOUND, STORE_MISSING, STORE_WAIT } store_resul
 typedef struct store_lookup {
     struct open_slice *slice;
     const store_entry *found;
-    task *waiter;
-    timer patience;
+    loop_task *waiter;
+    loop_timer patience;
     list link;
 } store_lookup;
 
 /* On STORE_FOUND the caller must release `*found`. On STORE_WAIT the disk is being read and
  * `waiter` will be posted: call again with the same arguments, whenever it runs, until the answer
  * is another. A disk that takes too long gives STORE_MISSING. `lookup` is then ready for reuse. */
-store_result store_find(store *objects, span name, store_lookup *lookup, task *waiter,
+store_result store_find(store *objects, span name, store_lookup *lookup, loop_task *waiter,
                         const store_entry **found);
 
 /* Gives up a look-up, if one is waiting. `waiter` is not posted after this returns. */
@@ -104,15 +104,15 @@ typedef struct store_reader {
     struct block *block;       /* the fragment that holds `offset`, once it is at hand */
     span ready;
     struct fragment_read *fetch;
-    timer patience; /* for `fetch` */
-    task wake;
+    loop_timer patience; /* for `fetch` */
+    loop_task wake;
     list link;
 } store_reader;
 
 /* Reads `size` bytes from `offset`, or fewer if the body ends first; STORE_SIZE_UNKNOWN reads to
  * the end. The caller keeps `object` alive until it closes the reader. Fails, leaving nothing to
  * close, only on an object that is passing through (see below) and has let those bytes go. */
-MUST_USE bool store_reader_open(store_reader *reader, store_object *object, loop *events,
+MUST_USE bool store_reader_open(store_reader *reader, store_object *object, event_loop *loop,
                                 uint64_t offset, uint64_t size);
 
 /* Says that the caller can get the rest elsewhere. If the object is passing through and this reader
@@ -130,7 +130,7 @@ void store_reader_close(store_reader *reader);
 typedef struct store_writer store_writer;
 
 /* NULL if a body of `size`, which may be STORE_SIZE_UNKNOWN, cannot be kept. */
-store_writer *store_writer_open(store *objects, span name, uint64_t size, task *producer);
+store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_task *producer);
 store_object *store_writer_object(store_writer *writer);
 
 /* Returns how many bytes it took. If that is fewer than all, `producer` will run when there is

@@ -1,6 +1,6 @@
 #include "proxy/store/tag_table.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #define ROW ((size_t)32) /* SET_WAYS, rounded up to a cache line of tags */
 

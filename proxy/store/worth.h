@@ -1,7 +1,7 @@
 /* Collection's policy: when to run and what to keep. No I/O. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 /* Fetch time per byte as 0 to 15, each step twice the one before; 0 is 1 ms or less per MiB. */
 uint8_t worth_cost_class(uint64_t fetch_ms, uint64_t body_size);

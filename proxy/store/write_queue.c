@@ -1,7 +1,7 @@
 #include "proxy/store/write_queue.h"
 
-#include "base/clock.h"
-#include "base/thread.h"
+#include "base/core/clock.h"
+#include "base/system/thread.h"
 #include "proxy/store/mapping.h"
 
 #include <sched.h>

@@ -1,7 +1,7 @@
 /* Writes a body: fills a block, gives it its key when the next byte arrives and hands it to the
  * disk. The last block goes to the disk with the vector, so that the two lie side by side. */
-#include "base/metrics.h"
-#include "base/random.h"
+#include "base/core/random.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/store/disk_tier.h"
 #include "proxy/store/names.h"
 #include "proxy/store/worth.h"
@@ -31,17 +31,17 @@ struct store_writer {
 
     block *filling; /* the object's last block */
     store_key last_key;
-    task *producer;
-    timer retry;
+    loop_task *producer;
+    loop_timer retry;
     uint64_t laggards_due_ms; /* 0 unless one reader is waiting for another */
     char name_room[];
 };
 
-static void retry(timer *self) {
+static void retry(loop_timer *self) {
     task_defer(CONTAINER_OF(self, store_writer, retry)->producer);
 }
 
-store_writer *store_writer_open(store *objects, span name, uint64_t size, task *producer) {
+store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_task *producer) {
     store_key key = key_of_name(&objects->secret, name);
     uint64_t least = size == STORE_SIZE_UNKNOWN ? 0 : size;
     uint64_t on_disk = objects->disk ? disk_tier_largest_object(objects->disk, &key) : 0;
@@ -67,7 +67,7 @@ store_writer *store_writer_open(store *objects, span name, uint64_t size, task *
         .producer = producer,
     };
     memcpy(writer->name_room, name.data, name.size);
-    timer_init(&writer->retry, producer->events, retry);
+    timer_init(&writer->retry, producer->loop, retry);
     writer->object->to_disk = to_disk;
     writer->object->to_memory = least <= in_memory;
     writer->object->has_writer = true;
@@ -117,7 +117,7 @@ static bool has_waiting_reader(store_object *object) {
  * another waiting is left to get the rest elsewhere. */
 static void leave_laggards(store_writer *writer) {
     store_object *object = writer->object;
-    uint64_t now_ms = loop_now_ms(writer->producer->events);
+    uint64_t now_ms = loop_now_ms(writer->producer->loop);
     if (writer->laggards_due_ms == 0 && has_waiting_reader(object))
         writer->laggards_due_ms = now_ms + LAGGARD_WAIT_MS;
     if (writer->laggards_due_ms == 0 || now_ms < writer->laggards_due_ms)

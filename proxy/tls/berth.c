@@ -1,6 +1,6 @@
 #include "proxy/tls/berth.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "proxy/tls/memory.h"
 
 #include <string.h>

@@ -7,7 +7,7 @@
  * Everything here belongs to one thread. */
 #pragma once
 
-#include "base/list.h"
+#include "base/core/list.h"
 
 #include <openssl/ssl.h>
 

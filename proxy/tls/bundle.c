@@ -1,7 +1,7 @@
 #include "proxy/tls/bundle.h"
 
-#include "base/file.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
 #include "proxy/tls/memory.h"
 #include "proxy/tls/pem.h"
 

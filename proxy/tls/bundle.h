@@ -2,8 +2,8 @@
  * PKCS#7 or PKCS#12. Reading blocks, and never prompts. */
 #pragma once
 
-#include "base/fault.h"
-#include "base/hash_map.h"
+#include "base/core/fault.h"
+#include "base/core/hash_map.h"
 
 #include <openssl/x509.h>
 

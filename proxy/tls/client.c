@@ -1,11 +1,11 @@
 #include "proxy/tls/client.h"
 
-#include "base/address.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/net/address.h"
+#include "proxy/tls/connection_private.h"
 #include "proxy/tls/context.h"
 #include "proxy/tls/credential.h"
 #include "proxy/tls/library.h"
-#include "proxy/tls/link_private.h"
 
 #include <openssl/x509v3.h>
 #include <pthread.h>
@@ -24,14 +24,14 @@ struct tls_client {
 };
 
 typedef struct client_link {
-    tls_link link;
+    tls_connection tls;
     tls_client *client;
     origin_session *origin;
 } client_link;
 
 /* Connections get and give copies: OpenSSL marks and changes the session that it is using. */
 static int on_new_session(SSL *connection, SSL_SESSION *issued) {
-    client_link *self = CONTAINER_OF(SSL_get_app_data(connection), client_link, link);
+    client_link *self = CONTAINER_OF(SSL_get_app_data(connection), client_link, tls);
     SSL_SESSION *copy = SSL_SESSION_dup(issued);
     pthread_mutex_lock(&self->client->lock);
     SSL_SESSION *replaced = self->origin->latest;
@@ -60,7 +60,7 @@ static void offer_session(client_link *self, const char *host, uint16_t port) {
 
     self->origin = origin;
     if (copy)
-        SSL_set_session(link_ssl(&self->link), copy);
+        SSL_set_session(link_ssl(&self->tls), copy);
     SSL_SESSION_free(copy);
     buffer_free(&text);
 }
@@ -143,19 +143,20 @@ static bool expect_host(SSL *connection, const char *host) {
     return SSL_set1_host(connection, name) && SSL_set_tlsext_host_name(connection, name);
 }
 
-static void release(tls_link *link) {
-    free(CONTAINER_OF(link, client_link, link));
+static void release(tls_connection *tls) {
+    free(CONTAINER_OF(tls, client_link, tls));
 }
 
-tls_link *tls_link_connect(tls_client *client, channel *wire, const char *host, uint16_t port) {
+tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock, const char *host,
+                                       uint16_t port) {
     static const link_side side = {.release = release};
     client_link *self = NEW(client_link);
     self->client = client;
-    link_init(&self->link, &side, client->context, NULL, wire);
-    SSL_set_connect_state(link_ssl(&self->link));
-    if (expect_host(link_ssl(&self->link), host))
+    link_init(&self->tls, &side, client->context, NULL, sock);
+    SSL_set_connect_state(link_ssl(&self->tls));
+    if (expect_host(link_ssl(&self->tls), host))
         offer_session(self, host, port);
     else
-        link_fail(&self->link, "the origin has no name to check its certificate against");
-    return &self->link;
+        link_fail(&self->tls, "the origin has no name to check its certificate against");
+    return &self->tls;
 }

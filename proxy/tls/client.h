@@ -1,8 +1,8 @@
 /* The client's side of a link, for https:// origins. */
 #pragma once
 
-#include "base/fault.h"
-#include "proxy/tls/link.h"
+#include "base/core/fault.h"
+#include "proxy/tls/connection.h"
 
 typedef struct tls_client_options {
     const char *ca_file;    /* NULL for the system's CAs */
@@ -23,4 +23,5 @@ void tls_client_free(tls_client *client);
 
 /* `wire` is connected. The origin's certificate must name `host`: a DNS name, which is also sent as
  * SNI, or an IP address with no brackets. `host` and `port` pick the session to offer. */
-tls_link *tls_link_connect(tls_client *client, channel *wire, const char *host, uint16_t port);
+tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock, const char *host,
+                                       uint16_t port);

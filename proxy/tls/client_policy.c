@@ -1,7 +1,7 @@
 #include "proxy/tls/client_policy.h"
 
-#include "base/log.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/telemetry/log.h"
 
 #include <openssl/err.h>
 #include <openssl/x509v3.h>

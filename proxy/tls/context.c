@@ -1,7 +1,7 @@
 #include "proxy/tls/context.h"
 
-#include "base/buffer.h"
-#include "base/memory.h"
+#include "base/core/buffer.h"
+#include "base/core/memory.h"
 
 #include <openssl/err.h>
 

@@ -1,7 +1,7 @@
 /* OpenSSL contexts with this product's versions, ciphers and groups. */
 #pragma once
 
-#include "base/config.h"
+#include "base/config/config.h"
 #include "proxy/tls/options.h"
 
 #include <openssl/ssl.h>

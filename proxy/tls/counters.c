@@ -1,6 +1,6 @@
 #include "proxy/tls/counters.h"
 
-#include "base/metrics.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/tls/service.h"
 
 static const char *const kinds[] = {"full", "resumed"};

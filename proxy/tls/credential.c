@@ -1,7 +1,7 @@
 #include "proxy/tls/credential.h"
 
-#include "base/file.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
 #include "proxy/tls/library.h"
 
 #include <openssl/err.h>

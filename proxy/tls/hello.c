@@ -1,6 +1,6 @@
 #include "proxy/tls/hello.h"
 
-#include "base/cursor.h"
+#include "base/core/cursor.h"
 
 #include <openssl/ssl.h>
 

@@ -2,7 +2,7 @@
  * absent: OpenSSL parses the same bytes afterwards, and refuses them. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 enum { HELLO_NAME_MAX = 255 };
 

@@ -1,8 +1,8 @@
 #include "proxy/tls/keyring.h"
 
-#include "base/file.h"
-#include "base/log.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
+#include "base/telemetry/log.h"
 
 #include <stdatomic.h>
 #include <time.h>

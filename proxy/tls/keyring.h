@@ -3,7 +3,7 @@
  * as the files stay as they are. One thread fills a keyring; after that it never changes. */
 #pragma once
 
-#include "base/config.h"
+#include "base/config/config.h"
 #include "proxy/tls/client_policy.h"
 #include "proxy/tls/options.h"
 #include "proxy/tls/staple.h"

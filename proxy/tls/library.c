@@ -1,6 +1,6 @@
 #include "proxy/tls/library.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <openssl/err.h>
 #include <pthread.h>

@@ -1,8 +1,8 @@
 /* Small conveniences over OpenSSL, for this folder's own use. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/fault.h"
+#include "base/core/buffer.h"
+#include "base/core/fault.h"
 
 #include <openssl/x509.h>
 

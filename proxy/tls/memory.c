@@ -1,6 +1,6 @@
 #include "proxy/tls/memory.h"
 
-#include "base/free_lists.h"
+#include "base/core/free_lists.h"
 #include "proxy/tls/service.h"
 
 #include <openssl/crypto.h>

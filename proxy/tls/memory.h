@@ -1,7 +1,7 @@
 /* OpenSSL's allocator, once tls_memory_install has put ours in place. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 /* Until tls_memory_end_loan, on this thread: freeing `place` does nothing, and the very next
  * allocation is made there if it fills more than a quarter of `room`. */

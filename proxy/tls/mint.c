@@ -1,7 +1,7 @@
 #include "proxy/tls/mint.h"
 
-#include "base/memory.h"
-#include "base/random.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
 
 #include <openssl/core_names.h>
 

@@ -1,6 +1,6 @@
 #include "proxy/tls/options.h"
 
-#include "base/config.h"
+#include "base/config/config.h"
 #include "dcache/revocations.h"
 #include "proxy/tls/hello.h"
 

@@ -1,7 +1,7 @@
 /* The config keys that concern TLS: `proxy.tls`, `proxy.sessions`, and a site's share. */
 #pragma once
 
-#include "base/option.h"
+#include "base/config/option.h"
 
 typedef enum tls_version { TLS_VERSION_1_2, TLS_VERSION_1_3 } tls_version;
 

@@ -3,8 +3,8 @@
  * which would silently shorten a chain; this one refuses it. No I/O. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/fault.h"
+#include "base/core/buffer.h"
+#include "base/core/fault.h"
 
 typedef struct pem_block {
     span label;

@@ -1,7 +1,7 @@
 /* The key under which the farm keeps a session or a ticket key: its table, then its name. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 enum { RECORD_NAME_MAX = 32 };
 

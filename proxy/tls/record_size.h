@@ -3,7 +3,7 @@
  * size that costs least. No I/O. */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 enum {
     RECORD_SIZE_PACKET = 1360, /* with TLS's, TCP's and IPv6's headers, under 1,500 bytes */

@@ -3,16 +3,16 @@
 
 #include "proxy/tls/resumption.h"
 
-#include "base/clock.h"
-#include "base/memory.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
 #include "proxy/tls/counters.h"
 #include "proxy/tls/record_key.h"
 #include "proxy/tls/service_private.h"
 
 #include <openssl/core_names.h>
 
-static const loop *loop_of(const server_link *server) {
-    return server->link.wire->socket.owner->events;
+static const event_loop *loop_of(const server_link *server) {
+    return server->tls.sock->watch.owner->loop;
 }
 
 static session_terms terms_of(const server_link *server) {
@@ -55,9 +55,9 @@ static bool may_seal(const server_link *server) {
 static void use_tickets(server_link *server, bool uses_tickets) {
     server->uses_tickets = uses_tickets;
     if (uses_tickets)
-        SSL_clear_options(link_ssl(&server->link), SSL_OP_NO_TICKET);
+        SSL_clear_options(link_ssl(&server->tls), SSL_OP_NO_TICKET);
     else
-        SSL_set_options(link_ssl(&server->link), SSL_OP_NO_TICKET);
+        SSL_set_options(link_ssl(&server->tls), SSL_OP_NO_TICKET);
 }
 
 /* ---- Before OpenSSL reads the hello ---- */
@@ -66,7 +66,7 @@ static void on_looked_up(dcache_wait *wait, dcache_result result) {
     server_link *server = CONTAINER_OF(wait, server_link, wait);
     server->lookup = result;
     counters_note_lookup(loop_now_us(loop_of(server)) - server->wait_began_us);
-    link_wake(&server->link);
+    link_wake(&server->tls);
 }
 
 /* A tag under a farm key that has since been dropped cannot be told from a stranger's. */
@@ -135,8 +135,8 @@ static resumption judge(server_link *server, session *state, SSL_SESSION *offere
         return RESUMPTION_NOT_READY;
     if (revocation_applies(server->worker->farm, state->handle, state->epoch))
         return RESUMPTION_REVOKED;
-    if (SSL_SESSION_get_protocol_version(offered) != SSL_version(link_ssl(&server->link)) ||
-        !is_cipher_enabled(link_ssl(&server->link), SSL_SESSION_get0_cipher(offered)))
+    if (SSL_SESSION_get_protocol_version(offered) != SSL_version(link_ssl(&server->tls)) ||
+        !is_cipher_enabled(link_ssl(&server->tls), SSL_SESSION_get0_cipher(offered)))
         return RESUMPTION_PARAMETERS;
 
     /* OpenSSL counts in whole seconds from the last ticket; the chain's own end has been checked.
@@ -152,7 +152,7 @@ static SSL_SESSION *restore(server_link *server, span id, span value) {
     session_keys keys;
     SSL_SESSION *restored =
         session_decode(value, &state, &keys)
-            ? session_keys_restore(&keys, link_ssl(&server->link), &server->worker->blanks)
+            ? session_keys_restore(&keys, link_ssl(&server->tls), &server->worker->blanks)
             : NULL;
     server->outcome = restored ? judge(server, &state, restored) : RESUMPTION_DAMAGED;
     if (server->outcome != RESUMPTION_ACCEPTED) {
@@ -271,13 +271,13 @@ static void on_acknowledged(dcache_wait *wait, dcache_result result) {
     server_link *server = CONTAINER_OF(wait, server_link, wait);
     counters_note_ack_wait(loop_now_us(loop_of(server)) - server->wait_began_us);
     counters_note_stored(result);
-    server->link.is_held = false;
-    link_wake(&server->link);
+    server->tls.is_held = false;
+    link_wake(&server->tls);
 }
 
 /* The Finished or ticket that makes the session usable is still in the link's queue. */
 void resumption_keep_session(server_link *server) {
-    SSL *connection = link_ssl(&server->link);
+    SSL *connection = link_ssl(&server->tls);
     bool is_sealed = server->uses_tickets && SSL_version(connection) == TLS1_3_VERSION;
     session_terms terms = terms_of(server);
     uint64_t remaining_ms = session_remaining_ms(server->session, &terms);
@@ -297,8 +297,8 @@ void resumption_keep_session(server_link *server) {
                                       buffer_span(&value), remaining_ms, &server->wait);
     explicit_bzero(secret, sizeof secret);
     buffer_free_secret(&value);
-    server->link.is_held = result == DCACHE_WAITING;
-    if (!server->link.is_held)
+    server->tls.is_held = result == DCACHE_WAITING;
+    if (!server->tls.is_held)
         counters_note_stored(result);
 }
 

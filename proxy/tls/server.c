@@ -1,6 +1,6 @@
 #include "proxy/tls/server_private.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "proxy/tls/counters.h"
 #include "proxy/tls/resumption.h"
 #include "proxy/tls/service_private.h"
@@ -38,7 +38,7 @@ static bool choose_site(server_link *server, span name) {
     server->facts.server_name = span_make(memory_copy(name.data, name.size), name.size);
     /* Here, because OpenSSL picks a session to resume before it calls back with the name. */
     server->binding = session_binding(name, server->site->policy);
-    return SSL_set_session_id_context(link_ssl(&server->link), server->binding.bytes,
+    return SSL_set_session_id_context(link_ssl(&server->tls), server->binding.bytes,
                                       TLS_DIGEST_SIZE);
 }
 
@@ -46,7 +46,7 @@ static bool choose_site(server_link *server, span name) {
 static int on_hello(SSL *connection, int *alert, void *unused) {
     (void)unused;
     server_link *server = server_link_of(connection);
-    if (server->link.is_established) { /* OpenSSL refuses to renegotiate before it comes to this */
+    if (server->tls.is_established) { /* OpenSSL refuses to renegotiate before it comes to this */
         *alert = SSL_AD_NO_RENEGOTIATION;
         return SSL_CLIENT_HELLO_ERROR;
     }
@@ -163,7 +163,7 @@ static span format_client_certificate(span der) {
 }
 
 static void gather_facts(server_link *server) {
-    const SSL *connection = link_ssl(&server->link);
+    const SSL *connection = link_ssl(&server->tls);
     tls_facts *facts = &server->facts;
     facts->alpn = protocol_of(connection);
     facts->version = SSL_get_version(connection);
@@ -179,10 +179,10 @@ static void gather_facts(server_link *server) {
     buffer_free(&hex);
 }
 
-static void on_established(tls_link *link) {
-    server_link *server = CONTAINER_OF(link, server_link, link);
+static void on_established(tls_connection *tls) {
+    server_link *server = CONTAINER_OF(tls, server_link, tls);
     gather_facts(server);
-    counters_note_handshake(SSL_version(link_ssl(link)), server->facts.resumed, server->outcome);
+    counters_note_handshake(SSL_version(link_ssl(tls)), server->facts.resumed, server->outcome);
     resumption_keep_session(server);
 
     server->has_policy = server->site->policy != NULL;
@@ -192,19 +192,19 @@ static void on_established(tls_link *link) {
     server->site = NULL;
 }
 
-static void on_refused(tls_link *link, int openssl_reason) {
-    CONTAINER_OF(link, server_link, link)->refusal = openssl_reason;
+static void on_refused(tls_connection *tls, int openssl_reason) {
+    CONTAINER_OF(tls, server_link, tls)->refusal = openssl_reason;
     if (openssl_reason != SSL_R_HTTP_REQUEST)
         return;
-    buffer_free(&link->wire->out);
-    buffer_append(&link->wire->out, SPAN("HTTP/1.0 400 Bad Request\r\n"
-                                         "Content-Type: text/plain\r\n\r\n"
-                                         "This port speaks TLS. Use https:// in the address.\n"));
+    buffer_free(&tls->sock->out);
+    buffer_append(&tls->sock->out, SPAN("HTTP/1.0 400 Bad Request\r\n"
+                                        "Content-Type: text/plain\r\n\r\n"
+                                        "This port speaks TLS. Use https:// in the address.\n"));
 }
 
-static void release(tls_link *link) {
-    server_link *server = CONTAINER_OF(link, server_link, link);
-    if (link->saw_bytes && !link->is_established)
+static void release(tls_connection *tls) {
+    server_link *server = CONTAINER_OF(tls, server_link, tls);
+    if (tls->saw_bytes && !tls->is_established)
         counters_note_failure(server->refusal);
     dcache_cancel(&server->wait);
     free((void *)server->facts.server_name.data);
@@ -213,24 +213,25 @@ static void release(tls_link *link) {
     free(server);
 }
 
-tls_link *tls_link_accept(tls_worker *worker, const tls_sites *sites, channel *wire) {
+tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
+                                      buffered_socket *sock) {
     static const link_side side = {on_established, on_refused, release};
     server_link *server = NEW(server_link);
-    link_init(&server->link, &side, tls_sites_context(sites), &worker->berths, wire);
-    SSL_set_accept_state(link_ssl(&server->link));
+    link_init(&server->tls, &side, tls_sites_context(sites), &worker->berths, sock);
+    SSL_set_accept_state(link_ssl(&server->tls));
     server->worker = worker;
     server->sites = sites;
     server->revocations_seen = tls_worker_revocation_count(worker);
-    return &server->link;
+    return &server->tls;
 }
 
-const tls_facts *tls_link_facts(const tls_link *link) {
-    ASSERT(link->is_established);
-    return &CONTAINER_OF(link, server_link, link)->facts;
+const tls_facts *tls_connection_facts(const tls_connection *tls) {
+    ASSERT(tls->is_established);
+    return &CONTAINER_OF(tls, server_link, tls)->facts;
 }
 
-bool tls_link_may_ask(const tls_link *link, const tls_sites *sites, size_t site) {
-    const server_link *server = CONTAINER_OF(link, server_link, link);
+bool tls_connection_may_ask(const tls_connection *tls, const tls_sites *sites, size_t site) {
+    const server_link *server = CONTAINER_OF(tls, server_link, tls);
     const tls_site *wanted = tls_sites_get(sites, site);
     if (wanted->certificates.count == 0)
         return false;
@@ -238,17 +239,17 @@ bool tls_link_may_ask(const tls_link *link, const tls_sites *sites, size_t site)
     if (!server->has_policy || !wanted->policy)
         return !server->has_policy && !wanted->policy;
     return tls_digest_equal(&server->policy_met, &wanted->policy->identity) &&
-           tls_link_satisfies(link, sites, site);
+           tls_connection_satisfies(tls, sites, site);
 }
 
-bool tls_link_satisfies(const tls_link *link, const tls_sites *sites, size_t site) {
+bool tls_connection_satisfies(const tls_connection *tls, const tls_sites *sites, size_t site) {
     const client_policy *policy = tls_sites_get(sites, site)->policy;
-    session *state = CONTAINER_OF(link, server_link, link)->session;
+    session *state = CONTAINER_OF(tls, server_link, tls)->session;
     return !policy || client_policy_confirm(policy, &state->client, time(NULL));
 }
 
-bool tls_link_is_revoked(tls_link *link) {
-    server_link *server = CONTAINER_OF(link, server_link, link);
+bool tls_connection_is_revoked(tls_connection *tls) {
+    server_link *server = CONTAINER_OF(tls, server_link, tls);
     const session *state = server->session;
     uint64_t count = tls_worker_revocation_count(server->worker);
     if (count != server->revocations_seen) {

@@ -1,13 +1,14 @@
 /* The server's side of a link: picks the site, checks the client and resumes its session. */
 #pragma once
 
-#include "proxy/tls/link.h"
+#include "proxy/tls/connection.h"
 #include "proxy/tls/service.h"
 #include "proxy/tls/sites.h"
 
 /* The hello may already have begun in the channel's `in`. `sites` is needed until the handshake has
  * succeeded. */
-tls_link *tls_link_accept(tls_worker *worker, const tls_sites *sites, channel *wire);
+tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
+                                      buffered_socket *sock);
 
 /* What a finished handshake settled. Everything lasts as long as the link. */
 typedef struct tls_facts {
@@ -20,17 +21,17 @@ typedef struct tls_facts {
     bool resumed;
 } tls_facts;
 
-const tls_facts *tls_link_facts(const tls_link *link);
+const tls_facts *tls_connection_facts(const tls_connection *tls);
 
 /* Whether this connection may ask for `site` of `sites`, which may be a later set than the link's
  * own. If not, the answer is 421. Both sites must have the same client CAs, or none, and the
  * client must pass that site's CRLs. */
-bool tls_link_may_ask(const tls_link *link, const tls_sites *sites, size_t site);
+bool tls_connection_may_ask(const tls_connection *tls, const tls_sites *sites, size_t site);
 
 /* Less than that: whether the site would accept the certificate that the client showed, or that it
  * showed none. Slow once after each change to the site's CAs or CRLs. */
-bool tls_link_satisfies(const tls_link *link, const tls_sites *sites, size_t site);
+bool tls_connection_satisfies(const tls_connection *tls, const tls_sites *sites, size_t site);
 
 /* Whether the session was revoked, or the client's certificate has expired, since the handshake.
  * Cheap enough for each request. */
-bool tls_link_is_revoked(tls_link *link);
+bool tls_connection_is_revoked(tls_connection *tls);

@@ -2,13 +2,13 @@
  * finds, judges and keeps sessions. */
 #pragma once
 
-#include "proxy/tls/link_private.h"
+#include "proxy/tls/connection_private.h"
 #include "proxy/tls/server.h"
 #include "proxy/tls/session.h"
 #include "proxy/tls/sites_private.h"
 
 typedef struct server_link {
-    tls_link link;
+    tls_connection tls;
     tls_worker *worker;
     const tls_sites *sites; /* NULL after the handshake, as is `site` */
     const tls_site *site;   /* NULL before the hello */
@@ -33,7 +33,7 @@ typedef struct server_link {
 } server_link;
 
 static inline server_link *server_link_of(const SSL *connection) {
-    return CONTAINER_OF(SSL_get_app_data(connection), server_link, link);
+    return CONTAINER_OF(SSL_get_app_data(connection), server_link, tls);
 }
 
 void server_set_callbacks(SSL_CTX *context);

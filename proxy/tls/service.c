@@ -1,9 +1,9 @@
 #include "proxy/tls/service_private.h"
 
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
-#include "base/random.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 
 #include <pthread.h>
 
@@ -13,13 +13,13 @@ METRIC_COUNTER(rotations, METRICS_PROXY, "tlsfarm_tls_ticket_keys_total",
                "Ticket keys that this proxy made and put to use.");
 
 struct tls_service {
-    loop *events;
+    event_loop *loop;
     dcache *farm;
     dcache_client *records;
     dcache_subscription *revocations;
     tls_session_options options;
     mint mint;
-    timer rotation;
+    loop_timer rotation;
     dcache_wait spreading;
     ticket_key next_key; /* while it spreads */
 
@@ -54,7 +54,7 @@ static void on_key_spread(dcache_wait *wait, dcache_result result) {
     service->is_ready = true;
 }
 
-static void rotate(timer *rotation) {
+static void rotate(loop_timer *rotation) {
     tls_service *service = CONTAINER_OF(rotation, tls_service, rotation);
     if (!dcache_is_ready(service->farm)) { /* nobody would hear of the key yet */
         timer_set(rotation, READY_POLL_MS);
@@ -68,7 +68,7 @@ static void rotate(timer *rotation) {
     mint_name(&service->mint, key->name, sizeof key->name);
     random_secure(key->cipher_secret, sizeof key->cipher_secret);
     random_secure(key->mac_secret, sizeof key->mac_secret);
-    key->seals_until_ms = loop_now_ms(service->events) + terms.sealing_ms;
+    key->seals_until_ms = loop_now_ms(service->loop) + terms.sealing_ms;
     dcache_result result =
         ticket_key_publish(key, service->records, terms.record_ms, &service->spreading);
     if (result != DCACHE_WAITING)
@@ -80,15 +80,16 @@ static void count_revocation(void *service, const dcache_change *change) {
     ((tls_service *)service)->revocation_count++;
 }
 
-tls_service *tls_service_create(loop *events, dcache *records, const tls_session_options *options) {
+tls_service *tls_service_create(event_loop *loop, dcache *records,
+                                const tls_session_options *options) {
     tls_service *service = NEW(tls_service);
-    service->events = events;
+    service->loop = loop;
     service->farm = records;
-    service->records = dcache_client_open(records, events);
+    service->records = dcache_client_open(records, loop);
     service->spreading.done = on_key_spread;
     pthread_mutex_init(&service->lock, NULL);
     mint_init(&service->mint);
-    timer_init(&service->rotation, events, rotate);
+    timer_init(&service->rotation, loop, rotate);
     service->revocations = dcache_subscribe(records, TABLE_REVOCATIONS, count_revocation, service);
     tls_service_configure(service, options);
     return service;

@@ -11,7 +11,8 @@ void tls_memory_install(void);
 /* Belongs to the thread of `events`, where ticket keys are rotated. `records` must outlive it. */
 typedef struct tls_service tls_service;
 
-tls_service *tls_service_create(loop *events, dcache *records, const tls_session_options *options);
+tls_service *tls_service_create(event_loop *loop, dcache *records,
+                                const tls_session_options *options);
 
 /* After a reload, and after dcache_reload. */
 void tls_service_configure(tls_service *service, const tls_session_options *options);

@@ -1,6 +1,6 @@
 #include "proxy/tls/session.h"
 
-#include "base/cursor.h"
+#include "base/core/cursor.h"
 #include "proxy/tls/hello.h"
 
 enum { FORMAT = 1, TIME_WIDTH = 6, CERTIFICATES_WIDTH = 3, FIXED_SIZE_MAX = 256 };

@@ -1,6 +1,6 @@
 #include "proxy/tls/session_keys.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 session_keys session_keys_take(SSL *connection, uint8_t secret[EVP_MAX_MD_SIZE]) {
     const SSL_SESSION *made = SSL_get_session(connection);

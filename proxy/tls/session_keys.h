@@ -3,7 +3,7 @@
  * the whole handshake. */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 #include <openssl/ssl.h>
 

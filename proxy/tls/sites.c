@@ -1,7 +1,7 @@
 #include "proxy/tls/sites_private.h"
 
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 #include "proxy/tls/context.h"
 #include "proxy/tls/server_private.h"
 
@@ -11,7 +11,7 @@ typedef struct host_entry {
 } host_entry;
 
 struct tls_sites {
-    arena memory;
+    memory_arena memory;
     SSL_CTX *context;
     ARRAY_OF(tls_site) sites;
     size_t fallback;

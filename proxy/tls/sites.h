@@ -3,8 +3,8 @@
  * its config must outlive it. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/config.h"
+#include "base/config/config.h"
+#include "base/core/buffer.h"
 #include "proxy/tls/options.h"
 
 #define TLS_SITE_NONE SIZE_MAX

@@ -1,8 +1,8 @@
 #include "proxy/tls/staple.h"
 
-#include "base/file.h"
-#include "base/log.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
+#include "base/telemetry/log.h"
 #include "proxy/tls/library.h"
 #include "proxy/tls/pem.h"
 

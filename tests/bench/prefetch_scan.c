@@ -1,5 +1,5 @@
 /* Prints how many MB a second the search for objects reads, for three kinds of page. */
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "proxy/prefetch/object_finder.h"
 
 #include <stdio.h>

@@ -1,7 +1,7 @@
 /* The record table's memory and time for each session, at two sizes a factor of ten apart. */
-#include "base/cursor.h"
-#include "base/file.h"
-#include "base/random.h"
+#include "base/core/cursor.h"
+#include "base/core/random.h"
+#include "base/system/file.h"
 #include "dcache/table.h"
 
 #include <stdio.h>

@@ -5,8 +5,8 @@
  *
  * An exchange is a small request that says how long its reply is. The server closes after the last.
  */
-#include "base/cursor.h"
-#include "base/thread.h"
+#include "base/core/cursor.h"
+#include "base/system/thread.h"
 
 #include <netinet/in.h>
 #include <netinet/tcp.h>

@@ -1,11 +1,11 @@
 /* Replication on real sockets, on loopback: acknowledged writes a second, and how a sync's time and
  * memory grow with the records. Each node is a whole dcache with its own farm thread. */
-#include "base/clock.h"
-#include "base/cursor.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/random.h"
-#include "base/socket.h"
+#include "base/core/clock.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/net/socket.h"
+#include "base/telemetry/log.h"
 #include "communicator/farm_key.h"
 #include "dcache/dcache.h"
 
@@ -57,9 +57,9 @@ static dcache *start_node(farm_role role, address at, address seed, bool multica
 }
 
 static dcache_report report_of(dcache *node) {
-    arena pool = {0};
-    dcache_report report = dcache_report_make(node, &pool);
-    arena_free(&pool);
+    memory_arena arena = {0};
+    dcache_report report = dcache_report_make(node, &arena);
+    arena_free(&arena);
     report.members.items = NULL;
     return report;
 }
@@ -83,7 +83,7 @@ typedef struct slot {
 } slot;
 
 struct load {
-    loop *events;
+    event_loop *loop;
     dcache_client *client;
     random_sequence keys;
     size_t to_begin, to_end;
@@ -111,22 +111,22 @@ static void on_done(dcache_wait *wait, dcache_result result) {
     slot *place = CONTAINER_OF(wait, slot, wait);
     require(result == DCACHE_DONE, "a write was not acknowledged");
     if (--place->owner->to_end == 0)
-        loop_stop(place->owner->events);
+        loop_stop(place->owner->loop);
     write_next(place);
 }
 
 static void write_all(dcache *node, size_t count) {
     load *run = NEW(load);
-    run->events = loop_create();
-    run->client = dcache_client_open(node, run->events);
+    run->loop = loop_create();
+    run->client = dcache_client_open(node, run->loop);
     run->to_begin = run->to_end = count;
     for (size_t i = 0; i < IN_FLIGHT; i++) {
         run->slots[i].owner = run;
         write_next(&run->slots[i]);
     }
-    loop_run(run->events);
+    loop_run(run->loop);
     dcache_client_close(run->client);
-    loop_destroy(run->events);
+    loop_destroy(run->loop);
     free(run);
 }
 

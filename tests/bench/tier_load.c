@@ -1,9 +1,9 @@
 /* tier-load CONFIG SESSIONS: joins a farm as a proxy, writes that many sessions to its second tier,
  * and then looks some up one at a time. Prints acknowledged writes a second, and the median and
  * 99th percentile of a look-up in microseconds. */
-#include "base/clock.h"
-#include "base/cursor.h"
-#include "base/log.h"
+#include "base/core/clock.h"
+#include "base/core/cursor.h"
+#include "base/telemetry/log.h"
 #include "dcache/dcache.h"
 
 #include <stdio.h>
@@ -20,10 +20,10 @@ typedef struct errand {
 } errand;
 
 struct load {
-    loop *events;
+    event_loop *loop;
     dcache *farm;
     dcache_client *client;
-    timer start;
+    loop_timer start;
     uint64_t sessions, sent, acknowledged, found, began_us, writing_us;
     errand errands[WRITES_IN_FLIGHT];
     uint64_t look_up_us[LOOK_UPS];
@@ -39,7 +39,7 @@ static span session_key(uint8_t key[KEY_SIZE], uint64_t number) {
 /* A request that is not answered well ends the run, which then does not count. */
 static bool expect(load *run, dcache_result result, dcache_result wanted) {
     if (result != wanted)
-        loop_stop(run->events);
+        loop_stop(run->loop);
     return result == wanted;
 }
 
@@ -58,7 +58,7 @@ static void on_found(dcache_wait *wait, dcache_result result) {
     if (run->found < LOOK_UPS)
         look_up_next(run, wait);
     else
-        loop_stop(run->events);
+        loop_stop(run->loop);
 }
 
 static void write_next(load *run, dcache_wait *wait) {
@@ -84,7 +84,7 @@ static void on_acknowledged(dcache_wait *wait, dcache_result result) {
     look_up_next(run, wait);
 }
 
-static void on_start(timer *self) {
+static void on_start(loop_timer *self) {
     load *run = CONTAINER_OF(self, load, start);
     if (!dcache_is_ready(run->farm)) {
         timer_set(self, 10);
@@ -134,13 +134,13 @@ int main(int count, char **arguments) {
     }
 
     dcache_start(run.farm);
-    run.events = loop_create();
-    run.client = dcache_client_open(run.farm, run.events);
-    timer_init(&run.start, run.events, on_start);
+    run.loop = loop_create();
+    run.client = dcache_client_open(run.farm, run.loop);
+    timer_init(&run.start, run.loop, on_start);
     timer_set(&run.start, 0);
-    loop_run(run.events);
+    loop_run(run.loop);
     dcache_client_close(run.client);
     dcache_close(run.farm);
-    loop_destroy(run.events);
+    loop_destroy(run.loop);
     return report(&run) ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -46,14 +46,14 @@ void far_end_close(far_end *end) {
     }
 }
 
-static void stop_loop(task *self) {
-    loop_stop(self->events);
+static void stop_loop(loop_task *self) {
+    loop_stop(self->loop);
 }
 
-void far_end_yield(loop *events) {
+void far_end_yield(event_loop *loop) {
     fence_skip_time(1);
-    task stop;
-    task_init(&stop, events, stop_loop);
+    loop_task stop;
+    task_init(&stop, loop, stop_loop);
     task_defer(&stop);
-    loop_run(events);
+    loop_run(loop);
 }

@@ -1,8 +1,8 @@
 /* A target's own ends of the connections that the product serves or makes, all on one thread. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/loop.h"
+#include "base/core/buffer.h"
+#include "base/event/loop.h"
 
 typedef struct far_end {
     int fd;       /* -1 once closed */
@@ -31,4 +31,4 @@ void far_end_say(far_end *end, span bytes);
 void far_end_close(far_end *end);
 
 /* Lets the product take one turn, a millisecond after its last. */
-void far_end_yield(loop *events);
+void far_end_yield(event_loop *loop);

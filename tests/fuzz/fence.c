@@ -1,9 +1,9 @@
 #include "tests/fuzz/fence.h"
 
-#include "base/address.h"
-#include "base/cursor.h"
-#include "base/file.h"
-#include "base/random.h"
+#include "base/core/cursor.h"
+#include "base/core/random.h"
+#include "base/net/address.h"
+#include "base/system/file.h"
 
 #include <dirent.h>
 #include <errno.h>

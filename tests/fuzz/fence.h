@@ -9,7 +9,7 @@
  */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 void fence_raise(void);
 void fence_lower(void);

@@ -1,6 +1,6 @@
 #include "tests/fuzz/fuzz.h"
 
-#include "base/log.h"
+#include "base/telemetry/log.h"
 #include "tests/fuzz/fence.h"
 
 #include <signal.h>
@@ -19,22 +19,22 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         if (fuzzed.prepare)
             fuzzed.prepare();
     }
-    arena pool = {0};
-    fuzzed.run(&pool, span_make(data, size));
-    arena_free(&pool);
+    memory_arena arena = {0};
+    fuzzed.run(&arena, span_make(data, size));
+    arena_free(&arena);
     fence_lower();
     return 0;
 }
 
-static span take_copy(arena *pool, span *rest, size_t size) {
+static span take_copy(memory_arena *arena, span *rest, size_t size) {
     span taken = span_first(*rest, size);
     *rest = span_after(*rest, size);
-    return span_make(memcpy(arena_alloc(pool, taken.size), taken.data, taken.size), taken.size);
+    return span_make(memcpy(arena_alloc(arena, taken.size), taken.data, taken.size), taken.size);
 }
 
-span fuzz_part(arena *pool, span *rest) {
+span fuzz_part(memory_arena *arena, span *rest) {
     const char *end = memmem(rest->data, rest->size, SEPARATOR.data, SEPARATOR.size);
-    span part = take_copy(pool, rest, end ? (size_t)(end - rest->data) : rest->size);
+    span part = take_copy(arena, rest, end ? (size_t)(end - rest->data) : rest->size);
     *rest = span_after(*rest, SEPARATOR.size);
     return part;
 }
@@ -45,10 +45,10 @@ uint8_t fuzz_digit(span *rest) {
     return value;
 }
 
-void fuzz_play(arena *pool, span script, const fuzz_step *steps, size_t step_count, void *scene,
-               void (*after_each)(void *scene)) {
+void fuzz_play(memory_arena *arena, span script, const fuzz_step *steps, size_t step_count,
+               void *scene, void (*after_each)(void *scene)) {
     for (int taken = 0; taken < STEPS_MOST && script.size > 0; taken++) {
-        span part = fuzz_part(pool, &script);
+        span part = fuzz_part(arena, &script);
         for (size_t i = 0; i < step_count && part.size > 0; i++) {
             if (steps[i].letter != part.data[0])
                 continue;
@@ -59,18 +59,18 @@ void fuzz_play(arena *pool, span script, const fuzz_step *steps, size_t step_cou
     }
 }
 
-span fuzz_piece(arena *pool, span *rest) {
+span fuzz_piece(memory_arena *arena, span *rest) {
     size_t dice = rest->size + (uint8_t)rest->data[0];
-    return take_copy(pool, rest, dice % 2 ? 1 : 1 + dice / 2 % 32);
+    return take_copy(arena, rest, dice % 2 ? 1 : 1 + dice / 2 % 32);
 }
 
-http_fields fuzz_fields(arena *pool, span lines) {
+http_fields fuzz_fields(memory_arena *arena, span lines) {
     http_fields fields = {0};
     while (lines.size > 0) {
         span value = span_cut(&lines, '\n'), name = span_cut(&value, ':');
         value = span_trim(value);
         if (http_is_token(name) && http_is_field_value(value))
-            http_fields_add_named(&fields, pool, name, take_copy(pool, &value, value.size));
+            http_fields_add_named(&fields, arena, name, take_copy(arena, &value, value.size));
     }
     return fields;
 }

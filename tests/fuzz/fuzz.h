@@ -4,15 +4,15 @@
  */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/http_message.h"
+#include "base/core/buffer.h"
+#include "base/http/http_message.h"
 #include "communicator/farm_key.h"
 
 typedef struct fuzz_target {
     void (*prepare)(void); /* once; may be NULL */
 
     /* `pool` is freed afterwards. */
-    void (*run)(arena *pool, span input);
+    void (*run)(memory_arena *arena, span input);
 } fuzz_target;
 
 extern const fuzz_target fuzzed;
@@ -22,7 +22,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 /* An input is a row of parts, with a line end and `%%` between them. Each comes in memory of just
  * its size, so that a read past its end shows. Past the last they are empty. */
-span fuzz_part(arena *pool, span *rest);
+span fuzz_part(memory_arena *arena, span *rest);
 
 /* Takes one byte as a number from 0 to 255, with '0' as 0 so that seeds stay readable. */
 uint8_t fuzz_digit(span *rest);
@@ -34,14 +34,14 @@ typedef struct fuzz_step {
 } fuzz_step;
 
 /* Takes the first steps of `script`, calling `after_each` too unless it is NULL. */
-void fuzz_play(arena *pool, span script, const fuzz_step *steps, size_t step_count, void *scene,
-               void (*after_each)(void *scene));
+void fuzz_play(memory_arena *arena, span script, const fuzz_step *steps, size_t step_count,
+               void *scene, void (*after_each)(void *scene));
 
 /* Takes the next piece of `*rest`, of 1 to 32 bytes. The sizes follow from the contents. */
-span fuzz_piece(arena *pool, span *rest);
+span fuzz_piece(memory_arena *arena, span *rest);
 
 /* From `Name: value` lines, less those that no HTTP reader would have let through. */
-http_fields fuzz_fields(arena *pool, span lines);
+http_fields fuzz_fields(memory_arena *arena, span lines);
 
 /* Whether `part` is empty or a view into `whole`. */
 bool fuzz_lies_within(span part, span whole);

@@ -1,9 +1,9 @@
 #include "tests/fuzz/proxy_rig.h"
 
-#include "base/cursor.h"
+#include "base/core/cursor.h"
 #include "proxy/cache/parts.h"
-#include "proxy/http/http2_server.h"
 #include "proxy/origin/connection.h"
+#include "proxy/server/http2_server.h"
 #include "proxy/worker.h"
 #include "tests/fuzz/fence.h"
 
@@ -30,8 +30,8 @@ static void start_origin(void *events, origin *source) {
 }
 
 static void begin_serving(worker *self) {
-    self->objects = cache_worker_create(self->parts->objects, self->events);
-    self->prefetch = prefetcher_create(self->parts->stage, self->objects, self->events);
+    self->objects = cache_worker_create(self->parts->objects, self->loop);
+    self->prefetch = prefetcher_create(self->parts->stage, self->objects, self->loop);
 }
 
 worker *proxy_rig_open(void) {
@@ -51,7 +51,7 @@ worker *proxy_rig_open(void) {
 
     worker *self = worker_create(0, &parts, NULL);
     worker_offer_settings(self, loaded);
-    settings_each_origin(loaded, start_origin, self->events);
+    settings_each_origin(loaded, start_origin, self->loop);
     begin_serving(self);
     return self;
 }
@@ -108,24 +108,24 @@ static bool skip_body(http1_reader *reader, buffer *heard) {
 }
 
 /* A smuggled request, or a forged field, would show as the wrong X-Forwarded-For. */
-void proxy_rig_check_requests(arena *pool, buffer *heard) {
+void proxy_rig_check_requests(memory_arena *arena, buffer *heard) {
     http1_reader reader;
     http_head head;
     do {
-        http1_reader_start_request(&reader, &loose, pool);
+        http1_reader_start_request(&reader, &loose, arena);
         if (!take_head(&reader, heard, &head))
             return;
         const http_fields *fields = &head.fields;
-        ASSERT(span_equal(http_fields_joined(fields, pool, SPAN("X-Forwarded-For")), SPAN(PEER)));
+        ASSERT(span_equal(http_fields_joined(fields, arena, SPAN("X-Forwarded-For")), SPAN(PEER)));
         ASSERT(http_fields_find(fields, HTTP_HOST) && !http_fields_find(fields, HTTP_CLIENT_CERT));
     } while (skip_body(&reader, heard) && !http_fields_find(&head.fields, HTTP_UPGRADE));
 }
 
-void proxy_rig_check_responses(arena *pool, buffer *heard) {
+void proxy_rig_check_responses(memory_arena *arena, buffer *heard) {
     http1_reader reader;
     http_head head;
     do
-        http1_reader_start_response(&reader, &loose, pool, false);
+        http1_reader_start_response(&reader, &loose, arena, false);
     while (take_head(&reader, heard, &head) && head.status != 101 && skip_body(&reader, heard));
 }
 

@@ -2,7 +2,7 @@
  * it sends. Its limits are low, so that short inputs reach them. */
 #pragma once
 
-#include "proxy/http/client.h"
+#include "proxy/server/client.h"
 
 /* It lasts as long as the process. */
 worker *proxy_rig_open(void);
@@ -14,6 +14,6 @@ void proxy_rig_accept(worker *self, int fd, bool is_http2);
 void proxy_rig_reset(worker *self);
 
 /* Each takes all that one connection has carried, which may stop anywhere. */
-void proxy_rig_check_requests(arena *pool, buffer *heard);
-void proxy_rig_check_responses(arena *pool, buffer *heard);
+void proxy_rig_check_requests(memory_arena *arena, buffer *heard);
+void proxy_rig_check_responses(memory_arena *arena, buffer *heard);
 void proxy_rig_check_frames(span heard);

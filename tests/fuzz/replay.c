@@ -1,6 +1,6 @@
 /* Runs one fuzz target on the files that are named, with no fuzzer. */
-#include "base/file.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
 #include "tests/fuzz/fuzz.h"
 
 #include <stdio.h>

@@ -1,6 +1,6 @@
 #include "tests/sim/figures.h"
 
-#include "base/cursor.h"
+#include "base/core/cursor.h"
 #include "tests/sim/world.h"
 
 #include <stdio.h>

@@ -1,5 +1,5 @@
 /* The farm simulator's command line. */
-#include "base/log.h"
+#include "base/telemetry/log.h"
 #include "tests/sim/figures.h"
 #include "tests/sim/scenario.h"
 

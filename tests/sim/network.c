@@ -1,6 +1,6 @@
 #include "tests/sim/network.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <errno.h>
 

@@ -1,7 +1,7 @@
 #include "tests/sim/referee.h"
 
-#include "base/cursor.h"
-#include "base/memory.h"
+#include "base/core/cursor.h"
+#include "base/core/memory.h"
 #include "communicator/decoder.h"
 #include "communicator/inbox.h"
 #include "dcache/replication/wire_record.h"

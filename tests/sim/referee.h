@@ -1,7 +1,7 @@
 /* Watches a world, plays its repositories' disks, and checks the farm's promises. */
 #pragma once
 
-#include "base/fault.h"
+#include "base/core/fault.h"
 #include "tests/sim/world.h"
 
 typedef enum check {

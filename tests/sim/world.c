@@ -1,6 +1,6 @@
 #include "tests/sim/world.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "tests/sim/network.h"
 
 #include <stdio.h>

@@ -2,8 +2,8 @@
  * disks that are made up. Everything that happens follows from one seed. */
 #pragma once
 
-#include "base/list.h"
-#include "base/random.h"
+#include "base/core/list.h"
+#include "base/core/random.h"
 #include "dcache/replication/replicator.h"
 
 enum { NODES_MAX = 256 };

@@ -1,6 +1,6 @@
 /* Runs the registered unit tests, or those whose file or name holds the first argument. */
-#include "base/arena.h"
-#include "base/log.h"
+#include "base/core/arena.h"
+#include "base/telemetry/log.h"
 #include "tests/unit/unit.h"
 
 #include <CUnit/Basic.h>
@@ -17,7 +17,7 @@ typedef struct registered_test {
 static registered_test tests[4096];
 static size_t test_count;
 static char scratch_folder[] = "/tmp/tlsfarm-unit-XXXXXX";
-static arena scratch_paths;
+static memory_arena scratch_paths;
 
 void unit_register(const char *file, const char *name, void (*run)(void)) {
     ASSERT(test_count < COUNT_OF(tests));

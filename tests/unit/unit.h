@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "base/span.h"
+#include "base/core/span.h"
 
 #include <CUnit/CUnit.h>
 

@@ -1,7 +1,7 @@
 /* The store's benchmark. Each part prints rows of `measure<TAB>result<TAB>target`. */
 #pragma once
 
-#include "base/random.h"
+#include "base/core/random.h"
 #include "tests/unit/proxy/store/client.h"
 
 typedef struct bench {

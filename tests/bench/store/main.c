@@ -1,7 +1,7 @@
-#include "base/file.h"
-#include "base/log.h"
-#include "base/memory.h"
-#include "base/metrics.h"
+#include "base/core/memory.h"
+#include "base/system/file.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
 #include "tests/bench/store/bench.h"
 
 #include <fcntl.h>

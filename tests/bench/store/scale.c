@@ -1,5 +1,5 @@
 /* Many objects, many names, and one huge object. */
-#include "base/clock.h"
+#include "base/core/clock.h"
 #include "tests/bench/store/bench.h"
 
 #include <inttypes.h>

@@ -1,7 +1,7 @@
 /* How well the store keeps what is popular. */
-#include "base/clock.h"
-#include "base/list.h"
-#include "base/memory.h"
+#include "base/core/clock.h"
+#include "base/core/list.h"
+#include "base/core/memory.h"
 #include "tests/bench/store/bench.h"
 
 #include <stdio.h>

@@ -1,9 +1,9 @@
 #include "tests/bench/tls_load/load.h"
 
-#include "base/clock.h"
-#include "base/http1_reader.h"
-#include "base/memory.h"
-#include "base/socket.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+#include "base/http/http1_reader.h"
+#include "base/net/socket.h"
 
 #include <openssl/err.h>
 #include <unistd.h>
@@ -15,8 +15,8 @@ typedef enum phase { RESTING, SHAKING_HANDS, SENDING, READING_HEAD, READING_BODY
 struct client {
     load *run;
     list link;
-    task work;
-    timer patience;
+    loop_task task;
+    loop_timer patience;
     watch socket;
     SSL *tls;
     SSL_SESSION *session;
@@ -25,7 +25,7 @@ struct client {
     bool is_counted;
     uint64_t due_us, latency_us, body_bytes;
     buffer in;
-    arena pool;
+    memory_arena arena;
     http1_reader reader;
 };
 
@@ -43,7 +43,7 @@ static void disconnect(client *self) {
 static void rest(client *self) {
     self->phase = RESTING;
     timer_stop(&self->patience);
-    arena_free(&self->pool);
+    arena_free(&self->arena);
     list_push_back(&self->run->resting, &self->link);
     task_defer(self->run->pacer);
 }
@@ -93,7 +93,7 @@ static bool send_request(client *self) {
     int result = SSL_write(self->tls, request.data, (int)request.size);
     if (result <= 0)
         return wait_or_fail(self, result, "the request could not be sent");
-    http1_reader_start_response(&self->reader, &limits, &self->pool, false);
+    http1_reader_start_response(&self->reader, &limits, &self->arena, false);
     self->body_bytes = 0;
     self->phase = READING_HEAD;
     return true;
@@ -170,12 +170,12 @@ static bool await_close(client *self) {
     return succeed(self);
 }
 
-static void client_run(task *work) {
+static void client_run(loop_task *task) {
     static bool (*const steps[])(client *) = {
         [SHAKING_HANDS] = shake_hands, [SENDING] = send_request, [READING_HEAD] = read_head,
         [READING_BODY] = read_body,    [CLOSING] = await_close,
     };
-    client *self = CONTAINER_OF(work, client, work);
+    client *self = CONTAINER_OF(task, client, task);
     while (self->phase != RESTING && steps[self->phase](self))
         continue;
 }
@@ -183,7 +183,7 @@ static void client_run(task *work) {
 static bool connect_next(client *self) {
     load *run = self->run;
     int fd = socket_connect(&run->servers.items[self->next_server++ % run->servers.count]);
-    if (fd < 0 || !watch_open(&self->socket, fd, &self->work))
+    if (fd < 0 || !watch_open(&self->socket, fd, &self->task))
         return fail(self, "could not connect");
     self->tls = memory_checked(SSL_new(run->context));
     SSL_set_fd(self->tls, fd);
@@ -199,10 +199,10 @@ static void begin(client *self, uint64_t due_us, bool is_counted) {
     self->phase = self->tls ? SENDING : SHAKING_HANDS;
     timer_set(&self->patience, PATIENCE_MS);
     if (self->tls || connect_next(self))
-        client_run(&self->work);
+        client_run(&self->task);
 }
 
-static void lose_patience(timer *patience) {
+static void lose_patience(loop_timer *patience) {
     fail(CONTAINER_OF(patience, client, patience), "no answer in time");
 }
 
@@ -210,8 +210,8 @@ client *client_create(load *run, size_t first_server) {
     client *self = NEW(client);
     self->run = run;
     self->next_server = first_server;
-    task_init(&self->work, run->events, client_run);
-    timer_init(&self->patience, run->events, lose_patience);
+    task_init(&self->task, run->loop, client_run);
+    timer_init(&self->patience, run->loop, lose_patience);
     if (run->mode == LOAD_RESUME || run->mode == LOAD_KEEP)
         begin(self, 0, false);
     else
@@ -221,7 +221,7 @@ client *client_create(load *run, size_t first_server) {
 
 void client_destroy(client *self) {
     disconnect(self);
-    task_cancel(&self->work);
+    task_cancel(&self->task);
     list_remove(&self->link);
     SSL_SESSION_free(self->session);
     free(self);

@@ -1,9 +1,9 @@
 /* One run of the load generator: its settings, and the tally that its clients keep. One thread. */
 #pragma once
 
-#include "base/address.h"
-#include "base/buffer.h"
-#include "base/loop.h"
+#include "base/core/buffer.h"
+#include "base/event/loop.h"
+#include "base/net/address.h"
 
 #include <openssl/ssl.h>
 
@@ -21,10 +21,10 @@ typedef struct load {
     uint64_t body_bytes; /* of a right answer */
     SSL_CTX *context;
     buffer request;
-    loop *events;
+    event_loop *loop;
 
-    list resting; /* clients with no operation */
-    task *pacer;  /* deferred when one joins them */
+    list resting;     /* clients with no operation */
+    loop_task *pacer; /* deferred when one joins them */
     uint64_t operations, failures;
     const char *first_failure;
     buffer latencies_us; /* a uint32_t for each operation */

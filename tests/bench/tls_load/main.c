@@ -1,8 +1,8 @@
 /* A load generator for what wrk and h2load cannot do: handshakes of a known kind, hopping between
  * servers, idle connections and a fixed rate. It checks every reply, and prints one line of JSON.
  */
-#include "base/clock.h"
-#include "base/memory.h"
+#include "base/core/clock.h"
+#include "base/core/memory.h"
 #include "tests/bench/tls_load/load.h"
 
 #include <getopt.h>
@@ -26,7 +26,7 @@ static const char usage[] =
 
 typedef struct pacer {
     load run;
-    task work;
+    loop_task task;
     watch alarm; /* a timerfd: the loop's timers count in milliseconds */
     uint64_t client_count, most_operations, duration_us, rate;
     uint64_t started_us, dispatched;
@@ -147,15 +147,15 @@ static bool dispatch_due(pacer *self) {
     }
 }
 
-static void pace(task *work) {
-    pacer *self = CONTAINER_OF(work, pacer, work);
+static void pace(loop_task *task) {
+    pacer *self = CONTAINER_OF(task, pacer, task);
     if (self->started_us == 0) {
         if (!all_rest(self))
             return;
         self->started_us = clock_monotonic_us();
     }
     if (!dispatch_due(self) && all_rest(self))
-        loop_stop(self->run.events);
+        loop_stop(self->run.loop);
 }
 
 static int compare_latencies(const void *a, const void *b) {
@@ -190,25 +190,25 @@ static bool hold_connections(load *run) {
 
 static void run_clients(pacer *self) {
     load *run = &self->run;
-    run->events = loop_create();
-    run->pacer = &self->work;
+    run->loop = loop_create();
+    run->pacer = &self->task;
     list_init(&run->resting);
-    task_init(&self->work, run->events, pace);
-    if (!watch_open(&self->alarm, timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK), &self->work))
+    task_init(&self->task, run->loop, pace);
+    if (!watch_open(&self->alarm, timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK), &self->task))
         refuse("no timer to be had");
     client **clients = memory_zeroed(self->client_count, sizeof *clients);
     for (size_t i = 0; i < self->client_count; i++)
         clients[i] = client_create(run, i);
 
-    loop_run(run->events);
+    loop_run(run->loop);
     report(self);
 
     for (size_t i = 0; i < self->client_count; i++)
         client_destroy(clients[i]);
     free(clients);
     watch_close(&self->alarm);
-    task_cancel(&self->work);
-    loop_destroy(run->events);
+    task_cancel(&self->task);
+    loop_destroy(run->loop);
 }
 
 int main(int count, char **arguments) {

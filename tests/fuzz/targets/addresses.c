@@ -1,7 +1,7 @@
 /* URLs, hosts, networks and PROXY headers. Each reads the whole input, and what it accepts must
  * come back the same from our own writing of it. */
-#include "base/proxy_protocol.h"
-#include "base/url.h"
+#include "base/http/url.h"
+#include "base/net/proxy_protocol.h"
 #include "proxy/prefetch/object_url.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -14,51 +14,51 @@ static bool has_dot_segment(span path) {
     return false;
 }
 
-static void try_path(arena *pool, span path) {
+static void try_path(memory_arena *arena, span path) {
     span decoded;
-    if (url_decode(pool, path, &decoded))
+    if (url_decode(arena, path, &decoded))
         ASSERT(span_has(path, '%') ? decoded.size < path.size : span_equal(decoded, path));
     if (!span_starts_with(path, SPAN("/")))
         return;
-    span plain = url_remove_dot_segments(pool, path);
+    span plain = url_remove_dot_segments(arena, path);
     ASSERT(span_starts_with(plain, SPAN("/")) && !has_dot_segment(plain));
     ASSERT(has_dot_segment(path) || span_equal(plain, path));
 }
 
-static void try_authority(arena *pool, span authority) {
+static void try_authority(memory_arena *arena, span authority) {
     span host;
     uint16_t port;
     if (!url_split_authority(authority, &host, &port))
         return;
     ASSERT(fuzz_lies_within(host, authority));
-    span canonical = url_canonical_host(pool, host);
+    span canonical = url_canonical_host(arena, host);
     ASSERT(span_starts_with_nocase(host, canonical));
     for (size_t i = 0; i < canonical.size; i++)
         ASSERT(canonical.data[i] > ' ' && !strchr("/\\?#@", canonical.data[i]));
 }
 
-static void try_url(arena *pool, span text) {
+static void try_url(memory_arena *arena, span text) {
     url parts;
     if (!url_split(text, &parts))
         return;
-    span again = arena_join(pool, arena_join(pool, parts.scheme, SPAN("://"), parts.authority),
+    span again = arena_join(arena, arena_join(arena, parts.scheme, SPAN("://"), parts.authority),
                             SPAN(""), parts.target);
     ASSERT(span_starts_with(text, again) && !span_has(again, '#'));
-    try_authority(pool, parts.authority);
-    try_path(pool, parts.target);
+    try_authority(arena, parts.authority);
+    try_path(arena, parts.target);
 }
 
 /* A page must not be able to aim a prefetch at anything but a plain target on its own site. */
-static void try_reference(arena *pool, span reference) {
+static void try_reference(memory_arena *arena, span reference) {
     static const page_origin origin = {.is_tls = true, .host = SPAN_INIT("a.test")};
     span target;
-    if (!object_url_resolve(pool, &origin, SPAN("/b/c?d"), reference, &target))
+    if (!object_url_resolve(arena, &origin, SPAN("/b/c?d"), reference, &target))
         return;
     ASSERT(http_is_target(target) && target.data[0] == '/');
     span query = target, again;
     ASSERT(!has_dot_segment(span_cut(&query, '?')));
-    span absolute = arena_join(pool, SPAN("https://"), origin.host, target);
-    if (object_url_resolve(pool, &origin, SPAN(""), absolute, &again))
+    span absolute = arena_join(arena, SPAN("https://"), origin.host, target);
+    if (object_url_resolve(arena, &origin, SPAN(""), absolute, &again))
         ASSERT(span_equal(again, target));
 }
 
@@ -94,11 +94,11 @@ static void try_proxy_header(span bytes) {
     buffer_free(&written);
 }
 
-static void run(arena *pool, span input) {
-    try_url(pool, input);
-    try_authority(pool, input);
-    try_path(pool, input);
-    try_reference(pool, input);
+static void run(memory_arena *arena, span input) {
+    try_url(arena, input);
+    try_authority(arena, input);
+    try_path(arena, input);
+    try_reference(arena, input);
     try_endpoint(input);
     try_network(input);
     try_proxy_header(input);

@@ -1,6 +1,6 @@
 /* The cache's reading of headers. The parts: a request's target and fields; a response's status and
  * fields; the fields of a later request, which also serve as those of a 304; stored bytes. */
-#include "base/http_date.h"
+#include "base/http/http_date.h"
 #include "proxy/cache/key.h"
 #include "proxy/cache/presentation.h"
 #include "proxy/cache/validation.h"
@@ -25,37 +25,36 @@ static const cache_route_options routes[] = {
              .headers = {key_headers, 1}, .cookies = {key_cookies, 1}}},
 };
 
-static request make_request(arena *pool, span target, span lines) {
-    request asked = {.client.is_tls = true,
-                     .head = {.method = SPAN("GET"), .target = target},
-                     .authority = SPAN("a.test"),
-                     .host = SPAN("a.test")};
-    asked.head.fields = fuzz_fields(pool, lines);
-    return asked;
+static request make_request(memory_arena *arena, span target, span lines) {
+    request req = {.client.is_tls = true,
+                   .head = {.method = SPAN("GET"), .target = target},
+                   .authority = SPAN("a.test"),
+                   .host = SPAN("a.test")};
+    req.head.fields = fuzz_fields(arena, lines);
+    return req;
 }
 
-static void try_dates(arena *pool, const http_fields *fields) {
+static void try_dates(memory_arena *arena, const http_fields *fields) {
     for (size_t i = 0; i < fields->count; i++) {
         int64_t date_s, again_s;
         if (http_date_parse(fields->items[i].value, NOW_MS / 1000, &date_s))
-            ASSERT(http_date_parse(http_date_format(pool, date_s), NOW_MS / 1000, &again_s) &&
+            ASSERT(http_date_parse(http_date_format(arena, date_s), NOW_MS / 1000, &again_s) &&
                    again_s == date_s);
     }
 }
 
-static void try_references(request *asked, const http_fields *response) {
+static void try_references(request *req, const http_fields *response) {
     span location = http_fields_get(response, HTTP_LOCATION), target;
-    if (location.data && key_resolve_reference(asked, location, &target))
+    if (location.data && key_resolve_reference(req, location, &target))
         ASSERT(span_starts_with(target, SPAN("/")));
-    span cookies =
-        cookies_foresee(&asked->arena, asked, response, asked->head.target, NOW_MS / 1000);
+    span cookies = cookies_foresee(&req->arena, req, response, req->head.target, NOW_MS / 1000);
     ASSERT(http_is_field_value(cookies));
-    ASSERT(http_is_field_value(cookies_canonical(&asked->arena, &asked->head.fields)));
+    ASSERT(http_is_field_value(cookies_canonical(&req->arena, &req->head.fields)));
 }
 
 /* What is sent lies inside the body, and comes to the length that the head states. */
 static void try_presentation(const question *wanted, const variant *stored) {
-    http_head head = variant_head(stored, &wanted->asked->arena, 4);
+    http_head head = variant_head(stored, &wanted->req->arena, 4);
     head.content_length = BODY_SIZE;
     segments parts = presentation_make(wanted, &head, stored->modified_s, NOW_MS);
     uint64_t length = 0;
@@ -83,14 +82,15 @@ static void try_reuse(const question *wanted, const variant *stored) {
     try_presentation(wanted, stored);
 }
 
-static void try_revalidation(arena *pool, const variant *stored, const http_fields *answered) {
-    http_head head = variant_head(stored, pool, 0);
+static void try_revalidation(memory_arena *arena, const variant *stored,
+                             const http_fields *answered) {
+    http_head head = variant_head(stored, arena, 0);
     http_head answer = {.status = 304, .content_length = HTTP_LENGTH_UNKNOWN, .fields = *answered};
     http_fields conditions = {0};
     head.content_length = BODY_SIZE;
-    if (validation_ask(&conditions, pool, &head.fields) &&
+    if (validation_ask(&conditions, arena, &head.fields) &&
         validation_judge(&head, &answer, false) == VALIDATION_CONFIRMED)
-        ASSERT(validation_update(pool, &head.fields, answered).count <=
+        ASSERT(validation_update(arena, &head.fields, answered).count <=
                head.fields.count + answered->count);
 }
 
@@ -100,17 +100,17 @@ static void try_storing(const question *first, const http_head *response, const 
         return;
     ASSERT(!given.is_private && (!given.no_store || given.must_understand));
 
-    arena *pool = &first->asked->arena;
+    memory_arena *arena = &first->req->arena;
     fetch_moment moment = {.requested_ms = NOW_MS - 20, .received_ms = NOW_MS};
     variant stored;
     ASSERT(variant_read(&stored, variant_pack(first, response, &given, &moment)));
-    ASSERT(stored.status == response->status && variant_is_selected(&stored, first->asked));
-    http_head head = variant_head(&stored, pool, 0);
+    ASSERT(stored.status == response->status && variant_is_selected(&stored, first->req));
+    http_head head = variant_head(&stored, arena, 0);
     ASSERT(!http_fields_find(&head.fields, HTTP_SET_COOKIE));
 
-    variant_is_selected(&stored, later->asked);
+    variant_is_selected(&stored, later->req);
     try_reuse(later, &stored);
-    try_revalidation(pool, &stored, &later->asked->head.fields);
+    try_revalidation(arena, &stored, &later->req->head.fields);
 }
 
 /* A checksum guards these bytes, so only their structure is in doubt, not their numbers. */
@@ -118,35 +118,35 @@ static void try_stored_bytes(const question *wanted, span bytes) {
     variant stored;
     if (!variant_read(&stored, bytes))
         return;
-    http_head head = variant_head(&stored, &wanted->asked->arena, 0);
+    http_head head = variant_head(&stored, &wanted->req->arena, 0);
     for (size_t i = 0; i < head.fields.count; i++) {
         const http_field *field = &head.fields.items[i];
         ASSERT(field->id < HTTP_NAME_COUNT && fuzz_lies_within(field->value, bytes));
     }
-    variant_is_selected(&stored, wanted->asked);
+    variant_is_selected(&stored, wanted->req);
 }
 
-static void run(arena *pool, span input) {
+static void run(memory_arena *arena, span input) {
     const cache_route_options *options = &routes[fuzz_digit(&input) % COUNT_OF(routes)];
-    span lines = fuzz_part(pool, &input), target = span_cut(&lines, '\n');
+    span lines = fuzz_part(arena, &input), target = span_cut(&lines, '\n');
     if (!span_starts_with(target, SPAN("/")) || !http_is_target(target))
         return;
-    request first = make_request(pool, target, lines);
-    lines = fuzz_part(pool, &input);
+    request first = make_request(arena, target, lines);
+    lines = fuzz_part(arena, &input);
     uint64_t status;
     bool has_status = span_to_u64(span_cut(&lines, '\n'), &status) && status >= 200 && status < 600;
     http_head response = {.status = has_status ? (unsigned)status : 200,
                           .content_length = BODY_SIZE,
-                          .fields = fuzz_fields(pool, lines)};
-    request later = make_request(pool, target, fuzz_part(pool, &input));
+                          .fields = fuzz_fields(arena, lines)};
+    request later = make_request(arena, target, fuzz_part(arena, &input));
 
     question first_question, later_question;
     question_read(&first_question, &first, options);
     question_read(&later_question, &later, options);
-    try_dates(pool, &response.fields);
+    try_dates(arena, &response.fields);
     try_references(&first, &response.fields);
     try_storing(&first_question, &response, &later_question);
-    try_stored_bytes(&later_question, fuzz_part(pool, &input));
+    try_stored_bytes(&later_question, fuzz_part(arena, &input));
     arena_free(&first.arena);
     arena_free(&later.arena);
 }

@@ -1,8 +1,8 @@
 /* A config file, checked as each role would. Every fault must have its place, and a sound file must
  * be sound again on a reload. */
-#include "base/config.h"
+#include "base/config/config.h"
 #include "balancer/balancer.h"
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "cli/testbed/certificate.h"
 #include "proxy/proxy.h"
 #include "repository/repository.h"
@@ -41,8 +41,8 @@ static void check_sections(config *file) {
         repository_check(file);
 }
 
-static void run(arena *pool, span input) {
-    (void)pool;
+static void run(memory_arena *arena, span input) {
+    (void)arena;
     fence_write_file(FILE_NAME, input);
     config *file = config_open(FILE_NAME);
     if (config_ok(file))

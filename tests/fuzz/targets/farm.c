@@ -216,7 +216,7 @@ static void on_ran(process *life) {
     ASSERT(++self->turns < TURNS_MOST + 4 * self->farm->now_us / MS);
 }
 
-static void run(arena *pool, span input) {
+static void run(memory_arena *arena, span input) {
     world *farm = world_create(1, 2, 1, false);
     scene self = {.farm = farm};
     farm->multicast = fuzz_digit(&input) % 2;
@@ -230,7 +230,7 @@ static void run(arena *pool, span input) {
     net_of(&farm->nodes[0])->ports.connect = net_of(&farm->nodes[1])->ports.connect =
         intercept_call;
 
-    fuzz_play(pool, input, steps, COUNT_OF(steps), &self, settle);
+    fuzz_play(arena, input, steps, COUNT_OF(steps), &self, settle);
     world_run_for(farm, 100 * MS);
     world_destroy(farm);
     for (size_t i = 0; i < self.call_count; i++) {

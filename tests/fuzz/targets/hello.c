@@ -53,19 +53,19 @@ static void try_protocols(span offered) {
     ASSERT(chosen.size == 0 || span_starts_with(chosen, SPAN("http/1.")));
 }
 
-static void run(arena *pool, span input) {
-    span stored = fuzz_part(pool, &input);
+static void run(memory_arena *arena, span input) {
+    span stored = fuzz_part(arena, &input);
     try_session(stored, true);
     try_session(stored, false);
 
     hello_fields hello;
-    hello.session_id = fuzz_part(pool, &input);
-    hello.server_name = fuzz_part(pool, &input);
-    hello.supported_versions = fuzz_part(pool, &input);
-    hello.pre_shared_key = fuzz_part(pool, &input);
-    hello.session_ticket = fuzz_part(pool, &input);
+    hello.session_id = fuzz_part(arena, &input);
+    hello.server_name = fuzz_part(arena, &input);
+    hello.supported_versions = fuzz_part(arena, &input);
+    hello.pre_shared_key = fuzz_part(arena, &input);
+    hello.session_ticket = fuzz_part(arena, &input);
     try_hello(&hello);
-    try_protocols(fuzz_part(pool, &input));
+    try_protocols(fuzz_part(arena, &input));
 }
 
 const fuzz_target fuzzed = {.run = run};

@@ -38,7 +38,8 @@ static bool scan_bytes(scan *self, span bytes) {
     return status != DECODE_FAILED;
 }
 
-static span find_objects(arena *pool, unsigned form, span page, bool is_split, bool *is_sound) {
+static span find_objects(memory_arena *arena, unsigned form, span page, bool is_split,
+                         bool *is_sound) {
     static const page_origin origin = {.is_tls = true, .host = SPAN_INIT("a.test")};
     page_coding coding = form % PAGE_UNREADABLE;
     scan self = {.decoder = coding == PAGE_PLAIN ? NULL : page_decoder_create(coding),
@@ -46,9 +47,9 @@ static span find_objects(arena *pool, unsigned form, span page, bool is_split, b
     object_finder_start(&self.finder, &origin, SPAN("/b/c.html?d"), form / PAGE_UNREADABLE % 2);
     *is_sound = is_split || scan_bytes(&self, page);
     while (is_split && *is_sound && page.size > 0)
-        *is_sound = scan_bytes(&self, fuzz_piece(pool, &page));
+        *is_sound = scan_bytes(&self, fuzz_piece(arena, &page));
 
-    span objects = arena_copy(pool, buffer_span(&self.objects));
+    span objects = arena_copy(arena, buffer_span(&self.objects));
     buffer_free(&self.objects);
     object_finder_free(&self.finder);
     if (self.decoder)
@@ -56,11 +57,11 @@ static span find_objects(arena *pool, unsigned form, span page, bool is_split, b
     return objects;
 }
 
-static void run(arena *pool, span input) {
+static void run(memory_arena *arena, span input) {
     unsigned form = fuzz_digit(&input);
     bool whole_is_sound, split_is_sound;
-    span whole = find_objects(pool, form, input, false, &whole_is_sound);
-    span split = find_objects(pool, form, input, true, &split_is_sound);
+    span whole = find_objects(arena, form, input, false, &whole_is_sound);
+    span split = find_objects(arena, form, input, true, &split_is_sound);
 
     /* How much comes out before damage is up to the library. */
     if (whole_is_sound && split_is_sound)

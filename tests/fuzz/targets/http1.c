@@ -1,11 +1,11 @@
 /* HTTP/1 framing, and what the proxy makes of a request's head. An input is one side of a
  * connection. It must frame alike however it is split, and alike again once we have rewritten it.
  */
-#include "base/http1_reader.h"
-#include "base/http1_writer.h"
-#include "base/url.h"
-#include "proxy/http/request_check.h"
-#include "proxy/http/route_match.h"
+#include "base/http/http1_reader.h"
+#include "base/http/http1_writer.h"
+#include "base/http/url.h"
+#include "proxy/pipeline/route_match.h"
+#include "proxy/steps/request_check.h"
 #include "tests/fuzz/fuzz.h"
 
 static const http1_limits tight = {.head_bytes = 1024, .field_count = 24, .target_bytes = 256};
@@ -14,7 +14,7 @@ static const http1_limits loose = {.head_bytes = MIB, .field_count = 100, .targe
 typedef enum side { REQUESTS, RESPONSES, RESPONSES_TO_HEAD } side;
 
 typedef struct reading {
-    arena *pool;
+    memory_arena *arena;
     side from;
     const http1_limits *limits;
     bool is_split, checks_requests;
@@ -25,7 +25,7 @@ typedef struct reading {
 static bool feed(reading *self) {
     if (self->rest.size == 0)
         return false;
-    buffer_append(&self->in, self->is_split ? fuzz_piece(self->pool, &self->rest) : self->rest);
+    buffer_append(&self->in, self->is_split ? fuzz_piece(self->arena, &self->rest) : self->rest);
     if (!self->is_split)
         self->rest = SPAN("");
     return true;
@@ -41,34 +41,34 @@ static void check_fields(const http_fields *fields) {
 }
 
 /* The target that goes to the origin must lead to the same route when it is read again. */
-static void check_route(arena *pool, span target) {
+static void check_route(memory_arena *arena, span target) {
     static route routes[] = {{.path = "/a/"}, {.path = "/a/b"}, {.path = "/c d/"}};
     site owner = {.routes = {routes, COUNT_OF(routes)}};
-    route_match_prepare(&owner, pool);
-    const route *found = route_match(&owner, pool, &target);
+    route_match_prepare(&owner, arena);
+    const route *found = route_match(&owner, arena, &target);
     if (!found)
         return;
     span again = target;
     ASSERT(http_is_target(target) && target.data[0] == '/');
-    ASSERT(route_match(&owner, pool, &again) == found && span_equal(again, target));
+    ASSERT(route_match(&owner, arena, &again) == found && span_equal(again, target));
 }
 
 static void check_request(const http_head *head, bool has_body) {
     body present = {0};
-    request asked = {.body = has_body ? &present : NULL};
-    asked.head = http_head_copy(head, &asked.arena);
-    if (request_check(&asked, head->target.size % 2) == REFUSAL_NONE) {
-        const http_fields *fields = &asked.head.fields;
+    request req = {.body = has_body ? &present : NULL};
+    req.head = http_head_copy(head, &req.arena);
+    if (request_check(&req, head->target.size % 2) == REFUSAL_NONE) {
+        const http_fields *fields = &req.head.fields;
         for (size_t i = 0; i < fields->count; i++)
             ASSERT(!request_field_is_forged(&fields->items[i]) &&
                    !http_name_is_hop_by_hop(fields->items[i].id));
-        if (asked.authority.data)
-            ASSERT(span_equal(http_fields_get(fields, HTTP_HOST), asked.authority) &&
+        if (req.authority.data)
+            ASSERT(span_equal(http_fields_get(fields, HTTP_HOST), req.authority) &&
                    http_fields_find(fields, HTTP_HOST));
-        if (!span_equal(asked.head.target, SPAN("*")))
-            check_route(&asked.arena, asked.head.target);
+        if (!span_equal(req.head.target, SPAN("*")))
+            check_route(&req.arena, req.head.target);
     }
-    arena_free(&asked.arena);
+    arena_free(&req.arena);
 }
 
 static bool read_body(reading *self, http1_reader *reader) {
@@ -112,9 +112,9 @@ static void rewrite(reading *self, const http1_reader *reader, const http_head *
 static bool read_message(reading *self) {
     http1_reader reader;
     if (self->from == REQUESTS)
-        http1_reader_start_request(&reader, self->limits, self->pool);
+        http1_reader_start_request(&reader, self->limits, self->arena);
     else
-        http1_reader_start_response(&reader, self->limits, self->pool,
+        http1_reader_start_response(&reader, self->limits, self->arena,
                                     self->from == RESPONSES_TO_HEAD);
     http_head head;
     http1_status status;
@@ -139,20 +139,20 @@ static bool read_message(reading *self) {
 static span read_all(reading self) {
     while (read_message(&self))
         continue;
-    span rewritten = arena_copy(self.pool, buffer_span(&self.rewritten));
+    span rewritten = arena_copy(self.arena, buffer_span(&self.rewritten));
     buffer_free(&self.in);
     buffer_free(&self.body);
     buffer_free(&self.rewritten);
     return rewritten;
 }
 
-static void run(arena *pool, span input) {
+static void run(memory_arena *arena, span input) {
     side from = fuzz_digit(&input) % 3;
-    span whole =
-        read_all((reading){pool, from, &tight, .checks_requests = from == REQUESTS, .rest = input});
-    span split = read_all((reading){pool, from, &tight, .is_split = true, .rest = input});
+    span whole = read_all(
+        (reading){arena, from, &tight, .checks_requests = from == REQUESTS, .rest = input});
+    span split = read_all((reading){arena, from, &tight, .is_split = true, .rest = input});
     ASSERT(span_equal(split, whole));
-    ASSERT(span_equal(read_all((reading){pool, from, &loose, .rest = whole}), whole));
+    ASSERT(span_equal(read_all((reading){arena, from, &loose, .rest = whole}), whole));
 }
 
 const fuzz_target fuzzed = {.run = run};

@@ -10,8 +10,8 @@
 
 #define FILE_NAME "input"
 
-static void check_base64(arena *pool, span bytes) {
-    uint8_t *text = arena_alloc(pool, bytes.size / 3 * 4 + 5);
+static void check_base64(memory_arena *arena, span bytes) {
+    uint8_t *text = arena_alloc(arena, bytes.size / 3 * 4 + 5);
     int size = EVP_EncodeBlock(text, (const uint8_t *)bytes.data, (int)bytes.size);
     buffer decoded = {0};
     ASSERT(bytes.size == 0 || pem_decode_base64(span_make(text, (size_t)size), &decoded));
@@ -19,7 +19,7 @@ static void check_base64(arena *pool, span bytes) {
     buffer_free(&decoded);
 }
 
-static int count_certificate_blocks(arena *pool, span text) {
+static int count_certificate_blocks(memory_arena *arena, span text) {
     pem_reader reader = {.text = text};
     pem_block block;
     buffer contents = {0};
@@ -30,7 +30,7 @@ static int count_certificate_blocks(arena *pool, span text) {
         ASSERT(block.line >= line && reader.offset <= text.size);
         line = block.line;
         count += span_equal(block.label, SPAN("CERTIFICATE"));
-        check_base64(pool, buffer_span(&contents));
+        check_base64(arena, buffer_span(&contents));
         buffer_free(&contents);
     }
     buffer_free(&contents);
@@ -50,14 +50,14 @@ static void try_bundle(const bundle_request *wanted, int least_count) {
     ASSERT(ERR_peek_error() == 0);
 }
 
-static void run(arena *pool, span input) {
+static void run(memory_arena *arena, span input) {
     static bundle_cache cache;
     unsigned form = fuzz_digit(&input);
     fence_write_file(FILE_NAME, input);
 
     /* Other encodings, and DER, may hold what looks like a block to this count alone. */
     bool is_plain_text = input.size > 0 && input.data[0] == '-' && !span_has(input, '\0');
-    int count = count_certificate_blocks(pool, input);
+    int count = count_certificate_blocks(arena, input);
     bundle_request wanted = {.wants_keys = form & 1,
                              .passphrase = form & 2 ? "secret" : NULL,
                              .cache = form & 4 ? NULL : &cache};

@@ -34,7 +34,7 @@ static void settle(void *context) {
     (void)context;
     bool has_moved = true;
     for (int i = 0; i < TURNS_MOST && has_moved; i++) {
-        far_end_yield(serving->events);
+        far_end_yield(serving->loop);
         bool clients_heard = far_ends_listen(&clients);
         has_moved = far_ends_listen(&origins) || clients_heard || i == 0;
     }
@@ -160,9 +160,9 @@ static const fuzz_step steps[] = {
     {'X', origin_closes},      {'T', wait_seconds},        {'D', drain},
 };
 
-static void run(arena *pool, span input) {
+static void run(memory_arena *arena, span input) {
     scene self = {0};
-    fuzz_play(pool, input, steps, COUNT_OF(steps), &self, settle);
+    fuzz_play(arena, input, steps, COUNT_OF(steps), &self, settle);
     proxy_rig_reset(serving);
 
     /* The answer to a HEAD cannot be framed without knowing that it is one. */
@@ -171,9 +171,9 @@ static void run(arena *pool, span input) {
         if (self.is_http2[i])
             proxy_rig_check_frames(buffer_span(&clients.items[i].heard));
         else if (!may_have_asked_head)
-            proxy_rig_check_responses(pool, &clients.items[i].heard);
+            proxy_rig_check_responses(arena, &clients.items[i].heard);
     for (size_t i = 0; i < origins.count; i++)
-        proxy_rig_check_requests(pool, &origins.items[i].heard);
+        proxy_rig_check_requests(arena, &origins.items[i].heard);
     far_ends_free(&clients);
     far_ends_free(&origins);
 }

@@ -7,9 +7,9 @@
 #include "tests/fuzz/fence.h"
 #include "tests/fuzz/fuzz.h"
 
-#include "base/clock.h"
+#include "base/core/clock.h"
 
-static loop *events;
+static event_loop *loop;
 static config *file;
 static farm_options options;
 static farm_keys keys;
@@ -32,7 +32,7 @@ static void prepare(void) {
     file = config_from_text("rig", SPAN("farm: {key_file: farm.key, redis: 'redis://192.0.2.9'}"));
     config_load(file, "farm", &farm_option_table, &options);
     ASSERT(config_ok(file));
-    events = loop_create();
+    loop = loop_create();
     keys = fuzz_farm_keys();
     farm_key_from_secret(&keys.items[1], (const uint8_t[FARM_KEY_SIZE]){2});
     vault = redis_vault_create(&keys.items[0]);
@@ -82,7 +82,7 @@ static void visit_member(void *context, const farm_member *member) {
 static void settle(void *context) {
     const scene *self = context;
     for (int i = 0; i < 3; i++)
-        far_end_yield(events);
+        far_end_yield(loop);
     far_ends_listen(&servers);
     self->tier->methods->status(self->tier);
     self->tier->methods->visit_members(self->tier, visit_member, NULL);
@@ -157,8 +157,8 @@ static const fuzz_step steps[] = {
     {'W', write_key},   {'L', look_up}, {'K', set_key_count}, {'T', wait_tenths},
 };
 
-static void run(arena *pool, span input) {
-    scene self = {.host = {.events = events,
+static void run(memory_arena *arena, span input) {
+    scene self = {.host = {.loop = loop,
                            .table = table_create(MIB, 1, 1),
                            .name = "rig",
                            .role = FARM_PROXY,
@@ -175,7 +175,7 @@ static void run(arena *pool, span input) {
     self.tier->methods->start(self.tier);
     while (servers.count == 0)
         settle(&self);
-    fuzz_play(pool, input, steps, COUNT_OF(steps), &self, settle);
+    fuzz_play(arena, input, steps, COUNT_OF(steps), &self, settle);
     self.tier->methods->close(self.tier);
     far_ends_free(&servers);
     table_destroy(self.host.table);

@@ -1,7 +1,7 @@
 /* A repository's file of records. The input writes one, with any payloads behind the seal, and then
  * damages it. Reading must give the records that were written, in order; and all that were synced,
  * or else a refusal. */
-#include "base/file.h"
+#include "base/system/file.h"
 #include "dcache/purge_position.h"
 #include "dcache/record_codec.h"
 #include "repository/record_file.h"
@@ -125,11 +125,11 @@ static bool take(void *context, const record *item, fault *why) {
     return true;
 }
 
-static void run(arena *pool, span input) {
+static void run(memory_arena *arena, span input) {
     scene self = {.table = table_create(MIB, 1, 1)};
     fault why;
     ASSERT(record_file_create(&self.file, fence_path(FILE_NAME), &keys.items[0], &why));
-    fuzz_play(pool, input, steps, COUNT_OF(steps), &self, NULL);
+    fuzz_play(arena, input, steps, COUNT_OF(steps), &self, NULL);
     if (self.is_damaged)
         fence_write_file(FILE_NAME, buffer_span(&self.bytes));
 

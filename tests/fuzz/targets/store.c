@@ -1,7 +1,7 @@
 /* The object store's files. Some steps read the input as one of their structures; the others damage
  * a simulated disk that holds a few objects. A store that then starts on it may forget any of them,
  * but must give no wrong byte, and must keep what it is given next. */
-#include "base/cursor.h"
+#include "base/core/cursor.h"
 #include "proxy/cache/purge_log.h"
 #include "proxy/store/label.h"
 #include "proxy/store/record.h"
@@ -166,9 +166,9 @@ static void use_damaged_disk(void) {
     }
 }
 
-static void run(arena *pool, span input) {
+static void run(memory_arena *arena, span input) {
     scene self = {0};
-    fuzz_play(pool, input, steps, COUNT_OF(steps), &self, NULL);
+    fuzz_play(arena, input, steps, COUNT_OF(steps), &self, NULL);
     if (self.is_damaged)
         use_damaged_disk();
 }

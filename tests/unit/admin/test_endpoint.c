@@ -1,13 +1,13 @@
 /* The route API, called through base/http_call on the same loop. */
 #include "admin/admin.h"
-#include "base/http_call.h"
-#include "base/log.h"
+#include "base/http/http_call.h"
+#include "base/telemetry/log.h"
 #include "tests/unit/unit.h"
 
 #include <stdio.h>
 
 typedef struct fixture {
-    loop *events;
+    event_loop *loop;
     admin_options options;
     admin *server;
     admin_request *held;
@@ -23,37 +23,37 @@ static admin_health report_starting(void *context) {
 static void hold_request(void *context, admin_request *request) {
     fixture *test = context;
     test->held = request;
-    loop_stop(test->events);
+    loop_stop(test->loop);
 }
 
 static void call_ended(void *context, const http_call_answer *answer, const fault *why) {
     fixture *test = context;
     test->status = answer ? answer->head.status : 0;
     snprintf(test->text, sizeof test->text, "%s", answer ? answer->body.data : why->text);
-    loop_stop(test->events);
+    loop_stop(test->loop);
 }
 
 static void fixture_open(fixture *test) {
-    *test = (fixture){.events = loop_create(), .options.listen.is_unix = true};
+    *test = (fixture){.loop = loop_create(), .options.listen.is_unix = true};
     snprintf(test->options.listen.host, sizeof test->options.listen.host, "%s",
              unit_scratch_path("admin.sock"));
     fault why;
     admin_role role = {.role = "test", .node_name = "n\xff", .health = report_starting};
     log_set_level(LOG_SILENT);
-    test->server = admin_open(test->events, &test->options, &role, &why);
+    test->server = admin_open(test->loop, &test->options, &role, &why);
     REQUIRE(test->server);
     admin_add_route(test->server, "PUT", "/v1/things/*", hold_request, test);
 }
 
 static void fixture_close(fixture *test) {
     admin_close(test->server);
-    loop_destroy(test->events);
+    loop_destroy(test->loop);
 }
 
 /* Returns when the call has ended, or its request is held. */
 static void call(fixture *test, http_call_request request) {
-    http_call_start_unix(test->events, test->options.listen.host, &request, call_ended, test);
-    loop_run(test->events);
+    http_call_start_unix(test->loop, test->options.listen.host, &request, call_ended, test);
+    loop_run(test->loop);
 }
 
 TEST(test_handler_sees_the_request_and_answers_later) {
@@ -68,7 +68,7 @@ TEST(test_handler_sees_the_request_and_answers_later) {
     fault why;
     CU_ASSERT_PTR_NULL(admin_request_json(test.held, &why));
     admin_answer_error(test.held, 400, "%s", why.text);
-    loop_run(test.events);
+    loop_run(test.loop);
     CU_ASSERT_EQUAL(test.status, 400);
     CHECK_CONTAINS(test.text, "{\"error\": \"the body must be a JSON object");
     fixture_close(&test);
@@ -80,7 +80,7 @@ TEST(test_held_request_outlives_its_client_and_the_endpoint) {
     call(&test, (http_call_request){"PUT", "/v1/things/a", .timeout_ms = 20});
     admin_request *abandoned = test.held;
     REQUIRE(abandoned);
-    loop_run(test.events);
+    loop_run(test.loop);
     CHECK_CONTAINS(test.text, "no answer within 20ms");
 
     call(&test, (http_call_request){"PUT", "/v1/things/b", .body = SPAN("kept")});
@@ -90,7 +90,7 @@ TEST(test_held_request_outlives_its_client_and_the_endpoint) {
     test.server = NULL;
     CHECK_SPAN(test.held->body, "kept");
     admin_answer_json(test.held, 200, json_object());
-    loop_run(test.events);
+    loop_run(test.loop);
     CHECK_CONTAINS(test.text, "no whole answer");
     fixture_close(&test);
 }

@@ -1,7 +1,7 @@
 #include "tests/unit/balancer/simulated_farm.h"
 
 #include "balancer/bucket_plan.h"
-#include "base/random.h"
+#include "base/core/random.h"
 
 enum { BACKENDS = 4, JOINER = BACKENDS, SETTLED_INTERVALS = 20 };
 

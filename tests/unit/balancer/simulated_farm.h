@@ -3,7 +3,7 @@
  */
 #pragma once
 
-#include "base/compiler.h"
+#include "base/core/compiler.h"
 
 enum { FARM_INTERVALS = 120 };
 

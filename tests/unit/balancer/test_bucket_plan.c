@@ -1,5 +1,5 @@
 #include "balancer/bucket_plan.h"
-#include "base/random.h"
+#include "base/core/random.h"
 #include "tests/unit/balancer/simulated_farm.h"
 #include "tests/unit/unit.h"
 

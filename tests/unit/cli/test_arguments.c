@@ -30,22 +30,22 @@ static const command sample = {"sample", .usage = {"-f FILE [THING]"},
                                COMMAND_FLAGS(sample_settings, flags), .operand_name = "THING",
                                .most_operands = 1};
 
-static bool parse(const command *chosen, const char *line, arena *pool, arguments *parsed,
+static bool parse(const command *chosen, const char *line, memory_arena *arena, arguments *parsed,
                   fault *why) {
-    option_texts words = {arena_alloc(pool, 32 * sizeof(char *)), 0};
+    option_texts words = {arena_alloc(arena, 32 * sizeof(char *)), 0};
     for (span rest = span_of(line); rest.size > 0;)
-        words.items[words.count++] = arena_copy(pool, span_cut(&rest, ' ')).data;
-    return arguments_parse(chosen, words, pool, parsed, why);
+        words.items[words.count++] = arena_copy(arena, span_cut(&rest, ' ')).data;
+    return arguments_parse(chosen, words, arena, parsed, why);
 }
 
 TEST(test_flags_and_operands_come_in_any_order_and_form) {
-    arena pool = {0};
+    memory_arena arena = {0};
     arguments parsed;
     fault why;
     REQUIRE(parse(&sample,
                   "--tag a --share=99.5% thing -f x=y --tag=b --colour green --quiet "
                   "--at http://Example.test:81/ready",
-                  &pool, &parsed, &why));
+                  &arena, &parsed, &why));
     const sample_settings *settings = parsed.settings;
     CHECK_SPAN(span_of(settings->file), "x=y");
     CHECK_SPAN(span_of(parsed.operands.items[0]), "thing");
@@ -53,18 +53,18 @@ TEST(test_flags_and_operands_come_in_any_order_and_form) {
     CHECK_SPAN(span_of(endpoint_format(&settings->at).text), "example.test:81");
     CU_ASSERT(settings->quiet && settings->share == 99.5 && settings->colour == GREEN);
     CU_ASSERT(settings->count == 3 && settings->wait_ms == 2000);
-    arena_free(&pool);
+    arena_free(&arena);
 }
 
 TEST(test_two_dashes_end_the_flags) {
-    arena pool = {0};
+    memory_arena arena = {0};
     arguments parsed;
     fault why;
-    REQUIRE(parse(&sample, "-f x -- --help", &pool, &parsed, &why));
+    REQUIRE(parse(&sample, "-f x -- --help", &arena, &parsed, &why));
     CU_ASSERT(!parsed.wants_help && parsed.operands.count == 1);
-    REQUIRE(parse(&sample, "--nonsense --help", &pool, &parsed, &why));
+    REQUIRE(parse(&sample, "--nonsense --help", &arena, &parsed, &why));
     CU_ASSERT(parsed.wants_help);
-    arena_free(&pool);
+    arena_free(&arena);
 }
 
 TEST(test_each_mistake_is_named) {
@@ -89,12 +89,12 @@ TEST(test_each_mistake_is_named) {
         {"-f x one two", "unexpected argument 'two'"},
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        arena pool = {0};
+        memory_arena arena = {0};
         arguments parsed;
         fault why = {""};
-        CU_ASSERT(!parse(&sample, cases[i][0], &pool, &parsed, &why));
+        CU_ASSERT(!parse(&sample, cases[i][0], &arena, &parsed, &why));
         CHECK_CONTAINS(why.text, cases[i][1]);
-        arena_free(&pool);
+        arena_free(&arena);
     }
 }
 
@@ -102,14 +102,14 @@ TEST(test_every_example_in_the_help_parses) {
     for (size_t i = 0; commands_at(i); i++) {
         const command *each = commands_at(i);
         for (size_t j = 0; j < COUNT_OF(each->examples) && each->examples[j].purpose; j++) {
-            arena pool = {0};
+            memory_arena arena = {0};
             arguments parsed;
             fault why = {""};
             span pipeline = span_of(each->examples[j].arguments);
-            CU_ASSERT(parse(each, arena_copy(&pool, span_cut(&pipeline, '|')).data, &pool, &parsed,
-                            &why));
+            CU_ASSERT(parse(each, arena_copy(&arena, span_cut(&pipeline, '|')).data, &arena,
+                            &parsed, &why));
             CHECK_SPAN(span_of(why.text), "");
-            arena_free(&pool);
+            arena_free(&arena);
         }
     }
 }

@@ -1,6 +1,6 @@
 #include "communicator/envelope.h"
 
-#include "base/random.h"
+#include "base/core/random.h"
 #include "tests/unit/unit.h"
 
 static bool opens(const farm_key *key, span datagram) {

@@ -1,6 +1,6 @@
 #include "communicator/farm_key.h"
 
-#include "base/file.h"
+#include "base/system/file.h"
 #include "tests/unit/unit.h"
 
 #include <fcntl.h>

@@ -1,6 +1,6 @@
 #include "communicator/stream.h"
 
-#include "base/log.h"
+#include "base/telemetry/log.h"
 #include "tests/unit/unit.h"
 
 static const farm_keys old_key = {{{{1}, 1}}, 1}, new_key = {{{{2}, 2}}, 1};

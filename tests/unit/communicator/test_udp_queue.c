@@ -1,6 +1,6 @@
-#include "base/memory.h"
-#include "base/random.h"
-#include "base/socket.h"
+#include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/net/socket.h"
 #include "communicator/udp_queue.h"
 #include "tests/unit/unit.h"
 

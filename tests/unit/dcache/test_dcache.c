@@ -4,7 +4,7 @@
 #include "tests/unit/unit.h"
 
 typedef struct single_node {
-    loop *events;
+    event_loop *loop;
     dcache *farm;
     dcache_client *client;
     dcache_wait wait;
@@ -15,32 +15,32 @@ typedef struct single_node {
 static void on_done(dcache_wait *wait, dcache_result result) {
     single_node *node = CONTAINER_OF(wait, single_node, wait);
     node->result = result;
-    arena pool = {0};
-    dcache_report report = dcache_report_make(node->farm, &pool);
+    memory_arena arena = {0};
+    dcache_report report = dcache_report_make(node->farm, &arena);
     node->is_confirmed = dcache_has_confirmed(wait, &report.members.items[0]);
-    arena_free(&pool);
-    loop_stop(node->events);
+    arena_free(&arena);
+    loop_stop(node->loop);
 }
 
 static void node_open(single_node *node, uint64_t confirm_wait_ms) {
     farm_options options = {.memory_bytes = 64 * MIB, .confirm_wait_ms = confirm_wait_ms};
     fault why;
-    *node = (single_node){.events = loop_create(), .wait.done = on_done};
+    *node = (single_node){.loop = loop_create(), .wait.done = on_done};
     node->farm = dcache_open(&options, "solo", FARM_PROXY, &why);
     REQUIRE(node->farm);
     dcache_start(node->farm);
-    node->client = dcache_client_open(node->farm, node->events);
+    node->client = dcache_client_open(node->farm, node->loop);
 }
 
 static void node_close(single_node *node) {
     dcache_client_close(node->client);
     dcache_close(node->farm);
-    loop_destroy(node->events);
+    loop_destroy(node->loop);
 }
 
 static bool is_confirmed(single_node *node, dcache_result begun) {
     REQUIRE(begun == DCACHE_WAITING);
-    loop_run(node->events);
+    loop_run(node->loop);
     return node->result == DCACHE_DONE && node->is_confirmed;
 }
 

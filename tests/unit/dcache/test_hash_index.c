@@ -1,4 +1,4 @@
-#include "base/random.h"
+#include "base/core/random.h"
 #include "dcache/hash_index.h"
 #include "tests/unit/unit.h"
 

@@ -1,6 +1,6 @@
-#include "base/cursor.h"
-#include "base/random.h"
-#include "base/thread.h"
+#include "base/core/cursor.h"
+#include "base/core/random.h"
+#include "base/system/thread.h"
 #include "dcache/table.h"
 #include "tests/unit/unit.h"
 

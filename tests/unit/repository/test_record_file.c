@@ -1,4 +1,4 @@
-#include "base/file.h"
+#include "base/system/file.h"
 #include "repository/record_file.h"
 #include "tests/unit/unit.h"
 

@@ -1,4 +1,4 @@
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "cli/drill/report.h"
 #include "cli/drill/scenarios.h"
 #include "tests/unit/unit.h"

@@ -1,7 +1,7 @@
 #include "tests/unit/dcache/replication/stage.h"
 
-#include "base/cursor.h"
-#include "base/log.h"
+#include "base/core/cursor.h"
+#include "base/telemetry/log.h"
 #include "tests/unit/unit.h"
 
 enum { KEY_SIZE = 5 };

@@ -1,6 +1,6 @@
 #include "dcache/replication/wire_record.h"
 
-#include "base/random.h"
+#include "base/core/random.h"
 #include "communicator/decoder.h"
 #include "tests/unit/unit.h"
 

@@ -3,10 +3,10 @@
 #include "tests/unit/proxy/cache/messages.h"
 
 static directives read_with(directives (*reader)(const http_fields *), const char *lines) {
-    arena pool = {0};
-    http_fields fields = fields_from(&pool, lines);
+    memory_arena arena = {0};
+    http_fields fields = fields_from(&arena, lines);
     directives given = reader(&fields);
-    arena_free(&pool);
+    arena_free(&arena);
     return given;
 }
 
@@ -43,14 +43,14 @@ TEST(test_prohibitions_survive_sloppy_syntax) {
 }
 
 TEST(test_qualified_directives_withhold_only_their_fields) {
-    arena pool = {0};
-    http_fields fields = fields_from(&pool, "Cache-Control: private=\"X-A, X-B\", no-cache=X-C");
+    memory_arena arena = {0};
+    http_fields fields = fields_from(&arena, "Cache-Control: private=\"X-A, X-B\", no-cache=X-C");
     directives given = directives_of_response(&fields);
     CU_ASSERT(given.withholds_fields && !given.is_private && !given.no_cache);
     CU_ASSERT(directives_withhold(&fields, SPAN("x-b")));
     CU_ASSERT(directives_withhold(&fields, SPAN("X-C")));
     CU_ASSERT_FALSE(directives_withhold(&fields, SPAN("X-D")));
-    arena_free(&pool);
+    arena_free(&arena);
 }
 
 TEST(test_valid_cdn_cache_control_replaces_cache_control) {

@@ -5,19 +5,19 @@
 static const cache_route_options usual = {.enabled = true, .obey_client = true};
 
 static freshness received_now(const char *lines, int64_t delay_ms) {
-    arena pool = {0};
-    http_fields fields = fields_from(&pool, lines);
+    memory_arena arena = {0};
+    http_fields fields = fields_from(&arena, lines);
     directives given = directives_of_response(&fields);
     freshness made = freshness_of(&fields, &given, NOW_MS - delay_ms, NOW_MS);
-    arena_free(&pool);
+    arena_free(&arena);
     return made;
 }
 
 static directives asking(const char *lines) {
-    arena pool = {0};
-    http_fields fields = fields_from(&pool, lines);
+    memory_arena arena = {0};
+    http_fields fields = fields_from(&arena, lines);
     directives given = directives_of_request(&fields);
-    arena_free(&pool);
+    arena_free(&arena);
     return given;
 }
 

@@ -1,6 +1,6 @@
 #include "proxy/cache/hints.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "tests/unit/unit.h"
 
 TEST(test_unshared_mark_is_narrow_and_ends) {

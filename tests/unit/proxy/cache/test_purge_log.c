@@ -1,6 +1,6 @@
 #include "proxy/cache/purge_log.h"
 
-#include "base/random.h"
+#include "base/core/random.h"
 #include "tests/unit/unit.h"
 
 #include <stdio.h>

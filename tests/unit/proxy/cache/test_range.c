@@ -2,15 +2,15 @@
 
 #include "tests/unit/unit.h"
 
-static span selected_of_ten(arena *pool, const char *field) {
+static span selected_of_ten(memory_arena *arena, const char *field) {
     range_set ranges;
     range_verdict verdict = range_select(span_of(field), 10, &ranges);
     if (verdict != RANGE_SATISFIABLE)
         return verdict == RANGE_IGNORED ? SPAN("200") : SPAN("416");
     span text = SPAN("");
     for (size_t i = 0; i < ranges.count; i++)
-        text = arena_join(pool, text, i > 0 ? SPAN(" ") : SPAN(""),
-                          span_after(range_describe(pool, ranges.items[i], 10), 6));
+        text = arena_join(arena, text, i > 0 ? SPAN(" ") : SPAN(""),
+                          span_after(range_describe(arena, ranges.items[i], 10), 6));
     return text;
 }
 
@@ -34,10 +34,10 @@ TEST(test_ranges_are_clipped_refused_or_ignored) {
         {"bytes=0-,0-", "200"},
         {"bytes=-0,-0,-0,-0,-0,-0,-0,-0,-0,-0,-0,-0,-0,-0,-0,-0,0-0", "200"},
     };
-    arena pool = {0};
+    memory_arena arena = {0};
     for (size_t i = 0; i < COUNT_OF(cases); i++)
-        CHECK_SPAN(selected_of_ten(&pool, cases[i][0]), cases[i][1]);
-    arena_free(&pool);
+        CHECK_SPAN(selected_of_ten(&arena, cases[i][0]), cases[i][1]);
+    arena_free(&arena);
 }
 
 TEST(test_only_a_range_of_everything_is_whole) {

@@ -6,12 +6,12 @@
 
 static storability_verdict judge(storability_request asked, unsigned status, const char *lines,
                                  uint64_t default_lifetime_ms) {
-    arena pool = {0};
-    http_head response = response_from(&pool, status, lines);
+    memory_arena arena = {0};
+    http_head response = response_from(&arena, status, lines);
     directives given = directives_of_response(&response.fields);
     cache_route_options options = {.default_lifetime_ms = default_lifetime_ms};
     storability_verdict verdict = storability_judge(&asked, &response, &given, &options);
-    arena_free(&pool);
+    arena_free(&arena);
     return verdict;
 }
 

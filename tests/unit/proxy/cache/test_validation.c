@@ -17,24 +17,25 @@ TEST(test_conditions_of_a_client_are_judged_in_order) {
         {"If-Modified-Since: " YEAR_AGO, false},
         {"If-Modified-Since: today", false},
     };
-    arena pool = {0};
-    http_head found = response_from(&pool, 200, VALIDATORS);
-    http_head missing = response_from(&pool, 404, VALIDATORS);
+    memory_arena arena = {0};
+    http_head found = response_from(&arena, 200, VALIDATORS);
+    http_head missing = response_from(&arena, 404, VALIDATORS);
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        http_fields asked = fields_from(&pool, cases[i].lines);
+        http_fields asked = fields_from(&arena, cases[i].lines);
         CHECK_CASE(validation_is_not_modified(&asked, &found, NOW_MS / 1000 - 60, NOW_MS) ==
                        cases[i].is_not_modified,
                    cases[i].lines);
         CU_ASSERT_FALSE(validation_is_not_modified(&asked, &missing, 0, NOW_MS));
     }
-    arena_free(&pool);
+    arena_free(&arena);
 }
 
 static bool allows_range(const char *asked_lines, const char *stored_lines) {
-    arena pool = {0};
-    http_fields asked = fields_from(&pool, asked_lines), stored = fields_from(&pool, stored_lines);
+    memory_arena arena = {0};
+    http_fields asked = fields_from(&arena, asked_lines),
+                stored = fields_from(&arena, stored_lines);
     bool is_allowed = validation_allows_range(&asked, &stored);
-    arena_free(&pool);
+    arena_free(&arena);
     return is_allowed;
 }
 
@@ -50,11 +51,11 @@ TEST(test_if_range_takes_only_a_strong_validator) {
 }
 
 TEST(test_answer_confirms_only_the_body_that_it_names) {
-    arena pool = {0};
-    http_head stored = response_from(&pool, 200, VALIDATORS);
-    http_head bare = response_from(&pool, 304, ""),
-              other = response_from(&pool, 304, "ETag: \"2\"");
-    http_head redated = response_from(&pool, 304, "Last-Modified: " NOW_TEXT);
+    memory_arena arena = {0};
+    http_head stored = response_from(&arena, 200, VALIDATORS);
+    http_head bare = response_from(&arena, 304, ""),
+              other = response_from(&arena, 304, "ETag: \"2\"");
+    http_head redated = response_from(&arena, 304, "Last-Modified: " NOW_TEXT);
     http_head again = stored;
     CU_ASSERT_EQUAL(validation_judge(&stored, &bare, false), VALIDATION_CONFIRMED);
     CU_ASSERT_EQUAL(validation_judge(&stored, &other, false), VALIDATION_MISTAKEN);
@@ -63,16 +64,16 @@ TEST(test_answer_confirms_only_the_body_that_it_names) {
     CU_ASSERT_EQUAL(validation_judge(&stored, &again, true), VALIDATION_CONFIRMED);
     again.content_length++;
     CU_ASSERT_EQUAL(validation_judge(&stored, &again, true), VALIDATION_OTHER);
-    arena_free(&pool);
+    arena_free(&arena);
 }
 
 TEST(test_update_replaces_fields_but_not_those_that_describe_the_bytes) {
-    arena pool = {0};
+    memory_arena arena = {0};
     http_fields stored =
-        fields_from(&pool, "A: 1\nB: 1\nB: 2\nContent-Encoding: br\nETag: W/\"1\"");
-    http_fields answer = fields_from(&pool, "b: 3\nC: 4\nContent-Encoding: gzip\nETag: \"1\"");
-    http_fields updated = validation_update(&pool, &stored, &answer);
-    CHECK_SPAN(fields_as_text(&pool, &updated),
+        fields_from(&arena, "A: 1\nB: 1\nB: 2\nContent-Encoding: br\nETag: W/\"1\"");
+    http_fields answer = fields_from(&arena, "b: 3\nC: 4\nContent-Encoding: gzip\nETag: \"1\"");
+    http_fields updated = validation_update(&arena, &stored, &answer);
+    CHECK_SPAN(fields_as_text(&arena, &updated),
                "A: 1\nContent-Encoding: br\nETag: W/\"1\"\nb: 3\nC: 4");
-    arena_free(&pool);
+    arena_free(&arena);
 }

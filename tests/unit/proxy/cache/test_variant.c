@@ -3,11 +3,11 @@
 #include "tests/unit/proxy/cache/messages.h"
 
 TEST(test_packed_response_keeps_all_but_what_is_personal) {
-    request asked = request_from("/a?b", "Accept-Language: de");
+    request req = request_from("/a?b", "Accept-Language: de");
     cache_route_options options = {.key.query = CACHE_QUERY_IGNORE};
     question wanted;
-    question_read(&wanted, &asked, &options);
-    http_head response = response_from(&asked.arena, 404,
+    question_read(&wanted, &req, &options);
+    http_head response = response_from(&req.arena, 404,
                                        "Cache-Control: s-maxage=9, private=X-User\nX-User: ann\n"
                                        "Set-Cookie: a=1\nAge: 2\nVary: Accept-Language\n"
                                        "Cache-Tag: a,b");
@@ -16,23 +16,23 @@ TEST(test_packed_response_keeps_all_but_what_is_personal) {
 
     variant stored;
     REQUIRE(variant_read(&stored, packed));
-    http_head head = variant_head(&stored, &asked.arena, 0);
+    http_head head = variant_head(&stored, &req.arena, 0);
     CU_ASSERT_EQUAL(head.status, 404);
-    CHECK_SPAN(fields_as_text(&asked.arena, &head.fields),
+    CHECK_SPAN(fields_as_text(&req.arena, &head.fields),
                "Cache-Control: s-maxage=9, private=X-User\nVary: Accept-Language\nCache-Tag: a,b");
     CU_ASSERT_EQUAL(head.fields.items[1].id, HTTP_VARY);
     CU_ASSERT_EQUAL(freshness_left_ms(&stored.fresh, &options, NOW_MS), 7000);
     CU_ASSERT(stored.allows_credentials && stored.fresh.forbids_stale && stored.stamp.serial == 8);
     CHECK_SPAN(stored.tags, "a,b ");
     CHECK_SPAN(stored.source_target, "/a?b");
-    CU_ASSERT(variant_is_selected(&stored, &asked));
-    asked.head.fields.count = 0;
-    CU_ASSERT_FALSE(variant_is_selected(&stored, &asked));
+    CU_ASSERT(variant_is_selected(&stored, &req));
+    req.head.fields.count = 0;
+    CU_ASSERT_FALSE(variant_is_selected(&stored, &req));
 
     for (size_t size = 0; size < packed.size; size++)
         if (variant_read(&stored, span_first(packed, size)))
-            CU_ASSERT(variant_head(&stored, &asked.arena, 0).fields.count <= head.fields.count);
-    arena_free(&asked.arena);
+            CU_ASSERT(variant_head(&stored, &req.arena, 0).fields.count <= head.fields.count);
+    arena_free(&req.arena);
 }
 
 /* As a release with another table of field names wrote it. */
@@ -45,14 +45,14 @@ static const char version_1[] = "\1\5\0\310\0\0\0\0"
                                 "\0\0\0\1\377\0\0\0\4ETag\0\0\0\3\"1\"";
 
 TEST(test_version_1_of_a_stored_response_still_reads) {
-    request asked = request_from("/", "Accept-Encoding: gzip, br");
+    request req = request_from("/", "Accept-Encoding: gzip, br");
     variant stored;
     REQUIRE(variant_read(&stored, span_make(version_1, sizeof version_1 - 1)));
     CU_ASSERT(stored.status == 200 && stored.allows_credentials && stored.fresh.is_stated);
     CU_ASSERT(stored.stamp.history == 1 && stored.stamp.serial == 2 && stored.modified_s == 7);
     CU_ASSERT(stored.fresh.lifetime_ms == 5 && stored.fresh.stale_if_error_ms == -1);
-    CU_ASSERT(variant_is_selected(&stored, &asked));
-    http_head head = variant_head(&stored, &asked.arena, 0);
+    CU_ASSERT(variant_is_selected(&stored, &req));
+    http_head head = variant_head(&stored, &req.arena, 0);
     CHECK_SPAN(http_fields_get(&head.fields, HTTP_ETAG), "\"1\"");
-    arena_free(&asked.arena);
+    arena_free(&req.arena);
 }

@@ -53,10 +53,10 @@ TEST(test_fields_that_the_proxy_adds_tell_clients_apart) {
 }
 
 TEST(test_selector_holds_no_secret) {
-    request asked = request_from("/", "Cookie: id=hunter2\nAuthorization: Basic hunter2");
+    request req = request_from("/", "Cookie: id=hunter2\nAuthorization: Basic hunter2");
     buffer selector = {0};
-    vary_append_selector(&selector, SPAN("Cookie, Authorization"), &asked);
+    vary_append_selector(&selector, SPAN("Cookie, Authorization"), &req);
     CU_ASSERT_PTR_NULL(strstr(buffer_text(&selector), "hunter2"));
     buffer_free(&selector);
-    arena_free(&asked.arena);
+    arena_free(&req.arena);
 }

@@ -1,17 +1,17 @@
 /* Requests and replies for the tests of prefetch, with no worker behind them. */
 #pragma once
 
-#include "proxy/http/request.h"
+#include "proxy/message/request.h"
 #include "tests/unit/proxy/fields.h"
 #include "tests/unit/unit.h"
 
 /* GET https://example.com/dir/page. Free its arena. */
 static inline request request_from(const char *peer, const char *lines) {
-    request asked = {.client.is_tls = true,
-                     .head = {.method = SPAN("GET"), .target = SPAN("/dir/page")},
-                     .authority = SPAN("example.com"),
-                     .host = SPAN("example.com")};
-    REQUIRE(address_from_host(&asked.client.peer, span_of(peer), 1));
-    asked.head.fields = fields_from(&asked.arena, lines);
-    return asked;
+    request req = {.client.is_tls = true,
+                   .head = {.method = SPAN("GET"), .target = SPAN("/dir/page")},
+                   .authority = SPAN("example.com"),
+                   .host = SPAN("example.com")};
+    REQUIRE(address_from_host(&req.client.peer, span_of(peer), 1));
+    req.head.fields = fields_from(&req.arena, lines);
+    return req;
 }

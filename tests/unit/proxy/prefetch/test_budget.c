@@ -10,8 +10,8 @@ static prefetch_refusal take(budget *all, budget_share *share, const char *peer,
                                            .memory_per_client_bytes = 100,
                                            .decoders = 2,
                                            .decoders_per_client = 1};
-    request asked = request_from(peer, "");
-    return budget_take(all, share, &asked, &limits, more);
+    request req = request_from(peer, "");
+    return budget_take(all, share, &req, &limits, more);
 }
 
 TEST(test_limits_hold_for_each_client_and_in_all) {

@@ -1,7 +1,7 @@
 #include "proxy/prefetch/object_finder.h"
 
-#include "base/buffer.h"
-#include "base/random.h"
+#include "base/core/buffer.h"
+#include "base/core/random.h"
 #include "tests/unit/unit.h"
 
 #include <stdlib.h>

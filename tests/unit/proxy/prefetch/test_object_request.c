@@ -6,13 +6,13 @@
 static void check(const char *page_request, const char *page_reply, const char *name,
                   const char *expected) {
     static const embedded_object image = {OBJECT_IMAGE, "image", false, SPAN_INIT("/img/a")};
-    request asked = request_from("192.0.2.1", page_request);
-    http_fields reply_fields = fields_from(&asked.arena, page_reply);
-    object_request_foresee(&asked, &reply_fields, &image, 1700000000);
-    CHECK_SPAN(asked.head.target, "/img/a");
-    span value = http_fields_joined(&asked.head.fields, &asked.arena, span_of(name));
+    request req = request_from("192.0.2.1", page_request);
+    http_fields reply_fields = fields_from(&req.arena, page_reply);
+    object_request_foresee(&req, &reply_fields, &image, 1700000000);
+    CHECK_SPAN(req.head.target, "/img/a");
+    span value = http_fields_joined(&req.head.fields, &req.arena, span_of(name));
     CHECK_SPAN(value.data ? value : SPAN("(none)"), expected);
-    arena_free(&asked.arena);
+    arena_free(&req.arena);
 }
 
 TEST(test_image_accept_has_only_the_formats_that_the_page_named) {

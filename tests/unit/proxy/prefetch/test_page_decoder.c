@@ -1,6 +1,6 @@
 #include "proxy/prefetch/page_decoder.h"
 
-#include "base/buffer.h"
+#include "base/core/buffer.h"
 #include "tests/unit/unit.h"
 
 #include <zlib.h>

@@ -1,6 +1,6 @@
 #include "tests/unit/proxy/store/client.h"
 
-#include "base/config.h"
+#include "base/config/config.h"
 
 #include <semaphore.h>
 
@@ -18,23 +18,23 @@ store_options store_client_options(uint64_t memory_bytes, uint64_t size_bytes, c
     return options;
 }
 
-static void stop_loop(task *self) {
-    loop_stop(self->events);
+static void stop_loop(loop_task *self) {
+    loop_stop(self->loop);
 }
 
 void store_client_start(store_client *client, store *objects) {
     ASSERT(objects);
-    *client = (store_client){.objects = objects, .events = loop_create()};
-    task_init(&client->woken, client->events, stop_loop);
+    *client = (store_client){.objects = objects, .loop = loop_create()};
+    task_init(&client->woken, client->loop, stop_loop);
 }
 
 void store_client_stop(store_client *client) {
     task_cancel(&client->woken);
-    loop_destroy(client->events);
+    loop_destroy(client->loop);
 }
 
 void store_client_wait(store_client *client) {
-    loop_run(client->events);
+    loop_run(client->loop);
 }
 
 void sample_fill(sample_body sample, uint64_t offset, char *into, size_t size) {
@@ -110,7 +110,7 @@ bool store_client_has(store_client *client, const char *name, sample_body sample
     if (!found)
         return false;
     store_reader reader;
-    bool opened = store_reader_open(&reader, found->alternates[0].object, client->events, 0,
+    bool opened = store_reader_open(&reader, found->alternates[0].object, client->loop, 0,
                                     STORE_SIZE_UNKNOWN);
     bool whole = opened && store_client_drain(client, &reader, sample, true) == PULL_END;
     ASSERT(!whole || reader.offset == sample.size);

@@ -5,8 +5,8 @@
 
 typedef struct store_client {
     store *objects;
-    loop *events;
-    task woken;
+    event_loop *loop;
+    loop_task woken;
 } store_client;
 
 /* The defaults, with this much memory and, unless it is 0, this much disk in each of `paths`. */

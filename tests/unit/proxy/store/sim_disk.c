@@ -1,6 +1,6 @@
 #include "tests/unit/proxy/store/sim_disk.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 
 #include <errno.h>
 #include <pthread.h>

@@ -1,7 +1,7 @@
 /* A disk in memory that can lose power, fail or hang. It outlives the devices opened on it. */
 #pragma once
 
-#include "base/random.h"
+#include "base/core/random.h"
 #include "proxy/store/device.h"
 
 #include <stdatomic.h>

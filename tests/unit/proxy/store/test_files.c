@@ -1,6 +1,6 @@
 /* The store on real files, and its options. */
-#include "base/config.h"
-#include "base/file.h"
+#include "base/config/config.h"
+#include "base/system/file.h"
 #include "tests/unit/proxy/store/client.h"
 #include "tests/unit/unit.h"
 

@@ -1,5 +1,5 @@
 /* Writers, and the readers that follow them. */
-#include "base/thread.h"
+#include "base/system/thread.h"
 #include "proxy/store/state.h"
 #include "tests/unit/proxy/store/rig.h"
 #include "tests/unit/unit.h"
@@ -22,7 +22,7 @@ static void fill_start(fill *it, uint64_t memory_bytes, size_t disks, uint64_t d
     REQUIRE(it->writer);
     it->object = store_writer_object(it->writer);
     store_object_hold(it->object);
-    REQUIRE(store_reader_open(&it->reader, it->object, client->events, 0, STORE_SIZE_UNKNOWN));
+    REQUIRE(store_reader_open(&it->reader, it->object, client->loop, 0, STORE_SIZE_UNKNOWN));
 }
 
 static void fill_stop(fill *it) {
@@ -121,7 +121,7 @@ TEST(test_a_body_that_proves_too_large_passes_through_whole) {
         CU_ASSERT(write_and_follow(&it, sample, 0) <= MIB);
 
         store_reader late;
-        CU_ASSERT_FALSE(store_reader_open(&late, it.object, it.rig.client.events, 0, 1));
+        CU_ASSERT_FALSE(store_reader_open(&late, it.object, it.rig.client.loop, 0, 1));
         CU_ASSERT_FALSE(store_writer_is_unwanted(it.writer));
         CU_ASSERT_FALSE(store_writer_commit(it.writer, &plain_version));
         check_reads_whole(&it, sample);
@@ -167,8 +167,8 @@ TEST(test_any_range_of_a_body_can_be_read) {
     for (int i = 0; i < 30; i++) {
         uint64_t offset = random_below(&random, sample.size), size = random_below(&random, MIB / 2);
         store_reader reader;
-        REQUIRE(store_reader_open(&reader, found->alternates[0].object, rig.client.events, offset,
-                                  size));
+        REQUIRE(
+            store_reader_open(&reader, found->alternates[0].object, rig.client.loop, offset, size));
         CU_ASSERT_EQUAL(store_client_drain(&rig.client, &reader, sample, true), PULL_END);
         CU_ASSERT_EQUAL(reader.offset, MIN(offset + size, sample.size));
         store_reader_close(&reader);

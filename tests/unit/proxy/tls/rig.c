@@ -1,6 +1,6 @@
 #include "tests/unit/proxy/tls/rig.h"
 
-#include "base/memory.h"
+#include "base/core/memory.h"
 #include "tests/unit/unit.h"
 
 #include <openssl/pem.h>
@@ -36,7 +36,7 @@ static const option rows[] = {
      .list = true},
 };
 
-static void do_nothing(task *self) {
+static void do_nothing(loop_task *self) {
     (void)self;
 }
 
@@ -44,13 +44,13 @@ static void start_sessions(rig *node) {
     farm_options farm;
     fault why;
     farm_options_load(node->file, &farm);
-    node->events = loop_create();
-    task_init(&node->idle, node->events, do_nothing);
+    node->loop = loop_create();
+    task_init(&node->idle, node->loop, do_nothing);
     node->farm = dcache_open(&farm, "rig", FARM_PROXY, &why);
     REQUIRE(node->farm);
     dcache_start(node->farm);
-    node->records = dcache_client_open(node->farm, node->events);
-    node->service = tls_service_create(node->events, node->farm, &node->sessions);
+    node->records = dcache_client_open(node->farm, node->loop);
+    node->service = tls_service_create(node->loop, node->farm, &node->sessions);
     node->worker = tls_worker_create(node->service, node->records);
 }
 
@@ -80,13 +80,13 @@ rig *rig_open(const char *format, ...) {
 }
 
 void rig_close(rig *node) {
-    if (node->events) {
+    if (node->loop) {
         task_cancel(&node->idle);
         tls_worker_free(node->worker);
         tls_service_free(node->service);
         dcache_client_close(node->records);
         dcache_close(node->farm);
-        loop_destroy(node->events);
+        loop_destroy(node->loop);
     }
     tls_sites_free(node->sites);
     config_close(node->file);
@@ -95,38 +95,38 @@ void rig_close(rig *node) {
 
 void rig_pair_open(rig_pair *pair, rig *node, tls_client *client, const char *host) {
     REQUIRE(node->sites);
-    if (!node->events)
+    if (!node->loop)
         start_sessions(node);
     int fds[2];
     REQUIRE(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, fds) == 0);
-    REQUIRE(channel_open(&pair->client.wire, fds[0], &node->idle));
-    REQUIRE(channel_open(&pair->server.wire, fds[1], &node->idle));
-    pair->client.link = tls_link_connect(client, &pair->client.wire, host, 443);
-    pair->server.link = tls_link_accept(node->worker, node->sites, &pair->server.wire);
+    REQUIRE(buffered_socket_open(&pair->client.sock, fds[0], &node->idle));
+    REQUIRE(buffered_socket_open(&pair->server.sock, fds[1], &node->idle));
+    pair->client.tls = tls_connection_connect(client, &pair->client.sock, host, 443);
+    pair->server.tls = tls_connection_accept(node->worker, node->sites, &pair->server.sock);
 }
 
-tls_link *rig_turn(rig_end *end) {
-    end->wire.socket.readable = end->wire.socket.writable = true;
-    return end->link;
+tls_connection *rig_turn(rig_end *end) {
+    end->sock.watch.readable = end->sock.watch.writable = true;
+    return end->tls;
 }
 
 static io_status step(rig_end *end) {
-    io_status status = tls_link_handshake(rig_turn(end));
-    return status == IO_OK ? tls_link_flush(end->link) : status;
+    io_status status = tls_connection_handshake(rig_turn(end));
+    return status == IO_OK ? tls_connection_flush(end->tls) : status;
 }
 
 bool rig_pair_shake(rig_pair *pair) {
     for (int round = 0; round < 5; round++) {
         io_status client = step(&pair->client), server = step(&pair->server);
         if (client == IO_OK && server == IO_OK)
-            return tls_link_read(rig_turn(&pair->client), &(buffer){0}, 1) == IO_WAIT;
+            return tls_connection_read(rig_turn(&pair->client), &(buffer){0}, 1) == IO_WAIT;
     }
     return false;
 }
 
 void rig_pair_close(rig_pair *pair) {
-    tls_link_free(pair->client.link);
-    tls_link_free(pair->server.link);
-    channel_close(&pair->client.wire);
-    channel_close(&pair->server.wire);
+    tls_connection_free(pair->client.tls);
+    tls_connection_free(pair->server.tls);
+    buffered_socket_close(&pair->client.sock);
+    buffered_socket_close(&pair->server.sock);
 }

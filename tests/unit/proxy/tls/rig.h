@@ -14,12 +14,12 @@ typedef struct rig {
     ARRAY_OF(tls_site_options) site_options;
     tls_sites *sites; /* NULL after a fault */
 
-    loop *events;
+    event_loop *loop;
     dcache *farm;
     dcache_client *records;
     tls_service *service;
     tls_worker *worker;
-    task idle; /* owns the channels: tests drive the links themselves */
+    loop_task idle; /* owns the channels: tests drive the links themselves */
 } rig;
 
 /* The text is a `proxy` section with the keys `tls`, `sessions` and `sites`. */
@@ -27,8 +27,8 @@ rig *rig_open(const char *format, ...) PRINTF_LIKE(1, 2);
 void rig_close(rig *node);
 
 typedef struct rig_end {
-    channel wire;
-    tls_link *link;
+    buffered_socket sock;
+    tls_connection *tls;
 } rig_end;
 
 typedef struct rig_pair {
@@ -42,4 +42,4 @@ bool rig_pair_shake(rig_pair *pair);
 void rig_pair_close(rig_pair *pair);
 
 /* Stands in for the loop: tells an end that its socket may be ready. Returns its link. */
-tls_link *rig_turn(rig_end *end);
+tls_connection *rig_turn(rig_end *end);

@@ -1,5 +1,5 @@
 /* Peers that send TLS's own messages without end. */
-#include "proxy/tls/link_private.h"
+#include "proxy/tls/connection_private.h"
 #include "tests/unit/proxy/tls/rig.h"
 #include "tests/unit/unit.h"
 
@@ -26,22 +26,22 @@ static void scene_close(scene *made) {
 }
 
 static void ask_to_renegotiate(rig_end *from, size_t times) {
-    SSL *connection = link_ssl(from->link);
+    SSL *connection = link_ssl(from->tls);
     SSL_clear_options(connection, SSL_OP_NO_RENEGOTIATION);
     for (size_t i = 0; i < times; i++) {
         REQUIRE(SSL_renegotiate(connection) == 1);
         SSL_do_handshake(connection);
     }
-    REQUIRE(tls_link_flush(rig_turn(from)) == IO_OK);
+    REQUIRE(tls_connection_flush(rig_turn(from)) == IO_OK);
 }
 
 TEST(test_client_that_asks_to_renegotiate_is_told_no) {
     scene made;
     scene_open(&made, "1.2");
     ask_to_renegotiate(&made.pair.client, 1);
-    CU_ASSERT_EQUAL(tls_link_read(rig_turn(&made.pair.server), &(buffer){0}, 1), IO_WAIT);
-    CU_ASSERT_EQUAL(tls_link_read(rig_turn(&made.pair.client), &(buffer){0}, 1), IO_FAILED);
-    CHECK_CONTAINS(tls_link_error(made.pair.client.link), "no renegotiation");
+    CU_ASSERT_EQUAL(tls_connection_read(rig_turn(&made.pair.server), &(buffer){0}, 1), IO_WAIT);
+    CU_ASSERT_EQUAL(tls_connection_read(rig_turn(&made.pair.client), &(buffer){0}, 1), IO_FAILED);
+    CHECK_CONTAINS(tls_connection_error(made.pair.client.tls), "no renegotiation");
     scene_close(&made);
 }
 
@@ -54,26 +54,26 @@ TEST(test_refusals_to_renegotiate_do_not_pile_up_for_a_peer_that_never_reads) {
     for (int round = 0; round < 100 && status == IO_WAIT; round++) {
         ask_to_renegotiate(&made.pair.server, 10);
         rig_turn(asked);
-        asked->wire.socket.writable = false;
-        status = tls_link_read(asked->link, &(buffer){0}, 1);
+        asked->sock.watch.writable = false;
+        status = tls_connection_read(asked->tls, &(buffer){0}, 1);
     }
     CU_ASSERT_EQUAL(status, IO_FAILED);
-    CHECK_CONTAINS(tls_link_error(asked->link), "keeps asking to renegotiate");
-    CU_ASSERT(buffer_size(&asked->wire.out) < 8 * KIB);
+    CHECK_CONTAINS(tls_connection_error(asked->tls), "keeps asking to renegotiate");
+    CU_ASSERT(buffer_size(&asked->sock.out) < 8 * KIB);
     scene_close(&made);
 }
 
 /* The server can read them and the request behind them, but cannot send. */
 static void send_key_updates(scene *made, int kind) {
     rig_end *client = &made->pair.client;
-    while (buffer_size(&client->wire.out) < 80 * KIB) {
-        REQUIRE(SSL_key_update(link_ssl(client->link), kind) == 1);
-        REQUIRE(SSL_do_handshake(link_ssl(client->link)) == 1);
+    while (buffer_size(&client->sock.out) < 80 * KIB) {
+        REQUIRE(SSL_key_update(link_ssl(client->tls), kind) == 1);
+        REQUIRE(SSL_do_handshake(link_ssl(client->tls)) == 1);
     }
-    tls_link_write(client->link, SPAN("ask"), SPAN(""));
-    REQUIRE(tls_link_flush(rig_turn(client)) == IO_OK);
+    tls_connection_write(client->tls, SPAN("ask"), SPAN(""));
+    REQUIRE(tls_connection_flush(rig_turn(client)) == IO_OK);
     rig_turn(&made->pair.server);
-    made->pair.server.wire.socket.writable = false;
+    made->pair.server.sock.watch.writable = false;
 }
 
 /* Some versions of OpenSSL answer each at once, and others only before their next write. */
@@ -83,8 +83,8 @@ TEST(test_answers_to_key_updates_do_not_pile_up_for_a_peer_that_never_reads) {
     send_key_updates(&made, SSL_KEY_UPDATE_REQUESTED);
     buffer got = {0};
     for (int turn = 0; turn < 10; turn++)
-        tls_link_read(made.pair.server.link, &got, 1);
-    CU_ASSERT(buffer_size(&made.pair.server.wire.out) < 40 * KIB);
+        tls_connection_read(made.pair.server.tls, &got, 1);
+    CU_ASSERT(buffer_size(&made.pair.server.sock.out) < 40 * KIB);
     buffer_free(&got);
     scene_close(&made);
 }
@@ -96,7 +96,7 @@ TEST(test_flood_of_key_updates_yields_the_thread) {
     rig_end *server = &made.pair.server;
     buffer got = {0};
     size_t turns = 0;
-    for (; tls_link_read(server->link, &got, 1) == IO_WAIT; turns++) {
+    for (; tls_connection_read(server->tls, &got, 1) == IO_WAIT; turns++) {
         REQUIRE(list_is_linked(&made.node->idle.link)); /* it has asked for another turn */
         task_cancel(&made.node->idle);
     }

@@ -1,0 +1,225 @@
+#include "base/config/config.h"
+
+#include "base/config/config_source.h"
+#include "base/core/hash_map.h"
+#include "base/core/memory.h"
+#include "base/core/units.h"
+#include "base/system/file.h"
+#include "base/telemetry/log.h"
+
+enum { MOST_FAULTS = 100, MOST_VALUES = 2000000 };
+static const size_t LARGEST_FILE_BYTES = 64 * MIB, MOST_LOADED_BYTES = 256 * MIB;
+
+typedef struct field_extent {
+    uintptr_t start, size;
+} field_extent;
+
+typedef struct field_source {
+    hash_entry entry;
+    field_extent extent;
+    text_place place;
+} field_source;
+
+struct config {
+    memory_arena arena;
+    const char *name;
+    span folder; /* empty, or ending in a slash */
+    span text;
+    const tree_node *root;
+    hash_map sources;
+    size_t value_count, loaded_bytes, fault_count;
+    buffer faults;
+};
+
+static const text_place FILE_START = {1, 1};
+
+static config *config_create(const char *name) {
+    config *file = NEW(config);
+    file->name = arena_copy(&file->arena, span_of(name)).data;
+    return file;
+}
+
+static void config_parse(config *file, span text) {
+    text_place place = FILE_START;
+    fault why;
+    file->text = arena_copy(&file->arena, text);
+    const tree_node *root = yaml_tree_parse(&file->arena, text, &place, &why);
+    if (!root)
+        config_fault_at(file, place, "%s", why.text);
+    else if (root->kind == TREE_SCALAR || root->kind == TREE_LIST)
+        config_fault_at(file, root->place, "a config is a mapping; write keys such as 'proxy:'");
+    else
+        file->root = root;
+}
+
+config *config_open(const char *path) {
+    config *file = config_create(path);
+    const char *slash = strrchr(file->name, '/');
+    file->folder = span_make(file->name, slash ? (size_t)(slash - file->name) + 1 : 0);
+
+    buffer text = {0};
+    fault why;
+    if (file_read_text(path, LARGEST_FILE_BYTES, &text, &why))
+        config_parse(file, buffer_span(&text));
+    else
+        config_fault_at(file, FILE_START, "%s", why.text);
+    buffer_free_secret(&text);
+    return file;
+}
+
+config *config_from_text(const char *name, span text) {
+    config *file = config_create(name);
+    config_parse(file, text);
+    return file;
+}
+
+config *config_copy(const config *file) {
+    config *copy = config_from_text(file->name, file->text);
+    copy->folder = span_make(copy->name, file->folder.size);
+    return copy;
+}
+
+void config_close(config *file) {
+    if (!file)
+        return;
+    hash_map_free(&file->sources);
+    buffer_free(&file->faults);
+    arena_free_secret(&file->arena);
+    free(file);
+}
+
+const tree_node *config_root(const config *file) {
+    return file->root;
+}
+
+bool config_is_parsed(const config *file) {
+    return file->root != NULL;
+}
+
+bool config_has(const config *file, const char *section) {
+    return yaml_tree_find(file->root, section) != NULL;
+}
+
+static field_source *find_source(const config *file, const void *field, size_t size) {
+    field_extent extent = {(uintptr_t)field, size};
+    return (field_source *)hash_map_find(&file->sources, span_make(&extent, sizeof extent));
+}
+
+bool config_allow_bytes(config *file, size_t size, text_place place) {
+    bool had_room = file->loaded_bytes <= MOST_LOADED_BYTES;
+    file->loaded_bytes += size;
+    if (had_room && file->loaded_bytes > MOST_LOADED_BYTES)
+        config_fault_at(file, place, "the config takes more than the limit of %s once loaded",
+                        units_format_size(MOST_LOADED_BYTES).text);
+    return file->loaded_bytes <= MOST_LOADED_BYTES;
+}
+
+bool config_note_place(config *file, const void *field, size_t size, text_place place) {
+    if (++file->value_count == MOST_VALUES + 1)
+        config_fault_at(file, place, "aliases expand to more than %d values", MOST_VALUES);
+    if (file->value_count > MOST_VALUES || file->loaded_bytes > MOST_LOADED_BYTES ||
+        file->fault_count > MOST_FAULTS) {
+        /* Counted, so that no section that lacks the value is taken to be whole. */
+        file->fault_count++;
+        return false;
+    }
+    field_source *source = find_source(file, field, size);
+    if (!source) {
+        source = ARENA_NEW(&file->arena, field_source);
+        source->extent = (field_extent){(uintptr_t)field, size};
+        hash_map_insert(&file->sources, &source->entry,
+                        span_make(&source->extent, sizeof source->extent));
+    }
+    source->place = place;
+    return true;
+}
+
+bool config_given_sized(const config *file, const void *field, size_t size) {
+    return find_source(file, field, size) != NULL;
+}
+
+/* The place of the smallest thing loaded that holds `field`. */
+static text_place place_of_field(const config *file, const void *field) {
+    const field_source *best = NULL;
+    for (const hash_entry *entry = NULL; (entry = hash_map_next(&file->sources, entry));) {
+        const field_source *source = (const field_source *)entry;
+        if ((uintptr_t)field - source->extent.start < source->extent.size &&
+            (!best || source->extent.size < best->extent.size))
+            best = source;
+    }
+    return best ? best->place : FILE_START;
+}
+
+PRINTF_LIKE(3, 0)
+static void add_fault(config *file, text_place place, const char *format, va_list arguments) {
+    if (++file->fault_count > MOST_FAULTS) {
+        if (file->fault_count == MOST_FAULTS + 1)
+            buffer_printf(&file->faults, "%s:1:1: there are more faults; mend these first\n",
+                          file->name);
+        return;
+    }
+    buffer line = {0};
+    buffer_printf(&line, "%s:%u:%u: ", file->name, place.line, place.column);
+    buffer_vprintf(&line, format, arguments);
+    for (size_t i = line.start; i < line.end; i++)
+        if ((uint8_t)line.block[i] < ' ')
+            line.block[i] = ' ';
+    span source = text_line(file->text, place.line);
+    if (source.size > 0 && memmem(source.data, source.size, "\xc2\xa0", 2))
+        buffer_append(&line, SPAN(" (the line holds a no-break space; retype it as a space)"));
+    buffer_append(&line, SPAN("\n"));
+
+    /* Several roles read the shared sections, and aliases repeat a value: say each thing once. */
+    if (!strstr(buffer_text(&file->faults), buffer_text(&line)))
+        buffer_append(&file->faults, buffer_span(&line));
+    buffer_free(&line);
+}
+
+void config_fault_at(config *file, text_place place, const char *format, ...) {
+    va_list arguments;
+    va_start(arguments, format);
+    add_fault(file, place, format, arguments);
+    va_end(arguments);
+}
+
+void config_fault(config *file, const void *field, const char *format, ...) {
+    text_place place = file->fault_count < MOST_FAULTS ? place_of_field(file, field) : FILE_START;
+    va_list arguments;
+    va_start(arguments, format);
+    add_fault(file, place, format, arguments);
+    va_end(arguments);
+}
+
+void config_keep_text(config *file, const char *key, const char *running,
+                      const char *const *field) {
+    if (strcmp(running ? running : "", *field ? *field : "") != 0)
+        config_fault(file, field, "%s cannot change in a reload; restart the node instead", key);
+}
+
+size_t config_fault_count(const config *file) {
+    return file->fault_count;
+}
+
+bool config_ok(const config *file) {
+    return file->fault_count == 0;
+}
+
+const char *config_faults(config *file) {
+    return buffer_text(&file->faults);
+}
+
+void config_log_refusal(config *file, const char *what) {
+    for (span rest = buffer_span(&file->faults); rest.size > 0;) {
+        span line = span_cut(&rest, '\n');
+        log_error("%s refused, nothing changed: %.*s", what, SPAN_ARG(line));
+    }
+}
+
+memory_arena *config_arena(config *file) {
+    return &file->arena;
+}
+
+const char *config_path(config *file, const char *path) {
+    span folder = path[0] == '/' ? SPAN("") : file->folder;
+    return arena_join(&file->arena, folder, SPAN(""), span_of(path)).data;
+}

@@ -1,0 +1,18 @@
+/* What the option loader needs from a config beyond config.h. */
+#pragma once
+
+#include "base/config/config.h"
+#include "base/config/yaml_tree.h"
+
+/* NULL if the file could not be parsed. */
+const tree_node *config_root(const config *file);
+
+void config_fault_at(config *file, text_place place, const char *format, ...) PRINTF_LIKE(3, 4);
+
+/* Accounts for memory or text that the loader is about to use. False, with a fault, once there has
+ * been too much. */
+MUST_USE bool config_allow_bytes(config *file, size_t size, text_place place);
+
+/* Notes where the `size` bytes at `field` are loaded from. False, with a fault, once aliases have
+ * multiplied the file into more values than a file may have, or there are too many faults. */
+MUST_USE bool config_note_place(config *file, const void *field, size_t size, text_place place);

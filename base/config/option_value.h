@@ -1,0 +1,14 @@
+/* Turns the text of one value into its option's field. */
+#pragma once
+
+#include "base/config/config.h"
+
+/* The size of one value: of the field, or of an item where the option is a list. */
+size_t option_value_size(const option *row);
+
+/* For the types that a single scalar fills. */
+MUST_USE bool option_value_parse(config *file, const option *row, const char *text, void *field,
+                                 fault *why);
+
+/* Replaces ${NAME} and ${NAME:-fallback} from the environment, and $${ by ${. NULL on failure. */
+const char *option_value_expand(memory_arena *arena, const char *text, fault *why);

@@ -1,0 +1,38 @@
+/* One YAML document as a tree whose nodes know their place. Aliases share the node that they name,
+ * and `<<` merges mappings. Depth, nodes, keys and the length of a value are bounded. */
+#pragma once
+
+#include "base/core/arena.h"
+#include "base/core/fault.h"
+
+enum { TREE_TEXT_MOST_BYTES = 64 * 1024 };
+
+/* Both count from 1. */
+typedef struct text_place {
+    unsigned line, column;
+} text_place;
+
+span text_line(span text, unsigned number);
+
+typedef enum tree_kind { TREE_EMPTY, TREE_SCALAR, TREE_LIST, TREE_MAPPING } tree_kind;
+
+/* An item of a list, or a pair of a mapping. */
+typedef struct tree_member {
+    const struct tree_node *key; /* a scalar; NULL in a list */
+    const struct tree_node *value;
+    struct tree_member *next;
+} tree_member;
+
+typedef struct tree_node {
+    tree_kind kind;
+    text_place place;
+    const char *text; /* of a scalar */
+    tree_member *members;
+    size_t member_count;
+} tree_node;
+
+/* The tree lies in `pool`. On failure, NULL with the place and the cause. */
+const tree_node *yaml_tree_parse(memory_arena *arena, span text, text_place *place, fault *why);
+
+/* The pair with this key, or NULL; also NULL where `mapping` is NULL or no mapping. */
+const tree_member *yaml_tree_find(const tree_node *mapping, const char *key);

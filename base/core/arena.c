@@ -1,0 +1,97 @@
+#include "base/core/arena.h"
+
+#include "base/core/block_pool.h"
+#include "base/core/buffer.h"
+#include "base/core/memory.h"
+
+/* Enough for an ordinary request and its reply. Each further block is twice the last. */
+static const size_t FIRST_BLOCK_BYTES = 4 * KIB, LARGEST_STEP_BYTES = 256 * KIB;
+
+typedef struct arena_block {
+    struct arena_block *next;
+    size_t size;
+} arena_block;
+
+static void arena_grow(memory_arena *arena, size_t wanted) {
+    size_t step =
+        arena->blocks ? MIN(arena->blocks->size * 2, LARGEST_STEP_BYTES) : FIRST_BLOCK_BYTES;
+    size_t size = MAX(step, wanted + sizeof(arena_block));
+    arena_block *block = block_pool_take(&size);
+    *block = (arena_block){arena->blocks, size};
+    *arena = (memory_arena){block, (char *)(block + 1), size - sizeof *block};
+}
+
+/* A sanitizer sees an overrun only at the end of an allocation. The block pool frees these. */
+static void *arena_alloc_apart(memory_arena *arena, size_t size) {
+    arena_block *block = memory_alloc(sizeof *block + size);
+    *block = (arena_block){arena->blocks, sizeof *block + size};
+    arena->blocks = block;
+    return block + 1;
+}
+
+void *arena_alloc(memory_arena *arena, size_t size) {
+    if (IS_SANITIZED)
+        return arena_alloc_apart(arena, size);
+    size = (size + 7) & ~(size_t)7;
+    if (!arena->next || size > arena->room)
+        arena_grow(arena, size);
+    void *piece = arena->next;
+    arena->next += size;
+    arena->room -= size;
+    return piece;
+}
+
+void *arena_zeroed(memory_arena *arena, size_t size) {
+    return memset(arena_alloc(arena, size), 0, size);
+}
+
+static char *place(char *at, span bytes) {
+    return bytes.size ? mempcpy(at, bytes.data, bytes.size) : at;
+}
+
+span arena_copy(memory_arena *arena, span bytes) {
+    char *copy = arena_alloc(arena, bytes.size + 1);
+    *place(copy, bytes) = '\0';
+    return span_make(copy, bytes.size);
+}
+
+span arena_join(memory_arena *arena, span first, span separator, span second) {
+    size_t size = first.size + separator.size + second.size;
+    char *joined = arena_alloc(arena, size + 1);
+    *place(place(place(joined, first), separator), second) = '\0';
+    return span_make(joined, size);
+}
+
+span arena_printf(memory_arena *arena, const char *format, ...) {
+    buffer text = {0};
+    va_list arguments;
+    va_start(arguments, format);
+    buffer_vprintf(&text, format, arguments);
+    va_end(arguments);
+    span copy = arena_copy(arena, buffer_span(&text));
+    buffer_free(&text);
+    return copy;
+}
+
+span arena_decimal(memory_arena *arena, uint64_t value) {
+    decimal_digits digits;
+    return arena_copy(arena, span_decimal(&digits, value));
+}
+
+void arena_free_secret(memory_arena *arena) {
+    memory_arena held = *arena;
+    *arena = (memory_arena){0};
+    for (arena_block *block = held.blocks; block; block = block->next)
+        explicit_bzero(block + 1, block->size - sizeof *block);
+    arena_free(&held);
+}
+
+void arena_free(memory_arena *arena) {
+    arena_block *block = arena->blocks;
+    *arena = (memory_arena){0};
+    while (block) {
+        arena_block *next = block->next;
+        block_pool_give(block, block->size);
+        block = next;
+    }
+}

@@ -1,0 +1,99 @@
+#include "base/core/block_pool.h"
+
+#include "base/core/clock.h"
+#include "base/core/memory.h"
+
+#include <pthread.h>
+
+/* Blocks come in powers of two from 1 KiB to 512 KiB; larger ones are not kept. */
+enum { SMALLEST_BITS = 10, CLASS_COUNT = 10 };
+
+/* Without trimming, each list would creep up to the greatest burst that its thread ever saw. */
+enum { TRIM_INTERVAL_MS = 5000, GIVES_PER_CLOCK_READING = 64 };
+
+/* Under a sanitizer every block goes back to the allocator, so that stale uses show. */
+static const size_t KEPT_BYTES_PER_CLASS = IS_SANITIZED ? 0 : 2 * MIB;
+
+typedef struct free_block {
+    struct free_block *next;
+} free_block;
+
+typedef struct thread_pool {
+    free_block *first[CLASS_COUNT];
+    size_t kept_bytes[CLASS_COUNT];
+    size_t unused_bytes[CLASS_COUNT]; /* the least of `kept_bytes` since the last trim */
+    uint64_t gives, trim_ms;
+    bool will_be_emptied;
+} thread_pool;
+
+static _Thread_local thread_pool pool;
+static pthread_key_t at_thread_exit;
+
+static void pool_empty(void *unused) {
+    (void)unused;
+    for (size_t i = 0; i < CLASS_COUNT; i++) {
+        for (free_block *block = pool.first[i], *next; block; block = next) {
+            next = block->next;
+            free(block);
+        }
+    }
+    pool = (thread_pool){0};
+}
+
+void block_pool_release(void) {
+    pool_empty(NULL);
+}
+
+__attribute__((constructor)) static void pool_register(void) {
+    ASSERT(pthread_key_create(&at_thread_exit, pool_empty) == 0);
+}
+
+static size_t class_of(size_t size) {
+    if (size <= (size_t)1 << SMALLEST_BITS)
+        return 0;
+    return (size_t)(64 - __builtin_clzll(size - 1) - SMALLEST_BITS);
+}
+
+void *block_pool_take(size_t *size) {
+    size_t class = class_of(*size);
+    if (class >= CLASS_COUNT)
+        return memory_alloc(*size);
+
+    *size = (size_t)1 << (class + SMALLEST_BITS);
+    free_block *block = pool.first[class];
+    if (!block)
+        return memory_alloc(*size);
+    pool.first[class] = block->next;
+    pool.kept_bytes[class] -= *size;
+    pool.unused_bytes[class] = MIN(pool.unused_bytes[class], pool.kept_bytes[class]);
+    return block;
+}
+
+static void pool_trim(uint64_t now_ms) {
+    if (now_ms < pool.trim_ms)
+        return;
+    pool.trim_ms = now_ms + TRIM_INTERVAL_MS;
+    for (size_t i = 0; i < CLASS_COUNT; i++) {
+        size_t size = (size_t)1 << (i + SMALLEST_BITS);
+        for (size_t count = pool.unused_bytes[i] / size; count > 0; count--)
+            free(block_pool_take(&size));
+        pool.unused_bytes[i] = pool.kept_bytes[i];
+    }
+}
+
+void block_pool_give(void *block, size_t size) {
+    if (++pool.gives % GIVES_PER_CLOCK_READING == 0)
+        pool_trim(clock_monotonic_ms());
+    size_t class = class_of(size);
+    if (class >= CLASS_COUNT || pool.kept_bytes[class] >= KEPT_BYTES_PER_CLASS) {
+        free(block);
+        return;
+    }
+    if (!pool.will_be_emptied) {
+        pool.will_be_emptied = true;
+        pthread_setspecific(at_thread_exit, &pool);
+    }
+    ((free_block *)block)->next = pool.first[class];
+    pool.first[class] = block;
+    pool.kept_bytes[class] += size;
+}

@@ -1,0 +1,119 @@
+#include "base/core/free_lists.h"
+
+#include <pthread.h>
+#include <stdalign.h>
+#include <stdlib.h>
+
+enum {
+    STEP = 16,
+    SLACK = 8,           /* glibc's blocks hold this much more than a multiple of STEP */
+    LARGEST = 24 * 1024, /* covers OpenSSL's record and handshake buffers */
+    RANK_COUNT = LARGEST / STEP,
+    KEPT_LIMIT = 4 * 1024 * 1024, /* bytes, per thread: what 64 handshakes at once need */
+    GIVES_PER_ROUND = 512 * 1024, /* some hundreds of handshakes */
+};
+
+/* A block tells its own size, since asking malloc reads the block after it, which is seldom in the
+ * CPU's cache. */
+typedef struct block {
+    struct block *next; /* while it is spare */
+    size_t size;
+    alignas(max_align_t) char bytes[];
+} block;
+
+typedef struct free_lists {
+    block *by_rank[RANK_COUNT];
+    size_t room; /* 0 before the thread's first allocation, and after its end */
+    size_t gives;
+    bool is_started;
+} free_lists;
+
+static _Thread_local free_lists lists;
+static pthread_key_t thread_end;
+
+static size_t rank_of(size_t size) {
+    return size / STEP + (size % STEP > SLACK);
+}
+
+static bool is_listed(size_t size) {
+    return !IS_SANITIZED && rank_of(size) < RANK_COUNT;
+}
+
+static void release_spares(void) {
+    for (size_t rank = 0; rank < RANK_COUNT; rank++) {
+        while (lists.by_rank[rank]) {
+            block *spare = lists.by_rank[rank];
+            lists.by_rank[rank] = spare->next;
+            free(spare);
+        }
+    }
+}
+
+void free_lists_release(void) {
+    release_spares();
+    lists.room = lists.room > 0 ? KEPT_LIMIT : 0;
+}
+
+static void end_thread(void *unused) {
+    (void)unused;
+    release_spares();
+    lists.room = 0;
+}
+
+__attribute__((constructor)) static void free_lists_register(void) {
+    ASSERT(pthread_key_create(&thread_end, end_thread) == 0);
+}
+
+/* `old` may be NULL. */
+static void *reallocate(block *old, size_t size) {
+    if (!lists.is_started) {
+        lists.is_started = true;
+        lists.room = pthread_setspecific(thread_end, &lists) == 0 ? KEPT_LIMIT : 0;
+    }
+    if (is_listed(size))
+        size = rank_of(size) * STEP + SLACK;
+    block *made = size < SIZE_MAX / 2 ? realloc(old, sizeof *made + size) : NULL;
+    if (!made)
+        return NULL;
+    made->size = size;
+    return made->bytes;
+}
+
+void *free_lists_take(size_t size) {
+    block *spare = is_listed(size) ? lists.by_rank[rank_of(size)] : NULL;
+    if (!spare)
+        return reallocate(NULL, size);
+    lists.by_rank[rank_of(size)] = spare->next;
+    __builtin_prefetch(spare->next, 1);
+    lists.room += spare->size;
+    return spare->bytes;
+}
+
+void free_lists_give(void *memory) {
+    if (!memory)
+        return;
+    block *spare = CONTAINER_OF(memory, block, bytes);
+    if (!is_listed(spare->size) || lists.room == 0) {
+        free(spare);
+        return;
+    }
+    /* Starting afresh keeps the lists from staying full of sizes that only a past burst needed. */
+    if (lists.room <= spare->size || ++lists.gives % GIVES_PER_ROUND == 0)
+        free_lists_release();
+    spare->next = lists.by_rank[rank_of(spare->size)];
+    lists.by_rank[rank_of(spare->size)] = spare;
+    lists.room -= spare->size;
+}
+
+void *free_lists_resize(void *old, size_t size) {
+    if (!old)
+        return free_lists_take(size);
+    if (size > 0)
+        return reallocate(CONTAINER_OF(old, block, bytes), size);
+    free_lists_give(old);
+    return NULL;
+}
+
+size_t free_lists_size_of(const void *memory) {
+    return CONTAINER_OF(memory, const block, bytes)->size;
+}

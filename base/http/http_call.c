@@ -1,0 +1,262 @@
+#include "base/http/http_call.h"
+
+#include "base/core/memory.h"
+#include "base/core/units.h"
+#include "base/core/version.h"
+#include "base/http/http1_reader.h"
+#include "base/http/http1_writer.h"
+#include "base/net/buffered_socket.h"
+#include "base/net/resolver.h"
+#include "base/net/socket.h"
+
+#include <errno.h>
+
+enum { DEFAULT_TIMEOUT_MS = 10 * 1000, READ_BYTES = 64 * 1024 };
+
+static const http1_limits limits = {.head_bytes = 64 * KIB, .field_count = 256};
+
+typedef enum call_state { CONNECTING, READING_HEAD, READING_BODY } call_state;
+typedef enum call_progress { CALL_MOVED, CALL_WAITS, CALL_ANSWERED, CALL_FAILED } call_progress;
+
+struct http_call {
+    buffered_socket stream;
+    loop_task task;
+    loop_timer deadline;
+    call_state state;
+    int open_error; /* the errno of a socket that could not be opened */
+    bool asks_head;
+    uint64_t timeout_ms;
+    size_t body_limit;
+    buffer question, body;
+    http1_reader reader;
+    http_call_answer answer;
+    http_call_function *ended;
+    void *context;
+};
+
+static void question_write(buffer *out, const http_call_request *request, const char *host) {
+    http_head head = {.method = span_of(request->method ? request->method : "GET"),
+                      .target = span_of(request->target ? request->target : "/"),
+                      .fields = request->fields};
+    http1_write_request(out, &head);
+    http1_write_field(out, SPAN("Host"), span_of(request->host ? request->host : host));
+    http1_write_field(out, SPAN("User-Agent"), SPAN("tlsfarm/" TLSFARM_VERSION));
+    http1_write_field(out, SPAN("Connection"), SPAN("close"));
+    if (request->content_type)
+        http1_write_field(out, SPAN("Content-Type"), span_of(request->content_type));
+    if (request->token) {
+        /* Room for all the rest, so that growing leaves no copy of the token behind. */
+        buffer_reserve(out, strlen(request->token) + KIB + request->body.size);
+        buffer_printf(out, "Authorization: Bearer %s\r\n", request->token);
+    }
+    if (request->body.size == 0 && http_method_is_safe(head.method))
+        http1_end_head_unframed(out);
+    else
+        http1_end_head(out, request->body.size);
+    buffer_append(out, request->body);
+}
+
+void http_call_cancel(http_call *call) {
+    task_cancel(&call->task);
+    timer_stop(&call->deadline);
+    buffered_socket_close(&call->stream);
+    buffer_free_secret(&call->question); /* it may hold a token */
+    buffer_free(&call->body);
+    arena_free(&call->answer.arena);
+    free(call);
+}
+
+static void call_end(http_call *call, const fault *why) {
+    if (!why)
+        call->answer.body = span_make(buffer_text(&call->body), buffer_size(&call->body));
+    call->ended(call->context, why ? NULL : &call->answer, why);
+    http_call_cancel(call);
+}
+
+static call_progress call_fail(fault *why, const char *what, const char *cause) {
+    fault_set(why, "%s: %s", what, cause);
+    return CALL_FAILED;
+}
+
+static void call_expect_head(http_call *call) {
+    call->state = READING_HEAD;
+    arena_free(&call->answer.arena);
+    call->answer = (http_call_answer){0};
+    http1_reader_start_response(&call->reader, &limits, &call->answer.arena, call->asks_head);
+}
+
+static call_progress call_connect(http_call *call, fault *why) {
+    io_status status = call->open_error ? IO_FAILED : buffered_socket_connected(&call->stream);
+    if (status == IO_WAIT)
+        return CALL_WAITS;
+    if (status != IO_OK)
+        return call_fail(why, "cannot connect",
+                         strerror(call->open_error ? call->open_error : call->stream.error));
+    call_expect_head(call);
+    return CALL_MOVED;
+}
+
+/* A server may answer early and stop reading, so a failed write is left for the read to judge. */
+static void call_send(http_call *call) {
+    watch *socket = &call->stream.watch;
+    while (socket->writable && buffer_size(&call->question) > 0) {
+        span rest = buffer_span(&call->question);
+        ssize_t sent = send(socket->fd, rest.data, rest.size, MSG_NOSIGNAL);
+        if (sent < 0)
+            socket->writable = false;
+        else
+            buffer_consume(&call->question, (size_t)sent);
+    }
+}
+
+static call_progress call_exchange(http_call *call, fault *why) {
+    call_send(call);
+    switch (buffered_socket_fill(&call->stream, READ_BYTES)) {
+    case IO_OK:
+        task_defer(&call->task); /* an endless answer must not keep the deadline from its turn */
+        return CALL_WAITS;
+    case IO_WAIT:
+        return CALL_WAITS;
+    case IO_END:
+        if (call->state == READING_BODY && call->reader.framing == HTTP1_UNTIL_CLOSE)
+            return CALL_ANSWERED;
+        return call_fail(why, "no whole answer", "the server closed the connection");
+    default:
+        return call_fail(why, "no whole answer", strerror(call->stream.error));
+    }
+}
+
+static call_progress call_read_head(http_call *call, fault *why) {
+    http1_status status = http1_read_head(&call->reader, &call->stream.in, &call->answer.head);
+    if (status == HTTP1_MORE)
+        return call_exchange(call, why);
+    if (status != HTTP1_OK)
+        return call_fail(why, "the answer is not HTTP/1", call->reader.problem);
+    if (call->answer.head.status < 200)
+        call_expect_head(call);
+    else
+        call->state = READING_BODY;
+    return CALL_MOVED;
+}
+
+static call_progress call_read_body(http_call *call, fault *why) {
+    span bytes;
+    http1_status status = http1_read_body(&call->reader, &call->stream.in, &bytes);
+    if (status == HTTP1_END)
+        return CALL_ANSWERED;
+    if (status == HTTP1_MORE)
+        return call_exchange(call, why);
+    if (status != HTTP1_OK)
+        return call_fail(why, "the answer is not HTTP/1", call->reader.problem);
+    if (buffer_size(&call->body) + bytes.size > call->body_limit)
+        return call_fail(why, "the answer is over the limit",
+                         units_format_size(call->body_limit).text);
+    buffer_append(&call->body, bytes);
+    http1_consume_body(&call->reader, &call->stream.in, bytes.size);
+    return CALL_MOVED;
+}
+
+static void call_run(loop_task *task) {
+    static call_progress (*const steps[])(http_call *, fault *) = {
+        [CONNECTING] = call_connect,
+        [READING_HEAD] = call_read_head,
+        [READING_BODY] = call_read_body,
+    };
+    http_call *call = CONTAINER_OF(task, http_call, task);
+    fault why;
+    call_progress progress;
+    do
+        progress = steps[call->state](call, &why);
+    while (progress == CALL_MOVED);
+    if (progress != CALL_WAITS)
+        call_end(call, progress == CALL_FAILED ? &why : NULL);
+}
+
+static void call_expire(loop_timer *deadline) {
+    http_call *call = CONTAINER_OF(deadline, http_call, deadline);
+    fault why;
+    fault_set(&why, "%s within %s", call->state == CONNECTING ? "no connection" : "no answer",
+              units_format_duration(call->timeout_ms).text);
+    call_end(call, &why);
+}
+
+/* With `fd` below 0, errno is the cause. */
+static http_call *call_start(event_loop *loop, int fd, const char *host,
+                             const http_call_request *request, http_call_function *ended,
+                             void *context) {
+    int connect_error = errno;
+    http_call *call = NEW(http_call);
+    call->asks_head = request->method && strcmp(request->method, "HEAD") == 0;
+    call->timeout_ms = request->timeout_ms ? request->timeout_ms : DEFAULT_TIMEOUT_MS;
+    call->body_limit = request->body_limit ? request->body_limit : 16 * MIB;
+    call->ended = ended;
+    call->context = context;
+    question_write(&call->question, request, host);
+    task_init(&call->task, loop, call_run);
+    timer_init(&call->deadline, loop, call_expire);
+    timer_set(&call->deadline, call->timeout_ms);
+    if (fd < 0 || !buffered_socket_open(&call->stream, fd, &call->task)) {
+        call->open_error = fd < 0 ? connect_error : errno;
+        task_defer(&call->task);
+    }
+    return call;
+}
+
+http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *request,
+                           http_call_function *ended, void *context) {
+    address_text host = address_format(to);
+    return call_start(loop, socket_connect(to), host.text, request, ended, context);
+}
+
+http_call *http_call_start_unix(event_loop *loop, const char *path,
+                                const http_call_request *request, http_call_function *ended,
+                                void *context) {
+    return call_start(loop, socket_connect_unix(path), "localhost", request, ended, context);
+}
+
+typedef struct waiter {
+    event_loop *loop;
+    http_call *call;
+    bool connected, answered;
+    http_call_answer *answer;
+    fault *why;
+} waiter;
+
+static void waiter_wake(void *context, const http_call_answer *answer, const fault *why) {
+    waiter *waiting = context;
+    waiting->connected = waiting->call->state != CONNECTING;
+    waiting->answered = answer != NULL;
+    if (answer) {
+        waiting->answer->head = http_head_copy(&answer->head, &waiting->answer->arena);
+        waiting->answer->body = arena_copy(&waiting->answer->arena, answer->body);
+    } else {
+        *waiting->why = *why;
+    }
+    loop_stop(waiting->loop);
+}
+
+bool http_call_wait(const endpoint *to, const http_call_request *request, http_call_answer *answer,
+                    fault *why) {
+    *answer = (http_call_answer){0};
+    resolved found = {.count = 1};
+    if (!to->is_unix && !resolver_lookup(to, &found, why))
+        return false;
+
+    endpoint_text name = endpoint_format(to);
+    waiter waiting = {.loop = loop_create(), .answer = answer, .why = why};
+    for (size_t i = 0; i < found.count && !waiting.connected; i++) {
+        if (to->is_unix)
+            waiting.call =
+                http_call_start_unix(waiting.loop, to->host, request, waiter_wake, &waiting);
+        else
+            waiting.call = call_start(waiting.loop, socket_connect(&found.items[i]), name.text,
+                                      request, waiter_wake, &waiting);
+        loop_run(waiting.loop);
+    }
+    loop_destroy(waiting.loop);
+    return waiting.answered || fault_prefix(why, "%s", name.text);
+}
+
+void http_call_answer_free(http_call_answer *answer) {
+    arena_free(&answer->arena);
+}

@@ -1,0 +1,48 @@
+/* A small HTTP/1.1 client: one request on one connection, with the whole answer in memory. For
+ * health checks and the admin API, not for traffic. A call belongs to its loop's thread. */
+#pragma once
+
+#include "base/event/loop.h"
+#include "base/http/http_message.h"
+#include "base/net/address.h"
+
+/* Copied when the call starts. Whatever is left zero has a default. */
+typedef struct http_call_request {
+    const char *method; /* GET */
+    const char *target; /* "/" */
+    const char *host;   /* for the Host field: the address called */
+    const char *token;  /* sent as `Authorization: Bearer` */
+    const char *content_type;
+    http_fields fields; /* any others */
+    span body;
+    uint64_t timeout_ms; /* for the whole call: 10 s */
+    size_t body_limit;   /* of the answer: 16 MiB */
+} http_call_request;
+
+typedef struct http_call_answer {
+    http_head head;
+    span body; /* a NUL follows it */
+    memory_arena arena;
+} http_call_answer;
+
+typedef struct http_call http_call;
+
+/* Called once, from the loop and never from inside http_call_start; the call is gone by then.
+ * `answer` lasts until this returns. It is NULL if no whole answer came, and `why` has the cause.
+ */
+typedef void http_call_function(void *context, const http_call_answer *answer, const fault *why);
+
+http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *request,
+                           http_call_function *ended, void *context);
+http_call *http_call_start_unix(event_loop *loop, const char *path,
+                                const http_call_request *request, http_call_function *ended,
+                                void *context);
+
+/* Frees a call that has not ended. `ended` is not called. */
+void http_call_cancel(http_call *call);
+
+/* Blocks. Looks `to` up and tries its addresses until one takes the connection. Any status is a
+ * success; free the answer afterwards. The cause of a failure names `to`. */
+MUST_USE bool http_call_wait(const endpoint *to, const http_call_request *request,
+                             http_call_answer *answer, fault *why);
+void http_call_answer_free(http_call_answer *answer);

@@ -1,0 +1,31 @@
+/* Opens stream sockets: non-blocking, close-on-exec, and for TCP with no Nagle delay. */
+#pragma once
+
+#include "base/net/address.h"
+
+/* Each returns a descriptor, or -1 with the cause. An IPv6 socket serves IPv6 alone. */
+MUST_USE int socket_listen(const address *at, fault *why);
+
+/* Replaces a socket file that nobody listens on. The new one has mode 0600. */
+MUST_USE int socket_listen_unix(const char *path, fault *why);
+
+/* Fills `fds` with `count` listeners that share `at` by SO_REUSEPORT. Refused if another process
+ * listens there, whatever its own options. */
+MUST_USE bool socket_listen_shared(const address *at, int *fds, size_t count, fault *why);
+
+/* Each starts a connection and returns its descriptor, or -1 with errno set. Once it is writable,
+ * socket_error tells how it went. */
+MUST_USE int socket_connect(const address *to);
+MUST_USE int socket_connect_unix(const char *path);
+
+/* The pending errno, or 0. */
+int socket_error(int fd);
+address socket_local_address(int fd);
+
+/* How long the peer of a TCP socket with bytes queued has taken none; UINT64_MAX if unknown. The
+ * kernel calls a socket writable only once a third of its buffer is free, which may be megabytes.
+ */
+uint64_t socket_stalled_ms(int fd);
+
+/* Makes the coming close a reset, so that the peer cannot take it for an orderly end. */
+void socket_reset_on_close(int fd);

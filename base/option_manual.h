@@ -1,9 +1,0 @@
-/* Writes the reference for an option table. */
-#pragma once
-
-#include "base/buffer.h"
-#include "base/option.h"
-
-/* Appends Markdown: a heading and a table for `section` (NULL: the top level), then the same for
- * each section inside it. */
-void option_manual_write(buffer *out, const char *section, const option_table *table);

@@ -1,9 +1,0 @@
-/* A connection's last stage: sends what is queued, and ends it as its `ending` says. */
-#pragma once
-
-#include "proxy/http/client.h"
-
-/* Either of its functions may free the client. */
-extern const client_protocol closing_protocol;
-
-void closing_begin(client *self);

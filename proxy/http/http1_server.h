@@ -1,7 +1,0 @@
-/* Serves HTTP/1.0 and HTTP/1.1 on a client's connection, one request after another. Between
- * requests it holds no memory. */
-#pragma once
-
-#include "proxy/http/client.h"
-
-void http1_server_start(client *from);

@@ -1,6 +1,0 @@
-/* Serves HTTP/2 on a client's connection, through nghttp2. */
-#pragma once
-
-#include "proxy/http/client.h"
-
-void http2_server_start(client *from);

@@ -1,0 +1,95 @@
+#include "proxy/message/refusal.h"
+
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
+#include "proxy/message/local_reply.h"
+
+/* Reason, name, status, RFC 9209's error type, the words for people, and the setting behind it. */
+#define REFUSALS(X)                                                                                \
+    X(REFUSAL_MALFORMED, "malformed", 400, "http_request_error", "the request is malformed", NULL) \
+    X(REFUSAL_BAD_HOST, "bad_host", 400, "http_request_error",                                     \
+      "the request needs exactly one valid Host", NULL)                                            \
+    X(REFUSAL_BAD_TARGET, "bad_target", 400, "http_request_error",                                 \
+      "the target is not a path or an http(s) URL", NULL)                                          \
+    X(REFUSAL_AMBIGUOUS_PATH, "ambiguous_path", 400, "http_request_error",                         \
+      "the path could be read as belonging to more than one route", NULL)                          \
+    X(REFUSAL_BODY_BROKEN, "body_broken", 400, "http_request_error",                               \
+      "the request's body is malformed or cut short", NULL)                                        \
+    X(REFUSAL_NEEDS_TLS, "needs_tls", 403, "http_request_denied",                                  \
+      "this site needs TLS and a client certificate", NULL)                                        \
+    X(REFUSAL_NO_ROUTE, "no_route", 404, "destination_not_found", "no route serves this path",     \
+      NULL)                                                                                        \
+    X(REFUSAL_SLOW_HEAD, "slow_head", 408, "http_request_error",                                   \
+      "the request's head took too long", "proxy.timeouts.request_head")                           \
+    X(REFUSAL_SLOW_BODY, "slow_body", 408, "http_request_error", "the request's body stalled",     \
+      "proxy.timeouts.client")                                                                     \
+    X(REFUSAL_BODY_TOO_LARGE, "body_too_large", 413, "http_request_error",                         \
+      "the request's body is too large", "max_body_size")                                          \
+    X(REFUSAL_TARGET_TOO_LONG, "target_too_long", 414, "http_request_error",                       \
+      "the target is too long", "proxy.limits.target_length")                                      \
+    X(REFUSAL_EXPECTATION, "expectation", 417, "http_request_error",                               \
+      "only Expect: 100-continue is understood", NULL)                                             \
+    X(REFUSAL_MISDIRECTED, "misdirected", 421, "http_request_denied",                              \
+      "this connection cannot serve that host; open a new one", NULL)                              \
+    X(REFUSAL_SESSION_REVOKED, "session_revoked", 421, "http_request_denied",                      \
+      "this connection's session has ended; open a new one", NULL)                                 \
+    X(REFUSAL_HEAD_TOO_LARGE, "head_too_large", 431, "http_request_error",                         \
+      "the request's head is too large", "proxy.limits.header_size")                               \
+    X(REFUSAL_TOO_MANY_FIELDS, "too_many_fields", 431, "http_request_error",                       \
+      "the request has too many header lines", "proxy.limits.header_count")                        \
+    X(REFUSAL_CONNECT, "connect", 501, "http_request_denied",                                      \
+      "a reverse proxy does not serve CONNECT", NULL)                                              \
+    X(REFUSAL_TRACE, "trace", 501, "http_request_denied",                                          \
+      "the proxy itself does not answer TRACE", NULL)                                              \
+    X(REFUSAL_UNKNOWN_CODING, "unknown_coding", 501, "http_request_error",                         \
+      "the only transfer coding understood is chunked", NULL)                                      \
+    X(REFUSAL_UNKNOWN_VERSION, "unknown_version", 505, "http_request_error",                       \
+      "this HTTP version is not understood", NULL)                                                 \
+    X(REFUSAL_LOOP, "loop", 508, "proxy_loop_detected",                                            \
+      "the request keeps coming back to this proxy", "origins")                                    \
+    X(REFUSAL_ORIGIN_UNRESOLVED, "origin_unresolved", 502, "dns_error",                            \
+      "the origin's name has no address", NULL)                                                    \
+    X(REFUSAL_ORIGIN_UNREACHABLE, "origin_unreachable", 502, "connection_refused",                 \
+      "the origin cannot be reached", NULL)                                                        \
+    X(REFUSAL_ORIGIN_TLS, "origin_tls", 502, "tls_protocol_error", "TLS with the origin failed",   \
+      NULL)                                                                                        \
+    X(REFUSAL_ORIGIN_CLOSED, "origin_closed", 502, "connection_terminated",                        \
+      "the origin hung up without answering", NULL)                                                \
+    X(REFUSAL_ORIGIN_MALFORMED, "origin_malformed", 502, "http_protocol_error",                    \
+      "the origin's answer is malformed", NULL)                                                    \
+    X(REFUSAL_ORIGIN_HEAD_TOO_LARGE, "origin_head_too_large", 502,                                 \
+      "http_response_header_section_size", "the head of the origin's answer is too large",         \
+      "proxy.limits.header_size, proxy.limits.header_count")                                       \
+    X(REFUSAL_ORIGINS_DOWN, "origins_down", 503, "destination_unavailable",                        \
+      "every origin fails its health check", NULL)                                                 \
+    X(REFUSAL_NO_DESCRIPTORS, "no_descriptors", 503, "connection_limit_reached",                   \
+      "the proxy cannot open another connection", "ulimit -n")                                     \
+    X(REFUSAL_ORIGIN_CONNECT_TIMEOUT, "origin_connect_timeout", 504, "connection_timeout",         \
+      "connecting to the origin took too long", "pool.connect_timeout")                            \
+    X(REFUSAL_ORIGIN_TIMEOUT, "origin_timeout", 504, "http_response_timeout",                      \
+      "the origin took too long to answer", "pool.response_timeout")
+
+typedef struct refusal_form {
+    unsigned status;
+    const char *error_type, *details, *setting;
+} refusal_form;
+
+#define AS_NAME(reason, name, ...) [reason] = (name),
+#define AS_FORM(reason, name, ...) [reason] = {__VA_ARGS__},
+static const char *const names[REFUSAL_COUNT] = {REFUSALS(AS_NAME)};
+static const refusal_form forms[REFUSAL_COUNT] = {REFUSALS(AS_FORM)};
+
+METRIC_COUNTER_BY(refusals, METRICS_PROXY, "tlsfarm_request_errors_total",
+                  "Error replies that the proxy made itself.", "reason", names);
+
+http_reply *refusal_reply(request *req, refusal reason, const char *cause) {
+    static log_limit limits[REFUSAL_COUNT];
+    const refusal_form *form = &forms[reason];
+    metric_add_at(&refusals, reason, 1);
+    log_write_limited(
+        &limits[reason], form->status >= 502 || form->setting ? LOG_WARNING : LOG_INFO,
+        "%u to %.*s: %s%s%s%s%s%s", form->status, SPAN_ARG(req->client.peer_text), form->details,
+        cause ? ": " : "", cause ? cause : "", form->setting ? " (see " : "",
+        form->setting ? form->setting : "", form->setting ? ")" : "");
+    return local_reply_error(req, form->status, form->error_type, form->details);
+}

@@ -1,0 +1,45 @@
+/* Every reason for which the proxy answers with an error of its own. The reason gives the status,
+ * Proxy-Status, the counter and the log line. */
+#pragma once
+
+#include "proxy/message/reply.h"
+#include "proxy/message/request.h"
+
+typedef enum refusal {
+    REFUSAL_NONE,
+    REFUSAL_MALFORMED,
+    REFUSAL_BAD_HOST,
+    REFUSAL_BAD_TARGET,
+    REFUSAL_AMBIGUOUS_PATH,
+    REFUSAL_BODY_BROKEN,
+    REFUSAL_NEEDS_TLS,
+    REFUSAL_NO_ROUTE,
+    REFUSAL_SLOW_HEAD,
+    REFUSAL_SLOW_BODY,
+    REFUSAL_BODY_TOO_LARGE,
+    REFUSAL_TARGET_TOO_LONG,
+    REFUSAL_EXPECTATION,
+    REFUSAL_MISDIRECTED,
+    REFUSAL_SESSION_REVOKED,
+    REFUSAL_HEAD_TOO_LARGE,
+    REFUSAL_TOO_MANY_FIELDS,
+    REFUSAL_CONNECT,
+    REFUSAL_TRACE,
+    REFUSAL_UNKNOWN_CODING,
+    REFUSAL_UNKNOWN_VERSION,
+    REFUSAL_LOOP,
+    REFUSAL_ORIGIN_UNRESOLVED,
+    REFUSAL_ORIGIN_UNREACHABLE,
+    REFUSAL_ORIGIN_TLS,
+    REFUSAL_ORIGIN_CLOSED,
+    REFUSAL_ORIGIN_MALFORMED,
+    REFUSAL_ORIGIN_HEAD_TOO_LARGE,
+    REFUSAL_ORIGINS_DOWN,
+    REFUSAL_NO_DESCRIPTORS,
+    REFUSAL_ORIGIN_CONNECT_TIMEOUT,
+    REFUSAL_ORIGIN_TIMEOUT,
+    REFUSAL_COUNT,
+} refusal;
+
+/* Counts and logs it, and makes the reply. `cause` may be NULL; only the log shows it. */
+http_reply *refusal_reply(request *req, refusal reason, const char *cause);

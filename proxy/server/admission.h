@@ -1,0 +1,23 @@
+/* Counts client connections against their limits. One for the process; any thread may use it. */
+#pragma once
+
+#include "base/core/hash_map.h"
+#include "base/net/address.h"
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+typedef struct admission {
+    _Atomic uint64_t connections;
+    pthread_mutex_t lock;
+    hash_map by_client;
+} admission;
+
+void admission_init(admission *gate);
+void admission_free(admission *gate);
+
+/* Each refuses, counts and logs a connection beyond `limit`. Leave once for each that entered. */
+MUST_USE bool admission_enter(admission *gate, uint64_t limit);
+void admission_leave(admission *gate);
+MUST_USE bool admission_enter_client(admission *gate, const address *peer, uint64_t limit);
+void admission_leave_client(admission *gate, const address *peer);

@@ -1,0 +1,369 @@
+#include "proxy/server/http2_stream.h"
+
+#include "proxy/server/client.h"
+#include "proxy/worker.h"
+
+enum {
+    FRAME_HEAD_BYTES = 9,
+    /* A few uploads at a time get a window that a long path can fill; memory stays bounded. */
+    WIDE_WINDOW_BYTES = 1024 * 1024,
+    MOST_WIDE_STREAMS = 4,
+    /* curl 7.88 throws away a reply that arrives together with a reset, even one with no error. */
+    LINGER_MS = 1000,
+};
+
+static uint64_t stream_now_ms(const http2_stream *stream) {
+    return loop_now_ms(stream->task.loop);
+}
+
+static void stream_wake_session(const http2_stream *stream) {
+    task_defer(&stream->session->from->task);
+}
+
+static void stream_fail(http2_stream *stream, refusal reason) {
+    if (stream->failure == REFUSAL_NONE)
+        stream->failure = reason;
+    task_defer(&stream->task);
+}
+
+static void stream_reset(http2_stream *stream, uint32_t error) {
+    stream->phase = STREAM_ANSWERED;
+    nghttp2_submit_rst_stream(stream->session->frames, NGHTTP2_FLAG_NONE, stream->id, error);
+    stream_wake_session(stream);
+}
+
+static pull_status upload_peek(body *source, span *bytes) {
+    http2_stream *stream = CONTAINER_OF(source, http2_stream, upload);
+    *bytes = buffer_span(&stream->received);
+    if (exchange_body_is_too_large(&stream->base, bytes->size))
+        stream_fail(stream, REFUSAL_BODY_TOO_LARGE);
+    if (stream->failure != REFUSAL_NONE || stream->is_lingering)
+        return PULL_FAILED;
+    if (bytes->size > 0 || stream->upload_ended)
+        return bytes->size > 0 ? PULL_READY : PULL_END;
+    if (!stream->upload_waits)
+        stream->waiting_since_ms = stream_now_ms(stream);
+    stream->upload_waits = true;
+    buffer_rest(&stream->received);
+    return PULL_WAIT;
+}
+
+/* The client's window reopens only as the origin takes the bytes. */
+static void upload_consume(body *source, size_t size) {
+    http2_stream *stream = CONTAINER_OF(source, http2_stream, upload);
+    http2_session *session = stream->session;
+    buffer_consume(&stream->received, size);
+    stream->base.bytes_received += size;
+    if (stream->upload_ended)
+        return;
+    nghttp2_session_consume_stream(session->frames, stream->id, size);
+    if (!stream->is_wide && session->wide_count < MOST_WIDE_STREAMS &&
+        stream->base.bytes_received >= HTTP2_STREAM_WINDOW_BYTES / 2) {
+        stream->is_wide = true;
+        session->wide_count++;
+        nghttp2_session_set_local_window_size(session->frames, NGHTTP2_FLAG_NONE, stream->id,
+                                              WIDE_WINDOW_BYTES);
+    }
+    stream_wake_session(stream);
+}
+
+static nghttp2_nv as_nv(span name, span value, unsigned flags) {
+    return (nghttp2_nv){(uint8_t *)name.data, (uint8_t *)value.data, name.size, value.size,
+                        (uint8_t)flags};
+}
+
+/* `status` is 0 for trailers. All but an interim head lasts as long as the stream, so nghttp2 need
+ * copy only the names that it must put in lower case. */
+static size_t encode_fields(memory_arena *arena, unsigned status, const http_fields *fields,
+                            uint64_t length, nghttp2_nv **encoded) {
+    unsigned in_place = status / 100 == 1 ? 0 : NGHTTP2_NV_FLAG_NO_COPY_VALUE;
+    unsigned known = in_place | NGHTTP2_NV_FLAG_NO_COPY_NAME;
+    nghttp2_nv *all = *encoded = arena_alloc(arena, (fields->count + 2) * sizeof *all);
+    size_t count = 0;
+    if (status != 0)
+        all[count++] = as_nv(SPAN(":status"), arena_decimal(arena, status), known);
+    for (size_t i = 0; i < fields->count; i++) {
+        const http_field *field = &fields->items[i];
+        if (field->id == HTTP_OTHER)
+            all[count++] = as_nv(field->name, field->value, in_place);
+        else if (!http_name_is_hop_by_hop(field->id))
+            all[count++] = as_nv(http_name_lower(field->id), field->value, known);
+    }
+    if (length != HTTP_LENGTH_UNKNOWN)
+        all[count++] = as_nv(SPAN("content-length"), arena_decimal(arena, length), known);
+    return count;
+}
+
+static uint32_t stream_end_data(http2_stream *stream) {
+    const http_fields *trailers = stream->base.reply->body.trailers;
+    stream->phase = STREAM_ANSWERED;
+    if (!trailers || trailers->count == 0)
+        return NGHTTP2_DATA_FLAG_EOF;
+    nghttp2_nv *fields;
+    size_t count =
+        encode_fields(&stream->base.req->arena, 0, trailers, HTTP_LENGTH_UNKNOWN, &fields);
+    bool submitted =
+        nghttp2_submit_trailer(stream->session->frames, stream->id, fields, count) == 0;
+    return NGHTTP2_DATA_FLAG_EOF | (submitted ? NGHTTP2_DATA_FLAG_NO_END_STREAM : 0);
+}
+
+/* Only says how large the next frame is; http2_stream_write_data takes the bytes from where they
+ * lie. */
+static ssize_t stream_offer_data(nghttp2_session *frames, int32_t id, uint8_t *unused, size_t room,
+                                 uint32_t *flags, nghttp2_data_source *source, void *session) {
+    (void)frames, (void)id, (void)unused, (void)session;
+    http2_stream *stream = source->ptr;
+    span bytes;
+    switch (body_peek(&stream->base.reply->body, &bytes)) {
+    case PULL_READY:
+        bytes = span_first(bytes, MIN(room, BYTE_STREAM_RECORD_BYTES - FRAME_HEAD_BYTES));
+        *flags |= NGHTTP2_DATA_FLAG_NO_COPY;
+        if (stream->base.bytes_sent + bytes.size == stream->reply_length)
+            *flags |= stream_end_data(stream);
+        stream->offered = bytes;
+        return (ssize_t)bytes.size;
+    case PULL_END:
+        *flags |= stream_end_data(stream);
+        return 0;
+    case PULL_WAIT:
+        stream->phase = STREAM_AWAITING_DATA;
+        return NGHTTP2_ERR_DEFERRED;
+    default:
+        stream->phase = STREAM_ANSWERED;
+        return NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE;
+    }
+}
+
+void http2_stream_write_data(http2_stream *stream, const uint8_t *frame_head) {
+    byte_stream *out = &stream->session->from->stream;
+    buffer_append(byte_stream_output(out), span_make(frame_head, FRAME_HEAD_BYTES));
+    byte_stream_write(out, stream->offered);
+    exchange_consume(&stream->base, stream->offered.size);
+    stream->session->data_sent_ms = stream_now_ms(stream);
+
+    /* The length told us of the end; let the reply see that it was reached. */
+    if (stream->phase == STREAM_ANSWERED)
+        body_peek(&stream->base.reply->body, &stream->offered);
+}
+
+static void stream_send_heads(http2_stream *stream) {
+    nghttp2_session *frames = stream->session->frames;
+    http_head *head;
+    while (stream->phase == STREAM_AWAITING_REPLY &&
+           exchange_head(&stream->base, &head) == PULL_READY) {
+        bool is_interim = head->status < 200;
+        nghttp2_nv *fields;
+        size_t count =
+            encode_fields(&stream->base.req->arena, head->status, &head->fields,
+                          is_interim ? HTTP_LENGTH_UNKNOWN : head->content_length, &fields);
+        int error;
+        if (is_interim) {
+            error = nghttp2_submit_headers(frames, NGHTTP2_FLAG_NONE, stream->id, NULL, fields,
+                                           count, NULL);
+        } else {
+            const nghttp2_data_provider data = {.source.ptr = stream,
+                                                .read_callback = stream_offer_data};
+            bool has_data = stream->base.sends_body && head->content_length != 0;
+            error =
+                nghttp2_submit_response(frames, stream->id, fields, count, has_data ? &data : NULL);
+            stream->phase = has_data ? STREAM_SENDING : STREAM_ANSWERED;
+            stream->reply_length = head->content_length;
+            stream->waiting_since_ms = stream_now_ms(stream);
+        }
+        if (error)
+            stream_reset(stream, NGHTTP2_INTERNAL_ERROR);
+        stream_wake_session(stream);
+    }
+}
+
+/* This runs after all that arrived with the head has been read, so a stream that was reset at once
+ * never reaches an origin, and a small body already has its length. */
+static void stream_start(http2_stream *stream) {
+    static const body_methods upload_methods = {upload_peek, upload_consume};
+    request *req = stream->base.req;
+    size_t size = buffer_size(&stream->received);
+    bool is_whole = stream->upload_ended && stream->trailers.count == 0;
+    if (!is_whole || size > 0) {
+        stream->upload = (body){.methods = &upload_methods, .trailers = &stream->trailers};
+        req->body = &stream->upload;
+    }
+    if (is_whole && size > 0)
+        req->head.content_length = size;
+    exchange_start(&stream->base);
+}
+
+static void stream_run(loop_task *task) {
+    http2_stream *stream = CONTAINER_OF(task, http2_stream, task);
+    if (stream->phase == STREAM_HEADING || stream->phase == STREAM_ANSWERED)
+        return;
+    if (stream->failure != REFUSAL_NONE && stream->base.status == 0) {
+        exchange_refuse(&stream->base, stream->failure, NULL);
+        stream->is_refused = true;
+    } else if (stream->failure != REFUSAL_NONE && !stream->is_refused) {
+        stream_reset(stream, NGHTTP2_CANCEL);
+    } else if (stream->phase == STREAM_ASKED) {
+        stream_start(stream);
+    }
+    if (stream->base.status == 0) {
+        stream->phase = STREAM_AWAITING_REPLY;
+        stream_send_heads(stream);
+    } else if (stream->phase == STREAM_AWAITING_DATA) {
+        stream->phase = STREAM_SENDING;
+        stream->waiting_since_ms = stream_now_ms(stream);
+        nghttp2_session_resume_data(stream->session->frames, stream->id);
+        stream_wake_session(stream);
+    }
+}
+
+http2_stream *http2_stream_open(http2_session *session, int32_t id) {
+    http2_stream *stream = exchange_create(session->from, sizeof *stream);
+    stream->session = session;
+    stream->id = id;
+    stream->base.reader = &stream->task;
+    stream->base.req->head.version = HTTP_2;
+    task_init(&stream->task, session->from->task.loop, stream_run);
+    stream->waiting_since_ms = stream_now_ms(stream);
+    list_push_back(&session->streams, &stream->link);
+    return stream;
+}
+
+void http2_stream_close(http2_stream *stream) {
+    stream->session->wide_count -= stream->is_wide;
+    list_remove(&stream->link);
+    buffer_free(&stream->cookies);
+    buffer_free(&stream->received);
+    task_cancel(&stream->task);
+    if (stream->is_lingering)
+        timer_stop(&stream->linger);
+    exchange_end(&stream->base);
+}
+
+/* nghttp2 has checked that each appears once, before all other fields. */
+static void stream_take_pseudo_field(http2_stream *stream, span name, span value) {
+    request *req = stream->base.req;
+    if (span_equal(name, SPAN(":method"))) {
+        req->head.method = arena_copy(&req->arena, value);
+    } else if (span_equal(name, SPAN(":authority"))) {
+        stream->authority = arena_copy(&req->arena, value);
+        http_fields_add(&req->head.fields, &req->arena, HTTP_HOST, stream->authority);
+    } else if (span_equal(name, SPAN(":path"))) {
+        req->head.target = arena_copy(&req->arena, value);
+        if (value.size > request_options(req)->limits.head.target_bytes)
+            stream_fail(stream, REFUSAL_TARGET_TOO_LONG);
+        else if (!http_is_target(value) || (value.data[0] != '/' && value.data[0] != '*'))
+            stream_fail(stream, REFUSAL_BAD_TARGET);
+    }
+}
+
+/* True if the field is used up. */
+static bool stream_take_special_field(http2_stream *stream, http_name id, span value) {
+    if (id == HTTP_COOKIE) { /* RFC 9113 §8.2.3 */
+        if (buffer_size(&stream->cookies) > 0)
+            buffer_append(&stream->cookies, SPAN("; "));
+        buffer_append(&stream->cookies, value);
+    } else if (id == HTTP_CONTENT_LENGTH) {
+        if (!span_to_u64(value, &stream->base.req->head.content_length))
+            stream_fail(stream, REFUSAL_MALFORMED);
+    } else if (id == HTTP_HOST && stream->authority.data) { /* RFC 9113 §8.3.1 */
+        if (!span_equal_nocase(value, stream->authority))
+            stream_fail(stream, REFUSAL_BAD_HOST);
+    } else {
+        return false;
+    }
+    return true;
+}
+
+void http2_stream_take_field(http2_stream *stream, span name, span value) {
+    request *req = stream->base.req;
+    const http1_limits *limits = &request_options(req)->limits.head;
+    bool is_head = stream->phase == STREAM_HEADING;
+    http_fields *fields = is_head ? &req->head.fields : &stream->trailers;
+    stream->field_bytes += name.size + value.size + sizeof ": \r\n" - 1;
+    if (stream->field_bytes > limits->head_bytes)
+        stream_fail(stream, span_equal(name, SPAN(":path")) ? REFUSAL_TARGET_TOO_LONG
+                                                            : REFUSAL_HEAD_TOO_LARGE);
+    if (stream->failure != REFUSAL_NONE)
+        return;
+    if (name.data[0] == ':') {
+        stream_take_pseudo_field(stream, name, value);
+        return;
+    }
+    http_name id = http_name_of(name);
+    if (is_head && stream_take_special_field(stream, id, value))
+        return;
+    if (fields->count >= limits->field_count)
+        stream_fail(stream, REFUSAL_TOO_MANY_FIELDS);
+    else
+        http_fields_append(
+            fields, &req->arena,
+            (http_field){id, id == HTTP_OTHER ? arena_copy(&req->arena, name) : http_name_text(id),
+                         arena_copy(&req->arena, value)});
+}
+
+void http2_stream_end_fields(http2_stream *stream) {
+    request *req = stream->base.req;
+    stream->field_bytes = 0;
+    if (stream->phase != STREAM_HEADING)
+        return;
+    if (buffer_size(&stream->cookies) > 0)
+        http_fields_add(&req->head.fields, &req->arena, HTTP_COOKIE,
+                        arena_copy(&req->arena, buffer_span(&stream->cookies)));
+    buffer_free(&stream->cookies);
+    stream->phase = STREAM_ASKED;
+    task_defer(&stream->task);
+}
+
+/* RFC 9113 §8.1. */
+static void stream_end_linger(loop_timer *linger) {
+    stream_reset(CONTAINER_OF(linger, http2_stream, linger), NGHTTP2_NO_ERROR);
+}
+
+/* Some clients read only once they have sent everything, and curl 7.88 reads no more after a whole
+ * reply, so both windows open as far as they go. Other streams' windows still bound the memory. */
+static void stream_open_windows(const http2_stream *stream) {
+    nghttp2_session *frames = stream->session->frames;
+    nghttp2_session_set_local_window_size(frames, NGHTTP2_FLAG_NONE, stream->id,
+                                          NGHTTP2_MAX_WINDOW_SIZE);
+    nghttp2_session_set_local_window_size(frames, NGHTTP2_FLAG_NONE, 0, NGHTTP2_MAX_WINDOW_SIZE);
+}
+
+void http2_stream_linger(http2_stream *stream) {
+    stream->is_lingering = true;
+    stream->waiting_since_ms = stream_now_ms(stream);
+    timer_init(&stream->linger, stream->task.loop, stream_end_linger);
+    timer_set(&stream->linger, LINGER_MS);
+    stream_open_windows(stream);
+    buffer_free(&stream->received);
+    stream_wake_session(stream);
+}
+
+void http2_stream_take_data(http2_stream *stream, span bytes) {
+    if (stream->is_lingering)
+        return;
+    buffer_append(&stream->received, bytes);
+    stream->upload_waits &= bytes.size == 0;
+    body_wake(&stream->upload);
+}
+
+void http2_stream_end_upload(http2_stream *stream) {
+    stream->upload_ended = true;
+    stream->upload_waits = false;
+    body_wake(&stream->upload);
+}
+
+bool http2_stream_check_time(http2_stream *stream, uint64_t now_ms) {
+    const proxy_timeouts *timeouts = &request_options(stream->base.req)->timeouts;
+    if (stream->phase == STREAM_HEADING)
+        return now_ms - stream->waiting_since_ms < timeouts->request_head_ms;
+
+    /* A stream that is ready to send may merely be waiting its turn behind others. */
+    uint64_t since_ms =
+        MAX(stream->waiting_since_ms, stream->base.status ? stream->session->data_sent_ms : 0);
+    if (now_ms - since_ms < timeouts->client_ms)
+        return true;
+    if (stream->phase == STREAM_SENDING || stream->phase == STREAM_ANSWERED)
+        stream_reset(stream, NGHTTP2_CANCEL);
+    else if (stream->upload_waits)
+        stream_fail(stream, REFUSAL_SLOW_BODY);
+    return true;
+}

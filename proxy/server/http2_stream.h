@@ -1,0 +1,69 @@
+/* One HTTP/2 stream as an exchange: its fields become a request, its DATA that request's body, and
+ * the reply becomes frames. Belongs to its session. */
+#pragma once
+
+#include "base/core/buffer.h"
+#include "proxy/server/exchange.h"
+
+#include <nghttp2/nghttp2.h>
+
+/* What a connection's streams share. */
+typedef struct http2_session {
+    client *from;
+    nghttp2_session *frames;
+    list streams;
+    size_t wide_count;     /* streams whose upload window has been widened */
+    uint64_t data_sent_ms; /* when the client last took DATA, on any stream */
+} http2_session;
+
+typedef enum http2_stream_phase {
+    STREAM_HEADING, /* its fields are arriving */
+    STREAM_ASKED,
+    STREAM_AWAITING_REPLY,
+    STREAM_SENDING,
+    STREAM_AWAITING_DATA,
+    STREAM_ANSWERED, /* the reply is whole, or we have reset the stream */
+} http2_stream_phase;
+
+typedef struct http2_stream {
+    exchange base;
+    http2_session *session;
+    list link;
+    int32_t id;
+    http2_stream_phase phase;
+    loop_task task;
+    uint64_t waiting_since_ms; /* for the client */
+    refusal failure;           /* to be answered from the stream's task */
+    size_t field_bytes;
+    span authority;
+    buffer cookies, received;
+    body upload;
+    http_fields trailers;
+    bool upload_ended, upload_waits, is_wide, is_refused, is_lingering;
+    loop_timer linger; /* used only once `is_lingering` */
+    uint64_t reply_length;
+    span offered; /* the next DATA frame's bytes */
+} http2_stream;
+
+/* What a client may send on a stream before the origin has taken any of it. */
+enum { HTTP2_STREAM_WINDOW_BYTES = 65535 };
+
+http2_stream *http2_stream_open(http2_session *session, int32_t id);
+void http2_stream_close(http2_stream *stream);
+
+/* What has arrived for it, in order. Fields after the head are trailers. */
+void http2_stream_take_field(http2_stream *stream, span name, span value);
+void http2_stream_end_fields(http2_stream *stream);
+void http2_stream_take_data(http2_stream *stream, span bytes);
+void http2_stream_end_upload(http2_stream *stream);
+
+/* For when the whole reply has gone out before the request has ended: drops the rest of the upload,
+ * and soon asks the client to stop. */
+void http2_stream_linger(http2_stream *stream);
+
+/* Writes the DATA frame that nghttp2 has just been promised. */
+void http2_stream_write_data(http2_stream *stream, const uint8_t *frame_head);
+
+/* Gives up on a client that has kept the stream waiting too long. False if it has stalled inside a
+ * head, which holds up the whole connection. */
+MUST_USE bool http2_stream_check_time(http2_stream *stream, uint64_t now_ms);

@@ -1,0 +1,10 @@
+/* Passes bytes both ways between a client and an origin, unread. Either side may end first. */
+#pragma once
+
+#include "proxy/server/exchange.h"
+
+/* For a connection to a tcp:// site. */
+void tunnel_open(client *from);
+
+/* Takes over an exchange whose 101 has been queued. */
+void tunnel_adopt(exchange *upgraded);

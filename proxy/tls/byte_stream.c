@@ -1,0 +1,97 @@
+#include "proxy/tls/byte_stream.h"
+
+/* Below this, a copy costs less than a record of its own. */
+enum { GATHERED_BYTES = 4096 };
+
+enum { BATCH_DOUBLINGS_MAX = 2 };
+
+bool byte_stream_open(byte_stream *stream, int fd, loop_task *owner) {
+    *stream = (byte_stream){0};
+    return buffered_socket_open(&stream->sock, fd, owner);
+}
+
+void byte_stream_close(byte_stream *stream) {
+    tls_connection_free(stream->tls);
+    stream->tls = NULL;
+    buffered_socket_close(&stream->sock);
+    buffer_free(&stream->plain_in);
+    buffer_free(&stream->plain_out);
+}
+
+static void byte_stream_encrypt(byte_stream *stream, span bytes) {
+    if (buffer_size(&stream->plain_out) + bytes.size > 0)
+        tls_connection_write(stream->tls, buffer_span(&stream->plain_out), bytes);
+    buffer_free(&stream->plain_out);
+}
+
+io_status byte_stream_fill(byte_stream *stream, size_t most) {
+    /* TLS sends its queue before it waits to read, and a reply's tail should go in that write. */
+    if (stream->tls && buffer_size(&stream->sock.out) > 0)
+        byte_stream_encrypt(stream, SPAN(""));
+    size_t queued = buffer_size(&stream->sock.out);
+    io_status status = stream->tls ? tls_connection_read(stream->tls, &stream->plain_in, most)
+                                   : buffered_socket_fill(&stream->sock, most);
+    stream->progressed |= status == IO_OK || buffer_size(&stream->sock.out) < queued;
+    if (status != IO_OK)
+        byte_stream_rest(stream);
+    return status;
+}
+
+static void byte_stream_gather(byte_stream *stream, span bytes) {
+    buffer *gathered = &stream->plain_out;
+    if (buffer_size(gathered) > KIB && gathered->capacity <= BYTE_STREAM_RECORD_BYTES)
+        buffer_reserve(gathered,
+                       BYTE_STREAM_RECORD_BYTES); /* a batch: grow once, not by doubling */
+    buffer_append(gathered, bytes);
+    size_t whole_records =
+        buffer_size(gathered) / BYTE_STREAM_RECORD_BYTES * BYTE_STREAM_RECORD_BYTES;
+    if (whole_records > 0) {
+        tls_connection_write(stream->tls, span_first(buffer_span(gathered), whole_records),
+                             SPAN(""));
+        buffer_consume(gathered, whole_records);
+    }
+}
+
+void byte_stream_write(byte_stream *stream, span bytes) {
+    /* Bulk will fill the queue: growing it step by step would copy the bytes again and again. */
+    if (bytes.size > 2 * GATHERED_BYTES && buffer_size(&stream->sock.out) == 0)
+        buffer_reserve(&stream->sock.out, byte_stream_batch_bytes(stream));
+    if (!stream->tls)
+        buffer_append(&stream->sock.out, bytes);
+    else if (bytes.size < GATHERED_BYTES)
+        byte_stream_gather(stream, bytes);
+    else
+        byte_stream_encrypt(stream, bytes);
+}
+
+io_status byte_stream_flush(byte_stream *stream) {
+    if (stream->tls)
+        byte_stream_encrypt(stream, SPAN(""));
+    size_t before = buffer_size(&stream->sock.out);
+    bool was_full = byte_stream_is_full(stream);
+    io_status status =
+        stream->tls ? tls_connection_flush(stream->tls) : buffered_socket_flush(&stream->sock);
+    stream->progressed |= buffer_size(&stream->sock.out) < before;
+    if (status != IO_OK)
+        stream->batch_doublings = 0;
+    else if (was_full && stream->batch_doublings < BATCH_DOUBLINGS_MAX)
+        stream->batch_doublings++;
+    return status;
+}
+
+void byte_stream_finish(byte_stream *stream) {
+    if (stream->tls) {
+        byte_stream_encrypt(stream, SPAN(""));
+        tls_connection_finish(stream->tls);
+    }
+}
+
+bool byte_stream_was_cut(const byte_stream *stream) {
+    return stream->tls && stream->sock.error == 0 && tls_connection_was_cut(stream->tls);
+}
+
+const char *byte_stream_error(const byte_stream *stream) {
+    if (stream->sock.error)
+        return strerror(stream->sock.error);
+    return stream->tls ? tls_connection_error(stream->tls) : "the connection was closed";
+}

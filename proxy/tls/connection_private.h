@@ -1,0 +1,44 @@
+/* What the server's and the client's sides of a link build on. */
+#pragma once
+
+#include "proxy/tls/berth.h"
+#include "proxy/tls/connection.h"
+
+/* Only `release` must be set. */
+typedef struct link_side {
+    void (*established)(tls_connection *tls);
+    void (*refused)(tls_connection *tls, int openssl_reason); /* the handshake failed */
+    void (*release)(tls_connection *tls);                     /* frees what the link lies in */
+} link_side;
+
+struct tls_connection {
+    berth_tenant tenant; /* OpenSSL's object, whose application data is this link */
+    buffered_socket *sock;
+    const link_side *side;
+    char *error;
+
+    uint64_t last_write_ms;
+    size_t burst_bytes;      /* written since the link was last quiet */
+    size_t read_allowance;   /* what this call may still take from the socket */
+    size_t unprompted_bytes; /* queued by reads since the queue was last empty */
+
+    bool is_established, has_failed, peer_finished;
+    bool saw_bytes, saw_end;
+    bool was_cut;
+    bool is_held; /* the queue holds what the peer must not see yet */
+};
+
+/* `berths` may be NULL. */
+void link_init(tls_connection *tls, const link_side *side, SSL_CTX *context, berth_set *berths,
+               buffered_socket *sock);
+
+/* Never keep the result across a call for another link. */
+static inline SSL *link_ssl(tls_connection *tls) {
+    return berth_enter(&tls->tenant);
+}
+
+/* Runs the owner's task soon. */
+void link_wake(tls_connection *tls);
+
+/* Makes every later call fail, with the first cause given. Returns IO_FAILED. */
+io_status link_fail(tls_connection *tls, const char *cause);

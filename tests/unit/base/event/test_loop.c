@@ -1,0 +1,95 @@
+#include "base/core/random.h"
+#include "base/event/loop.h"
+#include "base/system/thread.h"
+#include "tests/unit/unit.h"
+
+typedef struct counted_timer {
+    loop_timer timer;
+    int *left, fired;
+} counted_timer;
+
+static void count_expiry(loop_timer *timer) {
+    counted_timer *self = CONTAINER_OF(timer, counted_timer, timer);
+    CU_ASSERT(timer->due_ms <= loop_now_ms(timer->loop));
+    self->fired++;
+    if (--*self->left == 0)
+        loop_stop(timer->loop);
+}
+
+TEST(test_timers_fire_once_and_never_early_however_they_are_moved) {
+    event_loop *loop = loop_create();
+    random_sequence seed = {3};
+    counted_timer timers[200];
+    int left = 0;
+    for (size_t i = 0; i < COUNT_OF(timers); i++) {
+        timers[i] = (counted_timer){.left = &left};
+        timer_init(&timers[i].timer, loop, count_expiry);
+        timer_set(&timers[i].timer, 3600000);
+    }
+    for (int i = 0; i < 2000; i++)
+        timer_set(&timers[random_below(&seed, COUNT_OF(timers))].timer, random_below(&seed, 20));
+    for (size_t i = 0; i < COUNT_OF(timers); i++) {
+        if (i % 3 == 0)
+            timer_stop(&timers[i].timer);
+        else
+            timer_set(&timers[i].timer, random_below(&seed, 20));
+        left += i % 3 != 0;
+    }
+    loop_run(loop);
+    for (size_t i = 0; i < COUNT_OF(timers); i++)
+        CU_ASSERT_EQUAL(timers[i].fired, i % 3 != 0);
+    loop_destroy(loop);
+}
+
+typedef struct counted_task {
+    loop_task task;
+    int runs;
+} counted_task;
+
+static void run_again(loop_task *task) {
+    CONTAINER_OF(task, counted_task, task)->runs++;
+    task_defer(task);
+}
+
+static void run_and_stop(loop_task *task) {
+    CONTAINER_OF(task, counted_task, task)->runs++;
+    loop_stop(task->loop);
+}
+
+static void *post(void *work) {
+    task_post(work);
+    return NULL;
+}
+
+TEST(test_busy_task_does_not_starve_a_posted_one_and_a_cancelled_one_never_runs) {
+    event_loop *loop = loop_create();
+    counted_task busy = {0}, posted = {0}, cancelled = {0};
+    task_init(&busy.task, loop, run_again);
+    task_init(&posted.task, loop, run_and_stop);
+    task_init(&cancelled.task, loop, run_and_stop);
+    task_defer(&busy.task);
+    task_defer(&cancelled.task);
+    task_post(&cancelled.task);
+    task_cancel(&cancelled.task);
+    pthread_t other = thread_start("poster", post, &posted.task);
+    loop_run(loop);
+    pthread_join(other, NULL);
+    CU_ASSERT(busy.runs > 0 && posted.runs == 1 && cancelled.runs == 0);
+    task_cancel(&busy.task);
+    loop_destroy(loop);
+}
+
+static void stop_from_uv(uv_timer_t *alarm) {
+    loop_stop(alarm->data);
+    uv_close((uv_handle_t *)alarm, NULL);
+}
+
+TEST(test_libuv_timer_wakes_the_loop) {
+    event_loop *loop = loop_create();
+    uv_timer_t alarm = {.data = loop};
+    uv_timer_init(loop_uv(loop), &alarm);
+    uv_timer_start(&alarm, stop_from_uv, 5, 0);
+    loop_run(loop);
+    CU_ASSERT(uv_is_closing((uv_handle_t *)&alarm));
+    loop_destroy(loop);
+}
