@@ -6,70 +6,72 @@
 
 cache *cache_open(const store_options *options, dcache *records, fault *why) {
     static const store_options no_room;
-    store *bytes = store_open(options->enabled ? options : &no_room, why);
-    if (!bytes)
+    store *storage = store_open(options->enabled ? options : &no_room, why);
+    if (!storage)
         return NULL;
-    cache *objects = NEW(cache);
-    *objects = (cache){.bytes = bytes,
-                       .is_enabled = options->enabled,
-                       .purges = purger_open(bytes, records),
-                       .flights = flight_table_create(),
-                       .notes = NEW(hints),
-                       .change_locks = memory_zeroed(CHANGE_LOCKS, sizeof(pthread_mutex_t))};
+    cache *shared_cache = NEW(cache);
+    *shared_cache = (cache){.storage = storage,
+                            .is_enabled = options->enabled,
+                            .purges = purger_open(storage, records),
+                            .collapsed_fetches = collapsed_fetch_table_create(),
+                            .hit_for_miss = NEW(hit_for_miss_table),
+                            .name_seed = random_secure_u64(),
+                            .change_counts = memory_zeroed(CHANGE_COUNTS, sizeof(_Atomic uint32_t)),
+                            .change_locks = memory_zeroed(CHANGE_LOCKS, sizeof(pthread_mutex_t))};
     for (size_t i = 0; i < CHANGE_LOCKS; i++)
-        pthread_mutex_init(&objects->change_locks[i], NULL);
-    objects->notes->seed = random_secure_u64();
-    return objects;
+        pthread_mutex_init(&shared_cache->change_locks[i], NULL);
+    return shared_cache;
 }
 
-void cache_close(cache *objects) {
-    if (!objects)
+void cache_close(cache *shared_cache) {
+    if (!shared_cache)
         return;
     for (size_t i = 0; i < CHANGE_LOCKS; i++)
-        pthread_mutex_destroy(&objects->change_locks[i]);
-    free(objects->change_locks);
-    free(objects->notes);
-    flight_table_destroy(objects->flights);
-    purger_close(objects->purges);
-    store_close(objects->bytes);
-    free(objects);
+        pthread_mutex_destroy(&shared_cache->change_locks[i]);
+    free(shared_cache->change_locks);
+    free((void *)shared_cache->change_counts);
+    free(shared_cache->hit_for_miss);
+    collapsed_fetch_table_destroy(shared_cache->collapsed_fetches);
+    purger_close(shared_cache->purges);
+    store_close(shared_cache->storage);
+    free(shared_cache);
 }
 
-json_t *cache_status(const cache *objects) {
-    store_totals totals = store_measure(objects->bytes);
+json_t *cache_status(const cache *shared_cache) {
+    store_totals totals = store_measure(shared_cache->storage);
     return memory_checked(json_pack("{sIsI}", "objects", (json_int_t)totals.objects, "stored_bytes",
                                     (json_int_t)totals.stored_bytes));
 }
 
-void cache_write_metrics(const cache *objects, buffer *out) {
-    store_write_metrics(objects->bytes, out);
+void cache_write_metrics(const cache *shared_cache, buffer *out) {
+    store_write_metrics(shared_cache->storage, out);
 }
 
-cache_worker *cache_worker_create(cache *objects, event_loop *loop) {
-    cache_worker *local = NEW(cache_worker);
-    local->shared = objects;
-    local->loop = loop;
-    list_init(&local->background);
-    return local;
+cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop) {
+    cache_worker *per_worker = NEW(cache_worker);
+    per_worker->shared_cache = shared_cache;
+    per_worker->loop = loop;
+    list_init(&per_worker->background);
+    return per_worker;
 }
 
-bool cache_worker_wind_down(cache_worker *local) {
-    return fill_withdraw_background(local);
+bool cache_worker_wind_down(cache_worker *per_worker) {
+    return fill_withdraw_background(per_worker);
 }
 
-void cache_worker_destroy(cache_worker *local) {
-    fill_end_background(local);
-    free(local);
+void cache_worker_destroy(cache_worker *per_worker) {
+    fill_end_background(per_worker);
+    free(per_worker);
 }
 
-purge_stamp cache_purges_now(const cache_worker *local) {
-    return purger_now(local->shared->purges);
+purge_stamp cache_purges_now(const cache_worker *per_worker) {
+    return purger_now(per_worker->shared_cache->purges);
 }
 
-bool cache_was_purged(const cache_worker *local, purge_stamp since, request *req,
+bool cache_was_purged(const cache_worker *per_worker, purge_stamp since, request *req,
                       const cache_route_options *options, const http_fields *response) {
-    question wanted;
-    question_read(&wanted, req, options);
+    cache_lookup lookup;
+    cache_lookup_init(&lookup, req, options);
     variant held = {.stamp = since, .tags = variant_tags(&req->arena, response)};
-    return purger_judge(local->shared->purges, &wanted, &held) != PURGE_CLEAR;
+    return purger_judge(per_worker->shared_cache->purges, &lookup, &held) != PURGE_CLEAR;
 }

@@ -21,30 +21,30 @@ typedef struct cache_worker cache_worker;
  * dcache_start. Blocks on the disk. Close it after every cache_worker is destroyed, and before
  * `records`; closing accepts NULL. */
 MUST_USE cache *cache_open(const store_options *options, dcache *records, fault *why);
-void cache_close(cache *objects);
+void cache_close(cache *shared_cache);
 
 /* The `cache` member of /v1/status, as a new reference. Any thread but a worker. */
-json_t *cache_status(const cache *objects);
+json_t *cache_status(const cache *shared_cache);
 
 /* Appends the gauges that are worked out on request. Any thread but a worker. */
-void cache_write_metrics(const cache *objects, buffer *out);
+void cache_write_metrics(const cache *shared_cache, buffer *out);
 
 /* Both on the worker's thread. Destroy it once its replies are closed and while origin fetches can
  * still be closed: that ends the fills that run in the background. */
-cache_worker *cache_worker_create(cache *objects, event_loop *loop);
-void cache_worker_destroy(cache_worker *local);
+cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop);
+void cache_worker_destroy(cache_worker *per_worker);
 
 /* For a worker with no client left: lets no more requests join its fills, and tells whether one
  * still feeds a client of another worker. */
-bool cache_worker_wind_down(cache_worker *local);
+bool cache_worker_wind_down(cache_worker *per_worker);
 
 /* Answers any routed request, from the store or through origin_fetch, and adds Cache-Status to the
  * final head. Never NULL. `options` must last as long as the request's generation. */
-http_reply *cache_serve(cache_worker *local, request *req, const cache_route_options *options);
+http_reply *cache_serve(cache_worker *per_worker, request *req, const cache_route_options *options);
 
 /* Whether a fetch for this GET would be wasted: it is fresh in RAM, or being stored. Never waits,
  * so an object that is only on disk gives false; cache_serve then finds it. */
-bool cache_holds(cache_worker *local, request *req, const cache_route_options *options);
+bool cache_holds(cache_worker *per_worker, request *req, const cache_route_options *options);
 
 /* For any reply whose final head has been pulled: whether the next such request can be answered
  * from the store as this one was or will be. If so, closing the reply now loses nothing: a fill
@@ -53,6 +53,6 @@ bool cache_reply_is_stored(const http_reply *reply);
 
 /* For a response that waits outside the cache: take the stamp before its fetch begins, and ask
  * before it answers a GET. Both work with the cache off. */
-purge_stamp cache_purges_now(const cache_worker *local);
-bool cache_was_purged(const cache_worker *local, purge_stamp since, request *req,
+purge_stamp cache_purges_now(const cache_worker *per_worker);
+bool cache_was_purged(const cache_worker *per_worker, purge_stamp since, request *req,
                       const cache_route_options *options, const http_fields *response);

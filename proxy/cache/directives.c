@@ -47,12 +47,12 @@ static const directive_row *row_named(span name) {
     return NULL;
 }
 
-static bool *flag_of(directives *given, const directive_row *row) {
-    return (bool *)((char *)given + row->offset);
+static bool *flag_of(directives *control, const directive_row *row) {
+    return (bool *)((char *)control + row->offset);
 }
 
-static int64_t *seconds_of(directives *given, const directive_row *row) {
-    return (int64_t *)(void *)((char *)given + row->offset);
+static int64_t *seconds_of(directives *control, const directive_row *row) {
+    return (int64_t *)(void *)((char *)control + row->offset);
 }
 
 static bool is_quoted(span text) {
@@ -78,38 +78,38 @@ int64_t delta_seconds_parse(span text) {
     return text.size > 0 ? seconds : SECONDS_ABSENT;
 }
 
-static void take_directive(directives *given, const directive_row *row, span value) {
+static void take_directive(directives *control, const directive_row *row, span value) {
     if (row->form == FORM_FLAG_OR_FIELDS && names_fields(value)) {
-        given->withholds_fields = true;
+        control->withholds_fields = true;
     } else if (row->form == FORM_FLAG || row->form == FORM_FLAG_OR_FIELDS) {
-        *flag_of(given, row) = true;
+        *flag_of(control, row) = true;
     } else {
         bool is_any = row->form == FORM_SECONDS_OR_ANY && value.size == 0;
         int64_t seconds = is_any ? SECONDS_MOST : delta_seconds_parse(unquoted(value));
-        int64_t *kept = seconds_of(given, row);
+        int64_t *kept = seconds_of(control, row);
         if (*kept == SECONDS_ABSENT || seconds < *kept)
             *kept = MAX(seconds, 0); /* RFC 9111 §4.2.1 */
     }
 }
 
 /* `private; max-age=60` is malformed, yet plainly forbids sharing. */
-static void take_stray_prohibitions(directives *given, span element) {
+static void take_stray_prohibitions(directives *control, span element) {
     while (element.size > 0) {
         span word = span_trim(span_cut(&element, ';'));
-        given->no_store |= span_equal_nocase(word, SPAN("no-store"));
-        given->no_cache |= span_equal_nocase(word, SPAN("no-cache"));
-        given->is_private |= span_equal_nocase(word, SPAN("private"));
+        control->no_store |= span_equal_nocase(word, SPAN("no-store"));
+        control->no_cache |= span_equal_nocase(word, SPAN("no-cache"));
+        control->is_private |= span_equal_nocase(word, SPAN("private"));
     }
 }
 
-static void take_line(directives *given, span line) {
+static void take_line(directives *control, span line) {
     for (span element; http_list_next(&line, &element);) {
         span value = element;
         const directive_row *row = row_named(span_trim(span_cut(&value, '=')));
         if (row)
-            take_directive(given, row, value);
+            take_directive(control, row, value);
         if (span_has(element, ';') && !is_quoted(value))
-            take_stray_prohibitions(given, element);
+            take_stray_prohibitions(control, element);
     }
 }
 
@@ -125,7 +125,7 @@ static bool is_dictionary_key(span key) {
 }
 
 /* One member of a structured dictionary, whose parameters mean nothing here (RFC 9213 §2.1). */
-static bool take_member(directives *given, span member) {
+static bool take_member(directives *control, span member) {
     span value = span_cut(&member, ';');
     bool has_value = span_has(value, '=');
     span key = span_cut(&value, '=');
@@ -135,50 +135,50 @@ static bool take_member(directives *given, span member) {
     if (!row || span_equal(value, SPAN("?0")))
         return true;
     if (row->form == FORM_FLAG || row->form == FORM_FLAG_OR_FIELDS) {
-        take_directive(given, row, value);
+        take_directive(control, row, value);
         return true;
     }
-    *seconds_of(given, row) = delta_seconds_parse(value);
-    return *seconds_of(given, row) != SECONDS_ABSENT;
+    *seconds_of(control, row) = delta_seconds_parse(value);
+    return *seconds_of(control, row) != SECONDS_ABSENT;
 }
 
 /* False if the field is absent, empty or malformed, and so to be ignored (RFC 9213 §2.1). */
-static bool take_targeted(directives *given, const http_fields *fields) {
+static bool take_targeted(directives *control, const http_fields *fields) {
     for (size_t i = 0; i < fields->count; i++) {
         if (fields->items[i].id != HTTP_CDN_CACHE_CONTROL)
             continue;
         span rest = fields->items[i].value;
-        for (span member; http_list_next(&rest, &member); given->is_targeted = true)
-            if (!take_member(given, member))
+        for (span member; http_list_next(&rest, &member); control->is_targeted = true)
+            if (!take_member(control, member))
                 return false;
     }
-    return given->is_targeted;
+    return control->is_targeted;
 }
 
 directives directives_of_request(const http_fields *fields) {
-    directives given = none;
+    directives control = none;
     bool has_control = false, has_pragma = false;
     for (size_t i = 0; i < fields->count; i++) {
         has_pragma |= fields->items[i].id == HTTP_PRAGMA;
         if (fields->items[i].id == HTTP_CACHE_CONTROL) {
             has_control = true;
-            take_line(&given, fields->items[i].value);
+            take_line(&control, fields->items[i].value);
         }
     }
     if (has_pragma && !has_control) /* RFC 9111 §5.4 */
-        given.no_cache = http_fields_have_token(fields, HTTP_PRAGMA, SPAN("no-cache"));
-    return given;
+        control.no_cache = http_fields_have_token(fields, HTTP_PRAGMA, SPAN("no-cache"));
+    return control;
 }
 
 directives directives_of_response(const http_fields *fields) {
-    directives given = none;
-    if (take_targeted(&given, fields))
-        return given; /* RFC 9213 §2.2 */
-    given = none;
+    directives control = none;
+    if (take_targeted(&control, fields))
+        return control; /* RFC 9213 §2.2 */
+    control = none;
     for (size_t i = 0; i < fields->count; i++)
         if (fields->items[i].id == HTTP_CACHE_CONTROL)
-            take_line(&given, fields->items[i].value);
-    return given;
+            take_line(&control, fields->items[i].value);
+    return control;
 }
 
 static bool line_withholds(span line, span field_name) {

@@ -30,30 +30,30 @@ METRIC_COUNTER_BY(refusals, METRICS_PROXY, "tlsfarm_cache_refusals_total",
                   "Replies to misses that were not stored, by the reason.", "reason",
                   storability_verdict_names);
 
-span disposition_describe(const disposition *done, unsigned status, memory_arena *arena) {
-    if (done->outcome == OUTCOME_NOT_CACHED)
+span disposition_describe(const disposition *report, unsigned status, memory_arena *arena) {
+    if (report->outcome == OUTCOME_NOT_CACHED)
         return SPAN("tlsfarm; detail=only-if-cached");
-    span text = forward_texts[done->forward];
-    if (done->origin_status != 0 && done->origin_status != status)
+    span text = forward_texts[report->forward];
+    if (report->origin_status != 0 && report->origin_status != status)
         text = arena_join(arena, text, SPAN("; fwd-status="),
-                          arena_decimal(arena, done->origin_status));
-    if (done->is_stored)
+                          arena_decimal(arena, report->origin_status));
+    if (report->is_stored)
         text = arena_join(arena, text, SPAN("; stored"), SPAN(""));
-    if (done->outcome == OUTCOME_COLLAPSED)
+    if (report->outcome == OUTCOME_COLLAPSED)
         text = arena_join(arena, text, SPAN("; collapsed"), SPAN(""));
-    if (done->outcome == OUTCOME_STALE_HIT)
+    if (report->outcome == OUTCOME_STALE_HIT)
         text = arena_join(arena, text, SPAN("; ttl=-"),
-                          arena_decimal(arena, (uint64_t)(-done->left_ms / 1000 + 1)));
-    if (done->outcome == OUTCOME_STALE_IF_ERROR)
+                          arena_decimal(arena, (uint64_t)(-report->left_ms / 1000 + 1)));
+    if (report->outcome == OUTCOME_STALE_IF_ERROR)
         text = arena_join(arena, text, SPAN("; detail="), SPAN("stale-if-error"));
-    else if (done->refusal != STORABLE)
+    else if (report->refusal != STORABLE)
         text = arena_join(arena, text, SPAN("; detail="),
-                          span_of(storability_verdict_names[done->refusal]));
+                          span_of(storability_verdict_names[report->refusal]));
     return text;
 }
 
-void disposition_count(const disposition *done) {
-    metric_add_at(&requests, done->outcome, 1);
-    if (done->refusal != STORABLE)
-        metric_add_at(&refusals, done->refusal, 1);
+void disposition_count(const disposition *report) {
+    metric_add_at(&requests, report->outcome, 1);
+    if (report->refusal != STORABLE)
+        metric_add_at(&refusals, report->refusal, 1);
 }

@@ -35,6 +35,6 @@ typedef struct disposition {
 } disposition;
 
 /* The value for Cache-Status on a response with this status. */
-span disposition_describe(const disposition *done, unsigned status, memory_arena *arena);
+span disposition_describe(const disposition *report, unsigned status, memory_arena *arena);
 
-void disposition_count(const disposition *done);
+void disposition_count(const disposition *report);

@@ -38,21 +38,21 @@ struct fill_client {
     void (*answered)(fill_client *self, const fill_result *result);
 };
 
-/* `chosen` is what the store has, to be revalidated or replaced. The fill takes over the lead of
- * `shared`, which may be NULL. */
-fill *fill_start(cache_worker *local, const question *wanted, const selection *chosen,
-                 flight *shared, fill_client *client);
+/* `selected` is what the store has, to be revalidated or replaced. The fill takes over the lead of
+ * `collapsed`, which may be NULL. */
+fill *fill_start(cache_worker *per_worker, const cache_lookup *lookup, const selection *selected,
+                 collapsed_fetch *collapsed, fill_client *client);
 
-/* The same for nobody: a plain GET of the whole object, whatever `wanted` asked for. */
-void fill_start_background(cache_worker *local, const question *wanted, const selection *chosen,
-                           flight *shared);
+/* The same for nobody: a plain GET of the whole object, whatever `lookup` asked for. */
+void fill_start_background(cache_worker *per_worker, const cache_lookup *lookup,
+                           const selection *selected, collapsed_fetch *collapsed);
 
 /* The client leaves before it is answered. The fill goes on if it may serve others. */
-void fill_leave(fill *fetch);
+void fill_leave(fill *self);
 
 /* See cache_worker_wind_down. */
-bool fill_withdraw_background(cache_worker *local);
-void fill_end_background(cache_worker *local);
+bool fill_withdraw_background(cache_worker *per_worker);
+void fill_end_background(cache_worker *per_worker);
 
 /* As of now, for a fetch of the name that has this key. */
-fetch_basis fill_basis(const cache *objects, hint_key key);
+fetch_basis fill_basis(const cache *shared_cache, name_hash key);

@@ -12,18 +12,18 @@ bool field_date(const http_fields *fields, http_name id, int64_t now_ms, int64_t
     return text.data && http_date_parse(text, now_ms / 1000, date_s);
 }
 
-bool freshness_is_stated(const http_fields *response, const directives *given) {
-    return given->s_maxage_s != SECONDS_ABSENT || given->max_age_s != SECONDS_ABSENT ||
-           (!given->is_targeted && http_fields_find(response, HTTP_EXPIRES));
+bool freshness_is_stated(const http_fields *response, const directives *control) {
+    return control->s_maxage_s != SECONDS_ABSENT || control->max_age_s != SECONDS_ABSENT ||
+           (!control->is_targeted && http_fields_find(response, HTTP_EXPIRES));
 }
 
 /* RFC 9111 §4.2.1. */
-static int64_t stated_lifetime_s(const http_fields *response, const directives *given,
+static int64_t stated_lifetime_s(const http_fields *response, const directives *control,
                                  int64_t date_s) {
-    if (given->s_maxage_s != SECONDS_ABSENT)
-        return given->s_maxage_s;
-    if (given->max_age_s != SECONDS_ABSENT)
-        return given->max_age_s;
+    if (control->s_maxage_s != SECONDS_ABSENT)
+        return control->s_maxage_s;
+    if (control->max_age_s != SECONDS_ABSENT)
+        return control->max_age_s;
     int64_t expires_s;
     if (!field_date(response, HTTP_EXPIRES, date_s * 1000, &expires_s))
         return 0; /* §5.3 */
@@ -45,7 +45,7 @@ static int64_t age_field_s(const http_fields *response) {
     return MAX(age_s, 0);
 }
 
-freshness freshness_of(const http_fields *response, const directives *given, int64_t requested_ms,
+freshness freshness_of(const http_fields *response, const directives *control, int64_t requested_ms,
                        int64_t received_ms) {
     int64_t date_s;
     if (!field_date(response, HTTP_DATE, received_ms, &date_s))
@@ -58,28 +58,28 @@ freshness freshness_of(const http_fields *response, const directives *given, int
     freshness made = {
         .received_ms = received_ms,
         .initial_age_ms = MAX(apparent_age_ms, corrected_age_ms),
-        .stale_while_revalidate_ms = MAX(given->stale_while_revalidate_s, 0) * 1000,
-        .stale_if_error_ms = given->stale_if_error_s * 1000,
-        .is_stated = given->no_cache || freshness_is_stated(response, given),
-        .forbids_stale = given->no_cache || given->must_revalidate || given->proxy_revalidate,
+        .stale_while_revalidate_ms = MAX(control->stale_while_revalidate_s, 0) * 1000,
+        .stale_if_error_ms = control->stale_if_error_s * 1000,
+        .is_stated = control->no_cache || freshness_is_stated(response, control),
+        .forbids_stale = control->no_cache || control->must_revalidate || control->proxy_revalidate,
     };
 
     /* §5.2.2.10 makes s-maxage imply proxy-revalidate. An origin that also sends RFC 5861's
      * directives, as many frameworks do, has given the explicit permission of §4.2.4. */
-    if (given->s_maxage_s != SECONDS_ABSENT) {
+    if (control->s_maxage_s != SECONDS_ABSENT) {
         made.forbids_stale |= made.stale_while_revalidate_ms == 0 && made.stale_if_error_ms <= 0;
         made.stale_if_error_ms = MAX(made.stale_if_error_ms, 0);
     }
 
     if (!made.is_stated)
         made.lifetime_ms = estimated_lifetime_ms(response, date_s);
-    else if (!given->no_cache) /* §5.2.2.4 */
-        made.lifetime_ms = stated_lifetime_s(response, given, date_s) * 1000;
+    else if (!control->no_cache) /* §5.2.2.4 */
+        made.lifetime_ms = stated_lifetime_s(response, control, date_s) * 1000;
     return made;
 }
 
-freshness freshness_without_wait(const freshness *stored, int64_t asked_ms) {
-    int64_t waited_ms = MAX(stored->received_ms - asked_ms, 0);
+freshness freshness_without_wait(const freshness *stored, int64_t lookup_ms) {
+    int64_t waited_ms = MAX(stored->received_ms - lookup_ms, 0);
     freshness earlier = *stored;
     earlier.received_ms -= waited_ms;
     earlier.initial_age_ms -= waited_ms;
@@ -103,17 +103,18 @@ int64_t freshness_left_ms(const freshness *stored, const cache_route_options *op
 }
 
 /* RFC 9111 §5.2.1.1, §5.2.1.3 and §5.2.1.4. */
-static bool request_demands_more(const directives *asked, int64_t age_ms, int64_t left_ms) {
-    return asked->no_cache ||
-           (asked->max_age_s != SECONDS_ABSENT && age_ms >= asked->max_age_s * 1000) ||
-           (asked->min_fresh_s != SECONDS_ABSENT && left_ms < asked->min_fresh_s * 1000);
+static bool request_demands_more(const directives *req_control, int64_t age_ms, int64_t left_ms) {
+    return req_control->no_cache ||
+           (req_control->max_age_s != SECONDS_ABSENT && age_ms >= req_control->max_age_s * 1000) ||
+           (req_control->min_fresh_s != SECONDS_ABSENT &&
+            left_ms < req_control->min_fresh_s * 1000);
 }
 
-reuse_verdict freshness_judge(const freshness *stored, const directives *asked,
+reuse_verdict freshness_judge(const freshness *stored, const directives *req_control,
                               const cache_route_options *options, int64_t now_ms) {
     int64_t left_ms = freshness_left_ms(stored, options, now_ms);
     if (options->obey_client &&
-        request_demands_more(asked, freshness_age_ms(stored, now_ms), left_ms))
+        request_demands_more(req_control, freshness_age_ms(stored, now_ms), left_ms))
         return left_ms > 0 ? REUSE_REFUSED_BY_REQUEST : REUSE_REFUSED_STALE;
     if (left_ms > 0)
         return REUSE_FRESH;
@@ -121,20 +122,20 @@ reuse_verdict freshness_judge(const freshness *stored, const directives *asked,
         return REUSE_REFUSED_STALE; /* §4.2.4 */
     if (-left_ms < stored->stale_while_revalidate_ms)
         return REUSE_STALE_WHILE_REVALIDATING; /* RFC 5861 §3 */
-    if (-left_ms < asked->max_stale_s * 1000)
+    if (-left_ms < req_control->max_stale_s * 1000)
         return REUSE_STALE_ACCEPTED; /* §5.2.1.2 */
     return REUSE_REFUSED_STALE;
 }
 
 /* RFC 5861 §4. */
-bool freshness_covers_error(const freshness *stored, const directives *asked,
+bool freshness_covers_error(const freshness *stored, const directives *req_control,
                             const cache_route_options *options, unsigned status, int64_t now_ms) {
     if (status != 500 && status != 502 && status != 503 && status != 504)
         return false;
     int64_t allowed_ms = stored->stale_if_error_ms >= 0
                              ? stored->stale_if_error_ms
                              : (int64_t)MIN(options->stale_if_error_ms, (uint64_t)INT64_MAX);
-    allowed_ms = MAX(allowed_ms, asked->stale_if_error_s * 1000);
+    allowed_ms = MAX(allowed_ms, req_control->stale_if_error_s * 1000);
     return !stored->forbids_stale && allowed_ms > 0 &&
            -freshness_left_ms(stored, options, now_ms) < allowed_ms;
 }

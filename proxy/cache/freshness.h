@@ -24,14 +24,14 @@ typedef enum reuse_verdict {
 } reuse_verdict;
 
 /* Whether the origin gave a lifetime, valid or not. */
-bool freshness_is_stated(const http_fields *response, const directives *given);
+bool freshness_is_stated(const http_fields *response, const directives *control);
 
-freshness freshness_of(const http_fields *response, const directives *given, int64_t requested_ms,
+freshness freshness_of(const http_fields *response, const directives *control, int64_t requested_ms,
                        int64_t received_ms);
 
-/* The response as if it had come no later than `asked_ms`, for a request that waited for it. That
+/* The response as if it had come no later than `lookup_ms`, for a request that waited for it. That
  * wait adds nothing to its age, and is not taken for a clock that was set back. */
-freshness freshness_without_wait(const freshness *stored, int64_t asked_ms);
+freshness freshness_without_wait(const freshness *stored, int64_t lookup_ms);
 
 int64_t freshness_age_ms(const freshness *stored, int64_t now_ms);
 
@@ -39,11 +39,11 @@ int64_t freshness_age_ms(const freshness *stored, int64_t now_ms);
 int64_t freshness_left_ms(const freshness *stored, const cache_route_options *options,
                           int64_t now_ms);
 
-reuse_verdict freshness_judge(const freshness *stored, const directives *asked,
+reuse_verdict freshness_judge(const freshness *stored, const directives *req_control,
                               const cache_route_options *options, int64_t now_ms);
 
 /* Whether the response may stand in for an answer with this status. */
-bool freshness_covers_error(const freshness *stored, const directives *asked,
+bool freshness_covers_error(const freshness *stored, const directives *req_control,
                             const cache_route_options *options, unsigned status, int64_t now_ms);
 
 /* The first field of that name as a date, in seconds. False if it is absent or malformed. */

@@ -4,5 +4,5 @@
 #include "proxy/cache/parts.h"
 
 /* For any request and its final response. Acts only on an unsafe method that succeeded. */
-void invalidation_apply(const cache *objects, request *req, const cache_route_options *options,
+void invalidation_apply(const cache *shared_cache, request *req, const cache_route_options *options,
                         const http_head *response);

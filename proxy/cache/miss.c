@@ -6,7 +6,7 @@
 
 /* So that no request waits behind one fetch after another. The second boarding is for the right
  * variant, and the third for a purge or a leader that learnt nothing. */
-#define BOARDINGS_MOST 3
+#define JOINS_MOST 3
 
 METRIC_GAUGE(following, METRICS_PROXY, "tlsfarm_cache_following_requests",
              "Requests that are waiting for, or reading, another request's fetch.");
@@ -19,35 +19,37 @@ typedef enum share_verdict {
 } share_verdict;
 
 /* Variants fly apart once Vary is known, and so do requests with credentials. */
-static flight *board(const cache *objects, const question *wanted, span vary,
-                     const fetch_basis *basis, bool *is_new) {
+static collapsed_fetch *join(const cache *shared_cache, const cache_lookup *lookup, span vary,
+                             const fetch_basis *basis, bool *is_new) {
     buffer key = {0};
-    buffer_append(&key, wanted->name);
-    buffer_append(&key, wanted->traits.has_credentials ? SPAN("\r+") : SPAN("\r-"));
-    vary_append_selector(&key, vary, wanted->req);
-    flight *shared = flight_board(objects->flights, buffer_span(&key), basis, is_new);
+    buffer_append(&key, lookup->name);
+    buffer_append(&key, lookup->traits.has_credentials ? SPAN("\r+") : SPAN("\r-"));
+    vary_append_selector(&key, vary, lookup->req);
+    collapsed_fetch *collapsed =
+        collapsed_fetch_join(shared_cache->collapsed_fetches, buffer_span(&key), basis, is_new);
     buffer_free(&key);
-    return shared;
+    return collapsed;
 }
 
 /* `stored` is the flight's response or, before that has come, only its stamp. */
-static bool is_outdated(const cache *objects, const question *wanted, const flight *shared,
-                        const variant *stored) {
-    hint_key key = hints_key(objects->notes, wanted->name);
-    return hints_changes(objects->notes, key) != shared->basis.changes ||
-           purger_judge(objects->purges, wanted, stored) != PURGE_CLEAR;
+static bool is_outdated(const cache *shared_cache, const cache_lookup *lookup,
+                        const collapsed_fetch *collapsed, const variant *stored) {
+    name_hash hash = cache_hash_name(shared_cache, lookup->name);
+    return cache_change_count(shared_cache, hash) != collapsed->basis.changes ||
+           purger_judge(shared_cache->purges, lookup, stored) != PURGE_CLEAR;
 }
 
-/* Freshness is judged as of `asked_ms`, so the time spent waiting is not held against it. */
-static share_verdict judge_shared(const cache *objects, const question *wanted,
-                                  const flight *shared, int64_t asked_ms, variant *stored) {
-    if (!variant_read(stored, shared->response.metadata) ||
-        is_outdated(objects, wanted, shared, stored))
+/* Freshness is judged as of `lookup_ms`, so the time spent waiting is not held against it. */
+static share_verdict judge_shared(const cache *shared_cache, const cache_lookup *lookup,
+                                  const collapsed_fetch *collapsed, int64_t lookup_ms,
+                                  variant *stored) {
+    if (!variant_read(stored, collapsed->response.metadata) ||
+        is_outdated(shared_cache, lookup, collapsed, stored))
         return SHARE_OUTDATED;
-    if (!variant_is_selected(stored, wanted->req))
+    if (!variant_is_selected(stored, lookup->req))
         return SHARE_OTHER_VARIANT;
-    stored->fresh = freshness_without_wait(&stored->fresh, asked_ms);
-    switch (freshness_judge(&stored->fresh, &wanted->given, wanted->options, asked_ms)) {
+    stored->fresh = freshness_without_wait(&stored->fresh, lookup_ms);
+    switch (freshness_judge(&stored->fresh, &lookup->control, lookup->options, lookup_ms)) {
     case REUSE_REFUSED_STALE:
         return SHARE_OUTDATED;
     case REUSE_REFUSED_BY_REQUEST:
@@ -57,33 +59,34 @@ static share_verdict judge_shared(const cache *objects, const question *wanted,
     }
 }
 
-bool miss_is_being_stored(const cache *objects, const question *wanted, span vary) {
+bool miss_is_being_stored(const cache *shared_cache, const cache_lookup *lookup, span vary) {
     bool is_new;
     variant stored;
-    flight *shared = board(objects, wanted, vary, NULL, &is_new);
-    bool is_usable =
-        shared && shared->state == FLIGHT_SHARED &&
-        judge_shared(objects, wanted, shared, (int64_t)clock_wall_ms(), &stored) == SHARE_USABLE;
-    flight_release(shared);
+    collapsed_fetch *collapsed = join(shared_cache, lookup, vary, NULL, &is_new);
+    bool is_usable = collapsed && collapsed->state == COLLAPSED_SHARED &&
+                     judge_shared(shared_cache, lookup, collapsed, (int64_t)clock_wall_ms(),
+                                  &stored) == SHARE_USABLE;
+    collapsed_fetch_release(collapsed);
     return is_usable;
 }
 
-void miss_revalidate_in_background(passage *self) {
-    const cache *objects = self->local->shared;
-    fetch_basis basis = fill_basis(objects, hints_key(objects->notes, self->wanted.name));
+void miss_revalidate_in_background(cache_transaction *self) {
+    const cache *shared_cache = self->per_worker->shared_cache;
+    fetch_basis basis = fill_basis(shared_cache, cache_hash_name(shared_cache, self->lookup.name));
     bool is_new;
-    flight *shared = board(objects, &self->wanted, self->chosen.vary, &basis, &is_new);
+    collapsed_fetch *collapsed =
+        join(shared_cache, &self->lookup, self->selected.vary, &basis, &is_new);
     if (is_new)
-        fill_start_background(self->local, &self->wanted, &self->chosen, shared);
+        fill_start_background(self->per_worker, &self->lookup, &self->selected, collapsed);
     else
-        flight_release(shared);
+        collapsed_fetch_release(collapsed);
 }
 
 /* ---- Leading ---- */
 
 static void take_interim(fill_client *client, const http_head *interim) {
-    passage *self = CONTAINER_OF(client, passage, client);
-    memory_arena *arena = &self->wanted.req->arena;
+    cache_transaction *self = CONTAINER_OF(client, cache_transaction, client);
+    memory_arena *arena = &self->lookup.req->arena;
     if (!self->interim)
         self->interim = arena_alloc(arena, INTERIM_HEADS_MOST * sizeof *self->interim);
     if (self->interim_count < INTERIM_HEADS_MOST)
@@ -92,10 +95,10 @@ static void take_interim(fill_client *client, const http_head *interim) {
 }
 
 static void take_answer(fill_client *client, const fill_result *result) {
-    passage *self = CONTAINER_OF(client, passage, client);
-    self->led = NULL;
-    self->done.origin_status = result->origin_status;
-    self->done.refusal = result->refusal;
+    cache_transaction *self = CONTAINER_OF(client, cache_transaction, client);
+    self->own_fill = NULL;
+    self->report.origin_status = result->origin_status;
+    self->report.refusal = result->refusal;
     switch (result->outcome) {
     case FILL_RELAYED:
         self->origin = result->origin;
@@ -107,139 +110,142 @@ static void take_answer(fill_client *client, const fill_result *result) {
         break;
     case FILL_STORING:
     case FILL_CONFIRMED:
-        self->done.outcome = result->outcome == FILL_STORING ? OUTCOME_MISS : OUTCOME_REVALIDATED;
-        self->done.is_stored = result->outcome == FILL_STORING;
-        if (!passage_present_own(self, result->head, result->stored, &result->response)) {
-            self->done = (disposition){.forward = self->done.forward};
-            passage_relay(self);
+        self->report.outcome = result->outcome == FILL_STORING ? OUTCOME_MISS : OUTCOME_REVALIDATED;
+        self->report.is_stored = result->outcome == FILL_STORING;
+        if (!transaction_serve_fetched(self, result->head, result->stored, &result->response)) {
+            self->report = (disposition){.forward = self->report.forward};
+            transaction_relay(self);
         }
         break;
     case FILL_COVERED:
-        passage_present_chosen(self, OUTCOME_STALE_IF_ERROR);
+        transaction_serve_selected(self, OUTCOME_STALE_IF_ERROR);
         break;
     }
     body_wake(&self->reply.body);
 }
 
-/* `shared` may be NULL. */
-static void lead(passage *self, flight *shared) {
+/* `collapsed` may be NULL. */
+static void lead(cache_transaction *self, collapsed_fetch *collapsed) {
     self->client = (fill_client){take_interim, take_answer};
-    self->led = fill_start(self->local, &self->wanted, &self->chosen, shared, &self->client);
+    self->own_fill =
+        fill_start(self->per_worker, &self->lookup, &self->selected, collapsed, &self->client);
     self->step = STEP_LEAD;
 }
 
 /* A fill may have ended between this request's look-up and its boarding. */
-static bool has_store_changed(const passage *self) {
-    const store_entry *entry = store_peek(self->local->shared->bytes, self->wanted.name);
+static bool has_store_changed(const cache_transaction *self) {
+    const store_entry *entry =
+        store_peek(self->per_worker->shared_cache->storage, self->lookup.name);
     if (!entry)
         return false;
-    bool has_changed = entry != self->chosen.entry;
+    bool has_changed = entry != self->selected.entry;
     store_entry_release(entry);
     return has_changed;
 }
 
 /* ---- Following ---- */
 
-static void lose_patience(loop_timer *patience) {
-    body_wake(&CONTAINER_OF(patience, passage, patience)->reply.body);
+static void on_wait_timeout(loop_timer *wait_timer) {
+    body_wake(&CONTAINER_OF(wait_timer, cache_transaction, wait_timer)->reply.body);
 }
 
-static void follow(passage *self, flight *shared) {
+static void follow(cache_transaction *self, collapsed_fetch *collapsed) {
     metric_add(&following, 1);
-    self->followed = shared;
+    self->followed = collapsed;
     self->follower.wake = &self->wake;
-    flight_follow(shared, &self->follower);
-    timer_init(&self->patience, self->local->loop, lose_patience);
-    timer_set(&self->patience, self->wanted.options->share_wait_ms);
+    collapsed_fetch_follow(collapsed, &self->follower);
+    timer_init(&self->wait_timer, self->per_worker->loop, on_wait_timeout);
+    timer_set(&self->wait_timer, self->lookup.options->share_wait_ms);
     self->step = STEP_FOLLOW;
 }
 
-void miss_leave(passage *self) {
-    if (self->led)
-        fill_leave(self->led);
-    self->led = NULL;
+void miss_leave(cache_transaction *self) {
+    if (self->own_fill)
+        fill_leave(self->own_fill);
+    self->own_fill = NULL;
     if (self->followed) {
         metric_subtract(&following, 1);
-        timer_stop(&self->patience);
-        flight_leave(self->followed, &self->follower);
-        flight_release(self->followed);
+        timer_stop(&self->wait_timer);
+        collapsed_fetch_leave(self->followed, &self->follower);
+        collapsed_fetch_release(self->followed);
     }
     self->followed = NULL;
 }
 
-static void go_alone(passage *self) {
+static void fetch_alone(cache_transaction *self) {
     miss_leave(self);
     lead(self, NULL);
 }
 
-static void look_again(passage *self) {
+static void look_again(cache_transaction *self) {
     miss_leave(self);
     self->step = STEP_LOOK_UP;
 }
 
-static void use_shared(passage *self, const variant *stored) {
-    const flight *shared = self->followed;
-    bool lacks_length = self->wanted.has_range && shared->response.size == STORE_SIZE_UNKNOWN;
-    if (lacks_length || !passage_present(self, stored, &shared->response, shared->written)) {
+static void use_shared(cache_transaction *self, const variant *stored) {
+    const collapsed_fetch *collapsed = self->followed;
+    bool lacks_length = self->lookup.has_range && collapsed->response.size == STORE_SIZE_UNKNOWN;
+    if (lacks_length ||
+        !transaction_serve_stored(self, stored, &collapsed->response, collapsed->written)) {
         miss_leave(self);
-        passage_relay(self);
+        transaction_relay(self);
         return;
     }
-    timer_stop(&self->patience);
-    self->done.outcome = OUTCOME_COLLAPSED;
-    self->done.origin_status = shared->origin_status;
+    timer_stop(&self->wait_timer);
+    self->report.outcome = OUTCOME_COLLAPSED;
+    self->report.origin_status = collapsed->origin_status;
 }
 
-static void take_shared(passage *self) {
+static void take_shared(cache_transaction *self) {
     variant stored;
-    switch (
-        judge_shared(self->local->shared, &self->wanted, self->followed, self->asked_ms, &stored)) {
+    switch (judge_shared(self->per_worker->shared_cache, &self->lookup, self->followed,
+                         self->lookup_ms, &stored)) {
     case SHARE_USABLE:
         use_shared(self, &stored);
         break;
     case SHARE_OTHER_VARIANT:
-        self->vary = arena_copy(&self->wanted.req->arena, stored.vary);
+        self->vary = arena_copy(&self->lookup.req->arena, stored.vary);
         look_again(self);
         break;
     case SHARE_OUTDATED:
-        flight_withdraw(self->followed);
+        collapsed_fetch_withdraw(self->followed);
         look_again(self);
         break;
     case SHARE_REFUSED_BY_REQUEST:
-        go_alone(self);
+        fetch_alone(self);
         break;
     }
 }
 
-static void take_declined(passage *self) {
-    const cache *objects = self->local->shared;
+static void take_declined(cache_transaction *self) {
+    const cache *shared_cache = self->per_worker->shared_cache;
     unsigned status = self->followed->origin_status;
-    if (hints_changes(objects->notes, self->key) != self->followed->basis.changes ||
-        !selection_covers_error(&self->chosen, objects, &self->wanted, status)) {
-        go_alone(self);
+    if (cache_change_count(shared_cache, self->hash) != self->followed->basis.changes ||
+        !selection_covers_error(&self->selected, shared_cache, &self->lookup, status)) {
+        fetch_alone(self);
         return;
     }
     miss_leave(self);
-    self->done.origin_status = status;
-    passage_present_chosen(self, OUTCOME_STALE_IF_ERROR);
+    self->report.origin_status = status;
+    transaction_serve_selected(self, OUTCOME_STALE_IF_ERROR);
 }
 
-bool miss_follow(passage *self) {
-    flight_state state = self->followed->state;
+bool miss_follow(cache_transaction *self) {
+    collapsed_fetch_state state = self->followed->state;
     switch (state) {
-    case FLIGHT_WAITING:
-        if (timer_is_set(&self->patience))
+    case COLLAPSED_WAITING:
+        if (timer_is_set(&self->wait_timer))
             return false;
-        flight_withdraw(self->followed); /* it may be stuck: let nobody else wait for it */
-        go_alone(self);
+        collapsed_fetch_withdraw(self->followed); /* it may be stuck: let nobody else wait for it */
+        fetch_alone(self);
         break;
-    case FLIGHT_SHARED:
+    case COLLAPSED_SHARED:
         take_shared(self);
         break;
-    case FLIGHT_DECLINED:
+    case COLLAPSED_DECLINED:
         take_declined(self);
         break;
-    case FLIGHT_ABANDONED:
+    case COLLAPSED_ABANDONED:
         look_again(self);
         break;
     }
@@ -248,68 +254,73 @@ bool miss_follow(passage *self) {
 
 /* ---- Choosing between them ---- */
 
-static bool may_board(const passage *self) {
-    return self->boardings < BOARDINGS_MOST && self->wanted.options->share_wait_ms > 0 &&
-           !self->wanted.expects_a_stream && !self->distrusts_store;
+static bool may_collapse(const cache_transaction *self) {
+    return self->join_count < JOINS_MOST && self->lookup.options->share_wait_ms > 0 &&
+           !self->lookup.expects_a_stream && !self->skips_store;
 }
 
 /* A fetch that began before the request did cannot satisfy these (RFC 9111 §5.2.1.4). */
-static bool demands_own_fetch(const question *wanted) {
-    return wanted->options->obey_client && (wanted->given.no_cache || wanted->given.max_age_s == 0);
+static bool demands_own_fetch(const cache_lookup *lookup) {
+    return lookup->options->obey_client &&
+           (lookup->control.no_cache || lookup->control.max_age_s == 0);
 }
 
-static void follow_or_lead(passage *self) {
-    const cache *objects = self->local->shared;
-    const question *wanted = &self->wanted;
-    self->boardings++;
-    fetch_basis basis = fill_basis(objects, self->key);
-    bool may_lead = wanted->traits.is_get && !wanted->traits.no_store, is_new;
-    flight *shared = board(objects, wanted, self->vary.size > 0 ? self->vary : self->chosen.vary,
-                           may_lead ? &basis : NULL, &is_new);
+static void follow_or_lead(cache_transaction *self) {
+    const cache *shared_cache = self->per_worker->shared_cache;
+    const cache_lookup *lookup = &self->lookup;
+    self->join_count++;
+    fetch_basis basis = fill_basis(shared_cache, self->hash);
+    bool may_lead = lookup->traits.is_get && !lookup->traits.no_store, is_new;
+    collapsed_fetch *collapsed =
+        join(shared_cache, lookup, self->vary.size > 0 ? self->vary : self->selected.vary,
+             may_lead ? &basis : NULL, &is_new);
     if (is_new && has_store_changed(self)) {
-        flight_end(shared, FLIGHT_ABANDONED, 0);
+        collapsed_fetch_end(collapsed, COLLAPSED_ABANDONED, 0);
         self->step = STEP_LOOK_UP;
-    } else if (is_new || !shared) {
-        lead(self, shared);
-    } else if (demands_own_fetch(wanted)) {
-        flight_release(shared);
+    } else if (is_new || !collapsed) {
+        lead(self, collapsed);
+    } else if (demands_own_fetch(lookup)) {
+        collapsed_fetch_release(collapsed);
         lead(self, NULL);
-    } else if (is_outdated(objects, wanted, shared, &(variant){.stamp = shared->basis.stamp})) {
-        flight_withdraw(shared);
-        flight_release(shared);
+    } else if (is_outdated(shared_cache, lookup, collapsed,
+                           &(variant){.stamp = collapsed->basis.stamp})) {
+        collapsed_fetch_withdraw(collapsed);
+        collapsed_fetch_release(collapsed);
         self->step = STEP_LOOK_UP;
     } else {
-        follow(self, shared);
+        follow(self, collapsed);
     }
 }
 
-void miss_begin(passage *self) {
-    const hints *notes = self->local->shared->notes;
-    self->key = hints_key(notes, self->wanted.name);
-    unsigned streak = hints_unshared_streak(notes, self->key, self->wanted.traits.has_credentials,
-                                            loop_now_ms(self->local->loop));
-    if (streak == HINT_STREAK_MOST && !self->chosen.alternate) {
+void miss_begin(cache_transaction *self) {
+    const hit_for_miss_table *hit_for_miss = self->per_worker->shared_cache->hit_for_miss;
+    self->hash = cache_hash_name(self->per_worker->shared_cache, self->lookup.name);
+    unsigned streak =
+        hit_for_miss_streak(hit_for_miss, self->hash, self->lookup.traits.has_credentials,
+                            loop_now_ms(self->per_worker->loop));
+    if (streak == HIT_FOR_MISS_STREAK_MOST && !self->selected.alternate) {
         self->skips_fill = true;
-        passage_relay(self);
-    } else if (streak == 0 && may_board(self)) {
+        transaction_relay(self);
+    } else if (streak == 0 && may_collapse(self)) {
         follow_or_lead(self);
     } else {
         lead(self, NULL);
     }
 }
 
-void miss_judge_relayed(passage *self) {
-    const question *wanted = &self->wanted;
+void miss_judge_relayed(cache_transaction *self) {
+    const cache_lookup *lookup = &self->lookup;
     const http_head *head = self->head;
-    hints *notes = self->local->shared->notes;
-    directives given = directives_of_response(&head->fields);
+    hit_for_miss_table *hit_for_miss = self->per_worker->shared_cache->hit_for_miss;
+    directives control = directives_of_response(&head->fields);
     storability_verdict verdict =
-        self->origin->is_local ? REFUSED_ORIGIN_FAILED
-                               : storability_judge(&wanted->traits, head, &given, wanted->options);
+        self->origin->is_local
+            ? REFUSED_ORIGIN_FAILED
+            : storability_judge(&lookup->traits, head, &control, lookup->options);
     if (verdict == STORABLE)
-        hints_mark_shared(notes, self->key, wanted->traits.has_credentials);
+        hit_for_miss_clear(hit_for_miss, self->hash, lookup->traits.has_credentials);
     else if (head->status < 500 && !storability_is_particular(verdict, head->status))
-        hints_mark_unshared(notes, self->key, wanted->traits.has_credentials,
-                            loop_now_ms(self->local->loop));
-    self->done.refusal = verdict == STORABLE ? REFUSED_LATELY_UNCACHEABLE : verdict;
+        hit_for_miss_mark(hit_for_miss, self->hash, lookup->traits.has_credentials,
+                          loop_now_ms(self->per_worker->loop));
+    self->report.refusal = verdict == STORABLE ? REFUSED_LATELY_UNCACHEABLE : verdict;
 }

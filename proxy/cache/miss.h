@@ -2,21 +2,21 @@
  * leads a fill of its own. */
 #pragma once
 
-#include "proxy/cache/passage.h"
+#include "proxy/cache/transaction.h"
 
 /* Each moves the passage to another step; miss_follow returns false instead while it must wait. */
-void miss_begin(passage *self);
-bool miss_follow(passage *self);
+void miss_begin(cache_transaction *self);
+bool miss_follow(cache_transaction *self);
 
 /* A URL that has long been uncacheable is relayed, to spare it the cost of a fill. This judges the
  * final head of such a reply, so that the next request is stored if that has changed. */
-void miss_judge_relayed(passage *self);
+void miss_judge_relayed(cache_transaction *self);
 
 /* Lets go of any flight or fill. */
-void miss_leave(passage *self);
+void miss_leave(cache_transaction *self);
 
 /* Refreshes the selected response, unless that is being done already. */
-void miss_revalidate_in_background(passage *self);
+void miss_revalidate_in_background(cache_transaction *self);
 
 /* Whether a fill under way has brought a head that this request could use. */
-bool miss_is_being_stored(const cache *objects, const question *wanted, span vary);
+bool miss_is_being_stored(const cache *shared_cache, const cache_lookup *lookup, span vary);

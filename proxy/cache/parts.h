@@ -2,32 +2,49 @@
 #pragma once
 
 #include "proxy/cache/cache.h"
-#include "proxy/cache/flight.h"
-#include "proxy/cache/hints.h"
+#include "proxy/cache/collapsed_fetch.h"
+#include "proxy/cache/hit_for_miss.h"
 #include "proxy/cache/purger.h"
 
 #include <pthread.h>
 
+#define CHANGE_COUNTS 32768
 #define CHANGE_LOCKS 64
 
 struct cache {
-    store *bytes;
+    store *storage;
     bool is_enabled; /* if not, the store stays empty, but purges are still followed */
     purger *purges;
-    flight_table *flights;
-    hints *notes;
+    collapsed_fetch_table *collapsed_fetches;
+    hit_for_miss_table *hit_for_miss;
+    uint64_t name_seed;
+    _Atomic uint32_t *change_counts;
     pthread_mutex_t *change_locks;
 };
 
 struct cache_worker {
-    cache *shared;
+    cache *shared_cache;
     event_loop *loop;
     list background; /* the fills that no request owns */
     size_t background_count;
 };
 
+static inline name_hash cache_hash_name(const cache *shared_cache, span name) {
+    return name_hash_of(shared_cache->name_seed, name);
+}
+
+/* Rises when an unsafe request changes the resource. If it rose during a fetch, the response may be
+ * from before the change. Names may share a count, which costs at worst a needless fetch. */
+static inline uint32_t cache_change_count(const cache *shared_cache, name_hash hash) {
+    return shared_cache->change_counts[hash.value % CHANGE_COUNTS];
+}
+
+static inline void cache_count_change(const cache *shared_cache, name_hash hash) {
+    shared_cache->change_counts[hash.value % CHANGE_COUNTS]++;
+}
+
 /* Held by an unsafe request while it counts a change and removes the name, and by a fill while it
  * checks that count and commits, so that the old body cannot slip in between. */
-static inline pthread_mutex_t *cache_change_lock(const cache *objects, hint_key key) {
-    return &objects->change_locks[key.hash % CHANGE_LOCKS];
+static inline pthread_mutex_t *cache_change_lock(const cache *shared_cache, name_hash hash) {
+    return &shared_cache->change_locks[hash.value % CHANGE_LOCKS];
 }

@@ -27,7 +27,7 @@ static bool is_spared(span name, span metadata, void *context) {
 void purge_sweep_renew(purge_sweep *sweep, bool with_disks) {
     sweep->memory.left = STORE_PARTS;
     if (with_disks)
-        sweep->disks.left = store_disk_parts(sweep->objects);
+        sweep->disks.left = store_disk_parts(sweep->storage);
 }
 
 static void step(sweep_round *round, uint64_t part_count) {
@@ -40,8 +40,8 @@ static void advance_on_disks(purge_sweep *sweep) {
     if (start_us < sweep->disks_rest_until_us)
         return;
     while (sweep->disks.left > 0 && now_us < start_us + DISK_TURN_US &&
-           store_sweep_disk(sweep->objects, sweep->disks.next, is_spared, sweep)) {
-        step(&sweep->disks, store_disk_parts(sweep->objects));
+           store_sweep_disk(sweep->storage, sweep->disks.next, is_spared, sweep)) {
+        step(&sweep->disks, store_disk_parts(sweep->storage));
         now_us = clock_monotonic_us();
     }
     sweep->disks_rest_until_us = start_us + (now_us - start_us) * DISK_SHARE;
@@ -49,7 +49,7 @@ static void advance_on_disks(purge_sweep *sweep) {
 
 void purge_sweep_advance(purge_sweep *sweep) {
     for (size_t seen = 0; seen < TURN_NAMES && sweep->memory.left > 0;) {
-        seen += store_sweep_memory(sweep->objects, sweep->memory.next, is_spared, sweep);
+        seen += store_sweep_memory(sweep->storage, sweep->memory.next, is_spared, sweep);
         step(&sweep->memory, STORE_PARTS);
     }
     advance_on_disks(sweep);

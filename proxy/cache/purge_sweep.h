@@ -13,7 +13,7 @@ typedef struct sweep_round {
 
 /* Starts with its first two fields set and the rest zero. */
 typedef struct purge_sweep {
-    store *objects;
+    store *storage;
     const purge_log *log;
     sweep_round memory, disks;
     uint64_t disks_rest_until_us;

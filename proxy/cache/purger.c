@@ -30,7 +30,7 @@ METRIC_COUNTER_BY(applied, METRICS_PROXY, "tlsfarm_cache_purges_total",
                   kind_names);
 
 struct purger {
-    store *objects;
+    store *storage;
     dcache *farm;
     purge_log *log;
     uint64_t first_serial; /* of this run */
@@ -48,14 +48,14 @@ struct purger {
 };
 
 typedef struct sync_wait {
-    sem_t done;
+    sem_t report;
     bool is_durable;
 } sync_wait;
 
 static void sync_finished(void *context, bool durable) {
     sync_wait *wait = context;
     wait->is_durable = durable;
-    sem_post(&wait->done);
+    sem_post(&wait->report);
 }
 
 static bool has_caught_up(const purger *purges) {
@@ -86,11 +86,11 @@ static void save(purger *purges) {
     append_note(purges, &note);
     span bytes = buffer_span(&note);
     sync_wait wait = {0};
-    sem_init(&wait.done, 0, 0);
-    store_sync(purges->objects, &bytes, sync_finished, &wait);
-    while (sem_wait(&wait.done) != 0)
+    sem_init(&wait.report, 0, 0);
+    store_sync(purges->storage, &bytes, sync_finished, &wait);
+    while (sem_wait(&wait.report) != 0)
         continue;
-    sem_destroy(&wait.done);
+    sem_destroy(&wait.report);
     buffer_free(&note);
     if (!wait.is_durable)
         log_limited(LOG_ERROR, "cache: purges are in force but cannot be saved; empty the failing "
@@ -133,7 +133,7 @@ static bool review_source(purger *purges) {
 /* Purges that arrive during one save share the next. */
 static void *saver_run(void *argument) {
     purger *purges = argument;
-    purge_sweep sweep = {.objects = purges->objects, .log = purges->log};
+    purge_sweep sweep = {.storage = purges->storage, .log = purges->log};
     uint64_t next_save_ms = 0;
     for (bool is_last = false; !is_last;) {
         pthread_mutex_lock(&purges->lock);
@@ -161,8 +161,8 @@ static void *saver_run(void *argument) {
 /* One URL is not worth a sweep of the disks. */
 static void free_space(purger *purges, memory_arena *arena, const url *parts) {
     span target = key_target_of_url(arena, parts);
-    store_remove(purges->objects, key_url(arena, true, parts->authority, target));
-    store_remove(purges->objects, key_url(arena, false, parts->authority, target));
+    store_remove(purges->storage, key_url(arena, true, parts->authority, target));
+    store_remove(purges->storage, key_url(arena, false, parts->authority, target));
 }
 
 static void apply_to_url(purger *purges, const purge *order) {
@@ -195,7 +195,7 @@ static void apply(void *context, const purge *order, dcache_hold *hold) {
         break;
     case PURGE_ALL:
         purge_log_add_all(purges->log);
-        store_clear(purges->objects);
+        store_clear(purges->storage);
         break;
     case PURGE_MISSED:
         purge_log_doubt_all(purges->log);
@@ -210,14 +210,14 @@ static void apply(void *context, const purge *order, dcache_hold *hold) {
     metric_add_at(&applied, order->kind, 1);
 }
 
-purger *purger_open(store *objects, dcache *farm) {
+purger *purger_open(store *storage, dcache *farm) {
     purger *purges = NEW(purger);
-    purges->objects = objects;
+    purges->storage = storage;
     purges->farm = farm;
     pthread_mutex_init(&purges->lock, NULL);
     pthread_cond_init(&purges->wake, NULL);
 
-    cursor note = cursor_over(store_note(objects));
+    cursor note = cursor_over(store_note(storage));
     purges->log = purge_log_load(cursor_vector(&note, 4));
     uint64_t source = cursor_integer(&note, 1);
     purges->saved = purges->awaited = (farm_source)MIN(source, FARM_SOURCE_SECOND_TIER);
@@ -253,13 +253,14 @@ purge_stamp purger_now(const purger *purges) {
 }
 
 /* Where the key leaves out part of the query, a purge may name any of the object's URLs. */
-purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored) {
+purge_verdict purger_judge(const purger *purges, const cache_lookup *lookup,
+                           const variant *stored) {
     bool is_early = stored->stamp.serial < purges->first_serial && !has_caught_up(purges);
     purge_verdict worst = is_early ? PURGE_DOUBTED : PURGE_CLEAR;
-    const request *req = wanted->req;
-    span targets[] = {wanted->target, req->head.target, stored->source_target};
+    const request *req = lookup->req;
+    span targets[] = {lookup->target, req->head.target, stored->source_target};
     for (size_t i = 0; i < COUNT_OF(targets); i++) {
-        if (i > 0 && (targets[i].size == 0 || targets[i].data == wanted->target.data))
+        if (i > 0 && (targets[i].size == 0 || targets[i].data == lookup->target.data))
             continue;
         purge_verdict verdict =
             purge_log_judge(purges->log, stored->stamp, req->host, targets[i], stored->tags);

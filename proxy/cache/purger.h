@@ -10,7 +10,7 @@ typedef struct dcache dcache;
 typedef struct purger purger;
 
 /* Both wait for the disk. Open it before dcache_start, and close it before the store. */
-purger *purger_open(store *objects, dcache *farm);
+purger *purger_open(store *storage, dcache *farm);
 void purger_close(purger *purges);
 
 /* The stamp for a fetch that begins now. */
@@ -19,7 +19,7 @@ purge_stamp purger_now(const purger *purges);
 /* Until the purges made while this proxy was away have arrived, everything that an earlier run
  * stored is doubted. That takes a source as good as the last run's: being ready is not enough,
  * since a proxy also becomes ready when nobody answers. */
-purge_verdict purger_judge(const purger *purges, const question *wanted, const variant *stored);
+purge_verdict purger_judge(const purger *purges, const cache_lookup *lookup, const variant *stored);
 
 /* Purges a URL on this proxy alone. It is saved within a few seconds. */
 void purger_purge_here(purger *purges, span host, span target);

@@ -7,61 +7,64 @@ static bool is_another(const store_alternate *old, void *context) {
     return !span_equal(old->metadata, dropped->metadata);
 }
 
-void selection_drop(const selection *chosen, const cache *objects) {
-    store_prune(objects->bytes, chosen->entry, is_another, (void *)chosen->alternate);
+void selection_drop(const selection *selected, const cache *shared_cache) {
+    store_prune(shared_cache->storage, selected->entry, is_another, (void *)selected->alternate);
 }
 
-static void refuse(selection *chosen, forward_reason why) {
-    chosen->alternate = NULL;
-    chosen->miss = why;
+static void refuse(selection *selected, forward_reason why) {
+    selected->alternate = NULL;
+    selected->miss = why;
 }
 
 /* RFC 9111 §4: the most recent that matches. */
-static bool pick_alternate(selection *chosen, const store_entry *entry, request *req) {
+static bool pick_alternate(selection *selected, const store_entry *entry, request *req) {
     for (size_t i = 0; i < entry->count; i++) {
-        chosen->alternate = &entry->alternates[i];
-        if (!variant_read(&chosen->stored, chosen->alternate->metadata))
+        selected->alternate = &entry->alternates[i];
+        if (!variant_read(&selected->stored, selected->alternate->metadata))
             continue;
-        chosen->vary = chosen->stored.vary;
-        if (variant_is_selected(&chosen->stored, req))
+        selected->vary = selected->stored.vary;
+        if (variant_is_selected(&selected->stored, req))
             return true;
     }
     return false;
 }
 
-void selection_make(selection *chosen, const cache *objects, const question *wanted,
+void selection_make(selection *selected, const cache *shared_cache, const cache_lookup *lookup,
                     const store_entry *entry) {
-    chosen->entry = entry;
-    chosen->vary = SPAN("");
-    if (!entry || !pick_alternate(chosen, entry, wanted->req)) {
-        refuse(chosen, entry ? FORWARD_VARY_MISS : FORWARD_URI_MISS);
+    selected->entry = entry;
+    selected->vary = SPAN("");
+    if (!entry || !pick_alternate(selected, entry, lookup->req)) {
+        refuse(selected, entry ? FORWARD_VARY_MISS : FORWARD_URI_MISS);
         return;
     }
-    purge_verdict verdict = purger_judge(objects->purges, wanted, &chosen->stored);
-    chosen->is_doubted = verdict == PURGE_DOUBTED;
+    purge_verdict verdict = purger_judge(shared_cache->purges, lookup, &selected->stored);
+    selected->is_doubted = verdict == PURGE_DOUBTED;
     if (verdict == PURGE_MATCHED) {
-        selection_drop(chosen, objects);
-        refuse(chosen, FORWARD_URI_MISS);
-    } else if (wanted->traits.has_credentials && !chosen->stored.allows_credentials) {
-        refuse(chosen, FORWARD_REQUEST); /* what anyone may see need not be what this user should */
+        selection_drop(selected, shared_cache);
+        refuse(selected, FORWARD_URI_MISS);
+    } else if (lookup->traits.has_credentials && !selected->stored.allows_credentials) {
+        refuse(selected,
+               FORWARD_REQUEST); /* what anyone may see need not be what this user should */
     }
 }
 
-reuse_verdict selection_judge(const selection *chosen, const question *wanted, int64_t now_ms) {
-    if (chosen->is_doubted)
+reuse_verdict selection_judge(const selection *selected, const cache_lookup *lookup,
+                              int64_t now_ms) {
+    if (selected->is_doubted)
         return REUSE_REFUSED_STALE;
-    return freshness_judge(&chosen->stored.fresh, &wanted->given, wanted->options, now_ms);
+    return freshness_judge(&selected->stored.fresh, &lookup->control, lookup->options, now_ms);
 }
 
-bool selection_was_purged(const selection *chosen, const cache *objects, const question *wanted) {
-    return chosen->alternate &&
-           purger_judge(objects->purges, wanted, &chosen->stored) == PURGE_MATCHED;
+bool selection_was_purged(const selection *selected, const cache *shared_cache,
+                          const cache_lookup *lookup) {
+    return selected->alternate &&
+           purger_judge(shared_cache->purges, lookup, &selected->stored) == PURGE_MATCHED;
 }
 
-bool selection_covers_error(const selection *chosen, const cache *objects, const question *wanted,
-                            unsigned status) {
-    return chosen->alternate &&
-           freshness_covers_error(&chosen->stored.fresh, &wanted->given, wanted->options, status,
-                                  (int64_t)clock_wall_ms()) &&
-           purger_judge(objects->purges, wanted, &chosen->stored) == PURGE_CLEAR;
+bool selection_covers_error(const selection *selected, const cache *shared_cache,
+                            const cache_lookup *lookup, unsigned status) {
+    return selected->alternate &&
+           freshness_covers_error(&selected->stored.fresh, &lookup->control, lookup->options,
+                                  status, (int64_t)clock_wall_ms()) &&
+           purger_judge(shared_cache->purges, lookup, &selected->stored) == PURGE_CLEAR;
 }

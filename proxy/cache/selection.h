@@ -15,17 +15,19 @@ typedef struct selection {
 } selection;
 
 /* `entry` may be NULL. An alternate that turns out to be purged is dropped from the store. */
-void selection_make(selection *chosen, const cache *objects, const question *wanted,
+void selection_make(selection *selected, const cache *shared_cache, const cache_lookup *lookup,
                     const store_entry *entry);
 
-reuse_verdict selection_judge(const selection *chosen, const question *wanted, int64_t now_ms);
+reuse_verdict selection_judge(const selection *selected, const cache_lookup *lookup,
+                              int64_t now_ms);
 
 /* Whether a purge has matched its alternate since it was selected. */
-bool selection_was_purged(const selection *chosen, const cache *objects, const question *wanted);
+bool selection_was_purged(const selection *selected, const cache *shared_cache,
+                          const cache_lookup *lookup);
 
 /* Whether it may stand in for an error, judging purges again as of now. */
-bool selection_covers_error(const selection *chosen, const cache *objects, const question *wanted,
-                            unsigned status);
+bool selection_covers_error(const selection *selected, const cache *shared_cache,
+                            const cache_lookup *lookup, unsigned status);
 
 /* Drops the selected alternate from the store. The selection stays readable. */
-void selection_drop(const selection *chosen, const cache *objects);
+void selection_drop(const selection *selected, const cache *shared_cache);

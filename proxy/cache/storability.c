@@ -31,8 +31,8 @@ static bool is_endless(const http_fields *response) {
            span_starts_with_nocase(type, SPAN("multipart/x-mixed-replace"));
 }
 
-bool storability_allows_credentials(const directives *given) {
-    return given->is_public || given->must_revalidate || given->s_maxage_s != SECONDS_ABSENT;
+bool storability_allows_credentials(const directives *control) {
+    return control->is_public || control->must_revalidate || control->s_maxage_s != SECONDS_ABSENT;
 }
 
 static bool expires_later(const http_fields *response) {
@@ -43,62 +43,64 @@ static bool expires_later(const http_fields *response) {
 }
 
 /* Whether a later request could gain anything: a hit, a 304, or a stand-in for an error. */
-static bool is_useful(const http_fields *response, const directives *given,
+static bool is_useful(const http_fields *response, const directives *control,
                       const cache_route_options *options) {
     if (http_fields_find(response, HTTP_ETAG) || http_fields_find(response, HTTP_LAST_MODIFIED))
         return true;
-    if (given->no_cache)
+    if (control->no_cache)
         return false;
-    if (given->stale_while_revalidate_s > 0 || given->stale_if_error_s > 0)
+    if (control->stale_while_revalidate_s > 0 || control->stale_if_error_s > 0)
         return true;
-    if (!freshness_is_stated(response, given))
+    if (!freshness_is_stated(response, control))
         return options->default_lifetime_ms > 0;
-    int64_t max_age_s = given->s_maxage_s != SECONDS_ABSENT ? given->s_maxage_s : given->max_age_s;
+    int64_t max_age_s =
+        control->s_maxage_s != SECONDS_ABSENT ? control->s_maxage_s : control->max_age_s;
     return max_age_s == SECONDS_ABSENT ? expires_later(response) : max_age_s > 0;
 }
 
 /* RFC 9111 §4.2.2 would allow all of these, but they hint at a response that is personal. */
-static storability_verdict judge_guess(const storability_request *asked,
+static storability_verdict judge_guess(const storability_request *traits,
                                        const http_fields *response,
                                        const cache_route_options *options) {
     if (http_fields_find(response, HTTP_SET_COOKIE))
         return REFUSED_SET_COOKIE;
-    if (asked->has_cookie && options->default_lifetime_ms == 0)
+    if (traits->has_cookie && options->default_lifetime_ms == 0)
         return REFUSED_COOKIE;
     if (http_fields_have_token(response, HTTP_PRAGMA, SPAN("no-cache")))
         return REFUSED_NO_LIFETIME;
     return STORABLE;
 }
 
-storability_verdict storability_judge(const storability_request *asked, const http_head *response,
-                                      const directives *given, const cache_route_options *options) {
+storability_verdict storability_judge(const storability_request *traits, const http_head *response,
+                                      const directives *control,
+                                      const cache_route_options *options) {
     const http_fields *fields = &response->fields;
-    if (given->no_store && !given->must_understand)
+    if (control->no_store && !control->must_understand)
         return REFUSED_NO_STORE; /* §5.2.2.5 */
-    if (given->is_private)
+    if (control->is_private)
         return REFUSED_PRIVATE; /* §5.2.2.7 */
-    if (!asked->is_get)
+    if (!traits->is_get)
         return REFUSED_METHOD; /* §3 */
     if (status_is_never_stored(response->status) ||
-        (given->must_understand && !status_is_understood(response->status)))
+        (control->must_understand && !status_is_understood(response->status)))
         return REFUSED_STATUS; /* §3, §5.2.2.3 */
-    if (asked->no_store)
+    if (traits->no_store)
         return REFUSED_REQUEST_NO_STORE; /* §5.2.1.5 */
-    if (asked->has_credentials && !storability_allows_credentials(given))
+    if (traits->has_credentials && !storability_allows_credentials(control))
         return REFUSED_CREDENTIALS; /* §3.5 */
     if (is_endless(fields))
         return REFUSED_EVENT_STREAM;
     if (http_fields_find(fields, HTTP_TRAILER))
         return REFUSED_TRAILERS; /* a hit would announce trailers and have none */
 
-    bool is_invited = given->is_public || freshness_is_stated(fields, given);
+    bool is_invited = control->is_public || freshness_is_stated(fields, control);
     if (!is_invited && !status_is_cacheable_by_default(response->status))
         return REFUSED_STATUS; /* §3 */
-    if (!is_useful(fields, given, options))
+    if (!is_useful(fields, control, options))
         return REFUSED_NO_LIFETIME;
     if (http_fields_have_token(fields, HTTP_VARY, SPAN("*")))
         return REFUSED_VARY_STAR; /* §4.1: it would never match */
-    return is_invited ? STORABLE : judge_guess(asked, fields, options);
+    return is_invited ? STORABLE : judge_guess(traits, fields, options);
 }
 
 bool storability_is_particular(storability_verdict refusal, unsigned status) {
@@ -108,7 +110,7 @@ bool storability_is_particular(storability_verdict refusal, unsigned status) {
 }
 
 bool storability_keeps_field(const http_field *field, const http_fields *response,
-                             const directives *given) {
+                             const directives *control) {
     switch (field->id) {
     case HTTP_SET_COOKIE: /* for the one client whose request produced it */
     case HTTP_AGE:        /* written afresh for each use */
@@ -119,6 +121,6 @@ bool storability_keeps_field(const http_field *field, const http_fields *respons
         return !span_equal_nocase(field->name, SPAN("Set-Cookie2")) &&
                !span_equal_nocase(field->name, SPAN("Authentication-Info")) &&
                !span_equal_nocase(field->name, SPAN("Proxy-Authentication-Info")) &&
-               !(given->withholds_fields && directives_withhold(response, field->name));
+               !(control->withholds_fields && directives_withhold(response, field->name));
     }
 }

@@ -39,16 +39,17 @@ typedef struct storability_request {
     bool has_cookie, no_store;
 } storability_request;
 
-/* `given` are the directives of `response`. */
-storability_verdict storability_judge(const storability_request *asked, const http_head *response,
-                                      const directives *given, const cache_route_options *options);
+/* `control` are the directives of `response`. */
+storability_verdict storability_judge(const storability_request *traits, const http_head *response,
+                                      const directives *control,
+                                      const cache_route_options *options);
 
 /* Whether a refusal concerns this one request, and so tells nothing of what the next will get. */
 bool storability_is_particular(storability_verdict refusal, unsigned status);
 
 /* Whether the origin lets a response be shared although credentials were involved (§3.5). */
-bool storability_allows_credentials(const directives *given);
+bool storability_allows_credentials(const directives *control);
 
 /* Whether a field of the response is kept with it (§3.1). */
 bool storability_keeps_field(const http_field *field, const http_fields *response,
-                             const directives *given);
+                             const directives *control);

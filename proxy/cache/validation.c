@@ -17,11 +17,11 @@ span validation_strong_tag(const http_fields *fields) {
     return tag_is_weak(tag) ? SPAN("") : tag;
 }
 
-static bool any_tag_matches(const http_fields *asked, span tag) {
-    for (size_t i = 0; i < asked->count; i++) {
-        if (asked->items[i].id != HTTP_IF_NONE_MATCH)
+static bool any_tag_matches(const http_fields *req_fields, span tag) {
+    for (size_t i = 0; i < req_fields->count; i++) {
+        if (req_fields->items[i].id != HTTP_IF_NONE_MATCH)
             continue;
-        span rest = asked->items[i].value;
+        span rest = req_fields->items[i].value;
         for (span offered; http_list_next(&rest, &offered);)
             if (span_equal(offered, SPAN("*")) || tags_match_weakly(tag, offered))
                 return true;
@@ -29,19 +29,20 @@ static bool any_tag_matches(const http_fields *asked, span tag) {
     return false;
 }
 
-bool validation_is_not_modified(const http_fields *asked, const http_head *stored,
+bool validation_is_not_modified(const http_fields *req_fields, const http_head *stored,
                                 int64_t modified_s, int64_t now_ms) {
     if (stored->status < 200 || stored->status > 299)
-        return false;                                /* RFC 9110 §13.2.1 */
-    if (http_fields_find(asked, HTTP_IF_NONE_MATCH)) /* §13.2.2: it takes precedence */
-        return any_tag_matches(asked, http_fields_get(&stored->fields, HTTP_ETAG));
+        return false;                                     /* RFC 9110 §13.2.1 */
+    if (http_fields_find(req_fields, HTTP_IF_NONE_MATCH)) /* §13.2.2: it takes precedence */
+        return any_tag_matches(req_fields, http_fields_get(&stored->fields, HTTP_ETAG));
     int64_t since_s;
-    return field_date(asked, HTTP_IF_MODIFIED_SINCE, now_ms, &since_s) && modified_s <= since_s;
+    return field_date(req_fields, HTTP_IF_MODIFIED_SINCE, now_ms, &since_s) &&
+           modified_s <= since_s;
 }
 
 /* RFC 9110 §13.1.5. */
-bool validation_allows_range(const http_fields *asked, const http_fields *stored) {
-    span condition = http_fields_get(asked, HTTP_IF_RANGE);
+bool validation_allows_range(const http_fields *req_fields, const http_fields *stored) {
+    span condition = http_fields_get(req_fields, HTTP_IF_RANGE);
     if (!condition.data)
         return true;
     span tag = validation_strong_tag(stored);
@@ -67,43 +68,46 @@ void validation_make_not_modified(http_head *head) {
 }
 
 /* RFC 9111 §4.3.1. */
-bool validation_ask(http_fields *asked, memory_arena *arena, const http_fields *stored) {
+bool validation_add_conditions(http_fields *req_fields, memory_arena *arena,
+                               const http_fields *stored) {
     span tag = http_fields_get(stored, HTTP_ETAG);
     span modified = http_fields_get(stored, HTTP_LAST_MODIFIED);
     if (tag.size == 0 && modified.size == 0)
         return false;
-    http_fields_remove(asked, HTTP_IF_NONE_MATCH);
-    http_fields_remove(asked, HTTP_IF_MODIFIED_SINCE);
+    http_fields_remove(req_fields, HTTP_IF_NONE_MATCH);
+    http_fields_remove(req_fields, HTTP_IF_MODIFIED_SINCE);
     if (tag.size > 0)
-        http_fields_add(asked, arena, HTTP_IF_NONE_MATCH, tag);
+        http_fields_add(req_fields, arena, HTTP_IF_NONE_MATCH, tag);
     if (modified.size > 0)
-        http_fields_add(asked, arena, HTTP_IF_MODIFIED_SINCE, modified);
+        http_fields_add(req_fields, arena, HTTP_IF_MODIFIED_SINCE, modified);
     return true;
 }
 
 /* RFC 9111 §4.3.5. */
-static bool head_describes(const http_head *stored, const http_head *answer) {
+static bool head_describes(const http_head *stored, const http_head *response) {
     static const http_name validators[] = {HTTP_ETAG, HTTP_LAST_MODIFIED};
     for (size_t i = 0; i < COUNT_OF(validators); i++)
         if (!span_equal(http_fields_get(&stored->fields, validators[i]),
-                        http_fields_get(&answer->fields, validators[i])))
+                        http_fields_get(&response->fields, validators[i])))
             return false;
-    return answer->status == stored->status && (answer->content_length == HTTP_LENGTH_UNKNOWN ||
-                                                answer->content_length == stored->content_length);
+    return response->status == stored->status &&
+           (response->content_length == HTTP_LENGTH_UNKNOWN ||
+            response->content_length == stored->content_length);
 }
 
-validation_verdict validation_judge(const http_head *stored, const http_head *answer,
+validation_verdict validation_judge(const http_head *stored, const http_head *response,
                                     bool is_head) {
-    if (answer->status != 304)
-        return is_head && head_describes(stored, answer) ? VALIDATION_CONFIRMED : VALIDATION_OTHER;
+    if (response->status != 304)
+        return is_head && head_describes(stored, response) ? VALIDATION_CONFIRMED
+                                                           : VALIDATION_OTHER;
 
     /* RFC 9111 §4.3.4. Only one response was asked about, so a 304 that names none means it. */
-    span tag = http_fields_get(&answer->fields, HTTP_ETAG);
+    span tag = http_fields_get(&response->fields, HTTP_ETAG);
     span stored_tag = http_fields_get(&stored->fields, HTTP_ETAG);
     if (tag.size > 0 && stored_tag.size > 0)
         return tags_match_weakly(tag, stored_tag) ? VALIDATION_CONFIRMED : VALIDATION_MISTAKEN;
     int64_t modified_s, stored_modified_s;
-    bool is_redated = field_date(&answer->fields, HTTP_LAST_MODIFIED, 0, &modified_s) &&
+    bool is_redated = field_date(&response->fields, HTTP_LAST_MODIFIED, 0, &modified_s) &&
                       field_date(&stored->fields, HTTP_LAST_MODIFIED, 0, &stored_modified_s) &&
                       modified_s != stored_modified_s;
     return is_redated ? VALIDATION_MISTAKEN : VALIDATION_CONFIRMED;
@@ -126,16 +130,16 @@ static bool has_field_named(const http_fields *fields, span name) {
 }
 
 http_fields validation_update(memory_arena *arena, const http_fields *stored,
-                              const http_fields *answer) {
+                              const http_fields *response) {
     http_fields updated = {0};
     for (size_t i = 0; i < stored->count; i++) {
         const http_field *field = &stored->items[i];
         if (stays_as_stored(field, stored) ||
-            (field->id != HTTP_DATE && !has_field_named(answer, field->name)))
+            (field->id != HTTP_DATE && !has_field_named(response, field->name)))
             http_fields_append(&updated, arena, *field);
     }
-    for (size_t i = 0; i < answer->count; i++)
-        if (!stays_as_stored(&answer->items[i], stored))
-            http_fields_append(&updated, arena, answer->items[i]);
+    for (size_t i = 0; i < response->count; i++)
+        if (!stays_as_stored(&response->items[i], stored))
+            http_fields_append(&updated, arena, response->items[i]);
     return updated;
 }

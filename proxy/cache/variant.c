@@ -60,12 +60,12 @@ span variant_tags(memory_arena *arena, const http_fields *response) {
     return copy;
 }
 
-static void append_fields(buffer *out, const http_fields *response, const directives *given) {
+static void append_fields(buffer *out, const http_fields *response, const directives *control) {
     buffer kept = {0};
     size_t count = 0;
     for (size_t i = 0; i < response->count; i++) {
         const http_field *field = &response->items[i];
-        if (!storability_keeps_field(field, response, given))
+        if (!storability_keeps_field(field, response, control))
             continue;
         buffer_append_integer(&kept, field->id, 1);
         append_text(&kept, field->name);
@@ -77,18 +77,18 @@ static void append_fields(buffer *out, const http_fields *response, const direct
     buffer_free(&kept);
 }
 
-span variant_pack(const question *wanted, const http_head *response, const directives *given,
+span variant_pack(const cache_lookup *lookup, const http_head *response, const directives *control,
                   const fetch_moment *moment) {
     const http_fields *fields = &response->fields;
-    request *req = wanted->req;
-    freshness fresh = freshness_of(fields, given, moment->requested_ms, moment->received_ms);
+    request *req = lookup->req;
+    freshness fresh = freshness_of(fields, control, moment->requested_ms, moment->received_ms);
     int64_t modified_s;
     if (!field_date(fields, HTTP_LAST_MODIFIED, moment->received_ms, &modified_s) &&
         !field_date(fields, HTTP_DATE, moment->received_ms, &modified_s))
         modified_s = moment->received_ms / 1000;
     unsigned flags = (fresh.is_stated ? FLAG_STATED : 0) |
                      (fresh.forbids_stale ? FLAG_FORBIDS_STALE : 0) |
-                     (storability_allows_credentials(given) ? FLAG_ALLOWS_CREDENTIALS : 0);
+                     (storability_allows_credentials(control) ? FLAG_ALLOWS_CREDENTIALS : 0);
 
     buffer out = {0};
     buffer_append_integer(&out, FORMAT_VERSION, 1);
@@ -102,8 +102,8 @@ span variant_pack(const question *wanted, const http_head *response, const direc
     append_text(&out, response->reason);
     append_selection(&out, fields, req);
     append_text(&out, variant_tags(&req->arena, fields));
-    append_text(&out, span_equal(wanted->target, req->head.target) ? SPAN("") : req->head.target);
-    append_fields(&out, fields, given);
+    append_text(&out, span_equal(lookup->target, req->head.target) ? SPAN("") : req->head.target);
+    append_fields(&out, fields, control);
 
     span packed = arena_copy(&req->arena, buffer_span(&out));
     buffer_free(&out);
@@ -136,11 +136,11 @@ bool variant_read(variant *stored, span packed) {
     return version == FORMAT_VERSION && !at.failed;
 }
 
-http_head variant_head(const variant *stored, memory_arena *arena, size_t spare) {
+http_head variant_head(const variant *stored, memory_arena *arena, size_t extra) {
     cursor at = cursor_over(stored->packed_fields);
     size_t count = (size_t)cursor_integer(&at, 4);
     count = MIN(count, at.rest.size / PACKED_FIELD_LEAST);
-    http_field *items = arena_alloc(arena, (count + spare) * sizeof *items);
+    http_field *items = arena_alloc(arena, (count + extra) * sizeof *items);
     for (size_t i = 0; i < count; i++) {
         http_name id = (http_name)cursor_integer(&at, 1);
         items[i].name = cursor_vector(&at, 4);
@@ -149,7 +149,7 @@ http_head variant_head(const variant *stored, memory_arena *arena, size_t spare)
     }
     return (http_head){.status = stored->status,
                        .reason = stored->reason,
-                       .fields = {items, count, count + spare}};
+                       .fields = {items, count, count + extra}};
 }
 
 bool variant_is_selected(const variant *stored, request *req) {

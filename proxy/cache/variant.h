@@ -12,8 +12,8 @@
 #pragma once
 
 #include "base/core/buffer.h"
+#include "proxy/cache/lookup.h"
 #include "proxy/cache/purge_log.h"
-#include "proxy/cache/question.h"
 
 /* Views of the bytes that it was read from, or of the request's arena. */
 typedef struct variant {
@@ -37,8 +37,8 @@ typedef struct fetch_moment {
     purge_stamp stamp;
 } fetch_moment;
 
-/* The bytes for a response to `wanted`, in its arena. `given` are the response's directives. */
-span variant_pack(const question *wanted, const http_head *response, const directives *given,
+/* The bytes for a response to `lookup`, in its arena. `control` are the response's directives. */
+span variant_pack(const cache_lookup *lookup, const http_head *response, const directives *control,
                   const fetch_moment *moment);
 
 /* A response's purge tags. */
@@ -47,8 +47,8 @@ span variant_tags(memory_arena *arena, const http_fields *response);
 /* Fails on bytes of another format. */
 MUST_USE bool variant_read(variant *stored, span packed);
 
-/* The status and fields, with room for `spare` more. The text is not copied. */
-http_head variant_head(const variant *stored, memory_arena *arena, size_t spare);
+/* The status and fields, with room for `extra` more. The text is not copied. */
+http_head variant_head(const variant *stored, memory_arena *arena, size_t extra);
 
 /* Whether the request's selector is this variant's. */
 bool variant_is_selected(const variant *stored, request *req);

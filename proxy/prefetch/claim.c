@@ -3,7 +3,7 @@
  * connection that we held: the rest is then rescued. */
 #include "base/core/clock.h"
 #include "proxy/cache/freshness.h"
-#include "proxy/cache/rescue.h"
+#include "proxy/cache/refetch.h"
 #include "proxy/cache/validation.h"
 #include "proxy/options.h"
 #include "proxy/pipeline/pipeline.h"
@@ -20,7 +20,7 @@ typedef struct claim {
     handover *carrier; /* while the staged reply is of use */
     http_head head;
     buffer bytes;
-    rescue *spare;
+    body_refetch *refetch;
     byte_range whole;
 
     http_reply *own; /* the request's own fetch, if the staged head would not do */
@@ -70,7 +70,7 @@ static bool accept_head(claim *self) {
         validation_make_not_modified(&self->head);
         leave_carrier(self);
     } else {
-        self->spare = rescue_prepare(req, &self->head);
+        self->refetch = refetch_prepare(req, &self->head);
         self->whole = (byte_range){0, self->head.content_length};
     }
     return true;
@@ -100,7 +100,7 @@ static pull_status claim_peek(body *outer, span *bytes) {
                      : handover_take_bytes(self->carrier, &self->bytes, &outer->trailers);
         *bytes = buffer_span(&self->bytes);
         if (status == PULL_FAILED)
-            read_from(self, rescue_start(self->spare, self->whole));
+            read_from(self, refetch_start(self->refetch, self->whole));
     }
     if (self->source) {
         status = body_peek(self->source, bytes);
@@ -115,15 +115,15 @@ static void claim_consume(body *outer, size_t size) {
         body_consume(self->source, size);
         return;
     }
-    rescue_note_sent(self->spare, span_first(buffer_span(&self->bytes), size));
+    refetch_note_sent(self->refetch, span_first(buffer_span(&self->bytes), size));
     buffer_consume(&self->bytes, size);
 }
 
 static void claim_close(http_reply *outer) {
     claim *self = CONTAINER_OF(outer, claim, outer);
     leave_carrier(self);
-    if (self->spare)
-        rescue_close(self->spare);
+    if (self->refetch)
+        refetch_close(self->refetch);
     if (self->own)
         reply_close(self->own);
     task_cancel(&self->relay);

@@ -81,11 +81,11 @@ void proxy_rig_reset(worker *self) {
     origin_connections_close_idle(self);
     ASSERT(worker_generation(self)->users == 1); /* so no request is left */
 
-    store *objects = self->parts->objects->bytes;
+    store *objects = self->parts->objects->storage;
     store_clear(objects);
     for (size_t part = 0; part < STORE_PARTS; part++)
         store_sweep_memory(objects, part, keeps_none, NULL);
-    fence_skip_time(2 * HINT_UNSHARED_MS);
+    fence_skip_time(2 * HIT_FOR_MISS_TTL_MS);
     begin_serving(self);
 }
 

@@ -1,8 +1,8 @@
 /* The cache's reading of headers. The parts: a request's target and fields; a response's status and
  * fields; the fields of a later request, which also serve as those of a 304; stored bytes. */
 #include "base/http/http_date.h"
+#include "proxy/cache/conditional_range.h"
 #include "proxy/cache/key.h"
-#include "proxy/cache/presentation.h"
 #include "proxy/cache/validation.h"
 #include "proxy/cache/variant.h"
 #include "proxy/prefetch/cookies.h"
@@ -53,10 +53,10 @@ static void try_references(request *req, const http_fields *response) {
 }
 
 /* What is sent lies inside the body, and comes to the length that the head states. */
-static void try_presentation(const question *wanted, const variant *stored) {
-    http_head head = variant_head(stored, &wanted->req->arena, 4);
+static void try_conditional_range(const cache_lookup *lookup, const variant *stored) {
+    http_head head = variant_head(stored, &lookup->req->arena, 4);
     head.content_length = BODY_SIZE;
-    segments parts = presentation_make(wanted, &head, stored->modified_s, NOW_MS);
+    segments parts = conditional_range_apply(lookup, &head, stored->modified_s, NOW_MS);
     uint64_t length = 0;
     for (size_t i = 0; i < parts.count; i++) {
         byte_range part = parts.items[i].part;
@@ -66,20 +66,20 @@ static void try_presentation(const question *wanted, const variant *stored) {
     ASSERT(!http_status_allows_body(head.status) || length == head.content_length);
 }
 
-static void try_reuse(const question *wanted, const variant *stored) {
+static void try_reuse(const cache_lookup *lookup, const variant *stored) {
     bool was_usable = true;
     for (int64_t later_ms = 1; later_ms < SECONDS_MOST * 10000; later_ms *= 100) {
         int64_t now_ms = NOW_MS + later_ms;
         reuse_verdict verdict =
-            freshness_judge(&stored->fresh, &wanted->given, wanted->options, now_ms);
+            freshness_judge(&stored->fresh, &lookup->control, lookup->options, now_ms);
         ASSERT(verdict != REUSE_FRESH ||
-               (was_usable && freshness_left_ms(&stored->fresh, wanted->options, now_ms) > 0));
+               (was_usable && freshness_left_ms(&stored->fresh, lookup->options, now_ms) > 0));
         ASSERT(!stored->fresh.forbids_stale ||
                (verdict != REUSE_STALE_ACCEPTED && verdict != REUSE_STALE_WHILE_REVALIDATING));
         was_usable = verdict != REUSE_REFUSED_STALE;
-        freshness_covers_error(&stored->fresh, &wanted->given, wanted->options, 503, now_ms);
+        freshness_covers_error(&stored->fresh, &lookup->control, lookup->options, 503, now_ms);
     }
-    try_presentation(wanted, stored);
+    try_conditional_range(lookup, stored);
 }
 
 static void try_revalidation(memory_arena *arena, const variant *stored,
@@ -88,22 +88,23 @@ static void try_revalidation(memory_arena *arena, const variant *stored,
     http_head answer = {.status = 304, .content_length = HTTP_LENGTH_UNKNOWN, .fields = *answered};
     http_fields conditions = {0};
     head.content_length = BODY_SIZE;
-    if (validation_ask(&conditions, arena, &head.fields) &&
+    if (validation_add_conditions(&conditions, arena, &head.fields) &&
         validation_judge(&head, &answer, false) == VALIDATION_CONFIRMED)
         ASSERT(validation_update(arena, &head.fields, answered).count <=
                head.fields.count + answered->count);
 }
 
-static void try_storing(const question *first, const http_head *response, const question *later) {
-    directives given = directives_of_response(&response->fields);
-    if (storability_judge(&first->traits, response, &given, first->options) != STORABLE)
+static void try_storing(const cache_lookup *first, const http_head *response,
+                        const cache_lookup *later) {
+    directives control = directives_of_response(&response->fields);
+    if (storability_judge(&first->traits, response, &control, first->options) != STORABLE)
         return;
-    ASSERT(!given.is_private && (!given.no_store || given.must_understand));
+    ASSERT(!control.is_private && (!control.no_store || control.must_understand));
 
     memory_arena *arena = &first->req->arena;
     fetch_moment moment = {.requested_ms = NOW_MS - 20, .received_ms = NOW_MS};
     variant stored;
-    ASSERT(variant_read(&stored, variant_pack(first, response, &given, &moment)));
+    ASSERT(variant_read(&stored, variant_pack(first, response, &control, &moment)));
     ASSERT(stored.status == response->status && variant_is_selected(&stored, first->req));
     http_head head = variant_head(&stored, arena, 0);
     ASSERT(!http_fields_find(&head.fields, HTTP_SET_COOKIE));
@@ -114,16 +115,16 @@ static void try_storing(const question *first, const http_head *response, const 
 }
 
 /* A checksum guards these bytes, so only their structure is in doubt, not their numbers. */
-static void try_stored_bytes(const question *wanted, span bytes) {
+static void try_stored_bytes(const cache_lookup *lookup, span storage) {
     variant stored;
-    if (!variant_read(&stored, bytes))
+    if (!variant_read(&stored, storage))
         return;
-    http_head head = variant_head(&stored, &wanted->req->arena, 0);
+    http_head head = variant_head(&stored, &lookup->req->arena, 0);
     for (size_t i = 0; i < head.fields.count; i++) {
         const http_field *field = &head.fields.items[i];
-        ASSERT(field->id < HTTP_NAME_COUNT && fuzz_lies_within(field->value, bytes));
+        ASSERT(field->id < HTTP_NAME_COUNT && fuzz_lies_within(field->value, storage));
     }
-    variant_is_selected(&stored, wanted->req);
+    variant_is_selected(&stored, lookup->req);
 }
 
 static void run(memory_arena *arena, span input) {
@@ -140,13 +141,13 @@ static void run(memory_arena *arena, span input) {
                           .fields = fuzz_fields(arena, lines)};
     request later = make_request(arena, target, fuzz_part(arena, &input));
 
-    question first_question, later_question;
-    question_read(&first_question, &first, options);
-    question_read(&later_question, &later, options);
+    cache_lookup first_lookup, later_lookup;
+    cache_lookup_init(&first_lookup, &first, options);
+    cache_lookup_init(&later_lookup, &later, options);
     try_dates(arena, &response.fields);
     try_references(&first, &response.fields);
-    try_storing(&first_question, &response, &later_question);
-    try_stored_bytes(&later_question, fuzz_part(arena, &input));
+    try_storing(&first_lookup, &response, &later_lookup);
+    try_stored_bytes(&later_lookup, fuzz_part(arena, &input));
     arena_free(&first.arena);
     arena_free(&later.arena);
 }

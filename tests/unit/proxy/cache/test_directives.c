@@ -5,9 +5,9 @@
 static directives read_with(directives (*reader)(const http_fields *), const char *lines) {
     memory_arena arena = {0};
     http_fields fields = fields_from(&arena, lines);
-    directives given = reader(&fields);
+    directives control = reader(&fields);
     arena_free(&arena);
-    return given;
+    return control;
 }
 
 static directives of_response(const char *lines) {
@@ -45,8 +45,8 @@ TEST(test_prohibitions_survive_sloppy_syntax) {
 TEST(test_qualified_directives_withhold_only_their_fields) {
     memory_arena arena = {0};
     http_fields fields = fields_from(&arena, "Cache-Control: private=\"X-A, X-B\", no-cache=X-C");
-    directives given = directives_of_response(&fields);
-    CU_ASSERT(given.withholds_fields && !given.is_private && !given.no_cache);
+    directives control = directives_of_response(&fields);
+    CU_ASSERT(control.withholds_fields && !control.is_private && !control.no_cache);
     CU_ASSERT(directives_withhold(&fields, SPAN("x-b")));
     CU_ASSERT(directives_withhold(&fields, SPAN("X-C")));
     CU_ASSERT_FALSE(directives_withhold(&fields, SPAN("X-D")));
@@ -54,11 +54,11 @@ TEST(test_qualified_directives_withhold_only_their_fields) {
 }
 
 TEST(test_valid_cdn_cache_control_replaces_cache_control) {
-    directives given = of_response("Cache-Control: no-store\n"
-                                   "CDN-Cache-Control: max-age=1, x=(a b), private=?0\n"
-                                   "CDN-Cache-Control: max-age=60;why=1");
-    CU_ASSERT(given.is_targeted && !given.no_store && !given.is_private);
-    CU_ASSERT_EQUAL(given.max_age_s, 60);
+    directives control = of_response("Cache-Control: no-store\n"
+                                     "CDN-Cache-Control: max-age=1, x=(a b), private=?0\n"
+                                     "CDN-Cache-Control: max-age=60;why=1");
+    CU_ASSERT(control.is_targeted && !control.no_store && !control.is_private);
+    CU_ASSERT_EQUAL(control.max_age_s, 60);
     CU_ASSERT(of_response("Cache-Control: max-age=9\nCDN-Cache-Control: no-store").no_store);
 }
 
@@ -71,8 +71,8 @@ TEST(test_malformed_cdn_cache_control_is_ignored_whole) {
         "Cache-Control: max-age=5\nCDN-Cache-Control: Max-Age=60",
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        directives given = of_response(cases[i]);
-        CHECK_CASE(!given.is_targeted && given.max_age_s == 5, cases[i]);
+        directives control = of_response(cases[i]);
+        CHECK_CASE(!control.is_targeted && control.max_age_s == 5, cases[i]);
     }
 }
 

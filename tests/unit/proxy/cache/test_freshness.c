@@ -7,8 +7,8 @@ static const cache_route_options usual = {.enabled = true, .obey_client = true};
 static freshness received_now(const char *lines, int64_t delay_ms) {
     memory_arena arena = {0};
     http_fields fields = fields_from(&arena, lines);
-    directives given = directives_of_response(&fields);
-    freshness made = freshness_of(&fields, &given, NOW_MS - delay_ms, NOW_MS);
+    directives control = directives_of_response(&fields);
+    freshness made = freshness_of(&fields, &control, NOW_MS - delay_ms, NOW_MS);
     arena_free(&arena);
     return made;
 }
@@ -16,9 +16,9 @@ static freshness received_now(const char *lines, int64_t delay_ms) {
 static directives asking(const char *lines) {
     memory_arena arena = {0};
     http_fields fields = fields_from(&arena, lines);
-    directives given = directives_of_request(&fields);
+    directives control = directives_of_request(&fields);
     arena_free(&arena);
-    return given;
+    return control;
 }
 
 TEST(test_time_left_follows_precedence_and_age) {

@@ -25,10 +25,10 @@ TEST(test_name_gives_back_its_host_and_target_without_what_follows) {
 
 TEST(test_query_enters_the_key_as_the_route_says) {
     memory_arena arena = {0};
-    const char *tracking[] = {"utm_*", "ref"}, *wanted[] = {"id"};
+    const char *tracking[] = {"utm_*", "ref"}, *lookup[] = {"id"};
     cache_key_options sorted = {.query = CACHE_QUERY_SORT}, ignored = {.query = CACHE_QUERY_IGNORE};
     cache_key_options without = {.ignore_parameters = {tracking, 2}};
-    cache_key_options only = {.only_parameters = {wanted, 1}};
+    cache_key_options only = {.only_parameters = {lookup, 1}};
     CHECK_SPAN(key_target(&arena, SPAN("/?b=1&a"), &(cache_key_options){0}), "/?b=1&a");
     CHECK_SPAN(key_target(&arena, SPAN("/p?b=2&a=9&b=1"), &sorted), "/p?a=9&b=2&b=1");
     CHECK_SPAN(key_target(&arena, SPAN("/p?b=1"), &ignored), "/p");

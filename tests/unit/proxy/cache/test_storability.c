@@ -8,9 +8,9 @@ static storability_verdict judge(storability_request asked, unsigned status, con
                                  uint64_t default_lifetime_ms) {
     memory_arena arena = {0};
     http_head response = response_from(&arena, status, lines);
-    directives given = directives_of_response(&response.fields);
+    directives control = directives_of_response(&response.fields);
     cache_route_options options = {.default_lifetime_ms = default_lifetime_ms};
-    storability_verdict verdict = storability_judge(&asked, &response, &given, &options);
+    storability_verdict verdict = storability_judge(&asked, &response, &control, &options);
     arena_free(&arena);
     return verdict;
 }

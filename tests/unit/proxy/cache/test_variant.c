@@ -5,14 +5,15 @@
 TEST(test_packed_response_keeps_all_but_what_is_personal) {
     request req = request_from("/a?b", "Accept-Language: de");
     cache_route_options options = {.key.query = CACHE_QUERY_IGNORE};
-    question wanted;
-    question_read(&wanted, &req, &options);
+    cache_lookup lookup;
+    cache_lookup_init(&lookup, &req, &options);
     http_head response = response_from(&req.arena, 404,
                                        "Cache-Control: s-maxage=9, private=X-User\nX-User: ann\n"
                                        "Set-Cookie: a=1\nAge: 2\nVary: Accept-Language\n"
                                        "Cache-Tag: a,b");
-    directives given = directives_of_response(&response.fields);
-    span packed = variant_pack(&wanted, &response, &given, &(fetch_moment){NOW_MS, NOW_MS, {7, 8}});
+    directives control = directives_of_response(&response.fields);
+    span packed =
+        variant_pack(&lookup, &response, &control, &(fetch_moment){NOW_MS, NOW_MS, {7, 8}});
 
     variant stored;
     REQUIRE(variant_read(&stored, packed));

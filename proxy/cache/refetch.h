@@ -6,15 +6,15 @@
 #include "proxy/cache/range.h"
 #include "proxy/message/request.h"
 
-typedef struct rescue rescue;
+typedef struct body_refetch body_refetch;
 
 /* Stands by, in the request's arena, for a reply that sends all or one part of the response with
  * this head. The head's text must outlive it. */
-rescue *rescue_prepare(request *req, const http_head *whole);
-void rescue_close(rescue *spare);
+body_refetch *refetch_prepare(request *req, const http_head *whole);
+void refetch_close(body_refetch *refetch);
 
 /* To be told of every byte that is sent before the loss. */
-void rescue_note_sent(rescue *spare, span bytes);
+void refetch_note_sent(body_refetch *refetch, span bytes);
 
 /* Starts the fetch. The result gives the rest of `part`, or fails. */
-body *rescue_start(rescue *spare, byte_range part);
+body *refetch_start(body_refetch *refetch, byte_range part);

@@ -3,7 +3,7 @@
  */
 #pragma once
 
-#include "proxy/cache/question.h"
+#include "proxy/cache/lookup.h"
 #include "proxy/cache/range.h"
 
 /* Text of ours, then a part of the stored body. Either may be empty. */
@@ -16,5 +16,5 @@ typedef ARRAY_OF(const segment) segments;
 
 /* `head` comes with the whole body's length and is changed in place. Returns the body to send, in
  * the request's arena; no segments if there is none. */
-segments presentation_make(const question *wanted, http_head *head, int64_t modified_s,
-                           int64_t now_ms);
+segments conditional_range_apply(const cache_lookup *lookup, http_head *head, int64_t modified_s,
+                                 int64_t now_ms);

@@ -5,24 +5,24 @@
 #include "proxy/message/request.h"
 
 /* Lies wholly in its request's arena. */
-typedef struct question {
+typedef struct cache_lookup {
     request *req;
     const cache_route_options *options;
     span target; /* as it enters the key */
     span name;
-    directives given;
+    directives control;
     storability_request traits;
     bool is_conditional; /* If-None-Match or If-Modified-Since */
     bool has_range;      /* and is a GET */
     bool is_for_origin;  /* has a precondition that only the origin may judge (RFC 9111 §4.3.2) */
     bool expects_a_stream; /* so it must wait for no other client */
-} question;
+} cache_lookup;
 
 /* For a GET or HEAD. */
-void question_read(question *wanted, request *req, const cache_route_options *options);
+void cache_lookup_init(cache_lookup *lookup, request *req, const cache_route_options *options);
 
 /* The same question, for a clone of its request. */
-question question_for_clone(const question *wanted, request *clone);
+cache_lookup cache_lookup_for_clone(const cache_lookup *lookup, request *clone);
 
 /* Turns a request into a GET of the whole object, with no conditions and no directives. */
-void question_make_plain(request *req);
+void cache_lookup_make_plain(request *req);

@@ -7,42 +7,42 @@
  *     RELAY ──────────────▶ ANSWERED     straight to the origin (passage.c) */
 #pragma once
 
+#include "proxy/cache/cached_body.h"
 #include "proxy/cache/fill.h"
-#include "proxy/cache/playback.h"
 
 #define INTERIM_HEADS_MOST 8
 
-typedef enum passage_step {
+typedef enum transaction_step {
     STEP_LOOK_UP,
     STEP_PROBE, /* the head is made, and waits for the disk to give the first bytes */
     STEP_FOLLOW,
     STEP_LEAD,
     STEP_RELAY,
     STEP_ANSWERED,
-} passage_step;
+} transaction_step;
 
-typedef struct passage {
+typedef struct cache_transaction {
     http_reply reply;
-    cache_worker *local;
+    cache_worker *per_worker;
     loop_task wake; /* what every source wakes; it passes that on to the reply's reader */
-    passage_step step;
-    question wanted;
-    disposition done;
-    int64_t asked_ms; /* of the latest look-up */
+    transaction_step step;
+    cache_lookup lookup;
+    disposition report;
+    int64_t lookup_ms; /* of the latest look-up */
 
-    store_lookup lookup;
-    selection chosen;     /* holds its entry */
-    bool distrusts_store; /* since a body was lost */
+    store_lookup pending_find;
+    selection selected; /* holds its entry */
+    bool skips_store;   /* since a body was lost */
 
     /* While it misses. */
-    hint_key key;
+    name_hash hash;
     span vary; /* learnt from a flight that brought another variant */
-    unsigned boardings;
+    unsigned join_count;
     bool skips_fill; /* see miss_judge_relayed */
-    flight *followed;
-    flight_follower follower;
-    loop_timer patience;
-    fill *led;
+    collapsed_fetch *followed;
+    collapsed_fetch_follower follower;
+    loop_timer wait_timer;
+    fill *own_fill;
     fill_client client;
     http_head *interim; /* a queue, in the arena */
     unsigned interim_count, interim_given;
@@ -54,21 +54,21 @@ typedef struct passage {
     request *clone; /* that `origin` answers, if not the request itself */
     http_head own_head;
     store_object *held;
-    playback player;
-} passage;
+    cached_body cached;
+} cache_transaction;
 
 /* Answers with a stored response. The caller keeps its bytes and its object alive. Fails,
  * with nothing to undo, if the part that is asked for is not among the first `written` bytes or
  * about to be. */
-MUST_USE bool passage_present(passage *self, const variant *stored, const store_alternate *response,
-                              uint64_t written);
+MUST_USE bool transaction_serve_stored(cache_transaction *self, const variant *stored,
+                                       const store_alternate *response, uint64_t written);
 
 /* The same for a response to this very request, whose own head is given. */
-MUST_USE bool passage_present_own(passage *self, const http_head *head, const variant *stored,
-                                  const store_alternate *response);
+MUST_USE bool transaction_serve_fetched(cache_transaction *self, const http_head *head,
+                                        const variant *stored, const store_alternate *response);
 
 /* Answers with the selected response, whose body is whole. */
-void passage_present_chosen(passage *self, cache_outcome outcome);
+void transaction_serve_selected(cache_transaction *self, cache_outcome outcome);
 
 /* Sends the request to the origin as it is. */
-void passage_relay(passage *self);
+void transaction_relay(cache_transaction *self);

@@ -1,4 +1,4 @@
-#include "proxy/cache/presentation.h"
+#include "proxy/cache/conditional_range.h"
 
 #include "base/core/random.h"
 #include "proxy/cache/validation.h"
@@ -62,18 +62,18 @@ static segments unsatisfiable(memory_arena *arena, http_head *head) {
     return no_body;
 }
 
-segments presentation_make(const question *wanted, http_head *head, int64_t modified_s,
-                           int64_t now_ms) {
-    const http_fields *asked = &wanted->req->head.fields;
-    memory_arena *arena = &wanted->req->arena;
-    if (wanted->is_conditional && validation_is_not_modified(asked, head, modified_s, now_ms)) {
+segments conditional_range_apply(const cache_lookup *lookup, http_head *head, int64_t modified_s,
+                                 int64_t now_ms) {
+    const http_fields *asked = &lookup->req->head.fields;
+    memory_arena *arena = &lookup->req->arena;
+    if (lookup->is_conditional && validation_is_not_modified(asked, head, modified_s, now_ms)) {
         validation_make_not_modified(head);
         return no_body;
     }
-    if (!wanted->traits.is_get || head->content_length == 0)
+    if (!lookup->traits.is_get || head->content_length == 0)
         return no_body;
 
-    if (wanted->has_range && head->status == 200 && head->content_length != HTTP_LENGTH_UNKNOWN &&
+    if (lookup->has_range && head->status == 200 && head->content_length != HTTP_LENGTH_UNKNOWN &&
         validation_allows_range(asked, &head->fields)) {
         range_set ranges;
         range_verdict verdict =

@@ -2,12 +2,12 @@
 #pragma once
 
 #include "base/core/buffer.h"
-#include "proxy/cache/presentation.h"
-#include "proxy/cache/rescue.h"
+#include "proxy/cache/conditional_range.h"
+#include "proxy/cache/refetch.h"
 #include "proxy/store/store.h"
 
 /* Lies inside its owner, who pulls `body`. All zero is closed. */
-typedef struct playback {
+typedef struct cached_body {
     body body;
     store_object *object;
     segments rest; /* the first is being sent */
@@ -16,17 +16,17 @@ typedef struct playback {
     body *source; /* of its part: the reader, the rescue, or NULL */
     span peeked;
     bool has_failed;
-    rescue *spare;
-} playback;
+    body_refetch *refetch;
+} cached_body;
 
 /* The caller keeps `object` alive until it closes the playback, and `waker` is the body's reader
- * for good. Takes over `spare`, which may be NULL. Fails if the object has let its first bytes go;
- * close it even then. */
-MUST_USE bool playback_open(playback *player, store_object *object, segments plan, rescue *spare,
-                            loop_task *waker);
+ * for good. Takes over `refetch`, which may be NULL. Fails if the object has let its first bytes
+ * go; close it even then. */
+MUST_USE bool cached_body_open(cached_body *cached, store_object *object, segments plan,
+                               body_refetch *refetch, loop_task *waker);
 
 /* Whether the first stored bytes are at hand, without trying a rescue: PULL_READY, PULL_WAIT or
  * PULL_FAILED. For use before a head is sent. */
-pull_status playback_probe(playback *player);
+pull_status cached_body_probe(cached_body *cached);
 
-void playback_close(playback *player);
+void cached_body_close(cached_body *cached);
