@@ -1,6 +1,7 @@
 #include "cli/commands.h"
 
 #include "base/core/spelling.h"
+#include "cli/commands/declarations.h"
 
 /* The hidden ones come last. */
 static const command *const all[] = {

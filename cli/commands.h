@@ -1,12 +1,9 @@
-/* Every command of the program. Each has a file in cli/commands/. */
+/* The table of every command of the program. */
 #pragma once
 
-#include "cli/command.h"
+#include "cli/terminal/command.h"
 
-extern const command proxy_command, repository_command, balancer_command;
-extern const command check_command, keygen_command;
-extern const command status_command, purge_command, revoke_command, drain_command, reload_command;
-extern const command demo_command, probe_command, drill_command, sample_origin_command;
+/* Defined in cli/generate.c and not in cli/commands/, because it documents this table. */
 extern const command generate_command;
 
 /* In the order of --help, without the hidden ones; NULL past the last. */

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/core/buffer.h"
-#include "cli/command.h"
+#include "cli/terminal/command.h"
 
 /* What --help prints. */
 void help_write_program(buffer *out);

@@ -1,10 +1,10 @@
 #include "base/core/version.h"
 #include "base/runtime/service.h"
 #include "base/system/thread.h"
-#include "cli/arguments.h"
 #include "cli/commands.h"
 #include "cli/help.h"
-#include "cli/output.h"
+#include "cli/terminal/arguments.h"
+#include "cli/terminal/output.h"
 #include "proxy/tls/service.h"
 
 #include <errno.h>

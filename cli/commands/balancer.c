@@ -1,6 +1,6 @@
 #include "balancer/balancer.h"
-#include "cli/commands.h"
-#include "cli/role.h"
+#include "cli/commands/declarations.h"
+#include "cli/commands/role.h"
 
 static const flag flags[] = {ROLE_CONFIG_FLAG(true)};
 

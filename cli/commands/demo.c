@@ -1,8 +1,8 @@
 #include "base/core/memory.h"
 #include "base/http/url.h"
-#include "cli/commands.h"
-#include "cli/interrupt.h"
-#include "cli/output.h"
+#include "cli/commands/declarations.h"
+#include "cli/terminal/interrupt.h"
+#include "cli/terminal/output.h"
 #include "cli/testbed/testbed.h"
 
 enum { VISIT_TIMEOUT_MS = 30000, WATCH_INTERVAL_MS = 200 };

@@ -1,9 +1,9 @@
 #include "base/core/memory.h"
 #include "base/system/file.h"
-#include "cli/commands.h"
+#include "cli/commands/declarations.h"
 #include "cli/drill/report.h"
 #include "cli/drill/scenarios.h"
-#include "cli/output.h"
+#include "cli/terminal/output.h"
 
 #include <errno.h>
 #include <fcntl.h>

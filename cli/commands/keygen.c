@@ -1,4 +1,4 @@
-#include "cli/commands.h"
+#include "cli/commands/declarations.h"
 #include "communicator/farm_key.h"
 
 #include <stdio.h>

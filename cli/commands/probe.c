@@ -1,8 +1,8 @@
 #include "base/core/memory.h"
 #include "base/http/url.h"
-#include "cli/commands.h"
-#include "cli/interrupt.h"
+#include "cli/commands/declarations.h"
 #include "cli/probe/matrix.h"
+#include "cli/terminal/interrupt.h"
 
 #include <time.h>
 

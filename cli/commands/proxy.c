@@ -1,7 +1,7 @@
 #include "proxy/proxy.h"
 #include "base/core/memory.h"
-#include "cli/commands.h"
-#include "cli/role.h"
+#include "cli/commands/declarations.h"
+#include "cli/commands/role.h"
 
 #include <jansson.h>
 

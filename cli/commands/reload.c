@@ -1,5 +1,5 @@
-#include "cli/admin_client.h"
-#include "cli/commands.h"
+#include "cli/client/admin_client.h"
+#include "cli/commands/declarations.h"
 
 #include <stdio.h>
 

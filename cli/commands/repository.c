@@ -1,6 +1,6 @@
 #include "repository/repository.h"
-#include "cli/commands.h"
-#include "cli/role.h"
+#include "cli/commands/declarations.h"
+#include "cli/commands/role.h"
 
 static const flag flags[] = {ROLE_CONFIG_FLAG(true)};
 

@@ -5,7 +5,7 @@
 #include "base/net/acceptor.h"
 #include "base/net/buffered_socket.h"
 #include "base/net/socket.h"
-#include "cli/commands.h"
+#include "cli/commands/declarations.h"
 
 #include <inttypes.h>
 

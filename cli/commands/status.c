@@ -1,6 +1,6 @@
-#include "cli/admin_client.h"
-#include "cli/commands.h"
-#include "cli/output.h"
+#include "cli/client/admin_client.h"
+#include "cli/commands/declarations.h"
+#include "cli/terminal/output.h"
 
 #include <time.h>
 

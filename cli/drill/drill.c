@@ -2,7 +2,7 @@
 
 #include "base/system/thread.h"
 #include "cli/drill/population.h"
-#include "cli/interrupt.h"
+#include "cli/terminal/interrupt.h"
 
 #include <inttypes.h>
 #include <stdarg.h>

@@ -1,8 +1,8 @@
 /* Runs one drill: a testbed under load, calm, then one fault, then calm again. Main thread only. */
 #pragma once
 
-#include "cli/command.h"
 #include "cli/drill/tally.h"
+#include "cli/terminal/command.h"
 
 #include <stdio.h>
 

@@ -4,7 +4,7 @@
 #include "base/core/memory.h"
 #include "base/core/random.h"
 #include "base/system/thread.h"
-#include "cli/interrupt.h"
+#include "cli/terminal/interrupt.h"
 
 #include <stdatomic.h>
 

@@ -1,6 +1,6 @@
 #include "base/core/version.h"
 #include "cli/drill/report.h"
-#include "cli/output.h"
+#include "cli/terminal/output.h"
 
 static void set_count(json_t *object, const char *key, uint64_t count) {
     json_object_set_new(object, key, json_integer((json_int_t)count));

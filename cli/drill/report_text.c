@@ -1,5 +1,5 @@
 #include "cli/drill/report.h"
-#include "cli/output.h"
+#include "cli/terminal/output.h"
 
 #include <inttypes.h>
 

@@ -2,7 +2,7 @@
 
 #include "base/core/clock.h"
 #include "base/core/spelling.h"
-#include "cli/interrupt.h"
+#include "cli/terminal/interrupt.h"
 #include "cli/testbed/packet_loss.h"
 
 #include <inttypes.h>

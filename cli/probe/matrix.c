@@ -1,7 +1,7 @@
 #include "cli/probe/matrix.h"
 
 #include "base/core/clock.h"
-#include "cli/output.h"
+#include "cli/terminal/output.h"
 
 static const char *const titles[MECHANISM_COUNT] = {"TLS 1.2 session IDs", "TLS 1.2 tickets",
                                                     "TLS 1.3 tickets"};

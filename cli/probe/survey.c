@@ -1,6 +1,6 @@
 #include "cli/probe/survey.h"
 
-#include "cli/interrupt.h"
+#include "cli/terminal/interrupt.h"
 
 /* How one server's handshakes went in a round. */
 typedef struct handshake_record {

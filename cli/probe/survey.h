@@ -1,7 +1,7 @@
 /* Finds out which TLS servers resume which one's sessions. Every call blocks. */
 #pragma once
 
-#include "cli/visit.h"
+#include "cli/client/visit.h"
 
 enum { SURVEY_SERVERS_MAX = 64 };
 

@@ -2,7 +2,7 @@
 
 #include "base/core/clock.h"
 #include "base/core/span.h"
-#include "cli/interrupt.h"
+#include "cli/terminal/interrupt.h"
 
 #include <fcntl.h>
 #include <sched.h>

@@ -2,8 +2,8 @@
 #include "base/core/clock.h"
 #include "base/http/http_call.h"
 #include "base/system/file.h"
-#include "cli/interrupt.h"
-#include "cli/output.h"
+#include "cli/terminal/interrupt.h"
+#include "cli/terminal/output.h"
 #include "cli/testbed/testbed.h"
 
 #include <jansson.h>

@@ -1,7 +1,7 @@
 #include "cli/testbed/testbed.h"
 
 #include "base/net/socket.h"
-#include "cli/output.h"
+#include "cli/terminal/output.h"
 #include "cli/testbed/certificate.h"
 #include "cli/testbed/gateway.h"
 #include "cli/testbed/node_config.h"

@@ -3,11 +3,11 @@
  * that ends. Main thread only; names and addresses never change, and any thread may read those. */
 #pragma once
 
+#include "cli/client/visit.h"
 #include "cli/testbed/child.h"
 #include "cli/testbed/port.h"
 #include "cli/testbed/private_network.h"
 #include "cli/testbed/scratch.h"
-#include "cli/visit.h"
 
 typedef enum node_id {
     NODE_ORIGIN,

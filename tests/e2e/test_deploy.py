@@ -100,13 +100,20 @@ def test_support_files_are_staged_for_the_prefix(tmp_path):
 
 
 @pytest.mark.parametrize("path, line, is_allowed", [
-    ("proxy/http/a.c", '#include "dcache/table.h"', True),
-    ("proxy/http/a.c", '#include "proxy/tls/connection.h"', True),
+    ("proxy/server/a.c", '#include "dcache/table.h"', True),
+    ("proxy/server/a.c", '#include "proxy/tls/connection.h"', True),
     ("dcache/a.h", '#include "admin/admin.h"', False),
     ("balancer/a.c", '#include "proxy/options.h"', False),
     ("admin/a.c", '#include "base/../cli/output.h"', False),
-    ("admin/a.c", '#  include "cli/output.h"', False),
-    ("proxy/tests/a.c", '#include "cli/output.h"', False),
+    ("admin/a.c", '#  include "cli/terminal/output.h"', False),
+    ("proxy/tests/a.c", '#include "cli/terminal/output.h"', False),
+    ("base/net/a.c", '#include "base/core/span.h"', True),
+    ("base/core/a.c", '#include "base/net/socket.h"', False),
+    ("base/http/a.c", '#include "base/config/config.h"', False),
+    ("proxy/a.c", '#include "proxy/server/client.h"', True),
+    ("proxy/server/a.c", '#include "proxy/worker.h"', False),
+    ("proxy/unlisted/a.c", "", False),
+    ("proxy/cache/unlisted/a.c", "", False),
 ])
 def test_lint_lets_includes_point_only_down(tmp_path, path, line, is_allowed):
     (tmp_path / "scripts").mkdir()
@@ -115,6 +122,18 @@ def test_lint_lets_includes_point_only_down(tmp_path, path, line, is_allowed):
     (tmp_path / path).write_text(line + "\n")
     done = subprocess.run([script], capture_output=True, text=True)
     assert (done.returncode == 0, path not in done.stdout) == (is_allowed, is_allowed)
+
+
+def test_lint_names_a_circle_of_modules(tmp_path):
+    (tmp_path / "scripts").mkdir()
+    script = shutil.copy(ROOT / "scripts/check-layers", tmp_path / "scripts")
+    (tmp_path / "admin").mkdir()
+    for name, included in {"a.c": "a.h", "a.h": "b.h", "b.c": "c.h"}.items():
+        (tmp_path / "admin" / name).write_text(f'#include "admin/{included}"\n')
+    assert subprocess.run([script]).returncode == 0
+    (tmp_path / "admin/c.c").write_text('#include "admin/a.h"\n')
+    done = subprocess.run([script], capture_output=True, text=True)
+    assert done.returncode == 1 and "admin/a -> admin/b -> admin/c -> admin/a" in done.stdout
 
 
 @pytest.mark.skipif(not shutil.which("dpkg-query"), reason="not a Debian system")

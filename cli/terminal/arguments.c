@@ -1,4 +1,4 @@
-#include "cli/arguments.h"
+#include "cli/terminal/arguments.h"
 
 #include "base/core/buffer.h"
 #include "base/core/spelling.h"

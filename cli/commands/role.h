@@ -1,7 +1,7 @@
 /* What the commands that run a role have in common. */
 #pragma once
 
-#include "cli/command.h"
+#include "cli/terminal/command.h"
 
 typedef struct role_settings {
     const char *config_path;

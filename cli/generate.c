@@ -1,7 +1,7 @@
 #include "cli/commands.h"
 #include "cli/help.h"
-#include "cli/output.h"
 #include "cli/reference.h"
+#include "cli/terminal/output.h"
 
 static void write_command_names(buffer *out) {
     for (size_t i = 0; commands_at(i); i++)

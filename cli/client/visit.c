@@ -1,4 +1,4 @@
-#include "cli/visit.h"
+#include "cli/client/visit.h"
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"
@@ -7,7 +7,7 @@
 #include "base/http/url.h"
 #include "base/net/resolver.h"
 #include "base/net/socket.h"
-#include "cli/interrupt.h"
+#include "cli/terminal/interrupt.h"
 
 #include <errno.h>
 #include <openssl/err.h>

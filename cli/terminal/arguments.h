@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/core/arena.h"
-#include "cli/command.h"
+#include "cli/terminal/command.h"
 
 typedef struct arguments {
     void *settings;

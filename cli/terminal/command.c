@@ -1,6 +1,6 @@
-#include "cli/command.h"
+#include "cli/terminal/command.h"
 
-#include "cli/output.h"
+#include "cli/terminal/output.h"
 
 #include <stdarg.h>
 

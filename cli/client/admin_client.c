@@ -1,9 +1,9 @@
-#include "cli/admin_client.h"
+#include "cli/client/admin_client.h"
 
 #include "base/core/memory.h"
 #include "base/http/http_call.h"
 #include "base/system/file.h"
-#include "cli/output.h"
+#include "cli/terminal/output.h"
 
 static exit_status call(const admin_client *client, http_call_request request,
                         http_call_answer *answer) {

@@ -1,7 +1,7 @@
 /* Calls a node's admin API and waits for the answer. */
 #pragma once
 
-#include "cli/command.h"
+#include "cli/terminal/command.h"
 
 #include <jansson.h>
 

@@ -1,5 +1,5 @@
-#include "cli/arguments.h"
 #include "cli/commands.h"
+#include "cli/terminal/arguments.h"
 #include "tests/unit/unit.h"
 
 typedef struct sample_settings {
