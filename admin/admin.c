@@ -155,7 +155,12 @@ admin *admin_open(event_loop *loop, const admin_options *options, const admin_ro
     server->connections =
         (admin_connections){.loop = loop, .admit = request_admit, .serve = request_serve};
     list_init(&server->connections.open);
-    admin_reports_open(&server->reports, server, role);
+    admin_reports_open(&server->reports, role);
+    admin_add_route(server, "GET", "/ready", admin_serve_ready, &server->reports);
+    admin_add_route(server, "GET", "/metrics", admin_serve_metrics, &server->reports);
+    admin_add_route(server, "GET", "/v1/status", admin_serve_status, &server->reports);
+    admin_add_route(server, "POST", "/v1/drain", admin_serve_drain, &server->reports);
+    admin_add_route(server, "POST", "/v1/reload", admin_serve_reload, &server->reports);
     admin_add_route(server, "GET", "/", status_page_serve, NULL);
     if (admin_listen(server, loop, why))
         return server;

@@ -8,32 +8,11 @@
 
 #include "admin/options.h"
 #include "admin/request.h"
+#include "admin/role.h"
 #include "base/core/buffer.h"
 #include "base/event/loop.h"
 
 typedef struct admin admin;
-
-typedef enum admin_phase { ADMIN_STARTING, ADMIN_READY, ADMIN_DRAINING } admin_phase;
-
-typedef struct admin_health {
-    admin_phase phase;
-    double load; /* the smoothed busy share of the workers, 0 to 1 */
-} admin_health;
-
-typedef struct admin_role {
-    const char *role;       /* a constant: "proxy" */
-    const char *node_name;  /* copied */
-    unsigned metric_groups; /* metric_group values, or-ed; METRICS_COMMON is implied */
-
-    admin_health (*health)(void *context);
-
-    /* Neither may close the endpoint from inside the call. `drain` may be called again while a
-     * drain runs. A refused `reload` appends its reasons, one a line; one that must answer later is
-     * a route of the role's own instead. */
-    void (*drain)(void *context);
-    bool (*reload)(void *context, buffer *refusal);
-    void *context;
-} admin_role;
 
 /* Binds, so call it before dropping privileges. Keeps no pointer into its arguments. */
 MUST_USE admin *admin_open(event_loop *loop, const admin_options *options, const admin_role *role,
@@ -56,12 +35,5 @@ typedef void admin_handler(void *context, admin_request *request);
  * constants. Other paths get 404, other methods 405, and bodies above ADMIN_BODY_LIMIT 413. */
 void admin_add_route(admin *server, const char *method, const char *path, admin_handler *handler,
                      void *context);
-
-/* A module's part of what the endpoint reports. Either function may be NULL. */
-typedef struct admin_reporter {
-    void (*status)(void *context, json_t *status); /* adds keys to the object of /v1/status */
-    void (*metrics)(void *context, buffer *out);   /* appends with metrics_write_family and kin */
-    void *context;
-} admin_reporter;
 
 void admin_add_reporter(admin *server, const admin_reporter *reporter);

@@ -2,7 +2,9 @@
  * share of its configured weight that it should carry. Private to admin/. */
 #pragma once
 
-#include "admin/admin.h"
+#include "admin/options.h"
+#include "admin/role.h"
+#include "base/event/loop.h"
 
 typedef struct agent_check agent_check;
 

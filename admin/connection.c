@@ -67,7 +67,8 @@ static void connection_close(admin_connection *client) {
     free(client);
 }
 
-void admin_connection_answer(admin_connection *client, unsigned status, span body) {
+/* Queues the reply to the connection's request, and forgets that request. */
+static void connection_send_reply(admin_connection *client, unsigned status, span body) {
     admin_request *request = client->request;
     buffer *out = &client->stream.out;
     http1_write_response(out, &(http_head){.status = status, .fields = request->answer_fields});
@@ -121,6 +122,7 @@ static step_result await_request(admin_connection *client) {
     admin_request *request = ARENA_NEW(&arena, admin_request);
     request->arena = arena;
     request->connection = client;
+    request->send_reply = connection_send_reply;
     client->request = request;
     client->keep_alive = false;
     http1_reader_start_request(&client->reader, &limits, &request->arena);

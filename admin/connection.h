@@ -24,6 +24,3 @@ struct admin_connections {
  * idle clients cannot lock a health check out. */
 void admin_connections_add(admin_connections *all, int fd);
 void admin_connections_close(admin_connections *all);
-
-/* Queues the answer to the connection's request, and forgets that request. */
-void admin_connection_answer(admin_connection *client, unsigned status, span body);

@@ -1,14 +1,16 @@
-/* An admin request that waits for the farm, for farm_routes' own files. */
+/* An admin request that waits for the farm. Private to admin/. */
 #pragma once
 
-#include "admin/farm_routes.h"
+#include "admin/request.h"
+#include "dcache/dcache.h"
 
-struct farm_routes {
+/* What the routes share: the farm, and the calls that wait for it. */
+typedef struct farm_routes {
     dcache *farm;
     dcache_client *client;
     list calls;
     size_t call_count;
-};
+} farm_routes;
 
 /* It lies in its request's arena, so it ends when the request is answered. */
 typedef struct farm_call {
@@ -35,6 +37,3 @@ void farm_call_then(farm_call *call, dcache_result result, dcache_done *next);
 static inline farm_call *farm_call_of(dcache_wait *wait) {
     return CONTAINER_OF(wait, farm_call, wait);
 }
-
-void farm_state_add_routes(admin *server, farm_routes *routes);
-void farm_orders_add_routes(admin *server, farm_routes *routes);

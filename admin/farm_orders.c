@@ -1,6 +1,5 @@
-/* POST /v1/revoke and /v1/purge: orders to the whole farm, answered with who has carried them out.
- */
-#include "admin/farm_call.h"
+#include "admin/farm_orders.h"
+
 #include "base/http/url.h"
 #include "base/telemetry/log.h"
 #include "dcache/purges.h"

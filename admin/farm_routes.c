@@ -1,43 +1,16 @@
 #include "admin/farm_routes.h"
 
 #include "admin/farm_call.h"
+#include "admin/farm_orders.h"
+#include "admin/farm_state.h"
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
-
-enum { CALLS_MAX = 4096 };
 
 static const char *const state_names[] = {
     [FARM_ALIVE] = "alive", [FARM_SUSPECT] = "suspect", [FARM_DEAD] = "dead"};
 static const char *const role_names[] = {[FARM_PROXY] = "proxy", [FARM_REPOSITORY] = "repository"};
 static const char *const class_names[] = {
     [RECORD_SESSION] = "session", [RECORD_SYSTEM] = "system", [RECORD_STATE] = "state"};
-
-farm_call *farm_call_begin(farm_routes *routes, admin_request *request) {
-    if (routes->call_count == CALLS_MAX) {
-        admin_answer_error(request, 503, "too many requests are waiting for the farm; try again");
-        return NULL;
-    }
-    farm_call *call = ARENA_NEW(&request->arena, farm_call);
-    call->routes = routes;
-    call->request = request;
-    list_push_back(&routes->calls, &call->link);
-    routes->call_count++;
-    return call;
-}
-
-admin_request *farm_call_end(farm_call *call) {
-    dcache_cancel(&call->wait);
-    dcache_unpin(call->routes->farm, &call->pin);
-    list_remove(&call->link);
-    call->routes->call_count--;
-    return call->request;
-}
-
-void farm_call_then(farm_call *call, dcache_result result, dcache_done *next) {
-    call->wait.done = next;
-    if (result != DCACHE_WAITING)
-        next(&call->wait, result);
-}
 
 static json_t *member_json(const farm_member *member) {
     bool has_address = member->at.any.sa_family != AF_UNSPEC;

@@ -1,5 +1,5 @@
-/* The state API: /v1/state/TABLE/KEY. */
-#include "admin/farm_call.h"
+#include "admin/farm_state.h"
+
 #include "base/core/units.h"
 #include "base/http/url.h"
 

@@ -7,6 +7,7 @@
 
 #include <math.h>
 #include <sys/resource.h>
+#include <uv.h>
 
 static const char *const phase_names[] = {
     [ADMIN_STARTING] = "starting", [ADMIN_READY] = "ready", [ADMIN_DRAINING] = "draining"};
@@ -17,7 +18,7 @@ static admin_health health_read(const admin_reports *reports) {
     return health;
 }
 
-static void serve_ready(void *context, admin_request *request) {
+void admin_serve_ready(void *context, admin_request *request) {
     admin_health health = health_read(context);
     const char *phase = phase_names[health.phase];
     if (health.phase == ADMIN_READY)
@@ -48,7 +49,7 @@ static void write_process_metrics(const admin_reports *reports, buffer *out) {
     }
 }
 
-static void serve_metrics(void *context, admin_request *request) {
+void admin_serve_metrics(void *context, admin_request *request) {
     const admin_reports *reports = context;
     admin_health health = health_read(reports);
     buffer out = {0};
@@ -67,7 +68,7 @@ static void serve_metrics(void *context, admin_request *request) {
     buffer_free(&out);
 }
 
-static void serve_status(void *context, admin_request *request) {
+void admin_serve_status(void *context, admin_request *request) {
     const admin_reports *reports = context;
     admin_health health = health_read(reports);
     json_t *status = json_pack(
@@ -82,13 +83,13 @@ static void serve_status(void *context, admin_request *request) {
     admin_answer_json(request, 200, status);
 }
 
-static void serve_drain(void *context, admin_request *request) {
+void admin_serve_drain(void *context, admin_request *request) {
     const admin_reports *reports = context;
     reports->role.drain(reports->role.context);
     admin_answer_json(request, 200, json_pack("{ss}", "state", phase_names[ADMIN_DRAINING]));
 }
 
-static void serve_reload(void *context, admin_request *request) {
+void admin_serve_reload(void *context, admin_request *request) {
     const admin_reports *reports = context;
     buffer refusal = {0};
     if (reports->role.reload(reports->role.context, &refusal))
@@ -98,15 +99,10 @@ static void serve_reload(void *context, admin_request *request) {
     buffer_free(&refusal);
 }
 
-void admin_reports_open(admin_reports *reports, admin *server, const admin_role *role) {
+void admin_reports_open(admin_reports *reports, const admin_role *role) {
     *reports = (admin_reports){
         .role = *role, .started_wall_ms = clock_wall_ms(), .started_ms = clock_monotonic_ms()};
     reports->role.node_name = memory_copy(role->node_name, strlen(role->node_name));
-    admin_add_route(server, "GET", "/ready", serve_ready, reports);
-    admin_add_route(server, "GET", "/metrics", serve_metrics, reports);
-    admin_add_route(server, "GET", "/v1/status", serve_status, reports);
-    admin_add_route(server, "POST", "/v1/drain", serve_drain, reports);
-    admin_add_route(server, "POST", "/v1/reload", serve_reload, reports);
 }
 
 void admin_reports_add(admin_reports *reports, const admin_reporter *reporter) {

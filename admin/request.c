@@ -1,6 +1,5 @@
 #include "admin/request.h"
 
-#include "admin/connection.h"
 #include "base/core/buffer.h"
 #include "base/core/memory.h"
 #include "base/http/url.h"
@@ -37,7 +36,7 @@ void admin_answer(admin_request *request, unsigned status, const char *content_t
         if (content_type)
             http_fields_add(&request->answer_fields, &request->arena, HTTP_CONTENT_TYPE,
                             span_of(content_type));
-        admin_connection_answer(request->connection, status, body);
+        request->send_reply(request->connection, status, body);
     }
     arena_free_secret(&request->arena);
 }

@@ -18,7 +18,9 @@ typedef struct admin_request {
     http_fields answer_fields; /* the handler may add to these */
     memory_arena arena;        /* holds all of the above; the handler may use it too */
 
-    struct admin_connection *connection; /* the endpoint's own; NULL once nobody waits */
+    /* Set by the connection, and not for handlers. `connection` is NULL once it has closed. */
+    struct admin_connection *connection;
+    void (*send_reply)(struct admin_connection *connection, unsigned status, span body);
 } admin_request;
 
 /* The decoded value of a query parameter, or as sent if it does not decode; `data` is NULL if there

@@ -1,7 +1,7 @@
 /* What the option loader needs from a config beyond config.h. */
 #pragma once
 
-#include "base/config/config.h"
+#include "base/config/option.h"
 #include "base/config/yaml_tree.h"
 
 /* NULL if the file could not be parsed. */

@@ -1,7 +1,7 @@
 /* What people and their tools write that libyaml does not read. No I/O. */
 #pragma once
 
-#include "base/config/yaml_tree.h"
+#include "base/config/text_place.h"
 #include "base/core/arena.h"
 
 /* JSON spells a character beyond U+FFFF as two \u escapes (RFC 8259 §7), and YAML as one \U.

@@ -36,13 +36,6 @@ static text_place place_of_offset(span text, size_t offset) {
     return place;
 }
 
-span text_line(span text, unsigned number) {
-    span line = {0};
-    while (number-- > 0)
-        line = span_cut(&text, '\n');
-    return line;
-}
-
 static bool report_syntax(builder *build) {
     const yaml_parser_t *parser = &build->parser;
     const char *problem = parser->problem ? parser->problem : "cannot be parsed";

@@ -2,17 +2,11 @@
  * and `<<` merges mappings. Depth, nodes, keys and the length of a value are bounded. */
 #pragma once
 
+#include "base/config/text_place.h"
 #include "base/core/arena.h"
 #include "base/core/fault.h"
 
 enum { TREE_TEXT_MOST_BYTES = 64 * 1024 };
-
-/* Both count from 1. */
-typedef struct text_place {
-    unsigned line, column;
-} text_place;
-
-span text_line(span text, unsigned number);
 
 typedef enum tree_kind { TREE_EMPTY, TREE_SCALAR, TREE_LIST, TREE_MAPPING } tree_kind;
 

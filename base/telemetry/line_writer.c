@@ -3,7 +3,6 @@
 #include "base/core/memory.h"
 #include "base/system/file.h"
 #include "base/system/thread.h"
-#include "base/telemetry/log.h"
 
 #include <errno.h>
 #include <time.h>
@@ -20,6 +19,7 @@ struct line_writer {
     pthread_cond_t changed;
     buffer waiting;
     size_t limit;
+    line_writer_failed *failed;
     int fd;      /* the thread's own */
     int next_fd; /* -1 unless a switch is pending */
     bool stopping;
@@ -43,7 +43,7 @@ static void *line_writer_run(void *argument) {
             writer->fd = next_fd;
         }
         if (!file_write_all(writer->fd, buffer_span(&batch)) && !stopping)
-            log_limited(LOG_WARNING, "log lines were lost: %s", strerror(errno));
+            writer->failed(errno);
         buffer_free(&batch);
         if (stopping)
             return NULL;
@@ -51,11 +51,12 @@ static void *line_writer_run(void *argument) {
     }
 }
 
-line_writer *line_writer_start(int fd, size_t limit) {
+line_writer *line_writer_start(int fd, size_t limit, line_writer_failed *failed) {
     line_writer *writer = NEW(line_writer);
     *writer = (line_writer){.lock = PTHREAD_MUTEX_INITIALIZER,
                             .changed = PTHREAD_COND_INITIALIZER,
                             .limit = limit,
+                            .failed = failed,
                             .fd = fd,
                             .next_fd = -1};
     writer->thread = thread_start("log", line_writer_run, writer);

@@ -6,8 +6,11 @@
 
 typedef struct line_writer line_writer;
 
-/* Takes over `fd`. At most `limit` bytes wait. */
-line_writer *line_writer_start(int fd, size_t limit);
+/* Called on the writer's thread, with the errno of a write that lost lines. */
+typedef void line_writer_failed(int error);
+
+/* Takes over `fd`. At most `limit` bytes are queued. */
+line_writer *line_writer_start(int fd, size_t limit, line_writer_failed *failed);
 
 /* Queues whole lines. False if they were dropped because the queue is full. */
 bool line_writer_add(line_writer *writer, span lines);

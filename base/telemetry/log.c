@@ -23,13 +23,17 @@ static line_writer *_Atomic writer;
 void log_start(void) {
     int fd = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, 3);
     if (fd >= 0)
-        writer = line_writer_start(fd, MIB);
+        writer = line_writer_start(fd, MIB, log_lost_lines);
 }
 
 void log_stop(void) {
     line_writer *stopped = atomic_exchange(&writer, NULL);
     if (stopped)
         line_writer_stop(stopped);
+}
+
+void log_lost_lines(int error) {
+    log_limited(LOG_WARNING, "log lines were lost: %s", strerror(error));
 }
 
 void log_set_level(log_level least) {

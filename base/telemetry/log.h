@@ -13,6 +13,9 @@ typedef enum log_level { LOG_DEBUG, LOG_INFO, LOG_WARNING, LOG_ERROR, LOG_SILENT
 void log_start(void);
 void log_stop(void);
 
+/* Warns that a write to a log failed with this errno. It is a line_writer_failed. */
+void log_lost_lines(int error);
+
 void log_set_level(log_level least);
 void log_write(log_level level, const char *format, ...) PRINTF_LIKE(2, 3);
 

@@ -1,5 +1,7 @@
 #include "cli/testbed/node_config.h"
 
+#include "cli/client/visit.h"
+
 #include "base/core/units.h"
 
 static void write_wait(buffer *out, const char *key, uint64_t wait_ms) {

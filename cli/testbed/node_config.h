@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/core/buffer.h"
-#include "cli/testbed/testbed.h"
+#include "cli/testbed/layout.h"
 
 #define TESTBED_ORIGIN_SOCKET "origin", "sock" /* as arguments of testbed_file */
 

@@ -12,31 +12,6 @@
 
 enum { FRONT_PORT = 8443, STATUS_PAGE_PORT = 9400, DRAIN_TIMEOUT_MS = 30000 };
 
-static const struct {
-    const char *name, *command;
-    unsigned host;
-} kinds[NODE_COUNT] = {
-    [NODE_ORIGIN] = {"origin", "sample-origin", PRIVATE_HUB_HOST},
-    [NODE_REPOSITORY_1] = {"repository-1", "repository", 2},
-    [NODE_REPOSITORY_2] = {"repository-2", "repository", 3},
-    [NODE_PROXY_1] = {"proxy-1", "proxy", 11},
-    [NODE_PROXY_2] = {"proxy-2", "proxy", 12},
-    [NODE_PROXY_3] = {"proxy-3", "proxy", 13},
-    [NODE_SPARE_PROXY] = {"proxy-4", "proxy", 14},
-    [NODE_BALANCER] = {"balancer", "balancer", PRIVATE_HUB_HOST},
-};
-
-const char *node_name(node_id id) {
-    return kinds[id].name;
-}
-
-node_id node_named(const char *name) {
-    node_id id = 0;
-    while (id < NODE_COUNT && strcmp(kinds[id].name, name) != 0)
-        id++;
-    return id;
-}
-
 testbed_path testbed_file(const testbed *bed, const char *name, const char *extension) {
     testbed_path path;
     snprintf(path.text, sizeof path.text, "%s/%s.%s", bed->folder.path, name, extension);
@@ -129,7 +104,7 @@ bool testbed_start(testbed *bed, node_id id, fault *why) {
     testbed_path log = testbed_file(bed, node_name(id), "log");
     address_text service = address_format(&node->service);
     bool is_origin = id == NODE_ORIGIN;
-    const char *words[] = {bed->program, kinds[id].command, is_origin ? "--listen" : "-c",
+    const char *words[] = {bed->program, node_kinds[id].command, is_origin ? "--listen" : "-c",
                            is_origin ? service.text : config.text, NULL};
 
     node->should_run =
@@ -158,7 +133,7 @@ static bool start_in_stages(testbed *bed, fault *why) {
 bool testbed_open(testbed *bed, const testbed_plan *plan, fault *why) {
     *bed = (testbed){.plan = *plan, .segment.hub_fd = -1};
     for (node_id id = 0; id < NODE_COUNT; id++)
-        bed->nodes[id] = (testbed_node){.host = kinds[id].host, .network_fd = -1};
+        bed->nodes[id] = (testbed_node){.host = node_kinds[id].host, .network_fd = -1};
     find_program(bed);
     unsetenv("NOTIFY_SOCKET"); /* the children must not speak to systemd for us */
 

@@ -66,7 +66,7 @@ bool access_log_open(access_log *log, const access_log_options *options, fault *
     if (log->writer)
         line_writer_switch(log->writer, fd);
     else
-        log->writer = line_writer_start(fd, QUEUE_BYTES);
+        log->writer = line_writer_start(fd, QUEUE_BYTES, log_lost_lines);
     return true;
 }
 

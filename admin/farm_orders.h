@@ -1,0 +1,7 @@
+/* POST /v1/revoke and /v1/purge. Private to admin/. */
+#pragma once
+
+#include "admin/admin.h"
+#include "admin/farm_call.h"
+
+void farm_orders_add_routes(admin *server, farm_routes *routes);

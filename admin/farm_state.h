@@ -1,0 +1,7 @@
+/* The routes of the state API. Private to admin/. */
+#pragma once
+
+#include "admin/admin.h"
+#include "admin/farm_call.h"
+
+void farm_state_add_routes(admin *server, farm_routes *routes);
