@@ -60,12 +60,12 @@ static void refuse_unrouted(const admin *server, admin_request *request) {
                                    : route->method;
     }
     if (allowed.size == 0) {
-        admin_answer_error(request, 404, "a %s has no %.*s", server->reports.role.role,
-                           SPAN_ARG(request->path));
+        admin_reply_error(request, 404, "a %s has no %.*s", server->reports.role.role,
+                          SPAN_ARG(request->path));
         return;
     }
-    http_fields_add_named(&request->answer_fields, &request->arena, SPAN("Allow"), allowed);
-    admin_answer_error(request, 405, "%.*s takes %.*s", SPAN_ARG(request->path), SPAN_ARG(allowed));
+    http_fields_add_named(&request->reply_fields, &request->arena, SPAN("Allow"), allowed);
+    admin_reply_error(request, 405, "%.*s takes %.*s", SPAN_ARG(request->path), SPAN_ARG(allowed));
 }
 
 /* NULL if the request may go ahead. */
@@ -94,9 +94,9 @@ static bool request_admit(admin_connections *all, admin_request *request) {
     const char *denial = reason_to_deny(&server->options, request);
     if (denial) {
         metric_add(&unauthorized, 1);
-        http_fields_add_named(&request->answer_fields, &request->arena, SPAN("WWW-Authenticate"),
+        http_fields_add_named(&request->reply_fields, &request->arena, SPAN("WWW-Authenticate"),
                               SPAN("Bearer realm=\"tlsfarm\""));
-        admin_answer_error(request, 401, "%s", denial);
+        admin_reply_error(request, 401, "%s", denial);
         return false;
     }
     if (!route_find(server, request)) {

@@ -71,7 +71,7 @@ static void connection_close(admin_connection *client) {
 static void connection_send_reply(admin_connection *client, unsigned status, span body) {
     admin_request *request = client->request;
     buffer *out = &client->stream.out;
-    http1_write_response(out, &(http_head){.status = status, .fields = request->answer_fields});
+    http1_write_response(out, &(http_head){.status = status, .fields = request->reply_fields});
     http1_write_field(out, SPAN("Date"),
                       http_date_format(&request->arena, (int64_t)(clock_wall_ms() / 1000)));
     http1_write_field(out, SPAN("Cache-Control"), SPAN("no-store"));
@@ -103,13 +103,13 @@ static step_result refuse_unreadable(admin_connection *client, http1_status refu
         status = 431;
     else if (refusal == HTTP1_TARGET_TOO_LONG)
         status = 414;
-    admin_answer_error(client->request, status, "this is not a valid HTTP/1 request: %s",
-                       client->reader.problem);
+    admin_reply_error(client->request, status, "this is not a valid HTTP/1 request: %s",
+                      client->reader.problem);
     return STEP_AGAIN;
 }
 
 static step_result refuse_large_body(admin_connection *client) {
-    admin_answer_error(client->request, 413, "the body is larger than %d bytes", ADMIN_BODY_LIMIT);
+    admin_reply_error(client->request, 413, "the body is larger than %d bytes", ADMIN_BODY_LIMIT);
     return STEP_AGAIN;
 }
 
@@ -196,7 +196,7 @@ static step_result read_body(admin_connection *client) {
     return STEP_AGAIN;
 }
 
-static step_result write_answer(admin_connection *client) {
+static step_result write_reply(admin_connection *client) {
     io_status status = buffered_socket_flush(&client->stream);
     if (status != IO_OK)
         return status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
@@ -221,7 +221,7 @@ static step_result connection_step(admin_connection *client) {
     case HANDLING: /* a client that only half-closed still waits for its answer */
         return client->stream.watch.broken ? STEP_CLOSE : STEP_WAIT;
     case WRITING:
-        return write_answer(client);
+        return write_reply(client);
     case LINGERING:
         buffer_free_secret(&client->stream.in);
         return connection_fill(client);
@@ -242,8 +242,8 @@ static void connection_run(loop_task *task) {
 static void connection_expire(loop_timer *deadline) {
     admin_connection *client = CONTAINER_OF(deadline, admin_connection, deadline);
     if (client->state == READING_HEAD || client->state == READING_BODY)
-        admin_answer_error(client->request, 408, "the request took more than %d s to arrive",
-                           TRANSFER_WAIT_MS / 1000);
+        admin_reply_error(client->request, 408, "the request took more than %d s to arrive",
+                          TRANSFER_WAIT_MS / 1000);
     else
         connection_close(client);
 }

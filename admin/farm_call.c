@@ -4,7 +4,7 @@ enum { CALLS_MAX = 4096 };
 
 farm_call *farm_call_begin(farm_routes *routes, admin_request *request) {
     if (routes->call_count == CALLS_MAX) {
-        admin_answer_error(request, 503, "too many requests are waiting for the farm; try again");
+        admin_reply_error(request, 503, "too many requests are waiting for the farm; try again");
         return NULL;
     }
     farm_call *call = ARENA_NEW(&request->arena, farm_call);

@@ -1,7 +1,7 @@
 #include "admin/farm_routes.h"
 
 #include "admin/farm_call.h"
-#include "admin/farm_orders.h"
+#include "admin/farm_commands.h"
 #include "admin/farm_state.h"
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
@@ -111,7 +111,7 @@ farm_routes *farm_routes_add(admin *server, event_loop *loop, dcache *farm) {
     list_init(&routes->calls);
     admin_add_reporter(server, &(admin_reporter){report_status, report_metrics, routes});
     farm_state_add_routes(server, routes);
-    farm_orders_add_routes(server, routes);
+    farm_commands_add_routes(server, routes);
     return routes;
 }
 
@@ -119,8 +119,8 @@ void farm_routes_close(farm_routes *routes) {
     if (!routes)
         return;
     LIST_EACH (link, &routes->calls)
-        admin_answer_error(farm_call_end(CONTAINER_OF(link, farm_call, link)), 503,
-                           "this node stopped before the farm answered");
+        admin_reply_error(farm_call_end(CONTAINER_OF(link, farm_call, link)), 503,
+                          "this node stopped before the farm answered");
     dcache_client_close(routes->client);
     free(routes);
 }

@@ -48,7 +48,7 @@ static bool parse_condition(admin_request *request, bool *only_updates, fault *w
 }
 
 /* A whole table goes only when that is spelt out, never through a key that a script left empty. */
-static bool asks_for_all(admin_request *request) {
+static bool names_whole_table(admin_request *request) {
     span all = admin_request_parameter(request, "all");
     return all.data && span_equal(all, SPAN("true"));
 }
@@ -74,26 +74,26 @@ static bool absence_is_certain(const farm_call *call, dcache_result looked_up) {
            dcache_read(call->routes->farm, call->key, &tombstone, NULL);
 }
 
-static void answer_unknown(farm_call *call) {
-    admin_answer_error(farm_call_end(call), 503,
-                       "this node lacks the record, and the second tier does not answer");
+static void reply_unknown(farm_call *call) {
+    admin_reply_error(farm_call_end(call), 503,
+                      "this node lacks the record, and the second tier does not answer");
 }
 
 static void on_written(dcache_wait *wait, dcache_result result) {
     admin_request *request = farm_call_end(farm_call_of(wait));
     if (result == DCACHE_DONE)
-        admin_answer(request, 204, NULL, SPAN(""));
+        admin_reply(request, 204, NULL, SPAN(""));
     else if (result == DCACHE_ABSENT)
-        admin_answer_error(request, 412, "there is no such record to update");
+        admin_reply_error(request, 412, "there is no such record to update");
     else if (result == DCACHE_FULL)
-        admin_answer_error(request, 507,
-                           "there is no room for more state; delete some, or raise farm.memory "
-                           "(with Redis, maxmemory)");
+        admin_reply_error(request, 507,
+                          "there is no room for more state; delete some, or raise farm.memory "
+                          "(with Redis, maxmemory)");
     else if (result == DCACHE_INVALID)
-        admin_answer_error(request, 413, "a value may hold at most 64KiB");
+        admin_reply_error(request, 413, "a value may hold at most 64KiB");
     else
-        admin_answer_error(request, 503,
-                           "the second tier has not confirmed the write, which may still spread");
+        admin_reply_error(request, 503,
+                          "the second tier has not confirmed the write, which may still spread");
 }
 
 static void put_now(dcache_wait *wait, dcache_result looked_up) {
@@ -101,7 +101,7 @@ static void put_now(dcache_wait *wait, dcache_result looked_up) {
     dcache_result result = (call->only_updates ? dcache_update : dcache_add)(
         call->routes->client, call->key, call->request->body, call->ttl_ms, wait);
     if (result == DCACHE_ABSENT && !absence_is_certain(call, looked_up))
-        answer_unknown(call);
+        reply_unknown(call);
     else
         farm_call_then(call, result, on_written);
 }
@@ -113,7 +113,7 @@ static void on_put(void *context, admin_request *request) {
     fault why;
     if (!parse_key(request, false, &call->key, &why) || !parse_ttl(request, &call->ttl_ms, &why) ||
         !parse_condition(request, &call->only_updates, &why))
-        admin_answer_error(farm_call_end(call), 400, "%s", why.text);
+        admin_reply_error(farm_call_end(call), 400, "%s", why.text);
     else if (call->only_updates)
         look_up_then(call, put_now);
     else
@@ -124,11 +124,11 @@ static void get_now(dcache_wait *wait, dcache_result looked_up) {
     farm_call *call = farm_call_of(wait);
     buffer value = {0};
     if (dcache_get(call->routes->farm, call->key, &value))
-        admin_answer(farm_call_end(call), 200, "application/octet-stream", buffer_span(&value));
+        admin_reply(farm_call_end(call), 200, "application/octet-stream", buffer_span(&value));
     else if (absence_is_certain(call, looked_up))
-        admin_answer_error(farm_call_end(call), 404, "there is no such record");
+        admin_reply_error(farm_call_end(call), 404, "there is no such record");
     else
-        answer_unknown(call);
+        reply_unknown(call);
     buffer_free_secret(&value);
 }
 
@@ -140,7 +140,7 @@ static void on_get(void *context, admin_request *request) {
     if (parse_key(request, false, &call->key, &why))
         look_up_then(call, get_now);
     else
-        admin_answer_error(farm_call_end(call), 400, "%s", why.text);
+        admin_reply_error(farm_call_end(call), 400, "%s", why.text);
 }
 
 /* A tombstone outlasts the record that it replaces. This is for the records that this node cannot
@@ -166,8 +166,8 @@ static void on_delete(void *context, admin_request *request) {
     if (!call)
         return;
     fault why;
-    if (!parse_key(request, asks_for_all(request), &call->key, &why))
-        admin_answer_error(farm_call_end(call), 400, "%s", why.text);
+    if (!parse_key(request, names_whole_table(request), &call->key, &why))
+        admin_reply_error(farm_call_end(call), 400, "%s", why.text);
     else if (call->key.size == 1)
         farm_call_then(call,
                        dcache_purge(call->routes->client, record_table_of(call->key), &call->wait),

@@ -22,9 +22,9 @@ void admin_serve_ready(void *context, admin_request *request) {
     admin_health health = health_read(context);
     const char *phase = phase_names[health.phase];
     if (health.phase == ADMIN_READY)
-        admin_answer_json(request, 200, json_pack("{sf}", "load", health.load));
+        admin_reply_json(request, 200, json_pack("{sf}", "load", health.load));
     else
-        admin_answer_json(request, 503, json_pack("{ssss}", "error", phase, "state", phase));
+        admin_reply_json(request, 503, json_pack("{ssss}", "error", phase, "state", phase));
 }
 
 static void write_process_metrics(const admin_reports *reports, buffer *out) {
@@ -64,7 +64,7 @@ void admin_serve_metrics(void *context, admin_request *request) {
         if (reporter->metrics)
             reporter->metrics(reporter->context, &out);
     }
-    admin_answer(request, 200, "text/plain; version=0.0.4; charset=utf-8", buffer_span(&out));
+    admin_reply(request, 200, "text/plain; version=0.0.4; charset=utf-8", buffer_span(&out));
     buffer_free(&out);
 }
 
@@ -80,22 +80,22 @@ void admin_serve_status(void *context, admin_request *request) {
         if (reporter->status)
             reporter->status(reporter->context, status);
     }
-    admin_answer_json(request, 200, status);
+    admin_reply_json(request, 200, status);
 }
 
 void admin_serve_drain(void *context, admin_request *request) {
     const admin_reports *reports = context;
     reports->role.drain(reports->role.context);
-    admin_answer_json(request, 200, json_pack("{ss}", "state", phase_names[ADMIN_DRAINING]));
+    admin_reply_json(request, 200, json_pack("{ss}", "state", phase_names[ADMIN_DRAINING]));
 }
 
 void admin_serve_reload(void *context, admin_request *request) {
     const admin_reports *reports = context;
     buffer refusal = {0};
     if (reports->role.reload(reports->role.context, &refusal))
-        admin_answer_json(request, 200, json_pack("{sb}", "reloaded", true));
+        admin_reply_json(request, 200, json_pack("{sb}", "reloaded", true));
     else
-        admin_answer_error(request, 400, "%.*s", SPAN_ARG(span_trim(buffer_span(&refusal))));
+        admin_reply_error(request, 400, "%.*s", SPAN_ARG(span_trim(buffer_span(&refusal))));
     buffer_free(&refusal);
 }
 

@@ -31,10 +31,10 @@ json_t *admin_request_json(const admin_request *request, fault *why) {
     return NULL;
 }
 
-void admin_answer(admin_request *request, unsigned status, const char *content_type, span body) {
+void admin_reply(admin_request *request, unsigned status, const char *content_type, span body) {
     if (request->connection) {
         if (content_type)
-            http_fields_add(&request->answer_fields, &request->arena, HTTP_CONTENT_TYPE,
+            http_fields_add(&request->reply_fields, &request->arena, HTTP_CONTENT_TYPE,
                             span_of(content_type));
         request->send_reply(request->connection, status, body);
     }
@@ -46,25 +46,25 @@ static int append_json(const char *bytes, size_t size, void *out) {
     return 0;
 }
 
-void admin_answer_json(admin_request *request, unsigned status, json_t *body) {
+void admin_reply_json(admin_request *request, unsigned status, json_t *body) {
     buffer text = {0};
     /* At Jansson's default of 17 digits, 0.42 reads 0.41999999999999998. */
     int failed = json_dump_callback(body, append_json, &text, JSON_REAL_PRECISION(15));
     ASSERT(!failed);
     buffer_append(&text, SPAN("\n"));
-    admin_answer(request, status, "application/json", buffer_span(&text));
+    admin_reply(request, status, "application/json", buffer_span(&text));
     buffer_free(&text);
     json_decref(body);
 }
 
-void admin_answer_error(admin_request *request, unsigned status, const char *format, ...) {
+void admin_reply_error(admin_request *request, unsigned status, const char *format, ...) {
     buffer text = {0};
     va_list arguments;
     va_start(arguments, format);
     buffer_vprintf(&text, format, arguments);
     va_end(arguments);
-    admin_answer_json(request, status,
-                      json_pack("{so}", "error", admin_json_text(buffer_span(&text))));
+    admin_reply_json(request, status,
+                     json_pack("{so}", "error", admin_json_text(buffer_span(&text))));
     buffer_free(&text);
 }
 

@@ -15,8 +15,8 @@ typedef struct admin_request {
     span path; /* as sent: no query, still percent-encoded */
     span rest; /* the part of `path` that a route's '*' stood for */
     span query, body;
-    http_fields answer_fields; /* the handler may add to these */
-    memory_arena arena;        /* holds all of the above; the handler may use it too */
+    http_fields reply_fields; /* the handler may add to these */
+    memory_arena arena;       /* holds all of the above; the handler may use it too */
 
     /* Set by the connection, and not for handlers. `connection` is NULL once it has closed. */
     struct admin_connection *connection;
@@ -31,13 +31,13 @@ span admin_request_parameter(admin_request *request, const char *name);
 MUST_USE json_t *admin_request_json(const admin_request *request, fault *why);
 
 /* `body` is copied. `content_type` may be NULL if it is empty. */
-void admin_answer(admin_request *request, unsigned status, const char *content_type, span body);
+void admin_reply(admin_request *request, unsigned status, const char *content_type, span body);
 
 /* Takes over the reference to `body`. */
-void admin_answer_json(admin_request *request, unsigned status, json_t *body);
+void admin_reply_json(admin_request *request, unsigned status, json_t *body);
 
 /* Answers `{"error": "..."}`. */
-void admin_answer_error(admin_request *request, unsigned status, const char *format, ...)
+void admin_reply_error(admin_request *request, unsigned status, const char *format, ...)
     PRINTF_LIKE(3, 4);
 
 /* A JSON string of any bytes. Jansson's own constructors fail on text that is not UTF-8; here its

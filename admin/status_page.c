@@ -42,12 +42,12 @@ void status_page_serve(void *context, admin_request *request) {
                      "connect-src 'self'; base-uri 'none'; form-action 'none'; "
                      "frame-ancestors 'none'; require-trusted-types-for 'script'",
                      hash_source(arena, status_page_style), hash_source(arena, status_page_script));
-    http_fields_add_named(&request->answer_fields, arena, SPAN("Content-Security-Policy"), policy);
+    http_fields_add_named(&request->reply_fields, arena, SPAN("Content-Security-Policy"), policy);
 
     buffer page = {0};
     const char *rest = element_fill(&page, status_page_html, "</style>", status_page_style);
     rest = element_fill(&page, rest, "</script>", status_page_script);
     buffer_append(&page, span_of(rest));
-    admin_answer(request, 200, "text/html; charset=utf-8", buffer_span(&page));
+    admin_reply(request, 200, "text/html; charset=utf-8", buffer_span(&page));
     buffer_free(&page);
 }

@@ -11,10 +11,10 @@ static bool health_address(const backend *server, address *at) {
         address_set_port(at, health->port);
         return true;
     }
-    const resolved *answer = name_book_answer(&server->context->names, health);
-    if (answer->count > 0)
-        *at = answer->items[server->health_place % answer->count];
-    return answer->count > 0;
+    const resolved *addresses = dns_cache_addresses(&server->context->names, health);
+    if (addresses->count > 0)
+        *at = addresses->items[server->health_address_index % addresses->count];
+    return addresses->count > 0;
 }
 
 static void log_new_state(const backend *server) {
@@ -35,14 +35,14 @@ static void check_ended(probe *check, const probe_report *report) {
                         server->context->options->interval_ms);
     if (report->result == CHECK_PASSED) {
         server->load = report->load;
-        server->has_news = true;
+        server->has_new_result = true;
     } else {
         server->problem = report->why;
     }
     if (report->connected)
         server->must_connect = false;
-    if (check_got_no_answer(report->result))
-        server->health_place++;
+    if (check_got_no_reply(report->result))
+        server->health_address_index++;
     if (server->health.state != before)
         log_new_state(server);
     if (server->health.is_doubted)
@@ -63,7 +63,7 @@ void backend_check(backend *server) {
     if (health->target && !health_address(server, &plan.http)) {
         probe_report report = {.result = CHECK_FAILED};
         fault_set(&report.why, "its health URL's host, %s, has no address", health->at.host);
-        if (!name_book_is_waiting(&server->context->names))
+        if (!dns_cache_is_waiting(&server->context->names))
             check_ended(&server->check, &report);
         return;
     }

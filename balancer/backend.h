@@ -2,14 +2,14 @@
  * owns it. Belongs to the main loop. */
 #pragma once
 
-#include "balancer/names.h"
+#include "balancer/dns_cache.h"
 #include "balancer/probe.h"
 #include "balancer/routing.h"
 
 /* What a pool's backends share. */
 typedef struct backend_context {
     const balancer_options *options;
-    name_book names;
+    dns_cache names;
     loop_task *changed; /* deferred when a check has ended */
 } backend_context;
 
@@ -20,12 +20,12 @@ typedef struct backend {
     backend_health health;
     double load;
     fault problem;         /* why it last failed */
-    bool has_news;         /* a check has passed; the pool clears this */
+    bool has_new_result;   /* a check has passed; the pool clears this */
     uint64_t next_step_ms; /* the pool's */
 
     probe check;
-    bool must_connect;   /* a worker could not, so a good health answer is not enough */
-    size_t health_place; /* which address of the health URL's host is asked */
+    bool must_connect;           /* a worker could not, so a good health answer is not enough */
+    size_t health_address_index; /* which address of the health URL's host is asked */
 } backend;
 
 backend *backend_create(backend_context *context, const address *at);

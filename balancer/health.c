@@ -34,7 +34,7 @@ void backend_health_note(backend_health *health, check_result result, uint64_t n
     if (now_ms - health->since_ms >= MEMORY_INTERVALS * interval_ms)
         health->falls = 0;
     health->is_doubted =
-        check_got_no_answer(result) && health->state == BACKEND_UP && !health->is_doubted;
+        check_got_no_reply(result) && health->state == BACKEND_UP && !health->is_doubted;
     if (result == CHECK_PASSED)
         note_pass(health, now_ms, interval_ms);
     else if (result == CHECK_DRAINING)
@@ -43,7 +43,7 @@ void backend_health_note(backend_health *health, check_result result, uint64_t n
         note_failure(health, result, now_ms);
 }
 
-void backend_health_pardon(backend_health *health, uint64_t now_ms) {
+void backend_health_end_damping(backend_health *health, uint64_t now_ms) {
     if (health->state == BACKEND_DAMPED)
         health_enter(health, BACKEND_UP, now_ms);
 }

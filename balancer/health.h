@@ -36,11 +36,11 @@ typedef struct backend_health {
 void backend_health_note(backend_health *health, check_result result, uint64_t now_ms,
                          uint64_t interval_ms);
 
-static inline bool check_got_no_answer(check_result result) {
+static inline bool check_got_no_reply(check_result result) {
     return result == CHECK_UNANSWERED || result == CHECK_TIMED_OUT;
 }
 
 /* Ends the damping, for when no other backend is alive. */
-void backend_health_pardon(backend_health *health, uint64_t now_ms);
+void backend_health_end_damping(backend_health *health, uint64_t now_ms);
 
 const char *backend_state_name(backend_state state);

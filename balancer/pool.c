@@ -43,7 +43,7 @@ static void table_publish(backend_pool *pool) {
     routing_publish(pool->shared, table);
 }
 
-static void members_drop_fallen(backend_pool *pool) {
+static void members_drop_down(backend_pool *pool) {
     for (size_t i = 0; i < pool->count; i++) {
         const backend *server = pool->backends[i];
         if (server->health.state != BACKEND_UP && member_of(pool, server))
@@ -68,11 +68,11 @@ static bool has_wanted_member(const backend_pool *pool) {
     return false;
 }
 
-static bool is_awaiting_news(const backend_pool *pool) {
+static bool is_awaiting_checks(const backend_pool *pool) {
     for (size_t i = 0; i < pool->count; i++)
         if (probe_is_running(&pool->backends[i]->check))
             return true;
-    return name_book_is_waiting(&pool->context.names);
+    return dns_cache_is_waiting(&pool->context.names);
 }
 
 /* Gives every backend that is up its share at once, if any of them is no member yet. */
@@ -104,33 +104,33 @@ static void members_join_singly(backend_pool *pool) {
 }
 
 /* A flapping backend is better than none. */
-static void backends_pardon(backend_pool *pool) {
+static void backends_end_damping(backend_pool *pool) {
     for (size_t i = 0; i < pool->count; i++)
-        backend_health_pardon(&pool->backends[i]->health, loop_now_ms(pool->changed.loop));
+        backend_health_end_damping(&pool->backends[i]->health, loop_now_ms(pool->changed.loop));
 }
 
-static void gathering_begin(backend_pool *pool) {
-    timer_set(&pool->gathering, pool->context.options->check_timeout_ms);
+static void start_window_begin(backend_pool *pool) {
+    timer_set(&pool->start_window, pool->context.options->check_timeout_ms);
 }
 
-static void gathering_end(backend_pool *pool) {
-    timer_stop(&pool->gathering);
+static void start_window_end(backend_pool *pool) {
+    timer_stop(&pool->start_window);
     if (pool->settled)
         task_defer(pool->settled);
     pool->settled = NULL;
 }
 
 static void members_admit(backend_pool *pool) {
-    if (timer_is_set(&pool->gathering)) {
+    if (timer_is_set(&pool->start_window)) {
         members_start_together(pool);
     } else if (!has_wanted_member(pool)) {
-        backends_pardon(pool);
+        backends_end_damping(pool);
         if (members_start_together(pool))
-            gathering_begin(pool);
+            start_window_begin(pool);
     }
-    if (timer_is_set(&pool->gathering) && !is_awaiting_news(pool))
-        gathering_end(pool);
-    if (!timer_is_set(&pool->gathering)) {
+    if (timer_is_set(&pool->start_window) && !is_awaiting_checks(pool))
+        start_window_end(pool);
+    if (!timer_is_set(&pool->start_window)) {
         backends_free_dropped(pool);
         members_join_singly(pool);
     }
@@ -147,12 +147,12 @@ static void members_report(backend_pool *pool) {
 static void members_step(backend_pool *pool) {
     for (size_t i = 0; i < pool->count; i++) {
         backend *server = pool->backends[i];
-        if (server->has_news && member_of(pool, server) &&
+        if (server->has_new_result && member_of(pool, server) &&
             loop_now_ms(pool->changed.loop) >= server->next_step_ms) {
             bucket_plan_step(&pool->plan, server->target->id);
             step_schedule(pool, server);
         }
-        server->has_news = false;
+        server->has_new_result = false;
     }
 }
 
@@ -164,7 +164,7 @@ static const char *outage_cause(const backend *server) {
 
 static void outage_log(backend_pool *pool) {
     bool is_out = pool->plan.count == 0;
-    if (is_out == pool->is_outage_logged || (is_out && timer_is_set(&pool->gathering)))
+    if (is_out == pool->is_outage_logged || (is_out && timer_is_set(&pool->start_window)))
         return;
     pool->is_outage_logged = is_out;
     if (!is_out)
@@ -180,7 +180,7 @@ static void outage_log(backend_pool *pool) {
 
 void backend_pool_update(backend_pool *pool) {
     members_report(pool);
-    members_drop_fallen(pool);
+    members_drop_down(pool);
     members_admit(pool);
     members_report(pool);
     members_step(pool);
@@ -230,13 +230,13 @@ static void backends_relist(backend_pool *pool) {
     size_t wanted = 0;
     for (size_t i = 0; i < options->backends.count; i++) {
         const backend_options *row = &options->backends.items[i];
-        const resolved *answer = name_book_answer(&pool->context.names, &row->address);
-        for (size_t n = 0; n < answer->count; n++)
-            backend_list(pool, &wanted, &answer->items[n], row);
+        const resolved *addresses = dns_cache_addresses(&pool->context.names, &row->address);
+        for (size_t n = 0; n < addresses->count; n++)
+            backend_list(pool, &wanted, &addresses->items[n], row);
     }
     /* At the start, or if every live backend is replaced: wait for the new ones' first checks. */
-    if (!has_wanted_member(pool) && !timer_is_set(&pool->gathering))
-        gathering_begin(pool);
+    if (!has_wanted_member(pool) && !timer_is_set(&pool->start_window))
+        start_window_begin(pool);
     members_reweigh(pool);
     backend_pool_update(pool);
 }
@@ -260,14 +260,14 @@ static void on_round(loop_timer *next_round) {
     backend_pool *pool = CONTAINER_OF(next_round, backend_pool, next_round);
     for (size_t i = 0; i < pool->count; i++)
         backend_check(pool->backends[i]);
-    if (timer_is_set(&pool->gathering))
+    if (timer_is_set(&pool->start_window))
         task_defer(&pool->changed); /* a look-up that fails ends with no event */
     timer_set(next_round, check_period_ms(pool->context.options));
 }
 
-static void on_gathering_over(loop_timer *gathering) {
-    backend_pool *pool = CONTAINER_OF(gathering, backend_pool, gathering);
-    gathering_end(pool);
+static void on_gathering_over(loop_timer *start_window) {
+    backend_pool *pool = CONTAINER_OF(start_window, backend_pool, start_window);
+    start_window_end(pool);
     backend_pool_update(pool);
 }
 
@@ -278,8 +278,8 @@ void backend_pool_open(backend_pool *pool, routing *shared, loop_task *settled) 
     task_init(&pool->renamed, loop, on_renamed);
     task_init(&pool->suspicion, loop, on_suspicion);
     timer_init(&pool->next_round, loop, on_round);
-    timer_init(&pool->gathering, loop, on_gathering_over);
-    name_book_init(&pool->context.names, &pool->renamed);
+    timer_init(&pool->start_window, loop, on_gathering_over);
+    dns_cache_init(&pool->context.names, &pool->renamed);
     shared->suspicion = &pool->suspicion;
 }
 
@@ -293,17 +293,17 @@ void backend_pool_configure(backend_pool *pool, const balancer_options *options,
     if (before && before->interval_ms != options->interval_ms)
         for (size_t i = 0; i < pool->count; i++)
             step_schedule(pool, pool->backends[i]);
-    name_book_follow(&pool->context.names, options);
+    dns_cache_follow(&pool->context.names, options);
     backends_relist(pool);
 }
 
 void backend_pool_close(backend_pool *pool) {
     while (pool->count > 0)
         backend_destroy(pool->backends[--pool->count]);
-    name_book_free(&pool->context.names);
+    dns_cache_free(&pool->context.names);
     task_cancel(&pool->changed);
     task_cancel(&pool->renamed);
     task_cancel(&pool->suspicion);
     timer_stop(&pool->next_round);
-    timer_stop(&pool->gathering);
+    timer_stop(&pool->start_window);
 }

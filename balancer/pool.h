@@ -16,7 +16,7 @@ typedef struct backend_pool {
 
     loop_task changed, renamed, suspicion;
     loop_timer next_round;
-    loop_timer gathering; /* while it runs, backends that pass count as starting together */
+    loop_timer start_window; /* while it runs, backends that pass count as starting together */
     loop_task *settled;
     bool is_outage_logged;
 } backend_pool;

@@ -48,27 +48,27 @@ static void connect_start(probe *check) {
     }
 }
 
-static void answer_judge(const http_call_answer *answer, probe_report *report) {
-    json_t *body = json_loadb(answer->body.data, answer->body.size, 0, NULL);
+static void reply_judge(const http_call_reply *reply, probe_report *report) {
+    json_t *body = json_loadb(reply->body.data, reply->body.size, 0, NULL);
     const char *state = json_string_value(json_object_get(body, "state"));
-    if (answer->head.status < 400) {
+    if (reply->head.status < 400) {
         report->result = CHECK_PASSED;
         report->load = json_number_value(json_object_get(body, "load"));
     } else {
         report->result = state && strcmp(state, "draining") == 0 ? CHECK_DRAINING : CHECK_FAILED;
-        fault_set(&report->why, "its health check answers %u", answer->head.status);
+        fault_set(&report->why, "its health check answers %u", reply->head.status);
     }
     json_decref(body);
 }
 
-static void call_ended(void *context, const http_call_answer *answer, const fault *why) {
+static void call_ended(void *context, const http_call_reply *reply, const fault *why) {
     probe *check = context;
     check->call = NULL;
     bool took_its_time =
         loop_now_ms(check->task.loop) - check->started_ms >= check->plan.timeout_ms;
     probe_report report = {.result = took_its_time ? CHECK_TIMED_OUT : CHECK_UNANSWERED};
-    if (answer)
-        answer_judge(answer, &report);
+    if (reply)
+        reply_judge(reply, &report);
     else
         fault_set(&report.why, "health check at %s: %s", address_format(&check->plan.http).text,
                   why->text);

@@ -5,16 +5,16 @@
 #include "base/net/acceptor.h"
 #include "base/system/thread.h"
 
-typedef struct worker_door {
+typedef struct worker_listener {
     acceptor listener;
     relay_set *relays;
-} worker_door;
+} worker_listener;
 
 struct relay_worker {
     event_loop *loop;
     pthread_t thread;
     bool is_started;
-    ARRAY_OF(worker_door) doors;
+    ARRAY_OF(worker_listener) listeners;
     loop_task drain, emptied, stop;
     loop_task *drained;
     atomic_bool has_drained;
@@ -22,14 +22,14 @@ struct relay_worker {
 };
 
 static void client_accepted(acceptor *listener, int fd, const address *peer) {
-    relay_start(CONTAINER_OF(listener, worker_door, listener)->relays, fd, peer);
+    relay_start(CONTAINER_OF(listener, worker_listener, listener)->relays, fd, peer);
 }
 
 static void drain_begin(loop_task *drain) {
     relay_worker *worker = CONTAINER_OF(drain, relay_worker, drain);
-    for (size_t i = 0; i < worker->doors.count; i++) {
-        acceptor_take_waiting(&worker->doors.items[i].listener);
-        acceptor_close(&worker->doors.items[i].listener);
+    for (size_t i = 0; i < worker->listeners.count; i++) {
+        acceptor_take_waiting(&worker->listeners.items[i].listener);
+        acceptor_close(&worker->listeners.items[i].listener);
     }
     worker->relays.emptied = &worker->emptied;
     if (list_is_empty(&worker->relays.open))
@@ -61,11 +61,11 @@ relay_worker *relay_worker_create(routing *shared, const int *listen_fds, size_t
     task_init(&worker->emptied, worker->loop, drain_finish);
     task_init(&worker->stop, worker->loop, worker_stop);
     relay_set_init(&worker->relays, worker->loop, shared, pipe_limit);
-    worker->doors.items = memory_zeroed(listen_count, sizeof(worker_door));
-    worker->doors.count = listen_count;
+    worker->listeners.items = memory_zeroed(listen_count, sizeof(worker_listener));
+    worker->listeners.count = listen_count;
     for (size_t i = 0; i < listen_count; i++) {
-        worker->doors.items[i].relays = &worker->relays;
-        acceptor_open(&worker->doors.items[i].listener, worker->loop, listen_fds[i],
+        worker->listeners.items[i].relays = &worker->relays;
+        acceptor_open(&worker->listeners.items[i].listener, worker->loop, listen_fds[i],
                       client_accepted);
     }
     return worker;
@@ -93,10 +93,10 @@ void relay_worker_destroy(relay_worker *worker) {
         task_post(&worker->stop);
         pthread_join(worker->thread, NULL);
     }
-    for (size_t i = 0; i < worker->doors.count; i++)
-        acceptor_close(&worker->doors.items[i].listener);
+    for (size_t i = 0; i < worker->listeners.count; i++)
+        acceptor_close(&worker->listeners.items[i].listener);
     relay_set_free(&worker->relays);
     loop_destroy(worker->loop);
-    free(worker->doors.items);
+    free(worker->listeners.items);
     free(worker);
 }

@@ -1,6 +1,6 @@
 #include "proxy/process.h"
 
-#include "base/core/block_pool.h"
+#include "base/core/block_cache.h"
 #include "base/core/free_lists.h"
 #include "base/telemetry/metrics.h"
 
@@ -30,7 +30,7 @@ static void collect_origins(proxy_process *process) {
 static void clear_up(proxy_process *process) {
     collect_origins(process);
     free_lists_release();
-    block_pool_release();
+    block_cache_release();
     malloc_trim(0);
 }
 

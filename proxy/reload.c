@@ -129,10 +129,10 @@ static bool apply_renewal(proxy_process *process, settings *next) {
 static void askers_answer(askers *waiting, unsigned status, const char *refusal) {
     for (size_t i = 0; i < waiting->count; i++) {
         if (refusal)
-            admin_answer_error(waiting->requests[i], status, "%.*s",
-                               SPAN_ARG(span_trim(span_of(refusal))));
+            admin_reply_error(waiting->requests[i], status, "%.*s",
+                              SPAN_ARG(span_trim(span_of(refusal))));
         else
-            admin_answer_json(waiting->requests[i], status, json_pack("{s:b}", "reloaded", true));
+            admin_reply_json(waiting->requests[i], status, json_pack("{s:b}", "reloaded", true));
     }
     *waiting = (askers){0};
 }
@@ -190,7 +190,7 @@ void reloader_ask(reloader *self) {
 static void reloader_serve(void *context, admin_request *req) {
     reloader *self = context;
     if (self->next.count == MOST_WAITING) {
-        admin_answer_error(req, 503, "%d reloads are waiting already", MOST_WAITING);
+        admin_reply_error(req, 503, "%d reloads are waiting already", MOST_WAITING);
         return;
     }
     self->next.requests[self->next.count++] = req;

@@ -97,10 +97,10 @@ static bool parse_real(const option *row, span text, double *field, fault *why) 
 
 static bool parse_address(span text, address *field, fault *why) {
     endpoint name;
-    resolved answer;
-    if (!endpoint_parse(&name, text, 0, why) || !resolver_lookup(&name, &answer, why))
+    resolved addresses;
+    if (!endpoint_parse(&name, text, 0, why) || !resolver_lookup(&name, &addresses, why))
         return false;
-    *field = answer.items[0];
+    *field = addresses.items[0];
     return true;
 }
 

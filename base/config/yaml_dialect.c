@@ -73,7 +73,7 @@ static const char *slip_in(span line) {
     return NULL;
 }
 
-const char *yaml_dialect_find_slip(span text, text_place *place) {
+const char *yaml_dialect_find_mistake(span text, text_place *place) {
     span line = text_line(text, place->line);
     if (line.size > 0 &&
         span_has(span_first(line, (size_t)(span_trim(line).data - line.data)), '\t') &&

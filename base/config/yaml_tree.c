@@ -44,7 +44,7 @@ static bool report_syntax(builder *build) {
         return fault_set(build->why, "%s; save the file as UTF-8 text", problem);
     }
     *build->place = place_of_mark(parser->problem_mark);
-    const char *advice = yaml_dialect_find_slip(build->text, build->place);
+    const char *advice = yaml_dialect_find_mistake(build->text, build->place);
     if (advice)
         return fault_set(build->why, "%s", advice);
     const char *context = parser->context ? parser->context : "";

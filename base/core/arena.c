@@ -1,6 +1,6 @@
 #include "base/core/arena.h"
 
-#include "base/core/block_pool.h"
+#include "base/core/block_cache.h"
 #include "base/core/buffer.h"
 #include "base/core/memory.h"
 
@@ -16,7 +16,7 @@ static void arena_grow(memory_arena *arena, size_t wanted) {
     size_t step =
         arena->blocks ? MIN(arena->blocks->size * 2, LARGEST_STEP_BYTES) : FIRST_BLOCK_BYTES;
     size_t size = MAX(step, wanted + sizeof(arena_block));
-    arena_block *block = block_pool_take(&size);
+    arena_block *block = block_cache_take(&size);
     *block = (arena_block){arena->blocks, size};
     *arena = (memory_arena){block, (char *)(block + 1), size - sizeof *block};
 }
@@ -91,7 +91,7 @@ void arena_free(memory_arena *arena) {
     *arena = (memory_arena){0};
     while (block) {
         arena_block *next = block->next;
-        block_pool_give(block, block->size);
+        block_cache_give(block, block->size);
         block = next;
     }
 }

@@ -1,6 +1,6 @@
 #include "base/core/buffer.h"
 
-#include "base/core/block_pool.h"
+#include "base/core/block_cache.h"
 #include "base/core/cursor.h"
 
 #include <stdarg.h>
@@ -16,7 +16,7 @@ void buffer_grow(buffer *queue, size_t room) {
         return;
     }
     size_t capacity = MAX(size + room, size + size / 2);
-    char *block = block_pool_take(&capacity);
+    char *block = block_cache_take(&capacity);
     if (queue->block)
         memcpy(block, queue->block + queue->start, size);
     buffer_free(queue);
@@ -83,7 +83,7 @@ const char *buffer_text(buffer *queue) {
 
 void buffer_free(buffer *queue) {
     if (queue->block)
-        block_pool_give(queue->block, queue->capacity);
+        block_cache_give(queue->block, queue->capacity);
     *queue = (buffer){0};
 }
 

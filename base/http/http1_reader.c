@@ -101,9 +101,9 @@ void http1_reader_start_request(http1_reader *reader, const http1_limits *limits
 }
 
 void http1_reader_start_response(http1_reader *reader, const http1_limits *limits,
-                                 memory_arena *arena, bool answers_head) {
+                                 memory_arena *arena, bool is_head_request) {
     reader_start(reader, HTTP_RESPONSE, limits, arena);
-    reader->answers_head = answers_head;
+    reader->is_head_request = is_head_request;
 }
 
 /* HTTP1_OK if a callback paused it, HTTP1_MORE if it took all of `bytes`. */
@@ -235,7 +235,7 @@ static http1_status settle_framing(http1_reader *reader, bool is_request) {
     /* llhttp takes "chunked" before a tab for another coding, and would not read the trailers. */
     if (reader->framing == HTTP1_CHUNKED && !(reader->parser.flags & F_CHUNKED))
         return refuse(reader, HTTP1_MALFORMED, "invalid Transfer-Encoding");
-    if (!is_request && (reader->answers_head || !http_status_allows_body(head->status)))
+    if (!is_request && (reader->is_head_request || !http_status_allows_body(head->status)))
         reader->framing = HTTP1_BY_LENGTH;
     else if (head->content_length != HTTP_LENGTH_UNKNOWN)
         reader->remaining = head->content_length;

@@ -44,14 +44,14 @@ typedef struct http1_reader {
     http_field field;
     chunk_header chunk;
     http1_status refusal;
-    bool answers_head, in_trailers, finished;
+    bool is_head_request, in_trailers, finished;
 } http1_reader;
 
-/* The head and trailers will lie in `pool`. `limits` must outlive the reader. */
+/* The head and trailers will lie in `arena`. `limits` must outlive the reader. */
 void http1_reader_start_request(http1_reader *reader, const http1_limits *limits,
                                 memory_arena *arena);
 void http1_reader_start_response(http1_reader *reader, const http1_limits *limits,
-                                 memory_arena *arena, bool answers_head);
+                                 memory_arena *arena, bool is_head_request);
 
 /* On HTTP1_OK the head has been consumed from `in`. A 1xx response is a message of its own. */
 http1_status http1_read_head(http1_reader *reader, buffer *in, http_head *head);

@@ -16,7 +16,7 @@ enum { DEFAULT_TIMEOUT_MS = 10 * 1000, READ_BYTES = 64 * 1024 };
 static const http1_limits limits = {.head_bytes = 64 * KIB, .field_count = 256};
 
 typedef enum call_state { CONNECTING, READING_HEAD, READING_BODY } call_state;
-typedef enum call_progress { CALL_MOVED, CALL_WAITS, CALL_ANSWERED, CALL_FAILED } call_progress;
+typedef enum call_progress { CALL_MOVED, CALL_WAITS, CALL_REPLIED, CALL_FAILED } call_progress;
 
 struct http_call {
     buffered_socket stream;
@@ -24,17 +24,17 @@ struct http_call {
     loop_timer deadline;
     call_state state;
     int open_error; /* the errno of a socket that could not be opened */
-    bool asks_head;
+    bool is_head_request;
     uint64_t timeout_ms;
     size_t body_limit;
-    buffer question, body;
+    buffer out, body;
     http1_reader reader;
-    http_call_answer answer;
+    http_call_reply reply;
     http_call_function *ended;
     void *context;
 };
 
-static void question_write(buffer *out, const http_call_request *request, const char *host) {
+static void request_write(buffer *out, const http_call_request *request, const char *host) {
     http_head head = {.method = span_of(request->method ? request->method : "GET"),
                       .target = span_of(request->target ? request->target : "/"),
                       .fields = request->fields};
@@ -60,16 +60,16 @@ void http_call_cancel(http_call *call) {
     task_cancel(&call->task);
     timer_stop(&call->deadline);
     buffered_socket_close(&call->stream);
-    buffer_free_secret(&call->question); /* it may hold a token */
+    buffer_free_secret(&call->out); /* it may hold a token */
     buffer_free(&call->body);
-    arena_free(&call->answer.arena);
+    arena_free(&call->reply.arena);
     free(call);
 }
 
 static void call_end(http_call *call, const fault *why) {
     if (!why)
-        call->answer.body = span_make(buffer_text(&call->body), buffer_size(&call->body));
-    call->ended(call->context, why ? NULL : &call->answer, why);
+        call->reply.body = span_make(buffer_text(&call->body), buffer_size(&call->body));
+    call->ended(call->context, why ? NULL : &call->reply, why);
     http_call_cancel(call);
 }
 
@@ -80,9 +80,9 @@ static call_progress call_fail(fault *why, const char *what, const char *cause) 
 
 static void call_expect_head(http_call *call) {
     call->state = READING_HEAD;
-    arena_free(&call->answer.arena);
-    call->answer = (http_call_answer){0};
-    http1_reader_start_response(&call->reader, &limits, &call->answer.arena, call->asks_head);
+    arena_free(&call->reply.arena);
+    call->reply = (http_call_reply){0};
+    http1_reader_start_response(&call->reader, &limits, &call->reply.arena, call->is_head_request);
 }
 
 static call_progress call_connect(http_call *call, fault *why) {
@@ -99,13 +99,13 @@ static call_progress call_connect(http_call *call, fault *why) {
 /* A server may answer early and stop reading, so a failed write is left for the read to judge. */
 static void call_send(http_call *call) {
     watch *socket = &call->stream.watch;
-    while (socket->writable && buffer_size(&call->question) > 0) {
-        span rest = buffer_span(&call->question);
+    while (socket->writable && buffer_size(&call->out) > 0) {
+        span rest = buffer_span(&call->out);
         ssize_t sent = send(socket->fd, rest.data, rest.size, MSG_NOSIGNAL);
         if (sent < 0)
             socket->writable = false;
         else
-            buffer_consume(&call->question, (size_t)sent);
+            buffer_consume(&call->out, (size_t)sent);
     }
 }
 
@@ -119,7 +119,7 @@ static call_progress call_exchange(http_call *call, fault *why) {
         return CALL_WAITS;
     case IO_END:
         if (call->state == READING_BODY && call->reader.framing == HTTP1_UNTIL_CLOSE)
-            return CALL_ANSWERED;
+            return CALL_REPLIED;
         return call_fail(why, "no whole answer", "the server closed the connection");
     default:
         return call_fail(why, "no whole answer", strerror(call->stream.error));
@@ -127,12 +127,12 @@ static call_progress call_exchange(http_call *call, fault *why) {
 }
 
 static call_progress call_read_head(http_call *call, fault *why) {
-    http1_status status = http1_read_head(&call->reader, &call->stream.in, &call->answer.head);
+    http1_status status = http1_read_head(&call->reader, &call->stream.in, &call->reply.head);
     if (status == HTTP1_MORE)
         return call_exchange(call, why);
     if (status != HTTP1_OK)
         return call_fail(why, "the answer is not HTTP/1", call->reader.problem);
-    if (call->answer.head.status < 200)
+    if (call->reply.head.status < 200)
         call_expect_head(call);
     else
         call->state = READING_BODY;
@@ -143,7 +143,7 @@ static call_progress call_read_body(http_call *call, fault *why) {
     span bytes;
     http1_status status = http1_read_body(&call->reader, &call->stream.in, &bytes);
     if (status == HTTP1_END)
-        return CALL_ANSWERED;
+        return CALL_REPLIED;
     if (status == HTTP1_MORE)
         return call_exchange(call, why);
     if (status != HTTP1_OK)
@@ -186,12 +186,12 @@ static http_call *call_start(event_loop *loop, int fd, const char *host,
                              void *context) {
     int connect_error = errno;
     http_call *call = NEW(http_call);
-    call->asks_head = request->method && strcmp(request->method, "HEAD") == 0;
+    call->is_head_request = request->method && strcmp(request->method, "HEAD") == 0;
     call->timeout_ms = request->timeout_ms ? request->timeout_ms : DEFAULT_TIMEOUT_MS;
     call->body_limit = request->body_limit ? request->body_limit : 16 * MIB;
     call->ended = ended;
     call->context = context;
-    question_write(&call->question, request, host);
+    request_write(&call->out, request, host);
     task_init(&call->task, loop, call_run);
     timer_init(&call->deadline, loop, call_expire);
     timer_set(&call->deadline, call->timeout_ms);
@@ -217,33 +217,33 @@ http_call *http_call_start_unix(event_loop *loop, const char *path,
 typedef struct waiter {
     event_loop *loop;
     http_call *call;
-    bool connected, answered;
-    http_call_answer *answer;
+    bool connected, has_reply;
+    http_call_reply *reply;
     fault *why;
 } waiter;
 
-static void waiter_wake(void *context, const http_call_answer *answer, const fault *why) {
+static void waiter_wake(void *context, const http_call_reply *reply, const fault *why) {
     waiter *waiting = context;
     waiting->connected = waiting->call->state != CONNECTING;
-    waiting->answered = answer != NULL;
-    if (answer) {
-        waiting->answer->head = http_head_copy(&answer->head, &waiting->answer->arena);
-        waiting->answer->body = arena_copy(&waiting->answer->arena, answer->body);
+    waiting->has_reply = reply != NULL;
+    if (reply) {
+        waiting->reply->head = http_head_copy(&reply->head, &waiting->reply->arena);
+        waiting->reply->body = arena_copy(&waiting->reply->arena, reply->body);
     } else {
         *waiting->why = *why;
     }
     loop_stop(waiting->loop);
 }
 
-bool http_call_wait(const endpoint *to, const http_call_request *request, http_call_answer *answer,
+bool http_call_wait(const endpoint *to, const http_call_request *request, http_call_reply *reply,
                     fault *why) {
-    *answer = (http_call_answer){0};
+    *reply = (http_call_reply){0};
     resolved found = {.count = 1};
     if (!to->is_unix && !resolver_lookup(to, &found, why))
         return false;
 
     endpoint_text name = endpoint_format(to);
-    waiter waiting = {.loop = loop_create(), .answer = answer, .why = why};
+    waiter waiting = {.loop = loop_create(), .reply = reply, .why = why};
     for (size_t i = 0; i < found.count && !waiting.connected; i++) {
         if (to->is_unix)
             waiting.call =
@@ -254,9 +254,9 @@ bool http_call_wait(const endpoint *to, const http_call_request *request, http_c
         loop_run(waiting.loop);
     }
     loop_destroy(waiting.loop);
-    return waiting.answered || fault_prefix(why, "%s", name.text);
+    return waiting.has_reply || fault_prefix(why, "%s", name.text);
 }
 
-void http_call_answer_free(http_call_answer *answer) {
-    arena_free(&answer->arena);
+void http_call_reply_free(http_call_reply *reply) {
+    arena_free(&reply->arena);
 }

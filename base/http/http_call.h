@@ -19,18 +19,18 @@ typedef struct http_call_request {
     size_t body_limit;   /* of the answer: 16 MiB */
 } http_call_request;
 
-typedef struct http_call_answer {
+typedef struct http_call_reply {
     http_head head;
     span body; /* a NUL follows it */
     memory_arena arena;
-} http_call_answer;
+} http_call_reply;
 
 typedef struct http_call http_call;
 
 /* Called once, from the loop and never from inside http_call_start; the call is gone by then.
- * `answer` lasts until this returns. It is NULL if no whole answer came, and `why` has the cause.
+ * `reply` lasts until this returns. It is NULL if no whole answer came, and `why` has the cause.
  */
-typedef void http_call_function(void *context, const http_call_answer *answer, const fault *why);
+typedef void http_call_function(void *context, const http_call_reply *reply, const fault *why);
 
 http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *request,
                            http_call_function *ended, void *context);
@@ -44,5 +44,5 @@ void http_call_cancel(http_call *call);
 /* Blocks. Looks `to` up and tries its addresses until one takes the connection. Any status is a
  * success; free the answer afterwards. The cause of a failure names `to`. */
 MUST_USE bool http_call_wait(const endpoint *to, const http_call_request *request,
-                             http_call_answer *answer, fault *why);
-void http_call_answer_free(http_call_answer *answer);
+                             http_call_reply *reply, fault *why);
+void http_call_reply_free(http_call_reply *reply);

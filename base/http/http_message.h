@@ -38,7 +38,7 @@ const http_field *http_fields_find(const http_fields *fields, http_name id);
 /* The first value of that name; `data` is NULL if there is none. */
 span http_fields_get(const http_fields *fields, http_name id);
 
-/* Every line of that name joined by ", " (Cookie by "; "), in `pool` if there are several; `data`
+/* Every line of that name joined by ", " (Cookie by "; "), in `arena` if there are several; `data`
  * is NULL if none.
  */
 span http_fields_joined(const http_fields *fields, memory_arena *arena, span name);
@@ -61,7 +61,7 @@ bool http_name_is_hop_by_hop(http_name id);
 /* Whether any line of that name lists `token`, in any case. */
 bool http_fields_have_token(const http_fields *fields, http_name id, span token);
 
-/* Deep copies, which depend on `pool` alone. */
+/* Deep copies, which depend on `arena` alone. */
 http_fields http_fields_copy(const http_fields *fields, memory_arena *arena);
 http_head http_head_copy(const http_head *head, memory_arena *arena);
 

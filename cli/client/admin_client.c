@@ -6,7 +6,7 @@
 #include "cli/terminal/output.h"
 
 static exit_status call(const admin_client *client, http_call_request request,
-                        http_call_answer *answer) {
+                        http_call_reply *reply) {
     fault why;
     char *token = client->token_file ? file_read_secret(client->token_file, &why) : NULL;
     if (client->token_file && !token)
@@ -14,9 +14,9 @@ static exit_status call(const admin_client *client, http_call_request request,
 
     request.token = token;
     request.timeout_ms = client->timeout_ms;
-    bool answered = http_call_wait(&client->at, &request, answer, &why);
+    bool has_reply = http_call_wait(&client->at, &request, reply, &why);
     memory_free_secret(token, token ? strlen(token) : 0);
-    return answered ? EXIT_DONE : command_failed("%s", why.text);
+    return has_reply ? EXIT_DONE : command_failed("%s", why.text);
 }
 
 static exit_status report_refusal(const admin_client *client, unsigned status, const char *cause) {
@@ -37,31 +37,31 @@ static exit_status report_refusal(const admin_client *client, unsigned status, c
     return EXIT_FAILED;
 }
 
-static exit_status report(const admin_client *client, const http_call_answer *answer,
-                          admin_answer_printer *print) {
-    json_t *value = json_loadb(answer->body.data, answer->body.size, 0, NULL);
+static exit_status report(const admin_client *client, const http_call_reply *reply,
+                          admin_reply_printer *print) {
+    json_t *value = json_loadb(reply->body.data, reply->body.size, 0, NULL);
     const char *cause = json_string_value(json_object_get(value, "error"));
-    bool succeeded = answer->head.status == 200;
+    bool succeeded = reply->head.status == 200;
 
     exit_status status = EXIT_DONE;
     if (!json_is_object(value) || (!succeeded && (!cause || !*cause))) {
         status = command_failed("%s answered %u, but not as tlsfarm's admin API does; is that the "
                                 "admin.listen address?",
-                                endpoint_format(&client->at).text, answer->head.status);
+                                endpoint_format(&client->at).text, reply->head.status);
     } else {
         if (client->prints_json)
             output_json(value);
         else if (succeeded)
             print(value);
         if (!succeeded)
-            status = report_refusal(client, answer->head.status, cause);
+            status = report_refusal(client, reply->head.status, cause);
     }
     json_decref(value);
     return status;
 }
 
 exit_status admin_client_run(const admin_client *client, const char *method, const char *path,
-                             const json_t *body, admin_answer_printer *print) {
+                             const json_t *body, admin_reply_printer *print) {
     char *text = body ? memory_checked(json_dumps(body, JSON_COMPACT)) : NULL;
     http_call_request request = {.method = method, .target = path};
     if (text) {
@@ -69,18 +69,18 @@ exit_status admin_client_run(const admin_client *client, const char *method, con
         request.body = span_of(text);
     }
 
-    http_call_answer answer = {0};
-    exit_status status = call(client, request, &answer);
+    http_call_reply reply = {0};
+    exit_status status = call(client, request, &reply);
     free(text);
     if (status != EXIT_DONE)
         return status;
-    status = report(client, &answer, print);
-    http_call_answer_free(&answer);
+    status = report(client, &reply, print);
+    http_call_reply_free(&reply);
     return status;
 }
 
-static void add_names(output_table *table, const json_t *answer, const char *key) {
-    const json_t *names = json_object_get(answer, key);
+static void add_names(output_table *table, const json_t *reply, const char *key) {
+    const json_t *names = json_object_get(reply, key);
     for (size_t i = 0; i < json_array_size(names); i++) {
         const char *name = json_string_value(json_array_get(names, i));
         output_table_cell(table, "%s", name ? name : "?");
@@ -88,12 +88,12 @@ static void add_names(output_table *table, const json_t *answer, const char *key
     }
 }
 
-static void print_confirmations(const json_t *answer) {
+static void print_confirmations(const json_t *reply) {
     output_table table = {.columns = 2};
-    add_names(&table, answer, "confirmed");
-    add_names(&table, answer, "pending");
+    add_names(&table, reply, "confirmed");
+    add_names(&table, reply, "pending");
     output_table_print(&table, "");
-    if (json_array_size(json_object_get(answer, "pending")) > 0)
+    if (json_array_size(json_object_get(reply, "pending")) > 0)
         puts("A pending node applies it as soon as it hears from the farm.");
 }
 

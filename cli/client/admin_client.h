@@ -25,12 +25,12 @@ typedef struct admin_client {
      .help = "Print the API's answer as JSON."}
 /* clang-format on */
 
-typedef void admin_answer_printer(const json_t *answer);
+typedef void admin_reply_printer(const json_t *reply);
 
 /* Makes the call, with `body` if that is not NULL, and prints the answer as JSON or with `print`.
  */
 exit_status admin_client_run(const admin_client *client, const char *method, const char *path,
-                             const json_t *body, admin_answer_printer *print);
+                             const json_t *body, admin_reply_printer *print);
 
 /* One of several things that a purge or revocation may name. */
 typedef struct admin_selector {

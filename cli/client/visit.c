@@ -314,20 +314,20 @@ visit_result visit_make(const visitor *client, const visit_plan *plan) {
 }
 
 bool visit_find_listener(const endpoint *name, uint64_t timeout_ms, address *found, fault *why) {
-    resolved answer;
+    resolved reply;
     *found = (address){0};
-    if (!resolver_lookup(name, &answer, why))
+    if (!resolver_lookup(name, &reply, why))
         return false;
 
     visit_result result = {0};
-    for (size_t i = 0; i < answer.count; i++) {
+    for (size_t i = 0; i < reply.count; i++) {
         connection link = {&(visitor){.timeout_ms = timeout_ms}, &result,
                            .deadline_ms = clock_monotonic_ms() + timeout_ms};
-        bool listens = open_socket(&link, &answer.items[i]);
+        bool listens = open_socket(&link, &reply.items[i]);
         if (link.fd >= 0)
             close(link.fd);
         if (listens || i == 0)
-            *found = answer.items[i];
+            *found = reply.items[i];
         if (listens)
             return true;
     }

@@ -148,7 +148,7 @@ static bool parse_origin(const char *text, bool is_private, endpoint *at, fault 
     return endpoint_parse(at, parts.authority, is_plain ? 80 : 443, why);
 }
 
-/* Fills in how the proxies will reach the user's origin. Its text lies in `pool`. */
+/* Fills in how the proxies will reach the user's origin. Its text lies in `arena`. */
 static bool locate_origin(const endpoint *at, memory_arena *arena, testbed_plan *plan, fault *why) {
     if (at->is_unix) {
         char path[PATH_MAX];

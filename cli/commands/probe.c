@@ -56,9 +56,9 @@ static bool add_servers(survey *state, option_texts operands, fault *why) {
 
 static void choose_mechanisms(survey *state, option_texts names) {
     for (mechanism kind = 0; kind < MECHANISM_COUNT; kind++) {
-        state->asks[kind] = names.count == 0;
+        state->uses_mechanism[kind] = names.count == 0;
         for (size_t i = 0; i < names.count; i++)
-            state->asks[kind] |= strcmp(names.items[i], mechanism_names[kind]) == 0;
+            state->uses_mechanism[kind] |= strcmp(names.items[i], mechanism_names[kind]) == 0;
     }
 }
 

@@ -5,8 +5,8 @@
 
 static const flag flags[] = {ADMIN_CLIENT_FLAGS};
 
-static void print(const json_t *answer) {
-    (void)answer;
+static void print(const json_t *reply) {
+    (void)reply;
     puts("Reloaded.");
 }
 

@@ -37,19 +37,19 @@ const char chart_style[] =
 
 typedef struct series {
     const char *style, *label;
-    size_t offset; /* of its uint64_t in a tally */
+    size_t offset; /* of its uint64_t in a request_stats */
 } series;
 
 static const series outcomes[] = {
-    {"resumed", "resumed", offsetof(tally, served_resumed)},
-    {"new", "new session", offsetof(tally, served_new)},
-    {"missed", "not resumed", offsetof(tally, served_not_resumed)},
-    {"failed", "failed", offsetof(tally, failed)},
+    {"resumed", "resumed", offsetof(request_stats, served_resumed)},
+    {"new", "new session", offsetof(request_stats, served_new)},
+    {"missed", "not resumed", offsetof(request_stats, served_not_resumed)},
+    {"failed", "failed", offsetof(request_stats, failed)},
 };
 
 static const series latencies[] = {
-    {"p50", "median", offsetof(tally, p50_us)},
-    {"p99", "p99", offsetof(tally, p99_us)},
+    {"p50", "median", offsetof(request_stats, p50_us)},
+    {"p99", "p99", offsetof(request_stats, p99_us)},
 };
 
 typedef struct canvas {
@@ -58,7 +58,7 @@ typedef struct canvas {
     double slot_width;
 } canvas;
 
-static uint64_t value_of(const series *drawn, const tally *slot) {
+static uint64_t value_of(const series *drawn, const request_stats *slot) {
     return *(const uint64_t *)(const void *)((const char *)slot + drawn->offset);
 }
 
@@ -179,7 +179,7 @@ static void write_latency_line(const canvas *sheet, const series *drawn, double 
 }
 
 static void write_latencies(const canvas *sheet) {
-    const tally *whole = &sheet->summary->whole;
+    const request_stats *whole = &sheet->summary->whole;
     int low = whole->p50_us < 2000 ? 2 : 3;
     int high = (int)ceil(log10((double)MAX(whole->max_us, 10000)));
 

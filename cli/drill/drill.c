@@ -1,7 +1,7 @@
 #include "cli/drill/drill.h"
 
 #include "base/system/thread.h"
-#include "cli/drill/population.h"
+#include "cli/drill/clients.h"
 #include "cli/terminal/interrupt.h"
 
 #include <inttypes.h>
@@ -42,8 +42,8 @@ uint64_t drill_fault_due_ms(const drill *run) {
 static void show_progress(drill *run, size_t *shown) {
     pthread_mutex_lock(&run->record.lock);
     request_samples all = timeline_requests(&run->record);
-    tally counts =
-        tally_requests((request_samples){all.items + *shown, all.count - *shown}, &(excuse){0});
+    request_stats counts =
+        summary_requests((request_samples){all.items + *shown, all.count - *shown}, &(excuse){0});
     pthread_mutex_unlock(&run->record.lock);
     *shown = all.count;
 
@@ -80,18 +80,18 @@ static bool pass_through_phases(drill *run, fault *why) {
 }
 
 static bool run_under_load(drill *run, fault *why) {
-    population_plan load = {&run->bed, run->plan.clients, run->plan.connections_per_second};
-    population *clients = population_create(&load, why);
+    drill_clients_plan load = {&run->bed, run->plan.clients, run->plan.connections_per_second};
+    drill_clients *clients = drill_clients_create(&load, why);
     if (!clients)
         return false;
     timeline_start(&run->record);
-    population_start(clients, &run->record);
+    drill_clients_start(clients, &run->record);
     ticker progress = {.run = run};
     progress.thread = thread_start("drill-progress", tick, &progress);
 
     bool completed = pass_through_phases(run, why);
 
-    population_stop(clients);
+    drill_clients_stop(clients);
     run->record.end_us = timeline_now_us(&run->record);
     progress.is_stopping = true;
     pthread_join(progress.thread, NULL);

@@ -1,7 +1,7 @@
 /* Runs one drill: a testbed under load, calm, then one fault, then calm again. Main thread only. */
 #pragma once
 
-#include "cli/drill/tally.h"
+#include "cli/drill/summary.h"
 #include "cli/terminal/command.h"
 
 #include <stdio.h>

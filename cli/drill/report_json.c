@@ -10,14 +10,14 @@ static void set_time(json_t *object, const char *key, uint64_t time_us) {
     json_object_set_new(object, key, json_real(milliseconds(time_us)));
 }
 
-static json_t *describe_tally(json_t *object, const tally *counts) {
+static json_t *describe_stats(json_t *object, const request_stats *counts) {
     set_count(object, "requests", counts->requests);
     set_count(object, "failed_requests", counts->failed);
     set_count(object, "unavoidable_failures", counts->excused);
     set_count(object, "reconnects", counts->reconnects);
     set_count(object, "resumed", counts->resumed);
     json_object_set_new(object, "resumed_percent",
-                        counts->reconnects ? json_real(tally_resumed_percent(counts))
+                        counts->reconnects ? json_real(summary_resumed_percent(counts))
                                            : json_null());
 
     json_t *served_by = json_object(), *latency = json_object();
@@ -36,14 +36,14 @@ static void add_breakdowns(json_t *report, const drill_summary *summary) {
     json_t *phases = json_object(), *clients = json_object(), *slots = json_array();
     for (drill_phase phase = 0; phase < PHASE_COUNT; phase++)
         json_object_set_new(phases, drill_phase_name(phase),
-                            describe_tally(json_object(), &summary->phases[phase]));
+                            describe_stats(json_object(), &summary->phases[phase]));
     for (mechanism kind = 0; kind < MECHANISM_COUNT; kind++)
         json_object_set_new(clients, mechanism_names[kind],
-                            describe_tally(json_object(), &summary->mechanisms[kind]));
+                            describe_stats(json_object(), &summary->mechanisms[kind]));
     for (size_t i = 0; i < summary->slot_count; i++) {
         json_t *slot = json_object();
         set_time(slot, "at_ms", i * summary->slot_us);
-        json_array_append_new(slots, describe_tally(slot, &summary->slots[i]));
+        json_array_append_new(slots, describe_stats(slot, &summary->slots[i]));
     }
     json_object_set_new(report, "phases", phases);
     json_object_set_new(report, "clients", clients);
@@ -87,7 +87,7 @@ void report_print_json(const drill *run) {
     json_t *report =
         json_pack("{ss ss sb sb}", "scenario", run->plan.fault->word.name, "version",
                   TLSFARM_VERSION, "sharing", !run->plan.proxies_alone, "passed", summary->passed);
-    describe_tally(report, &summary->whole);
+    describe_stats(report, &summary->whole);
     json_object_set_new(report, "recovery_ms",
                         summary->recovered ? json_real(milliseconds(summary->recovery_us))
                                            : json_null());

@@ -67,7 +67,7 @@ static void begin_figure(buffer *out, const char *title, const char *value, bool
 
 static void write_figures(buffer *out, const drill *run) {
     const drill_summary *summary = &run->summary;
-    const tally *whole = &summary->whole;
+    const request_stats *whole = &summary->whole;
     const verdict *resumed = &summary->verdicts[0], *failed = &summary->verdicts[1];
     buffer_append(out, SPAN("<div class='row figures'>\n"));
 
@@ -115,7 +115,8 @@ static void write_verdicts(buffer *out, const drill_summary *summary) {
     buffer_append(out, SPAN("</table></section>\n"));
 }
 
-static void write_row(buffer *out, const char *name, const char *suffix, const tally *counts) {
+static void write_row(buffer *out, const char *name, const char *suffix,
+                      const request_stats *counts) {
     buffer_printf(out,
                   "<tr><td>%s%s<td>%" PRIu64 "<td>%" PRIu64 "<td>%" PRIu64 " of %" PRIu64
                   "<td>%s<td>%s<td>%s\n",

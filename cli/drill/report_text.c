@@ -33,7 +33,7 @@ report_text report_miss(const request_sample *miss) {
     return result;
 }
 
-static void add_phase(output_table *table, const char *name, const tally *counts) {
+static void add_phase(output_table *table, const char *name, const request_stats *counts) {
     output_table_cell(table, "%s", name);
     output_table_cell(table, "%" PRIu64, counts->requests);
     output_table_cell(table, "%" PRIu64, counts->failed);
@@ -53,7 +53,7 @@ static void print_phases(const drill_summary *summary) {
 }
 
 static void print_failures(const drill *run) {
-    const tally *whole = &run->summary.whole;
+    const request_stats *whole = &run->summary.whole;
     printf("Failed requests: %" PRIu64, whole->failed);
     if (whole->excused > 0)
         printf(", of which %" PRIu64 " %s", whole->excused, run->record.excused.reason);

@@ -36,7 +36,7 @@ static void print_mechanism(const survey *state, mechanism kind) {
 
 void matrix_print(const survey *state) {
     for (mechanism kind = 0; kind < MECHANISM_COUNT; kind++)
-        if (state->asks[kind])
+        if (state->uses_mechanism[kind])
             print_mechanism(state, kind);
 }
 
@@ -78,7 +78,7 @@ void matrix_print_json(const survey *state) {
                                                  server->is_down ? server->why.text : NULL));
     }
     for (mechanism kind = 0; kind < MECHANISM_COUNT; kind++)
-        if (state->asks[kind])
+        if (state->uses_mechanism[kind])
             json_object_set_new(mechanisms, mechanism_names[kind], describe_mechanism(state, kind));
 
     survey_counts counts = survey_count_all(state);

@@ -113,7 +113,7 @@ bool survey_run_round(survey *state) {
             !visit_find_listener(&server->name, state->timeout_ms, &server->at, &server->why);
 
     for (mechanism kind = 0; kind < MECHANISM_COUNT; kind++)
-        for (size_t from = 0; from < count && state->asks[kind]; from++)
+        for (size_t from = 0; from < count && state->uses_mechanism[kind]; from++)
             for (size_t to = 0; to < count && !interrupt_is_pending(); to++)
                 state->findings[kind][from][to] = try_pair(&round, kind, from, to);
 

@@ -26,7 +26,7 @@ typedef struct survey {
     uint64_t timeout_ms;
     survey_server servers[SURVEY_SERVERS_MAX];
     size_t server_count;
-    bool asks[MECHANISM_COUNT];
+    bool uses_mechanism[MECHANISM_COUNT];
 
     /* Keeps a spare session for each pair, to offer in the round in which its issuer is found down:
      * the very case that a farm exists for. */

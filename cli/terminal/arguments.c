@@ -170,7 +170,7 @@ static bool check_operands(const command *chosen, option_texts operands, fault *
     return true;
 }
 
-static bool asks_for_help(option_texts words) {
+static bool has_help_flag(option_texts words) {
     for (size_t i = 0; i < words.count && strcmp(words.items[i], "--") != 0; i++)
         if (strcmp(words.items[i], "--help") == 0 || strcmp(words.items[i], "-h") == 0)
             return true;
@@ -180,7 +180,7 @@ static bool asks_for_help(option_texts words) {
 bool arguments_parse(const command *chosen, option_texts words, memory_arena *arena,
                      arguments *parsed, fault *why) {
     *parsed = (arguments){.settings = arena_zeroed(arena, MAX(chosen->settings_size, 1)),
-                          .wants_help = asks_for_help(words)};
+                          .wants_help = has_help_flag(words)};
     if (parsed->wants_help)
         return true;
 

@@ -11,6 +11,6 @@ typedef struct arguments {
     bool wants_help; /* if so, the rest is not filled in */
 } arguments;
 
-/* `words` are those after the command's name. The result lies in `pool` and points into them. */
+/* `words` are those after the command's name. The result lies in `arena` and points into them. */
 MUST_USE bool arguments_parse(const command *chosen, option_texts words, memory_arena *arena,
                               arguments *parsed, fault *why);

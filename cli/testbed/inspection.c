@@ -16,14 +16,14 @@ static bool get(const address *from, const char *path, buffer *body) {
     endpoint at = {.port = address_port(from)};
     snprintf(at.host, sizeof at.host, "%s", address_format_host(from).text);
     http_call_request request = {.target = path, .timeout_ms = CALL_TIMEOUT_MS};
-    http_call_answer answer;
+    http_call_reply reply;
     fault ignored;
-    if (!http_call_wait(&at, &request, &answer, &ignored))
+    if (!http_call_wait(&at, &request, &reply, &ignored))
         return false;
-    bool succeeded = answer.head.status == 200;
+    bool succeeded = reply.head.status == 200;
     if (succeeded && body)
-        buffer_append(body, answer.body);
-    http_call_answer_free(&answer);
+        buffer_append(body, reply.body);
+    http_call_reply_free(&reply);
     return succeeded;
 }
 
@@ -125,7 +125,7 @@ static bool save_metrics(const testbed *bed, node_id id, const char *folder, fau
 }
 
 bool testbed_save_logs(const testbed *bed, const char *folder, fault *why) {
-    for (node_id id = 0; id < NODE_COUNT && bed->folder.janitor != 0; id++)
+    for (node_id id = 0; id < NODE_COUNT && bed->folder.cleaner != 0; id++)
         if (!save_file(bed, id, "yaml", folder, why) || !save_file(bed, id, "log", folder, why) ||
             !save_metrics(bed, id, folder, why))
             return false;

@@ -64,7 +64,12 @@ typedef struct testbed_plan {
     address origin_place; /* where that URL leads, if a private network must reach out to it */
 } testbed_plan;
 
-typedef enum testbed_gate { GATE_FRONT, GATE_STATUS_PAGE, GATE_ORIGIN, GATE_COUNT } testbed_gate;
+typedef enum testbed_gateway {
+    GATEWAY_FRONT,
+    GATEWAY_STATUS_PAGE,
+    GATEWAY_ORIGIN,
+    GATEWAY_COUNT
+} testbed_gateway;
 
 typedef struct testbed {
     testbed_plan plan;
@@ -72,7 +77,7 @@ typedef struct testbed {
     scratch folder;
     char program[PATH_MAX];
     private_network segment;
-    child gateways[GATE_COUNT];
+    child gateways[GATEWAY_COUNT];
 
     /* The balancer and the first proxy's admin endpoint, on the host's loopback. */
     address front, status_page;

@@ -22,7 +22,7 @@ typedef struct interface_name {
 } interface_name;
 
 /* The switch's end of a host's cable. */
-static interface_name cable_of(unsigned host) {
+static interface_name veth_of(unsigned host) {
     interface_name name;
     snprintf(name.text, sizeof name.text, "host%u", host);
     return name;
@@ -59,7 +59,7 @@ static bool bring_up_host(const char *interface, unsigned host) {
 }
 
 static bool change_port(unsigned long operation, const char *bridge, unsigned host) {
-    struct ifreq request = {.ifr_ifindex = (int)if_nametoindex(cable_of(host).text)};
+    struct ifreq request = {.ifr_ifindex = (int)if_nametoindex(veth_of(host).text)};
     return control(operation, bridge, request);
 }
 
@@ -78,14 +78,14 @@ static void add_attribute(buffer *out, uint16_t type, const void *bytes, size_t 
     nest_attribute(out, type, &value);
 }
 
-static buffer describe_link(const char *name) {
+static buffer describe_interface(const char *name) {
     buffer link = {0};
     buffer_append(&link, span_make(&(struct ifinfomsg){0}, sizeof(struct ifinfomsg)));
     add_attribute(&link, IFLA_IFNAME, name, strlen(name) + 1);
     return link;
 }
 
-static bool ask_kernel(span link) {
+static bool netlink_call(span link) {
     struct nlmsghdr header = {.nlmsg_len = (uint32_t)NLMSG_LENGTH(link.size),
                               .nlmsg_type = RTM_NEWLINK,
                               .nlmsg_flags = NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE};
@@ -93,23 +93,23 @@ static bool ask_kernel(span link) {
     struct {
         struct nlmsghdr header;
         struct nlmsgerr result;
-    } answer = {0};
+    } reply = {0};
 
     int fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE);
-    bool answered = fd >= 0 && writev(fd, parts, COUNT_OF(parts)) > 0 &&
-                    recv(fd, &answer, sizeof answer, 0) == sizeof answer;
-    if (answered)
-        errno = -answer.result.error;
-    return close_keeping_errno(fd, answered && answer.result.error == 0);
+    bool has_reply = fd >= 0 && writev(fd, parts, COUNT_OF(parts)) > 0 &&
+                     recv(fd, &reply, sizeof reply, 0) == sizeof reply;
+    if (has_reply)
+        errno = -reply.result.error;
+    return close_keeping_errno(fd, has_reply && reply.result.error == 0);
 }
 
 /* Frees `link` and `details`. */
-static bool create_link(buffer *link, const char *kind, buffer *details) {
+static bool create_interface(buffer *link, const char *kind, buffer *details) {
     buffer about = {0};
     add_attribute(&about, IFLA_INFO_KIND, kind, strlen(kind));
     nest_attribute(&about, IFLA_INFO_DATA, details);
     nest_attribute(link, IFLA_LINKINFO, &about);
-    bool created = ask_kernel(buffer_span(link));
+    bool created = netlink_call(buffer_span(link));
     buffer_free(link);
     return created;
 }
@@ -117,17 +117,17 @@ static bool create_link(buffer *link, const char *kind, buffer *details) {
 /* With an address of its own, or it would borrow a cable's and change it when that is moved. */
 static bool create_switch(const char *name, uint8_t number) {
     const uint8_t hardware_address[] = {2, 0, 0, 0, 0, number};
-    buffer link = describe_link(name), details = {0};
+    buffer link = describe_interface(name), details = {0};
     add_attribute(&link, IFLA_ADDRESS, hardware_address, sizeof hardware_address);
-    return create_link(&link, "bridge", &details) && bring_up(name);
+    return create_interface(&link, "bridge", &details) && bring_up(name);
 }
 
-static bool create_cable(unsigned host, int host_fd) {
-    buffer link = describe_link(cable_of(host).text), peer = describe_link(host_interface);
+static bool create_veth(unsigned host, int host_fd) {
+    buffer link = describe_interface(veth_of(host).text), peer = describe_interface(host_interface);
     buffer details = {0};
     add_attribute(&peer, IFLA_NET_NS_FD, &host_fd, sizeof host_fd);
     nest_attribute(&details, VETH_INFO_PEER, &peer);
-    return create_link(&link, "veth", &details) && bring_up(cable_of(host).text);
+    return create_interface(&link, "veth", &details) && bring_up(veth_of(host).text);
 }
 
 static bool write_setting(const char *path, const char *text) {
@@ -169,7 +169,7 @@ static void return_to_hub(const private_network *segment) {
 int private_network_add_host(const private_network *segment, unsigned host, fault *why) {
     int fd = unshare(CLONE_NEWNET) == 0 ? open_own_namespace() : -1;
     return_to_hub(segment);
-    bool added = fd >= 0 && create_cable(host, fd) && change_port(SIOCBRADDIF, main_switch, host) &&
+    bool added = fd >= 0 && create_veth(host, fd) && change_port(SIOCBRADDIF, main_switch, host) &&
                  setns(fd, CLONE_NEWNET) == 0 && bring_up_host(host_interface, host);
     return_to_hub(segment);
     if (added)

@@ -20,7 +20,7 @@ static void remove_folder(const char *path) {
 }
 
 /* In a session of its own, so that a signal to its parent's whole group spares it. */
-static _Noreturn void run_janitor(const char *path, int lifeline_fd) {
+static _Noreturn void run_cleaner(const char *path, int lifeline_fd) {
     setsid();
     prctl(PR_SET_NAME, "tlsfarm-janitor");
     char nothing;
@@ -30,21 +30,21 @@ static _Noreturn void run_janitor(const char *path, int lifeline_fd) {
     _exit(0);
 }
 
-static bool start_janitor(scratch *folder) {
+static bool start_cleaner(scratch *folder) {
     int lifeline[2];
     if (pipe2(lifeline, O_CLOEXEC) != 0)
         return false;
     pid_t pid = fork();
     if (pid == 0) {
         close(lifeline[1]);
-        run_janitor(folder->path, lifeline[0]);
+        run_cleaner(folder->path, lifeline[0]);
     }
     close(lifeline[0]);
     if (pid < 0) {
         close(lifeline[1]);
         return false;
     }
-    folder->janitor = pid;
+    folder->cleaner = pid;
     folder->lifeline_fd = lifeline[1];
     return true;
 }
@@ -57,7 +57,7 @@ bool scratch_open(scratch *folder, fault *why) {
     snprintf(pattern, sizeof pattern, "%s/tlsfarm-XXXXXX", parent);
     if (!mkdtemp(pattern))
         return fault_set_errno(why, "cannot make a folder in %s (TMPDIR picks another)", parent);
-    if (realpath(pattern, folder->path) && start_janitor(folder))
+    if (realpath(pattern, folder->path) && start_cleaner(folder))
         return true;
     fault_set_errno(why, "cannot look after %s", pattern);
     rmdir(pattern);
@@ -65,10 +65,10 @@ bool scratch_open(scratch *folder, fault *why) {
 }
 
 void scratch_close(scratch *folder) {
-    if (folder->janitor == 0)
+    if (folder->cleaner == 0)
         return;
     close(folder->lifeline_fd);
-    waitpid(folder->janitor, NULL, 0);
+    waitpid(folder->cleaner, NULL, 0);
     remove_folder(folder->path); /* in case someone killed the janitor */
-    folder->janitor = 0;
+    folder->cleaner = 0;
 }

@@ -10,7 +10,7 @@
 /* All zero is no folder. */
 typedef struct scratch {
     char path[PATH_MAX];
-    pid_t janitor;
+    pid_t cleaner;
     int lifeline_fd;
 } scratch;
 

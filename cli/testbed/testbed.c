@@ -31,11 +31,12 @@ static void find_program(testbed *bed) {
 
 static bool reserve_outer_ports(testbed *bed, fault *why) {
     bool memorable = bed->plan.is_for_people;
-    if (!port_reserve(&bed->outer_ports[GATE_FRONT], memorable ? FRONT_PORT : 0, why) ||
-        !port_reserve(&bed->outer_ports[GATE_STATUS_PAGE], memorable ? STATUS_PAGE_PORT : 0, why))
+    if (!port_reserve(&bed->outer_ports[GATEWAY_FRONT], memorable ? FRONT_PORT : 0, why) ||
+        !port_reserve(&bed->outer_ports[GATEWAY_STATUS_PAGE], memorable ? STATUS_PAGE_PORT : 0,
+                      why))
         return false;
-    bed->front = loopback_at(bed->outer_ports[GATE_FRONT].number);
-    bed->status_page = loopback_at(bed->outer_ports[GATE_STATUS_PAGE].number);
+    bed->front = loopback_at(bed->outer_ports[GATEWAY_FRONT].number);
+    bed->status_page = loopback_at(bed->outer_ports[GATEWAY_STATUS_PAGE].number);
     return true;
 }
 
@@ -61,12 +62,13 @@ static bool open_gateway_to_origin(testbed *bed, fault *why) {
     int fd = socket_listen_unix(testbed_file(bed, TESTBED_ORIGIN_SOCKET).text, why);
     if (fd < 0)
         return false;
-    bool started = gateway_start(&bed->gateways[GATE_ORIGIN], fd, &bed->plan.origin_place, why);
+    bool started = gateway_start(&bed->gateways[GATEWAY_ORIGIN], fd, &bed->plan.origin_place, why);
     close(fd);
     return started;
 }
 
-static bool open_gateway_from_host(testbed *bed, testbed_gate gate, const address *to, fault *why) {
+static bool open_gateway_from_host(testbed *bed, testbed_gateway gate, const address *to,
+                                   fault *why) {
     return !bed->plan.is_for_people ||
            gateway_start(&bed->gateways[gate], bed->outer_ports[gate].fd, to, why);
 }
@@ -85,8 +87,8 @@ static bool place_on_private_network(testbed *bed, fault *why) {
         if (node->network_fd < 0)
             return false;
     }
-    return open_gateway_from_host(bed, GATE_FRONT, &bed->nodes[NODE_BALANCER].service, why) &&
-           open_gateway_from_host(bed, GATE_STATUS_PAGE, &bed->nodes[NODE_PROXY_1].admin, why);
+    return open_gateway_from_host(bed, GATEWAY_FRONT, &bed->nodes[NODE_BALANCER].service, why) &&
+           open_gateway_from_host(bed, GATEWAY_STATUS_PAGE, &bed->nodes[NODE_PROXY_1].admin, why);
 }
 
 static bool write_config(const testbed *bed, node_id id, fault *why) {

@@ -26,10 +26,10 @@ static void hold_request(void *context, admin_request *request) {
     loop_stop(test->loop);
 }
 
-static void call_ended(void *context, const http_call_answer *answer, const fault *why) {
+static void call_ended(void *context, const http_call_reply *reply, const fault *why) {
     fixture *test = context;
-    test->status = answer ? answer->head.status : 0;
-    snprintf(test->text, sizeof test->text, "%s", answer ? answer->body.data : why->text);
+    test->status = reply ? reply->head.status : 0;
+    snprintf(test->text, sizeof test->text, "%s", reply ? reply->body.data : why->text);
     loop_stop(test->loop);
 }
 
@@ -67,7 +67,7 @@ TEST(test_handler_sees_the_request_and_answers_later) {
     CU_ASSERT_PTR_NULL(admin_request_parameter(test.held, "tt").data);
     fault why;
     CU_ASSERT_PTR_NULL(admin_request_json(test.held, &why));
-    admin_answer_error(test.held, 400, "%s", why.text);
+    admin_reply_error(test.held, 400, "%s", why.text);
     loop_run(test.loop);
     CU_ASSERT_EQUAL(test.status, 400);
     CHECK_CONTAINS(test.text, "{\"error\": \"the body must be a JSON object");
@@ -85,11 +85,11 @@ TEST(test_held_request_outlives_its_client_and_the_endpoint) {
 
     call(&test, (http_call_request){"PUT", "/v1/things/b", .body = SPAN("kept")});
     CU_ASSERT_PTR_NULL(abandoned->connection);
-    admin_answer(abandoned, 204, NULL, SPAN(""));
+    admin_reply(abandoned, 204, NULL, SPAN(""));
     admin_close(test.server);
     test.server = NULL;
     CHECK_SPAN(test.held->body, "kept");
-    admin_answer_json(test.held, 200, json_object());
+    admin_reply_json(test.held, 200, json_object());
     loop_run(test.loop);
     CHECK_CONTAINS(test.text, "no whole answer");
     fixture_close(&test);

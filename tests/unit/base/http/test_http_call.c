@@ -8,7 +8,7 @@
 
 typedef struct script {
     int listener;
-    const char *answer;
+    const char *reply;
     char question[1024];
 } script;
 
@@ -17,7 +17,7 @@ static void *serve_once(void *argument) {
     poll(&(struct pollfd){server->listener, POLLIN, 0}, 1, -1);
     int fd = accept(server->listener, NULL, NULL);
     if (read(fd, server->question, sizeof server->question - 1) > 0)
-        send(fd, server->answer, strlen(server->answer), MSG_NOSIGNAL);
+        send(fd, server->reply, strlen(server->reply), MSG_NOSIGNAL);
     close(fd);
     return NULL;
 }
@@ -32,13 +32,13 @@ static endpoint listen_anywhere(script *server) {
     return (endpoint){"127.0.0.1", address_port(&bound), false};
 }
 
-static bool call(script *server, http_call_request request, http_call_answer *answer, fault *why) {
+static bool call(script *server, http_call_request request, http_call_reply *reply, fault *why) {
     endpoint at = listen_anywhere(server);
     pthread_t thread = thread_start("server", serve_once, server);
-    bool answered = http_call_wait(&at, &request, answer, why);
+    bool has_reply = http_call_wait(&at, &request, reply, why);
     pthread_join(thread, NULL);
     close(server->listener);
-    return answered;
+    return has_reply;
 }
 
 TEST(test_call_reads_every_framing) {
@@ -49,15 +49,15 @@ TEST(test_call_reads_every_framing) {
          "HTTP/1.1 201 Made\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nb\r\n3\r\nody\r\n0\r\n\r\n"),
     };
     for (size_t i = 0; i < COUNT_OF(answers); i++) {
-        script server = {.answer = answers[i]};
-        http_call_answer answer;
+        script server = {.reply = answers[i]};
+        http_call_reply reply;
         fault why;
-        REQUIRE(call(&server, (http_call_request){"POST", "/a", .token = "t"}, &answer, &why));
-        CU_ASSERT_EQUAL(answer.head.status, 201);
-        CHECK_SPAN(answer.body, "body");
+        REQUIRE(call(&server, (http_call_request){"POST", "/a", .token = "t"}, &reply, &why));
+        CU_ASSERT_EQUAL(reply.head.status, 201);
+        CHECK_SPAN(reply.body, "body");
         CHECK_CONTAINS(server.question, "POST /a HTTP/1.1\r\nHost: 127.0.0.1:");
         CHECK_CONTAINS(server.question, "Authorization: Bearer t\r\nContent-Length: 0\r\n\r\n");
-        http_call_answer_free(&answer);
+        http_call_reply_free(&reply);
     }
 }
 
@@ -69,10 +69,10 @@ TEST(test_call_names_why_an_answer_is_no_good) {
         {"SSH-2.0-server\r\n\r\n", "not HTTP/1"},
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        script server = {.answer = cases[i][0]};
-        http_call_answer answer;
+        script server = {.reply = cases[i][0]};
+        http_call_reply reply;
         fault why;
-        REQUIRE(!call(&server, (http_call_request){.body_limit = 8}, &answer, &why));
+        REQUIRE(!call(&server, (http_call_request){.body_limit = 8}, &reply, &why));
         CHECK_CONTAINS(why.text, cases[i][1]);
     }
 }
@@ -81,9 +81,9 @@ TEST(test_call_to_a_closed_port_names_the_address) {
     script server;
     endpoint at = listen_anywhere(&server);
     close(server.listener);
-    http_call_answer answer;
+    http_call_reply reply;
     fault why;
-    REQUIRE(!http_call_wait(&at, &(http_call_request){0}, &answer, &why));
+    REQUIRE(!http_call_wait(&at, &(http_call_request){0}, &reply, &why));
     CHECK_CONTAINS(why.text, endpoint_format(&at).text);
     CHECK_CONTAINS(why.text, "cannot connect: Connection refused");
 }

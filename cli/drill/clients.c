@@ -1,4 +1,4 @@
-#include "cli/drill/population.h"
+#include "cli/drill/clients.h"
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"
@@ -13,7 +13,7 @@ enum { CONNECTIONS_PER_SESSION = 8, REQUEST_TIMEOUT_MS = 10000 };
 static const char cacheable_path[] = "/cached";
 
 typedef struct member {
-    population *all;
+    drill_clients *all;
     pthread_t thread;
     size_t index;
     visitor *client;
@@ -25,8 +25,8 @@ typedef struct member {
     bool has_been_served; /* since it last dropped its session */
 } member;
 
-struct population {
-    population_plan plan;
+struct drill_clients {
+    drill_clients_plan plan;
     timeline *record;
     atomic_bool is_stopping;
     member members[];
@@ -75,7 +75,7 @@ static void forget_session(member *self) {
     self->has_been_served = false;
 }
 
-static bool wait_for_turn(const population *all, uint64_t due_us) {
+static bool wait_for_turn(const drill_clients *all, uint64_t due_us) {
     while (!all->is_stopping) {
         uint64_t now_ms = clock_monotonic_ms();
         if (now_ms >= due_us / 1000)
@@ -88,7 +88,7 @@ static bool wait_for_turn(const population *all, uint64_t due_us) {
 
 static void *live(void *context) {
     member *self = context;
-    const population_plan *plan = &self->all->plan;
+    const drill_clients_plan *plan = &self->all->plan;
     uint64_t period_us = 2 * 1000000 * plan->size / plan->connections_per_second;
     uint64_t due_us = clock_monotonic_us() + period_us * self->index / plan->size;
 
@@ -110,7 +110,7 @@ static bool warm_up(member *self, node_id to, fault *why) {
            fault_set(why, "%s failed before the drill: %s", node_name(to), result.why.text);
 }
 
-static bool add_member(population *clients, size_t index, fault *why) {
+static bool add_member(drill_clients *clients, size_t index, fault *why) {
     member *self = &clients->members[index];
     *self = (member){.all = clients,
                      .index = index,
@@ -121,7 +121,7 @@ static bool add_member(population *clients, size_t index, fault *why) {
     return self->client && warm_up(self, NODE_BALANCER, why);
 }
 
-static void population_free(population *clients) {
+static void drill_clients_free(drill_clients *clients) {
     for (member *self = clients->members; self < clients->members + clients->plan.size; self++) {
         forget_session(self);
         visitor_destroy(self->client);
@@ -129,8 +129,8 @@ static void population_free(population *clients) {
     free(clients);
 }
 
-population *population_create(const population_plan *plan, fault *why) {
-    population *clients = memory_zeroed(1, sizeof *clients + plan->size * sizeof(member));
+drill_clients *drill_clients_create(const drill_clients_plan *plan, fault *why) {
+    drill_clients *clients = memory_zeroed(1, sizeof *clients + plan->size * sizeof(member));
     clients->plan = *plan;
     bool is_ready = true;
     for (size_t i = 0; is_ready && i < plan->size; i++)
@@ -139,19 +139,19 @@ population *population_create(const population_plan *plan, fault *why) {
         is_ready = warm_up(&clients->members[0], id, why);
     if (is_ready)
         return clients;
-    population_free(clients);
+    drill_clients_free(clients);
     return NULL;
 }
 
-void population_start(population *clients, timeline *record) {
+void drill_clients_start(drill_clients *clients, timeline *record) {
     clients->record = record;
     for (member *self = clients->members; self < clients->members + clients->plan.size; self++)
         self->thread = thread_start("drill-client", live, self);
 }
 
-void population_stop(population *clients) {
+void drill_clients_stop(drill_clients *clients) {
     clients->is_stopping = true;
     for (size_t i = 0; i < clients->plan.size; i++)
         pthread_join(clients->members[i].thread, NULL);
-    population_free(clients);
+    drill_clients_free(clients);
 }

@@ -1,4 +1,4 @@
-#include "admin/farm_orders.h"
+#include "admin/farm_commands.h"
 
 #include "base/http/url.h"
 #include "base/telemetry/log.h"
@@ -6,13 +6,13 @@
 #include "dcache/revocations.h"
 
 /* The one key of a request's body. */
-typedef struct order {
+typedef struct selector {
     size_t choice; /* its place among the keys that the route takes */
     span text;     /* empty for "all" */
-} order;
+} selector;
 
-static bool read_order(json_t *body, const char *const *keys, memory_arena *arena, order *out,
-                       fault *why) {
+static bool read_selector(json_t *body, const char *const *keys, memory_arena *arena, selector *out,
+                          fault *why) {
     if (json_object_size(body) != 1)
         return fault_set(why, "the body needs exactly one key");
     void *only = json_object_iter(body);
@@ -33,19 +33,20 @@ static bool read_order(json_t *body, const char *const *keys, memory_arena *aren
 }
 
 /* `keys` ends with NULL. */
-static bool parse_order(admin_request *request, const char *const *keys, order *out, fault *why) {
+static bool parse_selector(admin_request *request, const char *const *keys, selector *out,
+                           fault *why) {
     json_t *body = admin_request_json(request, why);
-    bool is_order = body && read_order(body, keys, &request->arena, out, why);
+    bool is_selector = body && read_selector(body, keys, &request->arena, out, why);
     json_decref(body);
-    return is_order;
+    return is_selector;
 }
 
 static void on_roll_call(dcache_wait *wait, dcache_result result) {
     farm_call *call = farm_call_of(wait);
     admin_request *request = farm_call_end(call);
     if (result == DCACHE_FULL) {
-        admin_answer_error(request, 507,
-                           "there is no room for more revocations and purges; raise farm.memory");
+        admin_reply_error(request, 507,
+                          "there is no room for more revocations and purges; raise farm.memory");
         return;
     }
 
@@ -56,8 +57,8 @@ static void on_roll_call(dcache_wait *wait, dcache_result result) {
         json_array_append_new(dcache_has_confirmed(wait, member) ? confirmed : pending,
                               admin_json_text(span_of(member->name)));
     }
-    admin_answer_json(request, 200,
-                      json_pack("{s:o, s:o}", "confirmed", confirmed, "pending", pending));
+    admin_reply_json(request, 200,
+                     json_pack("{s:o, s:o}", "confirmed", confirmed, "pending", pending));
 }
 
 static bool parse_handle(span text, uint8_t handle[SESSION_HANDLE_SIZE], fault *why) {
@@ -72,19 +73,19 @@ static bool parse_handle(span text, uint8_t handle[SESSION_HANDLE_SIZE], fault *
 
 static void on_revoke(void *context, admin_request *request) {
     static const char *const keys[] = {"session", "all", NULL};
-    order asked = {0};
+    selector chosen = {0};
     uint8_t handle[SESSION_HANDLE_SIZE];
     fault why;
-    if (!parse_order(request, keys, &asked, &why) ||
-        (asked.text.size > 0 && !parse_handle(asked.text, handle, &why))) {
-        admin_answer_error(request, 400, "%s; send {\"session\": HANDLE} or {\"all\": true}",
-                           why.text);
+    if (!parse_selector(request, keys, &chosen, &why) ||
+        (chosen.text.size > 0 && !parse_handle(chosen.text, handle, &why))) {
+        admin_reply_error(request, 400, "%s; send {\"session\": HANDLE} or {\"all\": true}",
+                          why.text);
         return;
     }
     farm_call *call = farm_call_begin(context, request);
     if (!call)
         return;
-    bool is_all = asked.text.size == 0;
+    bool is_all = chosen.text.size == 0;
     log_write(is_all ? LOG_INFO : LOG_DEBUG, "revoking %s", is_all ? "every session" : "a session");
     farm_call_then(call,
                    revocation_publish(call->routes->client, is_all ? NULL : handle, &call->wait),
@@ -110,27 +111,27 @@ static bool check_purge(purge_kind kind, span text, fault *why) {
 static void on_purge(void *context, admin_request *request) {
     static const char *const keys[] = {"url", "prefix", "tag", "all", NULL};
     static const purge_kind kinds[] = {PURGE_URL, PURGE_PREFIX, PURGE_TAG, PURGE_ALL};
-    order asked = {0};
+    selector chosen = {0};
     fault why;
-    if (!parse_order(request, keys, &asked, &why) ||
-        !check_purge(kinds[asked.choice], asked.text, &why)) {
-        admin_answer_error(request, 400,
-                           "%s; send {\"url\": URL}, {\"prefix\": URL}, {\"tag\": TAG} or "
-                           "{\"all\": true}",
-                           why.text);
+    if (!parse_selector(request, keys, &chosen, &why) ||
+        !check_purge(kinds[chosen.choice], chosen.text, &why)) {
+        admin_reply_error(request, 400,
+                          "%s; send {\"url\": URL}, {\"prefix\": URL}, {\"tag\": TAG} or "
+                          "{\"all\": true}",
+                          why.text);
         return;
     }
     farm_call *call = farm_call_begin(context, request);
     if (!call)
         return;
-    purge_kind kind = kinds[asked.choice];
+    purge_kind kind = kinds[chosen.choice];
     if (kind == PURGE_ALL)
         log_info("purging every object");
-    farm_call_then(call, purge_publish(call->routes->client, kind, asked.text, &call->wait),
+    farm_call_then(call, purge_publish(call->routes->client, kind, chosen.text, &call->wait),
                    on_roll_call);
 }
 
-void farm_orders_add_routes(admin *server, farm_routes *routes) {
+void farm_commands_add_routes(admin *server, farm_routes *routes) {
     admin_add_route(server, "POST", "/v1/revoke", on_revoke, routes);
     admin_add_route(server, "POST", "/v1/purge", on_purge, routes);
 }

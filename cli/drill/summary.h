@@ -3,7 +3,7 @@
 
 #include "cli/drill/timeline.h"
 
-typedef struct tally {
+typedef struct request_stats {
     uint64_t requests, failed;
     uint64_t excused; /* of the failed */
     uint64_t reconnects, resumed;
@@ -12,13 +12,13 @@ typedef struct tally {
     uint64_t served_resumed, served_not_resumed, served_new;
     uint64_t served_by[TESTBED_PROXIES];
     uint64_t p50_us, p99_us, max_us;
-} tally;
+} request_stats;
 
 /* Of any run of requests. */
-tally tally_requests(request_samples samples, const excuse *excused);
+request_stats summary_requests(request_samples samples, const excuse *excused);
 
 /* 100 if there was no reconnect. Rounded down to a hundredth, so that only all is 100. */
-double tally_resumed_percent(const tally *counts);
+double summary_resumed_percent(const request_stats *counts);
 
 static inline double milliseconds(uint64_t microseconds) {
     return (double)microseconds / 1000;
@@ -46,10 +46,10 @@ typedef struct verdict {
 } verdict;
 
 typedef struct drill_summary {
-    tally whole, phases[PHASE_COUNT], mechanisms[MECHANISM_COUNT];
+    request_stats whole, phases[PHASE_COUNT], mechanisms[MECHANISM_COUNT];
 
     /* Each holds the requests that ended in it. */
-    tally slots[SUMMARY_SLOTS_MAX];
+    request_stats slots[SUMMARY_SLOTS_MAX];
     size_t slot_count;
     uint64_t slot_us;
 

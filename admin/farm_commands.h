@@ -4,4 +4,4 @@
 #include "admin/admin.h"
 #include "admin/farm_call.h"
 
-void farm_orders_add_routes(admin *server, farm_routes *routes);
+void farm_commands_add_routes(admin *server, farm_routes *routes);

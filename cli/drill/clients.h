@@ -5,18 +5,18 @@
 
 #include "cli/drill/timeline.h"
 
-typedef struct population population;
+typedef struct drill_clients drill_clients;
 
-typedef struct population_plan {
+typedef struct drill_clients_plan {
     const testbed *bed;
     uint64_t size, connections_per_second;
-} population_plan;
+} drill_clients_plan;
 
 /* Warms each proxy's cache. Gives each client its first session, one after another, so that the
  * drill does not begin with a rush of full handshakes. The testbed and the timeline must outlive
  * it. */
-MUST_USE population *population_create(const population_plan *plan, fault *why);
-void population_start(population *clients, timeline *record);
+MUST_USE drill_clients *drill_clients_create(const drill_clients_plan *plan, fault *why);
+void drill_clients_start(drill_clients *clients, timeline *record);
 
 /* Waits for the requests in flight, and frees it. */
-void population_stop(population *clients);
+void drill_clients_stop(drill_clients *clients);

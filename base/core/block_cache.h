@@ -6,10 +6,10 @@
 #include "base/core/compiler.h"
 
 /* A block of at least `*size` bytes. Sets `*size` to what it really holds. */
-MUST_USE void *block_pool_take(size_t *size) __attribute__((returns_nonnull));
+MUST_USE void *block_cache_take(size_t *size) __attribute__((returns_nonnull));
 
-/* `size` is what block_pool_take reported. */
-void block_pool_give(void *block, size_t size);
+/* `size` is what block_cache_take reported. */
+void block_cache_give(void *block, size_t size);
 
 /* Frees the blocks that this thread keeps, as after it has given back much that others took. */
-void block_pool_release(void);
+void block_cache_release(void);

@@ -53,7 +53,8 @@ TEST(test_calm_drill_passes_and_counts_each_request_once) {
 }
 
 TEST(test_one_missed_resumption_is_never_rounded_away) {
-    CU_ASSERT(tally_resumed_percent(&(tally){.reconnects = 1000000, .resumed = 999999}) < 100);
+    CU_ASSERT(summary_resumed_percent(&(request_stats){.reconnects = 1000000, .resumed = 999999}) <
+              100);
     drill *run = calm_drill();
     add(run, 4000, 4005, (request_sample){.is_reconnect = true});
     CU_ASSERT(!passes(run));

@@ -1,4 +1,4 @@
-#include "base/core/block_pool.h"
+#include "base/core/block_cache.h"
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"
@@ -18,34 +18,34 @@ typedef struct free_block {
     struct free_block *next;
 } free_block;
 
-typedef struct thread_pool {
+typedef struct thread_cache {
     free_block *first[CLASS_COUNT];
     size_t kept_bytes[CLASS_COUNT];
     size_t unused_bytes[CLASS_COUNT]; /* the least of `kept_bytes` since the last trim */
     uint64_t gives, trim_ms;
     bool will_be_emptied;
-} thread_pool;
+} thread_cache;
 
-static _Thread_local thread_pool pool;
+static _Thread_local thread_cache cache;
 static pthread_key_t at_thread_exit;
 
-static void pool_empty(void *unused) {
+static void cache_empty(void *unused) {
     (void)unused;
     for (size_t i = 0; i < CLASS_COUNT; i++) {
-        for (free_block *block = pool.first[i], *next; block; block = next) {
+        for (free_block *block = cache.first[i], *next; block; block = next) {
             next = block->next;
             free(block);
         }
     }
-    pool = (thread_pool){0};
+    cache = (thread_cache){0};
 }
 
-void block_pool_release(void) {
-    pool_empty(NULL);
+void block_cache_release(void) {
+    cache_empty(NULL);
 }
 
-__attribute__((constructor)) static void pool_register(void) {
-    ASSERT(pthread_key_create(&at_thread_exit, pool_empty) == 0);
+__attribute__((constructor)) static void cache_register(void) {
+    ASSERT(pthread_key_create(&at_thread_exit, cache_empty) == 0);
 }
 
 static size_t class_of(size_t size) {
@@ -54,46 +54,46 @@ static size_t class_of(size_t size) {
     return (size_t)(64 - __builtin_clzll(size - 1) - SMALLEST_BITS);
 }
 
-void *block_pool_take(size_t *size) {
+void *block_cache_take(size_t *size) {
     size_t class = class_of(*size);
     if (class >= CLASS_COUNT)
         return memory_alloc(*size);
 
     *size = (size_t)1 << (class + SMALLEST_BITS);
-    free_block *block = pool.first[class];
+    free_block *block = cache.first[class];
     if (!block)
         return memory_alloc(*size);
-    pool.first[class] = block->next;
-    pool.kept_bytes[class] -= *size;
-    pool.unused_bytes[class] = MIN(pool.unused_bytes[class], pool.kept_bytes[class]);
+    cache.first[class] = block->next;
+    cache.kept_bytes[class] -= *size;
+    cache.unused_bytes[class] = MIN(cache.unused_bytes[class], cache.kept_bytes[class]);
     return block;
 }
 
-static void pool_trim(uint64_t now_ms) {
-    if (now_ms < pool.trim_ms)
+static void cache_trim(uint64_t now_ms) {
+    if (now_ms < cache.trim_ms)
         return;
-    pool.trim_ms = now_ms + TRIM_INTERVAL_MS;
+    cache.trim_ms = now_ms + TRIM_INTERVAL_MS;
     for (size_t i = 0; i < CLASS_COUNT; i++) {
         size_t size = (size_t)1 << (i + SMALLEST_BITS);
-        for (size_t count = pool.unused_bytes[i] / size; count > 0; count--)
-            free(block_pool_take(&size));
-        pool.unused_bytes[i] = pool.kept_bytes[i];
+        for (size_t count = cache.unused_bytes[i] / size; count > 0; count--)
+            free(block_cache_take(&size));
+        cache.unused_bytes[i] = cache.kept_bytes[i];
     }
 }
 
-void block_pool_give(void *block, size_t size) {
-    if (++pool.gives % GIVES_PER_CLOCK_READING == 0)
-        pool_trim(clock_monotonic_ms());
+void block_cache_give(void *block, size_t size) {
+    if (++cache.gives % GIVES_PER_CLOCK_READING == 0)
+        cache_trim(clock_monotonic_ms());
     size_t class = class_of(size);
-    if (class >= CLASS_COUNT || pool.kept_bytes[class] >= KEPT_BYTES_PER_CLASS) {
+    if (class >= CLASS_COUNT || cache.kept_bytes[class] >= KEPT_BYTES_PER_CLASS) {
         free(block);
         return;
     }
-    if (!pool.will_be_emptied) {
-        pool.will_be_emptied = true;
-        pthread_setspecific(at_thread_exit, &pool);
+    if (!cache.will_be_emptied) {
+        cache.will_be_emptied = true;
+        pthread_setspecific(at_thread_exit, &cache);
     }
-    ((free_block *)block)->next = pool.first[class];
-    pool.first[class] = block;
-    pool.kept_bytes[class] += size;
+    ((free_block *)block)->next = cache.first[class];
+    cache.first[class] = block;
+    cache.kept_bytes[class] += size;
 }

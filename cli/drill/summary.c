@@ -1,4 +1,4 @@
-#include "cli/drill/tally.h"
+#include "cli/drill/summary.h"
 
 #include "base/core/memory.h"
 
@@ -32,7 +32,7 @@ static bool is_excused(const request_sample *sample, const excuse *excused) {
            !(excused->only_uncacheable && sample->is_cacheable);
 }
 
-static void count(tally *counts, const request_sample *sample, const excuse *excused) {
+static void count(request_stats *counts, const request_sample *sample, const excuse *excused) {
     counts->requests++;
     counts->reconnects += sample->is_reconnect;
     counts->resumed += sample->resumed;
@@ -48,8 +48,8 @@ static void count(tally *counts, const request_sample *sample, const excuse *exc
         counts->served_by[sample->served_by - NODE_PROXY_1]++;
 }
 
-tally tally_requests(request_samples samples, const excuse *excused) {
-    tally counts = {0};
+request_stats summary_requests(request_samples samples, const excuse *excused) {
+    request_stats counts = {0};
     uint64_t *durations_us = memory_zeroed(samples.count + 1, sizeof *durations_us);
     size_t served = 0;
     for (size_t i = 0; i < samples.count; i++) {
@@ -66,7 +66,7 @@ tally tally_requests(request_samples samples, const excuse *excused) {
     return counts;
 }
 
-double tally_resumed_percent(const tally *counts) {
+double summary_resumed_percent(const request_stats *counts) {
     uint64_t hundredths = counts->reconnects ? counts->resumed * 10000 / counts->reconnects : 10000;
     return (double)hundredths / 100;
 }
@@ -93,8 +93,8 @@ static size_t slot_of(const request_sample *sample, const timeline *record,
     return MIN(sample->end_us / summary->slot_us, summary->slot_count - 1);
 }
 
-static void tally_groups(const timeline *record, const drill_summary *summary,
-                         group_function *group_of, tally *groups, size_t group_count) {
+static void summary_groups(const timeline *record, const drill_summary *summary,
+                           group_function *group_of, request_stats *groups, size_t group_count) {
     request_samples all = timeline_requests(record);
     request_sample *chosen = memory_zeroed(all.count + 1, sizeof *chosen);
     for (size_t group = 0; group < group_count; group++) {
@@ -102,7 +102,7 @@ static void tally_groups(const timeline *record, const drill_summary *summary,
         for (size_t i = 0; i < all.count; i++)
             if (group_of(&all.items[i], record, summary) == group)
                 chosen[size++] = all.items[i];
-        groups[group] = tally_requests((request_samples){chosen, size}, &record->excused);
+        groups[group] = summary_requests((request_samples){chosen, size}, &record->excused);
     }
     free(chosen);
 }
@@ -156,11 +156,11 @@ static void overrule(verdict *judged, const char *actual_text) {
 }
 
 static void judge(const drill_objectives *objectives, drill_summary *summary) {
-    const tally *whole = &summary->whole;
+    const request_stats *whole = &summary->whole;
     verdict *resumed = add_verdict(summary,
                                    (verdict){"min-resumed", "Reconnects that resumed",
                                              objectives->least_resumed_percent,
-                                             .actual = tally_resumed_percent(whole)},
+                                             .actual = summary_resumed_percent(whole)},
                                    "%");
     if (whole->reconnects == summary->phases[PHASE_BEFORE].reconnects)
         overrule(resumed, "none tried");
@@ -194,11 +194,11 @@ static void judge(const drill_objectives *objectives, drill_summary *summary) {
 void drill_summarize(const timeline *record, const drill_objectives *objectives,
                      drill_summary *summary) {
     *summary =
-        (drill_summary){.whole = tally_requests(timeline_requests(record), &record->excused)};
+        (drill_summary){.whole = summary_requests(timeline_requests(record), &record->excused)};
     choose_slots(record->end_us, summary);
-    tally_groups(record, summary, phase_of, summary->phases, PHASE_COUNT);
-    tally_groups(record, summary, mechanism_of, summary->mechanisms, MECHANISM_COUNT);
-    tally_groups(record, summary, slot_of, summary->slots, summary->slot_count);
+    summary_groups(record, summary, phase_of, summary->phases, PHASE_COUNT);
+    summary_groups(record, summary, mechanism_of, summary->mechanisms, MECHANISM_COUNT);
+    summary_groups(record, summary, slot_of, summary->slots, summary->slot_count);
     measure_recovery(record, summary);
     collect_misses(timeline_requests(record), summary);
     judge(objectives, summary);
