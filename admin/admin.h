@@ -18,8 +18,8 @@ typedef struct admin admin;
 MUST_USE admin *admin_open(event_loop *loop, const admin_options *options, const admin_role *role,
                            fault *why);
 
-/* Sends what it can of the answers already given, and frees the endpoint. Requests that handlers
- * still hold stay valid, and must still be answered. Accepts NULL. */
+/* Sends what it can of the queued replies, and frees the endpoint. Requests that handlers still
+ * hold stay valid, and must still be answered. Accepts NULL. */
 void admin_close(admin *server);
 
 /* The two halves of a reload. The first adds a fault to `file` for each key that only a restart can

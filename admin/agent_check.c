@@ -11,7 +11,8 @@
 enum {
     FULL_PERCENT = 100,
     /* HAProxy sends nothing to a weight of 0. A node cannot tell whether the others are overloaded
-     * too, so it never asks for so little that everybody could be refused. */
+     * too, so it keeps its weight above 0: otherwise all nodes could be left without traffic at
+     * once. */
     LEAST_PERCENT = 10,
 };
 

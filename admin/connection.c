@@ -30,7 +30,7 @@ typedef enum connection_state {
     READING_BODY,
     HANDLING, /* a handler owns the request */
     WRITING,
-    LINGERING, /* closing on unread bytes would reset the connection and lose the answer */
+    LINGERING, /* closing on unread bytes would reset the connection and lose the reply */
 } connection_state;
 
 typedef enum step_result { STEP_AGAIN, STEP_WAIT, STEP_CLOSE } step_result;
@@ -218,7 +218,7 @@ static step_result connection_step(admin_connection *client) {
         return read_head(client);
     case READING_BODY:
         return read_body(client);
-    case HANDLING: /* a client that only half-closed still waits for its answer */
+    case HANDLING: /* a client that only half-closed still waits for its reply */
         return client->stream.watch.broken ? STEP_CLOSE : STEP_WAIT;
     case WRITING:
         return write_reply(client);

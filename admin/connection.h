@@ -1,5 +1,5 @@
 /* The admin endpoint's HTTP/1 connections: they read whole requests, one at a time, and write the
- * answers. Their number, their buffers and each of their waits are bounded. Private to admin/. */
+ * replies. Their number, their buffers and each of their waits are bounded. Private to admin/. */
 #pragma once
 
 #include "admin/request.h"
@@ -20,7 +20,7 @@ struct admin_connections {
     void (*serve)(admin_connections *all, admin_request *request);
 };
 
-/* Takes over `fd`. When all places are taken, the longest unused connection makes room, so that
+/* Takes over `fd`. At the connection limit, the one that has been idle longest is closed, so that
  * idle clients cannot lock a health check out. */
 void admin_connections_add(admin_connections *all, int fd);
 void admin_connections_close(admin_connections *all);

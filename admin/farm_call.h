@@ -31,7 +31,8 @@ farm_call *farm_call_begin(farm_routes *routes, admin_request *request);
 /* Returns the request, which the caller must now answer. */
 admin_request *farm_call_end(farm_call *call);
 
-/* Carries on in `next` with what a dcache call on `call->wait` comes to, now or later. */
+/* Calls `next` with the result of a dcache call made with `call->wait`: at once, or later if
+ * `result` is DCACHE_WAITING. */
 void farm_call_then(farm_call *call, dcache_result result, dcache_done *next);
 
 static inline farm_call *farm_call_of(dcache_wait *wait) {

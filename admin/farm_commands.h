@@ -1,4 +1,5 @@
-/* POST /v1/revoke and /v1/purge. Private to admin/. */
+/* POST /v1/revoke and /v1/purge: commands to the whole farm, whose replies say which nodes have
+ * carried them out. Private to admin/. */
 #pragma once
 
 #include "admin/admin.h"

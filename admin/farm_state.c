@@ -47,7 +47,8 @@ static bool parse_condition(admin_request *request, bool *only_updates, fault *w
     return true;
 }
 
-/* A whole table goes only when that is spelt out, never through a key that a script left empty. */
+/* Deleting a whole table must be requested explicitly, so that a script cannot do it by leaving a
+ * key empty. */
 static bool names_whole_table(admin_request *request) {
     span all = admin_request_parameter(request, "all");
     return all.data && span_equal(all, SPAN("true"));
@@ -143,8 +144,9 @@ static void on_get(void *context, admin_request *request) {
         admin_reply_error(farm_call_end(call), 400, "%s", why.text);
 }
 
-/* A tombstone outlasts the record that it replaces. This is for the records that this node cannot
- * see; it is no longer than it must be, since tombstones take the room of state. */
+/* The least lifetime of a tombstone. It must outlast the record that it deletes, even one that this
+ * node cannot see. It is kept as short as that allows, since tombstones use the same memory as
+ * state records. */
 static uint64_t tombstone_least_ms(const dcache *farm, bool is_blind) {
     if (is_blind)
         return RECORD_LIFETIME_MAX_MS;
@@ -157,7 +159,8 @@ static void delete_now(dcache_wait *wait, dcache_result looked_up) {
     dcache_result result = dcache_delete(call->routes->client, call->key,
                                          tombstone_least_ms(call->routes->farm, is_blind), wait);
 
-    /* A tombstone is smaller than any record, so it lacks room only if it replaces none. */
+    /* A tombstone is smaller than any record, so DCACHE_FULL means that there was no record to
+     * delete. */
     farm_call_then(call, result == DCACHE_FULL && !is_blind ? DCACHE_DONE : result, on_written);
 }
 

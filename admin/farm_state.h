@@ -1,4 +1,4 @@
-/* The routes of the state API. Private to admin/. */
+/* The state API: /v1/state/TABLE/KEY. Private to admin/. */
 #pragma once
 
 #include "admin/admin.h"

@@ -21,8 +21,8 @@ typedef struct admin_role {
     admin_health (*health)(void *context);
 
     /* Neither may close the endpoint from inside the call. `drain` may be called again while a
-     * drain runs. A refused `reload` appends its reasons, one a line; one that must answer later is
-     * a route of the role's own instead. */
+     * drain runs. A refused `reload` appends its reasons, one a line; a role whose reload finishes
+     * later adds its own /v1/reload route instead. */
     void (*drain)(void *context);
     bool (*reload)(void *context, buffer *refusal);
     void *context;
@@ -31,6 +31,6 @@ typedef struct admin_role {
 /* A module's part of what the endpoint reports. Either function may be NULL. */
 typedef struct admin_reporter {
     void (*status)(void *context, json_t *status); /* adds keys to the object of /v1/status */
-    void (*metrics)(void *context, buffer *out);   /* appends with metrics_write_family and kin */
+    void (*metrics)(void *context, buffer *out);   /* appends with the metrics_write_* functions */
     void *context;
 } admin_reporter;

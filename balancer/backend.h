@@ -24,8 +24,8 @@ typedef struct backend {
     uint64_t next_step_ms; /* the pool's */
 
     probe check;
-    bool must_connect;           /* a worker could not, so a good health answer is not enough */
-    size_t health_address_index; /* which address of the health URL's host is asked */
+    bool must_connect;           /* a worker failed to connect, so the check must connect too */
+    size_t health_address_index; /* which address of the health URL's host to call */
 } backend;
 
 backend *backend_create(backend_context *context, const address *at);

@@ -170,7 +170,7 @@ static void on_drain_deadline(loop_timer *drain_deadline) {
     loop_stop(self->loop);
 }
 
-/* Clients that came earlier have waited in the listeners' queues. */
+/* Clients that connected before this point have been waiting in the listeners' queues. */
 static void on_settled(loop_task *settled) {
     balancer *self = CONTAINER_OF(settled, balancer, settled);
     if (self->phase != ADMIN_STARTING)

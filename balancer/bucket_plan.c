@@ -1,12 +1,11 @@
-/* Each change first settles how many buckets every member holds, one bucket at a time, and then
- * which ones those are. */
+/* Every change has two stages: decide how many buckets each member holds, then decide which. */
 #include "balancer/bucket_plan.h"
 
 #include "base/core/random.h"
 
 #include <string.h>
 
-/* The member's place, or the place where it would go. */
+/* The member's index in `members`, or the index at which it would be inserted. */
 static size_t place_of(const bucket_plan *plan, backend_id id) {
     size_t low = 0, high = plan->count;
     while (low < high) {
@@ -40,8 +39,9 @@ static plan_member *member_insert(bucket_plan *plan, plan_entry entry) {
 }
 
 /* Whether `a`, with `a_count` buckets, has a better claim to one more than `b`. This is the
- * Sainte-Laguë rule, but with everybody's first bucket first. Unlike rounding, it never raises a
- * share when another backend joins, nor lowers one when another leaves. */
+ * Sainte-Laguë rule, except that every member gets one bucket before any gets a second. Unlike
+ * rounding, it never raises a share when another backend joins, nor lowers one when another
+ * leaves. */
 static bool claims_before(const plan_member *a, unsigned a_count, const plan_member *b,
                           unsigned b_count) {
     uint64_t a_cost = (a_count ? 2 * (uint64_t)a_count + 1 : 0) * b->weight;
@@ -61,7 +61,8 @@ static void shares_apportion(bucket_plan *plan) {
     }
 }
 
-/* Rendezvous hashing among the members that have room; takes one from the winner's. */
+/* Chooses the bucket's owner by rendezvous hashing among the members that have `room` for more
+ * buckets, and lowers that member's room by one. */
 static backend_id bucket_award(const bucket_plan *plan, size_t bucket, int *room) {
     size_t best = plan->count;
     uint64_t best_score = 0;
@@ -87,7 +88,8 @@ static void plan_reshare(bucket_plan *plan) {
         plan->homes[bucket] = bucket_award(plan, bucket, room);
 }
 
-/* Takes the bucket from its owner, if that has one too many. True if it then has none. */
+/* Takes the bucket from its owner, if the owner holds too many. True if the bucket is then without
+ * an owner. */
 static bool bucket_release(bucket_plan *plan, size_t bucket, int *room) {
     if (plan->owners[bucket] == BACKEND_NONE)
         return true;
@@ -99,8 +101,9 @@ static bool bucket_release(bucket_plan *plan, size_t bucket, int *room) {
     return true;
 }
 
-/* Moves just enough buckets to match every member's count. They go home where they can, so that a
- * backend that recovers gets back the clients that it had. */
+/* Moves just enough buckets to match every member's count. Where it can, a bucket goes to the
+ * member that would own it had all started together, so that a backend that recovers gets back the
+ * clients that it had. */
 static void plan_settle(bucket_plan *plan) {
     int room[BACKEND_LIMIT] = {0};
     for (size_t i = 0; i < plan->count; i++) {
@@ -129,7 +132,7 @@ static void plan_settle(bucket_plan *plan) {
             plan->owners[bucket] = bucket_award(plan, bucket, room);
 }
 
-/* Who takes a bucket that another gives up, best first. */
+/* Ranks the members that could take a bucket which another gives up, best first. */
 typedef enum taker_rank { TAKER_WHOLE, TAKER_UNDERLOADED, TAKER_FULL, TAKER_OVERLOADED } taker_rank;
 
 static taker_rank taker_rank_of(const plan_member *member) {
@@ -159,7 +162,7 @@ static bool others_are_at_limit(bucket_plan *plan, const plan_member *member) {
     return !taker || taker_rank_of(taker) >= TAKER_FULL;
 }
 
-/* Who gives up a bucket that another gains, best first. */
+/* Ranks the members that could give up a bucket which another gains, best first. */
 typedef enum giver_rank { GIVER_OVERLOADED, GIVER_JOINER, GIVER_SURPLUS, GIVER_NOT } giver_rank;
 
 static giver_rank giver_rank_of(const plan_member *member) {

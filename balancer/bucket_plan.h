@@ -41,8 +41,8 @@ const plan_member *bucket_plan_find(const bucket_plan *plan, backend_id id);
 /* Replaces the plan with one for backends that start together, each on its full share. */
 void bucket_plan_start(bucket_plan *plan, const plan_entry *entries, size_t count);
 
-/* Starts a backend on half its share; on all of it where the others are at their limit. It is no
- * member yet, and the plan has room. */
+/* Starts a backend on half its share, or on all of it if the others are at their limit. The backend
+ * must not be a member yet, and the plan must not be full. */
 void bucket_plan_join(bucket_plan *plan, plan_entry entry);
 
 /* Hands a member's buckets to those best able to carry them. */
@@ -54,5 +54,6 @@ void bucket_plan_reweigh(bucket_plan *plan, const plan_entry *entries, size_t co
 /* Notes a member's load. Moves nothing. */
 void bucket_plan_report(bucket_plan *plan, backend_id id, double load);
 
-/* Makes a member's decision for one interval, from the loads last reported. */
+/* Decides, once an interval, whether a member gains or sheds buckets, from the loads last
+ * reported. */
 void bucket_plan_step(bucket_plan *plan, backend_id id);

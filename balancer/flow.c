@@ -9,7 +9,7 @@
 
 enum {
     PIPE_BYTES = 256 * 1024,
-    BULK_BYTES = 16 * 1024, /* from here on, splicing costs less than copying */
+    BULK_BYTES = 16 * 1024, /* from this size up, splicing is cheaper than copying */
     ROUNDS_PER_TURN = 8,
 };
 
@@ -32,7 +32,7 @@ static bool pipe_borrow(flow_tools *tools, flow_pipe *lent) {
     int fds[2];
     if (tools->pipe_count == tools->pipe_limit || pipe2(fds, O_NONBLOCK | O_CLOEXEC) != 0)
         return false;
-    fcntl(fds[0], F_SETPIPE_SZ, PIPE_BYTES); /* if refused, the default size serves */
+    fcntl(fds[0], F_SETPIPE_SZ, PIPE_BYTES); /* if this fails, the default size will do */
     tools->pipe_count++;
     *lent = (flow_pipe){fds[0], fds[1]};
     return true;
@@ -69,7 +69,7 @@ static bool source_refused(pump *turn) {
 
 /* Leaves in `*bytes` what the sink did not take. */
 static bool send_bytes(pump *turn, span *bytes) {
-    /* If the source's end has arrived, it follows at once and can share the last segment. */
+    /* If the source has closed, our FIN follows at once and can share the last TCP segment. */
     bool end_follows = turn->source->peer_closed && !turn->source->broken;
     int flags = MSG_NOSIGNAL | (end_follows ? MSG_MORE : 0);
     while (bytes->size > 0) {
@@ -142,20 +142,21 @@ static bool move_by_splice(pump *turn) {
         if (size < 0)
             return source_refused(turn);
     }
-    /* Splice also gives 0 at urgent data, so the end of the stream is for recv to find. */
+    /* splice also returns 0 at urgent data, so only recv can tell that the stream has ended. */
     stream->is_bulk = size >= BULK_BYTES;
     stream->piped_bytes = (size_t)size;
     return send_piped(turn);
 }
 
-/* Puts the source's first bytes behind those already held, to leave in one segment. */
+/* Appends the source's first bytes to those already held, so that both are sent in one TCP
+ * segment. */
 static bool pump_begin(pump *turn) {
     turn->stream->has_begun = true;
     span bytes = {0};
     if (buffer_size(&turn->stream->held) > 0 && turn->source->readable &&
         receive_bytes(turn, &bytes))
         buffer_append(&turn->stream->held, bytes);
-    /* An end that was found here is found again after the held bytes have left. */
+    /* End of stream can be ignored here: it is read again once the held bytes are sent. */
     return turn->stream->status != FLOW_SOURCE_FAILED;
 }
 

@@ -34,7 +34,7 @@ typedef enum flow_status {
 
 /* All zero is a new flow. */
 typedef struct flow {
-    buffer held; /* what is put here before the first pump leaves with the source's first bytes */
+    buffer held; /* bytes put here before the first pump are sent with the source's first bytes */
     flow_pipe pipe;
     size_t piped_bytes; /* above 0 while a pipe is borrowed */
     bool has_begun, is_bulk;

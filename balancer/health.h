@@ -25,14 +25,15 @@ typedef struct backend_health {
     uint64_t since_ms;
     unsigned falls;  /* recent ones */
     bool is_doubted; /* up, but its last check went unanswered: ask again at once */
-    bool was_silent; /* a check has timed out since it fell */
+    bool was_silent; /* a check has timed out since it went down */
 } backend_health;
 
-/* The first recovery from a refusal is immediate. After further falls a backend is damped for 2, 4,
- * 8, then 16 intervals; 24 intervals in one state clear its record. A drain is no fall.
+/* A backend that refused a connection once is up again as soon as a check passes. If it goes down
+ * again it is damped: it must keep passing for 2, 4, 8, then 16 intervals. After 24 intervals in
+ * one state its failures are forgotten. A drain does not count as a failure.
  *
- * One that fell silent is damped for at least two seconds. It has missed its farm's writes, and
- * after a partition ARP can keep it from its peers for a second longer than from us. */
+ * A backend whose checks timed out is damped for at least two seconds. It has missed its farm's
+ * writes, and after a partition ARP can keep it from its peers for a second longer than from us. */
 void backend_health_note(backend_health *health, check_result result, uint64_t now_ms,
                          uint64_t interval_ms);
 

@@ -28,5 +28,5 @@ typedef struct balancer_options {
 
 extern const option_table balancer_option_table;
 
-/* Faults go to `file`; an absent section is one. */
+/* Errors are added to `file`. A missing section is an error. */
 void balancer_options_load(config *file, balancer_options *options);

@@ -15,7 +15,8 @@ static bool is_up(const backend *server) {
     return server->row && server->health.state == BACKEND_UP;
 }
 
-/* Divides the interval evenly, so that each decision falls on a fresh check. */
+/* The time between checks. It divides the interval evenly, so that each decision about buckets uses
+ * a fresh result. */
 static uint64_t check_period_ms(const balancer_options *options) {
     uint64_t checks = (options->interval_ms - 1) / options->check_interval_ms + 1;
     return options->interval_ms / checks;
@@ -200,7 +201,8 @@ static void members_reweigh(backend_pool *pool) {
     bucket_plan_reweigh(&pool->plan, entries, count);
 }
 
-/* Makes `at` the backend after the `*wanted` that are listed so far, unless it is among them. */
+/* The first `*wanted` backends are those that the config has named so far. Adds the backend at
+ * address `at` to them, unless it is one of them already. */
 static void backend_list(backend_pool *pool, size_t *wanted, const address *at,
                          const backend_options *row) {
     size_t place = 0;

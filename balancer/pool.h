@@ -9,7 +9,8 @@ typedef struct backend_pool {
     routing *shared;
     relay_settings settings;
 
-    /* In the config's order, then any that were dropped but serve until their successors pass. */
+    /* In the config's order, then any that were dropped but keep serving until their replacements
+     * pass a check. */
     backend *backends[2 * BACKEND_LIMIT];
     size_t count;
     bucket_plan plan;

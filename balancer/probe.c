@@ -23,7 +23,7 @@ static void connect_run(loop_task *task) {
         fault_set(&report.why, "cannot connect: %s",
                   strerror(check->open_error ? check->open_error : check->stream.error));
     } else if (check->plan.proxy_protocol) {
-        /* LOCAL tells the backend that no client stands behind this connection. */
+        /* LOCAL tells the backend that this connection is the balancer's own, not a client's. */
         proxy_header_write(&check->stream.out, &(address){0}, &(address){0});
         buffered_socket_flush(&check->stream);
     }

@@ -83,8 +83,8 @@ static void backend_drop(relay *pair) {
     pair->target = NULL;
 }
 
-/* A stream that was cut short must not look whole. One that is whole may still be on its way to a
- * slow reader, which the kernel finishes after a plain close. */
+/* A truncated stream is reset, so that it does not look complete. A complete one gets a plain
+ * close, after which the kernel still delivers the rest to a slow reader. */
 static void reset_unless_whole(const watch *side, const flow *to, relay_ending ending) {
     if (to->status != FLOW_ENDED || ending == ENDED_CLIENT_RESET || ending == ENDED_BACKEND_RESET)
         socket_reset_on_close(side->fd);
@@ -194,13 +194,13 @@ static bool attempt_advance(relay *pair) {
 static bool side_has_failed(const watch *side, const flow *from, const flow *to) {
     if (from->status == FLOW_SOURCE_FAILED)
         return true;
-    /* A side is also broken once both have closed their halves, which is no failure. */
+    /* `broken` is also set when both directions have closed normally, which is not a failure. */
     return flow_is_over(from) && (flow_lost_sink(to) || (side->broken && !flow_is_over(to)));
 }
 
-/* One side has failed, and the other is due a reset. That would discard what the kernel has yet to
- * deliver, such as the last of a reply, so wait for as long as that keeps leaving. No event says
- * when it has left. */
+/* One side has failed, so the other must be reset. A reset discards what the kernel has yet to
+ * deliver, such as the end of a reply, so wait as long as the send queue keeps shrinking. No event
+ * reports that it is empty, so this polls. */
 static void relay_fail(relay *pair, relay_ending ending) {
     const watch *survivor = ending == ENDED_CLIENT_RESET ? &pair->backend : &pair->client;
     uint64_t now_ms = loop_now_ms(pair->relays->loop);
@@ -232,7 +232,7 @@ static bool relay_pump(relay *pair, direction way, watch *source, watch *sink) {
     return sent_bytes > 0 || flow_is_over(stream);
 }
 
-/* A reset is reported once: if a write met it, reads see what only looks like an orderly end. */
+/* A reset is reported once: if a write got the error, later reads see a normal end of stream. */
 static void pass_on_end(const flow *stream, const flow *opposite, const watch *sink) {
     if (stream->status == FLOW_ENDED && opposite->status != FLOW_SINK_FAILED)
         shutdown(sink->fd, SHUT_WR);

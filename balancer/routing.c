@@ -4,7 +4,8 @@
 
 #include <xxhash.h>
 
-/* Unseeded, as balancers must agree with no shared state. It indexes nothing that can overflow. */
+/* The hash has no seed, because balancers must agree without sharing state. It only picks a bucket,
+ * so collisions cannot make a table grow. */
 static uint64_t address_hash(const address *at, uint16_t port) {
     span host = address_host_bytes(at);
     return XXH3_64bits_withSeed(host.data, host.size, port);

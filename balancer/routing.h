@@ -44,7 +44,8 @@ uint8_t routing_bucket(balancer_spread spread, const address *client);
 destination *routing_pick(const routing_table *table, uint8_t bucket, const backend_id *tried,
                           size_t tried_count);
 
-/* Where the threads meet. The role owns it, and it outlives the workers. */
+/* The state that the main thread and the workers share. The role owns it, and it outlives the
+ * workers. */
 typedef struct routing {
     pthread_mutex_t lock;
     routing_table *_Atomic newest;
@@ -52,7 +53,7 @@ typedef struct routing {
     loop_task *suspicion;         /* posted when a destination becomes suspect */
 } routing;
 
-/* Starts with a table that leads nowhere. */
+/* Starts with a table that has no backends. */
 void routing_init(routing *shared);
 void routing_free(routing *shared);
 

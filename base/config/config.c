@@ -119,7 +119,7 @@ bool config_note_place(config *file, const void *field, size_t size, text_place 
         config_fault_at(file, place, "aliases expand to more than %d values", MOST_VALUES);
     if (file->value_count > MOST_VALUES || file->loaded_bytes > MOST_LOADED_BYTES ||
         file->fault_count > MOST_FAULTS) {
-        /* Counted, so that no section that lacks the value is taken to be whole. */
+        /* Count a fault, so that the section that lacks this value is not treated as loaded. */
         file->fault_count++;
         return false;
     }

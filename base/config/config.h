@@ -23,7 +23,7 @@ void config_close(config *file);
 bool config_has(const config *file, const char *section);
 
 /* Fills `target`, which is zeroed first, from a top-level section, or with `section` NULL from the
- * top level itself. An absent section gives the defaults, and its required keys are not missed. */
+ * top level itself. An absent section gives the defaults, with no fault for its required keys. */
 void config_load(config *file, const char *section, const option_table *table, void *target);
 
 /* Gives `child` the values of `parent` for each key of `table` that the file did not give it. */
@@ -56,5 +56,5 @@ void config_log_refusal(config *file, const char *what);
 /* Memory that lasts as long as the config. */
 memory_arena *config_arena(config *file);
 
-/* `path` as OPTION_PATH would place it. */
+/* `path` resolved as for OPTION_PATH: a relative one starts at the file's folder. */
 const char *config_path(config *file, const char *path);

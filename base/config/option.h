@@ -25,13 +25,14 @@ typedef enum option_type {
     OPTION_PATH,     /* const char *, NULL if absent; relative ones start at the file's folder */
     OPTION_CHOICE,   /* an enum: the index in `choices` */
     OPTION_ADDRESS,  /* address; a name is looked up once, on loading */
-    OPTION_ENDPOINT, /* endpoint; a name stays a name; a socket's path is placed as OPTION_PATH */
-    OPTION_NETWORK,  /* network */
-    OPTION_PAIRS,    /* option_pairs: a mapping whose keys are the user's */
-    OPTION_SECTION,  /* the struct of `table`; its defaults apply even if it is absent */
-    OPTION_INLINE,   /* the struct of `table`, whose keys stand beside this table's; no key */
-    OPTION_CUSTOM,   /* whatever `custom` fills */
-    OPTION_FOREIGN,  /* none: a section that another table reads */
+    /* Endpoint; a name is not looked up; a socket's path is resolved as for OPTION_PATH. */
+    OPTION_ENDPOINT,
+    OPTION_NETWORK, /* network */
+    OPTION_PAIRS,   /* option_pairs: a mapping whose keys are the user's */
+    OPTION_SECTION, /* the struct of `table`; its defaults apply even if it is absent */
+    OPTION_INLINE,  /* the struct of `table`, whose keys stand beside this table's; no key */
+    OPTION_CUSTOM,  /* whatever `custom` fills */
+    OPTION_FOREIGN, /* none: a section that another table reads */
 } option_type;
 
 typedef struct option_pair {

@@ -43,14 +43,15 @@ span yaml_dialect_join_surrogates(memory_arena *arena, span text) {
         end = mempcpy(end, piece.data, piece.size);
         rest = span_after(rest, piece.size);
         is_quoted ^= piece.data[0] == '"';
-        /* After the closing quote, spaces make up for what the string lost. */
+        /* The string got shorter, so pad with spaces after the closing quote to keep later columns
+         * unchanged. */
         while (!is_quoted && end < joined + (text.size - rest.size))
             *end++ = ' ';
     }
     return span_make(joined, (size_t)(end - joined));
 }
 
-/* `key:value` is one word to YAML, which stumbles only over the line after it. */
+/* `key:value` is one word to YAML, so the parser reports the error only on the next line. */
 static bool lacks_space_after_key(span line) {
     size_t size = 0;
     while (size < line.size &&

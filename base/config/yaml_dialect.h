@@ -1,4 +1,5 @@
-/* What people and their tools write that libyaml does not read. No I/O. */
+/* Handles input that libyaml refuses: JSON's surrogate pairs, and common typing mistakes. No
+ * I/O. */
 #pragma once
 
 #include "base/config/text_place.h"
@@ -9,6 +10,7 @@
  * place. */
 span yaml_dialect_join_surrogates(memory_arena *arena, span text);
 
-/* For a syntax error at `*place`: looks there and on the two lines before for a slip that libyaml's
- * words would not lead to. Returns the advice and moves `*place` to that line; NULL if none. */
+/* For a syntax error at `*place`: looks there and on the two lines before for a common mistake that
+ * libyaml's message does not explain. Returns the advice and moves `*place` to that line; NULL if
+ * none. */
 const char *yaml_dialect_find_mistake(span text, text_place *place);

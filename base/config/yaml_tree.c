@@ -98,7 +98,8 @@ static bool merge(builder *build, tree_node *mapping, tree_member ***end, const 
         *build->place = from->place;
         return fault_set(build->why, "<< takes a mapping, or a list of mappings");
     }
-    /* A key that loses counts too, or merging one mapping again and again would have no bound. */
+    /* An overridden key counts towards the node limit too, or merging one mapping again and again
+     * would have no bound. */
     bool ok = true;
     for (const tree_member *member = from->members; ok && member; member = member->next)
         ok = yaml_tree_find(mapping, member->key->text) ? count_node(build)
@@ -193,7 +194,7 @@ static span anchor_name(builder *build) {
     return name ? arena_copy(build->arena, span_of((const char *)name)) : (span){0};
 }
 
-/* Only a finished node gets its name, so the tree can have no cycle. */
+/* An anchor is recorded only once its node is complete, so the tree can have no cycle. */
 static void set_anchor(builder *build, span name, const tree_node *node) {
     anchor *named = find_anchor(build, name);
     if (!named) {

@@ -21,7 +21,7 @@ static void arena_grow(memory_arena *arena, size_t wanted) {
     *arena = (memory_arena){block, (char *)(block + 1), size - sizeof *block};
 }
 
-/* A sanitizer sees an overrun only at the end of an allocation. The block pool frees these. */
+/* A sanitizer sees an overrun only at the end of an allocation. The block cache frees these. */
 static void *arena_alloc_apart(memory_arena *arena, size_t size) {
     arena_block *block = memory_alloc(sizeof *block + size);
     *block = (arena_block){arena->blocks, sizeof *block + size};

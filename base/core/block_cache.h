@@ -11,5 +11,6 @@ MUST_USE void *block_cache_take(size_t *size) __attribute__((returns_nonnull));
 /* `size` is what block_cache_take reported. */
 void block_cache_give(void *block, size_t size);
 
-/* Frees the blocks that this thread keeps, as after it has given back much that others took. */
+/* Frees the blocks that this thread keeps, for example after it has given back many blocks that
+ * other threads took. */
 void block_cache_release(void);

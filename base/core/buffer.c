@@ -9,7 +9,8 @@
 void buffer_grow(buffer *queue, size_t room) {
     size_t size = buffer_size(queue);
 
-    /* Sliding is worth it only where it moves no more bytes than it frees. */
+    /* Moving the contents to the front of the block pays only if it moves no more bytes than it
+     * frees. */
     if (queue->block && size + room <= queue->capacity && size <= queue->start) {
         memcpy(queue->block, queue->block + queue->start, size);
         *queue = (buffer){queue->block, 0, size, queue->capacity};

@@ -1,5 +1,5 @@
-/* A queue of bytes in one pooled block: append at the back, consume at the front. All zero is an
- * empty buffer that holds no memory. It grows as asked; its owner sets the bound. */
+/* A queue of bytes in one block from the block cache: append at the back, consume at the front. All
+ * zero is an empty buffer that holds no memory. It grows as asked; its owner sets the bound. */
 #pragma once
 
 #include "base/core/span.h"

@@ -1,4 +1,5 @@
-/* Time for drivers. Code that decides things takes the time as an argument instead. */
+/* The system's clocks, for code that does I/O. Pure logic takes the time as an argument instead, so
+ * that tests can set it. */
 #pragma once
 
 #include <stdint.h>

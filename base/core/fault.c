@@ -11,7 +11,7 @@ void assertion_fail(const char *condition, const char *file, int line) {
     abort();
 }
 
-/* Builds the text aside, since the arguments may point into `why`. */
+/* Builds the text in a separate buffer, since the arguments may point into `why`. */
 PRINTF_LIKE(3, 0)
 static void fault_format(fault *why, const char *cause, const char *format, va_list arguments) {
     fault made;

@@ -13,8 +13,8 @@ enum {
     GIVES_PER_ROUND = 512 * 1024, /* some hundreds of handshakes */
 };
 
-/* A block tells its own size, since asking malloc reads the block after it, which is seldom in the
- * CPU's cache. */
+/* Each block records its own size, because malloc_usable_size reads the block after it, which is
+ * seldom in the CPU's cache. */
 typedef struct block {
     struct block *next; /* while it is spare */
     size_t size;
@@ -97,7 +97,8 @@ void free_lists_give(void *memory) {
         free(spare);
         return;
     }
-    /* Starting afresh keeps the lists from staying full of sizes that only a past burst needed. */
+    /* Emptying the lists now and then keeps them from staying full of sizes that only a past burst
+     * needed. */
     if (lists.room <= spare->size || ++lists.gives % GIVES_PER_ROUND == 0)
         free_lists_release();
     spare->next = lists.by_rank[rank_of(spare->size)];

@@ -13,5 +13,6 @@ MUST_USE void *free_lists_resize(void *old, size_t size);
 /* At least what was asked for. */
 size_t free_lists_size_of(const void *memory);
 
-/* Frees the blocks that this thread keeps, as after it has freed much that others allocated. */
+/* Frees the blocks that this thread keeps, for example after it has freed many blocks that other
+ * threads allocated. */
 void free_lists_release(void);

@@ -45,7 +45,8 @@ static void request_write(buffer *out, const http_call_request *request, const c
     if (request->content_type)
         http1_write_field(out, SPAN("Content-Type"), span_of(request->content_type));
     if (request->token) {
-        /* Room for all the rest, so that growing leaves no copy of the token behind. */
+        /* Reserve room for the whole request now, so that growing leaves no copy of the token
+         * behind. */
         buffer_reserve(out, strlen(request->token) + KIB + request->body.size);
         buffer_printf(out, "Authorization: Bearer %s\r\n", request->token);
     }
@@ -96,7 +97,8 @@ static call_progress call_connect(http_call *call, fault *why) {
     return CALL_MOVED;
 }
 
-/* A server may answer early and stop reading, so a failed write is left for the read to judge. */
+/* A server may answer early and stop reading, so a failed write is ignored, and the read decides
+ * the outcome. */
 static void call_send(http_call *call) {
     watch *socket = &call->stream.watch;
     while (socket->writable && buffer_size(&call->out) > 0) {
@@ -113,7 +115,7 @@ static call_progress call_exchange(http_call *call, fault *why) {
     call_send(call);
     switch (buffered_socket_fill(&call->stream, READ_BYTES)) {
     case IO_OK:
-        task_defer(&call->task); /* an endless answer must not keep the deadline from its turn */
+        task_defer(&call->task); /* yield, or an endless reply would starve the deadline timer */
         return CALL_WAITS;
     case IO_WAIT:
         return CALL_WAITS;

@@ -1,4 +1,4 @@
-/* A small HTTP/1.1 client: one request on one connection, with the whole answer in memory. For
+/* A small HTTP/1.1 client: one request on one connection, with the whole reply in memory. For
  * health checks and the admin API, not for traffic. A call belongs to its loop's thread. */
 #pragma once
 
@@ -16,7 +16,7 @@ typedef struct http_call_request {
     http_fields fields; /* any others */
     span body;
     uint64_t timeout_ms; /* for the whole call: 10 s */
-    size_t body_limit;   /* of the answer: 16 MiB */
+    size_t body_limit;   /* of the reply: 16 MiB */
 } http_call_request;
 
 typedef struct http_call_reply {
@@ -28,8 +28,7 @@ typedef struct http_call_reply {
 typedef struct http_call http_call;
 
 /* Called once, from the loop and never from inside http_call_start; the call is gone by then.
- * `reply` lasts until this returns. It is NULL if no whole answer came, and `why` has the cause.
- */
+ * `reply` lasts until this returns. It is NULL if no whole reply came, and `why` has the cause. */
 typedef void http_call_function(void *context, const http_call_reply *reply, const fault *why);
 
 http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *request,
@@ -42,7 +41,7 @@ http_call *http_call_start_unix(event_loop *loop, const char *path,
 void http_call_cancel(http_call *call);
 
 /* Blocks. Looks `to` up and tries its addresses until one takes the connection. Any status is a
- * success; free the answer afterwards. The cause of a failure names `to`. */
+ * success; free the reply afterwards. The cause of a failure names `to`. */
 MUST_USE bool http_call_wait(const endpoint *to, const http_call_request *request,
                              http_call_reply *reply, fault *why);
 void http_call_reply_free(http_call_reply *reply);

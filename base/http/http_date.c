@@ -87,7 +87,8 @@ static int full_year(int two_digits, int64_t now_s) {
 static bool days_since_1970(int year, int month, int day, int64_t *days) {
     static const int days_before[] = {0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334, 365};
     bool leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
-    /* Counted from a whole cycle of leap years early, or the year 0 would divide a negative. */
+    /* Shifted by one whole cycle of leap years, so that the year 0 does not lead to dividing a
+     * negative number. */
     int64_t past = year + 400 - 1, days_to_1970 = 146097 + 719162;
     *days = past * 365 + past / 4 - past / 100 + past / 400 - days_to_1970 + days_before[month] +
             (leap && month > 1) + day - 1;

@@ -85,7 +85,7 @@ bool http_name_is_hop_by_hop(http_name id) {
            id == HTTP_TE || id == HTTP_TRANSFER_ENCODING || id == HTTP_UPGRADE;
 }
 
-/* Gives the fields that a Connection value names the id of a hop-by-hop field. Host is spared: a
+/* Gives the fields that a Connection value names the id of a hop-by-hop field. Host is exempt: a
  * request cannot be routed without it. */
 static void mark_connection_options(http_fields *fields, span options) {
     for (span name; http_list_next(&options, &name);)

@@ -42,7 +42,7 @@ pthread_t thread_start(const char *name, void *(*run)(void *), void *argument) {
     *plan = (launch){.run = run, .argument = argument};
     snprintf(plan->name, sizeof plan->name, "%s", name);
 
-    /* A thread inherits the signal mask, so block everything around its birth. */
+    /* A thread inherits the signal mask, so block everything while it is created. */
     sigset_t all, before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);

@@ -32,7 +32,7 @@ typedef struct log_limit {
 void log_write_limited(log_limit *limit, log_level level, const char *format, ...)
     PRINTF_LIKE(3, 4);
 
-/* For whatever the outside can cause at will: limited per call site. */
+/* For messages that a client or peer can trigger at will. Each call site has its own rate limit. */
 #define log_limited(level, ...)                                                                    \
     do {                                                                                           \
         static log_limit site_limit;                                                               \

@@ -1,4 +1,4 @@
-/* Calls a node's admin API and waits for the answer. */
+/* Calls a node's admin API and waits for the reply. */
 #pragma once
 
 #include "cli/terminal/command.h"
@@ -27,8 +27,7 @@ typedef struct admin_client {
 
 typedef void admin_reply_printer(const json_t *reply);
 
-/* Makes the call, with `body` if that is not NULL, and prints the answer as JSON or with `print`.
- */
+/* Makes the call, with `body` if that is not NULL, and prints the reply as JSON or with `print`. */
 exit_status admin_client_run(const admin_client *client, const char *method, const char *path,
                              const json_t *body, admin_reply_printer *print);
 

@@ -105,7 +105,7 @@ static void print_things_to_try(const testbed *bed) {
     output_buffer(&text);
 }
 
-/* Killing a node by hand is a fair thing to try, so that ends only the node. */
+/* Users may kill a node to see what happens, so the demo goes on when one exits. */
 static void stay_up(testbed *bed) {
     puts("\nCtrl-C stops the farm and removes its files.");
     while (interrupt_sleep(WATCH_INTERVAL_MS)) {

@@ -73,7 +73,7 @@ static exit_status list_scenarios(void) {
     return EXIT_DONE;
 }
 
-/* Leaves a file that is there as it was, and makes none. */
+/* Neither changes an existing file nor leaves a new one behind. */
 static bool can_write(const char *path, fault *why) {
     int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
     if (fd >= 0)
@@ -86,7 +86,7 @@ static bool can_write(const char *path, fault *why) {
     return true;
 }
 
-/* First, so that a whole drill is not run for nothing. */
+/* Checked before the drill, so that a whole drill is not run for nothing. */
 static bool prepare_outputs(const drill_settings *settings, fault *why) {
     const char *folder = settings->plan.log_folder;
     return (!folder || file_make_folder(folder, why)) &&

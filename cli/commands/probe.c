@@ -119,7 +119,7 @@ static void print_round(const survey *state, const survey *before) {
     matrix_print_totals(state);
 }
 
-/* A server that is down is what the watcher came to see, and no failure. */
+/* When watching, a server that is down is expected, and does not make the command fail. */
 static exit_status watch_servers(survey *state, const probe_settings *settings) {
     survey *before = NEW(survey);
     survey_counts total = {0};

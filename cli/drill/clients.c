@@ -97,7 +97,7 @@ static void *live(void *context) {
             forget_session(self);
         connect_once(self);
         connect_once(self);
-        /* Turns that were missed are not made up for. */
+        /* A client that is behind schedule skips the requests that it missed. */
         uint64_t late_us = MAX(clock_monotonic_us(), due_us) - due_us;
         due_us += (late_us / period_us + 1) * period_us;
     }

@@ -1,4 +1,5 @@
-/* The faults that a drill can inject. Each is real: a signal, a kernel filter or a moved cable. */
+/* The faults that a drill can inject. Each is real: a signal, a kernel filter or a network
+ * partition. */
 #pragma once
 
 #include "cli/drill/drill.h"

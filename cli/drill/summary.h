@@ -8,7 +8,7 @@ typedef struct request_stats {
     uint64_t excused; /* of the failed */
     uint64_t reconnects, resumed;
 
-    /* Of the requests that succeeded. A failed one is in no bar of a chart but its own. */
+    /* Of the requests that succeeded. Charts show failed requests in a separate bar. */
     uint64_t served_resumed, served_not_resumed, served_new;
     uint64_t served_by[TESTBED_PROXIES];
     uint64_t p50_us, p99_us, max_us;
@@ -17,14 +17,15 @@ typedef struct request_stats {
 /* Of any run of requests. */
 request_stats summary_requests(request_samples samples, const excuse *excused);
 
-/* 100 if there was no reconnect. Rounded down to a hundredth, so that only all is 100. */
+/* 100 if there was no reconnect. Rounded down to a hundredth, so that 100 means that every
+ * reconnect resumed. */
 double summary_resumed_percent(const request_stats *counts);
 
 static inline double milliseconds(uint64_t microseconds) {
     return (double)microseconds / 1000;
 }
 
-/* A request that overlaps the fault at all is during it. */
+/* A request counts as during the fault if any part of it overlaps the fault. */
 typedef enum drill_phase { PHASE_BEFORE, PHASE_DURING, PHASE_AFTER, PHASE_COUNT } drill_phase;
 
 const char *drill_phase_name(drill_phase phase);

@@ -13,8 +13,8 @@ typedef struct survey_round {
     handshake_record handshakes[SURVEY_SERVERS_MAX];
 } survey_round;
 
-/* A server that dies in mid-visit looks like one that refuses, or gives no session. A second visit
- * tells them apart. */
+/* A server that dies during a connection looks like one that refuses, or gives no session. A second
+ * visit tells them apart. */
 static visit_result visit_until_sure(const visitor *client, const visit_plan *plan) {
     visit_result result = visit_make(client, plan);
     bool is_empty_handed = result.outcome == VISIT_DONE && !plan->offer && !result.session;

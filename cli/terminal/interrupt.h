@@ -12,5 +12,5 @@ bool interrupt_is_pending(void);
 bool interrupt_sleep(uint64_t duration_ms);
 bool interrupt_sleep_until(uint64_t due_ms);
 
-/* No wait goes on for longer than this without asking. */
+/* Every wait checks for an interrupt at least this often. */
 enum { INTERRUPT_POLL_MS = 50 };

@@ -27,7 +27,7 @@ typedef struct output_table {
 
 void output_table_cell(output_table *table, const char *format, ...) PRINTF_LIKE(2, 3);
 
-/* Adds one cell for each part of `titles`, which tabs part. */
+/* Adds one cell for each part of `titles`, which is split at tabs. */
 void output_table_heading(output_table *table, const char *titles);
 
 /* Prints to stdout and frees the cells. */

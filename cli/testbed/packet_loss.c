@@ -47,7 +47,7 @@ static bool is_affected(const testbed_node *node) {
 
 bool packet_loss_begin(const testbed *bed, double percent, fault *why) {
     for (const testbed_node *node = bed->nodes; node < bed->nodes + NODE_COUNT; node++) {
-        /* A sender's own multicast comes back without crossing the wire. */
+        /* A sender's own multicast comes back without crossing the network. */
         char script[512];
         snprintf(script, sizeof script,
                  "add table ip drill; "

@@ -30,7 +30,7 @@ static bool try_port(reserved_port *port, uint16_t number) {
     }
     close(datagram_fd);
 
-    /* Only now, so that the bind above shared the port with nobody. */
+    /* Set after the bind, so that the bind fails if the port is already in use. */
     setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int));
     *port = (reserved_port){address_port(&bound), fd};
     return true;

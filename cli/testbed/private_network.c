@@ -21,7 +21,7 @@ typedef struct interface_name {
     char text[IFNAMSIZ];
 } interface_name;
 
-/* The switch's end of a host's cable. */
+/* The bridge's end of a host's veth pair. */
 static interface_name veth_of(unsigned host) {
     interface_name name;
     snprintf(name.text, sizeof name.text, "host%u", host);
@@ -79,17 +79,17 @@ static void add_attribute(buffer *out, uint16_t type, const void *bytes, size_t 
 }
 
 static buffer describe_interface(const char *name) {
-    buffer link = {0};
-    buffer_append(&link, span_make(&(struct ifinfomsg){0}, sizeof(struct ifinfomsg)));
-    add_attribute(&link, IFLA_IFNAME, name, strlen(name) + 1);
-    return link;
+    buffer interface = {0};
+    buffer_append(&interface, span_make(&(struct ifinfomsg){0}, sizeof(struct ifinfomsg)));
+    add_attribute(&interface, IFLA_IFNAME, name, strlen(name) + 1);
+    return interface;
 }
 
-static bool netlink_call(span link) {
-    struct nlmsghdr header = {.nlmsg_len = (uint32_t)NLMSG_LENGTH(link.size),
+static bool netlink_call(span interface) {
+    struct nlmsghdr header = {.nlmsg_len = (uint32_t)NLMSG_LENGTH(interface.size),
                               .nlmsg_type = RTM_NEWLINK,
                               .nlmsg_flags = NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE};
-    struct iovec parts[] = {{&header, sizeof header}, {(void *)link.data, link.size}};
+    struct iovec parts[] = {{&header, sizeof header}, {(void *)interface.data, interface.size}};
     struct {
         struct nlmsghdr header;
         struct nlmsgerr result;
@@ -103,31 +103,33 @@ static bool netlink_call(span link) {
     return close_keeping_errno(fd, has_reply && reply.result.error == 0);
 }
 
-/* Frees `link` and `details`. */
-static bool create_interface(buffer *link, const char *kind, buffer *details) {
+/* Frees `interface` and `details`. */
+static bool create_interface(buffer *interface, const char *kind, buffer *details) {
     buffer about = {0};
     add_attribute(&about, IFLA_INFO_KIND, kind, strlen(kind));
     nest_attribute(&about, IFLA_INFO_DATA, details);
-    nest_attribute(link, IFLA_LINKINFO, &about);
-    bool created = netlink_call(buffer_span(link));
-    buffer_free(link);
+    nest_attribute(interface, IFLA_LINKINFO, &about);
+    bool created = netlink_call(buffer_span(interface));
+    buffer_free(interface);
     return created;
 }
 
-/* With an address of its own, or it would borrow a cable's and change it when that is moved. */
-static bool create_switch(const char *name, uint8_t number) {
+/* The bridge gets a fixed MAC address. Otherwise it would take that of one of its ports, and change
+ * it when that port is moved. */
+static bool create_bridge(const char *name, uint8_t number) {
     const uint8_t hardware_address[] = {2, 0, 0, 0, 0, number};
-    buffer link = describe_interface(name), details = {0};
-    add_attribute(&link, IFLA_ADDRESS, hardware_address, sizeof hardware_address);
-    return create_interface(&link, "bridge", &details) && bring_up(name);
+    buffer interface = describe_interface(name), details = {0};
+    add_attribute(&interface, IFLA_ADDRESS, hardware_address, sizeof hardware_address);
+    return create_interface(&interface, "bridge", &details) && bring_up(name);
 }
 
 static bool create_veth(unsigned host, int host_fd) {
-    buffer link = describe_interface(veth_of(host).text), peer = describe_interface(host_interface);
+    buffer interface = describe_interface(veth_of(host).text),
+           peer = describe_interface(host_interface);
     buffer details = {0};
     add_attribute(&peer, IFLA_NET_NS_FD, &host_fd, sizeof host_fd);
     nest_attribute(&details, VETH_INFO_PEER, &peer);
-    return create_interface(&link, "veth", &details) && bring_up(veth_of(host).text);
+    return create_interface(&interface, "veth", &details) && bring_up(veth_of(host).text);
 }
 
 static bool write_setting(const char *path, const char *text) {
@@ -155,7 +157,7 @@ bool private_network_enter(private_network *segment, fault *why) {
         return fault_set_errno(why, "cannot make a private network, which needs root or "
                                     "unprivileged user namespaces");
     segment->hub_fd = open_own_namespace();
-    if (segment->hub_fd < 0 || !create_switch(main_switch, 1) || !create_switch(second_switch, 2) ||
+    if (segment->hub_fd < 0 || !create_bridge(main_switch, 1) || !create_bridge(second_switch, 2) ||
         !bring_up_host(main_switch, PRIVATE_HUB_HOST))
         return fault_set_errno(why, "cannot make a bridge in the private network");
     return true;

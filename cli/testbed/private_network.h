@@ -22,6 +22,6 @@ address private_network_address(unsigned host, uint16_t port);
 /* Returns a descriptor of the new host's namespace, or -1. */
 MUST_USE int private_network_add_host(const private_network *segment, unsigned host, fault *why);
 
-/* Replugs a host's cable into a second switch, or back. Hosts that are cut off reach only each
+/* Moves a host's veth pair to a second bridge, or back. Hosts that are cut off reach only each
  * other, and nobody is told: packets just vanish. */
 MUST_USE bool private_network_cut_off(unsigned host, bool is_cut_off, fault *why);

@@ -69,6 +69,6 @@ void scratch_close(scratch *folder) {
         return;
     close(folder->lifeline_fd);
     waitpid(folder->cleaner, NULL, 0);
-    remove_folder(folder->path); /* in case someone killed the janitor */
+    remove_folder(folder->path); /* in case someone killed the cleaner process */
     folder->cleaner = 0;
 }

@@ -1,5 +1,5 @@
-/* A private temporary folder that is removed however this process ends: a janitor process waits for
- * that, even through kill -9. */
+/* A private temporary folder that is removed however this process ends: a cleaner process waits for
+ * this one to exit, even by kill -9, and then removes the folder. */
 #pragma once
 
 #include "base/core/fault.h"

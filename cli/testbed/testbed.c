@@ -115,7 +115,8 @@ bool testbed_start(testbed *bed, node_id id, fault *why) {
     return node->should_run;
 }
 
-/* Each stage finds the one before it ready, and the balancer gives the proxies whole shares. */
+/* Each stage starts once the one before it is ready. The balancer is last, so that it finds all
+ * proxies up and gives each its full share at once. */
 static bool start_in_stages(testbed *bed, fault *why) {
     static const struct {
         node_id first, last;
