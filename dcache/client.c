@@ -157,10 +157,8 @@ void dcache_client_close(dcache_client *client) {
     pthread_mutex_unlock(&client->farm->clients_lock);
 
     hand_over_batch(client);
-    for (hash_entry *entry = hash_map_next(&client->waits, NULL), *next; entry; entry = next) {
-        next = hash_map_next(&client->waits, entry);
+    HASH_MAP_EACH (entry, &client->waits)
         dcache_cancel(CONTAINER_OF(entry, dcache_wait, entry));
-    }
     task_cancel(&client->hand_over);
     task_cancel(&client->take_answers);
     hash_map_free(&client->waits);

@@ -62,8 +62,7 @@ static bool has_run_out(uint64_t since_wall_ms, uint64_t wall_ms) {
 }
 
 static void forget_rings(purge_position *position, uint64_t wall_ms) {
-    for (hash_entry *entry = hash_map_next(&position->rings, NULL), *next; entry; entry = next) {
-        next = hash_map_next(&position->rings, entry);
+    HASH_MAP_EACH (entry, &position->rings) {
         ring_window *window = CONTAINER_OF(entry, ring_window, entry);
         if (has_run_out(window->last_seen_wall_ms, wall_ms)) {
             hash_map_remove(&position->rings, entry);
@@ -78,7 +77,7 @@ void purge_position_save(purge_position *position, uint64_t wall_ms, buffer *out
     buffer_append_integer(out, wall_ms, 8);
     buffer_append_integer(out, position->history, 8);
     buffer_append_integer(out, position->rings.count, 4);
-    for (hash_entry *entry = NULL; (entry = hash_map_next(&position->rings, entry));) {
+    HASH_MAP_EACH (entry, &position->rings) {
         const ring_window *window = CONTAINER_OF(entry, ring_window, entry);
         size_t awaited_size = window->awaited_count > 0 ? sizeof window->awaited : 0;
         buffer_append_integer(out, window->ring, 8);
@@ -112,10 +111,8 @@ bool purge_position_load(purge_position *position, span saved, uint64_t wall_ms)
 }
 
 void purge_position_free(purge_position *position) {
-    for (hash_entry *entry = hash_map_next(&position->rings, NULL), *next; entry; entry = next) {
-        next = hash_map_next(&position->rings, entry);
+    HASH_MAP_EACH (entry, &position->rings)
         free(CONTAINER_OF(entry, ring_window, entry));
-    }
     hash_map_free(&position->rings);
     *position = (purge_position){0};
 }

@@ -46,7 +46,7 @@ void tls_files_free(tls_files *files) {
 
 uint64_t tls_files_stamp(const tls_files *files) {
     uint64_t stamp = 0;
-    for (hash_entry *at = NULL; (at = hash_map_next(&files->paths, at));)
+    HASH_MAP_EACH (at, &files->paths)
         stamp += file_stamp(at->key.data);
     return stamp;
 }

@@ -141,7 +141,7 @@ bool config_given_sized(const config *file, const void *field, size_t size) {
 /* The place of the smallest thing loaded that holds `field`. */
 static text_place place_of_field(const config *file, const void *field) {
     const field_source *best = NULL;
-    for (const hash_entry *entry = NULL; (entry = hash_map_next(&file->sources, entry));) {
+    HASH_MAP_EACH (entry, &file->sources) {
         const field_source *source = (const field_source *)entry;
         if ((uintptr_t)field - source->extent.start < source->extent.size &&
             (!best || source->extent.size < best->extent.size))

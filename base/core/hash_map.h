@@ -25,5 +25,10 @@ void hash_map_remove(hash_map *map, hash_entry *entry);
 /* The entry after `entry`, or the first if that is NULL; NULL at the end. */
 hash_entry *hash_map_next(const hash_map *map, const hash_entry *entry);
 
+/* The body may remove and free the current entry, but must not remove another or insert one. */
+#define HASH_MAP_EACH(entry, map)                                                                  \
+    for (hash_entry * (entry) = hash_map_next(map, NULL), *entry##_next;                           \
+         (entry) && (entry##_next = hash_map_next(map, entry), true); (entry) = entry##_next)
+
 /* Frees the buckets. The items are the caller's. */
 void hash_map_free(hash_map *map);

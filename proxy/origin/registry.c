@@ -104,8 +104,7 @@ void origin_registry_mark(origin_registry *registry, origin *source, bool is_cur
 }
 
 static void sweep_map(hash_map *map, uint64_t round) {
-    for (hash_entry *at = hash_map_next(map, NULL), *next; at; at = next) {
-        next = hash_map_next(map, at);
+    HASH_MAP_EACH (at, map) {
         registry_entry *swept = (registry_entry *)at;
         if (swept->round == round)
             continue;
@@ -140,7 +139,7 @@ static void status_add(json_t *all, const origin *source, const char *where, boo
 
 json_t *origin_registry_status(const origin_registry *registry, uint64_t now_ms) {
     json_t *all = memory_checked(json_array());
-    for (const hash_entry *at = NULL; (at = hash_map_next(&registry->origins, at));) {
+    HASH_MAP_EACH (at, &registry->origins) {
         const registry_entry *listed = (const registry_entry *)at;
         const origin *source = listed->source;
         if (!listed->is_current)

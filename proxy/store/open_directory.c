@@ -63,7 +63,7 @@ open_item **open_slice_find_all(open_slice *slice, size_t *count) {
     open_slice_lock(slice);
     open_item **items = memory_zeroed(slice->items.count + 1, sizeof *items);
     *count = 0;
-    for (hash_entry *link = NULL; (link = hash_map_next(&slice->items, link)) != NULL;) {
+    HASH_MAP_EACH (link, &slice->items) {
         open_item *item = CONTAINER_OF(link, open_item, link);
         if (hold_unless_dying(item))
             items[(*count)++] = item;

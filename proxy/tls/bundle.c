@@ -35,8 +35,7 @@ typedef enum outcome { TAKEN, NOT_THIS_KIND, REFUSED } outcome;
 typedef outcome taker(reading *job, span der);
 
 void bundle_cache_free(bundle_cache *cache) {
-    for (hash_entry *entry = hash_map_next(&cache->issuers, NULL), *next; entry; entry = next) {
-        next = hash_map_next(&cache->issuers, entry);
+    HASH_MAP_EACH (entry, &cache->issuers) {
         cached_issuer *issuer = CONTAINER_OF(entry, cached_issuer, entry);
         X509_free(issuer->certificate);
         free(issuer);

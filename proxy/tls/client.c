@@ -116,8 +116,7 @@ tls_client *tls_client_create(const tls_client_options *options, fault *why) {
 void tls_client_free(tls_client *client) {
     if (!client)
         return;
-    for (hash_entry *entry = hash_map_next(&client->sessions, NULL), *next; entry; entry = next) {
-        next = hash_map_next(&client->sessions, entry);
+    HASH_MAP_EACH (entry, &client->sessions) {
         origin_session *origin = CONTAINER_OF(entry, origin_session, entry);
         SSL_SESSION_free(origin->latest);
         free(origin);

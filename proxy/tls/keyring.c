@@ -47,8 +47,7 @@ static void item_release(item *held) {
 }
 
 void keyring_free(keyring *filled) {
-    for (hash_entry *at = hash_map_next(&filled->slots, NULL), *next; at; at = next) {
-        next = hash_map_next(&filled->slots, at);
+    HASH_MAP_EACH (at, &filled->slots) {
         slot *place = CONTAINER_OF(at, slot, entry);
         item_release(place->held);
         free(place);
