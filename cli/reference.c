@@ -4,7 +4,7 @@
 #include "balancer/options.h"
 #include "base/config/option_manual.h"
 #include "base/runtime/node_options.h"
-#include "dcache/options.h"
+#include "dcache/tier/options.h"
 #include "proxy/options.h"
 #include "repository/repository.h"
 

@@ -9,7 +9,7 @@
 enum { TICKET_COUNT_BITS = 44 };
 
 /* A roll call ends on the farm thread. This is in case that thread is stuck. */
-enum { ROLL_CALL_GRACE_MS = 1000 };
+enum { CONFIRMATION_GRACE_MS = 1000 };
 
 /* Longer than a handshake's wait: an application would rather wait than read old state. */
 enum { STATE_LOOK_UP_LEAST_MS = 500 };
@@ -97,7 +97,7 @@ static void on_answers(loop_task *self) {
     pthread_mutex_unlock(&client->answers_lock);
 
     cursor batch = cursor_over(buffer_span(&answers));
-    for (parcel answer; parcel_next(&batch, &answer);) {
+    for (thread_message answer; thread_message_next(&batch, &answer);) {
         hash_entry *entry =
             hash_map_find(&client->waits, span_make(&answer.ticket, sizeof answer.ticket));
         if (entry)
@@ -113,8 +113,9 @@ void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span
         if (client->number != ticket >> TICKET_COUNT_BITS)
             continue;
         pthread_mutex_lock(&client->answers_lock);
-        parcel_append(&client->answers,
-                      &(parcel){PARCEL_ANSWER, result, ticket, {.value = confirmed}});
+        thread_message_append(
+            &client->answers,
+            &(thread_message){THREAD_MESSAGE_ANSWER, result, ticket, {.value = confirmed}});
         pthread_mutex_unlock(&client->answers_lock);
         client->must_wake = true;
         task_defer(&farm->wake_clients);
@@ -177,9 +178,10 @@ static tier_ticket wait_begin(dcache_client *client, dcache_wait *wait, uint64_t
     return wait->ticket;
 }
 
-static void send_parcel(dcache_client *client, parcel_kind kind, const record *item,
-                        tier_ticket ticket) {
-    parcel_append(&client->batch, &(parcel){.kind = kind, .ticket = ticket, .item = *item});
+static void send_message(dcache_client *client, thread_message_kind kind, const record *item,
+                         tier_ticket ticket) {
+    thread_message_append(&client->batch,
+                          &(thread_message){.kind = kind, .ticket = ticket, .item = *item});
     if (buffer_size(&client->batch) >= BATCH_MOST_BYTES)
         hand_over_batch(client);
     else
@@ -206,10 +208,10 @@ static dcache_result spread(dcache_client *client, const record *item, dcache_wa
     bool is_session = kind == RECORD_SESSION;
     if (wait && !is_alone && (!is_session || farm->outlook.acknowledges)) {
         uint64_t limit_ms = is_session ? farm->waits.ack_ms : farm->waits.confirm_ms;
-        send_parcel(client, PARCEL_WRITE, item, wait_begin(client, wait, limit_ms));
+        send_message(client, THREAD_MESSAGE_WRITE, item, wait_begin(client, wait, limit_ms));
         return DCACHE_WAITING;
     }
-    send_parcel(client, PARCEL_WRITE, item, 0);
+    send_message(client, THREAD_MESSAGE_WRITE, item, 0);
     return is_alone || !wait ? DCACHE_DONE : DCACHE_UNCONFIRMED;
 }
 
@@ -293,15 +295,15 @@ dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait)
     uint64_t limit_ms = farm->waits.lookup_ms;
     if (record_class_of(key) == RECORD_STATE)
         limit_ms = MAX(limit_ms, STATE_LOOK_UP_LEAST_MS);
-    send_parcel(client, PARCEL_LOOK_UP, &asked, wait_begin(client, wait, limit_ms));
+    send_message(client, THREAD_MESSAGE_LOOK_UP, &asked, wait_begin(client, wait, limit_ms));
     return DCACHE_WAITING;
 }
 
-static void begin_roll_call(dcache_client *client, span key, dcache_wait *wait) {
+static void begin_confirmation(dcache_client *client, span key, dcache_wait *wait) {
     record asked = {.key = key};
     dcache_read(client->farm, key, &asked, NULL);
-    uint64_t limit_ms = client->farm->waits.confirm_ms + ROLL_CALL_GRACE_MS;
-    send_parcel(client, PARCEL_ROLL_CALL, &asked, wait_begin(client, wait, limit_ms));
+    uint64_t limit_ms = client->farm->waits.confirm_ms + CONFIRMATION_GRACE_MS;
+    send_message(client, THREAD_MESSAGE_CONFIRM, &asked, wait_begin(client, wait, limit_ms));
 }
 
 bool dcache_has_confirmed(const dcache_wait *wait, const farm_member *member) {
@@ -316,6 +318,6 @@ dcache_result client_announce(dcache_client *client, span key, span value, uint6
     dcache_result result = dcache_add(client, key, value, ttl_ms, NULL);
     if (result != DCACHE_DONE)
         return result;
-    begin_roll_call(client, key, wait);
+    begin_confirmation(client, key, wait);
     return DCACHE_WAITING;
 }

@@ -123,7 +123,7 @@ void dcache_close(dcache *farm) {
     if (farm->journal.close)
         farm->journal.close(farm->journal.context);
 
-    roll_calls_abandon(farm);
+    confirmations_abandon(farm);
     loop_task *tasks[] = {&farm->take_inbox,  &farm->take_keys,       &farm->advance,
                           &farm->stop,        &farm->refresh_outlook, &farm->refresh_members,
                           &farm->wake_clients};

@@ -7,9 +7,9 @@
 
 #include "base/core/hash_map.h"
 #include "base/event/loop.h"
-#include "dcache/member.h"
-#include "dcache/options.h"
-#include "dcache/table.h"
+#include "dcache/records/table.h"
+#include "dcache/tier/member.h"
+#include "dcache/tier/options.h"
 
 typedef struct dcache dcache;
 

@@ -61,7 +61,7 @@ static void deliver_saved_answers(dcache *farm) {
 }
 
 static void on_confirm(tier_host *host, tier_ticket ticket, uint64_t member_id) {
-    roll_call_confirm(farm_of(host), ticket, member_id);
+    confirmation_add_member(farm_of(host), ticket, member_id);
 }
 
 static bool is_in_force(tier_host *host, span key, record_version version) {
@@ -72,7 +72,7 @@ static bool is_in_force(tier_host *host, span key, record_version version) {
 }
 
 static void on_members_current(tier_host *host, tier_ticket ticket) {
-    roll_call_trust_members(farm_of(host), ticket);
+    confirmation_trust_members(farm_of(host), ticket);
 }
 
 static uint64_t last_hold(tier_host *host) {
@@ -89,19 +89,20 @@ static void on_changed(tier_host *host) {
 }
 
 /* While Redis is away, the peers acknowledge sessions and answer look-ups in its place. */
-static size_t tier_to_ask(const dcache *farm, const parcel *request) {
+static size_t tier_to_ask(const dcache *farm, const thread_message *request) {
     bool has_stand_in =
         farm->tier_count > 1 && record_class_of(request->item.key) == RECORD_SESSION;
     const tier_status *first = &farm->statuses[0];
-    bool first_serves = request->kind == PARCEL_WRITE ? first->acknowledges : first->answers;
+    bool first_serves =
+        request->kind == THREAD_MESSAGE_WRITE ? first->acknowledges : first->answers;
     return has_stand_in && !first_serves ? 1 : 0;
 }
 
-static void serve(dcache *farm, const parcel *request) {
+static void serve(dcache *farm, const thread_message *request) {
     size_t asked = tier_to_ask(farm, request);
-    if (request->kind == PARCEL_ROLL_CALL) {
-        roll_call_begin(farm, &request->item, request->ticket);
-    } else if (request->kind == PARCEL_LOOK_UP) {
+    if (request->kind == THREAD_MESSAGE_CONFIRM) {
+        confirmation_begin(farm, &request->item, request->ticket);
+    } else if (request->kind == THREAD_MESSAGE_LOOK_UP) {
         second_tier *tier = farm->tiers[asked];
         tier->methods->look_up(tier, request->item.key, request->ticket);
     } else {
@@ -128,7 +129,7 @@ static void on_inbox(loop_task *self) {
     pthread_mutex_unlock(&farm->inbox_lock);
 
     cursor batch = cursor_over(buffer_span(&inbox));
-    for (parcel request; parcel_next(&batch, &request);)
+    for (thread_message request; thread_message_next(&batch, &request);)
         serve(farm, &request);
     flush_tiers(farm);
     buffer_free_secret(&inbox);
@@ -142,7 +143,7 @@ static void announce_key_change(dcache *farm) {
     farm_keys_wipe(&keys);
 
     uint8_t key = TABLE_KEY_CHANGE;
-    parcel mark = {.kind = PARCEL_WRITE};
+    thread_message mark = {.kind = THREAD_MESSAGE_WRITE};
     if (key_count > 1 &&
         table_add(farm->host.table, span_make(&key, 1), SPAN(""), RECORD_LIFETIME_MAX_MS,
                   node_time_for_write(farm), &mark.item) == TABLE_STORED) {
@@ -176,7 +177,7 @@ static void on_advance(loop_task *self) {
     for (size_t i = 0; i < farm->tier_count; i++)
         if (farm->tiers[i]->methods->host_advanced)
             farm->tiers[i]->methods->host_advanced(farm->tiers[i]);
-    roll_calls_review(farm);
+    confirmations_review(farm);
 }
 
 static void add_member(void *members, const farm_member *member) {
@@ -217,7 +218,7 @@ static void refresh_members(dcache *farm) {
     farm->tier_changing_key = status.changing_key;
     pthread_mutex_unlock(&farm->report_lock);
     farm->outlook.hears_everyone = status.ready && all_are_alive(farm);
-    roll_calls_review(farm);
+    confirmations_review(farm);
 }
 
 static void on_refresh_members(loop_task *self) {
@@ -289,7 +290,7 @@ void farm_thread_prepare(dcache *farm) {
     task_init(&farm->refresh_members, host->loop, on_refresh_members);
     task_init(&farm->wake_clients, host->loop, clients_wake);
     timer_init(&farm->tick, host->loop, on_tick);
-    list_init(&farm->roll_calls);
+    list_init(&farm->confirmations);
 }
 
 void *farm_thread_run(void *node) {

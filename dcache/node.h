@@ -1,11 +1,11 @@
 /* The inside of a dcache, for its own files: dcache.c (the main thread's side), client.c (any
- * loop's), and farm_thread.c and roll_call.c (the farm thread's). */
+ * loop's), and farm_thread.c and confirmation.c (the farm thread's). */
 #pragma once
 
 #include "dcache/journal.h"
-#include "dcache/parcel.h"
-#include "dcache/second_tier.h"
 #include "dcache/subscriptions.h"
+#include "dcache/thread_message.h"
+#include "dcache/tier/second_tier.h"
 
 /* The second tier and, where that is Redis, the peers on this segment. */
 enum { NODE_TIERS_MAX = 2 };
@@ -50,7 +50,7 @@ struct dcache {
     tier_status statuses[NODE_TIERS_MAX];
     uint64_t system_mark; /* the journal's mark for the latest record of the system class */
     buffer unsaved_answers;
-    list roll_calls;
+    list confirmations;
 
     /* Any thread's. */
     node_outlook outlook;
@@ -92,10 +92,10 @@ void *farm_thread_run(void *node);
 void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span confirmed);
 task_function clients_wake;
 
-void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket);
-void roll_call_confirm(dcache *farm, tier_ticket ticket, uint64_t member_id);
-void roll_call_trust_members(dcache *farm, tier_ticket ticket);
+void confirmation_begin(dcache *farm, const record *item, tier_ticket ticket);
+void confirmation_add_member(dcache *farm, tier_ticket ticket, uint64_t member_id);
+void confirmation_trust_members(dcache *farm, tier_ticket ticket);
 
 /* Looks again at whether each roll call is complete. */
-void roll_calls_review(dcache *farm);
-void roll_calls_abandon(dcache *farm);
+void confirmations_review(dcache *farm);
+void confirmations_abandon(dcache *farm);

@@ -44,7 +44,7 @@ void subscriptions_tell(subscriptions *all, const dcache_change *change) {
 }
 
 static void copy_record(void *context, const record *item) {
-    parcel_append(context, &(parcel){.item = *item});
+    thread_message_append(context, &(thread_message){.item = *item});
 }
 
 /* From copies, since a subscriber may read the table and a visitor may not. */
@@ -52,7 +52,7 @@ static void replay(dcache *farm, const dcache_subscription *subscription) {
     buffer copies = {0};
     dcache_visit(farm, subscription->table_id, copy_record, &copies);
     cursor batch = cursor_over(buffer_span(&copies));
-    for (parcel copy; parcel_next(&batch, &copy);)
+    for (thread_message copy; thread_message_next(&batch, &copy);)
         subscription->changed(subscription->context, &(dcache_change){farm, copy.item});
     buffer_free_secret(&copies);
 }

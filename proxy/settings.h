@@ -4,7 +4,7 @@
 
 #include "admin/options.h"
 #include "base/runtime/node_options.h"
-#include "dcache/options.h"
+#include "dcache/tier/options.h"
 #include "proxy/options.h"
 #include "proxy/origin/registry.h"
 #include "proxy/tls/sites.h"

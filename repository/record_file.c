@@ -4,7 +4,7 @@
 #include "base/core/random.h"
 #include "base/core/secret_buffer.h"
 #include "base/system/file.h"
-#include "dcache/record_codec.h"
+#include "dcache/records/record_codec.h"
 
 #include <fcntl.h>
 #include <stdio.h>

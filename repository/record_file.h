@@ -4,7 +4,7 @@
 
 #include "base/core/buffer.h"
 #include "communicator/seal.h"
-#include "dcache/table.h"
+#include "dcache/records/table.h"
 
 /* Adds a record to a batch, with the time from which its lifetimes count. The batch is not sealed
  * yet, so free it as a secret. */

@@ -3,7 +3,7 @@
 #include "admin/farm_routes.h"
 #include "base/telemetry/load_meter.h"
 #include "base/telemetry/metrics.h"
-#include "repository/scribe.h"
+#include "repository/journal_writer.h"
 
 #include <stdio.h>
 #include <sys/stat.h>
@@ -158,7 +158,7 @@ static bool repository_open(repository *self, fault *why) {
 
     /* The files must belong to the user who will go on writing them. */
     if (!self->endpoint || !service_drop_privileges(&first->node, why) ||
-        (first->repository.path && !scribe_attach(self->farm, first->repository.path, why)))
+        (first->repository.path && !journal_writer_attach(self->farm, first->repository.path, why)))
         return false;
     self->routes = farm_routes_add(self->endpoint, self->loop, self->farm);
     dcache_start(self->farm);

@@ -2,7 +2,7 @@
 #include "balancer/balancer.h"
 #include "cli/commands/declarations.h"
 #include "cli/commands/role.h"
-#include "dcache/options.h"
+#include "dcache/tier/options.h"
 #include "proxy/proxy.h"
 #include "repository/repository.h"
 

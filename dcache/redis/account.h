@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/core/buffer.h"
-#include "dcache/options.h"
+#include "dcache/tier/options.h"
 
 typedef struct redis_account {
     char *user, *password, *password_file; /* each may be NULL */

@@ -4,7 +4,7 @@
 #include "base/net/resolver.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
-#include "dcache/redis/link.h"
+#include "dcache/redis/connection.h"
 
 enum {
     NODES_MAX = 1024,
@@ -23,7 +23,7 @@ METRIC_COUNTER(redirects, METRICS_PROXY, "tlsfarm_redis_redirects_total",
                "MOVED and ASK replies that were followed.");
 
 typedef struct redis_node {
-    redis_link link;
+    redis_connection connection;
     size_t slot_count;
 } redis_node;
 
@@ -43,7 +43,7 @@ typedef enum trouble_kind {
 } trouble_kind;
 
 struct redis_cluster {
-    redis_link_owner links;
+    redis_connection_owner connection_owner;
     loop_task *changed;
     ARRAY_OF(seed) seeds;
     redis_node *nodes[NODES_MAX];
@@ -59,23 +59,23 @@ struct redis_cluster {
     trouble_kind trouble_kind;
 };
 
-static redis_cluster *cluster_of(const redis_link *link) {
-    return CONTAINER_OF(link->owner, redis_cluster, links);
+static redis_cluster *cluster_of(const redis_connection *connection) {
+    return CONTAINER_OF(connection->owner, redis_cluster, connection_owner);
 }
 
 static uint64_t now_ms(const redis_cluster *cluster) {
-    return loop_now_ms(cluster->links.loop);
+    return loop_now_ms(cluster->connection_owner.loop);
 }
 
 /* NULL if there are too many. */
 static redis_node *node_at(redis_cluster *cluster, const address *at) {
     for (size_t i = 0; i < cluster->node_count; i++)
-        if (address_equal(&cluster->nodes[i]->link.at, at))
+        if (address_equal(&cluster->nodes[i]->connection.at, at))
             return cluster->nodes[i];
     if (cluster->node_count == NODES_MAX)
         return NULL;
     redis_node *node = cluster->nodes[cluster->node_count++] = NEW(redis_node);
-    redis_link_open(&node->link, &cluster->links, at);
+    redis_connection_open(&node->connection, &cluster->connection_owner, at);
     return node;
 }
 
@@ -111,37 +111,40 @@ static bool follow(redis_cluster *cluster, redis_command *command, const redis_r
         assign_slots(cluster, redirect->slot, redirect->slot, node);
         suspect_map(cluster);
     }
-    if (!node || !redis_link_has_room(&node->link) || ++command->redirects > REDIRECTS_MAX)
+    if (!node || !redis_connection_has_room(&node->connection) ||
+        ++command->redirects > REDIRECTS_MAX)
         return false;
     if (!redirect->is_lasting)
-        redis_link_send(&node->link,
-                        redis_command_create(&(redis_request){.words = {SPAN("ASKING")}}));
-    redis_link_send(&node->link, command);
+        redis_connection_send(&node->connection,
+                              redis_command_create(&(redis_request){.words = {SPAN("ASKING")}}));
+    redis_connection_send(&node->connection, command);
     metric_add(&redirects, 1);
     return true;
 }
 
 static redis_done on_slot_map;
 
-static void on_reply(redis_link *link, redis_command *command, const redisReply *reply) {
-    redis_cluster *cluster = cluster_of(link);
+static void on_reply(redis_connection *connection, redis_command *command,
+                     const redisReply *reply) {
+    redis_cluster *cluster = cluster_of(connection);
     span error = redis_reply_error(reply);
     redis_redirect redirect;
-    if (redis_redirect_parse(&redirect, error, &link->at)) {
+    if (redis_redirect_parse(&redirect, error, &connection->at)) {
         if (follow(cluster, command, &redirect))
             return;
         reply = NULL;
     } else if (error.size > 0 && command->done != on_slot_map) {
-        redis_cluster_note_error(cluster, &link->at, error);
+        redis_cluster_note_error(cluster, &connection->at, error);
     }
     if (!redis_reply_is_good(reply) && command->done != on_slot_map)
         metric_add(&failures, 1);
-    redis_command_finish(command, reply ? (redis_outcome){reply, NULL, link->connection, &link->at}
-                                        : (redis_outcome){0});
+    redis_command_finish(
+        command, reply ? (redis_outcome){reply, NULL, connection->connection_id, &connection->at}
+                       : (redis_outcome){0});
 }
 
-static void on_health(redis_link *link) {
-    redis_cluster *cluster = cluster_of(link);
+static void on_health(redis_connection *connection) {
+    redis_cluster *cluster = cluster_of(connection);
     suspect_map(cluster);
     task_defer(cluster->changed);
 }
@@ -150,7 +153,7 @@ static bool is_seed(const redis_cluster *cluster, const redis_node *node) {
     for (size_t i = 0; i < cluster->seeds.count; i++) {
         const resolved *known = &cluster->seeds.items[i].addresses;
         for (size_t j = 0; j < known->count; j++)
-            if (address_equal(&known->items[j], &node->link.at))
+            if (address_equal(&known->items[j], &node->connection.at))
                 return true;
     }
     return false;
@@ -197,7 +200,7 @@ static redis_node *node_to_ask(redis_cluster *cluster) {
     redis_node *chosen = NULL;
     for (size_t i = 0; i < cluster->node_count; i++) {
         redis_node *node = cluster->nodes[(start + i) % cluster->node_count];
-        if (node->link.health != REDIS_UP || (cluster->is_single && !is_seed(cluster, node)))
+        if (node->connection.health != REDIS_UP || (cluster->is_single && !is_seed(cluster, node)))
             continue;
         if (!chosen || (cluster->is_single && node->slot_count > 0))
             chosen = node;
@@ -217,31 +220,32 @@ static void ask_for_map(redis_cluster *cluster) {
     cluster->is_asking = true;
     cluster->asked_ms = now_ms(cluster);
     redis_request request = {{SPAN("CLUSTER"), SPAN("SLOTS")}, .done = on_slot_map, cluster};
-    redis_link_send(&node->link, redis_command_create(&request));
+    redis_connection_send(&node->connection, redis_command_create(&request));
 }
 
 static void drop_unused_nodes(redis_cluster *cluster) {
     for (size_t i = cluster->node_count; i-- > 0;) {
         redis_node *node = cluster->nodes[i];
-        if (node->slot_count > 0 || !list_is_empty(&node->link.commands) || is_seed(cluster, node))
+        if (node->slot_count > 0 || !list_is_empty(&node->connection.commands) ||
+            is_seed(cluster, node))
             continue;
-        redis_link_close(&node->link);
+        redis_connection_close(&node->connection);
         free(node);
         cluster->nodes[i] = cluster->nodes[--cluster->node_count];
     }
 }
 
 /* With no map yet, a seed that fails matters only if no other is left to try. */
-static const redis_link *failing_link(const redis_cluster *cluster) {
-    const redis_link *failing = NULL;
+static const redis_connection *failing_connection(const redis_cluster *cluster) {
+    const redis_connection *failing = NULL;
     for (size_t i = 0; i < cluster->node_count; i++) {
         const redis_node *node = cluster->nodes[i];
-        bool fails = node->link.health >= REDIS_UNREACHABLE;
+        bool fails = node->connection.health >= REDIS_UNREACHABLE;
         if (!cluster->has_map && !fails)
             return NULL;
         if (fails && (!cluster->has_map || node->slot_count > 0) &&
-            (!failing || node->link.health == REDIS_REFUSING))
-            failing = &node->link;
+            (!failing || node->connection.health == REDIS_REFUSING))
+            failing = &node->connection;
     }
     return failing;
 }
@@ -254,15 +258,15 @@ static size_t served_slot_count(const redis_cluster *cluster) {
 }
 
 static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
-    const redis_link *failing = failing_link(cluster);
+    const redis_connection *failing = failing_connection(cluster);
     if (failing) {
         *why = failing->trouble;
         return failing->health == REDIS_REFUSING ? TROUBLE_LOGIN : TROUBLE_UNREACHABLE;
     }
     for (size_t i = 0; i < cluster->node_count; i++)
-        if (redis_link_is_slow(&cluster->nodes[i]->link)) {
+        if (redis_connection_is_slow(&cluster->nodes[i]->connection)) {
             fault_set(why, "Redis at %s is slow: it keeps taking longer than farm.lookup_wait",
-                      address_format(&cluster->nodes[i]->link.at).text);
+                      address_format(&cluster->nodes[i]->connection.at).text);
             return TROUBLE_UNREACHABLE;
         }
     if (cluster->node_count == 0 && name_watch_has_tried(cluster->seeds.items[0].follower)) {
@@ -310,17 +314,17 @@ static void on_seed_addresses(void *context, const resolved *answer) {
 redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options, loop_task *changed,
                                   fault *why) {
     redis_cluster *cluster = NEW(redis_cluster);
-    cluster->links = (redis_link_owner){.loop = loop,
-                                        .prompt_ms = options->lookup_wait_ms,
-                                        .replied = on_reply,
-                                        .health_changed = on_health};
+    cluster->connection_owner = (redis_connection_owner){.loop = loop,
+                                                         .prompt_ms = options->lookup_wait_ms,
+                                                         .replied = on_reply,
+                                                         .health_changed = on_health};
     cluster->changed = changed;
     timer_init(&cluster->review, loop, on_review);
     cluster->seeds.count = options->redis.count;
     cluster->seeds.items = memory_zeroed(cluster->seeds.count, sizeof(seed));
     for (size_t i = 0; i < cluster->seeds.count; i++)
         cluster->seeds.items[i] = (seed){.cluster = cluster, .name = options->redis.items[i].at};
-    if (redis_account_open(&cluster->links.account, options, why))
+    if (redis_account_open(&cluster->connection_owner.account, options, why))
         return cluster;
     redis_cluster_close(cluster);
     return NULL;
@@ -329,8 +333,8 @@ redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options,
 void redis_cluster_start(redis_cluster *cluster) {
     for (size_t i = 0; i < cluster->seeds.count; i++) {
         seed *server = &cluster->seeds.items[i];
-        server->follower = name_watch_start(cluster->links.loop, &server->name, NAME_INTERVAL_MS,
-                                            on_seed_addresses, server);
+        server->follower = name_watch_start(cluster->connection_owner.loop, &server->name,
+                                            NAME_INTERVAL_MS, on_seed_addresses, server);
     }
     timer_set(&cluster->review, REVIEW_MS);
 }
@@ -340,18 +344,18 @@ void redis_cluster_close(redis_cluster *cluster) {
         if (cluster->seeds.items[i].follower)
             name_watch_stop(cluster->seeds.items[i].follower);
     for (size_t i = 0; i < cluster->node_count; i++) {
-        redis_link_close(&cluster->nodes[i]->link);
+        redis_connection_close(&cluster->nodes[i]->connection);
         free(cluster->nodes[i]);
     }
     timer_stop(&cluster->review);
-    redis_account_close(&cluster->links.account);
+    redis_account_close(&cluster->connection_owner.account);
     free(cluster->seeds.items);
     free(cluster);
 }
 
 bool redis_cluster_is_up(const redis_cluster *cluster) {
     for (size_t i = 0; i < cluster->node_count; i++)
-        if (cluster->nodes[i]->slot_count > 0 && cluster->nodes[i]->link.health == REDIS_UP)
+        if (cluster->nodes[i]->slot_count > 0 && cluster->nodes[i]->connection.health == REDIS_UP)
             return true;
     return false;
 }
@@ -362,18 +366,18 @@ const char *redis_cluster_trouble(const redis_cluster *cluster) {
 
 bool redis_cluster_send(redis_cluster *cluster, unsigned slot, const redis_request *request) {
     redis_node *node = cluster->owners[slot];
-    if (!node || !redis_link_has_room(&node->link)) {
+    if (!node || !redis_connection_has_room(&node->connection)) {
         metric_add(&failures, cluster->has_map || cluster->trouble_kind != TROUBLE_NONE);
         return false;
     }
-    redis_link_send(&node->link, redis_command_create(request));
+    redis_connection_send(&node->connection, redis_command_create(request));
     metric_add(&commands, 1);
     return true;
 }
 
 void redis_cluster_disown(redis_cluster *cluster, const void *owner) {
     for (size_t i = 0; i < cluster->node_count; i++)
-        redis_link_disown(&cluster->nodes[i]->link, owner);
+        redis_connection_disown(&cluster->nodes[i]->connection, owner);
 }
 
 unsigned redis_cluster_next_node(const redis_cluster *cluster, unsigned slot) {

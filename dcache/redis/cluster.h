@@ -3,9 +3,9 @@
 #pragma once
 
 #include "base/event/loop.h"
-#include "dcache/options.h"
 #include "dcache/redis/command.h"
 #include "dcache/redis/slots.h"
+#include "dcache/tier/options.h"
 
 typedef struct redis_cluster redis_cluster;
 

@@ -11,7 +11,7 @@ enum { REDIS_WORDS_MAX = 8 };
 typedef struct redis_outcome {
     const redisReply *reply; /* NULL if none came; the command may have run all the same */
     const void *note;        /* a copy of the request's */
-    uint64_t connection;     /* differs between any two connections; 0 with no reply */
+    uint64_t connection_id;  /* differs between any two connections; 0 with no reply */
     const address *speaker;  /* NULL with no reply */
 } redis_outcome;
 

@@ -38,9 +38,9 @@ static void on_put(void *owner, const redis_outcome *outcome) {
 static void on_got(void *owner, const redis_outcome *outcome) {
     redis_copier *copier = owner;
     record item;
-    if (redis_shelf_read(&copier->from, outcome->reply, &item))
-        count_command(copier, redis_shelf_put(&copier->to, &item,
-                                              (redis_request){.done = on_put, .owner = copier}));
+    if (redis_records_read(&copier->from, outcome->reply, &item))
+        count_command(copier, redis_records_put(&copier->to, &item,
+                                                (redis_request){.done = on_put, .owner = copier}));
     end_command(copier, redis_reply_is_good(outcome->reply));
 }
 
@@ -49,8 +49,8 @@ static void on_page(void *owner, const redis_outcome *outcome) {
     const redisReply *names = redis_reply_item(outcome->reply, 1);
     for (size_t i = 0; i < redis_reply_count(names); i++)
         count_command(copier,
-                      redis_shelf_get(&copier->from, redis_reply_text(redis_reply_item(names, i)),
-                                      (redis_request){.done = on_got, .owner = copier}));
+                      redis_records_get(&copier->from, redis_reply_text(redis_reply_item(names, i)),
+                                        (redis_request){.done = on_got, .owner = copier}));
     bool is_page =
         span_to_u64(redis_reply_text(redis_reply_item(outcome->reply, 0)), &copier->cursor);
     if (is_page && copier->cursor == 0)
@@ -59,7 +59,7 @@ static void on_page(void *owner, const redis_outcome *outcome) {
 }
 
 static void ask_for_page(redis_copier *copier) {
-    redis_name pattern = redis_vault_pattern(copier->from.vault);
+    redis_name pattern = redis_sealing_pattern(copier->from.sealing);
     redis_digits cursor;
     redis_request request = {{SPAN("SCAN"), redis_decimal(&cursor, copier->cursor), SPAN("MATCH"),
                               span_of(pattern.text), SPAN("COUNT"), SPAN("128")},
@@ -74,7 +74,7 @@ static void on_lease(void *owner, const redis_outcome *outcome) {
     if (span_equal(verdict, SPAN("done"))) {
         copier->is_done = true;
         log_info("every record in Redis is now under farm key %08x",
-                 redis_vault_key_id(copier->to.vault));
+                 redis_sealing_key_id(copier->to.sealing));
         return;
     }
     copier->has_lease = span_equal(verdict, SPAN("yours"));
@@ -89,15 +89,16 @@ static void on_step(loop_timer *self) {
     redis_request request = {{copier->has_lease ? doing : SPAN("asks")}, .done = on_lease, copier};
     copier->has_failed = false;
     copier->waiting = 1;
-    if (!redis_shelf_run(&copier->to, lease_script, span_of(copier->lease.text), request))
+    if (!redis_records_run(&copier->to, lease_script, span_of(copier->lease.text), request))
         end_command(copier, false);
 }
 
-void redis_copier_start(redis_copier *copier, event_loop *loop, redis_shelf from, redis_shelf to,
-                        uint32_t first_key_id) {
+void redis_copier_start(redis_copier *copier, event_loop *loop, redis_records from,
+                        redis_records to, uint32_t first_key_id) {
     char what[32];
-    snprintf(what, sizeof what, "copy:%08x:%08x", redis_vault_key_id(from.vault), first_key_id);
-    *copier = (redis_copier){.from = from, .to = to, .lease = redis_vault_fixture(to.vault, what)};
+    snprintf(what, sizeof what, "copy:%08x:%08x", redis_sealing_key_id(from.sealing), first_key_id);
+    *copier = (redis_copier){
+        .from = from, .to = to, .lease = redis_sealing_structure_name(to.sealing, what)};
     timer_init(&copier->step, loop, on_step);
     timer_set(&copier->step, 0);
 }

@@ -3,10 +3,10 @@
  * is first in the key file too, so each step of the change copies what the one before it missed. */
 #pragma once
 
-#include "dcache/redis/shelf.h"
+#include "dcache/redis/records.h"
 
 typedef struct redis_copier {
-    redis_shelf from, to;
+    redis_records from, to;
     redis_name lease;
     bool is_done;
 
@@ -17,8 +17,8 @@ typedef struct redis_copier {
     size_t waiting; /* commands for the current page */
 } redis_copier;
 
-void redis_copier_start(redis_copier *copier, event_loop *loop, redis_shelf from, redis_shelf to,
-                        uint32_t first_key_id);
+void redis_copier_start(redis_copier *copier, event_loop *loop, redis_records from,
+                        redis_records to, uint32_t first_key_id);
 
 /* Does nothing to one that is all zero, and leaves it so. */
 void redis_copier_stop(redis_copier *copier);

@@ -5,7 +5,7 @@
 
 #include <xxhash.h>
 
-enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, QUESTIONS_MAX = 16384 };
+enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, REQUESTS_MAX = 16384 };
 
 /* Every member reads every other's entry and polls one hash, so both slow as the farm grows. */
 enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 50 };
@@ -35,14 +35,14 @@ static const char sign_in_script[] = REDIS_LUA_NOW
 
 typedef struct roster_entry {
     farm_member member; /* as of the reading */
-    ledger_place in_force;
+    redis_log_position in_force;
     bool has_left;
 } roster_entry;
 
-typedef struct roster_question {
-    ledger_place place;
+typedef struct confirmation_request {
+    redis_log_position place;
     tier_ticket ticket;
-} roster_question;
+} confirmation_request;
 
 static const roster_entry *entries_of(const redis_roster *roster, size_t *count) {
     *count = buffer_size(&roster->members) / sizeof(roster_entry);
@@ -53,8 +53,8 @@ static void take_entry(redis_roster *roster, const redisReply *reply) {
     record item;
     roster_entry entry = {.member.role = FARM_PROXY};
     if (!redis_reply_number(redis_reply_item(reply, 1), &entry.member.heard_ms) ||
-        !redis_vault_open(roster->ledger->shelf.vault, redis_reply_text(redis_reply_item(reply, 0)),
-                          &item))
+        !redis_sealing_open(roster->log->records.sealing,
+                            redis_reply_text(redis_reply_item(reply, 0)), &item))
         return;
     snprintf(entry.member.name, sizeof entry.member.name, "%.*s",
              SPAN_ARG(span_after(item.key, 1)));
@@ -66,23 +66,23 @@ static void take_entry(redis_roster *roster, const redisReply *reply) {
     uint16_t port = (uint16_t)cursor_integer(&at, 2);
     entry.member.at = address_from_bytes(at.rest, port);
 
-    uint64_t latest = roster->ledger->read.number;
+    uint64_t latest = roster->log->read.number;
     entry.member.lag = latest - MIN(latest, entry.in_force.number);
     if (!at.failed)
         buffer_append(&roster->members, span_make(&entry, sizeof entry));
 }
 
-static void answer_questions(redis_roster *roster) {
-    tier_host *host = roster->ledger->host;
+static void answer_requests(redis_roster *roster) {
+    tier_host *host = roster->log->host;
     size_t count;
     const roster_entry *entries = entries_of(roster, &count);
-    const roster_question *questions = (const void *)roster->answering.block;
-    for (size_t i = 0; i < buffer_size(&roster->answering) / sizeof *questions; i++) {
+    const confirmation_request *requests = (const void *)roster->answering.block;
+    for (size_t i = 0; i < buffer_size(&roster->answering) / sizeof *requests; i++) {
         for (size_t j = 0; j < count; j++)
-            if (entries[j].in_force.history == questions[i].place.history &&
-                entries[j].in_force.number >= questions[i].place.number)
-                host->confirm(host, questions[i].ticket, entries[j].member.id);
-        host->members_are_current(host, questions[i].ticket);
+            if (entries[j].in_force.history == requests[i].place.history &&
+                entries[j].in_force.number >= requests[i].place.number)
+                host->confirm(host, requests[i].ticket, entries[j].member.id);
+        host->members_are_current(host, requests[i].ticket);
     }
 }
 
@@ -93,21 +93,21 @@ static void take_reading(redis_roster *roster, const redisReply *reply) {
         take_entry(roster, redis_reply_item(reply, i));
     roster->has_read = true;
     roster->read_ms = roster->answered_ms;
-    roster->ledger->interval_ms = MAX(LEAST_POLL_MS, count * 1000 / POLLS_PER_SECOND_IN_ALL);
-    roster->ledger->host->changed(roster->ledger->host);
-    answer_questions(roster);
+    roster->log->interval_ms = MAX(LEAST_POLL_MS, count * 1000 / POLLS_PER_SECOND_IN_ALL);
+    roster->log->host->changed(roster->log->host);
+    answer_requests(roster);
 }
 
 /* On one connection, only another proxy can have changed this node's field since it last wrote. */
 static void check_for_namesake(redis_roster *roster, const redis_outcome *outcome) {
     span before = redis_reply_text(redis_reply_item(outcome->reply, 1));
-    if (outcome->connection == roster->connection && before.size > 0 &&
+    if (outcome->connection_id == roster->connection_id && before.size > 0 &&
         XXH3_64bits(before.data, before.size) != roster->stored_digest)
         log_limited(LOG_WARNING,
                     "another proxy of this farm is named %s too, so purges and revocations may be "
                     "confirmed early; give each its own name",
-                    roster->ledger->host->name);
-    roster->connection = outcome->connection;
+                    roster->log->host->name);
+    roster->connection_id = outcome->connection_id;
     roster->stored_digest = roster->sent_digest;
 }
 
@@ -119,7 +119,7 @@ static void on_signed_in(void *owner, const redis_outcome *outcome) {
         check_for_namesake(roster, outcome);
         span error = redis_reply_text(redis_reply_item(outcome->reply, 0));
         if (error.size > 0)
-            redis_cluster_note_error(roster->ledger->shelf.cluster, outcome->speaker, error);
+            redis_cluster_note_error(roster->log->records.cluster, outcome->speaker, error);
         if (*(const bool *)outcome->note)
             take_reading(roster, outcome->reply);
     }
@@ -131,30 +131,30 @@ static void on_signed_in(void *owner, const redis_outcome *outcome) {
 /* The same after a restart, so that a process replaces its predecessor. */
 static redis_name own_field(const redis_roster *roster) {
     buffer seat = {0};
-    buffer_printf(&seat, "\1%s", roster->ledger->host->name);
+    buffer_printf(&seat, "\1%s", roster->log->host->name);
     if (roster->own.serves_at.any.sa_family != AF_UNSPEC)
         buffer_printf(&seat, "\n%s", address_format(&roster->own.serves_at).text);
-    redis_name field = redis_vault_name(roster->ledger->shelf.vault, buffer_span(&seat));
+    redis_name field = redis_sealing_name(roster->log->records.sealing, buffer_span(&seat));
     buffer_free(&seat);
     return field;
 }
 
 static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
-    redis_ledger *ledger = roster->ledger;
+    redis_log *log = roster->log;
     bool has_address = roster->own.advertise.any.sa_family != AF_UNSPEC;
     buffer key = {0}, value = {0};
-    buffer_printf(&key, "\1%s", ledger->host->name);
-    buffer_append_integer(&value, ledger->host->id, 8);
+    buffer_printf(&key, "\1%s", log->host->name);
+    buffer_append_integer(&value, log->host->id, 8);
     buffer_append_integer(&value, has_left, 1);
-    buffer_append_integer(&value, ledger->in_force.history, 8);
-    buffer_append_integer(&value, ledger->in_force.number, 8);
+    buffer_append_integer(&value, log->in_force.history, 8);
+    buffer_append_integer(&value, log->in_force.number, 8);
     buffer_append_integer(&value, has_address ? address_port(&roster->own.advertise) : 0, 2);
     if (has_address)
         buffer_append(&value, address_host_bytes(&roster->own.advertise));
 
     record item = {.key = buffer_span(&key), .value = buffer_span(&value)};
     redis_name field = own_field(roster);
-    redis_request request = {{span_of(field.text), redis_vault_seal(ledger->shelf.vault, &item),
+    redis_request request = {{span_of(field.text), redis_sealing_seal(log->records.sealing, &item),
                               reads ? SPAN("read") : SPAN("")},
                              on_signed_in,
                              roster,
@@ -162,7 +162,7 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
     roster->sent_digest = XXH3_64bits(request.words[1].data, request.words[1].size);
     buffer_free(&key);
     buffer_free(&value);
-    return redis_shelf_run(&ledger->shelf, sign_in_script, span_of(roster->name.text), request);
+    return redis_records_run(&log->records, sign_in_script, span_of(roster->name.text), request);
 }
 
 static void on_sign_in(loop_task *self) {
@@ -174,10 +174,10 @@ static void on_sign_in(loop_task *self) {
 
     size_t count;
     entries_of(roster, &count);
-    bool reads = buffer_size(&roster->questions) > 0 ||
+    bool reads = buffer_size(&roster->requests) > 0 ||
                  loop_now_ms(self->loop) - roster->read_ms >= count * READ_MS_PER_MEMBER;
-    roster->answering = roster->questions;
-    roster->questions = (buffer){0};
+    roster->answering = roster->requests;
+    roster->requests = (buffer){0};
     roster->is_signing_in = send_entry(roster, false, reads);
     if (!roster->is_signing_in)
         buffer_free(&roster->answering);
@@ -187,11 +187,12 @@ static void on_beat(loop_timer *self) {
     task_defer(&CONTAINER_OF(self, redis_roster, beat)->sign_in);
 }
 
-void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const roster_addresses *own) {
-    *roster = (redis_roster){
-        .ledger = ledger, .name = redis_vault_fixture(ledger->shelf.vault, "members"), .own = *own};
-    task_init(&roster->sign_in, ledger->host->loop, on_sign_in);
-    timer_init(&roster->beat, ledger->host->loop, on_beat);
+void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own) {
+    *roster = (redis_roster){.log = log,
+                             .name = redis_sealing_structure_name(log->records.sealing, "members"),
+                             .own = *own};
+    task_init(&roster->sign_in, log->host->loop, on_sign_in);
+    timer_init(&roster->beat, log->host->loop, on_beat);
 }
 
 void redis_roster_leave(redis_roster *roster) {
@@ -199,18 +200,18 @@ void redis_roster_leave(redis_roster *roster) {
 }
 
 void redis_roster_close(redis_roster *roster) {
-    redis_cluster_disown(roster->ledger->shelf.cluster, roster);
+    redis_cluster_disown(roster->log->records.cluster, roster);
     task_cancel(&roster->sign_in);
     timer_stop(&roster->beat);
     buffer_free(&roster->members);
-    buffer_free(&roster->questions);
+    buffer_free(&roster->requests);
     buffer_free(&roster->answering);
 }
 
-void redis_roster_ask(redis_roster *roster, ledger_place place, tier_ticket ticket) {
-    roster_question question = {place, ticket};
-    if (buffer_size(&roster->questions) < QUESTIONS_MAX * sizeof question)
-        buffer_append(&roster->questions, span_make(&question, sizeof question));
+void redis_roster_ask(redis_roster *roster, redis_log_position place, tier_ticket ticket) {
+    confirmation_request request = {place, ticket};
+    if (buffer_size(&roster->requests) < REQUESTS_MAX * sizeof request)
+        buffer_append(&roster->requests, span_make(&request, sizeof request));
     task_defer(&roster->sign_in);
 }
 

@@ -2,7 +2,7 @@
  * its name and how far the ledger is in force on it, which is how a purge is confirmed. */
 #pragma once
 
-#include "dcache/redis/ledger.h"
+#include "dcache/redis/log.h"
 
 /* As farm_options has them. */
 typedef struct roster_addresses {
@@ -10,7 +10,7 @@ typedef struct roster_addresses {
 } roster_addresses;
 
 typedef struct redis_roster {
-    redis_ledger *ledger;
+    redis_log *log;
     redis_name name;
     roster_addresses own;
 
@@ -18,20 +18,21 @@ typedef struct redis_roster {
     loop_timer beat;
     bool is_signing_in, signs_in_again, has_read;
     uint64_t answered_ms, read_ms;
-    uint64_t connection, stored_digest, sent_digest; /* of this node's own last entries */
-    buffer members;                                  /* of roster_entry */
-    buffer questions, answering; /* of roster_question: for the next reading, and for this one */
+    uint64_t connection_id, stored_digest, sent_digest; /* of this node's own last entries */
+    buffer members;                                     /* of roster_entry */
+    buffer requests,
+        answering; /* of confirmation_request: for the next reading, and for this one */
 } redis_roster;
 
 /* Give the ledger `sign_in` as its `advanced`. */
-void redis_roster_open(redis_roster *roster, redis_ledger *ledger, const roster_addresses *own);
+void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own);
 void redis_roster_close(redis_roster *roster);
 
 /* Tells the others that this node is stopping. */
 void redis_roster_leave(redis_roster *roster);
 
 /* Confirms to the host, from a fresh reading, each member on which `place` is in force. */
-void redis_roster_ask(redis_roster *roster, ledger_place place, tier_ticket ticket);
+void redis_roster_ask(redis_roster *roster, redis_log_position place, tier_ticket ticket);
 
 /* Every member but this node. */
 void redis_roster_visit(const redis_roster *roster, tier_member_visitor *visit, void *context);

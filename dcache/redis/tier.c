@@ -13,8 +13,8 @@ enum { RESEND_MS = 100, RESEND_STEP = 2048 };
 #define UNSENT_MOST_BYTES (4 * MIB)
 
 typedef struct lane {
-    redis_shelf shelf;
-    redis_ledger ledger;
+    redis_records records;
+    redis_log log;
     redis_roster roster;
 } lane;
 
@@ -63,7 +63,7 @@ static void errand_init(errand *note, span key, tier_ticket ticket) {
 
 static redis_request request_for(redis_tier *tier, const lane *through, errand *note,
                                  redis_done *done) {
-    note->key_id = redis_vault_key_id(through->shelf.vault);
+    note->key_id = redis_sealing_key_id(through->records.sealing);
     return (redis_request){.done = done,
                            .owner = tier,
                            .note = {(char *)note, offsetof(errand, key) + note->key_size}};
@@ -72,7 +72,7 @@ static redis_request request_for(redis_tier *tier, const lane *through, errand *
 /* NULL once that key has left the key file. */
 static lane *lane_for(const redis_tier *tier, uint32_t key_id) {
     for (size_t i = 0; i < tier->lane_count; i++)
-        if (redis_vault_key_id(tier->lanes[i]->shelf.vault) == key_id)
+        if (redis_sealing_key_id(tier->lanes[i]->records.sealing) == key_id)
             return tier->lanes[i];
     return NULL;
 }
@@ -86,7 +86,7 @@ static void send_later(redis_tier *tier, const errand *note) {
     lane *through = lane_for(tier, note->key_id);
     if (record_class_of(errand_key(note)) == RECORD_SYSTEM) {
         if (through)
-            redis_ledger_rescan(&through->ledger);
+            redis_log_rescan(&through->log);
     } else if (buffer_size(&tier->unsent) < UNSENT_MOST_BYTES) {
         buffer_append_integer(&tier->unsent, note->key_size, 2);
         buffer_append(&tier->unsent, errand_key(note));
@@ -122,8 +122,8 @@ static void tier_write(second_tier *interface, const record *item, tier_ticket t
         lane *through = tier->lanes[i];
         redis_request request = request_for(tier, through, &note, on_written);
         bool was_sent = record_class_of(item->key) == RECORD_SYSTEM
-                            ? redis_ledger_put(&through->ledger, item, request)
-                            : redis_shelf_put(&through->shelf, item, request);
+                            ? redis_log_put(&through->log, item, request)
+                            : redis_records_put(&through->records, item, request);
         if (!was_sent)
             on_written(tier, &(redis_outcome){.note = &note});
     }
@@ -160,10 +160,10 @@ static void ask_next_lane(redis_tier *tier, errand *note) {
         lane *through = tier->lanes[note->lanes_asked++];
         redis_request request = request_for(tier, through, note, on_looked_up);
         if (record_class_of(key) == RECORD_SYSTEM
-                ? redis_ledger_get(&through->ledger, key, request)
-                : redis_shelf_get(&through->shelf,
-                                  span_of(redis_vault_name(through->shelf.vault, key).text),
-                                  request))
+                ? redis_log_get(&through->log, key, request)
+                : redis_records_get(&through->records,
+                                    span_of(redis_sealing_name(through->records.sealing, key).text),
+                                    request))
             return;
         if (note->answer == TIER_MISSING)
             note->answer = TIER_UNAVAILABLE;
@@ -177,7 +177,7 @@ static void on_looked_up(void *owner, const redis_outcome *outcome) {
     memcpy(&note, outcome->note, offsetof(errand, key) + ((const errand *)outcome->note)->key_size);
     const lane *through = lane_for(tier, note.key_id);
     record item;
-    if (through && redis_shelf_read(&through->shelf, outcome->reply, &item) &&
+    if (through && redis_records_read(&through->records, outcome->reply, &item) &&
         span_equal(item.key, errand_key(&note))) {
         table_merge(tier->host->table, &item, clock_monotonic_ms());
         note.answer = TIER_DONE;
@@ -197,8 +197,8 @@ static void tier_look_up(second_tier *interface, span key, tier_ticket ticket) {
 static void on_placed(void *owner, const redis_outcome *outcome) {
     const errand *note = outcome->note;
     lane *through = lane_for(owner, note->key_id);
-    ledger_place place;
-    if (through && redis_ledger_place(outcome->reply, &place))
+    redis_log_position place;
+    if (through && redis_log_read_position(outcome->reply, &place))
         redis_roster_ask(&through->roster, place, note->ticket);
 }
 
@@ -212,9 +212,9 @@ static void tier_ask_in_force(second_tier *interface, span key, record_version v
     errand_init(&note, key, ticket);
     if (table_read(tier->host->table, key, clock_monotonic_ms(), &item, &value) &&
         !record_version_is_later(version, item.version) &&
-        !redis_ledger_put(&tier->lanes[0]->ledger, &item,
-                          request_for(tier, tier->lanes[0], &note, on_placed)))
-        redis_ledger_rescan(&tier->lanes[0]->ledger);
+        !redis_log_put(&tier->lanes[0]->log, &item,
+                       request_for(tier, tier->lanes[0], &note, on_placed)))
+        redis_log_rescan(&tier->lanes[0]->log);
     buffer_free_secret(&value);
 }
 
@@ -226,27 +226,27 @@ static void tier_flush(second_tier *interface) {
 static void tier_host_advanced(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
     for (size_t i = 0; i < tier->lane_count; i++)
-        redis_ledger_settle(&tier->lanes[i]->ledger);
+        redis_log_settle(&tier->lanes[i]->log);
 }
 
 static lane *lane_create(redis_tier *tier, const farm_key *key) {
     lane *made = NEW(lane);
-    made->shelf = (redis_shelf){tier->cluster, redis_vault_create(key)};
-    redis_ledger_open(&made->ledger, tier->host, made->shelf, &made->roster.sign_in);
-    redis_roster_open(&made->roster, &made->ledger, &tier->own);
+    made->records = (redis_records){tier->cluster, redis_sealing_create(key)};
+    redis_log_open(&made->log, tier->host, made->records, &made->roster.sign_in);
+    redis_roster_open(&made->roster, &made->log, &tier->own);
     return made;
 }
 
 static void lane_destroy(lane *ended) {
     redis_roster_close(&ended->roster);
-    redis_ledger_close(&ended->ledger);
-    redis_vault_destroy(ended->shelf.vault);
+    redis_log_close(&ended->log);
+    redis_sealing_destroy(ended->records.sealing);
     free(ended);
 }
 
 static void wake_lanes(redis_tier *tier) {
     for (size_t i = 0; i < tier->lane_count; i++) {
-        redis_ledger_wake(&tier->lanes[i]->ledger);
+        redis_log_wake(&tier->lanes[i]->log);
         task_defer(&tier->lanes[i]->roster.sign_in);
     }
 }
@@ -263,7 +263,7 @@ static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
     for (size_t i = 0; i < keys->count; i++) {
         lanes[i] = lane_for(tier, keys->items[i].id);
         if (lanes[i])
-            redis_ledger_rescan(&lanes[i]->ledger);
+            redis_log_rescan(&lanes[i]->log);
         else
             lanes[i] = lane_create(tier, &keys->items[i]);
     }
@@ -274,11 +274,11 @@ static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
     tier->lane_count = keys->count;
     for (size_t i = 0; i < keys->count; i++) {
         tier->lanes[i] = lanes[i];
-        lanes[i]->ledger.sibling = lanes[1 - i] ? &lanes[1 - i]->ledger : NULL;
+        lanes[i]->log.sibling = lanes[1 - i] ? &lanes[1 - i]->log : NULL;
     }
     for (size_t i = 0; lanes[0] && lanes[1] && i < FARM_KEYS_MAX; i++)
-        redis_copier_start(&tier->copiers[i], tier->host->loop, lanes[1 - i]->shelf,
-                           lanes[i]->shelf, keys->items[0].id);
+        redis_copier_start(&tier->copiers[i], tier->host->loop, lanes[1 - i]->records,
+                           lanes[i]->records, keys->items[0].id);
     wake_lanes(tier);
 }
 
@@ -286,9 +286,9 @@ static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
 static bool lane_is_awaited(const redis_tier *tier, const lane *waiting) {
     uint64_t now_ms = loop_now_ms(tier->host->loop);
     bool is_early = now_ms - tier->started_ms < ALONE_AFTER_MS;
-    if (waiting->ledger.has_caught_up)
+    if (waiting->log.has_caught_up)
         return is_early && !waiting->roster.has_read;
-    return is_early || now_ms - waiting->ledger.answered_ms < STALLED_AFTER_MS;
+    return is_early || now_ms - waiting->log.answered_ms < STALLED_AFTER_MS;
 }
 
 /* A node that starts alone cannot tell what was purged while it was stopped. A history of its own
@@ -310,14 +310,14 @@ static void on_await_ready(loop_timer *self) {
             timer_set(self, READY_POLL_MS);
             return;
         }
-    if (!tier->lanes[0]->ledger.has_caught_up)
+    if (!tier->lanes[0]->log.has_caught_up)
         assume_lost_history(tier);
     tier->is_ready = true;
     tier->host->changed(tier->host);
 }
 
 static bool lane_is_whole(const redis_tier *tier, size_t index) {
-    return tier->copiers[index].is_done && redis_ledger_is_whole(&tier->lanes[index]->ledger);
+    return tier->copiers[index].is_done && redis_log_is_whole(&tier->lanes[index]->log);
 }
 
 static tier_status tier_report(second_tier *interface) {

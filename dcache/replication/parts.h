@@ -10,7 +10,7 @@
 
 #include "base/core/random.h"
 #include "communicator/decoder.h"
-#include "dcache/replication/questions.h"
+#include "dcache/replication/lookups.h"
 #include "dcache/replication/replicator.h"
 #include "dcache/replication/sync_plan.h"
 #include "dcache/replication/writes.h"

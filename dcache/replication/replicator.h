@@ -6,7 +6,7 @@
 #pragma once
 
 #include "communicator/communicator.h"
-#include "dcache/second_tier.h"
+#include "dcache/tier/second_tier.h"
 
 typedef struct replicator replicator;
 

@@ -7,7 +7,7 @@
 #include "base/core/list.h"
 #include "communicator/decoder.h"
 #include "communicator/stream.h"
-#include "dcache/table.h"
+#include "dcache/records/table.h"
 
 enum { SYNC_DIGEST_COUNT = TABLE_SLICES * RECORD_CLASS_COUNT };
 

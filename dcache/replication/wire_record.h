@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/core/buffer.h"
-#include "dcache/record.h"
+#include "dcache/records/record.h"
 #include "proto/replication.pb-c.h"
 
 /* The result points into the record's key and value. */

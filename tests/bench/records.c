@@ -2,7 +2,7 @@
 #include "base/core/cursor.h"
 #include "base/core/random.h"
 #include "base/system/file.h"
-#include "dcache/table.h"
+#include "dcache/records/table.h"
 
 #include <stdio.h>
 #include <stdlib.h>

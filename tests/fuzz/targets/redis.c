@@ -1,8 +1,8 @@
 /* Redis's replies. The input plays Redis, or every node of a cluster, to the real second tier, and
  * holds the farm key so that it can answer with sealed records. No invalid record may get in, and
  * no request may be answered twice. */
-#include "dcache/redis/vault.h"
-#include "dcache/second_tier.h"
+#include "dcache/redis/sealing.h"
+#include "dcache/tier/second_tier.h"
 #include "tests/fuzz/far_end.h"
 #include "tests/fuzz/fence.h"
 #include "tests/fuzz/fuzz.h"
@@ -13,7 +13,7 @@ static event_loop *loop;
 static config *file;
 static farm_options options;
 static farm_keys keys;
-static redis_vault *vault;
+static redis_sealing *sealing;
 static far_ends servers;
 
 typedef struct scene {
@@ -35,7 +35,7 @@ static void prepare(void) {
     loop = loop_create();
     keys = fuzz_farm_keys();
     farm_key_from_secret(&keys.items[1], (const uint8_t[FARM_KEY_SIZE]){2});
-    vault = redis_vault_create(&keys.items[0]);
+    sealing = redis_sealing_create(&keys.items[0]);
     fence_answer_calls(answer_as_redis);
 }
 
@@ -107,7 +107,7 @@ static void say_sealed(void *context, span bytes) {
     item.keep_ms = MAX(item.ttl_ms, RECORD_DAY_MS);
     item.key = span_cut(&bytes, '=');
     item.value = bytes;
-    span sealed = redis_vault_seal(vault, &item);
+    span sealed = redis_sealing_seal(sealing, &item);
     buffer reply = {0};
     buffer_printf(&reply, "$%zu\r\n", sealed.size);
     buffer_append(&reply, sealed);

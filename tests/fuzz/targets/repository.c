@@ -3,7 +3,7 @@
  * or else a refusal. */
 #include "base/system/file.h"
 #include "dcache/purge_position.h"
-#include "dcache/record_codec.h"
+#include "dcache/records/record_codec.h"
 #include "repository/record_file.h"
 #include "tests/fuzz/fence.h"
 #include "tests/fuzz/fuzz.h"

@@ -4,7 +4,7 @@
 
 enum { FIRST_PAUSE_MS = 10, LONGEST_PAUSE_MS = 200 };
 
-typedef struct roll_call {
+typedef struct confirmation {
     list link;
     dcache *farm;
     tier_ticket ticket;
@@ -17,9 +17,9 @@ typedef struct roll_call {
     hash_map confirmed;
     buffer ids; /* the same, as the answer carries them */
     memory_arena arena;
-} roll_call;
+} confirmation;
 
-static void roll_call_free(roll_call *call) {
+static void confirmation_free(confirmation *call) {
     list_remove(&call->link);
     timer_stop(&call->ask_again);
     task_cancel(&call->review);
@@ -29,11 +29,11 @@ static void roll_call_free(roll_call *call) {
     free(call);
 }
 
-static bool has_confirmed(const roll_call *call, uint64_t id) {
+static bool has_confirmed(const confirmation *call, uint64_t id) {
     return hash_map_find(&call->confirmed, span_make(&id, sizeof id)) != NULL;
 }
 
-static void note_confirmed(roll_call *call, uint64_t id) {
+static void note_confirmed(confirmation *call, uint64_t id) {
     if (has_confirmed(call, id))
         return;
     hash_map_insert(&call->confirmed, ARENA_NEW(&call->arena, hash_entry),
@@ -43,7 +43,7 @@ static void note_confirmed(roll_call *call, uint64_t id) {
 }
 
 /* The dead are not waited for: they catch up before they are ready again. */
-static bool others_have_confirmed(const roll_call *call) {
+static bool others_have_confirmed(const confirmation *call) {
     size_t count;
     const farm_member *members = node_members(call->farm, &count);
     for (size_t i = 0; i < count; i++)
@@ -53,7 +53,7 @@ static bool others_have_confirmed(const roll_call *call) {
 }
 
 static void on_review(loop_task *self) {
-    roll_call *call = CONTAINER_OF(self, roll_call, review);
+    confirmation *call = CONTAINER_OF(self, confirmation, review);
     tier_host *host = &call->farm->host;
     bool holds_here = host->is_in_force(host, call->key, call->version);
     if (holds_here)
@@ -64,11 +64,11 @@ static void on_review(loop_task *self) {
         return;
     client_deliver(call->farm, call->ticket, is_complete ? DCACHE_DONE : DCACHE_UNCONFIRMED,
                    buffer_span(&call->ids));
-    roll_call_free(call);
+    confirmation_free(call);
 }
 
 static void on_ask_again(loop_timer *self) {
-    roll_call *call = CONTAINER_OF(self, roll_call, ask_again);
+    confirmation *call = CONTAINER_OF(self, confirmation, ask_again);
     for (size_t i = 0; i < call->farm->tier_count; i++) {
         second_tier *tier = call->farm->tiers[i];
         tier->methods->ask_in_force(tier, call->key, call->version, call->ticket);
@@ -79,9 +79,9 @@ static void on_ask_again(loop_timer *self) {
     call->pause_ms = MIN(2 * call->pause_ms, LONGEST_PAUSE_MS);
 }
 
-void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket) {
+void confirmation_begin(dcache *farm, const record *item, tier_ticket ticket) {
     event_loop *loop = farm->host.loop;
-    roll_call *call = NEW(roll_call);
+    confirmation *call = NEW(confirmation);
     call->farm = farm;
     call->ticket = ticket;
     call->key = arena_copy(&call->arena, item->key);
@@ -91,37 +91,37 @@ void roll_call_begin(dcache *farm, const record *item, tier_ticket ticket) {
     call->pause_ms = FIRST_PAUSE_MS;
     timer_init(&call->ask_again, loop, on_ask_again);
     task_init(&call->review, loop, on_review);
-    list_push_back(&farm->roll_calls, &call->link);
+    list_push_back(&farm->confirmations, &call->link);
     timer_set(&call->ask_again, 0);
 }
 
-static roll_call *roll_call_find(const dcache *farm, tier_ticket ticket) {
-    LIST_EACH (link, &farm->roll_calls)
-        if (CONTAINER_OF(link, roll_call, link)->ticket == ticket)
-            return CONTAINER_OF(link, roll_call, link);
+static confirmation *confirmation_find(const dcache *farm, tier_ticket ticket) {
+    LIST_EACH (link, &farm->confirmations)
+        if (CONTAINER_OF(link, confirmation, link)->ticket == ticket)
+            return CONTAINER_OF(link, confirmation, link);
     return NULL;
 }
 
-void roll_call_confirm(dcache *farm, tier_ticket ticket, uint64_t member_id) {
-    roll_call *call = roll_call_find(farm, ticket);
+void confirmation_add_member(dcache *farm, tier_ticket ticket, uint64_t member_id) {
+    confirmation *call = confirmation_find(farm, ticket);
     if (call)
         note_confirmed(call, member_id);
 }
 
-void roll_call_trust_members(dcache *farm, tier_ticket ticket) {
-    roll_call *call = roll_call_find(farm, ticket);
+void confirmation_trust_members(dcache *farm, tier_ticket ticket) {
+    confirmation *call = confirmation_find(farm, ticket);
     if (call) {
         call->knows_members = true;
         task_defer(&call->review);
     }
 }
 
-void roll_calls_review(dcache *farm) {
-    LIST_EACH (link, &farm->roll_calls)
-        task_defer(&CONTAINER_OF(link, roll_call, link)->review);
+void confirmations_review(dcache *farm) {
+    LIST_EACH (link, &farm->confirmations)
+        task_defer(&CONTAINER_OF(link, confirmation, link)->review);
 }
 
-void roll_calls_abandon(dcache *farm) {
-    for (list *link; (link = list_pop_front(&farm->roll_calls));)
-        roll_call_free(CONTAINER_OF(link, roll_call, link));
+void confirmations_abandon(dcache *farm) {
+    for (list *link; (link = list_pop_front(&farm->confirmations));)
+        confirmation_free(CONTAINER_OF(link, confirmation, link));
 }

@@ -1,4 +1,4 @@
-#include "dcache/shard.h"
+#include "dcache/records/shard.h"
 
 #include "base/core/memory.h"
 

@@ -5,7 +5,7 @@
 
 #include "base/core/buffer.h"
 #include "base/core/list.h"
-#include "dcache/record.h"
+#include "dcache/records/record.h"
 
 typedef struct record_table record_table;
 

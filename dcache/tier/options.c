@@ -1,4 +1,4 @@
-#include "dcache/options.h"
+#include "dcache/tier/options.h"
 
 #include "base/core/memory.h"
 #include "base/http/url.h"

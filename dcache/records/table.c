@@ -1,8 +1,8 @@
-#include "dcache/table.h"
+#include "dcache/records/table.h"
 
 #include "base/core/memory.h"
-#include "dcache/buzhash.h"
-#include "dcache/shard.h"
+#include "dcache/records/buzhash.h"
+#include "dcache/records/shard.h"
 
 #include <pthread.h>
 #include <stdatomic.h>

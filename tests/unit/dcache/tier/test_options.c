@@ -1,4 +1,4 @@
-#include "dcache/options.h"
+#include "dcache/tier/options.h"
 #include "tests/unit/unit.h"
 
 static config *load(const char *text, farm_options *options) {

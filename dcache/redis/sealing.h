@@ -9,32 +9,32 @@
 
 #include "base/core/buffer.h"
 #include "communicator/farm_key.h"
-#include "dcache/record.h"
+#include "dcache/records/record.h"
 
-typedef struct redis_vault redis_vault;
+typedef struct redis_sealing redis_sealing;
 
 typedef struct redis_name {
     char text[64];
 } redis_name;
 
-redis_vault *redis_vault_create(const farm_key *key);
-void redis_vault_destroy(redis_vault *vault);
-uint32_t redis_vault_key_id(const redis_vault *vault);
+redis_sealing *redis_sealing_create(const farm_key *key);
+void redis_sealing_destroy(redis_sealing *sealing);
+uint32_t redis_sealing_key_id(const redis_sealing *sealing);
 
-redis_name redis_vault_name(redis_vault *vault, span key);
+redis_name redis_sealing_name(redis_sealing *sealing, span key);
 
-/* A SCAN pattern for every name that redis_vault_name gives. */
-redis_name redis_vault_pattern(const redis_vault *vault);
+/* A SCAN pattern for every name that redis_sealing_name gives. */
+redis_name redis_sealing_pattern(const redis_sealing *sealing);
 
 /* The name of one of the farm's own structures. They share a slot. */
-redis_name redis_vault_fixture(const redis_vault *vault, const char *what);
+redis_name redis_sealing_structure_name(const redis_sealing *sealing, const char *what);
 
 /* Each result lasts until the next call of the same function. */
-span redis_vault_seal(redis_vault *vault, const record *item);
+span redis_sealing_seal(redis_sealing *sealing, const record *item);
 
 /* False, counted and logged, for a value that was altered or made under another key. The caller
  * checks that the record is the one that it asked for. */
-MUST_USE bool redis_vault_open(redis_vault *vault, span value, record *item);
+MUST_USE bool redis_sealing_open(redis_sealing *sealing, span value, record *item);
 
 /* Lua: whether sealed value `a` is later than the one that begins at byte `at` of `b`. */
 #define REDIS_LUA_IS_LATER                                                                         \

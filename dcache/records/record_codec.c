@@ -1,4 +1,4 @@
-#include "dcache/record_codec.h"
+#include "dcache/records/record_codec.h"
 
 #include "base/core/secret_buffer.h"
 

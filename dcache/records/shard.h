@@ -3,8 +3,8 @@
 #pragma once
 
 #include "base/core/list.h"
-#include "dcache/hash_index.h"
-#include "dcache/record.h"
+#include "dcache/records/hash_index.h"
+#include "dcache/records/record.h"
 
 enum { SHARD_VALUE_BITS = 18, SHARD_KEY_BITS = 13 };
 

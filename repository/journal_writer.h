@@ -9,4 +9,4 @@
 
 /* Loads the folder at `path` into a dcache that has not started, and becomes its journal, which
  * dcache_close ends. */
-MUST_USE bool scribe_attach(dcache *farm, const char *path, fault *why);
+MUST_USE bool journal_writer_attach(dcache *farm, const char *path, fault *why);

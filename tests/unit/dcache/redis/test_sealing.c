@@ -1,49 +1,49 @@
-#include "dcache/redis/vault.h"
+#include "dcache/redis/sealing.h"
 #include "tests/unit/unit.h"
 
 static const record sample = {SPAN_INIT("\x10key"), SPAN_INIT("secret"), {5, 6}, 1000, 2000};
 
-static redis_vault *vault_for(uint8_t first_byte) {
+static redis_sealing *sealing_for(uint8_t first_byte) {
     farm_key key;
     farm_key_from_secret(&key, (uint8_t[FARM_KEY_SIZE]){first_byte});
-    return redis_vault_create(&key);
+    return redis_sealing_create(&key);
 }
 
 TEST(test_value_opens_only_whole_and_under_its_own_key) {
-    redis_vault *writer = vault_for(1), *reader = vault_for(1), *stranger = vault_for(2);
-    span sealed = redis_vault_seal(writer, &sample);
+    redis_sealing *writer = sealing_for(1), *reader = sealing_for(1), *stranger = sealing_for(2);
+    span sealed = redis_sealing_seal(writer, &sample);
     record opened;
     CU_ASSERT_PTR_NULL(memmem(sealed.data, sealed.size, "secret", 6));
-    REQUIRE(redis_vault_open(reader, sealed, &opened));
+    REQUIRE(redis_sealing_open(reader, sealed, &opened));
     CHECK_SPAN(opened.value, "secret");
-    CU_ASSERT_FALSE(redis_vault_open(stranger, sealed, &opened));
+    CU_ASSERT_FALSE(redis_sealing_open(stranger, sealed, &opened));
     for (size_t i = 0; i < sealed.size; i++) {
-        CU_ASSERT_FALSE(redis_vault_open(reader, span_first(sealed, i), &opened));
+        CU_ASSERT_FALSE(redis_sealing_open(reader, span_first(sealed, i), &opened));
         ((char *)sealed.data)[i] ^= 1;
-        CU_ASSERT_FALSE(redis_vault_open(reader, sealed, &opened));
+        CU_ASSERT_FALSE(redis_sealing_open(reader, sealed, &opened));
         ((char *)sealed.data)[i] ^= 1;
     }
-    CU_ASSERT_STRING_NOT_EQUAL(strrchr(redis_vault_name(writer, sample.key).text, ':'),
-                               strrchr(redis_vault_name(stranger, sample.key).text, ':'));
-    redis_vault_destroy(writer);
-    redis_vault_destroy(reader);
-    redis_vault_destroy(stranger);
+    CU_ASSERT_STRING_NOT_EQUAL(strrchr(redis_sealing_name(writer, sample.key).text, ':'),
+                               strrchr(redis_sealing_name(stranger, sample.key).text, ':'));
+    redis_sealing_destroy(writer);
+    redis_sealing_destroy(reader);
+    redis_sealing_destroy(stranger);
 }
 
 TEST(test_version_1_name_and_value_still_serve) {
-    redis_vault *vault = vault_for(1);
+    redis_sealing *sealing = sealing_for(1);
     span value = SPAN("\x00\x00\x00\x00\x00\x00\x00\x05\x00\x00\x00\x06\x01\x35\x90\x61\x95\x4f"
                       "\x06\x20\x71\x4a\xc6\x7c\x32\xf4\x37\xa0\x9a\x00\x00\x00\x00\x00\x00\x00"
                       "\x01\xd1\x83\x2b\x0b\xc5\xfd\x37\xdc\x72\x6c\x60\xbf\xac\xb9\xf1\x09\x0d"
                       "\x8a\x6a\xc8\xe8\x91\x94\x4f\x29\x26\x80\x9c\xb8\x78\xbc\x52\xb7\xb6\xfe"
                       "\xbf\xb3\x3d\xe6\xda\x7c\xaf\x4e\xb1\x87\x98\xd2\xc9\x16\xc3\xc3");
     record opened;
-    CU_ASSERT_STRING_EQUAL(redis_vault_name(vault, sample.key).text,
+    CU_ASSERT_STRING_EQUAL(redis_sealing_name(sealing, sample.key).text,
                            "tlsfarm:8731e8d9:d698227f527e93eae2bac63d6fb32d2e");
-    REQUIRE(redis_vault_open(vault, value, &opened));
+    REQUIRE(redis_sealing_open(sealing, value, &opened));
     CHECK_SPAN(opened.key, "\x10key");
     CHECK_SPAN(opened.value, "secret");
     CU_ASSERT(opened.version.clock == 5 && opened.version.writer == 6);
     CU_ASSERT(opened.ttl_ms == 1000 && opened.keep_ms == 2000);
-    redis_vault_destroy(vault);
+    redis_sealing_destroy(sealing);
 }

@@ -6,7 +6,7 @@
 #include "dcache/redis/account.h"
 #include "dcache/redis/command.h"
 
-typedef struct redis_link redis_link;
+typedef struct redis_connection redis_connection;
 
 typedef enum redis_health {
     REDIS_UNTRIED, /* a connection is being made, and none has failed */
@@ -16,23 +16,23 @@ typedef enum redis_health {
 } redis_health;
 
 /* Neither function may close a link. */
-typedef struct redis_link_owner {
+typedef struct redis_connection_owner {
     event_loop *loop;
     redis_account account;
     uint64_t prompt_ms; /* a reply that takes longer is late */
     uint64_t connections_made;
 
     /* Takes over the command. */
-    void (*replied)(redis_link *link, redis_command *command, const redisReply *reply);
-    void (*health_changed)(redis_link *link);
-} redis_link_owner;
+    void (*replied)(redis_connection *connection, redis_command *command, const redisReply *reply);
+    void (*health_changed)(redis_connection *connection);
+} redis_connection_owner;
 
-struct redis_link {
-    redis_link_owner *owner;
+struct redis_connection {
+    redis_connection_owner *owner;
     address at;
     redis_health health;
     fault trouble; /* why it is unreachable or refusing */
-    uint64_t connection;
+    uint64_t connection_id;
 
     buffered_socket socket;
     redisReader *reader; /* NULL between connections */
@@ -51,19 +51,20 @@ struct redis_link {
     loop_timer check;
 };
 
-void redis_link_open(redis_link *link, redis_link_owner *owner, const address *at);
+void redis_connection_open(redis_connection *connection, redis_connection_owner *owner,
+                           const address *at);
 
 /* Sends what it can without waiting, and drops the unanswered commands with no call. */
-void redis_link_close(redis_link *link);
+void redis_connection_close(redis_connection *connection);
 
 /* Whether it is up, but has kept answering late. */
-bool redis_link_is_slow(const redis_link *link);
+bool redis_connection_is_slow(const redis_connection *connection);
 
 /* False while the server is failing, or too much waits for it. */
-bool redis_link_has_room(const redis_link *link);
+bool redis_connection_has_room(const redis_connection *connection);
 
 /* Takes over the command. It leaves at the end of this turn of the loop. */
-void redis_link_send(redis_link *link, redis_command *command);
+void redis_connection_send(redis_connection *connection, redis_command *command);
 
 /* This owner's commands will not call back. */
-void redis_link_disown(redis_link *link, const void *command_owner);
+void redis_connection_disown(redis_connection *connection, const void *command_owner);

@@ -1,4 +1,4 @@
-#include "dcache/buzhash.h"
+#include "dcache/records/buzhash.h"
 #include "tests/unit/unit.h"
 
 TEST(test_hash_rotates_by_one_bit_and_mixes_in_each_byte) {

@@ -1,7 +1,7 @@
 #include "base/core/cursor.h"
 #include "base/core/random.h"
 #include "base/system/thread.h"
-#include "dcache/table.h"
+#include "dcache/records/table.h"
 #include "tests/unit/unit.h"
 
 enum { STATE = TABLE_FIRST_STATE, HOUR_MS = 3600 * 1000 };

@@ -1,5 +1,5 @@
 #include "base/core/random.h"
-#include "dcache/hash_index.h"
+#include "dcache/records/hash_index.h"
 #include "tests/unit/unit.h"
 
 enum { ITEMS = 300, STEPS = 6000 };

@@ -7,9 +7,9 @@
 #pragma once
 
 #include "base/event/loop.h"
-#include "dcache/member.h"
-#include "dcache/options.h"
-#include "dcache/table.h"
+#include "dcache/records/table.h"
+#include "dcache/tier/member.h"
+#include "dcache/tier/options.h"
 
 typedef struct farm_keys farm_keys;
 typedef struct second_tier second_tier;

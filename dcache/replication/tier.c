@@ -1,5 +1,5 @@
 /* The farm's own second tier: a replicator on real sockets. */
-#include "dcache/second_tier.h"
+#include "dcache/tier/second_tier.h"
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"

@@ -1,4 +1,4 @@
-#include "repository/scribe.h"
+#include "repository/journal_writer.h"
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"
@@ -34,7 +34,7 @@ typedef struct orders {
     bool overflowed, stop;
 } orders;
 
-typedef struct scribe {
+typedef struct journal_writer {
     dcache *farm;
     pthread_t thread;
 
@@ -51,10 +51,10 @@ typedef struct scribe {
     bool has_gap; /* records are missing from the disk until the next copy ends */
     uint64_t saved_mark, synced_at_ms;
     fault trouble;
-} scribe;
+} journal_writer;
 
 static void on_append(void *context, const record *item, uint64_t mark) {
-    scribe *self = context;
+    journal_writer *self = context;
     orders *waiting = &self->waiting;
     pthread_mutex_lock(&self->lock);
     if (buffer_size(&waiting->batch) < QUEUE_MOST_BYTES)
@@ -68,14 +68,14 @@ static void on_append(void *context, const record *item, uint64_t mark) {
 }
 
 static void on_keys(void *context, const farm_keys *keys) {
-    scribe *self = context;
+    journal_writer *self = context;
     pthread_mutex_lock(&self->lock);
     self->waiting.key = keys->items[0];
     pthread_cond_signal(&self->wake);
     pthread_mutex_unlock(&self->lock);
 }
 
-static bool is_urgent(const scribe *self) {
+static bool is_urgent(const journal_writer *self) {
     const orders *waiting = &self->waiting;
     if (waiting->stop)
         return true;
@@ -84,7 +84,7 @@ static bool is_urgent(const scribe *self) {
             waiting->key.id != self->key_id || buffer_size(&waiting->batch) >= QUEUE_WAKE_BYTES);
 }
 
-static orders take_orders(scribe *self) {
+static orders take_orders(journal_writer *self) {
     uint64_t until_ms =
         clock_monotonic_ms() + (self->file.path ? SYNC_INTERVAL_MS : RETRY_INTERVAL_MS);
     struct timespec until = {(time_t)(until_ms / 1000), (long)(until_ms % 1000) * 1000000};
@@ -101,14 +101,14 @@ static orders take_orders(scribe *self) {
 
 /* A file that was begun to fill a gap, and never did, holds nothing that was acknowledged. Left
  * there, such files would fill the disk that they failed on. */
-static void leave_file(scribe *self) {
+static void leave_file(journal_writer *self) {
     if (self->file.path && self->has_gap)
         unlink(self->file.path);
     record_file_close(&self->file);
     self->is_copying = false;
 }
 
-static bool begin_copy(scribe *self, const farm_key *key, fault *why) {
+static bool begin_copy(journal_writer *self, const farm_key *key, fault *why) {
     if (self->file.path && !record_file_sync(&self->file, why))
         return false;
     leave_file(self);
@@ -122,7 +122,7 @@ static bool begin_copy(scribe *self, const farm_key *key, fault *why) {
     return true;
 }
 
-static bool needs_new_file(const scribe *self, const orders *taken) {
+static bool needs_new_file(const journal_writer *self, const orders *taken) {
     if (!self->file.path || taken->overflowed || taken->key.id != self->key_id)
         return true;
     size_t live_bytes = table_measure(dcache_table(self->farm)).bytes;
@@ -133,7 +133,7 @@ static void copy_record(void *batch, const record *item) {
     record_batch_add(batch, item, clock_wall_ms());
 }
 
-static bool sync_file(scribe *self, fault *why) {
+static bool sync_file(journal_writer *self, fault *why) {
     uint64_t began_us = clock_monotonic_us();
     bool is_dirty = self->file.size > self->file.synced_size;
     if (!record_file_sync(&self->file, why))
@@ -144,7 +144,7 @@ static bool sync_file(scribe *self, fault *why) {
     return true;
 }
 
-static bool end_copy(scribe *self, fault *why) {
+static bool end_copy(journal_writer *self, fault *why) {
     self->is_copying = self->has_gap = false;
     if (!record_folder_remove_older(&self->folder, why))
         return false;
@@ -156,7 +156,7 @@ static bool end_copy(scribe *self, fault *why) {
     return true;
 }
 
-static bool carry_out(scribe *self, orders *taken, fault *why) {
+static bool carry_out(journal_writer *self, orders *taken, fault *why) {
     if (needs_new_file(self, taken) && !begin_copy(self, &taken->key, why))
         return false;
     self->has_gap |= taken->overflowed;
@@ -180,7 +180,7 @@ static bool carry_out(scribe *self, orders *taken, fault *why) {
     return true;
 }
 
-static void note_failure(scribe *self, const fault *why) {
+static void note_failure(journal_writer *self, const fault *why) {
     metric_add(&disk_errors, 1);
     if (!self->trouble.text[0])
         log_error("%s; application state, revocations and purges go unacknowledged until the disk "
@@ -191,8 +191,8 @@ static void note_failure(scribe *self, const fault *why) {
     self->has_gap = true;
 }
 
-static void *scribe_run(void *context) {
-    scribe *self = context;
+static void *journal_writer_run(void *context) {
+    journal_writer *self = context;
     for (bool is_done = false; !is_done;) {
         orders taken = take_orders(self);
         fault why;
@@ -210,7 +210,7 @@ static void *scribe_run(void *context) {
     return NULL;
 }
 
-static void scribe_free(scribe *self) {
+static void journal_writer_free(journal_writer *self) {
     record_file_close(&self->file);
     record_folder_close(&self->folder);
     buffer_free_secret(&self->waiting.batch);
@@ -218,7 +218,7 @@ static void scribe_free(scribe *self) {
 }
 
 static void on_close(void *context) {
-    scribe *self = context;
+    journal_writer *self = context;
     pthread_mutex_lock(&self->lock);
     self->waiting.stop = true;
     pthread_cond_signal(&self->wake);
@@ -226,10 +226,10 @@ static void on_close(void *context) {
     pthread_join(self->thread, NULL);
     pthread_cond_destroy(&self->wake);
     pthread_mutex_destroy(&self->lock);
-    scribe_free(self);
+    journal_writer_free(self);
 }
 
-static void scribe_start(scribe *self) {
+static void journal_writer_start(journal_writer *self) {
     pthread_condattr_t monotonic;
     pthread_condattr_init(&monotonic);
     pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
@@ -237,11 +237,11 @@ static void scribe_start(scribe *self) {
     pthread_condattr_destroy(&monotonic);
     pthread_mutex_init(&self->lock, NULL);
     dcache_set_journal(self->farm, &(dcache_journal){on_append, on_keys, on_close, self});
-    self->thread = thread_start("scribe", scribe_run, self);
+    self->thread = thread_start("scribe", journal_writer_run, self);
 }
 
-bool scribe_attach(dcache *farm, const char *path, fault *why) {
-    scribe *self = NEW(scribe);
+bool journal_writer_attach(dcache *farm, const char *path, fault *why) {
+    journal_writer *self = NEW(journal_writer);
     self->farm = farm;
     farm_keys keys;
     dcache_copy_keys(farm, &keys);
@@ -254,8 +254,8 @@ bool scribe_attach(dcache *farm, const char *path, fault *why) {
                   begin_copy(self, &keys.items[0], why);
     farm_keys_wipe(&keys);
     if (loaded)
-        scribe_start(self);
+        journal_writer_start(self);
     else
-        scribe_free(self);
+        journal_writer_free(self);
     return loaded;
 }

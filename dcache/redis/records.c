@@ -1,6 +1,6 @@
-#include "dcache/redis/shelf.h"
+#include "dcache/redis/records.h"
 
-#include "dcache/record_codec.h"
+#include "dcache/records/record_codec.h"
 
 enum { EVAL_WORDS = 4 };
 
@@ -13,18 +13,18 @@ static const char put_script[] =
 
 static const char get_script[] = "return {redis.call('GET', KEYS[1]), redis.call('PTTL', KEYS[1])}";
 
-bool redis_shelf_run(const redis_shelf *shelf, const char *script, span name,
-                     redis_request request) {
+bool redis_records_run(const redis_records *records, const char *script, span name,
+                       redis_request request) {
     memmove(request.words + EVAL_WORDS, request.words,
             (REDIS_WORDS_MAX - EVAL_WORDS) * sizeof(span));
     memcpy(request.words, (span[]){SPAN("EVAL"), span_of(script), SPAN("1"), name},
            EVAL_WORDS * sizeof(span));
-    return redis_cluster_send(shelf->cluster, redis_slot_of(name), &request);
+    return redis_cluster_send(records->cluster, redis_slot_of(name), &request);
 }
 
-bool redis_shelf_put(const redis_shelf *shelf, const record *item, redis_request request) {
-    redis_name name = redis_vault_name(shelf->vault, item->key);
-    span key = span_of(name.text), value = redis_vault_seal(shelf->vault, item);
+bool redis_records_put(const redis_records *records, const record *item, redis_request request) {
+    redis_name name = redis_sealing_name(records->sealing, item->key);
+    span key = span_of(name.text), value = redis_sealing_seal(records->sealing, item);
     redis_digits digits;
     span keep_ms = redis_decimal(&digits, item->keep_ms);
 
@@ -32,22 +32,22 @@ bool redis_shelf_put(const redis_shelf *shelf, const record *item, redis_request
     if (record_class_of(item->key) == RECORD_SESSION && item->ttl_ms > 0) {
         span words[] = {SPAN("SET"), key, value, SPAN("PX"), keep_ms};
         memcpy(request.words, words, sizeof words);
-        return redis_cluster_send(shelf->cluster, redis_slot_of(key), &request);
+        return redis_cluster_send(records->cluster, redis_slot_of(key), &request);
     }
     span words[] = {value, keep_ms, item->ttl_ms > 0 ? SPAN("live") : SPAN("tombstone")};
     memcpy(request.words, words, sizeof words);
-    return redis_shelf_run(shelf, put_script, key, request);
+    return redis_records_run(records, put_script, key, request);
 }
 
-bool redis_shelf_get(const redis_shelf *shelf, span name, redis_request request) {
-    return redis_shelf_run(shelf, get_script, name, request);
+bool redis_records_get(const redis_records *records, span name, redis_request request) {
+    return redis_records_run(records, get_script, name, request);
 }
 
-bool redis_shelf_read(const redis_shelf *shelf, const redisReply *reply, record *item) {
+bool redis_records_read(const redis_records *records, const redisReply *reply, record *item) {
     span value = redis_reply_text(redis_reply_item(reply, 0));
     uint64_t left_ms;
     if (value.size == 0 || !redis_reply_number(redis_reply_item(reply, 1), &left_ms) ||
-        !redis_vault_open(shelf->vault, value, item))
+        !redis_sealing_open(records->sealing, value, item))
         return false;
     record_age(item, item->keep_ms - MIN(item->keep_ms, left_ms));
     return item->keep_ms > 0;

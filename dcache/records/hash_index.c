@@ -1,4 +1,4 @@
-#include "dcache/hash_index.h"
+#include "dcache/records/hash_index.h"
 
 #include "base/core/memory.h"
 

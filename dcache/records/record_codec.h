@@ -5,7 +5,7 @@
 
 #include "base/core/buffer.h"
 #include "base/core/cursor.h"
-#include "dcache/record.h"
+#include "dcache/records/record.h"
 
 enum { RECORD_ENCODING_OVERHEAD = 25 };
 

@@ -6,21 +6,22 @@
 #include "base/core/secret_buffer.h"
 #include "dcache/dcache.h"
 
-typedef enum parcel_kind {
-    PARCEL_WRITE,
-    PARCEL_LOOK_UP,
-    PARCEL_ROLL_CALL,
-    PARCEL_ANSWER, /* the only kind that goes to a client; a roll call's ids are the value */
-} parcel_kind;
+typedef enum thread_message_kind {
+    THREAD_MESSAGE_WRITE,
+    THREAD_MESSAGE_LOOK_UP,
+    THREAD_MESSAGE_CONFIRM,
+    THREAD_MESSAGE_ANSWER, /* the only kind that goes to a client; a roll call's ids are the value
+                            */
+} thread_message_kind;
 
-typedef struct parcel {
-    parcel_kind kind;
+typedef struct thread_message {
+    thread_message_kind kind;
     dcache_result result;
     uint64_t ticket;
     record item;
-} parcel;
+} thread_message;
 
-static inline void parcel_append(buffer *batch, const parcel *message) {
+static inline void thread_message_append(buffer *batch, const thread_message *message) {
     buffer_reserve_secret(batch,
                           sizeof *message + message->item.key.size + message->item.value.size);
     buffer_append(batch, span_make(message, sizeof *message));
@@ -29,7 +30,7 @@ static inline void parcel_append(buffer *batch, const parcel *message) {
 }
 
 /* The parcel points into the batch. False at its end. */
-static inline bool parcel_next(cursor *batch, parcel *message) {
+static inline bool thread_message_next(cursor *batch, thread_message *message) {
     span fixed_part = cursor_bytes(batch, sizeof *message);
     if (batch->failed)
         return false;

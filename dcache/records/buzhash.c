@@ -1,4 +1,4 @@
-#include "dcache/buzhash.h"
+#include "dcache/records/buzhash.h"
 
 #include "base/core/random.h"
 
