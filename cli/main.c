@@ -5,7 +5,7 @@
 #include "cli/help.h"
 #include "cli/terminal/arguments.h"
 #include "cli/terminal/output.h"
-#include "proxy/tls/service.h"
+#include "proxy/tls/memory.h"
 
 #include <errno.h>
 #include <signal.h>

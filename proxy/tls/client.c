@@ -60,7 +60,7 @@ static void offer_session(client_link *self, const char *host, uint16_t port) {
 
     self->origin = origin;
     if (copy)
-        SSL_set_session(link_ssl(&self->tls), copy);
+        SSL_set_session(self->tls.ssl, copy);
     SSL_SESSION_free(copy);
     buffer_free(&text);
 }
@@ -151,9 +151,9 @@ tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock
     static const link_side side = {.release = release};
     client_link *self = NEW(client_link);
     self->client = client;
-    link_init(&self->tls, &side, client->context, NULL, sock);
-    SSL_set_connect_state(link_ssl(&self->tls));
-    if (expect_host(link_ssl(&self->tls), host))
+    link_init(&self->tls, &side, client->context, sock);
+    SSL_set_connect_state(self->tls.ssl);
+    if (expect_host(self->tls.ssl, host))
         offer_session(self, host, port);
     else
         link_fail(&self->tls, "the origin has no name to check its certificate against");

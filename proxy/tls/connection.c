@@ -73,17 +73,16 @@ static void make_channel_method(void) {
     BIO_meth_set_ctrl(channel_method, bio_control);
 }
 
-void link_init(tls_connection *tls, const link_side *side, SSL_CTX *context, berth_set *berths,
+void link_init(tls_connection *tls, const link_side *side, SSL_CTX *context,
                buffered_socket *sock) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, make_channel_method);
-    *tls = (tls_connection){.sock = sock, .side = side};
-    berth_move_in(&tls->tenant, berths, context);
+    *tls = (tls_connection){.ssl = memory_checked(SSL_new(context)), .sock = sock, .side = side};
     BIO *bio = memory_checked(BIO_new(channel_method));
     BIO_set_data(bio, tls);
     BIO_set_init(bio, 1);
-    SSL_set_bio(link_ssl(tls), bio, bio);
-    ASSERT(SSL_set_app_data(link_ssl(tls), tls));
+    SSL_set_bio(tls->ssl, bio, bio);
+    ASSERT(SSL_set_app_data(tls->ssl, tls));
 }
 
 void tls_connection_free(tls_connection *tls) {
@@ -91,8 +90,8 @@ void tls_connection_free(tls_connection *tls) {
         return;
     /* OpenSSL would void the session of a connection that ends with no close_notify, which is how
      * browsers and origins ordinarily end them (RFC 5246 §7.2.1 allows resuming it). */
-    SSL_set_shutdown(link_ssl(tls), SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
-    berth_move_out(&tls->tenant);
+    SSL_set_shutdown(tls->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
+    SSL_free(tls->ssl);
     free(tls->error);
     tls->side->release(tls);
 }
@@ -107,13 +106,13 @@ io_status link_fail(tls_connection *tls, const char *cause) {
 /* After a call into OpenSSL has failed for good. Sends the alert that it queued, if it can. */
 static io_status fail(tls_connection *tls) {
     const char *reason = tls_library_reason();
-    long verdict = SSL_get_verify_result(link_ssl(tls));
+    long verdict = SSL_get_verify_result(tls->ssl);
     fault cause;
     if (tls->sock->error)
         fault_set(&cause, "%s", strerror(tls->sock->error));
     else if (tls->saw_end)
         fault_set(&cause, "the peer closed the connection during the handshake");
-    else if (verdict != X509_V_OK && SSL_get_verify_mode(link_ssl(tls)) != SSL_VERIFY_NONE)
+    else if (verdict != X509_V_OK && SSL_get_verify_mode(tls->ssl) != SSL_VERIFY_NONE)
         fault_set(&cause, "%s: %s", reason, X509_verify_cert_error_string(verdict));
     else
         fault_set(&cause, "%s", reason);
@@ -142,12 +141,12 @@ static io_status wait_for_peer(tls_connection *tls) {
 
 static bool has_input(tls_connection *tls) {
     return tls->sock->watch.readable || buffer_size(&tls->sock->in) > 0 ||
-           SSL_has_pending(link_ssl(tls));
+           SSL_has_pending(tls->ssl);
 }
 
 static bool is_waiting(tls_connection *tls) {
-    bool wants_more = SSL_want_read(link_ssl(tls)) && BIO_should_retry(SSL_get_rbio(link_ssl(tls)));
-    return wants_more || SSL_want_client_hello_cb(link_ssl(tls));
+    bool wants_more = SSL_want_read(tls->ssl) && BIO_should_retry(SSL_get_rbio(tls->ssl));
+    return wants_more || SSL_want_client_hello_cb(tls->ssl);
 }
 
 /* The queue is the thread's: what stays there would be taken for another connection's failure. */
@@ -156,27 +155,19 @@ static void forget_overcome_errors(void) {
         ERR_clear_error();
 }
 
-static bool advance_handshake(tls_connection *tls) {
-    SSL *connection = link_ssl(tls);
-    berth_mark_at_work(&tls->tenant, true);
-    bool is_done = SSL_do_handshake(connection) == 1;
-    berth_mark_at_work(&tls->tenant, false);
-    return is_done;
-}
-
 io_status tls_connection_handshake(tls_connection *tls) {
     if (tls->has_failed || tls->is_established)
         return tls->has_failed ? IO_FAILED : IO_OK;
     /* A connection that has yet to speak gets no buffers. */
-    if (SSL_is_server(link_ssl(tls)) && !tls->saw_bytes && !has_input(tls))
+    if (SSL_is_server(tls->ssl) && !tls->saw_bytes && !has_input(tls))
         return IO_WAIT;
 
     tls->read_allowance = READ_ALLOWANCE;
-    if (advance_handshake(tls)) {
+    if (SSL_do_handshake(tls->ssl) == 1) {
         tls->is_established = true;
         forget_overcome_errors();
-        if (!SSL_has_pending(link_ssl(tls)))
-            SSL_free_buffers(link_ssl(tls));
+        if (!SSL_has_pending(tls->ssl))
+            SSL_free_buffers(tls->ssl);
         if (tls->side->established)
             tls->side->established(tls);
         return IO_OK;
@@ -196,10 +187,10 @@ static bool read_record(tls_connection *tls, buffer *into, size_t expected) {
     do {
         char *place = buffer_reserve(into, expected);
         size_t size;
-        if (!SSL_read_ex(link_ssl(tls), place, into->capacity - into->end, &size))
+        if (!SSL_read_ex(tls->ssl, place, into->capacity - into->end, &size))
             return false;
         buffer_commit(into, size);
-    } while ((expected = (size_t)SSL_pending(link_ssl(tls))) > 0);
+    } while ((expected = (size_t)SSL_pending(tls->ssl)) > 0);
     return true;
 }
 
@@ -209,7 +200,7 @@ static void note_stop(tls_connection *tls) {
     if (is_waiting(tls))
         return;
     bool is_clean = ERR_peek_error() == 0 && tls->sock->error == 0;
-    if (is_clean && (SSL_get_shutdown(link_ssl(tls)) & SSL_RECEIVED_SHUTDOWN))
+    if (is_clean && (SSL_get_shutdown(tls->ssl) & SSL_RECEIVED_SHUTDOWN))
         tls->peer_finished = true;
     else if (is_clean && tls->saw_end)
         tls->was_cut = true;
@@ -255,7 +246,7 @@ bool tls_connection_was_cut(const tls_connection *tls) {
 /* OpenSSL cuts what is too long for a record into full ones. */
 static void write_records(tls_connection *tls, const char *bytes, size_t size) {
     size_t written;
-    if (!SSL_write_ex(link_ssl(tls), bytes, size, &written))
+    if (!SSL_write_ex(tls->ssl, bytes, size, &written))
         fail(tls);
     tls->burst_bytes += size;
 }
@@ -294,10 +285,9 @@ void tls_connection_write(tls_connection *tls, span head, span body) {
 }
 
 void tls_connection_finish(tls_connection *tls) {
-    if (!tls->is_established || tls->has_failed ||
-        (SSL_get_shutdown(link_ssl(tls)) & SSL_SENT_SHUTDOWN))
+    if (!tls->is_established || tls->has_failed || (SSL_get_shutdown(tls->ssl) & SSL_SENT_SHUTDOWN))
         return;
-    if (SSL_shutdown(link_ssl(tls)) < 0)
+    if (SSL_shutdown(tls->ssl) < 0)
         fail(tls);
 }
 

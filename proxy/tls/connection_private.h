@@ -1,8 +1,9 @@
 /* What the server's and the client's sides of a link build on. */
 #pragma once
 
-#include "proxy/tls/berth.h"
 #include "proxy/tls/connection.h"
+
+#include <openssl/ssl.h>
 
 /* Only `release` must be set. */
 typedef struct link_side {
@@ -12,7 +13,7 @@ typedef struct link_side {
 } link_side;
 
 struct tls_connection {
-    berth_tenant tenant; /* OpenSSL's object, whose application data is this link */
+    SSL *ssl; /* its application data points back to this struct */
     buffered_socket *sock;
     const link_side *side;
     char *error;
@@ -28,14 +29,7 @@ struct tls_connection {
     bool is_held; /* the queue holds what the peer must not see yet */
 };
 
-/* `berths` may be NULL. */
-void link_init(tls_connection *tls, const link_side *side, SSL_CTX *context, berth_set *berths,
-               buffered_socket *sock);
-
-/* Never keep the result across a call for another link. */
-static inline SSL *link_ssl(tls_connection *tls) {
-    return berth_enter(&tls->tenant);
-}
+void link_init(tls_connection *tls, const link_side *side, SSL_CTX *context, buffered_socket *sock);
 
 /* Runs the owner's task soon. */
 void link_wake(tls_connection *tls);

@@ -1,13 +1,11 @@
-/* OpenSSL's allocator, once tls_memory_install has put ours in place. */
+/* The allocator that OpenSSL uses: per-thread free lists, and optional wiping of freed memory. */
 #pragma once
 
 #include "base/core/compiler.h"
 
-/* Until tls_memory_end_loan, on this thread: freeing `place` does nothing, and the very next
- * allocation is made there if it fills more than a quarter of `room`. */
-void tls_memory_begin_loan(void *place, size_t room);
-void tls_memory_end_loan(void);
+/* Call it first in main(): it does nothing once OpenSSL has allocated. */
+void tls_memory_install(void);
 
-/* While it is on, all that OpenSSL frees on this thread is wiped. Its decoders copy a private key
- * as they would any other bytes. Not during a loan. */
+/* While wiping is on, everything that OpenSSL frees on this thread is zeroed first. Turn it on to
+ * read a private key: OpenSSL's decoders make copies of it, which they do not wipe. */
 void tls_memory_set_wiping(bool is_on);

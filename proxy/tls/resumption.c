@@ -55,9 +55,9 @@ static bool may_seal(const server_link *server) {
 static void use_tickets(server_link *server, bool uses_tickets) {
     server->uses_tickets = uses_tickets;
     if (uses_tickets)
-        SSL_clear_options(link_ssl(&server->tls), SSL_OP_NO_TICKET);
+        SSL_clear_options(server->tls.ssl, SSL_OP_NO_TICKET);
     else
-        SSL_set_options(link_ssl(&server->tls), SSL_OP_NO_TICKET);
+        SSL_set_options(server->tls.ssl, SSL_OP_NO_TICKET);
 }
 
 /* ---- Before OpenSSL reads the hello ---- */
@@ -135,8 +135,8 @@ static resumption judge(server_link *server, session *state, SSL_SESSION *offere
         return RESUMPTION_NOT_READY;
     if (revocation_applies(server->worker->farm, state->handle, state->epoch))
         return RESUMPTION_REVOKED;
-    if (SSL_SESSION_get_protocol_version(offered) != SSL_version(link_ssl(&server->tls)) ||
-        !is_cipher_enabled(link_ssl(&server->tls), SSL_SESSION_get0_cipher(offered)))
+    if (SSL_SESSION_get_protocol_version(offered) != SSL_version(server->tls.ssl) ||
+        !is_cipher_enabled(server->tls.ssl, SSL_SESSION_get0_cipher(offered)))
         return RESUMPTION_PARAMETERS;
 
     /* OpenSSL counts in whole seconds from the last ticket; the chain's own end has been checked.
@@ -152,7 +152,7 @@ static SSL_SESSION *restore(server_link *server, span id, span value) {
     session_keys keys;
     SSL_SESSION *restored =
         session_decode(value, &state, &keys)
-            ? session_keys_restore(&keys, link_ssl(&server->tls), &server->worker->blanks)
+            ? session_keys_restore(&keys, server->tls.ssl, &server->worker->blanks)
             : NULL;
     server->outcome = restored ? judge(server, &state, restored) : RESUMPTION_DAMAGED;
     if (server->outcome != RESUMPTION_ACCEPTED) {
@@ -277,7 +277,7 @@ static void on_acknowledged(dcache_wait *wait, dcache_result result) {
 
 /* The Finished or ticket that makes the session usable is still in the link's queue. */
 void resumption_keep_session(server_link *server) {
-    SSL *connection = link_ssl(&server->tls);
+    SSL *connection = server->tls.ssl;
     bool is_sealed = server->uses_tickets && SSL_version(connection) == TLS1_3_VERSION;
     session_terms terms = terms_of(server);
     uint64_t remaining_ms = session_remaining_ms(server->session, &terms);

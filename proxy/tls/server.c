@@ -38,8 +38,7 @@ static bool choose_site(server_link *server, span name) {
     server->facts.server_name = span_make(memory_copy(name.data, name.size), name.size);
     /* Here, because OpenSSL picks a session to resume before it calls back with the name. */
     server->binding = session_binding(name, server->site->policy);
-    return SSL_set_session_id_context(link_ssl(&server->tls), server->binding.bytes,
-                                      TLS_DIGEST_SIZE);
+    return SSL_set_session_id_context(server->tls.ssl, server->binding.bytes, TLS_DIGEST_SIZE);
 }
 
 /* Runs again after a look-up, and for the hello that answers a HelloRetryRequest. */
@@ -163,7 +162,7 @@ static span format_client_certificate(span der) {
 }
 
 static void gather_facts(server_link *server) {
-    const SSL *connection = link_ssl(&server->tls);
+    const SSL *connection = server->tls.ssl;
     tls_facts *facts = &server->facts;
     facts->alpn = protocol_of(connection);
     facts->version = SSL_get_version(connection);
@@ -182,7 +181,7 @@ static void gather_facts(server_link *server) {
 static void on_established(tls_connection *tls) {
     server_link *server = CONTAINER_OF(tls, server_link, tls);
     gather_facts(server);
-    counters_note_handshake(SSL_version(link_ssl(tls)), server->facts.resumed, server->outcome);
+    counters_note_handshake(SSL_version(tls->ssl), server->facts.resumed, server->outcome);
     resumption_keep_session(server);
 
     server->has_policy = server->site->policy != NULL;
@@ -217,8 +216,8 @@ tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites
                                       buffered_socket *sock) {
     static const link_side side = {on_established, on_refused, release};
     server_link *server = NEW(server_link);
-    link_init(&server->tls, &side, tls_sites_context(sites), &worker->berths, sock);
-    SSL_set_accept_state(link_ssl(&server->tls));
+    link_init(&server->tls, &side, tls_sites_context(sites), sock);
+    SSL_set_accept_state(server->tls.ssl);
     server->worker = worker;
     server->sites = sites;
     server->revocations_seen = tls_worker_revocation_count(worker);

@@ -136,7 +136,6 @@ tls_worker *tls_worker_create(tls_service *service, dcache_client *records) {
     worker->farm = service->farm;
     worker->records = records;
     worker->ticket_cipher = memory_checked(EVP_CIPHER_fetch(NULL, "AES-256-CBC", NULL));
-    berth_set_init(&worker->berths);
     mint_init(&worker->mint);
     return worker;
 }
@@ -144,7 +143,6 @@ tls_worker *tls_worker_create(tls_service *service, dcache_client *records) {
 void tls_worker_free(tls_worker *worker) {
     if (!worker)
         return;
-    berth_set_free(&worker->berths);
     mint_free(&worker->mint);
     session_blanks_free(&worker->blanks);
     EVP_CIPHER_free(worker->ticket_cipher);

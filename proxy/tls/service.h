@@ -4,10 +4,6 @@
 #include "dcache/dcache.h"
 #include "proxy/tls/options.h"
 
-/* Gives OpenSSL our allocator, for its free lists and for small idle links. Call it first in
- * main(): it does nothing once OpenSSL has allocated. */
-void tls_memory_install(void);
-
 /* Belongs to the thread of `events`, where ticket keys are rotated. `records` must outlive it. */
 typedef struct tls_service tls_service;
 

@@ -1,7 +1,6 @@
 /* The inside of a worker's share of the service, for the handshake. */
 #pragma once
 
-#include "proxy/tls/berth.h"
 #include "proxy/tls/mint.h"
 #include "proxy/tls/service.h"
 #include "proxy/tls/session_keys.h"
@@ -11,7 +10,6 @@ struct tls_worker {
     tls_service *service;
     dcache *farm;
     dcache_client *records;
-    berth_set berths;
     mint mint;
     session_blanks blanks;
     EVP_CIPHER *ticket_cipher;

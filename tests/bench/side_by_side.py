@@ -145,7 +145,7 @@ class Contest:
                     time.sleep(0.5)  # for servers that give buffers back on a timer
                     return (server.memory_bytes() - before) / IDLE_CONNECTIONS
         figures = self.compare(bytes_per_connection, {n: n for n in self.entrants("nginx haproxy")})
-        return [Row("RAM per idle TLS connection, bytes", figures, 1.15, less_is_better=True)]
+        return [Row("RAM per idle TLS connection, bytes", figures, less_is_better=True)]
 
     def hopping(self):
         with self.running(["farm", "nginx"]) as servers:

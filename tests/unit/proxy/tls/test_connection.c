@@ -1,4 +1,5 @@
 #include "proxy/tls/connection_private.h"
+#include "proxy/tls/memory.h"
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
@@ -228,18 +229,17 @@ static void exchange_number(rig_end *from, rig_end *to, size_t number) {
     buffer_free(&got);
 }
 
-TEST(test_links_that_share_a_berth_keep_their_own_state) {
-    enum { COUNT = BERTH_COUNT + 40 };
+TEST(test_interleaved_connections_keep_their_own_state) {
+    enum { COUNT = 296 };
     scene made;
     connect_with(&made, "1.3");
     rig_pair *pairs = memory_zeroed(COUNT, sizeof *pairs);
-    /* All begin before any ends, so that some take turns in mid-handshake. */
+    /* All begin before any ends, so that their handshakes overlap. */
     for (size_t i = 0; i < COUNT; i++) {
         rig_pair_open(&pairs[i], made.node, made.client, "a.test");
         REQUIRE(tls_connection_handshake(rig_turn(&pairs[i].client)) == IO_WAIT);
         REQUIRE(tls_connection_handshake(rig_turn(&pairs[i].server)) == IO_WAIT);
     }
-    CU_ASSERT_PTR_NOT_NULL(pairs[0].server.tls->tenant.image);
     for (size_t i = 0; i < COUNT; i++)
         REQUIRE(rig_pair_shake(&pairs[i]));
 

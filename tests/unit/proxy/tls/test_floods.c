@@ -26,7 +26,7 @@ static void scene_close(scene *made) {
 }
 
 static void ask_to_renegotiate(rig_end *from, size_t times) {
-    SSL *connection = link_ssl(from->tls);
+    SSL *connection = from->tls->ssl;
     SSL_clear_options(connection, SSL_OP_NO_RENEGOTIATION);
     for (size_t i = 0; i < times; i++) {
         REQUIRE(SSL_renegotiate(connection) == 1);
@@ -67,8 +67,8 @@ TEST(test_refusals_to_renegotiate_do_not_pile_up_for_a_peer_that_never_reads) {
 static void send_key_updates(scene *made, int kind) {
     rig_end *client = &made->pair.client;
     while (buffer_size(&client->sock.out) < 80 * KIB) {
-        REQUIRE(SSL_key_update(link_ssl(client->tls), kind) == 1);
-        REQUIRE(SSL_do_handshake(link_ssl(client->tls)) == 1);
+        REQUIRE(SSL_key_update(client->tls->ssl, kind) == 1);
+        REQUIRE(SSL_do_handshake(client->tls->ssl) == 1);
     }
     tls_connection_write(client->tls, SPAN("ask"), SPAN(""));
     REQUIRE(tls_connection_flush(rig_turn(client)) == IO_OK);
