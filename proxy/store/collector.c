@@ -8,117 +8,115 @@ METRIC_COUNTER_BY(collected_bytes, METRICS_PROXY, "tlsfarm_store_collected_bytes
                   "Live bytes in the arenas that were collected.", "fate", fate_names);
 
 /* Left free by writes, for the records that collection moves. */
-#define RESERVED_ARENAS 1
+#define RESERVED_SEGMENTS 1
 
 /* In a vector, beside the keys of a body's fragments. */
 #define METADATA_ALLOWANCE (128 * KIB)
 
 typedef enum strictness {
-    KEEP_ALL,    /* the arena is nearly empty: packing it is enough */
-    KEEP_WORTHY, /* the rule */
-    KEEP_PINNED, /* a whole lap of the pool has not freed enough */
+    KEEP_ALL,       /* the segment is nearly empty: packing it is enough */
+    KEEP_BY_POLICY, /* the rule */
+    KEEP_PINNED,    /* a whole lap of the volume has not freed enough */
 } strictness;
 
-void collector_init(collector *sweeper, pool_set *set, pool *space, double traffic_weight) {
-    *sweeper = (collector){
+void collector_init(collector *gc, volume_set *set, volume *vol, double traffic_weight) {
+    *gc = (collector){
         .set = set,
-        .space = space,
-        .policy = worth_policy_for(space->arenas.shape.arena_count, traffic_weight),
-        .arena_bytes = memory_alloc(space->arenas.shape.arena_size),
+        .vol = vol,
+        .policy = retention_policy_for(vol->segments.shape.segment_count, traffic_weight),
+        .segment_bytes = memory_alloc(vol->segments.shape.segment_size),
     };
 }
 
-void collector_free(collector *sweeper) {
-    free(sweeper->arena_bytes);
+void collector_free(collector *gc) {
+    free(gc->segment_bytes);
 }
 
-uint64_t collector_largest_object(const collector *sweeper) {
-    pool_shape shape = sweeper->space->arenas.shape;
-    uint64_t usable = shape.arena_count - sweeper->policy.high_mark - STREAM_KINDS;
-    uint64_t by_room = usable * (shape.arena_size / FRAGMENT_SIZE) * 9 / 10;
+uint64_t collector_largest_object(const collector *gc) {
+    volume_shape shape = gc->vol->segments.shape;
+    uint64_t usable = shape.segment_count - gc->policy.high_mark - SEGMENT_KINDS;
+    uint64_t by_room = usable * (shape.segment_size / FRAGMENT_SIZE) * 9 / 10;
     uint64_t by_keys =
-        (MIN(shape.arena_size, PAYLOAD_MOST) - METADATA_ALLOWANCE) / sizeof(store_key);
+        (MIN(shape.segment_size, PAYLOAD_MOST) - METADATA_ALLOWANCE) / sizeof(store_key);
     return MIN(by_room, by_keys) * FRAGMENT_SIZE;
 }
 
-typedef struct arena_counts {
+typedef struct segment_counts {
     size_t free, spare;
-} arena_counts;
+} segment_counts;
 
-static arena_counts count_arenas(pool *space) {
-    pool_lock(space);
-    arena_counts counts = {space->arenas.counts[ARENA_FREE], arena_map_spare(&space->arenas)};
-    pool_unlock(space);
+static segment_counts count_segments(volume *vol) {
+    volume_lock(vol);
+    segment_counts counts = {vol->segments.counts[SEGMENT_FREE], segment_map_spare(&vol->segments)};
+    volume_unlock(vol);
     return counts;
 }
 
 /* Locks, if the directory still points to this copy of the record. */
-static bool lock_if_live(pool *space, const record *stored, uint64_t place, slot *found) {
-    if (!pool_lock_slot(space, &stored->key, stored->kind, found))
+static bool lock_if_live(volume *vol, const record *stored, uint64_t place, slot *found) {
+    if (!volume_lock_slot(vol, &stored->key, stored->kind, found))
         return false;
     if (found->place != place)
-        pool_unlock(space);
+        volume_unlock(vol);
     return found->place == place;
 }
 
-static bool stays(collector *sweeper, const record *stored, const slot *found, strictness rule) {
-    if (stored->kind == RECORD_FRAGMENT && pin_table_has(&sweeper->set->pins, &stored->key, false))
+static bool stays(collector *gc, const record *stored, const slot *found, strictness rule) {
+    if (stored->kind == RECORD_FRAGMENT && pin_table_has(&gc->set->pins, &stored->key, false))
         return true;
     if (found->shares == 0 || rule == KEEP_PINNED)
         return false;
-    return rule == KEEP_ALL || worth_keeping(&sweeper->policy, found->uses, found->cost);
+    return rule == KEEP_ALL || retention_keeps(&gc->policy, found->uses, found->cost);
 }
 
-static void release_bodies(collector *sweeper, const record *stored) {
+static void release_bodies(collector *gc, const record *stored) {
     vector_record vector;
-    if (!record_is_sound(stored, sweeper->space->label.id) ||
-        !vector_decode(stored->payload, &vector))
+    if (!record_is_sound(stored, gc->vol->label.id) || !vector_decode(stored->payload, &vector))
         return;
     for (size_t i = 0; i < vector.count; i++) {
-        pool_set_unshare(sweeper->set, &vector.items[i]);
-        pool_set_tidy(sweeper->set, &vector.items[i]);
+        volume_set_unshare(gc->set, &vector.items[i]);
+        volume_set_tidy(gc->set, &vector.items[i]);
     }
 }
 
 /* Returns how many bytes it moved. */
-static size_t collect_record(collector *sweeper, const record *stored, uint64_t place,
-                             strictness rule) {
-    pool *space = sweeper->space;
+static size_t collect_record(collector *gc, const record *stored, uint64_t place, strictness rule) {
+    volume *vol = gc->vol;
     slot found;
-    if (!lock_if_live(space, stored, place, &found))
+    if (!lock_if_live(vol, stored, place, &found))
         return 0;
-    bool moves = found.size == stored->payload.size && stays(sweeper, stored, &found, rule);
-    pool_unlock(space);
+    bool moves = found.size == stored->payload.size && stays(gc, stored, &found, rule);
+    volume_unlock(vol);
 
     /* With room for its reach too, a vector and its small body stay side by side. */
-    stream_kind kind = pool_stream_for(found.size);
+    segment_kind kind = segment_kind_for(found.size);
     size_t extent = record_extent(found.size);
-    if (moves && pool_room(space, kind) < extent + found.reach * REACH_UNIT)
-        moves = pool_open_arena(space, kind);
+    if (moves && volume_room(vol, kind) < extent + found.read_extra * READ_EXTRA_UNIT)
+        moves = volume_open_segment(vol, kind);
 
     /* On a disk that has begun to fail, a record is safest where it is. */
-    if (atomic_load(&space->failing) || !lock_if_live(space, stored, place, &found))
+    if (atomic_load(&vol->failing) || !lock_if_live(vol, stored, place, &found))
         return 0;
     if (moves) {
-        found.place = pool_append(space, kind, stored);
-        if (rule == KEEP_WORTHY && found.uses > 0)
+        found.place = volume_append(vol, kind, stored);
+        if (rule == KEEP_BY_POLICY && found.uses > 0)
             found.uses--; /* it must be used again to stay for ever */
-        directory_update(&space->index, &found);
+        directory_update(&vol->index, &found);
     } else {
-        directory_remove(&space->index, &found);
+        directory_remove(&vol->index, &found);
     }
-    pool_unlock(space);
+    volume_unlock(vol);
 
     if (!moves && stored->kind == RECORD_VECTOR)
-        release_bodies(sweeper, stored);
+        release_bodies(gc, stored);
     metric_add_at(&collected_bytes, moves ? FATE_MOVED : FATE_DROPPED, extent);
     return moves ? extent : 0;
 }
 
-static bool is_empty(pool *space, size_t number) {
-    pool_lock(space);
-    bool empty = space->arenas.rows[number].live_bytes == 0;
-    pool_unlock(space);
+static bool is_empty(volume *vol, size_t number) {
+    volume_lock(vol);
+    bool empty = vol->segments.rows[number].live_bytes == 0;
+    volume_unlock(vol);
     return empty;
 }
 
@@ -126,84 +124,83 @@ typedef struct place_range {
     uint64_t start, end;
 } place_range;
 
-static bool is_in_range(slot *judged, void *context) {
+static bool is_in_range(slot *candidate, void *context) {
     const place_range *range = context;
-    return judged->place >= range->start && judged->place < range->end;
+    return candidate->place >= range->start && candidate->place < range->end;
 }
 
-/* For a damaged arena, whose records cannot all be told from its bytes. */
-static void forget_arena(pool *space, size_t number) {
-    uint64_t size = space->arenas.shape.arena_size;
-    pool_sweep(space, is_in_range, &(place_range){number * size, (number + 1) * size});
-    pool_lock(space);
-    arena_map_empty(&space->arenas, number);
-    pool_unlock(space);
+/* For a damaged segment, whose records cannot all be told from its bytes. */
+static void forget_segment(volume *vol, size_t number) {
+    uint64_t size = vol->segments.shape.segment_size;
+    volume_sweep(vol, is_in_range, &(place_range){number * size, (number + 1) * size});
+    volume_lock(vol);
+    segment_map_empty(&vol->segments, number);
+    volume_unlock(vol);
 }
 
-static bool collect_arena(collector *sweeper, strictness rule) {
-    pool *space = sweeper->space;
-    if (atomic_load(&space->failing) || (count_arenas(space).free == 0 && !pool_checkpoint(space)))
+static bool collect_segment(collector *gc, strictness rule) {
+    volume *vol = gc->vol;
+    if (atomic_load(&vol->failing) || (count_segments(vol).free == 0 && !volume_checkpoint(vol)))
         return false;
 
     bool is_sparse;
-    pool_lock(space);
-    size_t number = arena_map_choose(&space->arenas, &is_sparse);
-    pool_unlock(space);
-    if (number == ARENA_NONE)
+    volume_lock(vol);
+    size_t number = segment_map_choose(&vol->segments, &is_sparse);
+    volume_unlock(vol);
+    if (number == SEGMENT_NONE)
         return false;
-    if (is_sparse && rule == KEEP_WORTHY)
+    if (is_sparse && rule == KEEP_BY_POLICY)
         rule = KEEP_ALL;
 
-    size_t size = space->arenas.shape.arena_size, moved = 0;
-    span bytes = span_make(sweeper->arena_bytes, size);
-    if (!pool_read_arena(space, number, sweeper->arena_bytes))
+    size_t size = vol->segments.shape.segment_size, moved = 0;
+    span bytes = span_make(gc->segment_bytes, size);
+    if (!volume_read_segment(vol, number, gc->segment_bytes))
         bytes.size = 0;
     record stored;
     for (size_t at = 0; record_parse(span_after(bytes, at), &stored);
          at += record_extent(stored.payload.size))
-        moved += collect_record(sweeper, &stored, number * size + at, rule);
+        moved += collect_record(gc, &stored, number * size + at, rule);
 
-    if (atomic_load(&space->failing))
+    if (atomic_load(&vol->failing))
         return false;
-    if (!is_empty(space, number))
-        forget_arena(space, number);
-    if (rule == KEEP_WORTHY)
-        worth_note_collected(&sweeper->policy, (double)moved / (double)size);
+    if (!is_empty(vol, number))
+        forget_segment(vol, number);
+    if (rule == KEEP_BY_POLICY)
+        retention_note_collected(&gc->policy, (double)moved / (double)size);
     return true;
 }
 
-void collector_step(collector *sweeper) {
-    pool *space = sweeper->space;
-    sweeper->steps_left--;
-    if (count_arenas(space).spare >= sweeper->policy.high_mark ||
-        !collect_arena(sweeper, KEEP_WORTHY))
-        sweeper->steps_left = 0;
-    if (sweeper->steps_left == 0 && !atomic_load(&space->failing))
-        pool_checkpoint(space);
+void collector_step(collector *gc) {
+    volume *vol = gc->vol;
+    gc->steps_left--;
+    if (count_segments(vol).spare >= gc->policy.high_mark || !collect_segment(gc, KEEP_BY_POLICY))
+        gc->steps_left = 0;
+    if (gc->steps_left == 0 && !atomic_load(&vol->failing))
+        volume_checkpoint(vol);
 }
 
-static bool catch_up(collector *sweeper) {
-    pool *space = sweeper->space;
-    size_t lap = space->arenas.shape.arena_count;
-    for (size_t i = 0; i < 2 * lap && count_arenas(space).spare < sweeper->policy.low_mark; i++)
-        if (!collect_arena(sweeper, i < lap ? KEEP_WORTHY : KEEP_PINNED))
+static bool catch_up(collector *gc) {
+    volume *vol = gc->vol;
+    size_t lap = vol->segments.shape.segment_count;
+    for (size_t i = 0; i < 2 * lap && count_segments(vol).spare < gc->policy.low_mark; i++)
+        if (!collect_segment(gc, i < lap ? KEEP_BY_POLICY : KEEP_PINNED))
             break;
-    return pool_checkpoint(space) && count_arenas(space).free > RESERVED_ARENAS;
+    return volume_checkpoint(vol) && count_segments(vol).free > RESERVED_SEGMENTS;
 }
 
-bool collector_make_room(collector *sweeper, stream_kind kind, size_t extent) {
-    pool *space = sweeper->space;
-    if (atomic_load(&space->failing))
+bool collector_make_room(collector *gc, segment_kind kind, size_t extent) {
+    volume *vol = gc->vol;
+    if (atomic_load(&vol->failing))
         return false;
-    if (pool_room(space, kind) >= extent)
+    if (volume_room(vol, kind) >= extent)
         return true;
 
-    if (count_arenas(space).free <= RESERVED_ARENAS && !catch_up(sweeper))
+    if (count_segments(vol).free <= RESERVED_SEGMENTS && !catch_up(gc))
         return false;
-    if (pool_room(space, kind) < extent && !pool_open_arena(space, kind))
+    if (volume_room(vol, kind) < extent && !volume_open_segment(vol, kind))
         return false;
-    atomic_fetch_add_explicit(&sweeper->set->clock, 1, memory_order_relaxed);
-    if (!collector_is_running(sweeper) && count_arenas(space).spare < sweeper->policy.low_mark)
-        sweeper->steps_left = space->arenas.shape.arena_count;
+    atomic_fetch_add_explicit(&gc->set->clock, 1, memory_order_relaxed);
+    if (!collector_is_running(gc) && count_segments(vol).spare < gc->policy.low_mark)
+        gc->steps_left = vol->segments.shape.segment_count;
     return true;
 }

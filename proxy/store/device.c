@@ -62,8 +62,8 @@ static bool write_at(device *self, device_file file, uint64_t offset, span bytes
                            &done))
             return false;
 
-    /* Started now, arenas flow out evenly and leave the next sync little to wait for. */
-    if (file == DEVICE_ARENAS)
+    /* Started now, segments flow out evenly and leave the next sync little to wait for. */
+    if (file == DEVICE_SEGMENTS)
         (void)sync_file_range(fd, (off_t)offset, (off_t)bytes.size, SYNC_FILE_RANGE_WRITE);
     return true;
 }
@@ -84,7 +84,7 @@ static void unload(device *self, size_t start, size_t size) {
 
 static bool discard(device *self) {
     int folder = folder_of(self)->folder;
-    (void)unlinkat(folder, file_names[DEVICE_ARENAS], 0);
+    (void)unlinkat(folder, file_names[DEVICE_SEGMENTS], 0);
     return (unlinkat(folder, file_names[DEVICE_DIRECTORY], 0) == 0 || errno == ENOENT) &&
            fsync(folder) == 0;
 }
@@ -125,7 +125,7 @@ static bool open_files(folder_device *disk, fault *why) {
         disk->open_error = errno;
     }
     /* Records are read whole, so reading ahead would only waste the disk's time. */
-    (void)posix_fadvise(disk->files[DEVICE_ARENAS], 0, 0, POSIX_FADV_RANDOM);
+    (void)posix_fadvise(disk->files[DEVICE_SEGMENTS], 0, 0, POSIX_FADV_RANDOM);
     return true;
 }
 

@@ -1,11 +1,11 @@
-/* One disk as a pool sees it: two files. Tests put a simulated disk behind this. Calls block, may
+/* One disk as a volume sees it: two files. Tests put a simulated disk behind this. Calls block, may
  * come from several threads, and fail with errno set. */
 #pragma once
 
 #include "base/core/fault.h"
 #include "base/core/span.h"
 
-typedef enum device_file { DEVICE_ARENAS, DEVICE_DIRECTORY, DEVICE_FILES } device_file;
+typedef enum device_file { DEVICE_SEGMENTS, DEVICE_DIRECTORY, DEVICE_FILES } device_file;
 
 typedef struct device device;
 

@@ -38,7 +38,7 @@ static slot slot_decode(const char *set_bytes, uint64_t set, size_t way) {
         .remainder = (uint32_t)bits(first, 28, 20),
         .check = (uint16_t)bits(first, 16, 12),
         .shares = (uint8_t)bits(first, 8, 8),
-        .reach = (uint8_t)bits(first, 0, 8),
+        .read_extra = (uint8_t)bits(first, 0, 8),
         .place = bits(second, 28, 36) * RECORD_ALIGNMENT,
         .size = (size_t)bits(second, 8, 20),
         .kind = (record_kind)bits(second, 7, 1),
@@ -49,7 +49,7 @@ static slot slot_decode(const char *set_bytes, uint64_t set, size_t way) {
 
 static void slot_encode(const slot *it, char *set_bytes) {
     uint64_t first = (uint64_t)it->tag << 48 | (uint64_t)it->remainder << 28 |
-                     (uint64_t)it->check << 16 | (uint64_t)it->shares << 8 | it->reach;
+                     (uint64_t)it->check << 16 | (uint64_t)it->shares << 8 | it->read_extra;
     uint64_t second = it->place / RECORD_ALIGNMENT << 28 | (uint64_t)it->size << 8 |
                       (uint64_t)it->kind << 7 | (uint64_t)it->uses << 4 | bits(it->cost, 0, 4);
     integer_store(set_bytes + it->way * SLOT_SIZE, first, 8);
@@ -89,7 +89,7 @@ static void set_seal(directory *index, uint64_t set) {
     directory_mark_changed(index, set * SET_SIZE / index->page_size, 1);
 }
 
-/* The arenas go on counting its records, until collection finds that nothing points to them. */
+/* The segments go on counting its records, until collection finds that nothing points to them. */
 static void set_forget(directory *index, uint64_t set) {
     metric_add(&damaged, 1);
     for (size_t way = 0; way < SET_WAYS; way++)
@@ -121,7 +121,7 @@ static void count_in(directory *index, const slot *it) {
     uint64_t amount;
     _Atomic uint64_t *total = total_for(index, it, &amount);
     *total += amount;
-    arena_map_gain(index->arenas, it->place, record_extent(it->size));
+    segment_map_gain(index->segments, it->place, record_extent(it->size));
     tag_table_put(&index->tags, it->set, it->way, it->tag, it->uses);
 }
 
@@ -129,7 +129,7 @@ static void count_out(directory *index, const slot *it) {
     uint64_t amount;
     _Atomic uint64_t *total = total_for(index, it, &amount);
     *total -= MIN(amount, *total);
-    arena_map_lose(index->arenas, it->place, record_extent(it->size));
+    segment_map_lose(index->segments, it->place, record_extent(it->size));
 }
 
 static void write_slot(directory *index, const slot *it) {
@@ -181,7 +181,7 @@ static slot least_used(const directory *index, uint64_t set) {
         slot other = slot_at(index, set, way);
         if (rank_of(&other) < rank_of(&least) ||
             (rank_of(&other) == rank_of(&least) &&
-             arena_map_is_older(index->arenas, other.place, least.place)))
+             segment_map_is_older(index->segments, other.place, least.place)))
             least = other;
     }
     return least;
@@ -211,7 +211,7 @@ void directory_insert(directory *index, const store_key *key, slot added) {
 
 void directory_update(directory *index, const slot *changed) {
     slot old = slot_at(index, changed->set, changed->way);
-    count_in(index, changed); /* first, or its arena could seem empty for a moment */
+    count_in(index, changed); /* first, or its segment could seem empty for a moment */
     count_out(index, &old);
     write_slot(index, changed);
 }
@@ -230,18 +230,18 @@ void directory_remove(directory *index, const slot *found) {
     write_slot(index, &(slot){.set = found->set, .way = found->way});
 }
 
-void directory_sweep(directory *index, uint64_t set, slot_judge *doomed, void *context) {
+void directory_sweep(directory *index, uint64_t set, slot_predicate *should_remove, void *context) {
     uint32_t ways = occupied_ways(index, set);
     if (ways == 0 || !set_verify(index, set))
         return;
     for (; ways; ways &= ways - 1) {
         size_t way = (size_t)__builtin_ctz(ways);
         slot before = slot_decode(set_at(index, set), set, way);
-        slot judged = slot_at(index, set, way);
-        if (doomed(&judged, context))
+        slot candidate = slot_at(index, set, way);
+        if (should_remove(&candidate, context))
             directory_remove(index, &before);
-        else if (judged.shares != before.shares || judged.uses != before.uses)
-            directory_update(index, &judged);
+        else if (candidate.shares != before.shares || candidate.uses != before.uses)
+            directory_update(index, &candidate);
     }
 }
 
@@ -271,14 +271,14 @@ size_t directory_take_changes(directory *index, size_t *page, buffer *out) {
     return count;
 }
 
-static bool is_unshared(slot *judged, void *unused) {
+static bool is_unshared(slot *candidate, void *unused) {
     (void)unused;
-    return judged->shares == 0;
+    return candidate->shares == 0;
 }
 
-static bool is_within_pool(const slot *it, pool_shape shape) {
-    return it->place / shape.arena_size < shape.arena_count &&
-           it->place % shape.arena_size + record_extent(it->size) <= shape.arena_size;
+static bool is_within_volume(const slot *it, volume_shape shape) {
+    return it->place / shape.segment_size < shape.segment_count &&
+           it->place % shape.segment_size + record_extent(it->size) <= shape.segment_size;
 }
 
 static void load_set(directory *index, const char *bytes, uint64_t set) {
@@ -290,7 +290,7 @@ static void load_set(directory *index, const char *bytes, uint64_t set) {
     bool sound = set_is_sound(index, bytes, set), has_unshared = false;
     for (size_t way = 0; sound && way < SET_WAYS; way++) {
         slots[way] = slot_decode(bytes, set, way);
-        sound = is_within_pool(&slots[way], index->arenas->shape);
+        sound = is_within_volume(&slots[way], index->segments->shape);
     }
     if (!sound) {
         set_forget(index, set);
@@ -318,18 +318,18 @@ static bool load(directory *index, device *disk, size_t size) {
             load_set(index, chunk + at, (start + at) / SET_SIZE);
     }
     free(chunk);
-    arena_map_guess_ages(index->arenas);
+    segment_map_guess_ages(index->segments);
     return readable;
 }
 
-bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *arenas,
+bool directory_open(directory *index, device *disk, uint64_t salt, segment_map *segments,
                     bool is_blank) {
-    size_t size = arenas->shape.set_count * SET_SIZE;
-    *index = (directory){.arenas = arenas, .salt = salt};
+    size_t size = segments->shape.set_count * SET_SIZE;
+    *index = (directory){.segments = segments, .salt = salt};
     index->page_size = (size_t)sysconf(_SC_PAGESIZE);
     index->page_count = size / index->page_size;
     index->changed = memory_zeroed(index->page_count, sizeof *index->changed);
-    tag_table_init(&index->tags, arenas->shape.set_count);
+    tag_table_init(&index->tags, segments->shape.set_count);
     index->sets = disk->methods->map(disk, SETS_OFFSET, size);
     return index->sets && (is_blank || load(index, disk, size));
 }

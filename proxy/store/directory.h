@@ -1,17 +1,17 @@
-/* A pool's directory: where the record with each key lies. It is a set-associative table in a
+/* A volume's directory: where the record with each key lies. It is a set-associative table in a
  * mapped file, so its cold parts stay on disk. Changes stay in memory until a checkpoint writes the
  * changed pages. Each set is one sector with a checksum; a damaged one is forgotten.
  *
- * Used under the pool's lock, and never by a worker: a page fault may wait for the disk. */
+ * Used under the volume's lock, and never by a worker: a page fault may wait for the disk. */
 #pragma once
 
-#include "proxy/store/arena_map.h"
 #include "proxy/store/record.h"
+#include "proxy/store/segment_map.h"
 #include "proxy/store/tag_table.h"
 
 #define SHARES_MOST 255 /* a count that gets here stays here */
-#define REACH_UNIT KIB
-#define REACH_MOST 255
+#define READ_EXTRA_UNIT KIB
+#define READ_EXTRA_MOST 255
 #define PAYLOAD_MOST (MIB - 1)
 
 typedef struct slot {
@@ -25,8 +25,8 @@ typedef struct slot {
     size_t size;    /* of the payload */
     uint16_t check; /* see slot_check */
     uint8_t uses, cost;
-    uint8_t shares; /* a fragment: the alternates that use it; a vector: the alternates in it */
-    uint8_t reach;  /* a vector: how much more to read to get its small body too */
+    uint8_t shares;     /* a fragment: the alternates that use it; a vector: the alternates in it */
+    uint8_t read_extra; /* a vector: how much more to read to get its small body too */
 } slot;
 
 /* Ties a slot to one version of a record. */
@@ -36,7 +36,7 @@ static inline uint16_t slot_check(const record *stored) {
 
 typedef struct directory {
     tag_table tags;
-    arena_map *arenas;
+    segment_map *segments;
     uint64_t salt;
     char *sets;
     _Atomic uint64_t objects, stored_bytes; /* may be read without the lock */
@@ -46,8 +46,8 @@ typedef struct directory {
 } directory;
 
 /* Maps the directory. Unless it `is_blank`, reads it once through to fill the tag table and
- * `arenas`. */
-MUST_USE bool directory_open(directory *index, device *disk, uint64_t salt, arena_map *arenas,
+ * `segments`. */
+MUST_USE bool directory_open(directory *index, device *disk, uint64_t salt, segment_map *segments,
                              bool is_blank);
 void directory_close(directory *index);
 
@@ -67,9 +67,9 @@ void directory_replace(directory *index, const slot *found, slot added);
 void directory_update(directory *index, const slot *changed);
 void directory_remove(directory *index, const slot *found);
 
-/* Removes those slots of one set that `doomed` picks. It may change the others. */
-typedef bool slot_judge(slot *judged, void *context);
-void directory_sweep(directory *index, uint64_t set, slot_judge *doomed, void *context);
+/* Removes those slots of one set that `should_remove` picks. It may change the others. */
+typedef bool slot_predicate(slot *candidate, void *context);
+void directory_sweep(directory *index, uint64_t set, slot_predicate *should_remove, void *context);
 
 /* Brings a run of sets, from the first occupied one at or after `set`, into the page cache with one
  * read: through the mapping each page would cost a read of its own. Needs no lock. Returns the end

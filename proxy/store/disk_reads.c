@@ -1,36 +1,36 @@
 #include "base/telemetry/metrics.h"
-#include "proxy/store/disk_lane.h"
 #include "proxy/store/names.h"
-#include "proxy/store/pool_ops.h"
+#include "proxy/store/volume_io.h"
+#include "proxy/store/volume_ops.h"
 
 METRIC_COUNTER(bypassed, METRICS_PROXY, "tlsfarm_store_disk_bypassed_total",
                "Look-ups taken as misses because a disk hung or was far behind.");
 
 bool disk_tier_may_hold(const disk_tier *disk, const store_key *key) {
-    return pool_set_may_hold(&disk->set, key);
+    return volume_set_may_hold(&disk->set, key);
 }
 
-static bool may_find(const disk_lane *lane, const store_key *key) {
+static bool may_find(const volume_io *io, const store_key *key) {
     /* In this order: the tags that a clear has yet to remove must not be seen. */
-    return lane->clears_queued == 0 && disk_lane_may_hold(lane, key);
+    return io->clears_queued == 0 && volume_io_may_hold(io, key);
 }
 
 /* The name's home, or else a disk that was its home before the list of disks changed. */
-static disk_lane *lane_with_name(disk_tier *disk, const store_key *key) {
-    disk_lane *home = disk_lane_home(disk, key);
+static volume_io *io_with_name(disk_tier *disk, const store_key *key) {
+    volume_io *home = volume_io_home(disk, key);
     if (!home || may_find(home, key))
         return home;
-    EACH_LANE(lane, disk) {
-        if (lane != home && may_find(lane, key))
-            return lane;
+    EACH_VOLUME_IO(io, disk) {
+        if (io != home && may_find(io, key))
+            return io;
     }
     return NULL;
 }
 
 bool disk_tier_may_find(disk_tier *disk, const store_key *key) {
-    disk_lane *lane = lane_with_name(disk, key);
-    bool usable = lane && read_queue_is_usable(&lane->reads);
-    if (lane && !usable)
+    volume_io *io = io_with_name(disk, key);
+    bool usable = io && read_queue_is_usable(&io->reads);
+    if (io && !usable)
         metric_add(&bypassed, 1);
     return usable;
 }
@@ -46,8 +46,8 @@ entry *disk_tier_load_now(entry *placeholder) {
 
     entry *loaded = NULL;
     loaded_vector read;
-    disk_lane *lane = lane_with_name(owner->disk, key);
-    if (lane && pool_load_vector(lane->space, key, placeholder->vector.name, &read)) {
+    volume_io *io = io_with_name(owner->disk, key);
+    if (io && volume_load_vector(io->vol, key, placeholder->vector.name, &read)) {
         loaded =
             entry_from_record(owner, key, &read.vector, read.has_first_body ? read.holder : NULL);
         block_release(read.holder);
@@ -65,13 +65,13 @@ static void run_vector_read(read_job *job) {
 
 void disk_tier_load(disk_tier *disk, entry *placeholder) {
     const store_key *key = &placeholder->item.key;
-    disk_lane *lane = lane_with_name(disk, key);
+    volume_io *io = io_with_name(disk, key);
     vector_read *read = memory_alloc(sizeof *read);
     *read = (vector_read){{.run = run_vector_read}, entry_hold(placeholder)};
-    read_queue_submit(&(lane ? lane : disk_lane_home(disk, key))->reads, &read->job);
+    read_queue_submit(&(io ? io : volume_io_home(disk, key))->reads, &read->job);
 }
 
-/* Counters matter only to collection, so one credit for each arena written is enough. A hit on a
+/* Counters matter only to collection, so one credit for each segment written is enough. A hit on a
  * popular entry therefore costs two loads. */
 void disk_tier_credit(disk_tier *disk, entry *hit) {
     uint32_t now = atomic_load_explicit(&disk->set.clock, memory_order_relaxed) + 1;
@@ -79,18 +79,18 @@ void disk_tier_credit(disk_tier *disk, entry *hit) {
         return;
     atomic_store_explicit(&hit->credited_at, now, memory_order_relaxed);
 
-    pool_set_credit(&disk->set, &hit->item.key);
+    volume_set_credit(&disk->set, &hit->item.key);
     for (size_t i = 0; i < hit->vector.count; i++) {
         const store_object *object = hit->alternates[i].object;
         for (size_t k = 0; k < object->count; k++)
-            pool_set_credit(&disk->set, &object->keys[k]);
+            volume_set_credit(&disk->set, &object->keys[k]);
     }
 }
 
 static void run_fragment_read(read_job *job) {
     fragment_read *read = CONTAINER_OF(job, fragment_read, job);
     store_object *object = read->object;
-    block *result = pool_set_read_fragment(&object->owner->disk->set, &read->key, read->size);
+    block *result = volume_set_read_fragment(&object->owner->disk->set, &read->key, read->size);
     if (result)
         object_offer_fragment(object, read->index, result);
 
@@ -111,10 +111,10 @@ static void run_fragment_read(read_job *job) {
 
 fragment_read *disk_tier_read(disk_tier *disk, store_object *object, size_t index,
                               loop_task *waiter) {
-    disk_lane *chosen = disk_lane_home(disk, &object->home);
-    EACH_LANE(lane, disk) {
-        if (disk_lane_may_hold(lane, &object->keys[index]))
-            chosen = lane;
+    volume_io *chosen = volume_io_home(disk, &object->home);
+    EACH_VOLUME_IO(io, disk) {
+        if (volume_io_may_hold(io, &object->keys[index]))
+            chosen = io;
     }
     if (read_queue_hangs(&chosen->reads))
         return NULL;

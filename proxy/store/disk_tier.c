@@ -1,7 +1,7 @@
 #include "base/core/random.h"
 #include "base/core/units.h"
 #include "base/telemetry/metrics.h"
-#include "proxy/store/disk_lane.h"
+#include "proxy/store/volume_io.h"
 
 #include <inttypes.h>
 #include <unistd.h>
@@ -11,63 +11,62 @@
 disk_tier *disk_tier_open(store *owner, const store_options *options, device *const *devices) {
     disk_tier *disk = NEW(disk_tier);
     disk->configured = options->paths.count;
-    disk->lanes = memory_zeroed(disk->configured, sizeof *disk->lanes);
+    disk->ios = memory_zeroed(disk->configured, sizeof *disk->ios);
     pthread_mutex_init(&disk->broadcast_lock, NULL);
-    pool_set_open(&disk->set, devices, disk->configured,
-                  pool_shape_for(options->size_bytes, options->average_object_bytes),
-                  &owner->secret, random_secure_u64());
+    volume_set_open(&disk->set, devices, disk->configured,
+                    volume_shape_for(options->size_bytes, options->average_object_bytes),
+                    &owner->secret, random_secure_u64());
 
-    EACH_LANE(lane, disk) {
-        lane->space = &disk->set.pools[lane - disk->lanes];
-        log_info("cache disk %s: %" PRIu64 " objects, room for %s", lane->space->disk->name,
-                 atomic_load(&lane->space->index.objects),
-                 units_format_size(options->size_bytes).text);
+    EACH_VOLUME_IO(io, disk) {
+        io->vol = &disk->set.volumes[io - disk->ios];
+        log_info("cache disk %s: %" PRIu64 " objects, room for %s", io->vol->disk->name,
+                 atomic_load(&io->vol->index.objects), units_format_size(options->size_bytes).text);
     }
-    EACH_LANE(lane, disk) {
-        read_queue_start(&lane->reads, options->read_threads, options->disk_timeout_ms);
-        write_queue_start(&lane->writes, &disk->set, lane->space, options);
-        lane->largest_object = collector_largest_object(&lane->writes.sweeper);
+    EACH_VOLUME_IO(io, disk) {
+        read_queue_start(&io->reads, options->read_threads, options->disk_timeout_ms);
+        write_queue_start(&io->writes, &disk->set, io->vol, options);
+        io->largest_object = collector_largest_object(&io->writes.gc);
     }
     return disk;
 }
 
-static bool is_settled(const disk_lane *lane, uint64_t submitted) {
-    return lane->writes.finished >= submitted;
+static bool is_settled(const volume_io *io, uint64_t submitted) {
+    return io->writes.finished >= submitted;
 }
 
 void disk_tier_close(disk_tier *disk) {
-    EACH_LANE(lane, disk) {
-        read_queue_stop(&lane->reads);
+    EACH_VOLUME_IO(io, disk) {
+        read_queue_stop(&io->reads);
     }
 
-    /* A job may change another pool's shares, so all end before any last checkpoint. */
-    EACH_LANE(lane, disk) {
-        while (!is_settled(lane, lane->writes.submitted))
+    /* A job may change another volume's shares, so all end before any last checkpoint. */
+    EACH_VOLUME_IO(io, disk) {
+        while (!is_settled(io, io->writes.submitted))
             usleep(1000);
     }
-    EACH_LANE(lane, disk) {
-        write_queue_stop(&lane->writes);
+    EACH_VOLUME_IO(io, disk) {
+        write_queue_stop(&io->writes);
     }
-    pool_set_close(&disk->set);
+    volume_set_close(&disk->set);
     pthread_mutex_destroy(&disk->broadcast_lock);
-    free(disk->lanes);
+    free(disk->ios);
     free(disk);
 }
 
 void disk_tier_settle(disk_tier *disk) {
     unsigned waited_ms = 0;
-    EACH_LANE(lane, disk) {
-        uint64_t submitted = lane->writes.submitted;
-        for (; waited_ms < SETTLE_MS && !is_settled(lane, submitted); waited_ms++)
+    EACH_VOLUME_IO(io, disk) {
+        uint64_t submitted = io->writes.submitted;
+        for (; waited_ms < SETTLE_MS && !is_settled(io, submitted); waited_ms++)
             usleep(1000);
     }
 }
 
 store_totals disk_tier_totals(disk_tier *disk) {
     store_totals sum = {0};
-    EACH_LANE(lane, disk) {
-        sum.objects += lane->space->index.objects;
-        sum.stored_bytes += lane->space->index.stored_bytes;
+    EACH_VOLUME_IO(io, disk) {
+        sum.objects += io->vol->index.objects;
+        sum.stored_bytes += io->vol->index.stored_bytes;
     }
     return sum;
 }
@@ -75,14 +74,14 @@ store_totals disk_tier_totals(disk_tier *disk) {
 void disk_tier_write_metrics(disk_tier *disk, buffer *out) {
     size_t working = 0;
     uint64_t size = 0, used = 0, index = 0, backlog = 0;
-    EACH_LANE(lane, disk) {
-        const pool *space = lane->space;
+    EACH_VOLUME_IO(io, disk) {
+        const volume *vol = io->vol;
         working +=
-            !space->failing && !write_queue_hangs(&lane->writes) && !read_queue_hangs(&lane->reads);
-        size += space->arenas.shape.arena_count * space->arenas.shape.arena_size;
-        used += space->arenas.live_bytes;
-        index += tag_table_bytes(&space->index.tags);
-        backlog += lane->writes.backlog_bytes;
+            !vol->failing && !write_queue_hangs(&io->writes) && !read_queue_hangs(&io->reads);
+        size += vol->segments.shape.segment_count * vol->segments.shape.segment_size;
+        used += vol->segments.live_bytes;
+        index += tag_table_bytes(&vol->index.tags);
+        backlog += io->writes.backlog_bytes;
     }
     metrics_write_gauge(out, "tlsfarm_store_disks", "Disks that the cache is configured with.",
                         (double)disk->configured);

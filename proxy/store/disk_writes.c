@@ -1,19 +1,19 @@
-#include "proxy/store/disk_lane.h"
-#include "proxy/store/pool_ops.h"
+#include "proxy/store/volume_io.h"
+#include "proxy/store/volume_ops.h"
 
 /* Removals and new metadata cannot wait. Beyond this, a disk that hangs loses all that it holds. */
 #define OVERRUN_BYTES (128 * MIB)
 
 disk_pace disk_tier_pace(disk_tier *disk, const store_key *name) {
-    const disk_lane *home = disk_lane_home(disk, name);
-    if (!home || home->space->failing || write_queue_hangs(&home->writes))
+    const volume_io *home = volume_io_home(disk, name);
+    if (!home || home->vol->failing || write_queue_hangs(&home->writes))
         return DISK_UNUSABLE;
     return home->writes.backlog_bytes > BACKLOG_BYTES ? DISK_BUSY : DISK_READY;
 }
 
 uint64_t disk_tier_largest_object(disk_tier *disk, const store_key *name) {
     return disk_tier_pace(disk, name) == DISK_UNUSABLE ? 0
-                                                       : disk_lane_home(disk, name)->largest_object;
+                                                       : volume_io_home(disk, name)->largest_object;
 }
 
 /* A job about some of an object's fragments. */
@@ -45,7 +45,7 @@ static void finish_fragment(object_job *work, bool stored) {
 
 static void run_fragment(write_job *job, write_queue *queue) {
     object_job *work = CONTAINER_OF(job, object_job, job);
-    finish_fragment(work, pool_put_fragment(&queue->sweeper, &work->key, work->bytes));
+    finish_fragment(work, volume_put_fragment(&queue->gc, &work->key, work->bytes));
     free(work);
 }
 
@@ -53,7 +53,7 @@ void disk_tier_write_fragment(disk_tier *disk, store_object *object, size_t inde
     object_job *work = NEW(object_job);
     work->job.run = run_fragment;
     take_fragment(work, object, index);
-    write_queue_submit(&disk_lane_home(disk, &object->home)->writes, &work->job);
+    write_queue_submit(&volume_io_home(disk, &object->home)->writes, &work->job);
 }
 
 void disk_tier_pin(disk_tier *disk, const store_key *keys, size_t count, bool being_written) {
@@ -62,7 +62,7 @@ void disk_tier_pin(disk_tier *disk, const store_key *keys, size_t count, bool be
 
 static void run_unpin(write_job *job, write_queue *queue) {
     object_job *work = CONTAINER_OF(job, object_job, job);
-    pool_set_unpin(queue->sweeper.set, work->object->keys, work->index);
+    volume_set_unpin(queue->gc.set, work->object->keys, work->index);
     store_object_release(work->object);
     free(work);
 }
@@ -72,7 +72,7 @@ void disk_tier_unpin(disk_tier *disk, store_object *object, size_t count) {
     object_job *work = NEW(object_job);
     *work = (object_job){{.run = run_unpin, .weight = sizeof *work}, object, .index = count};
     store_object_hold(object);
-    write_queue_submit(&disk_lane_home(disk, &object->home)->writes, &work->job);
+    write_queue_submit(&volume_io_home(disk, &object->home)->writes, &work->job);
 }
 
 typedef struct clear_job {
@@ -81,25 +81,25 @@ typedef struct clear_job {
 } clear_job;
 
 static void run_clear(write_job *job, write_queue *queue) {
-    disk_lane *lane = CONTAINER_OF(queue, disk_lane, writes);
-    lane->generation = MAX(lane->generation, CONTAINER_OF(job, clear_job, job)->generation);
-    lane->overrun = false;
-    pool_clear(&queue->sweeper);
-    lane->clears_queued--;
+    volume_io *io = CONTAINER_OF(queue, volume_io, writes);
+    io->generation = MAX(io->generation, CONTAINER_OF(job, clear_job, job)->generation);
+    io->overrun = false;
+    volume_clear(&queue->gc);
+    io->clears_queued--;
     free(job);
 }
 
-static void queue_clear(disk_lane *lane, uint64_t generation) {
+static void queue_clear(volume_io *io, uint64_t generation) {
     clear_job *work = NEW(clear_job);
     *work = (clear_job){{.run = run_clear}, generation};
-    lane->clears_queued++;
-    write_queue_submit(&lane->writes, &work->job);
+    io->clears_queued++;
+    write_queue_submit(&io->writes, &work->job);
 }
 
 void disk_tier_clear(disk_tier *disk, _Atomic uint64_t *generation) {
     pthread_mutex_lock(&disk->broadcast_lock);
-    EACH_LANE(lane, disk) {
-        queue_clear(lane, *generation + 1);
+    EACH_VOLUME_IO(io, disk) {
+        queue_clear(io, *generation + 1);
     }
     ++*generation;
     pthread_mutex_unlock(&disk->broadcast_lock);
@@ -119,37 +119,37 @@ static void run_vector(write_job *job, write_queue *queue) {
         vector.count = 0;
 
     bool stored =
-        work->changed->generation >= CONTAINER_OF(queue, disk_lane, writes)->generation &&
-        pool_put_vector(&queue->sweeper, &work->changed->item.key, &vector, work->tail.bytes);
+        work->changed->generation >= CONTAINER_OF(queue, volume_io, writes)->generation &&
+        volume_put_vector(&queue->gc, &work->changed->item.key, &vector, work->tail.bytes);
     if (work->tail.object)
         finish_fragment(&work->tail, stored);
     entry_release(work->changed);
     free(work);
 }
 
-static bool is_overrun(disk_lane *lane) {
-    if (lane->writes.backlog_bytes > OVERRUN_BYTES && write_queue_hangs(&lane->writes) &&
-        !atomic_exchange(&lane->overrun, true))
-        queue_clear(lane, 0);
-    return lane->overrun;
+static bool is_overrun(volume_io *io) {
+    if (io->writes.backlog_bytes > OVERRUN_BYTES && write_queue_hangs(&io->writes) &&
+        !atomic_exchange(&io->overrun, true))
+        queue_clear(io, 0);
+    return io->overrun;
 }
 
 void disk_tier_write_vector(disk_tier *disk, entry *changed, store_object *written) {
-    const disk_lane *home = disk_lane_home(disk, &changed->item.key);
-    EACH_LANE(lane, disk) {
-        if ((lane != home && !disk_lane_may_hold(lane, &changed->item.key)) || is_overrun(lane))
+    const volume_io *home = volume_io_home(disk, &changed->item.key);
+    EACH_VOLUME_IO(io, disk) {
+        if ((io != home && !volume_io_may_hold(io, &changed->item.key)) || is_overrun(io))
             continue;
         vector_job *work = NEW(vector_job);
         work->tail.job = (write_job){.run = run_vector, .weight = changed->allocated_bytes};
         work->changed = entry_hold(changed);
-        work->is_home = lane == home;
+        work->is_home = io == home;
         if (work->is_home && written) {
             pthread_mutex_lock(&written->lock);
             if (written->to_disk && written->count > 0)
                 take_fragment(&work->tail, written, written->count - 1);
             pthread_mutex_unlock(&written->lock);
         }
-        write_queue_submit(&lane->writes, &work->tail.job);
+        write_queue_submit(&io->writes, &work->tail.job);
     }
 }
 
@@ -174,7 +174,7 @@ typedef struct sync_request {
 static void run_sync(write_job *job, write_queue *queue) {
     const sync_request *request = CONTAINER_OF(job, struct sync_part, job)->request;
     if (request->note_serial != 0)
-        pool_put_note(queue->sweeper.space, request->note_serial, request->note);
+        volume_put_note(queue->gc.vol, request->note_serial, request->note);
 }
 
 static void finish_sync_part(sync_request *request, bool durable) {
@@ -201,11 +201,11 @@ void disk_tier_sync(disk_tier *disk, const span *note, store_synced *done, void 
 
     pthread_mutex_lock(&disk->broadcast_lock);
     request->note_serial = note ? ++disk->set.note_serial : 0;
-    EACH_LANE(lane, disk) {
-        struct sync_part *part = &request->parts[lane - disk->lanes];
+    EACH_VOLUME_IO(io, disk) {
+        struct sync_part *part = &request->parts[io - disk->ios];
         *part = (struct sync_part){{.weight = text.size, .run = run_sync, .synced = on_synced},
                                    request};
-        write_queue_submit(&lane->writes, &part->job);
+        write_queue_submit(&io->writes, &part->job);
     }
     pthread_mutex_unlock(&disk->broadcast_lock);
     finish_sync_part(request, !disk->set.missed_a_disk);

@@ -8,7 +8,7 @@
 
 typedef struct alternate_details {
     uint64_t identity; /* tells one version from the next, also across a reload from disk */
-    uint8_t cost;      /* see worth_cost_class */
+    uint8_t cost;      /* see retention_cost_class */
 } alternate_details;
 
 struct entry {

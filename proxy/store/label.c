@@ -9,38 +9,38 @@
 #define MAGIC SPAN("tlsfarm objects\n")
 #define CHECKSUM_SIZE 8
 
-#define ARENAS_LEAST 12
+#define SEGMENTS_LEAST 12
 #define SLOTS_PER_OBJECT 2 /* its vector and its body */
 #define SETS_MULTIPLE (64 * KIB / SET_SIZE)
 
-/* Large arenas pack better, but a pool needs a few dozen, since some are always spare. Each holds
- * a number of whole fragments with their headers. */
-static uint64_t arena_size_for(uint64_t size_bytes) {
+/* Large segments pack better, but a volume needs a few dozen, since some are always spare. Each
+ * holds a number of whole fragments with their headers. */
+static uint64_t segment_size_for(uint64_t size_bytes) {
     uint64_t fragments = size_bytes >= 32 * MIB ? 4 : size_bytes >= 16 * MIB ? 2 : 1;
     return fragments * FRAGMENT_SIZE + 4 * KIB;
 }
 
-pool_shape pool_shape_for(uint64_t size_bytes, uint64_t average_object_bytes) {
+volume_shape volume_shape_for(uint64_t size_bytes, uint64_t average_object_bytes) {
     uint64_t sets = size_bytes / average_object_bytes * SLOTS_PER_OBJECT / SET_WAYS;
-    pool_shape shape = {
-        .arena_size = arena_size_for(size_bytes),
+    volume_shape shape = {
+        .segment_size = segment_size_for(size_bytes),
         .set_count = (sets / SETS_MULTIPLE + 1) * SETS_MULTIPLE,
     };
     uint64_t directory_bytes = SETS_OFFSET + shape.set_count * SET_SIZE;
     uint64_t left = size_bytes - MIN(size_bytes, directory_bytes);
-    shape.arena_count = MAX(left / shape.arena_size, ARENAS_LEAST);
+    shape.segment_count = MAX(left / shape.segment_size, SEGMENTS_LEAST);
     return shape;
 }
 
 /* The label's numbers, in the order that they lie on disk. */
 #define LABEL_NUMBERS(label)                                                                       \
     {                                                                                              \
-        &(label)->serial, &(label)->shape.arena_size, &(label)->shape.arena_count,                 \
-            &(label)->shape.set_count, &(label)->id, &(label)->team.serial, &(label)->team.id,     \
-            &(label)->team.size, &(label)->note_serial                                             \
+        &(label)->serial, &(label)->shape.segment_size, &(label)->shape.segment_count,             \
+            &(label)->shape.set_count, &(label)->id, &(label)->membership.serial,                  \
+            &(label)->membership.id, &(label)->membership.size, &(label)->note_serial              \
     }
 
-static label_status decode(span bytes, pool_label *label) {
+static label_status decode(span bytes, volume_label *label) {
     cursor at = cursor_over(bytes);
     if (!span_equal(cursor_bytes(&at, MAGIC.size), MAGIC))
         return LABEL_ABSENT;
@@ -61,11 +61,11 @@ static label_status decode(span bytes, pool_label *label) {
     return LABEL_FOUND;
 }
 
-label_status label_read(device *disk, pool_label *label) {
+label_status label_read(device *disk, volume_label *label) {
     label_status best = LABEL_ABSENT;
     char *bytes = memory_alloc(LABEL_ROOM);
     for (size_t copy = 0; copy < 2; copy++) {
-        pool_label read = {0};
+        volume_label read = {0};
         label_status status = LABEL_ABSENT;
         if (disk->methods->read(disk, DEVICE_DIRECTORY, copy * LABEL_ROOM, bytes, LABEL_ROOM))
             status = decode(span_make(bytes, LABEL_ROOM), &read);
@@ -84,7 +84,7 @@ label_status label_read(device *disk, pool_label *label) {
     return best;
 }
 
-bool label_write(device *disk, pool_label *label) {
+bool label_write(device *disk, volume_label *label) {
     label->serial++;
     buffer out = {0};
     buffer_reserve(&out, KIB + buffer_size(&label->note)); /* growing would strew the secret */
@@ -111,7 +111,7 @@ bool label_write(device *disk, pool_label *label) {
     return written;
 }
 
-void label_free(pool_label *label) {
+void label_free(volume_label *label) {
     buffer_free(&label->note);
     explicit_bzero(label, sizeof *label);
 }

@@ -1,4 +1,4 @@
-/* How a pool is laid out, and the label that says so at the start of its directory file. */
+/* How a volume is laid out, and the label that says so at the start of its directory file. */
 #pragma once
 
 #include "base/core/buffer.h"
@@ -13,29 +13,29 @@
 #define SET_SIZE ((size_t)512)
 #define SET_WAYS ((size_t)31)
 
-typedef struct pool_shape {
-    uint64_t arena_size, arena_count, set_count;
-} pool_shape;
+typedef struct volume_shape {
+    uint64_t segment_size, segment_count, set_count;
+} volume_shape;
 
 /* The shape whose two files come to at most `size_bytes`, or else the smallest that works. */
-pool_shape pool_shape_for(uint64_t size_bytes, uint64_t average_object_bytes);
+volume_shape volume_shape_for(uint64_t size_bytes, uint64_t average_object_bytes);
 
-/* Names the pools that were last opened together. One that was left out has missed removals. */
-typedef struct pool_team {
+/* Names the volumes that were last opened together. One that was left out has missed removals. */
+typedef struct volume_membership {
     uint64_t serial, id, size;
-} pool_team;
+} volume_membership;
 
-typedef struct pool_label {
+typedef struct volume_label {
     uint64_t serial; /* counts its writes */
-    pool_shape shape;
+    volume_shape shape;
     uint64_t id;
-    pool_team team;
+    volume_membership membership;
     key_secret secret;
     uint64_t note_serial;
     buffer note;
 
     size_t best_copy; /* the other may be torn, so that one is written first */
-} pool_label;
+} volume_label;
 
 typedef enum label_status {
     LABEL_FOUND,
@@ -45,10 +45,10 @@ typedef enum label_status {
 } label_status;
 
 /* Fills `label`, which is all zero, from the newer of the sound copies. */
-label_status label_read(device *disk, pool_label *label);
+label_status label_read(device *disk, volume_label *label);
 
 /* Writes and syncs one copy, then the other. */
-MUST_USE bool label_write(device *disk, pool_label *label);
+MUST_USE bool label_write(device *disk, volume_label *label);
 
 /* Leaves it all zero. */
-void label_free(pool_label *label);
+void label_free(volume_label *label);

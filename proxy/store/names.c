@@ -169,8 +169,8 @@ static bool is_intact(const entry *found) {
     return true;
 }
 
-static void lose_patience(loop_timer *self) {
-    task_defer(CONTAINER_OF(self, store_lookup, patience)->waiter);
+static void on_timeout(loop_timer *self) {
+    task_defer(CONTAINER_OF(self, store_lookup, timeout)->waiter);
 }
 
 static entry *list_placeholder(locked_name *at) {
@@ -197,8 +197,8 @@ static bool wait_for_disk(locked_name *at, store_lookup *lookup, loop_task *wait
     }
     name_unlock(at);
     if (waits) {
-        timer_init(&lookup->patience, waiter->loop, lose_patience);
-        timer_set(&lookup->patience, at->owner->disk_timeout_ms);
+        timer_init(&lookup->timeout, waiter->loop, on_timeout);
+        timer_set(&lookup->timeout, at->owner->disk_timeout_ms);
     }
     return waits;
 }
@@ -211,7 +211,7 @@ static bool end_wait(store_lookup *lookup, bool only_if_answered) {
         list_remove(&lookup->link);
     open_slice_unlock(lookup->slice);
     if (ends)
-        timer_stop(&lookup->patience);
+        timer_stop(&lookup->timeout);
     return ends;
 }
 
@@ -252,7 +252,7 @@ static store_result find(store *objects, store_key key, span name, store_lookup 
 store_result store_find(store *objects, span name, store_lookup *lookup, loop_task *waiter,
                         const store_entry **found) {
     bool was_read = lookup->slice != NULL;
-    if (was_read && !end_wait(lookup, timer_is_set(&lookup->patience)))
+    if (was_read && !end_wait(lookup, timer_is_set(&lookup->timeout)))
         return STORE_WAIT;
 
     /* What was read is held until here, but the name is looked up afresh: it may have changed. */

@@ -8,7 +8,7 @@
 typedef struct store_options {
     bool enabled;
     uint64_t memory_bytes;
-    option_texts paths; /* one pool each; with none the store is in memory alone */
+    option_texts paths; /* one volume each; with none the store is in memory alone */
     uint64_t size_bytes;
     uint64_t max_object_bytes; /* 0: whatever the sizes above allow */
     uint64_t average_object_bytes;

@@ -14,13 +14,13 @@
 #define WORK_PER_THREAD_US 500
 
 /* Under the lock. Returns whether to signal. */
-static bool summon(read_queue *queue, uint64_t now_us) {
-    size_t working = queue->awake + queue->summoned;
+static bool claim_wakeup(read_queue *queue, uint64_t now_us) {
+    size_t working = queue->awake + queue->waking;
     bool needed =
-        queue->queued > queue->summoned && working < queue->thread_count &&
+        queue->queued > queue->waking && working < queue->thread_count &&
         (working == 0 || queue->queued * queue->typical_us > working * WORK_PER_THREAD_US ||
-         (queue->summoned == 0 && now_us > queue->progress_us + 2 * WORK_PER_THREAD_US));
-    queue->summoned += needed;
+         (queue->waking == 0 && now_us > queue->progress_us + 2 * WORK_PER_THREAD_US));
+    queue->waking += needed;
     return needed;
 }
 
@@ -35,16 +35,16 @@ static void *run_thread(void *argument) {
     while (queue->queued > 0 || !queue->stopping) {
         if (queue->queued == 0) {
             queue->awake--;
-            while (queue->summoned == 0 && !queue->stopping)
+            while (queue->waking == 0 && !queue->stopping)
                 pthread_cond_wait(&queue->wanted, &queue->lock);
-            queue->summoned -= queue->summoned > 0;
+            queue->waking -= queue->waking > 0;
             queue->awake++;
             continue;
         }
         read_job *job = CONTAINER_OF(list_pop_front(&queue->jobs), read_job, link);
         queue->queued--;
         uint64_t start_us = clock_monotonic_us();
-        if (summon(queue, queue->progress_us))
+        if (claim_wakeup(queue, queue->progress_us))
             pthread_cond_signal(&queue->wanted);
         pthread_mutex_unlock(&queue->lock);
 
@@ -103,7 +103,7 @@ void read_queue_submit(read_queue *queue, read_job *job) {
     queue->unfinished++;
     list_push_back(&queue->jobs, &job->link);
     queue->queued++;
-    bool signal = summon(queue, now_us);
+    bool signal = claim_wakeup(queue, now_us);
     pthread_mutex_unlock(&queue->lock);
     if (signal)
         pthread_cond_signal(&queue->wanted);

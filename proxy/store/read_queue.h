@@ -16,7 +16,7 @@ typedef struct read_queue {
     pthread_mutex_t lock;
     pthread_cond_t wanted;
     list jobs;
-    size_t queued, awake, summoned;
+    size_t queued, awake, waking;
     uint64_t typical_us; /* that a job takes */
     bool stopping;
 

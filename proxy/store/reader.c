@@ -32,8 +32,8 @@ static pull_status take_from_disk(store_reader *reader, size_t index) {
     if (!reader->fetch || reader->fetch->index != index)
         start_fetch(reader, index);
     if (reader->fetch && !reader->fetch->done) {
-        if (!timer_is_set(&reader->patience))
-            timer_set(&reader->patience, reader->object->owner->disk_timeout_ms);
+        if (!timer_is_set(&reader->timeout))
+            timer_set(&reader->timeout, reader->object->owner->disk_timeout_ms);
         return PULL_WAIT;
     }
 
@@ -57,7 +57,7 @@ static pull_status take_block(store_reader *reader) {
     if (status != PULL_READY)
         return status;
 
-    timer_stop(&reader->patience);
+    timer_stop(&reader->timeout);
     size_t next = index + 1;
     if (next < object->stored && !object->blocks[next] && reader->end > next * FRAGMENT_SIZE)
         start_fetch(reader, next);
@@ -127,8 +127,8 @@ static void wake(loop_task *self) {
     body_wake(&CONTAINER_OF(self, store_reader, wake)->body);
 }
 
-static void lose_patience(loop_timer *self) {
-    store_reader *reader = CONTAINER_OF(self, store_reader, patience);
+static void on_timeout(loop_timer *self) {
+    store_reader *reader = CONTAINER_OF(self, store_reader, timeout);
     pthread_mutex_lock(&reader->object->lock);
     reader->lost |= reader->fetch && !reader->fetch->done;
     pthread_mutex_unlock(&reader->object->lock);
@@ -138,7 +138,7 @@ static void lose_patience(loop_timer *self) {
 static bool attach(store_reader *reader, event_loop *loop) {
     store_object *object = reader->object;
     task_init(&reader->wake, loop, wake);
-    timer_init(&reader->patience, loop, lose_patience);
+    timer_init(&reader->timeout, loop, on_timeout);
     reader->needed = (size_t)(reader->offset / FRAGMENT_SIZE);
     reader->lost = !object_is_available(object);
 
@@ -187,7 +187,7 @@ void store_reader_close(store_reader *reader) {
     pthread_mutex_unlock(&object->lock);
 
     task_cancel(&reader->wake);
-    timer_stop(&reader->patience);
+    timer_stop(&reader->timeout);
     block_release(reader->block);
     reader->attached = false;
 }

@@ -1,4 +1,4 @@
-/* The records that lie in arenas: vectors and fragments. docs/store-format.md has the layout. */
+/* The records that lie in segments: vectors and fragments. docs/store-format.md has the layout. */
 #pragma once
 
 #include "base/core/buffer.h"
@@ -17,12 +17,12 @@ typedef struct record {
     span payload;
 } record;
 
-/* The room that a record takes in its arena. */
+/* The room that a record takes in its segment. */
 static inline size_t record_extent(size_t payload_size) {
     return (RECORD_HEADER_SIZE + payload_size + RECORD_ALIGNMENT - 1) & ~(RECORD_ALIGNMENT - 1);
 }
 
-/* `salt` is the pool's id, so that nothing passes that an earlier pool left in the file. */
+/* `salt` is the volume's id, so that nothing passes that an earlier volume left in the file. */
 record record_make(record_kind kind, const store_key *key, span payload, uint64_t salt);
 bool record_is_sound(const record *parsed, uint64_t salt);
 

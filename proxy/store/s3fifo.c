@@ -33,7 +33,7 @@ static uint64_t *queue_weight(s3fifo *policy, const s3fifo_item *item) {
 }
 
 /* Links `item` in front of `place`. */
-static void link_item(s3fifo *policy, list *place, s3fifo_item *item, bool in_main) {
+static void insert_item(s3fifo *policy, list *place, s3fifo_item *item, bool in_main) {
     item->in_main = in_main;
     list_push_back(place, &item->link);
     *queue_weight(policy, item) += item->weight;
@@ -44,7 +44,7 @@ void s3fifo_insert(s3fifo *policy, s3fifo_item *item) {
     const s3fifo_ghost *ghost = ghost_of(policy, item);
     bool came_back = ghost->fingerprint == fingerprint_of(item) &&
                      (uint32_t)(policy->dropped - ghost->dropped_at) <= policy->count;
-    link_item(policy, came_back ? &policy->main : &policy->small, item, came_back);
+    insert_item(policy, came_back ? &policy->main : &policy->small, item, came_back);
 }
 
 void s3fifo_remove(s3fifo *policy, s3fifo_item *item) {
@@ -55,7 +55,7 @@ void s3fifo_remove(s3fifo *policy, s3fifo_item *item) {
 
 void s3fifo_replace(s3fifo *policy, s3fifo_item *old, s3fifo_item *item) {
     atomic_store_explicit(&item->hits, atomic_load(&old->hits), memory_order_relaxed);
-    link_item(policy, &old->link, item, old->in_main);
+    insert_item(policy, &old->link, item, old->in_main);
     s3fifo_remove(policy, old);
 }
 
@@ -81,7 +81,7 @@ s3fifo_item *s3fifo_evict(s3fifo *policy) {
         }
         atomic_store_explicit(&item->hits, (uint8_t)(item->in_main ? hits - 1 : 0),
                               memory_order_relaxed);
-        link_item(policy, &policy->main, item, true);
+        insert_item(policy, &policy->main, item, true);
     }
     return NULL;
 }

@@ -70,7 +70,7 @@ typedef struct store_lookup {
     struct open_slice *slice;
     const store_entry *found;
     loop_task *waiter;
-    loop_timer patience;
+    loop_timer timeout;
     list link;
 } store_lookup;
 
@@ -104,7 +104,7 @@ typedef struct store_reader {
     struct block *block;       /* the fragment that holds `offset`, once it is at hand */
     span ready;
     struct fragment_read *fetch;
-    loop_timer patience; /* for `fetch` */
+    loop_timer timeout; /* for `fetch` */
     loop_task wake;
     list link;
 } store_reader;

@@ -1,8 +1,8 @@
 /* Goes through the names in memory or on a disk, a part at a time, and drops what a caller's sieve
  * refuses. A part of a disk is one set of its directory. */
-#include "proxy/store/disk_lane.h"
 #include "proxy/store/mapping.h"
 #include "proxy/store/names.h"
+#include "proxy/store/volume_io.h"
 
 typedef struct sweep {
     store *objects;
@@ -65,18 +65,19 @@ static void sweep_record(const record *found, void *context) {
 
 uint64_t store_disk_parts(const store *objects) {
     const disk_tier *disk = objects->disk;
-    return disk && disk->set.count > 0 ? disk->set.count * disk->set.pools->arenas.shape.set_count
-                                       : 0;
+    return disk && disk->set.count > 0
+               ? disk->set.count * disk->set.volumes->segments.shape.set_count
+               : 0;
 }
 
 bool store_sweep_disk(store *objects, uint64_t part, store_sieve *keep, void *context) {
     disk_tier *disk = objects->disk;
-    disk_lane *lane = &disk->lanes[part % disk->set.count];
-    if (!read_queue_is_usable(&lane->reads) || write_queue_hangs(&lane->writes) ||
-        lane->writes.backlog_bytes > BACKLOG_BYTES)
+    volume_io *io = &disk->ios[part % disk->set.count];
+    if (!read_queue_is_usable(&io->reads) || write_queue_hangs(&io->writes) ||
+        io->writes.backlog_bytes > BACKLOG_BYTES)
         return false;
     mapping_guard_thread();
     sweep going = {.objects = objects, .keep = keep, .context = context};
-    pool_visit_vectors(lane->space, part / disk->set.count, sweep_record, &going);
+    volume_visit_vectors(io->vol, part / disk->set.count, sweep_record, &going);
     return true;
 }

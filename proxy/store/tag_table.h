@@ -1,7 +1,7 @@
-/* The resident part of a pool's index: for each slot of the directory, 16 bits of its key and its
+/* The resident part of a volume's index: for each slot of the directory, 16 bits of its key and its
  * use counter. It answers nearly every miss by itself, from one cache line.
  *
- * Any thread may ask and credit, with no lock. The rest is called under the pool's lock. */
+ * Any thread may ask and credit, with no lock. The rest is called under the volume's lock. */
 #pragma once
 
 #include "proxy/store/label.h"

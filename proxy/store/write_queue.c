@@ -34,8 +34,8 @@ static bool take_jobs(write_queue *queue, uint64_t due_ms, list *batch) {
 }
 
 static void answer_syncs(write_queue *queue, list *syncs) {
-    pool *space = queue->sweeper.space;
-    bool durable = pool_checkpoint(space) || pool_discard(space);
+    volume *vol = queue->gc.vol;
+    bool durable = volume_checkpoint(vol) || volume_discard(vol);
     for (list *link; (link = list_pop_front(syncs)) != NULL;) {
         write_job *job = CONTAINER_OF(link, write_job, link);
         job->synced(job, durable);
@@ -59,56 +59,56 @@ static void run_batch(write_queue *queue, list *batch) {
         since_step += weight;
         if (since_step >= BYTES_PER_STEP) {
             since_step = 0;
-            if (collector_is_running(&queue->sweeper))
-                collector_step(&queue->sweeper);
-            if (pool_needs_checkpoint(queue->sweeper.space))
-                pool_checkpoint(queue->sweeper.space);
+            if (collector_is_running(&queue->gc))
+                collector_step(&queue->gc);
+            if (volume_needs_checkpoint(queue->gc.vol))
+                volume_checkpoint(queue->gc.vol);
         }
     }
     if (!list_is_empty(&syncs))
         answer_syncs(queue, &syncs);
 }
 
-static void scale_counters(pool *space) {
-    pool_lock(space);
-    uint64_t occupied = space->index.tags.occupied;
-    pool_unlock(space);
-    tag_table_scale(&space->index.tags, occupied);
+static void scale_counters(volume *vol) {
+    volume_lock(vol);
+    uint64_t occupied = vol->index.tags.occupied;
+    volume_unlock(vol);
+    tag_table_scale(&vol->index.tags, occupied);
 }
 
-static bool spares_all(slot *judged, void *unused) {
-    (void)judged;
+static bool spares_all(slot *candidate, void *unused) {
+    (void)candidate;
     (void)unused;
     return false;
 }
 
 static void *run_thread(void *argument) {
     write_queue *queue = argument;
-    collector *sweeper = &queue->sweeper;
+    collector *gc = &queue->gc;
     mapping_guard_thread();
     pthread_setschedparam(pthread_self(), SCHED_BATCH, &(struct sched_param){0});
 
     list batch;
     list_init(&batch);
     uint64_t due_ms = clock_monotonic_ms() + queue->sync_interval_ms;
-    while (take_jobs(queue, collector_is_running(sweeper) ? 0 : due_ms, &batch)) {
+    while (take_jobs(queue, collector_is_running(gc) ? 0 : due_ms, &batch)) {
         run_batch(queue, &batch);
-        scale_counters(sweeper->space);
-        if (collector_is_running(sweeper))
-            collector_step(sweeper);
-        if (clock_monotonic_ms() >= due_ms || pool_needs_checkpoint(sweeper->space)) {
-            pool_checkpoint(sweeper->space);
+        scale_counters(gc->vol);
+        if (collector_is_running(gc))
+            collector_step(gc);
+        if (clock_monotonic_ms() >= due_ms || volume_needs_checkpoint(gc->vol)) {
+            volume_checkpoint(gc->vol);
             due_ms = clock_monotonic_ms() + queue->sync_interval_ms;
         }
     }
 
     /* Hits change only the tag table. A sweep copies the counters to the directory. */
-    pool_sweep(sweeper->space, spares_all, NULL);
+    volume_sweep(gc->vol, spares_all, NULL);
     answer_syncs(queue, &batch);
     return NULL;
 }
 
-void write_queue_start(write_queue *queue, pool_set *set, pool *space,
+void write_queue_start(write_queue *queue, volume_set *set, volume *vol,
                        const store_options *options) {
     *queue = (write_queue){
         .sync_interval_ms = options->sync_interval_ms,
@@ -117,7 +117,7 @@ void write_queue_start(write_queue *queue, pool_set *set, pool *space,
         .wanted = PTHREAD_COND_INITIALIZER,
     };
     list_init(&queue->jobs);
-    collector_init(&queue->sweeper, set, space, options->traffic_weight);
+    collector_init(&queue->gc, set, vol, options->traffic_weight);
     queue->thread = thread_start("store-write", run_thread, queue);
 }
 
@@ -127,7 +127,7 @@ void write_queue_stop(write_queue *queue) {
     pthread_cond_signal(&queue->wanted);
     pthread_mutex_unlock(&queue->lock);
     pthread_join(queue->thread, NULL);
-    collector_free(&queue->sweeper);
+    collector_free(&queue->gc);
     pthread_cond_destroy(&queue->wanted);
     pthread_mutex_destroy(&queue->lock);
 }

@@ -1,4 +1,4 @@
-/* The thread that writes one pool. It runs jobs in order and, between them, collection and
+/* The thread that writes one volume. It runs jobs in order and, between them, collection and
  * checkpoints. Any thread may submit. */
 #pragma once
 
@@ -18,7 +18,7 @@ struct write_job {
 };
 
 struct write_queue {
-    collector sweeper;
+    collector gc;
     uint64_t sync_interval_ms, timeout_ms;
     pthread_t thread;
 
@@ -32,7 +32,7 @@ struct write_queue {
     _Atomic uint64_t busy_since_ms; /* on its present step; 0 while it waits for work */
 };
 
-void write_queue_start(write_queue *queue, pool_set *set, pool *space,
+void write_queue_start(write_queue *queue, volume_set *set, volume *vol,
                        const store_options *options);
 
 /* Runs the jobs that are left and makes a last checkpoint. */

@@ -4,7 +4,7 @@
 #include "base/telemetry/metrics.h"
 #include "proxy/store/disk_tier.h"
 #include "proxy/store/names.h"
-#include "proxy/store/worth.h"
+#include "proxy/store/retention.h"
 
 #define FIRST_BLOCK_SIZE (16 * KIB) /* for a body of unknown size */
 #define WINDOW_FRAGMENTS 4          /* held for a body that memory does not keep */
@@ -115,7 +115,7 @@ static bool has_waiting_reader(store_object *object) {
 
 /* An object that is passing through goes at the pace of its slowest reader, so one that keeps
  * another waiting is left to get the rest elsewhere. */
-static void leave_laggards(store_writer *writer) {
+static void detach_slow_readers(store_writer *writer) {
     store_object *object = writer->object;
     uint64_t now_ms = loop_now_ms(writer->producer->loop);
     if (writer->laggards_due_ms == 0 && has_waiting_reader(object))
@@ -151,7 +151,7 @@ static bool may_begin_fragment(store_writer *writer) {
         object_drop_blocks(object);
     }
     if (is_passing(object) && is_window_full(object))
-        leave_laggards(writer);
+        detach_slow_readers(writer);
     else
         writer->laggards_due_ms = 0;
     bool disk_is_busy = object->to_disk && pace == DISK_BUSY;
@@ -305,7 +305,7 @@ static write_outcome keep(store_writer *writer, const store_version *version) {
                    : WRITE_NO_ROOM;
 
     alternate_details details = {random_secure_u64(),
-                                 worth_cost_class(version->fetch_ms, writer->written)};
+                                 retention_cost_class(version->fetch_ms, writer->written)};
     names_add(object, writer->written, writer->name, version, details);
     return WRITE_KEPT;
 }

@@ -32,7 +32,7 @@ typedef struct reading {
 typedef enum outcome { TAKEN, NOT_THIS_KIND, REFUSED } outcome;
 
 /* Each tries to read DER as one kind of thing. */
-typedef outcome taker(reading *job, span der);
+typedef outcome der_parser(reading *job, span der);
 
 void bundle_cache_free(bundle_cache *cache) {
     HASH_MAP_EACH (entry, &cache->issuers) {
@@ -218,7 +218,7 @@ static bool is_within_limits(const reading *job) {
 }
 
 /* NULL for what does not matter here, such as parameters and requests. */
-static taker *taker_for(const reading *job, span label) {
+static der_parser *der_parser_for(const reading *job, span label) {
     if (span_ends_with(label, SPAN("PRIVATE KEY"))) {
         if (!job->request->wants_keys)
             return NULL;
@@ -234,7 +234,7 @@ static taker *taker_for(const reading *job, span label) {
 }
 
 static bool take_block(reading *job, const pem_block *block, buffer *contents) {
-    taker *take = taker_for(job, block->label);
+    der_parser *take = der_parser_for(job, block->label);
     if (!take)
         return true;
     outcome result = take == take_key && block->encryption.size > 0
@@ -276,8 +276,8 @@ static span first_sequence(span bytes) {
 }
 
 static bool read_der(reading *job, span bytes) {
-    static taker *const takers[] = {take_certificate, take_crl,           take_pkcs12,
-                                    take_pkcs7,       take_encrypted_key, take_key};
+    static der_parser *const takers[] = {take_certificate, take_crl,           take_pkcs12,
+                                         take_pkcs7,       take_encrypted_key, take_key};
     for (span rest = bytes; span_trim(rest).size > 0;) {
         span item = first_sequence(rest);
         outcome result = NOT_THIS_KIND;

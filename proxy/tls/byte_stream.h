@@ -10,7 +10,7 @@ enum { BYTE_STREAM_RECORD_BYTES = 16384 };
 
 typedef struct byte_stream {
     buffered_socket sock;
-    tls_connection *tls;        /* NULL without TLS; the owner sets it, and the wire frees it */
+    tls_connection *tls;        /* NULL without TLS; the owner sets it, and the stream frees it */
     buffer plain_in, plain_out; /* used only with TLS */
     uint8_t batch_doublings;
     bool progressed;

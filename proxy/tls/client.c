@@ -23,15 +23,15 @@ struct tls_client {
     hash_map sessions;
 };
 
-typedef struct client_link {
+typedef struct client_connection {
     tls_connection tls;
     tls_client *client;
     origin_session *origin;
-} client_link;
+} client_connection;
 
 /* Connections get and give copies: OpenSSL marks and changes the session that it is using. */
 static int on_new_session(SSL *connection, SSL_SESSION *issued) {
-    client_link *self = CONTAINER_OF(SSL_get_app_data(connection), client_link, tls);
+    client_connection *self = CONTAINER_OF(SSL_get_app_data(connection), client_connection, tls);
     SSL_SESSION *copy = SSL_SESSION_dup(issued);
     pthread_mutex_lock(&self->client->lock);
     SSL_SESSION *replaced = self->origin->latest;
@@ -41,7 +41,7 @@ static int on_new_session(SSL *connection, SSL_SESSION *issued) {
     return 0;
 }
 
-static void offer_session(client_link *self, const char *host, uint16_t port) {
+static void offer_session(client_connection *self, const char *host, uint16_t port) {
     tls_client *client = self->client;
     buffer text = {0};
     buffer_printf(&text, "%u %s", port, host);
@@ -143,19 +143,19 @@ static bool expect_host(SSL *connection, const char *host) {
 }
 
 static void release(tls_connection *tls) {
-    free(CONTAINER_OF(tls, client_link, tls));
+    free(CONTAINER_OF(tls, client_connection, tls));
 }
 
 tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock, const char *host,
                                        uint16_t port) {
-    static const link_side side = {.release = release};
-    client_link *self = NEW(client_link);
+    static const connection_role role = {.release = release};
+    client_connection *self = NEW(client_connection);
     self->client = client;
-    link_init(&self->tls, &side, client->context, sock);
+    connection_init(&self->tls, &role, client->context, sock);
     SSL_set_connect_state(self->tls.ssl);
     if (expect_host(self->tls.ssl, host))
         offer_session(self, host, port);
     else
-        link_fail(&self->tls, "the origin has no name to check its certificate against");
+        connection_fail(&self->tls, "the origin has no name to check its certificate against");
     return &self->tls;
 }

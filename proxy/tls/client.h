@@ -1,4 +1,4 @@
-/* The client's side of a link, for https:// origins. */
+/* The client's side of a connection, for https:// origins. */
 #pragma once
 
 #include "base/core/fault.h"
@@ -15,13 +15,13 @@ const char *tls_client_ca_path(const tls_client_options *options);
 
 /* Whom to trust, and the latest session with each origin. Made on the main thread with blocking
  * reads; any thread may then use it. Pools with equal options should share one. It must outlive its
- * links. */
+ * connections. */
 typedef struct tls_client tls_client;
 
 MUST_USE tls_client *tls_client_create(const tls_client_options *options, fault *why);
 void tls_client_free(tls_client *client);
 
-/* `wire` is connected. The origin's certificate must name `host`: a DNS name, which is also sent as
+/* `sock` is connected. The origin's certificate must name `host`: a DNS name, which is also sent as
  * SNI, or an IP address with no brackets. `host` and `port` pick the session to offer. */
 tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock, const char *host,
                                        uint16_t port);

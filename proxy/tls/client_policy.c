@@ -12,7 +12,7 @@
 /* A client's own issuer must have a CRL. Those above it are checked where they have one, so that
  * nobody has to keep a root's empty CRL fresh. The trusted CA at the chain's end is left to
  * trust_unrevoked_cas: unless it is a root, OpenSSL lacks the issuer to check its CRL with. */
-static int forgive_upper_crl(int is_good, X509_STORE_CTX *check) {
+static int allow_missing_upper_crl(int is_good, X509_STORE_CTX *check) {
     int depth = X509_STORE_CTX_get_error_depth(check);
     if (is_good || depth == 0)
         return is_good;
@@ -33,7 +33,7 @@ void client_policy_init(client_policy *policy, bool is_optional) {
                                          .crls = memory_checked(sk_X509_CRL_new_null())}};
     /* Whatever the operator lists is trusted, be it a root or an intermediate. */
     X509_STORE_set_flags(policy->store, X509_V_FLAG_PARTIAL_CHAIN);
-    X509_STORE_set_verify_cb(policy->store, forgive_upper_crl);
+    X509_STORE_set_verify_cb(policy->store, allow_missing_upper_crl);
 }
 
 static void add_ca(client_policy *policy, X509 *authority) {
@@ -163,12 +163,12 @@ void client_policy_ask(const client_policy *policy, SSL *connection) {
     SSL_set_client_CA_list(connection, memory_checked(SSL_dup_CA_list(policy->names)));
 }
 
-bool client_policy_verify(const client_policy *policy, X509_STORE_CTX *check, client_proof *proof,
+bool client_policy_verify(const client_policy *policy, X509_STORE_CTX *check, verified_chain *proof,
                           buffer *memory) {
     if (X509_verify_cert(check) != 1)
         return false;
     STACK_OF(X509) *chain = X509_STORE_CTX_get0_chain(check);
-    *proof = (client_proof){.revision = policy->revision, .expires_s = INT64_MAX};
+    *proof = (verified_chain){.revision = policy->revision, .expires_s = INT64_MAX};
     tls_append_der(memory, sk_X509_value(chain, 0));
     size_t leaf_size = buffer_size(memory);
     for (int i = 0; i < sk_X509_num(chain); i++) {
@@ -193,7 +193,7 @@ static bool decode_all(span der, STACK_OF(X509) * into) {
     return true;
 }
 
-static bool verify_again(const client_policy *policy, const client_proof *proof, int64_t now_s) {
+static bool verify_again(const client_policy *policy, const verified_chain *proof, int64_t now_s) {
     STACK_OF(X509) *chain = memory_checked(sk_X509_new_null());
     X509_STORE_CTX *check = memory_checked(X509_STORE_CTX_new());
     bool holds = decode_all(proof->leaf, chain) && decode_all(proof->issuers, chain) &&
@@ -209,7 +209,7 @@ static bool verify_again(const client_policy *policy, const client_proof *proof,
     return holds;
 }
 
-bool client_policy_confirm(const client_policy *policy, client_proof *proof, int64_t now_s) {
+bool client_policy_confirm(const client_policy *policy, verified_chain *proof, int64_t now_s) {
     if (proof->leaf.size == 0)
         return policy->is_optional;
     if (now_s >= proof->expires_s)

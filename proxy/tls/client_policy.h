@@ -32,18 +32,18 @@ void client_policy_ask(const client_policy *policy, SSL *connection);
 
 /* A client's accepted certificate, in a form that costs nothing to carry from node to node. All
  * zero is none. The spans are DER, and belong to whoever filled them. */
-typedef struct client_proof {
+typedef struct verified_chain {
     span leaf;
     span issuers;        /* the intermediates that it took, one after another */
     tls_digest revision; /* of the policy that last accepted it */
     int64_t expires_s;   /* the earliest end in its chain */
-} client_proof;
+} verified_chain;
 
 /* Runs the check that a handshake has set up. On success, fills `proof` from `memory`. */
 MUST_USE bool client_policy_verify(const client_policy *policy, X509_STORE_CTX *check,
-                                   client_proof *proof, buffer *memory);
+                                   verified_chain *proof, buffer *memory);
 
-/* Whether a proof that some policy accepted holds under this one. Decodes and verifies it only if
- * the CAs or CRLs differ or have run out, and then updates its revision. */
-MUST_USE bool client_policy_confirm(const client_policy *policy, client_proof *proof,
+/* Whether a verified chain that some policy accepted holds under this one. Decodes and verifies it
+ * only if the CAs or CRLs differ or have run out, and then updates its revision. */
+MUST_USE bool client_policy_confirm(const client_policy *policy, verified_chain *proof,
                                     int64_t now_s);

@@ -15,7 +15,7 @@ enum {
     FIRST_READ_ROOM = 2048,
 };
 
-void link_wake(tls_connection *tls) {
+void connection_wake(tls_connection *tls) {
     task_defer(tls->sock->watch.owner);
 }
 
@@ -30,7 +30,7 @@ static io_status take_input(tls_connection *tls, char *into, size_t room, size_t
         return IO_OK;
     }
     if (tls->read_allowance == 0) {
-        link_wake(tls);
+        connection_wake(tls);
         return IO_WAIT;
     }
     io_status status = buffered_socket_receive(sock, into, room, taken);
@@ -64,21 +64,21 @@ static long bio_control(BIO *bio, int command, long number, void *pointer) {
     return command == BIO_CTRL_FLUSH;
 }
 
-static BIO_METHOD *channel_method; /* set once */
+static BIO_METHOD *socket_method; /* set once */
 
-static void make_channel_method(void) {
-    channel_method = memory_checked(BIO_meth_new(BIO_TYPE_SOURCE_SINK, "channel"));
-    BIO_meth_set_read_ex(channel_method, bio_read);
-    BIO_meth_set_write_ex(channel_method, bio_write);
-    BIO_meth_set_ctrl(channel_method, bio_control);
+static void make_socket_method(void) {
+    socket_method = memory_checked(BIO_meth_new(BIO_TYPE_SOURCE_SINK, "buffered socket"));
+    BIO_meth_set_read_ex(socket_method, bio_read);
+    BIO_meth_set_write_ex(socket_method, bio_write);
+    BIO_meth_set_ctrl(socket_method, bio_control);
 }
 
-void link_init(tls_connection *tls, const link_side *side, SSL_CTX *context,
-               buffered_socket *sock) {
+void connection_init(tls_connection *tls, const connection_role *role, SSL_CTX *context,
+                     buffered_socket *sock) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, make_channel_method);
-    *tls = (tls_connection){.ssl = memory_checked(SSL_new(context)), .sock = sock, .side = side};
-    BIO *bio = memory_checked(BIO_new(channel_method));
+    pthread_once(&once, make_socket_method);
+    *tls = (tls_connection){.ssl = memory_checked(SSL_new(context)), .sock = sock, .role = role};
+    BIO *bio = memory_checked(BIO_new(socket_method));
     BIO_set_data(bio, tls);
     BIO_set_init(bio, 1);
     SSL_set_bio(tls->ssl, bio, bio);
@@ -93,10 +93,10 @@ void tls_connection_free(tls_connection *tls) {
     SSL_set_shutdown(tls->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
     SSL_free(tls->ssl);
     free(tls->error);
-    tls->side->release(tls);
+    tls->role->release(tls);
 }
 
-io_status link_fail(tls_connection *tls, const char *cause) {
+io_status connection_fail(tls_connection *tls, const char *cause) {
     if (!tls->has_failed)
         tls->error = memory_copy(cause, strlen(cause));
     tls->has_failed = true;
@@ -118,7 +118,7 @@ static io_status fail(tls_connection *tls) {
         fault_set(&cause, "%s", reason);
     if (!tls->is_held)
         buffered_socket_flush(tls->sock);
-    return link_fail(tls, cause.text);
+    return connection_fail(tls, cause.text);
 }
 
 io_status tls_connection_flush(tls_connection *tls) {
@@ -129,7 +129,7 @@ io_status tls_connection_flush(tls_connection *tls) {
     io_status status = buffered_socket_flush(tls->sock);
     if (status == IO_OK)
         tls->unprompted_bytes = 0;
-    return status == IO_FAILED ? link_fail(tls, strerror(tls->sock->error)) : status;
+    return status == IO_FAILED ? connection_fail(tls, strerror(tls->sock->error)) : status;
 }
 
 /* The peer may be waiting for what is queued before it says more. */
@@ -150,7 +150,7 @@ static bool is_waiting(tls_connection *tls) {
 }
 
 /* The queue is the thread's: what stays there would be taken for another connection's failure. */
-static void forget_overcome_errors(void) {
+static void clear_stale_errors(void) {
     if (ERR_peek_error())
         ERR_clear_error();
 }
@@ -165,19 +165,19 @@ io_status tls_connection_handshake(tls_connection *tls) {
     tls->read_allowance = READ_ALLOWANCE;
     if (SSL_do_handshake(tls->ssl) == 1) {
         tls->is_established = true;
-        forget_overcome_errors();
+        clear_stale_errors();
         if (!SSL_has_pending(tls->ssl))
             SSL_free_buffers(tls->ssl);
-        if (tls->side->established)
-            tls->side->established(tls);
+        if (tls->role->established)
+            tls->role->established(tls);
         return IO_OK;
     }
     if (is_waiting(tls)) {
-        forget_overcome_errors();
+        clear_stale_errors();
         return wait_for_peer(tls);
     }
-    if (tls->side->refused && tls->saw_bytes)
-        tls->side->refused(tls, ERR_GET_REASON(ERR_peek_last_error()));
+    if (tls->role->refused && tls->saw_bytes)
+        tls->role->refused(tls, ERR_GET_REASON(ERR_peek_last_error()));
     fail(tls);
     return tls->saw_end && !tls->saw_bytes ? IO_END : IO_FAILED;
 }
@@ -227,11 +227,11 @@ io_status tls_connection_read(tls_connection *tls, buffer *into, size_t most) {
     if (may_read(tls)) {
         tls->unprompted_bytes += buffer_size(&tls->sock->out) - queued;
         if (tls->unprompted_bytes > UNPROMPTED_LIMIT)
-            link_fail(tls, "the peer keeps asking to renegotiate");
+            connection_fail(tls, "the peer keeps asking to renegotiate");
     }
     if (got > 0) {
         if (!may_read(tls))
-            link_wake(tls); /* no event will announce the end that followed these bytes */
+            connection_wake(tls); /* no event will announce the end that followed these bytes */
         return IO_OK;
     }
     if (may_read(tls))

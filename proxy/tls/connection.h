@@ -1,8 +1,9 @@
-/* TLS over a channel. The channel's owner drives it from its task, which also runs when a look-up
- * or an acknowledgement that the link waits for has come. Belongs to the channel's thread.
+/* TLS over a socket. The socket's owner drives it from its task, which also runs when a look-up
+ * or an acknowledgement that the connection waits for has come. Belongs to the socket's thread.
  *
- * Ciphertext queues in the channel's `out`, whose size is the measure for back-pressure, but only
- * tls_connection_flush may send it. The channel must stay at its address, and outlive the link. */
+ * Ciphertext queues in the socket's `out`, whose size is the measure for back-pressure, but only
+ * tls_connection_flush may send it. The socket must stay at its address, and outlive the
+ * connection. */
 #pragma once
 
 #include "base/net/buffered_socket.h"
@@ -10,7 +11,7 @@
 /* From tls_connection_accept (server.h) or tls_connection_connect (client.h). */
 typedef struct tls_connection tls_connection;
 
-/* Sends nothing, and leaves the channel open. Accepts NULL. */
+/* Sends nothing, and leaves the socket open. Accepts NULL. */
 void tls_connection_free(tls_connection *tls);
 
 /* Call until it gives something other than IO_WAIT; the time limit is the caller's. IO_END is a
@@ -35,5 +36,5 @@ void tls_connection_finish(tls_connection *tls);
  * session, for `ack_wait` at most. */
 io_status tls_connection_flush(tls_connection *tls);
 
-/* After IO_FAILED, the cause for a log line. Never NULL; lasts as long as the link. */
+/* After IO_FAILED, the cause for a log line. Never NULL; lasts as long as the connection. */
 const char *tls_connection_error(const tls_connection *tls);

@@ -1,4 +1,4 @@
-/* What the server's and the client's sides of a link build on. */
+/* What the server's and the client's sides of a connection build on. */
 #pragma once
 
 #include "proxy/tls/connection.h"
@@ -6,20 +6,20 @@
 #include <openssl/ssl.h>
 
 /* Only `release` must be set. */
-typedef struct link_side {
+typedef struct connection_role {
     void (*established)(tls_connection *tls);
     void (*refused)(tls_connection *tls, int openssl_reason); /* the handshake failed */
-    void (*release)(tls_connection *tls);                     /* frees what the link lies in */
-} link_side;
+    void (*release)(tls_connection *tls); /* frees what the connection lies in */
+} connection_role;
 
 struct tls_connection {
     SSL *ssl; /* its application data points back to this struct */
     buffered_socket *sock;
-    const link_side *side;
+    const connection_role *role;
     char *error;
 
     uint64_t last_write_ms;
-    size_t burst_bytes;      /* written since the link was last quiet */
+    size_t burst_bytes;      /* written since the connection was last quiet */
     size_t read_allowance;   /* what this call may still take from the socket */
     size_t unprompted_bytes; /* queued by reads since the queue was last empty */
 
@@ -29,10 +29,11 @@ struct tls_connection {
     bool is_held; /* the queue holds what the peer must not see yet */
 };
 
-void link_init(tls_connection *tls, const link_side *side, SSL_CTX *context, buffered_socket *sock);
+void connection_init(tls_connection *tls, const connection_role *role, SSL_CTX *context,
+                     buffered_socket *sock);
 
 /* Runs the owner's task soon. */
-void link_wake(tls_connection *tls);
+void connection_wake(tls_connection *tls);
 
 /* Makes every later call fail, with the first cause given. Returns IO_FAILED. */
-io_status link_fail(tls_connection *tls, const char *cause);
+io_status connection_fail(tls_connection *tls, const char *cause);

@@ -19,8 +19,8 @@ typedef struct cipher_strings {
     buffer by_version[2];
 } cipher_strings;
 
-SSL_CTX *context_create(const SSL_METHOD *side) {
-    SSL_CTX *context = memory_checked(SSL_CTX_new(side));
+SSL_CTX *context_create(const SSL_METHOD *method) {
+    SSL_CTX *context = memory_checked(SSL_CTX_new(method));
     if (SSL_CTX_get_min_proto_version(context) < TLS1_2_VERSION)
         SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION);
     SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);

@@ -11,13 +11,14 @@ static int64_t end_of(const X509 *certificate) {
     return tls_time_s(X509_get0_notAfter(certificate));
 }
 
-/* Moves the certificate that has a key out of `pool`; of several for that key, the last to end. */
-static bool take_leaf(credential *loaded, STACK_OF(X509) * pool, const bundle *keys,
+/* Moves the certificate that has a key out of `candidates`; of several for that key, the last to
+ * end. */
+static bool take_leaf(credential *loaded, STACK_OF(X509) * candidates, const bundle *keys,
                       const credential_files *files, fault *why) {
     X509 *leaf = NULL;
     EVP_PKEY *key = NULL;
-    for (int i = 0; i < sk_X509_num(pool); i++) {
-        X509 *candidate = sk_X509_value(pool, i);
+    for (int i = 0; i < sk_X509_num(candidates); i++) {
+        X509 *candidate = sk_X509_value(candidates, i);
         for (size_t k = 0; k < keys->keys.count; k++) {
             if (!X509_check_private_key(candidate, keys->keys.items[k]))
                 continue;
@@ -34,24 +35,24 @@ static bool take_leaf(credential *loaded, STACK_OF(X509) * pool, const bundle *k
     if (!leaf)
         return fault_set(why, "the key in %s does not match any certificate in %s",
                          files->key ? files->key : files->cert, files->cert);
-    loaded->leaf = sk_X509_delete_ptr(pool, leaf);
+    loaded->leaf = sk_X509_delete_ptr(candidates, leaf);
     loaded->key = key;
     EVP_PKEY_up_ref(key);
     return true;
 }
 
-/* Moves the issuer of `subject` out of `pool`. Leaves `*issuer` NULL if none is there; fails if one
- * claims to be but its signature does not hold, which is how damage within base64 shows. */
-static bool take_issuer(STACK_OF(X509) * pool, X509 *subject, X509 **issuer, fault *why) {
+/* Moves the issuer of `subject` out of `candidates`. Leaves `*issuer` NULL if none is there; fails
+ * if one claims to be but its signature does not hold, which is how damage within base64 shows. */
+static bool take_issuer(STACK_OF(X509) * candidates, X509 *subject, X509 **issuer, fault *why) {
     bool is_claimed = false;
     *issuer = NULL;
-    for (int i = 0; i < sk_X509_num(pool); i++) {
-        X509 *candidate = sk_X509_value(pool, i);
+    for (int i = 0; i < sk_X509_num(candidates); i++) {
+        X509 *candidate = sk_X509_value(candidates, i);
         if (X509_check_issued(candidate, subject) != X509_V_OK)
             continue;
         is_claimed = true;
         if (X509_verify(subject, X509_get0_pubkey(candidate)) == 1) {
-            *issuer = sk_X509_delete(pool, i);
+            *issuer = sk_X509_delete(candidates, i);
             return true;
         }
     }
@@ -62,31 +63,31 @@ static bool take_issuer(STACK_OF(X509) * pool, X509 *subject, X509 **issuer, fau
                      tls_name_format(X509_get_subject_name(subject)).text);
 }
 
-/* Empties `pool` into the chain: the path from the leaf first, then what is left, which clients may
- * need for another path (RFC 8446 §4.4.2). */
-static bool order_chain(credential *loaded, STACK_OF(X509) * pool, fault *why) {
+/* Empties `candidates` into the chain: the path from the leaf first, then what is left, which
+ * clients may need for another path (RFC 8446 §4.4.2). */
+static bool order_chain(credential *loaded, STACK_OF(X509) * candidates, fault *why) {
     loaded->chain = memory_checked(sk_X509_new_null());
     loaded->expires_s = end_of(loaded->leaf);
     for (X509 *subject = loaded->leaf, *issuer; !(X509_get_extension_flags(subject) & EXFLAG_SS);
          subject = issuer) {
-        if (!take_issuer(pool, subject, &issuer, why))
+        if (!take_issuer(candidates, subject, &issuer, why))
             return false;
         if (!issuer)
             break;
         ASSERT(sk_X509_push(loaded->chain, issuer));
         loaded->expires_s = MIN(loaded->expires_s, end_of(issuer));
     }
-    while (sk_X509_num(pool) > 0)
-        ASSERT(sk_X509_push(loaded->chain, sk_X509_shift(pool)));
+    while (sk_X509_num(candidates) > 0)
+        ASSERT(sk_X509_push(loaded->chain, sk_X509_shift(candidates)));
     return true;
 }
 
 /* `cat cert.pem fullchain.pem` repeats the leaf. */
-static void drop_repeats(STACK_OF(X509) * pool) {
-    for (int i = 0; i < sk_X509_num(pool); i++)
-        for (int later = sk_X509_num(pool) - 1; later > i; later--)
-            if (X509_cmp(sk_X509_value(pool, i), sk_X509_value(pool, later)) == 0)
-                X509_free(sk_X509_delete(pool, later));
+static void drop_repeats(STACK_OF(X509) * candidates) {
+    for (int i = 0; i < sk_X509_num(candidates); i++)
+        for (int later = sk_X509_num(candidates) - 1; later > i; later--)
+            if (X509_cmp(sk_X509_value(candidates, i), sk_X509_value(candidates, later)) == 0)
+                X509_free(sk_X509_delete(candidates, later));
 }
 
 static credential_result assemble(credential *loaded, const credential_files *files, bundle *certs,

@@ -11,17 +11,17 @@
 
 #include <openssl/core_names.h>
 
-static const event_loop *loop_of(const server_link *server) {
+static const event_loop *loop_of(const server_connection *server) {
     return server->tls.sock->watch.owner->loop;
 }
 
-static session_terms terms_of(const server_link *server) {
+static session_terms terms_of(const server_connection *server) {
     return (session_terms){server->binding, server->site->policy,
                            tls_sites_lifetime_ms(server->sites), clock_wall_ms()};
 }
 
-/* Makes a copy of `state`, with its proof, the link's session. */
-static void adopt(server_link *server, const session *state) {
+/* Makes a copy of `state`, with its verified chain, the connection's session. */
+static void adopt(server_connection *server, const session *state) {
     span leaf = state->client.leaf, issuers = state->client.issuers;
     session *copy = memory_alloc(sizeof *copy + leaf.size + issuers.size);
     *copy = *state;
@@ -34,13 +34,13 @@ static void adopt(server_link *server, const session *state) {
     server->session = copy;
 }
 
-void resumption_begin_session(server_link *server, const client_proof *client) {
+void resumption_begin_session(server_connection *server, const verified_chain *client) {
     session_terms terms = terms_of(server);
     session state = {.binding = terms.binding,
                      .epoch = revocation_epoch(server->worker->farm),
                      .born_ms = terms.now_ms,
                      .ends_ms = terms.now_ms + terms.lifetime_ms};
-    mint_random(&server->worker->mint, state.handle, sizeof state.handle);
+    session_id_random_bytes(&server->worker->ids, state.handle, sizeof state.handle);
     if (client) {
         state.client = *client;
         state.ends_ms = MIN(state.ends_ms, (uint64_t)client->expires_s * 1000);
@@ -48,11 +48,11 @@ void resumption_begin_session(server_link *server, const client_proof *client) {
     adopt(server, &state);
 }
 
-static bool may_seal(const server_link *server) {
+static bool may_seal(const server_connection *server) {
     return loop_now_ms(loop_of(server)) < server->worker->sealing_key.seals_until_ms;
 }
 
-static void use_tickets(server_link *server, bool uses_tickets) {
+static void use_tickets(server_connection *server, bool uses_tickets) {
     server->uses_tickets = uses_tickets;
     if (uses_tickets)
         SSL_clear_options(server->tls.ssl, SSL_OP_NO_TICKET);
@@ -63,21 +63,21 @@ static void use_tickets(server_link *server, bool uses_tickets) {
 /* ---- Before OpenSSL reads the hello ---- */
 
 static void on_looked_up(dcache_wait *wait, dcache_result result) {
-    server_link *server = CONTAINER_OF(wait, server_link, wait);
+    server_connection *server = CONTAINER_OF(wait, server_connection, wait);
     server->lookup = result;
     counters_note_lookup(loop_now_us(loop_of(server)) - server->wait_began_us);
-    link_wake(&server->tls);
+    connection_wake(&server->tls);
 }
 
 /* A tag under a farm key that has since been dropped cannot be told from a stranger's. */
-static bool may_be_ours(server_link *server, const hello_offer *offer, span name) {
-    return mint_recognises(&server->worker->mint, name) ||
+static bool may_be_ours(server_connection *server, const hello_offer *offer, span name) {
+    return session_id_is_ours(&server->worker->ids, name) ||
            (!offer->may_be_noise &&
             dcache_key_changed_within(server->worker->farm, tls_sites_lifetime_ms(server->sites)));
 }
 
 /* RESUMPTION_ACCEPTED here means only that this node holds the record. */
-static resumption find_record(server_link *server, const hello_offer *offer) {
+static resumption find_record(server_connection *server, const hello_offer *offer) {
     tls_worker *worker = server->worker;
     span name =
         span_first(offer->identity, offer->is_ticket ? TICKET_KEY_NAME_SIZE : RECORD_NAME_MAX);
@@ -100,7 +100,7 @@ static resumption find_record(server_link *server, const hello_offer *offer) {
     return offer->is_ticket ? RESUMPTION_UNKNOWN_TICKET_KEY : RESUMPTION_NOT_FOUND;
 }
 
-bool resumption_prepare(server_link *server, const hello_offer *offer) {
+bool resumption_prepare(server_connection *server, const hello_offer *offer) {
     tls_worker_refresh(server->worker);
     server->outcome = offer->identity.size ? find_record(server, offer) : RESUMPTION_NOT_OFFERED;
     if (server->lookup == DCACHE_WAITING)
@@ -126,7 +126,7 @@ static bool is_cipher_enabled(const SSL *connection, const SSL_CIPHER *cipher) {
 
 /* Adopts the session if it may resume. OpenSSL can still prefer a full handshake, which then begins
  * a session of its own. */
-static resumption judge(server_link *server, session *state, SSL_SESSION *offered) {
+static resumption judge(server_connection *server, session *state, SSL_SESSION *offered) {
     session_terms terms = terms_of(server);
     resumption verdict = session_judge(state, &terms);
     if (verdict != RESUMPTION_ACCEPTED)
@@ -147,12 +147,12 @@ static resumption judge(server_link *server, session *state, SSL_SESSION *offere
     return RESUMPTION_ACCEPTED;
 }
 
-static SSL_SESSION *restore(server_link *server, span id, span value) {
+static SSL_SESSION *restore(server_connection *server, span id, span value) {
     session state;
     session_keys keys;
     SSL_SESSION *restored =
         session_decode(value, &state, &keys)
-            ? session_keys_restore(&keys, server->tls.ssl, &server->worker->blanks)
+            ? session_keys_restore(&keys, server->tls.ssl, &server->worker->templates)
             : NULL;
     server->outcome = restored ? judge(server, &state, restored) : RESUMPTION_DAMAGED;
     if (server->outcome != RESUMPTION_ACCEPTED) {
@@ -165,7 +165,7 @@ static SSL_SESSION *restore(server_link *server, span id, span value) {
 }
 
 static SSL_SESSION *on_session_wanted(SSL *connection, const uint8_t *id, int size, int *copy) {
-    server_link *server = server_link_of(connection);
+    server_connection *server = server_connection_of(connection);
     *copy = 0;
     span name = span_make(id, (size_t)size);
     record_key key = record_key_make(TABLE_SESSIONS, name);
@@ -176,7 +176,7 @@ static SSL_SESSION *on_session_wanted(SSL *connection, const uint8_t *id, int si
     return restored;
 }
 
-static resumption judge_ticket(server_link *server, SSL_SESSION *opened) {
+static resumption judge_ticket(server_connection *server, SSL_SESSION *opened) {
     void *bytes;
     size_t size;
     session state;
@@ -196,7 +196,7 @@ static SSL_TICKET_RETURN on_ticket_opened(SSL *connection, SSL_SESSION *opened, 
                                           size_t name_size, SSL_TICKET_STATUS status,
                                           void *unused) {
     (void)name, (void)name_size, (void)unused;
-    server_link *server = server_link_of(connection);
+    server_connection *server = server_connection_of(connection);
     if (status != SSL_TICKET_SUCCESS && status != SSL_TICKET_SUCCESS_RENEW) {
         if (status == SSL_TICKET_NO_DECRYPT && server->outcome == RESUMPTION_PARAMETERS)
             server->outcome = RESUMPTION_DAMAGED; /* its key is known */
@@ -213,8 +213,8 @@ static SSL_TICKET_RETURN on_ticket_opened(SSL *connection, SSL_SESSION *opened, 
 /* ---- Issuing ---- */
 
 static int on_id_wanted(SSL *connection, uint8_t *id, unsigned *size) {
-    server_link *server = server_link_of(connection);
-    mint_name(&server->worker->mint, id, *size);
+    server_connection *server = server_connection_of(connection);
+    session_id_generate(&server->worker->ids, id, *size);
     server->has_new_id = true;
     return 1;
 }
@@ -222,7 +222,7 @@ static int on_id_wanted(SSL *connection, uint8_t *id, unsigned *size) {
 /* Runs before each ticket is written, be it a sealed one or TLS 1.3's name for a record. */
 static int on_ticket_issued(SSL *connection, void *unused) {
     (void)unused;
-    server_link *server = server_link_of(connection);
+    server_connection *server = server_connection_of(connection);
     SSL_SESSION *issued = SSL_get_session(connection);
     session_terms terms = terms_of(server);
     uint64_t remaining_ms = session_remaining_ms(server->session, &terms);
@@ -246,14 +246,15 @@ static int on_ticket_issued(SSL *connection, void *unused) {
  */
 static int on_ticket_key_wanted(SSL *connection, uint8_t *name, uint8_t *iv, EVP_CIPHER_CTX *cipher,
                                 EVP_MAC_CTX *mac, int is_sealing) {
-    server_link *server = server_link_of(connection);
+    server_connection *server = server_connection_of(connection);
     tls_worker *worker = server->worker;
     ticket_key key = worker->sealing_key;
     bool has_key;
     if (is_sealing) {
         has_key = may_seal(server);
         memcpy(name, key.name, sizeof key.name);
-        mint_random(&worker->mint, iv, (size_t)EVP_CIPHER_get_iv_length(worker->ticket_cipher));
+        session_id_random_bytes(&worker->ids, iv,
+                                (size_t)EVP_CIPHER_get_iv_length(worker->ticket_cipher));
     } else {
         memcpy(key.name, name, sizeof key.name);
         has_key = ticket_key_fetch(&key, worker->farm);
@@ -268,15 +269,15 @@ static int on_ticket_key_wanted(SSL *connection, uint8_t *name, uint8_t *iv, EVP
 }
 
 static void on_acknowledged(dcache_wait *wait, dcache_result result) {
-    server_link *server = CONTAINER_OF(wait, server_link, wait);
+    server_connection *server = CONTAINER_OF(wait, server_connection, wait);
     counters_note_ack_wait(loop_now_us(loop_of(server)) - server->wait_began_us);
     counters_note_stored(result);
     server->tls.is_held = false;
-    link_wake(&server->tls);
+    connection_wake(&server->tls);
 }
 
-/* The Finished or ticket that makes the session usable is still in the link's queue. */
-void resumption_keep_session(server_link *server) {
+/* The Finished or ticket that makes the session usable is still in the connection's queue. */
+void resumption_keep_session(server_connection *server) {
     SSL *connection = server->tls.ssl;
     bool is_sealed = server->uses_tickets && SSL_version(connection) == TLS1_3_VERSION;
     session_terms terms = terms_of(server);

@@ -1,4 +1,4 @@
-#include "proxy/tls/server_private.h"
+#include "proxy/tls/server_connection.h"
 
 #include "base/core/memory.h"
 #include "proxy/tls/counters.h"
@@ -29,7 +29,7 @@ static hello_fields fields_of(SSL *connection) {
     };
 }
 
-static bool choose_site(server_link *server, span name) {
+static bool choose_site(server_connection *server, span name) {
     size_t index = tls_sites_for_hello(server->sites, name);
     if (index == TLS_SITE_NONE)
         return false;
@@ -44,7 +44,7 @@ static bool choose_site(server_link *server, span name) {
 /* Runs again after a look-up, and for the hello that answers a HelloRetryRequest. */
 static int on_hello(SSL *connection, int *alert, void *unused) {
     (void)unused;
-    server_link *server = server_link_of(connection);
+    server_connection *server = server_connection_of(connection);
     if (server->tls.is_established) { /* OpenSSL refuses to renegotiate before it comes to this */
         *alert = SSL_AD_NO_RENEGOTIATION;
         return SSL_CLIENT_HELLO_ERROR;
@@ -71,7 +71,7 @@ static int on_server_name(SSL *connection, int *alert, void *unused) {
 /* The context has no certificate, so no full handshake gets by without its site's policy. */
 static int on_full_handshake(SSL *connection, void *unused) {
     (void)unused;
-    server_link *server = server_link_of(connection);
+    server_connection *server = server_connection_of(connection);
     const tls_site *site = server->site;
     resumption_begin_session(server, NULL);
     if (site->policy)
@@ -84,9 +84,9 @@ static int on_full_handshake(SSL *connection, void *unused) {
 
 static int on_client_chain(X509_STORE_CTX *check, void *unused) {
     (void)unused;
-    server_link *server =
-        server_link_of(X509_STORE_CTX_get_ex_data(check, SSL_get_ex_data_X509_STORE_CTX_idx()));
-    client_proof proof;
+    server_connection *server = server_connection_of(
+        X509_STORE_CTX_get_ex_data(check, SSL_get_ex_data_X509_STORE_CTX_idx()));
+    verified_chain proof;
     buffer memory = {0};
     bool is_good =
         server->site->policy && client_policy_verify(server->site->policy, check, &proof, &memory);
@@ -98,7 +98,7 @@ static int on_client_chain(X509_STORE_CTX *check, void *unused) {
 
 static int on_status_wanted(SSL *connection, void *unused) {
     (void)unused;
-    const tls_site *site = server_link_of(connection)->site;
+    const tls_site *site = server_connection_of(connection)->site;
     for (size_t i = 0; i < site->certificates.count; i++) {
         const served_certificate *served = site->certificates.items[i];
         if (served->credential.leaf != SSL_get_certificate(connection) ||
@@ -115,7 +115,7 @@ static int on_status_wanted(SSL *connection, void *unused) {
 static int on_protocols(SSL *connection, const uint8_t **chosen, uint8_t *chosen_size,
                         const uint8_t *offered, unsigned offered_size, void *unused) {
     (void)unused;
-    server_link *server = server_link_of(connection);
+    server_connection *server = server_connection_of(connection);
     if (server->site->offer == TLS_ALPN_NONE)
         return SSL_TLSEXT_ERR_NOACK;
     const SSL_CIPHER *cipher = SSL_get_pending_cipher(connection);
@@ -161,7 +161,7 @@ static span format_client_certificate(span der) {
     return value;
 }
 
-static void gather_facts(server_link *server) {
+static void gather_facts(server_connection *server) {
     const SSL *connection = server->tls.ssl;
     tls_facts *facts = &server->facts;
     facts->alpn = protocol_of(connection);
@@ -179,7 +179,7 @@ static void gather_facts(server_link *server) {
 }
 
 static void on_established(tls_connection *tls) {
-    server_link *server = CONTAINER_OF(tls, server_link, tls);
+    server_connection *server = CONTAINER_OF(tls, server_connection, tls);
     gather_facts(server);
     counters_note_handshake(SSL_version(tls->ssl), server->facts.resumed, server->outcome);
     resumption_keep_session(server);
@@ -192,7 +192,7 @@ static void on_established(tls_connection *tls) {
 }
 
 static void on_refused(tls_connection *tls, int openssl_reason) {
-    CONTAINER_OF(tls, server_link, tls)->refusal = openssl_reason;
+    CONTAINER_OF(tls, server_connection, tls)->refusal = openssl_reason;
     if (openssl_reason != SSL_R_HTTP_REQUEST)
         return;
     buffer_free(&tls->sock->out);
@@ -202,7 +202,7 @@ static void on_refused(tls_connection *tls, int openssl_reason) {
 }
 
 static void release(tls_connection *tls) {
-    server_link *server = CONTAINER_OF(tls, server_link, tls);
+    server_connection *server = CONTAINER_OF(tls, server_connection, tls);
     if (tls->saw_bytes && !tls->is_established)
         counters_note_failure(server->refusal);
     dcache_cancel(&server->wait);
@@ -214,9 +214,9 @@ static void release(tls_connection *tls) {
 
 tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
                                       buffered_socket *sock) {
-    static const link_side side = {on_established, on_refused, release};
-    server_link *server = NEW(server_link);
-    link_init(&server->tls, &side, tls_sites_context(sites), sock);
+    static const connection_role role = {on_established, on_refused, release};
+    server_connection *server = NEW(server_connection);
+    connection_init(&server->tls, &role, tls_sites_context(sites), sock);
     SSL_set_accept_state(server->tls.ssl);
     server->worker = worker;
     server->sites = sites;
@@ -226,11 +226,11 @@ tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites
 
 const tls_facts *tls_connection_facts(const tls_connection *tls) {
     ASSERT(tls->is_established);
-    return &CONTAINER_OF(tls, server_link, tls)->facts;
+    return &CONTAINER_OF(tls, server_connection, tls)->facts;
 }
 
 bool tls_connection_may_ask(const tls_connection *tls, const tls_sites *sites, size_t site) {
-    const server_link *server = CONTAINER_OF(tls, server_link, tls);
+    const server_connection *server = CONTAINER_OF(tls, server_connection, tls);
     const tls_site *wanted = tls_sites_get(sites, site);
     if (wanted->certificates.count == 0)
         return false;
@@ -243,12 +243,12 @@ bool tls_connection_may_ask(const tls_connection *tls, const tls_sites *sites, s
 
 bool tls_connection_satisfies(const tls_connection *tls, const tls_sites *sites, size_t site) {
     const client_policy *policy = tls_sites_get(sites, site)->policy;
-    session *state = CONTAINER_OF(tls, server_link, tls)->session;
+    session *state = CONTAINER_OF(tls, server_connection, tls)->session;
     return !policy || client_policy_confirm(policy, &state->client, time(NULL));
 }
 
 bool tls_connection_is_revoked(tls_connection *tls) {
-    server_link *server = CONTAINER_OF(tls, server_link, tls);
+    server_connection *server = CONTAINER_OF(tls, server_connection, tls);
     const session *state = server->session;
     uint64_t count = tls_worker_revocation_count(server->worker);
     if (count != server->revocations_seen) {

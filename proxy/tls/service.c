@@ -18,30 +18,30 @@ struct tls_service {
     dcache_client *records;
     dcache_subscription *revocations;
     tls_session_options options;
-    mint mint;
+    session_id_generator ids;
     loop_timer rotation;
     dcache_wait spreading;
     ticket_key next_key; /* while it spreads */
 
-    /* What the workers copy, under the lock, when the edition has moved. */
+    /* What the workers copy, under the lock, when the version has moved. */
     pthread_mutex_t lock;
     dcache_secrets tag_secrets;
     ticket_key sealing_key;
-    _Atomic uint64_t edition, revocation_count;
+    _Atomic uint64_t secrets_version, revocation_count;
     atomic_bool is_ready;
 };
 
 static void share(tls_service *service, const ticket_key *sealing_key) {
     pthread_mutex_lock(&service->lock);
-    service->tag_secrets = service->mint.secrets;
+    service->tag_secrets = service->ids.secrets;
     service->sealing_key = *sealing_key;
-    service->edition++;
+    service->secrets_version++;
     pthread_mutex_unlock(&service->lock);
 }
 
 /* A key that nobody acknowledged is used all the same: it goes on spreading, and until it arrives
  * its tickets cost a look-up, or at worst a full handshake. */
-static void on_key_spread(dcache_wait *wait, dcache_result result) {
+static void on_key_replicated(dcache_wait *wait, dcache_result result) {
     tls_service *service = CONTAINER_OF(wait, tls_service, spreading);
     if (result == DCACHE_FULL) {
         log_limited(LOG_WARNING, "no room for a new ticket key; raise `farm.memory`");
@@ -65,14 +65,14 @@ static void rotate(loop_timer *rotation) {
     dcache_cancel(&service->spreading);
 
     ticket_key *key = &service->next_key;
-    mint_name(&service->mint, key->name, sizeof key->name);
+    session_id_generate(&service->ids, key->name, sizeof key->name);
     random_secure(key->cipher_secret, sizeof key->cipher_secret);
     random_secure(key->mac_secret, sizeof key->mac_secret);
     key->seals_until_ms = loop_now_ms(service->loop) + terms.sealing_ms;
     dcache_result result =
         ticket_key_publish(key, service->records, terms.record_ms, &service->spreading);
     if (result != DCACHE_WAITING)
-        on_key_spread(&service->spreading, result);
+        on_key_replicated(&service->spreading, result);
 }
 
 static void count_revocation(void *service, const dcache_change *change) {
@@ -86,9 +86,9 @@ tls_service *tls_service_create(event_loop *loop, dcache *records,
     service->loop = loop;
     service->farm = records;
     service->records = dcache_client_open(records, loop);
-    service->spreading.done = on_key_spread;
+    service->spreading.done = on_key_replicated;
     pthread_mutex_init(&service->lock, NULL);
-    mint_init(&service->mint);
+    session_id_generator_init(&service->ids);
     timer_init(&service->rotation, loop, rotate);
     service->revocations = dcache_subscribe(records, TABLE_REVOCATIONS, count_revocation, service);
     tls_service_configure(service, options);
@@ -100,7 +100,7 @@ void tls_service_configure(tls_service *service, const tls_session_options *opti
                      options->lifetime_ms == service->options.lifetime_ms &&
                      options->ticket_rotation_ms == service->options.ticket_rotation_ms;
     service->options = *options;
-    dcache_derive_secrets(service->farm, "session id tag", &service->mint.secrets);
+    dcache_derive_secrets(service->farm, "session id tag", &service->ids.secrets);
 
     if (options->mode == TLS_SESSIONS_CACHE) {
         timer_stop(&service->rotation);
@@ -125,7 +125,7 @@ void tls_service_free(tls_service *service) {
     timer_stop(&service->rotation);
     dcache_unsubscribe(service->revocations);
     dcache_client_close(service->records);
-    mint_free(&service->mint);
+    session_id_generator_free(&service->ids);
     pthread_mutex_destroy(&service->lock);
     memory_free_secret(service, sizeof *service);
 }
@@ -136,27 +136,27 @@ tls_worker *tls_worker_create(tls_service *service, dcache_client *records) {
     worker->farm = service->farm;
     worker->records = records;
     worker->ticket_cipher = memory_checked(EVP_CIPHER_fetch(NULL, "AES-256-CBC", NULL));
-    mint_init(&worker->mint);
+    session_id_generator_init(&worker->ids);
     return worker;
 }
 
 void tls_worker_free(tls_worker *worker) {
     if (!worker)
         return;
-    mint_free(&worker->mint);
-    session_blanks_free(&worker->blanks);
+    session_id_generator_free(&worker->ids);
+    session_templates_free(&worker->templates);
     EVP_CIPHER_free(worker->ticket_cipher);
     memory_free_secret(worker, sizeof *worker);
 }
 
 void tls_worker_refresh(tls_worker *worker) {
     tls_service *service = worker->service;
-    if (worker->edition == service->edition)
+    if (worker->secrets_version == service->secrets_version)
         return;
     pthread_mutex_lock(&service->lock);
-    worker->mint.secrets = service->tag_secrets;
+    worker->ids.secrets = service->tag_secrets;
     worker->sealing_key = service->sealing_key;
-    worker->edition = service->edition;
+    worker->secrets_version = service->secrets_version;
     pthread_mutex_unlock(&service->lock);
 }
 

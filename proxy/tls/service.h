@@ -4,7 +4,7 @@
 #include "dcache/dcache.h"
 #include "proxy/tls/options.h"
 
-/* Belongs to the thread of `events`, where ticket keys are rotated. `records` must outlive it. */
+/* Belongs to the thread of `loop`, where ticket keys are rotated. `records` must outlive it. */
 typedef struct tls_service tls_service;
 
 tls_service *tls_service_create(event_loop *loop, dcache *records,
@@ -20,7 +20,7 @@ bool tls_service_is_ready(const tls_service *service);
 void tls_service_free(tls_service *service);
 
 /* One worker's share of the service: made, used and freed on that worker's thread. It must outlive
- * the links made with it, and `records`, that worker's own client, must outlive it. */
+ * the connections made with it, and `records`, that worker's own client, must outlive it. */
 typedef struct tls_worker tls_worker;
 
 tls_worker *tls_worker_create(tls_service *service, dcache_client *records);

@@ -1,8 +1,8 @@
 /* The inside of a worker's share of the service, for the handshake. */
 #pragma once
 
-#include "proxy/tls/mint.h"
 #include "proxy/tls/service.h"
+#include "proxy/tls/session_id.h"
 #include "proxy/tls/session_keys.h"
 #include "proxy/tls/ticket_key.h"
 
@@ -10,11 +10,11 @@ struct tls_worker {
     tls_service *service;
     dcache *farm;
     dcache_client *records;
-    mint mint;
-    session_blanks blanks;
+    session_id_generator ids;
+    session_templates templates;
     EVP_CIPHER *ticket_cipher;
-    ticket_key sealing_key; /* all zero in `cache` mode */
-    uint64_t edition;       /* of the service's secrets, when they were last copied */
+    ticket_key sealing_key;   /* all zero in `cache` mode */
+    uint64_t secrets_version; /* of the service's secrets, when they were last copied */
 };
 
 /* Grows whenever a revocation reaches this node. */

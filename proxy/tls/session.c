@@ -34,7 +34,7 @@ static void append_vector(buffer *out, span bytes, size_t width) {
 }
 
 void session_encode(const session *state, const session_keys *keys, buffer *out) {
-    const client_proof *client = &state->client;
+    const verified_chain *client = &state->client;
     buffer_reserve(out, FIXED_SIZE_MAX + client->leaf.size + client->issuers.size);
     buffer_append_integer(out, FORMAT, 1);
     if (keys) {

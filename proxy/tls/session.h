@@ -30,7 +30,7 @@ typedef struct session {
     uint8_t handle[SESSION_HANDLE_SIZE];
     uint64_t epoch;            /* of revocations */
     uint64_t born_ms, ends_ms; /* wall time */
-    client_proof client;
+    verified_chain client;
 } session;
 
 /* `policy` may be NULL. The server's certificate is left out, so a renewal keeps sessions. */
@@ -47,7 +47,8 @@ typedef struct session_terms {
 /* 0 once it has ended. */
 uint64_t session_remaining_ms(const session *state, const session_terms *terms);
 
-/* Everything but revocation, which is the farm's to know. May update the proof's revision. */
+/* Everything but revocation, which is the farm's to know. May update the verified chain's revision.
+ */
 resumption session_judge(session *state, const session_terms *terms);
 
 /* With `keys` NULL, the part that rides in a ticket. What is decoded points into `bytes`. */

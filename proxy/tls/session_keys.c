@@ -15,7 +15,7 @@ session_keys session_keys_take(SSL *connection, uint8_t secret[EVP_MAX_MD_SIZE])
 }
 
 /* Through the DER form in which OpenSSL saves sessions, and which it therefore keeps stable. */
-static SSL_SESSION *make_blank(bool has_extended_secret, uint8_t fragment_mode) {
+static SSL_SESSION *make_template(bool has_extended_secret, uint8_t fragment_mode) {
     const uint8_t der[] = {
         0x30, 25,                                  /* SEQUENCE */
         0x02, 1,  1,                               /* the format's version */
@@ -30,22 +30,22 @@ static SSL_SESSION *make_blank(bool has_extended_secret, uint8_t fragment_mode) 
     return memory_checked(d2i_SSL_SESSION(NULL, &at, sizeof der));
 }
 
-void session_blanks_free(session_blanks *blanks) {
-    for (size_t row = 0; row < COUNT_OF(blanks->items); row++)
-        for (size_t column = 0; column < COUNT_OF(blanks->items[0]); column++)
-            SSL_SESSION_free(blanks->items[row][column]);
+void session_templates_free(session_templates *templates) {
+    for (size_t row = 0; row < COUNT_OF(templates->items); row++)
+        for (size_t column = 0; column < COUNT_OF(templates->items[0]); column++)
+            SSL_SESSION_free(templates->items[row][column]);
 }
 
 SSL_SESSION *session_keys_restore(const session_keys *keys, SSL *connection,
-                                  session_blanks *blanks) {
+                                  session_templates *templates) {
     const uint8_t cipher_id[] = {(uint8_t)(keys->cipher >> 8), (uint8_t)keys->cipher};
     const SSL_CIPHER *cipher = SSL_CIPHER_find(connection, cipher_id);
     if (!cipher || keys->fragment_mode > TLSEXT_max_fragment_length_4096 ||
         keys->secret.size == 0 || keys->secret.size > EVP_MAX_MD_SIZE)
         return NULL;
-    SSL_SESSION **blank = &blanks->items[keys->has_extended_secret][keys->fragment_mode];
+    SSL_SESSION **blank = &templates->items[keys->has_extended_secret][keys->fragment_mode];
     if (!*blank)
-        *blank = make_blank(keys->has_extended_secret, keys->fragment_mode);
+        *blank = make_template(keys->has_extended_secret, keys->fragment_mode);
 
     SSL_SESSION *restored = memory_checked(SSL_SESSION_dup(*blank));
     SSL_SESSION_set_protocol_version(restored, keys->version);

@@ -19,12 +19,12 @@ session_keys session_keys_take(SSL *connection, uint8_t secret[EVP_MAX_MD_SIZE])
 
 /* Empty sessions to copy, one for each value of the two facts that OpenSSL has no setter for. All
  * zero is a valid start. Belongs to one thread. */
-typedef struct session_blanks {
+typedef struct session_templates {
     SSL_SESSION *items[2][TLSEXT_max_fragment_length_4096 + 1];
-} session_blanks;
+} session_templates;
 
-void session_blanks_free(session_blanks *blanks);
+void session_templates_free(session_templates *templates);
 
 /* A new session with no ID or context; NULL if the keys make no sense. */
 SSL_SESSION *session_keys_restore(const session_keys *keys, SSL *connection,
-                                  session_blanks *blanks);
+                                  session_templates *templates);

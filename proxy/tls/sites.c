@@ -3,7 +3,7 @@
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/tls/context.h"
-#include "proxy/tls/server_private.h"
+#include "proxy/tls/server_connection.h"
 
 typedef struct host_entry {
     hash_entry entry; /* a wildcard is keyed from its dot on, and `*` by the empty name */

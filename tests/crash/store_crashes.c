@@ -2,9 +2,10 @@
  *
  *     store-crashes [SEEDS [FIRST_SEED]]
  *
- * Each seed is one store that lives through CRASHES_PER_SEED crashes, small enough that its arenas
- * are collected and reused many times. Half the seeds have two disks; a quarter tear sectors. */
-#include "proxy/store/pool_ops.h"
+ * Each seed is one store that lives through CRASHES_PER_SEED crashes, small enough that its
+ * segments are collected and reused many times. Half the seeds have two disks; a quarter tear
+ * sectors. */
+#include "proxy/store/volume_ops.h"
 #include "tests/unit/proxy/store/sim_disk.h"
 
 #include <inttypes.h>
@@ -47,8 +48,8 @@ typedef struct world {
     sim_power power;
     size_t disk_count;
     sim_disk *disks[DISKS_MOST];
-    pool_set set;
-    collector sweepers[DISKS_MOST];
+    volume_set set;
+    collector collectors[DISKS_MOST];
     known_name names[NAMES];
     const known_body *bodies;
     totals *counts;
@@ -86,20 +87,20 @@ static void start(world *it) {
     for (size_t i = 0; i < it->disk_count; i++)
         devices[i] = sim_disk_open(it->disks[i]);
     key_secret taken = secret;
-    pool_set_open(&it->set, devices, it->disk_count, pool_shape_for(4 * MIB, 4 * KIB), &taken,
-                  random_next(&it->random));
+    volume_set_open(&it->set, devices, it->disk_count, volume_shape_for(4 * MIB, 4 * KIB), &taken,
+                    random_next(&it->random));
     for (size_t i = 0; i < it->set.count; i++)
-        collector_init(&it->sweepers[i], &it->set, &it->set.pools[i], 0.5);
+        collector_init(&it->collectors[i], &it->set, &it->set.volumes[i], 0.5);
 }
 
 static void stop(world *it) {
     for (size_t i = 0; i < it->set.count; i++)
-        collector_free(&it->sweepers[i]);
-    pool_set_close(&it->set);
+        collector_free(&it->collectors[i]);
+    volume_set_close(&it->set);
 }
 
 static collector *home_of(world *it, const known_name *name) {
-    return &it->sweepers[it->disk_count > 1 ? (name - it->names) % DISKS_MOST : 0];
+    return &it->collectors[it->disk_count > 1 ? (name - it->names) % DISKS_MOST : 0];
 }
 
 /* As a writer and its disk's thread do it. Some writers give up before the end. */
@@ -111,22 +112,23 @@ static void put(world *it, known_name *name) {
 
     bool goes_on = true;
     for (size_t i = 0; goes_on && i + 1 < count; i++)
-        goes_on = pool_put_fragment(home_of(it, name), &sample->keys[i], fragment_of(sample, i)) &&
-                  random_chance(&it->random, 0.9);
+        goes_on =
+            volume_put_fragment(home_of(it, name), &sample->keys[i], fragment_of(sample, i)) &&
+            random_chance(&it->random, 0.9);
     if (goes_on) {
         vector_record vector = {.name = span_of(name->text), .count = 1};
         vector.items[0] = (vector_item){span_make(&made, sizeof made), made.serial,
                                         sample->bytes.size, 5, sample->keys};
         name->changed = made.serial;
-        pool_put_vector(home_of(it, name), &name->key, &vector,
-                        count ? fragment_of(sample, count - 1) : SPAN(""));
+        volume_put_vector(home_of(it, name), &name->key, &vector,
+                          count ? fragment_of(sample, count - 1) : SPAN(""));
     }
-    pool_set_unpin(&it->set, sample->keys, count);
+    volume_set_unpin(&it->set, sample->keys, count);
 }
 
 static void remove_name(world *it, known_name *name) {
     name->changed = ++it->serial;
-    pool_put_vector(home_of(it, name), &name->key, &(vector_record){.count = 0}, SPAN(""));
+    volume_put_vector(home_of(it, name), &name->key, &(vector_record){.count = 0}, SPAN(""));
 }
 
 static void clear(world *it) {
@@ -134,15 +136,15 @@ static void clear(world *it) {
     for (size_t i = 0; i < NAMES; i++)
         it->names[i].changed = it->serial;
     for (size_t i = 0; i < it->disk_count; i++)
-        pool_clear(&it->sweepers[i]);
+        volume_clear(&it->collectors[i]);
 }
 
 static void sync_all(world *it) {
     bool durable = true;
     uint64_t note = ++it->serial;
-    for (pool *space = it->set.pools; space < it->set.pools + it->set.count; space++) {
-        pool_put_note(space, note, span_make(&note, sizeof note));
-        durable &= pool_checkpoint(space);
+    for (volume *vol = it->set.volumes; vol < it->set.volumes + it->set.count; vol++) {
+        volume_put_note(vol, note, span_make(&note, sizeof note));
+        durable &= volume_checkpoint(vol);
     }
     for (size_t i = 0; durable && i < NAMES; i++)
         it->names[i].floor = it->names[i].changed;
@@ -153,7 +155,7 @@ static void sync_all(world *it) {
 /* Reads the name and its body, which may be missing but not wrong. Returns its serial, or 0. */
 static uint64_t look_up(world *it, const known_name *name, uint64_t oldest_allowed) {
     loaded_vector loaded;
-    if (!pool_load_vector(home_of(it, name)->space, &name->key, span_of(name->text), &loaded))
+    if (!volume_load_vector(home_of(it, name)->vol, &name->key, span_of(name->text), &loaded))
         return 0;
     const vector_item *item = &loaded.vector.items[0];
     version found;
@@ -162,17 +164,17 @@ static uint64_t look_up(world *it, const known_name *name, uint64_t oldest_allow
     EXPECT(found.serial >= oldest_allowed && found.serial <= name->changed, it);
     EXPECT(found.body < BODIES && item->size == it->bodies[found.body].bytes.size, it);
 
-    pool_set_credit(&it->set, &name->key);
+    volume_set_credit(&it->set, &name->key);
     for (size_t i = 0; i < fragment_count(item->size); i++) {
         span expected = fragment_of(&it->bodies[found.body], i);
         block *apart = loaded.has_first_body
                            ? NULL
-                           : pool_set_read_fragment(&it->set, &item->keys[i], expected.size);
+                           : volume_set_read_fragment(&it->set, &item->keys[i], expected.size);
         const block *read = loaded.has_first_body ? loaded.holder : apart;
         EXPECT(!read || memcmp(read->data, expected.data, expected.size) == 0, it);
         it->counts->read += read != NULL;
         block_release(apart);
-        pool_set_credit(&it->set, &item->keys[i]);
+        volume_set_credit(&it->set, &item->keys[i]);
     }
     block_release(loaded.holder);
     return found.serial;
@@ -202,35 +204,36 @@ static void act(world *it) {
 static void note_survivors(world *it) {
     for (known_name *name = it->names; name < it->names + NAMES; name++) {
         slot found;
-        pool *space = home_of(it, name)->space;
-        bool present = pool_lock_slot(space, &name->key, RECORD_VECTOR, &found);
+        volume *vol = home_of(it, name)->vol;
+        bool present = volume_lock_slot(vol, &name->key, RECORD_VECTOR, &found);
         if (present)
-            pool_unlock(space);
+            volume_unlock(vol);
         name->must_survive = present && name->changed == name->floor;
     }
 }
 
 typedef struct slot_audit {
     world *it;
-    const pool *space;
-    span arenas;
+    const volume *vol;
+    span segments;
 } slot_audit;
 
 /* Checksums would hide a broken order of syncs as misses. Here it shows. */
-static bool audit_slot(slot *judged, void *context) {
+static bool audit_slot(slot *candidate, void *context) {
     const slot_audit *audit = context;
     record stored;
-    EXPECT(record_parse(span_after(audit->arenas, judged->place), &stored), audit->it);
-    EXPECT(record_is_sound(&stored, audit->space->label.id), audit->it);
-    EXPECT(tag_of(&stored.key) == judged->tag && slot_check(&stored) == judged->check, audit->it);
+    EXPECT(record_parse(span_after(audit->segments, candidate->place), &stored), audit->it);
+    EXPECT(record_is_sound(&stored, audit->vol->label.id), audit->it);
+    EXPECT(tag_of(&stored.key) == candidate->tag && slot_check(&stored) == candidate->check,
+           audit->it);
     return false;
 }
 
 static void check_after_crash(world *it) {
     EXPECT(it->set.count == it->disk_count, it);
     for (size_t i = 0; i < it->disk_count; i++) {
-        slot_audit audit = {it, &it->set.pools[i], sim_disk_bytes(it->disks[i], DEVICE_ARENAS)};
-        pool_sweep(&it->set.pools[i], audit_slot, &audit);
+        slot_audit audit = {it, &it->set.volumes[i], sim_disk_bytes(it->disks[i], DEVICE_SEGMENTS)};
+        volume_sweep(&it->set.volumes[i], audit_slot, &audit);
     }
 
     uint64_t note = 0;

@@ -52,10 +52,11 @@ static void close_store(store_client *client) {
 }
 
 static void survey(void) {
-    span arenas = sim_disk_bytes(disk, DEVICE_ARENAS);
+    span segments = sim_disk_bytes(disk, DEVICE_SEGMENTS);
     record parsed;
-    for (size_t at = 0; at < arenas.size; at += RECORD_ALIGNMENT)
-        if (record_parse(span_after(arenas, at), &parsed) && record_count < COUNT_OF(record_places))
+    for (size_t at = 0; at < segments.size; at += RECORD_ALIGNMENT)
+        if (record_parse(span_after(segments, at), &parsed) &&
+            record_count < COUNT_OF(record_places))
             record_places[record_count++] = at;
     span sets = span_after(sim_disk_bytes(disk, DEVICE_DIRECTORY), SETS_OFFSET);
     for (size_t set = 0; set < sets.size / SET_SIZE; set++)
@@ -115,7 +116,7 @@ static void damage(scene *self, char *start, size_t size, span bytes) {
 /* Which record, and the damage. */
 static void damage_record(void *context, span bytes) {
     size_t place = record_places[fuzz_digit(&bytes) % record_count];
-    damage(context, bytes_of(DEVICE_ARENAS) + place, 4 * KIB, bytes);
+    damage(context, bytes_of(DEVICE_SEGMENTS) + place, 4 * KIB, bytes);
 }
 
 /* Which set, whether its checksum is made to fit, and the damage. */

@@ -85,7 +85,7 @@ static bool read_at(device *self, device_file which, uint64_t offset, void *into
     bool works = has_power(disk) && !disk->fails_reads && offset + size <= file->size;
     if (works)
         memcpy(into, file->bytes + offset, size);
-    disk->arena_reads += which == DEVICE_ARENAS;
+    disk->segment_reads += which == DEVICE_SEGMENTS;
     disk->directory_reads += which == DEVICE_DIRECTORY;
     return unlock(disk, works);
 }
@@ -105,7 +105,7 @@ static bool write_at(device *self, device_file which, uint64_t offset, span byte
     memcpy(file->bytes + offset, bytes.data, bytes.size);
     file->writes.items = memory_resize(file->writes.items, file->writes.count + 1, sizeof write);
     file->writes.items[file->writes.count++] = write;
-    disk->arena_bytes_written += which == DEVICE_ARENAS ? bytes.size : 0;
+    disk->segment_bytes_written += which == DEVICE_SEGMENTS ? bytes.size : 0;
     return unlock(disk, has_power(disk));
 }
 

@@ -16,8 +16,8 @@ typedef struct sim_disk {
     sim_power *power; /* NULL never runs out */
     atomic_bool fails_writes, fails_reads, fails_discard, holds_reads, holds_writes;
     atomic_bool is_holding; /* a write has waited for `holds_writes` to be cleared */
-    atomic_uint arena_reads, directory_reads;
-    _Atomic uint64_t arena_bytes_written;
+    atomic_uint segment_reads, directory_reads;
+    _Atomic uint64_t segment_bytes_written;
     struct sim_files *files;
 } sim_disk;
 

@@ -10,13 +10,13 @@ TEST(test_a_miss_reads_nothing_and_a_small_hit_reads_once) {
     store_rig_start(&rig, MIB, 8 * MIB, 1);
     store_rig_put_range(&rig, 0, 200, 3000);
     store_rig_restart(&rig);
-    rig.disks[0]->arena_reads = 0;
+    rig.disks[0]->segment_reads = 0;
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 1000, 3000, 3000), 0);
-    CU_ASSERT_EQUAL(rig.disks[0]->arena_reads, 0);
+    CU_ASSERT_EQUAL(rig.disks[0]->segment_reads, 0);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 200, 3000), 200);
-    CU_ASSERT_EQUAL(rig.disks[0]->arena_reads, 200);
+    CU_ASSERT_EQUAL(rig.disks[0]->segment_reads, 200);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 200, 3000), 200);
-    CU_ASSERT_EQUAL(rig.disks[0]->arena_reads, 200);
+    CU_ASSERT_EQUAL(rig.disks[0]->segment_reads, 200);
     store_rig_stop(&rig);
 }
 
@@ -36,13 +36,13 @@ TEST(test_a_refresh_does_not_write_the_body_again) {
     store_rig_start(&rig, MIB, 8 * MIB, 1);
     store_rig_put_range(&rig, 0, 1, MIB);
     store_rig_restart(&rig);
-    rig.disks[0]->arena_bytes_written = 0;
+    rig.disks[0]->segment_bytes_written = 0;
     const store_entry *found = store_client_find(&rig.client, "/0");
     REQUIRE(found);
     CU_ASSERT(store_refresh(rig.client.objects, found, found->alternates, SPAN("newer")));
     store_entry_release(found);
     store_rig_restart(&rig);
-    CU_ASSERT_EQUAL(rig.disks[0]->arena_bytes_written, 4 * KIB);
+    CU_ASSERT_EQUAL(rig.disks[0]->segment_bytes_written, 4 * KIB);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 1, MIB), 1);
     store_rig_stop(&rig);
 }
@@ -59,9 +59,9 @@ TEST(test_collection_keeps_what_is_used_and_each_beside_its_vector) {
         store_rig_put_range(&rig, first, first + 50, 20 * KIB);
     }
     store_rig_restart(&rig);
-    rig.disks[0]->arena_reads = 0;
+    rig.disks[0]->segment_reads = 0;
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 20, 20 * KIB), 20);
-    CU_ASSERT_EQUAL(rig.disks[0]->arena_reads, 20);
+    CU_ASSERT_EQUAL(rig.disks[0]->segment_reads, 20);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 100, 600, 20 * KIB), 0);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 1000, 1100, 20 * KIB), 100);
     store_rig_stop(&rig);
@@ -71,7 +71,7 @@ TEST(test_a_body_that_was_collected_is_a_miss_and_can_be_stored_again) {
     store_rig rig;
     store_rig_start(&rig, MIB, 8 * MIB, 1);
     store_rig_put_range(&rig, 0, 12,
-                        MIB); /* their vectors' arena stays open, and so is not collected */
+                        MIB); /* their vectors' segment stays open, and so is not collected */
     store_rig_restart(&rig);
     CU_ASSERT_PTR_NULL(store_client_find(&rig.client, "/0"));
     store_rig_put_range(&rig, 0, 2, MIB);
@@ -85,7 +85,7 @@ TEST(test_more_tiny_objects_than_slots_only_displace_each_other) {
     store_rig_start(&rig, 64 * KIB, 4 * MIB, 1);
     store_rig_put_range(&rig, 0, 6000, 16);
     store_rig_restart(&rig);
-    unsigned slots = (unsigned)(pool_shape_for(4 * MIB, 4 * KIB).set_count * SET_WAYS);
+    unsigned slots = (unsigned)(volume_shape_for(4 * MIB, 4 * KIB).set_count * SET_WAYS);
     unsigned kept = store_rig_count_range(&rig, 0, 6000, 16);
     CU_ASSERT(kept > slots / 3 && kept < slots * 2 / 3);
     store_rig_stop(&rig);
@@ -99,7 +99,7 @@ TEST(test_flipped_bytes_cost_misses_and_are_healed) {
     store_rig_put_range(&rig, 100, 101, MIB);
     store_rig_close(&rig);
     for (int i = 0; i < 40; i++)
-        sim_disk_flip(rig.disks[0], DEVICE_ARENAS, random_below(&random, 1600 * KIB));
+        sim_disk_flip(rig.disks[0], DEVICE_SEGMENTS, random_below(&random, 1600 * KIB));
     for (int i = 0; i < 10; i++)
         sim_disk_flip(rig.disks[0], DEVICE_DIRECTORY,
                       SETS_OFFSET + random_below(&random, 64 * KIB));
@@ -114,7 +114,7 @@ TEST(test_flipped_bytes_cost_misses_and_are_healed) {
     store_rig_put_range(&rig, 100, 101, MIB);
     store_rig_restart(&rig);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 100, 101, MIB), 1);
-    store_rig_put_range(&rig, 200, 1200, 5000); /* collects the damaged arenas */
+    store_rig_put_range(&rig, 200, 1200, 5000); /* collects the damaged segments */
     store_rig_restart(&rig);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 1100, 1200, 5000), 100);
     store_rig_stop(&rig);

@@ -121,7 +121,7 @@ static void equal_bodies(store_rig *rig) {
     restart_if_on_disk(rig);
     CU_ASSERT_EQUAL(store_rig_totals(rig).objects, 20);
     CU_ASSERT_EQUAL(store_rig_totals(rig).stored_bytes, large.size + small.size);
-    CU_ASSERT(rig->disks[0]->arena_bytes_written + rig->disks[1]->arena_bytes_written < MIB);
+    CU_ASSERT(rig->disks[0]->segment_bytes_written + rig->disks[1]->segment_bytes_written < MIB);
 
     for (char name[3] = "La"; name[1] <= 'j'; name[1]++) {
         CU_ASSERT(store_client_has(&rig->client, name, large));

@@ -1,8 +1,8 @@
 /* The store's decisions, each without the store around it. */
 #include "proxy/store/block.h"
+#include "proxy/store/retention.h"
 #include "proxy/store/s3fifo.h"
 #include "proxy/store/tag_table.h"
-#include "proxy/store/worth.h"
 #include "tests/unit/unit.h"
 
 TEST(test_a_key_that_comes_back_soon_skips_the_small_queue) {
@@ -22,27 +22,27 @@ TEST(test_a_key_that_comes_back_soon_skips_the_small_queue) {
     s3fifo_free(&policy);
 }
 
-static worth_policy policy_under_pressure(double traffic_weight) {
-    worth_policy policy = worth_policy_for(1000, traffic_weight);
+static retention_policy policy_under_pressure(double traffic_weight) {
+    retention_policy policy = retention_policy_for(1000, traffic_weight);
     while (policy.moved_share < 0.56)
-        worth_note_collected(&policy, 1);
+        retention_note_collected(&policy, 1);
     return policy;
 }
 
 TEST(test_with_room_to_spare_whatever_was_used_stays) {
-    worth_policy policy = worth_policy_for(1000, 0.5);
-    CU_ASSERT(worth_keeping(&policy, 1, 0));
-    CU_ASSERT_FALSE(worth_keeping(&policy, 0, 15));
+    retention_policy policy = retention_policy_for(1000, 0.5);
+    CU_ASSERT(retention_keeps(&policy, 1, 0));
+    CU_ASSERT_FALSE(retention_keeps(&policy, 0, 15));
 }
 
 TEST(test_the_weight_trades_time_saved_against_traffic_saved) {
-    uint8_t small_and_slow = worth_cost_class(200, 2 * KIB);
-    uint8_t large_and_quick = worth_cost_class(5, 8 * MIB);
-    worth_policy for_time = policy_under_pressure(0), for_traffic = policy_under_pressure(1);
-    CU_ASSERT(worth_keeping(&for_time, 1, small_and_slow));
-    CU_ASSERT_FALSE(worth_keeping(&for_time, 2, large_and_quick));
-    CU_ASSERT_FALSE(worth_keeping(&for_traffic, 1, small_and_slow));
-    CU_ASSERT(worth_keeping(&for_traffic, 7, large_and_quick));
+    uint8_t small_and_slow = retention_cost_class(200, 2 * KIB);
+    uint8_t large_and_quick = retention_cost_class(5, 8 * MIB);
+    retention_policy for_time = policy_under_pressure(0), for_traffic = policy_under_pressure(1);
+    CU_ASSERT(retention_keeps(&for_time, 1, small_and_slow));
+    CU_ASSERT_FALSE(retention_keeps(&for_time, 2, large_and_quick));
+    CU_ASSERT_FALSE(retention_keeps(&for_traffic, 1, small_and_slow));
+    CU_ASSERT(retention_keeps(&for_traffic, 7, large_and_quick));
 }
 
 TEST(test_counters_drop_by_one_when_their_sum_passes_half_its_maximum) {
@@ -63,12 +63,12 @@ TEST(test_counters_drop_by_one_when_their_sum_passes_half_its_maximum) {
     tag_table_free(&table);
 }
 
-TEST(test_a_pool_keeps_within_its_size) {
+TEST(test_a_volume_keeps_within_its_size) {
     for (uint64_t size = 4 * MIB; size <= 4096 * GIB; size = size * 3 / 2) {
-        pool_shape shape = pool_shape_for(size, 4 * KIB);
+        volume_shape shape = volume_shape_for(size, 4 * KIB);
         uint64_t taken =
-            SETS_OFFSET + shape.set_count * SET_SIZE + shape.arena_count * shape.arena_size;
-        CU_ASSERT(taken <= size && taken + shape.arena_size > size);
+            SETS_OFFSET + shape.set_count * SET_SIZE + shape.segment_count * shape.segment_size;
+        CU_ASSERT(taken <= size && taken + shape.segment_size > size);
     }
 }
 

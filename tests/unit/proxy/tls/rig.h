@@ -1,4 +1,5 @@
-/* A single node's TLS in one thread: sites from YAML, and pairs of links over a socket pair. */
+/* A single node's TLS in one thread: sites from YAML, and pairs of connections over a socket pair.
+ */
 #pragma once
 
 #include "proxy/tls/client.h"
@@ -19,7 +20,7 @@ typedef struct rig {
     dcache_client *records;
     tls_service *service;
     tls_worker *worker;
-    loop_task idle; /* owns the channels: tests drive the links themselves */
+    loop_task idle; /* owns the sockets: tests drive the connections themselves */
 } rig;
 
 /* The text is a `proxy` section with the keys `tls`, `sessions` and `sites`. */
@@ -41,5 +42,5 @@ void rig_pair_open(rig_pair *pair, rig *node, tls_client *client, const char *ho
 bool rig_pair_shake(rig_pair *pair);
 void rig_pair_close(rig_pair *pair);
 
-/* Stands in for the loop: tells an end that its socket may be ready. Returns its link. */
+/* Stands in for the loop: tells an end that its socket may be ready. Returns its connection. */
 tls_connection *rig_turn(rig_end *end);

@@ -149,7 +149,7 @@ TEST(test_altered_record_fails_the_link) {
     finish(&made);
 }
 
-TEST(test_hello_may_begin_in_the_channels_own_queue) {
+TEST(test_hello_may_begin_in_the_sockets_input_buffer) {
     scene made;
     prepare(&made, "1.3");
     REQUIRE(tls_connection_handshake(rig_turn(&made.pair.client)) == IO_WAIT);

@@ -1,6 +1,6 @@
 #include "proxy/tls/session.h"
 
-#include "proxy/tls/mint.h"
+#include "proxy/tls/session_id.h"
 #include "proxy/tls/ticket_key.h"
 #include "tests/unit/unit.h"
 
@@ -71,25 +71,25 @@ TEST(test_session_is_bound_to_name_and_policy) {
                         RESUMPTION_OTHER_SITE);
 }
 
-TEST(test_mint_recognises_names_under_either_secret_and_no_others) {
-    mint maker;
-    mint_init(&maker);
-    maker.secrets = (dcache_secrets){{{1}}, 1};
+TEST(test_ids_are_recognised_under_either_secret_and_no_others) {
+    session_id_generator generator;
+    session_id_generator_init(&generator);
+    generator.secrets = (dcache_secrets){{{1}}, 1};
     uint8_t name[32];
     span whole = span_make(name, sizeof name);
-    mint_name(&maker, name, sizeof name);
+    session_id_generate(&generator, name, sizeof name);
 
-    maker.secrets = (dcache_secrets){{{2}}, 1};
-    CU_ASSERT_FALSE(mint_recognises(&maker, whole));
-    maker.secrets = (dcache_secrets){{{2}, {1}}, 2};
-    CU_ASSERT_TRUE(mint_recognises(&maker, whole));
+    generator.secrets = (dcache_secrets){{{2}}, 1};
+    CU_ASSERT_FALSE(session_id_is_ours(&generator, whole));
+    generator.secrets = (dcache_secrets){{{2}, {1}}, 2};
+    CU_ASSERT_TRUE(session_id_is_ours(&generator, whole));
     for (size_t i = 0; i < sizeof name; i++) {
         name[i] ^= 1;
-        CU_ASSERT_FALSE(mint_recognises(&maker, whole));
+        CU_ASSERT_FALSE(session_id_is_ours(&generator, whole));
         name[i] ^= 1;
-        CU_ASSERT_FALSE(mint_recognises(&maker, span_first(whole, i)));
+        CU_ASSERT_FALSE(session_id_is_ours(&generator, span_first(whole, i)));
     }
-    mint_free(&maker);
+    session_id_generator_free(&generator);
 }
 
 TEST(test_ticket_key_outlives_the_last_ticket_that_it_seals) {

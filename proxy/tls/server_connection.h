@@ -1,4 +1,4 @@
-/* The server's side of a link, as its parts see it: server.c picks the site, and resumption.c
+/* The server's side of a connection, as its parts see it: server.c picks the site, and resumption.c
  * finds, judges and keeps sessions. */
 #pragma once
 
@@ -7,7 +7,7 @@
 #include "proxy/tls/session.h"
 #include "proxy/tls/sites_private.h"
 
-typedef struct server_link {
+typedef struct server_connection {
     tls_connection tls;
     tls_worker *worker;
     const tls_sites *sites; /* NULL after the handshake, as is `site` */
@@ -17,7 +17,7 @@ typedef struct server_link {
     tls_digest policy_met; /* the identity of the site's client policy, if `has_policy` */
     bool has_policy;
 
-    session *session; /* NULL until one is accepted or begun; its proof lies behind it */
+    session *session; /* NULL until one is accepted or begun; its verified chain lies behind it */
     char handle_text[2 * SESSION_HANDLE_SIZE];
     uint64_t revocations_seen;
     bool is_revoked;
@@ -30,10 +30,10 @@ typedef struct server_link {
     bool uses_tickets;
     bool has_new_id;
     int refusal; /* OpenSSL's reason, if the handshake failed */
-} server_link;
+} server_connection;
 
-static inline server_link *server_link_of(const SSL *connection) {
-    return CONTAINER_OF(SSL_get_app_data(connection), server_link, tls);
+static inline server_connection *server_connection_of(const SSL *connection) {
+    return CONTAINER_OF(SSL_get_app_data(connection), server_connection, tls);
 }
 
 void server_set_callbacks(SSL_CTX *context);

@@ -1,20 +1,19 @@
-/* What the store asks of a pool: keep this fragment, set this name's vector, load it again. All but
- * loading is for the pool's writer, who brings its collector. */
+/* What the store asks of a volume: keep this fragment, set this name's vector, load it again. All
+ * but loading is for the volume's writer, who brings its collector. */
 #pragma once
 
 #include "proxy/store/collector.h"
 
-/* Writes a fragment unless some pool has it. The caller has pinned it. */
-MUST_USE bool pool_put_fragment(collector *sweeper, const store_key *key, span bytes);
+/* Writes a fragment unless some volume has it. The caller has pinned it. */
+MUST_USE bool volume_put_fragment(collector *gc, const store_key *key, span bytes);
 
 /* Replaces the name's vector with those of `vector`'s alternates whose bodies are on disk; with
  * none, removes it. `tail`, unless empty, is the last fragment of the first alternate, not yet
  * written. Returns whether that is on disk now. The old vector goes in any case. */
-bool pool_put_vector(collector *sweeper, const store_key *key, const vector_record *vector,
-                     span tail);
+bool volume_put_vector(collector *gc, const store_key *key, const vector_record *vector, span tail);
 
 /* Removes every name. Fragments of several-part bodies stay while they are pinned. */
-void pool_clear(collector *sweeper);
+void volume_clear(collector *gc);
 
 typedef struct loaded_vector {
     block *holder; /* the caller's to release; `vector` points into it */
@@ -24,4 +23,5 @@ typedef struct loaded_vector {
 } loaded_vector;
 
 /* Reads the disk once. */
-MUST_USE bool pool_load_vector(pool *space, const store_key *key, span name, loaded_vector *loaded);
+MUST_USE bool volume_load_vector(volume *vol, const store_key *key, span name,
+                                 loaded_vector *loaded);

@@ -1,0 +1,92 @@
+/* One disk's share of the store: records in segments, and the directory that finds them.
+ *
+ * One thread, its writer, appends, collects and makes checkpoints. Any of the store's threads may
+ * read, and may change or remove slots under `lock`. Workers only ask the tag table. */
+#pragma once
+
+#include "base/telemetry/log.h"
+#include "proxy/store/block.h"
+#include "proxy/store/directory.h"
+
+#include <pthread.h>
+
+/* Whole fragments have segments of their own, which they fill exactly and tend to leave together.
+ */
+typedef enum segment_kind { SEGMENT_MIXED, SEGMENT_WHOLE_FRAGMENTS, SEGMENT_KINDS } segment_kind;
+
+/* Gathers an open segment's records. They are read from here until the segment is closed. */
+typedef struct segment_buffer {
+    char *bytes;
+    size_t segment; /* or SEGMENT_NONE */
+    size_t filled, written;
+} segment_buffer;
+
+typedef struct volume {
+    device *disk;
+    volume_label label;
+
+    pthread_mutex_t lock;
+    directory index;
+    segment_map segments;
+    segment_buffer buffers[SEGMENT_KINDS];
+
+    atomic_bool failing; /* takes no records until a checkpoint succeeds */
+    bool has_unsynced_segments, has_unwritten_label, is_discarded;
+    log_limit error_log;
+} volume;
+
+/* Opens the volume that `label` describes or, with `fresh`, makes it. Takes over the label. A
+ * failure is logged, and the volume is to be closed either way. */
+MUST_USE bool volume_open(volume *vol, device *disk, volume_label *label, bool fresh);
+
+/* Closes the device too. Writes nothing. */
+void volume_close(volume *vol);
+
+void volume_lock(volume *vol);
+void volume_unlock(volume *vol);
+
+/* Locks and finds. If the key has no slot, returns false and is not locked. */
+MUST_USE bool volume_lock_slot(volume *vol, const store_key *key, record_kind kind, slot *found);
+
+typedef struct volume_record {
+    block *holder; /* the caller's to release */
+    record found;
+    span after; /* within a vector's reach; unchecked */
+} volume_record;
+
+/* One read of the disk at most. A record that is damaged or unreadable is counted and forgotten. */
+MUST_USE bool volume_read(volume *vol, const store_key *key, record_kind kind, volume_record *read);
+
+/* Reads each vector of one set, without its body, and visits it with no lock held. One that is
+ * damaged, or whose segment is reused meanwhile, is passed over. */
+typedef void record_visitor(const record *found, void *context);
+void volume_visit_vectors(volume *vol, uint64_t set, record_visitor *visit, void *context);
+
+/* ---- For the writer ---- */
+
+segment_kind segment_kind_for(size_t payload_size);
+size_t volume_room(const volume *vol, segment_kind kind);
+
+/* Writes out and closes the segment buffer's segment, and opens a free one. */
+MUST_USE bool volume_open_segment(volume *vol, segment_kind kind);
+
+/* Under the lock, with room made. Returns the record's place. */
+uint64_t volume_append(volume *vol, segment_kind kind, const record *made);
+
+MUST_USE bool volume_read_segment(volume *vol, size_t number, char *into);
+
+/* For the next checkpoint to write. */
+void volume_put_note(volume *vol, uint64_t serial, span note);
+
+/* Syncs the segments, then the directory, then the label. The segments that were empty become free.
+ */
+bool volume_checkpoint(volume *vol);
+
+/* Whether changed pages of the directory take so much memory that it is time for one. */
+bool volume_needs_checkpoint(volume *vol);
+
+/* directory_sweep over every set. */
+void volume_sweep(volume *vol, slot_predicate *should_remove, void *context);
+
+/* For when removals cannot be made durable: the next start will find nothing here. */
+bool volume_discard(volume *vol);

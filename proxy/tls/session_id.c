@@ -1,0 +1,57 @@
+#include "proxy/tls/session_id.h"
+
+#include "base/core/memory.h"
+#include "base/core/random.h"
+
+#include <openssl/core_names.h>
+
+enum { TAG_SIZE = 6, SIPHASH_KEY_SIZE = 16, SIPHASH_SIZE = 16 };
+
+void session_id_generator_init(session_id_generator *generator) {
+    EVP_MAC *siphash = memory_checked(EVP_MAC_fetch(NULL, OSSL_MAC_NAME_SIPHASH, NULL));
+    *generator = (session_id_generator){.mac = memory_checked(EVP_MAC_CTX_new(siphash))};
+    EVP_MAC_free(siphash);
+}
+
+void session_id_generator_free(session_id_generator *generator) {
+    EVP_MAC_CTX_free(generator->mac);
+    explicit_bzero(generator, sizeof *generator);
+}
+
+void session_id_random_bytes(session_id_generator *generator, uint8_t *bytes, size_t size) {
+    if (generator->random_left < size) {
+        random_secure(generator->random, sizeof generator->random);
+        generator->random_left = sizeof generator->random;
+    }
+    generator->random_left -= size;
+    memcpy(bytes, generator->random + generator->random_left, size);
+}
+
+static void compute_tag(session_id_generator *generator, size_t secret, span body,
+                        uint8_t tag[SIPHASH_SIZE]) {
+    size_t size;
+    ASSERT(EVP_MAC_init(generator->mac, generator->secrets.items[secret], SIPHASH_KEY_SIZE, NULL) &&
+           EVP_MAC_update(generator->mac, (const uint8_t *)body.data, body.size) &&
+           EVP_MAC_final(generator->mac, tag, &size, SIPHASH_SIZE));
+}
+
+void session_id_generate(session_id_generator *generator, uint8_t *name, size_t size) {
+    uint8_t tag[SIPHASH_SIZE];
+    size_t body_size = size - TAG_SIZE;
+    session_id_random_bytes(generator, name, body_size);
+    compute_tag(generator, 0, span_make(name, body_size), tag);
+    memcpy(name + body_size, tag, TAG_SIZE);
+}
+
+bool session_id_is_ours(session_id_generator *generator, span name) {
+    if (name.size <= TAG_SIZE)
+        return false;
+    span body = span_first(name, name.size - TAG_SIZE);
+    for (size_t i = 0; i < generator->secrets.count; i++) {
+        uint8_t tag[SIPHASH_SIZE];
+        compute_tag(generator, i, body, tag);
+        if (CRYPTO_memcmp(tag, name.data + body.size, TAG_SIZE) == 0)
+            return true;
+    }
+    return false;
+}
