@@ -138,7 +138,7 @@ bool testbed_open(testbed *bed, const testbed_plan *plan, fault *why) {
     for (node_id id = 0; id < NODE_COUNT; id++)
         bed->nodes[id] = (testbed_node){.host = node_kinds[id].host, .network_fd = -1};
     find_program(bed);
-    unsetenv("NOTIFY_SOCKET"); /* the children must not speak to systemd for us */
+    unsetenv("NOTIFY_SOCKET"); /* the children must not notify systemd in our name */
 
     return scratch_open(&bed->folder, why) && reserve_outer_ports(bed, why) &&
            (plan->is_private ? place_on_private_network(bed, why) : place_on_loopback(bed, why)) &&
