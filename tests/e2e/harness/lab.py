@@ -15,7 +15,7 @@ import subprocess
 
 from .certs import Authority
 from .client import Connection, tls_context
-from .node import TOKEN, TROUBLE, Node, run
+from .node import BINARY, TOKEN, TROUBLE, Node, run
 from .origin import Origin, say_hello
 from .ports import Ports
 from .waiting import PATIENCE, wait_until
@@ -127,12 +127,13 @@ class Lab:
         self.origins.append(Origin(where or self.port(), handler, **keywords))
         return self.origins[-1]
 
-    def node(self, role, base, start=True, wait=True, prefix=(), environment=None, **changes):
+    def node(self, role, base, start=True, wait=True, prefix=(), environment=None, binary=BINARY,
+             **changes):
         """Other keywords are top-level config keys, merged over the defaults and `base`."""
         config = {"name": f"{role}-{len(self.nodes) + 1}", "workers": WORKERS,
                   "drain_timeout": "200ms",
                   "admin": {"listen": self.address(), "token_file": str(self.token_file)}, **base}
-        node = Front(self.folder, role, merged(config, changes), prefix, environment)
+        node = Front(self.folder, role, merged(config, changes), prefix, environment, binary)
         node.lab = self
         self.nodes.append(node)
         return node.start(wait) if start else node

@@ -18,25 +18,25 @@ TOKEN = "test-token-0123456789abcdef"
 TROUBLE = re.compile(r"Sanitizer|runtime error:|tlsfarm: bug at")
 
 
-def run(*arguments, **keywords):
+def run(*arguments, binary=BINARY, **keywords):
     """Runs a tlsfarm command to its end."""
     keywords.setdefault("timeout", PATIENCE)
-    done = subprocess.run([BINARY, *map(str, arguments)], capture_output=True, text=True,
+    done = subprocess.run([binary, *map(str, arguments)], capture_output=True, text=True,
                           **keywords)
     assert not TROUBLE.search(done.stderr), done.stderr
     return done
 
 
 class Node:
-    """`config` may be changed between starts and reloads. `prefix` goes before the command, and
+    """`config` and `binary` may be changed between starts. `prefix` goes before the command, and
     must exec it. The admin endpoint is reached by `dial_admin`, which a test may replace."""
 
-    def __init__(self, folder, role, config, prefix=(), environment=None):
+    def __init__(self, folder, role, config, prefix=(), environment=None, binary=BINARY):
         self.role, self.config, self.name = role, config, config["name"]
         self.prefix, self.environment = list(prefix), environment or {}
         self.config_path = folder / f"{self.name}.yaml"
         self.log_path = folder / f"{self.name}.log"
-        self.process = None
+        self.binary, self.process = binary, None
 
     @property
     def admin_address(self):
@@ -54,8 +54,8 @@ class Node:
         self.write_config()
         with open(self.log_path, "ab") as log:
             self.process = subprocess.Popen(
-                [*self.prefix, BINARY, self.role, "-c", self.config_path], stdout=log, stderr=log,
-                stdin=subprocess.DEVNULL, env={**os.environ, **self.environment})
+                [*self.prefix, self.binary, self.role, "-c", self.config_path], stdout=log,
+                stderr=log, stdin=subprocess.DEVNULL, env={**os.environ, **self.environment})
         return self.wait_ready() if wait else self
 
     def wait_ready(self):

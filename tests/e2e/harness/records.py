@@ -19,7 +19,7 @@ class Farm:
         self.settings = {"confirm_wait": "20s", **settings}
         self.redis = Redis(lab) if tier == "redis" else None if isinstance(tier, str) else tier
         for _ in range(repositories if tier == "repositories" else 0):
-            self._admit(lab.repository(farm=self.section()))
+            self.repository()
 
     def section(self, **changes):
         if self.redis:
@@ -30,6 +30,9 @@ class Farm:
         self.nodes.append(node)
         self.lab.wait_for_members(*[one for one in self.nodes if one.process])
         return node
+
+    def repository(self, **keywords):
+        return self._admit(self.lab.repository(farm=self.section(), **keywords))
 
     def proxy(self, farm=None, **keywords):
         return self._admit(self.lab.proxy(self.origin, farm=self.section(**farm or {}), **keywords))
