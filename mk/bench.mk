@@ -1,6 +1,6 @@
 # The side-by-side benchmark, and the load generator that other benchmarks share.
 
-.PHONY: bench bench-programs
+.PHONY: bench bench-instructions bench-programs
 
 $(OUT)/tls-load: $(call objects_of,$(wildcard tests/bench/tls_load/*.c)) $(ARCHIVE)
 	@$(LINK)
@@ -9,9 +9,16 @@ bench-programs: $(OUT)/tlsfarm $(OUT)/tls-load
 
 e2e-programs: $(OUT)/tls-load
 
+BENCH_PROGRAMS = TLSFARM=$(abspath $(OUT)/tlsfarm) TLS_LOAD=$(abspath $(OUT)/tls-load) \
+    TLSFARM_RELEASE=$(abspath $(RELEASE_PROGRAM))
+
 BENCH ?=
 bench: ## Install what is missing, then measure tlsfarm beside its peers; BENCH=--help lists flags
 	@scripts/packages install build bench
-	@$(MAKE) bench-programs
-	@TLSFARM=$(abspath $(OUT)/tlsfarm) TLS_LOAD=$(abspath $(OUT)/tls-load) \
-	    $(PYTHON) tests/bench/side_by_side.py $(BENCH)
+	@$(MAKE) bench-programs $(if $(findstring release,$(BENCH)),release-program)
+	@$(BENCH_PROGRAMS) $(PYTHON) tests/bench/side_by_side.py $(BENCH)
+
+bench-instructions: ## Count instructions per operation, beside the last release; takes BENCH too
+	@scripts/packages install build bench
+	@$(MAKE) bench-programs release-program
+	@$(BENCH_PROGRAMS) $(PYTHON) tests/bench/instructions.py $(BENCH)

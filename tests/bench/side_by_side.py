@@ -17,10 +17,11 @@ from typing import Callable
 from rig import loads
 from rig.processes import CPUS, Failed
 from rig.report import figure, machine, medians, note, table
-from rig.servers import CONTESTANTS, OBJECTS, Rig
+from rig.servers import BUILDS, CONTESTANTS, OBJECTS, Rig
 
-PEERS = [name for name in CONTESTANTS if name != "tlsfarm"]
+PEERS = [name for name in CONTESTANTS if name not in BUILDS]
 IDLE_CONNECTIONS = 4000
+FARMS = {"farm": "tlsfarm", "release farm": "release"}  # and the build that each runs
 
 
 def handshakes(mode, tls):
@@ -86,8 +87,10 @@ class Row:
             goal = f"{self.target}x {self.against or 'the best'}"
             if ratio := ratios.get(self.against or best):
                 verdict = f"{'met' if ratio >= self.target else 'MISSED'} ({ratio:.2f}x)"
+        gain = self.advantage_over("release")
+        release = [f"{gain:.3f}x" if gain else ""] if "release" in names else []
         return [self.title, *(figure(self.figures[n]) if n in self.figures else "" for n in names),
-                f"{ratios[best]:.2f}x {best}" if best else "", goal, verdict]
+                *release, f"{ratios[best]:.2f}x {best}" if best else "", goal, verdict]
 
 
 class Contest:
@@ -100,7 +103,7 @@ class Contest:
     def entrants(self, rivals):
         chosen = self.options.peers
         return ["tlsfarm", *(rivals.split() if chosen == ["rivals"] else
-                             [peer for peer in PEERS if peer in chosen])]
+                             [peer for peer in CONTESTANTS if peer in chosen])]
 
     @contextlib.contextmanager
     def running(self, names, **settings):
@@ -108,7 +111,7 @@ class Contest:
         with contextlib.ExitStack() as stack:
             servers = {}
             for name in names:
-                servers[name] = (self.rig.start_farm() if name == "farm"
+                servers[name] = (self.rig.start_farm(build=FARMS[name]) if name in FARMS
                                  else self.rig.start(name, **settings))
                 stack.callback(servers[name].stop)
             yield servers
@@ -148,8 +151,9 @@ class Contest:
         return [Row("RAM per idle TLS connection, bytes", figures, less_is_better=True)]
 
     def hopping(self):
-        with self.running(["farm", "nginx"]) as servers:
-            servers = {"tlsfarm": servers["farm"], "nginx": servers["nginx"]}
+        release = ["release farm"] if "release" in self.options.peers else []
+        with self.running(["farm", *release, "nginx"]) as servers:
+            servers = {FARMS.get(name, name): server for name, server in servers.items()}
             return [Row("Resumed TLS 1.3, hopping between 2 proxies, with 2 repositories",
                         self.rates(WORKLOADS["resumed"], servers), 0.9, "nginx")]
 
@@ -188,7 +192,7 @@ class Contest:
 
     def workers(self):
         """Both may use two CPUs. On a machine with no third, they share them with the load."""
-        names = [name for name in self.entrants("nginx h2o") if name in ("tlsfarm", "nginx", "h2o")]
+        names = [name for name in self.entrants("nginx h2o") if name in (*BUILDS, "nginx", "h2o")]
         rows = []
         with self.running(names, workers=1, cpus=CPUS[:2]) as ones, \
                 self.running(names, workers=2, cpus=CPUS[:2]) as twos:
@@ -216,8 +220,9 @@ def read_options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS), metavar="ROW",
                         help=f"of: {', '.join(ROWS)} (default: all)")
-    parser.add_argument("--peers", nargs="*", choices=[*PEERS, "rivals"], default=PEERS,
-                        metavar="PEER", help=f"of: {', '.join(PEERS)} (default: all); "
+    parser.add_argument("--peers", nargs="*", choices=[*PEERS, "release", "rivals"], default=PEERS,
+                        metavar="PEER", help=f"of: {', '.join(PEERS)} (default: all of those), "
+                        "and `release`, the last release of tlsfarm; "
                         "or `rivals`, for the usual best two of each row")
     parser.add_argument("--rounds", type=int, default=7, help="default: 7")
     parser.add_argument("--seconds", type=float, default=1, help="of each run (default: 1)")
@@ -247,7 +252,8 @@ def main():
     names = [name for name in CONTESTANTS if any(name in row.figures for row in rows)]
     print(f"\n{machine()}. Median of {options.rounds} runs of {options.seconds:g} s; operations "
           "per CPU-second of the server, unless a row names its unit.\n")
-    print(table(["Workload", *names, "Against the best", "Target", "Result"],
+    release = ["Against the release"] if "release" in names else []
+    print(table(["Workload", *names, *release, "Against the best", "Target", "Result"],
                 [row.cells(names) for row in rows]))
     return 1 if any(row.figures["tlsfarm"] is None for row in rows) else 0
 

@@ -34,9 +34,10 @@ def wrk(url, seconds, body_bytes, connections=64, script=TEMPLATES / "wrk-report
     return replies
 
 
-def h2load(url, seconds, body_bytes, connections=16, streams=16):
-    """HTTP/2. Returns the number of replies."""
-    output = _run(["h2load", f"-c{connections}", f"-m{streams}", f"-D{round(seconds * 1000)}ms",
+def h2load(url, seconds, body_bytes, connections=16, streams=16, count=None):
+    """HTTP/2, for `seconds` or else for `count` requests. Returns the number of replies."""
+    extent = f"-n{count}" if count else f"-D{round(seconds * 1000)}ms"
+    output = _run(["h2load", f"-c{connections}", f"-m{streams}", extent,
                    "--groups=X25519", "--tls13-ciphers=TLS_AES_128_GCM_SHA256",
                    "-H", ":authority: localhost", url])
     counts = re.search(r"(\d+) succeeded, 0 failed, 0 errored, 0 timeout\n"

@@ -23,6 +23,8 @@ from rig.processes import (LOAD_CPUS, SERVER_CPUS, Process, cpu_seconds, free_po
 ROOT = Path(__file__).resolve().parents[3]
 TEMPLATES = ROOT / "tests/bench/peers"
 TLSFARM = os.environ.get("TLSFARM", str(ROOT / "build/tlsfarm"))
+RELEASE = os.environ.get("TLSFARM_RELEASE")
+BUILDS = {"tlsfarm": TLSFARM, "release": RELEASE}
 
 # The origin serves each under /hit/ and under /pass/.
 OBJECTS = {"1k": 1024, "1m": 1024 * 1024}
@@ -36,6 +38,7 @@ VARNISH_FLAGS = ("-F -j none -T none -n @DIR@/work -f @DIR@/varnish.vcl -s mallo
 # Each contestant's templates, and its commands, of which the last listens.
 CONTESTANTS = {
     "tlsfarm": ("tlsfarm.yaml", ["@TLSFARM@ proxy -c @DIR@/tlsfarm.yaml"]),
+    "release": ("tlsfarm.yaml", ["@RELEASE@ proxy -c @DIR@/tlsfarm.yaml"]),
     "nginx": ("nginx.conf", ["nginx -e stderr -c @DIR@/nginx.conf"]),
     "haproxy": ("haproxy.cfg", ["haproxy -db -f @DIR@/haproxy.cfg"]),
     "h2o": ("h2o.conf", ["h2o -c @DIR@/h2o.conf"]),
@@ -145,7 +148,7 @@ class Rig:
     def configure(self, patterns, extra="", **values):
         """Fills templates into a new folder, with `extra` after each. Returns the values used."""
         values.update(DIR=Path(tempfile.mkdtemp(dir=self.folder)), FILES=self.files,
-                      ORIGIN_PORT=self.origin_port, TLSFARM=TLSFARM,
+                      ORIGIN_PORT=self.origin_port, TLSFARM=TLSFARM, RELEASE=RELEASE,
                       USER=pwd.getpwuid(os.getuid()).pw_name,
                       GROUP=grp.getgrgid(os.getgid()).gr_name)
         for pattern in patterns.split():
@@ -175,22 +178,25 @@ class Rig:
             process.pin_again()
         return server
 
-    def start_farm(self, proxies=2, repositories=2, wrapper=()):
-        """Starts a unicast farm, all on the servers' CPU, as one contestant."""
+    def start_farm(self, proxies=2, repositories=2, wrapper=(), build="tlsfarm", settings=""):
+        """Starts a unicast farm, all on the servers' CPU, as one contestant. `settings` are more
+        keys for the `farm` section."""
+        program = BUILDS[build]
         key = Path(tempfile.mkdtemp(dir=self.folder)) / "farm.key"
-        subprocess.run([TLSFARM, "keygen", key], check=True, capture_output=True)
+        subprocess.run([program, "keygen", key], check=True, capture_output=True)
         members = [f"127.0.0.1:{free_port()}" for _ in range(repositories + proxies)]
         admins = [f"127.0.0.1:{free_port()}" for _ in members]
         farm = Server([], [])
         for i, member in enumerate(members):
             shared = (f"name: node-{i}\nadmin: {{listen: '{admins[i]}'}}\n"
-                      f"farm: {{key_file: {key}, listen: '{member}', join: {members}}}\n")
+                      f"farm: {{key_file: {key}, listen: '{member}', join: {members}, "
+                      f"{settings}}}\n")
             if i < repositories:
                 config = key.with_name(f"node-{i}.yaml")
                 config.write_text(shared)
-                farm.processes.append(self.run([*wrapper, TLSFARM, "repository", "-c", config]))
+                farm.processes.append(self.run([*wrapper, program, "repository", "-c", config]))
             else:
-                proxy = self.start("tlsfarm", extra=shared, wrapper=wrapper)
+                proxy = self.start(build, extra=shared, wrapper=wrapper)
                 farm.processes += proxy.processes
                 farm.ports += proxy.ports
 
