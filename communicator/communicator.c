@@ -28,7 +28,7 @@ static span identity_bytes(const incarnation *identity) {
     return span_make(identity->bytes, sizeof identity->bytes);
 }
 
-static void enrol(communicator *node, peer *other, const incarnation *identity) {
+static void register_peer(communicator *node, peer *other, const incarnation *identity) {
     cursor at = cursor_over(identity_bytes(identity));
     other->shown.id = cursor_integer(&at, sizeof other->shown.id);
     other->identity = *identity;
@@ -48,7 +48,7 @@ communicator *communicator_create(const communicator_settings *settings) {
 
     incarnation identity;
     node->ports.random(node->ports.context, &identity, sizeof identity);
-    enrol(node, &node->self, &identity);
+    register_peer(node, &node->self, &identity);
     snprintf(node->self.shown.name, sizeof node->self.shown.name, "%s", settings->name);
     node->self.shown.is_repository = settings->is_repository;
     node->self.shown.at = settings->advertised;
@@ -168,7 +168,7 @@ static void refuse(communicator *node, refusal reason, const address *from) {
     refusal_note(&node->refusals, reason, "datagram", from, node->now_ms);
 }
 
-static void hand_out(communicator *node, peer *sender, const Wire__Datagram *body,
+static void dispatch(communicator *node, peer *sender, const Wire__Datagram *body,
                      uint64_t waited_ms) {
     switch (body->body_case) {
     case WIRE__DATAGRAM__BODY_DATA:
@@ -213,8 +213,8 @@ static void take_own(communicator *node, const envelope *header, const Wire__Dat
 }
 
 static void take_body(communicator *node, peer *sender, const envelope *header,
-                      const Wire__Datagram *body, const arrival *came) {
-    const address *from = came->from;
+                      const Wire__Datagram *body, const arrival *received) {
+    const address *from = received->from;
     bool is_fresh =
         header->counter >= sender->known.first_counters[header->way] && !sender->known.has_left;
     bool is_for_us = body->to == 0 || body->to == node->self.shown.id;
@@ -224,7 +224,7 @@ static void take_body(communicator *node, peer *sender, const envelope *header,
         membership_meet(node, sender, header, body, from);
     } else if (is_fresh && is_for_us) {
         membership_hear(node, sender, header->way);
-        hand_out(node, sender, body, came->waited_ms);
+        dispatch(node, sender, body, received->waited_ms);
         if (body->body_case == WIRE__DATAGRAM__BODY_HELLO)
             discovery_note_answer(node, sender, from);
     } else if (node->now_ms > sender->known.met_ms + STRAGGLER_MS) {
@@ -235,25 +235,25 @@ static void take_body(communicator *node, peer *sender, const envelope *header,
 /* Opens a datagram from an incarnation that we have no record of, and makes one if it is genuine.
  */
 static peer *open_from_stranger(communicator *node, const farm_key *key, const envelope *header,
-                                const arrival *came, char *room, span *plain) {
+                                const arrival *received, char *room, span *plain) {
     envelope_ciphers ciphers = {0};
-    if (!envelope_open(&ciphers, key, header, came->datagram, room, plain)) {
+    if (!envelope_open(&ciphers, key, header, received->datagram, room, plain)) {
         envelope_ciphers_clear(&ciphers);
         return NULL;
     }
     peer *stranger = NEW(peer);
     stranger->ciphers = ciphers;
-    stranger->shown.at = *came->from; /* it is greeted even if this body proves unreadable */
-    enrol(node, stranger, &header->sender);
+    stranger->shown.at = *received->from; /* it is greeted even if this body proves unreadable */
+    register_peer(node, stranger, &header->sender);
     list_push_back(&node->peers, &stranger->link);
     membership_notice_stranger(node, stranger);
     return stranger;
 }
 
 static void open_and_take(communicator *node, const farm_key *key, const envelope *header,
-                          const arrival *came) {
-    const address *from = came->from;
-    span datagram = came->datagram;
+                          const arrival *received) {
+    const address *from = received->from;
+    span datagram = received->datagram;
     char room[ENVELOPE_BODY_MAX];
     span plain;
     hash_entry *entry = hash_map_find(&node->by_identity, identity_bytes(&header->sender));
@@ -263,7 +263,7 @@ static void open_and_take(communicator *node, const farm_key *key, const envelop
         return;
     }
     if (!sender)
-        sender = open_from_stranger(node, key, header, came, room, &plain);
+        sender = open_from_stranger(node, key, header, received, room, &plain);
     else if (!envelope_open(&sender->ciphers, key, header, datagram, room, &plain))
         sender = NULL;
 
@@ -275,18 +275,18 @@ static void open_and_take(communicator *node, const farm_key *key, const envelop
     else if (!(body = decoder_unpack(&node->scratch, &wire__datagram__descriptor, plain)))
         refuse(node, REFUSAL_MALFORMED, from);
     else
-        take_body(node, sender, header, body, came);
+        take_body(node, sender, header, body, received);
     decoder_reset(&node->scratch);
     explicit_bzero(room, plain.size);
 }
 
-void communicator_receive(communicator *node, const arrival *came, uint64_t now_ms) {
-    const address *from = came->from;
-    span datagram = came->datagram;
+void communicator_receive(communicator *node, const arrival *received, uint64_t now_ms) {
+    const address *from = received->from;
+    span datagram = received->datagram;
     envelope header;
     const farm_key *key;
     node->now_ms = now_ms;
-    node->queue_delay_ms = MIN(came->waited_ms, QUEUE_DELAY_MAX_MS);
+    node->queue_delay_ms = MIN(received->waited_ms, QUEUE_DELAY_MAX_MS);
     metric_add(&datagrams_received, 1);
     if (datagram.size > 0 && datagram.data[0] != PROTOCOL_VERSION)
         refuse(node, REFUSAL_UNKNOWN_VERSION, from);
@@ -295,7 +295,7 @@ void communicator_receive(communicator *node, const arrival *came, uint64_t now_
     else if (!(key = farm_keys_find(&node->keys, header.key_id)))
         refuse(node, REFUSAL_WRONG_KEY, from);
     else
-        open_and_take(node, key, &header, came);
+        open_and_take(node, key, &header, received);
 }
 
 /* Running. */
@@ -313,7 +313,7 @@ uint64_t communicator_run(communicator *node, uint64_t now_ms) {
         peer *other = CONTAINER_OF(link, peer, busy_link);
         uint64_t due_ms = NO_DEADLINE;
         inbox_run(node, other, &due_ms);
-        outbox_chase(node, other, &due_ms);
+        outbox_retransmit(node, other, &due_ms);
         if (due_ms == NO_DEADLINE && other->in.hold_count == 0)
             list_remove(link);
         deadline_ms = MIN(deadline_ms, due_ms);
@@ -340,10 +340,10 @@ static stream *make_stream(communicator *node, bool is_caller, const farm_keys *
 
 stream *communicator_connect(communicator *node, member *to) {
     farm_keys chosen = {{*key_for_peer(node, peer_of(to))}, 1};
-    stream *link = make_stream(node, true, &chosen, &to->at);
+    stream *connection = make_stream(node, true, &chosen, &to->at);
     farm_keys_wipe(&chosen);
-    node->ports.connect(node->ports.context, link, &to->at);
-    return link;
+    node->ports.connect(node->ports.context, connection, &to->at);
+    return connection;
 }
 
 stream *communicator_accept(communicator *node, const address *from) {
@@ -352,7 +352,8 @@ stream *communicator_accept(communicator *node, const address *from) {
 
 uint64_t communicator_lag(const member *who) {
     const peer *other = peer_of(who);
-    uint64_t lacking = other->in.last_known + 1 - other->in.next, owing = debt_size(&other->owed);
+    uint64_t lacking = other->in.last_known + 1 - other->in.next,
+             owing = unacknowledged_count(&other->acks);
     return MAX(lacking, owing);
 }
 

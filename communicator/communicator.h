@@ -50,7 +50,7 @@ typedef struct communicator_ports {
     void (*send)(void *context, const address *to, span datagram);
 
     /* Takes over a new stream and connects it. */
-    void (*connect)(void *context, stream *link, const address *to);
+    void (*connect)(void *context, stream *connection, const address *to);
 
     /* Unpredictable bytes, on which the keys depend. */
     void (*random)(void *context, void *bytes, size_t size);
@@ -112,7 +112,7 @@ typedef struct arrival {
     uint64_t waited_ms; /* in the receive queue, as when this process was stopped */
 } arrival;
 
-void communicator_receive(communicator *node, const arrival *came, uint64_t now_ms);
+void communicator_receive(communicator *node, const arrival *received, uint64_t now_ms);
 
 /* A stream for an incoming connection, whose first message proves that it holds the farm key. The
  * caller closes it. */

@@ -24,12 +24,12 @@ struct peer {
     incarnation identity;
     hash_entry by_identity;
     list link;
-    list busy_link; /* while `in` or `owed` has work or a timer */
+    list busy_link; /* while `in` or `acks` has work or a timer */
     envelope_ciphers ciphers;
     replay_window windows[LANE_COUNT];
-    acquaintance known;
+    peer_status known;
     inbox in;
-    debt owed;
+    ack_state acks;
 };
 
 struct communicator {
@@ -48,7 +48,7 @@ struct communicator {
     list peers, busy;
     hash_map by_identity;
     member_list members;
-    membership roll;
+    membership membership;
     discovery search;
     outbox out;
     uint64_t settled_mark;
@@ -65,7 +65,7 @@ static inline bool core_multicasts(const communicator *node) {
     return address_is_multicast(&node->group);
 }
 
-/* Has the next run look at the peer's inbox and debt. */
+/* Has the next run look at the peer's inbox and acknowledgements. */
 static inline void core_mark_busy(communicator *node, peer *other) {
     if (!list_is_linked(&other->busy_link))
         list_push_back(&node->busy, &other->busy_link);

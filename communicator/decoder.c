@@ -14,7 +14,7 @@ static void *take(void *context, size_t size) {
     return scratch->block + scratch->used - size;
 }
 
-static void give_back(void *context, void *pointer) {
+static void free_nothing(void *context, void *pointer) {
     (void)context;
     (void)pointer;
 }
@@ -27,7 +27,7 @@ void *decoder_unpack(decoder *scratch, const ProtobufCMessageDescriptor *type, s
         scratch->block = memory_alloc(needed);
         scratch->capacity = needed;
     }
-    ProtobufCAllocator allocator = {take, give_back, scratch};
+    ProtobufCAllocator allocator = {take, free_nothing, scratch};
     return protobuf_c_message_unpack(type, &allocator, bytes.size, (const uint8_t *)bytes.data);
 }
 

@@ -7,7 +7,8 @@ enum {
     ROSTER_ENTRIES_MAX = 30, /* in one datagram */
     ROSTER_GAP_MS = 250,
 
-    EAGER_ATTEMPTS = 10, /* after these a rumour is dropped, and a seed is greeted less often */
+    EAGER_ATTEMPTS =
+        10, /* after these a reported address is dropped, and a seed is greeted less often */
     EAGER_GAP_MS = 100,
     PATIENT_GAP_MS = 500,
 
@@ -105,7 +106,8 @@ void discovery_note_admission(communicator *node, peer *other) {
 }
 
 void discovery_note_disagreement(communicator *node, peer *other) {
-    /* By chance, or a member whose heartbeat always comes first would be the only one asked. */
+    /* Chosen at random, or a member whose heartbeat always comes first would be the only one
+     * asked. */
     if (node->now_ms < node->search.roster_ms || random_below(&node->jitter, 2) == 0)
         return;
     node->search.roster_ms = node->now_ms + ROSTER_GAP_MS;
@@ -146,7 +148,7 @@ static bool is_found(const communicator *node, const contact *entry) {
 }
 
 typedef struct unfound {
-    size_t seeds, rumours;
+    size_t seeds, reported;
 } unfound;
 
 static unfound greet_contacts(communicator *node) {
@@ -158,7 +160,7 @@ static unfound greet_contacts(communicator *node) {
         if (!entry->is_seed && (found || entry->attempts >= EAGER_ATTEMPTS)) {
             *entry = search->contacts.items[--search->contacts.count];
         } else if (!found) {
-            ++*(entry->is_seed ? &count.seeds : &count.rumours);
+            ++*(entry->is_seed ? &count.seeds : &count.reported);
             if (node->now_ms < entry->greet_ms)
                 continue;
             membership_greet_address(node, &entry->at, entry->attempts++);
@@ -174,11 +176,11 @@ static bool search_is_over(const communicator *node, unfound count) {
     uint64_t elapsed_ms = node->now_ms - search->begun_ms;
     bool meets_strangers = node->by_identity.count > node->members.count + 1;
     if (search->first_roster_ms) /* a member that is ready knows the whole farm */
-        return (count.rumours == 0 && !meets_strangers) ||
+        return (count.reported == 0 && !meets_strangers) ||
                node->now_ms >= search->first_roster_ms + SEARCH_AFTER_ROSTER_MS;
     if (search->seeds == SEEDS_PENDING)
         return elapsed_ms >= SEARCH_WITH_NAMES_MS;
-    bool all_answered = count.seeds + count.rumours == 0 && !meets_strangers;
+    bool all_answered = count.seeds + count.reported == 0 && !meets_strangers;
     return elapsed_ms >= SEARCH_MS ||
            (all_answered && node->members.count > 0 && elapsed_ms >= SEARCH_AFTER_ROSTER_MS);
 }
@@ -194,7 +196,7 @@ void discovery_run(communicator *node, uint64_t *deadline_ms) {
         search->has_searched = search->has_searched || search_is_over(node, count);
         if (!search->has_searched)
             search->run_ms = node->now_ms + SEARCH_STEP_MS;
-        else if (count.seeds + count.rumours > 0)
+        else if (count.seeds + count.reported > 0)
             search->run_ms = node->now_ms + EAGER_GAP_MS;
         else
             search->run_ms = node->now_ms + PATIENT_GAP_MS;

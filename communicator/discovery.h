@@ -7,7 +7,8 @@
 
 typedef struct peer peer;
 
-/* An address to greet. A seed is greeted for as long as no member has it; a rumour, a few times. */
+/* An address to greet. A seed is greeted for as long as no member has it; an address that another
+ * member reported, a few times. */
 typedef struct contact {
     address at;
     bool is_seed, is_self;

@@ -3,9 +3,10 @@
 enum {
     FIRST_WINDOW = 32,
     UNHEARD_MAX = 16,
-    ECHO_LOST_MS = 50, /* longer than any queue should be, or a full one would bring more */
+    ECHO_LOST_MS =
+        50, /* longer than any queueing delay, or a full queue would cause more sending */
     ECHO_TRUSTED_MS = 1000,
-    TICK_MS = 1, /* with no echo, as over unicast, a window a tick stands in for it */
+    TICK_MS = 1, /* if our multicasts do not return, send one window each tick */
 };
 
 void flow_init(flow *control) {

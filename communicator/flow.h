@@ -13,7 +13,7 @@ enum { FLOW_WINDOW_MIN = 8, FLOW_WINDOW_MAX = 256 };
 typedef struct flow {
     uint64_t sent, heard; /* numbers */
     uint64_t window, growth;
-    uint64_t narrowed_at;   /* losses up to this number have been paid for */
+    uint64_t narrowed_at;   /* losses up to this number have already halved the window */
     uint64_t waiting_ms;    /* since when we have expected to hear something */
     uint64_t echo_until_ms; /* our multicasts are taken to come back until then */
 } flow;

@@ -4,7 +4,7 @@
 #include "base/telemetry/metrics.h"
 
 enum {
-    ASK_SPAN = 64,       /* numbers that may be asked for at once: it clocks the repairs */
+    ASK_SPAN = 64,       /* numbers that may be asked for at once, which paces the repairs */
     ASK_WAIT_MAX_MS = 4, /* a proxy's random wait, in which a repair for all may come */
     ASK_AGAIN_MS = 2,    /* beyond a round trip */
     ASK_AGAIN_MAX_MS = 250,
@@ -40,8 +40,8 @@ void inbox_free(inbox *in) {
     in->is_joining = false;
 }
 
-static void vouch_only_from(inbox *in, uint64_t number) {
-    in->vouch_from = number;
+static void ack_only_from(inbox *in, uint64_t number) {
+    in->ack_from = number;
     in->verdicts.count = 0;
 }
 
@@ -50,7 +50,7 @@ void inbox_start_at(communicator *node, peer *from, uint64_t number) {
     inbox_free(in);
     in->next = number;
     in->last_known = MAX(in->last_known, number - 1);
-    vouch_only_from(in, number);
+    ack_only_from(in, number);
     if (number > 1)
         node->listener.missed(node->listener.context, &from->shown);
 }
@@ -59,7 +59,8 @@ void inbox_learn(communicator *node, peer *from, uint64_t oldest, uint64_t last)
     inbox *in = &from->in;
     in->last_known = MAX(in->last_known, last);
     if (oldest > in->next) {
-        /* Not to `oldest`, which would be gone before we had asked for it. */
+        /* Skip further than `oldest`, which the sender would have dropped before our NACK reached
+         * it. */
         metric_add(&gaps_missed, 1);
         inbox_start_at(node, from, in->last_known + 1);
         in->ack_is_due = true;
@@ -72,7 +73,7 @@ void inbox_learn(communicator *node, peer *from, uint64_t oldest, uint64_t last)
 
 static void drop_first_verdict(inbox *in) {
     verdict_list *told = &in->verdicts;
-    in->vouch_from = told->items[0].number + 1;
+    in->ack_from = told->items[0].number + 1;
     memmove(told->items, told->items + 1, --told->count * sizeof told->items[0]);
 }
 
@@ -117,7 +118,7 @@ static void deliver(communicator *node, peer *from, const Wire__Data *data) {
     inbox *in = &from->in;
     span message;
     in->next++;
-    in->fruitless_asks = 0;
+    in->unanswered_nacks = 0;
     bool waits_for_mark = data->durable && data->has_more;
     if (join(in, data, &message)) {
         delivery result =
@@ -125,7 +126,7 @@ static void deliver(communicator *node, peer *from, const Wire__Data *data) {
         buffer_free_secret(&in->joined);
         in->is_joining = false;
         if (result.is_declined)
-            vouch_only_from(in, in->next);
+            ack_only_from(in, in->next);
         else if (result.verdict != 0)
             keep_verdict(in, data->number, result.verdict, node->now_ms);
         waits_for_mark = result.mark > node->settled_mark;
@@ -206,7 +207,7 @@ static void send_ack(communicator *node, peer *from) {
         pointers[i] = &verdicts[i];
     }
     Wire__Ack ack = WIRE__ACK__INIT;
-    ack.from = in->vouch_from;
+    ack.from = in->ack_from;
     ack.delivered = in->acknowledged = in->next - 1;
     ack.settled = in->hold_count > 0 ? in->holds[0].number - 1 : ack.delivered;
     ack.n_verdicts = in->verdicts.count;
@@ -239,11 +240,11 @@ static void send_nack(communicator *node, peer *from, uint64_t first) {
     in->asked_through = last_to_ask(in);
     in->ask_ms = 0;
     if (first == in->next) {
-        /* The answer must get through our queue, and the question through one like it. Random
-         * loss deserves a second quick try before we back off. */
-        uint64_t trip_ms = MAX(from->owed.round_trip_eighths / 8, 2 * node->queue_delay_ms);
-        uint64_t wait_ms = (ASK_AGAIN_MS + trip_ms) << MIN(in->fruitless_asks / 2, 7);
-        in->fruitless_asks++;
+        /* The repair must wait in our receive queue, and the NACK in a similar one at the sender.
+         * Loss may be random, so the second try comes quickly, and only later ones back off. */
+        uint64_t trip_ms = MAX(from->acks.round_trip_eighths / 8, 2 * node->queue_delay_ms);
+        uint64_t wait_ms = (ASK_AGAIN_MS + trip_ms) << MIN(in->unanswered_nacks / 2, 7);
+        in->unanswered_nacks++;
         in->ask_again_ms = node->now_ms + MIN(wait_ms, ASK_AGAIN_MAX_MS);
     }
 }

@@ -19,9 +19,9 @@ typedef struct inbox {
 
     uint64_t asked_through;
     uint64_t ask_ms, ask_again_ms; /* 0 while not set */
-    unsigned fruitless_asks;
+    unsigned unanswered_nacks;
 
-    uint64_t vouch_from; /* acknowledgements say nothing about earlier numbers */
+    uint64_t ack_from; /* acknowledgements say nothing about earlier numbers */
     uint64_t acknowledged, verdict_ms;
     bool ack_is_due;
     verdict_list verdicts;

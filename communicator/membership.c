@@ -15,7 +15,7 @@ enum {
     UNHEARD_AFTER_MS = 2000, /* of silence on the group alone */
 
     CHECK_MS = 100,
-    OWN_PAUSE_MS = 500, /* a check this late means that it was this node that stood still */
+    OWN_PAUSE_MS = 500, /* a check this late means that this node was paused */
     GREET_MS = 50,
     GREET_DEAD_MS = 400,
     STRANGER_MS = 2000,
@@ -44,24 +44,25 @@ member_list communicator_members(const communicator *node) {
 }
 
 bool communicator_knows_repository(const communicator *node) {
-    return node->self.shown.is_repository || node->roll.knows_repository;
+    return node->self.shown.is_repository || node->membership.knows_repository;
 }
 
-/* Hearsay of a repository is not passed on, so that a farm can be rid of its last one. */
-static void take_stock(communicator *node) {
-    membership *roll = &node->roll;
+/* A node announces only the repositories that it knows itself, not those that others announce.
+ * Otherwise a farm could never forget its last one. */
+static void summarize_members(communicator *node) {
+    membership *membership = &node->membership;
     bool hearsay = false;
-    roll->knows_repository_itself = false;
-    roll->roster_digest = 0;
+    membership->knows_repository_itself = false;
+    membership->roster_digest = 0;
     for (size_t i = 0; i < node->members.count; i++) {
         const member *who = node->members.items[i];
-        roll->knows_repository_itself |= who->is_repository;
+        membership->knows_repository_itself |= who->is_repository;
         if (who->state != MEMBER_DEAD) {
-            roll->roster_digest ^= who->id;
+            membership->roster_digest ^= who->id;
             hearsay |= peer_of(who)->known.knows_repository;
         }
     }
-    roll->knows_repository = roll->knows_repository_itself || hearsay;
+    membership->knows_repository = membership->knows_repository_itself || hearsay;
 }
 
 void membership_remove(communicator *node, peer *other) {
@@ -70,7 +71,7 @@ void membership_remove(communicator *node, peer *other) {
     while (all->items[place] != &other->shown)
         place++;
     all->items[place] = all->items[--all->count];
-    take_stock(node);
+    summarize_members(node);
 }
 
 static void set_state(communicator *node, peer *other, member_state state) {
@@ -78,12 +79,12 @@ static void set_state(communicator *node, peer *other, member_state state) {
         other->known.sent_before = node->out.control.sent;
     other->shown.state = state;
     if (state == MEMBER_DEAD) {
-        outbox_write_off(other);
+        outbox_stop_expecting(other);
         inbox_drop_held(&other->in);
     } else {
         core_mark_busy(node, other);
     }
-    take_stock(node);
+    summarize_members(node);
     core_tell_changed(node, other);
 }
 
@@ -92,15 +93,15 @@ static void set_state(communicator *node, peer *other, member_state state) {
 /* `key_ids` is room for the result to point into. */
 static Wire__Heartbeat make_heartbeat(communicator *node, uint32_t key_ids[FARM_KEYS_MAX]) {
     Wire__Heartbeat heartbeat = WIRE__HEARTBEAT__INIT;
-    heartbeat.serial = ++node->roll.heartbeat_serial;
+    heartbeat.serial = ++node->membership.heartbeat_serial;
     heartbeat.last = node->out.control.sent;
     heartbeat.oldest = node->out.oldest;
     for (size_t i = 0; i < node->keys.count; i++)
         key_ids[i] = node->keys.items[i].id;
     heartbeat.n_key_ids = node->keys.count;
     heartbeat.key_ids = key_ids;
-    heartbeat.roster_digest = node->roll.roster_digest ^ node->self.shown.id;
-    heartbeat.knows_repository = node->roll.knows_repository_itself;
+    heartbeat.roster_digest = node->membership.roster_digest ^ node->self.shown.id;
+    heartbeat.knows_repository = node->membership.knows_repository_itself;
     heartbeat.ready = node->self.shown.notice.ready;
     heartbeat.news = node->self.shown.notice.news;
     heartbeat.room_bytes = node->self.shown.notice.room_bytes;
@@ -114,17 +115,17 @@ void membership_send_heartbeat(communicator *node, peer *to) {
 }
 
 void membership_beat(communicator *node, uint64_t *deadline_ms) {
-    if (node->now_ms >= node->roll.beat_ms) {
+    if (node->now_ms >= node->membership.beat_ms) {
         uint32_t key_ids[FARM_KEYS_MAX];
         Wire__Heartbeat heartbeat = make_heartbeat(node, key_ids);
         core_send_to_all(node, DATAGRAM_OF(HEARTBEAT, heartbeat, &heartbeat));
-        node->roll.beat_ms = node->now_ms + HEARTBEAT_MS;
+        node->membership.beat_ms = node->now_ms + HEARTBEAT_MS;
     }
-    *deadline_ms = MIN(*deadline_ms, node->roll.beat_ms);
+    *deadline_ms = MIN(*deadline_ms, node->membership.beat_ms);
 }
 
 void communicator_announce(communicator *node) {
-    node->roll.beat_ms = 0;
+    node->membership.beat_ms = 0;
 }
 
 void communicator_set_notice(communicator *node, member_notice notice) {
@@ -136,7 +137,7 @@ void communicator_set_notice(communicator *node, member_notice notice) {
 
 /* Returns whether anything changed that the listener may care for. */
 static bool note_heartbeat(communicator *node, peer *from, const Wire__Heartbeat *heartbeat) {
-    acquaintance *known = &from->known;
+    peer_status *known = &from->known;
     member_notice before = from->shown.notice;
     known->heartbeat_serial = heartbeat->serial;
     for (size_t i = 0; i < FARM_KEYS_MAX; i++)
@@ -144,7 +145,7 @@ static bool note_heartbeat(communicator *node, peer *from, const Wire__Heartbeat
     from->shown.notice = (member_notice){heartbeat->ready, heartbeat->news, heartbeat->room_bytes};
     if (known->knows_repository != (bool)heartbeat->knows_repository) {
         known->knows_repository = heartbeat->knows_repository;
-        take_stock(node);
+        summarize_members(node);
         return true;
     }
     return before.ready != from->shown.notice.ready || before.news != heartbeat->news ||
@@ -157,7 +158,7 @@ void membership_take_heartbeat(communicator *node, peer *from, const Wire__Heart
     if (note_heartbeat(node, from, heartbeat))
         core_tell_changed(node, from);
     inbox_learn(node, from, heartbeat->oldest, heartbeat->last);
-    if (heartbeat->roster_digest != (node->roll.roster_digest ^ node->self.shown.id))
+    if (heartbeat->roster_digest != (node->membership.roster_digest ^ node->self.shown.id))
         discovery_note_disagreement(node, from);
 }
 
@@ -230,8 +231,8 @@ void membership_take_probe(communicator *node, peer *from, const Wire__Hello *he
 /* Admission. */
 
 static bool is_retired(const communicator *node, const incarnation *identity) {
-    for (size_t i = 0; i < MIN(node->roll.retired_count, RETIRED_MAX); i++)
-        if (memcmp(&node->roll.retired[i], identity, sizeof *identity) == 0)
+    for (size_t i = 0; i < MIN(node->membership.retired_count, RETIRED_MAX); i++)
+        if (memcmp(&node->membership.retired[i], identity, sizeof *identity) == 0)
             return true;
     return false;
 }
@@ -240,8 +241,8 @@ static bool are_namesakes(const member *a, const member *b) {
     return a->is_repository == b->is_repository && strcmp(a->name, b->name) == 0;
 }
 
-/* One that had the newcomer's address has been restarted. So has a dead one with its name and
- * role. */
+/* A member that had the new member's address has been restarted. So has a dead one with the same
+ * name and role. */
 static void retire_predecessors(communicator *node, const member *newcomer) {
     for (size_t i = node->members.count; i-- > 0;) {
         peer *old = peer_of(node->members.items[i]);
@@ -252,7 +253,8 @@ static void retire_predecessors(communicator *node, const member *newcomer) {
         if (old->shown.state != MEMBER_DEAD)
             set_state(node, old, MEMBER_DEAD);
         if (same_place)
-            node->roll.retired[node->roll.retired_count++ % RETIRED_MAX] = old->identity;
+            node->membership.retired[node->membership.retired_count++ % RETIRED_MAX] =
+                old->identity;
         core_forget(node, old);
     }
 }
@@ -260,7 +262,7 @@ static void retire_predecessors(communicator *node, const member *newcomer) {
 static void admit(communicator *node, peer *other, const envelope *header,
                   const Wire__Hello *hello) {
     member *who = &other->shown;
-    acquaintance *known = &other->known;
+    peer_status *known = &other->known;
     snprintf(who->name, sizeof who->name, "%s", hello->name);
     who->is_repository = hello->is_repository;
     retire_predecessors(node, who);
@@ -277,7 +279,7 @@ static void admit(communicator *node, peer *other, const envelope *header,
     all->items = memory_resize(all->items, all->count + 1, sizeof *all->items);
     all->items[all->count++] = who;
     note_heartbeat(node, other, hello->heartbeat);
-    take_stock(node);
+    summarize_members(node);
     log_info("farm: " MEMBER_FORMAT " has joined", MEMBER_ARG(other));
     if (are_namesakes(who, &node->self.shown))
         log_limited(LOG_WARNING,
@@ -294,7 +296,7 @@ static void admit(communicator *node, peer *other, const envelope *header,
 }
 
 void membership_notice_stranger(communicator *node, peer *stranger) {
-    acquaintance *known = &stranger->known;
+    peer_status *known = &stranger->known;
     known->met_ms = node->now_ms;
     node->ports.random(node->ports.context, &known->our_challenge, sizeof known->our_challenge);
     known->our_challenge |= 1; /* 0 stands for none */
@@ -302,9 +304,10 @@ void membership_notice_stranger(communicator *node, peer *stranger) {
 
 void membership_meet(communicator *node, peer *stranger, const envelope *header,
                      const Wire__Datagram *body, const address *from) {
-    acquaintance *known = &stranger->known;
+    peer_status *known = &stranger->known;
     const Wire__Hello *hello = body->body_case == WIRE__DATAGRAM__BODY_HELLO ? body->hello : NULL;
-    /* It is greeted all the same: if it answers, it was its rival for the address that was late. */
+    /* Greet it anyway: if it answers, it is the live process, and the other one with this address
+     * was the old one. */
     if (is_retired(node, &stranger->identity))
         refusal_note(&node->refusals, REFUSAL_REPLAYED, "datagram", from, node->now_ms);
     known->source = *from;
@@ -327,8 +330,9 @@ void membership_meet(communicator *node, peer *stranger, const envelope *header,
 /* Failure detection. */
 
 void membership_hear(communicator *node, peer *from, lane way) {
-    acquaintance *known = &from->known;
-    /* After a silence on both lanes, the group's has yet to prove that it is the one at fault. */
+    peer_status *known = &from->known;
+    /* After a silence on both lanes, restart the multicast timer: that silence does not show that
+     * multicast is broken. */
     if (way == LANE_GROUP || from->shown.state != MEMBER_ALIVE)
         known->group_heard_ms = node->now_ms;
     from->shown.heard_ms = node->now_ms;
@@ -369,9 +373,10 @@ static bool may_forget(const communicator *node, const member *dead) {
     return !dead->is_repository || node->self.shown.is_repository;
 }
 
-/* Its address is greeted, not it: that finds it after a partition, and its successor too. */
+/* Greet its address rather than its id. That finds it after a partition, and also finds a process
+ * that has replaced it. */
 static void check_dead(communicator *node, peer *other, uint64_t silent_ms) {
-    acquaintance *known = &other->known;
+    peer_status *known = &other->known;
     bool is_crowded = node->by_identity.count > MEMBERS_MAX * 3 / 4;
     if ((silent_ms >= FORGET_AFTER_MS || is_crowded) && may_forget(node, &other->shown)) {
         core_forget(node, other);
@@ -382,7 +387,7 @@ static void check_dead(communicator *node, peer *other, uint64_t silent_ms) {
 }
 
 static void check_multicast(communicator *node, peer *other) {
-    acquaintance *known = &other->known;
+    peer_status *known = &other->known;
     if (known->multicasts && !known->is_unheard &&
         other->shown.heard_ms >= known->group_heard_ms + UNHEARD_AFTER_MS) {
         known->is_unheard = true;
@@ -418,8 +423,8 @@ static void check_member(communicator *node, peer *other) {
     check_multicast(node, other);
 }
 
-/* Silence while we were not listening is nobody's fault. */
-static void forgive(communicator *node, peer *other, uint64_t paused_ms) {
+/* Time for which this process was paused does not count as a member's silence. */
+static void discount_own_pause(communicator *node, peer *other, uint64_t paused_ms) {
     uint64_t *times[] = {&other->shown.heard_ms, &other->known.group_heard_ms,
                          &other->known.met_ms};
     for (size_t i = 0; i < COUNT_OF(times); i++)
@@ -427,19 +432,19 @@ static void forgive(communicator *node, peer *other, uint64_t paused_ms) {
 }
 
 void membership_check(communicator *node, uint64_t *deadline_ms) {
-    membership *roll = &node->roll;
-    if (node->now_ms >= roll->check_ms) {
-        uint64_t late_ms = node->now_ms - roll->check_ms;
+    membership *membership = &node->membership;
+    if (node->now_ms >= membership->check_ms) {
+        uint64_t late_ms = node->now_ms - membership->check_ms;
         LIST_EACH (link, &node->peers) {
             peer *other = CONTAINER_OF(link, peer, link);
             if (late_ms >= OWN_PAUSE_MS)
-                forgive(node, other, late_ms);
+                discount_own_pause(node, other, late_ms);
             if (other->known.admitted)
                 check_member(node, other);
             else
                 check_stranger(node, other);
         }
-        roll->check_ms = node->now_ms + CHECK_MS;
+        membership->check_ms = node->now_ms + CHECK_MS;
     }
-    *deadline_ms = MIN(*deadline_ms, roll->check_ms);
+    *deadline_ms = MIN(*deadline_ms, membership->check_ms);
 }

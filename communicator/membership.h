@@ -1,6 +1,6 @@
 /* Who belongs to the farm, and who is alive. Internal to the communicator.
  *
- * A sealed datagram may be a recording. So its sender is a stranger, and is not listened to, until
+ * A sealed datagram may be a replay. So its sender is called a stranger, and is ignored, until
  * it has echoed a challenge of ours. */
 #pragma once
 
@@ -10,7 +10,7 @@
 typedef struct peer peer;
 
 /* What we know of one peer. */
-typedef struct acquaintance {
+typedef struct peer_status {
     bool admitted, has_left;
     uint64_t met_ms; /* when it was first heard; then when it was admitted; then when it left */
     uint64_t our_challenge, its_challenge;
@@ -30,7 +30,7 @@ typedef struct acquaintance {
     bool is_unheard;    /* its multicasts do not reach us */
     bool sends_unicast; /* and it knows */
     bool wants_unicast; /* ours do not reach it */
-} acquaintance;
+} peer_status;
 
 enum { RETIRED_MAX = 64 };
 

@@ -9,9 +9,9 @@ enum {
     NEWCOMER_LOOKS_BACK_MS = 1000,
 
     ACK_EVERY = FLOW_WINDOW_MIN / 2, /* datagrams, while more are queued */
-    CHASE_MS = 10,                   /* the least wait for an ACK, before we send again */
-    CHASE_DURABLE_MS = 40,           /* the same where the ACK waits for a disk */
-    CHASE_MAX_MS = 250,
+    RETRANSMIT_MS = 10,              /* the least wait for an ACK, before we send again */
+    RETRANSMIT_DURABLE_MS = 40,      /* the same where the ACK waits for a disk */
+    RETRANSMIT_MAX_MS = 250,
     LAGGING_MS = 100,
 
     SAME_LOSS_MS = 3,   /* NACKs this close together are about one loss */
@@ -111,32 +111,33 @@ uint64_t outbox_newcomer_start(communicator *node) {
 
 /* Sending. */
 
-static bool is_in_debt(const debt *owed) {
-    return owed->last_owed > owed->delivered || owed->last_durable > owed->settled;
+static bool is_ack_awaited(const ack_state *acks) {
+    return acks->last_expected > acks->delivered || acks->last_durable > acks->settled;
 }
 
-static uint64_t chase_wait_ms(const debt *owed) {
-    uint64_t least_ms =
-        owed->last_durable == owed->last_owed || debt_size(owed) == 0 ? CHASE_DURABLE_MS : CHASE_MS;
+static uint64_t retransmit_wait_ms(const ack_state *acks) {
+    uint64_t least_ms = acks->last_durable == acks->last_expected || unacknowledged_count(acks) == 0
+                            ? RETRANSMIT_DURABLE_MS
+                            : RETRANSMIT_MS;
     /* Only the first try waits for the disk. After that, a loss is the likelier cause. */
-    if (owed->chases > 0 && debt_size(owed) > 0)
-        least_ms = CHASE_MS;
-    uint64_t wait_ms = MAX(least_ms, owed->round_trip_eighths / 4) << MIN(owed->chases / 8, 5);
-    return MIN(wait_ms, CHASE_MAX_MS);
+    if (acks->retransmits > 0 && unacknowledged_count(acks) > 0)
+        least_ms = RETRANSMIT_MS;
+    uint64_t wait_ms = MAX(least_ms, acks->round_trip_eighths / 4) << MIN(acks->retransmits / 8, 5);
+    return MIN(wait_ms, RETRANSMIT_MAX_MS);
 }
 
-static void add_debt(communicator *node, peer *other, const Wire__Data *data) {
-    debt *owed = &other->owed;
-    if (debt_size(owed) == 0) {
-        owed->first_owed = data->number;
-        owed->progress_ms = node->now_ms;
-        owed->chases = 0;
-        owed->chase_ms = NO_DEADLINE;
+static void expect_ack(communicator *node, peer *other, const Wire__Data *data) {
+    ack_state *acks = &other->acks;
+    if (unacknowledged_count(acks) == 0) {
+        acks->first_expected = data->number;
+        acks->progress_ms = node->now_ms;
+        acks->retransmits = 0;
+        acks->retransmit_ms = NO_DEADLINE;
     }
-    owed->last_owed = data->number;
+    acks->last_expected = data->number;
     if (data->durable)
-        owed->last_durable = data->number;
-    owed->chase_ms = MIN(owed->chase_ms, node->now_ms + chase_wait_ms(owed));
+        acks->last_durable = data->number;
+    acks->retransmit_ms = MIN(acks->retransmit_ms, node->now_ms + retransmit_wait_ms(acks));
     core_mark_busy(node, other);
 }
 
@@ -151,7 +152,7 @@ static void send_next(communicator *node) {
     for (size_t i = 0; i < node->members.count; i++) {
         member *who = node->members.items[i];
         if (who->state != MEMBER_DEAD && (who->is_repository || data.everyone_acknowledges))
-            add_debt(node, peer_of(who), &data);
+            expect_ack(node, peer_of(who), &data);
     }
 }
 
@@ -162,7 +163,7 @@ static uint64_t allowance(communicator *node, uint64_t *deadline_ms) {
     LIST_EACH (link, &node->busy) {
         const peer *other = CONTAINER_OF(link, peer, busy_link);
         if (!other->shown.is_lagging)
-            unacknowledged = MAX(unacknowledged, debt_size(&other->owed));
+            unacknowledged = MAX(unacknowledged, unacknowledged_count(&other->acks));
     }
     return flow_allowance(&node->out.control, unacknowledged, node->now_ms, deadline_ms);
 }
@@ -208,7 +209,8 @@ static void repair(communicator *node, peer *asker, piece *kept) {
 void outbox_take_nack(communicator *node, peer *from, const Wire__Nack *nack) {
     outbox *out = &node->out;
     if (nack->first < out->oldest) {
-        membership_send_heartbeat(node, from); /* it tells what is gone */
+        membership_send_heartbeat(node,
+                                  from); /* it shows which numbers can no longer be repaired */
         return;
     }
     for (unsigned bit = 0; bit < 64; bit++) {
@@ -223,13 +225,14 @@ void outbox_take_nack(communicator *node, peer *from, const Wire__Nack *nack) {
 
 /* Acknowledgements. */
 
-static void time_round_trip(communicator *node, debt *owed, uint64_t number) {
+static void time_round_trip(communicator *node, ack_state *acks, uint64_t number) {
     const piece *kept = find_sent(&node->out, number);
-    /* An ACK that may answer a repair, or has waited for a disk, measures something else. */
+    /* An ACK that may answer a repair, or has waited for a disk, does not measure the round
+     * trip. */
     if (!kept || kept->repaired_for || kept->data.durable)
         return;
-    uint64_t sample_ms = MIN(node->now_ms - kept->sent_ms, CHASE_MAX_MS);
-    owed->round_trip_eighths += sample_ms - (owed->round_trip_eighths + 7) / 8;
+    uint64_t sample_ms = MIN(node->now_ms - kept->sent_ms, RETRANSMIT_MAX_MS);
+    acks->round_trip_eighths += sample_ms - (acks->round_trip_eighths + 7) / 8;
 }
 
 static void set_lagging(communicator *node, peer *other, bool is_lagging) {
@@ -240,74 +243,76 @@ static void set_lagging(communicator *node, peer *other, bool is_lagging) {
 }
 
 void outbox_take_ack(communicator *node, peer *from, const Wire__Ack *ack) {
-    debt *owed = &from->owed;
-    if (ack->delivered < owed->delivered || ack->settled < owed->settled ||
+    ack_state *acks = &from->acks;
+    if (ack->delivered < acks->delivered || ack->settled < acks->settled ||
         ack->delivered > node->out.control.sent || ack->n_verdicts > VERDICTS_MAX)
         return;
-    bool progressed = ack->delivered > owed->delivered;
-    owed->from = ack->from;
-    owed->delivered = ack->delivered;
-    owed->settled = ack->settled;
-    owed->verdicts.count = ack->n_verdicts;
+    bool progressed = ack->delivered > acks->delivered;
+    acks->from = ack->from;
+    acks->delivered = ack->delivered;
+    acks->settled = ack->settled;
+    acks->verdicts.count = ack->n_verdicts;
     for (size_t i = 0; i < ack->n_verdicts; i++) {
-        owed->verdicts.items[i].number = ack->verdicts[i]->number;
-        owed->verdicts.items[i].value = ack->verdicts[i]->value;
+        acks->verdicts.items[i].number = ack->verdicts[i]->number;
+        acks->verdicts.items[i].value = ack->verdicts[i]->value;
     }
     if (progressed) {
         if (!from->shown.is_lagging)
-            time_round_trip(node, owed, ack->delivered);
-        owed->progress_ms = node->now_ms;
-        owed->chases = 0;
-        owed->chase_ms = node->now_ms + chase_wait_ms(owed);
+            time_round_trip(node, acks, ack->delivered);
+        acks->progress_ms = node->now_ms;
+        acks->retransmits = 0;
+        acks->retransmit_ms = node->now_ms + retransmit_wait_ms(acks);
     }
-    if (debt_size(owed) < node->out.control.window && (progressed || debt_size(owed) == 0))
+    if (unacknowledged_count(acks) < node->out.control.window &&
+        (progressed || unacknowledged_count(acks) == 0))
         set_lagging(node, from, false);
 }
 
-void outbox_write_off(peer *other) {
-    other->owed.last_owed = other->owed.last_durable = 0;
+void outbox_stop_expecting(peer *other) {
+    other->acks.last_expected = other->acks.last_durable = 0;
     other->shown.is_lagging = false;
 }
 
-static uint64_t lagging_at_ms(const debt *owed) {
-    return owed->progress_ms + MAX(LAGGING_MS, owed->round_trip_eighths / 2);
+static uint64_t lagging_at_ms(const ack_state *acks) {
+    return acks->progress_ms + MAX(LAGGING_MS, acks->round_trip_eighths / 2);
 }
 
 void outbox_check_lag(communicator *node, peer *other) {
-    /* If we have not even asked again, it was this node that stood still. */
-    if (debt_size(&other->owed) > 0 && other->owed.chases > 1 &&
-        node->now_ms >= lagging_at_ms(&other->owed))
+    /* If we have not retransmitted yet, it was this node that was paused, and the member is not to
+     * blame. */
+    if (unacknowledged_count(&other->acks) > 0 && other->acks.retransmits > 1 &&
+        node->now_ms >= lagging_at_ms(&other->acks))
         set_lagging(node, other, true);
 }
 
 /* Sending the last datagram again brings a new ACK, or shows the member its gap. */
-void outbox_chase(communicator *node, peer *other, uint64_t *deadline_ms) {
-    debt *owed = &other->owed;
-    if (!is_in_debt(owed))
+void outbox_retransmit(communicator *node, peer *other, uint64_t *deadline_ms) {
+    ack_state *acks = &other->acks;
+    if (!is_ack_awaited(acks))
         return;
-    if (node->now_ms >= owed->chase_ms) {
-        piece *last = find_sent(&node->out, owed->last_owed);
+    if (node->now_ms >= acks->retransmit_ms) {
+        piece *last = find_sent(&node->out, acks->last_expected);
         if (!last) {
-            outbox_write_off(other);
+            outbox_stop_expecting(other);
             core_tell_changed(node, other);
             return;
         }
         repair(node, other, last);
-        owed->chases++;
-        owed->chase_ms = node->now_ms + chase_wait_ms(owed);
+        acks->retransmits++;
+        acks->retransmit_ms = node->now_ms + retransmit_wait_ms(acks);
     }
-    *deadline_ms = MIN(*deadline_ms, owed->chase_ms);
+    *deadline_ms = MIN(*deadline_ms, acks->retransmit_ms);
 }
 
 receipt communicator_receipt(const member *who, message_range range, uint64_t *verdict) {
-    const debt *owed = &peer_of(who)->owed;
+    const ack_state *acks = &peer_of(who)->acks;
     *verdict = 0;
-    if (owed->from > range.first)
+    if (acks->from > range.first)
         return RECEIPT_NEVER;
-    if (owed->delivered < range.last)
+    if (acks->delivered < range.last)
         return range.last <= peer_of(who)->known.sent_before ? RECEIPT_NEVER : RECEIPT_AWAITED;
-    for (size_t i = 0; i < owed->verdicts.count; i++)
-        if (owed->verdicts.items[i].number == range.last)
-            *verdict = owed->verdicts.items[i].value;
-    return owed->settled >= range.last ? RECEIPT_SETTLED : RECEIPT_DELIVERED;
+    for (size_t i = 0; i < acks->verdicts.count; i++)
+        if (acks->verdicts.items[i].number == range.last)
+            *verdict = acks->verdicts.items[i].value;
+    return acks->settled >= range.last ? RECEIPT_SETTLED : RECEIPT_DELIVERED;
 }

@@ -17,21 +17,21 @@ typedef struct outbox {
 } outbox;
 
 /* What one member has acknowledged, and what we still expect of it. */
-typedef struct debt {
+typedef struct ack_state {
     uint64_t from, delivered, settled; /* its last ACK */
     verdict_list verdicts;
 
-    uint64_t first_owed, last_owed, last_durable;
-    uint64_t progress_ms, chase_ms;
-    unsigned chases;
+    uint64_t first_expected, last_expected, last_durable;
+    uint64_t progress_ms, retransmit_ms;
+    unsigned retransmits;
     uint64_t round_trip_eighths; /* of a millisecond, smoothed */
-} debt;
+} ack_state;
 
 /* How many datagrams it has yet to acknowledge. */
-static inline uint64_t debt_size(const debt *owed) {
-    if (owed->last_owed <= owed->delivered)
+static inline uint64_t unacknowledged_count(const ack_state *acks) {
+    if (acks->last_expected <= acks->delivered)
         return 0;
-    return owed->last_owed - MAX(owed->delivered, owed->first_owed - 1);
+    return acks->last_expected - MAX(acks->delivered, acks->first_expected - 1);
 }
 
 void outbox_init(outbox *out);
@@ -45,14 +45,14 @@ void outbox_take_nack(communicator *node, peer *from, const Wire__Nack *nack);
 void outbox_hear_self(communicator *node, uint64_t number);
 
 /* Expects nothing more of a member that has died. */
-void outbox_write_off(peer *other);
+void outbox_stop_expecting(peer *other);
 
 /* Stops waiting for a member that has stopped acknowledging. */
 void outbox_check_lag(communicator *node, peer *other);
 
 /* These two send what is due, and lower the deadline to the next. */
 void outbox_run(communicator *node, uint64_t *deadline_ms);
-void outbox_chase(communicator *node, peer *other, uint64_t *deadline_ms);
+void outbox_retransmit(communicator *node, peer *other, uint64_t *deadline_ms);
 
 /* Sends a last window's worth, whatever flow control says. */
 void outbox_send_rest(communicator *node);

@@ -24,150 +24,152 @@ struct stream {
     buffer opened;
 };
 
-static void greet(stream *link, const farm_key *key) {
-    buffer_append_integer(&link->out, PROTOCOL_VERSION, 1);
-    buffer_append_integer(&link->out, key->id, 4);
-    buffer_append(&link->out, span_make(link->salt, sizeof link->salt));
+static void greet(stream *connection, const farm_key *key) {
+    buffer_append_integer(&connection->out, PROTOCOL_VERSION, 1);
+    buffer_append_integer(&connection->out, key->id, 4);
+    buffer_append(&connection->out, span_make(connection->salt, sizeof connection->salt));
 }
 
 stream *stream_create(bool is_caller, const farm_keys *keys, const uint8_t salt[SEAL_SALT_SIZE],
                       const address *peer, refusal_log *refusals) {
-    stream *link = NEW(stream);
-    *link = (stream){.is_caller = is_caller, .peer = *peer, .refusals = refusals, .keys = *keys};
-    memcpy(link->salt, salt, sizeof link->salt);
+    stream *connection = NEW(stream);
+    *connection =
+        (stream){.is_caller = is_caller, .peer = *peer, .refusals = refusals, .keys = *keys};
+    memcpy(connection->salt, salt, sizeof connection->salt);
     if (is_caller)
-        greet(link, &keys->items[0]);
-    return link;
+        greet(connection, &keys->items[0]);
+    return connection;
 }
 
-void stream_destroy(stream *link) {
-    sealer_destroy(link->sending);
-    sealer_destroy(link->receiving);
-    buffer_free(&link->in);
-    buffer_free(&link->out);
-    buffer_free_secret(&link->opened);
-    memory_free_secret(link, sizeof *link);
+void stream_destroy(stream *connection) {
+    sealer_destroy(connection->sending);
+    sealer_destroy(connection->receiving);
+    buffer_free(&connection->in);
+    buffer_free(&connection->out);
+    buffer_free_secret(&connection->opened);
+    memory_free_secret(connection, sizeof *connection);
 }
 
-static void refuse(stream *link, refusal reason, uint64_t now_ms) {
-    refusal_note(link->refusals, reason, "connection", &link->peer, now_ms);
-    link->refused = true;
+static void refuse(stream *connection, refusal reason, uint64_t now_ms) {
+    refusal_note(connection->refusals, reason, "connection", &connection->peer, now_ms);
+    connection->refused = true;
 }
 
-static void make_ciphers(stream *link, const farm_key *key, span peer_salt) {
+static void make_ciphers(stream *connection, const farm_key *key, span peer_salt) {
     uint8_t both[2 * SEAL_SALT_SIZE]; /* the caller's first */
-    memcpy(both + (link->is_caller ? 0 : SEAL_SALT_SIZE), link->salt, SEAL_SALT_SIZE);
-    memcpy(both + (link->is_caller ? SEAL_SALT_SIZE : 0), peer_salt.data, SEAL_SALT_SIZE);
+    memcpy(both + (connection->is_caller ? 0 : SEAL_SALT_SIZE), connection->salt, SEAL_SALT_SIZE);
+    memcpy(both + (connection->is_caller ? SEAL_SALT_SIZE : 0), peer_salt.data, SEAL_SALT_SIZE);
     sealer *calls = sealer_create(key, "tlsfarm stream call 1", span_make(both, sizeof both));
     sealer *answers = sealer_create(key, "tlsfarm stream answer 1", span_make(both, sizeof both));
-    link->sending = link->is_caller ? calls : answers;
-    link->receiving = link->is_caller ? answers : calls;
+    connection->sending = connection->is_caller ? calls : answers;
+    connection->receiving = connection->is_caller ? answers : calls;
 }
 
-static void take_greeting(stream *link, uint64_t now_ms) {
-    cursor at = cursor_over(buffer_span(&link->in));
+static void take_greeting(stream *connection, uint64_t now_ms) {
+    cursor at = cursor_over(buffer_span(&connection->in));
     if (cursor_integer(&at, 1) != PROTOCOL_VERSION && !at.failed) {
-        refuse(link, REFUSAL_UNKNOWN_VERSION, now_ms);
+        refuse(connection, REFUSAL_UNKNOWN_VERSION, now_ms);
         return;
     }
-    const farm_key *key = farm_keys_find(&link->keys, (uint32_t)cursor_integer(&at, 4));
+    const farm_key *key = farm_keys_find(&connection->keys, (uint32_t)cursor_integer(&at, 4));
     span peer_salt = cursor_bytes(&at, SEAL_SALT_SIZE);
     if (at.failed)
         return;
     if (!key) {
-        refuse(link, REFUSAL_WRONG_KEY, now_ms);
+        refuse(connection, REFUSAL_WRONG_KEY, now_ms);
         return;
     }
-    if (!link->is_caller)
-        greet(link, key);
-    make_ciphers(link, key, peer_salt);
-    farm_keys_wipe(&link->keys);
-    buffer_consume(&link->in, GREETING_SIZE);
+    if (!connection->is_caller)
+        greet(connection, key);
+    make_ciphers(connection, key, peer_salt);
+    farm_keys_wipe(&connection->keys);
+    buffer_consume(&connection->in, GREETING_SIZE);
 }
 
-static bool take_frame(stream *link, span *message, uint64_t now_ms) {
-    cursor at = cursor_over(buffer_span(&link->in));
+static bool take_frame(stream *connection, span *message, uint64_t now_ms) {
+    cursor at = cursor_over(buffer_span(&connection->in));
     size_t size = (size_t)cursor_integer(&at, LENGTH_SIZE);
     if (size > STREAM_MESSAGE_MAX) {
-        refuse(link, REFUSAL_MALFORMED, now_ms);
+        refuse(connection, REFUSAL_MALFORMED, now_ms);
         return false;
     }
     span sealed = cursor_bytes(&at, size + SEAL_TAG_SIZE);
     if (at.failed)
         return false;
-    if (link->opened.capacity < size)
-        buffer_free_secret(&link->opened);
-    char *room = buffer_reserve(&link->opened, MAX(size, 1));
-    if (!sealer_open(link->receiving, link->received_count++, SPAN(""), sealed, room)) {
-        refuse(link, REFUSAL_FORGED, now_ms);
+    if (connection->opened.capacity < size)
+        buffer_free_secret(&connection->opened);
+    char *room = buffer_reserve(&connection->opened, MAX(size, 1));
+    if (!sealer_open(connection->receiving, connection->received_count++, SPAN(""), sealed, room)) {
+        refuse(connection, REFUSAL_FORGED, now_ms);
         return false;
     }
-    buffer_consume(&link->in, LENGTH_SIZE + sealed.size);
+    buffer_consume(&connection->in, LENGTH_SIZE + sealed.size);
     *message = span_make(room, size);
     return true;
 }
 
-stream_event stream_receive(stream *link, span *message, uint64_t now_ms) {
-    if (!link->refused && !link->receiving)
-        take_greeting(link, now_ms);
-    if (!link->refused && link->receiving && take_frame(link, message, now_ms))
+stream_event stream_receive(stream *connection, span *message, uint64_t now_ms) {
+    if (!connection->refused && !connection->receiving)
+        take_greeting(connection, now_ms);
+    if (!connection->refused && connection->receiving && take_frame(connection, message, now_ms))
         return STREAM_MESSAGE;
-    return link->refused || link->ended ? STREAM_ENDED : STREAM_WAITING;
+    return connection->refused || connection->ended ? STREAM_ENDED : STREAM_WAITING;
 }
 
-bool stream_is_backed_up(const stream *link) {
-    return !link->ended && buffer_size(&link->out) >= OUTPUT_ENOUGH;
+bool stream_is_backed_up(const stream *connection) {
+    return !connection->ended && buffer_size(&connection->out) >= OUTPUT_ENOUGH;
 }
 
-bool stream_has_room(const stream *link) {
-    return link->sending && buffer_size(&link->out) < OUTPUT_ENOUGH;
+bool stream_has_room(const stream *connection) {
+    return connection->sending && buffer_size(&connection->out) < OUTPUT_ENOUGH;
 }
 
 /* Returns where the message goes. */
-static char *begin_frame(stream *link, size_t size) {
-    ASSERT(link->sending && size <= STREAM_MESSAGE_MAX);
-    char *frame = buffer_reserve(&link->out, LENGTH_SIZE + size + SEAL_TAG_SIZE);
+static char *begin_frame(stream *connection, size_t size) {
+    ASSERT(connection->sending && size <= STREAM_MESSAGE_MAX);
+    char *frame = buffer_reserve(&connection->out, LENGTH_SIZE + size + SEAL_TAG_SIZE);
     integer_store(frame, size, LENGTH_SIZE);
     return frame + LENGTH_SIZE;
 }
 
-static void seal_frame(stream *link, span message, char *place) {
-    sealer_seal(link->sending, link->sent_count++, SPAN(""), message, place);
-    buffer_commit(&link->out, LENGTH_SIZE + message.size + SEAL_TAG_SIZE);
+static void seal_frame(stream *connection, span message, char *place) {
+    sealer_seal(connection->sending, connection->sent_count++, SPAN(""), message, place);
+    buffer_commit(&connection->out, LENGTH_SIZE + message.size + SEAL_TAG_SIZE);
 }
 
-void stream_send(stream *link, const ProtobufCMessage *message) {
-    char *place = begin_frame(link, protobuf_c_message_get_packed_size(message));
-    seal_frame(link, span_make(place, protobuf_c_message_pack(message, (uint8_t *)place)), place);
+void stream_send(stream *connection, const ProtobufCMessage *message) {
+    char *place = begin_frame(connection, protobuf_c_message_get_packed_size(message));
+    seal_frame(connection, span_make(place, protobuf_c_message_pack(message, (uint8_t *)place)),
+               place);
 }
 
-void stream_send_bytes(stream *link, span message) {
-    seal_frame(link, message, begin_frame(link, message.size));
+void stream_send_bytes(stream *connection, span message) {
+    seal_frame(connection, message, begin_frame(connection, message.size));
 }
 
-const char *stream_end_cause(const stream *link) {
-    if (link->refused)
+const char *stream_end_cause(const stream *connection) {
+    if (connection->refused)
         return "what it sent was refused";
-    return link->error ? strerror(link->error) : "it closed the connection";
+    return connection->error ? strerror(connection->error) : "it closed the connection";
 }
 
-void stream_close(stream *link) {
-    link->closed = true;
+void stream_close(stream *connection) {
+    connection->closed = true;
 }
 
-buffer *stream_input(stream *link) {
-    return buffer_size(&link->in) < FRAME_MAX ? &link->in : NULL;
+buffer *stream_input(stream *connection) {
+    return buffer_size(&connection->in) < FRAME_MAX ? &connection->in : NULL;
 }
 
-buffer *stream_output(stream *link) {
-    return &link->out;
+buffer *stream_output(stream *connection) {
+    return &connection->out;
 }
 
-void stream_end(stream *link, int error) {
-    link->ended = true;
-    link->error = error;
+void stream_end(stream *connection, int error) {
+    connection->ended = true;
+    connection->error = error;
 }
 
-bool stream_is_closed(const stream *link) {
-    return link->closed;
+bool stream_is_closed(const stream *connection) {
+    return connection->closed;
 }

@@ -22,7 +22,7 @@ typedef struct stream stream;
  * outlive the stream. */
 stream *stream_create(bool is_caller, const farm_keys *keys, const uint8_t salt[SEAL_SALT_SIZE],
                       const address *peer, refusal_log *refusals);
-void stream_destroy(stream *link);
+void stream_destroy(stream *connection);
 
 /* For the user. */
 
@@ -33,30 +33,30 @@ typedef enum stream_event {
 } stream_event;
 
 /* `message` lasts until the next call, or until the driver next runs. */
-stream_event stream_receive(stream *link, span *message, uint64_t now_ms);
+stream_event stream_receive(stream *connection, span *message, uint64_t now_ms);
 
 /* False until stream_receive has seen the other side's greeting, and while enough waits unsent. */
-bool stream_has_room(const stream *link);
+bool stream_has_room(const stream *connection);
 
 /* Whether it is the latter. */
-bool stream_is_backed_up(const stream *link);
+bool stream_is_backed_up(const stream *connection);
 
 /* Either needs the greeting. A user bounds the queue by waiting for stream_has_room. */
-void stream_send(stream *link, const ProtobufCMessage *message);
-void stream_send_bytes(stream *link, span message);
+void stream_send(stream *connection, const ProtobufCMessage *message);
+void stream_send_bytes(stream *connection, span message);
 
 /* Why it ended, for the log. */
-const char *stream_end_cause(const stream *link);
+const char *stream_end_cause(const stream *connection);
 
 /* What waits unsent is dropped. The user must not touch the stream again. */
-void stream_close(stream *link);
+void stream_close(stream *connection);
 
 /* For the driver. */
 
 /* NULL while enough has been received that the user has not yet taken. */
-buffer *stream_input(stream *link);
-buffer *stream_output(stream *link);
+buffer *stream_input(stream *connection);
+buffer *stream_output(stream *connection);
 
 /* The connection is over: `error` is an errno, or 0 if the peer closed it. */
-void stream_end(stream *link, int error);
-bool stream_is_closed(const stream *link);
+void stream_end(stream *connection, int error);
+bool stream_is_closed(const stream *connection);

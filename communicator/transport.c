@@ -162,7 +162,7 @@ static void take_turn(transport *driver, uint64_t now_ms) {
         connection *each = CONTAINER_OF(link, connection, link);
         if (stream_is_closed(each->sealed))
             remove_connection(each);
-        else /* the kernel does not tell twice of bytes for which the stream had no room */
+        else /* no new event comes for bytes that the stream had no room for */
             again |= write_connection(each) || can_read(each);
     }
     if (again)
@@ -171,12 +171,12 @@ static void take_turn(transport *driver, uint64_t now_ms) {
         timer_set(&driver->timer, deadline_ms - now_ms);
 }
 
-static void on_work(loop_task *task) {
+static void on_task(loop_task *task) {
     transport *driver = CONTAINER_OF(task, transport, task);
     if (!driver->node)
         return;
     uint64_t now_ms = clock_monotonic_ms();
-    if (!driver->names_are_tried) /* a look-up that fails calls nobody */
+    if (!driver->names_are_tried) /* a name that fails to resolve causes no callback */
         update_seeds(driver);
     bool more = udp_receive(driver->datagrams, now_ms, driver->user.receive, driver->user.context);
     LIST_EACH (link, &driver->connections) {
@@ -187,7 +187,7 @@ static void on_work(loop_task *task) {
         transport_wake(driver);
 }
 
-static void on_alarm(loop_timer *timer) {
+static void on_timer(loop_timer *timer) {
     transport_wake(CONTAINER_OF(timer, transport, timer));
 }
 
@@ -225,8 +225,8 @@ transport *transport_open(event_loop *loop, const transport_settings *settings, 
     transport *driver = NEW(transport);
     *driver =
         (transport){.loop = loop, .user = settings->user, .family = settings->listen.any.sa_family};
-    task_init(&driver->task, loop, on_work);
-    timer_init(&driver->timer, loop, on_alarm);
+    task_init(&driver->task, loop, on_task);
+    timer_init(&driver->timer, loop, on_timer);
     list_init(&driver->connections);
     driver->names.count = settings->join_count;
     driver->names.items = memory_zeroed(settings->join_count + 1, sizeof(seed_name));

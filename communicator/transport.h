@@ -9,7 +9,7 @@ typedef struct transport transport;
 
 /* The layer above. These call communicator_receive, communicator_accept and communicator_run. */
 typedef struct transport_user {
-    void (*receive)(void *context, const arrival *came, uint64_t now_ms);
+    void (*receive)(void *context, const arrival *received, uint64_t now_ms);
     stream *(*accept)(void *context, const address *from, uint64_t now_ms);
     uint64_t (*run)(void *context, uint64_t now_ms);
     void *context;
@@ -31,10 +31,10 @@ MUST_USE transport *transport_open(event_loop *loop, const transport_settings *s
 communicator_ports transport_ports(transport *driver);
 void transport_start(transport *driver, communicator *node);
 
-/* Has a turn taken soon. */
+/* Schedules a turn: reading input, running the layer above and sending its output. */
 void transport_wake(transport *driver);
 
-/* Takes one now, without looking for input, so that what was published leaves at once. */
+/* Takes a turn now, without looking for input, so that what was published leaves at once. */
 void transport_flush(transport *driver);
 
 /* Says farewell, closes the sockets and destroys the streams, which their users must have closed.

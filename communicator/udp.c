@@ -174,11 +174,11 @@ void udp_flush(udp_port *port) {
 /* The kernel's stamp is wall time, which may jump; `most_ms` bounds the harm. */
 static uint64_t waited_ms(const struct msghdr *header, uint64_t wall_ms, uint64_t most_ms) {
     const struct cmsghdr *stamp = CMSG_FIRSTHDR(header);
-    struct timeval came;
+    struct timeval received;
     if (!stamp || stamp->cmsg_level != SOL_SOCKET || stamp->cmsg_type != SCM_TIMESTAMP)
         return 0;
-    memcpy(&came, CMSG_DATA(stamp), sizeof came);
-    uint64_t came_ms = (uint64_t)came.tv_sec * 1000 + (uint64_t)came.tv_usec / 1000;
+    memcpy(&received, CMSG_DATA(stamp), sizeof received);
+    uint64_t came_ms = (uint64_t)received.tv_sec * 1000 + (uint64_t)received.tv_usec / 1000;
     return wall_ms > came_ms ? MIN(wall_ms - came_ms, most_ms) : 0;
 }
 
@@ -192,9 +192,9 @@ static bool receive_batch(udp_port *port, watch *socket, uint64_t now_ms, udp_re
     /* A short batch has emptied the queue, and the next datagram wakes us again. */
     socket->readable = count == BATCH_MAX;
     for (size_t i = 0; count > 0 && i < (size_t)count; i++) {
-        arrival came = {&in->peers[i], span_make(in->slots[i], in->headers[i].msg_len),
-                        waited_ms(&in->headers[i].msg_hdr, wall_ms, now_ms - port->drained_ms)};
-        receive(context, &came, now_ms);
+        arrival received = {&in->peers[i], span_make(in->slots[i], in->headers[i].msg_len),
+                            waited_ms(&in->headers[i].msg_hdr, wall_ms, now_ms - port->drained_ms)};
+        receive(context, &received, now_ms);
         prepare_to_receive(in, i);
     }
     return socket->readable;

@@ -17,7 +17,7 @@ void udp_close(udp_port *port);
 void udp_send(udp_port *port, const address *to, span datagram);
 void udp_flush(udp_port *port);
 
-typedef void udp_receiver(void *context, const arrival *came, uint64_t now_ms);
+typedef void udp_receiver(void *context, const arrival *received, uint64_t now_ms);
 
 /* Hands over a batch from each socket. True if more may be waiting. */
 bool udp_receive(udp_port *port, uint64_t now_ms, udp_receiver *receive, void *context);

@@ -5,10 +5,12 @@
 #include "base/telemetry/metrics.h"
 #include "dcache/node.h"
 
-/* A ticket is its client's number above a count of that client's requests. */
+/* A ticket has its client's number in the high bits, and a count of its requests in the low
+ * bits. */
 enum { TICKET_COUNT_BITS = 44 };
 
-/* A roll call ends on the farm thread. This is in case that thread is stuck. */
+/* The farm thread times a confirmation out. The client waits this much longer, in case that thread
+ * is stuck. */
 enum { CONFIRMATION_GRACE_MS = 1000 };
 
 /* Longer than a handshake's wait: an application would rather wait than read old state. */
@@ -36,7 +38,7 @@ struct dcache_client {
     list link;
     uint64_t number;
     bool must_wake;
-    /* A lock of its own, since the farm thread still has the other when this loop wakes. */
+    /* A separate lock, since the farm thread still holds `clients_lock` when this loop wakes. */
     pthread_mutex_t answers_lock;
     buffer answers;
 };
@@ -195,8 +197,8 @@ static bool is_shed(const dcache *farm) {
     return true;
 }
 
-/* Sends on a record that the table has stored. */
-static dcache_result spread(dcache_client *client, const record *item, dcache_wait *wait) {
+/* Passes a record that the table has stored to the farm thread, to be replicated. */
+static dcache_result replicate(dcache_client *client, const record *item, dcache_wait *wait) {
     const dcache *farm = client->farm;
     record_class kind = record_class_of(item->key);
     bool is_alone = farm->tier_count == 0 && !farm->journal.append;
@@ -206,7 +208,7 @@ static dcache_result spread(dcache_client *client, const record *item, dcache_wa
         return DCACHE_UNCONFIRMED;
 
     bool is_session = kind == RECORD_SESSION;
-    if (wait && !is_alone && (!is_session || farm->outlook.acknowledges)) {
+    if (wait && !is_alone && (!is_session || farm->tier_summary.acknowledges)) {
         uint64_t limit_ms = is_session ? farm->waits.ack_ms : farm->waits.confirm_ms;
         send_message(client, THREAD_MESSAGE_WRITE, item, wait_begin(client, wait, limit_ms));
         return DCACHE_WAITING;
@@ -218,7 +220,7 @@ static dcache_result spread(dcache_client *client, const record *item, dcache_wa
 static dcache_result after_write(dcache_client *client, table_result result, const record *item,
                                  dcache_wait *wait) {
     if (result == TABLE_STORED)
-        return spread(client, item, wait);
+        return replicate(client, item, wait);
     if (result != TABLE_FULL)
         return result == TABLE_ABSENT ? DCACHE_ABSENT : DCACHE_INVALID;
     metric_add(&refused_writes, 1);
@@ -228,8 +230,8 @@ static dcache_result after_write(dcache_client *client, table_result result, con
 /* Keeps account of the second tier's room between its reports. Asked before a write, so that state
  * which the tier must refuse is stored nowhere. */
 static bool claim_tier_room(dcache *farm, span key, size_t value_size) {
-    node_outlook *outlook = &farm->outlook;
-    size_t room = outlook->state_room_bytes;
+    node_tier_summary *tier_summary = &farm->tier_summary;
+    size_t room = tier_summary->state_room_bytes;
     if (room == SIZE_MAX || key.size == 0 || record_class_of(key) != RECORD_STATE)
         return true;
     buffer old = {0};
@@ -238,8 +240,9 @@ static bool claim_tier_room(dcache *farm, span key, size_t value_size) {
     buffer_free_secret(&old);
 
     while (room != SIZE_MAX && cost <= room + freed) {
-        outlook->room_claimed_ms = clock_monotonic_ms();
-        if (atomic_compare_exchange_weak(&outlook->state_room_bytes, &room, room + freed - cost))
+        tier_summary->room_claimed_ms = clock_monotonic_ms();
+        if (atomic_compare_exchange_weak(&tier_summary->state_room_bytes, &room,
+                                         room + freed - cost))
             return true;
     }
     return room == SIZE_MAX;
@@ -290,7 +293,7 @@ dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait)
         return DCACHE_INVALID;
     if (farm->tier_count == 0)
         return dcache_get(farm, key, NULL) ? DCACHE_DONE : DCACHE_ABSENT;
-    if (!farm->outlook.answers || is_shed(farm))
+    if (!farm->tier_summary.answers || is_shed(farm))
         return DCACHE_UNCONFIRMED;
     uint64_t limit_ms = farm->waits.lookup_ms;
     if (record_class_of(key) == RECORD_STATE)

@@ -5,6 +5,6 @@
 
 dcache *client_farm(const dcache_client *client);
 
-/* Adds a record and, unless it is refused, begins a roll call for it: DCACHE_WAITING. */
+/* Adds a record and, unless it is refused, asks every member to confirm it: DCACHE_WAITING. */
 dcache_result client_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,
                               dcache_wait *wait);

@@ -19,80 +19,80 @@ typedef struct confirmation {
     memory_arena arena;
 } confirmation;
 
-static void confirmation_free(confirmation *call) {
-    list_remove(&call->link);
-    timer_stop(&call->ask_again);
-    task_cancel(&call->review);
-    hash_map_free(&call->confirmed);
-    buffer_free(&call->ids);
-    arena_free(&call->arena);
-    free(call);
+static void confirmation_free(confirmation *pending) {
+    list_remove(&pending->link);
+    timer_stop(&pending->ask_again);
+    task_cancel(&pending->review);
+    hash_map_free(&pending->confirmed);
+    buffer_free(&pending->ids);
+    arena_free(&pending->arena);
+    free(pending);
 }
 
-static bool has_confirmed(const confirmation *call, uint64_t id) {
-    return hash_map_find(&call->confirmed, span_make(&id, sizeof id)) != NULL;
+static bool has_confirmed(const confirmation *pending, uint64_t id) {
+    return hash_map_find(&pending->confirmed, span_make(&id, sizeof id)) != NULL;
 }
 
-static void note_confirmed(confirmation *call, uint64_t id) {
-    if (has_confirmed(call, id))
+static void note_confirmed(confirmation *pending, uint64_t id) {
+    if (has_confirmed(pending, id))
         return;
-    hash_map_insert(&call->confirmed, ARENA_NEW(&call->arena, hash_entry),
-                    arena_copy(&call->arena, span_make(&id, sizeof id)));
-    buffer_append_integer(&call->ids, id, sizeof id);
-    task_defer(&call->review);
+    hash_map_insert(&pending->confirmed, ARENA_NEW(&pending->arena, hash_entry),
+                    arena_copy(&pending->arena, span_make(&id, sizeof id)));
+    buffer_append_integer(&pending->ids, id, sizeof id);
+    task_defer(&pending->review);
 }
 
-/* The dead are not waited for: they catch up before they are ready again. */
-static bool others_have_confirmed(const confirmation *call) {
+/* Dead members are not waited for: they catch up before they are ready again. */
+static bool others_have_confirmed(const confirmation *pending) {
     size_t count;
-    const farm_member *members = node_members(call->farm, &count);
+    const farm_member *members = node_members(pending->farm, &count);
     for (size_t i = 0; i < count; i++)
-        if (members[i].state != FARM_DEAD && !has_confirmed(call, members[i].id))
+        if (members[i].state != FARM_DEAD && !has_confirmed(pending, members[i].id))
             return false;
-    return call->knows_members && call->farm->outlook.ready;
+    return pending->knows_members && pending->farm->tier_summary.ready;
 }
 
 static void on_review(loop_task *self) {
-    confirmation *call = CONTAINER_OF(self, confirmation, review);
-    tier_host *host = &call->farm->host;
-    bool holds_here = host->is_in_force(host, call->key, call->version);
+    confirmation *pending = CONTAINER_OF(self, confirmation, review);
+    tier_host *host = &pending->farm->host;
+    bool holds_here = host->is_in_force(host, pending->key, pending->version);
     if (holds_here)
-        note_confirmed(call, host->id);
+        note_confirmed(pending, host->id);
 
-    bool is_complete = holds_here && others_have_confirmed(call);
-    if (!is_complete && loop_now_ms(host->loop) < call->deadline_ms)
+    bool is_complete = holds_here && others_have_confirmed(pending);
+    if (!is_complete && loop_now_ms(host->loop) < pending->deadline_ms)
         return;
-    client_deliver(call->farm, call->ticket, is_complete ? DCACHE_DONE : DCACHE_UNCONFIRMED,
-                   buffer_span(&call->ids));
-    confirmation_free(call);
+    client_deliver(pending->farm, pending->ticket, is_complete ? DCACHE_DONE : DCACHE_UNCONFIRMED,
+                   buffer_span(&pending->ids));
+    confirmation_free(pending);
 }
 
 static void on_ask_again(loop_timer *self) {
-    confirmation *call = CONTAINER_OF(self, confirmation, ask_again);
-    for (size_t i = 0; i < call->farm->tier_count; i++) {
-        second_tier *tier = call->farm->tiers[i];
-        tier->methods->ask_in_force(tier, call->key, call->version, call->ticket);
+    confirmation *pending = CONTAINER_OF(self, confirmation, ask_again);
+    for (size_t i = 0; i < pending->farm->tier_count; i++) {
+        second_tier *tier = pending->farm->tiers[i];
+        tier->methods->ask_in_force(tier, pending->key, pending->version, pending->ticket);
         tier->methods->flush(tier);
     }
-    task_defer(&call->review);
-    timer_set(&call->ask_again, call->pause_ms);
-    call->pause_ms = MIN(2 * call->pause_ms, LONGEST_PAUSE_MS);
+    task_defer(&pending->review);
+    timer_set(&pending->ask_again, pending->pause_ms);
+    pending->pause_ms = MIN(2 * pending->pause_ms, LONGEST_PAUSE_MS);
 }
 
 void confirmation_begin(dcache *farm, const record *item, tier_ticket ticket) {
     event_loop *loop = farm->host.loop;
-    confirmation *call = NEW(confirmation);
-    call->farm = farm;
-    call->ticket = ticket;
-    call->key = arena_copy(&call->arena, item->key);
-    call->version = item->version;
-    call->deadline_ms = loop_now_ms(loop) + farm->waits.confirm_ms;
-    call->knows_members = !farm->uses_redis;
-    call->pause_ms = FIRST_PAUSE_MS;
-    timer_init(&call->ask_again, loop, on_ask_again);
-    task_init(&call->review, loop, on_review);
-    list_push_back(&farm->confirmations, &call->link);
-    timer_set(&call->ask_again, 0);
+    confirmation *pending = NEW(confirmation);
+    pending->farm = farm;
+    pending->ticket = ticket;
+    pending->key = arena_copy(&pending->arena, item->key);
+    pending->version = item->version;
+    pending->deadline_ms = loop_now_ms(loop) + farm->waits.confirm_ms;
+    pending->knows_members = !farm->uses_redis;
+    pending->pause_ms = FIRST_PAUSE_MS;
+    timer_init(&pending->ask_again, loop, on_ask_again);
+    task_init(&pending->review, loop, on_review);
+    list_push_back(&farm->confirmations, &pending->link);
+    timer_set(&pending->ask_again, 0);
 }
 
 static confirmation *confirmation_find(const dcache *farm, tier_ticket ticket) {
@@ -103,16 +103,16 @@ static confirmation *confirmation_find(const dcache *farm, tier_ticket ticket) {
 }
 
 void confirmation_add_member(dcache *farm, tier_ticket ticket, uint64_t member_id) {
-    confirmation *call = confirmation_find(farm, ticket);
-    if (call)
-        note_confirmed(call, member_id);
+    confirmation *pending = confirmation_find(farm, ticket);
+    if (pending)
+        note_confirmed(pending, member_id);
 }
 
 void confirmation_trust_members(dcache *farm, tier_ticket ticket) {
-    confirmation *call = confirmation_find(farm, ticket);
-    if (call) {
-        call->knows_members = true;
-        task_defer(&call->review);
+    confirmation *pending = confirmation_find(farm, ticket);
+    if (pending) {
+        pending->knows_members = true;
+        task_defer(&pending->review);
     }
 }
 

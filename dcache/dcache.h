@@ -32,7 +32,7 @@ bool dcache_is_ready(const dcache *farm);
  * became ready alone lacks what came before its start while it first syncs with a repository. Any
  * thread. */
 bool dcache_is_current_since(const dcache *farm, uint64_t wall_ms);
-/* The best that it has caught up with in this run; none until it is ready. Any thread. */
+/* The best source that it has caught up with in this run; none until it is ready. Any thread. */
 farm_source dcache_source(const dcache *farm);
 
 /* The two halves of a reload. The first reads the key file again, and adds a fault to `file` for
@@ -70,8 +70,8 @@ bool dcache_holds_all_state(const dcache *farm);
 /* Whether every known member is alive, so that none is making writes out of this node's sight. */
 bool dcache_hears_everyone(const dcache *farm);
 
-/* One loop's door to the farm. What it is given in one turn of the loop goes over as one batch.
- * Open, use and close it on that loop's thread, or while that loop is not running. */
+/* One loop's access to the farm. The requests made in one turn of the loop go to the farm thread as
+ * one batch. Open, use and close it on that loop's thread, or while that loop is not running. */
 typedef struct dcache_client dcache_client;
 
 dcache_client *dcache_client_open(dcache *farm, event_loop *loop);
@@ -103,7 +103,7 @@ struct dcache_wait {
     uint64_t ticket;
     hash_entry entry;
     loop_timer deadline;
-    span confirmed; /* while `done` runs for a roll call: see dcache_has_confirmed */
+    span confirmed; /* while `done` runs for a confirmation: see dcache_has_confirmed */
 };
 
 /* Does nothing to a wait that is not in flight. A cancelled write still spreads. */
@@ -121,8 +121,9 @@ dcache_result dcache_purge(dcache_client *client, uint8_t table_id, dcache_wait 
 /* Asks the second tier, and merges its answer into this node's table: read it with dcache_get. */
 dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait);
 
-/* For the `done` of a revocation or a purge, which ends a roll call: every member, this one too, is
- * asked until the record is in force there or `farm.confirm_wait` is over. */
+/* Whether a member confirmed a revocation or a purge; call it from that wait's `done`. Every
+ * member, this one too, is asked until the record is in force there or `farm.confirm_wait` is
+ * over. */
 bool dcache_has_confirmed(const dcache_wait *wait, const farm_member *member);
 
 /* A change to one of tables 2 to 14, as a subscriber is told of it. */
@@ -166,5 +167,5 @@ typedef struct dcache_report {
     bool changing_key; /* records in Redis or on disk are still being resealed */
 } dcache_report;
 
-/* The farm as of a moment ago, in `pool`. Any thread. */
+/* The farm as of a moment ago, in `arena`. Any thread. */
 dcache_report dcache_report_make(dcache *farm, memory_arena *arena);

@@ -2,6 +2,7 @@
  * the journal of each change, and sweeps the table. */
 #include "base/core/clock.h"
 #include "dcache/node.h"
+#include "dcache/subscriptions.h"
 
 enum { TICK_MS = 100, ROOM_REPORT_LAG_MS = 500 };
 
@@ -40,7 +41,7 @@ static void on_answer(tier_host *host, tier_ticket ticket, tier_answer answer) {
     dcache *farm = farm_of(host);
     if (ticket == 0)
         return;
-    task_defer(&farm->refresh_outlook);
+    task_defer(&farm->refresh_tier_summary);
     if (answer != TIER_DONE || host->saved_mark >= host->merged_mark)
         client_deliver(farm, ticket, results[answer], SPAN(""));
     else if (buffer_size(&farm->unsaved_answers) < UNSAVED_ANSWERS_MOST_BYTES)
@@ -84,7 +85,7 @@ static bool holds_have_ended(tier_host *host, uint64_t last) {
 }
 
 static void on_changed(tier_host *host) {
-    task_defer(&farm_of(host)->refresh_outlook);
+    task_defer(&farm_of(host)->refresh_tier_summary);
     task_defer(&farm_of(host)->refresh_members);
 }
 
@@ -135,7 +136,8 @@ static void on_inbox(loop_task *self) {
     buffer_free_secret(&inbox);
 }
 
-/* For dcache_key_changed_within, on nodes that never had the old key too. */
+/* Records that the key is changing, so that dcache_key_changed_within is true even on nodes that
+ * never had the old key. */
 static void announce_key_change(dcache *farm) {
     farm_keys keys;
     dcache_copy_keys(farm, &keys);
@@ -217,7 +219,7 @@ static void refresh_members(dcache *farm) {
     fault_set(&farm->tier_trouble, "%s", status.trouble ? status.trouble : "");
     farm->tier_changing_key = status.changing_key;
     pthread_mutex_unlock(&farm->report_lock);
-    farm->outlook.hears_everyone = status.ready && all_are_alive(farm);
+    farm->tier_summary.hears_everyone = status.ready && all_are_alive(farm);
     confirmations_review(farm);
 }
 
@@ -227,8 +229,8 @@ static void on_refresh_members(loop_task *self) {
         refresh_members(farm);
 }
 
-static void on_refresh_outlook(loop_task *self) {
-    dcache *farm = CONTAINER_OF(self, dcache, refresh_outlook);
+static void on_refresh_tier_summary(loop_task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, refresh_tier_summary);
     if (farm->tier_count == 0)
         return;
     size_t room_before = farm->statuses[0].state_room_bytes;
@@ -241,20 +243,20 @@ static void on_refresh_outlook(loop_task *self) {
     }
 
     const tier_status *first = &farm->statuses[0];
-    node_outlook *outlook = &farm->outlook;
-    outlook->source = first->source;
-    outlook->lacks_past = first->lacks_past;
-    outlook->acknowledges = acknowledges;
-    outlook->answers = answers;
+    node_tier_summary *tier_summary = &farm->tier_summary;
+    tier_summary->source = first->source;
+    tier_summary->lacks_past = first->lacks_past;
+    tier_summary->acknowledges = acknowledges;
+    tier_summary->answers = answers;
     if (first->state_room_bytes != room_before ||
-        loop_now_ms(self->loop) > outlook->room_claimed_ms + ROOM_REPORT_LAG_MS)
-        outlook->state_room_bytes = first->state_room_bytes;
+        loop_now_ms(self->loop) > tier_summary->room_claimed_ms + ROOM_REPORT_LAG_MS)
+        tier_summary->state_room_bytes = first->state_room_bytes;
     table_set_state_evictable(farm->host.table,
                               first->holds_state && farm->host.role == FARM_PROXY);
-    if (ready && !outlook->ready) {
+    if (ready && !tier_summary->ready) {
         refresh_members(farm);
         announce_key_change(farm);
-        outlook->ready = true;
+        tier_summary->ready = true;
     }
 }
 
@@ -286,7 +288,7 @@ void farm_thread_prepare(dcache *farm) {
     task_init(&farm->take_keys, host->loop, on_keys);
     task_init(&farm->advance, host->loop, on_advance);
     task_init(&farm->stop, host->loop, on_stop);
-    task_init(&farm->refresh_outlook, host->loop, on_refresh_outlook);
+    task_init(&farm->refresh_tier_summary, host->loop, on_refresh_tier_summary);
     task_init(&farm->refresh_members, host->loop, on_refresh_members);
     task_init(&farm->wake_clients, host->loop, clients_wake);
     timer_init(&farm->tick, host->loop, on_tick);
@@ -296,7 +298,7 @@ void farm_thread_prepare(dcache *farm) {
 void *farm_thread_run(void *node) {
     dcache *farm = node;
 
-    /* An empty run reads the clock, which has stood still since dcache_open. */
+    /* Running the loop once updates its cached time, which dates from dcache_open. */
     loop_stop(farm->host.loop);
     loop_run(farm->host.loop);
     for (size_t i = 0; i < farm->tier_count; i++)

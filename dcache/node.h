@@ -1,17 +1,18 @@
-/* The inside of a dcache, for its own files: dcache.c (the main thread's side), client.c (any
+/* The inside of a dcache, for its own files: main_thread.c (the main thread's side), client.c (any
  * loop's), and farm_thread.c and confirmation.c (the farm thread's). */
 #pragma once
 
 #include "dcache/journal.h"
-#include "dcache/subscriptions.h"
 #include "dcache/thread_message.h"
 #include "dcache/tier/second_tier.h"
+
+#include <pthread.h>
 
 /* The second tier and, where that is Redis, the peers on this segment. */
 enum { NODE_TIERS_MAX = 2 };
 
 /* What the farm thread last learnt from the tiers, for other threads to decide by. */
-typedef struct node_outlook {
+typedef struct node_tier_summary {
     atomic_bool ready, lacks_past, acknowledges, answers, hears_everyone;
 
     /* As last reported, with what clients have written and deleted since, and when they last did.
@@ -20,11 +21,21 @@ typedef struct node_outlook {
     _Atomic uint64_t room_claimed_ms;
 
     _Atomic farm_source source;
-} node_outlook;
+} node_tier_summary;
 
 typedef struct node_waits {
     _Atomic uint64_t ack_ms, lookup_ms, confirm_ms;
 } node_waits;
+
+/* See subscriptions.h. */
+typedef struct subscriptions {
+    pthread_mutex_t call_lock; /* held while a subscriber runs */
+    list subscribers;
+    pthread_mutex_t hold_lock;
+    list holds; /* oldest first */
+    _Atomic uint64_t holds_taken;
+    loop_task *released; /* posted when a hold ends */
+} subscriptions;
 
 struct dcache {
     /* Fixed before the farm thread starts. */
@@ -45,7 +56,7 @@ struct dcache {
 
     /* The farm thread's. Other threads post the first four tasks. */
     loop_task take_inbox, take_keys, advance, stop;
-    loop_task refresh_outlook, refresh_members, wake_clients;
+    loop_task refresh_tier_summary, refresh_members, wake_clients;
     loop_timer tick;
     tier_status statuses[NODE_TIERS_MAX];
     uint64_t system_mark; /* the journal's mark for the latest record of the system class */
@@ -53,7 +64,7 @@ struct dcache {
     list confirmations;
 
     /* Any thread's. */
-    node_outlook outlook;
+    node_tier_summary tier_summary;
     node_waits waits;
     subscriptions subscriptions;
     _Atomic uint64_t saved_mark, purge_count;
@@ -96,6 +107,6 @@ void confirmation_begin(dcache *farm, const record *item, tier_ticket ticket);
 void confirmation_add_member(dcache *farm, tier_ticket ticket, uint64_t member_id);
 void confirmation_trust_members(dcache *farm, tier_ticket ticket);
 
-/* Looks again at whether each roll call is complete. */
+/* Looks again at whether each confirmation is complete. */
 void confirmations_review(dcache *farm);
 void confirmations_abandon(dcache *farm);

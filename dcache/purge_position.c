@@ -2,6 +2,7 @@
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
+#include "dcache/records/record.h"
 
 enum { FORMAT_VERSION = 1 };
 

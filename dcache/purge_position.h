@@ -2,7 +2,10 @@
  * which of the PURGE_RING numbers up to it. No I/O and no clock. All zero is an empty position. */
 #pragma once
 
-#include "dcache/purges.h"
+#include "base/core/buffer.h"
+#include "base/core/hash_map.h"
+
+enum { PURGE_RING = 4096 }; /* records in each process's ring */
 
 typedef struct purge_position {
     hash_map rings;

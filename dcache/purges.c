@@ -5,7 +5,6 @@
 #include "base/core/random.h"
 #include "dcache/client.h"
 #include "dcache/node.h"
-#include "dcache/purge_position.h"
 
 /* key:   table, ring (8), slot (2)
  * value: number (8), kind (1), text */
@@ -60,7 +59,7 @@ static void on_purge(void *context, const dcache_change *change) {
     integer_store(order.id, ring, 8);
     integer_store(order.id + 8, number, 8);
 
-    /* A kind that a later version adds is met on the safe side. */
+    /* A kind that only a later version knows is handled in the safest way that this one has. */
     bool is_known = kind >= PURGE_URL && kind <= PURGE_ALL;
     pthread_mutex_lock(&follower->lock);
     purge_news news = purge_position_note(&follower->position, ring, number, clock_wall_ms());

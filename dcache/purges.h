@@ -6,10 +6,11 @@
 #pragma once
 
 #include "dcache/dcache.h"
+#include "dcache/purge_position.h"
 
-enum { PURGE_RING = 4096, PURGE_TEXT_MAX = 16 * 1024, PURGE_ID_SIZE = 16 };
+enum { PURGE_TEXT_MAX = 16 * 1024, PURGE_ID_SIZE = 16 };
 
-/* The first four are on the wire and on disk. */
+/* The numbers of the first four are on the wire and on disk. */
 typedef enum purge_kind {
     PURGE_URL = 1,
     PURGE_PREFIX = 2,
@@ -24,7 +25,7 @@ typedef struct purge {
     uint8_t id[PURGE_ID_SIZE]; /* unique in the farm; random for PURGE_MISSED */
 } purge;
 
-/* Writes a purge. DCACHE_WAITING means that a roll call for it has begun on `wait`. */
+/* Writes a purge. DCACHE_WAITING means that its confirmation has begun on `wait`. */
 dcache_result purge_publish(dcache_client *client, purge_kind kind, span text, dcache_wait *wait);
 
 typedef struct purge_follower purge_follower;

@@ -18,6 +18,6 @@ uint64_t revocation_epoch(dcache *farm);
 bool revocation_applies(dcache *farm, const uint8_t handle[SESSION_HANDLE_SIZE],
                         uint64_t session_epoch);
 
-/* Writes a revocation of one session or, with `handle` NULL, of all. DCACHE_WAITING means that a
- * roll call for it has begun on `wait`. */
+/* Writes a revocation of one session or, with `handle` NULL, of all. DCACHE_WAITING means that its
+ * confirmation has begun on `wait`. */
 dcache_result revocation_publish(dcache_client *client, const uint8_t *handle, dcache_wait *wait);

@@ -1,7 +1,6 @@
 #include "dcache/subscriptions.h"
 
 #include "base/core/memory.h"
-#include "dcache/node.h"
 
 struct dcache_subscription {
     list link;
@@ -47,7 +46,8 @@ static void copy_record(void *context, const record *item) {
     thread_message_append(context, &(thread_message){.item = *item});
 }
 
-/* From copies, since a subscriber may read the table and a visitor may not. */
+/* Tells a new subscriber of the live records. They are copied first, since a subscriber may read
+ * the table and a visitor may not. */
 static void replay(dcache *farm, const dcache_subscription *subscription) {
     buffer copies = {0};
     dcache_visit(farm, subscription->table_id, copy_record, &copies);

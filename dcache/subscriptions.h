@@ -2,18 +2,7 @@
  * public side is in dcache.h. Any thread. */
 #pragma once
 
-#include "dcache/dcache.h"
-
-#include <pthread.h>
-
-typedef struct subscriptions {
-    pthread_mutex_t call_lock; /* held while a subscriber runs */
-    list subscribers;
-    pthread_mutex_t hold_lock;
-    list holds; /* oldest first */
-    _Atomic uint64_t holds_taken;
-    loop_task *released; /* posted when a hold ends */
-} subscriptions;
+#include "dcache/node.h"
 
 void subscriptions_init(subscriptions *all, loop_task *released);
 void subscriptions_free(subscriptions *all);

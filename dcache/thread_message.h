@@ -1,5 +1,5 @@
 /* The messages that pass in batches between clients and the farm thread. A batch is a buffer of
- * parcels, and never leaves the process. */
+ * messages, and never leaves the process. */
 #pragma once
 
 #include "base/core/cursor.h"
@@ -10,7 +10,8 @@ typedef enum thread_message_kind {
     THREAD_MESSAGE_WRITE,
     THREAD_MESSAGE_LOOK_UP,
     THREAD_MESSAGE_CONFIRM,
-    THREAD_MESSAGE_ANSWER, /* the only kind that goes to a client; a roll call's ids are the value
+    THREAD_MESSAGE_ANSWER, /* the only kind that goes to a client; the ids of the members that
+                            * confirmed are the value
                             */
 } thread_message_kind;
 
@@ -29,7 +30,7 @@ static inline void thread_message_append(buffer *batch, const thread_message *me
     buffer_append(batch, message->item.value);
 }
 
-/* The parcel points into the batch. False at its end. */
+/* The message points into the batch. False at its end. */
 static inline bool thread_message_next(cursor *batch, thread_message *message) {
     span fixed_part = cursor_bytes(batch, sizeof *message);
     if (batch->failed)

@@ -26,7 +26,7 @@ METRIC_COUNTER(rewrites, METRICS_FARM, "tlsfarm_repository_compactions_total",
 METRIC_COUNTER(disk_errors, METRICS_FARM, "tlsfarm_repository_disk_errors_total",
                "Failures to write a repository's file.");
 
-/* What the farm thread leaves for the scribe's. */
+/* What the farm thread leaves for the writer thread. */
 typedef struct orders {
     buffer batch;
     uint64_t mark;
@@ -42,7 +42,7 @@ typedef struct journal_writer {
     pthread_cond_t wake;
     orders waiting;
 
-    /* The scribe thread's. */
+    /* The writer thread's. */
     record_folder folder;
     record_file file;
     uint32_t key_id, whole_key_id; /* of the newest file; of every file, or 0 */
@@ -248,7 +248,7 @@ bool journal_writer_attach(dcache *farm, const char *path, fault *why) {
     self->waiting.key = keys.items[0];
     self->whole_key_id = keys.count == 1 ? keys.items[0].id : 0;
 
-    /* Nothing is ever appended to a file from before, whose tail may be torn. */
+    /* Nothing is ever appended to a file from an earlier run, whose tail may be torn. */
     bool loaded = record_folder_open(&self->folder, path, why) &&
                   record_folder_load(&self->folder, &keys, dcache_table(farm), why) &&
                   begin_copy(self, &keys.items[0], why);

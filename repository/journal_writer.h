@@ -1,7 +1,7 @@
 /* Keeps a dcache's records on disk, from a thread of its own.
  *
  * Every stored record is appended to the newest file. To compact, to change key or to recover from
- * a failed write, the scribe starts a new file, copies the table into it between appends, and then
+ * a failed write, the writer starts a new file, copies the table into it between appends, and then
  * removes the older files. */
 #pragma once
 

@@ -23,7 +23,7 @@ enum {
     HEADER_SIZE = sizeof MAGIC - 1 + 4 + 4 + SEAL_SALT_SIZE,
     LENGTH_SIZE = 4,
     PAYLOAD_MAX = 2 * RECORD_VALUE_MAX,
-    MOVED_MARKS_MIN = 3, /* fewer could be a torn mark and chance */
+    MOVED_MARKS_MIN = 3, /* fewer could be a torn write or a coincidence */
 };
 
 void record_batch_add(buffer *batch, const record *item, uint64_t wall_ms) {

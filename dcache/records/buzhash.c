@@ -24,7 +24,8 @@ uint64_t buzhash_of(const buzhash *hasher, span key) {
     if (key.size <= STATE_BITS)
         return roll(hasher, key);
 
-    /* Equal bytes a whole turn apart cancel, whatever the table holds. */
+    /* Equal bytes a full rotation of the state apart cancel each other, whatever the table
+     * holds. */
     XXH128_hash_t digest = XXH3_128bits_withSeed(key.data, key.size, hasher->digest_seed);
     return roll(hasher, span_make(&digest, sizeof digest));
 }

@@ -9,8 +9,8 @@ void hash_index_free(hash_index *index) {
     free(index->items);
 }
 
-/* Zero marks a free place, so that hash is filed as its neighbour. */
-static uint32_t filed(uint32_t hash) {
+/* Zero marks a free place, so a hash of 0 is stored as 1. */
+static uint32_t stored_hash(uint32_t hash) {
     return MAX(hash, 1);
 }
 
@@ -31,7 +31,7 @@ static void put(hash_index *index, uint32_t hash, void *item) {
 }
 
 /* Leaves the index about two thirds full. */
-static void refit(hash_index *index) {
+static void resize_index(hash_index *index) {
     hash_index old = *index;
     index->capacity = LEAST_CAPACITY + index->count + index->count / 2;
     index->hashes = memory_zeroed(index->capacity, sizeof *index->hashes);
@@ -44,8 +44,8 @@ static void refit(hash_index *index) {
 
 void hash_index_add(hash_index *index, uint32_t hash, void *item) {
     if (++index->count * 8 > index->capacity * 7)
-        refit(index);
-    put(index, filed(hash), item);
+        resize_index(index);
+    put(index, stored_hash(hash), item);
 }
 
 static size_t steps_between(const hash_index *index, size_t from, size_t to) {
@@ -53,12 +53,13 @@ static size_t steps_between(const hash_index *index, size_t from, size_t to) {
 }
 
 void hash_index_remove(hash_index *index, uint32_t hash, const void *item) {
-    size_t hole = home_of(index, filed(hash));
-    for (; index->hashes[hole] != filed(hash) || index->items[hole] != item;
+    size_t hole = home_of(index, stored_hash(hash));
+    for (; index->hashes[hole] != stored_hash(hash) || index->items[hole] != item;
          hole = after(index, hole))
         ASSERT(index->hashes[hole]);
 
-    /* A search ends at a free place, so what was pushed past the hole moves back into it. */
+    /* A search stops at a free place, so items that collisions had pushed past the hole move back
+     * into it. */
     for (size_t place = after(index, hole); index->hashes[place]; place = after(index, place)) {
         size_t home = home_of(index, index->hashes[place]);
         if (steps_between(index, home, place) >= steps_between(index, hole, place)) {
@@ -69,7 +70,7 @@ void hash_index_remove(hash_index *index, uint32_t hash, const void *item) {
     }
     index->hashes[hole] = 0;
     if (--index->count + LEAST_CAPACITY < index->capacity / 4)
-        refit(index);
+        resize_index(index);
 }
 
 void hash_index_expect(const hash_index *index, uint32_t hash) {
@@ -80,8 +81,8 @@ void hash_index_expect(const hash_index *index, uint32_t hash) {
 }
 
 hash_search hash_index_search(const hash_index *index, uint32_t least, uint32_t greatest) {
-    return (hash_search){index, filed(least), filed(greatest), home_of(index, filed(least)),
-                         home_of(index, filed(greatest))};
+    return (hash_search){index, stored_hash(least), stored_hash(greatest),
+                         home_of(index, stored_hash(least)), home_of(index, stored_hash(greatest))};
 }
 
 void *hash_search_next(hash_search *search) {

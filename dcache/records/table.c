@@ -266,8 +266,9 @@ static void note_floor(record_table *table, const record *item) {
         table->floor_changes++;
 }
 
-/* Replaces what is at a place. The record inherits the older one's time to be kept, or a copy of
- * that one on a node that was away could outlive it and come back. */
+/* Replaces what is at a place. The new record is kept at least as long as the old one would have
+ * been. Otherwise a copy of the old one, on a node that was away, could outlive it and come
+ * back. */
 static table_result place_store(record_table *table, place *at, record *item, bool is_own,
                                 uint64_t now_ms) {
     if (!has_room(table, at, item, is_own))

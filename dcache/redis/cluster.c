@@ -95,11 +95,11 @@ static void suspect_map(redis_cluster *cluster) {
     cluster->map_is_suspect = true;
 }
 
-void redis_cluster_note_error(redis_cluster *cluster, const address *speaker, span error) {
+void redis_cluster_note_error(redis_cluster *cluster, const address *server, span error) {
     bool is_full = span_starts_with(error, SPAN("OOM"));
     if (cluster->error_until_ms <= now_ms(cluster))
         timer_set(&cluster->review, 0);
-    fault_set(&cluster->error, "Redis at %s %s: %.*s", address_format(speaker).text,
+    fault_set(&cluster->error, "Redis at %s %s: %.*s", address_format(server).text,
               is_full ? "is full" : "refuses commands", SPAN_ARG(span_first(error, 200)));
     cluster->error_until_ms = now_ms(cluster) + ERROR_MEMORY_MS;
 }
@@ -160,17 +160,17 @@ static bool is_seed(const redis_cluster *cluster, const redis_node *node) {
 }
 
 /* A range is [first slot, last slot, [host, port, ...] of the primary, replicas...]. */
-static void take_range(redis_cluster *cluster, const redisReply *range, const address *speaker) {
+static void take_range(redis_cluster *cluster, const redisReply *range, const address *server) {
     const redisReply *primary = redis_reply_item(range, 2);
     uint64_t first, last, port;
     address at;
     if (redis_reply_number(redis_reply_item(range, 0), &first) &&
         redis_reply_number(redis_reply_item(range, 1), &last) && last < REDIS_SLOTS &&
         redis_reply_number(redis_reply_item(primary, 1), &port) &&
-        redis_node_address(&at, redis_reply_text(redis_reply_item(primary, 0)), port, speaker))
+        redis_node_address(&at, redis_reply_text(redis_reply_item(primary, 0)), port, server))
         assign_slots(cluster, first, last, node_at(cluster, &at));
     else
-        redis_cluster_note_error(cluster, speaker,
+        redis_cluster_note_error(cluster, server,
                                  SPAN("its slot map lacks a node's IP address; set "
                                       "cluster-preferred-endpoint-type to ip"));
 }
@@ -187,9 +187,9 @@ static void on_slot_map(void *owner, const redis_outcome *outcome) {
     cluster->has_map = true;
     cluster->is_single = is_single;
     if (is_single)
-        assign_slots(cluster, 0, REDIS_SLOTS - 1, node_at(cluster, outcome->speaker));
+        assign_slots(cluster, 0, REDIS_SLOTS - 1, node_at(cluster, outcome->server));
     for (size_t i = 0; i < redis_reply_count(outcome->reply); i++)
-        take_range(cluster, redis_reply_item(outcome->reply, i), outcome->speaker);
+        take_range(cluster, redis_reply_item(outcome->reply, i), outcome->server);
     task_defer(cluster->changed);
 }
 
@@ -235,7 +235,7 @@ static void drop_unused_nodes(redis_cluster *cluster) {
     }
 }
 
-/* With no map yet, a seed that fails matters only if no other is left to try. */
+/* Until the slot map is known, a seed that fails matters only if no other is left to try. */
 static const redis_connection *failing_connection(const redis_cluster *cluster) {
     const redis_connection *failing = NULL;
     for (size_t i = 0; i < cluster->node_count; i++) {

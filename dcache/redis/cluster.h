@@ -29,7 +29,7 @@ MUST_USE bool redis_cluster_send(redis_cluster *cluster, unsigned slot,
 void redis_cluster_disown(redis_cluster *cluster, const void *owner);
 
 /* Reports an error that a script caught. */
-void redis_cluster_note_error(redis_cluster *cluster, const address *speaker, span error);
+void redis_cluster_note_error(redis_cluster *cluster, const address *server, span error);
 
 /* The first slot, from `slot` on, of a node that has no lower one; REDIS_SLOTS if there is none. */
 unsigned redis_cluster_next_node(const redis_cluster *cluster, unsigned slot);

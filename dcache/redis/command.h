@@ -12,7 +12,7 @@ typedef struct redis_outcome {
     const redisReply *reply; /* NULL if none came; the command may have run all the same */
     const void *note;        /* a copy of the request's */
     uint64_t connection_id;  /* differs between any two connections; 0 with no reply */
-    const address *speaker;  /* NULL with no reply */
+    const address *server;   /* NULL with no reply */
 } redis_outcome;
 
 typedef void redis_done(void *owner, const redis_outcome *outcome);

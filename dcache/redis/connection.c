@@ -134,7 +134,8 @@ static bool take_bytes(redis_connection *connection, const char *bytes, size_t s
     bool is_sound = redisReaderFeed(connection->reader, bytes, size) == REDIS_OK;
     connection->reply_bytes += size;
     while (is_sound && connection->reply_bytes <= REPLY_MOST_BYTES) {
-        /* No reply ends but with a line, and hiredis would search all of a long one again. */
+        /* Every reply ends with a newline, so parsing waits for one. Otherwise hiredis would search
+         * a long line from its start each time. */
         if (!memchr(bytes, '\n', size))
             return true;
         void *reply;
@@ -171,7 +172,7 @@ static bool receive(redis_connection *connection) {
     return true;
 }
 
-static void on_work(loop_task *self) {
+static void on_task(loop_task *self) {
     redis_connection *connection = CONTAINER_OF(self, redis_connection, task);
     if (connection->reader && receive(connection) &&
         buffered_socket_flush(&connection->socket) == IO_FAILED)
@@ -188,8 +189,8 @@ static void note_lateness(redis_connection *connection) {
 
 /* Behind a floating address, an open connection stays with the server that a failover has made a
  * replica. Only a new one reaches its successor. */
-static void redial(redis_connection *connection) {
-    connection->redial_ms = loop_now_ms(connection->owner->loop) + REDIAL_PAUSE_MS;
+static void reconnect(redis_connection *connection) {
+    connection->reconnect_ms = loop_now_ms(connection->owner->loop) + REDIAL_PAUSE_MS;
     connection->health = REDIS_UNTRIED;
     disconnect(connection);
     connect_again(connection);
@@ -203,7 +204,8 @@ static void on_check(loop_timer *self) {
         return;
     }
 
-    /* If it was this process that stalled, the reply is waiting. */
+    /* If it was this process that stalled, the reply is already in the socket, so read before
+     * giving up. */
     connection->socket.watch.readable = true;
     if (!receive(connection))
         return;
@@ -214,8 +216,8 @@ static void on_check(loop_timer *self) {
     if (is_awaited && quiet_ms >= REPLY_LIMIT_MS)
         fail(connection, REDIS_UNREACHABLE, SPAN("it is too slow, and timed out after 2s"));
     else if (!is_awaited && connection->is_demoted &&
-             loop_now_ms(self->loop) >= connection->redial_ms)
-        redial(connection);
+             loop_now_ms(self->loop) >= connection->reconnect_ms)
+        reconnect(connection);
     else if (!is_awaited && quiet_ms >= IDLE_PING_MS)
         redis_connection_send(connection,
                               redis_command_create(&(redis_request){.words = {SPAN("PING")}}));
@@ -225,7 +227,7 @@ void redis_connection_open(redis_connection *connection, redis_connection_owner 
                            const address *at) {
     *connection = (redis_connection){.owner = owner, .at = *at};
     list_init(&connection->commands);
-    task_init(&connection->task, owner->loop, on_work);
+    task_init(&connection->task, owner->loop, on_task);
     timer_init(&connection->check, owner->loop, on_check);
     timer_set(&connection->check, 0);
 }

@@ -15,7 +15,7 @@ typedef enum redis_health {
     REDIS_REFUSING, /* it answers, but will not let us in */
 } redis_health;
 
-/* Neither function may close a link. */
+/* Neither function may close a connection. */
 typedef struct redis_connection_owner {
     event_loop *loop;
     redis_account account;
@@ -40,13 +40,13 @@ struct redis_connection {
     const redisReplyObjectFunctions *library_builders;
     size_t reply_bytes; /* of the reply that is being read */
     size_t greetings_left;
-    list commands; /* unanswered, in order; they are sent once the link is up */
+    list commands; /* unanswered, in order; they are sent once the connection is up */
     size_t command_bytes;
     uint64_t quiet_since_ms;
-    bool had_late_reply;  /* since the last check */
-    unsigned late_checks; /* checks that found it late, since its last prompt reply */
-    bool is_demoted;      /* it has answered as a replica */
-    uint64_t redial_ms;   /* that is acted on no sooner than this */
+    bool had_late_reply;   /* since the last check */
+    unsigned late_checks;  /* checks that found it late, since its last prompt reply */
+    bool is_demoted;       /* it has answered as a replica */
+    uint64_t reconnect_ms; /* that is acted on no sooner than this */
     loop_task task;
     loop_timer check;
 };

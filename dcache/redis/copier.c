@@ -13,8 +13,8 @@ static const char lease_script[] =
     "redis.call('SET', KEYS[1], 'taken', 'EX', 5) "
     "return 'yours'";
 
-/* A page that fails anywhere starts the whole copy again, since a cursor does not outlive its
- * server. Copying a record twice changes nothing. */
+/* If any command for a page fails, the whole copy starts again, since a SCAN cursor is valid only
+ * on the server that gave it. Copying a record twice changes nothing. */
 static void end_command(redis_copier *copier, bool succeeded) {
     copier->has_failed |= !succeeded;
     if (--copier->waiting > 0)

@@ -38,7 +38,7 @@ static const char put_script[] = REDIS_LUA_IS_LATER REDIS_LUA_NOW
     "           'at:' .. number % 4096, name, 'cursor', page[1]) "
     "return {history, number}";
 
-/* An entry as the shelf gives one: {sealed value, milliseconds left}. */
+/* An entry in the form that redis_records_get gives: {sealed value, milliseconds left}. */
 #define LUA_ENTRY                                                                                  \
     REDIS_LUA_NOW "local function entry(stored) "                                                  \
                   "  if not stored then return {} end "                                            \
@@ -117,7 +117,8 @@ void redis_log_settle(redis_log *log) {
     }
 }
 
-/* Numbers from before a break mean nothing: a failover may have given them out again. */
+/* Numbers read before the connection broke mean nothing: a failover may have given them out
+ * again. */
 static void lose_place(redis_log *log, redis_log_phase phase) {
     log->phase = phase;
     log->read = log->settling = log->in_force = (redis_log_position){0};
@@ -235,8 +236,8 @@ static uint64_t take_tail(redis_log *log, const redisReply *reply, uint64_t numb
 static uint64_t take_poll(redis_log *log, const redis_outcome *outcome) {
     const redisReply *reply = outcome->reply;
     if (redis_reply_is_good(reply) && redis_reply_count(reply) == 0) {
-        bool was_vacant = log->phase == REDIS_LOG_VACANT;
-        lose_place(log, REDIS_LOG_VACANT);
+        bool was_vacant = log->phase == REDIS_LOG_ABSENT;
+        lose_place(log, REDIS_LOG_ABSENT);
         return was_vacant ? FIRST_INTERVAL_MS : 0;
     }
     bool is_new_history;
@@ -266,10 +267,10 @@ static void on_polled(void *owner, const redis_outcome *outcome) {
     redis_log_settle(log);
 }
 
-/* Whether a vacant ledger may be founded yet, and if so whether on the history that this node has.
- * A ledger that Redis has lost starts a new one. One for a new farm key carries on the old key's.
- */
-static bool may_found(const redis_log *log, bool *inherits) {
+/* Whether a log that Redis lacks may be created yet, and if so whether with this node's history
+ * record. A log that Redis has lost starts a new history. The log of a new farm key continues the
+ * old key's. */
+static bool may_create(const redis_log *log, bool *inherits) {
     const redis_log *sibling = log->history.clock == 0 ? log->sibling : NULL;
     *inherits = sibling && sibling->phase >= REDIS_LOG_SCANNING;
     return !sibling || sibling->phase != REDIS_LOG_UNREAD;
@@ -283,7 +284,7 @@ static void offer_history(redis_log *log, span words[2]) {
     words[0] = words[1] = SPAN("");
 
     bool inherits;
-    if (log->phase == REDIS_LOG_VACANT && may_found(log, &inherits)) {
+    if (log->phase == REDIS_LOG_ABSENT && may_create(log, &inherits)) {
         uint64_t now = clock_wall_ms() << RECORD_CLOCK_COUNTER_BITS;
         if (!inherits)
             history.version = (record_version){MAX(now, history.version.clock + 1),
@@ -301,7 +302,7 @@ static void on_poll(loop_timer *self) {
     redis_log *log = CONTAINER_OF(self, redis_log, poll);
     uint64_t now_ms = loop_now_ms(log->host->loop);
     if (log->must_scan && log->rewrites_waiting == 0 && now_ms >= log->next_rescan_ms) {
-        lose_place(log, log->phase == REDIS_LOG_VACANT ? REDIS_LOG_VACANT : REDIS_LOG_UNREAD);
+        lose_place(log, log->phase == REDIS_LOG_ABSENT ? REDIS_LOG_ABSENT : REDIS_LOG_UNREAD);
         log->must_scan = false;
     }
 

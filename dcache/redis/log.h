@@ -1,6 +1,6 @@
 /* The records that every node holds (ticket keys, revocations, purges), in Redis under one farm
  * key. They lie in one hash with no time to live, so a volatile eviction policy leaves them alone,
- * and whatever does remove them takes the mark of their history too.
+ * and whatever does remove them removes the history record too, which shows the loss.
  *
  * Each write gets the next number, and every node polls for the numbers that it lacks. After any
  * break it reads the whole hash again, and writes back what Redis has lost. */
@@ -9,14 +9,14 @@
 #include "dcache/redis/records.h"
 #include "dcache/tier/second_tier.h"
 
-/* How far into a ledger something lies. */
+/* How far into a log something lies. */
 typedef struct redis_log_position {
     uint64_t history, number;
 } redis_log_position;
 
 typedef enum redis_log_phase {
     REDIS_LOG_UNREAD,
-    REDIS_LOG_VACANT, /* Redis has none, and one is to be founded */
+    REDIS_LOG_ABSENT, /* Redis has none, and one is to be created */
     REDIS_LOG_SCANNING,
     REDIS_LOG_FOLLOWING,
 } redis_log_phase;

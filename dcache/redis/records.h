@@ -17,7 +17,7 @@ MUST_USE bool redis_records_put(const redis_records *records, const record *item
 MUST_USE bool redis_records_get(const redis_records *records, span name, redis_request request);
 
 /* The record in a reply to redis_records_get, with the time that it has left. It lasts until the
- * vault opens another. False if there is none. */
+ * next one is unsealed. False if there is none. */
 MUST_USE bool redis_records_read(const redis_records *records, const redisReply *reply,
                                  record *item);
 

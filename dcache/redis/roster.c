@@ -7,7 +7,8 @@
 
 enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, REQUESTS_MAX = 16384 };
 
-/* Every member reads every other's entry and polls one hash, so both slow as the farm grows. */
+/* Every member reads every other's entry and polls the same hash, so both intervals lengthen as the
+ * farm grows. */
 enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 50 };
 
 /* A field holds when it was written, as a double, and then a sealed record whose key is a 1 and the
@@ -111,21 +112,21 @@ static void check_for_namesake(redis_roster *roster, const redis_outcome *outcom
     roster->stored_digest = roster->sent_digest;
 }
 
-static void on_signed_in(void *owner, const redis_outcome *outcome) {
+static void on_heartbeat_reply(void *owner, const redis_outcome *outcome) {
     redis_roster *roster = owner;
-    roster->is_signing_in = false;
+    roster->is_sending = false;
     if (redis_reply_count(outcome->reply) > 0) {
-        roster->answered_ms = loop_now_ms(roster->sign_in.loop);
+        roster->answered_ms = loop_now_ms(roster->send_heartbeat.loop);
         check_for_namesake(roster, outcome);
         span error = redis_reply_text(redis_reply_item(outcome->reply, 0));
         if (error.size > 0)
-            redis_cluster_note_error(roster->log->records.cluster, outcome->speaker, error);
+            redis_cluster_note_error(roster->log->records.cluster, outcome->server, error);
         if (*(const bool *)outcome->note)
             take_reading(roster, outcome->reply);
     }
     buffer_free(&roster->answering);
-    if (roster->signs_in_again)
-        task_defer(&roster->sign_in);
+    if (roster->sends_again)
+        task_defer(&roster->send_heartbeat);
 }
 
 /* The same after a restart, so that a process replaces its predecessor. */
@@ -156,7 +157,7 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
     redis_name field = own_field(roster);
     redis_request request = {{span_of(field.text), redis_sealing_seal(log->records.sealing, &item),
                               reads ? SPAN("read") : SPAN("")},
-                             on_signed_in,
+                             on_heartbeat_reply,
                              roster,
                              span_make(&reads, sizeof reads)};
     roster->sent_digest = XXH3_64bits(request.words[1].data, request.words[1].size);
@@ -165,10 +166,10 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
     return redis_records_run(&log->records, sign_in_script, span_of(roster->name.text), request);
 }
 
-static void on_sign_in(loop_task *self) {
-    redis_roster *roster = CONTAINER_OF(self, redis_roster, sign_in);
-    roster->signs_in_again = roster->is_signing_in;
-    if (roster->is_signing_in)
+static void on_send_heartbeat(loop_task *self) {
+    redis_roster *roster = CONTAINER_OF(self, redis_roster, send_heartbeat);
+    roster->sends_again = roster->is_sending;
+    if (roster->is_sending)
         return;
     timer_set(&roster->beat, BEAT_MS);
 
@@ -178,20 +179,20 @@ static void on_sign_in(loop_task *self) {
                  loop_now_ms(self->loop) - roster->read_ms >= count * READ_MS_PER_MEMBER;
     roster->answering = roster->requests;
     roster->requests = (buffer){0};
-    roster->is_signing_in = send_entry(roster, false, reads);
-    if (!roster->is_signing_in)
+    roster->is_sending = send_entry(roster, false, reads);
+    if (!roster->is_sending)
         buffer_free(&roster->answering);
 }
 
 static void on_beat(loop_timer *self) {
-    task_defer(&CONTAINER_OF(self, redis_roster, beat)->sign_in);
+    task_defer(&CONTAINER_OF(self, redis_roster, beat)->send_heartbeat);
 }
 
 void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own) {
     *roster = (redis_roster){.log = log,
                              .name = redis_sealing_structure_name(log->records.sealing, "members"),
                              .own = *own};
-    task_init(&roster->sign_in, log->host->loop, on_sign_in);
+    task_init(&roster->send_heartbeat, log->host->loop, on_send_heartbeat);
     timer_init(&roster->beat, log->host->loop, on_beat);
 }
 
@@ -201,7 +202,7 @@ void redis_roster_leave(redis_roster *roster) {
 
 void redis_roster_close(redis_roster *roster) {
     redis_cluster_disown(roster->log->records.cluster, roster);
-    task_cancel(&roster->sign_in);
+    task_cancel(&roster->send_heartbeat);
     timer_stop(&roster->beat);
     buffer_free(&roster->members);
     buffer_free(&roster->requests);
@@ -212,12 +213,13 @@ void redis_roster_ask(redis_roster *roster, redis_log_position place, tier_ticke
     confirmation_request request = {place, ticket};
     if (buffer_size(&roster->requests) < REQUESTS_MAX * sizeof request)
         buffer_append(&roster->requests, span_make(&request, sizeof request));
-    task_defer(&roster->sign_in);
+    task_defer(&roster->send_heartbeat);
 }
 
-/* Between readings members age only for as long as Redis has not answered. */
+/* Between readings, a member's silence grows only by the time for which Redis has not answered
+ * us. */
 void redis_roster_visit(const redis_roster *roster, tier_member_visitor *visit, void *context) {
-    uint64_t unheard_ms = loop_now_ms(roster->sign_in.loop) - roster->answered_ms;
+    uint64_t unheard_ms = loop_now_ms(roster->send_heartbeat.loop) - roster->answered_ms;
     size_t count;
     const roster_entry *entries = entries_of(roster, &count);
     for (size_t i = 0; i < count; i++) {

@@ -1,5 +1,6 @@
-/* The members of a farm that meets in Redis, under one farm key. Each signs in twice a second with
- * its name and how far the ledger is in force on it, which is how a purge is confirmed. */
+/* The members of a farm that meets in Redis, under one farm key. Twice a second each writes a
+ * heartbeat with its name and how far the log is in force on it, which is how a purge is confirmed.
+ */
 #pragma once
 
 #include "dcache/redis/log.h"
@@ -14,9 +15,9 @@ typedef struct redis_roster {
     redis_name name;
     roster_addresses own;
 
-    loop_task sign_in;
+    loop_task send_heartbeat;
     loop_timer beat;
-    bool is_signing_in, signs_in_again, has_read;
+    bool is_sending, sends_again, has_read;
     uint64_t answered_ms, read_ms;
     uint64_t connection_id, stored_digest, sent_digest; /* of this node's own last entries */
     buffer members;                                     /* of roster_entry */
@@ -24,7 +25,7 @@ typedef struct redis_roster {
         answering; /* of confirmation_request: for the next reading, and for this one */
 } redis_roster;
 
-/* Give the ledger `sign_in` as its `advanced`. */
+/* Give the log `send_heartbeat` as its `advanced`. */
 void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own);
 void redis_roster_close(redis_roster *roster);
 

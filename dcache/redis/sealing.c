@@ -23,7 +23,7 @@ struct redis_sealing {
     EVP_MAC_CTX *namer;
     redis_name prefix;
     char salt[SEAL_SALT_SIZE], reader_salt[SEAL_SALT_SIZE];
-    sealer *writer, *reader; /* the reader is for the last salt met */
+    sealer *writer, *reader; /* the salt that the reader was made for */
     uint64_t last_nonce;
     buffer sealed, opened;
 };

@@ -21,17 +21,17 @@ unsigned redis_slot_of(span key) {
     return crc % REDIS_SLOTS;
 }
 
-bool redis_node_address(address *out, span host, uint64_t port, const address *speaker) {
+bool redis_node_address(address *out, span host, uint64_t port, const address *server) {
     if (port == 0 || port > UINT16_MAX)
         return false;
     if (host.size > 0)
         return address_from_host(out, host, (uint16_t)port);
-    *out = *speaker;
+    *out = *server;
     address_set_port(out, (uint16_t)port);
     return true;
 }
 
-bool redis_redirect_parse(redis_redirect *out, span error, const address *speaker) {
+bool redis_redirect_parse(redis_redirect *out, span error, const address *server) {
     span verb = span_cut(&error, ' ');
     out->is_lasting = span_equal(verb, SPAN("MOVED"));
     uint64_t slot, port;
@@ -43,5 +43,5 @@ bool redis_redirect_parse(redis_redirect *out, span error, const address *speake
     /* Redis writes IPv6 addresses with no brackets. */
     size_t host_size = (size_t)((const char *)memrchr(error.data, ':', error.size) - error.data);
     return span_to_u64(span_after(error, host_size + 1), &port) &&
-           redis_node_address(&out->to, span_first(error, host_size), port, speaker);
+           redis_node_address(&out->to, span_first(error, host_size), port, server);
 }

@@ -8,8 +8,8 @@ enum { REDIS_SLOTS = 16384 };
 /* CRC-16/XMODEM of the key, or of its `{tag}` if it has one. */
 unsigned redis_slot_of(span key);
 
-/* An empty host means that of the node which said it, `speaker`. */
-MUST_USE bool redis_node_address(address *out, span host, uint64_t port, const address *speaker);
+/* An empty host means that of the node which said it, `server`. */
+MUST_USE bool redis_node_address(address *out, span host, uint64_t port, const address *server);
 
 typedef struct redis_redirect {
     bool is_lasting; /* MOVED; otherwise ASK, which holds for one command */
@@ -18,4 +18,4 @@ typedef struct redis_redirect {
 } redis_redirect;
 
 /* Reads an error such as `MOVED 3999 192.0.2.9:6381`. False for any other. */
-MUST_USE bool redis_redirect_parse(redis_redirect *out, span error, const address *speaker);
+MUST_USE bool redis_redirect_parse(redis_redirect *out, span error, const address *server);

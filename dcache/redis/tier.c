@@ -1,5 +1,5 @@
-/* Redis as the second tier. Names in Redis depend on the farm key, so each key has a lane of its
- * own; while the key file lists two, every write goes down both and every look-up asks both. */
+/* Redis as the second tier. Names in Redis depend on the farm key, so each key has a keyspace of
+ * its own. While the key file lists two, every write goes to both and every look-up asks both. */
 #include "base/core/clock.h"
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
@@ -12,20 +12,20 @@ enum { RESEND_MS = 100, RESEND_STEP = 2048 };
 
 #define UNSENT_MOST_BYTES (4 * MIB)
 
-typedef struct lane {
+typedef struct keyspace {
     redis_records records;
     redis_log log;
     redis_roster roster;
-} lane;
+} keyspace;
 
 typedef struct redis_tier {
     second_tier interface;
     tier_host *host;
     roster_addresses own;
     redis_cluster *cluster;
-    lane *lanes[FARM_KEYS_MAX]; /* in the key file's order */
-    size_t lane_count;
-    redis_copier copiers[FARM_KEYS_MAX]; /* into each lane, while there are two */
+    keyspace *keyspaces[FARM_KEYS_MAX]; /* in the key file's order */
+    size_t keyspace_count;
+    redis_copier copiers[FARM_KEYS_MAX]; /* into each keyspace, while there are two */
 
     loop_task cluster_changed;
     bool was_up, is_ready;
@@ -36,44 +36,44 @@ typedef struct redis_tier {
 } redis_tier;
 
 /* What a reply needs to know of its request. Only as much of `key` is copied as is used. */
-typedef struct errand {
+typedef struct request_note {
     tier_ticket ticket;
     uint32_t key_id;
     record_version version; /* of a write */
-    size_t lanes_asked;     /* by a look-up, with what they have said so far */
+    size_t keyspaces_asked; /* by a look-up, with what they have said so far */
     tier_answer answer;
     size_t key_size;
     char key[RECORD_KEY_MAX];
-} errand;
+} request_note;
 
 static redis_tier *tier_of(second_tier *interface) {
     return CONTAINER_OF(interface, redis_tier, interface);
 }
 
-static span errand_key(const errand *note) {
+static span request_note_key(const request_note *note) {
     return span_make(note->key, note->key_size);
 }
 
-static void errand_init(errand *note, span key, tier_ticket ticket) {
-    memset(note, 0, offsetof(errand, key));
+static void request_note_init(request_note *note, span key, tier_ticket ticket) {
+    memset(note, 0, offsetof(request_note, key));
     note->ticket = ticket;
     note->key_size = key.size;
     memcpy(note->key, key.data, key.size);
 }
 
-static redis_request request_for(redis_tier *tier, const lane *through, errand *note,
+static redis_request request_for(redis_tier *tier, const keyspace *space, request_note *note,
                                  redis_done *done) {
-    note->key_id = redis_sealing_key_id(through->records.sealing);
+    note->key_id = redis_sealing_key_id(space->records.sealing);
     return (redis_request){.done = done,
                            .owner = tier,
-                           .note = {(char *)note, offsetof(errand, key) + note->key_size}};
+                           .note = {(char *)note, offsetof(request_note, key) + note->key_size}};
 }
 
 /* NULL once that key has left the key file. */
-static lane *lane_for(const redis_tier *tier, uint32_t key_id) {
-    for (size_t i = 0; i < tier->lane_count; i++)
-        if (redis_sealing_key_id(tier->lanes[i]->records.sealing) == key_id)
-            return tier->lanes[i];
+static keyspace *keyspace_for(const redis_tier *tier, uint32_t key_id) {
+    for (size_t i = 0; i < tier->keyspace_count; i++)
+        if (redis_sealing_key_id(tier->keyspaces[i]->records.sealing) == key_id)
+            return tier->keyspaces[i];
     return NULL;
 }
 
@@ -82,14 +82,14 @@ static void answer(redis_tier *tier, tier_ticket ticket, tier_answer result) {
         tier->host->answer(tier->host, ticket, result);
 }
 
-static void send_later(redis_tier *tier, const errand *note) {
-    lane *through = lane_for(tier, note->key_id);
-    if (record_class_of(errand_key(note)) == RECORD_SYSTEM) {
-        if (through)
-            redis_log_rescan(&through->log);
+static void send_later(redis_tier *tier, const request_note *note) {
+    keyspace *space = keyspace_for(tier, note->key_id);
+    if (record_class_of(request_note_key(note)) == RECORD_SYSTEM) {
+        if (space)
+            redis_log_rescan(&space->log);
     } else if (buffer_size(&tier->unsent) < UNSENT_MOST_BYTES) {
         buffer_append_integer(&tier->unsent, note->key_size, 2);
-        buffer_append(&tier->unsent, errand_key(note));
+        buffer_append(&tier->unsent, request_note_key(note));
         if (!timer_is_set(&tier->resend))
             timer_set(&tier->resend, RESEND_MS);
     }
@@ -97,13 +97,14 @@ static void send_later(redis_tier *tier, const errand *note) {
 
 static void on_written(void *owner, const redis_outcome *outcome) {
     redis_tier *tier = owner;
-    const errand *note = outcome->note;
-    record_class kind = record_class_of(errand_key(note));
+    const request_note *note = outcome->note;
+    record_class kind = record_class_of(request_note_key(note));
     bool is_full = span_starts_with(redis_reply_error(outcome->reply), SPAN("OOM"));
     if (redis_reply_is_good(outcome->reply) && outcome->reply->type != REDIS_REPLY_NIL) {
         answer(tier, note->ticket, TIER_DONE);
     } else if (is_full && kind == RECORD_STATE && note->ticket != 0) {
-        table_forget(tier->host->table, errand_key(note), note->version, clock_monotonic_ms());
+        table_forget(tier->host->table, request_note_key(note), note->version,
+                     clock_monotonic_ms());
         answer(tier, note->ticket, TIER_FULL);
     } else {
         if (!is_full || kind != RECORD_SESSION)
@@ -112,18 +113,19 @@ static void on_written(void *owner, const redis_outcome *outcome) {
     }
 }
 
-/* Every member reads under this node's first key, so that lane's reply is the acknowledgement. */
+/* Every member reads under this node's first key, so that keyspace's reply is the acknowledgement.
+ */
 static void tier_write(second_tier *interface, const record *item, tier_ticket ticket) {
     redis_tier *tier = tier_of(interface);
-    errand note;
-    errand_init(&note, item->key, ticket);
+    request_note note;
+    request_note_init(&note, item->key, ticket);
     note.version = item->version;
-    for (size_t i = 0; i < tier->lane_count; i++, note.ticket = 0) {
-        lane *through = tier->lanes[i];
-        redis_request request = request_for(tier, through, &note, on_written);
+    for (size_t i = 0; i < tier->keyspace_count; i++, note.ticket = 0) {
+        keyspace *space = tier->keyspaces[i];
+        redis_request request = request_for(tier, space, &note, on_written);
         bool was_sent = record_class_of(item->key) == RECORD_SYSTEM
-                            ? redis_log_put(&through->log, item, request)
-                            : redis_records_put(&through->records, item, request);
+                            ? redis_log_put(&space->log, item, request)
+                            : redis_records_put(&space->records, item, request);
         if (!was_sent)
             on_written(tier, &(redis_outcome){.note = &note});
     }
@@ -134,14 +136,15 @@ static void on_resend(loop_timer *self) {
     size_t left_bytes = redis_cluster_is_up(tier->cluster) ? buffer_size(&tier->unsent) : 0;
     for (size_t sent = 0; left_bytes > 0 && sent < RESEND_STEP; sent++) {
         cursor at = cursor_over(buffer_span(&tier->unsent));
-        errand note;
-        errand_init(&note, cursor_vector(&at, 2), 0);
+        request_note note;
+        request_note_init(&note, cursor_vector(&at, 2), 0);
         buffer_consume(&tier->unsent, 2 + note.key_size);
         left_bytes -= 2 + note.key_size;
 
         record item;
         buffer value = {0};
-        if (table_read(tier->host->table, errand_key(&note), clock_monotonic_ms(), &item, &value))
+        if (table_read(tier->host->table, request_note_key(&note), clock_monotonic_ms(), &item,
+                       &value))
             tier_write(&tier->interface, &item, 0);
         buffer_free_secret(&value);
     }
@@ -152,17 +155,17 @@ static void on_resend(loop_timer *self) {
 
 static redis_done on_looked_up;
 
-/* A hit ends a session's look-up; state may have a later version in the other lane. */
-static void ask_next_lane(redis_tier *tier, errand *note) {
-    span key = errand_key(note);
+/* A hit ends a session's look-up; state may have a later version in the other keyspace. */
+static void ask_next_keyspace(redis_tier *tier, request_note *note) {
+    span key = request_note_key(note);
     bool is_settled = note->answer == TIER_DONE && record_class_of(key) == RECORD_SESSION;
-    while (!is_settled && note->lanes_asked < tier->lane_count) {
-        lane *through = tier->lanes[note->lanes_asked++];
-        redis_request request = request_for(tier, through, note, on_looked_up);
+    while (!is_settled && note->keyspaces_asked < tier->keyspace_count) {
+        keyspace *space = tier->keyspaces[note->keyspaces_asked++];
+        redis_request request = request_for(tier, space, note, on_looked_up);
         if (record_class_of(key) == RECORD_SYSTEM
-                ? redis_log_get(&through->log, key, request)
-                : redis_records_get(&through->records,
-                                    span_of(redis_sealing_name(through->records.sealing, key).text),
+                ? redis_log_get(&space->log, key, request)
+                : redis_records_get(&space->records,
+                                    span_of(redis_sealing_name(space->records.sealing, key).text),
                                     request))
             return;
         if (note->answer == TIER_MISSING)
@@ -173,33 +176,34 @@ static void ask_next_lane(redis_tier *tier, errand *note) {
 
 static void on_looked_up(void *owner, const redis_outcome *outcome) {
     redis_tier *tier = owner;
-    errand note;
-    memcpy(&note, outcome->note, offsetof(errand, key) + ((const errand *)outcome->note)->key_size);
-    const lane *through = lane_for(tier, note.key_id);
+    request_note note;
+    memcpy(&note, outcome->note,
+           offsetof(request_note, key) + ((const request_note *)outcome->note)->key_size);
+    const keyspace *space = keyspace_for(tier, note.key_id);
     record item;
-    if (through && redis_records_read(&through->records, outcome->reply, &item) &&
-        span_equal(item.key, errand_key(&note))) {
+    if (space && redis_records_read(&space->records, outcome->reply, &item) &&
+        span_equal(item.key, request_note_key(&note))) {
         table_merge(tier->host->table, &item, clock_monotonic_ms());
         note.answer = TIER_DONE;
     } else if (!redis_reply_is_good(outcome->reply) && note.answer == TIER_MISSING) {
         note.answer = TIER_UNAVAILABLE;
     }
-    ask_next_lane(tier, &note);
+    ask_next_keyspace(tier, &note);
 }
 
 static void tier_look_up(second_tier *interface, span key, tier_ticket ticket) {
-    errand note;
-    errand_init(&note, key, ticket);
+    request_note note;
+    request_note_init(&note, key, ticket);
     note.answer = TIER_MISSING;
-    ask_next_lane(tier_of(interface), &note);
+    ask_next_keyspace(tier_of(interface), &note);
 }
 
 static void on_placed(void *owner, const redis_outcome *outcome) {
-    const errand *note = outcome->note;
-    lane *through = lane_for(owner, note->key_id);
+    const request_note *note = outcome->note;
+    keyspace *space = keyspace_for(owner, note->key_id);
     redis_log_position place;
-    if (through && redis_log_read_position(outcome->reply, &place))
-        redis_roster_ask(&through->roster, place, note->ticket);
+    if (space && redis_log_read_position(outcome->reply, &place))
+        redis_roster_ask(&space->roster, place, note->ticket);
 }
 
 /* Writing the record again tells where it lies, even after a failover has moved it. */
@@ -208,46 +212,46 @@ static void tier_ask_in_force(second_tier *interface, span key, record_version v
     redis_tier *tier = tier_of(interface);
     record item;
     buffer value = {0};
-    errand note;
-    errand_init(&note, key, ticket);
+    request_note note;
+    request_note_init(&note, key, ticket);
     if (table_read(tier->host->table, key, clock_monotonic_ms(), &item, &value) &&
         !record_version_is_later(version, item.version) &&
-        !redis_log_put(&tier->lanes[0]->log, &item,
-                       request_for(tier, tier->lanes[0], &note, on_placed)))
-        redis_log_rescan(&tier->lanes[0]->log);
+        !redis_log_put(&tier->keyspaces[0]->log, &item,
+                       request_for(tier, tier->keyspaces[0], &note, on_placed)))
+        redis_log_rescan(&tier->keyspaces[0]->log);
     buffer_free_secret(&value);
 }
 
-/* Each link sends at the end of the loop's turn. */
+/* Each connection sends at the end of the loop's turn. */
 static void tier_flush(second_tier *interface) {
     (void)interface;
 }
 
 static void tier_host_advanced(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
-    for (size_t i = 0; i < tier->lane_count; i++)
-        redis_log_settle(&tier->lanes[i]->log);
+    for (size_t i = 0; i < tier->keyspace_count; i++)
+        redis_log_settle(&tier->keyspaces[i]->log);
 }
 
-static lane *lane_create(redis_tier *tier, const farm_key *key) {
-    lane *made = NEW(lane);
+static keyspace *keyspace_create(redis_tier *tier, const farm_key *key) {
+    keyspace *made = NEW(keyspace);
     made->records = (redis_records){tier->cluster, redis_sealing_create(key)};
-    redis_log_open(&made->log, tier->host, made->records, &made->roster.sign_in);
+    redis_log_open(&made->log, tier->host, made->records, &made->roster.send_heartbeat);
     redis_roster_open(&made->roster, &made->log, &tier->own);
     return made;
 }
 
-static void lane_destroy(lane *ended) {
+static void keyspace_destroy(keyspace *ended) {
     redis_roster_close(&ended->roster);
     redis_log_close(&ended->log);
     redis_sealing_destroy(ended->records.sealing);
     free(ended);
 }
 
-static void wake_lanes(redis_tier *tier) {
-    for (size_t i = 0; i < tier->lane_count; i++) {
-        redis_log_wake(&tier->lanes[i]->log);
-        task_defer(&tier->lanes[i]->roster.sign_in);
+static void wake_keyspaces(redis_tier *tier) {
+    for (size_t i = 0; i < tier->keyspace_count; i++) {
+        redis_log_wake(&tier->keyspaces[i]->log);
+        task_defer(&tier->keyspaces[i]->roster.send_heartbeat);
     }
 }
 
@@ -259,31 +263,31 @@ static void stop_copiers(redis_tier *tier) {
 static void tier_set_keys(second_tier *interface, const farm_keys *keys) {
     redis_tier *tier = tier_of(interface);
     stop_copiers(tier);
-    lane *lanes[FARM_KEYS_MAX] = {0};
+    keyspace *keyspaces[FARM_KEYS_MAX] = {0};
     for (size_t i = 0; i < keys->count; i++) {
-        lanes[i] = lane_for(tier, keys->items[i].id);
-        if (lanes[i])
-            redis_log_rescan(&lanes[i]->log);
+        keyspaces[i] = keyspace_for(tier, keys->items[i].id);
+        if (keyspaces[i])
+            redis_log_rescan(&keyspaces[i]->log);
         else
-            lanes[i] = lane_create(tier, &keys->items[i]);
+            keyspaces[i] = keyspace_create(tier, &keys->items[i]);
     }
-    for (size_t i = 0; i < tier->lane_count; i++)
-        if (tier->lanes[i] != lanes[0] && tier->lanes[i] != lanes[1])
-            lane_destroy(tier->lanes[i]);
+    for (size_t i = 0; i < tier->keyspace_count; i++)
+        if (tier->keyspaces[i] != keyspaces[0] && tier->keyspaces[i] != keyspaces[1])
+            keyspace_destroy(tier->keyspaces[i]);
 
-    tier->lane_count = keys->count;
+    tier->keyspace_count = keys->count;
     for (size_t i = 0; i < keys->count; i++) {
-        tier->lanes[i] = lanes[i];
-        lanes[i]->log.sibling = lanes[1 - i] ? &lanes[1 - i]->log : NULL;
+        tier->keyspaces[i] = keyspaces[i];
+        keyspaces[i]->log.sibling = keyspaces[1 - i] ? &keyspaces[1 - i]->log : NULL;
     }
-    for (size_t i = 0; lanes[0] && lanes[1] && i < FARM_KEYS_MAX; i++)
-        redis_copier_start(&tier->copiers[i], tier->host->loop, lanes[1 - i]->records,
-                           lanes[i]->records, keys->items[0].id);
-    wake_lanes(tier);
+    for (size_t i = 0; keyspaces[0] && keyspaces[1] && i < FARM_KEYS_MAX; i++)
+        redis_copier_start(&tier->copiers[i], tier->host->loop, keyspaces[1 - i]->records,
+                           keyspaces[i]->records, keys->items[0].id);
+    wake_keyspaces(tier);
 }
 
 /* A node waits for as long as Redis keeps answering, and otherwise starts with what it has. */
-static bool lane_is_awaited(const redis_tier *tier, const lane *waiting) {
+static bool keyspace_is_awaited(const redis_tier *tier, const keyspace *waiting) {
     uint64_t now_ms = loop_now_ms(tier->host->loop);
     bool is_early = now_ms - tier->started_ms < ALONE_AFTER_MS;
     if (waiting->log.has_caught_up)
@@ -291,8 +295,9 @@ static bool lane_is_awaited(const redis_tier *tier, const lane *waiting) {
     return is_early || now_ms - waiting->log.answered_ms < STALLED_AFTER_MS;
 }
 
-/* A node that starts alone cannot tell what was purged while it was stopped. A history of its own
- * says so to its cache, and is too early to outrank any real one. */
+/* A node that starts without Redis cannot tell what was purged while it was stopped. It writes a
+ * history record of its own, which makes its cache revalidate. That record's version is so early
+ * that any real one replaces it. */
 static void assume_lost_history(redis_tier *tier) {
     uint8_t key = TABLE_HISTORY;
     record history = {span_make(&key, 1),
@@ -305,24 +310,24 @@ static void assume_lost_history(redis_tier *tier) {
 
 static void on_await_ready(loop_timer *self) {
     redis_tier *tier = CONTAINER_OF(self, redis_tier, await_ready);
-    for (size_t i = 0; i < tier->lane_count; i++)
-        if (lane_is_awaited(tier, tier->lanes[i])) {
+    for (size_t i = 0; i < tier->keyspace_count; i++)
+        if (keyspace_is_awaited(tier, tier->keyspaces[i])) {
             timer_set(self, READY_POLL_MS);
             return;
         }
-    if (!tier->lanes[0]->log.has_caught_up)
+    if (!tier->keyspaces[0]->log.has_caught_up)
         assume_lost_history(tier);
     tier->is_ready = true;
     tier->host->changed(tier->host);
 }
 
-static bool lane_is_whole(const redis_tier *tier, size_t index) {
-    return tier->copiers[index].is_done && redis_log_is_whole(&tier->lanes[index]->log);
+static bool keyspace_is_whole(const redis_tier *tier, size_t index) {
+    return tier->copiers[index].is_done && redis_log_is_whole(&tier->keyspaces[index]->log);
 }
 
 static tier_status tier_report(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
-    bool is_up = redis_cluster_is_up(tier->cluster), has_two_keys = tier->lane_count > 1;
+    bool is_up = redis_cluster_is_up(tier->cluster), has_two_keys = tier->keyspace_count > 1;
     return (tier_status){
         .ready = tier->is_ready,
         .source = FARM_SOURCE_SECOND_TIER, /* or it has assumed its history lost */
@@ -331,19 +336,19 @@ static tier_status tier_report(second_tier *interface) {
         .holds_state = true,
         .state_room_bytes = SIZE_MAX,
         .trouble = redis_cluster_trouble(tier->cluster),
-        .changing_key = has_two_keys && !(lane_is_whole(tier, 0) && lane_is_whole(tier, 1)),
+        .changing_key = has_two_keys && !(keyspace_is_whole(tier, 0) && keyspace_is_whole(tier, 1)),
     };
 }
 
 static void tier_visit_members(second_tier *interface, tier_member_visitor *visit, void *context) {
-    redis_roster_visit(&tier_of(interface)->lanes[0]->roster, visit, context);
+    redis_roster_visit(&tier_of(interface)->keyspaces[0]->roster, visit, context);
 }
 
 static void on_cluster_changed(loop_task *self) {
     redis_tier *tier = CONTAINER_OF(self, redis_tier, cluster_changed);
     bool is_up = redis_cluster_is_up(tier->cluster);
     if (is_up && !tier->was_up)
-        wake_lanes(tier);
+        wake_keyspaces(tier);
     tier->was_up = is_up;
     tier->host->changed(tier->host);
 }
@@ -358,9 +363,9 @@ static void tier_start(second_tier *interface) {
 static void tier_close(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
     stop_copiers(tier);
-    for (size_t i = 0; i < tier->lane_count; i++) {
-        redis_roster_leave(&tier->lanes[i]->roster);
-        lane_destroy(tier->lanes[i]);
+    for (size_t i = 0; i < tier->keyspace_count; i++) {
+        redis_roster_leave(&tier->keyspaces[i]->roster);
+        keyspace_destroy(tier->keyspaces[i]);
     }
     redis_cluster_close(tier->cluster);
     task_cancel(&tier->cluster_changed);

@@ -1,4 +1,4 @@
-#include "dcache/replication/parts.h"
+#include "dcache/replication/lookups.h"
 
 #include "base/core/memory.h"
 #include "dcache/replication/wire_record.h"
@@ -8,9 +8,9 @@ enum {
     RETRY_MS = 10,
     QUICK_TRIES = 5,
     TRIES_BEFORE_PEERS = 2, /* the repositories may have died a moment ago */
-    MISS_STANDS_MS = 200,   /* after this, one miss speaks for those who stay silent */
+    MISS_STANDS_MS = 200,   /* after this, one "missing" ends the wait for the others */
     LOOK_UP_MS = 2000,
-    PROMISE_MS = 2000,
+    CONFIRMATION_MS = 2000,
 };
 
 _Static_assert(RECORD_VALUE_MAX <= 64 * PART_SIZE, "a part has a bit in 64");
@@ -36,14 +36,14 @@ typedef struct look_up {
     char key[];
 } look_up;
 
-typedef struct promise {
+typedef struct pending_confirmation {
     list link;
     member *asker;
     uint64_t id, until_ms;
     record_version version;
     size_t key_size;
     char key[];
-} promise;
+} pending_confirmation;
 
 #define NOTE_OF(note_id, FIELD, field, value)                                                      \
     (&(Replica__Note){.base = PROTOBUF_C_MESSAGE_INIT(&replica__note__descriptor),                 \
@@ -69,8 +69,8 @@ static bool is_same_version(record_version a, record_version b) {
 
 /* Asking for a record. */
 
-static void free_look_up(questions *asking, look_up *search) {
-    asking->by_id[search->id % LOOK_UPS_MAX] = NULL;
+static void free_look_up(lookup_state *lookups, look_up *search) {
+    lookups->by_id[search->id % LOOK_UPS_MAX] = NULL;
     list_remove(&search->link);
     memory_free_secret(search->value, search->value_size);
     free(search->lacking.items);
@@ -79,7 +79,7 @@ static void free_look_up(questions *asking, look_up *search) {
 
 static void finish(replicator *self, look_up *search, tier_answer answer) {
     self->host->answer(self->host, search->ticket, answer);
-    free_look_up(&self->asking, search);
+    free_look_up(&self->lookups, search);
 }
 
 /* A repository that is still catching up could miss what the farm has. */
@@ -104,38 +104,38 @@ static bool awaits_anyone(const replicator *self, const look_up *search) {
 }
 
 static void ask(replicator *self, look_up *search) {
-    Replica__LookUp question = REPLICA__LOOK_UP__INIT;
-    question.key = field_of_span(span_make(search->key, search->key_size));
-    question.parts_held = search->parts_held;
-    question.clock = search->version.clock;
-    question.writer = search->version.writer;
+    Replica__LookUp query = REPLICA__LOOK_UP__INIT;
+    query.key = field_of_span(span_make(search->key, search->key_size));
+    query.parts_held = search->parts_held;
+    query.clock = search->version.clock;
+    query.writer = search->version.writer;
     member_list members = communicator_members(self->net);
     for (size_t i = 0; i < members.count; i++)
         if (is_awaited(search, members.items[i]))
-            send_note(self, members.items[i], NOTE_OF(search->id, LOOK_UP, look_up, &question));
+            send_note(self, members.items[i], NOTE_OF(search->id, LOOK_UP, look_up, &query));
     search->retry_ms = self->now_ms + ((uint64_t)RETRY_MS << search->tries++ / QUICK_TRIES);
-    self->asking.retry_ms = MIN(self->asking.retry_ms, search->retry_ms);
+    self->lookups.retry_ms = MIN(self->lookups.retry_ms, search->retry_ms);
 }
 
 static bool is_for_session(const look_up *search) {
     return record_class_of(span_make(search->key, search->key_size)) == RECORD_SESSION;
 }
 
-/* That the proxies lack some state does not show that the repositories do. */
+/* Proxies may evict state, so only a member that must store it can say that it is missing. */
 static bool is_missing(const replicator *self, const look_up *search) {
     if (search->parts_held != 0 || search->lacking.count == 0)
         return communicator_is_whole_farm(self->net);
     bool is_sure = is_for_session(search) || self->host->role == FARM_REPOSITORY;
     for (size_t i = 0; i < search->lacking.count; i++)
-        is_sure |= member_is_keeper(self, search->lacking.items[i]);
+        is_sure |= member_must_store(self, search->lacking.items[i]);
     return is_sure;
 }
 
-static void pursue(replicator *self, look_up *search) {
+static void advance_look_up(replicator *self, look_up *search) {
     uint64_t age_ms = self->now_ms - search->begun_ms;
     bool has_miss = search->lacking.count > 0, has_hit = search->parts_held != 0;
-    bool is_impatient = is_for_session(search) && search->tries >= TRIES_BEFORE_PEERS;
-    if (!has_miss && !has_hit && (is_impatient || !awaits_anyone(self, search)))
+    bool has_waited_enough = is_for_session(search) && search->tries >= TRIES_BEFORE_PEERS;
+    if (!has_miss && !has_hit && (has_waited_enough || !awaits_anyone(self, search)))
         search->asks_peers = true;
 
     if (!awaits_anyone(self, search) || age_ms >= LOOK_UP_MS ||
@@ -144,30 +144,30 @@ static void pursue(replicator *self, look_up *search) {
     } else if (self->now_ms >= search->retry_ms) {
         ask(self, search);
     } else {
-        self->asking.retry_ms = MIN(self->asking.retry_ms, search->retry_ms);
+        self->lookups.retry_ms = MIN(self->lookups.retry_ms, search->retry_ms);
     }
 }
 
-void replicator_look_up(replicator *self, span key, tier_ticket ticket, uint64_t now_ms) {
-    questions *asking = &self->asking;
+void lookups_begin(replicator *self, span key, tier_ticket ticket, uint64_t now_ms) {
+    lookup_state *lookups = &self->lookups;
     self->now_ms = now_ms;
-    if (!asking->by_id)
-        asking->by_id = memory_zeroed(LOOK_UPS_MAX, sizeof *asking->by_id);
-    look_up **slot = &asking->by_id[++asking->last_id % LOOK_UPS_MAX];
+    if (!lookups->by_id)
+        lookups->by_id = memory_zeroed(LOOK_UPS_MAX, sizeof *lookups->by_id);
+    look_up **slot = &lookups->by_id[++lookups->last_id % LOOK_UPS_MAX];
     if (*slot)
         finish(self, *slot, TIER_UNAVAILABLE);
 
     look_up *search = *slot = memory_alloc(sizeof *search + key.size);
     *search = (look_up){
-        .id = asking->last_id, .ticket = ticket, .begun_ms = now_ms, .key_size = key.size};
+        .id = lookups->last_id, .ticket = ticket, .begun_ms = now_ms, .key_size = key.size};
     memcpy(search->key, key.data, key.size);
-    list_push_back(&asking->look_ups, &search->link);
-    pursue(self, search);
+    list_push_back(&lookups->in_flight, &search->link);
+    advance_look_up(self, search);
 }
 
 /* NULL if it is over. An answer that has waited long would lengthen the record's life. */
 static look_up *find_look_up(replicator *self, uint64_t id) {
-    look_up *search = self->asking.by_id ? self->asking.by_id[id % LOOK_UPS_MAX] : NULL;
+    look_up *search = self->lookups.by_id ? self->lookups.by_id[id % LOOK_UPS_MAX] : NULL;
     bool is_current = search && search->id == id && self->now_ms < search->begun_ms + LOOK_UP_MS;
     return is_current ? search : NULL;
 }
@@ -178,7 +178,7 @@ static void take_missing(replicator *self, look_up *search, const member *from) 
     search->lacking.items = memory_resize(search->lacking.items, search->lacking.count + 1,
                                           sizeof *search->lacking.items);
     search->lacking.items[search->lacking.count++] = from;
-    pursue(self, search);
+    advance_look_up(self, search);
 }
 
 /* Returns whether the value is now whole. */
@@ -215,16 +215,16 @@ static void take_found(replicator *self, look_up *search, const Replica__Found *
 /* Answering for a record. */
 
 static void answer_look_up(replicator *self, member *from, uint64_t id,
-                           const Replica__LookUp *question) {
-    span key = span_of_field(question->key);
+                           const Replica__LookUp *query) {
+    span key = span_of_field(query->key);
     buffer value = {0};
     record item;
     if (key.size == 0 || !table_read(self->host->table, key, self->now_ms, &item, &value)) {
         send_note(self, from, NOTE_OF(id, MISSING, missing, true));
         return;
     }
-    record_version asked = {question->clock, question->writer};
-    uint64_t parts_held = is_same_version(asked, item.version) ? question->parts_held : 0;
+    record_version asked = {query->clock, query->writer};
+    uint64_t parts_held = is_same_version(asked, item.version) ? query->parts_held : 0;
     Replica__Record written = wire_record_of(&item);
     Replica__Found found = REPLICA__FOUND__INIT;
     written.key.len = 0;
@@ -239,58 +239,58 @@ static void answer_look_up(replicator *self, member *from, uint64_t id,
     buffer_free_secret(&value);
 }
 
-/* Roll calls. */
+/* Confirmations. */
 
-void replicator_ask_in_force(replicator *self, span key, record_version version,
-                             tier_ticket ticket) {
-    Replica__Record question = wire_record_of(&(record){.key = key, .version = version});
+void lookups_ask_in_force(replicator *self, span key, record_version version, tier_ticket ticket) {
+    Replica__Record query = wire_record_of(&(record){.key = key, .version = version});
     member_list members = communicator_members(self->net);
     for (size_t i = 0; i < members.count; i++)
         if (members.items[i]->state != MEMBER_DEAD)
-            send_note(self, members.items[i], NOTE_OF(ticket, IS_IN_FORCE, is_in_force, &question));
+            send_note(self, members.items[i], NOTE_OF(ticket, IS_IN_FORCE, is_in_force, &query));
     communicator_announce(self->net);
 }
 
-static void free_promise(questions *asking, promise *made) {
-    list_remove(&made->link);
-    asking->promise_count--;
-    free(made);
+static void free_confirmation(lookup_state *lookups, pending_confirmation *pending) {
+    list_remove(&pending->link);
+    lookups->confirmation_count--;
+    free(pending);
 }
 
-static void make_promise(replicator *self, member *from, uint64_t id,
-                         const Replica__Record *question) {
-    questions *asking = &self->asking;
-    span key = span_of_field(question->key);
+static void queue_confirmation(replicator *self, member *from, uint64_t id,
+                               const Replica__Record *query) {
+    lookup_state *lookups = &self->lookups;
+    span key = span_of_field(query->key);
     if (key.size == 0)
         return;
-    if (asking->promise_count == PROMISES_MAX) /* its asker will ask again */
-        free_promise(asking, CONTAINER_OF(asking->promises.next, promise, link));
-    promise *made = memory_alloc(sizeof *made + key.size);
-    *made = (promise){.asker = from,
-                      .id = id,
-                      .until_ms = self->now_ms + PROMISE_MS,
-                      .version = {question->clock, question->writer},
-                      .key_size = key.size};
-    memcpy(made->key, key.data, key.size);
-    list_push_back(&asking->promises, &made->link);
-    asking->promise_count++;
+    if (lookups->confirmation_count == CONFIRMATIONS_MAX) /* its asker will ask again */
+        free_confirmation(lookups,
+                          CONTAINER_OF(lookups->confirmations.next, pending_confirmation, link));
+    pending_confirmation *pending = memory_alloc(sizeof *pending + key.size);
+    *pending = (pending_confirmation){.asker = from,
+                                      .id = id,
+                                      .until_ms = self->now_ms + CONFIRMATION_MS,
+                                      .version = {query->clock, query->writer},
+                                      .key_size = key.size};
+    memcpy(pending->key, key.data, key.size);
+    list_push_back(&lookups->confirmations, &pending->link);
+    lookups->confirmation_count++;
 }
 
-static void keep_promises(replicator *self) {
-    LIST_EACH (link, &self->asking.promises) {
-        promise *made = CONTAINER_OF(link, promise, link);
-        bool in_force = self->host->is_in_force(self->host, span_make(made->key, made->key_size),
-                                                made->version);
+static void send_confirmations(replicator *self) {
+    LIST_EACH (link, &self->lookups.confirmations) {
+        pending_confirmation *pending = CONTAINER_OF(link, pending_confirmation, link);
+        bool in_force = self->host->is_in_force(
+            self->host, span_make(pending->key, pending->key_size), pending->version);
         if (in_force)
-            send_note(self, made->asker, NOTE_OF(made->id, IN_FORCE, in_force, true));
-        if (in_force || self->now_ms >= made->until_ms)
-            free_promise(&self->asking, made);
+            send_note(self, pending->asker, NOTE_OF(pending->id, IN_FORCE, in_force, true));
+        if (in_force || self->now_ms >= pending->until_ms)
+            free_confirmation(&self->lookups, pending);
     }
 }
 
-/* Both kinds. */
+/* Look-ups and confirmations alike. */
 
-void questions_take_note(replicator *self, member *from, span packed) {
+void lookups_take_note(replicator *self, member *from, span packed) {
     const Replica__Note *note = decoder_unpack(&self->scratch, &replica__note__descriptor, packed);
     look_up *search = note ? find_look_up(self, note->id) : NULL;
     switch (note ? note->body_case : REPLICA__NOTE__BODY__NOT_SET) {
@@ -306,7 +306,7 @@ void questions_take_note(replicator *self, member *from, span packed) {
             take_missing(self, search, from);
         break;
     case REPLICA__NOTE__BODY_IS_IN_FORCE:
-        make_promise(self, from, note->id, note->is_in_force);
+        queue_confirmation(self, from, note->id, note->is_in_force);
         break;
     case REPLICA__NOTE__BODY_IN_FORCE:
         self->host->confirm(self->host, note->id, from->id);
@@ -317,25 +317,25 @@ void questions_take_note(replicator *self, member *from, span packed) {
     decoder_reset(&self->scratch);
 }
 
-void questions_run(replicator *self, uint64_t *deadline_ms) {
-    questions *asking = &self->asking;
-    keep_promises(self);
-    if (self->now_ms >= asking->retry_ms || list_is_empty(&asking->look_ups)) {
-        asking->retry_ms = NO_DEADLINE;
-        LIST_EACH (link, &asking->look_ups) {
-            pursue(self, CONTAINER_OF(link, look_up, link));
+void lookups_run(replicator *self, uint64_t *deadline_ms) {
+    lookup_state *lookups = &self->lookups;
+    send_confirmations(self);
+    if (self->now_ms >= lookups->retry_ms || list_is_empty(&lookups->in_flight)) {
+        lookups->retry_ms = NO_DEADLINE;
+        LIST_EACH (link, &lookups->in_flight) {
+            advance_look_up(self, CONTAINER_OF(link, look_up, link));
         }
     }
-    *deadline_ms = MIN(*deadline_ms, asking->retry_ms);
+    *deadline_ms = MIN(*deadline_ms, lookups->retry_ms);
 }
 
-void questions_forget_member(replicator *self, const member *who) {
-    LIST_EACH (link, &self->asking.promises) {
-        promise *made = CONTAINER_OF(link, promise, link);
-        if (made->asker == who)
-            free_promise(&self->asking, made);
+void lookups_forget_member(replicator *self, const member *who) {
+    LIST_EACH (link, &self->lookups.confirmations) {
+        pending_confirmation *pending = CONTAINER_OF(link, pending_confirmation, link);
+        if (pending->asker == who)
+            free_confirmation(&self->lookups, pending);
     }
-    LIST_EACH (link, &self->asking.look_ups) {
+    LIST_EACH (link, &self->lookups.in_flight) {
         look_up *search = CONTAINER_OF(link, look_up, link);
         for (size_t i = search->lacking.count; i-- > 0;)
             if (search->lacking.items[i] == who)
@@ -343,17 +343,17 @@ void questions_forget_member(replicator *self, const member *who) {
     }
 }
 
-void questions_init(questions *asking) {
-    list_init(&asking->look_ups);
-    list_init(&asking->promises);
+void lookups_init(lookup_state *lookups) {
+    list_init(&lookups->in_flight);
+    list_init(&lookups->confirmations);
 }
 
-void questions_free(questions *asking) {
-    LIST_EACH (link, &asking->look_ups) {
-        free_look_up(asking, CONTAINER_OF(link, look_up, link));
+void lookups_free(lookup_state *lookups) {
+    LIST_EACH (link, &lookups->in_flight) {
+        free_look_up(lookups, CONTAINER_OF(link, look_up, link));
     }
-    LIST_EACH (link, &asking->promises) {
-        free_promise(asking, CONTAINER_OF(link, promise, link));
+    LIST_EACH (link, &lookups->confirmations) {
+        free_confirmation(lookups, CONTAINER_OF(link, pending_confirmation, link));
     }
-    free(asking->by_id);
+    free(lookups->by_id);
 }

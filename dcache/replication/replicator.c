@@ -1,6 +1,9 @@
-#include "dcache/replication/parts.h"
+#include "dcache/replication/replicator.h"
 
 #include "base/core/memory.h"
+#include "dcache/replication/lookups.h"
+#include "dcache/replication/sync_plan.h"
+#include "dcache/replication/writes.h"
 
 #include <stdio.h>
 
@@ -10,19 +13,19 @@ enum { SCARCE_ROOM_BYTES = 16 * RECORD_VALUE_MAX };
 
 static delivery on_message(void *context, member *from, span message, uint64_t age_ms) {
     replicator *self = context;
-    if (self->onlooker.message)
-        self->onlooker.message(self->onlooker.context, from, message, age_ms);
+    if (self->observer.message)
+        self->observer.message(self->observer.context, from, message, age_ms);
     return writes_apply(self, message, age_ms);
 }
 
 static void on_note(void *context, member *from, span note) {
-    questions_take_note(context, from, note);
+    lookups_take_note(context, from, note);
 }
 
 static void on_missed(void *context, member *from) {
     replicator *self = context;
-    if (self->onlooker.missed)
-        self->onlooker.missed(self->onlooker.context, from);
+    if (self->observer.missed)
+        self->observer.missed(self->observer.context, from);
     sync_plan_note_missed(self, from);
 }
 
@@ -35,17 +38,17 @@ static void on_changed(void *context, member *who) {
 static void on_forgotten(void *context, member *who) {
     replicator *self = context;
     self->members_changed = true;
-    questions_forget_member(self, who);
+    lookups_forget_member(self, who);
     sync_plan_forget_member(self, who);
 }
 
 replicator *replicator_create(tier_host *host, const communicator_settings *settings) {
     replicator *self = NEW(replicator);
     self->host = host;
-    self->onlooker = settings->listener;
+    self->observer = settings->listener;
     self->status.state_room_bytes = self->posted_room_bytes = SIZE_MAX;
     settings->ports.random(settings->ports.context, &self->jitter, sizeof self->jitter);
-    questions_init(&self->asking);
+    lookups_init(&self->lookups);
     sync_plan_init(&self->plan);
 
     communicator_settings listened = *settings;
@@ -63,7 +66,7 @@ void replicator_stop(replicator *self, uint64_t now_ms) {
 
 void replicator_destroy(replicator *self) {
     communicator_destroy(self->net);
-    questions_free(&self->asking);
+    lookups_free(&self->lookups);
     writes_free(&self->outgoing);
     decoder_free(&self->scratch);
     free(self);
@@ -80,9 +83,9 @@ void replicator_receive(replicator *self, const arrival *datagram, uint64_t now_
 
 stream *replicator_accept(replicator *self, const address *from, uint64_t now_ms) {
     self->now_ms = now_ms;
-    stream *wire = communicator_accept(self->net, from);
-    sync_plan_accept(self, wire);
-    return wire;
+    stream *connection = communicator_accept(self->net, from);
+    sync_plan_accept(self, connection);
+    return connection;
 }
 
 /* Reporting to the host. */
@@ -101,7 +104,7 @@ static void update_status(replicator *self) {
             continue;
         status.answers = true;
         status.lacks_past |= who->is_repository && status.source != FARM_SOURCE_SECOND_TIER;
-        if (member_is_keeper(self, who)) {
+        if (member_must_store(self, who)) {
             status.acknowledges |= !who->is_lagging;
             status.state_room_bytes = MIN(status.state_room_bytes, who->notice.room_bytes);
         }
@@ -135,8 +138,9 @@ void replicator_visit_members(const replicator *self, uint64_t now_ms, tier_memb
 
 /* Running. */
 
-/* Writers refuse state by the room last posted. When it is scarce a change cannot wait for the next
- * heartbeat, or they would refuse what a delete has just made room for. */
+/* Writers refuse state according to the room that we last announced. When room is scarce a change
+ * is announced before the next heartbeat, or they would refuse what a delete has just made room
+ * for. */
 static void post_notice(replicator *self) {
     size_t room_bytes = table_measure(self->host->table).state_room_bytes;
     if (room_bytes != self->posted_room_bytes &&
@@ -153,18 +157,31 @@ uint64_t replicator_run(replicator *self, uint64_t now_ms) {
     /* No timer holds a write back. A batch grows only while it would have to queue anyway. */
     if (!communicator_is_backlogged(self->net))
         writes_publish(self);
-    questions_run(self, &deadline_ms);
+    lookups_run(self, &deadline_ms);
     sync_plan_run(self, &deadline_ms);
     post_notice(self);
     communicator_settle(self->net, self->host->saved_mark);
 
     bool had_searched = communicator_has_searched(self->net);
     uint64_t net_deadline_ms = communicator_run(self->net, now_ms);
-    writes_judge(self);
+    writes_check_acks(self);
     bool has_more = had_searched != communicator_has_searched(self->net) ||
                     (self->outgoing.count > 0 && !communicator_is_backlogged(self->net)) ||
                     self->members_changed;
     if (self->members_changed)
         update_status(self);
     return has_more ? now_ms : MIN(deadline_ms, net_deadline_ms);
+}
+
+void replicator_write(replicator *self, const record *item, tier_ticket ticket, uint64_t now_ms) {
+    writes_add(self, item, ticket, now_ms);
+}
+
+void replicator_look_up(replicator *self, span key, tier_ticket ticket, uint64_t now_ms) {
+    lookups_begin(self, key, ticket, now_ms);
+}
+
+void replicator_ask_in_force(replicator *self, span key, record_version version,
+                             tier_ticket ticket) {
+    lookups_ask_in_force(self, key, version, ticket);
 }

@@ -1,7 +1,7 @@
 /* Keeps a node's table in step with the farm's, over the communicator: sends its writes and learns
  * when they are safe, takes the others', looks up what it lacks, and repairs what it missed.
  *
- * No I/O and no clock: repository_tier.c drives it on real sockets, and the simulator without. Its
+ * No I/O and no clock: replication/tier.c drives it on real sockets, and the simulator without. Its
  * functions match those of second_tier.h, which describes them. One thread. */
 #pragma once
 
@@ -11,7 +11,7 @@
 typedef struct replicator replicator;
 
 /* Makes a communicator from `settings` and listens to it. If their listener has `message` and
- * `missed`, as the simulator's does, those are told first. Does not use `host->events`. */
+ * `missed`, as the simulator's does, those are told first. Does not use `host->loop`. */
 replicator *replicator_create(tier_host *host, const communicator_settings *settings);
 
 /* Closes the streams. Call it before the driver destroys them, and replicator_destroy after. */

@@ -15,7 +15,7 @@ enum {
     COMPARISONS = 3,
     COMPARE_GAP_MS = 20,
 
-    PAUSE_THAT_COUNTS_MS = 50, /* as work; the rest of a longer one was the network's doing */
+    PAUSE_THAT_COUNTS_MS = 50, /* of a pause counts as work; the rest is blamed on the network */
     OPENING_MS = 1500,
     STALLED_MS = 5000,
 };
@@ -23,29 +23,29 @@ enum {
 METRIC_COUNTER(records_stored, METRICS_FARM, "tlsfarm_farm_sync_records_total",
                "Records that this node lacked and got by a sync.");
 
-static sync_session *create(stream *wire, record_table *table, uint64_t now_ms) {
+static sync_session *create(stream *connection, record_table *table, uint64_t now_ms) {
     sync_session *session = NEW(sync_session);
-    session->wire = wire;
+    session->connection = connection;
     session->table = table;
     session->progress_ms = now_ms;
     return session;
 }
 
-sync_session *sync_call(stream *wire, record_table *table, sync_scope scope, bool calls_repository,
-                        uint64_t now_ms) {
-    sync_session *session = create(wire, table, now_ms);
+sync_session *sync_call(stream *connection, record_table *table, sync_scope scope,
+                        bool calls_repository, uint64_t now_ms) {
+    sync_session *session = create(connection, table, now_ms);
     session->is_caller = true;
     session->calls_repository = calls_repository;
     session->scope = scope;
     return session;
 }
 
-sync_session *sync_answer(stream *wire, record_table *table, uint64_t now_ms) {
-    return create(wire, table, now_ms);
+sync_session *sync_answer(stream *connection, record_table *table, uint64_t now_ms) {
+    return create(connection, table, now_ms);
 }
 
 void sync_destroy(sync_session *session) {
-    stream_close(session->wire);
+    stream_close(session->connection);
     buffer_free_secret(&session->records);
     decoder_free(&session->scratch);
     free(session);
@@ -66,7 +66,7 @@ static void send_step(sync_session *session, Replica__Sync__Step step) {
     message.step = step;
     if (step == REPLICA__SYNC__STEP__PULL)
         message.wanted = field_of_span(span_make(session->differing, TABLE_SLICES));
-    stream_send(session->wire, &message.base);
+    stream_send(session->connection, &message.base);
 }
 
 /* Records. */
@@ -75,7 +75,7 @@ static void flush_records(sync_session *session) {
     span packed = buffer_span(&session->records);
     if (packed.size == 0)
         return;
-    stream_send_bytes(session->wire, packed);
+    stream_send_bytes(session->connection, packed);
     explicit_bzero(session->records.block, packed.size);
     buffer_consume(&session->records, packed.size);
 }
@@ -96,7 +96,7 @@ static void walk_slice(sync_session *session, unsigned slice) {
 }
 
 static bool has_records_to_send(const sync_session *session) {
-    return session->walk.classes && stream_has_room(session->wire);
+    return session->walk.classes && stream_has_room(session->connection);
 }
 
 /* Sends the slices that differ, as far as the stream has room. True once all are sent. */
@@ -134,7 +134,7 @@ static void take_records(sync_session *session, const Replica__Sync *message, ui
             session->stored_classes |= TABLE_CLASS_BIT(record_class_of(item.key));
             stored++;
         } else if (merged == TABLE_STALE && !session->is_caller &&
-                   buffer_size(stream_output(session->wire)) < CORRECTIONS_MAX_BYTES) {
+                   buffer_size(stream_output(session->connection)) < CORRECTIONS_MAX_BYTES) {
             correct(session, &item, now_ms);
         }
     }
@@ -239,8 +239,8 @@ static void take_as_caller(sync_session *session, const Replica__Sync *message,
     }
 }
 
-static void lead(sync_session *session, const sync_context *node) {
-    if (session->phase == SYNC_OPENING && stream_has_room(session->wire))
+static void run_as_caller(sync_session *session, const sync_context *node) {
+    if (session->phase == SYNC_OPENING && stream_has_room(session->connection))
         begin_comparing(session, node->is_urgent ? 1 : COMPARISONS);
     if (session->compare_ms && node->now_ms >= session->compare_ms) {
         session->compare_ms = 0;
@@ -263,7 +263,7 @@ static void send_digests(sync_session *session, const sync_context *node) {
     message.n_digests = SYNC_DIGEST_COUNT;
     message.digests = digests;
     message.whole_classes = node->whole_classes;
-    stream_send(session->wire, &message.base);
+    stream_send(session->connection, &message.base);
 }
 
 static void take_as_answerer(sync_session *session, const Replica__Sync *message,
@@ -300,13 +300,13 @@ static void follow(sync_session *session, const sync_context *node) {
 
 static void take_messages(sync_session *session, const sync_context *node) {
     while (!sync_has_ended(session)) {
-        /* Whatever it hears, the side that answers has something to send. */
-        if (!session->is_caller && stream_is_backed_up(session->wire))
+        /* The side that answers always has something to send once it has received a message. */
+        if (!session->is_caller && stream_is_backed_up(session->connection))
             break;
         span packed;
-        stream_event event = stream_receive(session->wire, &packed, node->now_ms);
+        stream_event event = stream_receive(session->connection, &packed, node->now_ms);
         if (event == STREAM_ENDED)
-            fail(session, stream_end_cause(session->wire));
+            fail(session, stream_end_cause(session->connection));
         if (event != STREAM_MESSAGE)
             break;
         const Replica__Sync *message =
@@ -334,7 +334,7 @@ void sync_run(sync_session *session, const sync_context *node, uint64_t *deadlin
     if (sync_has_ended(session))
         return;
     if (session->is_caller)
-        lead(session, node);
+        run_as_caller(session, node);
     else
         follow(session, node);
     if (has_records_to_send(session))

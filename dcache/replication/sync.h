@@ -34,7 +34,7 @@ typedef enum sync_phase {
 
 typedef struct sync_session {
     list link; /* its owner's */
-    stream *wire;
+    stream *connection;
     record_table *table;
     bool is_caller, calls_repository;
     sync_scope scope;
@@ -65,9 +65,9 @@ typedef struct sync_context {
 } sync_context;
 
 /* Each takes over the stream. */
-sync_session *sync_call(stream *wire, record_table *table, sync_scope scope, bool calls_repository,
-                        uint64_t now_ms);
-sync_session *sync_answer(stream *wire, record_table *table, uint64_t now_ms);
+sync_session *sync_call(stream *connection, record_table *table, sync_scope scope,
+                        bool calls_repository, uint64_t now_ms);
+sync_session *sync_answer(stream *connection, record_table *table, uint64_t now_ms);
 void sync_destroy(sync_session *session);
 
 /* Does a bounded amount of work, and lowers the deadline to when there may be more. */

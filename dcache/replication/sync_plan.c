@@ -1,4 +1,4 @@
-#include "dcache/replication/parts.h"
+#include "dcache/replication/sync_plan.h"
 
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
@@ -33,7 +33,8 @@ METRIC_COUNTER_BY(syncs, METRICS_FARM, "tlsfarm_farm_syncs_total",
 /* A member's attachment. */
 typedef struct partner {
     sync_scope wanted;
-    bool missed_a_round; /* the sources were called while it was none, as when it was suspect */
+    bool missed_a_round; /* we synced with the sources while it was not one, as when it was suspect
+                          */
     bool is_source, was_dead, has_synced;
     uint64_t news; /* what it had announced when the last good sync began */
     unsigned failures;
@@ -112,8 +113,9 @@ static void drop_answer(sync_session *session) {
     sync_destroy(session);
 }
 
-/* Newcomers push out the oldest that has not proven itself, so idle connections block nothing. */
-void sync_plan_accept(replicator *self, stream *wire) {
+/* A new connection replaces the oldest that has not yet shown the farm key, so idle connections
+ * block nothing. */
+void sync_plan_accept(replicator *self, stream *connection) {
     sync_session *unproven = NULL;
     size_t count = 0;
     LIST_EACH (link, &self->plan.answers) {
@@ -124,7 +126,8 @@ void sync_plan_accept(replicator *self, stream *wire) {
     }
     if (count >= ANSWERS_MAX && unproven)
         drop_answer(unproven);
-    list_push_back(&self->plan.answers, &sync_answer(wire, self->host->table, self->now_ms)->link);
+    list_push_back(&self->plan.answers,
+                   &sync_answer(connection, self->host->table, self->now_ms)->link);
 }
 
 void sync_plan_stop(sync_plan *plan) {
@@ -142,8 +145,9 @@ static unsigned whole_classes(const replicator *self) {
     return usage.holds_part_of_state ? TABLE_CLASS_BIT(RECORD_SYSTEM) : LASTING_CLASSES;
 }
 
-/* What we lacked, others may lack. Sessions are not worth the stir, and can be looked up. */
-static void spread_news(replicator *self, sync_session *session, unsigned whole) {
+/* Others may lack what we lacked, so tell them to sync. Not for sessions, which can be looked
+ * up. */
+static void announce_news(replicator *self, sync_session *session, unsigned whole) {
     if (session->stored_classes & LASTING_CLASSES & whole)
         self->plan.news++;
     session->stored_classes = 0;
@@ -161,7 +165,7 @@ static void run_answers(replicator *self, sync_context *context, uint64_t *deadl
         sync_run(session, context, deadline_ms);
         served += was_opening && session->phase != SYNC_OPENING;
         if (sync_has_ended(session)) {
-            spread_news(self, session, context->whole_classes);
+            announce_news(self, session, context->whole_classes);
             drop_answer(session);
         }
     }
@@ -210,7 +214,7 @@ static void run_call(replicator *self, const sync_context *context, uint64_t *de
     if (plan->callee->state != MEMBER_ALIVE) {
         widen(&other->wanted, plan->call->scope);
         widen(&plan->with_sources, plan->call->scope);
-        spread_news(self, plan->call, context->whole_classes);
+        announce_news(self, plan->call, context->whole_classes);
         drop_call(plan);
         return;
     }
@@ -222,7 +226,7 @@ static void run_call(replicator *self, const sync_context *context, uint64_t *de
         plan->plan_ms = 0;
     }
     if (sync_has_ended(plan->call)) {
-        spread_news(self, plan->call, context->whole_classes);
+        announce_news(self, plan->call, context->whole_classes);
         end_call(self);
     }
 }

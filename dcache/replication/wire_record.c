@@ -4,7 +4,8 @@
 #include "base/core/secret_buffer.h"
 #include "communicator/decoder.h"
 
-/* A tag is a field's number in proto/replication.proto, above its protobuf wire type. */
+/* A protobuf tag: the field's number in proto/replication.proto, shifted left, and its wire
+ * type. */
 enum { VARINT = 0, FIXED_64 = 1, WITH_LENGTH = 2, FIXED_32 = 5, TYPE_BITS = 3 };
 enum {
     RECORDS_TAG = 1 << TYPE_BITS | WITH_LENGTH,
@@ -29,17 +30,17 @@ Replica__Record wire_record_of(const record *item) {
     return written;
 }
 
-static uint64_t less(uint64_t time_ms, uint64_t age_ms) {
+static uint64_t remaining_ms(uint64_t time_ms, uint64_t age_ms) {
     return time_ms > age_ms ? time_ms - age_ms : 0;
 }
 
 record wire_record_read(const Replica__Record *written, uint64_t age_ms) {
-    uint64_t ttl_ms = less(written->ttl_ms, age_ms);
+    uint64_t ttl_ms = remaining_ms(written->ttl_ms, age_ms);
     return (record){.key = span_of_field(written->key),
                     .value = ttl_ms > 0 ? span_of_field(written->value) : SPAN(""),
                     .version = {written->clock, written->writer},
                     .ttl_ms = ttl_ms,
-                    .keep_ms = less(written->ttl_ms + written->keep_after_ms, age_ms)};
+                    .keep_ms = remaining_ms(written->ttl_ms + written->keep_after_ms, age_ms)};
 }
 
 size_t wire_record_size(const Replica__Record *written) {

@@ -1,7 +1,8 @@
-#include "dcache/replication/parts.h"
+#include "dcache/replication/writes.h"
 
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
+#include "dcache/replication/sync_plan.h"
 #include "dcache/replication/wire_record.h"
 
 enum {
@@ -71,7 +72,7 @@ void writes_publish(replicator *self) {
     outgoing->count = 0;
 }
 
-void replicator_write(replicator *self, const record *item, tier_ticket ticket, uint64_t now_ms) {
+void writes_add(replicator *self, const record *item, tier_ticket ticket, uint64_t now_ms) {
     writes *outgoing = &self->outgoing;
     Replica__Record written = wire_record_of(item);
     self->now_ms = now_ms;
@@ -83,7 +84,7 @@ void replicator_write(replicator *self, const record *item, tier_ticket ticket, 
     outgoing->batched[outgoing->count++].is_durable = record_class_of(item->key) != RECORD_SESSION;
 }
 
-/* Judging. */
+/* Checking acknowledgements. */
 
 /* Where one message stands with the members that must keep it. */
 typedef struct tally {
@@ -114,8 +115,8 @@ static tally count_receipts(const replicator *self, const awaited *write, bool i
 
 /* False while the write must wait. A session gives up on slow members, as its client is waiting and
  * loses at worst a resumption. */
-static bool judge(const replicator *self, const awaited *write, tally count, bool is_durable,
-                  tier_answer *answer) {
+static bool check_acks(const replicator *self, const awaited *write, tally count, bool is_durable,
+                       tier_answer *answer) {
     *answer = TIER_UNAVAILABLE;
     if (self->now_ms >= write->published_ms + GIVE_UP_MS)
         return true;
@@ -129,7 +130,7 @@ static bool judge(const replicator *self, const awaited *write, tally count, boo
     return *answer != TIER_UNAVAILABLE || !is_durable || count.slow == 0;
 }
 
-static void judge_queue(replicator *self, buffer *queue, bool is_durable) {
+static void check_queue(replicator *self, buffer *queue, bool is_durable) {
     uint64_t counted_for = 0;
     tally count = {0};
     while (buffer_size(queue) > 0) {
@@ -139,7 +140,7 @@ static void judge_queue(replicator *self, buffer *queue, bool is_durable) {
         if (write.range.last != counted_for)
             count = count_receipts(self, &write, is_durable);
         counted_for = write.range.last;
-        if (!judge(self, &write, count, is_durable, &answer))
+        if (!check_acks(self, &write, count, is_durable, &answer))
             return;
         buffer_consume(queue, sizeof write);
         self->host->answer(self->host, write.ticket, answer);
@@ -147,9 +148,9 @@ static void judge_queue(replicator *self, buffer *queue, bool is_durable) {
     buffer_rest(queue);
 }
 
-void writes_judge(replicator *self) {
-    judge_queue(self, &self->outgoing.awaited_sessions, false);
-    judge_queue(self, &self->outgoing.awaited_durable, true);
+void writes_check_acks(replicator *self) {
+    check_queue(self, &self->outgoing.awaited_sessions, false);
+    check_queue(self, &self->outgoing.awaited_durable, true);
 }
 
 /* Receiving. */
@@ -168,7 +169,8 @@ delivery writes_apply(replicator *self, span message, uint64_t age_ms) {
         table_result merged = table_merge_unasked(self->host->table, &items[i], self->now_ms);
         if (merged != TABLE_INVALID && record_class_of(items[i].key) == RECORD_SESSION)
             continue;
-        /* Even a stale one waits for the disk: what replaced it may not be there yet. */
+        /* Even a stale record is acknowledged only after the next save: the record that replaced it
+         * may not be on disk yet. */
         result.mark = self->host->merged_mark;
         result.is_declined |= merged == TABLE_DECLINED;
         if (merged == TABLE_FULL || merged == TABLE_INVALID)

@@ -1,21 +1,7 @@
 /* Writes on their way out and in. Internal to the replicator. */
 #pragma once
 
-#include "dcache/replication/replicator.h"
-
-enum { BATCH_RECORDS_MAX = 64 }; /* a verdict has a bit for each */
-
-typedef struct writes {
-    buffer batch; /* a packed Batch that has not been published */
-    size_t count;
-    struct {
-        tier_ticket ticket;
-        bool is_durable;
-    } batched[BATCH_RECORDS_MAX];
-
-    /* Queues of the writes whose tickets wait. Sessions must not wait behind a disk. */
-    buffer awaited_sessions, awaited_durable;
-} writes;
+#include "dcache/replication/state.h"
 
 void writes_free(writes *outgoing);
 
@@ -23,7 +9,10 @@ void writes_free(writes *outgoing);
 void writes_publish(replicator *self);
 
 /* Answers the tickets that can be answered. */
-void writes_judge(replicator *self);
+void writes_check_acks(replicator *self);
 
 /* Merges another node's batch. */
 delivery writes_apply(replicator *self, span message, uint64_t age_ms);
+
+/* See replicator_write. */
+void writes_add(replicator *self, const record *item, tier_ticket ticket, uint64_t now_ms);

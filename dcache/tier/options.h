@@ -20,7 +20,8 @@ typedef struct farm_options {
     uint64_t ack_wait_ms, lookup_wait_ms, confirm_wait_ms;
     ARRAY_OF(redis_server) redis;
     const char *redis_user, *redis_password_file;
-    /* No key. A proxy that goes by its host's name sets it, to differ from others on that host. */
+    /* Not a config key. A proxy that is named after its host sets it, to differ from others on that
+     * host. */
     address serves_at;
 } farm_options;
 

@@ -19,7 +19,7 @@ static void write_session(sim_node *node, size_t value_size, uint64_t ttl_ms) {
     static const char value[PIECE_SIZE_MAX];
     char key[33] = {TABLE_SESSIONS};
     record written;
-    integer_store(key + 1, random_next(&node->farm->dice), 8);
+    integer_store(key + 1, random_next(&node->farm->random), 8);
     ASSERT(node_write(node, span_make(key, sizeof key), span_make(value, value_size), ttl_ms, 0,
                       &written));
 }
@@ -62,11 +62,11 @@ typedef enum control { SELF_CLOCKED, FIXED_RATE, NO_CONTROL, CONTROL_COUNT } con
 
 typedef uint64_t delivery_counts[PROXIES + REPOSITORIES][PROXIES + REPOSITORIES]; /* [from][to] */
 
-static void count_delivery(process *life, const member *from, span batch) {
+static void count_delivery(process *proc, const member *from, span batch) {
     (void)batch;
-    world *farm = life->node->farm;
+    world *farm = proc->node->farm;
     (*(delivery_counts *)
-          farm->context)[world_find_node(farm, &from->at)->index][life->node->index]++;
+          farm->context)[world_find_node(farm, &from->at)->index][proc->node->index]++;
 }
 
 /* A write counts once the last node has it. */
@@ -91,7 +91,7 @@ static void offer_writes(world *farm, void *subject, uint64_t kind) {
     while (count-- > 0)
         write_session(node, FULL_SIZE, 100);
     uint64_t gap_us = SECOND / (kind == FIXED_RATE ? CAPACITY / 2 : CAPACITY * 2);
-    world_schedule(farm, world_roll(farm, 0, 2 * gap_us), offer_writes, node, kind);
+    world_schedule(farm, world_random(farm, 0, 2 * gap_us), offer_writes, node, kind);
 }
 
 static void print_goodput(size_t senders, control kind) {
@@ -100,7 +100,7 @@ static void print_goodput(size_t senders, control kind) {
     farm->multicast = true;
     farm->queue_capacity = QUEUE_CAPACITY;
     farm->receive_cost_us = SECOND / CAPACITY;
-    farm->sky.jitter_us = 20;
+    farm->conditions.jitter_us = 20;
     farm->safeguards_off = kind == SELF_CLOCKED ? 0 : SAFEGUARD_FLOW_CONTROL;
     farm->context = delivered;
     farm->watch.delivered = count_delivery;

@@ -38,7 +38,7 @@ address network_group(const world *farm) {
 }
 
 static uint64_t delay_us(world *farm) {
-    return farm->sky.delay_us + random_below(&farm->dice, farm->sky.jitter_us + 1);
+    return farm->conditions.delay_us + random_below(&farm->random, farm->conditions.jitter_us + 1);
 }
 
 /* Datagrams. */
@@ -66,12 +66,12 @@ static void arrive(world *farm, void *subject, uint64_t index) {
 static void carry(world *farm, packet *datagram, const sim_node *to) {
     bool is_local = to == datagram->sender;
     if (!is_local && (farm->cut[datagram->sender->index][to->index] ||
-                      random_chance(&farm->dice, farm->sky.loss)))
+                      random_chance(&farm->random, farm->conditions.loss)))
         return;
     do {
         datagram->holders++;
         world_schedule(farm, is_local ? 0 : delay_us(farm), arrive, datagram, to->index);
-    } while (!is_local && random_chance(&farm->dice, farm->sky.duplication));
+    } while (!is_local && random_chance(&farm->random, farm->conditions.duplication));
 }
 
 static void port_send(void *context, const address *to, span bytes) {
@@ -86,7 +86,7 @@ static void port_send(void *context, const address *to, span bytes) {
         carry(farm, datagram, world_find_node(farm, to));
     else
         for (size_t i = 0; i < farm->node_count; i++)
-            if (!farm->nodes[i].is_deaf)
+            if (!farm->nodes[i].drops_multicast)
                 carry(farm, datagram, &farm->nodes[i]);
     release(datagram);
 }
@@ -133,7 +133,7 @@ static void move_bytes(tcp_pipe *pipe, size_t from) {
     if (buffer_size(out) == 0 || !in)
         return;
     /* Frames arrive cut anywhere. */
-    size_t size = world_roll(pipe->nodes[0]->farm, 1, 4 * buffer_size(out));
+    size_t size = world_random(pipe->nodes[0]->farm, 1, 4 * buffer_size(out));
     span moved = span_first(buffer_span(out), size);
     buffer_append(in, moved);
     buffer_consume(out, moved.size);
@@ -222,7 +222,7 @@ void network_unplug(sim_node *node, bool resets) {
 
 static void port_random(void *context, void *bytes, size_t size) {
     for (size_t i = 0; i < size; i++)
-        ((uint8_t *)bytes)[i] = (uint8_t)random_next(&((sim_node *)context)->farm->dice);
+        ((uint8_t *)bytes)[i] = (uint8_t)random_next(&((sim_node *)context)->farm->random);
 }
 
 communicator_ports network_ports(sim_node *node) {

@@ -7,25 +7,25 @@ enum { FLOOD_STEPS = 120, FLOOD_STEP_WRITES = 100 };
 
 typedef struct scenario {
     world *farm;
-    referee *judge;
+    checker *checks;
     bool narrates, is_stormy;
     uint64_t write_gap_us;
     farm_key old_key, new_key;
 } scenario;
 
-static void narrate(const scenario *plot, const char *what, const sim_node *node) {
+static void print_trace(const scenario *plot, const char *what, const sim_node *node) {
     if (plot->narrates)
         printf("%8" PRIu64 " ms  %s node-%zu\n", plot->farm->now_us / MS, what, node->index);
 }
 
 static bool by_chance(world *farm, double probability) {
-    return random_chance(&farm->dice, probability);
+    return random_chance(&farm->random, probability);
 }
 
-/* Repositories come first, and get more than their share of trouble. */
+/* Repositories come first, and are picked for faults more often than proxies. */
 static sim_node *pick_node(world *farm) {
     size_t last = by_chance(farm, 0.3) ? MIN(2, farm->node_count - 1) : farm->node_count - 1;
-    return &farm->nodes[world_roll(farm, 0, last)];
+    return &farm->nodes[world_random(farm, 0, last)];
 }
 
 static bool is_active(const sim_node *node) {
@@ -36,8 +36,8 @@ static bool is_active(const sim_node *node) {
 
 static size_t pick_value_size(world *farm) {
     if (by_chance(farm, 0.95))
-        return world_roll(farm, 0, 300);
-    return world_roll(farm, 1000, by_chance(farm, 0.95) ? 5000 : RECORD_VALUE_MAX);
+        return world_random(farm, 0, 300);
+    return world_random(farm, 1000, by_chance(farm, 0.95) ? 5000 : RECORD_VALUE_MAX);
 }
 
 static void work(world *farm, void *subject, uint64_t unused) {
@@ -45,19 +45,19 @@ static void work(world *farm, void *subject, uint64_t unused) {
     scenario *plot = subject;
     if (!plot->is_stormy)
         return;
-    sim_node *node = &farm->nodes[world_roll(farm, 0, farm->node_count - 1)];
-    for (uint64_t count = by_chance(farm, 0.9) ? 1 : world_roll(farm, 2, 20);
+    sim_node *node = &farm->nodes[world_random(farm, 0, farm->node_count - 1)];
+    for (uint64_t count = by_chance(farm, 0.9) ? 1 : world_random(farm, 2, 20);
          count > 0 && is_active(node); count--) {
-        size_t key = world_roll(farm, 0, WATCHED_KEYS - 1);
-        uint64_t kind = world_roll(farm, 0, 9);
+        size_t key = world_random(farm, 0, WATCHED_KEYS - 1);
+        uint64_t kind = world_random(farm, 0, 9);
         if (kind < 2)
-            referee_write_passing(plot->judge, node, 150, world_roll(farm, 10, 5000));
+            checker_write_unwatched(plot->checks, node, 150, world_random(farm, 10, 5000));
         else if (kind < 3)
-            referee_look_up(node, key);
+            checker_look_up(node, key);
         else
-            referee_write(plot->judge, node, key, pick_value_size(farm), kind < 5);
+            checker_write(plot->checks, node, key, pick_value_size(farm), kind < 5);
     }
-    world_schedule(farm, world_roll(farm, 0, 2 * plot->write_gap_us), work, plot, 0);
+    world_schedule(farm, world_random(farm, 0, 2 * plot->write_gap_us), work, plot, 0);
 }
 
 /* More datagrams than a sender keeps. `detail` holds the node and the steps that are left. */
@@ -65,36 +65,36 @@ static void flood(world *farm, void *subject, uint64_t detail) {
     scenario *plot = subject;
     sim_node *node = &farm->nodes[detail % NODES_MAX];
     for (size_t i = 0; i < FLOOD_STEP_WRITES && is_active(node); i++)
-        referee_write_passing(plot->judge, node, 600, 500);
+        checker_write_unwatched(plot->checks, node, 600, 500);
     if (detail >= NODES_MAX && plot->is_stormy)
         world_schedule(farm, 5 * MS, flood, plot, detail - NODES_MAX);
 }
 
-/* Faults. Each is undone by a later event, or when the storm ends. */
+/* Faults. Each is undone by a later event, or when the period of faults ends. */
 
-static void revive(world *farm, void *subject, uint64_t index) {
+static void restart_node(world *farm, void *subject, uint64_t index) {
     sim_node *node = &farm->nodes[index];
     if (is_active(node))
         return;
-    narrate(subject, node->running ? "resume" : "start", node);
+    print_trace(subject, node->running ? "resume" : "start", node);
     if (node->running)
         node_set_paused(node, false);
     else
         node_start(node);
 }
 
-static void mend_network(world *farm, void *subject, uint64_t unused) {
+static void heal_network(world *farm, void *subject, uint64_t unused) {
     (void)unused;
-    narrate(subject, "mend the network, and", farm->nodes);
+    print_trace(subject, "mend the network, and", farm->nodes);
     memset(farm->cut, 0, farm->node_count * sizeof *farm->cut);
     for (size_t i = 0; i < farm->node_count; i++)
-        farm->nodes[i].is_deaf = false;
+        farm->nodes[i].drops_multicast = false;
 }
 
 static void partition(scenario *plot, const sim_node *victim) {
     world *farm = plot->farm;
     bool inside[NODES_MAX] = {0}, is_alone = by_chance(farm, 0.5);
-    uint64_t ways = world_roll(farm, 1, 4); /* 1: out is cut; 2: in is cut; else both */
+    uint64_t ways = world_random(farm, 1, 4); /* 1: out is cut; 2: in is cut; else both */
     for (size_t i = 0; i < farm->node_count; i++)
         inside[i] = i == victim->index || (!is_alone && by_chance(farm, 0.5));
     for (size_t a = 0; a < farm->node_count; a++)
@@ -103,43 +103,43 @@ static void partition(scenario *plot, const sim_node *victim) {
                 farm->cut[a][b] |= ways != 2;
                 farm->cut[b][a] |= ways != 1;
             }
-    narrate(plot, is_alone ? "cut off" : "cut off half the farm with", victim);
+    print_trace(plot, is_alone ? "cut off" : "cut off half the farm with", victim);
 }
 
-static void change_weather(world *farm) {
+static void change_conditions(world *farm) {
     static const double losses[] = {0, 0, 0.01, 0.05, 0.2, 0.4};
     static const uint64_t delays_us[] = {50, 100, 1000, 20000};
-    farm->sky.loss = losses[world_roll(farm, 0, COUNT_OF(losses) - 1)];
-    farm->sky.duplication = by_chance(farm, 0.5) ? 0.1 : 0;
-    farm->sky.delay_us = delays_us[world_roll(farm, 0, COUNT_OF(delays_us) - 1)];
-    farm->sky.jitter_us = by_chance(farm, 0.7) ? 4 * farm->sky.delay_us : 0;
+    farm->conditions.loss = losses[world_random(farm, 0, COUNT_OF(losses) - 1)];
+    farm->conditions.duplication = by_chance(farm, 0.5) ? 0.1 : 0;
+    farm->conditions.delay_us = delays_us[world_random(farm, 0, COUNT_OF(delays_us) - 1)];
+    farm->conditions.jitter_us = by_chance(farm, 0.7) ? 4 * farm->conditions.delay_us : 0;
 }
 
-static void strike(world *farm, void *subject, uint64_t unused) {
+static void inject_fault(world *farm, void *subject, uint64_t unused) {
     (void)unused;
     scenario *plot = subject;
     sim_node *victim = pick_node(farm);
-    uint64_t lasts_us = world_roll(farm, 1, by_chance(farm, 0.5) ? 500 : 12000) * MS;
-    uint64_t kind = world_roll(farm, 0, 9);
+    uint64_t lasts_us = world_random(farm, 1, by_chance(farm, 0.5) ? 500 : 12000) * MS;
+    uint64_t kind = world_random(farm, 0, 9);
     if (kind < 3 && victim->running) {
-        narrate(plot, kind == 0 ? "stop" : "crash", victim);
+        print_trace(plot, kind == 0 ? "stop" : "crash", victim);
         node_stop(victim, kind == 0);
-        world_schedule(farm, lasts_us, revive, plot, victim->index);
+        world_schedule(farm, lasts_us, restart_node, plot, victim->index);
     } else if (kind == 3 && victim->running) {
-        narrate(plot, "pause", victim);
+        print_trace(plot, "pause", victim);
         node_set_paused(victim, true);
-        world_schedule(farm, lasts_us, revive, plot, victim->index);
+        world_schedule(farm, lasts_us, restart_node, plot, victim->index);
     } else if (kind == 4 || kind == 5 || kind == 6) {
         partition(plot, victim);
-        world_schedule(farm, lasts_us, mend_network, plot, 0);
+        world_schedule(farm, lasts_us, heal_network, plot, 0);
     } else if (kind == 7) {
-        narrate(plot, "stop multicast to", victim);
-        victim->is_deaf = true;
+        print_trace(plot, "stop multicast to", victim);
+        victim->drops_multicast = true;
     } else if (kind == 8) {
-        narrate(plot, "set the clock of", victim);
-        victim->wall_skew_ms = (int64_t)world_roll(farm, 0, 120000) - 60000;
+        print_trace(plot, "set the clock of", victim);
+        victim->wall_skew_ms = (int64_t)world_random(farm, 0, 120000) - 60000;
     } else {
-        change_weather(farm);
+        change_conditions(farm);
     }
 }
 
@@ -152,40 +152,40 @@ static void change_key(world *farm, void *subject, uint64_t detail) {
         communicator_set_keys(replicator_communicator(node->running->core), &node->keys);
 }
 
-/* The plot. */
+/* The schedule of a run. */
 
 /* Most farms are small, as a seed's cost grows with the square of its nodes. */
-static size_t pick_node_count(uint64_t seed, random_sequence *dice) {
+static size_t pick_node_count(uint64_t seed, random_sequence *random) {
     if (seed % 2000 == 1999)
         return 200;
     if (seed % 500 == 499)
-        return 25 + random_below(dice, 75);
-    return seed % 20 == 19 ? 9 + random_below(dice, 16) : 2 + random_below(dice, 7);
+        return 25 + random_below(random, 75);
+    return seed % 20 == 19 ? 9 + random_below(random, 16) : 2 + random_below(random, 7);
 }
 
 static world *build_farm(uint64_t seed) {
-    random_sequence dice = {~seed};
-    size_t node_count = pick_node_count(seed, &dice);
-    size_t repository_count = random_below(&dice, MIN(node_count, 4));
-    world *farm = world_create(seed, node_count, repository_count, random_chance(&dice, 0.3));
+    random_sequence random = {~seed};
+    size_t node_count = pick_node_count(seed, &random);
+    size_t repository_count = random_below(&random, MIN(node_count, 4));
+    world *farm = world_create(seed, node_count, repository_count, random_chance(&random, 0.3));
     farm->multicast = by_chance(farm, 0.6);
     bool has_partial_proxies = repository_count > 0 && by_chance(farm, 0.4);
     for (size_t i = 0; i < node_count; i++) {
         sim_node *node = &farm->nodes[i];
-        node->seeds[node->seed_count++] = world_roll(farm, 0, node_count - 1);
+        node->seeds[node->seed_count++] = world_random(farm, 0, node_count - 1);
         if (has_partial_proxies && !node->is_repository && by_chance(farm, 0.6))
-            node->budget_bytes = world_roll(farm, 16, 32) * KIB;
+            node->budget_bytes = world_random(farm, 16, 32) * KIB;
     }
-    change_weather(farm);
+    change_conditions(farm);
     return farm;
 }
 
-static void plan_storm(scenario *plot, uint64_t seed, uint64_t storm_us) {
+static void plan_faults(scenario *plot, uint64_t seed, uint64_t storm_us) {
     world *farm = plot->farm;
     for (size_t i = 0; i < farm->node_count; i++)
-        world_schedule(farm, world_roll(farm, 0, 500 * MS), revive, plot, i);
-    for (uint64_t count = world_roll(farm, 1, 12); count > 0; count--)
-        world_schedule(farm, world_roll(farm, 0, storm_us), strike, plot, 0);
+        world_schedule(farm, world_random(farm, 0, 500 * MS), restart_node, plot, i);
+    for (uint64_t count = world_random(farm, 1, 12); count > 0; count--)
+        world_schedule(farm, world_random(farm, 0, storm_us), inject_fault, plot, 0);
     world_schedule(farm, 0, work, plot, 0);
     if (seed % 100 == 7)
         world_schedule(farm, storm_us / 2, flood, plot,
@@ -194,8 +194,8 @@ static void plan_storm(scenario *plot, uint64_t seed, uint64_t storm_us) {
         plot->old_key = farm->nodes[0].keys.items[0];
         plot->new_key = world_make_key(farm);
         for (size_t i = 0; i < farm->node_count; i++) {
-            world_schedule(farm, world_roll(farm, 0, storm_us / 2), change_key, plot, i);
-            world_schedule(farm, world_roll(farm, storm_us / 2 + 1, storm_us), change_key, plot,
+            world_schedule(farm, world_random(farm, 0, storm_us / 2), change_key, plot, i);
+            world_schedule(farm, world_random(farm, storm_us / 2 + 1, storm_us), change_key, plot,
                            NODES_MAX + i);
         }
     }
@@ -204,22 +204,22 @@ static void plan_storm(scenario *plot, uint64_t seed, uint64_t storm_us) {
 outcome scenario_run(uint64_t seed, check sabotaged, bool narrates) {
     world *farm = build_farm(seed);
     scenario plot = {.farm = farm, .narrates = narrates, .is_stormy = true};
-    plot.judge = referee_create(farm, by_chance(farm, 0.6), sabotaged);
-    uint64_t storm_us = world_roll(farm, 2000, farm->node_count > 24 ? 6000 : 16000) * MS;
-    plot.write_gap_us = storm_us / world_roll(farm, 20, 300);
-    plan_storm(&plot, seed, storm_us);
+    plot.checks = checker_create(farm, by_chance(farm, 0.6), sabotaged);
+    uint64_t storm_us = world_random(farm, 2000, farm->node_count > 24 ? 6000 : 16000) * MS;
+    plot.write_gap_us = storm_us / world_random(farm, 20, 300);
+    plan_faults(&plot, seed, storm_us);
     world_run_for(farm, storm_us);
 
     plot.is_stormy = false;
-    farm->sky = (weather){.delay_us = 100};
-    mend_network(farm, &plot, 0);
+    farm->conditions = (network_conditions){.delay_us = 100};
+    heal_network(farm, &plot, 0);
     for (size_t i = 0; i < farm->node_count; i++)
-        revive(farm, &plot, i);
-    referee_conclude(plot.judge);
+        restart_node(farm, &plot, i);
+    checker_conclude(plot.checks);
 
-    outcome end = {*referee_ruling(plot.judge), farm->node_count, farm->datagrams_sent,
+    outcome end = {*checker_result(plot.checks), farm->node_count, farm->datagrams_sent,
                    (farm->now_us - storm_us) / MS};
-    referee_destroy(plot.judge);
+    checker_destroy(plot.checks);
     world_destroy(farm);
     return end;
 }

@@ -1,10 +1,10 @@
 /* Turns a seed into a farm, a workload and a run of bad luck, then heals everything. */
 #pragma once
 
-#include "tests/sim/referee.h"
+#include "tests/sim/checker.h"
 
 typedef struct outcome {
-    ruling result;
+    check_result result;
     size_t node_count;
     uint64_t datagram_count;
     uint64_t healing_ms; /* from the end of the faults until all agreed */

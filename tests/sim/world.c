@@ -60,8 +60,8 @@ void world_run_for(world *farm, uint64_t duration_us) {
     farm->now_us = end_us;
 }
 
-uint64_t world_roll(world *farm, uint64_t least, uint64_t most) {
-    return least + random_below(&farm->dice, most - least + 1);
+uint64_t world_random(world *farm, uint64_t least, uint64_t most) {
+    return least + random_below(&farm->random, most - least + 1);
 }
 
 /* Running a node. */
@@ -102,7 +102,7 @@ static void take_turn(world *farm, void *subject, uint64_t unused) {
     if (farm->watch.ran)
         farm->watch.ran(node->running);
     /* The cost varies, or the nodes would run in step. */
-    uint64_t cost_us = received * farm->receive_cost_us * world_roll(farm, 50, 150) / 100;
+    uint64_t cost_us = received * farm->receive_cost_us * world_random(farm, 50, 150) / 100;
     node->busy_until_us = farm->now_us + MAX(cost_us, TURN_US);
     wake_at(node, node->queue_count > 0 ? 0 : (farm->now_us / MS + wait_ms) * MS);
 }
@@ -126,22 +126,22 @@ bool node_write(sim_node *node, span key, span value, uint64_t ttl_ms, tier_tick
 
 /* What a process tells its host, and so the watcher. */
 
-static const watcher *watcher_of(const process *life) {
-    return &life->node->farm->watch;
+static const watcher *watcher_of(const process *proc) {
+    return &proc->node->farm->watch;
 }
 
 static void on_answer(tier_host *host, tier_ticket ticket, tier_answer answer) {
-    process *life = CONTAINER_OF(host, process, host);
-    if (watcher_of(life)->answered)
-        watcher_of(life)->answered(life, ticket, answer);
+    process *proc = CONTAINER_OF(host, process, host);
+    if (watcher_of(proc)->answered)
+        watcher_of(proc)->answered(proc, ticket, answer);
 }
 
 static void on_confirm(tier_host *host, tier_ticket ticket, uint64_t member_id) {
-    process *life = CONTAINER_OF(host, process, host);
-    member_list members = communicator_members(replicator_communicator(life->core));
+    process *proc = CONTAINER_OF(host, process, host);
+    member_list members = communicator_members(replicator_communicator(proc->core));
     for (size_t i = 0; i < members.count; i++)
-        if (members.items[i]->id == member_id && watcher_of(life)->confirmed)
-            watcher_of(life)->confirmed(life, ticket, members.items[i]->name);
+        if (members.items[i]->id == member_id && watcher_of(proc)->confirmed)
+            watcher_of(proc)->confirmed(proc, ticket, members.items[i]->name);
 }
 
 static bool is_in_force(tier_host *host, span key, record_version version) {
@@ -152,9 +152,9 @@ static bool is_in_force(tier_host *host, span key, record_version version) {
 }
 
 static void on_changed(tier_host *host) {
-    const process *life = CONTAINER_OF(host, process, host);
-    table_set_state_evictable(host->table, replicator_status(life->core).holds_state ||
-                                               life->node->farm->stands_on_redis);
+    const process *proc = CONTAINER_OF(host, process, host);
+    table_set_state_evictable(host->table, replicator_status(proc->core).holds_state ||
+                                               proc->node->farm->uses_redis);
 }
 
 static void on_merged(void *context, const record *item) {
@@ -178,61 +178,61 @@ static void on_missed(void *context, member *from) {
 
 static process *add_process(sim_node *node) {
     world *farm = node->farm;
-    process *life = NEW(process);
+    process *proc = NEW(process);
     farm->processes.items =
-        memory_resize(farm->processes.items, farm->processes.count + 1, sizeof life);
-    farm->processes.items[farm->processes.count++] = life;
-    life->node = node;
-    life->writer = (uint32_t)farm->processes.count;
-    snprintf(life->name, sizeof life->name, "node-%zu", node->index);
-    life->host = (tier_host){
-        .table = table_create(node->budget_bytes, life->writer, random_next(&farm->dice)),
-        .name = life->name,
+        memory_resize(farm->processes.items, farm->processes.count + 1, sizeof proc);
+    farm->processes.items[farm->processes.count++] = proc;
+    proc->node = node;
+    proc->writer = (uint32_t)farm->processes.count;
+    snprintf(proc->name, sizeof proc->name, "node-%zu", node->index);
+    proc->host = (tier_host){
+        .table = table_create(node->budget_bytes, proc->writer, random_next(&farm->random)),
+        .name = proc->name,
         .role = node->is_repository ? FARM_REPOSITORY : FARM_PROXY,
         .answer = on_answer,
         .confirm = on_confirm,
         .is_in_force = is_in_force,
         .changed = on_changed,
     };
-    table_observe_merges(life->host.table, on_merged, life);
-    return life;
+    table_observe_merges(proc->host.table, on_merged, proc);
+    return proc;
 }
 
 void node_start(sim_node *node) {
     world *farm = node->farm;
-    process *life = node->running = add_process(node);
+    process *proc = node->running = add_process(node);
     communicator_settings settings = {
-        .name = life->name,
+        .name = proc->name,
         .is_repository = node->is_repository,
         .advertised = node->at,
         .group = network_group(farm),
         .keys = &node->keys,
         .ports = network_ports(node),
-        .listener = {.message = on_message, .missed = on_missed, .context = life},
+        .listener = {.message = on_message, .missed = on_missed, .context = proc},
         .safeguards_off = farm->safeguards_off,
     };
-    life->core = replicator_create(&life->host, &settings);
+    proc->core = replicator_create(&proc->host, &settings);
 
     address seeds[COUNT_OF(node->seeds)];
     for (size_t i = 0; i < node->seed_count; i++)
         seeds[i] = farm->nodes[node->seeds[i]].at;
-    communicator_set_seeds(replicator_communicator(life->core), seeds, node->seed_count,
+    communicator_set_seeds(replicator_communicator(proc->core), seeds, node->seed_count,
                            SEEDS_COMPLETE);
     if (farm->watch.started)
-        farm->watch.started(life);
+        farm->watch.started(proc);
     node_set_paused(node, false);
 }
 
-void node_stop(sim_node *node, bool says_farewell) {
-    process *life = node->running;
+void node_stop(sim_node *node, bool is_orderly) {
+    process *proc = node->running;
     uint64_t now_ms = node_time(node).now_ms;
-    replicator_stop(life->core, now_ms);
-    if (says_farewell)
-        communicator_leave(replicator_communicator(life->core), now_ms);
-    network_unplug(node, says_farewell || random_chance(&node->farm->dice, 0.5));
-    replicator_destroy(life->core);
-    table_destroy(life->host.table);
-    life->core = NULL;
+    replicator_stop(proc->core, now_ms);
+    if (is_orderly)
+        communicator_leave(replicator_communicator(proc->core), now_ms);
+    network_unplug(node, is_orderly || random_chance(&node->farm->random, 0.5));
+    replicator_destroy(proc->core);
+    table_destroy(proc->host.table);
+    proc->core = NULL;
     node->running = NULL;
     node->is_paused = false;
 }
@@ -243,7 +243,7 @@ farm_key world_make_key(world *farm) {
     farm_key key;
     uint8_t secret[FARM_KEY_SIZE];
     for (size_t i = 0; i < sizeof secret; i++)
-        secret[i] = (uint8_t)random_next(&farm->dice);
+        secret[i] = (uint8_t)random_next(&farm->random);
     farm_key_from_secret(&key, secret);
     return key;
 }
@@ -256,10 +256,10 @@ sim_node *world_find_node(world *farm, const address *at) {
 world *world_create(uint64_t seed, size_t node_count, size_t repository_count, bool ipv6) {
     ASSERT(node_count <= NODES_MAX);
     world *farm = NEW(world);
-    farm->dice.state = seed;
+    farm->random.state = seed;
     farm->queue_capacity = 1024;
     farm->receive_cost_us = 5;
-    farm->sky.delay_us = 100;
+    farm->conditions.delay_us = 100;
     farm->cut = memory_zeroed(node_count, sizeof *farm->cut);
     farm->node_count = node_count;
     list_init(&farm->pipes);
@@ -298,10 +298,10 @@ void world_destroy(world *farm) {
 
 bool world_is_formed(const world *farm) {
     for (size_t i = 0; i < farm->node_count; i++) {
-        const process *life = farm->nodes[i].running;
-        if (!life || !replicator_status(life->core).ready)
+        const process *proc = farm->nodes[i].running;
+        if (!proc || !replicator_status(proc->core).ready)
             return false;
-        member_list members = communicator_members(replicator_communicator(life->core));
+        member_list members = communicator_members(replicator_communicator(proc->core));
         if (members.count != farm->node_count - 1)
             return false;
         for (size_t j = 0; j < members.count; j++)

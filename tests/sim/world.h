@@ -15,7 +15,7 @@ typedef struct world world;
 typedef struct sim_node sim_node;
 typedef struct packet packet;
 
-/* One life of a node: from a start to the next crash. */
+/* One run of a node: from a start to the next crash. */
 typedef struct process {
     tier_host host;
     sim_node *node;
@@ -36,7 +36,7 @@ struct sim_node {
 
     process *running; /* NULL while it is down */
     bool is_paused;
-    bool is_deaf; /* to multicast */
+    bool drops_multicast; /* to multicast */
     int64_t wall_skew_ms;
 
     struct queued *queue; /* a ring: its socket's receive buffer */
@@ -44,20 +44,20 @@ struct sim_node {
     uint64_t wake_us, busy_until_us;
 };
 
-typedef struct weather {
+typedef struct network_conditions {
     double loss, duplication;
     uint64_t delay_us, jitter_us; /* jitter reorders */
-} weather;
+} network_conditions;
 
 /* Whoever runs an experiment. Any function may be NULL. */
 typedef struct watcher {
-    void (*started)(process *life); /* before it first runs */
-    void (*ran)(process *life);
-    void (*answered)(process *life, tier_ticket ticket, tier_answer answer);
-    void (*confirmed)(process *life, tier_ticket ticket, const char *name);
-    void (*merged)(process *life, const record *item);
-    void (*delivered)(process *life, const member *from, span batch);
-    void (*missed)(process *life, const member *from);
+    void (*started)(process *proc); /* before it first runs */
+    void (*ran)(process *proc);
+    void (*answered)(process *proc, tier_ticket ticket, tier_answer answer);
+    void (*confirmed)(process *proc, tier_ticket ticket, const char *name);
+    void (*merged)(process *proc, const record *item);
+    void (*delivered)(process *proc, const member *from, span batch);
+    void (*missed)(process *proc, const member *from);
 } watcher;
 
 typedef void world_action(world *farm, void *subject, uint64_t detail);
@@ -65,7 +65,7 @@ typedef void world_action(world *farm, void *subject, uint64_t detail);
 struct world {
     /* Set these before the first node starts. */
     bool multicast;
-    bool stands_on_redis; /* so that peers may evict state */
+    bool uses_redis; /* so that peers may evict state */
     size_t queue_capacity;
     uint64_t receive_cost_us; /* of a node's time, for each datagram */
     unsigned safeguards_off;
@@ -73,11 +73,11 @@ struct world {
     void *context; /* the watcher's */
 
     /* These may change at any time. */
-    weather sky;
+    network_conditions conditions;
     bool refuses_streams;
     bool (*cut)[NODES_MAX]; /* [from][to] */
 
-    random_sequence dice;
+    random_sequence random;
     uint64_t now_us;
     sim_node nodes[NODES_MAX];
     size_t node_count;
@@ -105,14 +105,14 @@ MUST_USE bool world_run_until_formed(world *farm, uint64_t limit_us);
 bool world_is_formed(const world *farm);
 
 /* From `least` to `most`. */
-uint64_t world_roll(world *farm, uint64_t least, uint64_t most);
+uint64_t world_random(world *farm, uint64_t least, uint64_t most);
 farm_key world_make_key(world *farm);
 sim_node *world_find_node(world *farm, const address *at);
 
 void node_start(sim_node *node);
 
-/* With `says_farewell`, an orderly stop; else a crash. */
-void node_stop(sim_node *node, bool says_farewell);
+/* With `is_orderly`, an orderly stop; else a crash. */
+void node_stop(sim_node *node, bool is_orderly);
 void node_set_paused(sim_node *node, bool is_paused);
 
 /* Has it run soon. Call this after giving its replicator something to do. */

@@ -206,13 +206,13 @@ static const fuzz_step steps[] = {
     {'T', wait_tenths},
 };
 
-static void on_merged(process *life, const record *item) {
-    (void)life;
+static void on_merged(process *proc, const record *item) {
+    (void)proc;
     ASSERT(record_is_valid(item));
 }
 
-static void on_ran(process *life) {
-    scene *self = life->node->farm->context;
+static void on_ran(process *proc) {
+    scene *self = proc->node->farm->context;
     ASSERT(++self->turns < TURNS_MOST + 4 * self->farm->now_us / MS);
 }
 

@@ -70,12 +70,12 @@ TEST(test_version_1_stream_opens) {
     refusal_log refusals = {0};
     decoder scratch = {0};
     span plain;
-    stream *link =
+    stream *connection =
         stream_create(false, &keys, (const uint8_t *)"DDDDDDDDDDDDDDDD", &(address){0}, &refusals);
-    append_unhexed(stream_input(link), call_hex);
-    REQUIRE(stream_receive(link, &plain, 1) == STREAM_MESSAGE);
+    append_unhexed(stream_input(connection), call_hex);
+    REQUIRE(stream_receive(connection, &plain, 1) == STREAM_MESSAGE);
     const Replica__Sync *message = decoder_unpack(&scratch, &replica__sync__descriptor, plain);
     CU_ASSERT(message && message->step == REPLICA__SYNC__STEP__COMPARE);
     decoder_free(&scratch);
-    stream_destroy(link);
+    stream_destroy(connection);
 }

@@ -18,8 +18,8 @@ static span make_value(size_t size) {
     return span_make(pattern, size);
 }
 
-static void on_answered(process *life, tier_ticket ticket, tier_answer answer) {
-    stage *set = life->node->farm->context;
+static void on_answered(process *proc, tier_ticket ticket, tier_answer answer) {
+    stage *set = proc->node->farm->context;
     set->done_count += answer == TIER_DONE;
     if (ticket != set->ticket)
         return;
@@ -29,8 +29,8 @@ static void on_answered(process *life, tier_ticket ticket, tier_answer answer) {
     set->took_us = set->farm->now_us - set->asked_us;
 }
 
-static void on_confirmed(process *life, tier_ticket ticket, const char *name) {
-    stage *set = life->node->farm->context;
+static void on_confirmed(process *proc, tier_ticket ticket, const char *name) {
+    stage *set = proc->node->farm->context;
     CU_ASSERT(ticket == set->ticket);
     set->confirmed |= 1U << (name[strlen("node-")] - '0');
 }

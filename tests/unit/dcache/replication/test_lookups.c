@@ -45,16 +45,16 @@ TEST(test_long_value_is_fetched_through_loss) {
     stage set;
     stage_open(&set, 1, 1, false);
     write_elsewhere(&set, 0, RECORD_VALUE_MAX);
-    set.farm->sky.loss = 0.3;
+    set.farm->conditions.loss = 0.3;
     stage_look_up(&set, 1, TABLE_SESSIONS, 1);
     CU_ASSERT(stage_await(&set) == TIER_DONE && stage_ttl_ms(&set, 1, TABLE_SESSIONS, 1) > 0);
     world_destroy(set.farm);
 }
 
-TEST(test_roll_call_is_answered_only_where_the_write_has_come) {
+TEST(test_confirmation_is_answered_only_where_the_write_has_come) {
     stage set;
     stage_open(&set, 1, 3, true);
-    set.nodes[2].is_deaf = true;
+    set.nodes[2].drops_multicast = true;
     stage_cut_off(&set, 3, true);
     record item = stage_write(&set, 1, TABLE_REVOCATIONS, 1, 0);
     replicator_ask_in_force(set.nodes[1].running->core, item.key, item.version, set.ticket);

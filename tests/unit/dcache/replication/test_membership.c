@@ -43,7 +43,7 @@ TEST(test_member_that_leaves_is_dead_at_once_and_its_successor_replaces_it) {
 TEST(test_loss_alone_kills_nobody) {
     stage set;
     stage_open(&set, 1, 3, true);
-    set.farm->sky.loss = 0.2;
+    set.farm->conditions.loss = 0.2;
     for (size_t i = 0; i < 600; i++) {
         world_run_for(set.farm, 100 * MS);
         REQUIRE(world_is_formed(set.farm));
@@ -71,10 +71,10 @@ static uint64_t datagrams_for_write(stage *set, uint32_t number) {
 TEST(test_deaf_member_is_served_by_unicast_until_it_hears_again) {
     stage set;
     stage_open(&set, 1, 2, true);
-    set.nodes[2].is_deaf = true;
+    set.nodes[2].drops_multicast = true;
     world_run_for(set.farm, 3 * SECOND);
     CU_ASSERT(world_is_formed(set.farm) && datagrams_for_write(&set, 1) == 3);
-    set.nodes[2].is_deaf = false;
+    set.nodes[2].drops_multicast = false;
     world_run_for(set.farm, SECOND);
     CU_ASSERT(datagrams_for_write(&set, 2) == 2 && refusals(&set, 2, REFUSAL_REPLAYED) == 0);
     world_destroy(set.farm);
@@ -100,7 +100,7 @@ TEST(test_duplicates_are_counted_as_replays) {
     stage set;
     stage_open(&set, 0, 2, false);
     CU_ASSERT(refusals(&set, 1, REFUSAL_REPLAYED) == 0);
-    set.farm->sky.duplication = 0.5;
+    set.farm->conditions.duplication = 0.5;
     world_run_for(set.farm, 5 * SECOND);
     CU_ASSERT(refusals(&set, 1, REFUSAL_REPLAYED) > 0);
     world_destroy(set.farm);

@@ -119,8 +119,8 @@ TEST(test_late_write_does_not_bring_back_what_a_partial_proxy_has_evicted) {
 
 static size_t merge_count;
 
-static void count_merge(process *life, const record *item) {
-    (void)life, (void)item;
+static void count_merge(process *proc, const record *item) {
+    (void)proc, (void)item;
     merge_count++;
 }
 
@@ -129,7 +129,7 @@ TEST(test_peers_that_evict_state_do_not_pass_it_back_and_forth) {
     stage set;
     stage_create(&set, 0, 2, false);
     set.nodes[0].budget_bytes = set.nodes[1].budget_bytes = 16 * KIB;
-    set.farm->stands_on_redis = true;
+    set.farm->uses_redis = true;
     stage_start(&set);
     for (uint32_t i = 0; i < 400; i++)
         stage_write(&set, i % 2, STATE, i, 150);
@@ -169,7 +169,7 @@ TEST(test_routine_sync_copies_no_sessions_because_writes_are_under_way) {
     enum { BURST = 1500 }; /* enough to reach nearly every slice */
     stage set;
     stage_open(&set, 1, 1, false);
-    set.farm->sky.delay_us = 5 * MS;
+    set.farm->conditions.delay_us = 5 * MS;
     while (list_is_empty(&set.farm->pipes))
         world_run_for(set.farm, MS);
 

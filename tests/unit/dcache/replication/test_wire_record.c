@@ -6,19 +6,19 @@
 
 enum { ROOM = 4, AGE_MS = 100 };
 
-static uint64_t of_any_width(random_sequence *dice) {
-    return random_next(dice) >> random_below(dice, 64);
+static uint64_t of_any_width(random_sequence *random) {
+    return random_next(random) >> random_below(random, 64);
 }
 
-static void append_random_record(buffer *batch, random_sequence *dice) {
+static void append_random_record(buffer *batch, random_sequence *random) {
     static const char text[300] = "some bytes for a key or a value";
     Replica__Record written = REPLICA__RECORD__INIT;
-    written.key = field_of_span(span_make(text, random_below(dice, 40)));
-    written.value = field_of_span(span_make(text + 1, random_below(dice, sizeof text)));
-    written.clock = of_any_width(dice);
-    written.writer = (uint32_t)of_any_width(dice);
-    written.ttl_ms = of_any_width(dice);
-    written.keep_after_ms = of_any_width(dice);
+    written.key = field_of_span(span_make(text, random_below(random, 40)));
+    written.value = field_of_span(span_make(text + 1, random_below(random, sizeof text)));
+    written.clock = of_any_width(random);
+    written.writer = (uint32_t)of_any_width(random);
+    written.ttl_ms = of_any_width(random);
+    written.keep_after_ms = of_any_width(random);
     wire_record_append(batch, &written);
 }
 
@@ -29,15 +29,15 @@ static bool are_equal(record a, record b) {
 }
 
 TEST(test_batch_is_read_as_protobuf_c_reads_it_whole_or_cut_short) {
-    random_sequence dice = {1};
+    random_sequence random = {1};
     decoder scratch = {0};
     for (size_t round = 0; round < 500; round++) {
         buffer batch = {0};
-        for (size_t i = random_below(&dice, ROOM + 1); i > 0; i--)
-            append_random_record(&batch, &dice);
+        for (size_t i = random_below(&random, ROOM + 1); i > 0; i--)
+            append_random_record(&batch, &random);
         span packed = buffer_span(&batch);
         if (round % 2)
-            packed = span_first(packed, random_below(&dice, packed.size + 1));
+            packed = span_first(packed, random_below(&random, packed.size + 1));
 
         record items[ROOM];
         size_t count = ROOM;

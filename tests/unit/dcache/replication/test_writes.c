@@ -10,7 +10,7 @@ TEST(test_write_is_acknowledged_in_one_round_trip_and_one_plus_r_datagrams) {
     stage_open(&set, 2, 4, true);
     uint64_t before = set.farm->datagrams_sent;
     stage_write(&set, 2, SESSIONS, 1, 150);
-    CU_ASSERT(stage_await(&set) == TIER_DONE && set.took_us < 3 * set.farm->sky.delay_us);
+    CU_ASSERT(stage_await(&set) == TIER_DONE && set.took_us < 3 * set.farm->conditions.delay_us);
     CU_ASSERT(set.farm->datagrams_sent - before == 3);
     for (size_t node = 0; node < 6; node++)
         CU_ASSERT(stage_ttl_ms(&set, node, SESSIONS, 1) > 0);
@@ -20,7 +20,7 @@ TEST(test_write_is_acknowledged_in_one_round_trip_and_one_plus_r_datagrams) {
 TEST(test_peers_acknowledge_a_largest_record_through_loss) {
     stage set;
     stage_open(&set, 0, 3, false);
-    set.farm->sky.loss = 0.2;
+    set.farm->conditions.loss = 0.2;
     stage_write(&set, 0, STATE, 1, RECORD_VALUE_MAX);
     CU_ASSERT(stage_await(&set) == TIER_DONE);
     CU_ASSERT(stage_ttl_ms(&set, 1, STATE, 1) > 0 && stage_ttl_ms(&set, 2, STATE, 1) > 0);
@@ -122,7 +122,7 @@ TEST(test_nearly_full_repository_reports_its_room_with_each_write) {
 static uint64_t time_10000_writes(size_t paused_node) {
     stage set;
     stage_open(&set, 2, 3, true);
-    set.farm->sky.loss = 0.05;
+    set.farm->conditions.loss = 0.05;
     if (paused_node < 5)
         node_set_paused(&set.nodes[paused_node], true);
     for (uint32_t i = 0; i < 10000; i++)
@@ -172,7 +172,7 @@ TEST(test_writes_beyond_the_send_queue_spread_by_a_sync) {
 TEST(test_peer_that_declines_a_write_does_not_confirm_it) {
     stage set;
     stage_create(&set, 0, 2, false);
-    set.farm->stands_on_redis = true;
+    set.farm->uses_redis = true;
     set.nodes[1].budget_bytes = 16 * KIB;
     stage_start(&set);
     set.farm->cut[0][1] = true;

@@ -1,4 +1,4 @@
-/* Watches a world, plays its repositories' disks, and checks the farm's promises. */
+/* Watches a world, simulates its repositories' disks, and checks the farm's guarantees. */
 #pragma once
 
 #include "base/core/fault.h"
@@ -16,33 +16,33 @@ typedef enum check {
 
 extern const char *const check_names[CHECK_COUNT];
 
-typedef struct ruling {
+typedef struct check_result {
     check failed; /* the first that did */
     fault why;
     fault last_to_heal; /* the last thing that stood in the way of agreement */
-} ruling;
+} check_result;
 
-typedef struct referee referee;
+typedef struct checker checker;
 
-/* The promises are checked on this many keys, of every class. */
+/* The guarantees are checked on this many keys, of every class. */
 enum { WATCHED_KEYS = 96 };
 
 /* Becomes the world's watcher. Unless `sabotaged` is CHECK_NONE, it switches off the mechanism that
  * this check guards. Destroy it before the world. */
-referee *referee_create(world *farm, bool has_disks, check sabotaged);
-void referee_destroy(referee *judge);
+checker *checker_create(world *farm, bool has_disks, check sabotaged);
+void checker_destroy(checker *checks);
 
 /* Has a running node write a watched key, or delete it. */
-void referee_write(referee *judge, sim_node *node, size_t key, size_t value_size, bool deletes);
+void checker_write(checker *checks, sim_node *node, size_t key, size_t value_size, bool deletes);
 
 /* Has it write a session that nobody watches but for its order. */
-void referee_write_passing(referee *judge, sim_node *node, size_t value_size, uint64_t ttl_ms);
+void checker_write_unwatched(checker *checks, sim_node *node, size_t value_size, uint64_t ttl_ms);
 
 /* Has it look a watched key up, if it lacks it. */
-void referee_look_up(sim_node *node, size_t key);
+void checker_look_up(sim_node *node, size_t key);
 
 /* For a world that has healed and in which every node runs: waits for all to agree, and checks what
  * they agree on. */
-void referee_conclude(referee *judge);
+void checker_conclude(checker *checks);
 
-const ruling *referee_ruling(const referee *judge);
+const check_result *checker_result(const checker *checks);

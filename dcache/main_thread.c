@@ -1,3 +1,5 @@
+/* The main thread's side of dcache.h: opening, reloading and closing. Also the reads and reports
+ * that any thread may ask for. */
 #include "dcache/dcache.h"
 
 #include "base/core/clock.h"
@@ -6,6 +8,7 @@
 #include "base/system/thread.h"
 #include "base/telemetry/log.h"
 #include "dcache/node.h"
+#include "dcache/subscriptions.h"
 
 #include <openssl/crypto.h>
 #include <stdio.h>
@@ -84,8 +87,8 @@ dcache *dcache_open(const farm_options *options, const char *node_name, farm_rol
     farm->waits.ack_ms = options->ack_wait_ms;
     farm->waits.lookup_ms = options->lookup_wait_ms;
     farm->waits.confirm_ms = options->confirm_wait_ms;
-    farm->outlook.ready = !options->enabled;
-    farm->outlook.state_room_bytes = SIZE_MAX;
+    farm->tier_summary.ready = !options->enabled;
+    farm->tier_summary.state_room_bytes = SIZE_MAX;
     farm->purge_ring = random_secure_u64();
     farm->host = (tier_host){.loop = loop_create(), .name = farm->name, .role = role};
     farm->host.id = random_secure_u64();
@@ -124,9 +127,9 @@ void dcache_close(dcache *farm) {
         farm->journal.close(farm->journal.context);
 
     confirmations_abandon(farm);
-    loop_task *tasks[] = {&farm->take_inbox,  &farm->take_keys,       &farm->advance,
-                          &farm->stop,        &farm->refresh_outlook, &farm->refresh_members,
-                          &farm->wake_clients};
+    loop_task *tasks[] = {
+        &farm->take_inbox,           &farm->take_keys,       &farm->advance,     &farm->stop,
+        &farm->refresh_tier_summary, &farm->refresh_members, &farm->wake_clients};
     for (size_t i = 0; i < COUNT_OF(tasks); i++)
         task_cancel(tasks[i]);
     timer_stop(&farm->tick);
@@ -228,15 +231,16 @@ bool dcache_key_changed_within(dcache *farm, uint64_t window_ms) {
 }
 
 bool dcache_is_ready(const dcache *farm) {
-    return farm->outlook.ready;
+    return farm->tier_summary.ready;
 }
 
 bool dcache_is_current_since(const dcache *farm, uint64_t wall_ms) {
-    return farm->outlook.ready && (!farm->outlook.lacks_past || wall_ms >= farm->opened_wall_ms);
+    return farm->tier_summary.ready &&
+           (!farm->tier_summary.lacks_past || wall_ms >= farm->opened_wall_ms);
 }
 
 farm_source dcache_source(const dcache *farm) {
-    return farm->outlook.ready ? farm->outlook.source : FARM_SOURCE_NONE;
+    return farm->tier_summary.ready ? farm->tier_summary.source : FARM_SOURCE_NONE;
 }
 
 uint64_t dcache_busy_us(const dcache *farm) {
@@ -275,12 +279,12 @@ void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *co
 }
 
 bool dcache_holds_all_state(const dcache *farm) {
-    return !farm->uses_redis && farm->outlook.ready &&
+    return !farm->uses_redis && farm->tier_summary.ready &&
            !table_measure(farm->host.table).holds_part_of_state;
 }
 
 bool dcache_hears_everyone(const dcache *farm) {
-    return farm->tier_count == 0 || farm->outlook.hears_everyone;
+    return farm->tier_count == 0 || farm->tier_summary.hears_everyone;
 }
 
 record_table *dcache_table(dcache *farm) {

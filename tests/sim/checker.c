@@ -1,4 +1,4 @@
-#include "tests/sim/referee.h"
+#include "tests/sim/checker.h"
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
@@ -29,7 +29,7 @@ typedef struct reading {
 
 typedef struct notes {
     known latest[WATCHED_KEYS];
-    bool has_looked_up[WATCHED_KEYS];     /* and so takes the word of whoever answers */
+    bool has_looked_up[WATCHED_KEYS];     /* and so trusts the acknowledgement of any peer */
     record_version vouched[WATCHED_KEYS]; /* acknowledged writes that it must keep */
     ARRAY_OF(uint64_t) clocks;            /* of its own writes */
     bool has_overflowed;                  /* its send queue may have refused some */
@@ -50,10 +50,10 @@ typedef struct ticketed {
     uint64_t written_us;
 } ticketed;
 
-struct referee {
+struct checker {
     world *farm;
     check sabotaged;
-    ruling result;
+    check_result result;
     disk *disks; /* for each node, or NULL */
     ARRAY_OF(ticketed) tickets;
     uint64_t passing_count;
@@ -68,26 +68,26 @@ struct referee {
         (array).items[(array).count++] = (item);                                                   \
     } while (0)
 
-#define VIOLATE(judge, which, ...)                                                                 \
+#define VIOLATE(checks, which, ...)                                                                \
     do {                                                                                           \
-        if ((judge)->result.failed == CHECK_NONE) {                                                \
-            (judge)->result.failed = (which);                                                      \
-            fault_set(&(judge)->result.why, __VA_ARGS__);                                          \
-            fault_prefix(&(judge)->result.why, "at %" PRIu64 " ms", (judge)->farm->now_us / MS);   \
+        if ((checks)->result.failed == CHECK_NONE) {                                               \
+            (checks)->result.failed = (which);                                                     \
+            fault_set(&(checks)->result.why, __VA_ARGS__);                                         \
+            fault_prefix(&(checks)->result.why, "at %" PRIu64 " ms", (checks)->farm->now_us / MS); \
         }                                                                                          \
     } while (0)
 
-static referee *referee_of(const process *life) {
-    return life->node->farm->context;
+static checker *checker_of(const process *proc) {
+    return proc->node->farm->context;
 }
 
-static notes *notes_of(const process *life) {
-    return life->notes;
+static notes *notes_of(const process *proc) {
+    return proc->notes;
 }
 
-static disk *disk_of(const process *life) {
-    disk *disks = referee_of(life)->disks;
-    return disks && life->node->is_repository ? &disks[life->node->index] : NULL;
+static disk *disk_of(const process *proc) {
+    disk *disks = checker_of(proc)->disks;
+    return disks && proc->node->is_repository ? &disks[proc->node->index] : NULL;
 }
 
 static bool covers(record_version held, record_version wanted) {
@@ -120,83 +120,84 @@ static record_class class_of_key(size_t key) {
 }
 
 /* A value is known by its size. */
-static span value_of(const referee *judge, size_t size) {
-    return span_make(judge->value + sizeof judge->value - size, size);
+static span value_of(const checker *checks, size_t size) {
+    return span_make(checks->value + sizeof checks->value - size, size);
 }
 
-static bool is_partial(const process *life) {
-    return table_measure(life->host.table).evictions > 0;
+static bool is_partial(const process *proc) {
+    return table_measure(proc->host.table).evictions > 0;
 }
 
-static bool may_lack(const process *life, size_t key) {
+static bool may_lack(const process *proc, size_t key) {
     if (class_of_key(key) == RECORD_STATE)
-        return table_measure(life->host.table).holds_part_of_state;
-    return class_of_key(key) == RECORD_SESSION && is_partial(life);
+        return table_measure(proc->host.table).holds_part_of_state;
+    return class_of_key(key) == RECORD_SESSION && is_partial(proc);
 }
 
 /* The disk. */
 
 static void finish_saving(world *farm, void *subject, uint64_t unused) {
     (void)farm, (void)unused;
-    process *life = subject;
-    if (!life->core)
+    process *proc = subject;
+    if (!proc->core)
         return;
-    disk *drive = &referee_of(life)->disks[life->node->index];
-    notes_of(life)->is_saving = false;
-    memcpy(drive->saved, notes_of(life)->latest, sizeof drive->saved);
-    life->host.saved_mark = life->host.merged_mark;
-    node_wake(life->node);
+    disk *drive = &checker_of(proc)->disks[proc->node->index];
+    notes_of(proc)->is_saving = false;
+    memcpy(drive->saved, notes_of(proc)->latest, sizeof drive->saved);
+    proc->host.saved_mark = proc->host.merged_mark;
+    node_wake(proc->node);
 }
 
-static void begin_saving(process *life) {
-    world *farm = life->node->farm;
-    life->host.merged_mark++;
-    if (referee_of(life)->sabotaged == CHECK_SURVIVAL)
-        life->host.saved_mark = life->host.merged_mark;
-    if (!notes_of(life)->is_saving)
-        world_schedule(farm, world_roll(farm, 1, 60) * MS, finish_saving, life, 0);
-    notes_of(life)->is_saving = true;
+static void begin_saving(process *proc) {
+    world *farm = proc->node->farm;
+    proc->host.merged_mark++;
+    if (checker_of(proc)->sabotaged == CHECK_SURVIVAL)
+        proc->host.saved_mark = proc->host.merged_mark;
+    if (!notes_of(proc)->is_saving)
+        world_schedule(farm, world_random(farm, 1, 60) * MS, finish_saving, proc, 0);
+    notes_of(proc)->is_saving = true;
 }
 
-static void on_started(process *life) {
-    life->notes = NEW(notes);
-    for (size_t key = 0; disk_of(life) && key < WATCHED_KEYS; key++) {
-        const known *saved = &disk_of(life)->saved[key];
+static void on_started(process *proc) {
+    proc->notes = NEW(notes);
+    for (size_t key = 0; disk_of(proc) && key < WATCHED_KEYS; key++) {
+        const known *saved = &disk_of(proc)->saved[key];
         key_name name = name_key(key);
-        record item = {span_of_key(&name), value_of(referee_of(life), saved->value_size),
+        record item = {span_of_key(&name), value_of(checker_of(proc), saved->value_size),
                        saved->version, saved->is_deleted ? 0 : SIM_FOREVER_MS, SIM_FOREVER_MS};
         if (saved->version.clock != 0)
-            table_merge(life->host.table, &item, node_time(life->node).now_ms);
+            table_merge(proc->host.table, &item, node_time(proc->node).now_ms);
     }
 }
 
 /* Deletes. */
 
-static void on_stored(process *life, const record *item) {
-    referee *judge = referee_of(life);
+static void on_stored(process *proc, const record *item) {
+    checker *checks = checker_of(proc);
     if (item->key.size != sizeof(key_name))
         return;
     size_t key = (uint8_t)item->key.data[1];
-    known *latest = &notes_of(life)->latest[key];
-    if (!span_equal(item->value, value_of(judge, item->value.size)))
-        VIOLATE(judge, CHECK_CONVERGENCE, "%s stored a damaged value for key %zu", life->name, key);
-    bool may_have_evicted = may_lack(life, key) && (class_of_key(key) == RECORD_SESSION ||
-                                                    notes_of(life)->has_looked_up[key]);
+    known *latest = &notes_of(proc)->latest[key];
+    if (!span_equal(item->value, value_of(checks, item->value.size)))
+        VIOLATE(checks, CHECK_CONVERGENCE, "%s stored a damaged value for key %zu", proc->name,
+                key);
+    bool may_have_evicted = may_lack(proc, key) && (class_of_key(key) == RECORD_SESSION ||
+                                                    notes_of(proc)->has_looked_up[key]);
     if (covers(item->version, latest->version))
         *latest = (known){item->version, item->value.size, item->ttl_ms == 0};
     else if (latest->is_deleted && item->ttl_ms > 0 && !may_have_evicted)
-        VIOLATE(judge, CHECK_DELETION, "key %zu came back on %s", key, life->name);
+        VIOLATE(checks, CHECK_DELETION, "key %zu came back on %s", key, proc->name);
 
-    if (disk_of(life) && class_of_key(key) != RECORD_SESSION)
-        begin_saving(life);
-    if (judge->sabotaged == CHECK_DELETION && item->ttl_ms == 0)
-        table_forget(life->host.table, item->key, item->version, node_time(life->node).now_ms);
+    if (disk_of(proc) && class_of_key(key) != RECORD_SESSION)
+        begin_saving(proc);
+    if (checks->sabotaged == CHECK_DELETION && item->ttl_ms == 0)
+        table_forget(proc->host.table, item->key, item->version, node_time(proc->node).now_ms);
 }
 
 /* Order. */
 
-static reading *reading_of(process *life, const member *from) {
-    notes *own = notes_of(life);
+static reading *reading_of(process *proc, const member *from) {
+    notes *own = notes_of(proc);
     for (size_t i = 0; i < own->reading_count; i++)
         if (own->readings[i].member_id == from->id)
             return &own->readings[i];
@@ -205,25 +206,27 @@ static reading *reading_of(process *life, const member *from) {
     return &own->readings[own->reading_count++];
 }
 
-static void on_missed(process *life, const member *from) {
-    reading_of(life, from)->may_skip = true;
+static void on_missed(process *proc, const member *from) {
+    reading_of(proc, from)->may_skip = true;
 }
 
-static void on_delivered(process *life, const member *from, span packed) {
-    referee *judge = referee_of(life);
-    reading *place = reading_of(life, from);
+static void on_delivered(process *proc, const member *from, span packed) {
+    checker *checks = checker_of(proc);
+    reading *place = reading_of(proc, from);
     const Replica__Batch *batch =
-        decoder_unpack(&judge->scratch, &replica__batch__descriptor, packed);
+        decoder_unpack(&checks->scratch, &replica__batch__descriptor, packed);
     if (!batch)
-        VIOLATE(judge, CHECK_ORDER, "%s got a garbled batch from %s", life->name, from->name);
+        VIOLATE(checks, CHECK_ORDER, "%s got a garbled batch from %s", proc->name, from->name);
     for (size_t i = 0; batch && i < batch->n_records; i++) {
-        const notes *writer = notes_of(judge->farm->processes.items[batch->records[i]->writer - 1]);
+        const notes *writer =
+            notes_of(checks->farm->processes.items[batch->records[i]->writer - 1]);
         uint64_t clock = batch->records[i]->clock;
         while ((place->may_skip || writer->has_overflowed) && place->next < writer->clocks.count &&
                writer->clocks.items[place->next] < clock)
             place->next++;
         if (place->next == writer->clocks.count || writer->clocks.items[place->next++] != clock)
-            VIOLATE(judge, CHECK_ORDER, "%s got a write of %s out of turn", life->name, from->name);
+            VIOLATE(checks, CHECK_ORDER, "%s got a write of %s out of turn", proc->name,
+                    from->name);
         place->may_skip = false;
     }
 }
@@ -241,68 +244,68 @@ static bool vouch(process *keeper, const process *writer, const ticketed *write)
     return true;
 }
 
-static void on_answered(process *life, tier_ticket ticket, tier_answer answer) {
-    referee *judge = referee_of(life);
-    if (ticket > judge->tickets.count || answer != TIER_DONE)
+static void on_answered(process *proc, tier_ticket ticket, tier_answer answer) {
+    checker *checks = checker_of(proc);
+    if (ticket > checks->tickets.count || answer != TIER_DONE)
         return;
-    const ticketed *write = &judge->tickets.items[ticket - 1];
-    bool peers_count = notes_of(life)->peers_only_us >= write->written_us;
-    bool is_kept = communicator_is_whole_farm(replicator_communicator(life->core));
-    for (size_t i = 0; i < judge->farm->processes.count; i++) {
-        process *keeper = judge->farm->processes.items[i];
-        if (keeper->node->is_repository || (peers_count && keeper != life))
-            is_kept |= vouch(keeper, life, write);
+    const ticketed *write = &checks->tickets.items[ticket - 1];
+    bool peers_count = notes_of(proc)->peers_only_us >= write->written_us;
+    bool is_kept = communicator_is_whole_farm(replicator_communicator(proc->core));
+    for (size_t i = 0; i < checks->farm->processes.count; i++) {
+        process *keeper = checks->farm->processes.items[i];
+        if (keeper->node->is_repository || (peers_count && keeper != proc))
+            is_kept |= vouch(keeper, proc, write);
     }
     if (!is_kept)
-        VIOLATE(judge, CHECK_SURVIVAL, "%s was told that key %zu is safe, but nobody keeps it",
-                life->name, write->key);
+        VIOLATE(checks, CHECK_SURVIVAL, "%s was told that key %zu is safe, but nobody keeps it",
+                proc->name, write->key);
 }
 
 /* Bounds. */
 
-static void on_ran(process *life) {
-    referee *judge = referee_of(life);
-    communicator *net = replicator_communicator(life->core);
+static void on_ran(process *proc) {
+    checker *checks = checker_of(proc);
+    communicator *net = replicator_communicator(proc->core);
     if (!communicator_knows_repository(net))
-        notes_of(life)->peers_only_us = judge->farm->now_us;
-    if (notes_of(life)->runs++ % judge->farm->node_count != 0) /* measuring costs that much */
+        notes_of(proc)->peers_only_us = checks->farm->now_us;
+    if (notes_of(proc)->runs++ % checks->farm->node_count != 0) /* measuring costs that much */
         return;
     communicator_usage usage = communicator_measure(net);
     if (usage.history > HISTORY_MAX || usage.held > INBOX_HELD_MAX ||
-        judge->farm->largest_stream_queue > STREAM_QUEUE_MAX)
-        VIOLATE(judge, CHECK_BOUNDS,
-                "%s keeps %zu datagrams and holds %zu; a stream queued %zu bytes", life->name,
-                usage.history, usage.held, judge->farm->largest_stream_queue);
+        checks->farm->largest_stream_queue > STREAM_QUEUE_MAX)
+        VIOLATE(checks, CHECK_BOUNDS,
+                "%s keeps %zu datagrams and holds %zu; a stream queued %zu bytes", proc->name,
+                usage.history, usage.held, checks->farm->largest_stream_queue);
 }
 
 /* The workload. */
 
-static void note_write(process *life, const record *written) {
-    communicator *net = replicator_communicator(life->core);
-    APPEND(notes_of(life)->clocks, written->version.clock);
+static void note_write(process *proc, const record *written) {
+    communicator *net = replicator_communicator(proc->core);
+    APPEND(notes_of(proc)->clocks, written->version.clock);
     if (!communicator_knows_repository(net))
-        notes_of(life)->peers_only_us = life->node->farm->now_us;
+        notes_of(proc)->peers_only_us = proc->node->farm->now_us;
     if (communicator_is_backlogged(net) && communicator_measure(net).history >= HISTORY_MAX / 2)
-        notes_of(life)->has_overflowed = true;
-    on_stored(life, written);
+        notes_of(proc)->has_overflowed = true;
+    on_stored(proc, written);
 }
 
-void referee_write(referee *judge, sim_node *node, size_t key, size_t value_size, bool deletes) {
+void checker_write(checker *checks, sim_node *node, size_t key, size_t value_size, bool deletes) {
     key_name name = name_key(key);
     record written;
-    if (!node_write(node, span_of_key(&name), value_of(judge, value_size),
-                    deletes ? 0 : SIM_FOREVER_MS, judge->tickets.count + 1, &written))
+    if (!node_write(node, span_of_key(&name), value_of(checks, value_size),
+                    deletes ? 0 : SIM_FOREVER_MS, checks->tickets.count + 1, &written))
         return;
-    ticketed write = {key, written.version, judge->farm->now_us};
-    APPEND(judge->tickets, write);
+    ticketed write = {key, written.version, checks->farm->now_us};
+    APPEND(checks->tickets, write);
     note_write(node->running, &written);
 }
 
-void referee_write_passing(referee *judge, sim_node *node, size_t value_size, uint64_t ttl_ms) {
+void checker_write_unwatched(checker *checks, sim_node *node, size_t value_size, uint64_t ttl_ms) {
     char key[9] = {TABLE_SESSIONS};
     record written;
-    integer_store(key + 1, judge->passing_count++, sizeof key - 1);
-    if (node_write(node, span_make(key, sizeof key), value_of(judge, value_size), ttl_ms, 0,
+    integer_store(key + 1, checks->passing_count++, sizeof key - 1);
+    if (node_write(node, span_make(key, sizeof key), value_of(checks, value_size), ttl_ms, 0,
                    &written))
         note_write(node->running, &written);
 }
@@ -317,7 +320,7 @@ static known read_key(const sim_node *node, size_t key) {
     return (known){held.version, 0, held.ttl_ms == 0};
 }
 
-void referee_look_up(sim_node *node, size_t key) {
+void checker_look_up(sim_node *node, size_t key) {
     key_name name = name_key(key);
     if (read_key(node, key).version.clock != 0)
         return;
@@ -359,61 +362,61 @@ static bool all_agree(const world *farm, fault *why) {
 }
 
 /* The first node is never partial. */
-static void check_survivors(referee *judge) {
-    const world *farm = judge->farm;
+static void check_survivors(checker *checks) {
+    const world *farm = checks->farm;
     for (size_t key = 0; key < WATCHED_KEYS; key++) {
         record_version agreed = read_key(&farm->nodes[0], key).version;
         for (size_t i = 0; i < farm->node_count; i++) {
-            const process *life = farm->nodes[i].running;
-            if ((!is_partial(life) && !covers(agreed, notes_of(life)->vouched[key])) ||
-                (disk_of(life) && !covers(agreed, disk_of(life)->vouched[key])))
-                VIOLATE(judge, CHECK_SURVIVAL, "key %zu is lost, though %s acknowledged it", key,
-                        life->name);
+            const process *proc = farm->nodes[i].running;
+            if ((!is_partial(proc) && !covers(agreed, notes_of(proc)->vouched[key])) ||
+                (disk_of(proc) && !covers(agreed, disk_of(proc)->vouched[key])))
+                VIOLATE(checks, CHECK_SURVIVAL, "key %zu is lost, though %s acknowledged it", key,
+                        proc->name);
         }
     }
 }
 
-static void check_look_ups(referee *judge) {
-    world *farm = judge->farm;
+static void check_look_ups(checker *checks) {
+    world *farm = checks->farm;
     for (sim_node *node = farm->nodes; node < farm->nodes + farm->node_count; node++) {
-        size_t key = world_roll(farm, 0, WATCHED_KEYS - 1);
+        size_t key = world_random(farm, 0, WATCHED_KEYS - 1);
         if (read_key(node, key).version.clock != 0 || !is_partial(node->running))
             continue;
-        referee_look_up(node, key);
+        checker_look_up(node, key);
         world_run_for(farm, 50 * MS);
         if (!covers(notes_of(node->running)->latest[key].version,
                     read_key(&farm->nodes[0], key).version))
-            VIOLATE(judge, CHECK_CONVERGENCE, "%s cannot fetch key %zu", node->running->name, key);
+            VIOLATE(checks, CHECK_CONVERGENCE, "%s cannot fetch key %zu", node->running->name, key);
     }
 }
 
-void referee_conclude(referee *judge) {
-    world *farm = judge->farm;
+void checker_conclude(checker *checks) {
+    world *farm = checks->farm;
     uint64_t limit_us = farm->now_us + HEALING_LIMIT_US;
-    fault *why = &judge->result.last_to_heal;
+    fault *why = &checks->result.last_to_heal;
     for (uint64_t step_us = 100 * MS; !all_agree(farm, why); step_us += step_us / 8) {
-        if (farm->now_us >= limit_us || judge->result.failed != CHECK_NONE) {
-            VIOLATE(judge, CHECK_CONVERGENCE, "%s", why->text);
+        if (farm->now_us >= limit_us || checks->result.failed != CHECK_NONE) {
+            VIOLATE(checks, CHECK_CONVERGENCE, "%s", why->text);
             return;
         }
         world_run_for(farm, step_us);
     }
-    check_survivors(judge);
-    check_look_ups(judge);
+    check_survivors(checks);
+    check_look_ups(checks);
 }
 
-const ruling *referee_ruling(const referee *judge) {
-    return &judge->result;
+const check_result *checker_result(const checker *checks) {
+    return &checks->result;
 }
 
-referee *referee_create(world *farm, bool has_disks, check sabotaged) {
-    referee *judge = NEW(referee);
-    judge->farm = farm;
-    judge->sabotaged = sabotaged;
-    judge->disks = has_disks ? memory_zeroed(farm->node_count, sizeof(disk)) : NULL;
-    for (size_t i = 0; i < sizeof judge->value; i++)
-        judge->value[i] = (char)(i % 251);
-    farm->context = judge;
+checker *checker_create(world *farm, bool has_disks, check sabotaged) {
+    checker *checks = NEW(checker);
+    checks->farm = farm;
+    checks->sabotaged = sabotaged;
+    checks->disks = has_disks ? memory_zeroed(farm->node_count, sizeof(disk)) : NULL;
+    for (size_t i = 0; i < sizeof checks->value; i++)
+        checks->value[i] = (char)(i % 251);
+    farm->context = checks;
     farm->watch = (watcher){.started = on_started,
                             .ran = on_ran,
                             .answered = on_answered,
@@ -423,17 +426,17 @@ referee *referee_create(world *farm, bool has_disks, check sabotaged) {
     farm->refuses_streams = sabotaged == CHECK_CONVERGENCE;
     farm->safeguards_off = (sabotaged == CHECK_ORDER ? SAFEGUARD_ORDER : 0U) |
                            (sabotaged == CHECK_BOUNDS ? SAFEGUARD_HISTORY_BOUND : 0U);
-    return judge;
+    return checks;
 }
 
-void referee_destroy(referee *judge) {
-    for (size_t i = 0; i < judge->farm->processes.count; i++) {
-        notes *own = notes_of(judge->farm->processes.items[i]);
+void checker_destroy(checker *checks) {
+    for (size_t i = 0; i < checks->farm->processes.count; i++) {
+        notes *own = notes_of(checks->farm->processes.items[i]);
         free(own->clocks.items);
         free(own);
     }
-    decoder_free(&judge->scratch);
-    free(judge->tickets.items);
-    free(judge->disks);
-    free(judge);
+    decoder_free(&checks->scratch);
+    free(checks->tickets.items);
+    free(checks->disks);
+    free(checks);
 }

@@ -1,0 +1,85 @@
+/* The replicator's state, shared by its parts:
+ *
+ *     replicator.c  listens to the communicator, and reports to the host
+ *     writes.c      batches our writes and checks their acknowledgements; applies the others'
+ *     lookups.c     look-ups and confirmations
+ *     sync_plan.c   with whom to compare tables, when, and when that makes this node ready
+ *     sync.c        one comparison and repair, over a stream
+ */
+#pragma once
+
+#include "base/core/random.h"
+#include "communicator/communicator.h"
+#include "communicator/decoder.h"
+#include "dcache/replication/sync.h"
+#include "dcache/tier/second_tier.h"
+
+typedef struct replicator replicator;
+
+enum { LOOK_UPS_MAX = 4096, CONFIRMATIONS_MAX = 256 };
+
+typedef struct lookup_state {
+    list in_flight;
+    struct look_up **by_id; /* a ring of LOOK_UPS_MAX; NULL until the first look-up */
+    uint64_t last_id;
+    uint64_t retry_ms;
+
+    list confirmations; /* requests that we answer once the write is in force here */
+    size_t confirmation_count;
+} lookup_state;
+
+enum { BATCH_RECORDS_MAX = 64 }; /* a verdict has a bit for each */
+
+typedef struct writes {
+    buffer batch; /* a packed Batch that has not been published */
+    size_t count;
+    struct {
+        tier_ticket ticket;
+        bool is_durable;
+    } batched[BATCH_RECORDS_MAX];
+
+    /* Queues of the writes whose tickets wait. Sessions must not wait behind a disk. */
+    buffer awaited_sessions, awaited_durable;
+} writes;
+
+typedef struct sync_plan {
+    bool is_ready;
+    farm_source source; /* the best that it has pulled from */
+    uint64_t news;
+    const char *trouble;
+
+    sync_session *call; /* ours; one at a time */
+    member *callee;
+    uint64_t call_begun_ms, call_news;
+    list answers;
+
+    sync_scope with_sources; /* wanted, and not yet passed on to each */
+    uint64_t plan_ms, rest_until_ms, routine_ms;
+    unsigned routine_count;
+} sync_plan;
+
+struct replicator {
+    tier_host *host;
+    communicator *net;
+    communicator_listener observer;
+    uint64_t now_ms;
+    random_sequence jitter;
+    decoder scratch;
+
+    writes outgoing;
+    lookup_state lookups;
+    sync_plan plan;
+
+    bool members_changed;
+    tier_status status;
+    size_t posted_room_bytes;
+};
+
+static inline bool member_is_responsive(const member *who) {
+    return who->state == MEMBER_ALIVE && !who->is_lagging;
+}
+
+/* Whether a write is safe only once this member has it. */
+static inline bool member_must_store(const replicator *self, const member *who) {
+    return who->is_repository || !communicator_knows_repository(self->net);
+}
