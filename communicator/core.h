@@ -1,10 +1,13 @@
-/* The communicator's insides, shared by its parts:
+/* The communicator's state, and the sealing and sending of datagrams. The other parts build on it.
+ * Each of them calls only those listed below it:
  *
- *     communicator.c  opens datagrams and hands them out; seals and sends
- *     membership.c    admission, heartbeats, failure detection, the fallback to unicast
- *     discovery.c     whom to greet: seeds, and members that others know
- *     outbox.c        our numbered datagrams: sending, repairs, acknowledgements
- *     inbox.c         each member's: order, NACKs, acknowledging
+ *     dispatch.c    creates and runs the communicator; opens datagrams and passes them on
+ *     membership.c  admission, failure detection, the fallback to unicast
+ *     discovery.c   whom to greet: seeds, and members that others know
+ *     greeting.c    sends a Hello
+ *     outbox.c      our numbered datagrams: sending, repairs, acknowledgements
+ *     inbox.c       each member's: order, NACKs, acknowledging
+ *     heartbeat.c   makes and sends our heartbeats
  */
 #pragma once
 
@@ -13,10 +16,107 @@
 #include "base/core/random.h"
 #include "communicator/communicator.h"
 #include "communicator/decoder.h"
-#include "communicator/discovery.h"
-#include "communicator/inbox.h"
-#include "communicator/membership.h"
-#include "communicator/outbox.h"
+#include "communicator/flow.h"
+#include "communicator/piece.h"
+
+typedef struct peer peer;
+
+/* An address to greet. A seed is greeted for as long as no member has it; an address that another
+ * member reported, a few times. */
+typedef struct contact {
+    address at;
+    bool is_seed, is_self;
+    uint64_t answered_by; /* the member that last answered from there, or 0 */
+    unsigned attempts;
+    uint64_t greet_ms;
+} contact;
+
+typedef struct discovery {
+    ARRAY_OF(contact) contacts;
+    seed_state seeds;
+    bool has_begun, has_searched;
+    uint64_t begun_ms, run_ms, roster_ms;
+    uint64_t first_roster_ms; /* when a member that is ready first told us its own; 0 if none has */
+} discovery;
+
+enum { INBOX_HELD_MAX = 512, INBOX_HOLDS_MAX = 4 };
+
+typedef struct inbox {
+    uint64_t next;       /* to deliver */
+    uint64_t last_known; /* to have been sent; at least `next` - 1 */
+    piece **held;        /* those that came early, by number; NULL while there are none */
+    size_t held_count;
+    buffer joined; /* the pieces so far of a longer message */
+    bool is_joining;
+
+    uint64_t asked_through;
+    uint64_t ask_ms, ask_again_ms; /* 0 while not set */
+    unsigned unanswered_nacks;
+
+    uint64_t ack_from; /* acknowledgements say nothing about earlier numbers */
+    uint64_t acknowledged, verdict_ms;
+    bool ack_is_due;
+    verdict_list verdicts;
+
+    /* From `number` on nothing is settled until `mark` is. */
+    struct {
+        uint64_t number, mark;
+    } holds[INBOX_HOLDS_MAX];
+    size_t hold_count;
+} inbox;
+
+/* What we know of one peer. */
+typedef struct peer_status {
+    bool admitted, has_left;
+    uint64_t met_ms; /* when it was first heard; then when it was admitted; then when it left */
+    uint64_t our_challenge, its_challenge;
+    uint64_t greet_ms; /* no greeting before this */
+    unsigned greetings;
+    address source; /* of its last datagram as a stranger */
+
+    uint64_t first_counters[LANE_COUNT]; /* earlier datagrams are not known to be fresh */
+
+    uint64_t heartbeat_serial;
+    uint32_t key_ids[FARM_KEYS_MAX];
+    bool knows_repository;
+    uint64_t sent_before; /* our last number when it was admitted, or came back to life */
+
+    bool multicasts;
+    uint64_t group_heard_ms;
+    bool is_unheard;    /* its multicasts do not reach us */
+    bool sends_unicast; /* and it knows */
+    bool wants_unicast; /* ours do not reach it */
+} peer_status;
+
+enum { RETIRED_MAX = 64 };
+
+typedef struct membership {
+    uint64_t check_ms, beat_ms;
+    uint64_t heartbeat_serial;
+    bool knows_repository_itself, knows_repository;
+    uint64_t roster_digest;
+    incarnation retired[RETIRED_MAX]; /* a ring of those that were restarted */
+    size_t retired_count;
+} membership;
+
+/* Numbers from `oldest` to `control.sent` are kept for repairs; the rest, below `next`, wait. */
+typedef struct outbox {
+    piece **ring;
+    size_t capacity; /* a power of two */
+    uint64_t oldest, next;
+    flow control;
+} outbox;
+
+/* What one member has acknowledged, and what we still expect of it. */
+typedef struct ack_state {
+    uint64_t from, delivered, settled; /* its last ACK */
+    verdict_list verdicts;
+
+    uint64_t first_expected, last_expected, last_durable;
+    uint64_t progress_ms, retransmit_ms;
+    unsigned retransmits;
+    uint64_t round_trip_eighths; /* of a millisecond, smoothed */
+} ack_state;
 
 /* Whoever has sent a rightly sealed datagram. It is a member once it is admitted. */
 struct peer {
@@ -75,8 +175,8 @@ static inline void core_tell_changed(communicator *node, peer *other) {
     node->listener.changed(node->listener.context, &other->shown);
 }
 
-/* Frees the peer. */
-void core_forget(communicator *node, peer *other);
+/* The key to seal with for this peer. */
+const farm_key *core_key_for_peer(const communicator *node, const peer *to);
 
 void core_send_to_peer(communicator *node, peer *to, Wire__Datagram *body);
 

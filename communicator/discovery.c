@@ -1,5 +1,6 @@
-#include "communicator/core.h"
+#include "communicator/discovery.h"
 
+#include "communicator/greeting.h"
 #include "communicator/wire_address.h"
 
 enum {
@@ -163,7 +164,7 @@ static unfound greet_contacts(communicator *node) {
             ++*(entry->is_seed ? &count.seeds : &count.reported);
             if (node->now_ms < entry->greet_ms)
                 continue;
-            membership_greet_address(node, &entry->at, entry->attempts++);
+            greeting_send_to_address(node, &entry->at, entry->attempts++);
             entry->greet_ms =
                 node->now_ms + (entry->attempts < EAGER_ATTEMPTS ? EAGER_GAP_MS : PATIENT_GAP_MS);
         }

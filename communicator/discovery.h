@@ -2,28 +2,7 @@
  * communicator. */
 #pragma once
 
-#include "communicator/communicator.h"
-#include "proto/communicator.pb-c.h"
-
-typedef struct peer peer;
-
-/* An address to greet. A seed is greeted for as long as no member has it; an address that another
- * member reported, a few times. */
-typedef struct contact {
-    address at;
-    bool is_seed, is_self;
-    uint64_t answered_by; /* the member that last answered from there, or 0 */
-    unsigned attempts;
-    uint64_t greet_ms;
-} contact;
-
-typedef struct discovery {
-    ARRAY_OF(contact) contacts;
-    seed_state seeds;
-    bool has_begun, has_searched;
-    uint64_t begun_ms, run_ms, roster_ms;
-    uint64_t first_roster_ms; /* when a member that is ready first told us its own; 0 if none has */
-} discovery;
+#include "communicator/core.h"
 
 void discovery_free(discovery *search);
 

@@ -1,4 +1,4 @@
-#include "communicator/core.h"
+#include "communicator/inbox.h"
 
 #include "base/core/secret_buffer.h"
 #include "base/telemetry/metrics.h"

@@ -1,13 +1,16 @@
-#include "communicator/core.h"
+#include "communicator/membership.h"
 
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
+#include "communicator/discovery.h"
+#include "communicator/greeting.h"
+#include "communicator/inbox.h"
+#include "communicator/outbox.h"
 #include "communicator/wire_address.h"
 
 #include <stdio.h>
 
 enum {
-    HEARTBEAT_MS = 250,
     PROBE_AFTER_MS = 400, /* of silence */
     SUSPECT_AFTER_MS = 1000,
     DEAD_AFTER_MS = 3000,
@@ -43,35 +46,44 @@ member_list communicator_members(const communicator *node) {
     return node->members;
 }
 
-bool communicator_knows_repository(const communicator *node) {
-    return node->self.shown.is_repository || node->membership.knows_repository;
-}
-
 /* A node announces only the repositories that it knows itself, not those that others announce.
  * Otherwise a farm could never forget its last one. */
 static void summarize_members(communicator *node) {
-    membership *membership = &node->membership;
+    membership *summary = &node->membership;
     bool hearsay = false;
-    membership->knows_repository_itself = false;
-    membership->roster_digest = 0;
+    summary->knows_repository_itself = false;
+    summary->roster_digest = 0;
     for (size_t i = 0; i < node->members.count; i++) {
         const member *who = node->members.items[i];
-        membership->knows_repository_itself |= who->is_repository;
+        summary->knows_repository_itself |= who->is_repository;
         if (who->state != MEMBER_DEAD) {
-            membership->roster_digest ^= who->id;
+            summary->roster_digest ^= who->id;
             hearsay |= peer_of(who)->known.knows_repository;
         }
     }
-    membership->knows_repository = membership->knows_repository_itself || hearsay;
+    summary->knows_repository = summary->knows_repository_itself || hearsay;
 }
 
-void membership_remove(communicator *node, peer *other) {
+static void remove_member(communicator *node, peer *other) {
     member_list *all = &node->members;
     size_t place = 0;
     while (all->items[place] != &other->shown)
         place++;
     all->items[place] = all->items[--all->count];
     summarize_members(node);
+}
+
+void membership_forget(communicator *node, peer *other) {
+    if (other->known.admitted) {
+        node->listener.forgotten(node->listener.context, &other->shown);
+        remove_member(node, other);
+    }
+    hash_map_remove(&node->by_identity, &other->by_identity);
+    list_remove(&other->link);
+    list_remove(&other->busy_link);
+    envelope_ciphers_clear(&other->ciphers);
+    inbox_free(&other->in);
+    free(other);
 }
 
 static void set_state(communicator *node, peer *other, member_state state) {
@@ -89,51 +101,6 @@ static void set_state(communicator *node, peer *other, member_state state) {
 }
 
 /* Heartbeats. */
-
-/* `key_ids` is room for the result to point into. */
-static Wire__Heartbeat make_heartbeat(communicator *node, uint32_t key_ids[FARM_KEYS_MAX]) {
-    Wire__Heartbeat heartbeat = WIRE__HEARTBEAT__INIT;
-    heartbeat.serial = ++node->membership.heartbeat_serial;
-    heartbeat.last = node->out.control.sent;
-    heartbeat.oldest = node->out.oldest;
-    for (size_t i = 0; i < node->keys.count; i++)
-        key_ids[i] = node->keys.items[i].id;
-    heartbeat.n_key_ids = node->keys.count;
-    heartbeat.key_ids = key_ids;
-    heartbeat.roster_digest = node->membership.roster_digest ^ node->self.shown.id;
-    heartbeat.knows_repository = node->membership.knows_repository_itself;
-    heartbeat.ready = node->self.shown.notice.ready;
-    heartbeat.news = node->self.shown.notice.news;
-    heartbeat.room_bytes = node->self.shown.notice.room_bytes;
-    return heartbeat;
-}
-
-void membership_send_heartbeat(communicator *node, peer *to) {
-    uint32_t key_ids[FARM_KEYS_MAX];
-    Wire__Heartbeat heartbeat = make_heartbeat(node, key_ids);
-    core_send_to_peer(node, to, DATAGRAM_OF(HEARTBEAT, heartbeat, &heartbeat));
-}
-
-void membership_beat(communicator *node, uint64_t *deadline_ms) {
-    if (node->now_ms >= node->membership.beat_ms) {
-        uint32_t key_ids[FARM_KEYS_MAX];
-        Wire__Heartbeat heartbeat = make_heartbeat(node, key_ids);
-        core_send_to_all(node, DATAGRAM_OF(HEARTBEAT, heartbeat, &heartbeat));
-        node->membership.beat_ms = node->now_ms + HEARTBEAT_MS;
-    }
-    *deadline_ms = MIN(*deadline_ms, node->membership.beat_ms);
-}
-
-void communicator_announce(communicator *node) {
-    node->membership.beat_ms = 0;
-}
-
-void communicator_set_notice(communicator *node, member_notice notice) {
-    member_notice *ours = &node->self.shown.notice;
-    if (notice.ready != ours->ready || notice.news != ours->news)
-        communicator_announce(node);
-    *ours = notice;
-}
 
 /* Returns whether anything changed that the listener may care for. */
 static bool note_heartbeat(communicator *node, peer *from, const Wire__Heartbeat *heartbeat) {
@@ -164,42 +131,12 @@ void membership_take_heartbeat(communicator *node, peer *from, const Wire__Heart
 
 /* Greetings. */
 
-/* To a peer or, if that is NULL, to whoever has `at`. */
-static void greet(communicator *node, peer *to, const address *at, unsigned attempt,
-                  bool wants_answer) {
-    uint32_t key_ids[FARM_KEYS_MAX];
-    Wire__Heartbeat heartbeat = make_heartbeat(node, key_ids);
-    Wire__Address own = wire_address_of(&node->self.shown.at);
-    Wire__Hello hello = WIRE__HELLO__INIT;
-    hello.wants_answer = wants_answer;
-    hello.name = node->self.shown.name;
-    hello.is_repository = node->self.shown.is_repository;
-    hello.address = &own;
-    hello.group_counter = node->counters[LANE_GROUP];
-    hello.start = outbox_newcomer_start(node);
-    hello.multicasts = core_multicasts(node);
-    hello.heartbeat = &heartbeat;
-    if (!to) {
-        core_send_to_address(node, at, attempt, DATAGRAM_OF(HELLO, hello, &hello));
-        return;
-    }
-    hello.challenge = to->known.our_challenge;
-    hello.echo = to->known.its_challenge;
-    hello.wants_unicast = to->known.is_unheard;
-    hello.sends_unicast = to->known.wants_unicast;
-    core_send_to_peer(node, to, DATAGRAM_OF(HELLO, hello, &hello));
-}
-
-void membership_greet_address(communicator *node, const address *to, unsigned attempt) {
-    greet(node, NULL, to, attempt, true);
-}
-
 /* Greets and asks for an answer, unless we did so a moment ago. */
 static void probe(communicator *node, peer *other) {
     if (node->now_ms < other->known.greet_ms)
         return;
     other->known.greet_ms = node->now_ms + GREET_MS;
-    greet(node, other, NULL, 0, true);
+    greeting_send(node, other, NULL, 0, true);
 }
 
 static void serve_by_unicast(peer *other, bool wanted) {
@@ -225,7 +162,7 @@ void membership_take_probe(communicator *node, peer *from, const Wire__Hello *he
     }
     membership_take_heartbeat(node, from, hello->heartbeat);
     if (hello->wants_answer)
-        greet(node, from, NULL, 0, false);
+        greeting_send(node, from, NULL, 0, false);
 }
 
 /* Admission. */
@@ -255,7 +192,7 @@ static void retire_predecessors(communicator *node, const member *newcomer) {
         if (same_place)
             node->membership.retired[node->membership.retired_count++ % RETIRED_MAX] =
                 old->identity;
-        core_forget(node, old);
+        membership_forget(node, old);
     }
 }
 
@@ -291,7 +228,7 @@ static void admit(communicator *node, peer *other, const envelope *header,
     inbox_start_at(node, other, MAX(hello->start, 1));
     inbox_learn(node, other, 0, hello->heartbeat->last);
     if (hello->wants_answer)
-        greet(node, other, NULL, 0, false);
+        greeting_send(node, other, NULL, 0, false);
     discovery_note_admission(node, other);
 }
 
@@ -361,7 +298,7 @@ static void check_stranger(communicator *node, peer *stranger) {
     if (stranger->known.source.any.sa_family != AF_UNSPEC && !is_retired(node, &stranger->identity))
         refusal_note(&node->refusals, REFUSAL_UNCONFIRMED, "datagram", &stranger->known.source,
                      node->now_ms);
-    core_forget(node, stranger);
+    membership_forget(node, stranger);
 }
 
 /* While no repository lives the dead ones are remembered, or the farm would take itself for one of
@@ -379,10 +316,10 @@ static void check_dead(communicator *node, peer *other, uint64_t silent_ms) {
     peer_status *known = &other->known;
     bool is_crowded = node->by_identity.count > MEMBERS_MAX * 3 / 4;
     if ((silent_ms >= FORGET_AFTER_MS || is_crowded) && may_forget(node, &other->shown)) {
-        core_forget(node, other);
+        membership_forget(node, other);
     } else if (node->now_ms >= known->greet_ms) {
         known->greet_ms = node->now_ms + GREET_DEAD_MS;
-        membership_greet_address(node, &other->shown.at, known->greetings++);
+        greeting_send_to_address(node, &other->shown.at, known->greetings++);
     }
 }
 
@@ -432,9 +369,9 @@ static void discount_own_pause(communicator *node, peer *other, uint64_t paused_
 }
 
 void membership_check(communicator *node, uint64_t *deadline_ms) {
-    membership *membership = &node->membership;
-    if (node->now_ms >= membership->check_ms) {
-        uint64_t late_ms = node->now_ms - membership->check_ms;
+    membership *summary = &node->membership;
+    if (node->now_ms >= summary->check_ms) {
+        uint64_t late_ms = node->now_ms - summary->check_ms;
         LIST_EACH (link, &node->peers) {
             peer *other = CONTAINER_OF(link, peer, link);
             if (late_ms >= OWN_PAUSE_MS)
@@ -444,7 +381,7 @@ void membership_check(communicator *node, uint64_t *deadline_ms) {
             else
                 check_stranger(node, other);
         }
-        membership->check_ms = node->now_ms + CHECK_MS;
+        summary->check_ms = node->now_ms + CHECK_MS;
     }
-    *deadline_ms = MIN(*deadline_ms, membership->check_ms);
+    *deadline_ms = MIN(*deadline_ms, summary->check_ms);
 }

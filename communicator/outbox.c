@@ -1,6 +1,7 @@
-#include "communicator/core.h"
+#include "communicator/outbox.h"
 
 #include "base/telemetry/metrics.h"
+#include "communicator/heartbeat.h"
 
 enum {
     FIRST_CAPACITY = 64,
@@ -209,8 +210,7 @@ static void repair(communicator *node, peer *asker, piece *kept) {
 void outbox_take_nack(communicator *node, peer *from, const Wire__Nack *nack) {
     outbox *out = &node->out;
     if (nack->first < out->oldest) {
-        membership_send_heartbeat(node,
-                                  from); /* it shows which numbers can no longer be repaired */
+        heartbeat_send(node, from); /* it shows which numbers can no longer be repaired */
         return;
     }
     for (unsigned bit = 0; bit < 64; bit++) {

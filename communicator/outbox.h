@@ -2,30 +2,7 @@
  * follows who has acknowledged what. Internal to the communicator. */
 #pragma once
 
-#include "communicator/communicator.h"
-#include "communicator/flow.h"
-#include "communicator/piece.h"
-
-typedef struct peer peer;
-
-/* Numbers from `oldest` to `control.sent` are kept for repairs; the rest, below `next`, wait. */
-typedef struct outbox {
-    piece **ring;
-    size_t capacity; /* a power of two */
-    uint64_t oldest, next;
-    flow control;
-} outbox;
-
-/* What one member has acknowledged, and what we still expect of it. */
-typedef struct ack_state {
-    uint64_t from, delivered, settled; /* its last ACK */
-    verdict_list verdicts;
-
-    uint64_t first_expected, last_expected, last_durable;
-    uint64_t progress_ms, retransmit_ms;
-    unsigned retransmits;
-    uint64_t round_trip_eighths; /* of a millisecond, smoothed */
-} ack_state;
+#include "communicator/core.h"
 
 /* How many datagrams it has yet to acknowledge. */
 static inline uint64_t unacknowledged_count(const ack_state *acks) {

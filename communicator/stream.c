@@ -24,7 +24,7 @@ struct stream {
     buffer opened;
 };
 
-static void greet(stream *connection, const farm_key *key) {
+static void greeting_send(stream *connection, const farm_key *key) {
     buffer_append_integer(&connection->out, PROTOCOL_VERSION, 1);
     buffer_append_integer(&connection->out, key->id, 4);
     buffer_append(&connection->out, span_make(connection->salt, sizeof connection->salt));
@@ -37,7 +37,7 @@ stream *stream_create(bool is_caller, const farm_keys *keys, const uint8_t salt[
         (stream){.is_caller = is_caller, .peer = *peer, .refusals = refusals, .keys = *keys};
     memcpy(connection->salt, salt, sizeof connection->salt);
     if (is_caller)
-        greet(connection, &keys->items[0]);
+        greeting_send(connection, &keys->items[0]);
     return connection;
 }
 
@@ -80,7 +80,7 @@ static void take_greeting(stream *connection, uint64_t now_ms) {
         return;
     }
     if (!connection->is_caller)
-        greet(connection, key);
+        greeting_send(connection, key);
     make_ciphers(connection, key, peer_salt);
     farm_keys_wipe(&connection->keys);
     buffer_consume(&connection->in, GREETING_SIZE);

@@ -1,4 +1,5 @@
 #include "dcache/purge_position.h"
+#include "dcache/records/record.h"
 #include "tests/unit/unit.h"
 
 TEST(test_each_purge_is_new_once_in_any_order) {

@@ -1,8 +1,15 @@
-#include "communicator/core.h"
+/* Creates and runs the communicator. Opens each datagram and passes it to the part that it is for.
+ */
+#include "communicator/communicator.h"
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
+#include "communicator/discovery.h"
+#include "communicator/heartbeat.h"
+#include "communicator/inbox.h"
+#include "communicator/membership.h"
+#include "communicator/outbox.h"
 
 #include <stdio.h>
 
@@ -12,15 +19,6 @@ enum { STRAGGLER_MS = 500 };
 
 enum { QUEUE_DELAY_MAX_MS = 50 };
 
-static const char *const kinds[] = {
-    [WIRE__DATAGRAM__BODY_DATA] = "data",     [WIRE__DATAGRAM__BODY_ACK] = "ack",
-    [WIRE__DATAGRAM__BODY_NACK] = "nack",     [WIRE__DATAGRAM__BODY_HEARTBEAT] = "heartbeat",
-    [WIRE__DATAGRAM__BODY_HELLO] = "hello",   [WIRE__DATAGRAM__BODY_ROSTER] = "roster",
-    [WIRE__DATAGRAM__BODY_NOTE] = "question", [WIRE__DATAGRAM__BODY_FAREWELL] = "farewell",
-};
-
-METRIC_COUNTER_BY(datagrams_sent, METRICS_FARM, "tlsfarm_farm_datagrams_sent_total",
-                  "Datagrams sent to the farm; a multicast counts once.", "kind", kinds);
 METRIC_COUNTER(datagrams_received, METRICS_FARM, "tlsfarm_farm_datagrams_received_total",
                "Datagrams that reached the farm's port, refused ones too.");
 
@@ -56,22 +54,9 @@ communicator *communicator_create(const communicator_settings *settings) {
     return node;
 }
 
-void core_forget(communicator *node, peer *other) {
-    if (other->known.admitted) {
-        node->listener.forgotten(node->listener.context, &other->shown);
-        membership_remove(node, other);
-    }
-    hash_map_remove(&node->by_identity, &other->by_identity);
-    list_remove(&other->link);
-    list_remove(&other->busy_link);
-    envelope_ciphers_clear(&other->ciphers);
-    inbox_free(&other->in);
-    free(other);
-}
-
 void communicator_destroy(communicator *node) {
     LIST_EACH (link, &node->peers) {
-        core_forget(node, CONTAINER_OF(link, peer, link));
+        membership_forget(node, CONTAINER_OF(link, peer, link));
     }
     envelope_ciphers_clear(&node->self.ciphers);
     hash_map_free(&node->by_identity);
@@ -89,77 +74,6 @@ void communicator_set_keys(communicator *node, const farm_keys *keys) {
         envelope_ciphers_clear(&CONTAINER_OF(link, peer, link)->ciphers);
     }
     communicator_announce(node);
-}
-
-/* Sending. */
-
-static bool holds_key(const peer *other, const farm_key *key) {
-    return other->known.key_ids[0] == key->id || other->known.key_ids[1] == key->id;
-}
-
-/* We seal with the first of our keys that the receivers hold. So nodes can take up a new key one by
- * one, wherever it stands in their files. */
-static const farm_key *key_for_peer(const communicator *node, const peer *to) {
-    for (size_t i = 0; i < node->keys.count; i++)
-        if (holds_key(to, &node->keys.items[i]))
-            return &node->keys.items[i];
-    return &node->keys.items[0];
-}
-
-static const farm_key *key_for_all(const communicator *node) {
-    for (size_t i = 0; node->keys.count > 1 && i < node->members.count; i++) {
-        const farm_key *key = key_for_peer(node, peer_of(node->members.items[i]));
-        if (node->members.items[i]->state != MEMBER_DEAD && key != &node->keys.items[0])
-            return key;
-    }
-    return &node->keys.items[0];
-}
-
-static span seal(communicator *node, const farm_key *key, lane way, const Wire__Datagram *body,
-                 char room[DATAGRAM_SIZE_MAX]) {
-    ASSERT(wire__datagram__get_packed_size(body) <= ENVELOPE_BODY_MAX);
-    size_t size = wire__datagram__pack(body, (uint8_t *)room + ENVELOPE_HEADER_SIZE);
-    envelope header = {key->id, node->self.identity, way, ++node->counters[way]};
-    return envelope_seal(&node->self.ciphers, key, &header, room, size);
-}
-
-static void emit(communicator *node, const address *to, const Wire__Datagram *body, span sealed) {
-    metric_add_at(&datagrams_sent, body->body_case, 1);
-    node->ports.send(node->ports.context, to, sealed);
-}
-
-void core_send_to_peer(communicator *node, peer *to, Wire__Datagram *body) {
-    char room[DATAGRAM_SIZE_MAX];
-    body->to = to->shown.id;
-    emit(node, &to->shown.at, body, seal(node, key_for_peer(node, to), LANE_DIRECT, body, room));
-}
-
-void core_send_to_address(communicator *node, const address *to, unsigned attempt,
-                          Wire__Datagram *body) {
-    char room[DATAGRAM_SIZE_MAX];
-    const farm_key *key = &node->keys.items[attempt % node->keys.count];
-    emit(node, to, body, seal(node, key, LANE_DIRECT, body, room));
-}
-
-void core_send_to_all(communicator *node, Wire__Datagram *body) {
-    char room[DATAGRAM_SIZE_MAX];
-    span sealed = seal(node, key_for_all(node), LANE_GROUP, body, room);
-    bool multicasts = core_multicasts(node);
-    if (multicasts)
-        emit(node, &node->group, body, sealed);
-    for (size_t i = 0; i < node->members.count; i++) {
-        peer *other = peer_of(node->members.items[i]);
-        if (other->shown.state == MEMBER_DEAD)
-            continue;
-        if (!multicasts)
-            emit(node, &other->shown.at, body, sealed);
-        else if (other->known.wants_unicast) /* sealed anew, as the multicast may arrive too */
-            core_send_to_peer(node, other, body);
-    }
-}
-
-void communicator_send_note(communicator *node, member *to, span note) {
-    core_send_to_peer(node, peer_of(to), DATAGRAM_OF(NOTE, note, field_of_span(note)));
 }
 
 /* Receiving. */
@@ -318,7 +232,7 @@ uint64_t communicator_run(communicator *node, uint64_t now_ms) {
             list_remove(link);
         deadline_ms = MIN(deadline_ms, due_ms);
     }
-    membership_beat(node, &deadline_ms);
+    heartbeat_run(node, &deadline_ms);
     return deadline_ms;
 }
 
@@ -339,7 +253,7 @@ static stream *make_stream(communicator *node, bool is_caller, const farm_keys *
 }
 
 stream *communicator_connect(communicator *node, member *to) {
-    farm_keys chosen = {{*key_for_peer(node, peer_of(to))}, 1};
+    farm_keys chosen = {{*core_key_for_peer(node, peer_of(to))}, 1};
     stream *connection = make_stream(node, true, &chosen, &to->at);
     farm_keys_wipe(&chosen);
     node->ports.connect(node->ports.context, connection, &to->at);
