@@ -41,7 +41,7 @@ static bool parse_selector(admin_request *request, const char *const *keys, sele
     return is_selector;
 }
 
-static void on_roll_call(dcache_wait *wait, dcache_result result) {
+static void on_confirmation(dcache_wait *wait, dcache_result result) {
     farm_call *call = farm_call_of(wait);
     admin_request *request = farm_call_end(call);
     if (result == DCACHE_FULL) {
@@ -89,7 +89,7 @@ static void on_revoke(void *context, admin_request *request) {
     log_write(is_all ? LOG_INFO : LOG_DEBUG, "revoking %s", is_all ? "every session" : "a session");
     farm_call_then(call,
                    revocation_publish(call->routes->client, is_all ? NULL : handle, &call->wait),
-                   on_roll_call);
+                   on_confirmation);
 }
 
 static bool check_purge(purge_kind kind, span text, fault *why) {
@@ -128,7 +128,7 @@ static void on_purge(void *context, admin_request *request) {
     if (kind == PURGE_ALL)
         log_info("purging every object");
     farm_call_then(call, purge_publish(call->routes->client, kind, chosen.text, &call->wait),
-                   on_roll_call);
+                   on_confirmation);
 }
 
 void farm_commands_add_routes(admin *server, farm_routes *routes) {
