@@ -6,8 +6,8 @@
 #include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
 
-/* For each worker: the fills that run with no client, and those of them that are kept though the
- * client left before anything was known of the response. */
+/* Limits for each worker: on fills that run in the background, and on how many may be running there
+ * for one more to be kept whose client left before the response's head came. */
 #define BACKGROUND_MOST 1024
 #define ORPHANED_MOST 64
 
@@ -22,12 +22,12 @@ METRIC_COUNTER_BY(endings, METRICS_PROXY, "tlsfarm_cache_fills_total",
                   "Bodies that began to enter the store, by how that ended.", "result",
                   ending_names);
 
-/* Lies in the arena of its clone, `wanted.asked`. */
+/* Lies in the arena of its clone, `lookup.req`. */
 struct fill {
     cache_worker *per_worker;
     loop_task task;
-    list link; /* in the worker's background, once it has no client */
-    fill_client *client;
+    list link;         /* in the worker's background, once it runs at its own pace */
+    loop_task *reader; /* of the transaction that waits for the result, or NULL */
     collapsed_fetch *collapsed;
 
     cache_lookup lookup;
@@ -42,6 +42,13 @@ struct fill {
     variant stored;
     store_writer *writer;
     uint64_t written;
+
+    /* What the reader has yet to pull. */
+    http_head *interim;
+    unsigned interim_count, interim_pulled;
+    bool has_result;
+    fill_result result;
+    http_head result_head; /* unless the result is relayed */
 };
 
 static const cache *cache_of(const fill *self) {
@@ -63,13 +70,15 @@ static void end_collapsed_fetch(fill *self, collapsed_fetch_state state, unsigne
     self->collapsed = NULL;
 }
 
-/* Lets go of everything but the origin's reply and the clone. */
+/* Lets go of everything but the origin's reply and the clone. May be called twice. */
 static void release_resources(fill *self) {
     end_collapsed_fetch(self, COLLAPSED_ABANDONED, 0);
     if (self->writer)
         store_writer_abort(self->writer);
+    self->writer = NULL;
     if (self->selected.entry)
         store_entry_release(self->selected.entry);
+    self->selected.entry = NULL;
     if (list_is_linked(&self->link))
         self->per_worker->background_count--;
     list_remove(&self->link);
@@ -84,21 +93,10 @@ static void finish(fill *self) {
 }
 
 static void enter_background(fill *self) {
-    self->client = NULL;
     if (!list_is_linked(&self->link)) {
         list_push_back(&self->per_worker->background, &self->link);
         self->per_worker->background_count++;
     }
-}
-
-/* A client may well ask again; a prefetch that is given up was a wrong guess. */
-void fill_leave(fill *self) {
-    bool is_worth_keeping =
-        !self->lookup.req->is_speculative && self->per_worker->background_count < ORPHANED_MOST;
-    if (self->collapsed && (is_worth_keeping || collapsed_fetch_has_followers(self->collapsed)))
-        enter_background(self);
-    else
-        finish(self);
 }
 
 bool fill_withdraw_background(cache_worker *per_worker) {
@@ -205,9 +203,46 @@ static void pump(fill *self) {
 
 /* ---- The head ---- */
 
-static void tell_client(fill *self, const fill_result *result) {
-    if (self->client)
-        self->client->answered(self->client, result);
+static void queue_interim(fill *self, const http_head *head) {
+    if (!self->interim)
+        self->interim = arena_alloc(arena_of(self), INTERIM_HEADS_MOST * sizeof *self->interim);
+    if (self->interim_count < INTERIM_HEADS_MOST)
+        self->interim[self->interim_count++] = http_head_copy(head, arena_of(self));
+    task_defer(self->reader);
+}
+
+/* Pulling the end of a reply with no body frees its connection for reuse. */
+static void drain(http_reply *origin) {
+    span bytes;
+    (void)body_peek(&origin->body, &bytes);
+}
+
+/* Goes on after the result was consumed, or had no reader. May free the fill. */
+static void resume(fill *self) {
+    self->reader = NULL;
+    self->has_result = false;
+    if (self->result.outcome == FILL_STORING) {
+        pump(self);
+        return;
+    }
+    if (self->result.outcome == FILL_CONFIRMED)
+        drain(self->origin);
+    finish(self);
+}
+
+/* Pauses the fill until its reader has pulled the result. With no reader it may free the fill. */
+static void set_result(fill *self, fill_result result) {
+    self->result = result;
+    if (!self->reader) {
+        resume(self);
+        return;
+    }
+    if (result.head && result.outcome != FILL_RELAYED) {
+        self->result_head = *result.head; /* it may lie on the caller's stack */
+        self->result.head = &self->result_head;
+    }
+    self->has_result = true;
+    task_defer(self->reader);
 }
 
 static void mark_hit_for_miss(const fill *self) {
@@ -266,23 +301,13 @@ static void relay(fill *self, http_head *head, storability_verdict refusal) {
     if (supersedes(self, head->status))
         selection_drop(&self->selected, cache_of(self));
     decline(self, refusal, head->status);
-    if (!self->client) {
-        finish(self);
-        return;
-    }
     release_resources(self);
-    tell_client(self, &(fill_result){.outcome = FILL_RELAYED,
-                                     .origin_status = head->status,
-                                     .refusal = refusal,
-                                     .head = head,
-                                     .origin = self->origin,
-                                     .clone = self->lookup.req});
-}
-
-/* Pulling the end of a reply with no body frees its connection for reuse. */
-static void drain(http_reply *origin) {
-    span bytes;
-    (void)body_peek(&origin->body, &bytes);
+    set_result(self, (fill_result){.outcome = FILL_RELAYED,
+                                   .origin_status = head->status,
+                                   .refusal = refusal,
+                                   .head = head,
+                                   .origin = self->origin,
+                                   .clone = self->lookup.req});
 }
 
 /* RFC 9111 §4.3.4. */
@@ -313,14 +338,12 @@ static void confirm(fill *self, http_head *updated, const http_head *response_he
             selection_drop(selected, cache_of(self));
         decline(self, verdict, updated->status);
     }
-    tell_client(self, &(fill_result){.outcome = FILL_CONFIRMED,
-                                     .origin_status = response_head->status,
-                                     .refusal = verdict,
-                                     .head = updated,
-                                     .stored = &self->stored,
-                                     .response = response});
-    drain(self->origin);
-    finish(self);
+    set_result(self, (fill_result){.outcome = FILL_CONFIRMED,
+                                   .origin_status = response_head->status,
+                                   .refusal = verdict,
+                                   .head = updated,
+                                   .stored = &self->stored,
+                                   .response = response});
 }
 
 /* The head of the 200 that a 206 or 304 speaks of. */
@@ -347,9 +370,9 @@ static storability_verdict fetch_whole_in_background(fill *self, const http_head
     return REFUSED_STATUS;
 }
 
-/* Opens the writer, unless it returns a refusal. */
+/* Begins to store the response, or returns why not. After STORABLE the fill may be freed. */
 static storability_verdict admit(fill *self, http_head *response, const directives *control) {
-    if (self->client && self->per_worker->background_count >= BACKGROUND_MOST)
+    if (self->reader && self->per_worker->background_count >= BACKGROUND_MOST)
         return REFUSED_BUSY;
     describe(self, response, control);
     if (is_outdated(self))
@@ -361,12 +384,12 @@ static storability_verdict admit(fill *self, http_head *response, const directiv
 
     store_alternate growing = {self->packed, store_writer_object(self->writer), size};
     share(self, response->status, &growing);
-    tell_client(self, &(fill_result){.outcome = FILL_STORING,
-                                     .origin_status = response->status,
-                                     .head = response,
-                                     .stored = &self->stored,
-                                     .response = growing});
     enter_background(self);
+    set_result(self, (fill_result){.outcome = FILL_STORING,
+                                   .origin_status = response->status,
+                                   .head = response,
+                                   .stored = &self->stored,
+                                   .response = growing});
     return STORABLE;
 }
 
@@ -426,21 +449,21 @@ static void take_head(fill *self, http_head *head) {
     if (head->status >= 500 && !was_changed(self) &&
         selection_covers_error(&self->selected, cache_of(self), &self->lookup, head->status)) {
         end_collapsed_fetch(self, COLLAPSED_DECLINED, head->status);
-        tell_client(self, &(fill_result){.outcome = FILL_COVERED, .origin_status = head->status});
-        finish(self);
+        set_result(self,
+                   (fill_result){.outcome = FILL_STALE_IF_ERROR, .origin_status = head->status});
         return;
     }
     if (self->is_validating && take_validation(self, head))
         return;
     storability_verdict verdict = try_to_store(self, head);
-    if (verdict == STORABLE)
-        pump(self);
-    else
+    if (verdict != STORABLE)
         relay(self, head, verdict);
 }
 
 static void run(loop_task *task) {
     fill *self = CONTAINER_OF(task, fill, task);
+    if (self->has_result)
+        return;
     if (self->writer) {
         pump(self);
         return;
@@ -450,9 +473,44 @@ static void run(loop_task *task) {
             take_head(self, head);
             return;
         }
-        if (self->client)
-            self->client->informed(self->client, head);
+        if (self->reader)
+            queue_interim(self, head);
     }
+}
+
+/* ---- Pulling the result ---- */
+
+const http_head *fill_next_interim(fill *self) {
+    return self->interim_pulled < self->interim_count ? &self->interim[self->interim_pulled++]
+                                                      : NULL;
+}
+
+const fill_result *fill_peek(const fill *self) {
+    return self->has_result ? &self->result : NULL;
+}
+
+void fill_consume(fill *self) {
+    ASSERT(self->has_result);
+    /* A relayed fill has nothing left to release: it lies in the clone, which the caller now owns.
+     */
+    if (self->result.outcome != FILL_RELAYED)
+        resume(self);
+}
+
+void fill_leave(fill *self) {
+    if (self->has_result) {
+        resume(self);
+        return;
+    }
+    self->reader = NULL;
+
+    /* A client that left may well ask again, but a cancelled prefetch was a wrong guess. */
+    bool is_worth_keeping =
+        !self->lookup.req->is_speculative && self->per_worker->background_count < ORPHANED_MOST;
+    if (self->collapsed && (is_worth_keeping || collapsed_fetch_has_followers(self->collapsed)))
+        enter_background(self);
+    else
+        finish(self);
 }
 
 /* ---- Starting ---- */
@@ -488,9 +546,9 @@ static void begin(fill *self) {
 }
 
 fill *fill_start(cache_worker *per_worker, const cache_lookup *lookup, const selection *selected,
-                 collapsed_fetch *collapsed, fill_client *client) {
+                 collapsed_fetch *collapsed, loop_task *reader) {
     fill *self = create(per_worker, lookup, selected, collapsed);
-    self->client = client;
+    self->reader = reader;
     begin(self);
     return self;
 }

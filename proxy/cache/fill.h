@@ -1,16 +1,21 @@
-/* One fetch on the cache's behalf. It works on a clone of the request, so it outlives the client:
- * it revalidates or stores, at the origin's pace, and tells its flight. Belongs to one worker. */
+/* One fetch from the origin on the cache's behalf, which revalidates or stores a response. It works
+ * on a clone of the request, so it can outlive the client, and it reads at the origin's pace. The
+ * transaction that started it pulls its result; other requests get the response through the
+ * collapsed fetch. Belongs to one worker. */
 #pragma once
 
 #include "proxy/cache/selection.h"
 
+/* Further interim heads are dropped. */
+#define INTERIM_HEADS_MOST 8
+
 typedef struct fill fill;
 
 typedef enum fill_outcome {
-    FILL_RELAYED,   /* not stored: the client takes over the origin's reply */
-    FILL_STORING,   /* the body is entering the store */
-    FILL_CONFIRMED, /* the selected body is current */
-    FILL_COVERED,   /* the origin failed, and the selected response stands in */
+    FILL_RELAYED,        /* not stored: the caller takes over the origin's reply */
+    FILL_STORING,        /* the body is entering the store */
+    FILL_CONFIRMED,      /* the selected body is current */
+    FILL_STALE_IF_ERROR, /* the origin failed: serve the selected response instead */
 } fill_outcome;
 
 typedef struct fill_result {
@@ -18,41 +23,44 @@ typedef struct fill_result {
     unsigned origin_status;
     storability_verdict refusal;
 
-    /* Unless covered. With what is for this client alone, such as Set-Cookie. */
+    /* NULL for stale-if-error. Includes fields meant for this client alone, such as Set-Cookie. */
     http_head *head;
 
-    /* If storing or confirmed. They, and then `head`, last only for the call. */
+    /* If storing or confirmed. In those cases these and `head` are valid until fill_consume. */
     const variant *stored;
     store_alternate response;
 
-    /* If relayed. The client closes the first and then frees the second. */
+    /* If relayed. After fill_consume, the caller must close `origin` and then free `clone`. */
     http_reply *origin;
     request *clone;
 } fill_result;
 
-/* The request that waits for a fill's head. Both are called from the fill's task, and `answered` is
- * the last that the client has to do with the fill. */
-typedef struct fill_client fill_client;
-struct fill_client {
-    void (*informed)(fill_client *self, const http_head *interim);
-    void (*answered)(fill_client *self, const fill_result *result);
-};
-
 /* `selected` is what the store has, to be revalidated or replaced. The fill takes over the lead of
- * `collapsed`, which may be NULL. */
+ * `collapsed`, which may be NULL. `reader` is deferred whenever there is something new to pull, and
+ * must then pull at once: the fill, and so every follower, pauses until its result is consumed. */
 fill *fill_start(cache_worker *per_worker, const cache_lookup *lookup, const selection *selected,
-                 collapsed_fetch *collapsed, fill_client *client);
+                 collapsed_fetch *collapsed, loop_task *reader);
 
-/* The same for nobody: a plain GET of the whole object, whatever `lookup` asked for. */
+/* Starts a fill that no request waits for: an unconditional GET of the whole object. */
 void fill_start_background(cache_worker *per_worker, const cache_lookup *lookup,
                            const selection *selected, collapsed_fetch *collapsed);
 
-/* The client leaves before it is answered. The fill goes on if it may serve others. */
+/* The next interim head, or NULL if none is queued. Valid until fill_consume or fill_leave. */
+const http_head *fill_next_interim(fill *self);
+
+/* The result, or NULL until the origin's final head has come. */
+const fill_result *fill_peek(const fill *self);
+
+/* Call it once the result has been used: a body that is being stored must have its reader open by
+ * now. The fill goes on alone or ends, and the caller must not use it again. */
+void fill_consume(fill *self);
+
+/* Gives the fill up without consuming its result. It goes on if it may serve other requests. */
 void fill_leave(fill *self);
 
 /* See cache_worker_wind_down. */
 bool fill_withdraw_background(cache_worker *per_worker);
 void fill_end_background(cache_worker *per_worker);
 
-/* As of now, for a fetch of the name that has this key. */
-fetch_basis fill_basis(const cache *shared_cache, name_hash key);
+/* The basis for a fetch of this name that begins now. */
+fetch_basis fill_basis(const cache *shared_cache, name_hash hash);

@@ -84,19 +84,20 @@ void miss_revalidate_in_background(cache_transaction *self) {
 
 /* ---- Leading ---- */
 
-static void take_interim(fill_client *client, const http_head *interim) {
-    cache_transaction *self = CONTAINER_OF(client, cache_transaction, client);
+/* Copies them, since the fill may end before the client has pulled them all. */
+static bool take_interim_heads(cache_transaction *self) {
     memory_arena *arena = &self->lookup.req->arena;
-    if (!self->interim)
-        self->interim = arena_alloc(arena, INTERIM_HEADS_MOST * sizeof *self->interim);
-    if (self->interim_count < INTERIM_HEADS_MOST)
-        self->interim[self->interim_count++] = http_head_copy(interim, arena);
-    body_wake(&self->reply.body);
+    unsigned count_before = self->interim_count;
+    for (const http_head *head; (head = fill_next_interim(self->own_fill));) {
+        if (!self->interim)
+            self->interim = arena_alloc(arena, INTERIM_HEADS_MOST * sizeof *self->interim);
+        if (self->interim_count < INTERIM_HEADS_MOST)
+            self->interim[self->interim_count++] = http_head_copy(head, arena);
+    }
+    return self->interim_count > count_before;
 }
 
-static void take_answer(fill_client *client, const fill_result *result) {
-    cache_transaction *self = CONTAINER_OF(client, cache_transaction, client);
-    self->own_fill = NULL;
+static void take_result(cache_transaction *self, const fill_result *result) {
     self->report.origin_status = result->origin_status;
     self->report.refusal = result->refusal;
     switch (result->outcome) {
@@ -117,18 +118,27 @@ static void take_answer(fill_client *client, const fill_result *result) {
             transaction_relay(self);
         }
         break;
-    case FILL_COVERED:
+    case FILL_STALE_IF_ERROR:
         transaction_serve_selected(self, OUTCOME_STALE_IF_ERROR);
         break;
     }
-    body_wake(&self->reply.body);
+}
+
+bool miss_lead(cache_transaction *self) {
+    bool has_interim = take_interim_heads(self);
+    const fill_result *result = fill_peek(self->own_fill);
+    if (!result)
+        return has_interim;
+    take_result(self, result);
+    fill_consume(self->own_fill);
+    self->own_fill = NULL;
+    return true;
 }
 
 /* `collapsed` may be NULL. */
 static void lead(cache_transaction *self, collapsed_fetch *collapsed) {
-    self->client = (fill_client){take_interim, take_answer};
     self->own_fill =
-        fill_start(self->per_worker, &self->lookup, &self->selected, collapsed, &self->client);
+        fill_start(self->per_worker, &self->lookup, &self->selected, collapsed, &self->wake);
     self->step = STEP_LEAD;
 }
 

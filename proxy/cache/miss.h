@@ -4,9 +4,12 @@
 
 #include "proxy/cache/transaction.h"
 
-/* Each moves the passage to another step; miss_follow returns false instead while it must wait. */
+/* Chooses whether to follow, lead or relay, and moves the transaction to that step. */
 void miss_begin(cache_transaction *self);
+
+/* STEP_FOLLOW and STEP_LEAD. Each returns false while it must wait. */
 bool miss_follow(cache_transaction *self);
+bool miss_lead(cache_transaction *self);
 
 /* A URL that has long been uncacheable is relayed, to spare it the cost of a fill. This judges the
  * final head of such a reply, so that the next request is stored if that has changed. */

@@ -1,15 +1,18 @@
 /* What a cache is made of, for the files of this folder. */
 #pragma once
 
-#include "proxy/cache/cache.h"
 #include "proxy/cache/collapsed_fetch.h"
 #include "proxy/cache/hit_for_miss.h"
 #include "proxy/cache/purger.h"
+#include "proxy/message/reply.h"
 
 #include <pthread.h>
 
 #define CHANGE_COUNTS 32768
 #define CHANGE_LOCKS 64
+
+typedef struct cache cache;
+typedef struct cache_worker cache_worker;
 
 struct cache {
     store *storage;

@@ -1,16 +1,15 @@
-/* One request's way through the cache, for the files of this folder. It is a reply, lies in the
- * request's arena, and moves from step to step as its head is pulled:
+/* The state of one request in the cache, and the ways to give it a response. For the files of this
+ * folder. A transaction is a reply and lies in the request's arena. serve.c moves it from step to
+ * step as its head is pulled:
  *
- *     LOOK_UP ──▶ PROBE ──▶ ANSWERED     a hit (passage.c)
- *        ├──────▶ FOLLOW ─▶ ...          another request's fetch (miss.c)
- *        └──────▶ LEAD ───▶ ...          a fill of its own (miss.c)
- *     RELAY ──────────────▶ ANSWERED     straight to the origin (passage.c) */
+ *     LOOK_UP ──▶ PROBE ──▶ ANSWERED     a hit
+ *        ├──────▶ FOLLOW ─▶ ...          waits for another request's fetch (miss.c)
+ *        └──────▶ LEAD ───▶ ...          waits for a fill of its own (miss.c)
+ *     RELAY ──────────────▶ ANSWERED     straight to the origin */
 #pragma once
 
 #include "proxy/cache/cached_body.h"
 #include "proxy/cache/fill.h"
-
-#define INTERIM_HEADS_MOST 8
 
 typedef enum transaction_step {
     STEP_LOOK_UP,
@@ -43,7 +42,6 @@ typedef struct cache_transaction {
     collapsed_fetch_follower follower;
     loop_timer wait_timer;
     fill *own_fill;
-    fill_client client;
     http_head *interim; /* a queue, in the arena */
     unsigned interim_count, interim_given;
 
@@ -72,3 +70,9 @@ void transaction_serve_selected(cache_transaction *self, cache_outcome outcome);
 
 /* Sends the request to the origin as it is. */
 void transaction_relay(cache_transaction *self);
+
+/* Passes on the given reply, which the transaction will close. */
+void transaction_relay_from(cache_transaction *self, http_reply *origin);
+
+/* For a stored body that could not be read: goes back to the lookup, which will now be a miss. */
+void transaction_restart(cache_transaction *self);
