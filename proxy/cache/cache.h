@@ -1,5 +1,6 @@
-/* The object cache: HTTP's rules (RFC 9111) between a routed request and its origin, over the bytes
- * that proxy/store keeps. One for the process, outliving reloads, and a part for each worker. */
+/* The object cache: applies HTTP's caching rules (RFC 9111) between a routed request and its
+ * origin, and keeps responses in proxy/store. The process has one cache, which outlives reloads;
+ * each worker reaches it through its own cache_worker. */
 #pragma once
 
 #include "base/core/buffer.h"
@@ -29,8 +30,8 @@ json_t *cache_status(const cache *shared_cache);
 /* Appends the gauges that are worked out on request. Any thread but a worker. */
 void cache_write_metrics(const cache *shared_cache, buffer *out);
 
-/* Both on the worker's thread. Destroy it once its replies are closed and while origin fetches can
- * still be closed: that ends the fills that run in the background. */
+/* Call both on the worker's thread. Destroy it after its replies are closed, but before the
+ * worker's origin connections are: destroying it closes the fetches of its background fills. */
 cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop);
 void cache_worker_destroy(cache_worker *per_worker);
 
@@ -51,8 +52,9 @@ bool cache_holds(cache_worker *per_worker, request *req, const cache_route_optio
  * goes on. */
 bool cache_reply_is_stored(const http_reply *reply);
 
-/* For a response that waits outside the cache: take the stamp before its fetch begins, and ask
- * before it answers a GET. Both work with the cache off. */
+/* For a response that is held outside the cache, such as a prefetched one. Take the stamp before
+ * its fetch begins, and check for purges before using it to answer a GET. Both work with the cache
+ * off. */
 purge_stamp cache_purges_now(const cache_worker *per_worker);
 bool cache_was_purged(const cache_worker *per_worker, purge_stamp since, request *req,
                       const cache_route_options *options, const http_fields *response);

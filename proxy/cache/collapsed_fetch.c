@@ -7,7 +7,7 @@
 
 #define SHARD_COUNT 64
 
-/* Its lock also guards `is_listed` and `followers` in each of its flights. */
+/* Its lock also guards `is_listed` and `followers` in each of its fetches. */
 typedef struct collapsed_fetch_shard {
     pthread_mutex_t lock;
     hash_map fetches;

@@ -48,7 +48,7 @@ static segments partial(memory_arena *arena, http_head *head, const range_set *r
     return one_part(arena, ranges->items[0]);
 }
 
-/* With no lifetime, lest a cache further on keep the error for the URL. */
+/* The 416 carries no lifetime, so that a downstream cache does not store it for the URL. */
 static segments unsatisfiable(memory_arena *arena, http_head *head) {
     static const http_name dropped[] = {HTTP_CACHE_CONTROL, HTTP_CDN_CACHE_CONTROL, HTTP_EXPIRES,
                                         HTTP_CONTENT_TYPE, HTTP_CONTENT_ENCODING};

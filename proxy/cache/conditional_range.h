@@ -1,12 +1,12 @@
-/* Shapes a whole response into the answer to one request: a 304, a 206, a 416, or all of it. No
- * I/O.
- */
+/* Applies a request's conditions and ranges to a whole response, giving a 304, a 206, a 416, or the
+ * response unchanged. No I/O. */
 #pragma once
 
 #include "proxy/cache/lookup.h"
 #include "proxy/cache/range.h"
 
-/* Text of ours, then a part of the stored body. Either may be empty. */
+/* Generated text, such as a multipart boundary, then a part of the stored body. Either may be
+ * empty. */
 typedef struct segment {
     span text;
     byte_range part; /* its size may be HTTP_LENGTH_UNKNOWN */

@@ -9,8 +9,8 @@
 /* What every larger number of seconds counts as (RFC 9111 §1.2.2). */
 #define SECONDS_MOST INT64_C(2147483648)
 
-/* Of a request or of a response; each uses its own. A number that is malformed counts as 0, and of
- * two the smaller counts, so that doubt never makes anything fresher. */
+/* The directives of a request or of a response. A malformed number counts as 0, and if a directive
+ * is repeated the smaller number counts, so that bad input never makes a response fresher. */
 typedef struct directives {
     int64_t max_age_s, s_maxage_s, max_stale_s, min_fresh_s;
     int64_t stale_while_revalidate_s, stale_if_error_s;

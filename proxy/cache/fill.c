@@ -128,7 +128,8 @@ static bool is_outdated(const fill *self) {
            purger_judge(cache_of(self)->purges, &self->lookup, &self->stored) != PURGE_CLEAR;
 }
 
-/* Variants of an earlier Vary go too, so that none of them can shadow or outlast the new one. */
+/* Whether an old variant stays beside the new one. Those stored under a different Vary do not,
+ * since they could be selected in its place. */
 static bool is_sibling(const store_alternate *old, void *context) {
     const variant *newest = context;
     variant older;
@@ -136,8 +137,8 @@ static bool is_sibling(const store_alternate *old, void *context) {
            !span_equal(older.selector, newest->selector);
 }
 
-/* Whether a response that came after this one was stored while this body was on its way (RFC 9111
- * §4). One from the future shows only that the clock was set back. */
+/* Whether a newer response was stored while this body was arriving (RFC 9111 §4). One dated in the
+ * future does not count: it shows only that the clock was set back. */
 static bool has_newer_response(const fill *self, int64_t now_ms) {
     const store_entry *entry = store_peek(cache_of(self)->storage, self->lookup.name);
     if (!entry)
@@ -258,7 +259,7 @@ static void describe(fill *self, const http_head *response, const directives *co
     ASSERT(is_read);
 }
 
-/* Whether the described response was of use to others at least while it was on its way. */
+/* Whether the response in `stored` could answer a plain request made when the fetch began. */
 static bool is_reusable(const fill *self) {
     static const http_fields none;
     directives plain = directives_of_request(&none);
@@ -269,7 +270,8 @@ static bool is_reusable(const fill *self) {
 
 static void share(fill *self, unsigned origin_status, const store_alternate *response) {
     if (!is_reusable(self)) {
-        /* One that has a lifetime may have come too old by chance, from a cache further on. */
+        /* A response with a lifetime may have arrived stale by chance, from an upstream cache. That
+         * alone does not mark the name. */
         if (self->stored.fresh.lifetime_ms == 0 || self->selected.alternate)
             mark_hit_for_miss(self);
         end_collapsed_fetch(self, COLLAPSED_DECLINED, origin_status);
@@ -281,7 +283,8 @@ static void share(fill *self, unsigned origin_status, const store_alternate *res
         collapsed_fetch_share(self->collapsed, origin_status, response);
 }
 
-/* Releases the followers of a response that is not stored, and spares later ones the wait. */
+/* For a response that is not stored: wakes the followers and, if later responses are likely to be
+ * refused too, marks the name hit-for-miss. */
 static void decline(fill *self, storability_verdict refusal, unsigned status) {
     bool is_particular = storability_is_particular(refusal, status);
     if (!is_particular && status < 500)
@@ -289,7 +292,8 @@ static void decline(fill *self, storability_verdict refusal, unsigned status) {
     end_collapsed_fetch(self, is_particular ? COLLAPSED_ABANDONED : COLLAPSED_DECLINED, status);
 }
 
-/* Whether an answer that is not stored shows the selected response to be a thing of the past. */
+/* Whether a response with this status, though not stored itself, makes the selected one
+ * obsolete. */
 static bool supersedes(const fill *self, unsigned status) {
     const storability_request *traits = &self->lookup.traits;
     return self->selected.alternate && !traits->has_credentials && !traits->no_store &&
@@ -355,8 +359,8 @@ static http_head head_of_whole(memory_arena *arena, const http_head *partial) {
     return whole;
 }
 
-/* The client's range or conditions went to the origin as they were, since most such URLs cannot be
- * stored. If this one can, the flight goes on with a fetch of the whole. */
+/* The client's range or conditions went to the origin unchanged, since most such URLs cannot be
+ * stored. If this one can, a background fill takes over the collapsed fetch and gets the whole. */
 static storability_verdict fetch_whole_in_background(fill *self, const http_head *whole,
                                                      const directives *control) {
     if (!self->collapsed || !(self->lookup.has_range || self->lookup.is_conditional))
@@ -532,7 +536,7 @@ static fill *create(cache_worker *per_worker, const cache_lookup *lookup, const 
 }
 
 static void begin(fill *self) {
-    /* The request may have waited since it chose. Any later purge comes after the basis. */
+    /* A purge may have come since the selection was made. Any later one is caught by the basis. */
     if (selection_was_purged(&self->selected, cache_of(self), &self->lookup))
         self->selected.alternate = NULL;
     if (self->selected.alternate) {

@@ -29,8 +29,8 @@ bool freshness_is_stated(const http_fields *response, const directives *control)
 freshness freshness_of(const http_fields *response, const directives *control, int64_t requested_ms,
                        int64_t received_ms);
 
-/* The response as if it had come no later than `lookup_ms`, for a request that waited for it. That
- * wait adds nothing to its age, and is not taken for a clock that was set back. */
+/* The freshness as seen by a request that arrived at `lookup_ms` and waited for this response. The
+ * wait adds nothing to the age, and is not mistaken for a clock that was set back. */
 freshness freshness_without_wait(const freshness *stored, int64_t lookup_ms);
 
 int64_t freshness_age_ms(const freshness *stored, int64_t now_ms);

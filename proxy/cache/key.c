@@ -20,8 +20,8 @@ static span parameter_name(span parameter) {
     return span_cut(&parameter, '=');
 }
 
-/* An origin may decode a name, or part parameters at ';'. Dropping one that it then reads would let
- * a client choose what everyone else is served. */
+/* An origin may percent-decode a parameter's name, or split parameters at ';'. If the key left out
+ * a parameter that the origin reads, one client could choose what all others are served. */
 static bool parameter_counts(memory_arena *arena, span parameter,
                              const cache_key_options *options) {
     span name;

@@ -15,13 +15,13 @@ typedef struct cache_lookup {
     bool is_conditional; /* If-None-Match or If-Modified-Since */
     bool has_range;      /* and is a GET */
     bool is_for_origin;  /* has a precondition that only the origin may judge (RFC 9111 §4.3.2) */
-    bool expects_a_stream; /* so it must wait for no other client */
+    bool expects_a_stream; /* so it is never collapsed with another request */
 } cache_lookup;
 
 /* For a GET or HEAD. */
 void cache_lookup_init(cache_lookup *lookup, request *req, const cache_route_options *options);
 
-/* The same question, for a clone of its request. */
+/* A copy of the lookup for a clone of its request, in the clone's arena. */
 cache_lookup cache_lookup_for_clone(const cache_lookup *lookup, request *clone);
 
 /* Turns a request into a GET of the whole object, with no conditions and no directives. */

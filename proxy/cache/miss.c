@@ -4,8 +4,8 @@
 #include "base/telemetry/metrics.h"
 #include "proxy/cache/vary.h"
 
-/* So that no request waits behind one fetch after another. The second boarding is for the right
- * variant, and the third for a purge or a leader that learnt nothing. */
+/* How many collapsed fetches one request may join before it fetches alone. It may need a second to
+ * get the right variant, and a third after a purge or an abandoned fetch. */
 #define JOINS_MOST 3
 
 METRIC_GAUGE(following, METRICS_PROXY, "tlsfarm_cache_following_requests",
@@ -18,7 +18,8 @@ typedef enum share_verdict {
     SHARE_REFUSED_BY_REQUEST,
 } share_verdict;
 
-/* Variants fly apart once Vary is known, and so do requests with credentials. */
+/* Requests share a fetch only if they have the same name, the same values for the fields in `vary`,
+ * and either all have credentials or none has. */
 static collapsed_fetch *join(const cache *shared_cache, const cache_lookup *lookup, span vary,
                              const fetch_basis *basis, bool *is_new) {
     buffer key = {0};
@@ -31,7 +32,7 @@ static collapsed_fetch *join(const cache *shared_cache, const cache_lookup *look
     return collapsed;
 }
 
-/* `stored` is the flight's response or, before that has come, only its stamp. */
+/* `stored` is the fetch's response. Before that has come, only its stamp is set. */
 static bool is_outdated(const cache *shared_cache, const cache_lookup *lookup,
                         const collapsed_fetch *collapsed, const variant *stored) {
     name_hash hash = cache_hash_name(shared_cache, lookup->name);
@@ -142,7 +143,7 @@ static void lead(cache_transaction *self, collapsed_fetch *collapsed) {
     self->step = STEP_LEAD;
 }
 
-/* A fill may have ended between this request's look-up and its boarding. */
+/* Another fill may have ended between this request's lookup and its joining a collapsed fetch. */
 static bool has_store_changed(const cache_transaction *self) {
     const store_entry *entry =
         store_peek(self->per_worker->shared_cache->storage, self->lookup.name);

@@ -1,5 +1,5 @@
-/* The steps of a passage that the store could not answer: it follows another request's fetch, or
- * leads a fill of its own. */
+/* The steps of a transaction that the store could not answer: it follows another request's fetch,
+ * or leads a fill of its own. */
 #pragma once
 
 #include "proxy/cache/transaction.h"
@@ -15,7 +15,7 @@ bool miss_lead(cache_transaction *self);
  * final head of such a reply, so that the next request is stored if that has changed. */
 void miss_judge_relayed(cache_transaction *self);
 
-/* Lets go of any flight or fill. */
+/* Leaves the collapsed fetch or the fill that the transaction is using, if any. */
 void miss_leave(cache_transaction *self);
 
 /* Refreshes the selected response, unless that is being done already. */

@@ -19,8 +19,9 @@
 
 typedef enum key_kind { KEY_URL, KEY_PREFIX, KEY_TAG } key_kind;
 
-/* A reader may see a way half rewritten. `forgotten` is raised first and read last, so that can
- * cause a needless fetch but never a missed purge. */
+/* One set of a set-associative table. A reader may see an entry half rewritten. The writer raises
+ * `forgotten` first and the reader reads it last, so that race can cause a needless fetch but never
+ * a missed purge. */
 typedef struct purge_set {
     _Atomic uint64_t keys[SET_WAYS], serials[SET_WAYS];
     _Atomic uint64_t forgotten;

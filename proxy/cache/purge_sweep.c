@@ -4,12 +4,12 @@
 #include "proxy/cache/key.h"
 #include "proxy/cache/variant.h"
 
-/* A turn ends with the part of memory in which it has seen this many names, and with the part of
- * the disks in which it has spent this long. */
+/* A turn sweeps whole parts of the store. It starts no further part of memory after this many
+ * names, and no further part of the disks after this much time. */
 #define TURN_NAMES 4096
 #define DISK_TURN_US 10000
 
-/* A site may purge all day, so the disks are swept for one part in this many of the time. */
+/* A site may purge all day, so sweeping the disks takes at most 1/DISK_SHARE of the time. */
 #define DISK_SHARE 20
 
 static bool is_spared(span name, span metadata, void *context) {

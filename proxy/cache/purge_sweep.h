@@ -6,7 +6,7 @@
 #include "proxy/cache/purge_log.h"
 #include "proxy/store/store.h"
 
-/* A walk round the parts of memory or of the disks, which goes on from where it stopped. */
+/* Progress through the parts of memory or of the disks: the next part, and how many are left. */
 typedef struct sweep_round {
     uint64_t next, left;
 } sweep_round;
@@ -19,7 +19,7 @@ typedef struct purge_sweep {
     uint64_t disks_rest_until_us;
 } purge_sweep;
 
-/* After a purge: every part of memory is due once more and, `with_disks`, every part of those. */
+/* After a purge: schedules all of memory to be swept again, and the disks too if `with_disks`. */
 void purge_sweep_renew(purge_sweep *sweep, bool with_disks);
 
 static inline bool purge_sweep_is_done(const purge_sweep *sweep) {

@@ -13,7 +13,7 @@
 
 #include <semaphore.h>
 
-/* Between two turns of a sweep, and otherwise between two looks for news to save. */
+/* How long the thread sleeps: between two turns of a sweep, and when it has nothing to do. */
 #define SWEEP_REST_NS 50000000
 #define IDLE_REST_NS 500000000
 
@@ -118,8 +118,10 @@ static void await_work(purger *purges, const purge_sweep *sweep) {
         error = pthread_cond_clockwait(&purges->wake, &purges->lock, CLOCK_MONOTONIC, &rested);
 }
 
-/* Under the lock. Returns whether the note must change. A source that never came in a whole run may
- * be gone for good: the next run does not await it, and the doubt goes into the log instead. */
+/* Under the lock. Updates which source of purges the next run must wait for, and returns whether
+ * the note must be saved again. If the awaited source never answered in this whole run, it may be
+ * gone for good. The next run then does not wait for it; older objects are marked doubtful
+ * instead. */
 static bool review_source(purger *purges) {
     farm_source source = dcache_source(purges->farm);
     if (purges->is_closing && dcache_is_ready(purges->farm) && source < purges->awaited)

@@ -16,9 +16,10 @@ void purger_close(purger *purges);
 /* The stamp for a fetch that begins now. */
 purge_stamp purger_now(const purger *purges);
 
-/* Until the purges made while this proxy was away have arrived, everything that an earlier run
- * stored is doubted. That takes a source as good as the last run's: being ready is not enough,
- * since a proxy also becomes ready when nobody answers. */
+/* Objects stored by an earlier run are doubted until this proxy has received the purges that it
+ * missed while it was down. They must come from a source at least as complete as the one that the
+ * last run reached. Being ready is not enough, since a proxy also becomes ready when nobody
+ * answers. */
 purge_verdict purger_judge(const purger *purges, const cache_lookup *lookup, const variant *stored);
 
 /* Purges a URL on this proxy alone. It is saved within a few seconds. */

@@ -8,8 +8,8 @@
 
 typedef struct body_refetch body_refetch;
 
-/* Stands by, in the request's arena, for a reply that sends all or one part of the response with
- * this head. The head's text must outlive it. */
+/* Prepares, in the request's arena, for a reply that sends all or one part of the response with
+ * this head. Nothing is fetched until refetch_start. The head's text must outlive the refetch. */
 body_refetch *refetch_prepare(request *req, const http_head *whole);
 void refetch_close(body_refetch *refetch);
 

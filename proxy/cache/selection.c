@@ -43,8 +43,7 @@ void selection_make(selection *selected, const cache *shared_cache, const cache_
         selection_drop(selected, shared_cache);
         refuse(selected, FORWARD_URI_MISS);
     } else if (lookup->traits.has_credentials && !selected->stored.allows_credentials) {
-        refuse(selected,
-               FORWARD_REQUEST); /* what anyone may see need not be what this user should */
+        refuse(selected, FORWARD_REQUEST); /* an anonymous response may not suit this user */
     }
 }
 

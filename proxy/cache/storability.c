@@ -10,8 +10,8 @@ static bool status_is_cacheable_by_default(unsigned status) {
            status == 501;
 }
 
-/* These answer something in one request that is no part of the key, so storing them would let that
- * client break the URL for everyone. RFC 6585 forbids storing its four. */
+/* These statuses depend on something in one request that is not in the key, so storing them would
+ * let one client break the URL for everyone. RFC 6585 forbids storing the four that it defines. */
 static bool status_is_never_stored(unsigned status) {
     return status < 200 || status == 206 || status == 304 || status == 407 || status == 408 ||
            (status >= 411 && status <= 413) || status == 416 || status == 417 || status == 421 ||

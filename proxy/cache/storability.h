@@ -17,7 +17,7 @@
     X(REFUSED_SET_COOKIE, "set-cookie")                                                            \
     X(REFUSED_COOKIE, "cookie")                                                                    \
     X(REFUSED_NO_LIFETIME, "no-lifetime")                                                          \
-    /* The rest are the driver's. */                                                               \
+    /* The rest come from the fill or the miss path. */                                            \
     X(REFUSED_ORIGIN_FAILED, "origin-failed")                                                      \
     X(REFUSED_TOO_LARGE, "too-large")                                                              \
     X(REFUSED_BUSY, "busy")                                                                        \

@@ -11,8 +11,8 @@
 /* A range that begins further than this past what a fill has written is fetched apart. */
 #define RANGE_WAIT_BYTES_MOST (4 * MIB)
 
-/* Stands for the bytes written where a client must wait for any range: its own fetch has shown that
- * the origin sends only the whole. */
+/* Passed as `written` to make a client wait for its range however far off it is: its own fetch has
+ * shown that the origin sends only whole bodies. */
 #define WAIT_FOR_ANY_RANGE (UINT64_MAX - 1)
 
 static memory_arena *arena_of(cache_transaction *self) {

@@ -35,7 +35,7 @@ typedef struct cache_transaction {
 
     /* While it misses. */
     name_hash hash;
-    span vary; /* learnt from a flight that brought another variant */
+    span vary; /* from a collapsed fetch that brought another variant */
     unsigned join_count;
     bool skips_fill; /* see miss_judge_relayed */
     collapsed_fetch *followed;
@@ -55,9 +55,9 @@ typedef struct cache_transaction {
     cached_body cached;
 } cache_transaction;
 
-/* Answers with a stored response. The caller keeps its bytes and its object alive. Fails,
- * with nothing to undo, if the part that is asked for is not among the first `written` bytes or
- * about to be. */
+/* Answers with a stored response, whose metadata and object the caller keeps alive. Fails, with
+ * nothing to undo, if the requested range begins far beyond the `written` bytes or has been
+ * dropped. */
 MUST_USE bool transaction_serve_stored(cache_transaction *self, const variant *stored,
                                        const store_alternate *response, uint64_t written);
 

@@ -113,8 +113,8 @@ validation_verdict validation_judge(const http_head *stored, const http_head *re
     return is_redated ? VALIDATION_MISTAKEN : VALIDATION_CONFIRMED;
 }
 
-/* These describe the stored bytes, which a 304 does not replace. An origin that compresses on the
- * fly weakens the tag of its 200 but not of its 304. */
+/* These fields describe the stored bytes, so a 304 does not update them. ETag is among them because
+ * an origin that compresses on the fly may weaken the tag of its 200 but not of its 304. */
 static bool stays_as_stored(const http_field *field, const http_fields *stored) {
     return field->id == HTTP_CONTENT_ENCODING || field->id == HTTP_CONTENT_RANGE ||
            (field->id == HTTP_ETAG && http_fields_find(stored, HTTP_ETAG)) ||

@@ -15,8 +15,8 @@ static inline uint32_t mix_name(uint32_t mark, span name) {
     return mark * 31 + ((uint32_t)name.size << 16 | first << 8 | last);
 }
 
-/* A constant that changes with the table of names, so that numbers written by another release are
- * looked up again instead of trusted. */
+/* A fingerprint of the table of field names. If another release stored a variant with a different
+ * table, its fields are identified by name and their stored numbers are ignored. */
 static uint32_t name_table_mark(void) {
     uint32_t mark = 0;
 #define MIX_NAME(id, text) mark = mix_name(mark, SPAN(text));
