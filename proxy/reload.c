@@ -1,7 +1,7 @@
 #include "proxy/reload.h"
 
 #include "base/core/memory.h"
-#include "base/system/thread.h"
+#include "base/event/work.h"
 #include "base/telemetry/metrics.h"
 
 enum {
@@ -33,18 +33,16 @@ struct reloader {
     uint64_t tried_stamp; /* of the TLS files, when they were last read */
     uint64_t retry_at_ms; /* 0 unless some were refused then */
 
-    /* While the thread runs, the process keeps its current settings. */
+    /* While files are being read, the process keeps its current settings. */
     bool is_reading;
-    pthread_t thread;
-    loop_task has_read;
+    loop_work reading;
     bool reads_config, is_retry;
     settings *read; /* NULL if no file had changed */
 };
 
-static void *reloader_read(void *argument) {
-    reloader *self = argument;
+static void reloader_read(loop_work *reading) {
+    reloader *self = CONTAINER_OF(reading, reloader, reading);
     const settings *running = self->process->current;
-    self->read = NULL;
     if (self->reads_config) {
         self->read =
             settings_load(self->path ? config_open(self->path) : config_copy(running->file));
@@ -54,8 +52,6 @@ static void *reloader_read(void *argument) {
             self->read = settings_renew(running);
         self->tried_stamp = stamp;
     }
-    task_post(&self->has_read);
-    return NULL;
 }
 
 static void reloader_begin(reloader *self) {
@@ -66,7 +62,8 @@ static void reloader_begin(reloader *self) {
     self->reads_config = self->served.any;
     self->is_retry = self->retry_at_ms > 0 && loop_now_ms(self->process->loop) >= self->retry_at_ms;
     self->is_reading = true;
-    self->thread = thread_start("reload", reloader_read, self);
+    self->read = NULL;
+    work_start(&self->reading);
 }
 
 static void check_unchanged(proxy_process *process, settings *next) {
@@ -169,9 +166,8 @@ static void reloader_schedule(reloader *self) {
         timer_stop(&self->renewal_check);
 }
 
-static void reloader_take_reading(loop_task *has_read) {
-    reloader *self = CONTAINER_OF(has_read, reloader, has_read);
-    pthread_join(self->thread, NULL);
+static void reloader_take_reading(loop_work *reading) {
+    reloader *self = CONTAINER_OF(reading, reloader, reading);
     self->is_reading = false;
     if (self->read)
         reloader_conclude(self, self->read);
@@ -202,7 +198,7 @@ reloader *reloader_start(proxy_process *process, const char *path) {
     self->process = process;
     self->path = path;
     self->tried_stamp = process->current->files.listed_stamp;
-    task_init(&self->has_read, process->loop, reloader_take_reading);
+    work_init(&self->reading, process->loop, reloader_read, reloader_take_reading);
     timer_init(&self->renewal_check, process->loop, reloader_check_renewal);
     admin_add_route(process->endpoint, "POST", "/v1/reload", reloader_serve, self);
     reloader_schedule(self);
@@ -213,13 +209,12 @@ void reloader_stop(reloader *self) {
     if (!self)
         return;
     if (self->is_reading) {
-        pthread_join(self->thread, NULL);
+        work_cancel_and_wait(&self->reading);
         if (self->read)
             settings_free_with_config(self->read);
     }
     askers_answer(&self->served, 503, "the proxy is stopping");
     askers_answer(&self->next, 503, "the proxy is stopping");
-    task_cancel(&self->has_read);
     timer_stop(&self->renewal_check);
     free(self);
 }

@@ -1,5 +1,6 @@
-/* The thread sleeps in an epoll set of our own, of which libuv's is one member. A connection then
- * costs one epoll_ctl in its life, where a libuv handle costs one for each change of interest. */
+/* libuv runs the loop. In each turn it calls loop_before_wait, waits, calls the handles that have
+ * events, which only queue tasks, and then calls loop_after_wait, which runs tasks and timers.
+ * Watches are in an edge-triggered epoll set, which libuv polls as one descriptor. */
 #include "base/event/loop.h"
 
 #include "base/core/clock.h"
@@ -7,16 +8,16 @@
 
 #include <errno.h>
 #include <pthread.h>
+#include <sched.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/epoll.h>
-#include <sys/eventfd.h>
 #include <unistd.h>
 
 enum {
     EVENTS_PER_TURN = 256,
-    /* Tasks that wake each other get this many rounds before the kernel is asked for news. */
+    /* Tasks that wake each other get this many rounds before the kernel is asked for events. */
     ROUNDS_PER_TURN = 8,
-    LONGEST_SLEEP_MS = 60000,
 };
 
 /* A timer that was moved later keeps its place and its old time here until that time comes. */
@@ -27,12 +28,17 @@ typedef struct timer_slot {
 
 struct event_loop {
     uv_loop_t uv;
-    int epoll_fd, wake_fd;
-    bool stopping;
+    uv_prepare_t before_wait;
+    uv_check_t after_wait;
+    uv_async_t wake_up;
+    uv_timer_t wait_limit;
+    uv_poll_t watches;
+    int epoll_fd;
     uint64_t now_us;
 
-    /* Even: twice the busy time, while asleep. Odd: twice the moment at which the busy time would
-     * have begun had it been one stretch, plus one. One word, so that any thread can read it. */
+    /* One word, so that any thread can read it. The lowest bit is set while the loop is busy. The
+     * other bits hold the busy time so far while it waits, and the clock minus that time while it
+     * is busy. */
     _Atomic uint64_t busy_state;
 
     list deferred;
@@ -41,42 +47,8 @@ struct event_loop {
 
     pthread_mutex_t posted_lock;
     list posted;
+    atomic_uint waking_threads; /* in task_post, past the lock, and still using `wake_up` */
 };
-
-static void loop_add_own_descriptor(event_loop *loop, int fd, uint32_t flags, void *mark) {
-    struct epoll_event wanted = {.events = EPOLLIN | flags, .data.ptr = mark};
-    if (fd < 0 || epoll_ctl(loop->epoll_fd, EPOLL_CTL_ADD, fd, &wanted) != 0) {
-        perror("tlsfarm: cannot make an event loop (is the limit on open files too low?)");
-        _Exit(1);
-    }
-}
-
-event_loop *loop_create(void) {
-    event_loop *loop = NEW(event_loop);
-    list_init(&loop->deferred);
-    list_init(&loop->posted);
-    pthread_mutex_init(&loop->posted_lock, NULL);
-    loop->now_us = clock_monotonic_us();
-    loop->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
-    loop->wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    /* Edge-triggered, so every write shows and nobody need read it. */
-    loop_add_own_descriptor(loop, loop->wake_fd, EPOLLET, &loop->posted);
-    int uv_fd = uv_loop_init(&loop->uv) == 0 ? uv_backend_fd(&loop->uv) : -1;
-    loop_add_own_descriptor(loop, uv_fd, 0, &loop->uv);
-    return loop;
-}
-
-void loop_destroy(event_loop *loop) {
-    for (int i = 0; uv_loop_close(&loop->uv) != 0; i++) {
-        ASSERT(i < ROUNDS_PER_TURN); /* a handle was left open */
-        uv_run(&loop->uv, UV_RUN_NOWAIT);
-    }
-    close(loop->epoll_fd);
-    close(loop->wake_fd);
-    pthread_mutex_destroy(&loop->posted_lock);
-    free(loop->heap);
-    free(loop);
-}
 
 uv_loop_t *loop_uv(event_loop *loop) {
     return &loop->uv;
@@ -95,7 +67,7 @@ uint64_t loop_busy_us(const event_loop *loop) {
     return state & 1 ? clock_monotonic_us() - state / 2 : state / 2;
 }
 
-/* Passes from asleep to busy, or back, and reads the clock. */
+/* Passes from waiting to busy, or back, and reads the clock. */
 static void loop_flip_busy(event_loop *loop) {
     uint64_t state = atomic_load_explicit(&loop->busy_state, memory_order_relaxed);
     loop->now_us = clock_monotonic_us();
@@ -114,17 +86,20 @@ void task_defer(loop_task *task) {
 
 void task_post(loop_task *task) {
     event_loop *loop = task->loop;
-    int wake_fd = loop->wake_fd;
     pthread_mutex_lock(&loop->posted_lock);
     bool is_first = list_is_empty(&loop->posted);
     if (!task->posted) {
         list_push_back(&loop->posted, &task->posted_link);
         task->posted = true;
     }
+    if (is_first)
+        loop->waking_threads++;
     pthread_mutex_unlock(&loop->posted_lock);
     /* Not under the lock: the woken thread often takes this core at once, and would block on it. */
-    if (is_first)
-        eventfd_write(wake_fd, 1);
+    if (is_first) {
+        uv_async_send(&loop->wake_up);
+        loop->waking_threads--;
+    }
 }
 
 void task_cancel(loop_task *task) {
@@ -137,7 +112,8 @@ void task_cancel(loop_task *task) {
     }
 }
 
-static void loop_take_posted(event_loop *loop) {
+static void loop_take_posted(uv_async_t *wake_up) {
+    event_loop *loop = CONTAINER_OF(wake_up, event_loop, wake_up);
     pthread_mutex_lock(&loop->posted_lock);
     for (list *link; (link = list_pop_front(&loop->posted));) {
         loop_task *task = CONTAINER_OF(link, loop_task, posted_link);
@@ -264,63 +240,102 @@ static void watch_mark(watch *watched, uint32_t seen) {
     task_defer(watched->owner);
 }
 
-/* -1 if libuv wants nothing. With no handle at all it would say 0, meaning that it is done. */
-static int loop_uv_wait_ms(event_loop *loop) {
-    if (!uv_loop_alive(&loop->uv))
-        return -1;
-    uv_update_time(&loop->uv);
-    return uv_backend_timeout(&loop->uv);
-}
-
-static int loop_sleep_ms(const event_loop *loop, int uv_wait_ms) {
-    if (!list_is_empty(&loop->deferred))
-        return 0;
-    uint64_t sleep_ms = uv_wait_ms < 0 ? LONGEST_SLEEP_MS : (uint64_t)uv_wait_ms;
-    if (loop->timer_count > 0) {
-        uint64_t now_ms = loop_now_ms(loop);
-        sleep_ms = MIN(sleep_ms, MAX(loop->heap[1].check_ms, now_ms) - now_ms);
-    }
-    return (int)sleep_ms;
-}
-
-static void loop_turn(event_loop *loop) {
+/* Only flags change here, so no event can refer to a watch that an earlier event has freed. */
+static void loop_mark_watches(uv_poll_t *watches, int status, int events) {
+    (void)events;
+    ASSERT(status == 0);
+    event_loop *loop = CONTAINER_OF(watches, event_loop, watches);
     struct epoll_event seen[EVENTS_PER_TURN];
-    int uv_wait_ms = loop_uv_wait_ms(loop);
-    loop_flip_busy(loop);
-    uint64_t asleep_since_ms = loop_now_ms(loop);
-    int count = epoll_wait(loop->epoll_fd, seen, EVENTS_PER_TURN, loop_sleep_ms(loop, uv_wait_ms));
-    loop_flip_busy(loop);
+    int count = epoll_wait(loop->epoll_fd, seen, EVENTS_PER_TURN, 0);
+    for (int i = 0; i < count; i++)
+        watch_mark(seen[i].data.ptr, seen[i].events);
+}
 
-    /* Only flags change here, so no event can refer to something freed since the wait. */
-    bool uv_due = uv_wait_ms >= 0 && loop_now_ms(loop) - asleep_since_ms >= (uint64_t)uv_wait_ms;
-    for (int i = 0; i < count; i++) {
-        if (seen[i].data.ptr == &loop->uv)
-            uv_due = true;
-        else if (seen[i].data.ptr == &loop->posted)
-            loop_take_posted(loop);
-        else
-            watch_mark(seen[i].data.ptr, seen[i].events);
-    }
-    if (uv_due)
-        uv_run(&loop->uv, UV_RUN_NOWAIT);
+/* The libuv timer only ends the wait. The timers that are due run in loop_after_wait. */
+static void loop_wait_expired(uv_timer_t *wait_limit) {
+    (void)wait_limit;
+}
 
-    /* Tasks go first: after a stall, bytes that did arrive in time must not be taken for a timeout.
-     */
+/* An earlier limit is left in place, since waking once for nothing costs less than moving it. */
+static void loop_limit_wait(event_loop *loop, uint64_t until_ms) {
+    uint64_t now_ms = loop_now_ms(loop), wait_ms = MAX(until_ms, now_ms) - now_ms;
+    uv_timer_t *limit = &loop->wait_limit;
+    if (!uv_is_active((uv_handle_t *)limit) || uv_timer_get_due_in(limit) > wait_ms)
+        uv_timer_start(limit, loop_wait_expired, wait_ms, 0);
+}
+
+static void loop_before_wait(uv_prepare_t *before_wait) {
+    event_loop *loop = CONTAINER_OF(before_wait, event_loop, before_wait);
+    loop_flip_busy(loop);
+    if (!list_is_empty(&loop->deferred))
+        loop_limit_wait(loop, 0);
+    else if (loop->timer_count > 0)
+        loop_limit_wait(loop, loop->heap[1].check_ms);
+}
+
+static void loop_after_wait(uv_check_t *after_wait) {
+    event_loop *loop = CONTAINER_OF(after_wait, event_loop, after_wait);
+    loop_flip_busy(loop);
+    /* Tasks go first: after a stall, bytes that arrived in time must not count as a timeout. */
     loop_run_tasks(loop);
     loop_run_timers(loop);
 }
 
+event_loop *loop_create(void) {
+    event_loop *loop = NEW(event_loop);
+    list_init(&loop->deferred);
+    list_init(&loop->posted);
+    pthread_mutex_init(&loop->posted_lock, NULL);
+    loop->now_us = clock_monotonic_us();
+    loop->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
+    int error = loop->epoll_fd < 0 ? uv_translate_sys_error(errno) : uv_loop_init(&loop->uv);
+    if (!error)
+        error = uv_async_init(&loop->uv, &loop->wake_up, loop_take_posted);
+    if (!error)
+        error = uv_poll_init(&loop->uv, &loop->watches, loop->epoll_fd);
+    if (error) {
+        fprintf(stderr,
+                "tlsfarm: cannot make an event loop (is the limit on open files too low?): %s\n",
+                strerror(-error));
+        _Exit(1);
+    }
+    uv_poll_start(&loop->watches, UV_READABLE, loop_mark_watches);
+    uv_timer_init(&loop->uv, &loop->wait_limit);
+    uv_prepare_init(&loop->uv, &loop->before_wait);
+    uv_prepare_start(&loop->before_wait, loop_before_wait);
+    uv_check_init(&loop->uv, &loop->after_wait);
+    uv_check_start(&loop->after_wait, loop_after_wait);
+    return loop;
+}
+
+static void assert_closing(uv_handle_t *handle, void *unused) {
+    (void)unused;
+    ASSERT(uv_is_closing(handle));
+}
+
+void loop_destroy(event_loop *loop) {
+    while (loop->waking_threads > 0)
+        sched_yield();
+    uv_close((uv_handle_t *)&loop->before_wait, NULL);
+    uv_close((uv_handle_t *)&loop->after_wait, NULL);
+    uv_close((uv_handle_t *)&loop->wake_up, NULL);
+    uv_close((uv_handle_t *)&loop->wait_limit, NULL);
+    uv_close((uv_handle_t *)&loop->watches, NULL);
+    uv_walk(&loop->uv, assert_closing, NULL);
+    while (uv_loop_close(&loop->uv) != 0)
+        uv_run(&loop->uv, UV_RUN_DEFAULT);
+    close(loop->epoll_fd);
+    pthread_mutex_destroy(&loop->posted_lock);
+    free(loop->heap);
+    free(loop);
+}
+
 void loop_run(event_loop *loop) {
     loop_flip_busy(loop);
-    /* libuv adds a new handle's descriptor to its set only when it runs, and its manual does not
-     * promise that uv_backend_timeout asks for that. */
-    uv_run(&loop->uv, UV_RUN_NOWAIT);
-    while (!loop->stopping)
-        loop_turn(loop);
+    uv_run(&loop->uv, UV_RUN_DEFAULT);
     loop_flip_busy(loop);
-    loop->stopping = false;
 }
 
 void loop_stop(event_loop *loop) {
-    loop->stopping = true;
+    uv_stop(&loop->uv);
 }

@@ -1,4 +1,4 @@
-/* A thread's event loop: a libuv loop, and beside it tasks, timers and edge-triggered descriptors.
+/* A thread's event loop: tasks, timers and edge-triggered descriptors, run by libuv.
  *
  * Nothing here calls back from inside a call: an event marks its watch and queues the owner's task,
  * which then does all that it can. Tasks, timers and watches lie inside their owners, and can be
@@ -22,7 +22,8 @@ void loop_stop(event_loop *loop);
 /* Lets libuv handles that are closing finish, then frees the loop. All must have been closed. */
 void loop_destroy(event_loop *loop);
 
-/* Start handles before loop_run, or from libuv's own callbacks. */
+/* A handle's callback should only defer a task: it runs before loop_now_ms is brought up to date,
+ * and its time is not counted as busy. */
 uv_loop_t *loop_uv(event_loop *loop);
 
 /* Monotonic time at the start of this turn. */
@@ -90,7 +91,7 @@ typedef struct watch {
  * kernel has no room for another. */
 MUST_USE bool watch_open(watch *watched, int fd, loop_task *owner);
 
-/* The same with no news of `writable`, which a datagram socket would give after every send. */
+/* The same, but never sets `writable`, which a datagram socket would report after every send. */
 MUST_USE bool watch_open_input(watch *watched, int fd, loop_task *owner);
 
 /* Closes the descriptor and sets `fd` to -1. Does nothing the second time, or if all zero. */

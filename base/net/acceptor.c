@@ -17,7 +17,7 @@ static int spare_descriptor(void) {
     return eventfd(0, EFD_CLOEXEC);
 }
 
-/* Gives up the spare descriptor for as long as it takes to close the first who waits. */
+/* Closes the spare descriptor to make room, then accepts one connection and closes it. */
 static int acceptor_shed_one(acceptor *listener) {
     if (listener->spare_fd >= 0)
         close(listener->spare_fd);

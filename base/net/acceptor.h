@@ -1,4 +1,4 @@
-/* Takes connections from a listening socket. When descriptors run out it closes the newcomers, so
+/* Takes connections from a listening socket. When descriptors run out it closes new arrivals, so
  * that they fail at once and the loop does not spin, and carries on when some are free again. */
 #pragma once
 

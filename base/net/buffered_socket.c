@@ -19,7 +19,7 @@ io_status buffered_socket_connected(buffered_socket *sock) {
 }
 
 /* The kernel reports a reset once, and an ordinary end after that, so remember it. */
-static io_status channel_stopped(buffered_socket *sock, bool *ready) {
+static io_status status_after_failure(buffered_socket *sock, bool *ready) {
     if (errno == EAGAIN) {
         *ready = false;
         return IO_WAIT;
@@ -36,12 +36,12 @@ io_status buffered_socket_receive(buffered_socket *sock, void *into, size_t room
         return sock->error ? IO_FAILED : IO_WAIT;
     ssize_t size = recv(sock->watch.fd, into, room, 0);
     if (size < 0)
-        return channel_stopped(sock, &sock->watch.readable);
+        return status_after_failure(sock, &sock->watch.readable);
     if (size == 0)
         return sock->error ? IO_FAILED : IO_END;
 
-    /* A short read has emptied the socket, which saves asking again; but an end that was already
-     * announced will not be announced twice. */
+    /* A short read has emptied the socket, so no read is needed to see EAGAIN. If the peer has
+     * closed, the socket stays readable, because epoll will not report that end again. */
     if ((size_t)size < room && !sock->watch.peer_closed)
         sock->watch.readable = false;
     *received = (size_t)size;
@@ -80,7 +80,7 @@ io_status buffered_socket_flush(buffered_socket *sock) {
         /* A peer may answer and then reset, and its answer is still there to be read. */
         sock->watch.readable |= sent < 0 && errno != EAGAIN;
         if (sent < 0)
-            return channel_stopped(sock, &sock->watch.writable);
+            return status_after_failure(sock, &sock->watch.writable);
         buffer_consume(&sock->out, (size_t)sent);
     }
     release_queue(sock, &sock->out);

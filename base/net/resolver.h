@@ -16,7 +16,8 @@ typedef struct resolved {
 MUST_USE bool resolver_lookup(const endpoint *name, resolved *out, fault *why);
 
 /* Follows a name from a loop. Each look-up has a thread of its own, so that a slow name delays
- * no other. */
+ * no other. libuv's pool would not do: it has few threads, and the process waits for them at exit.
+ */
 typedef struct name_watch name_watch;
 
 /* Called on the loop with the first answer and whenever the set changes. While look-ups fail it is

@@ -17,12 +17,13 @@ static const int taken_signals[] = {SIGHUP, SIGUSR1, SIGTERM, SIGINT};
 struct service {
     uv_signal_t handles[COUNT_OF(taken_signals)];
     size_t open_handles;
+    unsigned pending[COUNT_OF(taken_signals)]; /* how often each has come and not been acted on */
+    loop_task task;
     service_hooks hooks;
     bool stopping;
 };
 
-static void service_signalled(uv_signal_t *handle, int number) {
-    service *running = handle->data;
+static void service_act_on(service *running, int number) {
     const service_hooks *hooks = &running->hooks;
     if (number == SIGHUP || number == SIGUSR1) {
         void (*hook)(void *) = number == SIGHUP ? hooks->reload : hooks->reopen_logs;
@@ -36,6 +37,20 @@ static void service_signalled(uv_signal_t *handle, int number) {
         running->stopping = true;
         hooks->stop(hooks->context);
     }
+}
+
+static void service_take_signals(loop_task *task) {
+    service *running = CONTAINER_OF(task, service, task);
+    for (size_t i = 0; i < COUNT_OF(taken_signals); i++)
+        for (; running->pending[i] > 0; running->pending[i]--)
+            service_act_on(running, taken_signals[i]);
+}
+
+static void service_signalled(uv_signal_t *handle, int number) {
+    (void)number;
+    service *running = handle->data;
+    running->pending[handle - running->handles]++;
+    task_defer(&running->task);
 }
 
 static void raise_descriptor_limit(void) {
@@ -87,6 +102,7 @@ service *service_begin(event_loop *loop, const node_options *options, const serv
 
     service *running = NEW(service);
     running->hooks = *hooks;
+    task_init(&running->task, loop, service_take_signals);
     for (size_t i = 0; i < COUNT_OF(taken_signals); i++) {
         uv_signal_t *handle = &running->handles[running->open_handles++];
         ASSERT(uv_signal_init(loop_uv(loop), handle) == 0);
@@ -110,6 +126,7 @@ void service_end(service *running) {
     for (size_t i = 0; i < COUNT_OF(taken_signals); i++)
         sigaddset(&late, taken_signals[i]);
     pthread_sigmask(SIG_BLOCK, &late, NULL);
+    task_cancel(&running->task);
     for (size_t i = 0; i < COUNT_OF(taken_signals); i++)
         uv_close((uv_handle_t *)&running->handles[i], service_handle_closed);
     log_stop();

@@ -23,6 +23,8 @@ void thread_fit_memory_cap(void) {
         return;
     if (space.rlim_cur != RLIM_INFINITY)
         mallopt(M_ARENA_MAX, (int)MIN(space.rlim_cur / GIB + 1, 1024));
+    /* libuv chooses its threads' stack size itself, so only their number can be cut. */
+    setenv("UV_THREADPOOL_SIZE", "1", false);
     pthread_attr_t small;
     pthread_attr_init(&small);
     pthread_attr_setstacksize(&small, MIB);
