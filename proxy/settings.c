@@ -2,6 +2,7 @@
 
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
+#include "proxy/tls/server.h"
 
 #include <sys/resource.h>
 

@@ -10,13 +10,14 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-/* Under a sanitizer none, so that stale uses show. */
+/* Nothing is recycled under a sanitizer, so that it can detect a use after free. */
 #define RECYCLED_BYTES_MOST (IS_SANITIZED ? 0 : 16 * MIB)
 
 /* A smaller block has too few whole pages to be worth a system call. */
 #define RETURNED_BYTES_LEAST (32 * KIB)
 
-/* The bin is outside the budget. A block of a size in demand is taken again well within this. */
+/* Blocks that wait for reuse are not charged to the memory budget, so they are freed after this
+ * long. A block of a size that is in demand is reused much sooner. */
 #define RECYCLED_WAIT_MS 200
 
 /* Capacities from 2^10 to 2^20 are rounded up to one of eight steps between powers of two. */
@@ -25,7 +26,8 @@
 #define STEP_BITS 3
 #define CLASSES (POWERS << STEP_BITS)
 
-/* Beyond its step, so that a fragment with a record's header is of one class with a bare one. */
+/* Added to each size class, so that a fragment falls in the same class with or without a record's
+ * header. */
 #define HEADROOM ((size_t)64)
 
 typedef struct size_class {
@@ -97,8 +99,8 @@ block *block_create(size_t capacity) {
     return created;
 }
 
-/* malloc keeps a hole resident, and only the threads of one heap can fill it. Such holes would add
- * up, heap by heap, to the most that each ever held. */
+/* Returns a large block's pages to the kernel before freeing it. malloc would keep them resident,
+ * for reuse only by threads of the same heap, so every heap would stay at its peak size. */
 static void discard(recycled *spare) {
     size_t footprint = spare->footprint;
     if (footprint >= RETURNED_BYTES_LEAST) {

@@ -1,4 +1,5 @@
-/* Counted memory for one fragment of a body. Bytes that a reader has been shown never change. */
+/* Reference-counted memory for one fragment of a body. Bytes that a reader has been shown never
+ * change. */
 #pragma once
 
 #include "base/core/memory.h"

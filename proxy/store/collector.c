@@ -7,16 +7,17 @@ static const char *const fate_names[] = {"moved", "dropped"};
 METRIC_COUNTER_BY(collected_bytes, METRICS_PROXY, "tlsfarm_store_collected_bytes_total",
                   "Live bytes in the arenas that were collected.", "fate", fate_names);
 
-/* Left free by writes, for the records that collection moves. */
+/* Segments that new writes may not take, so that collection has somewhere to move records. */
 #define RESERVED_SEGMENTS 1
 
-/* In a vector, beside the keys of a body's fragments. */
+/* The room in a vector that is set aside for names and metadata. The rest can hold fragment keys,
+ * which limits the size of a body. */
 #define METADATA_ALLOWANCE (128 * KIB)
 
 typedef enum strictness {
     KEEP_ALL,       /* the segment is nearly empty: packing it is enough */
-    KEEP_BY_POLICY, /* the rule */
-    KEEP_PINNED,    /* a whole lap of the volume has not freed enough */
+    KEEP_BY_POLICY, /* the usual case */
+    KEEP_PINNED,    /* collecting every segment once has not freed enough */
 } strictness;
 
 void collector_init(collector *gc, volume_set *set, volume *vol, double traffic_weight) {
@@ -52,7 +53,8 @@ static segment_counts count_segments(volume *vol) {
     return counts;
 }
 
-/* Locks, if the directory still points to this copy of the record. */
+/* Returns true, with the volume locked, if the directory still points to this copy of the
+ * record. */
 static bool lock_if_live(volume *vol, const record *stored, uint64_t place, slot *found) {
     if (!volume_lock_slot(vol, &stored->key, stored->kind, found))
         return false;
@@ -88,7 +90,8 @@ static size_t collect_record(collector *gc, const record *stored, uint64_t place
     bool moves = found.size == stored->payload.size && stays(gc, stored, &found, rule);
     volume_unlock(vol);
 
-    /* With room for its reach too, a vector and its small body stay side by side. */
+    /* A small body lies right behind its vector, so that one read gets both. It will be moved next,
+     * so make sure that it fits in the same segment. */
     segment_kind kind = segment_kind_for(found.size);
     size_t extent = record_extent(found.size);
     if (moves && volume_room(vol, kind) < extent + found.read_extra * READ_EXTRA_UNIT)
@@ -100,7 +103,7 @@ static size_t collect_record(collector *gc, const record *stored, uint64_t place
     if (moves) {
         found.place = volume_append(vol, kind, stored);
         if (rule == KEEP_BY_POLICY && found.uses > 0)
-            found.uses--; /* it must be used again to stay for ever */
+            found.uses--; /* so a record that gets no more hits goes in the end */
         directory_update(&vol->index, &found);
     } else {
         directory_remove(&vol->index, &found);
@@ -129,7 +132,8 @@ static bool is_in_range(slot *candidate, void *context) {
     return candidate->place >= range->start && candidate->place < range->end;
 }
 
-/* For a damaged segment, whose records cannot all be told from its bytes. */
+/* Removes every slot that points into a segment. For a damaged one, whose records cannot all be
+ * found by parsing it. */
 static void forget_segment(volume *vol, size_t number) {
     uint64_t size = vol->segments.shape.segment_size;
     volume_sweep(vol, is_in_range, &(place_range){number * size, (number + 1) * size});

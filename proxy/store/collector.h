@@ -1,5 +1,6 @@
-/* Keeps a volume supplied with free segments: picks a segment, moves what is worth keeping to the
- * open ones and drops the rest. Belongs to the volume's writer. */
+/* The garbage collector, which keeps a volume supplied with free segments. It picks a segment,
+ * copies the records that the retention policy keeps to an open segment, and drops the rest.
+ * Belongs to the volume's writer thread. */
 #pragma once
 
 #include "proxy/store/retention.h"
@@ -23,8 +24,8 @@ static inline bool collector_is_running(const collector *gc) {
 /* Collects one segment. Call it between writes while the collector is running. */
 void collector_step(collector *gc);
 
-/* Makes room in a segment buffer for `extent` more bytes, collecting at once if writes have
- * overtaken the background run. False if the disk is failing, or full of what is pinned. */
+/* Makes room for `extent` more bytes in the open segment of this kind, collecting at once if writes
+ * have overtaken the background run. False if the disk is failing, or full of pinned fragments. */
 MUST_USE bool collector_make_room(collector *gc, segment_kind kind, size_t extent);
 
 /* The largest body that the volume can take. */

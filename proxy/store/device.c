@@ -37,7 +37,8 @@ static bool resize(device *self, device_file file, uint64_t size, bool wipe) {
            ftruncate(fd, (off_t)size) == 0 && fsync(disk->folder) == 0;
 }
 
-/* Whether a transfer that returned `moved` may go on. None at all means that the file was cut. */
+/* Whether to go on after a read or write that returned `moved`. A result of 0 means that the file
+ * was truncated. */
 static bool made_progress(ssize_t moved, size_t *done) {
     if (moved > 0)
         *done += (size_t)moved;
@@ -62,7 +63,8 @@ static bool write_at(device *self, device_file file, uint64_t offset, span bytes
                            &done))
             return false;
 
-    /* Started now, segments flow out evenly and leave the next sync little to wait for. */
+    /* Start writeback now, so that segments reach the disk evenly and the next sync has little to
+     * wait for. */
     if (file == DEVICE_SEGMENTS)
         (void)sync_file_range(fd, (off_t)offset, (off_t)bytes.size, SYNC_FILE_RANGE_WRITE);
     return true;

@@ -89,7 +89,8 @@ static void set_seal(directory *index, uint64_t set) {
     directory_mark_changed(index, set * SET_SIZE / index->page_size, 1);
 }
 
-/* The segments go on counting its records, until collection finds that nothing points to them. */
+/* Empties a damaged set. Its records still count as live bytes of their segments, until collection
+ * finds that nothing points to them. */
 static void set_forget(directory *index, uint64_t set) {
     metric_add(&damaged, 1);
     for (size_t way = 0; way < SET_WAYS; way++)
@@ -168,13 +169,14 @@ size_t directory_list(directory *index, uint64_t set, record_kind kind, slot slo
     return count;
 }
 
-/* A whole fragment goes last: with it goes a large object, which may be being written. */
+/* A full set evicts the slot of lowest rank. Full-size fragments rank highest, since losing one
+ * loses a large object, which may still be being written. */
 static unsigned rank_of(const slot *it) {
     return it->uses + (it->size == FRAGMENT_SIZE ? USES_MOST + 1U : 0);
 }
 
-/* Among equals the oldest, so that a vector and its body, in different sets, go at about the same
- * time and neither lingers without the other. */
+/* Picks the slot to evict. Among equal ranks it takes the oldest, so that a vector and its body,
+ * which are in different sets, are evicted at about the same time. */
 static slot least_used(const directory *index, uint64_t set) {
     slot least = slot_at(index, set, 0);
     for (size_t way = 1; way < SET_WAYS; way++) {

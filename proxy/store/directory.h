@@ -9,7 +9,7 @@
 #include "proxy/store/segment_map.h"
 #include "proxy/store/tag_table.h"
 
-#define SHARES_MOST 255 /* a count that gets here stays here */
+#define SHARES_MOST 255 /* a count that reaches this is never lowered */
 #define READ_EXTRA_UNIT KIB
 #define READ_EXTRA_MOST 255
 #define PAYLOAD_MOST (MIB - 1)
@@ -26,10 +26,11 @@ typedef struct slot {
     uint16_t check; /* see slot_check */
     uint8_t uses, cost;
     uint8_t shares;     /* a fragment: the alternates that use it; a vector: the alternates in it */
-    uint8_t read_extra; /* a vector: how much more to read to get its small body too */
+    uint8_t read_extra; /* a vector: the KiB behind it that hold its small body */
 } slot;
 
-/* Ties a slot to one version of a record. */
+/* Some bits of the record's checksum. Its slot keeps them, to tell this version of the record from
+ * any other. */
 static inline uint16_t slot_check(const record *stored) {
     return stored->checksum & 0xfff;
 }
@@ -62,12 +63,13 @@ size_t directory_list(directory *index, uint64_t set, record_kind kind, slot slo
 /* Adds a slot for a key that has none. In a full set it replaces the one least used. */
 void directory_insert(directory *index, const store_key *key, slot added);
 
-/* These take a slot that was found under the same hold of the lock. */
+/* The lock must have been held without a break since the slot was found. */
 void directory_replace(directory *index, const slot *found, slot added);
 void directory_update(directory *index, const slot *changed);
 void directory_remove(directory *index, const slot *found);
 
-/* Removes those slots of one set that `should_remove` picks. It may change the others. */
+/* Removes the slots of one set for which `should_remove` returns true. It may also modify a slot
+ * that it keeps. */
 typedef bool slot_predicate(slot *candidate, void *context);
 void directory_sweep(directory *index, uint64_t set, slot_predicate *should_remove, void *context);
 

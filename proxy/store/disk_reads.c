@@ -11,7 +11,8 @@ bool disk_tier_may_hold(const disk_tier *disk, const store_key *key) {
 }
 
 static bool may_find(const volume_io *io, const store_key *key) {
-    /* In this order: the tags that a clear has yet to remove must not be seen. */
+    /* Check for a queued clear first: until it has run, the tag table still lists what was
+     * cleared. */
     return io->clears_queued == 0 && volume_io_may_hold(io, key);
 }
 
@@ -71,8 +72,8 @@ void disk_tier_load(disk_tier *disk, entry *placeholder) {
     read_queue_submit(&(io ? io : volume_io_home(disk, key))->reads, &read->job);
 }
 
-/* Counters matter only to collection, so one credit for each segment written is enough. A hit on a
- * popular entry therefore costs two loads. */
+/* Only collection reads the use counters, so an entry is credited at most once for each segment
+ * that is written. Most hits on a popular entry therefore cost just two loads. */
 void disk_tier_credit(disk_tier *disk, entry *hit) {
     uint32_t now = atomic_load_explicit(&disk->set.clock, memory_order_relaxed) + 1;
     if (atomic_load_explicit(&hit->credited_at, memory_order_relaxed) == now)

@@ -39,7 +39,8 @@ void disk_tier_close(disk_tier *disk) {
         read_queue_stop(&io->reads);
     }
 
-    /* A job may change another volume's shares, so all end before any last checkpoint. */
+    /* A job may change share counts in another volume, so every volume's jobs must end before any
+     * volume makes its last checkpoint. */
     EACH_VOLUME_IO(io, disk) {
         while (!is_settled(io, io->writes.submitted))
             usleep(1000);

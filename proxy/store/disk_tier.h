@@ -1,6 +1,6 @@
-/* The workers' side of the disks. Every call returns at once: it asks the tag tables, or queues a
- * job for a disk's threads. A name's changes all go through one disk's queue, its home, in order.
- */
+/* The workers' interface to the disks. Every call returns at once: it asks the tag tables, or
+ * queues a job for a disk's threads. A name's key picks one disk, called its home, and all changes
+ * to the name go through that disk's queue, in order. */
 #pragma once
 
 #include "proxy/store/device.h"
@@ -24,7 +24,8 @@ void disk_tier_settle(disk_tier *disk);
 /* False means that no disk has a record with this key. */
 bool disk_tier_may_hold(const disk_tier *disk, const store_key *key);
 
-/* Starts to read a name's vector, and will answer through names_loaded. Ask `may_find` first. */
+/* disk_tier_load starts to read a name's vector, and reports through names_loaded. Call it only if
+ * disk_tier_may_find returns true. */
 bool disk_tier_may_find(disk_tier *disk, const store_key *key);
 void disk_tier_load(disk_tier *disk, entry *placeholder);
 
@@ -34,8 +35,9 @@ entry *disk_tier_load_now(entry *placeholder);
 /* Counts a hit towards keeping the entry's records. */
 void disk_tier_credit(disk_tier *disk, entry *hit);
 
-/* Its last three fields are under the object's lock. Whoever started it frees it once it is done,
- * or else clears `waiter` and forgets it. */
+/* One read of a fragment. The object's lock guards the last three fields. Whoever started the read
+ * frees it once `done` is set. To abandon it before then, clear `waiter`: the read then frees
+ * itself. */
 typedef struct fragment_read {
     read_job job;
     store_object *object;
@@ -55,11 +57,11 @@ fragment_read *disk_tier_read(disk_tier *disk, store_object *object, size_t inde
 
 typedef enum disk_pace { DISK_READY, DISK_BUSY, DISK_UNUSABLE } disk_pace;
 
-/* Both are about the home of this name key. */
+/* Both concern the home disk of the name with this key. */
 disk_pace disk_tier_pace(disk_tier *disk, const store_key *name);
 uint64_t disk_tier_largest_object(disk_tier *disk, const store_key *name);
 
-/* Under the object's lock. The first answers through object_fragment_stored. */
+/* Call these under the object's lock. A write reports through object_fragment_stored. */
 void disk_tier_write_fragment(disk_tier *disk, store_object *object, size_t index);
 void disk_tier_pin(disk_tier *disk, const store_key *keys, size_t count, bool being_written);
 void disk_tier_unpin(disk_tier *disk, store_object *object, size_t count);

@@ -1,7 +1,8 @@
 #include "proxy/store/volume_io.h"
 #include "proxy/store/volume_ops.h"
 
-/* Removals and new metadata cannot wait. Beyond this, a disk that hangs loses all that it holds. */
+/* Removals and metadata updates are queued even when the disk is behind. If a hung disk's queue
+ * grows past this size, changes are dropped and the whole disk is cleared instead. */
 #define OVERRUN_BYTES (128 * MIB)
 
 disk_pace disk_tier_pace(disk_tier *disk, const store_key *name) {
@@ -67,7 +68,8 @@ static void run_unpin(write_job *job, write_queue *queue) {
     free(work);
 }
 
-/* Queued, so that it follows the vector that shares a new body's fragments. */
+/* The unpinning is queued so that it runs after the write of the vector that uses these fragments.
+ * Otherwise they would look unused, and be removed. */
 void disk_tier_unpin(disk_tier *disk, store_object *object, size_t count) {
     object_job *work = NEW(object_job);
     *work = (object_job){{.run = run_unpin, .weight = sizeof *work}, object, .index = count};
@@ -108,7 +110,7 @@ void disk_tier_clear(disk_tier *disk, _Atomic uint64_t *generation) {
 typedef struct vector_job {
     object_job tail; /* its object is NULL if there is none */
     entry *changed;
-    bool is_home; /* elsewhere the name is only removed */
+    bool is_home; /* on other disks the name is only removed */
 } vector_job;
 
 static void run_vector(write_job *job, write_queue *queue) {

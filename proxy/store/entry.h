@@ -1,6 +1,9 @@
 /* A name's vector in memory: one allocation, listed in the open directory until a change puts
- * another in its place. An entry with no alternate hides the disk's copy until a removal has
- * reached the disk, or, while `loading`, gathers the look-ups that wait for that copy. */
+ * another in its place.
+ *
+ * An entry with no alternate is one of two things. It may be a tombstone, which hides the disk's
+ * copy until a removal has reached the disk. Or, with `loading` set, it is a placeholder on which
+ * look-ups wait while the disk's copy is read. */
 #pragma once
 
 #include "proxy/store/object.h"
@@ -18,7 +21,7 @@ struct entry {
     uint64_t generation;
     s3fifo_item rank;
     atomic_bool in_ram_tier;
-    _Atomic uint32_t credited_at; /* the disk's clock when it last heard of a hit */
+    _Atomic uint32_t credited_at; /* volume_set's `clock` when a hit was last credited */
 
     bool loading;
     list waiters; /* of store_lookup, under the slice's lock */

@@ -1,5 +1,5 @@
 /* The store's two kinds of 128-bit key. Both depend on a secret that is drawn when the store is
- * made, so nobody outside can aim at a key. */
+ * made, so a client cannot craft names or bodies whose keys collide. */
 #pragma once
 
 #include "base/core/span.h"

@@ -2,7 +2,7 @@
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
-#include "proxy/store/store.h"
+#include "proxy/store/limits.h"
 
 #include <xxhash.h>
 
@@ -87,7 +87,8 @@ label_status label_read(device *disk, volume_label *label) {
 bool label_write(device *disk, volume_label *label) {
     label->serial++;
     buffer out = {0};
-    buffer_reserve(&out, KIB + buffer_size(&label->note)); /* growing would strew the secret */
+    /* Reserved at once, since reallocating would leave copies of the secret behind. */
+    buffer_reserve(&out, KIB + buffer_size(&label->note));
     buffer_append(&out, MAGIC);
     buffer_append_integer(&out, STORE_FORMAT_VERSION, 4);
     uint64_t *numbers[] = LABEL_NUMBERS(label);

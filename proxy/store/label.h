@@ -20,7 +20,8 @@ typedef struct volume_shape {
 /* The shape whose two files come to at most `size_bytes`, or else the smallest that works. */
 volume_shape volume_shape_for(uint64_t size_bytes, uint64_t average_object_bytes);
 
-/* Names the volumes that were last opened together. One that was left out has missed removals. */
+/* Identifies the group of volumes that were last opened together. A volume with an older membership
+ * was left out for a while, and may have missed removals. */
 typedef struct volume_membership {
     uint64_t serial, id, size;
 } volume_membership;
@@ -34,7 +35,7 @@ typedef struct volume_label {
     uint64_t note_serial;
     buffer note;
 
-    size_t best_copy; /* the other may be torn, so that one is written first */
+    size_t best_copy; /* the copy that was read; the other is overwritten first */
 } volume_label;
 
 typedef enum label_status {

@@ -1,5 +1,6 @@
-/* A private mapping of a file that outlives its disk. A page that cannot be read, because the disk
- * failed or the file was cut short, would end the process with SIGBUS; here it reads as zeros. */
+/* A private mapping of a file that is safe to read after its disk has failed. A page that cannot be
+ * read, because of an I/O error or because the file was truncated, would end the process with
+ * SIGBUS; here it reads as zeros. */
 #pragma once
 
 #include "base/core/compiler.h"

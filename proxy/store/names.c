@@ -41,7 +41,8 @@ static void name_unlock(locked_name *at) {
 static void name_list(locked_name *at, const entry_draft *draft) {
     at->added = entry_create(at->owner, &at->key, draft);
 
-    /* Alternates copied from before a clear that has come meanwhile must not outlive it. */
+    /* Keep the generation of the entry that the alternates were copied from, so that a clear that
+     * has happened since then applies to them too. */
     if (at->present)
         at->added->generation = at->present->generation;
     open_slice_put(at->slice, &at->added->item);
@@ -72,7 +73,8 @@ void names_add(store_object *written, uint64_t size, span name, const store_vers
     store *owner = written->owner;
     ram_tier_make_room(&owner->ram, sizeof(entry) + name.size + version->metadata.size);
 
-    /* With the name locked, a follower that now gets the last byte cannot ask too early. */
+    /* Lock the name before readers get the last byte. One that asks for the name again at once then
+     * waits for the lock, and finds the new entry. */
     locked_name at = name_lock(owner, written->home, name);
     pthread_mutex_lock(&written->lock);
     written->size = size;
@@ -203,7 +205,8 @@ static bool wait_for_disk(locked_name *at, store_lookup *lookup, loop_task *wait
     return waits;
 }
 
-/* Ends a look-up's wait, unless `only_if_answered` and it is not. Returns whether it has ended. */
+/* Ends a look-up's wait. With `only_if_answered`, does so only if the disk has answered. Returns
+ * whether the wait has ended. */
 static bool end_wait(store_lookup *lookup, bool only_if_answered) {
     open_slice_lock(lookup->slice);
     bool ends = !only_if_answered || !list_is_linked(&lookup->link);
@@ -243,7 +246,7 @@ static store_result find(store *objects, store_key key, span name, store_lookup 
             return STORE_FOUND;
         }
 
-        /* Collection took a body. Look again at what is left without it. */
+        /* Collection has dropped an alternate's body. Remove that alternate, and look again. */
         store_prune(objects, &at.present->vector, is_available, NULL);
         entry_release(at.present);
     }

@@ -66,7 +66,8 @@ void object_reserve_fragments(store_object *object, size_t count) {
     ram_tier_charge(&object->owner->ram, frame_bytes(object));
 }
 
-/* Returns, held, an equal object that is listed and `serves`. If there is none, lists this one. */
+/* If an object with the same key is listed, and `serves` accepts it, returns that one, held.
+ * Otherwise lists this one. */
 static store_object *find_or_list(store_object *object, bool (*serves)(const store_object *)) {
     if (object->count > 0)
         object->item.key = object->keys[object->count - 1];
@@ -194,7 +195,7 @@ void object_leave_memory(store_object *object) {
     object_drop_blocks(object);
 }
 
-/* How many blocks, from the first, nobody will ask memory for. */
+/* How many leading blocks are no longer needed in memory. */
 static size_t spare_blocks(const store_object *object) {
     if (object->to_memory)
         return 0;

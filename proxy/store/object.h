@@ -1,5 +1,5 @@
-/* A body in memory: the keys of its fragments, and the blocks of those that are at hand. Its writer
- * (writer.c), its readers (reader.c) and the disk's threads meet here, under its lock. */
+/* A body in memory: the keys of its fragments, and the blocks of those that are in memory. Its
+ * writer (writer.c), its readers (reader.c) and the disk's threads share it, under its lock. */
 #pragma once
 
 #include "proxy/store/block.h"
@@ -15,7 +15,8 @@ struct store_object {
     atomic_bool resident;
     atomic_bool lost; /* the disk could not give a fragment */
 
-    /* Under the RAM tier's lock: its alternates that use this, and whether it counts the bytes. */
+    /* Under the RAM tier's lock: how many alternates in the tier use this body, and whether its
+     * size is part of the tier's totals. */
     uint32_t ram_tier_shares;
     bool ram_tier_counted;
 
@@ -25,7 +26,7 @@ struct store_object {
     object_state state;
     uint64_t size; /* so far */
 
-    /* Where it is being kept. With neither, it is passing through. */
+    /* Where it is being stored. With neither, it only passes through to its open readers. */
     bool to_memory, to_disk;
     uint64_t charged_bytes;
 
@@ -34,7 +35,7 @@ struct store_object {
     size_t count, capacity;
     size_t keyed;   /* this many have their key */
     size_t stored;  /* this many are on disk */
-    size_t dropped; /* this many have let go of the writer's block */
+    size_t dropped; /* this many have had their block released */
     size_t pinned;  /* this many are safe from collection */
     size_t missing; /* blocks to go until a body from the disk is resident */
 
@@ -57,7 +58,7 @@ store_object *object_from_keys(store *owner, const store_key *home, uint64_t siz
  * an equal one that is already resident, or else this one. */
 store_object *object_share(store_object *object);
 
-/* What the RAM tier should reckon with. */
+/* The size that the RAM tier's eviction policy counts for this body. */
 uint64_t object_weight(store_object *object);
 
 /* False once a fragment is neither at hand nor on disk. Reads no disk. */

@@ -45,7 +45,7 @@ static void unlist(open_slice *slice, open_item *item) {
     atomic_store(&item->listed, false);
 }
 
-/* At zero, its last holder is on the way here to unlist and free it. */
+/* Fails if the count is zero: the last holder is then about to unlist the item and free it. */
 static bool hold_unless_dying(open_item *item) {
     unsigned holders = atomic_load_explicit(&item->references, memory_order_relaxed);
     while (holders > 0)

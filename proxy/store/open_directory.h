@@ -4,7 +4,7 @@
 
 #include "base/core/hash_map.h"
 #include "proxy/store/key.h"
-#include "proxy/store/store.h"
+#include "proxy/store/limits.h"
 
 #include <pthread.h>
 #include <stdatomic.h>

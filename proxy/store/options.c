@@ -45,7 +45,7 @@ static const option rows[] = {
      .least = 1, .most = 128, .help = "How many reads each disk may have in progress."},
 };
 
-/* The folder must be writable or, if it is missing, the nearest one above it that is not. */
+/* The folder must be writable. If it does not exist yet, its nearest existing ancestor must be. */
 static void check_folder(config *file, const char *const *field) {
     char room[PATH_MAX];
     if (snprintf(room, sizeof room, "%s", *field) >= (int)sizeof room) {

@@ -15,10 +15,12 @@ typedef struct pin_table {
 void pin_table_init(pin_table *table);
 void pin_table_free(pin_table *table);
 
-/* `unshared` says that no vector may turn out to use these fragments. */
+/* Set `unshared` if it may turn out that no vector uses these fragments, as while their body is
+ * still being written. */
 void pin_table_add(pin_table *table, const store_key *keys, size_t count, bool unshared);
 
-/* True if that was the last pin of a fragment that may be unshared: the caller should look. */
+/* True if that was the last pin of a fragment marked `unshared`. The caller should then remove the
+ * fragment unless a vector uses it. */
 MUST_USE bool pin_table_remove(pin_table *table, const store_key *key);
 
 /* Whether the fragment is pinned. If so, `unshared` is noted as by pin_table_add. */

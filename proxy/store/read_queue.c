@@ -28,7 +28,8 @@ static void *run_thread(void *argument) {
     read_queue *queue = argument;
     mapping_guard_thread();
 
-    /* Waking does not then preempt the worker, which gathers a turn's reads into one batch. */
+    /* With SCHED_BATCH, waking this thread does not preempt the worker, which can therefore queue
+     * all the reads of one loop iteration as a batch. */
     pthread_setschedparam(pthread_self(), SCHED_BATCH, &(struct sched_param){0});
 
     pthread_mutex_lock(&queue->lock);

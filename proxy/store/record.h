@@ -3,7 +3,7 @@
 
 #include "base/core/buffer.h"
 #include "proxy/store/key.h"
-#include "proxy/store/store.h"
+#include "proxy/store/limits.h"
 
 #define RECORD_HEADER_SIZE ((size_t)32)
 #define RECORD_ALIGNMENT ((size_t)64)

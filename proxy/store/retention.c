@@ -21,8 +21,8 @@ retention_policy retention_policy_for(size_t segment_count, double traffic_weigh
     };
 }
 
-/* Each byte kept saves `uses` bytes of traffic, and `uses` times its cost in waiting. Worth is the
- * logarithm of a weighted geometric mean of the two. */
+/* Each byte kept saves `uses` bytes of traffic, and `uses` times its cost in waiting. The score is
+ * the logarithm of a weighted geometric mean of the two. */
 bool retention_keeps(const retention_policy *policy, uint8_t uses, uint8_t cost) {
     if (uses == 0)
         return false;

@@ -1,4 +1,4 @@
-/* Collection's policy: when to run and what to keep. No I/O. */
+/* The retention policy: when collection runs, and which records it keeps. No I/O. */
 #pragma once
 
 #include "base/core/compiler.h"
@@ -13,13 +13,14 @@ typedef struct retention_policy {
     size_t low_mark, high_mark;
 
     double moved_share; /* of the segments lately collected */
-    size_t memory;      /* how many segments "lately" is */
+    size_t memory;      /* how many segments `moved_share` averages over */
 } retention_policy;
 
 retention_policy retention_policy_for(size_t segment_count, double traffic_weight);
 
-/* A record that was not used goes. One that was stays, unless keeping all such would mean moving
- * more than half of each segment: then the bar rises until it is about that again. */
+/* Whether collection keeps a record. One with no uses is dropped. Any other is kept, until
+ * collection is moving more than half of each segment. From then on a record needs a minimum score,
+ * which rises with the share that is moved. */
 bool retention_keeps(const retention_policy *policy, uint8_t uses, uint8_t cost);
 
 void retention_note_collected(retention_policy *policy, double moved_share);

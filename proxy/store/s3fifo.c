@@ -2,7 +2,7 @@
 
 #include "base/core/memory.h"
 
-#define SMALL_SHARE 10 /* the small queue gets one part in this many */
+#define SMALL_SHARE 10 /* the small queue gets 1/N of the weight */
 
 /* The ghost queue is a table without chains: a collision forgets a key early. */
 typedef struct s3fifo_ghost {
@@ -68,7 +68,7 @@ static s3fifo_item *next_candidate(const s3fifo *policy) {
 }
 
 s3fifo_item *s3fifo_evict(s3fifo *policy) {
-    /* Hits go on arriving meanwhile, so the second chances are counted. */
+    /* Other threads keep adding hits, so the number of second chances needs a bound. */
     for (size_t chances = policy->count * (S3FIFO_HITS_MOST + 1); policy->count > 0; chances--) {
         s3fifo_item *item = next_candidate(policy);
         s3fifo_remove(policy, item);

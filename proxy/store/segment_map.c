@@ -3,7 +3,7 @@
 #include "base/core/memory.h"
 
 #define SAMPLE_SIZE 64
-#define SPARSE_SHARE 4 /* nearly empty is less than one part in this many */
+#define SPARSE_SHARE 4 /* nearly empty: under 1/N of it is live */
 
 static void move(segment_map *map, segment_info *row, segment_state state) {
     list_remove(&row->link);
@@ -50,7 +50,7 @@ void segment_map_lose(segment_map *map, uint64_t place, size_t extent) {
         move(map, row, SEGMENT_EMPTIED);
 }
 
-/* Writing goes round the volume, so the oldest segments mostly follow the free ones. */
+/* Segments are written in a circle, so the oldest are usually those just after the free ones. */
 void segment_map_guess_ages(segment_map *map) {
     size_t start = map->counts[SEGMENT_FREE] ? first_in(map, SEGMENT_FREE) : 0;
     for (size_t i = 0; i < map->shape.segment_count; i++) {

@@ -1,10 +1,11 @@
-/* The state of each of a volume's segments, and how much of it the directory points to. No I/O;
- * used under the volume's lock.
+/* The state of each of a volume's segments, and how many of its bytes the directory points to. No
+ * I/O; used under the volume's lock.
  *
  *     free -> open -> closed -> emptied -> freeing -> free
  *
- * An emptied segment is still pointed to by the directory on disk. It is freeing during the
- * checkpoint that ends that, and only then is it written again. */
+ * An emptied segment holds no live record, but the directory on disk may still point into it, so it
+ * must not be overwritten yet. It is freeing while a checkpoint brings that directory up to date,
+ * and free once the checkpoint has succeeded. */
 #pragma once
 
 #include "base/core/list.h"
@@ -25,7 +26,7 @@ typedef enum segment_state {
 
 typedef struct segment_info {
     list link;
-    uint64_t since; /* when it entered its state, counted in such changes */
+    uint64_t since; /* the map's `changes` when it entered its state */
     uint32_t live_bytes;
     segment_state state;
 } segment_info;
@@ -57,7 +58,8 @@ bool segment_map_is_older(const segment_map *map, uint64_t place, uint64_t other
 size_t segment_map_open(segment_map *map);
 void segment_map_close(segment_map *map, size_t number);
 
-/* For a closed segment that the directory no longer points to, whatever was counted. */
+/* Marks a closed segment as emptied, and zeroes its count of live bytes. The directory must no
+ * longer point into it. */
 void segment_map_empty(segment_map *map, size_t number);
 
 /* Moves every segment in one state to another. */

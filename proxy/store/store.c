@@ -45,7 +45,8 @@ void store_close(store *objects) {
     memory_free_secret(objects, sizeof *objects);
 }
 
-/* A disk holds all that memory does, unless it is failing or the smaller of the two. */
+/* The disks normally hold everything that memory does, but memory holds more if they are failing or
+ * smaller. */
 static store_totals current_totals(store *objects) {
     store_totals in_memory = ram_tier_totals(&objects->ram);
     if (!objects->disk)

@@ -8,12 +8,10 @@
 #include "base/core/buffer.h"
 #include "base/core/fault.h"
 #include "proxy/message/body.h"
+#include "proxy/store/limits.h"
 #include "proxy/store/options.h"
 
 #define STORE_SIZE_UNKNOWN UINT64_MAX
-#define STORE_ALTERNATES_MOST 32 /* beyond this the oldest goes */
-#define STORE_NOTE_MOST (256 * KIB)
-#define STORE_PARTS 64 /* see store_sweep_memory */
 
 typedef struct store store;
 
@@ -29,7 +27,7 @@ typedef struct store_totals {
     uint64_t stored_bytes; /* of bodies, equal ones counted once */
 } store_totals;
 
-/* Gives queued writes a moment to count, so it is not for workers. */
+/* Blocks briefly so that queued writes are counted. Do not call it on a worker. */
 store_totals store_measure(store *objects);
 
 /* Appends the gauges that are worked out on request. */
@@ -37,14 +35,15 @@ void store_write_metrics(store *objects, buffer *out);
 
 /* ---- Finding ---- */
 
-/* A body, whole or still being written. Counted: it lasts while its entry or writer does, or from
- * store_object_hold to store_object_release. */
+/* A body, whole or still being written. It is reference-counted: it lasts while its entry or writer
+ * does, or from store_object_hold to store_object_release. */
 typedef struct store_object store_object;
 
 void store_object_hold(store_object *object);
 void store_object_release(store_object *object);
 
-/* False if no reader that opens from now on can depend on a disk, or be left behind. */
+/* Whether a reader that opens from now on could fail with `lost` set, because it needs a disk or
+ * falls behind the writer. */
 bool store_object_may_be_lost(const store_object *object);
 
 typedef struct store_alternate {
@@ -53,7 +52,7 @@ typedef struct store_alternate {
     uint64_t size; /* of the body */
 } store_alternate;
 
-/* A name's vector as it was at one moment. Never changes; counted. */
+/* A name's vector as it was at one moment. Immutable and reference-counted. */
 typedef struct store_entry {
     span name;
     const store_alternate *alternates; /* newest first */
@@ -65,7 +64,7 @@ void store_entry_release(const store_entry *vector);
 
 typedef enum store_result { STORE_FOUND, STORE_MISSING, STORE_WAIT } store_result;
 
-/* Lies inside its caller and starts as all zero. The fields are the store's. */
+/* The caller embeds this and zeroes it. The fields are private to the store. */
 typedef struct store_lookup {
     struct open_slice *slice;
     const store_entry *found;
@@ -99,7 +98,7 @@ typedef struct store_reader {
     store_object *object;
     uint64_t end;
     bool attached, waiting;
-    bool may_be_left, is_left; /* behind, by a writer that others wait for */
+    bool may_be_left, is_left; /* see store_reader_allow_loss */
     size_t needed;             /* the first fragment that it has yet to take */
     struct block *block;       /* the fragment that holds `offset`, once it is at hand */
     span ready;
@@ -194,8 +193,9 @@ MUST_USE bool store_sweep_disk(store *objects, uint64_t part, store_sieve *keep,
 
 /* ---- Durability ---- */
 
-/* The note as it was on disk when the store opened; empty if there was none. No stored object is
- * ever found after a restart with a note older than the last one that was reported durable. */
+/* The note is a short string of the caller's that store_sync saves with the objects. This returns
+ * it as it was on disk when the store opened; empty if there was none. After a restart, any object
+ * that is found comes with a note at least as new as the last one reported durable. */
 span store_note(const store *objects);
 
 /* Runs on a thread of the store's, or inside the call. `durable` is false if a disk

@@ -1,5 +1,5 @@
-/* Goes through the names in memory or on a disk, a part at a time, and drops what a caller's sieve
- * refuses. A part of a disk is one set of its directory. */
+/* Goes through the names in memory or on a disk, a part at a time, and drops the alternates that
+ * the caller's `keep` function refuses. A part of a disk is one set of its directory. */
 #include "proxy/store/mapping.h"
 #include "proxy/store/names.h"
 #include "proxy/store/volume_io.h"

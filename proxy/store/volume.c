@@ -26,7 +26,7 @@ METRIC_COUNTER(checkpoints, METRICS_PROXY, "tlsfarm_store_checkpoints_total",
 #define CHANGED_BYTES_MOST (64 * MIB)
 #define SEGMENT_PAGE (4 * KIB)
 
-/* Always false. */
+/* Reports a disk error. Returns false, for the caller to pass on. */
 static bool report(volume *vol, disk_error error) {
     metric_add_at(&errors, error, 1);
     if (error == ERROR_READ || error == ERROR_CHECKSUM)
@@ -65,8 +65,9 @@ bool volume_open(volume *vol, device *disk, volume_label *label, bool fresh) {
     for (size_t i = 0; i < SEGMENT_KINDS; i++)
         vol->buffers[i] = (segment_buffer){memory_alloc(shape.segment_size), SEGMENT_NONE, 0, 0};
 
-    /* A process that was killed may have left its last directory writes unsynced. They must not
-     * be undone by a power cut after the segments that they let go of are reused. */
+    /* Sync first. A process that was killed may have left directory writes unsynced. If a power cut
+     * undid them after the segments that they freed were reused, slots would point to overwritten
+     * records. */
     const device_methods *methods = disk->methods;
     return (methods->resize(disk, DEVICE_DIRECTORY, SETS_OFFSET + shape.set_count * SET_SIZE,
                             fresh) &&
@@ -106,7 +107,8 @@ bool volume_lock_slot(volume *vol, const store_key *key, record_kind kind, slot 
     return false;
 }
 
-/* Called locked; unlocks. Returns the record's bytes and those in its reach, or NULL. */
+/* Call it with the lock held; it unlocks. Returns the record's bytes and the slot's `read_extra`
+ * bytes after them, or NULL. */
 static block *fetch(volume *vol, const slot *at) {
     size_t segment_size = vol->segments.shape.segment_size;
     size_t within = at->place % segment_size;

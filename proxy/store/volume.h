@@ -1,7 +1,8 @@
-/* One disk's share of the store: records in segments, and the directory that finds them.
+/* A volume is the store's part of one disk: records, and the directory that finds them. The records
+ * lie in segments, which are equal parts of one file, each written and reclaimed as a whole.
  *
- * One thread, its writer, appends, collects and makes checkpoints. Any of the store's threads may
- * read, and may change or remove slots under `lock`. Workers only ask the tag table. */
+ * One thread, the volume's writer, appends, collects and makes checkpoints. Any of the store's
+ * threads may read, and may change or remove slots under `lock`. Workers only ask the tag table. */
 #pragma once
 
 #include "base/telemetry/log.h"
@@ -10,8 +11,8 @@
 
 #include <pthread.h>
 
-/* Whole fragments have segments of their own, which they fill exactly and tend to leave together.
- */
+/* Full-size fragments get segments of their own. They fill them exactly, and those of one body tend
+ * to be dropped together. */
 typedef enum segment_kind { SEGMENT_MIXED, SEGMENT_WHOLE_FRAGMENTS, SEGMENT_KINDS } segment_kind;
 
 /* Gathers an open segment's records. They are read from here until the segment is closed. */
@@ -51,7 +52,7 @@ MUST_USE bool volume_lock_slot(volume *vol, const store_key *key, record_kind ki
 typedef struct volume_record {
     block *holder; /* the caller's to release */
     record found;
-    span after; /* within a vector's reach; unchecked */
+    span after; /* the slot's `read_extra` bytes; not verified */
 } volume_record;
 
 /* One read of the disk at most. A record that is damaged or unreadable is counted and forgotten. */
@@ -82,7 +83,7 @@ void volume_put_note(volume *vol, uint64_t serial, span note);
  */
 bool volume_checkpoint(volume *vol);
 
-/* Whether changed pages of the directory take so much memory that it is time for one. */
+/* Whether the directory's changed pages take so much memory that a checkpoint is due. */
 bool volume_needs_checkpoint(volume *vol);
 
 /* directory_sweep over every set. */

@@ -1,4 +1,4 @@
-/* What disk_tier.c, disk_reads.c, disk_writes.c and sweep.c share. */
+/* The inside of the disk tier, shared by disk_tier.c, disk_reads.c, disk_writes.c and sweep.c. */
 #pragma once
 
 #include "proxy/store/disk_tier.h"
@@ -14,7 +14,7 @@ typedef struct volume_io {
     read_queue reads;
     write_queue writes;
 
-    atomic_uint clears_queued; /* while there is one, look-ups pass this disk by */
+    atomic_uint clears_queued; /* while above 0, look-ups skip this disk */
     atomic_bool overrun;       /* it hung so long that changes were dropped; a clear is queued */
     uint64_t generation;       /* the writer's: entries older than this were cleared away */
 } volume_io;

@@ -14,8 +14,9 @@ static void append_fragment(volume *vol, segment_kind kind, const store_key *key
     volume_unlock(vol);
 }
 
-/* The old copy is read first: readers are about to depend on it, and it may have rotted. Being
- * stored again counts as a use, or it might go just after a new name came to it. */
+/* Uses a copy of the fragment that is already on disk, if there is one. It is read back first,
+ * since readers are about to depend on it and it may be damaged. The reuse counts as a hit, or
+ * collection might drop the fragment just after a new name began to use it. */
 static bool reuse_fragment(volume_set *set, const store_key *key, size_t size) {
     block *copy = volume_set_read_fragment(set, key, size);
     if (!copy)
@@ -42,7 +43,8 @@ static bool has_body(const volume_set *set, const vector_item *item) {
     return true;
 }
 
-/* Leaves the alternates that can be stored. With `has_neighbour`, the first body is yet to come. */
+/* Keeps only the alternates that can be stored. `has_neighbour` says that the first one's body is
+ * not on disk yet, and will be written with the vector. */
 static void select_storable(const collector *gc, vector_record *vector, bool has_neighbour) {
     size_t count = 0;
     for (size_t i = 0; i < vector->count; i++)
@@ -97,7 +99,8 @@ static void each_only_in(const vector_record *vector, const vector_record *other
     }
 }
 
-/* With room made, so that no collection comes between reading the old vector and replacing it. */
+/* The caller must have made room, so that no collection runs between reading the old vector and
+ * replacing it. */
 static void replace_vector(collector *gc, const store_key *key, const vector_record *vector,
                            span neighbour) {
     volume *vol = gc->vol;
@@ -114,8 +117,9 @@ static void replace_vector(collector *gc, const store_key *key, const vector_rec
     if (vector->count > 0 && neighbour.size > 0)
         append_fragment(vol, SEGMENT_MIXED, vector->items[0].keys, neighbour);
 
-    /* In this order a body that was collected and has come back is not counted out for the old
-     * vector, which never counted it in. */
+    /* Unshare the old vector's bodies before sharing the new one's. A body that was collected and
+     * then stored again has a count that does not include the old vector; in the other order it
+     * would lose the share that the new vector had just added. */
     each_only_in(&old, vector, gc->set, volume_set_unshare);
     each_only_in(vector, &old, gc->set, volume_set_share);
     each_only_in(&old, vector, gc->set, volume_set_tidy);
@@ -157,8 +161,9 @@ bool volume_put_vector(collector *gc, const store_key *key, const vector_record 
     return stored;
 }
 
-/* A slot has too little of its key to ask the pins, so with any pin about, fragments are only
- * unshared. Collection then drops those that are not pinned. */
+/* Picks the slots that a clear removes. A slot holds too little of its key to look it up among the
+ * pins. So if anything is pinned, fragments stay with their share counts zeroed, and collection
+ * later drops those that are not pinned. */
 static bool is_cleared(slot *candidate, void *context) {
     const bool *has_pins = context;
     candidate->shares = 0;

@@ -1,5 +1,5 @@
-/* What the store asks of a volume: keep this fragment, set this name's vector, load it again. All
- * but loading is for the volume's writer, who brings its collector. */
+/* The store's operations on a volume: store a fragment, set a name's vector, load it again. Only
+ * the volume's writer thread may call those that take its collector. */
 #pragma once
 
 #include "proxy/store/collector.h"

@@ -21,7 +21,8 @@ static volume_membership adopt_membership(volume_set *set, const volume_label *l
                                           key_secret *secret) {
     const volume_label *chosen = labels;
     for (const volume_label *label = labels; label < labels + count; label++) {
-        /* Notes differ only if the last was never reported durable, and then the older is safe. */
+        /* Two labels of one membership have different notes only if the newer note was never
+         * reported durable. The older note is then the safe one. */
         if (label->membership.serial > chosen->membership.serial ||
             (label->membership.id == chosen->membership.id &&
              label->note_serial < chosen->note_serial))

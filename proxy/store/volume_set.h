@@ -1,6 +1,6 @@
-/* The volumes of one store. A fragment lies in one of them and serves vectors in any; it goes when
- * the last of those does. There are no threads here: disk_tier.c runs these calls on its own, and
- * the crash simulation runs them one by one. */
+/* The volumes of one store. A fragment lies in one volume, and vectors in any volume may use it; it
+ * is removed when the last of them is. There are no threads here: disk_tier.c runs these calls on
+ * its own threads, and the crash simulation runs them one by one. */
 #pragma once
 
 #include "proxy/store/pins.h"
@@ -17,8 +17,8 @@ typedef struct volume_set {
     bool missed_a_disk; /* one could neither be opened nor marked as outdated */
 } volume_set;
 
-/* Takes over the devices, and leaves out those that fail. If the disks hold a store, `secret` is
- * replaced by its. `seed` gives new volumes their ids. */
+/* Takes over the devices, and leaves out those that fail. If the disks already hold a store,
+ * `secret` is overwritten with that store's secret. `seed` gives new volumes their ids. */
 void volume_set_open(volume_set *set, device *const *devices, size_t count, volume_shape shape,
                      key_secret *secret, uint64_t seed);
 void volume_set_close(volume_set *set);

@@ -6,7 +6,8 @@
 
 #include <sched.h>
 
-/* Written between two steps of collection: less than a step frees, so that collection gains. */
+/* How much is written between two steps of collection. It is less than a step frees, so that free
+ * space grows. */
 #define BYTES_PER_STEP (128 * KIB)
 
 static void note_progress(write_queue *queue) {

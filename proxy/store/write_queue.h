@@ -3,6 +3,7 @@
 #pragma once
 
 #include "proxy/store/collector.h"
+#include "proxy/store/options.h"
 
 typedef struct write_queue write_queue;
 typedef struct write_job write_job;

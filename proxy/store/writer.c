@@ -48,7 +48,8 @@ store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_t
     on_disk = MIN(on_disk, objects->largest_object);
     bool to_disk = on_disk > 0 && least <= on_disk;
 
-    /* Memory takes less of what a disk can take, unless the body may outgrow the disk first. */
+    /* A body that goes to disk has a lower size limit in memory. That does not apply if the disk's
+     * own limit is lower than memory's. */
     uint64_t in_memory = to_disk && on_disk >= objects->largest_in_memory
                              ? objects->largest_beside_disk
                              : objects->largest_in_memory;
@@ -113,8 +114,8 @@ static bool has_waiting_reader(store_object *object) {
     return false;
 }
 
-/* An object that is passing through goes at the pace of its slowest reader, so one that keeps
- * another waiting is left to get the rest elsewhere. */
+/* An object that is passing through goes at the pace of its slowest reader. A reader that keeps
+ * another waiting too long is cut off, if it has said that it can get the rest elsewhere. */
 static void detach_slow_readers(store_writer *writer) {
     store_object *object = writer->object;
     uint64_t now_ms = loop_now_ms(writer->producer->loop);
@@ -159,7 +160,7 @@ static bool may_begin_fragment(store_writer *writer) {
     object->stalled_writer = window_is_full ? writer->producer : NULL;
     pthread_mutex_unlock(&object->lock);
 
-    /* A disk or a reader that hangs wakes nobody, so look again until it is given up. */
+    /* A hung disk or reader never wakes the writer, so poll until its timeout has passed. */
     if (disk_is_busy || window_is_full)
         timer_set(&writer->retry, disk_is_busy ? DISK_RETRY_MS : 100 * DISK_RETRY_MS);
     return !disk_is_busy && !window_is_full;
@@ -233,7 +234,8 @@ static void announce(store_writer *writer) {
     store_object *object = writer->object;
     pthread_mutex_lock(&object->lock);
 
-    /* The byte that completes a body waits for the commit: whoever has it may ask again at once. */
+    /* Readers do not see the last byte until the commit. A client that has the whole body may ask
+     * for it again at once, and must then find it. */
     object->size = writer->written - (writer->written == writer->declared_size);
     if (writer->written > writer->largest_on_disk)
         object->to_disk = false;

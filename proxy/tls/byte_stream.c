@@ -25,7 +25,8 @@ static void byte_stream_encrypt(byte_stream *stream, span bytes) {
 }
 
 io_status byte_stream_fill(byte_stream *stream, size_t most) {
-    /* TLS sends its queue before it waits to read, and a reply's tail should go in that write. */
+    /* A TLS read that has to wait flushes the ciphertext first. Encrypt the plaintext that is still
+     * gathered, so that the end of a reply leaves in the same write. */
     if (stream->tls && buffer_size(&stream->sock.out) > 0)
         byte_stream_encrypt(stream, SPAN(""));
     size_t queued = buffer_size(&stream->sock.out);
@@ -53,7 +54,8 @@ static void byte_stream_gather(byte_stream *stream, span bytes) {
 }
 
 void byte_stream_write(byte_stream *stream, span bytes) {
-    /* Bulk will fill the queue: growing it step by step would copy the bytes again and again. */
+    /* A large piece suggests that the queue will fill. Reserve its room at once, since growing it
+     * step by step would copy the bytes again and again. */
     if (bytes.size > 2 * GATHERED_BYTES && buffer_size(&stream->sock.out) == 0)
         buffer_reserve(&stream->sock.out, byte_stream_batch_bytes(stream));
     if (!stream->tls)

@@ -28,7 +28,7 @@ static inline buffer *byte_stream_input(byte_stream *stream) {
 /* Appends to the input: at least one byte with IO_OK, and about `most` at most. */
 io_status byte_stream_fill(byte_stream *stream, size_t most);
 
-/* For small things, which then share a TLS record with whatever follows them. */
+/* Append small pieces here. They share a TLS record with whatever follows them. */
 static inline buffer *byte_stream_output(byte_stream *stream) {
     return stream->tls ? &stream->plain_out : &stream->sock.out;
 }
@@ -59,7 +59,7 @@ static inline bool byte_stream_is_full(const byte_stream *stream) {
 /* IO_OK means that nothing is queued. */
 io_status byte_stream_flush(byte_stream *stream);
 
-/* Queues TLS's orderly end. */
+/* Queues close_notify, if TLS is in use. */
 void byte_stream_finish(byte_stream *stream);
 
 /* Gives back the input's memory if it is empty. */
@@ -74,7 +74,7 @@ static inline bool byte_stream_take_progress(byte_stream *stream) {
     return progressed;
 }
 
-/* After IO_FAILED: whether the stream merely ended without TLS's goodbye. */
+/* After IO_FAILED: whether the only fault was that the peer closed with no close_notify. */
 bool byte_stream_was_cut(const byte_stream *stream);
 
 /* After IO_FAILED or IO_END, the cause for a log line. */

@@ -7,8 +7,8 @@
 #include <openssl/ssl.h>
 
 typedef struct client_policy {
-    /* Policies with the same CAs and the same demand have the same `identity`, on every node and
-     * whatever the files' form. Their `revision` is the same only if their CRLs are too. */
+    /* `identity` is a digest of the CAs and of `is_optional`. It is the same on every node,
+     * whatever form the files have. `revision` covers the CRLs as well. */
     tls_digest identity, revision;
     bool is_optional;
     int64_t crls_stale_s; /* when the first CRL runs out */
@@ -30,8 +30,9 @@ void client_policy_free(client_policy *policy);
 /* Makes a full handshake ask for a certificate. */
 void client_policy_ask(const client_policy *policy, SSL *connection);
 
-/* A client's accepted certificate, in a form that costs nothing to carry from node to node. All
- * zero is none. The spans are DER, and belong to whoever filled them. */
+/* A client's certificate chain that has passed verification. It stays encoded, so a session can
+ * carry it from node to node with no parsing. All zero means no certificate. The spans are DER, and
+ * belong to whoever filled them. */
 typedef struct verified_chain {
     span leaf;
     span issuers;        /* the intermediates that it took, one after another */

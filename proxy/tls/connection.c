@@ -8,9 +8,11 @@
 #include <pthread.h>
 
 enum {
-    /* Records that carry no data must not keep the worker from its other connections. */
+    /* Limits what one call reads from the socket, so that a flood of records with no data cannot
+     * keep the worker from its other connections. */
     READ_ALLOWANCE = 32 * 1024,
-    /* Nor may the alerts that answer them pile up for a peer that does not read. */
+    /* Limits the alerts that OpenSSL queues in answer to such records, for a peer that does not
+     * read. */
     UNPROMPTED_LIMIT = 4096,
     FIRST_READ_ROOM = 2048,
 };
@@ -149,7 +151,8 @@ static bool is_waiting(tls_connection *tls) {
     return wants_more || SSL_want_client_hello_cb(tls->ssl);
 }
 
-/* The queue is the thread's: what stays there would be taken for another connection's failure. */
+/* OpenSSL has one error queue for each thread. An error left there after a call that succeeded
+ * would be taken for another connection's failure. */
 static void clear_stale_errors(void) {
     if (ERR_peek_error())
         ERR_clear_error();

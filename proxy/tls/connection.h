@@ -14,9 +14,10 @@ typedef struct tls_connection tls_connection;
 /* Sends nothing, and leaves the socket open. Accepts NULL. */
 void tls_connection_free(tls_connection *tls);
 
-/* Call until it gives something other than IO_WAIT; the time limit is the caller's. IO_END is a
- * peer that left without a word. After IO_OK the last flight may still be queued, so that it can
- * share a packet with the first reply: it leaves with the next flush, or read that has to wait. */
+/* Call until it gives something other than IO_WAIT; the time limit is the caller's. IO_END means
+ * that the peer closed without sending a byte. After IO_OK the last handshake messages may still be
+ * queued, so that they can share a packet with the first reply. They are sent by the next flush, or
+ * by the next read that has to wait. */
 io_status tls_connection_handshake(tls_connection *tls);
 
 /* Appends plaintext to `into`: at least one byte with IO_OK, and no further record once `most`

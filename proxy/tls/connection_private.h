@@ -5,11 +5,11 @@
 
 #include <openssl/ssl.h>
 
-/* Only `release` must be set. */
+/* What differs between a server's and a client's connection. Only `release` must be set. */
 typedef struct connection_role {
     void (*established)(tls_connection *tls);
     void (*refused)(tls_connection *tls, int openssl_reason); /* the handshake failed */
-    void (*release)(tls_connection *tls); /* frees what the connection lies in */
+    void (*release)(tls_connection *tls);                     /* frees the enclosing struct */
 } connection_role;
 
 struct tls_connection {

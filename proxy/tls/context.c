@@ -60,7 +60,8 @@ static bool add_cipher(SSL_CTX *context, cipher_strings *strings, const char *wo
     return is_rule || version_of(word) == TLS_VERSION_1_3 || SSL_CTX_set_cipher_list(context, word);
 }
 
-/* The next of the words in `*rest`, which people part as their last proxy did; NULL at the end. */
+/* The next word in `*rest`, or NULL at the end. Accepts the separators that other proxies' configs
+ * use. */
 static const char *next_word(config *file, const char **rest) {
     static const char separators[] = ":, \t\r\n";
     const char *start = *rest + strspn(*rest, separators);

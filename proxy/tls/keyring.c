@@ -25,14 +25,14 @@ typedef struct slot {
     char key[]; /* the kind in one byte, then each path with a NUL; an absent one is empty */
 } slot;
 
-/* One call's search for an item. */
-typedef struct order {
+/* A request for one certificate or client policy. */
+typedef struct item_request {
     keyring_loading *job;
     item_kind kind;
     const tls_site_options *site;
     size_t index;
     const item *earlier; /* what the same files held before a renewal */
-} order;
+} item_request;
 
 static void item_release(item *held) {
     if (!held || --held->holders > 0)
@@ -60,7 +60,7 @@ void keyring_loading_end(keyring_loading *job) {
 }
 
 /* Returns false. */
-static bool refuse(const order *wanted, const void *field, const fault *why) {
+static bool refuse(const item_request *wanted, const void *field, const fault *why) {
     if (wanted->earlier)
         log_error("renewal refused, the old files stay in use: %s", why->text);
     else
@@ -84,8 +84,8 @@ static bool is_usable(SSL_CTX *context, const credential *loaded, const char *pa
 }
 
 /* A site has one certificate for each type of key, so a change of type could displace another. */
-static bool keeps_its_place(const order *wanted, const credential *loaded, const char *path,
-                            fault *why) {
+static bool keeps_key_type(const item_request *wanted, const credential *loaded, const char *path,
+                           fault *why) {
     if (!wanted->earlier || wanted->site->certs.count == 1)
         return true;
     const char *type = credential_key_type(&wanted->earlier->served.credential);
@@ -93,7 +93,7 @@ static bool keeps_its_place(const order *wanted, const credential *loaded, const
            fault_set(why, "%s no longer has an %s key; reload if that is meant", path, type);
 }
 
-static bool load_certificate(const order *wanted, served_certificate *served) {
+static bool load_certificate(const item_request *wanted, served_certificate *served) {
     const tls_site_options *site = wanted->site;
     size_t index = wanted->index;
     const char *const *cert = &site->certs.items[index];
@@ -110,7 +110,7 @@ static bool load_certificate(const order *wanted, served_certificate *served) {
         return refuse(wanted, &site->passphrase_file, &why);
     }
     if (!is_usable(wanted->job->context, &served->credential, *cert, &why) ||
-        !keeps_its_place(wanted, &served->credential, *cert, &why))
+        !keeps_key_type(wanted, &served->credential, *cert, &why))
         return refuse(wanted, cert, &why);
     const char *ocsp = text_or_null(&site->ocsp_responses, index);
     if (ocsp && !staple_load(&served->staple, ocsp, &served->credential, &why))
@@ -123,7 +123,7 @@ static bool load_certificate(const order *wanted, served_certificate *served) {
     return true;
 }
 
-static bool load_policy(const order *wanted, client_policy *policy) {
+static bool load_policy(const item_request *wanted, client_policy *policy) {
     const tls_site_options *site = wanted->site;
     fault why;
     client_policy_init(policy, site->client_cert_optional);
@@ -137,7 +137,7 @@ static bool load_policy(const order *wanted, client_policy *policy) {
 }
 
 /* NULL after a fault. */
-static item *item_load(const order *wanted, uint64_t stamp) {
+static item *item_load(const item_request *wanted, uint64_t stamp) {
     item *fresh = NEW(item);
     fresh->holders = 1;
     fresh->stamp = stamp;
@@ -163,7 +163,7 @@ static slot *slot_find(const keyring *filled, span key) {
     return found ? CONTAINER_OF(found, slot, entry) : NULL;
 }
 
-static slot *slot_fill(order *wanted, span key) {
+static slot *slot_fill(item_request *wanted, span key) {
     keyring *into = wanted->job->into;
     slot *place = memory_zeroed(1, sizeof *place + key.size);
     hash_map_insert(&into->slots, &place->entry,
@@ -184,7 +184,7 @@ static slot *slot_fill(order *wanted, span key) {
 }
 
 /* Frees `key`. */
-static const item *obtain(order *wanted, buffer *key) {
+static const item *obtain(item_request *wanted, buffer *key) {
     const slot *place = slot_find(wanted->job->into, buffer_span(key));
     if (!place)
         place = slot_fill(wanted, buffer_span(key));
@@ -199,7 +199,7 @@ static void key_add_path(buffer *key, const char *path) {
 
 const served_certificate *keyring_load_certificate(keyring_loading *job,
                                                    const tls_site_options *site, size_t index) {
-    order wanted = {.job = job, .kind = ITEM_CERTIFICATE, .site = site, .index = index};
+    item_request wanted = {.job = job, .kind = ITEM_CERTIFICATE, .site = site, .index = index};
     buffer key = {0};
     buffer_append_integer(&key, wanted.kind, 1);
     key_add_path(&key, site->certs.items[index]);
@@ -212,7 +212,7 @@ const served_certificate *keyring_load_certificate(keyring_loading *job,
 
 const client_policy *keyring_load_policy(keyring_loading *job, const tls_site_options *site) {
     item_kind kind = site->client_cert_optional ? ITEM_OPTIONAL_POLICY : ITEM_REQUIRING_POLICY;
-    order wanted = {.job = job, .kind = kind, .site = site};
+    item_request wanted = {.job = job, .kind = kind, .site = site};
     buffer key = {0};
     buffer_append_integer(&key, kind, 1);
     key_add_path(&key, site->client_ca);

@@ -1,6 +1,7 @@
-/* What a set of sites has loaded from its files: certificates, and policies for clients. Sites that
- * name the same files share one item, and hear of a fault once. So do successive sets, for as long
- * as the files stay as they are. One thread fills a keyring; after that it never changes. */
+/* What a set of sites has loaded from its files: certificates and client policies. Sites that name
+ * the same files share one item, and a fault in those files is reported once. Successive sets share
+ * items too, as long as the files do not change. One thread fills a keyring; after that it never
+ * changes. */
 #pragma once
 
 #include "base/config/config.h"

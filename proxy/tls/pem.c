@@ -22,7 +22,7 @@ static bool is_base64(char c) {
     return isalnum((unsigned char)c) || c == '+' || c == '/' || c == '=';
 }
 
-/* How many bytes at the start of `text` only lay it out. */
+/* How many bytes at the start of `text` are only formatting, such as white space. */
 static size_t layout_size(span text) {
     static const span layout[] = {SPAN_INIT("\\n"), SPAN_INIT("\\r"), SPAN_INIT("\xc2\xa0")};
     if (isspace((unsigned char)text.data[0]))
@@ -57,7 +57,8 @@ bool pem_decode_base64(span text, buffer *out) {
     return filled == 0;
 }
 
-/* Where the text between two blocks shows the remains of another, whose markers are spoilt. */
+/* Looks between two blocks for the remains of a block whose BEGIN or END line is damaged, and
+ * returns their offset. */
 static size_t find_remains(span gap) {
     static const span signs[] = {SPAN_INIT("-----B"), SPAN_INIT("-BEGIN "), SPAN_INIT("-END "),
                                  SPAN_INIT("BEGIN CERTIFICATE"), SPAN_INIT("END CERTIFICATE")};

@@ -69,7 +69,8 @@ static void on_looked_up(dcache_wait *wait, dcache_result result) {
     connection_wake(&server->tls);
 }
 
-/* A tag under a farm key that has since been dropped cannot be told from a stranger's. */
+/* Whether the farm may have issued this ID or key name. A tag that does not match is not always
+ * proof that it did not: it may have been made under a farm key that has since been dropped. */
 static bool may_be_ours(server_connection *server, const hello_offer *offer, span name) {
     return session_id_is_ours(&server->worker->ids, name) ||
            (!offer->may_be_noise &&
@@ -109,7 +110,8 @@ bool resumption_prepare(server_connection *server, const hello_offer *offer) {
     bool is_found = server->outcome == RESUMPTION_ACCEPTED;
     if (is_found) /* unless OpenSSL goes on to ask for it */
         server->outcome = RESUMPTION_PARAMETERS;
-    /* A session resumes in the form that it has, so a change of mode loses none. */
+    /* A session that was found resumes as it was issued, by ticket or from the cache, so changing
+     * `sessions.mode` loses none. */
     use_tickets(server, is_found ? offer->is_ticket : may_seal(server));
     return true;
 }

@@ -1,8 +1,10 @@
-#include "proxy/tls/server_connection.h"
+#include "proxy/tls/server.h"
 
 #include "base/core/memory.h"
+#include "proxy/tls/context.h"
 #include "proxy/tls/counters.h"
 #include "proxy/tls/resumption.h"
+#include "proxy/tls/server_connection.h"
 #include "proxy/tls/service_private.h"
 
 #include <time.h>
@@ -36,7 +38,8 @@ static bool choose_site(server_connection *server, span name) {
     server->site = tls_sites_get(server->sites, index);
     server->facts.site = index;
     server->facts.server_name = span_make(memory_copy(name.data, name.size), name.size);
-    /* Here, because OpenSSL picks a session to resume before it calls back with the name. */
+    /* This must be set from the hello callback, because OpenSSL picks the session to resume before
+     * it calls the server name callback. */
     server->binding = session_binding(name, server->site->policy);
     return SSL_set_session_id_context(server->tls.ssl, server->binding.bytes, TLS_DIGEST_SIZE);
 }
@@ -68,7 +71,8 @@ static int on_server_name(SSL *connection, int *alert, void *unused) {
     return SSL_TLSEXT_ERR_OK;
 }
 
-/* The context has no certificate, so no full handshake gets by without its site's policy. */
+/* Installs the site's certificates and its client policy. The shared context has no certificate of
+ * its own, so no full handshake can succeed without passing through here. */
 static int on_full_handshake(SSL *connection, void *unused) {
     (void)unused;
     server_connection *server = server_connection_of(connection);
@@ -129,7 +133,8 @@ static int on_protocols(SSL *connection, const uint8_t **chosen, uint8_t *chosen
     return SSL_TLSEXT_ERR_OK;
 }
 
-void server_set_callbacks(SSL_CTX *context) {
+static SSL_CTX *create_server_context(void) {
+    SSL_CTX *context = context_create(TLS_server_method());
     SSL_CTX_set_client_hello_cb(context, on_hello, NULL);
     SSL_CTX_set_tlsext_servername_callback(context, on_server_name);
     SSL_CTX_set_cert_cb(context, on_full_handshake, NULL);
@@ -138,6 +143,13 @@ void server_set_callbacks(SSL_CTX *context) {
     SSL_CTX_set_alpn_select_cb(context, on_protocols, NULL);
     SSL_CTX_set_max_cert_list(context, CLIENT_CHAIN_LIMIT);
     resumption_set_callbacks(context);
+    return context;
+}
+
+tls_sites *tls_sites_build(config *file, const tls_options *options,
+                           const tls_session_options *sessions, const tls_site_plan *plans,
+                           size_t count, const tls_sites *previous) {
+    return tls_sites_load(create_server_context(), file, options, sessions, plans, count, previous);
 }
 
 static tls_alpn protocol_of(const SSL *connection) {
@@ -234,7 +246,8 @@ bool tls_connection_may_ask(const tls_connection *tls, const tls_sites *sites, s
     const tls_site *wanted = tls_sites_get(sites, site);
     if (wanted->certificates.count == 0)
         return false;
-    /* Nor may a certificate reach a site that never asked for one: its origin would believe it. */
+    /* A client certificate must not reach a site that never asked for one, since that site's origin
+     * would trust it. */
     if (!server->has_policy || !wanted->policy)
         return !server->has_policy && !wanted->policy;
     return tls_digest_equal(&server->policy_met, &wanted->policy->identity) &&

@@ -2,24 +2,21 @@
 #pragma once
 
 #include "proxy/tls/connection.h"
+#include "proxy/tls/facts.h"
 #include "proxy/tls/service.h"
 #include "proxy/tls/sites.h"
+
+/* Loads the sites' files, and prepares to accept connections for them. A site's index is its place
+ * in `plans`, which is copied. NULL after reporting each fault to `file`. For a renewal, `previous`
+ * is the set in use, from the same config: see keyring.h. */
+MUST_USE tls_sites *tls_sites_build(config *file, const tls_options *options,
+                                    const tls_session_options *sessions, const tls_site_plan *plans,
+                                    size_t count, const tls_sites *previous);
 
 /* The hello may already have begun in the socket's `in`. `sites` is needed until the handshake has
  * succeeded. */
 tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
                                       buffered_socket *sock);
-
-/* What a finished handshake settled. Everything lasts as long as the connection. */
-typedef struct tls_facts {
-    size_t site;      /* in the set that the connection was made from */
-    span server_name; /* in lower case; empty if the client sent none */
-    tls_alpn alpn;
-    span client_certificate; /* the value for Client-Cert (RFC 9440); empty if none */
-    span session_handle;     /* the value for Tlsfarm-Session */
-    const char *version, *cipher;
-    bool resumed;
-} tls_facts;
 
 const tls_facts *tls_connection_facts(const tls_connection *tls);
 
@@ -28,8 +25,9 @@ const tls_facts *tls_connection_facts(const tls_connection *tls);
  * and the client must pass that site's CRLs. */
 bool tls_connection_may_ask(const tls_connection *tls, const tls_sites *sites, size_t site);
 
-/* Less than that: whether the site would accept the certificate that the client showed, or that it
- * showed none. Slow once after each change to the site's CAs or CRLs. */
+/* A weaker test than tls_connection_may_ask: whether the site would accept the client's
+ * certificate, or its lack of one. The first call after a change to the site's CAs or CRLs is slow,
+ * since it verifies the chain again. */
 bool tls_connection_satisfies(const tls_connection *tls, const tls_sites *sites, size_t site);
 
 /* Whether the session was revoked, or the client's certificate has expired, since the handshake.

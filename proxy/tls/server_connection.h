@@ -3,7 +3,8 @@
 #pragma once
 
 #include "proxy/tls/connection_private.h"
-#include "proxy/tls/server.h"
+#include "proxy/tls/facts.h"
+#include "proxy/tls/service.h"
 #include "proxy/tls/session.h"
 #include "proxy/tls/sites_private.h"
 
@@ -35,5 +36,3 @@ typedef struct server_connection {
 static inline server_connection *server_connection_of(const SSL *connection) {
     return CONTAINER_OF(SSL_get_app_data(connection), server_connection, tls);
 }
-
-void server_set_callbacks(SSL_CTX *context);

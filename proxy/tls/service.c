@@ -23,7 +23,7 @@ struct tls_service {
     dcache_wait spreading;
     ticket_key next_key; /* while it spreads */
 
-    /* What the workers copy, under the lock, when the version has moved. */
+    /* Each worker copies these, under the lock, when it sees that `secrets_version` has changed. */
     pthread_mutex_t lock;
     dcache_secrets tag_secrets;
     ticket_key sealing_key;
@@ -39,8 +39,8 @@ static void share(tls_service *service, const ticket_key *sealing_key) {
     pthread_mutex_unlock(&service->lock);
 }
 
-/* A key that nobody acknowledged is used all the same: it goes on spreading, and until it arrives
- * its tickets cost a look-up, or at worst a full handshake. */
+/* A key that no node acknowledged is used anyway. Replication continues, and until the key reaches
+ * a node its tickets cost that node a look-up, or at worst a full handshake. */
 static void on_key_replicated(dcache_wait *wait, dcache_result result) {
     tls_service *service = CONTAINER_OF(wait, tls_service, spreading);
     if (result == DCACHE_FULL) {

@@ -24,7 +24,7 @@ typedef enum resumption {
     RESUMPTION_COUNT,
 } resumption;
 
-/* The same along a whole chain of tickets. */
+/* A session's state. Each ticket issued on a resumption carries it over from the full handshake. */
 typedef struct session {
     tls_digest binding; /* see session_binding */
     uint8_t handle[SESSION_HANDLE_SIZE];
@@ -47,8 +47,8 @@ typedef struct session_terms {
 /* 0 once it has ended. */
 uint64_t session_remaining_ms(const session *state, const session_terms *terms);
 
-/* Everything but revocation, which is the farm's to know. May update the verified chain's revision.
- */
+/* Whether the session may resume. Checks everything except revocation, for which the caller asks
+ * the farm. May update the revision of the client's verified chain. */
 resumption session_judge(session *state, const session_terms *terms);
 
 /* With `keys` NULL, the part that rides in a ticket. What is decoded points into `bytes`. */

@@ -1,6 +1,6 @@
-/* Makes session IDs and ticket keys' names: random bytes that end in a tag under the farm's secret.
- * The tag only spares the farm look-ups for what it never issued; it grants nothing. A mint belongs
- * to one thread. */
+/* Generates session IDs and the names of ticket keys: random bytes that end in a tag, a MAC under
+ * the farm's secret. The tag lets a node skip the farm look-up for an ID that the farm never
+ * issued. A valid tag grants nothing. A generator belongs to one thread. */
 #pragma once
 
 #include "dcache/dcache.h"
@@ -20,6 +20,6 @@ void session_id_generator_free(session_id_generator *generator);
 /* At most 64 bytes, with no tag. */
 void session_id_random_bytes(session_id_generator *generator, uint8_t *bytes, size_t size);
 
-/* From 16 to 64 bytes. */
+/* Writes a tagged ID of 16 to 64 bytes. */
 void session_id_generate(session_id_generator *generator, uint8_t *name, size_t size);
 bool session_id_is_ours(session_id_generator *generator, span name);

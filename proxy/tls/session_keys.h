@@ -17,8 +17,9 @@ typedef struct session_keys {
 /* From a finished handshake. The result points into `secret`. */
 session_keys session_keys_take(SSL *connection, uint8_t secret[EVP_MAX_MD_SIZE]);
 
-/* Empty sessions to copy, one for each value of the two facts that OpenSSL has no setter for. All
- * zero is a valid start. Belongs to one thread. */
+/* Empty sessions to copy. OpenSSL has no setter for `has_extended_secret` or `fragment_mode`, so
+ * there is one for each combination, made on first use. All zero is a valid start. Belongs to one
+ * thread. */
 typedef struct session_templates {
     SSL_SESSION *items[2][TLSEXT_max_fragment_length_4096 + 1];
 } session_templates;

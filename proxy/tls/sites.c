@@ -3,7 +3,6 @@
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/tls/context.h"
-#include "proxy/tls/server_connection.h"
 
 typedef struct host_entry {
     hash_entry entry; /* a wildcard is keyed from its dot on, and `*` by the empty name */
@@ -114,20 +113,19 @@ static void add_site(building *job, size_t index, const tls_site_plan *plan) {
         set->fallback = index;
 }
 
-tls_sites *tls_sites_build(config *file, const tls_options *options,
-                           const tls_session_options *sessions, const tls_site_plan *plans,
-                           size_t count, const tls_sites *previous) {
+tls_sites *tls_sites_load(SSL_CTX *context, config *file, const tls_options *options,
+                          const tls_session_options *sessions, const tls_site_plan *plans,
+                          size_t count, const tls_sites *previous) {
     size_t certificate_count = 0;
     for (size_t i = 0; i < count; i++)
         certificate_count += plans[i].options->certs.count;
     tls_sites *set = NEW(tls_sites);
-    set->context = context_create(TLS_server_method());
+    set->context = context;
     set->sites.items = arena_zeroed(&set->memory, count * sizeof(tls_site));
     set->sites.count = count;
     set->facts.items = arena_alloc(&set->memory, certificate_count * sizeof(tls_certificate_facts));
     set->fallback = TLS_SITE_NONE;
     set->lifetime_ms = sessions->lifetime_ms;
-    server_set_callbacks(set->context);
 
     building job = {set, file, .failed = !context_configure(set->context, file, options)};
     job.loading = (keyring_loading){.into = &set->loaded,

@@ -9,7 +9,8 @@
 
 #define TLS_SITE_NONE SIZE_MAX
 
-/* As an offer, each includes those before it. */
+/* The protocol chosen by ALPN. Where it says what a site offers, a value includes those before
+ * it. */
 typedef enum tls_alpn { TLS_ALPN_NONE, TLS_ALPN_HTTP1, TLS_ALPN_HTTP2 } tls_alpn;
 
 typedef struct tls_site_plan {
@@ -17,13 +18,9 @@ typedef struct tls_site_plan {
     tls_alpn offer;
 } tls_site_plan;
 
+/* From tls_sites_build (server.h). */
 typedef struct tls_sites tls_sites;
 
-/* A site's index is its place in `plans`, which is copied. NULL after reporting each fault to
- * `file`. For a renewal, `previous` is the set in use, from the same config: see keyring.h. */
-MUST_USE tls_sites *tls_sites_build(config *file, const tls_options *options,
-                                    const tls_session_options *sessions, const tls_site_plan *plans,
-                                    size_t count, const tls_sites *previous);
 void tls_sites_free(tls_sites *sites);
 
 /* The site that names `host` exactly, else by a wildcard for its first label, else the site that
@@ -37,7 +34,8 @@ size_t tls_sites_for_hello(const tls_sites *sites, span name);
 /* Such a site must not be served on a plain listener. */
 bool tls_sites_demands_certificate(const tls_sites *sites, size_t site);
 
-/* How many certificates and client policies are older than their files, which were refused. */
+/* How many certificates and client policies are still in use because their renewed files were
+ * refused. */
 size_t tls_sites_held_back(const tls_sites *sites);
 
 typedef struct tls_certificate_facts {

@@ -10,6 +10,11 @@ typedef struct tls_site {
     tls_alpn offer;
 } tls_site;
 
+/* Does the work of tls_sites_build. Takes over `context`, even if it fails. */
+MUST_USE tls_sites *tls_sites_load(SSL_CTX *context, config *file, const tls_options *options,
+                                   const tls_session_options *sessions, const tls_site_plan *plans,
+                                   size_t count, const tls_sites *previous);
+
 /* One context serves all the sites. A handshake takes on its site's certificates and policy, so a
  * site costs neither a context's memory nor the time to make one. */
 SSL_CTX *tls_sites_context(const tls_sites *sites);

@@ -1,6 +1,7 @@
-/* The keys that seal tickets. Each proxy seals under a key of its own making, and publishes it as a
- * record under its name; any proxy opens a ticket by that name. So no node leads, no clocks need
- * agree, and the two sides of a partition end up with each other's keys. */
+/* The keys that seal (encrypt and authenticate) session tickets. Each proxy makes its own key, and
+ * publishes it to the farm as a record under the key's name. A ticket carries that name, so any
+ * proxy can find the key to open it. This needs no leader and no agreement between clocks, and the
+ * two sides of a partition get each other's keys when it heals. */
 #pragma once
 
 #include "dcache/dcache.h"
