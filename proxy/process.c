@@ -6,14 +6,14 @@
 
 #include <malloc.h>
 
-static void mark_current(void *context, origin *source) {
+static void mark_current(void *context, proxy_origin *origin) {
     proxy_process *process = context;
-    origin_registry_mark(&process->origins, source, true);
-    origin_start(source, process->loop);
+    origin_registry_mark(&process->origins, origin, true);
+    origin_start(origin, process->loop);
 }
 
-static void mark_retired(void *context, origin *source) {
-    origin_registry_mark(&((proxy_process *)context)->origins, source, false);
+static void mark_retired(void *context, proxy_origin *origin) {
+    origin_registry_mark(&((proxy_process *)context)->origins, origin, false);
 }
 
 static void collect_origins(proxy_process *process) {
@@ -43,7 +43,7 @@ void process_collect_settings(proxy_process *process) {
     bool freed_any = false;
     LIST_EACH (link, &process->retired) {
         settings *old = CONTAINER_OF(link, settings, link);
-        if (old->holders > 0)
+        if (old->serving.holders > 0)
             continue;
         list_remove(link);
         settings_free_with_config(old);
@@ -58,7 +58,7 @@ void process_adopt_settings(proxy_process *process, settings *next, bound_listen
         list_push_back(&process->retired, &process->current->link);
     process->current = next;
     collect_origins(process);
-    listeners_hand_over(bound, process->workers);
+    bound_listeners_hand_over(bound, process->workers);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_offer_settings(process->workers[i], next);
 }
@@ -79,7 +79,7 @@ static void report_status(void *context, json_t *status) {
     const proxy_process *process = context;
     tls_totals totals = tls_totals_read();
     json_object_set_new(status, "connections",
-                        json_integer((json_int_t)process->parts.gate.connections));
+                        json_integer((json_int_t)process->parts.limiter.connections));
     json_object_set_new(status, "handshakes",
                         json_pack("{s:I, s:I, s:I, s:I}", "full", (json_int_t)totals.full,
                                   "resumed", (json_int_t)totals.resumed, "not_resumed",
@@ -95,7 +95,7 @@ static void report_status(void *context, json_t *status) {
 static void report_metrics(void *context, buffer *out) {
     const proxy_process *process = context;
     metrics_write_gauge(out, "tlsfarm_connections_open", "Client connections now open.",
-                        (double)process->parts.gate.connections);
+                        (double)process->parts.limiter.connections);
     metrics_write_gauge(out, "tlsfarm_renewals_held_back",
                         "Certificates, client policies and pools whose renewed files were refused.",
                         (double)process->current->held_back);

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "admin/admin.h"
-#include "proxy/listeners.h"
+#include "proxy/bound_listeners.h"
 
 typedef struct proxy_process {
     event_loop *loop;

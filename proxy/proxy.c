@@ -74,15 +74,16 @@ static void proxy_reload(void *context) {
 static void proxy_reopen_logs(void *context) {
     proxy_process *process = &((proxy *)context)->process;
     fault why;
-    if (!access_log_open(&process->parts.access_log, &process->current->proxy.access_log, &why))
+    if (!access_log_open(&process->parts.access_log, &process->current->proxy.server.access_log,
+                         &why))
         log_error("%s; still writing to the old file", why.text);
 }
 
 static void proxy_announce_ready(proxy *self) {
     const settings *current = self->process.current;
     buffer addresses = {0};
-    for (size_t i = 0; i < current->proxy.listeners.count; i++) {
-        const listener_options *listener = &current->proxy.listeners.items[i];
+    for (size_t i = 0; i < current->proxy.server.listeners.count; i++) {
+        const listener_options *listener = &current->proxy.server.listeners.items[i];
         buffer_printf(&addresses, " %s://%s", listener->tls ? "https" : "http",
                       address_format(&listener->at).text);
     }
@@ -123,7 +124,8 @@ static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
     process->endpoint = admin_open(process->loop, &first->admin, &role, why);
     if (process->endpoint)
         parts->records = dcache_open(&first->farm, first->node.name, FARM_PROXY, why);
-    if (!parts->records || !access_log_open(&parts->access_log, &first->proxy.access_log, why) ||
+    if (!parts->records ||
+        !access_log_open(&parts->access_log, &first->proxy.server.access_log, why) ||
         !service_drop_privileges(&first->node, why))
         return false;
     parts->objects = cache_open(&first->proxy.store, parts->records, why);
@@ -138,10 +140,10 @@ static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
 static bool proxy_start(proxy *self, settings *first, fault *why) {
     proxy_process *process = &self->process;
     bound_listeners bound;
-    if (!listeners_bind(&bound, first, NULL, why))
+    if (!bound_listeners_bind(&bound, first, NULL, why))
         return false;
     if (!proxy_open_parts(self, first, why)) {
-        listeners_discard(&bound);
+        bound_listeners_discard(&bound);
         return false;
     }
     process->worker_count = first->node.workers;
@@ -182,7 +184,7 @@ static void proxy_close(proxy *self) {
     for (size_t i = 0; i < process->worker_count; i++)
         worker_destroy(process->workers[i]);
     free(process->workers);
-    admission_free(&parts->gate);
+    admission_free(&parts->limiter);
     process_collect_settings(process);
     task_cancel(&self->worker_ended);
     timer_stop(&self->tick);
@@ -191,7 +193,7 @@ static void proxy_close(proxy *self) {
 static exit_status proxy_serve(proxy *self, settings *first) {
     event_loop *loop = self->process.loop;
     list_init(&self->process.retired);
-    admission_init(&self->process.parts.gate);
+    admission_init(&self->process.parts.limiter);
     timer_init(&self->tick, loop, proxy_tick);
     timer_init(&self->start_wait, loop, proxy_begin_serving);
     timer_init(&self->drain_delay, loop, proxy_stop_accepting);

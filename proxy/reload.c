@@ -19,16 +19,17 @@ METRIC_COUNTER_BY(reloads, METRICS_PROXY, "tlsfarm_reloads_total",
                   "Reloads, whether asked for or caused by a renewed certificate.", "result",
                   result_names);
 
-typedef struct askers {
+typedef struct reload_requests {
     admin_request *requests[MOST_WAITING];
     size_t count;
     bool any; /* a signal asks too, and needs no answer */
-} askers;
+} reload_requests;
 
 struct reloader {
     proxy_process *process;
     const char *path;
-    askers next, served; /* a reading that has begun may have missed a later asker's edit */
+    reload_requests next,
+        served; /* a reading that has begun may have missed a later asker's edit */
     loop_timer renewal_check;
     uint64_t tried_stamp; /* of the TLS files, when they were last read */
     uint64_t retry_at_ms; /* 0 unless some were refused then */
@@ -58,7 +59,7 @@ static void reloader_begin(reloader *self) {
     if (self->is_reading)
         return;
     self->served = self->next;
-    self->next = (askers){0};
+    self->next = (reload_requests){0};
     self->reads_config = self->served.any;
     self->is_retry = self->retry_at_ms > 0 && loop_now_ms(self->process->loop) >= self->retry_at_ms;
     self->is_reading = true;
@@ -81,7 +82,7 @@ static void check_unchanged(proxy_process *process, settings *next) {
 /* The file that is in use stays so if it cannot be opened again, as after privileges are dropped.
  */
 static bool reopen_access_log(proxy_process *process, const access_log_options *next, fault *why) {
-    const char *in_use = process->current->proxy.access_log.path;
+    const char *in_use = process->current->proxy.server.access_log.path;
     return access_log_open(&process->parts.access_log, next, why) ||
            (in_use && strcmp(in_use, next->path) == 0);
 }
@@ -97,13 +98,13 @@ static bool apply_reload(proxy_process *process, settings *next) {
 
     fault why;
     bound_listeners bound;
-    if (!listeners_bind(&bound, next, process->current, &why)) {
-        config_fault(next->file, &next->proxy.listeners, "%s", why.text);
+    if (!bound_listeners_bind(&bound, next, process->current, &why)) {
+        config_fault(next->file, &next->proxy.server.listeners, "%s", why.text);
         return false;
     }
-    if (!reopen_access_log(process, &next->proxy.access_log, &why)) {
-        config_fault(next->file, &next->proxy.access_log, "%s", why.text);
-        listeners_discard(&bound);
+    if (!reopen_access_log(process, &next->proxy.server.access_log, &why)) {
+        config_fault(next->file, &next->proxy.server.access_log, "%s", why.text);
+        bound_listeners_discard(&bound);
         return false;
     }
     log_set_level(next->node.log_level);
@@ -122,16 +123,16 @@ static bool apply_renewal(proxy_process *process, settings *next) {
     return true;
 }
 
-/* `refusal` is NULL for success. */
-static void askers_answer(askers *waiting, unsigned status, const char *refusal) {
+/* `error` is NULL for success. */
+static void answer_requests(reload_requests *waiting, unsigned status, const char *error) {
     for (size_t i = 0; i < waiting->count; i++) {
-        if (refusal)
+        if (error)
             admin_reply_error(waiting->requests[i], status, "%.*s",
-                              SPAN_ARG(span_trim(span_of(refusal))));
+                              SPAN_ARG(span_trim(span_of(error))));
         else
             admin_reply_json(waiting->requests[i], status, json_pack("{s:b}", "reloaded", true));
     }
-    *waiting = (askers){0};
+    *waiting = (reload_requests){0};
 }
 
 static void reloader_conclude(reloader *self, settings *next) {
@@ -144,10 +145,10 @@ static void reloader_conclude(reloader *self, settings *next) {
     if (is_applied) {
         self->tried_stamp = next->files.listed_stamp;
         log_info("%s done%s", what, is_whole ? "" : ", but for the files that were refused");
-        askers_answer(&self->served, 200, NULL);
+        answer_requests(&self->served, 200, NULL);
     } else {
         config_log_refusal(next->file, what);
-        askers_answer(&self->served, 400, config_faults(next->file));
+        answer_requests(&self->served, 400, config_faults(next->file));
         process_discard_settings(self->process, next);
     }
     process_collect_settings(self->process);
@@ -213,8 +214,8 @@ void reloader_stop(reloader *self) {
         if (self->read)
             settings_free_with_config(self->read);
     }
-    askers_answer(&self->served, 503, "the proxy is stopping");
-    askers_answer(&self->next, 503, "the proxy is stopping");
+    answer_requests(&self->served, 503, "the proxy is stopping");
+    answer_requests(&self->next, 503, "the proxy is stopping");
     timer_stop(&self->renewal_check);
     free(self);
 }

@@ -30,17 +30,41 @@ static tls_sites *load_certificates(config *file, const proxy_options *options,
     return built;
 }
 
+static uint16_t first_https_port(const server_options *options) {
+    for (size_t i = 0; i < options->listeners.count; i++)
+        if (options->listeners.items[i].tls)
+            return address_port(&options->listeners.items[i].at);
+    return 443;
+}
+
+static void prepare_serving(settings *loaded) {
+    const server_options *server = &loaded->proxy.server;
+    const proxy_wide_options wide = {.head_limits = server->limits.head,
+                                     .tunnel_timeout_ms = server->timeouts.tunnel_ms,
+                                     .prefetch = &loaded->proxy.prefetch,
+                                     .https_port = first_https_port(server),
+                                     .has_access_log = server->access_log.path != NULL};
+    site_set *sites = &loaded->serving.sites;
+    loaded->serving.options = server;
+    *sites = (site_set){.sites = loaded->proxy.sites, .certificates = loaded->certificates};
+    site_set_complete(sites, &wide);
+    pipeline_tables_bind(&proxy_tables, sites);
+}
+
 static void load_proxy_section(settings *loaded, const tls_sites *previous) {
     config *file = loaded->file;
     size_t faults_before = config_fault_count(file);
     config_load(file, "proxy", &proxy_option_table, &loaded->proxy);
-    if (loaded->proxy.limits.connections == 0)
-        loaded->proxy.limits.connections = default_connection_limit();
+    if (loaded->proxy.server.limits.connections == 0)
+        loaded->proxy.server.limits.connections = default_connection_limit();
     if (loaded->proxy.sites.count == 0 || config_fault_count(file) > faults_before)
         return;
     tls_files_list(&loaded->files, &loaded->proxy, config_arena(file));
     loaded->certificates = load_certificates(file, &loaded->proxy, previous);
-    loaded->held_back = loaded->certificates ? tls_sites_held_back(loaded->certificates) : 0;
+    if (!loaded->certificates)
+        return;
+    loaded->held_back = tls_sites_held_back(loaded->certificates);
+    prepare_serving(loaded);
 }
 
 settings *settings_load(config *file) {
@@ -52,8 +76,8 @@ settings *settings_load(config *file) {
     admin_options_load(file, &loaded->admin);
     farm_options_load(file, &loaded->farm);
     load_proxy_section(loaded, NULL);
-    if (!config_given(file, &loaded->node.name) && loaded->proxy.listeners.count > 0)
-        loaded->farm.serves_at = loaded->proxy.listeners.items[0].at;
+    if (!config_given(file, &loaded->node.name) && loaded->proxy.server.listeners.count > 0)
+        loaded->farm.serves_at = loaded->proxy.server.listeners.items[0].at;
     return loaded;
 }
 
@@ -70,21 +94,23 @@ settings *settings_renew(const settings *running) {
 
 static bool link_route(settings *loaded, origin_registry *registry, const site *owner, route *rule,
                        fault *why) {
-    rule->members.items =
-        arena_zeroed(config_arena(loaded->file), rule->origins.count * sizeof(origin *));
-    for (size_t i = 0; i < rule->origins.count; i++) {
-        origin *source = origin_registry_get(registry, &rule->origins.items[i], &rule->pool,
-                                             site_name(owner), loaded->node.workers, why);
-        if (!source)
+    rule->upstream.members.items = arena_zeroed(
+        config_arena(loaded->file), rule->upstream.origins.count * sizeof(proxy_origin *));
+    for (size_t i = 0; i < rule->upstream.origins.count; i++) {
+        proxy_origin *origin =
+            origin_registry_get(registry, &rule->upstream.origins.items[i], &rule->upstream.pool,
+                                site_name(owner), loaded->node.workers, why);
+        if (!origin)
             return false;
-        rule->members.items[rule->members.count++] = source;
+        rule->upstream.members.items[rule->upstream.members.count++] = origin;
     }
     return true;
 }
 
 static void keep_old_origins(settings *loaded, route *rule, const route *before, const fault *why) {
-    rule->members.count = before->members.count;
-    memcpy(rule->members.items, before->members.items, before->members.count * sizeof(origin *));
+    rule->upstream.members.count = before->upstream.members.count;
+    memcpy(rule->upstream.members.items, before->upstream.members.items,
+           before->upstream.members.count * sizeof(proxy_origin *));
     loaded->held_back++;
     log_limited(LOG_ERROR, "renewal refused, the old files stay in use: pool: %s", why->text);
 }
@@ -100,17 +126,17 @@ void settings_link_origins(settings *loaded, origin_registry *registry, const se
             if (renewed)
                 keep_old_origins(loaded, rule, site_route(&renewed->proxy.sites.items[i], j), &why);
             else
-                config_fault(loaded->file, &rule->pool.tls, "pool: %s", why.text);
+                config_fault(loaded->file, &rule->upstream.pool.tls, "pool: %s", why.text);
         }
     }
 }
 
-void settings_each_origin(const settings *loaded, void (*visit)(void *context, origin *source),
-                          void *context) {
+void settings_each_origin(const settings *loaded,
+                          void (*visit)(void *context, proxy_origin *origin), void *context) {
     for (size_t i = 0; i < loaded->proxy.sites.count; i++) {
         const site *owner = &loaded->proxy.sites.items[i];
         for (size_t j = 0; j < site_route_count(owner); j++) {
-            const origin_pool *members = &site_route(owner, j)->members;
+            const origin_pool *members = &site_route(owner, j)->upstream.members;
             for (size_t k = 0; k < members->count; k++)
                 visit(context, members->items[k]);
         }

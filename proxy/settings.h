@@ -7,7 +7,7 @@
 #include "dcache/tier/options.h"
 #include "proxy/options.h"
 #include "proxy/origin/registry.h"
-#include "proxy/tls/sites.h"
+#include "proxy/server/context.h"
 #include "proxy/tls_files.h"
 
 typedef struct settings {
@@ -18,8 +18,8 @@ typedef struct settings {
     proxy_options proxy;
     tls_files files;
     tls_sites *certificates;
-    size_t held_back;      /* certificates, client policies and pools that kept their old files */
-    atomic_size_t holders; /* workers */
+    size_t held_back;        /* certificates, client policies and pools that kept their old files */
+    server_settings serving; /* what the workers are given */
     list link;
 } settings;
 
@@ -36,8 +36,8 @@ settings *settings_renew(const settings *running);
 void settings_link_origins(settings *loaded, origin_registry *registry, const settings *renewed);
 
 /* Calls `visit` with the origins of every route, some more than once. */
-void settings_each_origin(const settings *loaded, void (*visit)(void *context, origin *source),
-                          void *context);
+void settings_each_origin(const settings *loaded,
+                          void (*visit)(void *context, proxy_origin *origin), void *context);
 
 /* The first leaves the config open. */
 void settings_free(settings *loaded);

@@ -13,9 +13,9 @@ static void add_paths(tls_files *files, const option_texts *paths, memory_arena 
 }
 
 static void add_route(tls_files *files, const route *rule, memory_arena *arena) {
-    const tls_client_options *options = &rule->pool.tls;
-    for (size_t i = 0; i < rule->origins.count; i++) {
-        if (rule->origins.items[i].scheme == ORIGIN_HTTPS) {
+    const tls_client_options *options = &rule->upstream.pool.tls;
+    for (size_t i = 0; i < rule->upstream.origins.count; i++) {
+        if (rule->upstream.origins.items[i].scheme == ORIGIN_HTTPS) {
             add_path(files, tls_client_ca_path(options), arena);
             add_path(files, options->cert, arena);
             add_path(files, options->key, arena);

@@ -47,10 +47,11 @@ void cache_write_metrics(const cache *shared_cache, buffer *out) {
     store_write_metrics(shared_cache->storage, out);
 }
 
-cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop) {
+cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_worker *origins) {
     cache_worker *per_worker = NEW(cache_worker);
     per_worker->shared_cache = shared_cache;
     per_worker->loop = loop;
+    per_worker->origins = origins;
     list_init(&per_worker->background);
     return per_worker;
 }

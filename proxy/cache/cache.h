@@ -8,7 +8,7 @@
 #include "proxy/cache/options.h"
 #include "proxy/cache/purge_log.h"
 #include "proxy/message/reply.h"
-#include "proxy/message/request.h"
+#include "proxy/origin/connection.h"
 
 #include <jansson.h>
 
@@ -32,7 +32,7 @@ void cache_write_metrics(const cache *shared_cache, buffer *out);
 
 /* Call both on the worker's thread. Destroy it after its replies are closed, but before the
  * worker's origin connections are: destroying it closes the fetches of its background fills. */
-cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop);
+cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_worker *origins);
 void cache_worker_destroy(cache_worker *per_worker);
 
 /* For a worker with no client left: lets no more requests join its fills, and tells whether one
@@ -46,11 +46,6 @@ http_reply *cache_serve(cache_worker *per_worker, request *req, const cache_rout
 /* Whether a fetch for this GET would be wasted: it is fresh in RAM, or being stored. Never waits,
  * so an object that is only on disk gives false; cache_serve then finds it. */
 bool cache_holds(cache_worker *per_worker, request *req, const cache_route_options *options);
-
-/* For any reply whose final head has been pulled: whether the next such request can be answered
- * from the store as this one was or will be. If so, closing the reply now loses nothing: a fill
- * goes on. */
-bool cache_reply_is_stored(const http_reply *reply);
 
 /* For a response that is held outside the cache, such as a prefetched one. Take the stamp before
  * its fetch begins, and check for purges before using it to answer a GET. Both work with the cache

@@ -38,3 +38,9 @@ typedef struct disposition {
 span disposition_describe(const disposition *report, unsigned status, memory_arena *arena);
 
 void disposition_count(const disposition *report);
+
+/* Whether the next such request can be answered from the store, as this one was or will be. */
+static inline bool disposition_is_reusable(const disposition *report) {
+    return report->outcome == OUTCOME_STALE_HIT || report->outcome == OUTCOME_STALE_IF_ERROR ||
+           (report->left_ms > 0 && report->refusal == STORABLE);
+}

@@ -420,7 +420,8 @@ static storability_verdict try_to_store(fill *self, http_head *head) {
 
 static void send_request(fill *self) {
     self->requested_ms = (int64_t)clock_wall_ms();
-    self->origin = origin_fetch(self->lookup.req);
+    self->origin =
+        origin_fetch(self->per_worker->origins, self->lookup.options->upstream, self->lookup.req);
     self->origin->body.reader = &self->task;
     task_defer(&self->task);
 }

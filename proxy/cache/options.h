@@ -23,6 +23,7 @@ typedef struct cache_route_options {
     uint64_t share_wait_ms;
     bool obey_client;
     cache_key_options key;
+    const struct upstream *upstream; /* not a key: the route's origins */
 } cache_route_options;
 
 extern const option_table cache_route_option_table;

@@ -4,6 +4,7 @@
 #include "proxy/cache/collapsed_fetch.h"
 #include "proxy/cache/hit_for_miss.h"
 #include "proxy/cache/purger.h"
+#include "proxy/origin/connection.h"
 #include "proxy/message/reply.h"
 
 #include <pthread.h>
@@ -28,6 +29,7 @@ struct cache {
 struct cache_worker {
     cache *shared_cache;
     event_loop *loop;
+    origin_worker *origins;
     list background; /* the fills that no request owns */
     size_t background_count;
 };

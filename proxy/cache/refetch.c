@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/cache/lookup.h"
+#include "proxy/cache/parts.h"
 #include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
 
@@ -19,6 +20,8 @@ static const http_name identifying[] = {HTTP_ETAG, HTTP_LAST_MODIFIED, HTTP_CONT
 typedef enum refetch_stage { AWAITING_HEAD, CATCHING_UP, SENDING, FAILED } refetch_stage;
 
 struct body_refetch {
+    origin_worker *origins;
+    const upstream *upstream;
     body body;
     request *req;
     unsigned status;
@@ -35,8 +38,11 @@ struct body_refetch {
     uint64_t position;
 };
 
-body_refetch *refetch_prepare(request *req, const http_head *whole) {
+body_refetch *refetch_prepare(cache_worker *per_worker, const cache_route_options *options,
+                              request *req, const http_head *whole) {
     body_refetch *self = ARENA_NEW(&req->arena, body_refetch);
+    self->origins = per_worker->origins;
+    self->upstream = options->upstream;
     self->req = req;
     self->status = whole->status;
     self->length = whole->content_length;
@@ -150,6 +156,6 @@ body *refetch_start(body_refetch *self, byte_range part) {
     }
     self->clone = request_clone(self->req);
     cache_lookup_make_plain(self->clone);
-    self->origin = origin_fetch(self->clone);
+    self->origin = origin_fetch(self->origins, self->upstream, self->clone);
     return &self->body;
 }

@@ -3,14 +3,15 @@
  * show that the new body is the same so far. Belongs to one worker. */
 #pragma once
 
+#include "proxy/cache/cache.h"
 #include "proxy/cache/range.h"
-#include "proxy/message/request.h"
 
 typedef struct body_refetch body_refetch;
 
 /* Prepares, in the request's arena, for a reply that sends all or one part of the response with
  * this head. Nothing is fetched until refetch_start. The head's text must outlive the refetch. */
-body_refetch *refetch_prepare(request *req, const http_head *whole);
+body_refetch *refetch_prepare(cache_worker *per_worker, const cache_route_options *options,
+                              request *req, const http_head *whole);
 void refetch_close(body_refetch *refetch);
 
 /* To be told of every byte that is sent before the loss. */

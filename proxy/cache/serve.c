@@ -126,6 +126,7 @@ static pull_status pull_head(http_reply *reply, http_head **head) {
     }
     *head = self->head;
     reply->is_local = self->origin && self->origin->is_local;
+    reply->is_stored = disposition_is_reusable(&self->report);
     http_fields_add(
         &self->head->fields, &self->lookup.req->arena, HTTP_CACHE_STATUS,
         disposition_describe(&self->report, self->head->status, &self->lookup.req->arena));
@@ -206,14 +207,6 @@ http_reply *cache_serve(cache_worker *per_worker, request *req,
         transaction_relay(self);
     }
     return &self->reply;
-}
-
-bool cache_reply_is_stored(const http_reply *reply) {
-    if (reply->methods != &of_reply)
-        return false;
-    const disposition *report = &CONTAINER_OF(reply, cache_transaction, reply)->report;
-    return report->outcome == OUTCOME_STALE_HIT || report->outcome == OUTCOME_STALE_IF_ERROR ||
-           (report->left_ms > 0 && report->refusal == STORABLE);
 }
 
 bool cache_holds(cache_worker *per_worker, request *req, const cache_route_options *options) {

@@ -34,7 +34,7 @@ static bool open_cached_body(cache_transaction *self, const variant *stored,
     head->content_length = response->size;
     body_refetch *refetch =
         response->size >= REFETCH_SIZE_LEAST && store_object_may_be_lost(response->object)
-            ? refetch_prepare(self->lookup.req, head)
+            ? refetch_prepare(self->per_worker, self->lookup.options, self->lookup.req, head)
             : NULL;
     segments plan =
         conditional_range_apply(&self->lookup, head, stored->modified_s, self->lookup_ms);
@@ -101,5 +101,6 @@ void transaction_relay_from(cache_transaction *self, http_reply *origin) {
 }
 
 void transaction_relay(cache_transaction *self) {
-    transaction_relay_from(self, origin_fetch(self->lookup.req));
+    transaction_relay_from(self, origin_fetch(self->per_worker->origins,
+                                              self->lookup.options->upstream, self->lookup.req));
 }

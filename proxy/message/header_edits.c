@@ -68,3 +68,8 @@ bool header_edits_touch(const header_edits *edits, span name) {
             return true;
     return edits->outer && header_edits_touch(edits->outer, name);
 }
+
+bool header_edits_are_empty(const header_edits *edits) {
+    return edits->remove.count + edits->set.count + edits->add.count == 0 &&
+           (!edits->outer || header_edits_are_empty(edits->outer));
+}

@@ -16,3 +16,5 @@ void header_edits_apply(const header_edits *edits, http_fields *fields, memory_a
 
 /* Whether they set or remove this name. */
 bool header_edits_touch(const header_edits *edits, span name);
+
+bool header_edits_are_empty(const header_edits *edits);

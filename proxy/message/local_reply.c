@@ -1,7 +1,5 @@
 #include "proxy/message/local_reply.h"
 
-#include "proxy/worker.h"
-
 typedef struct made_reply {
     http_reply reply;
     http_head head;
@@ -35,9 +33,7 @@ http_reply *local_reply(request *req, const http_head *head, span content) {
         {.methods = &methods, .body.methods = &content_methods, .is_local = true}, *head, content};
     made->head.content_length =
         http_status_allows_body(head->status) ? content.size : HTTP_LENGTH_UNKNOWN;
-    if (!http_fields_find(&head->fields, HTTP_DATE))
-        http_fields_add(&made->head.fields, &req->arena, HTTP_DATE,
-                        worker_date(req->worker, &req->arena));
+    request_date_reply(req, &made->head.fields);
     return &made->reply;
 }
 

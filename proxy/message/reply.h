@@ -1,4 +1,4 @@
-/* The answer to a request, pulled by its receiver: any interim heads, the final head, then the
+/* The reply to a request, pulled by its receiver: any interim heads, the final head, then the
  * body. The origin, the cache and the proxy's own errors are all replies, and one may wrap another.
  * Belongs to one worker; its receiver closes it before the request is freed. */
 #pragma once
@@ -18,6 +18,10 @@ struct http_reply {
 
     /* Set with the final head if the proxy made it up, as it does a 502 for a dead origin. */
     bool is_local;
+
+    /* Set with the final head if the next such request can be answered from the cache. Closing the
+     * reply then loses nothing, since the cache goes on storing it. */
+    bool is_stored;
 };
 
 /* PULL_READY or PULL_WAIT; a failure before the final head becomes an error reply. Each head comes

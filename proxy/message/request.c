@@ -1,29 +1,23 @@
 #include "proxy/message/request.h"
 
-#include "proxy/worker.h"
-
-static request *request_alloc(worker *owner, generation *settings_held) {
+request *request_create(event_loop *loop, date_cache *dates, generation *settings) {
     memory_arena arena = {0};
     request *req = ARENA_NEW(&arena, request);
     req->arena = arena;
-    req->worker = owner;
-    req->generation = generation_hold(settings_held);
+    req->loop = loop;
+    req->dates = dates;
+    req->generation = generation_hold(settings);
     req->head.content_length = HTTP_LENGTH_UNKNOWN;
-    req->started_us = loop_now_us(owner->loop);
-    return req;
-}
-
-request *request_create(worker *owner, const client_identity *client) {
-    request *req = request_alloc(owner, worker_generation(owner));
-    req->client = *client;
+    req->started_us = loop_now_us(loop);
     return req;
 }
 
 request *request_clone(const request *original) {
-    request *copy = request_alloc(original->worker, original->generation);
+    request *copy = request_create(original->loop, original->dates, original->generation);
     memory_arena *arena = &copy->arena;
     copy->client = original->client;
     copy->client.peer_text = arena_copy(arena, original->client.peer_text);
+    copy->client.server_name = arena_copy(arena, original->client.server_name);
     copy->client.certificate = arena_copy(arena, original->client.certificate);
     copy->client.session_handle = arena_copy(arena, original->client.session_handle);
     copy->head = http_head_copy(&original->head, arena);
@@ -43,4 +37,10 @@ request *request_clone(const request *original) {
 void request_free(request *req) {
     generation_release(req->generation);
     arena_free(&req->arena);
+}
+
+void request_date_reply(request *req, http_fields *reply_fields) {
+    if (!http_fields_find(reply_fields, HTTP_DATE))
+        http_fields_add(reply_fields, &req->arena, HTTP_DATE,
+                        date_cache_get(req->dates, loop_now_ms(req->loop), &req->arena));
 }

@@ -2,31 +2,21 @@
  * and keeps the settings that it began under alive. */
 #pragma once
 
-#include "base/net/address.h"
 #include "proxy/message/body.h"
-
-typedef struct worker worker;
-typedef struct site site;
-typedef struct route route;
-typedef struct generation generation;
-
-/* Who is asking. */
-typedef struct client_identity {
-    address peer, local; /* as the PROXY header gave them, where there was one */
-    span peer_text;      /* the peer's host */
-    bool is_tls;
-    span certificate;    /* the value for Client-Cert; empty if the client showed none */
-    span session_handle; /* the value for Tlsfarm-Session; empty without TLS */
-} client_identity;
+#include "proxy/message/date_cache.h"
+#include "proxy/message/requester.h"
 
 typedef struct request {
     memory_arena arena;
-    worker *worker;
+    event_loop *loop;
+    date_cache *dates;
     generation *generation;
     client_identity client;
+    requester *requester; /* NULL in a clone, which may outlive the client's connection */
 
-    /* From the cache's step on, the target begins with '/' (or is `*`), hop-by-hop and forged
-     * fields are gone, and Host is present. The forwarded fields are added on the way out. */
+    /* After the first step, the target begins with '/' (or is `*`), and hop-by-hop and forged
+     * fields are gone. Once the site is chosen, Host is present. The forwarded fields are added on
+     * the way out. */
     http_head head;
     body *body; /* NULL if there is none */
 
@@ -41,15 +31,24 @@ typedef struct request {
      */
     span stand_in_for_host;
     bool accepts_trailers;
-    bool is_speculative; /* no client has asked for it */
-    const site *site;
-    const route *route;
+    bool is_speculative; /* a prefetch: no client has asked for it */
+    bool is_tcp;         /* stands for a whole connection to a tcp:// site, and has no head */
+
+    /* NULL until chosen. Only proxy/pipeline and the rows above it look inside these. */
+    const struct site *site;
+    const struct route *route;
+
+    /* For the access log. */
     uint64_t started_us;
+    span cache_status; /* the reply's Cache-Status, before any header edit */
 } request;
 
-/* Under the worker's current settings, with an empty head. `client` is not copied deeply. */
-request *request_create(worker *owner, const client_identity *client);
+/* With an empty head and no client. It takes a hold of its own on `settings`. */
+request *request_create(event_loop *loop, date_cache *dates, generation *settings);
 
 /* A deep copy with no body, for a fetch that may outlive the client: a cache fill or a prefetch. */
 request *request_clone(const request *original);
 void request_free(request *req);
+
+/* Adds Date to the fields of a reply to this request, unless they have one (RFC 9110 §6.6.1). */
+void request_date_reply(request *req, http_fields *reply_fields);

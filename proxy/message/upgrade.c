@@ -29,8 +29,8 @@ static bool lists_name(span protocols, span name) {
     return false;
 }
 
-bool upgrade_was_offered(const request *req, const http_fields *answer) {
-    span chosen = http_fields_get(answer, HTTP_UPGRADE);
+bool upgrade_was_offered(const request *req, const http_fields *fields) {
+    span chosen = http_fields_get(fields, HTTP_UPGRADE);
     for (span protocol; http_list_next(&chosen, &protocol);)
         if (!lists_name(req->upgrade, span_cut(&protocol, '/')))
             return false;

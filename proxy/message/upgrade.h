@@ -7,4 +7,4 @@
 span upgrade_offer(request *req);
 
 /* Whether a 101 with these fields switches only to what the request offered. */
-bool upgrade_was_offered(const request *req, const http_fields *answer);
+bool upgrade_was_offered(const request *req, const http_fields *fields);

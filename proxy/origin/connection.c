@@ -3,21 +3,20 @@
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/origin/dial.h"
-#include "proxy/worker.h"
 
 #include <errno.h>
 
 METRIC_COUNTER(opened, METRICS_PROXY, "tlsfarm_origin_connections_total",
                "Connections begun to origins.");
 
-static server_share *share_of(const worker *owner, origin_server *server) {
-    return &server->shares[owner->index];
+static server_worker_state *worker_state_of(const origin_worker *worker, origin_server *server) {
+    return &server->per_worker[worker->index];
 }
 
 static void connection_stop_idling(origin_connection *connection) {
     list_remove(&connection->by_server);
     list_remove(&connection->by_worker);
-    share_of(connection->worker, connection->server)->idle_count--;
+    worker_state_of(connection->worker, connection->server)->idle_count--;
 }
 
 void origin_connection_close(origin_connection *connection) {
@@ -27,12 +26,12 @@ void origin_connection_close(origin_connection *connection) {
         connection_stop_idling(connection);
     byte_stream_close(&connection->stream);
     task_cancel(&connection->task);
-    timer_stop(&connection->idle_alarm);
+    timer_stop(&connection->idle_timer);
     generation_release(connection->generation);
     free(connection);
 }
 
-/* An idle origin has nothing to say but goodbye. */
+/* Whatever arrives on an idle connection, bytes or the end of the stream, makes it unusable. */
 static bool connection_is_quiet(origin_connection *connection) {
     return byte_stream_fill(&connection->stream, KIB) == IO_WAIT &&
            buffer_size(byte_stream_input(&connection->stream)) == 0;
@@ -48,17 +47,18 @@ static void connection_run(loop_task *task) {
 
 /* The timer is left running during reuse, as moving it later is cheaper than stopping it. */
 static void connection_idled_out(loop_timer *timer) {
-    origin_connection *connection = CONTAINER_OF(timer, origin_connection, idle_alarm);
+    origin_connection *connection = CONTAINER_OF(timer, origin_connection, idle_timer);
     if (!connection->user)
         origin_connection_close(connection);
 }
 
-origin_connection *origin_connection_open(request *req, origin_server *server, loop_task *user) {
+origin_connection *origin_connection_open(origin_worker *worker, request *req,
+                                          origin_server *server, loop_task *user) {
     origin_connection *connection = NEW(origin_connection);
     *connection = (origin_connection){
-        .server = server, .user = user, .tenancy = server->tenancy, .worker = req->worker};
+        .server = server, .user = user, .address_serial = server->address_serial, .worker = worker};
     task_init(&connection->task, user->loop, connection_run);
-    timer_init(&connection->idle_alarm, user->loop, connection_idled_out);
+    timer_init(&connection->idle_timer, user->loop, connection_idled_out);
     metric_add(&opened, 1);
     if (!dial_start(&connection->stream, server, &connection->task, &req->client.peer,
                     &req->client.local)) {
@@ -72,15 +72,16 @@ origin_connection *origin_connection_open(request *req, origin_server *server, l
     return connection;
 }
 
-origin_connection *origin_connection_reuse(request *req, origin_server *server, loop_task *user) {
-    list *idle = &share_of(req->worker, server)->idle;
+origin_connection *origin_connection_reuse(origin_worker *worker, request *req,
+                                           origin_server *server, loop_task *user) {
+    list *idle = &worker_state_of(worker, server)->idle;
     LIST_EACH (link, idle) {
         origin_connection *connection = CONTAINER_OF(link, origin_connection, by_server);
         /* A request that cannot be sent twice is worth a system call, to see an end that the loop
          * has yet to report. */
         if (req->body || !http_method_is_idempotent(req->head.method))
             connection->stream.sock.watch.readable = true;
-        if (connection->tenancy != server->tenancy ||
+        if (connection->address_serial != server->address_serial ||
             (connection->stream.sock.watch.readable && !connection_is_quiet(connection))) {
             origin_connection_close(connection);
             continue;
@@ -98,8 +99,8 @@ origin_connection *origin_connection_reuse(request *req, origin_server *server, 
 
 void origin_connection_keep(origin_connection *connection, uint64_t most_idle, uint64_t idle_ms) {
     origin_server *server = connection->server;
-    server_share *share = share_of(connection->worker, server);
-    if (idle_ms == 0 || share->idle_count >= most_idle || !server->present ||
+    server_worker_state *state = worker_state_of(connection->worker, server);
+    if (idle_ms == 0 || state->idle_count >= most_idle || !server->present ||
         !connection_is_quiet(connection)) {
         origin_connection_close(connection);
         return;
@@ -107,13 +108,18 @@ void origin_connection_keep(origin_connection *connection, uint64_t most_idle, u
     server->active--;
     connection->user = NULL;
     /* The most recent goes first, so that those which are not needed age and close. */
-    list_push_front(&share->idle, &connection->by_server);
-    list_push_back(&connection->worker->idle_origins, &connection->by_worker);
-    share->idle_count++;
-    timer_set(&connection->idle_alarm, idle_ms);
+    list_push_front(&state->idle, &connection->by_server);
+    list_push_back(&connection->worker->idle, &connection->by_worker);
+    state->idle_count++;
+    timer_set(&connection->idle_timer, idle_ms);
 }
 
-void origin_connections_close_idle(worker *owner) {
-    LIST_EACH (link, &owner->idle_origins)
+void origin_worker_init(origin_worker *worker, size_t index) {
+    *worker = (origin_worker){.index = index};
+    list_init(&worker->idle);
+}
+
+void origin_worker_close_idle(origin_worker *worker) {
+    LIST_EACH (link, &worker->idle)
         origin_connection_close(CONTAINER_OF(link, origin_connection, by_worker));
 }

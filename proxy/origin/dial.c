@@ -15,13 +15,13 @@ bool dial_start(byte_stream *stream, origin_server *server, loop_task *owner, co
     return true;
 }
 
-io_status dial_continue(byte_stream *stream, const origin *source) {
+io_status dial_continue(byte_stream *stream, const proxy_origin *origin) {
     if (!stream->tls) {
         io_status status = buffered_socket_connected(&stream->sock);
-        if (status != IO_OK || !source->tls)
+        if (status != IO_OK || !origin->tls)
             return status;
-        stream->tls = tls_connection_connect(source->tls, &stream->sock, source->server_name,
-                                             source->url.at.port);
+        stream->tls = tls_connection_connect(origin->tls, &stream->sock, origin->server_name,
+                                             origin->url.at.port);
     }
     io_status status = tls_connection_handshake(stream->tls);
     return status == IO_END ? IO_FAILED : status;

@@ -9,4 +9,4 @@ MUST_USE bool dial_start(byte_stream *stream, origin_server *server, loop_task *
                          const address *source, const address *destination);
 
 /* Call from the owner's task until it gives IO_OK or IO_FAILED. */
-io_status dial_continue(byte_stream *stream, const origin *source);
+io_status dial_continue(byte_stream *stream, const proxy_origin *origin);

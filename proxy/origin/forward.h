@@ -1,11 +1,12 @@
-/* Writes a request as its origin will see it. No I/O. */
+/* What an origin is told of a request, whichever protocol carries it. The results lie in the
+ * request's arena, and the request stays as it is. No I/O. */
 #pragma once
 
-#include "base/core/buffer.h"
+#include "proxy/message/header_edits.h"
 #include "proxy/message/request.h"
 
-/* The whole head: the client's fields, the forwarded ones, the route's edits, and the framing. */
-void forward_write_head(buffer *out, request *req);
+/* The client's fields and the forwarded ones, with the route's edits. */
+http_head forward_head(request *req, const header_edits *edits);
 
-/* The last chunk, with those of the client's trailers that may pass. */
-void forward_write_trailers(buffer *out, request *req);
+/* Those of the client's trailers that may pass. */
+http_fields forward_trailers(request *req, const header_edits *edits);

@@ -9,7 +9,7 @@
 
 #include <errno.h>
 
-typedef enum check_phase { CHECK_RESTING, CHECK_DIALLING, CHECK_ASKING } check_phase;
+typedef enum check_phase { CHECK_IDLE, CHECK_DIALLING, CHECK_AWAITING_REPLY } check_phase;
 
 struct health_check {
     origin_server *server;
@@ -23,12 +23,12 @@ struct health_check {
     uint64_t streak; /* results in a row that contradict the server's state */
 };
 
-static const http1_limits ANSWER_LIMITS = {.head_bytes = 64 * KIB, .field_count = 256};
+static const http1_limits REPLY_LIMITS = {.head_bytes = 64 * KIB, .field_count = 256};
 
 static void check_hang_up(health_check *check) {
     byte_stream_close(&check->stream);
     arena_free(&check->arena);
-    check->phase = CHECK_RESTING;
+    check->phase = CHECK_IDLE;
 }
 
 /* `failure` is NULL for a pass. */
@@ -52,19 +52,19 @@ static void check_conclude(health_check *check, const char *failure) {
     timer_set(&check->timer, options->interval_ms);
 }
 
-static void check_ask(health_check *check) {
-    const origin *source = check->server->owner;
-    endpoint_text own_host = endpoint_format(&source->url.at);
-    const char *host = source->health.host      ? source->health.host
-                       : source->url.at.is_unix ? "localhost"
+static void check_send_request(health_check *check) {
+    const proxy_origin *origin = check->server->owner;
+    endpoint_text own_host = endpoint_format(&origin->url.at);
+    const char *host = origin->health.host      ? origin->health.host
+                       : origin->url.at.is_unix ? "localhost"
                                                 : own_host.text;
     buffer_printf(byte_stream_output(&check->stream),
                   "GET %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: tlsfarm/" TLSFARM_VERSION
                   " (health check)\r\nConnection: close\r\n\r\n",
-                  source->health.path, host);
-    http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->arena, false);
+                  origin->health.path, host);
+    http1_reader_start_response(&check->reader, &REPLY_LIMITS, &check->arena, false);
     check->interim_count = 0;
-    check->phase = CHECK_ASKING;
+    check->phase = CHECK_AWAITING_REPLY;
 }
 
 static http1_status check_read_final_head(health_check *check, http_head *head) {
@@ -74,11 +74,11 @@ static http1_status check_read_final_head(health_check *check, http_head *head) 
         if (status != HTTP1_OK || !reply_head_is_interim(head) ||
             ++check->interim_count > REPLY_MOST_INTERIM_HEADS)
             return status;
-        http1_reader_start_response(&check->reader, &ANSWER_LIMITS, &check->arena, false);
+        http1_reader_start_response(&check->reader, &REPLY_LIMITS, &check->arena, false);
     }
 }
 
-static void check_read_answer(health_check *check) {
+static void check_read_reply(health_check *check) {
     io_status io = byte_stream_flush(&check->stream) == IO_FAILED ? IO_FAILED : IO_OK;
     while (io == IO_OK && (io = byte_stream_fill(&check->stream, 16 * KIB)) == IO_OK) {
         http_head head;
@@ -99,26 +99,26 @@ static void check_read_answer(health_check *check) {
 
 static void check_run(loop_task *task) {
     health_check *check = CONTAINER_OF(task, health_check, task);
-    const origin *source = check->server->owner;
+    const proxy_origin *origin = check->server->owner;
     if (check->phase == CHECK_DIALLING) {
-        io_status status = dial_continue(&check->stream, source);
+        io_status status = dial_continue(&check->stream, origin);
         if (status == IO_FAILED) {
             check_conclude(check, byte_stream_error(&check->stream));
-        } else if (status == IO_OK && source->health.path) {
-            check_ask(check);
+        } else if (status == IO_OK && origin->health.path) {
+            check_send_request(check);
         } else if (status == IO_OK) {
             byte_stream_flush(&check->stream); /* the PROXY header, if there is one */
             check_conclude(check, NULL);
         }
     }
-    if (check->phase == CHECK_ASKING)
-        check_read_answer(check);
+    if (check->phase == CHECK_AWAITING_REPLY)
+        check_read_reply(check);
 }
 
-static void check_alarm(loop_timer *timer) {
+static void check_timer_expired(loop_timer *timer) {
     health_check *check = CONTAINER_OF(timer, health_check, timer);
     const address nobody = {0};
-    if (check->phase != CHECK_RESTING) {
+    if (check->phase != CHECK_IDLE) {
         check_conclude(check, "no answer in time");
     } else if (dial_start(&check->stream, check->server, &check->task, &nobody, &nobody)) {
         check->phase = CHECK_DIALLING;
@@ -134,7 +134,7 @@ health_check *health_check_start(event_loop *loop, origin_server *server) {
     health_check *check = NEW(health_check);
     check->server = server;
     task_init(&check->task, loop, check_run);
-    timer_init(&check->timer, loop, check_alarm);
+    timer_init(&check->timer, loop, check_timer_expired);
     timer_set(&check->timer, 0);
     return check;
 }

@@ -1,4 +1,4 @@
-/* An origin and the addresses behind its name. The main thread follows the name and checks health;
+/* An origin and the addresses behind its name. The main thread keeps them up to date (monitor.h);
  * workers choose among the addresses, and read or count only what is atomic here. */
 #pragma once
 
@@ -8,31 +8,31 @@
 
 #include <pthread.h>
 
-typedef struct origin origin;
+typedef struct proxy_origin proxy_origin;
 
 /* What one worker keeps about one server. Padded, as workers write to neighbouring ones. */
-typedef struct server_share {
+typedef struct server_worker_state {
     list idle; /* connections */
     size_t idle_count;
     uint64_t last_turn; /* of the worker's choices, the latest that fell on this server */
     char padding[32];
-} server_share;
+} server_worker_state;
 
 /* One address. It lives as long as its origin; once the name no longer leads to it, its place may
  * be given to another address. */
 typedef struct origin_server {
     struct origin_server *_Atomic next;
-    origin *owner;
-    address at;               /* under the owner's lock */
-    _Atomic uint64_t tenancy; /* counts the addresses that have had this place */
+    proxy_origin *owner;
+    address at;                      /* under the owner's lock */
+    _Atomic uint64_t address_serial; /* counts the addresses that have had this place */
     atomic_bool present, fails_checks;
     _Atomic uint64_t active, failures, paused_until_ms;
-    struct health_check *check; /* the main thread's */
-    server_share shares[];      /* by worker */
+    struct health_check *check;       /* the main thread's */
+    server_worker_state per_worker[]; /* by worker */
 } origin_server;
 
 /* Owns its strings, since it outlives the config that first named it. */
-struct origin {
+struct proxy_origin {
     origin_url url;
     const char *server_name, *site_name;
     health_options health;
@@ -47,21 +47,12 @@ struct origin {
     memory_arena strings;
     size_t worker_count;
     event_loop *loop; /* NULL until started */
-    struct name_watch *follower;
+    struct name_watch *dns_watch;
     loop_timer first_lookup;
     struct registry_entry *registered;
 };
 
-origin *origin_create(const origin_url *url, const pool_options *options, tls_client *tls,
-                      const char *site_name, size_t worker_count);
-
-/* Begins to follow the name and check health. Does nothing the second time. */
-void origin_start(origin *source, event_loop *loop);
-
-/* Once no worker has a connection to it. */
-void origin_destroy(origin *source);
-
-/* The rest are for any thread. */
+/* All of these are for any thread. */
 address origin_server_address(origin_server *server);
 
 /* `HOST:PORT` or `unix:PATH`. */

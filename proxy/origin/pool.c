@@ -24,7 +24,7 @@ pool_verdict pool_choose(const origin_pool *pool, const pool_history *history, s
                 continue;
             uint64_t cost =
                 server->active + (origin_server_is_up(server, now_ms) ? 0 : PAUSED_COST);
-            uint64_t turn = server->shares[worker_index].last_turn;
+            uint64_t turn = server->per_worker[worker_index].last_turn;
             if (cost < least_cost || (cost == least_cost && turn < earliest_turn)) {
                 least_cost = cost;
                 earliest_turn = turn;

@@ -3,7 +3,7 @@
 
 #include "proxy/origin/origin.h"
 
-typedef ARRAY_OF(origin *) origin_pool;
+typedef ARRAY_OF(proxy_origin *) origin_pool;
 
 enum { POOL_MOST_TRIES = 16, POOL_MOST_ORIGINS = 1024 };
 

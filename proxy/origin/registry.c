@@ -7,10 +7,10 @@
 /* An origin, or a TLS client that https origins share, under a key that spells out its options. */
 typedef struct registry_entry {
     hash_entry entry;
-    origin *source;
+    proxy_origin *origin;
     tls_client *tls;
     fault *refusal; /* in place of `tls`, so that many pools try the same bad files only once */
-    struct registry_entry *trust;
+    struct registry_entry *tls_entry;
     uint64_t round;
     bool is_current;
 } registry_entry;
@@ -37,21 +37,21 @@ static registry_entry *entry_add(hash_map *map, const buffer *key) {
     return added;
 }
 
-static registry_entry *trust_get(origin_registry *registry, const tls_client_options *options,
-                                 buffer *key, fault *why) {
+static registry_entry *tls_client_get(origin_registry *registry, const tls_client_options *options,
+                                      buffer *key, fault *why) {
     key_add_file(key, tls_client_ca_path(options));
     key_add_file(key, options->cert);
     key_add_file(key, options->key);
     buffer_append_integer(key, options->ca_file != NULL, 1);
-    registry_entry *trust = entry_find(&registry->trusts, key);
-    if (!trust) {
-        trust = entry_add(&registry->trusts, key);
-        trust->tls = tls_client_create(options, why);
-        trust->refusal = trust->tls ? NULL : memory_copy(why, sizeof *why);
+    registry_entry *tls_entry = entry_find(&registry->tls_clients, key);
+    if (!tls_entry) {
+        tls_entry = entry_add(&registry->tls_clients, key);
+        tls_entry->tls = tls_client_create(options, why);
+        tls_entry->refusal = tls_entry->tls ? NULL : memory_copy(why, sizeof *why);
     }
-    if (trust->refusal)
-        *why = *trust->refusal;
-    return trust->refusal ? NULL : trust;
+    if (tls_entry->refusal)
+        *why = *tls_entry->refusal;
+    return tls_entry->refusal ? NULL : tls_entry;
 }
 
 static void key_add_origin(buffer *key, const origin_url *url, const pool_options *options) {
@@ -71,36 +71,37 @@ static void key_add_origin(buffer *key, const origin_url *url, const pool_option
     buffer_append(key, span_make(numbers, sizeof numbers));
 }
 
-origin *origin_registry_get(origin_registry *registry, const origin_url *url,
-                            const pool_options *options, const char *site_name, size_t worker_count,
-                            fault *why) {
+proxy_origin *origin_registry_get(origin_registry *registry, const origin_url *url,
+                                  const pool_options *options, const char *site_name,
+                                  size_t worker_count, fault *why) {
     buffer key = {0};
-    registry_entry *trust = NULL, *found = NULL;
-    if (url->scheme != ORIGIN_HTTPS || (trust = trust_get(registry, &options->tls, &key, why))) {
+    registry_entry *tls_entry = NULL, *found = NULL;
+    if (url->scheme != ORIGIN_HTTPS ||
+        (tls_entry = tls_client_get(registry, &options->tls, &key, why))) {
         key_add_origin(&key, url, options);
         found = entry_find(&registry->origins, &key);
         if (!found) {
             found = entry_add(&registry->origins, &key);
-            found->trust = trust;
-            found->source =
-                origin_create(url, options, trust ? trust->tls : NULL, site_name, worker_count);
-            found->source->registered = found;
+            found->tls_entry = tls_entry;
+            found->origin = origin_create(url, options, tls_entry ? tls_entry->tls : NULL,
+                                          site_name, worker_count);
+            found->origin->registered = found;
         }
     }
     buffer_free(&key);
-    return found ? found->source : NULL;
+    return found ? found->origin : NULL;
 }
 
 void origin_registry_begin_round(origin_registry *registry) {
     registry->round++;
 }
 
-void origin_registry_mark(origin_registry *registry, origin *source, bool is_current) {
-    registry_entry *marked = source->registered;
+void origin_registry_mark(origin_registry *registry, proxy_origin *origin, bool is_current) {
+    registry_entry *marked = origin->registered;
     marked->is_current = is_current || (marked->round == registry->round && marked->is_current);
     marked->round = registry->round;
-    if (marked->trust)
-        marked->trust->round = registry->round;
+    if (marked->tls_entry)
+        marked->tls_entry->round = registry->round;
 }
 
 static void sweep_map(hash_map *map, uint64_t round) {
@@ -109,8 +110,8 @@ static void sweep_map(hash_map *map, uint64_t round) {
         if (swept->round == round)
             continue;
         hash_map_remove(map, at);
-        if (swept->source)
-            origin_destroy(swept->source);
+        if (swept->origin)
+            origin_destroy(swept->origin);
         else
             tls_client_free(swept->tls);
         free(swept->refusal);
@@ -120,20 +121,20 @@ static void sweep_map(hash_map *map, uint64_t round) {
 
 void origin_registry_sweep(origin_registry *registry) {
     sweep_map(&registry->origins, registry->round);
-    sweep_map(&registry->trusts, registry->round);
+    sweep_map(&registry->tls_clients, registry->round);
 }
 
 void origin_registry_free(origin_registry *registry) {
     origin_registry_begin_round(registry);
     origin_registry_sweep(registry);
     hash_map_free(&registry->origins);
-    hash_map_free(&registry->trusts);
+    hash_map_free(&registry->tls_clients);
 }
 
-static void status_add(json_t *all, const origin *source, const char *where, bool up,
+static void status_add(json_t *all, const proxy_origin *origin, const char *where, bool up,
                        uint64_t active) {
-    json_array_append_new(all, json_pack("{s:s, s:s, s:s, s:s, s:I}", "site", source->site_name,
-                                         "url", source->url.text, "address", where, "state",
+    json_array_append_new(all, json_pack("{s:s, s:s, s:s, s:s, s:I}", "site", origin->site_name,
+                                         "url", origin->url.text, "address", where, "state",
                                          up ? "up" : "down", "active", (json_int_t)active));
 }
 
@@ -141,14 +142,14 @@ json_t *origin_registry_status(const origin_registry *registry, uint64_t now_ms)
     json_t *all = memory_checked(json_array());
     HASH_MAP_EACH (at, &registry->origins) {
         const registry_entry *listed = (const registry_entry *)at;
-        const origin *source = listed->source;
+        const proxy_origin *origin = listed->origin;
         if (!listed->is_current)
             continue;
-        if (!source->servers)
-            status_add(all, source, endpoint_format(&source->url.at).text, false, 0);
-        for (origin_server *server = source->servers; server; server = server->next)
+        if (!origin->servers)
+            status_add(all, origin, endpoint_format(&origin->url.at).text, false, 0);
+        for (origin_server *server = origin->servers; server; server = server->next)
             if (server->present)
-                status_add(all, source, origin_server_format(server).text,
+                status_add(all, origin, origin_server_format(server).text,
                            origin_server_is_up(server, now_ms), server->active);
     }
     return all;

@@ -4,24 +4,24 @@
 #pragma once
 
 #include "base/core/hash_map.h"
-#include "proxy/origin/origin.h"
+#include "proxy/origin/monitor.h"
 
 #include <jansson.h>
 
 typedef struct origin_registry {
-    hash_map origins, trusts;
+    hash_map origins, tls_clients;
     uint64_t round;
 } origin_registry;
 
 /* Finds or makes the origin. Fails if a certificate file of `options` cannot be loaded. */
-MUST_USE origin *origin_registry_get(origin_registry *registry, const origin_url *url,
-                                     const pool_options *options, const char *site_name,
-                                     size_t worker_count, fault *why);
+MUST_USE proxy_origin *origin_registry_get(origin_registry *registry, const origin_url *url,
+                                           const pool_options *options, const char *site_name,
+                                           size_t worker_count, fault *why);
 
 /* Collection: begin a round, mark every origin that is still named, and sweep away the rest. Only
  * origins marked as current are reported. */
 void origin_registry_begin_round(origin_registry *registry);
-void origin_registry_mark(origin_registry *registry, origin *source, bool is_current);
+void origin_registry_mark(origin_registry *registry, proxy_origin *origin, bool is_current);
 void origin_registry_sweep(origin_registry *registry);
 
 void origin_registry_free(origin_registry *registry);

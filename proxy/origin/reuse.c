@@ -14,8 +14,8 @@ static bool logs_connection_in(const http_fields *fields) {
 
 /* A POST that crosses the origin's close cannot be repeated, so we close well before the time that
  * `Keep-Alive: timeout=N` announces. */
-static uint64_t announced_idle_ms(const http_fields *answer) {
-    span rest = http_fields_get(answer, HTTP_KEEP_ALIVE);
+static uint64_t announced_idle_ms(const http_fields *fields) {
+    span rest = http_fields_get(fields, HTTP_KEEP_ALIVE);
     for (span value; http_list_next(&rest, &value);) {
         uint64_t seconds;
         if (span_equal_nocase(span_cut(&value, '='), SPAN("timeout")) &&
@@ -25,10 +25,10 @@ static uint64_t announced_idle_ms(const http_fields *answer) {
     return UINT64_MAX;
 }
 
-uint64_t reuse_idle_ms(const request *req, const http_fields *answer, const pool_options *options) {
+uint64_t reuse_idle_ms(const request *req, const http_fields *fields, const pool_options *options) {
     /* An origin that expects no body may take one for the next request (RFC 9110 §9.3.1). */
     bool has_unexpected_body = req->body && http_method_is_safe(req->head.method);
     if (options->proxy_protocol || has_unexpected_body || logs_connection_in(&req->head.fields))
         return 0;
-    return MIN(options->idle_timeout_ms, announced_idle_ms(answer));
+    return MIN(options->idle_timeout_ms, announced_idle_ms(fields));
 }

@@ -1,23 +1,20 @@
-/* The steps from a request's head to its reply. */
+/* Runs a request through the table of steps, and its reply through the table of filters. Belongs to
+ * the request's worker. */
 #pragma once
 
-#include "proxy/message/reply.h"
-#include "proxy/message/request.h"
+#include "proxy/pipeline/tables.h"
 
-typedef struct client client;
+/* Runs the steps as far as they go without waiting. The result is never NULL, and lies in the
+ * request's arena. Its body's reader is `reader`, and must not be changed. Closing it cancels a
+ * step that waits. `set` is of the request's own settings. */
+http_reply *pipeline_start(const pipeline_contexts *contexts, const site_set *set, request *req,
+                           loop_task *reader);
 
-/* For a request as its client sent it. Never NULL. */
-http_reply *pipeline_start(request *req, client *from);
+/* For an error that a server finds itself, such as a body that stalls: runs no step, but passes the
+ * error through the filters of whatever site and route the request has. */
+http_reply *pipeline_refuse(const pipeline_contexts *contexts, const site_set *set, request *req,
+                            refusal reason, const char *cause);
 
-/* For a connection to a tcp:// site: a 101 and then the origin's bytes, or a local error. */
-http_reply *pipeline_start_tunnel(request *req, client *from);
-
-/* For a request that got a site: whether that site, as the worker's newest settings have it, would
- * accept the client's certificate, or the lack of one. */
-bool pipeline_still_admits(const request *req, client *from);
-
-/* For a request that has a site, and perhaps a new target: routes it, and asks the cache. */
-http_reply *pipeline_fetch(request *req);
-
-/* Routes it likewise, and tells whether fetching it would be wasted. */
-bool pipeline_holds(request *req);
+/* How prefetch sends its requests, which take the same steps as a client's. Their replies meet the
+ * filters later, when a client takes them. */
+prefetch_sender pipeline_prefetch_sender(const pipeline_contexts *contexts);

@@ -2,7 +2,7 @@
  * I/O. */
 #pragma once
 
-#include "proxy/options.h"
+#include "proxy/pipeline/site.h"
 
 /* Sets `sorted_routes`, in which equal paths keep their order, and each route's `outer`. */
 void route_match_prepare(site *owner, memory_arena *arena);

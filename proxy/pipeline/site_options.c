@@ -1,28 +1,26 @@
 /* The keys of a site and of its routes. */
 #include "base/config/config.h"
 #include "base/http/url.h"
-#include "proxy/options.h"
-#include "proxy/pipeline/route_match.h"
 
-#include <inttypes.h>
+#include "proxy/pipeline/route_match.h"
 
 #define AT(field) offsetof(route, field)
 static const option inherited_rows[] = {
-    {"origins", OPTION_CUSTOM, AT(origins), .list = true, .custom = &origin_url_option,
+    {"origins", OPTION_CUSTOM, AT(upstream.origins), .list = true, .custom = &origin_url_option,
      .help = "Where requests go: `http://`, `https://` or `unix:`; or `tcp://`, to pass on the "
              "decrypted bytes whatever they are."},
-    {"pool", OPTION_SECTION, AT(pool), .table = &pool_option_table,
+    {"pool", OPTION_SECTION, AT(upstream.pool), .table = &pool_option_table,
      .help = "Timeouts, retries, health checks and TLS towards the origins."},
     {"cache", OPTION_SECTION, AT(cache), .table = &cache_route_option_table,
      .help = "What is cached, and under which key. `false` caches nothing."},
-    {"max_body_size", OPTION_SIZE, AT(max_body_bytes),
+    {"max_body_size", OPTION_SIZE, AT(body_limit.max_bytes),
      .help = "A larger request body gets 413. Default: any size."},
-    {"redirect_to_https", OPTION_BOOL, AT(redirect_to_https),
+    {"redirect_to_https", OPTION_BOOL, AT(require_tls.redirects),
      .help = "Answers requests on plain listeners with a redirect."},
 };
 
 static const option edit_rows[] = {
-    {"request_headers", OPTION_SECTION, AT(request_headers), .table = &header_edit_table,
+    {"request_headers", OPTION_SECTION, AT(upstream.request_headers), .table = &header_edit_table,
      .help = "Edits on the way to the origin. A route's follow its site's."},
     {"response_headers", OPTION_SECTION, AT(response_headers), .table = &header_edit_table,
      .help = "Edits on the way to the client. A route's follow its site's."},
@@ -57,32 +55,13 @@ static const option route_rows[] = {
 
 static const option_table route_table = {OPTION_ROWS(route, route_rows), .finish = route_finish};
 
-static void hsts_finish(config *file, void *loaded) {
-    hsts_options *hsts = loaded;
-    hsts->value = arena_printf(
-        config_arena(file), "max-age=%" PRIu64 "%s%s", hsts->max_age_ms / 1000,
-        hsts->include_subdomains ? "; includeSubDomains" : "", hsts->preload ? "; preload" : "");
-}
-
-static const option hsts_rows[] = {
-    {"max_age", OPTION_DURATION, offsetof(hsts_options, max_age_ms), .fallback = "365d",
-     .help = "How long browsers insist on HTTPS. `0` makes them forget."},
-    {"include_subdomains", OPTION_BOOL, offsetof(hsts_options, include_subdomains),
-     .help = "The same for every name below the site's."},
-    {"preload", OPTION_BOOL, offsetof(hsts_options, preload),
-     .help = "Consents to the browsers' built-in lists."},
-};
-
-static const option_table hsts_table = {OPTION_ROWS(hsts_options, hsts_rows),
-                                        .shorthand = "max_age", .finish = hsts_finish};
-
 static void check_origins(config *file, const site *owner, const route *rule) {
-    if (rule->origins.count > POOL_MOST_ORIGINS)
-        config_fault(file, &rule->origins, "origins: list at most %d", POOL_MOST_ORIGINS);
-    for (size_t i = 0; i < rule->origins.count; i++)
-        if ((rule->origins.items[i].scheme == ORIGIN_TCP) != owner->is_tcp)
+    if (rule->upstream.origins.count > POOL_MOST_ORIGINS)
+        config_fault(file, &rule->upstream.origins, "origins: list at most %d", POOL_MOST_ORIGINS);
+    for (size_t i = 0; i < rule->upstream.origins.count; i++)
+        if ((rule->upstream.origins.items[i].scheme == ORIGIN_TCP) != owner->is_tcp)
             config_fault(
-                file, &rule->origins.items[i],
+                file, &rule->upstream.origins.items[i],
                 "origins: tcp:// cannot be mixed with HTTP in one site; make it a site of its own");
 }
 
@@ -92,7 +71,7 @@ static void route_inherit(config *file, route *rule, const route *whole) {
     config_inherit(file, &inherited_table, rule, whole);
     if (has_own_cache)
         rule->cache.enabled = enabled;
-    rule->request_headers.outer = &whole->request_headers;
+    rule->upstream.request_headers.outer = &whole->upstream.request_headers;
     rule->response_headers.outer = &whole->response_headers;
 }
 
@@ -111,10 +90,11 @@ static void index_routes(config *file, site *owner) {
 static void site_finish(config *file, void *loaded) {
     site *owner = loaded;
     const route *whole = &owner->whole;
-    owner->is_tcp = whole->origins.count > 0 && whole->origins.items[0].scheme == ORIGIN_TCP;
+    owner->is_tcp =
+        whole->upstream.origins.count > 0 && whole->upstream.origins.items[0].scheme == ORIGIN_TCP;
     check_origins(file, owner, whole);
-    if (whole->origins.count == 0 && owner->routes.count == 0)
-        config_fault(file, &whole->origins,
+    if (whole->upstream.origins.count == 0 && owner->routes.count == 0)
+        config_fault(file, &whole->upstream.origins,
                      "the site has no origins; add origins: [http://HOST:PORT]");
     if (owner->is_tcp && owner->routes.count > 0)
         config_fault(file, &owner->routes, "routes: a tcp:// site sees no paths; remove them");
@@ -123,7 +103,7 @@ static void site_finish(config *file, void *loaded) {
         route *rule = &owner->routes.items[i];
         check_origins(file, owner, rule);
         route_inherit(file, rule, whole);
-        if (rule->origins.count == 0)
+        if (rule->upstream.origins.count == 0)
             config_fault(file, rule, "neither this route nor its site has origins; add some");
     }
     index_routes(file, owner);
@@ -135,7 +115,7 @@ static const option site_rows[] = {
     {NULL, OPTION_INLINE, AT(whole), .table = &inherited_table},
     {NULL, OPTION_INLINE, AT(whole), .table = &edit_table},
     {"http2", OPTION_BOOL, AT(http2), .fallback = "true", .help = "Offers HTTP/2 to clients."},
-    {"hsts", OPTION_SECTION, AT(hsts), .table = &hsts_table,
+    {"hsts", OPTION_SECTION, AT(hsts), .table = &hsts_option_table,
      .help = "Sends `Strict-Transport-Security` over TLS. Default: not sent."},
     {"prefetch", OPTION_SECTION, AT(prefetch), .table = &prefetch_option_table,
      .help = "Fetches the objects that a page embeds before the client asks. Default: off."},

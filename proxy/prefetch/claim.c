@@ -1,20 +1,20 @@
-/* The reply to a request whose object was prefetched. Whatever goes wrong with the prefetch, the
- * request gets its own fetch. That holds even in mid-body, where an origin may have given up on the
- * connection that we held: the rest is then rescued. */
+/* The step that answers a request whose object was prefetched. Whatever goes wrong with the
+ * prefetch, the request gets its own fetch. That holds even in mid-body, where an origin may have
+ * given up on the connection that we held: the rest is then fetched again. */
 #include "base/core/clock.h"
 #include "proxy/cache/freshness.h"
 #include "proxy/cache/refetch.h"
 #include "proxy/cache/validation.h"
-#include "proxy/options.h"
-#include "proxy/pipeline/pipeline.h"
 #include "proxy/prefetch/match.h"
 #include "proxy/prefetch/prefetcher.h"
 
 /* Lies in the request's arena. */
 typedef struct claim {
     http_reply outer;
-    loop_task relay;
+    loop_task relay;   /* what the prefetch wakes */
+    loop_task *resume; /* the step's, while it waits for the head */
     prefetcher *owner;
+    const prefetch_route *options;
     request *req;
 
     handover *carrier; /* while the staged reply is of use */
@@ -23,8 +23,7 @@ typedef struct claim {
     body_refetch *refetch;
     byte_range whole;
 
-    http_reply *own; /* the request's own fetch, if the staged head would not do */
-    body *source;    /* that fetch's body or the rescue's, once the carrier is gone */
+    body *source; /* the rest of the body, fetched again, if the prefetch broke off */
 } claim;
 
 static void leave_carrier(claim *self) {
@@ -60,7 +59,7 @@ static bool client_has_it(const claim *self) {
 static bool accept_head(claim *self) {
     request *req = self->req;
     if (cache_was_purged(self->owner->objects, handover_stamp(self->carrier), req,
-                         &req->route->cache, &self->head.fields)) {
+                         self->options->cache, &self->head.fields)) {
         prefetch_count_outcome(PREFETCH_EXPIRED);
         return false;
     }
@@ -70,25 +69,16 @@ static bool accept_head(claim *self) {
         validation_make_not_modified(&self->head);
         leave_carrier(self);
     } else {
-        self->refetch = refetch_prepare(req, &self->head);
+        self->refetch =
+            refetch_prepare(self->owner->objects, self->options->cache, req, &self->head);
         self->whole = (byte_range){0, self->head.content_length};
     }
     return true;
 }
 
 static pull_status claim_head(http_reply *outer, http_head **head) {
-    claim *self = CONTAINER_OF(outer, claim, outer);
-    if (!self->own) {
-        *head = &self->head;
-        pull_status status = handover_take_head(self->carrier, self->req, *head);
-        if (status == PULL_WAIT || (status == PULL_READY && accept_head(self)))
-            return status;
-        self->own = pipeline_fetch(self->req);
-        read_from(self, &self->own->body);
-    }
-    pull_status status = reply_head(self->own, head);
-    outer->is_local = self->own->is_local;
-    return status;
+    *head = &CONTAINER_OF(outer, claim, outer)->head;
+    return PULL_READY;
 }
 
 static pull_status claim_peek(body *outer, span *bytes) {
@@ -124,32 +114,65 @@ static void claim_close(http_reply *outer) {
     leave_carrier(self);
     if (self->refetch)
         refetch_close(self->refetch);
-    if (self->own)
-        reply_close(self->own);
     task_cancel(&self->relay);
     buffer_free(&self->bytes);
 }
 
 static void claim_relay(loop_task *relay) {
-    body_wake(&CONTAINER_OF(relay, claim, relay)->outer.body);
+    claim *self = CONTAINER_OF(relay, claim, relay);
+    if (self->resume)
+        task_defer(self->resume);
+    else
+        body_wake(&self->outer.body);
 }
 
-http_reply *prefetch_claim(prefetcher *self, request *req, const prefetch_options *rules) {
+/* NULL if nothing is staged for this request. */
+static claim *claim_join(const step_call *call) {
     static const reply_methods reply_table = {claim_head, claim_close};
     static const body_methods body_table = {claim_peek, claim_consume};
-    if (stage_is_empty(self->stage))
+    prefetcher *owner = call->context;
+    const prefetch_route *options = call->options;
+    request *req = call->req;
+    if (req->is_speculative || stage_is_empty(owner->stage))
         return NULL;
-    span key = match_key(&req->arena, req, rules);
+    span key = match_key(&req->arena, req, options->rules);
     if (!http_method_is_safe(req->head.method))
-        stage_expire(self->stage, key); /* RFC 9111 §4.4 */
+        stage_expire(owner->stage, key); /* RFC 9111 §4.4 */
     if (!match_request_is_plain(req))
         return NULL;
 
-    claim *made = ARENA_NEW(&req->arena, claim);
-    made->outer = (http_reply){.methods = &reply_table, .body.methods = &body_table};
-    made->owner = self;
-    made->req = req;
-    task_init(&made->relay, self->loop, claim_relay);
-    made->carrier = stage_join(self->stage, key, &made->relay, req, loop_now_ms(self->loop));
-    return made->carrier ? &made->outer : NULL;
+    claim *self = ARENA_NEW(&req->arena, claim);
+    *self = (claim){.outer = {.methods = &reply_table, .body.methods = &body_table},
+                    .resume = call->resume,
+                    .owner = owner,
+                    .options = options,
+                    .req = req};
+    task_init(&self->relay, owner->loop, claim_relay);
+    self->carrier = stage_join(owner->stage, key, &self->relay, req, loop_now_ms(owner->loop));
+    return self->carrier ? self : NULL;
 }
+
+static step_result claim_run(step_call *call) {
+    if (!call->state)
+        call->state = claim_join(call);
+    claim *self = call->state;
+    if (!self)
+        return STEP_PASS;
+    pull_status status = handover_take_head(self->carrier, self->req, &self->head);
+    if (status == PULL_WAIT)
+        return STEP_WAIT;
+    self->resume = NULL;
+    if (status == PULL_READY && accept_head(self))
+        return step_answer(call, &self->outer);
+    claim_close(&self->outer);
+    return STEP_PASS;
+}
+
+static void claim_cancel(step_call *call) {
+    claim_close(&((claim *)call->state)->outer);
+}
+
+const step prefetch_claim_step = {.name = "prefetch_claim",
+                                  .run = claim_run,
+                                  .is_enabled = prefetch_route_is_enabled,
+                                  .cancel = claim_cancel};

@@ -1,13 +1,12 @@
-/* The reply that passes a page through unchanged, and starts a prefetch for each object in it. An
+/* The filter that passes a page through unchanged, and starts a prefetch for each object in it. An
  * object is on offer before the bytes that name it leave, so the client cannot ask too early. */
 #include "base/core/clock.h"
 #include "base/core/memory.h"
 #include "base/http/url.h"
-#include "proxy/pipeline/pipeline.h"
+
 #include "proxy/prefetch/object_request.h"
 #include "proxy/prefetch/page_decoder.h"
 #include "proxy/prefetch/prefetcher.h"
-#include "proxy/worker.h"
 
 /* The most that is searched before any of it is passed on. */
 #define SLICE_BYTES (64 * KIB)
@@ -24,14 +23,12 @@ typedef struct search {
 
 /* Lies in the request's arena. */
 typedef struct page_watch {
-    http_reply outer;
-    http_reply *inner;
-    loop_task relay;
+    body_filter wrapper;
     prefetcher *owner;
     request *req;
     const prefetch_options *rules;
     const prefetch_limits *limits;
-    search *running;       /* NULL unless this is a page and more of it is to be searched */
+    search *running;       /* NULL once no more of the page is to be searched */
     size_t searched_ahead; /* bytes at the body's front that have been searched, but not consumed */
 } page_watch;
 
@@ -74,7 +71,7 @@ static bool is_page(const http_head *head, memory_arena *arena, bool *is_xml) {
 }
 
 static prefetch_refusal admit_page(page_watch *self, page_coding coding, budget_share *share) {
-    if (worker_load(self->req->worker) > self->limits->max_load)
+    if (*self->owner->load > self->limits->max_load)
         return PREFETCH_REFUSED_LOAD;
     if (coding == PAGE_UNREADABLE)
         return PREFETCH_REFUSED_ENCODING;
@@ -84,25 +81,22 @@ static prefetch_refusal admit_page(page_watch *self, page_coding coding, budget_
                        (budget_amount){.decoders = 1});
 }
 
-static void search_begin(page_watch *self, const http_head *head) {
+/* False if a limit forbids it. */
+static bool search_begin(page_watch *self, const http_head *head, bool is_xml) {
     request *req = self->req;
-    bool is_xml;
-    if (!is_page(head, &req->arena, &is_xml))
-        return;
     page_coding coding = page_coding_of(
         http_fields_joined(&head->fields, &req->arena, http_name_text(HTTP_CONTENT_ENCODING)));
     budget_share share = {0};
-    prefetch_refusal refusal = admit_page(self, coding, &share);
-    if (refusal != PREFETCH_ALLOWED) {
-        prefetch_count_refusal(refusal);
-        return;
-    }
+    prefetch_refusal reason = admit_page(self, coding, &share);
+    if (reason != PREFETCH_ALLOWED)
+        return refuse(reason);
     search *begun = self->running = NEW(search);
     page_origin own = {req->client.is_tls, req->host, req->port};
     object_finder_start(&begun->finder, &own, req->head.target, is_xml);
     begun->decoder = coding == PAGE_PLAIN ? NULL : page_decoder_create(coding);
     begun->share = share;
     begun->reply_fields = http_fields_copy(&head->fields, &begun->arena);
+    return true;
 }
 
 static void search_end(page_watch *self) {
@@ -143,7 +137,8 @@ static bool consider_object(page_watch *self, const embedded_object *object) {
     request *foreseen = request_clone(self->req);
     object_request_foresee(foreseen, &running->reply_fields, object,
                            (int64_t)(clock_wall_ms() / 1000));
-    if (pipeline_holds(foreseen))
+    const prefetch_sender *sender = &self->owner->sender;
+    if (sender->is_cached(sender->context, foreseen))
         request_free(foreseen);
     else if (prefetcher_start(self->owner, foreseen, self->rules, self->limits))
         running->started_count++;
@@ -180,19 +175,10 @@ static bool search_bytes(page_watch *self, span bytes) {
     return status == DECODE_MORE || refuse(PREFETCH_REFUSED_ENCODING);
 }
 
-static pull_status page_head(http_reply *outer, http_head **head) {
-    page_watch *self = CONTAINER_OF(outer, page_watch, outer);
-    pull_status status = reply_head(self->inner, head);
-    outer->is_local = self->inner->is_local;
-    if (status == PULL_READY && !reply_head_is_interim(*head))
-        search_begin(self, *head);
-    return status;
-}
-
 static pull_status page_peek(body *outer, span *bytes) {
-    page_watch *self = CONTAINER_OF(outer, page_watch, outer.body);
-    pull_status status = body_peek(&self->inner->body, bytes);
-    outer->trailers = self->inner->body.trailers;
+    page_watch *self = CONTAINER_OF(outer, page_watch, wrapper.body);
+    pull_status status = body_peek(self->wrapper.source, bytes);
+    outer->trailers = self->wrapper.source->trailers;
     if (self->running && status == PULL_READY) {
         *bytes = span_first(*bytes, SLICE_BYTES);
         span fresh = span_after(*bytes, self->searched_ahead);
@@ -206,37 +192,31 @@ static pull_status page_peek(body *outer, span *bytes) {
 }
 
 static void page_consume(body *outer, size_t size) {
-    page_watch *self = CONTAINER_OF(outer, page_watch, outer.body);
+    page_watch *self = CONTAINER_OF(outer, page_watch, wrapper.body);
     if (self->running)
         self->searched_ahead -= size;
-    body_consume(&self->inner->body, size);
+    body_consume(self->wrapper.source, size);
 }
 
-static void page_close(http_reply *outer) {
-    page_watch *self = CONTAINER_OF(outer, page_watch, outer);
-    search_end(self);
-    reply_close(self->inner);
-    task_cancel(&self->relay);
+static void page_close(body_filter *wrapper) {
+    search_end(CONTAINER_OF(wrapper, page_watch, wrapper));
 }
 
-static void page_relay(loop_task *relay) {
-    body_wake(&CONTAINER_OF(relay, page_watch, relay)->outer.body);
-}
-
-http_reply *prefetch_watch(prefetcher *self, request *req, http_reply *reply,
-                           const prefetch_options *rules, const prefetch_limits *limits) {
-    static const reply_methods reply_table = {page_head, page_close};
-    static const body_methods body_table = {page_peek, page_consume};
-    if (!may_be_navigation(req))
-        return reply;
+static body_filter *watch_page(const filter_call *call) {
+    static const body_methods methods = {page_peek, page_consume};
+    const prefetch_route *options = call->options;
+    request *req = call->req;
+    bool is_xml;
+    if (!is_page(call->head, &req->arena, &is_xml) || !may_be_navigation(req))
+        return NULL;
     page_watch *page = ARENA_NEW(&req->arena, page_watch);
-    *page = (page_watch){.outer = {.methods = &reply_table, .body.methods = &body_table},
-                         .inner = reply,
-                         .owner = self,
+    *page = (page_watch){.wrapper = {.body.methods = &methods, .close = page_close},
+                         .owner = call->context,
                          .req = req,
-                         .rules = rules,
-                         .limits = limits};
-    task_init(&page->relay, self->loop, page_relay);
-    reply->body.reader = &page->relay;
-    return &page->outer;
+                         .rules = options->rules,
+                         .limits = options->limits};
+    return search_begin(page, call->head, is_xml) ? &page->wrapper : NULL;
 }
+
+const filter prefetch_page_filter = {
+    .name = "prefetch_page", .apply = watch_page, .is_enabled = prefetch_route_is_enabled};

@@ -1,11 +1,11 @@
 /* Fetches the objects that an HTML page embeds while the page is still on its way to the client.
  * Cacheable objects enter the cache. The others are staged for that client alone, which may ask for
- * them on any worker. The pipeline calls the two steps only on sites that have prefetch on. */
+ * them on any worker.  */
 #pragma once
 
 #include "proxy/cache/cache.h"
-#include "proxy/message/reply.h"
-#include "proxy/message/request.h"
+#include "proxy/message/filter.h"
+#include "proxy/message/step.h"
 #include "proxy/prefetch/options.h"
 
 /* What the workers share: who has what staged, and the budgets. One per process, for any thread. It
@@ -15,10 +15,22 @@ typedef struct prefetch_stage prefetch_stage;
 prefetch_stage *prefetch_stage_create(void);
 void prefetch_stage_destroy(prefetch_stage *stage);
 
+/* How prefetches reach the pipeline, so that they take the same steps as a client's request. */
+typedef struct prefetch_sender {
+    /* Never NULL. The reply wakes `reader`. */
+    http_reply *(*send)(const void *context, request *req, loop_task *reader);
+
+    /* Whether sending it would be wasted, since the cache has the object or is storing it. */
+    bool (*is_cached)(const void *context, request *req);
+    const void *context;
+} prefetch_sender;
+
 /* The fetches that one worker runs. Belongs to that worker. */
 typedef struct prefetcher prefetcher;
 
-prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, event_loop *loop);
+/* `load` is the worker's busy share, from 0 to 1. */
+prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, event_loop *loop,
+                              prefetch_sender sender, const _Atomic double *load);
 
 /* Drops what nobody has claimed, and starts no more. */
 void prefetcher_drain(prefetcher *self);
@@ -27,14 +39,23 @@ void prefetcher_drain(prefetcher *self);
 bool prefetcher_is_busy(const prefetcher *self);
 
 /* Cuts short whatever it still feeds. Call it after closing the worker's clients, and before
- * destroying what pipeline_fetch needs. */
+ * destroying the other contexts of the pipeline. */
 void prefetcher_destroy(prefetcher *self);
 
-/* The step before the cache: the object that was prefetched for this very request, or NULL. If a
- * prefetch still in flight turns out not to fit, the reply falls back on pipeline_fetch. */
-http_reply *prefetch_claim(prefetcher *self, request *req, const prefetch_options *rules);
+/* The options of the step and the filter below, whose context is a prefetcher. */
+typedef struct prefetch_route {
+    const prefetch_options *rules;
+    const prefetch_limits *limits;
+    const cache_route_options *cache;
+} prefetch_route;
 
-/* The step after the claim, the cache or the origin: returns the reply to send, which owns `answer`
- * or is `answer`. `rules` and `limits` belong to the request's generation. */
-http_reply *prefetch_watch(prefetcher *self, request *req, http_reply *reply,
-                           const prefetch_options *rules, const prefetch_limits *limits);
+static inline bool prefetch_route_is_enabled(const void *options) {
+    return ((const prefetch_route *)options)->rules->enabled;
+}
+
+/* Answers with the object that was prefetched for this very request. It waits for a prefetch that
+ * has no head yet, and passes the request on if that then turns out not to fit. */
+extern const step prefetch_claim_step;
+
+/* Passes a page through unchanged, and starts a prefetch for each object in it. */
+extern const filter prefetch_page_filter;

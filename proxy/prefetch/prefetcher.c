@@ -1,7 +1,7 @@
 #include "proxy/prefetch/prefetcher.h"
 
 #include "base/core/memory.h"
-#include "proxy/pipeline/pipeline.h"
+
 #include "proxy/prefetch/match.h"
 
 /* A taker on another worker can keep up for ever, so a job yields after moving this much. */
@@ -29,11 +29,11 @@ static size_t fields_size(const http_fields *fields) {
 }
 
 static bool job_take(job *self, budget_amount more) {
-    prefetch_refusal refusal =
+    prefetch_refusal reason =
         budget_take(stage_budget(self->owner->stage), &self->share, self->req, self->limits, more);
-    if (refusal != PREFETCH_ALLOWED)
-        prefetch_count_refusal(refusal);
-    return refusal == PREFETCH_ALLOWED;
+    if (reason != PREFETCH_ALLOWED)
+        prefetch_count_refusal(reason);
+    return reason == PREFETCH_ALLOWED;
 }
 
 /* Once the reply is taken, what it holds is a real request's. */
@@ -96,7 +96,7 @@ static void job_read_head(job *self) {
     } while (reply_head_is_interim(head));
 
     /* A request that has joined now makes its own fetch, and finds a stored reply in the cache. */
-    if (!self->reply->is_local && cache_reply_is_stored(self->reply)) {
+    if (!self->reply->is_local && self->reply->is_stored) {
         job_end(self, PREFETCH_CACHED);
     } else if (self->reply->is_local || !match_reply_is_usable(head) ||
                !job_take(self,
@@ -119,8 +119,8 @@ static void job_run(loop_task *task) {
     if (state == HANDOVER_TAKEN)
         job_withdraw(self);
     if (self->phase == JOB_NEW) {
-        self->reply = pipeline_fetch(self->req);
-        self->reply->body.reader = task;
+        const prefetch_sender *sender = &self->owner->sender;
+        self->reply = sender->send(sender->context, self->req, task);
         self->phase = JOB_AWAITING_HEAD;
     }
     if (self->phase == JOB_AWAITING_HEAD)
@@ -158,9 +158,11 @@ bool prefetcher_start(prefetcher *self, request *req, const prefetch_options *ru
     return true;
 }
 
-prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, event_loop *loop) {
+prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, event_loop *loop,
+                              prefetch_sender sender, const _Atomic double *load) {
     prefetcher *self = NEW(prefetcher);
-    *self = (prefetcher){.stage = stage, .objects = objects, .loop = loop};
+    *self = (prefetcher){
+        .stage = stage, .objects = objects, .loop = loop, .sender = sender, .load = load};
     list_init(&self->jobs);
     return self;
 }

@@ -8,6 +8,8 @@ struct prefetcher {
     prefetch_stage *stage;
     cache_worker *objects;
     event_loop *loop;
+    prefetch_sender sender;
+    const _Atomic double *load;
     list jobs;
     bool is_draining;
 };

@@ -30,7 +30,7 @@ typedef struct access_entry {
     span target;          /* as it was sent */
     const tls_facts *tls; /* NULL without TLS */
     unsigned status;
-    span cache_status;
+
     uint64_t bytes_sent, bytes_received, duration_us, wall_ms;
 } access_entry;
 

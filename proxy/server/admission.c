@@ -25,40 +25,40 @@ static span client_key(const address *peer) {
     return span_first(address_host_bytes(peer), CLIENT_KEY_BYTES);
 }
 
-void admission_init(admission *gate) {
-    *gate = (admission){.lock = PTHREAD_MUTEX_INITIALIZER};
+void admission_init(admission *limiter) {
+    *limiter = (admission){.lock = PTHREAD_MUTEX_INITIALIZER};
 }
 
-void admission_free(admission *gate) {
-    hash_map_free(&gate->by_client);
+void admission_free(admission *limiter) {
+    hash_map_free(&limiter->by_client);
 }
 
-bool admission_enter(admission *gate, uint64_t limit) {
-    if (++gate->connections <= limit)
+bool admission_enter(admission *limiter, uint64_t limit) {
+    if (++limiter->connections <= limit)
         return true;
-    gate->connections--;
+    limiter->connections--;
     metric_add_at(&refused, LIMIT_IN_ALL, 1);
     log_limited(LOG_WARNING,
                 "closing new connections: %" PRIu64 " are open (proxy.limits.connections)", limit);
     return false;
 }
 
-void admission_leave(admission *gate) {
-    gate->connections--;
+void admission_leave(admission *limiter) {
+    limiter->connections--;
 }
 
-bool admission_enter_client(admission *gate, const address *peer, uint64_t limit) {
+bool admission_enter_client(admission *limiter, const address *peer, uint64_t limit) {
     span key = client_key(peer);
-    pthread_mutex_lock(&gate->lock);
-    client_count *counted = (client_count *)hash_map_find(&gate->by_client, key);
+    pthread_mutex_lock(&limiter->lock);
+    client_count *counted = (client_count *)hash_map_find(&limiter->by_client, key);
     if (!counted) {
         counted = NEW(client_count);
-        hash_map_insert(&gate->by_client, &counted->entry,
+        hash_map_insert(&limiter->by_client, &counted->entry,
                         span_make(memcpy(counted->key, key.data, key.size), key.size));
     }
     bool admitted = counted->connections < limit;
     counted->connections += admitted;
-    pthread_mutex_unlock(&gate->lock);
+    pthread_mutex_unlock(&limiter->lock);
 
     if (!admitted) {
         metric_add_at(&refused, LIMIT_PER_CLIENT, 1);
@@ -70,12 +70,12 @@ bool admission_enter_client(admission *gate, const address *peer, uint64_t limit
     return admitted;
 }
 
-void admission_leave_client(admission *gate, const address *peer) {
-    pthread_mutex_lock(&gate->lock);
-    client_count *counted = (client_count *)hash_map_find(&gate->by_client, client_key(peer));
+void admission_leave_client(admission *limiter, const address *peer) {
+    pthread_mutex_lock(&limiter->lock);
+    client_count *counted = (client_count *)hash_map_find(&limiter->by_client, client_key(peer));
     if (--counted->connections == 0) {
-        hash_map_remove(&gate->by_client, &counted->entry);
+        hash_map_remove(&limiter->by_client, &counted->entry);
         free(counted);
     }
-    pthread_mutex_unlock(&gate->lock);
+    pthread_mutex_unlock(&limiter->lock);
 }

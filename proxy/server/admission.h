@@ -13,11 +13,11 @@ typedef struct admission {
     hash_map by_client;
 } admission;
 
-void admission_init(admission *gate);
-void admission_free(admission *gate);
+void admission_init(admission *limiter);
+void admission_free(admission *limiter);
 
 /* Each refuses, counts and logs a connection beyond `limit`. Leave once for each that entered. */
-MUST_USE bool admission_enter(admission *gate, uint64_t limit);
-void admission_leave(admission *gate);
-MUST_USE bool admission_enter_client(admission *gate, const address *peer, uint64_t limit);
-void admission_leave_client(admission *gate, const address *peer);
+MUST_USE bool admission_enter(admission *limiter, uint64_t limit);
+void admission_leave(admission *limiter);
+MUST_USE bool admission_enter_client(admission *limiter, const address *peer, uint64_t limit);
+void admission_leave_client(admission *limiter, const address *peer);

@@ -1,21 +1,26 @@
-/* Holds the exchanges in progress to the client policies of newer settings. A tunnel or an event
- * stream may last for days, and must not outlast its certificate's revocation. Checking a
- * certificate again is slow, so it is done a few at a time. Belongs to one worker. */
+/* After a reload or a renewal, checks the client certificates behind the requests in progress
+ * against the new CAs and CRLs, and resets the connections that fail. A tunnel or an event stream
+ * may last for days, and must not outlast its certificate's revocation. A check is slow, so they
+ * are done a few at a time. Belongs to one worker. */
 #pragma once
 
-#include "base/event/loop.h"
+#include "proxy/server/client.h"
 
-typedef struct exchange exchange;
-
-typedef struct review {
-    list passed, waiting; /* exchanges */
+typedef struct certificate_recheck {
+    list passed, waiting; /* entries */
+    loop_task settings_changed;
     loop_timer next_batch;
-} review;
+} certificate_recheck;
 
-void review_init(review *self, event_loop *loop);
+typedef struct recheck_entry {
+    list link;
+    client_connection *conn;
+    const request *req;
+} recheck_entry;
 
-/* For an exchange whose site has been chosen, until its `in_review` is removed from the list. */
-void review_add(review *self, exchange *started);
+/* Makes it the server's. */
+void recheck_start(certificate_recheck *self, server_context *server);
+void recheck_stop(certificate_recheck *self);
 
-/* After the worker has taken up new settings. Resets the connections that they would not admit. */
-void review_begin(review *self);
+/* For a request whose site has been chosen, until `entry` is removed from its list. */
+void recheck_add(recheck_entry *entry, client_connection *conn, const request *req);

@@ -1,18 +1,21 @@
-/* A client's connection: the PROXY header, the TLS handshake, then one protocol after another until
- * it is closed. Belongs to its worker. */
+/* A client's TCP connection, as all its stages and protocols share it. Belongs to its worker. */
 #pragma once
 
-#include "proxy/message/request.h"
-#include "proxy/options.h"
+#include "proxy/server/context.h"
 #include "proxy/tls/byte_stream.h"
 
-typedef struct client client;
+typedef struct client_connection client_connection;
 
-/* A stage in the connection's life. `release` may be NULL. */
+/* A stage in the connection's life. */
 typedef struct client_protocol {
-    void (*serve)(client *self);   /* the socket, or something that it waits for, has news */
-    void (*expire)(client *self);  /* `alarm` has run out */
-    void (*release)(client *self); /* frees `session` */
+    /* The socket, or something else that the connection waits for, has news. */
+    void (*serve)(client_connection *conn);
+
+    /* The connection's timer has run out. */
+    void (*expire)(client_connection *conn);
+
+    /* Frees `state`. May be NULL. */
+    void (*release)(client_connection *conn);
 } client_protocol;
 
 typedef enum client_ending {
@@ -20,44 +23,48 @@ typedef enum client_ending {
     ENDING_DROP,   /* at once: the peer is gone, or has had its time */
     ENDING_AGREED, /* in good order, and the peer will send no more */
     ENDING_LINGER, /* in good order, reading on so that no reset overtakes the last reply */
-    ENDING_CUT,    /* the same without TLS's goodbye: the reply's framing shows that it is short */
+    ENDING_CUT,    /* the same without close_notify: the reply's framing shows that it is short */
     ENDING_RESET,  /* where nothing else would show it */
 } client_ending;
 
-struct client {
+struct client_connection {
     byte_stream stream;
     loop_task task;
     loop_timer timer;
     const client_protocol *protocol;
-    void *session; /* the protocol's */
+    void *state; /* the protocol's */
     client_ending ending;
-    uint64_t patience_ms; /* see client_await */
-    bool is_draining;     /* the client is to leave as soon as no request is lost by it */
-    bool has_served;      /* a whole request */
-    bool counts_by_peer;  /* against the limit per client */
+    uint64_t stall_timeout_ms; /* see client_set_stall_timeout */
+    bool is_draining;          /* the client is to leave as soon as no request is lost by it */
+    bool has_served;           /* a whole request */
+    bool counts_by_peer;       /* against the limit per client */
 
-    worker *worker;
-    list by_worker;
-    generation *opening; /* the settings that it was accepted under; NULL once it can ask */
+    server_context *server;
+    list link; /* among the server's clients */
+    requester requester;
+    generation *opening; /* the settings that it was accepted under, until its handshake ends */
     address listener_at;
     client_identity identity;
     address_text peer_text;
     uint64_t linger_until_ms;
 };
 
-/* Takes over `fd`. `listener` is of the worker's current settings. */
-void client_accept(worker *owner, const listener_options *listener, int fd, const address *peer);
+/* Lets go of `opening`. A connection may stay for days, and must not keep old settings alive; its
+ * requests hold their own. */
+void client_end_opening(client_connection *conn);
 
 /* The protocol is released, and the connection closed, from a later task. The first call counts. */
-void client_end(client *self, client_ending ending);
+void client_end(client_connection *conn, client_ending ending);
 
-/* Gives the client `patience_ms` from when it last moved any bytes, or from now if it had another
- * amount before. 0 means that nobody waits for it, and `expire` must then do nothing. */
-void client_await(client *self, uint64_t patience_ms);
+/* Has `expire` called once the client has moved no bytes for this long. A value that differs from
+ * the last one counts from now. 0 means that nobody waits for the client; `expire` may still be
+ * called, and must then do nothing. */
+void client_set_stall_timeout(client_connection *conn, uint64_t stall_timeout_ms);
 
-void client_drain(client *self);
-void clients_drain(worker *owner);
+/* Asks the client, or all present and future ones, to leave as soon as that loses no request. */
+void client_drain(client_connection *conn);
+void clients_drain(server_context *server);
 
 /* Closes and frees it at once. Not from inside its protocol. */
-void client_free(client *self);
-void clients_close(worker *owner);
+void client_free(client_connection *conn);
+void clients_close(server_context *server);

@@ -6,4 +6,5 @@
 /* Either of its functions may free the client. */
 extern const client_protocol closing_protocol;
 
-void closing_begin(client *self);
+/* Once the protocol before it has been released. */
+void closing_begin(client_connection *conn);

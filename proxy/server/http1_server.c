@@ -2,22 +2,22 @@
 
 #include "base/http/http1_writer.h"
 #include "base/net/socket.h"
+#include "base/telemetry/log.h"
 #include "proxy/server/tunnel.h"
-#include "proxy/worker.h"
 
 enum {
     /* A client that has closed its sending side may be waiting for its reply, or may be gone: only
      * writing to it tells. */
-    HALF_CLOSED_PATIENCE_MS = 3000,
+    HALF_CLOSED_TIMEOUT_MS = 3000,
     /* A request may be on its way when a drain begins, and closing would lose it. */
     DRAINING_IDLE_MS = 500,
     /* Then other connections get their turn. */
     FLUSHES_PER_RUN = 4,
 };
 
-/* The session: one request, from its first byte to its reply's last. */
-typedef struct http1_exchange {
-    exchange base;
+/* The connection's state: one request, from its first byte to its reply's last. */
+typedef struct http1_request {
+    client_exchange exchange;
     body upload;
     bool upload_waits; /* for the client */
     refusal upload_failure;
@@ -25,7 +25,7 @@ typedef struct http1_exchange {
     bool keeps_alive;
     http1_framing framing; /* of the reply */
     http1_reader reader;
-} http1_exchange;
+} http1_request;
 
 /* How far a step got. */
 typedef enum progress { PROGRESS_MORE, PROGRESS_WAIT } progress;
@@ -42,43 +42,45 @@ static refusal refusal_of(http1_status status) {
     return reasons[status];
 }
 
-static void http1_await(client *from) {
-    const http1_exchange *self = from->session;
-    const proxy_timeouts *timeouts = &worker_options(from->worker)->timeouts;
-    if (self && !self->base.reply)
+static void http1_set_timeout(client_connection *conn) {
+    const http1_request *self = conn->state;
+    const server_timeouts *timeouts = &server_options_now(conn->server)->timeouts;
+    if (self && !self->exchange.reply)
         return; /* a head's deadline stands, however its bytes trickle in */
-    if (byte_stream_queued(&from->stream) > 0 || (self && self->upload_waits))
-        client_await(from, timeouts->client_ms);
+    if (byte_stream_queued(&conn->stream) > 0 || (self && self->upload_waits))
+        client_set_stall_timeout(conn, timeouts->client_ms);
     else if (self)
-        client_await(from, from->stream.sock.watch.peer_closed && http1_body_is_done(&self->reader)
-                               ? HALF_CLOSED_PATIENCE_MS
-                               : 0);
-    else if (from->is_draining)
-        client_await(from, MIN(timeouts->idle_ms, DRAINING_IDLE_MS));
+        client_set_stall_timeout(conn, conn->stream.sock.watch.peer_closed &&
+                                               http1_body_is_done(&self->reader)
+                                           ? HALF_CLOSED_TIMEOUT_MS
+                                           : 0);
+    else if (conn->is_draining)
+        client_set_stall_timeout(conn, MIN(timeouts->idle_ms, DRAINING_IDLE_MS));
     else
-        client_await(from, from->has_served ? timeouts->idle_ms : timeouts->request_head_ms);
+        client_set_stall_timeout(conn,
+                                 conn->has_served ? timeouts->idle_ms : timeouts->request_head_ms);
 }
 
 /* The origin's task is running, so the failure is dealt with from the client's. */
-static pull_status upload_fail(http1_exchange *self, refusal reason) {
+static pull_status upload_fail(http1_request *self, refusal reason) {
     self->upload_failure = reason;
-    task_defer(&self->base.from->task);
+    task_defer(&self->exchange.conn->task);
     return PULL_FAILED;
 }
 
 static pull_status upload_peek(body *source, span *bytes) {
-    http1_exchange *self = CONTAINER_OF(source, http1_exchange, upload);
-    client *from = self->base.from;
+    http1_request *self = CONTAINER_OF(source, http1_request, upload);
+    client_connection *conn = self->exchange.conn;
     while (self->upload_failure == REFUSAL_NONE) {
         http1_status status =
-            http1_read_body(&self->reader, byte_stream_input(&from->stream), bytes);
+            http1_read_body(&self->reader, byte_stream_input(&conn->stream), bytes);
         io_status io = status == HTTP1_MORE
-                           ? byte_stream_fill(&from->stream, BYTE_STREAM_SLICE_BYTES)
+                           ? byte_stream_fill(&conn->stream, BYTE_STREAM_SLICE_BYTES)
                            : IO_FAILED;
         self->upload_waits = io == IO_WAIT;
-        http1_await(from);
+        http1_set_timeout(conn);
         if (status == HTTP1_OK)
-            return exchange_body_is_too_large(&self->base, bytes->size)
+            return exchange_body_is_too_large(&self->exchange, bytes->size)
                        ? upload_fail(self, REFUSAL_BODY_TOO_LARGE)
                        : PULL_READY;
         if (status == HTTP1_END)
@@ -90,72 +92,73 @@ static pull_status upload_peek(body *source, span *bytes) {
 }
 
 static void upload_consume(body *source, size_t size) {
-    http1_exchange *self = CONTAINER_OF(source, http1_exchange, upload);
-    http1_consume_body(&self->reader, byte_stream_input(&self->base.from->stream), size);
-    self->base.bytes_received += size;
+    http1_request *self = CONTAINER_OF(source, http1_request, upload);
+    http1_consume_body(&self->reader, byte_stream_input(&self->exchange.conn->stream), size);
+    self->exchange.bytes_received += size;
 }
 
-static void http1_release(client *from) {
-    if (from->session)
-        exchange_end(from->session);
-    from->session = NULL;
+static void http1_release(client_connection *conn) {
+    if (conn->state)
+        exchange_end(conn->state);
+    conn->state = NULL;
 }
 
 /* After an error of framing or timing, the next byte can no longer be trusted to begin a request.
  */
-static void http1_refuse(http1_exchange *self, refusal reason) {
+static void http1_refuse(http1_request *self, refusal reason) {
     self->reader.keep_alive = false;
     self->upload_waits = false;
     self->upload_failure = REFUSAL_NONE;
-    exchange_refuse(&self->base, reason, self->reader.problem);
+    exchange_refuse(&self->exchange, reason, self->reader.problem);
 }
 
-static progress http1_end(client *from, client_ending ending) {
-    client_end(from, ending);
+static progress http1_end(client_connection *conn, client_ending ending) {
+    client_end(conn, ending);
     return PROGRESS_WAIT;
 }
 
-static progress http1_cut(http1_exchange *self) {
-    return http1_end(self->base.from,
+static progress http1_cut(http1_request *self) {
+    return http1_end(self->exchange.conn,
                      self->framing == HTTP1_UNTIL_CLOSE ? ENDING_RESET : ENDING_CUT);
 }
 
-static progress http1_fill(client *from) {
-    io_status status = byte_stream_fill(&from->stream, 16 * KIB);
+static progress http1_fill(client_connection *conn) {
+    io_status status = byte_stream_fill(&conn->stream, 16 * KIB);
     if (status == IO_OK || status == IO_WAIT)
         return status == IO_OK ? PROGRESS_MORE : PROGRESS_WAIT;
-    /* Replies to earlier requests may still be queued; if none is, a goodbye would go unread. */
-    bool owes = byte_stream_queued(&from->stream) > 0 && from->stream.sock.error == 0;
-    return http1_end(from, owes || (status == IO_END && !from->stream.sock.watch.peer_closed)
+    /* Replies to earlier requests may still be queued; if none is, a close_notify would go unread.
+     */
+    bool owes = byte_stream_queued(&conn->stream) > 0 && conn->stream.sock.error == 0;
+    return http1_end(conn, owes || (status == IO_END && !conn->stream.sock.watch.peer_closed)
                                ? ENDING_AGREED
                                : ENDING_DROP);
 }
 
-static progress http1_begin_request(client *from) {
-    if (buffer_size(byte_stream_input(&from->stream)) == 0)
-        return http1_fill(from);
-    http1_exchange *self = from->session = exchange_create(from, sizeof *self);
-    request *req = self->base.req;
-    self->base.reader = &from->task;
+static progress http1_begin_request(client_connection *conn) {
+    if (buffer_size(byte_stream_input(&conn->stream)) == 0)
+        return http1_fill(conn);
+    http1_request *self = conn->state = exchange_create(conn, sizeof *self);
+    request *req = self->exchange.req;
+    self->exchange.reader = &conn->task;
     http1_reader_start_request(&self->reader, &request_options(req)->limits.head, &req->arena);
     return PROGRESS_MORE;
 }
 
-static progress http1_read_request(http1_exchange *self) {
+static progress http1_read_request(http1_request *self) {
     static const body_methods upload_methods = {upload_peek, upload_consume};
-    client *from = self->base.from;
-    request *req = self->base.req;
+    client_connection *conn = self->exchange.conn;
+    request *req = self->exchange.req;
     http1_status status =
-        http1_read_head(&self->reader, byte_stream_input(&from->stream), &req->head);
+        http1_read_head(&self->reader, byte_stream_input(&conn->stream), &req->head);
     if (status == HTTP1_MORE) {
         if (!self->has_head_deadline) {
             self->has_head_deadline = true;
-            from->patience_ms = 0;
-            timer_set(&from->timer, request_options(req)->timeouts.request_head_ms);
+            conn->stall_timeout_ms = 0;
+            timer_set(&conn->timer, request_options(req)->timeouts.request_head_ms);
         }
-        return http1_fill(from);
+        return http1_fill(conn);
     }
-    byte_stream_rest(&from->stream);
+    byte_stream_rest(&conn->stream);
     if (status != HTTP1_OK) {
         http1_refuse(self, refusal_of(status));
         return PROGRESS_MORE;
@@ -164,30 +167,30 @@ static progress http1_read_request(http1_exchange *self) {
         self->upload = (body){.methods = &upload_methods, .trailers = &self->reader.trailers};
         req->body = &self->upload;
     }
-    exchange_start(&self->base);
+    exchange_start(&self->exchange);
     return PROGRESS_MORE;
 }
 
-static progress http1_finish_reply(http1_exchange *self) {
-    client *from = self->base.from;
+static progress http1_finish_reply(http1_request *self) {
+    client_connection *conn = self->exchange.conn;
     if (!self->keeps_alive) {
         bool is_agreed = !self->reader.keep_alive && self->reader.problem == NULL &&
                          http1_body_is_done(&self->reader);
-        return http1_end(from, is_agreed ? ENDING_AGREED : ENDING_LINGER);
+        return http1_end(conn, is_agreed ? ENDING_AGREED : ENDING_LINGER);
     }
-    http1_release(from);
-    from->has_served = true;
+    http1_release(conn);
+    conn->has_served = true;
     return PROGRESS_MORE;
 }
 
-static void http1_write_final_head(http1_exchange *self, buffer *out, const http_head *head) {
-    bool is_old = self->base.req->head.version == HTTP_1_0;
+static void http1_write_final_head(http1_request *self, buffer *out, const http_head *head) {
+    bool is_old = self->exchange.req->head.version == HTTP_1_0;
     bool has_length = head->content_length != HTTP_LENGTH_UNKNOWN;
-    if (!has_length && self->base.sends_body)
+    if (!has_length && self->exchange.sends_body)
         self->framing = is_old ? HTTP1_UNTIL_CLOSE : HTTP1_CHUNKED;
-    bool was_malformed = head->status == 400 && self->base.reply->is_local;
+    bool was_malformed = head->status == 400 && self->exchange.reply->is_local;
     self->keeps_alive = self->reader.keep_alive && http1_body_is_done(&self->reader) &&
-                        self->framing != HTTP1_UNTIL_CLOSE && !self->base.from->is_draining &&
+                        self->framing != HTTP1_UNTIL_CLOSE && !self->exchange.conn->is_draining &&
                         !was_malformed;
 
     if (!self->keeps_alive || is_old)
@@ -199,28 +202,28 @@ static void http1_write_final_head(http1_exchange *self, buffer *out, const http
         http1_end_head_unframed(out);
 }
 
-static progress http1_write_head(http1_exchange *self) {
+static progress http1_write_head(http1_request *self) {
     http_head *head;
-    if (exchange_head(&self->base, &head) == PULL_WAIT)
+    if (exchange_head(&self->exchange, &head) == PULL_WAIT)
         return PROGRESS_WAIT;
-    if (head->status < 200 && self->base.req->head.version == HTTP_1_0)
+    if (head->status < 200 && self->exchange.req->head.version == HTTP_1_0)
         return PROGRESS_MORE; /* RFC 9110 §15.2 */
-    buffer *out = byte_stream_output(&self->base.from->stream);
+    buffer *out = byte_stream_output(&self->exchange.conn->stream);
     http1_write_response(out, head);
     if (head->status >= 200) {
         http1_write_final_head(self, out, head);
-        return self->base.sends_body ? PROGRESS_MORE : http1_finish_reply(self);
+        return self->exchange.sends_body ? PROGRESS_MORE : http1_finish_reply(self);
     }
     http1_end_head_unframed(out);
     if (head->status != 101)
         return PROGRESS_MORE;
-    tunnel_adopt(&self->base);
+    tunnel_adopt(&self->exchange);
     return PROGRESS_WAIT;
 }
 
-static progress http1_write_body(http1_exchange *self) {
-    byte_stream *stream = &self->base.from->stream;
-    body *content = &self->base.reply->body;
+static progress http1_write_body(http1_request *self) {
+    byte_stream *stream = &self->exchange.conn->stream;
+    body *content = &self->exchange.reply->body;
     span bytes;
     switch (body_peek(content, &bytes)) {
     case PULL_READY:
@@ -229,7 +232,7 @@ static progress http1_write_body(http1_exchange *self) {
             http1_write_chunk(byte_stream_output(stream), bytes);
         else
             byte_stream_write(stream, bytes);
-        exchange_consume(&self->base, bytes.size);
+        exchange_consume(&self->exchange, bytes.size);
         return PROGRESS_MORE;
     case PULL_END:
         if (self->framing == HTTP1_CHUNKED)
@@ -242,25 +245,25 @@ static progress http1_write_body(http1_exchange *self) {
     }
 }
 
-static progress http1_step(client *from) {
-    http1_exchange *self = from->session;
+static progress http1_step(client_connection *conn) {
+    http1_request *self = conn->state;
     if (!self)
-        return http1_begin_request(from);
-    if (!self->base.reply)
+        return http1_begin_request(conn);
+    if (!self->exchange.reply)
         return http1_read_request(self);
     if (self->upload_failure != REFUSAL_NONE) {
-        if (self->base.status != 0)
+        if (self->exchange.status != 0)
             return http1_cut(self);
         http1_refuse(self, self->upload_failure);
     }
-    return self->base.status == 0 ? http1_write_head(self) : http1_write_body(self);
+    return self->exchange.status == 0 ? http1_write_head(self) : http1_write_body(self);
 }
 
 static const client_protocol http1_protocol;
 
-static void http1_serve(client *from) {
-    byte_stream *stream = &from->stream;
-    http1_exchange *waiting = from->session;
+static void http1_serve(client_connection *conn) {
+    byte_stream *stream = &conn->stream;
+    http1_request *waiting = conn->state;
     if (waiting && waiting->upload_waits && stream->sock.watch.readable) {
         waiting->upload_waits = false;
         body_wake(&waiting->upload);
@@ -270,33 +273,33 @@ static void http1_serve(client *from) {
     io_status sent = IO_OK;
     for (int i = 0; i < FLUSHES_PER_RUN && last == PROGRESS_MORE && sent == IO_OK; i++) {
         while (last == PROGRESS_MORE && !byte_stream_is_full(stream))
-            last = http1_step(from);
-        if (from->ending != ENDING_NONE || from->protocol != &http1_protocol)
+            last = http1_step(conn);
+        if (conn->ending != ENDING_NONE || conn->protocol != &http1_protocol)
             return;
         sent = byte_stream_flush(stream);
     }
     if (sent == IO_FAILED || stream->sock.watch.broken)
-        client_end(from, ENDING_DROP);
+        client_end(conn, ENDING_DROP);
     else if (last == PROGRESS_MORE && sent == IO_OK)
-        task_defer(&from->task);
-    http1_await(from);
+        task_defer(&conn->task);
+    http1_set_timeout(conn);
 }
 
-static void http1_expire(client *from) {
-    http1_exchange *self = from->session;
-    bool awaits_head = self && !self->base.reply;
-    if (!awaits_head && from->patience_ms == 0)
+static void http1_expire(client_connection *conn) {
+    http1_request *self = conn->state;
+    bool awaits_head = self && !self->exchange.reply;
+    if (!awaits_head && conn->stall_timeout_ms == 0)
         return;
-    if (byte_stream_queued(&from->stream) > 0) {
+    if (byte_stream_queued(&conn->stream) > 0) {
         log_limited(LOG_INFO, "closing %s: it stopped reading (see proxy.timeouts.client)",
-                    from->peer_text.text);
-        socket_reset_on_close(from->stream.sock.watch.fd);
-        client_end(from, ENDING_DROP);
-    } else if (!self || (awaits_head && buffer_size(byte_stream_input(&from->stream)) == 0)) {
-        client_end(from, ENDING_AGREED); /* empty lines alone begin no request */
-    } else if (awaits_head || (self->upload_waits && self->base.status == 0)) {
+                    conn->peer_text.text);
+        socket_reset_on_close(conn->stream.sock.watch.fd);
+        client_end(conn, ENDING_DROP);
+    } else if (!self || (awaits_head && buffer_size(byte_stream_input(&conn->stream)) == 0)) {
+        client_end(conn, ENDING_AGREED); /* empty lines alone begin no request */
+    } else if (awaits_head || (self->upload_waits && self->exchange.status == 0)) {
         http1_refuse(self, awaits_head ? REFUSAL_SLOW_HEAD : REFUSAL_SLOW_BODY);
-        task_defer(&from->task);
+        task_defer(&conn->task);
     } else {
         http1_cut(self);
     }
@@ -304,6 +307,6 @@ static void http1_expire(client *from) {
 
 static const client_protocol http1_protocol = {http1_serve, http1_expire, http1_release};
 
-void http1_server_start(client *from) {
-    from->protocol = &http1_protocol;
+void http1_server_start(client_connection *conn) {
+    conn->protocol = &http1_protocol;
 }

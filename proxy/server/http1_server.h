@@ -4,4 +4,4 @@
 
 #include "proxy/server/client.h"
 
-void http1_server_start(client *from);
+void http1_server_start(client_connection *conn);

@@ -3,130 +3,132 @@
 #include "base/core/free_lists.h"
 #include "base/core/memory.h"
 #include "base/net/socket.h"
+#include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/server/http2_stream.h"
-#include "proxy/worker.h"
 
 enum {
     /* Streams bound what is buffered, so one that stalls need not close the connection's window. */
     CONNECTION_WINDOW_BYTES = 16 * 1024 * 1024,
     RESET_PERIOD_MS = 10000,
     /* Between the two GOAWAYs of a drain, if the client does not answer our PING sooner. */
-    FAREWELL_MS = 1000,
+    GOAWAY_GRACE_MS = 1000,
     STEPS_PER_RUN = 8,
     MOST_FRAMES_PER_READ = 4096, /* of 9 bytes each, in two TLS records */
 };
 
-typedef enum offence {
-    OFFENCE_RESETS,
-    OFFENCE_HEADER_FRAMES,
-    OFFENCE_SLOW_HEAD,
-    OFFENCE_PROTOCOL
-} offence;
-static const char *const offence_names[] = {"resets", "header_frames", "request_head", "protocol"};
+typedef enum violation {
+    VIOLATION_RESETS,
+    VIOLATION_HEADER_FRAMES,
+    VIOLATION_SLOW_HEAD,
+    VIOLATION_PROTOCOL
+} violation;
+static const char *const violation_names[] = {"resets", "header_frames", "request_head",
+                                              "protocol"};
 METRIC_COUNTER_BY(dismissals, METRICS_PROXY, "tlsfarm_http2_connections_dismissed_total",
                   "HTTP/2 connections closed for passing a limit or breaking the protocol.",
-                  "reason", offence_names);
+                  "reason", violation_names);
 
-typedef enum farewell { FAREWELL_NONE, FAREWELL_ANNOUNCED, FAREWELL_SAID } farewell;
+typedef enum goaway_phase { GOAWAY_NOT_SENT, GOAWAY_NOTICE_SENT, GOAWAY_FINAL_SENT } goaway_phase;
 
 typedef struct http2_server {
     http2_session session;
-    farewell farewell;
-    http2_stream *heading; /* whose fields arrived last */
-    bool came_during_drain, is_dismissed, was_busy, has_new_streams;
-    bool has_said_why; /* a GOAWAY with an error has gone out, and nothing may follow it */
+    goaway_phase goaway;
+    http2_stream *reading_fields; /* whose fields arrived last */
+    bool came_during_drain, has_violated, was_busy, has_new_streams;
+    bool has_sent_error; /* a GOAWAY with an error has gone out, and nothing may follow it */
     uint64_t resets, reset_period_ends_ms, header_frames;
     uint64_t flushed_ms; /* when the queue was last empty or moving */
 } http2_server;
 
-static uint64_t server_now_ms(const http2_server *self) {
-    return loop_now_ms(self->session.from->task.loop);
+static uint64_t http2_now_ms(const http2_server *self) {
+    return loop_now_ms(self->session.conn->task.loop);
 }
 
-static const proxy_options *server_options(const http2_server *self) {
-    return worker_options(self->session.from->worker);
+static const server_options *http2_options(const http2_server *self) {
+    return server_options_now(self->session.conn->server);
 }
 
-static void server_note_offence(http2_server *self, offence reason, const char *cause) {
-    static log_limit limits[COUNT_OF(offence_names)];
-    if (self->is_dismissed)
+static void http2_note_violation(http2_server *self, violation reason, const char *cause) {
+    static log_limit limits[COUNT_OF(violation_names)];
+    if (self->has_violated)
         return;
-    self->is_dismissed = true;
+    self->has_violated = true;
     metric_add_at(&dismissals, reason, 1);
     log_write_limited(&limits[reason], LOG_WARNING, "closing HTTP/2 with %s: %s",
-                      self->session.from->peer_text.text, cause);
+                      self->session.conn->peer_text.text, cause);
 }
 
 /* This may run inside nghttp2, which then reads on to the end of what it was given. Our GOAWAY is
  * queued at once, ahead of any that the rest provokes. */
-static void server_dismiss(http2_server *self, offence reason, const char *cause) {
-    if (self->is_dismissed)
+static void http2_close_for_violation(http2_server *self, violation reason, const char *cause) {
+    if (self->has_violated)
         return;
-    nghttp2_session *frames = self->session.frames;
-    server_note_offence(self, reason, cause);
-    nghttp2_submit_goaway(frames, NGHTTP2_FLAG_NONE,
-                          nghttp2_session_get_last_proc_stream_id(frames),
+    nghttp2_session *nghttp2 = self->session.nghttp2;
+    http2_note_violation(self, reason, cause);
+    nghttp2_submit_goaway(nghttp2, NGHTTP2_FLAG_NONE,
+                          nghttp2_session_get_last_proc_stream_id(nghttp2),
                           NGHTTP2_ENHANCE_YOUR_CALM, NULL, 0);
-    task_defer(&self->session.from->task);
+    task_defer(&self->session.conn->task);
 }
 
 /* Streams that were open go on; later ones are refused, and so can be retried elsewhere. */
-static void server_say_farewell(http2_server *self) {
-    nghttp2_session *frames = self->session.frames;
-    self->farewell = FAREWELL_SAID;
-    nghttp2_submit_goaway(frames, NGHTTP2_FLAG_NONE,
-                          nghttp2_session_get_last_proc_stream_id(frames), NGHTTP2_NO_ERROR, NULL,
+static void http2_send_final_goaway(http2_server *self) {
+    nghttp2_session *nghttp2 = self->session.nghttp2;
+    self->goaway = GOAWAY_FINAL_SENT;
+    nghttp2_submit_goaway(nghttp2, NGHTTP2_FLAG_NONE,
+                          nghttp2_session_get_last_proc_stream_id(nghttp2), NGHTTP2_NO_ERROR, NULL,
                           0);
-    task_defer(&self->session.from->task);
+    task_defer(&self->session.conn->task);
 }
 
-static http2_stream *stream_of(nghttp2_session *frames, int32_t id) {
-    return nghttp2_session_get_stream_user_data(frames, id);
+static http2_stream *stream_of(nghttp2_session *nghttp2, int32_t id) {
+    return nghttp2_session_get_stream_user_data(nghttp2, id);
 }
 
-static int on_begin_frame(nghttp2_session *frames, const nghttp2_frame_hd *frame, void *context) {
-    (void)frames;
+static int on_begin_frame(nghttp2_session *nghttp2, const nghttp2_frame_hd *frame, void *context) {
+    (void)nghttp2;
     http2_server *self = context;
     self->header_frames = frame->type == NGHTTP2_CONTINUATION ? self->header_frames + 1 : 1;
-    if (self->header_frames > 1 && self->header_frames > server_options(self)->limits.header_frames)
-        server_dismiss(self, OFFENCE_HEADER_FRAMES,
-                       "a head in too many frames (see proxy.limits.header_frames)");
+    if (self->header_frames > 1 && self->header_frames > http2_options(self)->limits.header_frames)
+        http2_close_for_violation(self, VIOLATION_HEADER_FRAMES,
+                                  "a head in too many frames (see proxy.limits.header_frames)");
     return 0;
 }
 
-static int on_begin_headers(nghttp2_session *frames, const nghttp2_frame *frame, void *context) {
+static int on_begin_headers(nghttp2_session *nghttp2, const nghttp2_frame *frame, void *context) {
     http2_server *self = context;
     int32_t id = frame->hd.stream_id;
     if (frame->headers.cat == NGHTTP2_HCAT_REQUEST) {
-        nghttp2_session_set_stream_user_data(frames, id,
-                                             self->heading = http2_stream_open(&self->session, id));
-        self->session.from->has_served = true;
+        nghttp2_session_set_stream_user_data(
+            nghttp2, id, self->reading_fields = http2_stream_open(&self->session, id));
+        self->session.conn->has_served = true;
         self->has_new_streams = true;
     } else {
-        self->heading = stream_of(frames, id);
+        self->reading_fields = stream_of(nghttp2, id);
     }
     return 0;
 }
 
-static int on_header(nghttp2_session *frames, const nghttp2_frame *frame, const uint8_t *name,
+static int on_header(nghttp2_session *nghttp2, const nghttp2_frame *frame, const uint8_t *name,
                      size_t name_size, const uint8_t *value, size_t value_size, uint8_t flags,
                      void *context) {
-    (void)frames, (void)frame, (void)flags;
+    (void)nghttp2, (void)frame, (void)flags;
     const http2_server *self = context;
-    if (self->heading && name_size > 0)
-        http2_stream_take_field(self->heading, span_make(name, name_size),
+    if (self->reading_fields && name_size > 0)
+        http2_stream_take_field(self->reading_fields, span_make(name, name_size),
                                 span_make(value, value_size));
-    return self->is_dismissed ? NGHTTP2_ERR_PAUSE : 0; /* the rest is never read */
+    return self->has_violated ? NGHTTP2_ERR_PAUSE : 0; /* the rest is never read */
 }
 
-static int on_data(nghttp2_session *frames, uint8_t flags, int32_t id, const uint8_t *bytes,
+static int on_data(nghttp2_session *nghttp2, uint8_t flags, int32_t id, const uint8_t *bytes,
                    size_t size, void *context) {
     (void)flags, (void)context;
-    http2_stream *stream = stream_of(frames, id);
+    http2_stream *stream = stream_of(nghttp2, id);
     if (stream)
         http2_stream_take_data(stream, span_make(bytes, size));
-    return nghttp2_session_consume_connection(frames, size) == 0 ? 0 : NGHTTP2_ERR_CALLBACK_FAILURE;
+    return nghttp2_session_consume_connection(nghttp2, size) == 0 ? 0
+                                                                  : NGHTTP2_ERR_CALLBACK_FAILURE;
 }
 
 static bool ends_stream(const nghttp2_frame *frame) {
@@ -134,12 +136,12 @@ static bool ends_stream(const nghttp2_frame *frame) {
            frame->hd.flags & NGHTTP2_FLAG_END_STREAM;
 }
 
-static int on_frame_received(nghttp2_session *frames, const nghttp2_frame *frame, void *context) {
+static int on_frame_received(nghttp2_session *nghttp2, const nghttp2_frame *frame, void *context) {
     http2_server *self = context;
     if (frame->hd.type == NGHTTP2_PING && frame->hd.flags & NGHTTP2_FLAG_ACK &&
-        self->farewell == FAREWELL_ANNOUNCED)
-        server_say_farewell(self);
-    http2_stream *stream = stream_of(frames, frame->hd.stream_id);
+        self->goaway == GOAWAY_NOTICE_SENT)
+        http2_send_final_goaway(self);
+    http2_stream *stream = stream_of(nghttp2, frame->hd.stream_id);
     if (stream && frame->hd.type == NGHTTP2_HEADERS)
         http2_stream_end_fields(stream);
     if (stream && ends_stream(frame))
@@ -147,85 +149,85 @@ static int on_frame_received(nghttp2_session *frames, const nghttp2_frame *frame
     return 0;
 }
 
-static int on_frame_sent(nghttp2_session *frames, const nghttp2_frame *frame, void *context) {
+static int on_frame_sent(nghttp2_session *nghttp2, const nghttp2_frame *frame, void *context) {
     http2_server *self = context;
     if (frame->hd.type == NGHTTP2_GOAWAY && frame->goaway.error_code != NGHTTP2_NO_ERROR) {
-        server_note_offence(self, OFFENCE_PROTOCOL,
-                            nghttp2_http2_strerror(frame->goaway.error_code));
-        self->has_said_why = true;
+        http2_note_violation(self, VIOLATION_PROTOCOL,
+                             nghttp2_http2_strerror(frame->goaway.error_code));
+        self->has_sent_error = true;
     }
-    http2_stream *stream = ends_stream(frame) ? stream_of(frames, frame->hd.stream_id) : NULL;
+    http2_stream *stream = ends_stream(frame) ? stream_of(nghttp2, frame->hd.stream_id) : NULL;
     if (stream && !stream->upload_ended)
         http2_stream_linger(stream);
     return 0;
 }
 
 /* Otherwise the client would wait for ever for a head that could not be encoded. */
-static int on_frame_not_sent(nghttp2_session *frames, const nghttp2_frame *frame, int error,
+static int on_frame_not_sent(nghttp2_session *nghttp2, const nghttp2_frame *frame, int error,
                              void *context) {
     (void)context;
     if (frame->hd.type == NGHTTP2_HEADERS && error == NGHTTP2_ERR_FRAME_SIZE_ERROR)
-        nghttp2_submit_rst_stream(frames, NGHTTP2_FLAG_NONE, frame->hd.stream_id,
+        nghttp2_submit_rst_stream(nghttp2, NGHTTP2_FLAG_NONE, frame->hd.stream_id,
                                   NGHTTP2_INTERNAL_ERROR);
     return 0;
 }
 
 /* Whether the client reset the stream or made us do it, it has cost us work for nothing. */
-static void server_count_reset(http2_server *self) {
-    if (server_now_ms(self) >= self->reset_period_ends_ms) {
-        self->reset_period_ends_ms = server_now_ms(self) + RESET_PERIOD_MS;
+static void http2_count_reset(http2_server *self) {
+    if (http2_now_ms(self) >= self->reset_period_ends_ms) {
+        self->reset_period_ends_ms = http2_now_ms(self) + RESET_PERIOD_MS;
         self->resets = 0;
     }
-    if (++self->resets > server_options(self)->limits.resets)
-        server_dismiss(self, OFFENCE_RESETS,
-                       "too many streams abandoned (see proxy.limits.resets)");
+    if (++self->resets > http2_options(self)->limits.resets)
+        http2_close_for_violation(self, VIOLATION_RESETS,
+                                  "too many streams abandoned (see proxy.limits.resets)");
 }
 
-static int on_stream_close(nghttp2_session *frames, int32_t id, uint32_t error, void *context) {
+static int on_stream_close(nghttp2_session *nghttp2, int32_t id, uint32_t error, void *context) {
     (void)error;
     http2_server *self = context;
-    http2_stream *stream = stream_of(frames, id);
+    http2_stream *stream = stream_of(nghttp2, id);
     if (!stream)
         return 0;
-    if (stream->phase != STREAM_ANSWERED)
-        server_count_reset(self);
-    if (self->heading == stream)
-        self->heading = NULL;
+    if (stream->phase != STREAM_DONE)
+        http2_count_reset(self);
+    if (self->reading_fields == stream)
+        self->reading_fields = NULL;
     http2_stream_close(stream);
     return 0;
 }
 
-static int on_send_data(nghttp2_session *frames, nghttp2_frame *frame, const uint8_t *frame_head,
+static int on_send_data(nghttp2_session *nghttp2, nghttp2_frame *frame, const uint8_t *frame_head,
                         size_t size, nghttp2_data_source *source, void *context) {
-    (void)frames, (void)frame, (void)size;
+    (void)nghttp2, (void)frame, (void)size;
     const http2_server *self = context;
     http2_stream_write_data(source->ptr, frame_head);
-    return byte_stream_is_full(&self->session.from->stream) ? NGHTTP2_ERR_PAUSE : 0;
+    return byte_stream_is_full(&self->session.conn->stream) ? NGHTTP2_ERR_PAUSE : 0;
 }
 
 /* IO_OK if there may be more to read. After IO_FAILED, nghttp2 may allow no call but the last. */
-static io_status server_receive(http2_server *self) {
-    byte_stream *stream = &self->session.from->stream;
-    if (self->is_dismissed || byte_stream_is_full(stream))
+static io_status http2_receive(http2_server *self) {
+    byte_stream *stream = &self->session.conn->stream;
+    if (self->has_violated || byte_stream_is_full(stream))
         return IO_WAIT;
     io_status status = byte_stream_fill(stream, 16 * KIB);
     if (status != IO_OK)
         return status;
     span bytes = buffer_span(byte_stream_input(stream));
     ssize_t taken =
-        nghttp2_session_mem_recv(self->session.frames, (const uint8_t *)bytes.data, bytes.size);
+        nghttp2_session_mem_recv(self->session.nghttp2, (const uint8_t *)bytes.data, bytes.size);
     if (taken < 0)
-        server_note_offence(self, OFFENCE_PROTOCOL, nghttp2_strerror((int)taken));
+        http2_note_violation(self, VIOLATION_PROTOCOL, nghttp2_strerror((int)taken));
     buffer_free(byte_stream_input(stream));
     return taken < 0 ? IO_FAILED : IO_OK;
 }
 
 /* IO_OK if there may be more to send at once. */
-static io_status server_send(http2_server *self) {
-    byte_stream *stream = &self->session.from->stream;
-    while (!byte_stream_is_full(stream) && !self->has_said_why) {
+static io_status http2_send(http2_server *self) {
+    byte_stream *stream = &self->session.conn->stream;
+    while (!byte_stream_is_full(stream) && !self->has_sent_error) {
         const uint8_t *bytes;
-        ssize_t size = nghttp2_session_mem_send(self->session.frames, &bytes);
+        ssize_t size = nghttp2_session_mem_send(self->session.nghttp2, &bytes);
         if (size < 0)
             return IO_FAILED;
         if (size == 0)
@@ -236,21 +238,21 @@ static io_status server_send(http2_server *self) {
     byte_stream_take_progress(stream);
     io_status status = byte_stream_flush(stream);
     if (byte_stream_take_progress(stream) || status == IO_OK)
-        self->flushed_ms = server_now_ms(self);
+        self->flushed_ms = http2_now_ms(self);
     return status == IO_OK && !has_more ? IO_WAIT : status;
 }
 
-/* While anything is in progress the alarm is a tick, at which each stream's time is checked. */
-static void server_set_alarm(http2_server *self) {
-    client *from = self->session.from;
-    const proxy_timeouts *timeouts = &server_options(self)->timeouts;
-    bool is_busy = !list_is_empty(&self->session.streams) || byte_stream_queued(&from->stream) > 0;
-    bool is_due = is_busy != self->was_busy || !timer_is_set(&from->timer) ||
+/* While anything is in progress the timer ticks, and at each tick each stream's time is checked. */
+static void http2_set_timer(http2_server *self) {
+    client_connection *conn = self->session.conn;
+    const server_timeouts *timeouts = &http2_options(self)->timeouts;
+    bool is_busy = !list_is_empty(&self->session.streams) || byte_stream_queued(&conn->stream) > 0;
+    bool is_due = is_busy != self->was_busy || !timer_is_set(&conn->timer) ||
                   (!is_busy && self->has_new_streams);
-    if (is_due && self->farewell != FAREWELL_ANNOUNCED)
-        timer_set(&from->timer, is_busy ? MIN(timeouts->client_ms, timeouts->request_head_ms) / 4
-                                : from->is_draining ? FAREWELL_MS
-                                : from->has_served  ? timeouts->idle_ms
+    if (is_due && self->goaway != GOAWAY_NOTICE_SENT)
+        timer_set(&conn->timer, is_busy ? MIN(timeouts->client_ms, timeouts->request_head_ms) / 4
+                                : conn->is_draining ? GOAWAY_GRACE_MS
+                                : conn->has_served  ? timeouts->idle_ms
                                                     : timeouts->request_head_ms);
     self->was_busy = is_busy;
     self->has_new_streams = false;
@@ -258,102 +260,102 @@ static void server_set_alarm(http2_server *self) {
 
 /* RFC 9113 §6.8. No stream may be opened after a GOAWAY, so a client that was accepted during the
  * drain first gets to ask. */
-static void server_announce_drain(http2_server *self) {
-    client *from = self->session.from;
-    if (!from->is_draining || self->farewell != FAREWELL_NONE ||
-        (self->came_during_drain && !from->has_served))
+static void http2_announce_drain(http2_server *self) {
+    client_connection *conn = self->session.conn;
+    if (!conn->is_draining || self->goaway != GOAWAY_NOT_SENT ||
+        (self->came_during_drain && !conn->has_served))
         return;
-    self->farewell = FAREWELL_ANNOUNCED;
-    nghttp2_submit_shutdown_notice(self->session.frames);
-    nghttp2_submit_ping(self->session.frames, NGHTTP2_FLAG_NONE, NULL);
-    timer_set(&from->timer, FAREWELL_MS);
+    self->goaway = GOAWAY_NOTICE_SENT;
+    nghttp2_submit_shutdown_notice(self->session.nghttp2);
+    nghttp2_submit_ping(self->session.nghttp2, NGHTTP2_FLAG_NONE, NULL);
+    timer_set(&conn->timer, GOAWAY_GRACE_MS);
 }
 
-static void http2_serve(client *from) {
-    http2_server *self = from->session;
-    nghttp2_session *frames = self->session.frames;
+static void http2_serve(client_connection *conn) {
+    http2_server *self = conn->state;
+    nghttp2_session *nghttp2 = self->session.nghttp2;
     if (!self->was_busy)
-        self->flushed_ms = server_now_ms(self);
+        self->flushed_ms = http2_now_ms(self);
 
     io_status received = IO_OK, sent = IO_OK;
     for (int i = 0; i < STEPS_PER_RUN && received == IO_OK; i++)
-        received = server_receive(self);
+        received = http2_receive(self);
     if (received == IO_FAILED) {
-        client_end(from, self->is_dismissed ? ENDING_LINGER : ENDING_DROP);
+        client_end(conn, self->has_violated ? ENDING_LINGER : ENDING_DROP);
         return;
     }
-    server_announce_drain(self);
-    bool was_held_back = byte_stream_is_full(&from->stream);
+    http2_announce_drain(self);
+    bool was_held_back = byte_stream_is_full(&conn->stream);
     for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK; i++)
-        sent = server_send(self);
+        sent = http2_send(self);
 
     if (sent == IO_FAILED)
-        client_end(from, ENDING_DROP);
+        client_end(conn, ENDING_DROP);
     else if (received == IO_END)
-        client_end(from, ENDING_AGREED);
-    else if (self->is_dismissed ||
-             !(nghttp2_session_want_read(frames) || nghttp2_session_want_write(frames)))
-        client_end(from, ENDING_LINGER);
+        client_end(conn, ENDING_AGREED);
+    else if (self->has_violated ||
+             !(nghttp2_session_want_read(nghttp2) || nghttp2_session_want_write(nghttp2)))
+        client_end(conn, ENDING_LINGER);
     else if (received == IO_OK || sent == IO_OK ||
-             (was_held_back && !byte_stream_is_full(&from->stream)))
-        task_defer(&from->task);
-    server_set_alarm(self);
+             (was_held_back && !byte_stream_is_full(&conn->stream)))
+        task_defer(&conn->task);
+    http2_set_timer(self);
 }
 
-static void http2_expire(client *from) {
-    http2_server *self = from->session;
-    uint64_t now_ms = server_now_ms(self);
-    if (byte_stream_queued(&from->stream) > 0) {
-        uint64_t stalled_ms = MIN(now_ms, socket_stalled_ms(from->stream.sock.watch.fd));
+static void http2_expire(client_connection *conn) {
+    http2_server *self = conn->state;
+    uint64_t now_ms = http2_now_ms(self);
+    if (byte_stream_queued(&conn->stream) > 0) {
+        uint64_t stalled_ms = MIN(now_ms, socket_stalled_ms(conn->stream.sock.watch.fd));
         self->session.data_sent_ms = MAX(self->session.data_sent_ms, now_ms - stalled_ms);
     }
-    if (self->farewell == FAREWELL_ANNOUNCED ||
-        (!self->was_busy && self->farewell == FAREWELL_NONE)) {
-        server_say_farewell(self);
-    } else if (!self->was_busy || (byte_stream_queued(&from->stream) > 0 &&
+    if (self->goaway == GOAWAY_NOTICE_SENT ||
+        (!self->was_busy && self->goaway == GOAWAY_NOT_SENT)) {
+        http2_send_final_goaway(self);
+    } else if (!self->was_busy || (byte_stream_queued(&conn->stream) > 0 &&
                                    now_ms - MAX(self->flushed_ms, self->session.data_sent_ms) >=
-                                       server_options(self)->timeouts.client_ms)) {
-        client_end(from, ENDING_DROP);
+                                       http2_options(self)->timeouts.client_ms)) {
+        client_end(conn, ENDING_DROP);
     }
     LIST_EACH (link, &self->session.streams) {
         if (!http2_stream_check_time(CONTAINER_OF(link, http2_stream, link), now_ms))
-            server_dismiss(self, OFFENCE_SLOW_HEAD,
-                           "a head took too long (see proxy.timeouts.request_head)");
+            http2_close_for_violation(self, VIOLATION_SLOW_HEAD,
+                                      "a head took too long (see proxy.timeouts.request_head)");
     }
-    server_set_alarm(self);
+    http2_set_timer(self);
 }
 
-static void http2_release(client *from) {
-    http2_server *self = from->session;
-    nghttp2_session_del(self->session.frames);
+static void http2_release(client_connection *conn) {
+    http2_server *self = conn->state;
+    nghttp2_session_del(self->session.nghttp2);
     LIST_EACH (link, &self->session.streams)
         http2_stream_close(CONTAINER_OF(link, http2_stream, link));
     free(self);
 }
 
-static void *frames_malloc(size_t size, void *unused) {
+static void *session_malloc(size_t size, void *unused) {
     (void)unused;
     return free_lists_take(size);
 }
 
-static void frames_free(void *memory, void *unused) {
+static void session_free(void *memory, void *unused) {
     (void)unused;
     free_lists_give(memory);
 }
 
-static void *frames_calloc(size_t count, size_t size, void *unused) {
+static void *session_calloc(size_t count, size_t size, void *unused) {
     (void)unused;
     size_t total;
     void *memory = __builtin_mul_overflow(count, size, &total) ? NULL : free_lists_take(total);
     return memory ? memset(memory, 0, total) : NULL;
 }
 
-static void *frames_realloc(void *old, size_t size, void *unused) {
+static void *session_realloc(void *old, size_t size, void *unused) {
     (void)unused;
     return free_lists_resize(old, size);
 }
 
-static nghttp2_session *frames_create(http2_server *self, const proxy_limits *limits) {
+static nghttp2_session *session_create(http2_server *self, const server_limits *limits) {
     nghttp2_session_callbacks *callbacks;
     nghttp2_option *options;
     if (nghttp2_session_callbacks_new(&callbacks) != 0 || nghttp2_option_new(&options) != 0)
@@ -376,31 +378,31 @@ static nghttp2_session *frames_create(http2_server *self, const proxy_limits *li
     nghttp2_option_set_max_send_header_block_length(options,
                                                     2 * limits->head.head_bytes + 16 * KIB);
 
-    nghttp2_session *frames;
-    nghttp2_mem allocator = {NULL, frames_malloc, frames_free, frames_calloc, frames_realloc};
+    nghttp2_session *nghttp2;
+    nghttp2_mem allocator = {NULL, session_malloc, session_free, session_calloc, session_realloc};
     const nghttp2_settings_entry announced[] = {
         {NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, (uint32_t)limits->streams},
         {NGHTTP2_SETTINGS_MAX_HEADER_LIST_SIZE,
          (uint32_t)(limits->head.head_bytes + 32 * limits->head.field_count)},
     };
-    if (nghttp2_session_server_new3(&frames, callbacks, self, options, &allocator) != 0 ||
-        nghttp2_submit_settings(frames, NGHTTP2_FLAG_NONE, announced, COUNT_OF(announced)) != 0 ||
-        nghttp2_session_set_local_window_size(frames, NGHTTP2_FLAG_NONE, 0,
+    if (nghttp2_session_server_new3(&nghttp2, callbacks, self, options, &allocator) != 0 ||
+        nghttp2_submit_settings(nghttp2, NGHTTP2_FLAG_NONE, announced, COUNT_OF(announced)) != 0 ||
+        nghttp2_session_set_local_window_size(nghttp2, NGHTTP2_FLAG_NONE, 0,
                                               CONNECTION_WINDOW_BYTES) != 0)
         memory_fail();
     nghttp2_session_callbacks_del(callbacks);
     nghttp2_option_del(options);
-    return frames;
+    return nghttp2;
 }
 
-void http2_server_start(client *from) {
+void http2_server_start(client_connection *conn) {
     static const client_protocol protocol = {http2_serve, http2_expire, http2_release};
     http2_server *self = NEW(http2_server);
-    self->session.from = from;
-    self->came_during_drain = from->is_draining;
+    self->session.conn = conn;
+    self->came_during_drain = conn->is_draining;
     list_init(&self->session.streams);
-    self->session.frames = frames_create(self, &server_options(self)->limits);
-    from->session = self;
-    from->protocol = &protocol;
-    timer_stop(&from->timer);
+    self->session.nghttp2 = session_create(self, &http2_options(self)->limits);
+    conn->state = self;
+    conn->protocol = &protocol;
+    timer_stop(&conn->timer);
 }

@@ -3,4 +3,4 @@
 
 #include "proxy/server/client.h"
 
-void http2_server_start(client *from);
+void http2_server_start(client_connection *conn);

@@ -1,8 +1,5 @@
 #include "proxy/server/http2_stream.h"
 
-#include "proxy/server/client.h"
-#include "proxy/worker.h"
-
 enum {
     FRAME_HEAD_BYTES = 9,
     /* A few uploads at a time get a window that a long path can fill; memory stays bounded. */
@@ -17,7 +14,7 @@ static uint64_t stream_now_ms(const http2_stream *stream) {
 }
 
 static void stream_wake_session(const http2_stream *stream) {
-    task_defer(&stream->session->from->task);
+    task_defer(&stream->session->conn->task);
 }
 
 static void stream_fail(http2_stream *stream, refusal reason) {
@@ -27,15 +24,15 @@ static void stream_fail(http2_stream *stream, refusal reason) {
 }
 
 static void stream_reset(http2_stream *stream, uint32_t error) {
-    stream->phase = STREAM_ANSWERED;
-    nghttp2_submit_rst_stream(stream->session->frames, NGHTTP2_FLAG_NONE, stream->id, error);
+    stream->phase = STREAM_DONE;
+    nghttp2_submit_rst_stream(stream->session->nghttp2, NGHTTP2_FLAG_NONE, stream->id, error);
     stream_wake_session(stream);
 }
 
 static pull_status upload_peek(body *source, span *bytes) {
     http2_stream *stream = CONTAINER_OF(source, http2_stream, upload);
     *bytes = buffer_span(&stream->received);
-    if (exchange_body_is_too_large(&stream->base, bytes->size))
+    if (exchange_body_is_too_large(&stream->exchange, bytes->size))
         stream_fail(stream, REFUSAL_BODY_TOO_LARGE);
     if (stream->failure != REFUSAL_NONE || stream->is_lingering)
         return PULL_FAILED;
@@ -53,15 +50,15 @@ static void upload_consume(body *source, size_t size) {
     http2_stream *stream = CONTAINER_OF(source, http2_stream, upload);
     http2_session *session = stream->session;
     buffer_consume(&stream->received, size);
-    stream->base.bytes_received += size;
+    stream->exchange.bytes_received += size;
     if (stream->upload_ended)
         return;
-    nghttp2_session_consume_stream(session->frames, stream->id, size);
+    nghttp2_session_consume_stream(session->nghttp2, stream->id, size);
     if (!stream->is_wide && session->wide_count < MOST_WIDE_STREAMS &&
-        stream->base.bytes_received >= HTTP2_STREAM_WINDOW_BYTES / 2) {
+        stream->exchange.bytes_received >= HTTP2_STREAM_WINDOW_BYTES / 2) {
         stream->is_wide = true;
         session->wide_count++;
-        nghttp2_session_set_local_window_size(session->frames, NGHTTP2_FLAG_NONE, stream->id,
+        nghttp2_session_set_local_window_size(session->nghttp2, NGHTTP2_FLAG_NONE, stream->id,
                                               WIDE_WINDOW_BYTES);
     }
     stream_wake_session(stream);
@@ -95,30 +92,30 @@ static size_t encode_fields(memory_arena *arena, unsigned status, const http_fie
 }
 
 static uint32_t stream_end_data(http2_stream *stream) {
-    const http_fields *trailers = stream->base.reply->body.trailers;
-    stream->phase = STREAM_ANSWERED;
+    const http_fields *trailers = stream->exchange.reply->body.trailers;
+    stream->phase = STREAM_DONE;
     if (!trailers || trailers->count == 0)
         return NGHTTP2_DATA_FLAG_EOF;
     nghttp2_nv *fields;
     size_t count =
-        encode_fields(&stream->base.req->arena, 0, trailers, HTTP_LENGTH_UNKNOWN, &fields);
+        encode_fields(&stream->exchange.req->arena, 0, trailers, HTTP_LENGTH_UNKNOWN, &fields);
     bool submitted =
-        nghttp2_submit_trailer(stream->session->frames, stream->id, fields, count) == 0;
+        nghttp2_submit_trailer(stream->session->nghttp2, stream->id, fields, count) == 0;
     return NGHTTP2_DATA_FLAG_EOF | (submitted ? NGHTTP2_DATA_FLAG_NO_END_STREAM : 0);
 }
 
 /* Only says how large the next frame is; http2_stream_write_data takes the bytes from where they
  * lie. */
-static ssize_t stream_offer_data(nghttp2_session *frames, int32_t id, uint8_t *unused, size_t room,
+static ssize_t stream_offer_data(nghttp2_session *nghttp2, int32_t id, uint8_t *unused, size_t room,
                                  uint32_t *flags, nghttp2_data_source *source, void *session) {
-    (void)frames, (void)id, (void)unused, (void)session;
+    (void)nghttp2, (void)id, (void)unused, (void)session;
     http2_stream *stream = source->ptr;
     span bytes;
-    switch (body_peek(&stream->base.reply->body, &bytes)) {
+    switch (body_peek(&stream->exchange.reply->body, &bytes)) {
     case PULL_READY:
         bytes = span_first(bytes, MIN(room, BYTE_STREAM_RECORD_BYTES - FRAME_HEAD_BYTES));
         *flags |= NGHTTP2_DATA_FLAG_NO_COPY;
-        if (stream->base.bytes_sent + bytes.size == stream->reply_length)
+        if (stream->exchange.bytes_sent + bytes.size == stream->reply_length)
             *flags |= stream_end_data(stream);
         stream->offered = bytes;
         return (ssize_t)bytes.size;
@@ -129,44 +126,44 @@ static ssize_t stream_offer_data(nghttp2_session *frames, int32_t id, uint8_t *u
         stream->phase = STREAM_AWAITING_DATA;
         return NGHTTP2_ERR_DEFERRED;
     default:
-        stream->phase = STREAM_ANSWERED;
+        stream->phase = STREAM_DONE;
         return NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE;
     }
 }
 
 void http2_stream_write_data(http2_stream *stream, const uint8_t *frame_head) {
-    byte_stream *out = &stream->session->from->stream;
+    byte_stream *out = &stream->session->conn->stream;
     buffer_append(byte_stream_output(out), span_make(frame_head, FRAME_HEAD_BYTES));
     byte_stream_write(out, stream->offered);
-    exchange_consume(&stream->base, stream->offered.size);
+    exchange_consume(&stream->exchange, stream->offered.size);
     stream->session->data_sent_ms = stream_now_ms(stream);
 
     /* The length told us of the end; let the reply see that it was reached. */
-    if (stream->phase == STREAM_ANSWERED)
-        body_peek(&stream->base.reply->body, &stream->offered);
+    if (stream->phase == STREAM_DONE)
+        body_peek(&stream->exchange.reply->body, &stream->offered);
 }
 
 static void stream_send_heads(http2_stream *stream) {
-    nghttp2_session *frames = stream->session->frames;
+    nghttp2_session *nghttp2 = stream->session->nghttp2;
     http_head *head;
     while (stream->phase == STREAM_AWAITING_REPLY &&
-           exchange_head(&stream->base, &head) == PULL_READY) {
+           exchange_head(&stream->exchange, &head) == PULL_READY) {
         bool is_interim = head->status < 200;
         nghttp2_nv *fields;
         size_t count =
-            encode_fields(&stream->base.req->arena, head->status, &head->fields,
+            encode_fields(&stream->exchange.req->arena, head->status, &head->fields,
                           is_interim ? HTTP_LENGTH_UNKNOWN : head->content_length, &fields);
         int error;
         if (is_interim) {
-            error = nghttp2_submit_headers(frames, NGHTTP2_FLAG_NONE, stream->id, NULL, fields,
+            error = nghttp2_submit_headers(nghttp2, NGHTTP2_FLAG_NONE, stream->id, NULL, fields,
                                            count, NULL);
         } else {
             const nghttp2_data_provider data = {.source.ptr = stream,
                                                 .read_callback = stream_offer_data};
-            bool has_data = stream->base.sends_body && head->content_length != 0;
-            error =
-                nghttp2_submit_response(frames, stream->id, fields, count, has_data ? &data : NULL);
-            stream->phase = has_data ? STREAM_SENDING : STREAM_ANSWERED;
+            bool has_data = stream->exchange.sends_body && head->content_length != 0;
+            error = nghttp2_submit_response(nghttp2, stream->id, fields, count,
+                                            has_data ? &data : NULL);
+            stream->phase = has_data ? STREAM_SENDING : STREAM_DONE;
             stream->reply_length = head->content_length;
             stream->waiting_since_ms = stream_now_ms(stream);
         }
@@ -180,7 +177,7 @@ static void stream_send_heads(http2_stream *stream) {
  * never reaches an origin, and a small body already has its length. */
 static void stream_start(http2_stream *stream) {
     static const body_methods upload_methods = {upload_peek, upload_consume};
-    request *req = stream->base.req;
+    request *req = stream->exchange.req;
     size_t size = buffer_size(&stream->received);
     bool is_whole = stream->upload_ended && stream->trailers.count == 0;
     if (!is_whole || size > 0) {
@@ -189,39 +186,39 @@ static void stream_start(http2_stream *stream) {
     }
     if (is_whole && size > 0)
         req->head.content_length = size;
-    exchange_start(&stream->base);
+    exchange_start(&stream->exchange);
 }
 
 static void stream_run(loop_task *task) {
     http2_stream *stream = CONTAINER_OF(task, http2_stream, task);
-    if (stream->phase == STREAM_HEADING || stream->phase == STREAM_ANSWERED)
+    if (stream->phase == STREAM_READING_HEAD || stream->phase == STREAM_DONE)
         return;
-    if (stream->failure != REFUSAL_NONE && stream->base.status == 0) {
-        exchange_refuse(&stream->base, stream->failure, NULL);
+    if (stream->failure != REFUSAL_NONE && stream->exchange.status == 0) {
+        exchange_refuse(&stream->exchange, stream->failure, NULL);
         stream->is_refused = true;
     } else if (stream->failure != REFUSAL_NONE && !stream->is_refused) {
         stream_reset(stream, NGHTTP2_CANCEL);
-    } else if (stream->phase == STREAM_ASKED) {
+    } else if (stream->phase == STREAM_HEAD_READ) {
         stream_start(stream);
     }
-    if (stream->base.status == 0) {
+    if (stream->exchange.status == 0) {
         stream->phase = STREAM_AWAITING_REPLY;
         stream_send_heads(stream);
     } else if (stream->phase == STREAM_AWAITING_DATA) {
         stream->phase = STREAM_SENDING;
         stream->waiting_since_ms = stream_now_ms(stream);
-        nghttp2_session_resume_data(stream->session->frames, stream->id);
+        nghttp2_session_resume_data(stream->session->nghttp2, stream->id);
         stream_wake_session(stream);
     }
 }
 
 http2_stream *http2_stream_open(http2_session *session, int32_t id) {
-    http2_stream *stream = exchange_create(session->from, sizeof *stream);
+    http2_stream *stream = exchange_create(session->conn, sizeof *stream);
     stream->session = session;
     stream->id = id;
-    stream->base.reader = &stream->task;
-    stream->base.req->head.version = HTTP_2;
-    task_init(&stream->task, session->from->task.loop, stream_run);
+    stream->exchange.reader = &stream->task;
+    stream->exchange.req->head.version = HTTP_2;
+    task_init(&stream->task, session->conn->task.loop, stream_run);
     stream->waiting_since_ms = stream_now_ms(stream);
     list_push_back(&session->streams, &stream->link);
     return stream;
@@ -235,12 +232,12 @@ void http2_stream_close(http2_stream *stream) {
     task_cancel(&stream->task);
     if (stream->is_lingering)
         timer_stop(&stream->linger);
-    exchange_end(&stream->base);
+    exchange_end(&stream->exchange);
 }
 
 /* nghttp2 has checked that each appears once, before all other fields. */
 static void stream_take_pseudo_field(http2_stream *stream, span name, span value) {
-    request *req = stream->base.req;
+    request *req = stream->exchange.req;
     if (span_equal(name, SPAN(":method"))) {
         req->head.method = arena_copy(&req->arena, value);
     } else if (span_equal(name, SPAN(":authority"))) {
@@ -262,7 +259,7 @@ static bool stream_take_special_field(http2_stream *stream, http_name id, span v
             buffer_append(&stream->cookies, SPAN("; "));
         buffer_append(&stream->cookies, value);
     } else if (id == HTTP_CONTENT_LENGTH) {
-        if (!span_to_u64(value, &stream->base.req->head.content_length))
+        if (!span_to_u64(value, &stream->exchange.req->head.content_length))
             stream_fail(stream, REFUSAL_MALFORMED);
     } else if (id == HTTP_HOST && stream->authority.data) { /* RFC 9113 §8.3.1 */
         if (!span_equal_nocase(value, stream->authority))
@@ -274,9 +271,9 @@ static bool stream_take_special_field(http2_stream *stream, http_name id, span v
 }
 
 void http2_stream_take_field(http2_stream *stream, span name, span value) {
-    request *req = stream->base.req;
+    request *req = stream->exchange.req;
     const http1_limits *limits = &request_options(req)->limits.head;
-    bool is_head = stream->phase == STREAM_HEADING;
+    bool is_head = stream->phase == STREAM_READING_HEAD;
     http_fields *fields = is_head ? &req->head.fields : &stream->trailers;
     stream->field_bytes += name.size + value.size + sizeof ": \r\n" - 1;
     if (stream->field_bytes > limits->head_bytes)
@@ -301,15 +298,15 @@ void http2_stream_take_field(http2_stream *stream, span name, span value) {
 }
 
 void http2_stream_end_fields(http2_stream *stream) {
-    request *req = stream->base.req;
+    request *req = stream->exchange.req;
     stream->field_bytes = 0;
-    if (stream->phase != STREAM_HEADING)
+    if (stream->phase != STREAM_READING_HEAD)
         return;
     if (buffer_size(&stream->cookies) > 0)
         http_fields_add(&req->head.fields, &req->arena, HTTP_COOKIE,
                         arena_copy(&req->arena, buffer_span(&stream->cookies)));
     buffer_free(&stream->cookies);
-    stream->phase = STREAM_ASKED;
+    stream->phase = STREAM_HEAD_READ;
     task_defer(&stream->task);
 }
 
@@ -321,10 +318,10 @@ static void stream_end_linger(loop_timer *linger) {
 /* Some clients read only once they have sent everything, and curl 7.88 reads no more after a whole
  * reply, so both windows open as far as they go. Other streams' windows still bound the memory. */
 static void stream_open_windows(const http2_stream *stream) {
-    nghttp2_session *frames = stream->session->frames;
-    nghttp2_session_set_local_window_size(frames, NGHTTP2_FLAG_NONE, stream->id,
+    nghttp2_session *nghttp2 = stream->session->nghttp2;
+    nghttp2_session_set_local_window_size(nghttp2, NGHTTP2_FLAG_NONE, stream->id,
                                           NGHTTP2_MAX_WINDOW_SIZE);
-    nghttp2_session_set_local_window_size(frames, NGHTTP2_FLAG_NONE, 0, NGHTTP2_MAX_WINDOW_SIZE);
+    nghttp2_session_set_local_window_size(nghttp2, NGHTTP2_FLAG_NONE, 0, NGHTTP2_MAX_WINDOW_SIZE);
 }
 
 void http2_stream_linger(http2_stream *stream) {
@@ -352,16 +349,16 @@ void http2_stream_end_upload(http2_stream *stream) {
 }
 
 bool http2_stream_check_time(http2_stream *stream, uint64_t now_ms) {
-    const proxy_timeouts *timeouts = &request_options(stream->base.req)->timeouts;
-    if (stream->phase == STREAM_HEADING)
+    const server_timeouts *timeouts = &request_options(stream->exchange.req)->timeouts;
+    if (stream->phase == STREAM_READING_HEAD)
         return now_ms - stream->waiting_since_ms < timeouts->request_head_ms;
 
     /* A stream that is ready to send may merely be waiting its turn behind others. */
     uint64_t since_ms =
-        MAX(stream->waiting_since_ms, stream->base.status ? stream->session->data_sent_ms : 0);
+        MAX(stream->waiting_since_ms, stream->exchange.status ? stream->session->data_sent_ms : 0);
     if (now_ms - since_ms < timeouts->client_ms)
         return true;
-    if (stream->phase == STREAM_SENDING || stream->phase == STREAM_ANSWERED)
+    if (stream->phase == STREAM_SENDING || stream->phase == STREAM_DONE)
         stream_reset(stream, NGHTTP2_CANCEL);
     else if (stream->upload_waits)
         stream_fail(stream, REFUSAL_SLOW_BODY);

@@ -9,24 +9,24 @@
 
 /* What a connection's streams share. */
 typedef struct http2_session {
-    client *from;
-    nghttp2_session *frames;
+    client_connection *conn;
+    nghttp2_session *nghttp2;
     list streams;
     size_t wide_count;     /* streams whose upload window has been widened */
     uint64_t data_sent_ms; /* when the client last took DATA, on any stream */
 } http2_session;
 
 typedef enum http2_stream_phase {
-    STREAM_HEADING, /* its fields are arriving */
-    STREAM_ASKED,
+    STREAM_READING_HEAD, /* its fields are arriving */
+    STREAM_HEAD_READ,
     STREAM_AWAITING_REPLY,
     STREAM_SENDING,
     STREAM_AWAITING_DATA,
-    STREAM_ANSWERED, /* the reply is whole, or we have reset the stream */
+    STREAM_DONE, /* the reply is whole, or we have reset the stream */
 } http2_stream_phase;
 
 typedef struct http2_stream {
-    exchange base;
+    client_exchange exchange;
     http2_session *session;
     list link;
     int32_t id;

@@ -4,7 +4,7 @@
 #include "proxy/server/exchange.h"
 
 /* For a connection to a tcp:// site. */
-void tunnel_open(client *from);
+void tunnel_open(client_connection *conn);
 
 /* Takes over an exchange whose 101 has been queued. */
-void tunnel_adopt(exchange *upgraded);
+void tunnel_adopt(client_exchange *upgraded);

@@ -1,32 +1,11 @@
 #include "proxy/steps/request_check.h"
 
 #include "base/http/url.h"
+#include "proxy/message/forged_fields.h"
 #include "proxy/message/upgrade.h"
 
 /* A chain of this many of our proxies is a loop. */
 enum { MOST_HOPS = 8 };
-
-static bool is_identity_name(http_name id) {
-    return id == HTTP_X_FORWARDED_FOR || id == HTTP_X_FORWARDED_PROTO ||
-           id == HTTP_X_FORWARDED_HOST || id == HTTP_FORWARDED || id == HTTP_CLIENT_CERT ||
-           id == HTTP_CLIENT_CERT_CHAIN || id == HTTP_TLSFARM_SESSION;
-}
-
-bool request_field_is_forged(const http_field *field) {
-    if (field->id != HTTP_OTHER)
-        return is_identity_name(field->id);
-
-    /* CGI and its heirs turn Client_Cert and Client.Cert into the same variable as Client-Cert. */
-    char spelt[sizeof "X-Forwarded-Proto"];
-    if (field->name.size >= sizeof spelt ||
-        !(span_has(field->name, '_') || span_has(field->name, '.')))
-        return false;
-    for (size_t i = 0; i < field->name.size; i++)
-        spelt[i] =
-            (char)(field->name.data[i] == '_' || field->name.data[i] == '.' ? '-'
-                                                                            : field->name.data[i]);
-    return is_identity_name(http_name_of(span_make(spelt, field->name.size)));
-}
 
 /* RFC 9112 §3.2.2: a whole URL as the target overrides Host. */
 static refusal take_absolute_target(request *req) {
@@ -81,14 +60,6 @@ static bool is_looping(request *req) {
     return hops >= MOST_HOPS;
 }
 
-static void remove_forged_fields(http_fields *fields) {
-    size_t kept = 0;
-    for (size_t i = 0; i < fields->count; i++)
-        if (!request_field_is_forged(&fields->items[i]))
-            fields->items[kept++] = fields->items[i];
-    fields->count = kept;
-}
-
 refusal request_check(request *req, bool trusts_forwarded_for) {
     http_fields *fields = &req->head.fields;
     uint16_t lines[HTTP_NAME_COUNT] = {0};
@@ -110,6 +81,18 @@ refusal request_check(request *req, bool trusts_forwarded_for) {
     if (trusts_forwarded_for)
         req->forwarded_for = http_fields_joined(fields, &req->arena, SPAN("X-Forwarded-For"));
     http_fields_remove_hop_by_hop(fields);
-    remove_forged_fields(fields);
+    forged_fields_remove(fields);
     return reason;
 }
+
+static step_result check_request(step_call *call) {
+    request *req = call->req;
+    if (req->is_tcp)
+        return STEP_PASS;
+    requester *peer = req->requester;
+    bool is_trusted = peer && http_fields_find(&req->head.fields, HTTP_X_FORWARDED_FOR) &&
+                      peer->methods->is_trusted_proxy(peer, req->generation);
+    return step_refuse(call, request_check(req, is_trusted));
+}
+
+const step request_check_step = {.name = "request_check", .run = check_request};

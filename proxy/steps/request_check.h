@@ -2,10 +2,10 @@
  * request.h), or says why it cannot. No I/O. */
 #pragma once
 
-#include "proxy/message/refusal.h"
+#include "proxy/message/step.h"
+
+/* Takes no options. */
+extern const step request_check_step;
 
 /* `trusts_forwarded_for` is for a client that is one of the operator's own proxies. */
 refusal request_check(request *req, bool trusts_forwarded_for);
-
-/* Whether a field claims to say who the client is, which only the proxy may. */
-bool request_field_is_forged(const http_field *field);

@@ -2,9 +2,9 @@
 
 #include "base/core/cursor.h"
 #include "proxy/cache/parts.h"
-#include "proxy/origin/connection.h"
+#include "proxy/server/accept.h"
 #include "proxy/server/http2_server.h"
-#include "proxy/worker.h"
+
 #include "tests/fuzz/fence.h"
 
 #include <nghttp2/nghttp2.h>
@@ -25,13 +25,8 @@ static const char configuration[] =
     "        - {path: /pass/, cache: false, max_body_size: 1KiB}\n"
     "        - {path: /secure/, redirect_to_https: true}\n";
 
-static void start_origin(void *events, origin *source) {
+static void start_origin(void *events, proxy_origin *source) {
     origin_start(source, events);
-}
-
-static void begin_serving(worker *self) {
-    self->objects = cache_worker_create(self->parts->objects, self->loop);
-    self->prefetch = prefetcher_create(self->parts->stage, self->objects, self->loop);
 }
 
 worker *proxy_rig_open(void) {
@@ -42,7 +37,7 @@ worker *proxy_rig_open(void) {
     settings_link_origins(loaded, &origins, NULL);
 
     fault why;
-    admission_init(&parts.gate);
+    admission_init(&parts.limiter);
     parts.records = dcache_open(&loaded->farm, "rig", FARM_PROXY, &why);
     ASSERT(parts.records);
     parts.objects = cache_open(&loaded->proxy.store, parts.records, &why);
@@ -52,15 +47,16 @@ worker *proxy_rig_open(void) {
     worker *self = worker_create(0, &parts, NULL);
     worker_offer_settings(self, loaded);
     settings_each_origin(loaded, start_origin, self->loop);
-    begin_serving(self);
+    worker_open_pipeline(self);
     return self;
 }
 
 void proxy_rig_accept(worker *self, int fd, bool is_http2) {
     address peer;
     ASSERT(address_from_host(&peer, SPAN(PEER), 1234));
-    client_accept(self, &worker_options(self)->listeners.items[0], fd, &peer);
-    client *accepted = CONTAINER_OF(self->clients.previous, client, by_worker);
+    client_accept(&self->server, &server_options_now(&self->server)->listeners.items[0], fd, &peer);
+    client_connection *accepted =
+        CONTAINER_OF(self->server.clients.previous, client_connection, link);
     if (is_http2) {
         accepted->protocol->release(accepted);
         http2_server_start(accepted);
@@ -75,18 +71,15 @@ static bool keeps_none(span name, span metadata, void *unused) {
 }
 
 void proxy_rig_reset(worker *self) {
-    clients_close(self);
-    prefetcher_destroy(self->prefetch);
-    cache_worker_destroy(self->objects);
-    origin_connections_close_idle(self);
-    ASSERT(worker_generation(self)->users == 1); /* so no request is left */
+    worker_close_pipeline(self);
+    ASSERT(server_generation_now(&self->server)->users == 1); /* so no request is left */
 
     store *objects = self->parts->objects->storage;
     store_clear(objects);
     for (size_t part = 0; part < STORE_PARTS; part++)
         store_sweep_memory(objects, part, keeps_none, NULL);
     fence_skip_time(2 * HIT_FOR_MISS_TTL_MS);
-    begin_serving(self);
+    worker_open_pipeline(self);
 }
 
 static const http1_limits loose = {.head_bytes = MIB, .field_count = 1000, .target_bytes = MIB};

@@ -2,7 +2,7 @@
  * it sends. Its limits are low, so that short inputs reach them. */
 #pragma once
 
-#include "proxy/server/client.h"
+#include "proxy/worker.h"
 
 /* It lasts as long as the process. */
 worker *proxy_rig_open(void);

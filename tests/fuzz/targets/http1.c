@@ -4,6 +4,7 @@
 #include "base/http/http1_reader.h"
 #include "base/http/http1_writer.h"
 #include "base/http/url.h"
+#include "proxy/message/forged_fields.h"
 #include "proxy/pipeline/route_match.h"
 #include "proxy/steps/request_check.h"
 #include "tests/fuzz/fuzz.h"
@@ -60,7 +61,7 @@ static void check_request(const http_head *head, bool has_body) {
     if (request_check(&req, head->target.size % 2) == REFUSAL_NONE) {
         const http_fields *fields = &req.head.fields;
         for (size_t i = 0; i < fields->count; i++)
-            ASSERT(!request_field_is_forged(&fields->items[i]) &&
+            ASSERT(!field_is_forged(&fields->items[i]) &&
                    !http_name_is_hop_by_hop(fields->items[i].id));
         if (req.authority.data)
             ASSERT(span_equal(http_fields_get(fields, HTTP_HOST), req.authority) &&

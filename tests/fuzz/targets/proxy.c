@@ -150,7 +150,7 @@ static void wait_seconds(void *context, span bytes) {
 
 static void drain(void *context, span bytes) {
     (void)context, (void)bytes;
-    clients_drain(serving);
+    clients_drain(&serving->server);
 }
 
 static const fuzz_step steps[] = {

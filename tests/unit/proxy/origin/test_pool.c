@@ -1,9 +1,10 @@
+#include "proxy/origin/monitor.h"
 #include "proxy/origin/pool.h"
 #include "tests/unit/unit.h"
 
 static const pool_options options = {.max_failures = 2, .failure_pause_ms = 100};
 
-static origin *origin_at(const char *host) {
+static proxy_origin *origin_at(const char *host) {
     origin_url url = {.text = host};
     fault why;
     REQUIRE(endpoint_parse(&url.at, span_of(host), 80, &why));
@@ -17,13 +18,13 @@ static const origin_server *chosen(const origin_pool *pool, const pool_history *
 }
 
 TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
-    origin *origins[] = {origin_at("192.0.2.1"), origin_at("192.0.2.2")};
+    proxy_origin *origins[] = {origin_at("192.0.2.1"), origin_at("192.0.2.2")};
     origin_server *a = origins[0]->servers, *b = origins[1]->servers;
     REQUIRE(a && b);
     const origin_pool pool = {origins, 2};
     const pool_history fresh = {0}, tried_a = {{a}, 1};
     CU_ASSERT(chosen(&pool, &fresh, 0) == a);
-    a->shares[0].last_turn = 1;
+    a->per_worker[0].last_turn = 1;
     CU_ASSERT(chosen(&pool, &fresh, 0) == b);
 
     a->active = 5;
@@ -40,7 +41,7 @@ TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
 }
 
 TEST(test_pool_tells_a_pending_name_from_a_failed_one) {
-    origin *named = origin_at("app.test");
+    proxy_origin *named = origin_at("app.test");
     const origin_pool pool = {&named, 1};
     origin_server *server;
     CU_ASSERT_EQUAL(pool_choose(&pool, &(pool_history){0}, 0, 0, &server), POOL_LOOKING_UP);

@@ -1,5 +1,6 @@
 /* Binds the addresses that new settings add: one socket for each worker. Belongs to the main
- * thread. Binding and handing over are apart, so that a reload can still be refused in between. */
+ * thread. Binding and handing over are separate, so that a reload can still be refused in between.
+ */
 #pragma once
 
 #include "proxy/worker.h"
@@ -12,9 +13,9 @@ typedef struct bound_listeners {
 
 /* Binds what `wanted` names and `running`, which may be NULL, does not. On failure holds nothing.
  */
-MUST_USE bool listeners_bind(bound_listeners *bound, const settings *wanted,
-                             const settings *running, fault *why);
+MUST_USE bool bound_listeners_bind(bound_listeners *bound, const settings *wanted,
+                                   const settings *running, fault *why);
 
 /* Each leaves `bound` empty. */
-void listeners_hand_over(bound_listeners *bound, worker *const *workers);
-void listeners_discard(bound_listeners *bound);
+void bound_listeners_hand_over(bound_listeners *bound, worker *const *workers);
+void bound_listeners_discard(bound_listeners *bound);

@@ -1,6 +1,7 @@
-/* Moves a request's body, or the client's side of a tunnel, to an origin's wire. */
+/* Writes a request to an origin in HTTP/1.1, or passes on the client's side of a tunnel. */
 #pragma once
 
+#include "proxy/message/header_edits.h"
 #include "proxy/message/request.h"
 #include "proxy/tls/byte_stream.h"
 
@@ -16,10 +17,14 @@ typedef enum upload_framing { UPLOAD_BY_LENGTH, UPLOAD_CHUNKED, UPLOAD_TUNNEL } 
 typedef struct upload {
     upload_state state;
     upload_framing framing;
+    const header_edits *edits;
     bool body_ended;
     bool has_begun; /* bytes were taken from the client, so it cannot be sent again */
 } upload;
 
-/* Sends what is queued on `link` and as much of the body as it takes. Returns whether any bytes
+/* Queues the head. `edits` must outlive the upload. */
+void upload_begin(upload *progress, request *req, const header_edits *edits, byte_stream *stream);
+
+/* Sends what is queued on `stream` and as much of the body as it takes. Returns whether any bytes
  * moved. `owner` runs when there is more to do. */
-bool upload_pump(upload *sending, request *req, byte_stream *stream, loop_task *owner);
+bool upload_pump(upload *progress, request *req, byte_stream *stream, loop_task *owner);

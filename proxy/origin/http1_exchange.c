@@ -1,0 +1,383 @@
+/* The exchange's own task connects and uploads. The reply is read only when its receiver pulls. */
+#include "proxy/origin/http1_exchange.h"
+
+#include "base/net/socket.h"
+#include "base/telemetry/log.h"
+#include "base/telemetry/metrics.h"
+#include "proxy/message/upgrade.h"
+#include "proxy/origin/dial.h"
+#include "proxy/origin/http1_upload.h"
+#include "proxy/origin/reuse.h"
+
+#include <errno.h>
+
+/* An origin that ignores Expect: 100-continue gets this long before we send the 100 for it. */
+enum { CONTINUE_WAIT_MS = 500 };
+
+METRIC_COUNTER(requests_sent, METRICS_PROXY, "tlsfarm_origin_requests_total",
+               "Requests sent to origins.");
+METRIC_COUNTER(bodies_cut, METRICS_PROXY, "tlsfarm_origin_bodies_cut_total",
+               "Replies that an origin broke off, or stalled, after their head.");
+
+typedef enum exchange_phase {
+    PHASE_DIALLING,
+    PHASE_AWAITING_HEAD,
+    PHASE_BODY,
+    PHASE_TUNNEL,
+    PHASE_DONE,
+    PHASE_FAILED, /* before the final head, or after it, which cuts the body short */
+} exchange_phase;
+
+typedef enum continue_state { CONTINUE_NOT_OWED, CONTINUE_AWAITED, CONTINUE_DUE } continue_state;
+
+typedef struct http1_exchange {
+    origin_exchange base;
+    exchange_plan plan;
+    loop_task task;
+    loop_timer deadline;
+    uint64_t stall_timeout_ms;
+    uint64_t idle_ms; /* how long the connection may be kept afterwards */
+    exchange_phase phase;
+    origin_connection *connection; /* NULL once done or failed */
+    upload upload;
+    continue_state continuing;
+    unsigned interim_count;
+    bool has_reply_begun;
+    bool reader_waits; /* for the origin */
+    http_head head;
+    http1_reader reader;
+} http1_exchange;
+
+static byte_stream *stream_of(const http1_exchange *self) {
+    return &self->connection->stream;
+}
+
+static void hang_up(http1_exchange *self) {
+    if (self->connection)
+        origin_connection_close(self->connection);
+    self->connection = NULL;
+}
+
+static try_progress progress_of(const http1_exchange *self) {
+    if (self->phase == PHASE_DIALLING)
+        return TRY_NOT_SENT;
+    return self->has_reply_begun ? TRY_ANSWERED : self->upload.has_begun ? TRY_BODY_SENT : TRY_SENT;
+}
+
+/* Before the final head. */
+static void fail_try(http1_exchange *self, refusal reason, const char *cause) {
+    self->base.failure = (try_failure){
+        .reason = reason,
+        .cause = cause ? arena_copy(&self->plan.req->arena, span_of(cause)).data : NULL,
+        .progress = progress_of(self),
+        .was_reused = self->connection && self->connection->was_reused};
+    hang_up(self);
+    self->phase = PHASE_FAILED;
+    body_wake(self->plan.reply_body);
+}
+
+/* After the final head. The connection is reset, so that a tunnel's origin cannot take its end for
+ * an orderly one. */
+static void cut_reply(http1_exchange *self, const char *cause) {
+    if (cause && self->phase == PHASE_BODY) {
+        metric_add(&bodies_cut, 1);
+        log_limited(LOG_WARNING, "origin %s cut a reply short: %s",
+                    origin_server_format(self->plan.server).text, cause);
+    }
+    socket_reset_on_close(stream_of(self)->sock.watch.fd);
+    hang_up(self);
+    self->phase = PHASE_FAILED;
+    body_wake(self->plan.reply_body);
+}
+
+static void start_reading_head(http1_exchange *self) {
+    request *req = self->plan.req;
+    http1_reader_start_response(&self->reader, &self->plan.upstream->head_limits, &req->arena,
+                                span_equal(req->head.method, SPAN("HEAD")));
+}
+
+static void renew_deadline(http1_exchange *self) {
+    if (self->continuing != CONTINUE_AWAITED)
+        timer_set(&self->deadline, self->stall_timeout_ms);
+}
+
+static void enter_tunnel(http1_exchange *self) {
+    self->phase = PHASE_TUNNEL;
+    self->upload = (upload){.framing = UPLOAD_TUNNEL};
+    timer_stop(&self->deadline); /* the client's side times a tunnel */
+}
+
+/* The connection is ready. */
+static void send_request(http1_exchange *self) {
+    request *req = self->plan.req;
+    metric_add(&requests_sent, 1);
+    if (req->is_tcp) {
+        self->head = (http_head){.status = 101, .content_length = HTTP_LENGTH_UNKNOWN};
+        enter_tunnel(self);
+        body_wake(self->plan.reply_body);
+        return;
+    }
+    bool expects = req->body && http_fields_find(&req->head.fields, HTTP_EXPECT);
+    self->phase = PHASE_AWAITING_HEAD;
+    self->continuing = expects ? CONTINUE_AWAITED : CONTINUE_NOT_OWED;
+    upload_begin(&self->upload, req, &self->plan.upstream->request_headers, stream_of(self));
+    start_reading_head(self);
+    timer_set(&self->deadline, expects ? CONTINUE_WAIT_MS : self->stall_timeout_ms);
+    task_defer(&self->task);
+}
+
+static void get_connection(http1_exchange *self) {
+    const exchange_plan *plan = &self->plan;
+    if (!plan->needs_new_connection && !plan->req->is_tcp)
+        self->connection =
+            origin_connection_reuse(plan->worker, plan->req, plan->server, &self->task);
+    if (self->connection) {
+        send_request(self);
+        return;
+    }
+    self->connection = origin_connection_open(plan->worker, plan->req, plan->server, &self->task);
+    if (self->connection)
+        timer_set(&self->deadline, plan->upstream->pool.connect_timeout_ms);
+    else if (errno == EMFILE || errno == ENFILE || errno == ENOMEM || errno == ENOBUFS)
+        fail_try(self, REFUSAL_NO_DESCRIPTORS, strerror(errno));
+    else
+        fail_try(self, REFUSAL_ORIGIN_UNREACHABLE, strerror(errno));
+}
+
+static void continue_dialling(http1_exchange *self) {
+    byte_stream *stream = stream_of(self);
+    io_status status = dial_continue(stream, self->plan.server->owner);
+    if (status == IO_OK)
+        send_request(self);
+    else if (status == IO_FAILED)
+        fail_try(self, stream->tls ? REFUSAL_ORIGIN_TLS : REFUSAL_ORIGIN_UNREACHABLE,
+                 byte_stream_error(stream));
+}
+
+static void continue_upload(http1_exchange *self) {
+    request *req = self->plan.req;
+    if (self->phase == PHASE_TUNNEL && !req->body)
+        return; /* until the receiver has set up its side, and pulls */
+    bool was_sending = self->upload.state == UPLOAD_SENDING;
+    if (upload_pump(&self->upload, req, stream_of(self), &self->task) &&
+        self->phase != PHASE_TUNNEL)
+        renew_deadline(self);
+    if (self->upload.state == UPLOAD_BROKEN && self->phase == PHASE_AWAITING_HEAD)
+        fail_try(self, REFUSAL_BODY_BROKEN, NULL);
+    else if (self->upload.state == UPLOAD_REFUSED && was_sending)
+        body_wake(self->plan.reply_body);
+    else if (self->upload.state == UPLOAD_BROKEN)
+        cut_reply(self, NULL);
+}
+
+static void exchange_run(loop_task *task) {
+    http1_exchange *self = CONTAINER_OF(task, http1_exchange, task);
+    if (self->phase == PHASE_DIALLING)
+        continue_dialling(self);
+    if (self->connection && self->phase != PHASE_DIALLING)
+        continue_upload(self);
+    /* Waking a receiver that is not waiting would have it wake us in turn, for ever. */
+    if (self->connection && self->reader_waits && stream_of(self)->sock.watch.readable)
+        body_wake(self->plan.reply_body);
+}
+
+/* Whether the delay is the origin's, and not that of a client that sends or reads slowly. */
+static bool is_origin_late(const http1_exchange *self) {
+    if (self->upload.state == UPLOAD_SENDING)
+        return self->reader_waits && byte_stream_queued(stream_of(self)) > 0;
+    return self->reader_waits;
+}
+
+static void exchange_expired(loop_timer *deadline) {
+    http1_exchange *self = CONTAINER_OF(deadline, http1_exchange, deadline);
+    if (!self->connection)
+        return;
+    if (self->phase == PHASE_DIALLING) {
+        fail_try(self, REFUSAL_ORIGIN_CONNECT_TIMEOUT, "no connection in time");
+    } else if (self->continuing == CONTINUE_AWAITED) {
+        self->continuing = self->upload.has_begun ? CONTINUE_NOT_OWED : CONTINUE_DUE;
+        renew_deadline(self);
+        body_wake(self->plan.reply_body);
+    } else if (!is_origin_late(self)) {
+        renew_deadline(self);
+    } else if (self->phase == PHASE_AWAITING_HEAD) {
+        fail_try(self, REFUSAL_ORIGIN_TIMEOUT, "no answer in time");
+    } else {
+        cut_reply(self, "it stalled for longer than pool.response_timeout");
+    }
+}
+
+/* The origin's time starts when the receiver first has to wait, however slow it was before. */
+static io_status read_more(http1_exchange *self) {
+    io_status status = byte_stream_fill(
+        stream_of(self), self->phase == PHASE_AWAITING_HEAD ? 16 * KIB : BYTE_STREAM_SLICE_BYTES);
+    if (status == IO_WAIT && !self->reader_waits && self->phase != PHASE_TUNNEL)
+        renew_deadline(self);
+    self->reader_waits = status == IO_WAIT;
+    return status;
+}
+
+static void finish_reply(http1_exchange *self) {
+    if (self->reader.trailers.count > 0)
+        self->plan.reply_body->trailers = &self->reader.trailers;
+    if (self->reader.keep_alive && self->upload.state == UPLOAD_SENT)
+        origin_connection_keep(self->connection, self->plan.upstream->pool.max_idle, self->idle_ms);
+    else
+        origin_connection_close(self->connection);
+    self->connection = NULL;
+    self->phase = PHASE_DONE;
+}
+
+static void take_final_head(http1_exchange *self) {
+    request *req = self->plan.req;
+    const upstream *to = self->plan.upstream;
+    http_fields *fields = &self->head.fields;
+    self->continuing = CONTINUE_NOT_OWED;
+    self->idle_ms = reuse_idle_ms(req, fields, &to->pool);
+    span protocol = self->head.status == 101 ? http_fields_get(fields, HTTP_UPGRADE) : (span){0};
+    http_fields_remove_hop_by_hop(fields);
+    if (self->head.status == 101) {
+        http_fields_add(fields, &req->arena, HTTP_CONNECTION, SPAN("Upgrade"));
+        http_fields_add(fields, &req->arena, HTTP_UPGRADE,
+                        protocol.size > 0 ? protocol : req->upgrade);
+        enter_tunnel(self);
+        return;
+    }
+    if (span_starts_with_nocase(http_fields_get(fields, HTTP_CONTENT_TYPE),
+                                SPAN("text/event-stream")))
+        self->stall_timeout_ms = MAX(self->stall_timeout_ms, to->tunnel_timeout_ms);
+    self->phase = PHASE_BODY;
+    if (http1_body_is_done(&self->reader))
+        finish_reply(self);
+}
+
+/* False for a 100 that nobody waits for. */
+static bool take_interim_head(http1_exchange *self) {
+    bool is_wanted = self->head.status != 100 || self->continuing != CONTINUE_NOT_OWED;
+    if (self->head.status == 100)
+        self->continuing = CONTINUE_NOT_OWED;
+    http_fields_remove_hop_by_hop(&self->head.fields);
+    start_reading_head(self);
+    return is_wanted;
+}
+
+/* Each round either changes the phase, reads a head or takes more bytes. True with a head. */
+static bool read_head(http1_exchange *self) {
+    while (self->phase == PHASE_AWAITING_HEAD) {
+        buffer *in = byte_stream_input(stream_of(self));
+        self->has_reply_begun |= buffer_size(in) > 0;
+        http1_status status =
+            buffer_size(in) > 0 ? http1_read_head(&self->reader, in, &self->head) : HTTP1_MORE;
+        if (status == HTTP1_MORE) {
+            io_status io = read_more(self);
+            if (io == IO_WAIT)
+                return false;
+            if (io != IO_OK)
+                fail_try(self, REFUSAL_ORIGIN_CLOSED, byte_stream_error(stream_of(self)));
+        } else if (status == HTTP1_HEAD_TOO_LARGE || status == HTTP1_TOO_MANY_FIELDS) {
+            fail_try(self, REFUSAL_ORIGIN_HEAD_TOO_LARGE, self->reader.problem);
+        } else if (status != HTTP1_OK) {
+            fail_try(self, REFUSAL_ORIGIN_MALFORMED, self->reader.problem);
+        } else if (self->head.status == 101 &&
+                   !upgrade_was_offered(self->plan.req, &self->head.fields)) {
+            fail_try(self, REFUSAL_ORIGIN_MALFORMED, "101 to a protocol that was not offered");
+        } else if (!reply_head_is_interim(&self->head)) {
+            take_final_head(self);
+            return true;
+        } else if (++self->interim_count > REPLY_MOST_INTERIM_HEADS) {
+            fail_try(self, REFUSAL_ORIGIN_MALFORMED, "too many interim responses");
+        } else if (take_interim_head(self)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static pull_status exchange_head(origin_exchange *base, http_head **head) {
+    http1_exchange *self = CONTAINER_OF(base, http1_exchange, base);
+    *head = &self->head;
+    bool is_tcp_open = self->plan.req->is_tcp && self->head.status == 101;
+    if (is_tcp_open || read_head(self))
+        return PULL_READY;
+    if (self->phase == PHASE_FAILED)
+        return PULL_FAILED;
+    if (self->continuing != CONTINUE_DUE) {
+        self->reader_waits = true;
+        return PULL_WAIT;
+    }
+    self->continuing = CONTINUE_NOT_OWED;
+    self->head = (http_head){.status = 100, .content_length = HTTP_LENGTH_UNKNOWN};
+    return PULL_READY;
+}
+
+static pull_status peek_tunnel(http1_exchange *self, span *bytes) {
+    byte_stream *stream = stream_of(self);
+    const body *from_client = self->plan.req->body;
+    if (from_client && !from_client->reader)
+        task_defer(&self->task);
+    io_status io = buffer_size(byte_stream_input(stream)) > 0 ? IO_OK : read_more(self);
+    *bytes = buffer_span(byte_stream_input(stream));
+    if (io == IO_OK || io == IO_WAIT)
+        return io == IO_OK ? PULL_READY : PULL_WAIT;
+    if ((io == IO_END || byte_stream_was_cut(stream)) && self->upload.state != UPLOAD_REFUSED)
+        return PULL_END;
+    cut_reply(self, NULL);
+    return PULL_FAILED;
+}
+
+static pull_status exchange_peek(origin_exchange *base, span *bytes) {
+    http1_exchange *self = CONTAINER_OF(base, http1_exchange, base);
+    if (self->phase == PHASE_TUNNEL)
+        return peek_tunnel(self, bytes);
+    while (self->phase == PHASE_BODY) {
+        byte_stream *stream = stream_of(self);
+        http1_status status = http1_read_body(&self->reader, byte_stream_input(stream), bytes);
+        if (status == HTTP1_OK)
+            return PULL_READY;
+        io_status io = status == HTTP1_MORE ? read_more(self) : IO_FAILED;
+        if (io == IO_WAIT)
+            return PULL_WAIT;
+        if (status == HTTP1_END || (io == IO_END && self->reader.framing == HTTP1_UNTIL_CLOSE))
+            finish_reply(self);
+        else if (io != IO_OK)
+            cut_reply(self,
+                      status == HTTP1_MORE ? byte_stream_error(stream) : self->reader.problem);
+    }
+    return self->phase == PHASE_DONE ? PULL_END : PULL_FAILED;
+}
+
+static void exchange_consume(origin_exchange *base, size_t size) {
+    http1_exchange *self = CONTAINER_OF(base, http1_exchange, base);
+    buffer *in = byte_stream_input(stream_of(self));
+    if (self->phase == PHASE_TUNNEL) {
+        buffer_consume(in, size);
+        return;
+    }
+    http1_consume_body(&self->reader, in, size);
+    if (http1_body_is_done(&self->reader))
+        finish_reply(self);
+}
+
+static void exchange_close(origin_exchange *base) {
+    http1_exchange *self = CONTAINER_OF(base, http1_exchange, base);
+    if (self->phase == PHASE_TUNNEL && self->upload.state != UPLOAD_SENT)
+        cut_reply(self, NULL);
+    hang_up(self);
+    if (self->plan.req->body)
+        self->plan.req->body->reader = NULL;
+    task_cancel(&self->task);
+    timer_stop(&self->deadline);
+}
+
+origin_exchange *http1_exchange_start(const exchange_plan *plan) {
+    static const origin_exchange_methods methods = {exchange_head, exchange_peek, exchange_consume,
+                                                    exchange_close};
+    http1_exchange *self = ARENA_NEW(&plan->req->arena, http1_exchange);
+    self->base.methods = &methods;
+    self->plan = *plan;
+    self->stall_timeout_ms = plan->upstream->pool.response_timeout_ms;
+    task_init(&self->task, plan->req->loop, exchange_run);
+    timer_init(&self->deadline, plan->req->loop, exchange_expired);
+    get_connection(self);
+    return &self->base;
+}

@@ -1,0 +1,53 @@
+#include "proxy/pipeline/routing.h"
+
+#include "proxy/pipeline/route_match.h"
+
+size_t routing_stand_in(const site_set *set, const client_identity *client) {
+    size_t index = client->is_tls ? tls_sites_for_hello(set->certificates, client->server_name) : 0;
+    return index == TLS_SITE_NONE ? 0 : index;
+}
+
+/* An HTTP/1.0 request may name no host, but what we send on must. */
+static void supply_host(request *req) {
+    const char *own = site_name(req->site);
+    req->host = req->client.server_name;
+    if (!http_is_token(req->host))
+        req->host = own[0] != '*' ? span_of(own) : SPAN("localhost");
+    req->authority = req->host;
+    http_fields_add(&req->head.fields, &req->arena, HTTP_HOST, req->authority);
+}
+
+static step_result choose_site(step_call *call) {
+    const site_set *set = call->options;
+    request *req = call->req;
+    requester *peer = req->requester;
+    if (!peer)
+        return STEP_PASS;
+
+    size_t named =
+        req->host.size > 0 ? tls_sites_find(set->certificates, req->host) : TLS_SITE_NONE;
+    size_t index = named == TLS_SITE_NONE ? routing_stand_in(set, &req->client) : named;
+    const site *found = &set->sites.items[index];
+    if (named == TLS_SITE_NONE)
+        req->stand_in_for_host = span_of(site_name(found));
+    if (peer->methods->is_revoked(peer)) {
+        peer->methods->drain(peer);
+        return step_refuse(call, REFUSAL_SESSION_REVOKED);
+    }
+    if (found->is_tcp != req->is_tcp || !peer->methods->may_use_site(peer, req->generation, index))
+        return step_refuse(call, REFUSAL_MISDIRECTED);
+    req->site = found;
+    if (!req->is_tcp && !req->authority.data)
+        supply_host(req);
+    return STEP_PASS;
+}
+
+const step site_step = {.name = "site", .run = choose_site};
+
+static step_result choose_route(step_call *call) {
+    request *req = call->req;
+    req->route = route_match(call->options, &req->arena, &req->head.target);
+    return step_refuse(call, req->route ? REFUSAL_NONE : REFUSAL_AMBIGUOUS_PATH);
+}
+
+const step route_step = {.name = "route", .run = choose_route};

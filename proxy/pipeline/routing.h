@@ -1,0 +1,16 @@
+/* The two steps that choose a request's site and its route. */
+#pragma once
+
+#include "proxy/message/step.h"
+#include "proxy/pipeline/site.h"
+
+/* Its options are the `site_set`. A request of the proxy's own keeps the site of the request that
+ * it was cloned from, whose connection was checked. */
+extern const step site_step;
+
+/* Its options are the `site`. */
+extern const step route_step;
+
+/* The index of the site that answers this client where no site names its host: the one that its
+ * handshake chose, or would choose from this set. */
+size_t routing_stand_in(const site_set *set, const client_identity *client);

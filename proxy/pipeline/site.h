@@ -1,0 +1,84 @@
+/* Sites and their routes, which hold the options of every step and filter. Part of the settings, so
+ * they never change once workers have them. */
+#pragma once
+
+#include "proxy/cache/options.h"
+#include "proxy/filters/hsts.h"
+#include "proxy/origin/upstream.h"
+#include "proxy/prefetch/prefetch.h"
+#include "proxy/steps/body_limit.h"
+#include "proxy/steps/require_tls.h"
+#include "proxy/tls/sites.h"
+
+/* The rows of the two tables that have something to do, as a bit for each. */
+typedef struct enabled_rows {
+    uint64_t steps, filters;
+} enabled_rows;
+
+/* What happens to the requests under one path, with all that it inherits from its site filled in.
+ */
+typedef struct route {
+    const char *path;          /* decoded; NULL in a site's own */
+    const struct route *outer; /* the route with the longest path that begins this one's, or NULL */
+    enabled_rows rows;
+
+    require_tls_options require_tls;
+    body_limit_options body_limit;
+    prefetch_route prefetch;
+    cache_route_options cache;
+    upstream upstream;
+    header_edits response_headers;
+} route;
+
+typedef struct site {
+    tls_site_options tls;
+    route whole; /* for the paths that no route claims */
+    ARRAY_OF(route) routes;
+    route **sorted_routes; /* by path; see route_match_prepare */
+    const struct site_set *set;
+    enabled_rows rows; /* for a request that has no route yet */
+    bool http2;
+    bool is_tcp; /* its origins take the bytes as they are */
+    bool is_logged;
+    hsts_options hsts;
+    prefetch_options prefetch;
+} site;
+
+typedef ARRAY_OF(site) site_list;
+
+/* All the sites of one reading of the config. */
+typedef struct site_set {
+    site_list sites;
+    const tls_sites *certificates; /* knows their names; its indexes are those of `sites` */
+    const struct pipeline_tables *tables;
+    enabled_rows rows; /* for a request that has no site yet */
+} site_set;
+
+/* What routes need from the keys of the whole proxy. */
+typedef struct proxy_wide_options {
+    http1_limits head_limits;
+    uint64_t tunnel_timeout_ms;
+    const prefetch_limits *prefetch;
+    uint16_t https_port;
+    bool has_access_log;
+} proxy_wide_options;
+
+extern const option_table site_option_table;
+
+/* Once the sites have loaded with no fault, and `sites` and `certificates` are set: fills in the
+ * options that come from other keys than a route's own. */
+void site_set_complete(site_set *set, const proxy_wide_options *wide);
+
+/* Its first host, or "*". */
+static inline const char *site_name(const site *named) {
+    return named->tls.hosts.count > 0 ? named->tls.hosts.items[0] : "*";
+}
+
+/* Its routes, and last the one for all other paths. */
+static inline size_t site_route_count(const site *owner) {
+    return owner->routes.count + 1;
+}
+
+static inline route *site_route(const site *owner, size_t index) {
+    return index < owner->routes.count ? &owner->routes.items[index] : (route *)&owner->whole;
+}

@@ -1,0 +1,7 @@
+/* Answers the questions that steps put to a client's TCP connection. */
+#pragma once
+
+#include "proxy/message/requester.h"
+
+/* For the `requester` inside a client_connection. */
+extern const requester_methods client_requester_methods;

@@ -1,0 +1,69 @@
+#include "proxy/server/options.h"
+
+#define AT(field) offsetof(listener_options, field)
+static const option listener_rows[] = {
+    {"address", OPTION_ADDRESS, AT(at), .required = true,
+     .help = "Where to listen. `[::]` is IPv6 alone; list `0.0.0.0` too for both."},
+    {"tls", OPTION_BOOL, AT(tls), .fallback = "true", .help = "`false` serves plain HTTP."},
+    {"proxy_protocol_from", OPTION_NETWORK, AT(proxy_protocol_from), .list = true,
+     .help = "These sources must send a PROXY v1 or v2 header, and no other may."},
+    {"forwarded_for_from", OPTION_NETWORK, AT(forwarded_for_from), .list = true,
+     .help = "These clients are HTTP proxies of yours: their `X-Forwarded-For` is extended, not "
+             "replaced."},
+};
+#undef AT
+
+const option_table listener_option_table = {OPTION_ROWS(listener_options, listener_rows),
+                                            .shorthand = "address"};
+
+#define AT(field) offsetof(server_timeouts, field)
+static const option timeout_rows[] = {
+    {"handshake", OPTION_DURATION, AT(handshake_ms), .fallback = "10s", .least = 1,
+     .help = "For the PROXY header and the TLS handshake together."},
+    {"request_head", OPTION_DURATION, AT(request_head_ms), .fallback = "15s", .least = 1,
+     .help = "For a request's whole head, from its first byte (408); and for a new connection's "
+             "first byte."},
+    {"client", OPTION_DURATION, AT(client_ms), .fallback = "60s", .least = 1,
+     .help = "How long a client may stall while it sends a body (408) or reads a reply."},
+    {"idle", OPTION_DURATION, AT(idle_ms), .fallback = "75s", .least = 1,
+     .help = "How long a connection is kept between requests."},
+    {"tunnel", OPTION_DURATION, AT(tunnel_ms), .fallback = "1h", .least = 1,
+     .help = "How long a WebSocket, an event stream or a `tcp://` connection may be silent."},
+};
+#undef AT
+
+const option_table server_timeout_table = {OPTION_ROWS(server_timeouts, timeout_rows)};
+
+#define AT(field) offsetof(server_limits, field)
+static const option limit_rows[] = {
+    {"header_size", OPTION_SIZE, AT(head.head_bytes), .fallback = "64KiB", .least = KIB,
+     .most = MIB, .help = "The whole head of a request (431) or of an origin's reply (502)."},
+    {"header_count", OPTION_NUMBER, AT(head.field_count), .fallback = "200", .least = 8,
+     .most = 4096, .help = "The lines of such a head."},
+    {"target_length", OPTION_SIZE, AT(head.target_bytes), .fallback = "16KiB", .least = 64,
+     .most = MIB, .help = "A request's path and query (414)."},
+    {"connections", OPTION_NUMBER, AT(connections), .least = 1,
+     .help =
+         "Client connections in all; further ones are closed at once. Default: three quarters of "
+         "the limit on open files, and at most 250,000."},
+    {"connections_per_client", OPTION_NUMBER, AT(connections_per_client),
+     .help = "The same for one IPv4 address or IPv6 /64, as the PROXY header gives it. Default: no "
+             "limit, since one address may stand for many people."},
+    {"streams", OPTION_NUMBER, AT(streams), .fallback = "128", .least = 1, .most = 4096,
+     .help = "Requests at once on one HTTP/2 connection."},
+    {"resets", OPTION_NUMBER, AT(resets), .fallback = "500", .least = 1,
+     .help = "Streams that one HTTP/2 client may abandon in ten seconds before it is sent away."},
+    {"header_frames", OPTION_NUMBER, AT(header_frames), .fallback = "16", .least = 1, .most = 1024,
+     .help = "HTTP/2 frames that one head may be spread over."},
+};
+#undef AT
+
+const option_table server_limit_table = {OPTION_ROWS(server_limits, limit_rows)};
+
+const listener_options *server_options_find_listener(const server_options *options,
+                                                     const address *at) {
+    for (size_t i = 0; i < options->listeners.count; i++)
+        if (address_equal(&options->listeners.items[i].at, at))
+            return &options->listeners.items[i];
+    return NULL;
+}
