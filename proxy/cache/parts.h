@@ -4,8 +4,8 @@
 #include "proxy/cache/collapsed_fetch.h"
 #include "proxy/cache/hit_for_miss.h"
 #include "proxy/cache/purger.h"
-#include "proxy/origin/connection.h"
 #include "proxy/message/reply.h"
+#include "proxy/origin/connection.h"
 
 #include <pthread.h>
 
