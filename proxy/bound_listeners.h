@@ -16,6 +16,6 @@ typedef struct bound_listeners {
 MUST_USE bool bound_listeners_bind(bound_listeners *bound, const settings *wanted,
                                    const settings *running, fault *why);
 
-/* Each leaves `bound` empty. */
+/* Give the sockets to the workers, or close them. Both leave `bound` empty. */
 void bound_listeners_hand_over(bound_listeners *bound, worker *const *workers);
 void bound_listeners_discard(bound_listeners *bound);

@@ -25,9 +25,9 @@ static void collect_origins(proxy_process *process) {
     origin_registry_sweep(&process->origins);
 }
 
-/* Another thread allocated the settings, so this one would keep their blocks and never reuse them.
- */
-static void clear_up(proxy_process *process) {
+/* Frees unused origins and returns cached memory to the system. Settings are allocated on another
+ * thread, so this one would never reuse the blocks that it frees. */
+static void release_unused(proxy_process *process) {
     collect_origins(process);
     free_lists_release();
     block_cache_release();
@@ -36,7 +36,7 @@ static void clear_up(proxy_process *process) {
 
 void process_discard_settings(proxy_process *process, settings *refused) {
     settings_free_with_config(refused);
-    clear_up(process);
+    release_unused(process);
 }
 
 void process_collect_settings(proxy_process *process) {
@@ -50,7 +50,7 @@ void process_collect_settings(proxy_process *process) {
         freed_any = true;
     }
     if (freed_any)
-        clear_up(process);
+        release_unused(process);
 }
 
 void process_adopt_settings(proxy_process *process, settings *next, bound_listeners *bound) {
@@ -85,7 +85,7 @@ static void report_status(void *context, json_t *status) {
                                   "resumed", (json_int_t)totals.resumed, "not_resumed",
                                   (json_int_t)totals.not_resumed, "failed",
                                   (json_int_t)totals.failed));
-    json_object_set_new(status, "cache", cache_status(process->parts.objects));
+    json_object_set_new(status, "cache", cache_status(process->parts.cache));
     json_object_set_new(status, "origins",
                         origin_registry_status(&process->origins, loop_now_ms(process->loop)));
     json_object_set_new(status, "certificates",
@@ -98,8 +98,8 @@ static void report_metrics(void *context, buffer *out) {
                         (double)process->parts.limiter.connections);
     metrics_write_gauge(out, "tlsfarm_renewals_held_back",
                         "Certificates, client policies and pools whose renewed files were refused.",
-                        (double)process->current->held_back);
-    cache_write_metrics(process->parts.objects, out);
+                        (double)process->current->refused_renewals);
+    cache_write_metrics(process->parts.cache, out);
     origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->loop));
     tls_sites_write_metrics(process->current->certificates, out);
 }

@@ -31,14 +31,14 @@ static admin_health proxy_health(void *context) {
     return ((proxy *)context)->health;
 }
 
-static void proxy_order_workers(const proxy *self, worker_order order) {
+static void proxy_set_worker_phase(const proxy *self, worker_phase phase) {
     for (size_t i = 0; i < self->process.worker_count; i++)
-        worker_give_order(self->process.workers[i], order);
+        worker_set_phase(self->process.workers[i], phase);
 }
 
 static void proxy_begin_serving(loop_timer *start_wait) {
     timer_stop(start_wait);
-    proxy_order_workers(CONTAINER_OF(start_wait, proxy, start_wait), WORKER_SERVE);
+    proxy_set_worker_phase(CONTAINER_OF(start_wait, proxy, start_wait), WORKER_SERVE);
 }
 
 static void proxy_drain(void *context) {
@@ -51,12 +51,12 @@ static void proxy_drain(void *context) {
     service_notify("STOPPING=1");
     log_info("draining");
     timer_stop(&self->start_wait);
-    proxy_order_workers(self, WORKER_DRAIN);
+    proxy_set_worker_phase(self, WORKER_DRAIN);
     timer_set(&self->drain_delay, may_be_watched ? current->proxy.drain_delay_ms : 0);
 }
 
 static void proxy_stop_accepting(loop_timer *delay) {
-    proxy_order_workers(CONTAINER_OF(delay, proxy, drain_delay), WORKER_FINISH);
+    proxy_set_worker_phase(CONTAINER_OF(delay, proxy, drain_delay), WORKER_FINISH);
 }
 
 static void proxy_note_worker_ended(loop_task *ended) {
@@ -68,7 +68,7 @@ static void proxy_note_worker_ended(loop_task *ended) {
 }
 
 static void proxy_reload(void *context) {
-    reloader_ask(((proxy *)context)->reloading);
+    reloader_request(((proxy *)context)->reloading);
 }
 
 static void proxy_reopen_logs(void *context) {
@@ -98,8 +98,8 @@ static void proxy_tick(loop_timer *tick) {
     proxy *self = CONTAINER_OF(tick, proxy, tick);
     proxy_process *process = &self->process;
     const proxy_parts *parts = &process->parts;
-    if (self->health.phase == ADMIN_STARTING && dcache_is_ready(parts->records) &&
-        tls_service_is_ready(parts->sessions))
+    if (self->health.phase == ADMIN_STARTING && dcache_is_ready(parts->dcache) &&
+        tls_service_is_ready(parts->tls))
         proxy_announce_ready(self);
 
     double load_sum = 0;
@@ -110,7 +110,8 @@ static void proxy_tick(loop_timer *tick) {
     timer_set(tick, self->health.phase == ADMIN_STARTING ? READY_POLL_MS : LOAD_METER_PERIOD_MS);
 }
 
-/* What needs privileges comes before they are dropped; files that we go on writing, after. */
+/* Opens what needs privileges, drops them, and only then opens the cache's files, so that they
+ * belong to the unprivileged user. */
 static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
     proxy_process *process = &self->process;
     proxy_parts *parts = &process->parts;
@@ -123,16 +124,16 @@ static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
     self->has_admin_endpoint = first->admin.listen.host[0] != '\0';
     process->endpoint = admin_open(process->loop, &first->admin, &role, why);
     if (process->endpoint)
-        parts->records = dcache_open(&first->farm, first->node.name, FARM_PROXY, why);
-    if (!parts->records ||
+        parts->dcache = dcache_open(&first->farm, first->node.name, FARM_PROXY, why);
+    if (!parts->dcache ||
         !access_log_open(&parts->access_log, &first->proxy.server.access_log, why) ||
         !service_drop_privileges(&first->node, why))
         return false;
-    parts->objects = cache_open(&first->proxy.store, parts->records, why);
-    if (!parts->objects)
+    parts->cache = cache_open(&first->proxy.store, parts->dcache, why);
+    if (!parts->cache)
         return false;
-    parts->sessions = tls_service_create(process->loop, parts->records, &first->proxy.sessions);
-    parts->stage = prefetch_stage_create();
+    parts->tls = tls_service_create(process->loop, parts->dcache, &first->proxy.sessions);
+    parts->staging = staging_area_create();
     return true;
 }
 
@@ -152,10 +153,10 @@ static bool proxy_start(proxy *self, settings *first, fault *why) {
         process->workers[i] = worker_create(i, &process->parts, &self->worker_ended);
     process_adopt_settings(process, first, &bound);
 
-    self->routes = farm_routes_add(process->endpoint, process->loop, process->parts.records);
+    self->routes = farm_routes_add(process->endpoint, process->loop, process->parts.dcache);
     self->reloading = reloader_start(process, self->config_path);
     process_add_reports(process);
-    dcache_start(process->parts.records);
+    dcache_start(process->parts.dcache);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_start(process->workers[i]);
     log_info("tlsfarm " TLSFARM_VERSION " started with %zu worker%s", process->worker_count,
@@ -174,12 +175,12 @@ static void proxy_close(proxy *self) {
     reloader_stop(self->reloading);
     farm_routes_close(self->routes);
     admin_close(process->endpoint);
-    cache_close(parts->objects);
-    if (parts->sessions) {
-        tls_service_free(parts->sessions);
-        prefetch_stage_destroy(parts->stage);
+    cache_close(parts->cache);
+    if (parts->tls) {
+        tls_service_free(parts->tls);
+        staging_area_destroy(parts->staging);
     }
-    dcache_close(parts->records);
+    dcache_close(parts->dcache);
     access_log_close(&parts->access_log);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_destroy(process->workers[i]);
@@ -217,7 +218,7 @@ static exit_status proxy_serve(proxy *self, settings *first) {
 static settings *load_whole(config *file, origin_registry *origins) {
     settings *loaded = settings_load(file);
     if (config_ok(file))
-        settings_link_origins(loaded, origins, NULL);
+        settings_attach_origins(loaded, origins, NULL);
     return loaded;
 }
 

@@ -22,14 +22,14 @@ METRIC_COUNTER_BY(reloads, METRICS_PROXY, "tlsfarm_reloads_total",
 typedef struct reload_requests {
     admin_request *requests[MOST_WAITING];
     size_t count;
-    bool any; /* a signal asks too, and needs no answer */
+    bool any; /* also set by a signal, which needs no reply */
 } reload_requests;
 
 struct reloader {
     proxy_process *process;
     const char *path;
     reload_requests next,
-        served; /* a reading that has begun may have missed a later asker's edit */
+        served; /* `next` waits for a new reading, since this one may have missed an edit */
     loop_timer renewal_check;
     uint64_t tried_stamp; /* of the TLS files, when they were last read */
     uint64_t retry_at_ms; /* 0 unless some were refused then */
@@ -76,11 +76,11 @@ static void check_unchanged(proxy_process *process, settings *next) {
         config_fault(file, &next->proxy.store,
                      "cache.%s cannot change in a reload; restart the node instead", store_key);
     admin_check_reload(process->endpoint, file, &next->admin);
-    dcache_check_reload(process->parts.records, file, &next->farm);
+    dcache_check_reload(process->parts.dcache, file, &next->farm);
 }
 
-/* The file that is in use stays so if it cannot be opened again, as after privileges are dropped.
- */
+/* If the path is unchanged and cannot be opened again, as after privileges are dropped, the open
+ * file stays in use. */
 static bool reopen_access_log(proxy_process *process, const access_log_options *next, fault *why) {
     const char *in_use = process->current->proxy.server.access_log.path;
     return access_log_open(&process->parts.access_log, next, why) ||
@@ -92,7 +92,7 @@ static bool apply_reload(proxy_process *process, settings *next) {
     if (config_ok(next->file))
         check_unchanged(process, next);
     if (config_ok(next->file))
-        settings_link_origins(next, &process->origins, NULL);
+        settings_attach_origins(next, &process->origins, NULL);
     if (!config_ok(next->file))
         return false;
 
@@ -109,8 +109,8 @@ static bool apply_reload(proxy_process *process, settings *next) {
     }
     log_set_level(next->node.log_level);
     admin_reload(process->endpoint, &next->admin);
-    dcache_reload(process->parts.records);
-    tls_service_configure(process->parts.sessions, &next->proxy.sessions);
+    dcache_reload(process->parts.dcache);
+    tls_service_configure(process->parts.tls, &next->proxy.sessions);
     process_adopt_settings(process, next, &bound);
     return true;
 }
@@ -118,13 +118,13 @@ static bool apply_reload(proxy_process *process, settings *next) {
 static bool apply_renewal(proxy_process *process, settings *next) {
     if (!config_ok(next->file))
         return false;
-    settings_link_origins(next, &process->origins, process->current);
+    settings_attach_origins(next, &process->origins, process->current);
     process_adopt_settings(process, next, &(bound_listeners){0});
     return true;
 }
 
 /* `error` is NULL for success. */
-static void answer_requests(reload_requests *waiting, unsigned status, const char *error) {
+static void reply_to_requests(reload_requests *waiting, unsigned status, const char *error) {
     for (size_t i = 0; i < waiting->count; i++) {
         if (error)
             admin_reply_error(waiting->requests[i], status, "%.*s",
@@ -138,17 +138,17 @@ static void answer_requests(reload_requests *waiting, unsigned status, const cha
 static void reloader_conclude(reloader *self, settings *next) {
     const char *what = self->reads_config ? "reload" : "certificate renewal";
     bool is_applied = (self->reads_config ? apply_reload : apply_renewal)(self->process, next);
-    bool is_whole = is_applied && next->held_back == 0;
+    bool is_whole = is_applied && next->refused_renewals == 0;
     metric_add_at(&reloads, is_whole ? RELOAD_DONE : RELOAD_REFUSED, 1);
     if (is_applied || !self->reads_config)
         self->retry_at_ms = is_whole ? 0 : loop_now_ms(self->process->loop) + RENEWAL_RETRY_MS;
     if (is_applied) {
         self->tried_stamp = next->files.listed_stamp;
         log_info("%s done%s", what, is_whole ? "" : ", but for the files that were refused");
-        answer_requests(&self->served, 200, NULL);
+        reply_to_requests(&self->served, 200, NULL);
     } else {
         config_log_refusal(next->file, what);
-        answer_requests(&self->served, 400, config_faults(next->file));
+        reply_to_requests(&self->served, 400, config_faults(next->file));
         process_discard_settings(self->process, next);
     }
     process_collect_settings(self->process);
@@ -179,7 +179,7 @@ static void reloader_check_renewal(loop_timer *timer) {
     reloader_begin(CONTAINER_OF(timer, reloader, renewal_check));
 }
 
-void reloader_ask(reloader *self) {
+void reloader_request(reloader *self) {
     self->next.any = true;
     reloader_begin(self);
 }
@@ -191,7 +191,7 @@ static void reloader_serve(void *context, admin_request *req) {
         return;
     }
     self->next.requests[self->next.count++] = req;
-    reloader_ask(self);
+    reloader_request(self);
 }
 
 reloader *reloader_start(proxy_process *process, const char *path) {
@@ -214,8 +214,8 @@ void reloader_stop(reloader *self) {
         if (self->read)
             settings_free_with_config(self->read);
     }
-    answer_requests(&self->served, 503, "the proxy is stopping");
-    answer_requests(&self->next, 503, "the proxy is stopping");
+    reply_to_requests(&self->served, 503, "the proxy is stopping");
+    reply_to_requests(&self->next, 503, "the proxy is stopping");
     timer_stop(&self->renewal_check);
     free(self);
 }

@@ -10,7 +10,8 @@ typedef struct reloader reloader;
 /* Serves POST /v1/reload. With `path` NULL the config has no file, and only what it names is read
  * again. */
 reloader *reloader_start(proxy_process *process, const char *path);
-void reloader_ask(reloader *self);
+void reloader_request(reloader *self);
 
-/* Waits for a reading in progress, and refuses whoever waits. Accepts NULL. */
+/* Waits for a reading in progress, and replies 503 to the reload requests that wait. Accepts
+ * NULL. */
 void reloader_stop(reloader *self);

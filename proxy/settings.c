@@ -63,7 +63,7 @@ static void load_proxy_section(settings *loaded, const tls_sites *previous) {
     loaded->certificates = load_certificates(file, &loaded->proxy, previous);
     if (!loaded->certificates)
         return;
-    loaded->held_back = tls_sites_held_back(loaded->certificates);
+    loaded->refused_renewals = tls_sites_held_back(loaded->certificates);
     prepare_serving(loaded);
 }
 
@@ -81,8 +81,8 @@ settings *settings_load(config *file) {
     return loaded;
 }
 
-/* The admin token and the farm key are left unread: they must neither change with a renewal, nor
- * hold one back. */
+/* The admin token and the farm key are left unread: a renewal must not change them, nor fail
+ * because of them. */
 settings *settings_renew(const settings *running) {
     settings *loaded = NEW(settings);
     loaded->file = config_copy(running->file);
@@ -92,41 +92,43 @@ settings *settings_renew(const settings *running) {
     return loaded;
 }
 
-static bool link_route(settings *loaded, origin_registry *registry, const site *owner, route *rule,
-                       fault *why) {
-    rule->upstream.members.items = arena_zeroed(
-        config_arena(loaded->file), rule->upstream.origins.count * sizeof(proxy_origin *));
-    for (size_t i = 0; i < rule->upstream.origins.count; i++) {
-        proxy_origin *origin =
-            origin_registry_get(registry, &rule->upstream.origins.items[i], &rule->upstream.pool,
-                                site_name(owner), loaded->node.workers, why);
+static bool attach_route_origins(settings *loaded, origin_registry *registry,
+                                 const site *site_config, route *route_config, fault *why) {
+    route_config->upstream.members.items = arena_zeroed(
+        config_arena(loaded->file), route_config->upstream.origins.count * sizeof(proxy_origin *));
+    for (size_t i = 0; i < route_config->upstream.origins.count; i++) {
+        proxy_origin *origin = origin_registry_get(
+            registry, &route_config->upstream.origins.items[i], &route_config->upstream.pool,
+            site_name(site_config), loaded->node.workers, why);
         if (!origin)
             return false;
-        rule->upstream.members.items[rule->upstream.members.count++] = origin;
+        route_config->upstream.members.items[route_config->upstream.members.count++] = origin;
     }
     return true;
 }
 
-static void keep_old_origins(settings *loaded, route *rule, const route *before, const fault *why) {
-    rule->upstream.members.count = before->upstream.members.count;
-    memcpy(rule->upstream.members.items, before->upstream.members.items,
+static void keep_old_origins(settings *loaded, route *renewed, const route *before,
+                             const fault *why) {
+    renewed->upstream.members.count = before->upstream.members.count;
+    memcpy(renewed->upstream.members.items, before->upstream.members.items,
            before->upstream.members.count * sizeof(proxy_origin *));
-    loaded->held_back++;
+    loaded->refused_renewals++;
     log_limited(LOG_ERROR, "renewal refused, the old files stay in use: pool: %s", why->text);
 }
 
-void settings_link_origins(settings *loaded, origin_registry *registry, const settings *renewed) {
+void settings_attach_origins(settings *loaded, origin_registry *registry, const settings *renewed) {
     for (size_t i = 0; i < loaded->proxy.sites.count; i++) {
-        const site *owner = &loaded->proxy.sites.items[i];
-        for (size_t j = 0; j < site_route_count(owner); j++) {
-            route *rule = site_route(owner, j);
+        const site *site_config = &loaded->proxy.sites.items[i];
+        for (size_t j = 0; j < site_route_count(site_config); j++) {
+            route *route_config = site_route(site_config, j);
             fault why;
-            if (link_route(loaded, registry, owner, rule, &why))
+            if (attach_route_origins(loaded, registry, site_config, route_config, &why))
                 continue;
             if (renewed)
-                keep_old_origins(loaded, rule, site_route(&renewed->proxy.sites.items[i], j), &why);
+                keep_old_origins(loaded, route_config,
+                                 site_route(&renewed->proxy.sites.items[i], j), &why);
             else
-                config_fault(loaded->file, &rule->upstream.pool.tls, "pool: %s", why.text);
+                config_fault(loaded->file, &route_config->upstream.pool.tls, "pool: %s", why.text);
         }
     }
 }
@@ -134,9 +136,9 @@ void settings_link_origins(settings *loaded, origin_registry *registry, const se
 void settings_each_origin(const settings *loaded,
                           void (*visit)(void *context, proxy_origin *origin), void *context) {
     for (size_t i = 0; i < loaded->proxy.sites.count; i++) {
-        const site *owner = &loaded->proxy.sites.items[i];
-        for (size_t j = 0; j < site_route_count(owner); j++) {
-            const origin_pool *members = &site_route(owner, j)->upstream.members;
+        const site *site_config = &loaded->proxy.sites.items[i];
+        for (size_t j = 0; j < site_route_count(site_config); j++) {
+            const origin_pool *members = &site_route(site_config, j)->upstream.members;
             for (size_t k = 0; k < members->count; k++)
                 visit(context, members->items[k]);
         }

@@ -18,7 +18,7 @@ typedef struct settings {
     proxy_options proxy;
     tls_files files;
     tls_sites *certificates;
-    size_t held_back;        /* certificates, client policies and pools that kept their old files */
+    size_t refused_renewals; /* certificates, client policies and pools that kept their old files */
     server_settings serving; /* what the workers are given */
     list link;
 } settings;
@@ -33,12 +33,12 @@ settings *settings_renew(const settings *running);
 
 /* On the main thread, if there was no fault: finds each route's origins. `renewed` is what
  * settings_renew was given, or else NULL, and then faults go to the file. */
-void settings_link_origins(settings *loaded, origin_registry *registry, const settings *renewed);
+void settings_attach_origins(settings *loaded, origin_registry *registry, const settings *renewed);
 
 /* Calls `visit` with the origins of every route, some more than once. */
 void settings_each_origin(const settings *loaded,
                           void (*visit)(void *context, proxy_origin *origin), void *context);
 
-/* The first leaves the config open. */
+/* settings_free leaves the config open. */
 void settings_free(settings *loaded);
 void settings_free_with_config(settings *loaded);

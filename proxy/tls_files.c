@@ -12,10 +12,10 @@ static void add_paths(tls_files *files, const option_texts *paths, memory_arena 
         add_path(files, paths->items[i], arena);
 }
 
-static void add_route(tls_files *files, const route *rule, memory_arena *arena) {
-    const tls_client_options *options = &rule->upstream.pool.tls;
-    for (size_t i = 0; i < rule->upstream.origins.count; i++) {
-        if (rule->upstream.origins.items[i].scheme == ORIGIN_HTTPS) {
+static void add_route(tls_files *files, const route *route_config, memory_arena *arena) {
+    const tls_client_options *options = &route_config->upstream.pool.tls;
+    for (size_t i = 0; i < route_config->upstream.origins.count; i++) {
+        if (route_config->upstream.origins.items[i].scheme == ORIGIN_HTTPS) {
             add_path(files, tls_client_ca_path(options), arena);
             add_path(files, options->cert, arena);
             add_path(files, options->key, arena);
@@ -27,15 +27,15 @@ static void add_route(tls_files *files, const route *rule, memory_arena *arena) 
 void tls_files_list(tls_files *files, const proxy_options *options, memory_arena *arena) {
     *files = (tls_files){0};
     for (size_t i = 0; i < options->sites.count; i++) {
-        const site *owner = &options->sites.items[i];
-        add_paths(files, &owner->tls.certs, arena);
-        add_paths(files, &owner->tls.keys, arena);
-        add_paths(files, &owner->tls.ocsp_responses, arena);
-        add_paths(files, &owner->tls.client_crls, arena);
-        add_path(files, owner->tls.passphrase_file, arena);
-        add_path(files, owner->tls.client_ca, arena);
-        for (size_t j = 0; j < site_route_count(owner); j++)
-            add_route(files, site_route(owner, j), arena);
+        const site *site_config = &options->sites.items[i];
+        add_paths(files, &site_config->tls.certs, arena);
+        add_paths(files, &site_config->tls.keys, arena);
+        add_paths(files, &site_config->tls.ocsp_responses, arena);
+        add_paths(files, &site_config->tls.client_crls, arena);
+        add_path(files, site_config->tls.passphrase_file, arena);
+        add_path(files, site_config->tls.client_ca, arena);
+        for (size_t j = 0; j < site_route_count(site_config); j++)
+            add_route(files, site_route(site_config, j), arena);
     }
     files->listed_stamp = tls_files_stamp(files);
 }

@@ -11,7 +11,7 @@ typedef struct tls_files {
 } tls_files;
 
 /* Call before the files are read, so that a renewal during the reading is noticed afterwards. The
- * options and `pool` must outlive the list. */
+ * options and `arena` must outlive the list. */
 void tls_files_list(tls_files *files, const proxy_options *options, memory_arena *arena);
 void tls_files_free(tls_files *files);
 

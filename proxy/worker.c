@@ -24,18 +24,18 @@ static void worker_begin_finish(worker *self) {
     timer_set(&self->finish_poll, 0);
 }
 
-static void worker_take_orders(loop_task *orders) {
-    worker *self = CONTAINER_OF(orders, worker, orders);
-    worker_order order = self->order;
-    if (order >= WORKER_DRAIN && !self->server.is_draining) {
+static void worker_update(loop_task *update) {
+    worker *self = CONTAINER_OF(update, worker, update);
+    worker_phase phase = self->phase;
+    if (phase >= WORKER_DRAIN && !self->server.is_draining) {
         prefetcher_drain(self->pipeline.prefetcher);
         clients_drain(&self->server);
     }
-    if (order >= WORKER_SERVE)
+    if (phase >= WORKER_SERVE)
         listeners_follow_settings(&self->listeners);
-    if (order == WORKER_FINISH)
+    if (phase == WORKER_FINISH)
         listeners_close(&self->listeners);
-    if (order == WORKER_FINISH && self->finish_by_ms == 0)
+    if (phase == WORKER_FINISH && self->finish_by_ms == 0)
         worker_begin_finish(self);
 }
 
@@ -48,8 +48,8 @@ static void worker_check_keys(loop_timer *check) {
 void worker_open_pipeline(worker *self) {
     pipeline_contexts *contexts = &self->pipeline;
     contexts->origins = &self->origins;
-    contexts->cache = cache_worker_create(self->parts->objects, self->loop, &self->origins);
-    contexts->prefetcher = prefetcher_create(self->parts->stage, contexts->cache, self->loop,
+    contexts->cache = cache_worker_create(self->parts->cache, self->loop, &self->origins);
+    contexts->prefetcher = prefetcher_create(self->parts->staging, contexts->cache, self->loop,
                                              pipeline_prefetch_sender(contexts), &self->load);
 }
 
@@ -62,8 +62,8 @@ void worker_close_pipeline(worker *self) {
 
 static void *worker_run(void *argument) {
     worker *self = argument;
-    self->records = dcache_client_open(self->parts->records, self->loop);
-    self->server.tls = tls_worker_create(self->parts->sessions, self->records);
+    self->dcache = dcache_client_open(self->parts->dcache, self->loop);
+    self->server.tls = tls_worker_create(self->parts->tls, self->dcache);
     worker_open_pipeline(self);
     timer_set(&self->key_check, KEY_CHECK_MS);
 
@@ -71,7 +71,7 @@ static void *worker_run(void *argument) {
 
     worker_close_pipeline(self);
     tls_worker_free(self->server.tls);
-    dcache_client_close(self->records);
+    dcache_client_close(self->dcache);
     self->has_ended = true;
     task_post(self->ended);
     return NULL;
@@ -90,7 +90,7 @@ worker *worker_create(size_t index, proxy_parts *parts, loop_task *ended) {
     listeners_init(&self->listeners, &self->server);
     recheck_start(&self->recheck, &self->server);
     origin_worker_init(&self->origins, index);
-    task_init(&self->orders, self->loop, worker_take_orders);
+    task_init(&self->update, self->loop, worker_update);
     timer_init(&self->finish_poll, self->loop, worker_poll_finish);
     timer_init(&self->key_check, self->loop, worker_check_keys);
     return self;
@@ -99,16 +99,16 @@ worker *worker_create(size_t index, proxy_parts *parts, loop_task *ended) {
 void worker_offer_settings(worker *self, settings *next) {
     listeners_discard_unopened(&self->listeners, &next->proxy.server);
     server_context_offer(&self->server, &next->serving);
-    task_post(&self->orders);
+    task_post(&self->update);
 }
 
 void worker_start(worker *self) {
     self->thread = thread_start("worker", worker_run, self);
 }
 
-void worker_give_order(worker *self, worker_order order) {
-    self->order = order;
-    task_post(&self->orders);
+void worker_set_phase(worker *self, worker_phase phase) {
+    self->phase = phase;
+    task_post(&self->update);
 }
 
 double worker_sample_load(worker *self, uint64_t now_us) {

@@ -9,21 +9,21 @@
 
 /* What all workers share. It outlives them, and reloads. */
 typedef struct proxy_parts {
-    dcache *records;
-    tls_service *sessions;
-    cache *objects;
-    prefetch_stage *stage;
+    dcache *dcache;
+    tls_service *tls;
+    cache *cache;
+    staging_area *staging;
     admission limiter;
     access_log access_log;
 } proxy_parts;
 
-/* What the main thread asks of a worker; each includes those before it. */
-typedef enum worker_order { WORKER_WAIT, WORKER_SERVE, WORKER_DRAIN, WORKER_FINISH } worker_order;
+/* The main thread moves a worker through these phases, in this order. It may skip some. */
+typedef enum worker_phase { WORKER_WAIT, WORKER_SERVE, WORKER_DRAIN, WORKER_FINISH } worker_phase;
 
 typedef struct worker {
     event_loop *loop;
     proxy_parts *parts;
-    dcache_client *records;
+    dcache_client *dcache;
     origin_worker origins;
     pipeline_contexts pipeline;
     server_context server;
@@ -34,8 +34,8 @@ typedef struct worker {
 
     /* Shared with the main thread. */
     pthread_t thread;
-    loop_task orders;
-    _Atomic worker_order order;
+    loop_task update; /* posted when the phase or the settings change */
+    _Atomic worker_phase phase;
     _Atomic double load; /* the smoothed busy share, 0 to 1 */
     atomic_bool has_ended;
     loop_task *ended;
@@ -56,7 +56,7 @@ void worker_start(worker *self);
 /* Until it is told to serve, a worker leaves connections waiting in the kernel. A draining worker
  * still accepts, but asks clients to leave. One told to finish stops accepting, and ends when its
  * clients have left or `drain_timeout` is over. */
-void worker_give_order(worker *self, worker_order order);
+void worker_set_phase(worker *self, worker_phase phase);
 
 /* Updates the load, and returns it. */
 double worker_sample_load(worker *self, uint64_t now_us);

@@ -103,8 +103,8 @@ static void append_cookie(buffer *out, const http_fields *fields, span name) {
 
 span key_name(request *req, span target, const cache_key_options *options) {
     span name = key_url(&req->arena, req->client.is_tls, req->authority, target);
-    if (req->stand_in_for_host.size > 0)
-        name = arena_join(&req->arena, name, SPAN(" "), req->stand_in_for_host);
+    if (req->fallback_site_name.size > 0)
+        name = arena_join(&req->arena, name, SPAN(" "), req->fallback_site_name);
     if (!key_has_extras(options))
         return name;
 

@@ -31,6 +31,6 @@ typedef struct filter {
     /* Called once, with the final head. Returns NULL to leave the body as it is. */
     body_filter *(*apply)(const filter_call *call);
 
-    /* As a step's. */
+    /* Whether these options give the filter anything to do. NULL: it always runs. */
     bool (*is_enabled)(const void *options);
 } filter;

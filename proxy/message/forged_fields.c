@@ -10,7 +10,8 @@ bool field_is_forged(const http_field *field) {
     if (field->id != HTTP_OTHER)
         return is_identity_name(field->id);
 
-    /* CGI and its heirs turn Client_Cert and Client.Cert into the same variable as Client-Cert. */
+    /* CGI and similar interfaces turn Client_Cert and Client.Cert into the same variable as
+     * Client-Cert. */
     char spelt[sizeof "X-Forwarded-Proto"];
     if (field->name.size >= sizeof spelt ||
         !(span_has(field->name, '_') || span_has(field->name, '.')))

@@ -7,7 +7,7 @@
 typedef struct header_edits {
     option_texts remove;
     option_pairs set, add;
-    const struct header_edits *outer; /* a route's site's, which apply first */
+    const struct header_edits *outer; /* for a route: its site's edits, which apply first */
 } header_edits;
 
 extern const option_table header_edit_table;

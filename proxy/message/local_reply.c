@@ -1,40 +1,40 @@
 #include "proxy/message/local_reply.h"
 
-typedef struct made_reply {
+typedef struct local_reply_state {
     http_reply reply;
     http_head head;
     span unsent;
-} made_reply;
+} local_reply_state;
 
-static pull_status made_head(http_reply *reply, http_head **head) {
-    *head = &CONTAINER_OF(reply, made_reply, reply)->head;
+static pull_status local_head(http_reply *reply, http_head **head) {
+    *head = &CONTAINER_OF(reply, local_reply_state, reply)->head;
     return PULL_READY;
 }
 
-static void made_close(http_reply *reply) {
+static void local_close(http_reply *reply) {
     (void)reply;
 }
 
-static pull_status made_peek(body *source, span *bytes) {
-    *bytes = CONTAINER_OF(source, made_reply, reply.body)->unsent;
+static pull_status local_peek(body *source, span *bytes) {
+    *bytes = CONTAINER_OF(source, local_reply_state, reply.body)->unsent;
     return bytes->size > 0 ? PULL_READY : PULL_END;
 }
 
-static void made_consume(body *source, size_t size) {
-    made_reply *made = CONTAINER_OF(source, made_reply, reply.body);
-    made->unsent = span_after(made->unsent, size);
+static void local_consume(body *source, size_t size) {
+    local_reply_state *self = CONTAINER_OF(source, local_reply_state, reply.body);
+    self->unsent = span_after(self->unsent, size);
 }
 
 http_reply *local_reply(request *req, const http_head *head, span content) {
-    static const reply_methods methods = {made_head, made_close};
-    static const body_methods content_methods = {made_peek, made_consume};
-    made_reply *made = arena_alloc(&req->arena, sizeof *made);
-    *made = (made_reply){
+    static const reply_methods methods = {local_head, local_close};
+    static const body_methods content_methods = {local_peek, local_consume};
+    local_reply_state *self = arena_alloc(&req->arena, sizeof *self);
+    *self = (local_reply_state){
         {.methods = &methods, .body.methods = &content_methods, .is_local = true}, *head, content};
-    made->head.content_length =
+    self->head.content_length =
         http_status_allows_body(head->status) ? content.size : HTTP_LENGTH_UNKNOWN;
-    request_date_reply(req, &made->head.fields);
-    return &made->reply;
+    request_date_reply(req, &self->head.fields);
+    return &self->reply;
 }
 
 http_reply *local_reply_error(request *req, unsigned status, const char *error_type,

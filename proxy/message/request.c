@@ -24,7 +24,7 @@ request *request_clone(const request *original) {
     copy->head.content_length = HTTP_LENGTH_UNKNOWN;
     copy->authority = arena_copy(arena, original->authority);
     copy->host = arena_copy(arena, original->host);
-    copy->stand_in_for_host = original->stand_in_for_host;
+    copy->fallback_site_name = original->fallback_site_name;
     copy->port = original->port;
     copy->forwarded_for = arena_copy(arena, original->forwarded_for);
     copy->accepts_trailers = original->accepts_trailers;

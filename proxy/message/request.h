@@ -26,10 +26,10 @@ typedef struct request {
     span upgrade;       /* the protocols that the client offers to switch to; usually empty */
     span forwarded_for; /* what a trusted proxy in front said; usually empty */
 
-    /* Where no site names `host`, the first name of the site that answers instead ("*" if it has
-     * none); otherwise empty. Several sites may stand in for one host, and must not share objects.
-     */
-    span stand_in_for_host;
+    /* Empty if a site names `host`. Otherwise the first name of the fallback site that serves it
+     * ("*" if it has none). One host may reach several fallback sites, which must not share cached
+     * objects. */
+    span fallback_site_name;
     bool accepts_trailers;
     bool is_speculative; /* a prefetch: no client has asked for it */
     bool is_tcp;         /* stands for a whole connection to a tcp:// site, and has no head */

@@ -1,5 +1,5 @@
-/* Who is asking: the facts about a request's client, and the few questions that a step may put to
- * its connection. Neither depends on the transport. Belongs to one worker. */
+/* The facts about a request's client, and the calls that a step may make on its connection. Neither
+ * depends on the transport. Belongs to one worker. */
 #pragma once
 
 #include "base/net/address.h"

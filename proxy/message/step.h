@@ -6,9 +6,9 @@
 #include "proxy/message/refusal.h"
 
 typedef enum step_result {
-    STEP_PASS,   /* the next step takes the request */
-    STEP_ANSWER, /* `reply` is set, and no later step runs */
-    STEP_WAIT,   /* the step runs again once `resume` has been deferred or posted */
+    STEP_PASS,  /* the next step takes the request */
+    STEP_REPLY, /* `reply` is set, and no later step runs */
+    STEP_WAIT,  /* the step runs again once `resume` has been deferred or posted */
 } step_result;
 
 typedef struct step_call {
@@ -17,7 +17,7 @@ typedef struct step_call {
     void *context;       /* the worker's; NULL if the step's row names none */
     loop_task *resume;
     void *state;       /* the step's own: NULL on its first run, and kept while it waits */
-    http_reply *reply; /* with STEP_ANSWER */
+    http_reply *reply; /* with STEP_REPLY */
 } step_call;
 
 typedef struct step {
@@ -33,13 +33,13 @@ typedef struct step {
     void (*cancel)(step_call *call);
 } step;
 
-static inline step_result step_answer(step_call *call, http_reply *reply) {
+static inline step_result step_reply(step_call *call, http_reply *reply) {
     call->reply = reply;
-    return STEP_ANSWER;
+    return STEP_REPLY;
 }
 
 /* Answers with an error of the proxy's own; for REFUSAL_NONE, passes the request on. */
 static inline step_result step_refuse(step_call *call, refusal reason) {
     return reason == REFUSAL_NONE ? STEP_PASS
-                                  : step_answer(call, refusal_reply(call->req, reason, NULL));
+                                  : step_reply(call, refusal_reply(call->req, reason, NULL));
 }

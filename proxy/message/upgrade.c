@@ -1,6 +1,6 @@
 #include "proxy/message/upgrade.h"
 
-/* Past a tunnel to HTTP/2 or TLS a client could ask the origin for any path under any identity.
+/* Through a tunnel to HTTP/2 or TLS a client could ask the origin for any path under any identity.
  * Anything but `name[/version]` could hide one of those from us and show it to the origin. */
 static bool is_harmless(span protocol) {
     span name = span_cut(&protocol, '/');

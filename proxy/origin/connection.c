@@ -77,8 +77,8 @@ origin_connection *origin_connection_reuse(origin_worker *worker, request *req,
     list *idle = &worker_state_of(worker, server)->idle;
     LIST_EACH (link, idle) {
         origin_connection *connection = CONTAINER_OF(link, origin_connection, by_server);
-        /* A request that cannot be sent twice is worth a system call, to see an end that the loop
-         * has yet to report. */
+        /* A request that cannot be sent twice is worth a system call, to notice a close that the
+         * loop has not yet reported. */
         if (req->body || !http_method_is_idempotent(req->head.method))
             connection->stream.sock.watch.readable = true;
         if (connection->address_serial != server->address_serial ||

@@ -20,7 +20,7 @@ typedef struct origin_connection {
     origin_server *server;
     bool was_reused;
 
-    /* The connection's own. */
+    /* Private to connection.c. */
     loop_task task;
     loop_task *user; /* NULL while idle */
     loop_timer idle_timer;
@@ -30,8 +30,9 @@ typedef struct origin_connection {
     generation *generation; /* keeps `server` alive */
 } origin_connection;
 
-/* Each gives a connection whose events run `user`, and which counts as active on its server. The
- * first gives NULL if none is idle; the second starts dialling, or gives NULL with errno set. */
+/* Both return a connection whose events run `user`, and which counts as active on its server.
+ * `reuse` returns NULL if none is idle. `open` starts to connect, or returns NULL with errno
+ * set. */
 origin_connection *origin_connection_reuse(origin_worker *worker, request *req,
                                            origin_server *server, loop_task *user);
 origin_connection *origin_connection_open(origin_worker *worker, request *req,

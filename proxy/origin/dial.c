@@ -3,14 +3,14 @@
 #include "base/net/proxy_protocol.h"
 #include "base/net/socket.h"
 
-bool dial_start(byte_stream *stream, origin_server *server, loop_task *owner, const address *source,
+bool dial_start(byte_stream *stream, origin_server *server, loop_task *task, const address *source,
                 const address *destination) {
-    const endpoint *named = &server->owner->url.at;
+    const endpoint *named = &server->origin->url.at;
     address at = origin_server_address(server);
     int fd = named->is_unix ? socket_connect_unix(named->host) : socket_connect(&at);
-    if (fd < 0 || !byte_stream_open(stream, fd, owner))
+    if (fd < 0 || !byte_stream_open(stream, fd, task))
         return false;
-    if (server->owner->proxy_protocol)
+    if (server->origin->proxy_protocol)
         proxy_header_write(&stream->sock.out, source, destination);
     return true;
 }

@@ -5,8 +5,8 @@
 #include "proxy/tls/byte_stream.h"
 
 /* `source` and `destination` are for the PROXY header. False with errno set. */
-MUST_USE bool dial_start(byte_stream *stream, origin_server *server, loop_task *owner,
+MUST_USE bool dial_start(byte_stream *stream, origin_server *server, loop_task *task,
                          const address *source, const address *destination);
 
-/* Call from the owner's task until it gives IO_OK or IO_FAILED. */
+/* Call from `task` until it gives IO_OK or IO_FAILED. */
 io_status dial_continue(byte_stream *stream, const proxy_origin *origin);

@@ -20,7 +20,7 @@ typedef struct fetch {
     uint64_t started_us;
     pool_history history;
     uint64_t tries_used;
-    try_failure last_blamed;
+    try_failure last_server_failure;
 } fetch;
 
 static uint64_t now_ms(const fetch *self) {
@@ -50,7 +50,7 @@ static void fetch_choose(fetch *self) {
     if (verdict == POOL_CHOSEN)
         fetch_start_try(self);
     else if (self->history.count > 0)
-        fetch_give_up(self, self->last_blamed.reason, self->last_blamed.cause);
+        fetch_give_up(self, self->last_server_failure.reason, self->last_server_failure.cause);
     else if (verdict == POOL_EXHAUSTED)
         fetch_give_up(self, REFUSAL_ORIGINS_DOWN, NULL);
     else if (verdict == POOL_LOOKING_UP &&
@@ -67,12 +67,12 @@ static void fetch_poll_lookup(loop_timer *timer) {
         body_wake(&self->reply.body);
 }
 
-static void fetch_blame(fetch *self, try_failure *failure) {
+static void fetch_note_server_failure(fetch *self, try_failure *failure) {
     request *req = self->plan.req;
     origin_server *server = self->plan.server;
     failure->cause =
         arena_printf(&req->arena, "%s: %s", origin_server_format(server).text, failure->cause).data;
-    self->last_blamed = *failure;
+    self->last_server_failure = *failure;
     self->history.tried[self->history.count++] = server;
     if (!req->is_speculative) /* a failed prefetch must not take a server from real requests */
         origin_server_note_failure(server, &self->plan.upstream->pool, now_ms(self));
@@ -85,7 +85,7 @@ static void fetch_end_failed_try(fetch *self) {
 
     retry_verdict verdict = retry_judge(&failure, self->plan.req->head.method);
     if (verdict.blames_server)
-        fetch_blame(self, &failure);
+        fetch_note_server_failure(self, &failure);
     if (verdict.was_stale)
         failure.cause = "an idle connection was closed just as it was reused";
     self->tries_used += verdict.uses_a_try;

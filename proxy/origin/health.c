@@ -34,7 +34,7 @@ static void check_hang_up(health_check *check) {
 /* `failure` is NULL for a pass. */
 static void check_conclude(health_check *check, const char *failure) {
     origin_server *server = check->server;
-    const health_options *options = &server->owner->health;
+    const health_options *options = &server->origin->health;
     bool failed = failure != NULL;
     check->streak = failed == server->fails_checks ? 0 : check->streak + 1;
     if (check->streak >= (failed ? options->fall : options->rise)) {
@@ -53,7 +53,7 @@ static void check_conclude(health_check *check, const char *failure) {
 }
 
 static void check_send_request(health_check *check) {
-    const proxy_origin *origin = check->server->owner;
+    const proxy_origin *origin = check->server->origin;
     endpoint_text own_host = endpoint_format(&origin->url.at);
     const char *host = origin->health.host      ? origin->health.host
                        : origin->url.at.is_unix ? "localhost"
@@ -99,7 +99,7 @@ static void check_read_reply(health_check *check) {
 
 static void check_run(loop_task *task) {
     health_check *check = CONTAINER_OF(task, health_check, task);
-    const proxy_origin *origin = check->server->owner;
+    const proxy_origin *origin = check->server->origin;
     if (check->phase == CHECK_DIALLING) {
         io_status status = dial_continue(&check->stream, origin);
         if (status == IO_FAILED) {
@@ -122,9 +122,9 @@ static void check_timer_expired(loop_timer *timer) {
         check_conclude(check, "no answer in time");
     } else if (dial_start(&check->stream, check->server, &check->task, &nobody, &nobody)) {
         check->phase = CHECK_DIALLING;
-        timer_set(timer, check->server->owner->health.timeout_ms);
+        timer_set(timer, check->server->origin->health.timeout_ms);
     } else if (errno == EMFILE || errno == ENFILE) {
-        timer_set(timer, check->server->owner->health.interval_ms); /* our trouble, not its */
+        timer_set(timer, check->server->origin->health.interval_ms); /* not the origin's fault */
     } else {
         check_conclude(check, strerror(errno));
     }

@@ -104,7 +104,7 @@ static void renew_deadline(http1_exchange *self) {
 static void enter_tunnel(http1_exchange *self) {
     self->phase = PHASE_TUNNEL;
     self->upload = (upload){.framing = UPLOAD_TUNNEL};
-    timer_stop(&self->deadline); /* the client's side times a tunnel */
+    timer_stop(&self->deadline); /* the client's connection enforces the tunnel timeout */
 }
 
 /* The connection is ready. */
@@ -146,7 +146,7 @@ static void get_connection(http1_exchange *self) {
 
 static void continue_dialling(http1_exchange *self) {
     byte_stream *stream = stream_of(self);
-    io_status status = dial_continue(stream, self->plan.server->owner);
+    io_status status = dial_continue(stream, self->plan.server->origin);
     if (status == IO_OK)
         send_request(self);
     else if (status == IO_FAILED)

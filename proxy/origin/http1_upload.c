@@ -44,8 +44,8 @@ static void upload_end_body(upload *progress, request *req, byte_stream *stream)
 }
 
 /* Queues the body until the stream is full, which gives PULL_READY, or the body stops. A tunnel is
- * pulled only while nothing is queued: when its source is asked for more and has reached its end,
- * it can then take all its bytes as sent. */
+ * pulled only while nothing is queued, so that when its source reports its end, all its bytes have
+ * been sent. */
 static pull_status upload_queue(upload *progress, request *req, byte_stream *stream) {
     while (progress->framing == UPLOAD_TUNNEL ? byte_stream_queued(stream) == 0
                                               : !byte_stream_is_full(stream)) {
@@ -66,11 +66,11 @@ static pull_status upload_queue(upload *progress, request *req, byte_stream *str
     return PULL_READY;
 }
 
-bool upload_pump(upload *progress, request *req, byte_stream *stream, loop_task *owner) {
+bool upload_pump(upload *progress, request *req, byte_stream *stream, loop_task *task) {
     if (progress->state != UPLOAD_SENDING)
         return false;
     if (req->body)
-        req->body->reader = owner;
+        req->body->reader = task;
     pull_status pulled = progress->body_ended ? PULL_END : upload_queue(progress, req, stream);
     if (pulled == PULL_FAILED) {
         progress->state = UPLOAD_BROKEN;
@@ -84,7 +84,7 @@ bool upload_pump(upload *progress, request *req, byte_stream *stream, loop_task 
         if (progress->framing == UPLOAD_TUNNEL)
             buffered_socket_shutdown(&stream->sock);
     } else if (sent == IO_OK && pulled == PULL_READY) {
-        task_defer(owner);
+        task_defer(task);
     }
     return byte_stream_take_progress(stream);
 }

@@ -26,5 +26,5 @@ typedef struct upload {
 void upload_begin(upload *progress, request *req, const header_edits *edits, byte_stream *stream);
 
 /* Sends what is queued on `stream` and as much of the body as it takes. Returns whether any bytes
- * moved. `owner` runs when there is more to do. */
-bool upload_pump(upload *progress, request *req, byte_stream *stream, loop_task *owner);
+ * moved. `task` runs when there is more to do. */
+bool upload_pump(upload *progress, request *req, byte_stream *stream, loop_task *task);

@@ -14,7 +14,7 @@ static const char *keep(proxy_origin *origin, const char *text) {
 static origin_server *server_add(proxy_origin *origin) {
     origin_server *server =
         memory_zeroed(1, sizeof *server + origin->worker_count * sizeof(server_worker_state));
-    server->owner = origin;
+    server->origin = origin;
     for (size_t i = 0; i < origin->worker_count; i++)
         list_init(&server->per_worker[i].idle);
     server->next = origin->servers;
@@ -23,7 +23,7 @@ static origin_server *server_add(proxy_origin *origin) {
 }
 
 static void server_check(origin_server *server) {
-    const proxy_origin *origin = server->owner;
+    const proxy_origin *origin = server->origin;
     if (origin->loop && (origin->health.path || origin->health.connect))
         server->check = health_check_start(origin->loop, server);
 }

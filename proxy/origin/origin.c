@@ -6,15 +6,15 @@
 #include <stdio.h>
 
 address origin_server_address(origin_server *server) {
-    pthread_mutex_lock(&server->owner->lock);
+    pthread_mutex_lock(&server->origin->lock);
     address at = server->at;
-    pthread_mutex_unlock(&server->owner->lock);
+    pthread_mutex_unlock(&server->origin->lock);
     return at;
 }
 
 endpoint_text origin_server_format(origin_server *server) {
-    if (server->owner->url.at.is_unix)
-        return endpoint_format(&server->owner->url.at);
+    if (server->origin->url.at.is_unix)
+        return endpoint_format(&server->origin->url.at);
     address at = origin_server_address(server);
     endpoint_text out;
     snprintf(out.text, sizeof out.text, "%s", address_format(&at).text);

@@ -14,7 +14,7 @@ typedef struct proxy_origin proxy_origin;
 typedef struct server_worker_state {
     list idle; /* connections */
     size_t idle_count;
-    uint64_t last_turn; /* of the worker's choices, the latest that fell on this server */
+    uint64_t last_turn; /* the worker's `choice_count` when it last chose this server */
     char padding[32];
 } server_worker_state;
 
@@ -22,8 +22,8 @@ typedef struct server_worker_state {
  * be given to another address. */
 typedef struct origin_server {
     struct origin_server *_Atomic next;
-    proxy_origin *owner;
-    address at;                      /* under the owner's lock */
+    proxy_origin *origin;
+    address at;                      /* under the origin's lock */
     _Atomic uint64_t address_serial; /* counts the addresses that have had this place */
     atomic_bool present, fails_checks;
     _Atomic uint64_t active, failures, paused_until_ms;

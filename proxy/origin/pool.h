@@ -19,8 +19,8 @@ typedef enum pool_verdict {
     POOL_EXHAUSTED, /* every address was tried, or fails its health checks */
 } pool_verdict;
 
-/* The untried server with the fewest requests in progress; of equal ones, that whose last turn on
- * this worker is longest ago. One that is paused for failed requests is chosen only when no other
- * is left, since it may have recovered. */
+/* The untried server with the fewest requests in progress; among equals, the one that this worker
+ * chose least recently. One that is paused for failed requests is chosen only when no other is
+ * left, since it may have recovered. */
 pool_verdict pool_choose(const origin_pool *pool, const pool_history *history, size_t worker_index,
                          uint64_t now_ms, origin_server **chosen);

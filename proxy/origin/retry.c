@@ -1,6 +1,6 @@
 #include "proxy/origin/retry.h"
 
-/* These lie with the proxy, its limits or the client, and another server would fare no better. */
+/* These failures are caused by the proxy or the client, so another server would not help. */
 static bool is_our_own(refusal reason) {
     return reason == REFUSAL_NO_DESCRIPTORS || reason == REFUSAL_ORIGIN_HEAD_TOO_LARGE ||
            reason == REFUSAL_BODY_BROKEN;

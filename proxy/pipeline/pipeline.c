@@ -39,7 +39,7 @@ static void run_steps(pipeline_run *self) {
         call->options = options_of(self, &row->binding);
         call->context = row_context(&row->binding, self->contexts);
         step_result result = row->step->run(call);
-        if (result == STEP_ANSWER)
+        if (result == STEP_REPLY)
             take_answer(self);
         if (result != STEP_PASS)
             return;

@@ -29,7 +29,7 @@ static step_result choose_site(step_call *call) {
     size_t index = named == TLS_SITE_NONE ? routing_stand_in(set, &req->client) : named;
     const site *found = &set->sites.items[index];
     if (named == TLS_SITE_NONE)
-        req->stand_in_for_host = span_of(site_name(found));
+        req->fallback_site_name = span_of(site_name(found));
     if (peer->methods->is_revoked(peer)) {
         peer->methods->drain(peer);
         return step_refuse(call, REFUSAL_SESSION_REVOKED);

@@ -17,7 +17,7 @@ static const step_row steps[] = {
     {&body_limit_step, {ROUTE_OPTIONS(body_limit)}},
     {&max_forwards_step, {.scope = SCOPE_ROUTE}},
     {&no_origin_step, {ROUTE_OPTIONS(upstream)}},
-    {&prefetch_claim_step, {ROUTE_OPTIONS(prefetch), CONTEXT(prefetcher)}},
+    {&prefetch_lookup_step, {ROUTE_OPTIONS(prefetch), CONTEXT(prefetcher)}},
     {&cache_step, {ROUTE_OPTIONS(cache), CONTEXT(cache)}},
     {&tcp_origin_step, {ROUTE_OPTIONS(upstream), CONTEXT(origins), .sites = FOR_TCP_SITES}},
 };

@@ -102,7 +102,7 @@ prefetch_refusal budget_take(budget *all, budget_share *share, const request *re
     return refusal;
 }
 
-void budget_give(budget *all, budget_share *share, budget_amount less) {
+void budget_release(budget *all, budget_share *share, budget_amount less) {
     if (amount_is_nothing(less))
         return;
     budget_account *account = share->account;

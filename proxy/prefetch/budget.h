@@ -1,4 +1,5 @@
-/* Keeps what prefetch holds within its limits, for each client and in all. Any thread. */
+/* Limits the connections, memory and decoders that prefetching uses, for each client and in all.
+ * Any thread. */
 #pragma once
 
 #include "base/core/hash_map.h"
@@ -27,9 +28,9 @@ typedef struct budget_share {
 void budget_init(budget *all);
 void budget_free(budget *all);
 
-/* Adds all of `more` to a share of the client that made `asked`, or nothing. */
+/* Adds all of `more` to a share of the client that made `req`, or nothing. */
 MUST_USE prefetch_refusal budget_take(budget *all, budget_share *share, const request *req,
                                       const prefetch_limits *limits, budget_amount more);
 
 /* Gives back a part of the share, or with `share->amount` all of it. */
-void budget_give(budget *all, budget_share *share, budget_amount less);
+void budget_release(budget *all, budget_share *share, budget_amount less);

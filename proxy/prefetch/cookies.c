@@ -68,7 +68,7 @@ static bool domain_matches(span host, span domain) {
            span_equal_nocase(span_after(host, host.size - domain.size), domain);
 }
 
-/* RFC 6265 §5.1.4, as is the next. */
+/* This and path_matches follow RFC 6265 §5.1.4. */
 static span default_path(span target) {
     span path = span_cut(&target, '?');
     while (path.size > 0 && path.data[path.size - 1] != '/')
@@ -118,7 +118,7 @@ static span cookies_as_sent(memory_arena *arena, const http_fields *fields) {
     return http_fields_joined(fields, arena, http_name_text(HTTP_COOKIE));
 }
 
-span cookies_foresee(memory_arena *arena, const request *page, const http_fields *page_reply,
+span cookies_predict(memory_arena *arena, const request *page, const http_fields *page_reply,
                      span target, int64_t now_s) {
     jar cookies;
     if (!http_fields_find(page_reply, HTTP_SET_COOKIE) || !jar_fill(&cookies, &page->head.fields))

@@ -1,11 +1,11 @@
-/* As much of a browser's cookie jar (RFC 6265) as one page's exchange shows. No I/O. */
+/* Works out a browser's cookies (RFC 6265) from one page's request and reply. No I/O. */
 #pragma once
 
 #include "proxy/message/request.h"
 
 /* The Cookie value that the client will send for `target`, once it has taken in the Set-Cookie
  * lines of the page's reply. Empty if there will be none. */
-span cookies_foresee(memory_arena *arena, const request *page, const http_fields *page_reply,
+span cookies_predict(memory_arena *arena, const request *page, const http_fields *page_reply,
                      span target, int64_t now_s);
 
 /* A request's cookies ordered by name, so that equal sets compare equal. */

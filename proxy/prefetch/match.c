@@ -3,7 +3,7 @@
 #include "base/core/buffer.h"
 #include "proxy/prefetch/cookies.h"
 
-/* With its length, so that no two lists of parts give one key. */
+/* Prefixes the part with its length, so that no two lists of parts give one key. */
 static void key_append(buffer *key, span part) {
     buffer_append_integer(key, part.size, 4);
     buffer_append(key, part);
@@ -15,7 +15,7 @@ span match_key(memory_arena *arena, const request *req, const prefetch_options *
     buffer_append_integer(&key, req->client.is_tls, 1);
     buffer_append_integer(&key, req->port, 2);
     key_append(&key, req->host);
-    key_append(&key, req->stand_in_for_host);
+    key_append(&key, req->fallback_site_name);
     key_append(&key, req->head.target);
     key_append(&key, address_host_bytes(&req->client.peer));
     key_append(&key, req->forwarded_for);

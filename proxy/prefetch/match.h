@@ -4,8 +4,8 @@
 #include "proxy/message/request.h"
 #include "proxy/prefetch/options.h"
 
-/* What must be equal, whatever the reply says: the URL, and all that shows who is asking. An
- * address alone is shared by everyone behind a NAT. */
+/* What must be equal, whatever the reply says: the URL, and everything that identifies the client.
+ * Its address is not enough, since everyone behind a NAT shares one. */
 span match_key(memory_arena *arena, const request *req, const prefetch_options *rules);
 
 /* Whether the request asks for a whole object, as a prefetch does. */
@@ -15,7 +15,7 @@ bool match_request_is_plain(const request *req);
  * better. */
 bool match_reply_is_usable(const http_head *head);
 
-/* A request, as far as Vary can name it. */
+/* The parts of a request that Vary can name. */
 typedef struct match_variant {
     http_fields fields;
     span session_handle;

@@ -43,8 +43,8 @@ static bool has_relation(const html_tag *tag, span relation) {
     return false;
 }
 
-/* The image that an ordinary screen takes (HTML Standard §4.8.4.3.10). Among widths the choice
- * depends on the layout, so there is none. */
+/* Picks from a `srcset` the image for a 1x screen (HTML Standard §4.8.4.3.10). Picks none if the
+ * set gives widths, since the choice then depends on the layout. */
 static span choose_from_set(span set, span fallback) {
     while (set.size > 0) {
         span url = take_word(&set), descriptor = SPAN("");
@@ -113,13 +113,13 @@ static bool resolve(object_finder *finder, span written, span *target) {
            object_url_resolve(&finder->scratch, &finder->origin, finder->base, reference, target);
 }
 
-/* Only the first counts. One that we cannot read may lead anywhere. */
+/* Only the first `<base>` counts. One that cannot be read is taken to name another origin. */
 static void read_base(object_finder *finder, const html_tag *tag) {
     if (finder->has_base || !has(tag, HTML_HREF))
         return;
     span target;
     bool is_own = !tag->is_cut && resolve(finder, tag->attributes[HTML_HREF], &target);
-    finder->base = is_own ? arena_copy(&finder->base_pool, target) : SPAN("");
+    finder->base = is_own ? arena_copy(&finder->base_arena, target) : SPAN("");
     finder->has_base = true;
 }
 
@@ -162,7 +162,7 @@ void object_finder_start(object_finder *finder, const page_origin *origin, span 
 }
 
 void object_finder_free(object_finder *finder) {
-    arena_free(&finder->base_pool);
+    arena_free(&finder->base_arena);
     arena_free(&finder->scratch);
 }
 

@@ -20,7 +20,7 @@ typedef struct object_finder {
     html_tokenizer tokenizer;
     page_origin origin;
     span page_target, base;
-    memory_arena base_pool, scratch;
+    memory_arena base_arena, scratch;
     size_t template_depth, url_count;
     bool has_base, in_picture, picture_has_source;
 } object_finder;

@@ -2,7 +2,7 @@
 
 #include "proxy/prefetch/cookies.h"
 
-/* What speaks of the page or of the navigation, and not of the client. */
+/* Headers that describe the page or the navigation, and so are not sent for an object. */
 static const char *const page_only_names[] = {
     "Cache-Control",
     "Content-Encoding",
@@ -28,10 +28,10 @@ static bool contains(span text, span part) {
     return text.size > 0 && memmem(text.data, text.size, part.data, part.size) != NULL;
 }
 
-/* Chromium lists for a page the image formats that it lists for an image, so that part follows its
- * version. Firefox's list is the same since its version 128. Any other browser gets no format that
- * it did not name. */
-static span foresee_image_accept(request *req, span page_accept) {
+/* Chromium names the same image formats in a page's Accept as in an image's, so they are copied
+ * from the page's. Firefox has sent one fixed list since version 128. Any other browser gets no
+ * format that it did not name. */
+static span predict_image_accept(request *req, span page_accept) {
     if (contains(http_fields_get(&req->head.fields, HTTP_USER_AGENT), SPAN(" Firefox/")))
         return SPAN("image/avif,image/webp,image/png,image/svg+xml,image/*;q=0.8,*/*;q=0.5");
     span formats = SPAN("image/svg+xml,image/*,*/*;q=0.8"), type;
@@ -48,20 +48,20 @@ static span foresee_image_accept(request *req, span page_accept) {
     return span_make(accept, size + formats.size);
 }
 
-static void foresee_accept(request *req, object_kind kind) {
+static void predict_accept(request *req, object_kind kind) {
     span accept = http_fields_get(&req->head.fields, HTTP_ACCEPT);
     /* A client that does not ask for HTML by name asks for everything in the same way. */
     if (!contains(accept, SPAN("text/html")))
         return;
     if (kind == OBJECT_IMAGE)
-        accept = foresee_image_accept(req, accept);
+        accept = predict_image_accept(req, accept);
     else
         accept = kind == OBJECT_STYLE ? SPAN("text/css,*/*;q=0.1") : SPAN("*/*");
     http_fields_set(&req->head.fields, &req->arena, HTTP_ACCEPT, accept);
 }
 
 /* Referrer Policy §3, for a request to the same origin. */
-static void foresee_referer(request *req, const http_fields *page_reply, span origin) {
+static void predict_referer(request *req, const http_fields *page_reply, span origin) {
     span policies = http_fields_joined(page_reply, &req->arena, SPAN("Referrer-Policy"));
     span policy = SPAN(""), next;
     while (http_list_next(&policies, &next))
@@ -75,7 +75,7 @@ static void foresee_referer(request *req, const http_fields *page_reply, span or
                     arena_join(&req->arena, origin, SPAN(""), target));
 }
 
-/* For a client that sends the header at all. */
+/* Does nothing unless the client sent this header. */
 static void replace_named(request *req, span name, const char *value) {
     if (!http_fields_joined(&req->head.fields, &req->arena, name).data)
         return;
@@ -83,20 +83,20 @@ static void replace_named(request *req, span name, const char *value) {
     http_fields_add_named(&req->head.fields, &req->arena, name, span_of(value));
 }
 
-void object_request_foresee(request *req, const http_fields *page_reply,
+void object_request_predict(request *req, const http_fields *page_reply,
                             const embedded_object *object, int64_t now_s) {
     memory_arena *arena = &req->arena;
     http_fields *fields = &req->head.fields;
     span origin = arena_join(arena, req->client.is_tls ? SPAN("https") : SPAN("http"), SPAN("://"),
                              req->authority);
-    span cookies = cookies_foresee(arena, req, page_reply, object->target, now_s);
+    span cookies = cookies_predict(arena, req, page_reply, object->target, now_s);
 
     for (size_t i = 0; i < COUNT_OF(page_only_names); i++)
         http_fields_remove_named(fields, span_of(page_only_names[i]));
     if (cookies.size > 0)
         http_fields_add(fields, arena, HTTP_COOKIE, cookies);
-    foresee_accept(req, object->kind);
-    foresee_referer(req, page_reply, origin);
+    predict_accept(req, object->kind);
+    predict_referer(req, page_reply, origin);
     replace_named(req, SPAN("Sec-Fetch-Site"), "same-origin");
     replace_named(req, SPAN("Sec-Fetch-Mode"), object->is_cors ? "cors" : "no-cors");
     replace_named(req, SPAN("Sec-Fetch-Dest"), object->destination);

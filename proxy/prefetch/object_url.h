@@ -11,6 +11,6 @@ typedef struct page_origin {
 } page_origin;
 
 /* `base` is the target that relative URLs start from, or is empty if they start on another origin.
- * False unless `reference` leads to `origin`; then `*target` is its path and query, in `pool`. */
+ * False unless `reference` leads to `origin`; then `*target` is its path and query, in `arena`. */
 MUST_USE bool object_url_resolve(memory_arena *arena, const page_origin *origin, span base,
                                  span reference, span *target);

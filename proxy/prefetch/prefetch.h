@@ -10,10 +10,10 @@
 
 /* What the workers share: who has what staged, and the budgets. One per process, for any thread. It
  * outlives every prefetcher, and is kept across reloads. */
-typedef struct prefetch_stage prefetch_stage;
+typedef struct staging_area staging_area;
 
-prefetch_stage *prefetch_stage_create(void);
-void prefetch_stage_destroy(prefetch_stage *stage);
+staging_area *staging_area_create(void);
+void staging_area_destroy(staging_area *staging);
 
 /* How prefetches reach the pipeline, so that they take the same steps as a client's request. */
 typedef struct prefetch_sender {
@@ -29,10 +29,10 @@ typedef struct prefetch_sender {
 typedef struct prefetcher prefetcher;
 
 /* `load` is the worker's busy share, from 0 to 1. */
-prefetcher *prefetcher_create(prefetch_stage *stage, cache_worker *objects, event_loop *loop,
+prefetcher *prefetcher_create(staging_area *staging, cache_worker *worker_cache, event_loop *loop,
                               prefetch_sender sender, const _Atomic double *load);
 
-/* Drops what nobody has claimed, and starts no more. */
+/* Drops what no client has asked for, and starts no more. */
 void prefetcher_drain(prefetcher *self);
 
 /* Whether it still feeds a client, perhaps another worker's. A draining worker waits for that. */
@@ -55,7 +55,7 @@ static inline bool prefetch_route_is_enabled(const void *options) {
 
 /* Answers with the object that was prefetched for this very request. It waits for a prefetch that
  * has no head yet, and passes the request on if that then turns out not to fit. */
-extern const step prefetch_claim_step;
+extern const step prefetch_lookup_step;
 
 /* Passes a page through unchanged, and starts a prefetch for each object in it. */
 extern const filter prefetch_page_filter;

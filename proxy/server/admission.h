@@ -16,7 +16,8 @@ typedef struct admission {
 void admission_init(admission *limiter);
 void admission_free(admission *limiter);
 
-/* Each refuses, counts and logs a connection beyond `limit`. Leave once for each that entered. */
+/* The `enter` calls refuse, count and log a connection beyond `limit`. Call the matching `leave`
+ * once for each that succeeded. */
 MUST_USE bool admission_enter(admission *limiter, uint64_t limit);
 void admission_leave(admission *limiter);
 MUST_USE bool admission_enter_client(admission *limiter, const address *peer, uint64_t limit);

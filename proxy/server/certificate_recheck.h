@@ -18,7 +18,7 @@ typedef struct recheck_entry {
     const request *req;
 } recheck_entry;
 
-/* Makes it the server's. */
+/* Registers it with `server`, which wakes it whenever the settings change. */
 void recheck_start(certificate_recheck *self, server_context *server);
 void recheck_stop(certificate_recheck *self);
 

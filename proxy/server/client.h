@@ -8,7 +8,7 @@ typedef struct client_connection client_connection;
 
 /* A stage in the connection's life. */
 typedef struct client_protocol {
-    /* The socket, or something else that the connection waits for, has news. */
+    /* Called when the socket is ready, or something else has woken the connection's task. */
     void (*serve)(client_connection *conn);
 
     /* The connection's timer has run out. */
@@ -20,11 +20,11 @@ typedef struct client_protocol {
 
 typedef enum client_ending {
     ENDING_NONE,
-    ENDING_DROP,   /* at once: the peer is gone, or has had its time */
-    ENDING_AGREED, /* in good order, and the peer will send no more */
-    ENDING_LINGER, /* in good order, reading on so that no reset overtakes the last reply */
+    ENDING_DROP,   /* close at once: the peer is gone, or has timed out */
+    ENDING_AGREED, /* flush and close; the peer will send no more */
+    ENDING_LINGER, /* flush, then discard input, so that no reset loses the last reply */
     ENDING_CUT,    /* the same without close_notify: the reply's framing shows that it is short */
-    ENDING_RESET,  /* where nothing else would show it */
+    ENDING_RESET,  /* send a TCP reset, where nothing else would show that the reply is short */
 } client_ending;
 
 struct client_connection {
@@ -36,7 +36,7 @@ struct client_connection {
     client_ending ending;
     uint64_t stall_timeout_ms; /* see client_set_stall_timeout */
     bool is_draining;          /* the client is to leave as soon as no request is lost by it */
-    bool has_served;           /* a whole request */
+    bool has_served;           /* at least one request */
     bool counts_by_peer;       /* against the limit per client */
 
     server_context *server;
@@ -53,7 +53,8 @@ struct client_connection {
  * requests hold their own. */
 void client_end_opening(client_connection *conn);
 
-/* The protocol is released, and the connection closed, from a later task. The first call counts. */
+/* The protocol is released, and the connection closed, from a later task. Only the first call's
+ * `ending` is used. */
 void client_end(client_connection *conn, client_ending ending);
 
 /* Has `expire` called once the client has moved no bytes for this long. A value that differs from

@@ -1,4 +1,4 @@
-/* Answers the questions that steps put to a client's TCP connection. */
+/* Implements proxy/message/requester.h for a client's TCP connection. */
 #pragma once
 
 #include "proxy/message/requester.h"

@@ -11,7 +11,7 @@
 typedef struct server_settings {
     const server_options *options;
     site_set sites;
-    atomic_size_t holders; /* workers; its owner may free it once there is none */
+    atomic_size_t holders; /* workers that use it; at 0 the main thread may free it */
 } server_settings;
 
 /* One worker's hold on such settings. */

@@ -66,8 +66,9 @@ pull_status exchange_head(client_exchange *exchange, http_head **head) {
 }
 
 bool exchange_body_is_too_large(const client_exchange *exchange, size_t size) {
-    const route *rule = exchange->req->route;
-    return rule && body_limit_is_passed(&rule->body_limit, exchange->bytes_received + size);
+    const route *route_config = exchange->req->route;
+    return route_config &&
+           body_limit_is_passed(&route_config->body_limit, exchange->bytes_received + size);
 }
 
 static void exchange_record(const client_exchange *exchange) {

@@ -11,7 +11,7 @@ enum {
     HALF_CLOSED_TIMEOUT_MS = 3000,
     /* A request may be on its way when a drain begins, and closing would lose it. */
     DRAINING_IDLE_MS = 500,
-    /* Then other connections get their turn. */
+    /* After this many flushes, other connections get their turn. */
     FLUSHES_PER_RUN = 4,
 };
 
@@ -27,7 +27,7 @@ typedef struct http1_request {
     http1_reader reader;
 } http1_request;
 
-/* How far a step got. */
+/* Whether the connection can go on at once, or must wait. */
 typedef enum progress { PROGRESS_MORE, PROGRESS_WAIT } progress;
 
 static refusal refusal_of(http1_status status) {

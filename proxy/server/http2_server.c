@@ -8,7 +8,8 @@
 #include "proxy/server/http2_stream.h"
 
 enum {
-    /* Streams bound what is buffered, so one that stalls need not close the connection's window. */
+    /* The streams' windows already bound what is buffered. This one is large, so that a stalled
+     * stream does not block the others. */
     CONNECTION_WINDOW_BYTES = 16 * 1024 * 1024,
     RESET_PERIOD_MS = 10000,
     /* Between the two GOAWAYs of a drain, if the client does not answer our PING sooner. */
@@ -25,14 +26,14 @@ typedef enum violation {
 } violation;
 static const char *const violation_names[] = {"resets", "header_frames", "request_head",
                                               "protocol"};
-METRIC_COUNTER_BY(dismissals, METRICS_PROXY, "tlsfarm_http2_connections_dismissed_total",
+METRIC_COUNTER_BY(violations, METRICS_PROXY, "tlsfarm_http2_connections_dismissed_total",
                   "HTTP/2 connections closed for passing a limit or breaking the protocol.",
                   "reason", violation_names);
 
 typedef enum goaway_phase { GOAWAY_NOT_SENT, GOAWAY_NOTICE_SENT, GOAWAY_FINAL_SENT } goaway_phase;
 
 typedef struct http2_server {
-    http2_session session;
+    http2_connection http2;
     goaway_phase goaway;
     http2_stream *reading_fields; /* whose fields arrived last */
     bool came_during_drain, has_violated, was_busy, has_new_streams;
@@ -42,11 +43,11 @@ typedef struct http2_server {
 } http2_server;
 
 static uint64_t http2_now_ms(const http2_server *self) {
-    return loop_now_ms(self->session.conn->task.loop);
+    return loop_now_ms(self->http2.conn->task.loop);
 }
 
 static const server_options *http2_options(const http2_server *self) {
-    return server_options_now(self->session.conn->server);
+    return server_options_now(self->http2.conn->server);
 }
 
 static void http2_note_violation(http2_server *self, violation reason, const char *cause) {
@@ -54,9 +55,9 @@ static void http2_note_violation(http2_server *self, violation reason, const cha
     if (self->has_violated)
         return;
     self->has_violated = true;
-    metric_add_at(&dismissals, reason, 1);
+    metric_add_at(&violations, reason, 1);
     log_write_limited(&limits[reason], LOG_WARNING, "closing HTTP/2 with %s: %s",
-                      self->session.conn->peer_text.text, cause);
+                      self->http2.conn->peer_text.text, cause);
 }
 
 /* This may run inside nghttp2, which then reads on to the end of what it was given. Our GOAWAY is
@@ -64,22 +65,22 @@ static void http2_note_violation(http2_server *self, violation reason, const cha
 static void http2_close_for_violation(http2_server *self, violation reason, const char *cause) {
     if (self->has_violated)
         return;
-    nghttp2_session *nghttp2 = self->session.nghttp2;
+    nghttp2_session *nghttp2 = self->http2.nghttp2;
     http2_note_violation(self, reason, cause);
     nghttp2_submit_goaway(nghttp2, NGHTTP2_FLAG_NONE,
                           nghttp2_session_get_last_proc_stream_id(nghttp2),
                           NGHTTP2_ENHANCE_YOUR_CALM, NULL, 0);
-    task_defer(&self->session.conn->task);
+    task_defer(&self->http2.conn->task);
 }
 
 /* Streams that were open go on; later ones are refused, and so can be retried elsewhere. */
 static void http2_send_final_goaway(http2_server *self) {
-    nghttp2_session *nghttp2 = self->session.nghttp2;
+    nghttp2_session *nghttp2 = self->http2.nghttp2;
     self->goaway = GOAWAY_FINAL_SENT;
     nghttp2_submit_goaway(nghttp2, NGHTTP2_FLAG_NONE,
                           nghttp2_session_get_last_proc_stream_id(nghttp2), NGHTTP2_NO_ERROR, NULL,
                           0);
-    task_defer(&self->session.conn->task);
+    task_defer(&self->http2.conn->task);
 }
 
 static http2_stream *stream_of(nghttp2_session *nghttp2, int32_t id) {
@@ -101,8 +102,8 @@ static int on_begin_headers(nghttp2_session *nghttp2, const nghttp2_frame *frame
     int32_t id = frame->hd.stream_id;
     if (frame->headers.cat == NGHTTP2_HCAT_REQUEST) {
         nghttp2_session_set_stream_user_data(
-            nghttp2, id, self->reading_fields = http2_stream_open(&self->session, id));
-        self->session.conn->has_served = true;
+            nghttp2, id, self->reading_fields = http2_stream_open(&self->http2, id));
+        self->http2.conn->has_served = true;
         self->has_new_streams = true;
     } else {
         self->reading_fields = stream_of(nghttp2, id);
@@ -202,12 +203,13 @@ static int on_send_data(nghttp2_session *nghttp2, nghttp2_frame *frame, const ui
     (void)nghttp2, (void)frame, (void)size;
     const http2_server *self = context;
     http2_stream_write_data(source->ptr, frame_head);
-    return byte_stream_is_full(&self->session.conn->stream) ? NGHTTP2_ERR_PAUSE : 0;
+    return byte_stream_is_full(&self->http2.conn->stream) ? NGHTTP2_ERR_PAUSE : 0;
 }
 
-/* IO_OK if there may be more to read. After IO_FAILED, nghttp2 may allow no call but the last. */
+/* IO_OK if there may be more to read. After IO_FAILED, the only safe call into nghttp2 is
+ * nghttp2_session_del. */
 static io_status http2_receive(http2_server *self) {
-    byte_stream *stream = &self->session.conn->stream;
+    byte_stream *stream = &self->http2.conn->stream;
     if (self->has_violated || byte_stream_is_full(stream))
         return IO_WAIT;
     io_status status = byte_stream_fill(stream, 16 * KIB);
@@ -215,7 +217,7 @@ static io_status http2_receive(http2_server *self) {
         return status;
     span bytes = buffer_span(byte_stream_input(stream));
     ssize_t taken =
-        nghttp2_session_mem_recv(self->session.nghttp2, (const uint8_t *)bytes.data, bytes.size);
+        nghttp2_session_mem_recv(self->http2.nghttp2, (const uint8_t *)bytes.data, bytes.size);
     if (taken < 0)
         http2_note_violation(self, VIOLATION_PROTOCOL, nghttp2_strerror((int)taken));
     buffer_free(byte_stream_input(stream));
@@ -224,10 +226,10 @@ static io_status http2_receive(http2_server *self) {
 
 /* IO_OK if there may be more to send at once. */
 static io_status http2_send(http2_server *self) {
-    byte_stream *stream = &self->session.conn->stream;
+    byte_stream *stream = &self->http2.conn->stream;
     while (!byte_stream_is_full(stream) && !self->has_sent_error) {
         const uint8_t *bytes;
-        ssize_t size = nghttp2_session_mem_send(self->session.nghttp2, &bytes);
+        ssize_t size = nghttp2_session_mem_send(self->http2.nghttp2, &bytes);
         if (size < 0)
             return IO_FAILED;
         if (size == 0)
@@ -244,9 +246,9 @@ static io_status http2_send(http2_server *self) {
 
 /* While anything is in progress the timer ticks, and at each tick each stream's time is checked. */
 static void http2_set_timer(http2_server *self) {
-    client_connection *conn = self->session.conn;
+    client_connection *conn = self->http2.conn;
     const server_timeouts *timeouts = &http2_options(self)->timeouts;
-    bool is_busy = !list_is_empty(&self->session.streams) || byte_stream_queued(&conn->stream) > 0;
+    bool is_busy = !list_is_empty(&self->http2.streams) || byte_stream_queued(&conn->stream) > 0;
     bool is_due = is_busy != self->was_busy || !timer_is_set(&conn->timer) ||
                   (!is_busy && self->has_new_streams);
     if (is_due && self->goaway != GOAWAY_NOTICE_SENT)
@@ -259,21 +261,21 @@ static void http2_set_timer(http2_server *self) {
 }
 
 /* RFC 9113 §6.8. No stream may be opened after a GOAWAY, so a client that was accepted during the
- * drain first gets to ask. */
+ * drain may first send one request. */
 static void http2_announce_drain(http2_server *self) {
-    client_connection *conn = self->session.conn;
+    client_connection *conn = self->http2.conn;
     if (!conn->is_draining || self->goaway != GOAWAY_NOT_SENT ||
         (self->came_during_drain && !conn->has_served))
         return;
     self->goaway = GOAWAY_NOTICE_SENT;
-    nghttp2_submit_shutdown_notice(self->session.nghttp2);
-    nghttp2_submit_ping(self->session.nghttp2, NGHTTP2_FLAG_NONE, NULL);
+    nghttp2_submit_shutdown_notice(self->http2.nghttp2);
+    nghttp2_submit_ping(self->http2.nghttp2, NGHTTP2_FLAG_NONE, NULL);
     timer_set(&conn->timer, GOAWAY_GRACE_MS);
 }
 
 static void http2_serve(client_connection *conn) {
     http2_server *self = conn->state;
-    nghttp2_session *nghttp2 = self->session.nghttp2;
+    nghttp2_session *nghttp2 = self->http2.nghttp2;
     if (!self->was_busy)
         self->flushed_ms = http2_now_ms(self);
 
@@ -285,7 +287,7 @@ static void http2_serve(client_connection *conn) {
         return;
     }
     http2_announce_drain(self);
-    bool was_held_back = byte_stream_is_full(&conn->stream);
+    bool was_full = byte_stream_is_full(&conn->stream);
     for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK; i++)
         sent = http2_send(self);
 
@@ -297,7 +299,7 @@ static void http2_serve(client_connection *conn) {
              !(nghttp2_session_want_read(nghttp2) || nghttp2_session_want_write(nghttp2)))
         client_end(conn, ENDING_LINGER);
     else if (received == IO_OK || sent == IO_OK ||
-             (was_held_back && !byte_stream_is_full(&conn->stream)))
+             (was_full && !byte_stream_is_full(&conn->stream)))
         task_defer(&conn->task);
     http2_set_timer(self);
 }
@@ -307,17 +309,17 @@ static void http2_expire(client_connection *conn) {
     uint64_t now_ms = http2_now_ms(self);
     if (byte_stream_queued(&conn->stream) > 0) {
         uint64_t stalled_ms = MIN(now_ms, socket_stalled_ms(conn->stream.sock.watch.fd));
-        self->session.data_sent_ms = MAX(self->session.data_sent_ms, now_ms - stalled_ms);
+        self->http2.data_sent_ms = MAX(self->http2.data_sent_ms, now_ms - stalled_ms);
     }
     if (self->goaway == GOAWAY_NOTICE_SENT ||
         (!self->was_busy && self->goaway == GOAWAY_NOT_SENT)) {
         http2_send_final_goaway(self);
     } else if (!self->was_busy || (byte_stream_queued(&conn->stream) > 0 &&
-                                   now_ms - MAX(self->flushed_ms, self->session.data_sent_ms) >=
+                                   now_ms - MAX(self->flushed_ms, self->http2.data_sent_ms) >=
                                        http2_options(self)->timeouts.client_ms)) {
         client_end(conn, ENDING_DROP);
     }
-    LIST_EACH (link, &self->session.streams) {
+    LIST_EACH (link, &self->http2.streams) {
         if (!http2_stream_check_time(CONTAINER_OF(link, http2_stream, link), now_ms))
             http2_close_for_violation(self, VIOLATION_SLOW_HEAD,
                                       "a head took too long (see proxy.timeouts.request_head)");
@@ -327,35 +329,35 @@ static void http2_expire(client_connection *conn) {
 
 static void http2_release(client_connection *conn) {
     http2_server *self = conn->state;
-    nghttp2_session_del(self->session.nghttp2);
-    LIST_EACH (link, &self->session.streams)
+    nghttp2_session_del(self->http2.nghttp2);
+    LIST_EACH (link, &self->http2.streams)
         http2_stream_close(CONTAINER_OF(link, http2_stream, link));
     free(self);
 }
 
-static void *session_malloc(size_t size, void *unused) {
+static void *allocator_malloc(size_t size, void *unused) {
     (void)unused;
     return free_lists_take(size);
 }
 
-static void session_free(void *memory, void *unused) {
+static void allocator_free(void *memory, void *unused) {
     (void)unused;
     free_lists_give(memory);
 }
 
-static void *session_calloc(size_t count, size_t size, void *unused) {
+static void *allocator_calloc(size_t count, size_t size, void *unused) {
     (void)unused;
     size_t total;
     void *memory = __builtin_mul_overflow(count, size, &total) ? NULL : free_lists_take(total);
     return memory ? memset(memory, 0, total) : NULL;
 }
 
-static void *session_realloc(void *old, size_t size, void *unused) {
+static void *allocator_realloc(void *old, size_t size, void *unused) {
     (void)unused;
     return free_lists_resize(old, size);
 }
 
-static nghttp2_session *session_create(http2_server *self, const server_limits *limits) {
+static nghttp2_session *create_nghttp2(http2_server *self, const server_limits *limits) {
     nghttp2_session_callbacks *callbacks;
     nghttp2_option *options;
     if (nghttp2_session_callbacks_new(&callbacks) != 0 || nghttp2_option_new(&options) != 0)
@@ -371,7 +373,8 @@ static nghttp2_session *session_create(http2_server *self, const server_limits *
     nghttp2_session_callbacks_set_send_data_callback(callbacks, on_send_data);
     nghttp2_option_set_no_auto_window_update(options, true);
     nghttp2_option_set_no_closed_streams(options, true);
-    /* Its own limits must not come before ours, which name their setting. */
+    /* nghttp2's limits are set above ours, so that ours apply first and the log names the
+     * setting. */
     nghttp2_option_set_max_continuations(options, limits->header_frames + MOST_FRAMES_PER_READ);
     nghttp2_option_set_stream_reset_rate_limit(options, 2 * limits->resets + MOST_FRAMES_PER_READ,
                                                limits->resets);
@@ -379,7 +382,8 @@ static nghttp2_session *session_create(http2_server *self, const server_limits *
                                                     2 * limits->head.head_bytes + 16 * KIB);
 
     nghttp2_session *nghttp2;
-    nghttp2_mem allocator = {NULL, session_malloc, session_free, session_calloc, session_realloc};
+    nghttp2_mem allocator = {NULL, allocator_malloc, allocator_free, allocator_calloc,
+                             allocator_realloc};
     const nghttp2_settings_entry announced[] = {
         {NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, (uint32_t)limits->streams},
         {NGHTTP2_SETTINGS_MAX_HEADER_LIST_SIZE,
@@ -398,10 +402,10 @@ static nghttp2_session *session_create(http2_server *self, const server_limits *
 void http2_server_start(client_connection *conn) {
     static const client_protocol protocol = {http2_serve, http2_expire, http2_release};
     http2_server *self = NEW(http2_server);
-    self->session.conn = conn;
+    self->http2.conn = conn;
     self->came_during_drain = conn->is_draining;
-    list_init(&self->session.streams);
-    self->session.nghttp2 = session_create(self, &http2_options(self)->limits);
+    list_init(&self->http2.streams);
+    self->http2.nghttp2 = create_nghttp2(self, &http2_options(self)->limits);
     conn->state = self;
     conn->protocol = &protocol;
     timer_stop(&conn->timer);

@@ -2,7 +2,8 @@
 
 enum {
     FRAME_HEAD_BYTES = 9,
-    /* A few uploads at a time get a window that a long path can fill; memory stays bounded. */
+    /* A large window keeps an upload fast when the round trip is long. Only a few streams at a time
+     * get one, which bounds the memory. */
     WIDE_WINDOW_BYTES = 1024 * 1024,
     MOST_WIDE_STREAMS = 4,
     /* curl 7.88 throws away a reply that arrives together with a reset, even one with no error. */
@@ -13,8 +14,8 @@ static uint64_t stream_now_ms(const http2_stream *stream) {
     return loop_now_ms(stream->task.loop);
 }
 
-static void stream_wake_session(const http2_stream *stream) {
-    task_defer(&stream->session->conn->task);
+static void stream_wake_connection(const http2_stream *stream) {
+    task_defer(&stream->http2->conn->task);
 }
 
 static void stream_fail(http2_stream *stream, refusal reason) {
@@ -25,8 +26,8 @@ static void stream_fail(http2_stream *stream, refusal reason) {
 
 static void stream_reset(http2_stream *stream, uint32_t error) {
     stream->phase = STREAM_DONE;
-    nghttp2_submit_rst_stream(stream->session->nghttp2, NGHTTP2_FLAG_NONE, stream->id, error);
-    stream_wake_session(stream);
+    nghttp2_submit_rst_stream(stream->http2->nghttp2, NGHTTP2_FLAG_NONE, stream->id, error);
+    stream_wake_connection(stream);
 }
 
 static pull_status upload_peek(body *source, span *bytes) {
@@ -48,20 +49,20 @@ static pull_status upload_peek(body *source, span *bytes) {
 /* The client's window reopens only as the origin takes the bytes. */
 static void upload_consume(body *source, size_t size) {
     http2_stream *stream = CONTAINER_OF(source, http2_stream, upload);
-    http2_session *session = stream->session;
+    http2_connection *http2 = stream->http2;
     buffer_consume(&stream->received, size);
     stream->exchange.bytes_received += size;
     if (stream->upload_ended)
         return;
-    nghttp2_session_consume_stream(session->nghttp2, stream->id, size);
-    if (!stream->is_wide && session->wide_count < MOST_WIDE_STREAMS &&
+    nghttp2_session_consume_stream(http2->nghttp2, stream->id, size);
+    if (!stream->is_wide && http2->wide_count < MOST_WIDE_STREAMS &&
         stream->exchange.bytes_received >= HTTP2_STREAM_WINDOW_BYTES / 2) {
         stream->is_wide = true;
-        session->wide_count++;
-        nghttp2_session_set_local_window_size(session->nghttp2, NGHTTP2_FLAG_NONE, stream->id,
+        http2->wide_count++;
+        nghttp2_session_set_local_window_size(http2->nghttp2, NGHTTP2_FLAG_NONE, stream->id,
                                               WIDE_WINDOW_BYTES);
     }
-    stream_wake_session(stream);
+    stream_wake_connection(stream);
 }
 
 static nghttp2_nv as_nv(span name, span value, unsigned flags) {
@@ -99,16 +100,15 @@ static uint32_t stream_end_data(http2_stream *stream) {
     nghttp2_nv *fields;
     size_t count =
         encode_fields(&stream->exchange.req->arena, 0, trailers, HTTP_LENGTH_UNKNOWN, &fields);
-    bool submitted =
-        nghttp2_submit_trailer(stream->session->nghttp2, stream->id, fields, count) == 0;
+    bool submitted = nghttp2_submit_trailer(stream->http2->nghttp2, stream->id, fields, count) == 0;
     return NGHTTP2_DATA_FLAG_EOF | (submitted ? NGHTTP2_DATA_FLAG_NO_END_STREAM : 0);
 }
 
 /* Only says how large the next frame is; http2_stream_write_data takes the bytes from where they
  * lie. */
 static ssize_t stream_offer_data(nghttp2_session *nghttp2, int32_t id, uint8_t *unused, size_t room,
-                                 uint32_t *flags, nghttp2_data_source *source, void *session) {
-    (void)nghttp2, (void)id, (void)unused, (void)session;
+                                 uint32_t *flags, nghttp2_data_source *source, void *http2) {
+    (void)nghttp2, (void)id, (void)unused, (void)http2;
     http2_stream *stream = source->ptr;
     span bytes;
     switch (body_peek(&stream->exchange.reply->body, &bytes)) {
@@ -132,19 +132,20 @@ static ssize_t stream_offer_data(nghttp2_session *nghttp2, int32_t id, uint8_t *
 }
 
 void http2_stream_write_data(http2_stream *stream, const uint8_t *frame_head) {
-    byte_stream *out = &stream->session->conn->stream;
+    byte_stream *out = &stream->http2->conn->stream;
     buffer_append(byte_stream_output(out), span_make(frame_head, FRAME_HEAD_BYTES));
     byte_stream_write(out, stream->offered);
     exchange_consume(&stream->exchange, stream->offered.size);
-    stream->session->data_sent_ms = stream_now_ms(stream);
+    stream->http2->data_sent_ms = stream_now_ms(stream);
 
-    /* The length told us of the end; let the reply see that it was reached. */
+    /* Content-Length showed that this was the last frame. Peek once more, so that the reply's
+     * source reaches its own end. */
     if (stream->phase == STREAM_DONE)
         body_peek(&stream->exchange.reply->body, &stream->offered);
 }
 
 static void stream_send_heads(http2_stream *stream) {
-    nghttp2_session *nghttp2 = stream->session->nghttp2;
+    nghttp2_session *nghttp2 = stream->http2->nghttp2;
     http_head *head;
     while (stream->phase == STREAM_AWAITING_REPLY &&
            exchange_head(&stream->exchange, &head) == PULL_READY) {
@@ -169,7 +170,7 @@ static void stream_send_heads(http2_stream *stream) {
         }
         if (error)
             stream_reset(stream, NGHTTP2_INTERNAL_ERROR);
-        stream_wake_session(stream);
+        stream_wake_connection(stream);
     }
 }
 
@@ -207,25 +208,25 @@ static void stream_run(loop_task *task) {
     } else if (stream->phase == STREAM_AWAITING_DATA) {
         stream->phase = STREAM_SENDING;
         stream->waiting_since_ms = stream_now_ms(stream);
-        nghttp2_session_resume_data(stream->session->nghttp2, stream->id);
-        stream_wake_session(stream);
+        nghttp2_session_resume_data(stream->http2->nghttp2, stream->id);
+        stream_wake_connection(stream);
     }
 }
 
-http2_stream *http2_stream_open(http2_session *session, int32_t id) {
-    http2_stream *stream = exchange_create(session->conn, sizeof *stream);
-    stream->session = session;
+http2_stream *http2_stream_open(http2_connection *http2, int32_t id) {
+    http2_stream *stream = exchange_create(http2->conn, sizeof *stream);
+    stream->http2 = http2;
     stream->id = id;
     stream->exchange.reader = &stream->task;
     stream->exchange.req->head.version = HTTP_2;
-    task_init(&stream->task, session->conn->task.loop, stream_run);
+    task_init(&stream->task, http2->conn->task.loop, stream_run);
     stream->waiting_since_ms = stream_now_ms(stream);
-    list_push_back(&session->streams, &stream->link);
+    list_push_back(&http2->streams, &stream->link);
     return stream;
 }
 
 void http2_stream_close(http2_stream *stream) {
-    stream->session->wide_count -= stream->is_wide;
+    stream->http2->wide_count -= stream->is_wide;
     list_remove(&stream->link);
     buffer_free(&stream->cookies);
     buffer_free(&stream->received);
@@ -318,7 +319,7 @@ static void stream_end_linger(loop_timer *linger) {
 /* Some clients read only once they have sent everything, and curl 7.88 reads no more after a whole
  * reply, so both windows open as far as they go. Other streams' windows still bound the memory. */
 static void stream_open_windows(const http2_stream *stream) {
-    nghttp2_session *nghttp2 = stream->session->nghttp2;
+    nghttp2_session *nghttp2 = stream->http2->nghttp2;
     nghttp2_session_set_local_window_size(nghttp2, NGHTTP2_FLAG_NONE, stream->id,
                                           NGHTTP2_MAX_WINDOW_SIZE);
     nghttp2_session_set_local_window_size(nghttp2, NGHTTP2_FLAG_NONE, 0, NGHTTP2_MAX_WINDOW_SIZE);
@@ -331,7 +332,7 @@ void http2_stream_linger(http2_stream *stream) {
     timer_set(&stream->linger, LINGER_MS);
     stream_open_windows(stream);
     buffer_free(&stream->received);
-    stream_wake_session(stream);
+    stream_wake_connection(stream);
 }
 
 void http2_stream_take_data(http2_stream *stream, span bytes) {
@@ -355,7 +356,7 @@ bool http2_stream_check_time(http2_stream *stream, uint64_t now_ms) {
 
     /* A stream that is ready to send may merely be waiting its turn behind others. */
     uint64_t since_ms =
-        MAX(stream->waiting_since_ms, stream->exchange.status ? stream->session->data_sent_ms : 0);
+        MAX(stream->waiting_since_ms, stream->exchange.status ? stream->http2->data_sent_ms : 0);
     if (now_ms - since_ms < timeouts->client_ms)
         return true;
     if (stream->phase == STREAM_SENDING || stream->phase == STREAM_DONE)

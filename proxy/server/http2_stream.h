@@ -1,5 +1,5 @@
 /* One HTTP/2 stream as an exchange: its fields become a request, its DATA that request's body, and
- * the reply becomes frames. Belongs to its session. */
+ * the reply becomes frames. Belongs to its connection. */
 #pragma once
 
 #include "base/core/buffer.h"
@@ -8,13 +8,13 @@
 #include <nghttp2/nghttp2.h>
 
 /* What a connection's streams share. */
-typedef struct http2_session {
+typedef struct http2_connection {
     client_connection *conn;
     nghttp2_session *nghttp2;
     list streams;
     size_t wide_count;     /* streams whose upload window has been widened */
     uint64_t data_sent_ms; /* when the client last took DATA, on any stream */
-} http2_session;
+} http2_connection;
 
 typedef enum http2_stream_phase {
     STREAM_READING_HEAD, /* its fields are arriving */
@@ -27,7 +27,7 @@ typedef enum http2_stream_phase {
 
 typedef struct http2_stream {
     client_exchange exchange;
-    http2_session *session;
+    http2_connection *http2;
     list link;
     int32_t id;
     http2_stream_phase phase;
@@ -48,7 +48,7 @@ typedef struct http2_stream {
 /* What a client may send on a stream before the origin has taken any of it. */
 enum { HTTP2_STREAM_WINDOW_BYTES = 65535 };
 
-http2_stream *http2_stream_open(http2_session *session, int32_t id);
+http2_stream *http2_stream_open(http2_connection *http2, int32_t id);
 void http2_stream_close(http2_stream *stream);
 
 /* What has arrived for it, in order. Fields after the head are trailers. */
@@ -61,7 +61,7 @@ void http2_stream_end_upload(http2_stream *stream);
  * and soon asks the client to stop. */
 void http2_stream_linger(http2_stream *stream);
 
-/* Writes the DATA frame that nghttp2 has just been promised. */
+/* Writes the DATA frame whose size was just given to nghttp2. */
 void http2_stream_write_data(http2_stream *stream, const uint8_t *frame_head);
 
 /* Gives up on a client that has kept the stream waiting too long. False if it has stalled inside a

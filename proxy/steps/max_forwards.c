@@ -14,7 +14,7 @@ static step_result count_hop(step_call *call) {
     if (hops == 0 && is_trace) /* echoing the head could reveal credentials in it */
         return step_refuse(call, REFUSAL_TRACE);
     if (hops == 0)
-        return step_answer(call, local_reply(req, &(http_head){.status = 200}, SPAN("")));
+        return step_reply(call, local_reply(req, &(http_head){.status = 200}, SPAN("")));
     http_fields_remove_named(&head->fields, name);
     http_fields_add_named(&head->fields, &req->arena, name, arena_decimal(&req->arena, hops - 1));
     return STEP_PASS;

@@ -21,7 +21,7 @@ static step_result require_tls(step_call *call) {
     const require_tls_options *options = call->options;
     if (call->req->client.is_tls)
         return STEP_PASS;
-    return options->redirects ? step_answer(call, redirect_to_https(call->req, options))
+    return options->redirects ? step_reply(call, redirect_to_https(call->req, options))
                               : step_refuse(call, REFUSAL_NEEDS_TLS);
 }
 

@@ -15,13 +15,13 @@ const step no_origin_step = {
     .name = "no_origin", .run = refuse_no_origin, .is_enabled = has_no_origin};
 
 static step_result ask_cache(step_call *call) {
-    return step_answer(call, cache_serve(call->context, call->req, call->options));
+    return step_reply(call, cache_serve(call->context, call->req, call->options));
 }
 
 const step cache_step = {.name = "cache", .run = ask_cache};
 
 static step_result ask_origin(step_call *call) {
-    return step_answer(call, origin_fetch(call->context, call->options, call->req));
+    return step_reply(call, origin_fetch(call->context, call->options, call->req));
 }
 
 const step tcp_origin_step = {.name = "tcp_origin", .run = ask_origin};

@@ -11,7 +11,7 @@
 typedef struct fuzz_target {
     void (*prepare)(void); /* once; may be NULL */
 
-    /* `pool` is freed afterwards. */
+    /* `arena` is freed afterwards. */
     void (*run)(memory_arena *arena, span input);
 } fuzz_target;
 

@@ -34,15 +34,15 @@ worker *proxy_rig_open(void) {
     static origin_registry origins;
     settings *loaded = settings_load(config_from_text("rig", span_of(configuration)));
     ASSERT(config_ok(loaded->file));
-    settings_link_origins(loaded, &origins, NULL);
+    settings_attach_origins(loaded, &origins, NULL);
 
     fault why;
     admission_init(&parts.limiter);
-    parts.records = dcache_open(&loaded->farm, "rig", FARM_PROXY, &why);
-    ASSERT(parts.records);
-    parts.objects = cache_open(&loaded->proxy.store, parts.records, &why);
-    ASSERT(parts.objects);
-    parts.stage = prefetch_stage_create();
+    parts.dcache = dcache_open(&loaded->farm, "rig", FARM_PROXY, &why);
+    ASSERT(parts.dcache);
+    parts.cache = cache_open(&loaded->proxy.store, parts.dcache, &why);
+    ASSERT(parts.cache);
+    parts.staging = staging_area_create();
 
     worker *self = worker_create(0, &parts, NULL);
     worker_offer_settings(self, loaded);
@@ -74,7 +74,7 @@ void proxy_rig_reset(worker *self) {
     worker_close_pipeline(self);
     ASSERT(server_generation_now(&self->server)->users == 1); /* so no request is left */
 
-    store *objects = self->parts->objects->storage;
+    store *objects = self->parts->cache->storage;
     store_clear(objects);
     for (size_t part = 0; part < STORE_PARTS; part++)
         store_sweep_memory(objects, part, keeps_none, NULL);

@@ -47,7 +47,7 @@ static void try_references(request *req, const http_fields *response) {
     span location = http_fields_get(response, HTTP_LOCATION), target;
     if (location.data && key_resolve_reference(req, location, &target))
         ASSERT(span_starts_with(target, SPAN("/")));
-    span cookies = cookies_foresee(&req->arena, req, response, req->head.target, NOW_MS / 1000);
+    span cookies = cookies_predict(&req->arena, req, response, req->head.target, NOW_MS / 1000);
     ASSERT(http_is_field_value(cookies));
     ASSERT(http_is_field_value(cookies_canonical(&req->arena, &req->head.fields)));
 }

@@ -61,7 +61,7 @@ static step_result answer_with_page(step_call *call) {
     http_head head = {.status = 200};
     http_fields_add(&head.fields, &call->req->arena, HTTP_CONTENT_TYPE, SPAN("text/html"));
     rig.answers++;
-    return step_answer(call, local_reply(call->req, &head, span_of(page)));
+    return step_reply(call, local_reply(call->req, &head, span_of(page)));
 }
 
 /* Passes the body on a byte at a time. */
@@ -96,7 +96,7 @@ static void make_tables(void) {
     size_t count = 0;
     for (size_t i = 0; i < proxy_tables.steps.count; i++) {
         const step_row *row = &proxy_tables.steps.items[i];
-        if (row->step == &prefetch_claim_step)
+        if (row->step == &prefetch_lookup_step)
             rig.steps[count++] = (step_row){&guard, {.scope = SCOPE_ROUTE}};
         rig.steps[count++] = row->step == &cache_step ? (step_row){&page_step, row->binding} : *row;
     }
@@ -115,11 +115,11 @@ static void open_and_send_request(void) {
 
     fault why;
     admission_init(&rig.parts.limiter);
-    rig.parts.records = dcache_open(&rig.loaded->farm, "rig", FARM_PROXY, &why);
-    REQUIRE(rig.parts.records);
-    rig.parts.objects = cache_open(&rig.loaded->proxy.store, rig.parts.records, &why);
-    REQUIRE(rig.parts.objects);
-    rig.parts.stage = prefetch_stage_create();
+    rig.parts.dcache = dcache_open(&rig.loaded->farm, "rig", FARM_PROXY, &why);
+    REQUIRE(rig.parts.dcache);
+    rig.parts.cache = cache_open(&rig.loaded->proxy.store, rig.parts.dcache, &why);
+    REQUIRE(rig.parts.cache);
+    rig.parts.staging = staging_area_create();
     rig.serving = worker_create(0, &rig.parts, NULL);
     worker_offer_settings(rig.serving, rig.loaded);
     worker_open_pipeline(rig.serving);
@@ -139,9 +139,9 @@ static void close_rig(void) {
     worker_close_pipeline(rig.serving);
     CU_ASSERT_EQUAL(rig.serving->server.current->users, 1); /* so no request is left */
     worker_destroy(rig.serving);
-    prefetch_stage_destroy(rig.parts.stage);
-    cache_close(rig.parts.objects);
-    dcache_close(rig.parts.records);
+    staging_area_destroy(rig.parts.staging);
+    cache_close(rig.parts.cache);
+    dcache_close(rig.parts.dcache);
     admission_free(&rig.parts.limiter);
     settings_free_with_config(rig.loaded);
     buffer_free(&rig.received);

@@ -32,9 +32,9 @@ TEST(test_limits_hold_for_each_client_and_in_all) {
         CU_ASSERT_EQUAL(take(&all, &a, "192.0.2.1", half), cases[i].refusal);
         CU_ASSERT_EQUAL(take(&all, &b, "192.0.2.2", half), PREFETCH_ALLOWED);
         CU_ASSERT_EQUAL(take(&all, &b, "192.0.2.2", half), cases[i].refusal);
-        budget_give(&all, &a, a.amount);
+        budget_release(&all, &a, a.amount);
         CU_ASSERT_EQUAL(take(&all, &b, "192.0.2.2", half), PREFETCH_ALLOWED);
-        budget_give(&all, &b, b.amount);
+        budget_release(&all, &b, b.amount);
         budget_free(&all);
     }
 }
@@ -47,7 +47,7 @@ TEST(test_an_ipv6_subnet_is_one_client) {
     CU_ASSERT_EQUAL(take(&all, &a, "2001:db8::1", decoder), PREFETCH_ALLOWED);
     CU_ASSERT_EQUAL(take(&all, &b, "2001:db8::2", decoder), PREFETCH_REFUSED_DECODERS);
     CU_ASSERT_EQUAL(take(&all, &b, "2001:db8:0:1::1", decoder), PREFETCH_ALLOWED);
-    budget_give(&all, &a, decoder);
-    budget_give(&all, &b, decoder);
+    budget_release(&all, &a, decoder);
+    budget_release(&all, &b, decoder);
     budget_free(&all);
 }

@@ -2,13 +2,13 @@
 
 #include "tests/unit/proxy/prefetch/fixture.h"
 
-/* Checks one header of the request foreseen for the image /img/a. */
+/* Checks one header of the request predicted for the image /img/a. */
 static void check(const char *page_request, const char *page_reply, const char *name,
                   const char *expected) {
     static const embedded_object image = {OBJECT_IMAGE, "image", false, SPAN_INIT("/img/a")};
     request req = request_from("192.0.2.1", page_request);
     http_fields reply_fields = fields_from(&req.arena, page_reply);
-    object_request_foresee(&req, &reply_fields, &image, 1700000000);
+    object_request_predict(&req, &reply_fields, &image, 1700000000);
     CHECK_SPAN(req.head.target, "/img/a");
     span value = http_fields_joined(&req.head.fields, &req.arena, span_of(name));
     CHECK_SPAN(value.data ? value : SPAN("(none)"), expected);

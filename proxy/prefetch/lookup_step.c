@@ -1,6 +1,6 @@
 /* The step that answers a request whose object was prefetched. Whatever goes wrong with the
  * prefetch, the request gets its own fetch. That holds even in mid-body, where an origin may have
- * given up on the connection that we held: the rest is then fetched again. */
+ * given up on the connection that we held: the rest of the body is then fetched again. */
 #include "base/core/clock.h"
 #include "proxy/cache/freshness.h"
 #include "proxy/cache/refetch.h"
@@ -8,32 +8,32 @@
 #include "proxy/prefetch/match.h"
 #include "proxy/prefetch/prefetcher.h"
 
-/* Lies in the request's arena. */
-typedef struct claim {
+/* A request's use of a staged reply. Lies in the request's arena. */
+typedef struct staged_hit {
     http_reply outer;
     loop_task relay;   /* what the prefetch wakes */
     loop_task *resume; /* the step's, while it waits for the head */
-    prefetcher *owner;
+    prefetcher *prefetcher;
     const prefetch_route *options;
     request *req;
 
-    handover *carrier; /* while the staged reply is of use */
+    staged_reply *staged; /* while the staged reply is of use */
     http_head head;
     buffer bytes;
     body_refetch *refetch;
     byte_range whole;
 
     body *source; /* the rest of the body, fetched again, if the prefetch broke off */
-} claim;
+} staged_hit;
 
-static void leave_carrier(claim *self) {
-    if (self->carrier)
-        handover_leave(self->carrier);
-    self->carrier = NULL;
+static void leave_staged_reply(staged_hit *self) {
+    if (self->staged)
+        staged_reply_leave(self->staged);
+    self->staged = NULL;
 }
 
-static void read_from(claim *self, body *source) {
-    leave_carrier(self);
+static void read_from(staged_hit *self, body *source) {
+    leave_staged_reply(self);
     self->source = source;
     source->reader = &self->relay;
 }
@@ -49,16 +49,16 @@ static void mark_prefetched(http_head *head, memory_arena *arena) {
     }
 }
 
-static bool client_has_it(const claim *self) {
+static bool client_has_it(const staged_hit *self) {
     int64_t now_ms = (int64_t)clock_wall_ms(), modified_s;
     if (!field_date(&self->head.fields, HTTP_LAST_MODIFIED, now_ms, &modified_s))
         modified_s = INT64_MAX;
     return validation_is_not_modified(&self->req->head.fields, &self->head, modified_s, now_ms);
 }
 
-static bool accept_head(claim *self) {
+static bool accept_head(staged_hit *self) {
     request *req = self->req;
-    if (cache_was_purged(self->owner->objects, handover_stamp(self->carrier), req,
+    if (cache_was_purged(self->prefetcher->cache, staged_reply_stamp(self->staged), req,
                          self->options->cache, &self->head.fields)) {
         prefetch_count_outcome(PREFETCH_EXPIRED);
         return false;
@@ -67,27 +67,27 @@ static bool accept_head(claim *self) {
     mark_prefetched(&self->head, &req->arena);
     if (client_has_it(self)) {
         validation_make_not_modified(&self->head);
-        leave_carrier(self);
+        leave_staged_reply(self);
     } else {
         self->refetch =
-            refetch_prepare(self->owner->objects, self->options->cache, req, &self->head);
+            refetch_prepare(self->prefetcher->cache, self->options->cache, req, &self->head);
         self->whole = (byte_range){0, self->head.content_length};
     }
     return true;
 }
 
-static pull_status claim_head(http_reply *outer, http_head **head) {
-    *head = &CONTAINER_OF(outer, claim, outer)->head;
+static pull_status hit_head(http_reply *outer, http_head **head) {
+    *head = &CONTAINER_OF(outer, staged_hit, outer)->head;
     return PULL_READY;
 }
 
-static pull_status claim_peek(body *outer, span *bytes) {
-    claim *self = CONTAINER_OF(outer, claim, outer.body);
+static pull_status hit_peek(body *outer, span *bytes) {
+    staged_hit *self = CONTAINER_OF(outer, staged_hit, outer.body);
     pull_status status = PULL_END; /* of a 304 */
-    if (self->carrier) {
+    if (self->staged) {
         status = buffer_size(&self->bytes) > 0
                      ? PULL_READY
-                     : handover_take_bytes(self->carrier, &self->bytes, &outer->trailers);
+                     : staged_reply_take_bytes(self->staged, &self->bytes, &outer->trailers);
         *bytes = buffer_span(&self->bytes);
         if (status == PULL_FAILED)
             read_from(self, refetch_start(self->refetch, self->whole));
@@ -99,8 +99,8 @@ static pull_status claim_peek(body *outer, span *bytes) {
     return status;
 }
 
-static void claim_consume(body *outer, size_t size) {
-    claim *self = CONTAINER_OF(outer, claim, outer.body);
+static void hit_consume(body *outer, size_t size) {
+    staged_hit *self = CONTAINER_OF(outer, staged_hit, outer.body);
     if (self->source) {
         body_consume(self->source, size);
         return;
@@ -109,17 +109,17 @@ static void claim_consume(body *outer, size_t size) {
     buffer_consume(&self->bytes, size);
 }
 
-static void claim_close(http_reply *outer) {
-    claim *self = CONTAINER_OF(outer, claim, outer);
-    leave_carrier(self);
+static void hit_close(http_reply *outer) {
+    staged_hit *self = CONTAINER_OF(outer, staged_hit, outer);
+    leave_staged_reply(self);
     if (self->refetch)
         refetch_close(self->refetch);
     task_cancel(&self->relay);
     buffer_free(&self->bytes);
 }
 
-static void claim_relay(loop_task *relay) {
-    claim *self = CONTAINER_OF(relay, claim, relay);
+static void hit_relay(loop_task *relay) {
+    staged_hit *self = CONTAINER_OF(relay, staged_hit, relay);
     if (self->resume)
         task_defer(self->resume);
     else
@@ -127,52 +127,53 @@ static void claim_relay(loop_task *relay) {
 }
 
 /* NULL if nothing is staged for this request. */
-static claim *claim_join(const step_call *call) {
-    static const reply_methods reply_table = {claim_head, claim_close};
-    static const body_methods body_table = {claim_peek, claim_consume};
-    prefetcher *owner = call->context;
+static staged_hit *lookup_join(const step_call *call) {
+    static const reply_methods reply_table = {hit_head, hit_close};
+    static const body_methods body_table = {hit_peek, hit_consume};
+    prefetcher *context = call->context;
     const prefetch_route *options = call->options;
     request *req = call->req;
-    if (req->is_speculative || stage_is_empty(owner->stage))
+    if (req->is_speculative || staging_is_empty(context->staging))
         return NULL;
     span key = match_key(&req->arena, req, options->rules);
     if (!http_method_is_safe(req->head.method))
-        stage_expire(owner->stage, key); /* RFC 9111 §4.4 */
+        staging_expire(context->staging, key); /* RFC 9111 §4.4 */
     if (!match_request_is_plain(req))
         return NULL;
 
-    claim *self = ARENA_NEW(&req->arena, claim);
-    *self = (claim){.outer = {.methods = &reply_table, .body.methods = &body_table},
-                    .resume = call->resume,
-                    .owner = owner,
-                    .options = options,
-                    .req = req};
-    task_init(&self->relay, owner->loop, claim_relay);
-    self->carrier = stage_join(owner->stage, key, &self->relay, req, loop_now_ms(owner->loop));
-    return self->carrier ? self : NULL;
+    staged_hit *self = ARENA_NEW(&req->arena, staged_hit);
+    *self = (staged_hit){.outer = {.methods = &reply_table, .body.methods = &body_table},
+                         .resume = call->resume,
+                         .prefetcher = context,
+                         .options = options,
+                         .req = req};
+    task_init(&self->relay, context->loop, hit_relay);
+    self->staged =
+        staging_join(context->staging, key, &self->relay, req, loop_now_ms(context->loop));
+    return self->staged ? self : NULL;
 }
 
-static step_result claim_run(step_call *call) {
+static step_result lookup_run(step_call *call) {
     if (!call->state)
-        call->state = claim_join(call);
-    claim *self = call->state;
+        call->state = lookup_join(call);
+    staged_hit *self = call->state;
     if (!self)
         return STEP_PASS;
-    pull_status status = handover_take_head(self->carrier, self->req, &self->head);
+    pull_status status = staged_reply_take_head(self->staged, self->req, &self->head);
     if (status == PULL_WAIT)
         return STEP_WAIT;
     self->resume = NULL;
     if (status == PULL_READY && accept_head(self))
-        return step_answer(call, &self->outer);
-    claim_close(&self->outer);
+        return step_reply(call, &self->outer);
+    hit_close(&self->outer);
     return STEP_PASS;
 }
 
-static void claim_cancel(step_call *call) {
-    claim_close(&((claim *)call->state)->outer);
+static void lookup_cancel(step_call *call) {
+    hit_close(&((staged_hit *)call->state)->outer);
 }
 
-const step prefetch_claim_step = {.name = "prefetch_claim",
-                                  .run = claim_run,
-                                  .is_enabled = prefetch_route_is_enabled,
-                                  .cancel = claim_cancel};
+const step prefetch_lookup_step = {.name = "prefetch_lookup",
+                                   .run = lookup_run,
+                                   .is_enabled = prefetch_route_is_enabled,
+                                   .cancel = lookup_cancel};

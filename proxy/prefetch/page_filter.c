@@ -22,15 +22,15 @@ typedef struct search {
 } search;
 
 /* Lies in the request's arena. */
-typedef struct page_watch {
+typedef struct page_scan {
     body_filter wrapper;
-    prefetcher *owner;
+    prefetcher *prefetcher;
     request *req;
     const prefetch_options *rules;
     const prefetch_limits *limits;
     search *running;       /* NULL once no more of the page is to be searched */
     size_t searched_ahead; /* bytes at the body's front that have been searched, but not consumed */
-} page_watch;
+} page_scan;
 
 static bool refuse(prefetch_refusal reason) {
     prefetch_count_refusal(reason);
@@ -70,19 +70,19 @@ static bool is_page(const http_head *head, memory_arena *arena, bool *is_xml) {
     return !span_starts_with_nocase(disposition, SPAN("attachment")) && !is_sandboxed(head, arena);
 }
 
-static prefetch_refusal admit_page(page_watch *self, page_coding coding, budget_share *share) {
-    if (*self->owner->load > self->limits->max_load)
+static prefetch_refusal admit_page(page_scan *self, page_coding coding, budget_share *share) {
+    if (*self->prefetcher->load > self->limits->max_load)
         return PREFETCH_REFUSED_LOAD;
     if (coding == PAGE_UNREADABLE)
         return PREFETCH_REFUSED_ENCODING;
     if (coding == PAGE_PLAIN)
         return PREFETCH_ALLOWED;
-    return budget_take(stage_budget(self->owner->stage), share, self->req, self->limits,
+    return budget_take(staging_budget(self->prefetcher->staging), share, self->req, self->limits,
                        (budget_amount){.decoders = 1});
 }
 
 /* False if a limit forbids it. */
-static bool search_begin(page_watch *self, const http_head *head, bool is_xml) {
+static bool search_begin(page_scan *self, const http_head *head, bool is_xml) {
     request *req = self->req;
     page_coding coding = page_coding_of(
         http_fields_joined(&head->fields, &req->arena, http_name_text(HTTP_CONTENT_ENCODING)));
@@ -99,14 +99,14 @@ static bool search_begin(page_watch *self, const http_head *head, bool is_xml) {
     return true;
 }
 
-static void search_end(page_watch *self) {
+static void search_end(page_scan *self) {
     search *ended = self->running;
     if (!ended)
         return;
     object_finder_free(&ended->finder);
     if (ended->decoder)
         page_decoder_destroy(ended->decoder);
-    budget_give(stage_budget(self->owner->stage), &ended->share, ended->share.amount);
+    budget_release(staging_budget(self->prefetcher->staging), &ended->share, ended->share.amount);
     hash_map_free(&ended->seen);
     arena_free(&ended->arena);
     free(ended);
@@ -125,7 +125,7 @@ static bool rules_allow(const prefetch_options *rules, const embedded_object *ob
 
 /* Each of the next three tells whether the search goes on. */
 
-static bool consider_object(page_watch *self, const embedded_object *object) {
+static bool consider_object(page_scan *self, const embedded_object *object) {
     search *running = self->running;
     if (hash_map_find(&running->seen, object->target) || !rules_allow(self->rules, object))
         return true;
@@ -134,18 +134,18 @@ static bool consider_object(page_watch *self, const embedded_object *object) {
     if (running->started_count == self->rules->per_page)
         return refuse(PREFETCH_REFUSED_PER_PAGE);
 
-    request *foreseen = request_clone(self->req);
-    object_request_foresee(foreseen, &running->reply_fields, object,
+    request *predicted = request_clone(self->req);
+    object_request_predict(predicted, &running->reply_fields, object,
                            (int64_t)(clock_wall_ms() / 1000));
-    const prefetch_sender *sender = &self->owner->sender;
-    if (sender->is_cached(sender->context, foreseen))
-        request_free(foreseen);
-    else if (prefetcher_start(self->owner, foreseen, self->rules, self->limits))
+    const prefetch_sender *sender = &self->prefetcher->sender;
+    if (sender->is_cached(sender->context, predicted))
+        request_free(predicted);
+    else if (prefetcher_start(self->prefetcher, predicted, self->rules, self->limits))
         running->started_count++;
     return true;
 }
 
-static bool search_text(page_watch *self, span text) {
+static bool search_text(page_scan *self, span text) {
     search *running = self->running;
     span allowed = span_first(text, self->limits->scan_bytes - running->decoded_bytes);
     bool is_cut = allowed.size < text.size;
@@ -157,9 +157,9 @@ static bool search_text(page_watch *self, span text) {
     return !is_cut || refuse(PREFETCH_REFUSED_SCAN_SIZE);
 }
 
-static bool search_bytes(page_watch *self, span bytes) {
+static bool search_bytes(page_scan *self, span bytes) {
     search *running = self->running;
-    if (self->owner->is_draining)
+    if (self->prefetcher->is_draining)
         return false;
     if (!running->decoder)
         return search_text(self, bytes);
@@ -176,7 +176,7 @@ static bool search_bytes(page_watch *self, span bytes) {
 }
 
 static pull_status page_peek(body *outer, span *bytes) {
-    page_watch *self = CONTAINER_OF(outer, page_watch, wrapper.body);
+    page_scan *self = CONTAINER_OF(outer, page_scan, wrapper.body);
     pull_status status = body_peek(self->wrapper.source, bytes);
     outer->trailers = self->wrapper.source->trailers;
     if (self->running && status == PULL_READY) {
@@ -192,31 +192,31 @@ static pull_status page_peek(body *outer, span *bytes) {
 }
 
 static void page_consume(body *outer, size_t size) {
-    page_watch *self = CONTAINER_OF(outer, page_watch, wrapper.body);
+    page_scan *self = CONTAINER_OF(outer, page_scan, wrapper.body);
     if (self->running)
         self->searched_ahead -= size;
     body_consume(self->wrapper.source, size);
 }
 
 static void page_close(body_filter *wrapper) {
-    search_end(CONTAINER_OF(wrapper, page_watch, wrapper));
+    search_end(CONTAINER_OF(wrapper, page_scan, wrapper));
 }
 
-static body_filter *watch_page(const filter_call *call) {
+static body_filter *scan_page(const filter_call *call) {
     static const body_methods methods = {page_peek, page_consume};
     const prefetch_route *options = call->options;
     request *req = call->req;
     bool is_xml;
     if (!is_page(call->head, &req->arena, &is_xml) || !may_be_navigation(req))
         return NULL;
-    page_watch *page = ARENA_NEW(&req->arena, page_watch);
-    *page = (page_watch){.wrapper = {.body.methods = &methods, .close = page_close},
-                         .owner = call->context,
-                         .req = req,
-                         .rules = options->rules,
-                         .limits = options->limits};
+    page_scan *page = ARENA_NEW(&req->arena, page_scan);
+    *page = (page_scan){.wrapper = {.body.methods = &methods, .close = page_close},
+                        .prefetcher = call->context,
+                        .req = req,
+                        .rules = options->rules,
+                        .limits = options->limits};
     return search_begin(page, call->head, is_xml) ? &page->wrapper : NULL;
 }
 
 const filter prefetch_page_filter = {
-    .name = "prefetch_page", .apply = watch_page, .is_enabled = prefetch_route_is_enabled};
+    .name = "prefetch_page", .apply = scan_page, .is_enabled = prefetch_route_is_enabled};
