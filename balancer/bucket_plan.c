@@ -144,10 +144,10 @@ static taker_rank taker_rank_of(const plan_member *member) {
 }
 
 /* NULL if nobody but `giver` is a member. */
-static plan_member *best_taker(bucket_plan *plan, const plan_member *giver) {
+static plan_member *best_taker(bucket_plan *plan, const plan_member *donor) {
     plan_member *best = NULL;
     for (plan_member *other = plan->members; other < plan->members + plan->count; other++) {
-        if (other == giver)
+        if (other == donor)
             continue;
         if (!best || taker_rank_of(other) < taker_rank_of(best) ||
             (taker_rank_of(other) == taker_rank_of(best) &&
@@ -158,8 +158,8 @@ static plan_member *best_taker(bucket_plan *plan, const plan_member *giver) {
 }
 
 static bool others_are_at_limit(bucket_plan *plan, const plan_member *member) {
-    const plan_member *taker = best_taker(plan, member);
-    return !taker || taker_rank_of(taker) >= TAKER_FULL;
+    const plan_member *recipient = best_taker(plan, member);
+    return !recipient || taker_rank_of(recipient) >= TAKER_FULL;
 }
 
 /* Ranks the members that could give up a bucket which another gains, best first. */
@@ -176,10 +176,10 @@ static giver_rank giver_rank_of(const plan_member *member) {
 }
 
 /* While `taker` is below its share, somebody is above theirs. */
-static plan_member *best_giver(bucket_plan *plan, const plan_member *taker) {
+static plan_member *best_giver(bucket_plan *plan, const plan_member *recipient) {
     plan_member *best = NULL;
     for (plan_member *other = plan->members; other < plan->members + plan->count; other++) {
-        if (other == taker || giver_rank_of(other) == GIVER_NOT)
+        if (other == recipient || giver_rank_of(other) == GIVER_NOT)
             continue;
         if (!best || giver_rank_of(other) < giver_rank_of(best) ||
             (giver_rank_of(other) == giver_rank_of(best) &&
@@ -263,8 +263,8 @@ void bucket_plan_report(bucket_plan *plan, backend_id id, double load) {
 void bucket_plan_step(bucket_plan *plan, backend_id id) {
     plan_member *member = member_of(plan, id);
     if (member->load == LOAD_OVER) {
-        const plan_member *taker = best_taker(plan, member);
-        if (!taker || taker_rank_of(taker) == TAKER_OVERLOADED)
+        const plan_member *recipient = best_taker(plan, member);
+        if (!recipient || taker_rank_of(recipient) == TAKER_OVERLOADED)
             return; /* moving buckets among the overloaded helps nobody */
         member_shed(plan, member,
                     ramp_step(&member->slope, member->held, member->share, member->load));

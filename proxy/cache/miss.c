@@ -108,7 +108,7 @@ static void take_result(cache_transaction *self, const fill_result *result) {
         self->head = result->head;
         self->source = &result->origin->body;
         self->source->reader = &self->wake;
-        self->step = STEP_ANSWERED;
+        self->state = TRANSACTION_ANSWERED;
         break;
     case FILL_STORING:
     case FILL_CONFIRMED:
@@ -140,7 +140,7 @@ bool miss_lead(cache_transaction *self) {
 static void lead(cache_transaction *self, collapsed_fetch *collapsed) {
     self->own_fill =
         fill_start(self->per_worker, &self->lookup, &self->selected, collapsed, &self->wake);
-    self->step = STEP_LEAD;
+    self->state = TRANSACTION_LEAD;
 }
 
 /* Another fill may have ended between this request's lookup and its joining a collapsed fetch. */
@@ -167,7 +167,7 @@ static void follow(cache_transaction *self, collapsed_fetch *collapsed) {
     collapsed_fetch_follow(collapsed, &self->follower);
     timer_init(&self->wait_timer, self->per_worker->loop, on_wait_timeout);
     timer_set(&self->wait_timer, self->lookup.options->share_wait_ms);
-    self->step = STEP_FOLLOW;
+    self->state = TRANSACTION_FOLLOW;
 }
 
 void miss_leave(cache_transaction *self) {
@@ -190,7 +190,7 @@ static void fetch_alone(cache_transaction *self) {
 
 static void look_again(cache_transaction *self) {
     miss_leave(self);
-    self->step = STEP_LOOK_UP;
+    self->state = TRANSACTION_LOOK_UP;
 }
 
 static void use_shared(cache_transaction *self, const variant *stored) {
@@ -287,7 +287,7 @@ static void follow_or_lead(cache_transaction *self) {
              may_lead ? &basis : NULL, &is_new);
     if (is_new && has_store_changed(self)) {
         collapsed_fetch_end(collapsed, COLLAPSED_ABANDONED, 0);
-        self->step = STEP_LOOK_UP;
+        self->state = TRANSACTION_LOOK_UP;
     } else if (is_new || !collapsed) {
         lead(self, collapsed);
     } else if (demands_own_fetch(lookup)) {
@@ -297,7 +297,7 @@ static void follow_or_lead(cache_transaction *self) {
                            &(variant){.stamp = collapsed->basis.stamp})) {
         collapsed_fetch_withdraw(collapsed);
         collapsed_fetch_release(collapsed);
-        self->step = STEP_LOOK_UP;
+        self->state = TRANSACTION_LOOK_UP;
     } else {
         follow(self, collapsed);
     }

@@ -7,7 +7,7 @@
 /* Chooses whether to follow, lead or relay, and moves the transaction to that step. */
 void miss_begin(cache_transaction *self);
 
-/* STEP_FOLLOW and STEP_LEAD. Each returns false while it must wait. */
+/* TRANSACTION_FOLLOW and TRANSACTION_LEAD. Each returns false while it must wait. */
 bool miss_follow(cache_transaction *self);
 bool miss_lead(cache_transaction *self);
 

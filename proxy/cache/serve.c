@@ -64,7 +64,7 @@ static bool look_up(cache_transaction *self) {
 static bool probe(cache_transaction *self) {
     pull_status status = cached_body_probe(&self->cached);
     if (status == PULL_READY)
-        self->step = STEP_ANSWERED;
+        self->state = TRANSACTION_ANSWERED;
     if (status == PULL_FAILED) {
         transaction_restart(self);
         miss_leave(self);
@@ -81,22 +81,22 @@ static bool relay(cache_transaction *self) {
         else
             invalidation_apply(self->per_worker->shared_cache, self->lookup.req,
                                self->lookup.options, self->head);
-        self->step = STEP_ANSWERED;
+        self->state = TRANSACTION_ANSWERED;
     }
     return true;
 }
 
 static bool advance(cache_transaction *self) {
-    switch (self->step) {
-    case STEP_LOOK_UP:
+    switch (self->state) {
+    case TRANSACTION_LOOK_UP:
         return look_up(self);
-    case STEP_PROBE:
+    case TRANSACTION_PROBE:
         return probe(self);
-    case STEP_FOLLOW:
+    case TRANSACTION_FOLLOW:
         return miss_follow(self);
-    case STEP_LEAD:
+    case TRANSACTION_LEAD:
         return miss_lead(self);
-    case STEP_RELAY:
+    case TRANSACTION_RELAY:
         return relay(self);
     default:
         return false;
@@ -111,11 +111,11 @@ static bool has_queued_interim(const cache_transaction *self) {
 
 static pull_status pull_head(http_reply *reply, http_head **head) {
     cache_transaction *self = CONTAINER_OF(reply, cache_transaction, reply);
-    while (self->step != STEP_ANSWERED && !has_queued_interim(self)) {
-        bool is_relaying = self->step == STEP_RELAY;
+    while (self->state != TRANSACTION_ANSWERED && !has_queued_interim(self)) {
+        bool is_relaying = self->state == TRANSACTION_RELAY;
         if (!advance(self))
             return PULL_WAIT;
-        if (is_relaying && self->step == STEP_RELAY) {
+        if (is_relaying && self->state == TRANSACTION_RELAY) {
             *head = self->head; /* an interim one */
             return PULL_READY;
         }
@@ -136,7 +136,7 @@ static pull_status pull_head(http_reply *reply, http_head **head) {
 
 static void close_reply(http_reply *reply) {
     cache_transaction *self = CONTAINER_OF(reply, cache_transaction, reply);
-    if (self->step == STEP_LOOK_UP)
+    if (self->state == TRANSACTION_LOOK_UP)
         store_lookup_cancel(&self->pending_find);
     cached_body_close(&self->cached);
     miss_leave(self);
@@ -166,7 +166,7 @@ static void consume(body *outer, size_t size) {
  * cannot hold up the requests that follow its fetch. */
 static void on_wake(loop_task *wake) {
     cache_transaction *self = CONTAINER_OF(wake, cache_transaction, wake);
-    if (self->step == STEP_LEAD)
+    if (self->state == TRANSACTION_LEAD)
         miss_lead(self);
     body_wake(&self->reply.body);
 }

@@ -50,7 +50,7 @@ static bool open_cached_body(cache_transaction *self, const variant *stored,
     self->report.left_ms = freshness_left_ms(&stored->fresh, self->lookup.options, self->lookup_ms);
     self->head = head;
     self->source = &self->cached.body;
-    self->step = written == response->size ? STEP_PROBE : STEP_ANSWERED;
+    self->state = written == response->size ? TRANSACTION_PROBE : TRANSACTION_ANSWERED;
     return true;
 }
 
@@ -82,7 +82,7 @@ void transaction_restart(cache_transaction *self) {
     self->held = NULL;
     self->skips_store = true;
     self->report = (disposition){0};
-    self->step = STEP_LOOK_UP;
+    self->state = TRANSACTION_LOOK_UP;
 }
 
 void transaction_serve_selected(cache_transaction *self, cache_outcome outcome) {
@@ -97,7 +97,7 @@ void transaction_relay_from(cache_transaction *self, http_reply *origin) {
     self->origin = origin;
     self->source = &origin->body;
     self->source->reader = &self->wake;
-    self->step = STEP_RELAY;
+    self->state = TRANSACTION_RELAY;
 }
 
 void transaction_relay(cache_transaction *self) {

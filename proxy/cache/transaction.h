@@ -11,20 +11,20 @@
 #include "proxy/cache/cached_body.h"
 #include "proxy/cache/fill.h"
 
-typedef enum transaction_step {
-    STEP_LOOK_UP,
-    STEP_PROBE, /* the head is made, and waits for the disk to give the first bytes */
-    STEP_FOLLOW,
-    STEP_LEAD,
-    STEP_RELAY,
-    STEP_ANSWERED,
-} transaction_step;
+typedef enum transaction_state {
+    TRANSACTION_LOOK_UP,
+    TRANSACTION_PROBE, /* the head is made, and waits for the disk to give the first bytes */
+    TRANSACTION_FOLLOW,
+    TRANSACTION_LEAD,
+    TRANSACTION_RELAY,
+    TRANSACTION_ANSWERED,
+} transaction_state;
 
 typedef struct cache_transaction {
     http_reply reply;
     cache_worker *per_worker;
     loop_task wake; /* what every source wakes; it passes that on to the reply's reader */
-    transaction_step step;
+    transaction_state state;
     cache_lookup lookup;
     disposition report;
     int64_t lookup_ms; /* of the latest look-up */

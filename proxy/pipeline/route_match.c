@@ -26,11 +26,11 @@ static int compare_routes(const void *a, const void *b) {
     return order ? order : (first > second) - (first < second);
 }
 
-void route_match_prepare(site *owner, memory_arena *arena) {
-    size_t count = owner->routes.count;
-    route **sorted = owner->sorted_routes = arena_alloc(arena, count * sizeof(route *));
+void route_match_prepare(site *site_config, memory_arena *arena) {
+    size_t count = site_config->routes.count;
+    route **sorted = site_config->sorted_routes = arena_alloc(arena, count * sizeof(route *));
     for (size_t i = 0; i < count; i++)
-        sorted[i] = &owner->routes.items[i];
+        sorted[i] = &site_config->routes.items[i];
     qsort(sorted, count, sizeof(route *), compare_routes);
     for (size_t i = 0; i < count; i++)
         sorted[i]->outer = innermost_match(i ? sorted[i - 1] : NULL, span_of(sorted[i]->path));
@@ -42,17 +42,17 @@ static bool sorts_after(span prefix, span path) {
 }
 
 /* Whatever begins `path` also begins the last route that does not sort after it. */
-static const route *longest_prefix(const site *owner, span path) {
-    size_t low = 0, high = owner->routes.count;
+static const route *longest_prefix(const site *site_config, span path) {
+    size_t low = 0, high = site_config->routes.count;
     while (low < high) {
         size_t middle = (low + high) / 2;
-        if (sorts_after(span_of(owner->sorted_routes[middle]->path), path))
+        if (sorts_after(span_of(site_config->sorted_routes[middle]->path), path))
             high = middle;
         else
             low = middle + 1;
     }
-    const route *found = innermost_match(low ? owner->sorted_routes[low - 1] : NULL, path);
-    return found ? found : &owner->whole;
+    const route *found = innermost_match(low ? site_config->sorted_routes[low - 1] : NULL, path);
+    return found ? found : &site_config->whole;
 }
 
 static bool is_plain(span path) {
@@ -107,12 +107,12 @@ static span read_path(memory_arena *arena, span path, unsigned reading) {
     return span_make(out, size);
 }
 
-static const route *agreed_route(const site *owner, span path) {
+static const route *agreed_route(const site *site_config, span path) {
     const route *agreed = NULL;
     for (unsigned reading = 0; reading < READING_COUNT; reading++) {
         memory_arena scratch = {0};
         const route *found = longest_prefix(
-            owner, url_remove_dot_segments(&scratch, read_path(&scratch, path, reading)));
+            site_config, url_remove_dot_segments(&scratch, read_path(&scratch, path, reading)));
         arena_free(&scratch);
         if (agreed && found != agreed)
             return NULL;
@@ -121,16 +121,16 @@ static const route *agreed_route(const site *owner, span path) {
     return agreed;
 }
 
-const route *route_match(const site *owner, memory_arena *arena, span *target) {
-    if (owner->routes.count == 0)
-        return &owner->whole;
+const route *route_match(const site *site_config, memory_arena *arena, span *target) {
+    if (site_config->routes.count == 0)
+        return &site_config->whole;
     span query = *target;
     span path = span_cut(&query, '?');
     if (is_plain(path))
-        return longest_prefix(owner, path);
+        return longest_prefix(site_config, path);
 
     span resolved = resolve_dots(arena, path);
     if (resolved.data != path.data)
         *target = arena_join(arena, resolved, SPAN(""), span_after(*target, path.size));
-    return agreed_route(owner, resolved);
+    return agreed_route(site_config, resolved);
 }

@@ -2,7 +2,7 @@
 
 #include "proxy/pipeline/route_match.h"
 
-size_t routing_stand_in(const site_set *set, const client_identity *client) {
+size_t routing_fallback_site(const site_set *set, const client_identity *client) {
     size_t index = client->is_tls ? tls_sites_for_hello(set->certificates, client->server_name) : 0;
     return index == TLS_SITE_NONE ? 0 : index;
 }
@@ -26,7 +26,7 @@ static step_result choose_site(step_call *call) {
 
     size_t named =
         req->host.size > 0 ? tls_sites_find(set->certificates, req->host) : TLS_SITE_NONE;
-    size_t index = named == TLS_SITE_NONE ? routing_stand_in(set, &req->client) : named;
+    size_t index = named == TLS_SITE_NONE ? routing_fallback_site(set, &req->client) : named;
     const site *found = &set->sites.items[index];
     if (named == TLS_SITE_NONE)
         req->fallback_site_name = span_of(site_name(found));

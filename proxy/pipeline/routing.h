@@ -13,4 +13,4 @@ extern const step route_step;
 
 /* The index of the site that answers this client where no site names its host: the one that its
  * handshake chose, or would choose from this set. */
-size_t routing_stand_in(const site_set *set, const client_identity *client);
+size_t routing_fallback_site(const site_set *set, const client_identity *client);

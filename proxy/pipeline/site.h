@@ -75,10 +75,11 @@ static inline const char *site_name(const site *named) {
 }
 
 /* Its routes, and last the one for all other paths. */
-static inline size_t site_route_count(const site *owner) {
-    return owner->routes.count + 1;
+static inline size_t site_route_count(const site *site_config) {
+    return site_config->routes.count + 1;
 }
 
-static inline route *site_route(const site *owner, size_t index) {
-    return index < owner->routes.count ? &owner->routes.items[index] : (route *)&owner->whole;
+static inline route *site_route(const site *site_config, size_t index) {
+    return index < site_config->routes.count ? &site_config->routes.items[index]
+                                             : (route *)&site_config->whole;
 }

@@ -30,19 +30,21 @@ static const option_table inherited_table = {OPTION_ROWS(route, inherited_rows)}
 static const option_table edit_table = {OPTION_ROWS(route, edit_rows)};
 
 static void route_finish(config *file, void *loaded) {
-    route *rule = loaded;
-    span path = span_of(rule->path), decoded;
+    route *route_config = loaded;
+    span path = span_of(route_config->path), decoded;
     if (path.data[0] != '/' || span_has(path, '?') ||
         !url_decode(config_arena(file), path, &decoded) || span_has(decoded, '\0'))
-        config_fault(file, &rule->path,
+        config_fault(file, &route_config->path,
                      "path: write a prefix that begins with /, with no query, such as /api/");
     else if (span_has(path, '*'))
-        config_fault(file, &rule->path, "path: this is a prefix, not a pattern; remove the *");
-    else if (strstr(rule->path, "//") || strstr(rule->path, "/./") || strstr(rule->path, "/../"))
-        config_fault(file, &rule->path,
+        config_fault(file, &route_config->path,
+                     "path: this is a prefix, not a pattern; remove the *");
+    else if (strstr(route_config->path, "//") || strstr(route_config->path, "/./") ||
+             strstr(route_config->path, "/../"))
+        config_fault(file, &route_config->path,
                      "path: no request can match this; remove the empty or dot segment");
     else
-        rule->path = arena_copy(config_arena(file), decoded).data;
+        route_config->path = arena_copy(config_arena(file), decoded).data;
 }
 
 static const option route_rows[] = {
@@ -55,58 +57,62 @@ static const option route_rows[] = {
 
 static const option_table route_table = {OPTION_ROWS(route, route_rows), .finish = route_finish};
 
-static void check_origins(config *file, const site *owner, const route *rule) {
-    if (rule->upstream.origins.count > POOL_MOST_ORIGINS)
-        config_fault(file, &rule->upstream.origins, "origins: list at most %d", POOL_MOST_ORIGINS);
-    for (size_t i = 0; i < rule->upstream.origins.count; i++)
-        if ((rule->upstream.origins.items[i].scheme == ORIGIN_TCP) != owner->is_tcp)
+static void check_origins(config *file, const site *site_config, const route *route_config) {
+    if (route_config->upstream.origins.count > POOL_MOST_ORIGINS)
+        config_fault(file, &route_config->upstream.origins, "origins: list at most %d",
+                     POOL_MOST_ORIGINS);
+    for (size_t i = 0; i < route_config->upstream.origins.count; i++)
+        if ((route_config->upstream.origins.items[i].scheme == ORIGIN_TCP) != site_config->is_tcp)
             config_fault(
-                file, &rule->upstream.origins.items[i],
+                file, &route_config->upstream.origins.items[i],
                 "origins: tcp:// cannot be mixed with HTTP in one site; make it a site of its own");
 }
 
-static void route_inherit(config *file, route *rule, const route *whole) {
+static void route_inherit(config *file, route *route_config, const route *whole) {
     /* Saying how a route caches turns its cache on, even where its site's is off. */
-    bool has_own_cache = config_given(file, &rule->cache), enabled = rule->cache.enabled;
-    config_inherit(file, &inherited_table, rule, whole);
+    bool has_own_cache = config_given(file, &route_config->cache),
+         enabled = route_config->cache.enabled;
+    config_inherit(file, &inherited_table, route_config, whole);
     if (has_own_cache)
-        rule->cache.enabled = enabled;
-    rule->upstream.request_headers.outer = &whole->upstream.request_headers;
-    rule->response_headers.outer = &whole->response_headers;
+        route_config->cache.enabled = enabled;
+    route_config->upstream.request_headers.outer = &whole->upstream.request_headers;
+    route_config->response_headers.outer = &whole->response_headers;
 }
 
-static void index_routes(config *file, site *owner) {
-    if (owner->routes.count == 0)
+static void index_routes(config *file, site *site_config) {
+    if (site_config->routes.count == 0)
         return;
-    route_match_prepare(owner, config_arena(file));
-    for (size_t i = 0; i < owner->routes.count; i++) {
-        const route *rule = &owner->routes.items[i];
-        if (rule->outer && strcmp(rule->outer->path, rule->path) == 0)
-            config_fault(file, &rule->path, "path: an earlier route has %s too; merge them",
-                         rule->path);
+    route_match_prepare(site_config, config_arena(file));
+    for (size_t i = 0; i < site_config->routes.count; i++) {
+        const route *route_config = &site_config->routes.items[i];
+        if (route_config->outer && strcmp(route_config->outer->path, route_config->path) == 0)
+            config_fault(file, &route_config->path, "path: an earlier route has %s too; merge them",
+                         route_config->path);
     }
 }
 
 static void site_finish(config *file, void *loaded) {
-    site *owner = loaded;
-    const route *whole = &owner->whole;
-    owner->is_tcp =
+    site *site_config = loaded;
+    const route *whole = &site_config->whole;
+    site_config->is_tcp =
         whole->upstream.origins.count > 0 && whole->upstream.origins.items[0].scheme == ORIGIN_TCP;
-    check_origins(file, owner, whole);
-    if (whole->upstream.origins.count == 0 && owner->routes.count == 0)
+    check_origins(file, site_config, whole);
+    if (whole->upstream.origins.count == 0 && site_config->routes.count == 0)
         config_fault(file, &whole->upstream.origins,
                      "the site has no origins; add origins: [http://HOST:PORT]");
-    if (owner->is_tcp && owner->routes.count > 0)
-        config_fault(file, &owner->routes, "routes: a tcp:// site sees no paths; remove them");
+    if (site_config->is_tcp && site_config->routes.count > 0)
+        config_fault(file, &site_config->routes,
+                     "routes: a tcp:// site sees no paths; remove them");
 
-    for (size_t i = 0; !owner->is_tcp && i < owner->routes.count; i++) {
-        route *rule = &owner->routes.items[i];
-        check_origins(file, owner, rule);
-        route_inherit(file, rule, whole);
-        if (rule->upstream.origins.count == 0)
-            config_fault(file, rule, "neither this route nor its site has origins; add some");
+    for (size_t i = 0; !site_config->is_tcp && i < site_config->routes.count; i++) {
+        route *route_config = &site_config->routes.items[i];
+        check_origins(file, site_config, route_config);
+        route_inherit(file, route_config, whole);
+        if (route_config->upstream.origins.count == 0)
+            config_fault(file, route_config,
+                         "neither this route nor its site has origins; add some");
     }
-    index_routes(file, owner);
+    index_routes(file, site_config);
 }
 
 #define AT(field) offsetof(site, field)

@@ -68,11 +68,11 @@ void pipeline_tables_bind(const pipeline_tables *tables, site_set *set) {
     set->tables = tables;
     set->rows = rows_at(tables, &(placement){set, NULL, NULL});
     for (size_t i = 0; i < set->sites.count; i++) {
-        site *owner = &set->sites.items[i];
-        owner->rows = rows_at(tables, &(placement){set, owner, NULL});
-        for (size_t j = 0; j < site_route_count(owner); j++) {
-            route *rule = site_route(owner, j);
-            rule->rows = rows_at(tables, &(placement){set, owner, rule});
+        site *site_config = &set->sites.items[i];
+        site_config->rows = rows_at(tables, &(placement){set, site_config, NULL});
+        for (size_t j = 0; j < site_route_count(site_config); j++) {
+            route *route_config = site_route(site_config, j);
+            route_config->rows = rows_at(tables, &(placement){set, site_config, route_config});
         }
     }
 }
