@@ -58,7 +58,8 @@
     X(HTTP_VIA, "Via")                                                                             \
     X(HTTP_X_FORWARDED_FOR, "X-Forwarded-For")                                                     \
     X(HTTP_X_FORWARDED_HOST, "X-Forwarded-Host")                                                   \
-    X(HTTP_X_FORWARDED_PROTO, "X-Forwarded-Proto")
+    X(HTTP_X_FORWARDED_PROTO, "X-Forwarded-Proto")                                                 \
+    X(HTTP_X_REAL_IP, "X-Real-IP")
 
 #define HTTP_NAME_ENUMERATOR(id, text) id,
 typedef enum http_name { HTTP_OTHER, HTTP_NAMES(HTTP_NAME_ENUMERATOR) HTTP_NAME_COUNT } http_name;

@@ -5,7 +5,8 @@
 static void invalidate(const cache *shared_cache, request *req, const cache_key_options *key,
                        span target) {
     target = key_target(&req->arena, target, key);
-    if (key_has_extras(key)) /* the URL has names that this request cannot spell */
+    /* The URL may have names that this request cannot spell. */
+    if (key_has_extras(key) || req->forwarded_extras.size > 0)
         purger_purge_here(shared_cache->purges, req->host, target);
 
     span name = key_name(req, target, key);

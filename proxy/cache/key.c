@@ -102,14 +102,16 @@ static void append_cookie(buffer *out, const http_fields *fields, span name) {
 }
 
 span key_name(request *req, span target, const cache_key_options *options) {
-    span name = key_url(&req->arena, req->client.is_tls, req->authority, target);
+    span name = key_url(&req->arena, req->is_https, req->authority, target);
     if (req->fallback_site_name.size > 0)
         name = arena_join(&req->arena, name, SPAN(" "), req->fallback_site_name);
-    if (!key_has_extras(options))
+    if (!key_has_extras(options) && req->forwarded_extras.size == 0)
         return name;
 
     /* With their names, so that objects stored under other options never match. */
     buffer extras = {0};
+    if (req->forwarded_extras.size > 0)
+        vary_append_secret(&extras, req->forwarded_extras);
     for (size_t i = 0; i < options->headers.count; i++) {
         buffer_append(&extras, options->headers.items[i]);
         buffer_append(&extras, SPAN(":"));

@@ -99,6 +99,8 @@ static span value_added_by_proxy(http_name id, request *req) {
     case HTTP_X_FORWARDED_FOR:
     case HTTP_FORWARDED:
         return arena_join(&req->arena, req->forwarded_for, SPAN(","), client->peer_text);
+    case HTTP_X_REAL_IP:
+        return req->remote_addr_text;
     default:
         return SPAN(""); /* scheme and host are in every name already */
     }

@@ -25,7 +25,7 @@ const option_table hsts_option_table = {OPTION_ROWS(hsts_options, hsts_rows),
 
 static body_filter *add_hsts(const filter_call *call) {
     const hsts_options *options = call->options;
-    if (call->req->client.is_tls)
+    if (call->req->is_https)
         http_fields_set(&call->head->fields, &call->req->arena, HTTP_STRICT_TRANSPORT_SECURITY,
                         options->value);
     return NULL;

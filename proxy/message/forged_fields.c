@@ -1,32 +1,116 @@
 #include "proxy/message/forged_fields.h"
 
-static bool is_identity_name(http_name id) {
-    return id == HTTP_X_FORWARDED_FOR || id == HTTP_X_FORWARDED_PROTO ||
-           id == HTTP_X_FORWARDED_HOST || id == HTTP_FORWARDED || id == HTTP_CLIENT_CERT ||
-           id == HTTP_CLIENT_CERT_CHAIN || id == HTTP_TLSFARM_SESSION;
+/* CGI turns `Proxy` into HTTP_PROXY, which many HTTP libraries take for their own setting. The
+ * others are here for their look-alikes. */
+static const span own_names[] = {
+    SPAN_INIT("proxy"),           SPAN_INIT("client-cert"), SPAN_INIT("client-cert-chain"),
+    SPAN_INIT("tlsfarm-session"), SPAN_INIT("x-real-ip"),
+};
+
+/* What other proxies set, and so what applications and their frameworks believe. */
+static const span proxy_prefixes[] = {SPAN_INIT("x-forwarded-"), SPAN_INIT("x-ssl-client-"),
+                                      SPAN_INIT("ssl-client-")};
+static const span proxy_names[] = {
+    /* The client's address */
+    SPAN_INIT("cf-connecting-ip"),
+    SPAN_INIT("client-ip"),
+    SPAN_INIT("fastly-client-ip"),
+    SPAN_INIT("forwarded-for"),
+    SPAN_INIT("true-client-ip"),
+    SPAN_INIT("x-client-ip"),
+    SPAN_INIT("x-cluster-client-ip"),
+    SPAN_INIT("x-envoy-external-address"),
+    SPAN_INIT("x-forwarded"),
+    SPAN_INIT("x-original-forwarded-for"),
+    SPAN_INIT("x-originating-ip"),
+    SPAN_INIT("x-remote-addr"),
+    SPAN_INIT("x-remote-ip"),
+    /* Its user and certificate */
+    SPAN_INIT("remote-user"),
+    SPAN_INIT("x-client-cert"),
+    SPAN_INIT("x-remote-user"),
+    SPAN_INIT("x-ssl-cert"),
+    /* The URL that it asked for */
+    SPAN_INIT("front-end-https"),
+    SPAN_INIT("x-original-host"),
+    SPAN_INIT("x-original-url"),
+    SPAN_INIT("x-rewrite-url"),
+    SPAN_INIT("x-url-scheme"),
+};
+
+/* CGI and similar interfaces turn Client_Cert and Client.Cert into the same variable as
+ * Client-Cert. */
+static bool is_separator_look_alike(char c) {
+    return c == '_' || c == '.';
 }
 
-bool field_is_forged(const http_field *field) {
-    if (field->id != HTTP_OTHER)
-        return is_identity_name(field->id);
-
-    /* CGI and similar interfaces turn Client_Cert and Client.Cert into the same variable as
-     * Client-Cert. */
-    char spelt[sizeof "X-Forwarded-Proto"];
-    if (field->name.size >= sizeof spelt ||
-        !(span_has(field->name, '_') || span_has(field->name, '.')))
+static bool begins_like(span name, span known) {
+    if (name.size < known.size)
         return false;
-    for (size_t i = 0; i < field->name.size; i++)
-        spelt[i] =
-            (char)(field->name.data[i] == '_' || field->name.data[i] == '.' ? '-'
-                                                                            : field->name.data[i]);
-    return is_identity_name(http_name_of(span_make(spelt, field->name.size)));
+    for (size_t i = 0; i < known.size; i++)
+        if (known.data[i] !=
+            (is_separator_look_alike(name.data[i]) ? '-' : ascii_lower(name.data[i])))
+            return false;
+    return true;
 }
 
-void forged_fields_remove(http_fields *fields) {
-    size_t kept = 0;
+static bool is_like_any(span name, const span *known, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        if (name.size == known[i].size && begins_like(name, known[i]))
+            return true;
+    return false;
+}
+
+static bool is_set_by_proxies(span name) {
+    for (size_t i = 0; i < COUNT_OF(proxy_prefixes); i++)
+        if (begins_like(name, proxy_prefixes[i]))
+            return true;
+    return is_like_any(name, proxy_names, COUNT_OF(proxy_names));
+}
+
+static field_sender sender_of_unlisted(span name) {
+    if (is_like_any(name, own_names, COUNT_OF(own_names)))
+        return SENDER_THIS_PROXY;
+    if (!is_set_by_proxies(name))
+        return SENDER_ANYONE;
+    /* A proxy replaces the true spelling, and passes on its client's look-alike unawares. */
+    for (size_t i = 0; i < name.size; i++)
+        if (is_separator_look_alike(name.data[i]))
+            return SENDER_THIS_PROXY;
+    return SENDER_TRUSTED_PROXY;
+}
+
+field_sender field_sender_of(const http_field *field) {
+    switch (field->id) {
+    case HTTP_CLIENT_CERT:
+    case HTTP_CLIENT_CERT_CHAIN:
+    case HTTP_FORWARDED:
+    case HTTP_TLSFARM_SESSION:
+    case HTTP_X_FORWARDED_FOR:
+    case HTTP_X_FORWARDED_HOST:
+    case HTTP_X_FORWARDED_PROTO:
+    case HTTP_X_REAL_IP:
+        return SENDER_THIS_PROXY;
+    case HTTP_OTHER:
+        return sender_of_unlisted(field->name);
+    default:
+        return SENDER_ANYONE;
+    }
+}
+
+bool forged_fields_exist(const http_fields *fields) {
     for (size_t i = 0; i < fields->count; i++)
-        if (!field_is_forged(&fields->items[i]))
+        if (field_is_forged(&fields->items[i]))
+            return true;
+    return false;
+}
+
+void forged_fields_remove(http_fields *fields, bool is_from_trusted_proxy) {
+    size_t kept = 0;
+    for (size_t i = 0; i < fields->count; i++) {
+        field_sender sender = field_sender_of(&fields->items[i]);
+        if (sender == SENDER_ANYONE || (sender == SENDER_TRUSTED_PROXY && is_from_trusted_proxy))
             fields->items[kept++] = fields->items[i];
+    }
     fields->count = kept;
 }

@@ -1,8 +1,23 @@
-/* The fields that say who the client is, which only the proxy may set. No I/O. */
+/* The fields that tell an origin who the client is and how it came, which a client could forge.
+ * No I/O. */
 #pragma once
 
 #include "base/http/http_message.h"
 
-/* Whether a field from a client has such a name, in any spelling that an origin might accept. */
-bool field_is_forged(const http_field *field);
-void forged_fields_remove(http_fields *fields);
+typedef enum field_sender {
+    SENDER_ANYONE,
+    SENDER_TRUSTED_PROXY, /* passes only from a source in `forwarded_for_from` */
+    SENDER_THIS_PROXY,    /* never passes */
+} field_sender;
+
+/* Who may send a field of this name to an origin. Covers every spelling that an origin might
+ * accept. */
+field_sender field_sender_of(const http_field *field);
+
+/* Whether it may not pass from an ordinary client. */
+static inline bool field_is_forged(const http_field *field) {
+    return field_sender_of(field) != SENDER_ANYONE;
+}
+
+bool forged_fields_exist(const http_fields *fields);
+void forged_fields_remove(http_fields *fields, bool is_from_trusted_proxy);

@@ -88,7 +88,7 @@ http_reply *refusal_reply(request *req, refusal reason, const char *cause) {
     metric_add_at(&refusals, reason, 1);
     log_write_limited(
         &limits[reason], form->status >= 502 || form->setting ? LOG_WARNING : LOG_INFO,
-        "%u to %.*s: %s%s%s%s%s%s", form->status, SPAN_ARG(req->client.peer_text), form->details,
+        "%u to %.*s: %s%s%s%s%s%s", form->status, SPAN_ARG(req->remote_addr_text), form->details,
         cause ? ": " : "", cause ? cause : "", form->setting ? " (see " : "",
         form->setting ? form->setting : "", form->setting ? ")" : "");
     return local_reply_error(req, form->status, form->error_type, form->details);

@@ -11,8 +11,8 @@ typedef struct request {
     event_loop *loop;
     date_cache *dates;
     generation *generation;
-    client_identity client;
-    requester *requester; /* NULL in a clone, which may outlive the client's connection */
+    client_identity client; /* the facts of the connection, whose peer may be another proxy */
+    requester *requester;   /* NULL in a clone, which may outlive the client's connection */
 
     /* After the first step, the target begins with '/' (or is `*`), and hop-by-hop and forged
      * fields are gone. Once the site is chosen, Host is present. The forwarded fields are added on
@@ -20,11 +20,21 @@ typedef struct request {
     http_head head;
     body *body; /* NULL if there is none */
 
-    span authority;     /* Host, as sent */
-    span host;          /* in lower case, with no port or final dot */
-    uint16_t port;      /* from `authority`; 0 if it has none */
-    span upgrade;       /* the protocols that the client offers to switch to; usually empty */
-    span forwarded_for; /* what a trusted proxy in front said; usually empty */
+    /* Who asked for what, as a PROXY header or a trusted proxy names it, and otherwise as the
+     * connection and Host show it. Rules, keys and logs go by these. */
+    address remote_addr;
+    span remote_addr_text; /* with no port */
+    bool is_https;
+    uint16_t server_port; /* the one that the client connected to */
+    span authority;       /* Host, as sent */
+    span host;            /* in lower case, with no port or final dot */
+    uint16_t port;        /* from `authority`; 0 if it has none */
+
+    /* Empty unless a trusted proxy sent them: its X-Forwarded-For; and those of its other fields,
+     * such as X-Forwarded-Prefix, that must be equal for two requests to share a reply. */
+    span forwarded_for, forwarded_extras;
+
+    span upgrade; /* the protocols that the client offers to switch to; usually empty */
 
     /* Empty if a site names `host`. Otherwise the first name of the fallback site that serves it
      * ("*" if it has none). One host may reach several fallback sites, which must not share cached
@@ -45,6 +55,16 @@ typedef struct request {
 
 /* With an empty head and no client. It takes a hold of its own on `settings`. */
 request *request_create(event_loop *loop, date_cache *dates, generation *settings);
+
+/* Sets `client`, and from it the client's address, scheme and port. Copies no text. */
+void request_set_client(request *req, const client_identity *client);
+
+/* Sets `authority`, `host` and `port`, but not the Host field. Fails on a malformed one. */
+MUST_USE bool request_set_authority(request *req, span authority);
+
+static inline span request_scheme(const request *req) {
+    return req->is_https ? SPAN("https") : SPAN("http");
+}
 
 /* A deep copy with no body, for a fetch that may outlive the client: a cache fill or a prefetch. */
 request *request_clone(const request *original);

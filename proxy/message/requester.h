@@ -19,8 +19,8 @@ typedef struct requester requester;
 /* Each front end implements these. `settings` are the request's, which may be newer than those that
  * the connection was accepted under, so that a reload can withdraw what it allowed. */
 typedef struct requester_methods {
-    /* Whether the peer is in its listener's `forwarded_for_from`. */
-    bool (*is_trusted_proxy)(requester *self, const generation *settings);
+    /* Whether `source` is in the listener's `forwarded_for_from`. */
+    bool (*is_trusted_proxy)(requester *self, const generation *settings, const address *source);
 
     /* Whether the TLS session was revoked, or the client's certificate has expired, since the
      * handshake. */

@@ -60,7 +60,7 @@ origin_connection *origin_connection_open(origin_worker *worker, request *req,
     task_init(&connection->task, user->loop, connection_run);
     timer_init(&connection->idle_timer, user->loop, connection_idled_out);
     metric_add(&opened, 1);
-    if (!dial_start(&connection->stream, server, &connection->task, &req->client.peer,
+    if (!dial_start(&connection->stream, server, &connection->task, &req->remote_addr,
                     &req->client.local)) {
         int error = errno;
         free(connection);

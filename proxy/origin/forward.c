@@ -12,8 +12,8 @@ static void add_forwarded_fields(http_fields *fields, request *req) {
                     req->forwarded_for.size > 0
                         ? arena_join(arena, req->forwarded_for, SPAN(", "), who->peer_text)
                         : who->peer_text);
-    http_fields_add(fields, arena, HTTP_X_FORWARDED_PROTO,
-                    who->is_tls ? SPAN("https") : SPAN("http"));
+    http_fields_add(fields, arena, HTTP_X_REAL_IP, req->remote_addr_text);
+    http_fields_add(fields, arena, HTTP_X_FORWARDED_PROTO, request_scheme(req));
     http_fields_add(fields, arena, HTTP_X_FORWARDED_HOST, req->authority);
     if (who->certificate.size > 0)
         http_fields_add(fields, arena, HTTP_CLIENT_CERT, who->certificate);
@@ -30,7 +30,7 @@ static void add_forwarded_fields(http_fields *fields, request *req) {
 
 /* The same fields in an array of their own, so that the request stays as it is. */
 static http_fields fields_to_change(const http_fields *fields, memory_arena *arena) {
-    enum { USUAL_ADDITIONS = 6 };
+    enum { USUAL_ADDITIONS = 7 };
     http_fields own = {.count = fields->count, .capacity = fields->count + USUAL_ADDITIONS};
     own.items = arena_alloc(arena, own.capacity * sizeof(http_field));
     if (fields->count > 0)

@@ -17,14 +17,9 @@ typedef struct budget_account {
     char name[];
 } budget_account;
 
-/* One IPv6 client has a whole subnet to pick addresses from. Behind a trusted proxy, the client is
- * the last address that the proxy names. */
+/* One IPv6 client has a whole subnet to pick addresses from. */
 static span client_name(const request *req) {
-    span chain = req->forwarded_for, last = SPAN("");
-    while (chain.size > 0)
-        last = span_trim(span_cut(&chain, ','));
-    return last.size > 0 ? last
-                         : span_first(address_host_bytes(&req->client.peer), IPV6_SUBNET_BYTES);
+    return span_first(address_host_bytes(&req->remote_addr), IPV6_SUBNET_BYTES);
 }
 
 static budget_account *account_find(const budget *all, span name) {

@@ -127,8 +127,7 @@ span cookies_predict(memory_arena *arena, const request *page, const http_fields
         if (page_reply->items[i].id != HTTP_SET_COOKIE)
             continue;
         set_cookie cookie = set_cookie_parse(page_reply->items[i].value, now_s);
-        if (!domain_matches(page->host, cookie.domain) ||
-            (cookie.is_secure && !page->client.is_tls))
+        if (!domain_matches(page->host, cookie.domain) || (cookie.is_secure && !page->is_https))
             continue;
         if (!span_starts_with(cookie.path, SPAN("/")))
             cookie.path = default_path(page->head.target);

@@ -12,13 +12,14 @@ static void key_append(buffer *key, span part) {
 span match_key(memory_arena *arena, const request *req, const prefetch_options *rules) {
     const http_fields *fields = &req->head.fields;
     buffer key = {0};
-    buffer_append_integer(&key, req->client.is_tls, 1);
+    buffer_append_integer(&key, req->is_https, 1);
     buffer_append_integer(&key, req->port, 2);
     key_append(&key, req->host);
     key_append(&key, req->fallback_site_name);
     key_append(&key, req->head.target);
-    key_append(&key, address_host_bytes(&req->client.peer));
+    key_append(&key, address_host_bytes(&req->remote_addr));
     key_append(&key, req->forwarded_for);
+    key_append(&key, req->forwarded_extras);
     key_append(&key, req->client.certificate);
     key_append(&key, cookies_canonical(arena, fields));
     key_append(&key, http_fields_joined(fields, arena, http_name_text(HTTP_AUTHORIZATION)));

@@ -87,8 +87,7 @@ void object_request_predict(request *req, const http_fields *page_reply,
                             const embedded_object *object, int64_t now_s) {
     memory_arena *arena = &req->arena;
     http_fields *fields = &req->head.fields;
-    span origin = arena_join(arena, req->client.is_tls ? SPAN("https") : SPAN("http"), SPAN("://"),
-                             req->authority);
+    span origin = arena_join(arena, request_scheme(req), SPAN("://"), req->authority);
     span cookies = cookies_predict(arena, req, page_reply, object->target, now_s);
 
     for (size_t i = 0; i < COUNT_OF(page_only_names); i++)

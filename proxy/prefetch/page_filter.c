@@ -91,7 +91,7 @@ static bool search_begin(page_scan *self, const http_head *head, bool is_xml) {
     if (reason != PREFETCH_ALLOWED)
         return refuse(reason);
     search *begun = self->running = NEW(search);
-    page_origin own = {req->client.is_tls, req->host, req->port};
+    page_origin own = {req->is_https, req->host, req->port};
     object_finder_start(&begun->finder, &own, req->head.target, is_xml);
     begun->decoder = coding == PAGE_PLAIN ? NULL : page_decoder_create(coding);
     begun->share = share;

@@ -100,7 +100,7 @@ static void append_combined_header(buffer *line, const request *req, http_name i
 
 static void format_combined(buffer *line, const access_entry *entry) {
     const request *req = entry->req;
-    buffer_append(line, req->client.peer_text);
+    buffer_append(line, req->remote_addr_text);
     append_time(line, " - - [%d/%b/%Y:%H:%M:%S +0000] \"", entry->wall_ms);
     if (req->head.method.size > 0) {
         buffer_append_escaped(line, req->head.method);
@@ -136,7 +136,7 @@ static void format_json(buffer *line, const access_entry *entry) {
     const request *req = entry->req;
     append_time(line, "{\"time\":\"%Y-%m-%dT%H:%M:%S", entry->wall_ms);
     buffer_printf(line, ".%03uZ\"", (unsigned)(entry->wall_ms % 1000));
-    append_json_text(line, "client", req->client.peer_text);
+    append_json_text(line, "client", req->remote_addr_text);
     append_json_text(line, "host", req->authority);
     append_json_text(line, "method", req->head.method);
     append_json_text(line, "target", entry->target);

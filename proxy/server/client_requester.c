@@ -7,12 +7,12 @@ static client_connection *connection_of(requester *peer) {
     return CONTAINER_OF(peer, client_connection, requester);
 }
 
-static bool is_trusted_proxy(requester *peer, const generation *settings) {
+static bool is_trusted_proxy(requester *peer, const generation *settings, const address *source) {
     const client_connection *conn = connection_of(peer);
     const listener_options *listener =
         server_options_find_listener(server_settings_of(settings)->options, &conn->listener_at);
     return listener && networks_contain(listener->forwarded_for_from.items,
-                                        listener->forwarded_for_from.count, &conn->identity.peer);
+                                        listener->forwarded_for_from.count, source);
 }
 
 static bool is_revoked(requester *peer) {

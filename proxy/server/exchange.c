@@ -21,7 +21,7 @@ METRIC_HISTOGRAM(durations, METRICS_PROXY, "tlsfarm_request_duration_seconds",
 void *exchange_create(client_connection *conn, size_t size) {
     server_context *server = conn->server;
     request *req = request_create(server->loop, &server->dates, server_generation_now(server));
-    req->client = conn->identity;
+    request_set_client(req, &conn->identity);
     req->requester = &conn->requester;
     client_exchange *exchange = arena_zeroed(&req->arena, size);
     exchange->conn = conn;

@@ -8,8 +8,8 @@ static const option listener_rows[] = {
     {"proxy_protocol_from", OPTION_NETWORK, AT(proxy_protocol_from), .list = true,
      .help = "These sources must send a PROXY v1 or v2 header, and no other may."},
     {"forwarded_for_from", OPTION_NETWORK, AT(forwarded_for_from), .list = true,
-     .help = "These clients are HTTP proxies of yours: their `X-Forwarded-For` is extended, not "
-             "replaced."},
+     .help = "These clients are HTTP proxies of yours: they may name the client, scheme and "
+             "host in `X-Forwarded-*` headers."},
 };
 #undef AT
 

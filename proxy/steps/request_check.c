@@ -3,6 +3,7 @@
 #include "base/http/url.h"
 #include "proxy/message/forged_fields.h"
 #include "proxy/message/upgrade.h"
+#include "proxy/steps/trusted_proxy.h"
 
 /* A chain of this many of our proxies is a loop. */
 enum { MOST_HOPS = 8 };
@@ -33,11 +34,7 @@ static refusal check_target(request *req, size_t host_lines) {
         return REFUSAL_BAD_TARGET;
     if (!req->authority.data)
         return REFUSAL_NONE; /* HTTP/1.0: the site will lend its name */
-    span host;
-    if (!url_split_authority(req->authority, &host, &req->port))
-        return REFUSAL_BAD_HOST;
-    req->host = url_canonical_host(&req->arena, host);
-    return REFUSAL_NONE;
+    return request_set_authority(req, req->authority) ? REFUSAL_NONE : REFUSAL_BAD_HOST;
 }
 
 /* RFC 9110 §10.1.1 */
@@ -60,7 +57,17 @@ static bool is_looping(request *req) {
     return hops >= MOST_HOPS;
 }
 
-refusal request_check(request *req, bool trusts_forwarded_for) {
+static refusal check_forwarded_fields(request *req) {
+    bool is_trusted = trusted_proxy_sent(req);
+    refusal reason = is_trusted ? trusted_proxy_believe(req) : REFUSAL_NONE;
+    http_fields_remove_hop_by_hop(&req->head.fields);
+    forged_fields_remove(&req->head.fields, is_trusted);
+    if (is_trusted)
+        trusted_proxy_note_extras(req);
+    return reason;
+}
+
+refusal request_check(request *req) {
     http_fields *fields = &req->head.fields;
     uint16_t lines[HTTP_NAME_COUNT] = {0};
     for (size_t i = 0; i < fields->count; i++)
@@ -78,21 +85,18 @@ refusal request_check(request *req, bool trusts_forwarded_for) {
         req->upgrade = upgrade_offer(req);
     if (lines[HTTP_TE])
         req->accepts_trailers = http_fields_have_token(fields, HTTP_TE, SPAN("trailers"));
-    if (trusts_forwarded_for)
-        req->forwarded_for = http_fields_joined(fields, &req->arena, SPAN("X-Forwarded-For"));
-    http_fields_remove_hop_by_hop(fields);
-    forged_fields_remove(fields);
-    return reason;
+    if (!forged_fields_exist(fields)) {
+        http_fields_remove_hop_by_hop(fields);
+        return reason;
+    }
+    refusal forwarding = check_forwarded_fields(req);
+    return reason != REFUSAL_NONE ? reason : forwarding;
 }
 
+/* A clone, which has no requester, was made of a request that had been checked. */
 static step_result check_request(step_call *call) {
     request *req = call->req;
-    if (req->is_tcp)
-        return STEP_PASS;
-    requester *peer = req->requester;
-    bool is_trusted = peer && http_fields_find(&req->head.fields, HTTP_X_FORWARDED_FOR) &&
-                      peer->methods->is_trusted_proxy(peer, req->generation);
-    return step_refuse(call, request_check(req, is_trusted));
+    return req->is_tcp || !req->requester ? STEP_PASS : step_refuse(call, request_check(req));
 }
 
 const step request_check_step = {.name = "request_check", .run = check_request};

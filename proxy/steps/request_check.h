@@ -7,5 +7,4 @@
 /* Takes no options. */
 extern const step request_check_step;
 
-/* `trusts_forwarded_for` is for a client that is one of the operator's own proxies. */
-refusal request_check(request *req, bool trusts_forwarded_for);
+refusal request_check(request *req);

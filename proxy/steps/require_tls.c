@@ -19,10 +19,12 @@ static http_reply *redirect_to_https(request *req, const require_tls_options *op
 
 static step_result require_tls(step_call *call) {
     const require_tls_options *options = call->options;
-    if (call->req->client.is_tls)
-        return STEP_PASS;
-    return options->redirects ? step_reply(call, redirect_to_https(call->req, options))
-                              : step_refuse(call, REFUSAL_NEEDS_TLS);
+    request *req = call->req;
+    if (options->redirects && !req->is_https)
+        return step_reply(call, redirect_to_https(req, options));
+    /* A trusted proxy's word that its client used TLS is no certificate. */
+    bool lacks_certificate = options->needs_certificate && !req->client.is_tls;
+    return step_refuse(call, lacks_certificate ? REFUSAL_NEEDS_TLS : REFUSAL_NONE);
 }
 
 static bool wants_tls(const void *loaded) {

@@ -26,7 +26,7 @@ static const cache_route_options routes[] = {
 };
 
 static request make_request(memory_arena *arena, span target, span lines) {
-    request req = {.client.is_tls = true,
+    request req = {.is_https = true,
                    .head = {.method = SPAN("GET"), .target = target},
                    .authority = SPAN("a.test"),
                    .host = SPAN("a.test")};

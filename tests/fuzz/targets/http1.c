@@ -58,7 +58,7 @@ static void check_request(const http_head *head, bool has_body) {
     body present = {0};
     request req = {.body = has_body ? &present : NULL};
     req.head = http_head_copy(head, &req.arena);
-    if (request_check(&req, head->target.size % 2) == REFUSAL_NONE) {
+    if (request_check(&req) == REFUSAL_NONE) {
         const http_fields *fields = &req.head.fields;
         for (size_t i = 0; i < fields->count; i++)
             ASSERT(!field_is_forged(&fields->items[i]) &&

@@ -26,7 +26,7 @@ static inline http_head response_from(memory_arena *arena, unsigned status, cons
 
 /* A GET over TLS to example.com. Free its arena. */
 static inline request request_from(const char *target, const char *lines) {
-    request req = {.client.is_tls = true,
+    request req = {.is_https = true,
                    .head = {.method = SPAN("GET"), .target = span_of(target)},
                    .authority = SPAN("example.com"),
                    .host = SPAN("example.com")};

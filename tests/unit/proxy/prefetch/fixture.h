@@ -7,11 +7,11 @@
 
 /* GET https://example.com/dir/page. Free its arena. */
 static inline request request_from(const char *peer, const char *lines) {
-    request req = {.client.is_tls = true,
+    request req = {.is_https = true,
                    .head = {.method = SPAN("GET"), .target = SPAN("/dir/page")},
                    .authority = SPAN("example.com"),
                    .host = SPAN("example.com")};
-    REQUIRE(address_from_host(&req.client.peer, span_of(peer), 1));
+    REQUIRE(address_from_host(&req.remote_addr, span_of(peer), 1));
     req.head.fields = fields_from(&req.arena, lines);
     return req;
 }

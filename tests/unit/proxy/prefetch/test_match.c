@@ -46,7 +46,7 @@ TEST(test_address_certificate_and_origin_are_in_the_key) {
     for (size_t i = 0; i < COUNT_OF(others); i++)
         others[i] = request_from("192.0.2.1", "");
     others[0].client.certificate = SPAN(":a:");
-    others[1].client.is_tls = false;
+    others[1].is_https = false;
     others[2].forwarded_for = SPAN("192.0.2.9");
     others[3].host = SPAN("other.example");
     others[4].port = 8443;
