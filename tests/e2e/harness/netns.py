@@ -139,6 +139,20 @@ class Host(Namespace):
             self.must("mount", "--bind", hosts, "/etc/hosts")
             self.must("mount", "--bind", sources, "/etc/nsswitch.conf")
 
+    def start_silent_dns(self):
+        """After set_names: other names go to a DNS server on its loopback that never answers, and
+        their look-ups hang for minutes. Returns the server's socket."""
+        server = self.network.lab.closing(self.socket(kind=socket.SOCK_DGRAM))
+        server.bind(("127.0.0.1", 53))
+        server.settimeout(PATIENCE)
+        for name, text in [
+                ("resolv.conf", "nameserver 127.0.0.1\noptions timeout:30 attempts:5\n"),
+                ("nsswitch.conf", "passwd: files\ngroup: files\nhosts: files dns\n")]:
+            own = self.network.lab.folder / f"{name}-{self.pid}"
+            own.write_text(text)
+            self.must("mount", "--bind", own, f"/etc/{name}")
+        return server
+
     def capture(self, interface="eth0"):
         return self.network.lab.closing(Capture(self, interface))
 
