@@ -56,6 +56,19 @@ def test_body_limit_holds_in_every_framing(lab):
     assert client.finish(stream).status == 413
 
 
+def test_failed_upload_is_counted_once_and_by_its_own_reason(lab):
+    origin = lab.origin(lambda request: request.wait_for_close())
+    proxy = lab.proxy(origin, site={"max_body_size": "1KiB"})
+    for count, (rest, status) in enumerate([(chunk(bytes(2000)), 413), (b"no size\r\n", 400)], 1):
+        connection = proxy.connect_plain()
+        connection.ask("POST", "/", {"Transfer-Encoding": "chunked"}, chunk(b"start"))
+        wait_until(lambda: len(origin.requests) == count, "the upload to reach the origin")
+        connection.send(rest)
+        assert connection.response().status == status
+    for reason in ("body_too_large", "body_broken"):
+        assert proxy.metric("tlsfarm_request_errors_total", reason=reason) == 1
+
+
 def trying(request):
     if request.path == "/endless":
         request.head()
