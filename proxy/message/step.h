@@ -8,11 +8,14 @@
 typedef enum step_result {
     STEP_PASS,  /* the next step takes the request */
     STEP_REPLY, /* `reply` is set, and no later step runs */
-    STEP_WAIT,  /* the step runs again once `resume` has been deferred or posted */
+
+    /* The step runs again once `resume` has been deferred or posted. It may also run sooner, and
+     * then waits again. Only for a step that has `cancel`, and stands after the site is chosen. */
+    STEP_WAIT,
 } step_result;
 
 typedef struct step_call {
-    request *req;
+    request *req;        /* may be a prefetch, which has no `requester` */
     const void *options; /* they last as long as the request */
     void *context;       /* the worker's; NULL if the step's row names none */
     loop_task *resume;

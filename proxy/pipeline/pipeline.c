@@ -41,6 +41,9 @@ static void run_steps(pipeline_run *self) {
         step_result result = row->step->run(call);
         if (result == STEP_REPLY)
             take_answer(self);
+        /* The server watches for a revoked certificate only if the site is known when
+         * pipeline_start returns. */
+        ASSERT(result != STEP_WAIT || (row->step->cancel && call->req->site));
         if (result != STEP_PASS)
             return;
     }

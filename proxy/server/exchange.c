@@ -90,7 +90,6 @@ static void exchange_record(const client_exchange *exchange) {
                                     exchange->target.data ? exchange->target : req->head.target,
                                 .tls = tls ? tls_connection_facts(tls) : NULL,
                                 .status = exchange->status ? exchange->status : STATUS_CLIENT_LEFT,
-
                                 .bytes_sent = exchange->bytes_sent,
                                 .bytes_received = exchange->bytes_received,
                                 .duration_us = duration_us,
@@ -102,7 +101,6 @@ void exchange_end(client_exchange *exchange) {
     list_remove(&exchange->recheck.link);
     if (exchange->reply) {
         exchange_record(exchange);
-
         reply_close(exchange->reply);
     }
     request_free(exchange->req);
