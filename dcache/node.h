@@ -1,5 +1,5 @@
 /* The inside of a dcache, for its own files: main_thread.c (the main thread's side), client.c (any
- * loop's), and farm_thread.c and confirmation.c (the farm thread's). */
+ * loop's), farm_thread.c and confirmation.c (the farm thread's), and node.c (any thread's). */
 #pragma once
 
 #include "dcache/journal.h"
