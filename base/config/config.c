@@ -20,6 +20,12 @@ typedef struct field_source {
     text_place place;
 } field_source;
 
+typedef struct cleanup {
+    void (*release)(void *owned);
+    void *owned;
+    struct cleanup *next;
+} cleanup;
+
 struct config {
     memory_arena arena;
     const char *name;
@@ -29,6 +35,8 @@ struct config {
     hash_map sources;
     size_t value_count, loaded_bytes, fault_count;
     buffer faults;
+    size_t warning_count;
+    cleanup *cleanups;
 };
 
 static const text_place FILE_START = {1, 1};
@@ -79,9 +87,17 @@ config *config_copy(const config *file) {
     return copy;
 }
 
+void config_on_close(config *file, void (*release)(void *owned), void *owned) {
+    cleanup *added = ARENA_NEW(&file->arena, cleanup);
+    *added = (cleanup){release, owned, file->cleanups};
+    file->cleanups = added;
+}
+
 void config_close(config *file) {
     if (!file)
         return;
+    for (const cleanup *next = file->cleanups; next; next = next->next)
+        next->release(next->owned);
     hash_map_free(&file->sources);
     buffer_free(&file->faults);
     arena_free_secret(&file->arena);
@@ -188,6 +204,19 @@ void config_fault(config *file, const void *field, const char *format, ...) {
     va_start(arguments, format);
     add_fault(file, place, format, arguments);
     va_end(arguments);
+}
+
+void config_warn(config *file, const void *field, const char *format, ...) {
+    if (++file->warning_count > MOST_FAULTS)
+        return;
+    text_place place = place_of_field(file, field);
+    buffer text = {0};
+    va_list arguments;
+    va_start(arguments, format);
+    buffer_vprintf(&text, format, arguments);
+    va_end(arguments);
+    log_warning("%s:%u:%u: %s", file->name, place.line, place.column, buffer_text(&text));
+    buffer_free(&text);
 }
 
 void config_keep_text(config *file, const char *key, const char *running,

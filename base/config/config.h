@@ -34,6 +34,9 @@ void config_inherit(config *file, const option_table *table, void *child, const 
  */
 void config_fault(config *file, const void *field, const char *format, ...) PRINTF_LIKE(3, 4);
 
+/* Logs a warning with the same kind of place. The config stays usable. */
+void config_warn(config *file, const void *field, const char *format, ...) PRINTF_LIKE(3, 4);
+
 /* Whether the file gave a value for this key's field. */
 #define config_given(file, field) config_given_sized(file, field, sizeof *(field))
 bool config_given_sized(const config *file, const void *field, size_t size);
@@ -55,6 +58,9 @@ void config_log_refusal(config *file, const char *what);
 
 /* Memory that lasts as long as the config. */
 memory_arena *config_arena(config *file);
+
+/* Has config_close call `release`, for something that cannot lie in the arena. */
+void config_on_close(config *file, void (*release)(void *owned), void *owned);
 
 /* `path` resolved as for OPTION_PATH: a relative one starts at the file's folder. */
 const char *config_path(config *file, const char *path);

@@ -93,6 +93,13 @@ bool url_decode(memory_arena *arena, span text, span *decoded) {
     return true;
 }
 
+int url_escaped_byte(span text) {
+    if (text.size < 3 || text.data[0] != '%')
+        return -1;
+    int high = ascii_hex_value(text.data[1]), low = ascii_hex_value(text.data[2]);
+    return high < 0 || low < 0 ? -1 : high << 4 | low;
+}
+
 span url_remove_dot_segments(memory_arena *arena, span path) {
     if (path.size == 0 || !memmem(path.data, path.size, "/.", 2))
         return path;

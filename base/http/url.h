@@ -22,5 +22,8 @@ span url_canonical_host(memory_arena *arena, span host);
 /* Undoes percent-encoding. Fails on a '%' without two hex digits. May return the same view. */
 MUST_USE bool url_decode(memory_arena *arena, span text, span *decoded);
 
+/* The byte that an escape at the start of `text` stands for, or -1. */
+int url_escaped_byte(span text);
+
 /* RFC 3986 §5.2.4, for a path that begins with '/'. May return the same view. */
 span url_remove_dot_segments(memory_arena *arena, span path);

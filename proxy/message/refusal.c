@@ -13,6 +13,10 @@
       "the target is not a path or an http(s) URL", NULL)                                          \
     X(REFUSAL_AMBIGUOUS_PATH, "ambiguous_path", 400, "http_request_error",                         \
       "the path could be read as belonging to more than one route", NULL)                          \
+    X(REFUSAL_BAD_REWRITE, "bad_rewrite", 400, "http_request_error",                               \
+      "the path would leave the folder that it is rewritten to", NULL)                             \
+    X(REFUSAL_REGEX_LIMIT, "regex_limit", 500, "proxy_internal_error",                             \
+      "matching the request against a regex took too much work", "regex")                          \
     X(REFUSAL_BODY_BROKEN, "body_broken", 400, "http_request_error",                               \
       "the request's body is malformed or cut short", NULL)                                        \
     X(REFUSAL_NEEDS_TLS, "needs_tls", 403, "http_request_denied",                                  \

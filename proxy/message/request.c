@@ -2,6 +2,10 @@
 
 #include "base/http/url.h"
 
+#include "base/core/random.h"
+
+enum { ID_BYTES = 16, ID_DIGITS = 2 * ID_BYTES };
+
 request *request_create(event_loop *loop, date_cache *dates, generation *settings) {
     memory_arena arena = {0};
     request *req = ARENA_NEW(&arena, request);
@@ -31,7 +35,18 @@ bool request_set_authority(request *req, span authority) {
     return true;
 }
 
-request *request_clone(const request *original) {
+static span copy_if_set(memory_arena *arena, span text) {
+    return text.data ? arena_copy(arena, text) : text;
+}
+
+static const regex_groups *copy_captures(memory_arena *arena, const regex_groups *captures) {
+    regex_groups *copy = ARENA_NEW(arena, regex_groups);
+    for (size_t i = 0; i < REGEX_GROUPS; i++)
+        copy->items[i] = copy_if_set(arena, captures->items[i]);
+    return copy;
+}
+
+request *request_clone(request *original) {
     request *copy = request_create(original->loop, original->dates, original->generation);
     memory_arena *arena = &copy->arena;
     copy->client = original->client;
@@ -53,6 +68,12 @@ request *request_clone(const request *original) {
     copy->forwarded_extras = arena_copy(arena, original->forwarded_extras);
     copy->accepts_trailers = original->accepts_trailers;
     copy->is_speculative = original->is_speculative;
+    if (original->client.subject)
+        copy->client.subject = arena_copy(arena, span_of(original->client.subject)).data;
+    copy->sent_target = copy_if_set(arena, original->sent_target);
+    copy->origin_target = copy_if_set(arena, original->origin_target);
+    copy->captures = original->captures ? copy_captures(arena, original->captures) : NULL;
+    copy->id = arena_copy(arena, request_id(original)).data;
     copy->site = original->site;
     copy->route = original->route;
     return copy;
@@ -61,6 +82,40 @@ request *request_clone(const request *original) {
 void request_free(request *req) {
     generation_release(req->generation);
     arena_free(&req->arena);
+}
+
+/* A call to OpenSSL's generator costs far more than its bytes, so one call serves many IDs. */
+static const uint8_t *take_id_bytes(void) {
+    static _Thread_local uint8_t stock[64 * ID_BYTES];
+    static _Thread_local size_t left;
+    if (left == 0)
+        random_secure(stock, left = sizeof stock);
+    left -= ID_BYTES;
+    return stock + left;
+}
+
+span request_id(request *req) {
+    if (!req->id) {
+        static const char digits[] = "0123456789abcdef";
+        const uint8_t *bytes = take_id_bytes();
+        char *id = arena_alloc(&req->arena, ID_DIGITS);
+        for (size_t i = 0; i < ID_BYTES; i++) {
+            id[2 * i] = digits[bytes[i] >> 4];
+            id[2 * i + 1] = digits[bytes[i] & 15];
+        }
+        req->id = id;
+    }
+    return span_make(req->id, ID_DIGITS);
+}
+
+span request_header(request *req, span name) {
+    span value = http_fields_joined(&req->head.fields, &req->arena, name);
+    if (value.data)
+        return value;
+    http_name id = http_name_of(name);
+    return id == HTTP_UPGRADE           ? req->upgrade
+           : id == HTTP_X_FORWARDED_FOR ? req->forwarded_for
+                                        : value;
 }
 
 void request_date_reply(request *req, http_fields *reply_fields) {

@@ -2,9 +2,23 @@
  * and keeps the settings that it began under alive. */
 #pragma once
 
+#include "base/core/regex.h"
 #include "proxy/message/body.h"
 #include "proxy/message/date_cache.h"
 #include "proxy/message/requester.h"
+
+/* The last attempt at an origin on a request's behalf. */
+typedef struct origin_attempt {
+    span address;
+    unsigned status; /* 0 if no answer came */
+    uint64_t duration_us;
+} origin_attempt;
+
+/* How a request ended. */
+typedef struct request_outcome {
+    unsigned status;
+    uint64_t body_bytes_sent, duration_us, wall_ms;
+} request_outcome;
 
 typedef struct request {
     memory_arena arena;
@@ -48,7 +62,15 @@ typedef struct request {
     const struct site *site;
     const struct route *route;
 
+    /* `head.target` is always the URL that the client used, which the cache and purges go by. */
+    span sent_target;   /* before dot segments were resolved; `data` is NULL if it had none */
+    span origin_target; /* after the route's rewrite; `data` is NULL if there is none */
+    const regex_groups *captures; /* of the route's regex, spelt as in `head.target`; or NULL */
+    const char *id;               /* see request_id */
+
     /* For the access log. */
+    const origin_attempt *attempt;  /* NULL if no origin was asked */
+    const request_outcome *outcome; /* set only while the log's line is made */
     uint64_t started_us;
     span cache_status; /* the reply's Cache-Status, before any header edit */
 } request;
@@ -67,8 +89,20 @@ static inline span request_scheme(const request *req) {
 }
 
 /* A deep copy with no body, for a fetch that may outlive the client: a cache fill or a prefetch. */
-request *request_clone(const request *original);
+request *request_clone(request *original);
 void request_free(request *req);
+
+/* 32 random hex digits, chosen on first use. A clone has its original's. */
+span request_id(request *req);
+
+/* The path and query that the origin gets. */
+static inline span request_origin_target(const request *req) {
+    return req->origin_target.data ? req->origin_target : req->head.target;
+}
+
+/* As http_fields_joined, but it also knows Upgrade and a trusted proxy's X-Forwarded-For, which the
+ * first step takes out of the head. */
+span request_header(request *req, span name);
 
 /* Adds Date to the fields of a reply to this request, unless they have one (RFC 9110 §6.6.1). */
 void request_date_reply(request *req, http_fields *reply_fields);

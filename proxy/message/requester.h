@@ -9,9 +9,11 @@ typedef struct client_identity {
     address peer, local; /* as the PROXY header gave them, where there was one */
     span peer_text;      /* the peer's host */
     bool is_tls;
-    span server_name;    /* the SNI, in lower case; empty if the client sent none */
-    span certificate;    /* the value for Client-Cert; empty if the client showed none */
-    span session_handle; /* the value for Tlsfarm-Session; empty without TLS */
+    span server_name;        /* the SNI, in lower case; empty if the client sent none */
+    span certificate;        /* the value for Client-Cert; empty if the client showed none */
+    span session_handle;     /* the value for Tlsfarm-Session; empty without TLS */
+    const char *tls_version; /* such as "TLSv1.3"; NULL without TLS */
+    const char *subject;     /* of the client's certificate (RFC 2253); NULL if it showed none */
 } client_identity;
 
 typedef struct requester requester;

@@ -66,6 +66,8 @@ static void handshake_serve(client_connection *conn) {
     conn->identity.server_name = facts->server_name;
     conn->identity.certificate = facts->client_certificate;
     conn->identity.session_handle = facts->session_handle;
+    conn->identity.tls_version = facts->version;
+    conn->identity.subject = facts->client_subject;
     bool is_tcp = server_settings_of(conn->opening)->sites.sites.items[facts->site].is_tcp;
     client_end_opening(conn);
     if (is_tcp)

@@ -8,8 +8,9 @@ typedef struct tls_facts {
     size_t site;      /* in the set that the connection was made from */
     span server_name; /* in lower case; empty if the client sent none */
     tls_alpn alpn;
-    span client_certificate; /* the value for Client-Cert (RFC 9440); empty if none */
-    span session_handle;     /* the value for Tlsfarm-Session */
+    span client_certificate;    /* the value for Client-Cert (RFC 9440); empty if none */
+    span session_handle;        /* the value for Tlsfarm-Session */
+    const char *client_subject; /* RFC 2253; NULL if the client showed no certificate */
     const char *version, *cipher;
     bool resumed;
 } tls_facts;

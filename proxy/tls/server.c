@@ -6,6 +6,7 @@
 #include "proxy/tls/resumption.h"
 #include "proxy/tls/server_connection.h"
 #include "proxy/tls/service_private.h"
+#include "proxy/tls/subject.h"
 
 #include <time.h>
 
@@ -180,8 +181,10 @@ static void gather_facts(server_connection *server) {
     facts->version = SSL_get_version(connection);
     facts->cipher = SSL_get_cipher_name(connection);
     facts->resumed = SSL_session_reused(connection);
-    if (server->session->client.leaf.size > 0)
+    if (server->session->client.leaf.size > 0) {
         facts->client_certificate = format_client_certificate(server->session->client.leaf);
+        facts->client_subject = tls_subject_format(server->session->client.leaf);
+    }
 
     buffer hex = {0};
     buffer_append_hex(&hex, span_make(server->session->handle, SESSION_HANDLE_SIZE));
@@ -220,6 +223,7 @@ static void release(tls_connection *tls) {
     dcache_cancel(&server->wait);
     free((void *)server->facts.server_name.data);
     free((void *)server->facts.client_certificate.data);
+    free((void *)server->facts.client_subject);
     free(server->session);
     free(server);
 }
