@@ -70,6 +70,7 @@ typedef struct communicator_listener {
     /* Each member's messages come in the order of publishing, and none twice. */
     delivery (*message)(void *context, member *from, span message, uint64_t age_ms);
     void (*note)(void *context, member *from, span note);
+    void (*broadcast)(void *context, member *from, uint32_t kind, span payload, uint64_t age_ms);
 
     /* Some of its messages will never come: they are too old to be repaired. */
     void (*missed)(void *context, member *from);
@@ -195,6 +196,10 @@ void communicator_settle(communicator *node, uint64_t mark);
 
 /* One datagram to one member, which may be lost. At most PIECE_SIZE_MAX bytes. */
 void communicator_send_note(communicator *node, member *to, span note);
+
+/* One datagram to every member, which may be lost but never comes twice. At most PIECE_SIZE_MAX
+ * bytes. */
+void communicator_broadcast(communicator *node, uint32_t kind, span payload);
 
 /* The caller closes the stream. */
 stream *communicator_connect(communicator *node, member *to);

@@ -3,10 +3,11 @@
 #include "base/telemetry/metrics.h"
 
 static const char *const kinds[] = {
-    [WIRE__DATAGRAM__BODY_DATA] = "data",     [WIRE__DATAGRAM__BODY_ACK] = "ack",
-    [WIRE__DATAGRAM__BODY_NACK] = "nack",     [WIRE__DATAGRAM__BODY_HEARTBEAT] = "heartbeat",
-    [WIRE__DATAGRAM__BODY_HELLO] = "hello",   [WIRE__DATAGRAM__BODY_ROSTER] = "roster",
-    [WIRE__DATAGRAM__BODY_NOTE] = "question", [WIRE__DATAGRAM__BODY_FAREWELL] = "farewell",
+    [WIRE__DATAGRAM__BODY_DATA] = "data",           [WIRE__DATAGRAM__BODY_ACK] = "ack",
+    [WIRE__DATAGRAM__BODY_NACK] = "nack",           [WIRE__DATAGRAM__BODY_HEARTBEAT] = "heartbeat",
+    [WIRE__DATAGRAM__BODY_HELLO] = "hello",         [WIRE__DATAGRAM__BODY_ROSTER] = "roster",
+    [WIRE__DATAGRAM__BODY_NOTE] = "question",       [WIRE__DATAGRAM__BODY_FAREWELL] = "farewell",
+    [WIRE__DATAGRAM__BODY_BROADCAST] = "broadcast",
 };
 
 METRIC_COUNTER_BY(datagrams_sent, METRICS_FARM, "tlsfarm_farm_datagrams_sent_total",
@@ -84,4 +85,12 @@ void core_send_to_all(communicator *node, Wire__Datagram *body) {
 
 void communicator_send_note(communicator *node, member *to, span note) {
     core_send_to_peer(node, peer_of(to), DATAGRAM_OF(NOTE, note, field_of_span(note)));
+}
+
+void communicator_broadcast(communicator *node, uint32_t kind, span payload) {
+    Wire__Broadcast message = WIRE__BROADCAST__INIT;
+    message.serial = ++node->broadcast_serial;
+    message.kind = kind;
+    message.payload = field_of_span(payload);
+    core_send_to_all(node, DATAGRAM_OF(BROADCAST, broadcast, &message));
 }

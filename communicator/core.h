@@ -126,7 +126,7 @@ struct peer {
     list link;
     list busy_link; /* while `in` or `acks` has work or a timer */
     envelope_ciphers ciphers;
-    replay_window windows[LANE_COUNT];
+    replay_window windows[LANE_COUNT], broadcasts;
     peer_status known;
     inbox in;
     ack_state acks;
@@ -142,7 +142,7 @@ struct communicator {
     random_sequence jitter;
 
     farm_keys keys;
-    uint64_t counters[LANE_COUNT];
+    uint64_t counters[LANE_COUNT], broadcast_serial;
     peer self; /* for our name and ciphers, and our own multicasts when they come back */
 
     list peers, busy;

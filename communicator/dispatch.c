@@ -107,6 +107,11 @@ static void dispatch(communicator *node, peer *sender, const Wire__Datagram *bod
     case WIRE__DATAGRAM__BODY_NOTE:
         node->listener.note(node->listener.context, &sender->shown, span_of_field(body->note));
         break;
+    case WIRE__DATAGRAM__BODY_BROADCAST:
+        if (replay_window_accept(&sender->broadcasts, body->broadcast->serial))
+            node->listener.broadcast(node->listener.context, &sender->shown, body->broadcast->kind,
+                                     span_of_field(body->broadcast->payload), waited_ms);
+        break;
     case WIRE__DATAGRAM__BODY_FAREWELL:
         membership_take_farewell(node, sender);
         break;

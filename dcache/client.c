@@ -302,6 +302,12 @@ dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait)
     return DCACHE_WAITING;
 }
 
+void dcache_broadcast(dcache_client *client, broadcast_kind kind, span payload) {
+    ASSERT(payload.size <= BROADCAST_PAYLOAD_MAX);
+    if (client->farm->tier_count > 0 && !is_shed(client->farm))
+        send_message(client, THREAD_MESSAGE_BROADCAST, &(record){.value = payload}, kind);
+}
+
 static void begin_confirmation(dcache_client *client, span key, dcache_wait *wait) {
     record asked = {.key = key};
     dcache_read(client->farm, key, &asked, NULL);

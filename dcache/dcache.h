@@ -8,6 +8,7 @@
 #include "base/core/hash_map.h"
 #include "base/event/loop.h"
 #include "dcache/records/table.h"
+#include "dcache/tier/broadcast.h"
 #include "dcache/tier/member.h"
 #include "dcache/tier/options.h"
 
@@ -142,6 +143,17 @@ typedef void dcache_subscriber(void *context, const dcache_change *change);
  * twice. Any thread. */
 dcache_subscription *dcache_subscribe(dcache *farm, uint8_t table_id, dcache_subscriber *changed,
                                       void *context);
+
+/* Sends up to BROADCAST_PAYLOAD_MAX bytes to every other node; see broadcast.h. It never waits, and
+ * drops the message if the farm thread is behind. */
+void dcache_broadcast(dcache_client *client, broadcast_kind kind, span payload);
+
+/* Called as a dcache_subscriber is, and under the same rules. */
+typedef void dcache_receiver(void *context, const farm_broadcast *message);
+
+/* Tells `received` of the other nodes' broadcasts of one kind, on the farm thread. Any thread. */
+dcache_subscription *dcache_subscribe_broadcasts(dcache *farm, broadcast_kind kind,
+                                                 dcache_receiver *received, void *context);
 
 /* Once this returns the subscriber is not running, and is not called again. Accepts NULL. */
 void dcache_unsubscribe(dcache_subscription *subscription);

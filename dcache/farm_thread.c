@@ -99,7 +99,26 @@ static size_t tier_to_ask(const dcache *farm, const thread_message *request) {
     return has_stand_in && !first_serves ? 1 : 0;
 }
 
+static void on_broadcast(tier_host *host, const farm_broadcast *message) {
+    subscriptions_tell_broadcast(&farm_of(host)->subscriptions, message);
+}
+
+/* Through one tier only, so that no node gets it twice: Redis while it answers, else the peers. */
+static void broadcast(dcache *farm, broadcast_kind kind, span payload) {
+    for (size_t i = 0; i < farm->tier_count; i++) {
+        second_tier *tier = farm->tiers[i];
+        if (tier->methods->broadcast && (farm->statuses[i].answers || i == farm->tier_count - 1)) {
+            tier->methods->broadcast(tier, kind, payload);
+            return;
+        }
+    }
+}
+
 static void serve(dcache *farm, const thread_message *request) {
+    if (request->kind == THREAD_MESSAGE_BROADCAST) {
+        broadcast(farm, (broadcast_kind)request->ticket, request->item.value);
+        return;
+    }
     size_t asked = tier_to_ask(farm, request);
     if (request->kind == THREAD_MESSAGE_CONFIRM) {
         confirmation_begin(farm, &request->item, request->ticket);
@@ -281,6 +300,7 @@ void farm_thread_prepare(dcache *farm) {
     host->members_are_current = on_members_current;
     host->last_hold = last_hold;
     host->holds_have_ended = holds_have_ended;
+    host->take_broadcast = on_broadcast;
     host->changed = on_changed;
     table_observe_merges(host->table, note_stored, farm);
 

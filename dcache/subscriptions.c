@@ -5,8 +5,10 @@
 struct dcache_subscription {
     list link;
     subscriptions *all;
-    uint8_t table_id;
+    uint8_t table_id; /* 0 in a subscription to broadcasts */
     dcache_subscriber *changed;
+    broadcast_kind kind;
+    dcache_receiver *received;
     void *context;
 };
 
@@ -42,6 +44,16 @@ void subscriptions_tell(subscriptions *all, const dcache_change *change) {
     pthread_mutex_unlock(&all->call_lock);
 }
 
+void subscriptions_tell_broadcast(subscriptions *all, const farm_broadcast *message) {
+    pthread_mutex_lock(&all->call_lock);
+    LIST_EACH (link, &all->subscribers) {
+        dcache_subscription *subscription = CONTAINER_OF(link, dcache_subscription, link);
+        if (subscription->received && subscription->kind == message->kind)
+            subscription->received(subscription->context, message);
+    }
+    pthread_mutex_unlock(&all->call_lock);
+}
+
 static void copy_record(void *context, const record *item) {
     thread_message_append(context, &(thread_message){.item = *item});
 }
@@ -68,6 +80,19 @@ dcache_subscription *dcache_subscribe(dcache *farm, uint8_t table_id, dcache_sub
     pthread_mutex_lock(&all->call_lock);
     list_push_back(&all->subscribers, &subscription->link);
     replay(farm, subscription);
+    pthread_mutex_unlock(&all->call_lock);
+    return subscription;
+}
+
+dcache_subscription *dcache_subscribe_broadcasts(dcache *farm, broadcast_kind kind,
+                                                 dcache_receiver *received, void *context) {
+    subscriptions *all = &farm->subscriptions;
+    dcache_subscription *subscription = NEW(dcache_subscription);
+    *subscription =
+        (dcache_subscription){.all = all, .kind = kind, .received = received, .context = context};
+
+    pthread_mutex_lock(&all->call_lock);
+    list_push_back(&all->subscribers, &subscription->link);
     pthread_mutex_unlock(&all->call_lock);
     return subscription;
 }

@@ -10,9 +10,10 @@ typedef enum thread_message_kind {
     THREAD_MESSAGE_WRITE,
     THREAD_MESSAGE_LOOK_UP,
     THREAD_MESSAGE_CONFIRM,
-    THREAD_MESSAGE_ANSWER, /* the only kind that goes to a client; the ids of the members that
-                            * confirmed are the value
-                            */
+    THREAD_MESSAGE_BROADCAST, /* the ticket is its kind, and the value its payload */
+    THREAD_MESSAGE_ANSWER,    /* the only kind that goes to a client; the ids of the members that
+                               * confirmed are the value
+                               */
 } thread_message_kind;
 
 typedef struct thread_message {

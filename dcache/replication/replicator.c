@@ -22,6 +22,12 @@ static void on_note(void *context, member *from, span note) {
     lookups_take_note(context, from, note);
 }
 
+static void on_broadcast(void *context, member *from, uint32_t kind, span payload,
+                         uint64_t age_ms) {
+    tier_host *host = ((replicator *)context)->host;
+    host->take_broadcast(host, &(farm_broadcast){kind, payload, from->id, age_ms});
+}
+
 static void on_missed(void *context, member *from) {
     replicator *self = context;
     if (self->observer.missed)
@@ -52,8 +58,8 @@ replicator *replicator_create(tier_host *host, const communicator_settings *sett
     sync_plan_init(&self->plan);
 
     communicator_settings listened = *settings;
-    listened.listener =
-        (communicator_listener){on_message, on_note, on_missed, on_changed, on_forgotten, self};
+    listened.listener = (communicator_listener){on_message, on_note,      on_broadcast, on_missed,
+                                                on_changed, on_forgotten, self};
     self->net = communicator_create(&listened);
     return self;
 }

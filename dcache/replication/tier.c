@@ -53,6 +53,11 @@ static void tier_ask_in_force(second_tier *base, span key, record_version versio
     replicator_ask_in_force(tier_of(base)->core, key, version, ticket);
 }
 
+static void tier_broadcast(second_tier *base, broadcast_kind kind, span payload) {
+    _Static_assert((size_t)BROADCAST_PAYLOAD_MAX <= PIECE_SIZE_MAX, "a broadcast fits a datagram");
+    communicator_broadcast(replicator_communicator(tier_of(base)->core), kind, payload);
+}
+
 static void tier_host_advanced(second_tier *base) {
     transport_wake(tier_of(base)->driver);
 }
@@ -84,6 +89,7 @@ static const tier_methods methods = {
     .flush = tier_flush,
     .look_up = tier_look_up,
     .ask_in_force = tier_ask_in_force,
+    .broadcast = tier_broadcast,
     .host_advanced = tier_host_advanced,
     .set_keys = tier_set_keys,
     .status = tier_report,

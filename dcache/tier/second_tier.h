@@ -8,6 +8,7 @@
 
 #include "base/event/loop.h"
 #include "dcache/records/table.h"
+#include "dcache/tier/broadcast.h"
 #include "dcache/tier/member.h"
 #include "dcache/tier/options.h"
 
@@ -52,6 +53,9 @@ struct tier_host {
     uint64_t (*last_hold)(tier_host *host);
     bool (*holds_have_ended)(tier_host *host, uint64_t last_hold);
 
+    /* Another node's broadcast, of any kind. */
+    void (*take_broadcast)(tier_host *host, const farm_broadcast *message);
+
     /* Something in tier_status, or a member's state, has changed. */
     void (*changed)(tier_host *host);
 
@@ -94,6 +98,9 @@ typedef struct tier_methods {
     /* Asks every other member, once, whether a write of this node's is in force there. The host
      * asks again, with the same ticket, until all have said yes or its time is up. */
     void (*ask_in_force)(second_tier *tier, span key, record_version version, tier_ticket ticket);
+
+    /* Sends to every other member, once. May be NULL. */
+    void (*broadcast)(second_tier *tier, broadcast_kind kind, span payload);
 
     /* The host's `saved_mark` has moved, or something has come into force. May be NULL. */
     void (*host_advanced)(second_tier *tier);

@@ -157,6 +157,12 @@ static void on_changed(tier_host *host) {
                                                proc->node->farm->uses_redis);
 }
 
+static void on_broadcast(tier_host *host, const farm_broadcast *message) {
+    process *proc = CONTAINER_OF(host, process, host);
+    if (watcher_of(proc)->heard)
+        watcher_of(proc)->heard(proc, message);
+}
+
 static void on_merged(void *context, const record *item) {
     if (watcher_of(context)->merged)
         watcher_of(context)->merged(context, item);
@@ -192,6 +198,7 @@ static process *add_process(sim_node *node) {
         .answer = on_answer,
         .confirm = on_confirm,
         .is_in_force = is_in_force,
+        .take_broadcast = on_broadcast,
         .changed = on_changed,
     };
     table_observe_merges(proc->host.table, on_merged, proc);

@@ -58,6 +58,7 @@ typedef struct watcher {
     void (*merged)(process *proc, const record *item);
     void (*delivered)(process *proc, const member *from, span batch);
     void (*missed)(process *proc, const member *from);
+    void (*heard)(process *proc, const farm_broadcast *message);
 } watcher;
 
 typedef void world_action(world *farm, void *subject, uint64_t detail);

@@ -1,0 +1,19 @@
+/* A message from one node to all the others that nobody acknowledges or stores. It may be lost or
+ * overtaken, but never comes twice. A node skips the kinds that it does not know. */
+#pragma once
+
+#include "base/core/span.h"
+
+/* These numbers are on the wire. A payload whose format changes needs a new kind. */
+typedef enum broadcast_kind {
+    BROADCAST_RATE_LIMITS = 1,
+} broadcast_kind;
+
+enum { BROADCAST_PAYLOAD_MAX = 1100 };
+
+typedef struct farm_broadcast {
+    broadcast_kind kind;
+    span payload;
+    uint64_t sender_id; /* its farm_member.id */
+    uint64_t age_ms;    /* how long it is known to have waited, as when this process was paused */
+} farm_broadcast;
