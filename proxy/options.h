@@ -12,6 +12,7 @@ typedef struct proxy_options {
     tls_session_options sessions;
     store_options store;
     prefetch_limits prefetch;
+    compression_limits compression;
     uint64_t renewal_check_ms, drain_delay_ms;
 } proxy_options;
 

@@ -42,6 +42,7 @@ static void prepare_serving(settings *loaded) {
     const proxy_wide_options wide = {.head_limits = server->limits.head,
                                      .tunnel_timeout_ms = server->timeouts.tunnel_ms,
                                      .prefetch = &loaded->proxy.prefetch,
+                                     .compression = &loaded->proxy.compression,
                                      .https_port = first_https_port(server),
                                      .has_access_log = server->access_log.path != NULL};
     site_set *sites = &loaded->serving.sites;

@@ -51,11 +51,14 @@ void worker_open_pipeline(worker *self) {
     contexts->cache = cache_worker_create(self->parts->cache, self->loop, &self->origins);
     contexts->prefetcher = prefetcher_create(self->parts->staging, contexts->cache, self->loop,
                                              pipeline_prefetch_sender(contexts), &self->load);
+    contexts->compressor =
+        compressor_create(&self->parts->compression, cache_store(self->parts->cache), self->loop);
 }
 
 void worker_close_pipeline(worker *self) {
     clients_close(&self->server);
     prefetcher_destroy(self->pipeline.prefetcher);
+    compressor_destroy(self->pipeline.compressor);
     cache_worker_destroy(self->pipeline.cache);
     origin_worker_close_idle(&self->origins);
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/telemetry/load_meter.h"
+#include "proxy/compress/compressor.h"
 #include "proxy/server/certificate_recheck.h"
 #include "proxy/server/listeners.h"
 #include "proxy/settings.h"
@@ -13,6 +14,7 @@ typedef struct proxy_parts {
     tls_service *tls;
     cache *cache;
     staging_area *staging;
+    compression_usage compression;
     admission limiter;
     access_log access_log;
 } proxy_parts;

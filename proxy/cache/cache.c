@@ -37,6 +37,10 @@ void cache_close(cache *shared_cache) {
     free(shared_cache);
 }
 
+store *cache_store(const cache *shared_cache) {
+    return shared_cache->storage;
+}
+
 json_t *cache_status(const cache *shared_cache) {
     store_totals totals = store_measure(shared_cache->storage);
     return memory_checked(json_pack("{sIsI}", "objects", (json_int_t)totals.objects, "stored_bytes",

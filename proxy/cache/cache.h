@@ -24,6 +24,9 @@ typedef struct cache_worker cache_worker;
 MUST_USE cache *cache_open(const store_options *options, dcache *records, fault *why);
 void cache_close(cache *shared_cache);
 
+/* For compressed_copy.h. It lasts as long as the cache. */
+struct store *cache_store(const cache *shared_cache);
+
 /* The `cache` member of /v1/status, as a new reference. Any thread but a worker. */
 json_t *cache_status(const cache *shared_cache);
 

@@ -1,6 +1,7 @@
 #include "proxy/cache/purge_sweep.h"
 
 #include "base/core/clock.h"
+#include "proxy/cache/compressed_copy.h"
 #include "proxy/cache/key.h"
 #include "proxy/cache/variant.h"
 
@@ -12,16 +13,23 @@
 /* A site may purge all day, so sweeping the disks takes at most 1/DISK_SHARE of the time. */
 #define DISK_SHARE 20
 
-static bool is_spared(span name, span metadata, void *context) {
-    const purge_sweep *sweep = context;
+static bool is_purged(const purge_log *log, span name, purge_stamp stamp, span tags) {
     memory_arena arena = {0};
     span host, target;
-    variant stored;
-    bool is_matched =
-        variant_read(&stored, metadata) && key_split_name(&arena, name, &host, &target) &&
-        purge_log_judge(sweep->log, stored.stamp, host, target, stored.tags) == PURGE_MATCHED;
+    bool is_matched = key_split_name(&arena, name, &host, &target) &&
+                      purge_log_judge(log, stamp, host, target, tags) == PURGE_MATCHED;
     arena_free(&arena);
-    return !is_matched;
+    return is_matched;
+}
+
+static bool is_spared(span name, span metadata, void *context) {
+    const purge_sweep *sweep = context;
+    copy_metadata copy;
+    if (copy_metadata_read(&copy, metadata))
+        return !is_purged(sweep->log, copy.name, copy.stamp, copy.tags);
+    variant stored;
+    return !variant_read(&stored, metadata) ||
+           !is_purged(sweep->log, name, stored.stamp, stored.tags);
 }
 
 void purge_sweep_renew(purge_sweep *sweep, bool with_disks) {

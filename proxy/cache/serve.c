@@ -127,6 +127,7 @@ static pull_status pull_head(http_reply *reply, http_head **head) {
     *head = self->head;
     reply->is_local = self->origin && self->origin->is_local;
     reply->is_stored = disposition_is_reusable(&self->report);
+    reply->stored = self->source == &self->cached.body ? &self->for_filters : NULL;
     http_fields_add(
         &self->head->fields, &self->lookup.req->arena, HTTP_CACHE_STATUS,
         disposition_describe(&self->report, self->head->status, &self->lookup.req->arena));

@@ -1,5 +1,6 @@
 #include "proxy/cache/transaction.h"
 
+#include "proxy/cache/key.h"
 #include "proxy/origin/fetch.h"
 
 /* Room for Age, Cache-Status and what the proxy adds after the cache. */
@@ -27,11 +28,29 @@ static bool is_within_reach(segments plan, uint64_t written) {
     return true;
 }
 
+static void describe_for_filters(cache_transaction *self, const variant *stored,
+                                 const store_alternate *response) {
+    const cache_lookup *lookup = &self->lookup;
+    self->for_filters = (stored_body){.object = response->object,
+                                      .size = response->size,
+                                      .reader = &self->cached.reader,
+                                      .is_keyed_by_client = key_has_extras(&lookup->options->key),
+                                      .name = lookup->name,
+                                      .tags = stored->tags,
+                                      .stamp = stored->stamp};
+    if (lookup->is_conditional || lookup->has_range) {
+        const http_fields *fields = &self->own_head.fields;
+        self->for_filters.content_type = http_fields_get(fields, HTTP_CONTENT_TYPE);
+        self->for_filters.content_encoding = http_fields_get(fields, HTTP_CONTENT_ENCODING);
+    }
+}
+
 /* `own_head` is the head of the whole response. */
 static bool open_cached_body(cache_transaction *self, const variant *stored,
                              const store_alternate *response, uint64_t written) {
     http_head *head = &self->own_head;
     head->content_length = response->size;
+    describe_for_filters(self, stored, response);
     body_refetch *refetch =
         response->size >= REFETCH_SIZE_LEAST && store_object_may_be_lost(response->object)
             ? refetch_prepare(self->per_worker, self->lookup.options, self->lookup.req, head)
@@ -70,6 +89,7 @@ bool transaction_serve_fetched(cache_transaction *self, const http_head *head,
     bool is_whole = self->report.outcome == OUTCOME_REVALIDATED;
     if (!open_cached_body(self, stored, response, is_whole ? response->size : WAIT_FOR_ANY_RANGE))
         return false;
+    self->for_filters.tags = arena_copy(arena_of(self), stored->tags); /* the fill may end first */
     self->held = response->object;
     store_object_hold(self->held);
     return true;

@@ -10,6 +10,7 @@
 
 #include "proxy/cache/cached_body.h"
 #include "proxy/cache/fill.h"
+#include "proxy/cache/stored_body.h"
 
 typedef enum transaction_state {
     TRANSACTION_LOOK_UP,
@@ -53,6 +54,7 @@ typedef struct cache_transaction {
     http_head own_head;
     store_object *held;
     cached_body cached;
+    stored_body for_filters;
 } cache_transaction;
 
 /* Answers with a stored response, whose metadata and object the caller keeps alive. Fails, with

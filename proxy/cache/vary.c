@@ -1,38 +1,11 @@
 #include "proxy/cache/vary.h"
 
+#include "base/http/http_preference.h"
+
 #include <openssl/sha.h>
 
 #define PREFERENCES_MOST 32
 #define PLAIN_VALUE_MOST 512
-#define WEIGHT_FULL 1000
-
-/* One member of Accept-Encoding or Accept-Language. */
-typedef struct preference {
-    span token;
-    unsigned weight; /* in thousandths */
-} preference;
-
-/* RFC 9110 §12.4.2. */
-static bool weight_parse(span text, unsigned *weight) {
-    if (!span_starts_with_nocase(text, SPAN("q=")) || text.size < 3 || text.size > 7)
-        return false;
-    *weight = 0;
-    unsigned place = WEIGHT_FULL;
-    for (size_t i = 2; i < text.size; i++) {
-        if (i == 3 ? text.data[i] != '.' : !ascii_is_digit(text.data[i]))
-            return false;
-        if (i != 3) {
-            *weight += place * (unsigned)(text.data[i] - '0');
-            place /= 10;
-        }
-    }
-    return *weight <= WEIGHT_FULL;
-}
-
-static bool preference_parse(span member, preference *parsed) {
-    *parsed = (preference){span_trim(span_cut(&member, ';')), WEIGHT_FULL};
-    return member.size == 0 || weight_parse(span_trim(member), &parsed->weight);
-}
 
 static bool token_precedes(span a, span b) {
     for (size_t i = 0; i < MIN(a.size, b.size); i++)
@@ -41,12 +14,12 @@ static bool token_precedes(span a, span b) {
     return a.size < b.size;
 }
 
-static void append_preference(buffer *out, preference choice) {
+static void append_preference(buffer *out, http_preference choice) {
     char *text = buffer_reserve(out, choice.token.size);
     for (size_t i = 0; i < choice.token.size; i++)
         text[i] = ascii_lower(choice.token.data[i]);
     buffer_commit(out, choice.token.size);
-    if (choice.weight != WEIGHT_FULL) {
+    if (choice.weight != HTTP_WEIGHT_FULL) {
         buffer_append(out, SPAN(";"));
         buffer_append_decimal(out, choice.weight);
     }
@@ -56,11 +29,11 @@ static void append_preference(buffer *out, preference choice) {
 /* Case, order, spacing and the spelling of a weight mean nothing in these lists. Appends nothing
  * and fails on one that is malformed, since the origin may read that in any way. */
 static bool append_preferences(buffer *out, span members) {
-    preference sorted[PREFERENCES_MOST];
+    http_preference sorted[PREFERENCES_MOST];
     size_t count = 0;
     for (span member; http_list_next(&members, &member); count++) {
-        preference next;
-        if (count == PREFERENCES_MOST || !preference_parse(member, &next))
+        http_preference next;
+        if (count == PREFERENCES_MOST || !http_preference_parse(member, &next))
             return false;
         size_t place = count;
         for (; place > 0 && token_precedes(next.token, sorted[place - 1].token); place--)

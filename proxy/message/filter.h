@@ -11,6 +11,10 @@ typedef struct filter_call {
     void *context;       /* the worker's; NULL if the filter's row names none */
     http_head *head;     /* to be changed in place, growing in the request's arena */
     bool is_local;       /* the proxy made the reply up itself */
+
+    /* The reply's `stored`, or NULL once an earlier filter has changed the body. */
+    const struct stored_body *stored;
+    bool is_observed; /* an earlier filter wants to see the body, though it changes nothing */
 } filter_call;
 
 typedef struct body_filter body_filter;
@@ -19,6 +23,7 @@ typedef struct body_filter body_filter;
 struct body_filter {
     body body;                        /* the filter sets `methods`, and in time `trailers` */
     void (*close)(body_filter *self); /* called once, however much was pulled */
+    bool only_observes;               /* it passes every byte on as it is */
 
     /* Set by the pipeline. The source wakes the final reader directly. */
     body *source;

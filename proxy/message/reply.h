@@ -22,6 +22,9 @@ struct http_reply {
     /* Set with the final head if the next such request can be answered from the cache. Closing the
      * reply then loses nothing, since the cache goes on storing it. */
     bool is_stored;
+
+    /* Set with the final head if the body is read from the store; see proxy/cache/stored_body.h. */
+    const struct stored_body *stored;
 };
 
 /* PULL_READY or PULL_WAIT; a failure before the final head becomes an error reply. Each head comes

@@ -57,6 +57,7 @@ typedef struct request {
     bool accepts_trailers;
     bool is_speculative; /* a prefetch: no client has asked for it */
     bool is_tcp;         /* stands for a whole connection to a tcp:// site, and has no head */
+    bool is_guarded;     /* it has passed a step that lets only some clients in */
 
     /* NULL until chosen. Only proxy/pipeline and the rows above it look inside these. */
     const struct site *site;

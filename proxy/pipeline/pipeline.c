@@ -59,7 +59,10 @@ static void resume_steps(loop_task *resume) {
 }
 
 static void apply_filters(pipeline_run *self, http_head *head) {
-    filter_call call = {.req = self->call.req, .head = head, .is_local = self->reply.is_local};
+    filter_call call = {.req = self->call.req,
+                        .head = head,
+                        .is_local = self->reply.is_local,
+                        .stored = self->call.reply->stored};
     for (uint64_t ahead = rows_of(self)->filters; ahead != 0; ahead &= ahead - 1) {
         const filter_row *row = &self->set->tables->filters.items[__builtin_ctzll(ahead)];
         call.options = options_of(self, &row->binding);
@@ -67,6 +70,10 @@ static void apply_filters(pipeline_run *self, http_head *head) {
         body_filter *wrapper = row->filter->apply(&call);
         if (!wrapper)
             continue;
+        if (wrapper->only_observes)
+            call.is_observed = true;
+        else
+            call.stored = NULL;
         wrapper->source = self->source;
         wrapper->inner = self->outermost;
         wrapper->body.reader = self->reply.body.reader;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "proxy/cache/options.h"
+#include "proxy/compress/options.h"
 #include "proxy/filters/hsts.h"
 #include "proxy/origin/upstream.h"
 #include "proxy/prefetch/prefetch.h"
@@ -28,6 +29,7 @@ typedef struct route {
     cache_route_options cache;
     upstream upstream;
     header_edits response_headers;
+    compress_options compress;
 } route;
 
 typedef struct site {
@@ -59,6 +61,7 @@ typedef struct proxy_wide_options {
     http1_limits head_limits;
     uint64_t tunnel_timeout_ms;
     const prefetch_limits *prefetch;
+    const compression_limits *compression;
     uint16_t https_port;
     bool has_access_log;
 } proxy_wide_options;

@@ -13,6 +13,8 @@ static const option inherited_rows[] = {
      .help = "Timeouts, retries, health checks and TLS towards the origins."},
     {"cache", OPTION_SECTION, AT(cache), .table = &cache_route_option_table,
      .help = "What is cached, and under which key. `false` caches nothing."},
+    {"compress", OPTION_SECTION, AT(compress), .table = &compress_option_table,
+     .help = "Compresses text with zstd, Brotli or gzip. Default: off."},
     {"max_body_size", OPTION_SIZE, AT(body_limit.max_bytes),
      .help = "A larger request body gets 413. Default: any size."},
     {"redirect_to_https", OPTION_BOOL, AT(require_tls.redirects),
@@ -72,7 +74,11 @@ static void route_inherit(config *file, route *route_config, const route *whole)
     /* Saying how a route caches turns its cache on, even where its site's is off. */
     bool has_own_cache = config_given(file, &route_config->cache),
          enabled = route_config->cache.enabled;
+    bool has_own_compress = config_given(file, &route_config->compress),
+         compresses = route_config->compress.enabled;
     config_inherit(file, &inherited_table, route_config, whole);
+    if (has_own_compress)
+        route_config->compress.enabled = compresses;
     if (has_own_cache)
         route_config->cache.enabled = enabled;
     route_config->upstream.request_headers.outer = &whole->upstream.request_headers;

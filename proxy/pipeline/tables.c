@@ -1,5 +1,6 @@
 #include "proxy/pipeline/tables.h"
 
+#include "proxy/compress/filter.h"
 #include "proxy/filters/log_cache_status.h"
 #include "proxy/filters/response_headers.h"
 #include "proxy/pipeline/routing.h"
@@ -28,6 +29,8 @@ static const filter_row filters[] = {
     {&log_cache_status_filter, {SITE_OPTIONS(is_logged)}},
     {&hsts_filter, {SITE_OPTIONS(hsts)}},
     {&response_headers_filter, {ROUTE_OPTIONS(response_headers)}},
+    /* After the edits, so that it heeds them and none can take its Vary away. */
+    {&compress_filter, {ROUTE_OPTIONS(compress), CONTEXT(compressor)}},
 };
 
 const pipeline_tables proxy_tables = {{steps, COUNT_OF(steps)}, {filters, COUNT_OF(filters)}};

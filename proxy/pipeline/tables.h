@@ -11,6 +11,7 @@ typedef struct pipeline_contexts {
     origin_worker *origins;
     cache_worker *cache;
     prefetcher *prefetcher;
+    struct compressor *compressor;
 } pipeline_contexts;
 
 /* Which struct holds a row's options. The row is skipped until the request has one. */

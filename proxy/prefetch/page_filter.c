@@ -210,11 +210,12 @@ static body_filter *scan_page(const filter_call *call) {
     if (!is_page(call->head, &req->arena, &is_xml) || !may_be_navigation(req))
         return NULL;
     page_scan *page = ARENA_NEW(&req->arena, page_scan);
-    *page = (page_scan){.wrapper = {.body.methods = &methods, .close = page_close},
-                        .prefetcher = call->context,
-                        .req = req,
-                        .rules = options->rules,
-                        .limits = options->limits};
+    *page = (page_scan){
+        .wrapper = {.body.methods = &methods, .close = page_close, .only_observes = true},
+        .prefetcher = call->context,
+        .req = req,
+        .rules = options->rules,
+        .limits = options->limits};
     return search_begin(page, call->head, is_xml) ? &page->wrapper : NULL;
 }
 

@@ -93,6 +93,19 @@ bool store_object_may_be_lost(const store_object *object) {
     return !is_resident(object);
 }
 
+bool store_object_digest(store_object *object, store_digest *digest) {
+    bool needs_lock = !is_resident(object);
+    if (needs_lock)
+        pthread_mutex_lock(&object->lock);
+    bool is_known =
+        object->state == OBJECT_WHOLE && object->count > 0 && object->keyed == object->count;
+    if (is_known)
+        memcpy(digest->bytes, object->keys[object->count - 1].bytes, sizeof digest->bytes);
+    if (needs_lock)
+        pthread_mutex_unlock(&object->lock);
+    return is_known;
+}
+
 static bool is_not_lost(const store_object *object) {
     return !atomic_load(&object->lost);
 }

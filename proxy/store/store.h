@@ -46,6 +46,14 @@ void store_object_release(store_object *object);
  * falls behind the writer. */
 bool store_object_may_be_lost(const store_object *object);
 
+/* Equal for equal bodies of one store, also across restarts. No client can make two collide. */
+typedef struct store_digest {
+    uint8_t bytes[16];
+} store_digest;
+
+/* Fails on a body that is empty, is not whole yet, or only passed through. */
+MUST_USE bool store_object_digest(store_object *object, store_digest *digest);
+
 typedef struct store_alternate {
     span metadata; /* aligned to 8 bytes */
     store_object *object;

@@ -44,7 +44,10 @@ class Workload:
     against: str = None  # the peer that the target names; otherwise the best
     key_type: str = "ecdsa"
     reaches_origin: bool = False
+    site: dict = None  # a line of config for each contestant; no other takes part
 
+
+GZIP = {"tlsfarm": "compress: {gzip_level: 1}", "nginx": "gzip on; gzip_comp_level 1;"}
 
 WORKLOADS = {
     "full": Workload("Full TLS 1.3 handshake + request", handshakes("full", "1.3"),
@@ -60,6 +63,11 @@ WORKLOADS = {
                       "h2o trafficserver", 1.2),
     "pass": Workload("1 KiB uncached, to an nginx origin", requests(loads.wrk, "/pass/1k"),
                      "nginx haproxy", 1.1, reaches_origin=True),
+    "gzip-hit": Workload("100 KiB page, hit, gzip", requests(loads.wrk_gzip, "/hit/page.html"),
+                         "nginx", 10, "nginx", site=GZIP),
+    "gzip-pass": Workload("100 KiB page, uncached, gzip level 1",
+                          requests(loads.wrk_gzip, "/pass/page.html"), "nginx", 1.0, "nginx",
+                          reaches_origin=True, site=GZIP),
     "rsa": Workload("Full TLS 1.3 handshake + request, RSA-2048", handshakes("full", "1.3"),
                     "nginx h2o", key_type="rsa"),
 }
@@ -134,7 +142,9 @@ class Contest:
         return self.compare(functools.partial(self.rate, workload), servers)
 
     def throughput(self, workload):
-        with self.running(self.entrants(workload.rivals), key_type=workload.key_type) as servers:
+        names = [name for name in self.entrants(workload.rivals)
+                 if not workload.site or name in workload.site]
+        with self.running(names, key_type=workload.key_type, site=workload.site) as servers:
             return [Row(workload.title, self.rates(workload, servers), workload.target,
                         workload.against)]
 

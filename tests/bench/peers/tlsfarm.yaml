@@ -8,3 +8,4 @@ proxy:
       cert: @CERT@
       key: @KEY@
       origins: [http://127.0.0.1:@ORIGIN_PORT@]
+      @SITE@

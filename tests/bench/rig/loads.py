@@ -34,6 +34,17 @@ def wrk(url, seconds, body_bytes, connections=64, script=TEMPLATES / "wrk-report
     return replies
 
 
+def wrk_gzip(url, seconds, body_bytes):
+    """As wrk, but every reply must be compressed, to between a tenth and a half of its size."""
+    output = _run(["wrk", "-t1", "-c64", f"-d{max(1, round(seconds))}s", "--timeout=10s",
+                   "-H", "Host: localhost", "-H", "Accept-Encoding: gzip",
+                   "-s", TEMPLATES / "wrk-report.lua", url])
+    replies, received_bytes, errors = map(int, output.split()[-3:])
+    if errors or not replies or not 0.1 < received_bytes / (replies * body_bytes) < 0.5:
+        raise Failed(f"wrk: {errors} errors, and {received_bytes} bytes in {replies} replies")
+    return replies
+
+
 def h2load(url, seconds, body_bytes, connections=16, streams=16, count=None):
     """HTTP/2, for `seconds` or else for `count` requests. Returns the number of replies."""
     extent = f"-n{count}" if count else f"-D{round(seconds * 1000)}ms"

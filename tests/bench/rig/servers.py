@@ -8,6 +8,7 @@
 import grp
 import os
 import pwd
+import random
 import re
 import resource
 import shutil
@@ -27,7 +28,7 @@ RELEASE = os.environ.get("TLSFARM_RELEASE")
 BUILDS = {"tlsfarm": TLSFARM, "release": RELEASE}
 
 # The origin serves each under /hit/ and under /pass/.
-OBJECTS = {"1k": 1024, "1m": 1024 * 1024}
+OBJECTS = {"1k": 1024, "1m": 1024 * 1024, "page.html": 100 * 1024}
 
 KEY_TYPES = {"ecdsa": ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"], "rsa": ["rsa:2048"]}
 
@@ -50,6 +51,20 @@ CONTESTANTS = {
 
 def fill(template, values):
     return re.sub(r"@([A-Z_]+)@", lambda name: str(values[name[1]]), template)
+
+
+def make_page(size):
+    """Markup and words, which gzip shrinks to about a quarter, as it does real pages."""
+    chance = random.Random(1)
+    words = ["".join(chance.choices("etaoinshrdlucmfw", k=chance.randint(2, 9)))
+             for _ in range(2000)]
+    weights = [1 / rank for rank in range(1, len(words) + 1)]
+    page = ""
+    while len(page) < size:
+        link, *text = chance.choices(words, weights, k=13)
+        page += (f'<li class="item"><a href="/articles/{link}">{link}</a>'
+                 f'<p class="summary">{" ".join(text)}</p></li>\n')
+    return page[:size].encode()
 
 
 def get(url):
@@ -111,7 +126,8 @@ class Rig:
         try:
             self.files.mkdir()
             for name, size in OBJECTS.items():
-                (self.files / name).write_bytes(os.urandom(size))
+                make = make_page if name.endswith(".html") else os.urandom
+                (self.files / name).write_bytes(make(size))
             values = self.configure("origin.conf", PORT=self.origin_port)
             command = ["nginx", "-e", "stderr", "-c", values["DIR"] / "origin.conf"]
             self.run(command, LOAD_CPUS).wait_for_port(self.origin_port)
@@ -147,6 +163,7 @@ class Rig:
 
     def configure(self, patterns, extra="", **values):
         """Fills templates into a new folder, with `extra` after each. Returns the values used."""
+        values.setdefault("SITE", "")
         values.update(DIR=Path(tempfile.mkdtemp(dir=self.folder)), FILES=self.files,
                       ORIGIN_PORT=self.origin_port, TLSFARM=TLSFARM, RELEASE=RELEASE,
                       USER=pwd.getpwuid(os.getuid()).pw_name,
@@ -157,12 +174,15 @@ class Rig:
                 (values["DIR"] / template.name).write_text(text)
         return values
 
-    def start(self, name, workers=1, key_type="ecdsa", cpus=SERVER_CPUS, extra="", wrapper=()):
+    def start(self, name, workers=1, key_type="ecdsa", cpus=SERVER_CPUS, extra="", wrapper=(),
+              site=None):
         """Starts a contestant and warms its cache. `extra` is added to its config, and `wrapper`,
-        such as a profiler, goes before its commands."""
+        such as a profiler, goes before its commands. `site` maps contestants to a line for their
+        site."""
         patterns, commands = CONTESTANTS[name]
         port = free_port()
         values = self.configure(patterns, extra, PORT=port, WORKERS=workers,
+                                SITE=(site or {}).get(name, ""),
                                 **self.certificate(key_type))
         server = Server([], [port])
         for command in commands:
