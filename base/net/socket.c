@@ -9,6 +9,10 @@
 /* The kernel lowers it to net.core.somaxconn. */
 enum { BACKLOG = 65535 };
 
+/* NATs and load balancers forget a quiet connection, some after only four minutes. The kernel's own
+ * wait before the first probe is two hours. */
+static const int KEEP_ALIVE_IDLE_S = 60;
+
 static void switch_on(int fd, int level, int name) {
     int on = 1;
     setsockopt(fd, level, name, &on, sizeof on);
@@ -23,11 +27,14 @@ static int give_up(int fd) {
     return -1;
 }
 
-/* Accepted sockets inherit TCP_NODELAY from their listener. */
+/* Accepted sockets inherit these options from their listener. */
 static int stream_socket(int family) {
     int fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd >= 0 && family != AF_UNIX)
-        switch_on(fd, IPPROTO_TCP, TCP_NODELAY);
+    if (fd < 0 || family == AF_UNIX)
+        return fd;
+    switch_on(fd, IPPROTO_TCP, TCP_NODELAY);
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &KEEP_ALIVE_IDLE_S, sizeof KEEP_ALIVE_IDLE_S);
+    switch_on(fd, SOL_SOCKET, SO_KEEPALIVE);
     return fd;
 }
 

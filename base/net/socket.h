@@ -1,4 +1,5 @@
-/* Opens stream sockets: non-blocking, close-on-exec, and for TCP with no Nagle delay. */
+/* Opens stream sockets: non-blocking, close-on-exec, and for TCP with no Nagle delay and with
+ * keep-alive probes. */
 #pragma once
 
 #include "base/net/address.h"
