@@ -36,6 +36,8 @@ static void check_conclude(health_check *check, const char *failure) {
     origin_server *server = check->server;
     const health_options *options = &server->origin->health;
     bool failed = failure != NULL;
+    if (!failed)
+        server->awaits_first_pass = false;
     check->streak = failed == server->fails_checks ? 0 : check->streak + 1;
     if (check->streak >= (failed ? options->fall : options->rise)) {
         check->streak = 0;

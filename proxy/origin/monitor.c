@@ -22,9 +22,13 @@ static origin_server *server_add(proxy_origin *origin) {
     return server;
 }
 
+static bool origin_is_checked(const proxy_origin *origin) {
+    return origin->health.path || origin->health.connect;
+}
+
 static void server_check(origin_server *server) {
     const proxy_origin *origin = server->origin;
-    if (origin->loop && (origin->health.path || origin->health.connect))
+    if (origin->loop && origin_is_checked(origin))
         server->check = health_check_start(origin->loop, server);
 }
 
@@ -41,6 +45,7 @@ static void add_address(proxy_origin *origin, const address *at) {
     server->failures = 0;
     server->paused_until_ms = 0;
     server->fails_checks = false;
+    server->awaits_first_pass = origin_is_checked(origin);
     server->present = true;
     server_check(server);
 }

@@ -22,7 +22,7 @@ endpoint_text origin_server_format(origin_server *server) {
 }
 
 bool origin_server_is_up(const origin_server *server, uint64_t now_ms) {
-    return !server->fails_checks && server->paused_until_ms <= now_ms;
+    return !server->fails_checks && !server->awaits_first_pass && server->paused_until_ms <= now_ms;
 }
 
 void origin_server_note_success(origin_server *server) {

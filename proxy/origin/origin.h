@@ -26,6 +26,7 @@ typedef struct origin_server {
     address at;                      /* under the origin's lock */
     _Atomic uint64_t address_serial; /* counts the addresses that have had this place */
     atomic_bool present, fails_checks;
+    atomic_bool awaits_first_pass; /* of its health check; until then it is a last resort */
     _Atomic uint64_t active, failures, paused_until_ms;
     struct health_check *check;       /* the main thread's */
     server_worker_state per_worker[]; /* by worker */
