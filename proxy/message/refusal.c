@@ -41,6 +41,8 @@
       "the request's head is too large", "proxy.limits.header_size")                               \
     X(REFUSAL_TOO_MANY_FIELDS, "too_many_fields", 431, "http_request_error",                       \
       "the request has too many header lines", "proxy.limits.header_count")                        \
+    X(REFUSAL_TOO_MANY_STREAMS, "too_many_streams", 429, "http_request_denied",                    \
+      "the connection has too many requests at once", "proxy.limits.streams")                      \
     X(REFUSAL_CONNECT, "connect", 501, "http_request_denied",                                      \
       "a reverse proxy does not serve CONNECT", NULL)                                              \
     X(REFUSAL_TRACE, "trace", 501, "http_request_denied",                                          \

@@ -5,6 +5,7 @@
 #include "base/net/socket.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
+#include "proxy/server/http2_frame_watch.h"
 #include "proxy/server/http2_stream.h"
 
 enum {
@@ -16,16 +17,21 @@ enum {
     GOAWAY_GRACE_MS = 1000,
     STEPS_PER_RUN = 8,
     MOST_FRAMES_PER_READ = 4096, /* of 9 bytes each, in two TLS records */
+    /* A head that passes its limit gets 431, so we must decode the rest of it. But one byte can
+     * repeat a field of 4 KiB, so past twice the limit and this much more, the connection ends. */
+    HEAD_SLACK_BYTES = 64 * 1024,
+    FIELD_OVERHEAD_BYTES = 32, /* RFC 9113 §6.5.2 */
 };
 
 typedef enum violation {
     VIOLATION_RESETS,
     VIOLATION_HEADER_FRAMES,
+    VIOLATION_HEADER_SIZE,
     VIOLATION_SLOW_HEAD,
     VIOLATION_PROTOCOL
 } violation;
-static const char *const violation_names[] = {"resets", "header_frames", "request_head",
-                                              "protocol"};
+static const char *const violation_names[] = {"resets", "header_frames", "header_size",
+                                              "request_head", "protocol"};
 METRIC_COUNTER_BY(violations, METRICS_PROXY, "tlsfarm_http2_connections_dismissed_total",
                   "HTTP/2 connections closed for passing a limit or breaking the protocol.",
                   "reason", violation_names);
@@ -38,7 +44,9 @@ typedef struct http2_server {
     http2_stream *reading_fields; /* whose fields arrived last */
     bool came_during_drain, has_violated, was_busy, has_new_streams;
     bool has_sent_error; /* a GOAWAY with an error has gone out, and nothing may follow it */
-    uint64_t resets, reset_period_ends_ms, header_frames;
+    uint64_t resets, reset_period_ends_ms;
+    int64_t field_bytes_left; /* before the present head ends the connection */
+    frame_watch frames;
     uint64_t flushed_ms; /* when the queue was last empty or moving */
 } http2_server;
 
@@ -62,15 +70,19 @@ static void http2_note_violation(http2_server *self, violation reason, const cha
 
 /* This may run inside nghttp2, which then reads on to the end of what it was given. Our GOAWAY is
  * queued at once, ahead of any that the rest provokes. */
-static void http2_close_for_violation(http2_server *self, violation reason, const char *cause) {
+static void http2_close_with_error(http2_server *self, violation reason, uint32_t error,
+                                   const char *cause) {
     if (self->has_violated)
         return;
     nghttp2_session *nghttp2 = self->http2.nghttp2;
     http2_note_violation(self, reason, cause);
     nghttp2_submit_goaway(nghttp2, NGHTTP2_FLAG_NONE,
-                          nghttp2_session_get_last_proc_stream_id(nghttp2),
-                          NGHTTP2_ENHANCE_YOUR_CALM, NULL, 0);
+                          nghttp2_session_get_last_proc_stream_id(nghttp2), error, NULL, 0);
     task_defer(&self->http2.conn->task);
+}
+
+static void http2_close_for_violation(http2_server *self, violation reason, const char *cause) {
+    http2_close_with_error(self, reason, NGHTTP2_ENHANCE_YOUR_CALM, cause);
 }
 
 /* Streams that were open go on; later ones are refused, and so can be retried elsewhere. */
@@ -87,19 +99,12 @@ static http2_stream *stream_of(nghttp2_session *nghttp2, int32_t id) {
     return nghttp2_session_get_stream_user_data(nghttp2, id);
 }
 
-static int on_begin_frame(nghttp2_session *nghttp2, const nghttp2_frame_hd *frame, void *context) {
-    (void)nghttp2;
-    http2_server *self = context;
-    self->header_frames = frame->type == NGHTTP2_CONTINUATION ? self->header_frames + 1 : 1;
-    if (self->header_frames > 1 && self->header_frames > http2_options(self)->limits.header_frames)
-        http2_close_for_violation(self, VIOLATION_HEADER_FRAMES,
-                                  "a head in too many frames (see proxy.limits.header_frames)");
-    return 0;
-}
-
 static int on_begin_headers(nghttp2_session *nghttp2, const nghttp2_frame *frame, void *context) {
     http2_server *self = context;
     int32_t id = frame->hd.stream_id;
+    const http1_limits *limits = &http2_options(self)->limits.head;
+    self->field_bytes_left = (int64_t)(2 * limits->head_bytes + HEAD_SLACK_BYTES +
+                                       FIELD_OVERHEAD_BYTES * limits->field_count);
     if (frame->headers.cat == NGHTTP2_HCAT_REQUEST) {
         nghttp2_session_set_stream_user_data(
             nghttp2, id, self->reading_fields = http2_stream_open(&self->http2, id));
@@ -115,8 +120,12 @@ static int on_header(nghttp2_session *nghttp2, const nghttp2_frame *frame, const
                      size_t name_size, const uint8_t *value, size_t value_size, uint8_t flags,
                      void *context) {
     (void)nghttp2, (void)frame, (void)flags;
-    const http2_server *self = context;
-    if (self->reading_fields && name_size > 0)
+    http2_server *self = context;
+    self->field_bytes_left -= (int64_t)(name_size + value_size + FIELD_OVERHEAD_BYTES);
+    if (self->field_bytes_left < 0)
+        http2_close_for_violation(self, VIOLATION_HEADER_SIZE,
+                                  "a head far over its limit (see proxy.limits.header_size)");
+    else if (self->reading_fields && name_size > 0)
         http2_stream_take_field(self->reading_fields, span_make(name, name_size),
                                 span_make(value, value_size));
     return self->has_violated ? NGHTTP2_ERR_PAUSE : 0; /* the rest is never read */
@@ -150,6 +159,21 @@ static int on_frame_received(nghttp2_session *nghttp2, const nghttp2_frame *fram
     return 0;
 }
 
+/* The codes that are passed over here are those of our own resets. Any
+ * other is nghttp2 refusing a request, perhaps before we have heard of its stream. */
+static void http2_note_sent_reset(http2_server *self, int32_t id, uint32_t error) {
+    if (error == NGHTTP2_NO_ERROR || error == NGHTTP2_CANCEL || error == NGHTTP2_INTERNAL_ERROR ||
+        error == NGHTTP2_STREAM_CLOSED)
+        return;
+    http2_stream *known = stream_of(self->http2.nghttp2, id);
+    http2_stream *stream = known ? known : http2_stream_open(&self->http2, id);
+    http2_stream_note_refusal(
+        stream, error == NGHTTP2_REFUSED_STREAM ? REFUSAL_TOO_MANY_STREAMS : REFUSAL_MALFORMED,
+        nghttp2_http2_strerror(error));
+    if (!known)
+        http2_stream_close(stream);
+}
+
 static int on_frame_sent(nghttp2_session *nghttp2, const nghttp2_frame *frame, void *context) {
     http2_server *self = context;
     if (frame->hd.type == NGHTTP2_GOAWAY && frame->goaway.error_code != NGHTTP2_NO_ERROR) {
@@ -157,6 +181,8 @@ static int on_frame_sent(nghttp2_session *nghttp2, const nghttp2_frame *frame, v
                              nghttp2_http2_strerror(frame->goaway.error_code));
         self->has_sent_error = true;
     }
+    if (frame->hd.type == NGHTTP2_RST_STREAM)
+        http2_note_sent_reset(self, frame->hd.stream_id, frame->rst_stream.error_code);
     http2_stream *stream = ends_stream(frame) ? stream_of(nghttp2, frame->hd.stream_id) : NULL;
     if (stream && !stream->upload_ended)
         http2_stream_linger(stream);
@@ -190,7 +216,7 @@ static int on_stream_close(nghttp2_session *nghttp2, int32_t id, uint32_t error,
     http2_stream *stream = stream_of(nghttp2, id);
     if (!stream)
         return 0;
-    if (stream->phase != STREAM_DONE)
+    if (stream->phase != STREAM_DONE || stream->failure == REFUSAL_HEAD_TOO_LARGE)
         http2_count_reset(self);
     if (self->reading_fields == stream)
         self->reading_fields = NULL;
@@ -206,6 +232,47 @@ static int on_send_data(nghttp2_session *nghttp2, nghttp2_frame *frame, const ui
     return byte_stream_is_full(&self->http2.conn->stream) ? NGHTTP2_ERR_PAUSE : 0;
 }
 
+static void http2_answer_fault(http2_server *self) {
+    switch (self->frames.fault) {
+    case FRAME_FAULT_NONE:
+        break;
+    case FRAME_FAULT_DATA_ON_CLOSED:
+        nghttp2_submit_rst_stream(self->http2.nghttp2, NGHTTP2_FLAG_NONE, self->frames.stream_id,
+                                  NGHTTP2_STREAM_CLOSED);
+        http2_count_reset(self);
+        break;
+    case FRAME_FAULT_HEAD_ON_CLOSED:
+        http2_close_with_error(self, VIOLATION_PROTOCOL, NGHTTP2_STREAM_CLOSED,
+                               "a head on a closed stream");
+        break;
+    case FRAME_FAULT_STREAM_ORDER:
+        http2_close_with_error(self, VIOLATION_PROTOCOL, NGHTTP2_PROTOCOL_ERROR,
+                               "a new stream with a lower number than an earlier one");
+        break;
+    case FRAME_FAULT_HEAD_FRAMES:
+        http2_close_for_violation(self, VIOLATION_HEADER_FRAMES,
+                                  "a head in too many frames (see proxy.limits.header_frames)");
+        break;
+    }
+}
+
+/* nghttp2 reads up to each faulty frame before we answer that one. False if it failed. */
+static bool http2_take_bytes(http2_server *self, span bytes) {
+    while (bytes.size > 0 && !self->has_violated) {
+        size_t size =
+            frame_watch_scan(&self->frames, bytes, http2_options(self)->limits.header_frames);
+        ssize_t taken =
+            nghttp2_session_mem_recv(self->http2.nghttp2, (const uint8_t *)bytes.data, size);
+        if (taken < 0) {
+            http2_note_violation(self, VIOLATION_PROTOCOL, nghttp2_strerror((int)taken));
+            return false;
+        }
+        http2_answer_fault(self);
+        bytes = span_after(bytes, size);
+    }
+    return true;
+}
+
 /* IO_OK if there may be more to read. After IO_FAILED, the only safe call into nghttp2 is
  * nghttp2_session_del. */
 static io_status http2_receive(http2_server *self) {
@@ -215,13 +282,9 @@ static io_status http2_receive(http2_server *self) {
     io_status status = byte_stream_fill(stream, 16 * KIB);
     if (status != IO_OK)
         return status;
-    span bytes = buffer_span(byte_stream_input(stream));
-    ssize_t taken =
-        nghttp2_session_mem_recv(self->http2.nghttp2, (const uint8_t *)bytes.data, bytes.size);
-    if (taken < 0)
-        http2_note_violation(self, VIOLATION_PROTOCOL, nghttp2_strerror((int)taken));
+    bool is_usable = http2_take_bytes(self, buffer_span(byte_stream_input(stream)));
     buffer_free(byte_stream_input(stream));
-    return taken < 0 ? IO_FAILED : IO_OK;
+    return is_usable ? IO_OK : IO_FAILED;
 }
 
 /* IO_OK if there may be more to send at once. */
@@ -362,7 +425,6 @@ static nghttp2_session *create_nghttp2(http2_server *self, const server_limits *
     nghttp2_option *options;
     if (nghttp2_session_callbacks_new(&callbacks) != 0 || nghttp2_option_new(&options) != 0)
         memory_fail();
-    nghttp2_session_callbacks_set_on_begin_frame_callback(callbacks, on_begin_frame);
     nghttp2_session_callbacks_set_on_begin_headers_callback(callbacks, on_begin_headers);
     nghttp2_session_callbacks_set_on_header_callback(callbacks, on_header);
     nghttp2_session_callbacks_set_on_data_chunk_recv_callback(callbacks, on_data);
@@ -373,6 +435,8 @@ static nghttp2_session *create_nghttp2(http2_server *self, const server_limits *
     nghttp2_session_callbacks_set_send_data_callback(callbacks, on_send_data);
     nghttp2_option_set_no_auto_window_update(options, true);
     nghttp2_option_set_no_closed_streams(options, true);
+    /* We trim blanks around a value, as in HTTP/1. */
+    nghttp2_option_set_no_rfc9113_leading_and_trailing_ws_validation(options, true);
     /* nghttp2's limits are set above ours, so that ours apply first and the log names the
      * setting. */
     nghttp2_option_set_max_continuations(options, limits->header_frames + MOST_FRAMES_PER_READ);
@@ -404,6 +468,7 @@ void http2_server_start(client_connection *conn) {
     http2_server *self = NEW(http2_server);
     self->http2.conn = conn;
     self->came_during_drain = conn->is_draining;
+    self->frames = frame_watch_start();
     list_init(&self->http2.streams);
     self->http2.nghttp2 = create_nghttp2(self, &http2_options(self)->limits);
     conn->state = self;

@@ -1,7 +1,8 @@
 #include "proxy/server/http2_stream.h"
 
+#include "proxy/server/http2_frame_watch.h"
+
 enum {
-    FRAME_HEAD_BYTES = 9,
     /* A large window keeps an upload fast when the round trip is long. Only a few streams at a time
      * get one, which bounds the memory. */
     WIDE_WINDOW_BYTES = 1024 * 1024,
@@ -113,7 +114,7 @@ static ssize_t stream_offer_data(nghttp2_session *nghttp2, int32_t id, uint8_t *
     span bytes;
     switch (body_peek(&stream->exchange.reply->body, &bytes)) {
     case PULL_READY:
-        bytes = span_first(bytes, MIN(room, BYTE_STREAM_RECORD_BYTES - FRAME_HEAD_BYTES));
+        bytes = span_first(bytes, MIN(room, BYTE_STREAM_RECORD_BYTES - HTTP2_FRAME_HEAD_BYTES));
         *flags |= NGHTTP2_DATA_FLAG_NO_COPY;
         if (stream->exchange.bytes_sent + bytes.size == stream->reply_length)
             *flags |= stream_end_data(stream);
@@ -133,7 +134,7 @@ static ssize_t stream_offer_data(nghttp2_session *nghttp2, int32_t id, uint8_t *
 
 void http2_stream_write_data(http2_stream *stream, const uint8_t *frame_head) {
     byte_stream *out = &stream->http2->conn->stream;
-    buffer_append(byte_stream_output(out), span_make(frame_head, FRAME_HEAD_BYTES));
+    buffer_append(byte_stream_output(out), span_make(frame_head, HTTP2_FRAME_HEAD_BYTES));
     byte_stream_write(out, stream->offered);
     exchange_consume(&stream->exchange, stream->offered.size);
     stream->http2->data_sent_ms = stream_now_ms(stream);
@@ -256,7 +257,7 @@ static void stream_take_pseudo_field(http2_stream *stream, span name, span value
 /* True if the field is used up. */
 static bool stream_take_special_field(http2_stream *stream, http_name id, span value) {
     if (id == HTTP_COOKIE) { /* RFC 9113 §8.2.3 */
-        if (buffer_size(&stream->cookies) > 0)
+        if (buffer_size(&stream->cookies) > 0 && value.size > 0)
             buffer_append(&stream->cookies, SPAN("; "));
         buffer_append(&stream->cookies, value);
     } else if (id == HTTP_CONTENT_LENGTH) {
@@ -287,6 +288,7 @@ void http2_stream_take_field(http2_stream *stream, span name, span value) {
         return;
     }
     http_name id = http_name_of(name);
+    value = span_trim(value);
     if (is_head && stream_take_special_field(stream, id, value))
         return;
     if (fields->count >= limits->field_count)
@@ -309,6 +311,18 @@ void http2_stream_end_fields(http2_stream *stream) {
     buffer_free(&stream->cookies);
     stream->phase = STREAM_HEAD_READ;
     task_defer(&stream->task);
+}
+
+void http2_stream_note_refusal(http2_stream *stream, refusal reason, const char *cause) {
+    http_head *head;
+    if (stream->is_refused)
+        return;
+    if (stream->exchange.status != 0) {
+        reply_close(refusal_reply(stream->exchange.req, reason, cause));
+        return;
+    }
+    exchange_refuse(&stream->exchange, reason, cause);
+    exchange_head(&stream->exchange, &head);
 }
 
 /* RFC 9113 §8.1. */

@@ -57,6 +57,10 @@ void http2_stream_end_fields(http2_stream *stream);
 void http2_stream_take_data(http2_stream *stream, span bytes);
 void http2_stream_end_upload(http2_stream *stream);
 
+/* Counts and logs a stream that nghttp2 has reset, as if it had got that error reply. The stream
+ * must be closed next. */
+void http2_stream_note_refusal(http2_stream *stream, refusal reason, const char *cause);
+
 /* For when the whole reply has gone out before the request has ended: drops the rest of the upload,
  * and soon asks the client to stop. */
 void http2_stream_linger(http2_stream *stream);
