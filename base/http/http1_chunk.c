@@ -71,6 +71,8 @@ static chunk_state take(chunk_header *header, char c) {
     case CHUNK_BEFORE_SIZE:
     case CHUNK_IN_SIZE:
         return take_size(header, c);
+    case CHUNK_IN_UNTIDY_EXTENSION:
+        return CHUNK_MALFORMED;
     case CHUNK_BEFORE_LINE_FEED:
         return expect(c == '\n', CHUNK_AT_DATA);
     default:
@@ -78,9 +80,34 @@ static chunk_state take(chunk_header *header, char c) {
     }
 }
 
+/* For a byte that the grammar does not allow in this state. */
+static chunk_state take_leniently(chunk_state state, char c) {
+    switch (state) {
+    case CHUNK_AFTER_DATA:
+        return expect(c == '\n', CHUNK_BEFORE_SIZE);
+    case CHUNK_AFTER_DATA_RETURN:
+    case CHUNK_BEFORE_SIZE:
+    case CHUNK_BEFORE_LINE_FEED:
+        return CHUNK_MALFORMED;
+    default:
+        if (c == '\r' || c == '\n')
+            return c == '\r' ? CHUNK_BEFORE_LINE_FEED : CHUNK_AT_DATA;
+        return expect(state != CHUNK_IN_SIZE && state != CHUNK_BEFORE_SEMICOLON,
+                      CHUNK_IN_UNTIDY_EXTENSION);
+    }
+}
+
 size_t chunk_header_read(chunk_header *header, span bytes) {
     size_t taken = 0;
-    while (taken < bytes.size && header->state != CHUNK_AT_DATA && header->state != CHUNK_MALFORMED)
-        header->state = take(header, bytes.data[taken++]);
+    while (taken < bytes.size && header->state != CHUNK_AT_DATA &&
+           header->state != CHUNK_MALFORMED) {
+        char c = bytes.data[taken++];
+        chunk_state next = take(header, c);
+        if (next == CHUNK_MALFORMED && header->is_lenient) {
+            next = take_leniently(header->state, c);
+            header->was_untidy = true;
+        }
+        header->state = next;
+    }
     return taken;
 }

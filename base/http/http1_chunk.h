@@ -16,6 +16,7 @@ typedef enum chunk_state {
     CHUNK_IN_QUOTES,
     CHUNK_IN_ESCAPE,
     CHUNK_AFTER_QUOTES,
+    CHUNK_IN_UNTIDY_EXTENSION,
     CHUNK_BEFORE_LINE_FEED,
     CHUNK_AFTER_DATA,
     CHUNK_AFTER_DATA_RETURN,
@@ -23,10 +24,13 @@ typedef enum chunk_state {
     CHUNK_MALFORMED,
 } chunk_state;
 
-/* All zero before the first chunk, and {CHUNK_AFTER_DATA} before each later one. */
+/* `state` and `size` are zero before the first chunk, and CHUNK_AFTER_DATA and zero before each
+ * later one. */
 typedef struct chunk_header {
     chunk_state state;
     uint64_t size;
+    bool is_lenient; /* accepts a bare LF, blanks after the size, and any text as an extension */
+    bool was_untidy; /* it has accepted one of those */
 } chunk_header;
 
 /* Returns how many bytes it took: all, unless it reached CHUNK_AT_DATA or CHUNK_MALFORMED. */

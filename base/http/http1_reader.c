@@ -3,8 +3,12 @@
  *
  * llhttp reads the fields. Line ends, folding and empty names are checked here, since some of its
  * versions let those pass. The request line and the chunks' headers are read without it, since it
- * knows only a fixed list of methods and refuses many legal chunk extensions. */
+ * knows only a fixed list of methods and refuses many legal chunk extensions.
+ *
+ * A response's head that is refused is repaired and read once more, by the same rules. */
 #include "base/http/http1_reader.h"
+
+#include "base/http/http1_repair.h"
 
 /* Bytes that carry nothing: empty lines before a request, or the framing between two chunks. */
 enum { LONGEST_OVERHEAD = 4096 };
@@ -104,6 +108,7 @@ void http1_reader_start_response(http1_reader *reader, const http1_limits *limit
                                  memory_arena *arena, bool is_head_request) {
     reader_start(reader, HTTP_RESPONSE, limits, arena);
     reader->is_head_request = is_head_request;
+    reader->chunk.is_lenient = true;
 }
 
 /* HTTP1_OK if a callback paused it, HTTP1_MORE if it took all of `bytes`. */
@@ -170,6 +175,15 @@ static http1_status await_section(http1_reader *reader, span bytes) {
                : refuse(reader, HTTP1_HEAD_TOO_LARGE, "the head is too large");
 }
 
+/* `line` is without its LF. NULL if all is well. */
+static const char *line_problem(span line) {
+    if (line.size == 0 || memchr(line.data, '\r', line.size) != line.data + line.size - 1)
+        return "a line that does not end in CR LF";
+    if (line.data[0] == ' ' || line.data[0] == '\t' || line.data[0] == ':')
+        return "a folded line or an empty header name";
+    return NULL;
+}
+
 /* Checks each new line, and on meeting the empty one moves the section from `in` to the arena. */
 static http1_status take_section(http1_reader *reader, buffer *in, span *section) {
     span bytes = span_first(buffer_span(in), reader->limits->head_bytes);
@@ -178,18 +192,48 @@ static http1_status take_section(http1_reader *reader, buffer *in, span *section
         const char *end = memchr(rest.data, '\n', rest.size);
         if (!end)
             return await_section(reader, bytes);
-        size_t size = (size_t)(end - rest.data);
-        if (size == 0 || memchr(rest.data, '\r', size) != end - 1)
-            return refuse(reader, HTTP1_MALFORMED, "a line that does not end in CR LF");
-        if (rest.data[0] == ' ' || rest.data[0] == '\t' || rest.data[0] == ':')
-            return refuse(reader, HTTP1_MALFORMED, "a folded line or an empty header name");
-        reader->scanned += size + 1;
-        if (size == 1)
+        span line = span_first(rest, (size_t)(end - rest.data));
+        const char *problem = line_problem(line);
+        if (problem && reader->parser.type == HTTP_REQUEST)
+            return refuse(reader, HTTP1_MALFORMED, problem);
+        reader->has_untidy_line |= problem != NULL;
+        reader->scanned += line.size + 1;
+        if (line.size == 0 || (line.size == 1 && line.data[0] == '\r'))
             break;
     }
     *section = arena_copy(reader->arena, span_first(bytes, reader->scanned));
     buffer_consume(in, reader->scanned);
     reader->scanned = 0;
+    return HTTP1_OK;
+}
+
+/* RFC 9112 §6.3 and §9.3. */
+static http1_status settle_framing(http1_reader *reader, bool is_request) {
+    http_head *head = reader->head;
+    if (reader->framing == HTTP1_CHUNKED && head->version == HTTP_1_0)
+        return refuse(reader, HTTP1_MALFORMED, "Transfer-Encoding in HTTP/1.0");
+    /* llhttp takes "chunked" before a tab for another coding, and would not read the trailers. */
+    if (reader->framing == HTTP1_CHUNKED && !(reader->parser.flags & F_CHUNKED))
+        return refuse(reader, HTTP1_MALFORMED, "invalid Transfer-Encoding");
+    /* A 204 that announces a body may well send one. */
+    bool may_have_stray_body =
+        head->status == 204 &&
+        (reader->framing == HTTP1_CHUNKED ||
+         (head->content_length != HTTP_LENGTH_UNKNOWN && head->content_length > 0));
+    if (!is_request && (reader->is_head_request || !http_status_allows_body(head->status)))
+        reader->framing = HTTP1_BY_LENGTH;
+    else if (head->content_length != HTTP_LENGTH_UNKNOWN)
+        reader->remaining = head->content_length;
+    else if (!is_request && reader->framing != HTTP1_CHUNKED)
+        reader->framing = HTTP1_UNTIL_CLOSE;
+
+    reader->finished = reader->framing == HTTP1_BY_LENGTH && reader->remaining == 0;
+    reader->overhead = 0;
+    reader->keep_alive =
+        reader->framing != HTTP1_UNTIL_CLOSE && !may_have_stray_body &&
+        !http_fields_have_token(&head->fields, HTTP_CONNECTION, SPAN("close")) &&
+        (head->version == HTTP_1_1 ||
+         http_fields_have_token(&head->fields, HTTP_CONNECTION, SPAN("keep-alive")));
     return HTTP1_OK;
 }
 
@@ -207,16 +251,11 @@ static http1_status read_request_head(http1_reader *reader, buffer *in) {
     if (parse_request_line(reader, span_first(line, line.size - 1), reader->head) != HTTP1_OK)
         return reader->refusal;
     feed(reader, SPAN("GET / HTTP/1.1\r\n"));
-    return feed_section(reader, section);
+    return feed_section(reader, section) == HTTP1_OK ? settle_framing(reader, true)
+                                                     : reader->refusal;
 }
 
-static http1_status read_response_head(http1_reader *reader, buffer *in) {
-    if (!span_starts_with(SPAN("HTTP/"), span_first(buffer_span(in), 5)))
-        return refuse(reader, HTTP1_MALFORMED, "not an HTTP response");
-    span section;
-    http1_status status = take_section(reader, in, &section);
-    if (status != HTTP1_OK)
-        return status;
+static http1_status parse_response_head(http1_reader *reader, span section) {
     if (parse_version(reader, span_first(section, 8)) != HTTP1_OK ||
         feed_section(reader, section) != HTTP1_OK)
         return reader->refusal;
@@ -224,32 +263,38 @@ static http1_status read_response_head(http1_reader *reader, buffer *in) {
     if (reader->head->status < 100 || reader->head->status > 999 ||
         !http_is_field_value(reader->head->reason))
         return refuse(reader, HTTP1_MALFORMED, "invalid status line");
-    return HTTP1_OK;
+    return settle_framing(reader, false);
 }
 
-/* RFC 9112 §6.3 and §9.3. */
-static http1_status settle_framing(http1_reader *reader, bool is_request) {
-    http_head *head = reader->head;
-    if (reader->framing == HTTP1_CHUNKED && head->version == HTTP_1_0)
-        return refuse(reader, HTTP1_MALFORMED, "Transfer-Encoding in HTTP/1.0");
-    /* llhttp takes "chunked" before a tab for another coding, and would not read the trailers. */
-    if (reader->framing == HTTP1_CHUNKED && !(reader->parser.flags & F_CHUNKED))
-        return refuse(reader, HTTP1_MALFORMED, "invalid Transfer-Encoding");
-    if (!is_request && (reader->is_head_request || !http_status_allows_body(head->status)))
-        reader->framing = HTTP1_BY_LENGTH;
-    else if (head->content_length != HTTP_LENGTH_UNKNOWN)
-        reader->remaining = head->content_length;
-    else if (!is_request && reader->framing != HTTP1_CHUNKED)
-        reader->framing = HTTP1_UNTIL_CLOSE;
+static http1_status check_lines(http1_reader *reader, span section) {
+    const char *problem = NULL;
+    while (section.size > 0 && !problem)
+        problem = line_problem(span_cut(&section, '\n'));
+    return problem ? refuse(reader, HTTP1_MALFORMED, problem) : HTTP1_OK;
+}
 
-    reader->finished = reader->framing == HTTP1_BY_LENGTH && reader->remaining == 0;
-    reader->overhead = 0;
-    reader->keep_alive =
-        reader->framing != HTTP1_UNTIL_CLOSE &&
-        !http_fields_have_token(&head->fields, HTTP_CONNECTION, SPAN("close")) &&
-        (head->version == HTTP_1_1 ||
-         http_fields_have_token(&head->fields, HTTP_CONNECTION, SPAN("keep-alive")));
-    return HTTP1_OK;
+static http1_status parse_repaired_head(http1_reader *reader, span section) {
+    http_head *head = reader->head;
+    http1_reader_start_response(reader, reader->limits, reader->arena, reader->is_head_request);
+    *head = (http_head){.content_length = HTTP_LENGTH_UNKNOWN};
+    reader->head = head;
+    section = http1_repair_head(reader->arena, section);
+    if (check_lines(reader, section) == HTTP1_OK)
+        parse_response_head(reader, section);
+    reader->keep_alive = false;
+    return reader->refusal;
+}
+
+static http1_status read_response_head(http1_reader *reader, buffer *in) {
+    if (!span_starts_with(SPAN("HTTP/"), span_first(buffer_span(in), 5)))
+        return refuse(reader, HTTP1_NOT_A_RESPONSE, "not an HTTP response");
+    span section;
+    http1_status status = take_section(reader, in, &section);
+    if (status != HTTP1_OK)
+        return status;
+    if (!reader->has_untidy_line && parse_response_head(reader, section) == HTTP1_OK)
+        return HTTP1_OK;
+    return parse_repaired_head(reader, section);
 }
 
 http1_status http1_read_head(http1_reader *reader, buffer *in, http_head *head) {
@@ -258,14 +303,23 @@ http1_status http1_read_head(http1_reader *reader, buffer *in, http_head *head) 
     *head = (http_head){.content_length = HTTP_LENGTH_UNKNOWN};
     reader->head = head;
     bool is_request = reader->parser.type == HTTP_REQUEST;
-    http1_status status =
-        is_request ? read_request_head(reader, in) : read_response_head(reader, in);
-    return status == HTTP1_OK ? settle_framing(reader, is_request) : status;
+    return is_request ? read_request_head(reader, in) : read_response_head(reader, in);
+}
+
+static http1_status repair_trailers(http1_reader *reader, span *section) {
+    if (span_equal(*section, SPAN("\r\n")))
+        return HTTP1_OK;
+    span repaired = http1_repair_trailers(reader->arena, *section);
+    reader->keep_alive &= span_equal(repaired, *section);
+    *section = repaired;
+    return check_lines(reader, repaired);
 }
 
 static http1_status read_trailers(http1_reader *reader, buffer *in) {
     span section;
     http1_status status = take_section(reader, in, &section);
+    if (status == HTTP1_OK && reader->parser.type == HTTP_RESPONSE)
+        status = repair_trailers(reader, &section);
     if (status == HTTP1_OK)
         status = feed_section(reader, section);
     reader->finished = status == HTTP1_OK;
@@ -282,7 +336,9 @@ static http1_status skip_chunk_framing(http1_reader *reader, buffer *in) {
     if (reader->chunk.state != CHUNK_AT_DATA)
         return HTTP1_MORE;
     reader->remaining = reader->chunk.size;
-    reader->chunk = (chunk_header){.state = CHUNK_AFTER_DATA};
+    reader->keep_alive &= !reader->chunk.was_untidy;
+    reader->chunk.state = CHUNK_AFTER_DATA;
+    reader->chunk.size = 0;
     reader->overhead = 0;
     reader->in_trailers = reader->remaining == 0;
     if (reader->in_trailers)

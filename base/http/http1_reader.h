@@ -1,5 +1,7 @@
-/* Reads HTTP/1 messages from the front of a buffer, strictly: whatever two parsers could frame
- * differently is refused. No I/O. After a refusal the connection is of no further use. */
+/* Reads HTTP/1 messages from the front of a buffer. Requests are read strictly: whatever two
+ * parsers could frame differently is refused. An untidy response is accepted where its meaning is
+ * plain (see http1_repair.h), and then `keep_alive` is false. No I/O. After a refusal the
+ * connection is of no further use. */
 #pragma once
 
 #include "base/core/buffer.h"
@@ -18,6 +20,7 @@ typedef enum http1_status {
     HTTP1_TARGET_TOO_LONG,
     HTTP1_UNKNOWN_VERSION,
     HTTP1_UNKNOWN_CODING,
+    HTTP1_NOT_A_RESPONSE, /* the bytes do not even begin like one */
 } http1_status;
 
 typedef struct http1_limits {
@@ -30,7 +33,7 @@ typedef enum http1_framing { HTTP1_BY_LENGTH, HTTP1_CHUNKED, HTTP1_UNTIL_CLOSE }
 typedef struct http1_reader {
     /* For the caller, once the head is read. */
     http1_framing framing;
-    bool keep_alive;
+    bool keep_alive;      /* a response's body may yet make it false */
     http_fields trailers; /* once the body is whole */
     const char *problem;  /* after a refusal: a constant phrase */
 
@@ -44,7 +47,7 @@ typedef struct http1_reader {
     http_field field;
     chunk_header chunk;
     http1_status refusal;
-    bool is_head_request, in_trailers, finished;
+    bool is_head_request, in_trailers, finished, has_untidy_line;
 } http1_reader;
 
 /* The head and trailers will lie in `arena`. `limits` must outlive the reader. */

@@ -2,6 +2,9 @@
 
 enum { FIRST_CAPACITY = 12 };
 
+/* Each is compared with every field, so a long list would cost far more to read than to send. */
+enum { MOST_CONNECTION_OPTIONS = 64 };
+
 const http_field *http_fields_find(const http_fields *fields, http_name id) {
     for (size_t i = 0; i < fields->count; i++)
         if (fields->items[i].id == id)
@@ -87,8 +90,8 @@ bool http_name_is_hop_by_hop(http_name id) {
 
 /* Gives the fields that a Connection value names the id of a hop-by-hop field. Host is exempt: a
  * request cannot be routed without it. */
-static void mark_connection_options(http_fields *fields, span options) {
-    for (span name; http_list_next(&options, &name);)
+static void mark_connection_options(http_fields *fields, span options, size_t *count) {
+    for (span name; *count < MOST_CONNECTION_OPTIONS && http_list_next(&options, &name); ++*count)
         for (http_field *field = fields->items; field < fields->items + fields->count; field++)
             if (field->name.size == name.size && field->id != HTTP_CONNECTION &&
                 field->id != HTTP_HOST && span_equal_nocase(field->name, name))
@@ -96,9 +99,10 @@ static void mark_connection_options(http_fields *fields, span options) {
 }
 
 void http_fields_remove_hop_by_hop(http_fields *fields) {
+    size_t option_count = 0;
     for (size_t i = 0; i < fields->count; i++)
         if (fields->items[i].id == HTTP_CONNECTION)
-            mark_connection_options(fields, fields->items[i].value);
+            mark_connection_options(fields, fields->items[i].value, &option_count);
     size_t kept = 0;
     for (size_t i = 0; i < fields->count; i++)
         if (!http_name_is_hop_by_hop(fields->items[i].id))
@@ -230,6 +234,7 @@ span http_status_reason(unsigned status) {
         {416, SPAN_INIT("Range Not Satisfiable")},
         {417, SPAN_INIT("Expectation Failed")},
         {421, SPAN_INIT("Misdirected Request")},
+        {426, SPAN_INIT("Upgrade Required")},
         {429, SPAN_INIT("Too Many Requests")},
         {431, SPAN_INIT("Request Header Fields Too Large")},
         {500, SPAN_INIT("Internal Server Error")},

@@ -28,7 +28,7 @@ struct http_reply {
 };
 
 /* PULL_READY or PULL_WAIT; a failure before the final head becomes an error reply. Each head comes
- * once: pull again after an interim one. Hop-by-hop fields are gone, except from a 101. The
+ * once: pull again after an interim one. Hop-by-hop fields are gone, except from a 101 or 426. The
  * receiver may change the head and its array of fields, growing it in the request's arena. A final
  * head lasts until the reply is closed, an interim one until the next pull. */
 static inline pull_status reply_head(http_reply *reply, http_head **head) {

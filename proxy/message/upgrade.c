@@ -12,7 +12,7 @@ static bool is_harmless(span protocol) {
 
 span upgrade_offer(request *req) {
     const http_head *head = &req->head;
-    if (head->version != HTTP_1_1 || req->body ||
+    if (head->version != HTTP_1_1 ||
         !http_fields_have_token(&head->fields, HTTP_CONNECTION, SPAN("upgrade")))
         return (span){0};
     span offered = http_fields_joined(&head->fields, &req->arena, SPAN("Upgrade"));
@@ -35,4 +35,19 @@ bool upgrade_was_offered(const request *req, const http_fields *fields) {
         if (!lists_name(req->upgrade, span_cut(&protocol, '/')))
             return false;
     return req->upgrade.size > 0;
+}
+
+void upgrade_remove_hop_by_hop(request *req, http_head *head) {
+    span protocols = {0};
+    if (head->status == 101) {
+        span chosen = http_fields_get(&head->fields, HTTP_UPGRADE);
+        protocols = chosen.size > 0 ? chosen : req->upgrade;
+    } else if (head->status == 426) {
+        protocols = http_fields_joined(&head->fields, &req->arena, SPAN("Upgrade"));
+    }
+    http_fields_remove_hop_by_hop(&head->fields);
+    if (protocols.size > 0) {
+        http_fields_add(&head->fields, &req->arena, HTTP_CONNECTION, SPAN("Upgrade"));
+        http_fields_add(&head->fields, &req->arena, HTTP_UPGRADE, protocols);
+    }
 }

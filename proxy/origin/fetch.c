@@ -86,7 +86,7 @@ static void fetch_end_failed_try(fetch *self) {
     retry_verdict verdict = retry_judge(&failure, self->plan.req->head.method);
     if (verdict.blames_server)
         fetch_note_server_failure(self, &failure);
-    if (verdict.was_stale)
+    if (verdict.was_stale && failure.reason == REFUSAL_ORIGIN_CLOSED)
         failure.cause = "an idle connection was closed just as it was reused";
     self->tries_used += verdict.uses_a_try;
     self->plan.needs_new_connection |= verdict.was_stale;

@@ -43,7 +43,9 @@ typedef struct http1_exchange {
     continue_state continuing;
     unsigned interim_count;
     bool has_reply_begun;
-    bool reader_waits; /* for the origin */
+    bool reader_waits;      /* for the origin */
+    bool was_untidy;        /* in an interim head */
+    http_head *switch_head; /* a 101 that waits for the end of the request's body */
     http_head head;
     http1_reader reader;
 } http1_exchange;
@@ -164,7 +166,8 @@ static void continue_upload(http1_exchange *self) {
         renew_deadline(self);
     if (self->upload.state == UPLOAD_BROKEN && self->phase == PHASE_AWAITING_HEAD)
         fail_try(self, REFUSAL_BODY_BROKEN, NULL);
-    else if (self->upload.state == UPLOAD_REFUSED && was_sending)
+    else if (was_sending && (self->upload.state == UPLOAD_REFUSED ||
+                             (self->upload.state == UPLOAD_SENT && self->switch_head)))
         body_wake(self->plan.reply_body);
     else if (self->upload.state == UPLOAD_BROKEN)
         cut_reply(self, NULL);
@@ -220,7 +223,7 @@ static io_status read_more(http1_exchange *self) {
 static void finish_reply(http1_exchange *self) {
     if (self->reader.trailers.count > 0)
         self->plan.reply_body->trailers = &self->reader.trailers;
-    if (self->reader.keep_alive && self->upload.state == UPLOAD_SENT)
+    if (self->reader.keep_alive && !self->was_untidy && self->upload.state == UPLOAD_SENT)
         origin_connection_keep(self->connection, self->plan.upstream->pool.max_idle, self->idle_ms);
     else
         origin_connection_close(self->connection);
@@ -234,12 +237,11 @@ static void take_final_head(http1_exchange *self) {
     http_fields *fields = &self->head.fields;
     self->continuing = CONTINUE_NOT_OWED;
     self->idle_ms = reuse_idle_ms(req, fields, &to->pool);
-    span protocol = self->head.status == 101 ? http_fields_get(fields, HTTP_UPGRADE) : (span){0};
-    http_fields_remove_hop_by_hop(fields);
+    upgrade_remove_hop_by_hop(req, &self->head);
     if (self->head.status == 101) {
-        http_fields_add(fields, &req->arena, HTTP_CONNECTION, SPAN("Upgrade"));
-        http_fields_add(fields, &req->arena, HTTP_UPGRADE,
-                        protocol.size > 0 ? protocol : req->upgrade);
+        if (req->body)
+            req->body->reader = NULL;
+        req->body = NULL; /* the receiver puts its side of the tunnel here */
         enter_tunnel(self);
         return;
     }
@@ -257,13 +259,38 @@ static bool take_interim_head(http1_exchange *self) {
     if (self->head.status == 100)
         self->continuing = CONTINUE_NOT_OWED;
     http_fields_remove_hop_by_hop(&self->head.fields);
+    self->was_untidy |= !self->reader.keep_alive;
     start_reading_head(self);
     return is_wanted;
+}
+
+/* What comes first on a reused connection may be left over from before our request: a body that the
+ * last reply should not have had, or the 408 with which some servers close an idle connection. */
+static bool is_left_over(const http1_exchange *self, http1_status status) {
+    if (!self->connection->was_reused || self->interim_count > 0)
+        return false;
+    return status == HTTP1_NOT_A_RESPONSE ||
+           (status == HTTP1_OK && self->head.status == 408 && !self->reader.keep_alive &&
+            !self->plan.req->body && http_method_is_idempotent(self->plan.req->head.method));
+}
+
+/* The new protocol begins only after the request's body (RFC 9110 §7.8). True once it has. */
+static bool switch_after_upload(http1_exchange *self) {
+    if (self->upload.state == UPLOAD_REFUSED)
+        fail_try(self, REFUSAL_ORIGIN_CLOSED, byte_stream_error(stream_of(self)));
+    if (self->upload.state != UPLOAD_SENT)
+        return false;
+    self->head = *self->switch_head;
+    self->switch_head = NULL;
+    take_final_head(self);
+    return true;
 }
 
 /* Each round either changes the phase, reads a head or takes more bytes. True with a head. */
 static bool read_head(http1_exchange *self) {
     while (self->phase == PHASE_AWAITING_HEAD) {
+        if (self->switch_head)
+            return switch_after_upload(self);
         buffer *in = byte_stream_input(stream_of(self));
         self->has_reply_begun |= buffer_size(in) > 0;
         http1_status status =
@@ -274,6 +301,9 @@ static bool read_head(http1_exchange *self) {
                 return false;
             if (io != IO_OK)
                 fail_try(self, REFUSAL_ORIGIN_CLOSED, byte_stream_error(stream_of(self)));
+        } else if (is_left_over(self, status)) {
+            self->has_reply_begun = false;
+            fail_try(self, REFUSAL_ORIGIN_MALFORMED, "stray bytes on an idle connection");
         } else if (status == HTTP1_HEAD_TOO_LARGE || status == HTTP1_TOO_MANY_FIELDS) {
             fail_try(self, REFUSAL_ORIGIN_HEAD_TOO_LARGE, self->reader.problem);
         } else if (status != HTTP1_OK) {
@@ -281,6 +311,9 @@ static bool read_head(http1_exchange *self) {
         } else if (self->head.status == 101 &&
                    !upgrade_was_offered(self->plan.req, &self->head.fields)) {
             fail_try(self, REFUSAL_ORIGIN_MALFORMED, "101 to a protocol that was not offered");
+        } else if (self->head.status == 101 && self->plan.req->body) {
+            self->switch_head = ARENA_NEW(&self->plan.req->arena, http_head);
+            *self->switch_head = self->head;
         } else if (!reply_head_is_interim(&self->head)) {
             take_final_head(self);
             return true;

@@ -15,8 +15,8 @@ retry_verdict retry_judge(const try_failure *failure, span method) {
     refusal reason = failure->reason;
     if (is_our_own(reason))
         return (retry_verdict){0};
-    bool was_stale =
-        failure->was_reused && reason == REFUSAL_ORIGIN_CLOSED && failure->progress != TRY_ANSWERED;
+    bool was_stale = failure->was_reused && failure->progress != TRY_ANSWERED &&
+                     (reason == REFUSAL_ORIGIN_CLOSED || reason == REFUSAL_ORIGIN_MALFORMED);
     return (retry_verdict){
         /* After a timeout the client has waited long enough, and the origin may still be at work.
          */

@@ -23,8 +23,8 @@ typedef struct retry_verdict {
     bool blames_server; /* it counts against the server's health, and this request avoids it */
     bool uses_a_try;    /* of `pool.tries` */
 
-    /* The origin closed an idle connection just as we reused it. Its other idle ones may be closed
-     * too, so a retry needs a new one. */
+    /* The origin closed an idle connection, or sent stray bytes on it, just as we reused it. Its
+     * other idle ones may be no better, so a retry needs a new one. */
     bool was_stale;
 } retry_verdict;
 

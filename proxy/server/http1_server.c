@@ -7,7 +7,9 @@
 
 enum {
     /* A client that has closed its sending side may be waiting for its reply, or may be gone: only
-     * writing to it tells. */
+     * writing to it tells. Until the reply begins the wait is shorter, since an abandoned long poll
+     * looks just the same. */
+    HALF_CLOSED_HEAD_TIMEOUT_MS = 1500,
     HALF_CLOSED_TIMEOUT_MS = 3000,
     /* A request may be on its way when a drain begins, and closing would lose it. */
     DRAINING_IDLE_MS = 500,
@@ -42,6 +44,13 @@ static refusal refusal_of(http1_status status) {
     return reasons[status];
 }
 
+/* 0 while the client is plainly still there. */
+static uint64_t half_closed_timeout_ms(const http1_request *self) {
+    if (!self->exchange.conn->stream.sock.watch.peer_closed || !http1_body_is_done(&self->reader))
+        return 0;
+    return self->exchange.status == 0 ? HALF_CLOSED_HEAD_TIMEOUT_MS : HALF_CLOSED_TIMEOUT_MS;
+}
+
 static void http1_set_timeout(client_connection *conn) {
     const http1_request *self = conn->state;
     const server_timeouts *timeouts = &server_options_now(conn->server)->timeouts;
@@ -50,10 +59,7 @@ static void http1_set_timeout(client_connection *conn) {
     if (byte_stream_queued(&conn->stream) > 0 || (self && self->upload_waits))
         client_set_stall_timeout(conn, timeouts->client_ms);
     else if (self)
-        client_set_stall_timeout(conn, conn->stream.sock.watch.peer_closed &&
-                                               http1_body_is_done(&self->reader)
-                                           ? HALF_CLOSED_TIMEOUT_MS
-                                           : 0);
+        client_set_stall_timeout(conn, half_closed_timeout_ms(self));
     else if (conn->is_draining)
         client_set_stall_timeout(conn, MIN(timeouts->idle_ms, DRAINING_IDLE_MS));
     else

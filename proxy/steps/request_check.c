@@ -37,15 +37,19 @@ static refusal check_target(request *req, size_t host_lines) {
     return request_set_authority(req, req->authority) ? REFUSAL_NONE : REFUSAL_BAD_HOST;
 }
 
-/* RFC 9110 §10.1.1 */
+/* RFC 9110 §10.1.1. What is left is one `Expect: 100-continue`, or none. */
 static refusal check_expectation(request *req) {
     http_fields *fields = &req->head.fields;
-    bool applies = req->head.version != HTTP_1_0;
-    if (applies && !span_equal_nocase(http_fields_joined(fields, &req->arena, SPAN("Expect")),
-                                      SPAN("100-continue")))
-        return REFUSAL_EXPECTATION;
-    if (!applies || !req->body)
-        http_fields_remove(fields, HTTP_EXPECT);
+    span expectations = req->head.version == HTTP_1_0
+                            ? SPAN("")
+                            : http_fields_joined(fields, &req->arena, SPAN("Expect"));
+    bool expects_continue = false;
+    for (span one; http_list_next(&expectations, &one); expects_continue = true)
+        if (!span_equal_nocase(one, SPAN("100-continue")))
+            return REFUSAL_EXPECTATION;
+    http_fields_remove(fields, HTTP_EXPECT);
+    if (expects_continue && req->body)
+        http_fields_add(fields, &req->arena, HTTP_EXPECT, SPAN("100-continue"));
     return REFUSAL_NONE;
 }
 
