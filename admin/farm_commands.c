@@ -45,8 +45,10 @@ static void on_confirmation(dcache_wait *wait, dcache_result result) {
     farm_call *call = farm_call_of(wait);
     admin_request *request = farm_call_end(call);
     if (result == DCACHE_FULL) {
-        admin_reply_error(request, 507,
-                          "there is no room for more revocations and purges; raise farm.memory");
+        admin_reply_error(
+            request, 507,
+            "there is no room for more orders of this kind; {\"all\": true} still works, "
+            "and frees the room that purges take; or raise farm.memory");
         return;
     }
 

@@ -58,6 +58,16 @@ purge_news purge_position_note(purge_position *position, uint64_t ring, uint64_t
     return PURGE_NEW;
 }
 
+void purge_position_cover(purge_position *position, uint64_t ring, uint64_t number,
+                          uint64_t wall_ms) {
+    ring_window *window = window_for(position, ring);
+    window->last_seen_wall_ms = wall_ms;
+    window->highest = MAX(window->highest, number);
+    for (uint64_t back = window->highest - number; back < PURGE_RING && window->awaited_count > 0;
+         back++)
+        set_awaited(window, window->highest - back, false);
+}
+
 static bool has_run_out(uint64_t since_wall_ms, uint64_t wall_ms) {
     return wall_ms > since_wall_ms && wall_ms - since_wall_ms > RECORD_LIFETIME_MAX_MS;
 }

@@ -22,6 +22,11 @@ typedef enum purge_news {
 purge_news purge_position_note(purge_position *position, uint64_t ring, uint64_t number,
                                uint64_t wall_ms);
 
+/* Counts every number up to this one as seen, for purges that a later purge of everything covers.
+ */
+void purge_position_cover(purge_position *position, uint64_t ring, uint64_t number,
+                          uint64_t wall_ms);
+
 /* Also forgets the rings whose every record has run out. */
 void purge_position_save(purge_position *position, uint64_t wall_ms, buffer *out);
 

@@ -6,9 +6,7 @@
 #include "dcache/client.h"
 #include "dcache/node.h"
 
-/* key:   table, ring (8), slot (2)
- * value: number (8), kind (1), text */
-enum { KEY_SIZE = 1 + 8 + 2 };
+enum { KEY_SIZE = 1 + 8 + 2 }; /* see purge_record.h */
 
 struct purge_follower {
     purge_function *apply;
@@ -30,7 +28,10 @@ dcache_result purge_publish(dcache_client *client, purge_kind kind, span text, d
     buffer value = {0};
     buffer_append_integer(&value, number, 8);
     buffer_append_integer(&value, kind, 1);
-    buffer_append(&value, text);
+    if (kind == PURGE_ALL)
+        table_write_purge_floors(farm->host.table, clock_monotonic_ms(), &value);
+    else
+        buffer_append(&value, text);
     dcache_result result = client_announce(client, span_make(key, sizeof key), buffer_span(&value),
                                            RECORD_LIFETIME_MAX_MS, wait);
     buffer_free(&value);
@@ -49,20 +50,21 @@ static void report_missed(purge_follower *follower, dcache_hold *hold) {
 
 static void on_purge(void *context, const dcache_change *change) {
     purge_follower *follower = context;
-    cursor key = cursor_over(span_after(change->item.key, 1));
-    cursor value = cursor_over(change->item.value);
-    uint64_t ring = cursor_integer(&key, 8), number = cursor_integer(&value, 8);
-    uint64_t kind = cursor_integer(&value, 1);
-    if (key.failed || value.failed)
+    purge_record logged;
+    if (!purge_record_read(&change->item, &logged))
         return;
-    purge order = {.kind = (purge_kind)kind, .text = value.rest};
-    integer_store(order.id, ring, 8);
-    integer_store(order.id + 8, number, 8);
+    purge order = {.kind = logged.kind, .text = logged.kind == PURGE_ALL ? SPAN("") : logged.text};
+    integer_store(order.id, logged.ring, 8);
+    integer_store(order.id + 8, logged.number, 8);
 
     /* A kind that only a later version knows is handled in the safest way that this one has. */
-    bool is_known = kind >= PURGE_URL && kind <= PURGE_ALL;
+    bool is_known = order.kind >= PURGE_URL && order.kind <= PURGE_ALL;
     pthread_mutex_lock(&follower->lock);
-    purge_news news = purge_position_note(&follower->position, ring, number, clock_wall_ms());
+    uint64_t wall_ms = clock_wall_ms();
+    cursor floors = cursor_over(purge_record_floors(&change->item));
+    for (purge_floor floor; purge_floor_next(&floors, &floor);)
+        purge_position_cover(&follower->position, floor.ring, floor.number, wall_ms);
+    purge_news news = purge_position_note(&follower->position, logged.ring, logged.number, wall_ms);
     if (news == PURGE_NEW_AFTER_GAP || (news == PURGE_NEW && !is_known))
         report_missed(follower, dcache_hold_take(change));
     if (news != PURGE_SEEN_BEFORE && is_known)

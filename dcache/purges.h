@@ -2,22 +2,15 @@
  *
  * Each process numbers its own purges and writes them round a ring of PURGE_RING records, so the
  * log is bounded with no agreement between nodes. A follower remembers which numbers it has seen,
- * and so knows exactly when one was overwritten before it came. */
+ * and so knows exactly when one was overwritten before it came. A purge of everything frees
+ * the records of those before it. */
 #pragma once
 
 #include "dcache/dcache.h"
 #include "dcache/purge_position.h"
+#include "dcache/records/purge_record.h"
 
 enum { PURGE_TEXT_MAX = 16 * 1024, PURGE_ID_SIZE = 16 };
-
-/* The numbers of the first four are on the wire and on disk. */
-typedef enum purge_kind {
-    PURGE_URL = 1,
-    PURGE_PREFIX = 2,
-    PURGE_TAG = 3,
-    PURGE_ALL = 4,
-    PURGE_MISSED = 5, /* purges may have been lost: revalidate everything stored until now */
-} purge_kind;
 
 typedef struct purge {
     purge_kind kind;

@@ -2,6 +2,7 @@
 
 #include "base/core/memory.h"
 #include "dcache/records/buzhash.h"
+#include "dcache/records/purge_record.h"
 #include "dcache/records/shard.h"
 
 #include <pthread.h>
@@ -10,8 +11,12 @@
 
 enum { SWEEP_STEP_ENTRIES = 4096, WALK_ENTRY_COST = 8, FLOOR_KEY_SIZE = 2 };
 
-/* Revocations and purges may take this much however small the budget is. */
+/* Revocations may take this much however small the budget is, and purges as much again. */
 #define SYSTEM_LEAST_BYTES (16 * MIB)
+
+/* A smaller purge log is not worth freeing: a purge whose record is freed while it awaits
+ * confirmation cannot be confirmed. */
+#define PURGE_LOG_KEPT_BYTES MIB
 
 typedef struct table_slice {
     pthread_mutex_t lock;
@@ -30,6 +35,10 @@ struct record_table {
 
     _Atomic uint64_t floors[256]; /* by table: an earlier clock is purged */
     _Atomic uint64_t floor_changes;
+
+    pthread_mutex_t purge_lock; /* over `purge_floors`; taken before a slice's */
+    purge_floors purge_floors;
+    _Atomic size_t purge_bytes; /* the part of the system class that is purges */
 
     _Atomic uint64_t clock; /* the latest made or seen */
     _Atomic size_t bytes[RECORD_CLASS_COUNT], entries[RECORD_CLASS_COUNT];
@@ -55,6 +64,7 @@ record_table *table_create(size_t budget_bytes, uint32_t writer, uint64_t seed) 
     buzhash_draw(&table->hasher, seed);
     table->budget_bytes = budget_bytes;
     table->writer = writer;
+    pthread_mutex_init(&table->purge_lock, NULL);
     for (size_t i = 0; i < TABLE_SLICES; i++) {
         pthread_mutex_init(&table->slices[i].lock, NULL);
         shard_init(&table->slices[i].part);
@@ -68,6 +78,8 @@ void table_destroy(record_table *table) {
         shard_free(&table->slices[i].part);
         pthread_mutex_destroy(&table->slices[i].lock);
     }
+    purge_floors_free(&table->purge_floors);
+    pthread_mutex_destroy(&table->purge_lock);
     free(table);
 }
 
@@ -138,12 +150,16 @@ static void entry_add(record_table *table, shard *part, const record *item, uint
     record_class kind = record_class_of(item->key);
     table->bytes[kind] += cost_of(entry);
     table->entries[kind]++;
+    if (record_table_of(item->key) == TABLE_PURGES)
+        table->purge_bytes += cost_of(entry);
     if (entry->is_tombstone)
         table->tombstones[kind]++;
 }
 
 static void entry_drop(record_table *table, shard *part, shard_entry *entry) {
     record_class kind = record_class_of(shard_entry_key(entry));
+    if (record_table_of(shard_entry_key(entry)) == TABLE_PURGES)
+        table->purge_bytes -= cost_of(entry);
     table->bytes[kind] -= cost_of(entry);
     if (entry->is_tombstone)
         table->tombstones[kind]--;
@@ -234,23 +250,33 @@ static size_t own_state_limit(const record_table *table) {
     return table->budget_bytes / 4 * 3;
 }
 
-/* The most that a key's class may hold. Another node's write gets more slack than our own, as its
- * writer admitted it from an earlier report of our room. */
-static size_t class_limit(const record_table *table, span key, bool is_own) {
-    if (record_class_of(key) == RECORD_STATE && !table->state_evictable)
-        return is_own ? own_state_limit(table) : table->budget_bytes / 8 * 7;
+static size_t room_below(size_t limit_bytes, size_t used_bytes) {
+    return limit_bytes - MIN(used_bytes, limit_bytes);
+}
 
-    /* A key too short to name any one thing, such as that of "revoke all", is never refused. */
-    uint8_t id = record_table_of(key);
-    if (is_own && (id == TABLE_REVOCATIONS || id == TABLE_PURGES) && key.size > 2)
-        return MAX(table->budget_bytes / 8, SYSTEM_LEAST_BYTES);
+/* How many more bytes records like this one may take. Another node's write gets more slack than our
+ * own, as its writer admitted it from an earlier report of our room. Purging everything is never
+ * refused, and nor is revoking everything, whose key is too short to name any one session. */
+static size_t room_for(const record_table *table, const record *item, bool is_own) {
+    if (record_class_of(item->key) == RECORD_STATE && !table->state_evictable)
+        return room_below(is_own ? own_state_limit(table) : table->budget_bytes / 8 * 7,
+                          table->bytes[RECORD_STATE]);
+    if (!is_own)
+        return SIZE_MAX;
+
+    size_t limit_bytes = MAX(table->budget_bytes / 8, SYSTEM_LEAST_BYTES);
+    size_t purge_bytes = table->purge_bytes, system_bytes = table->bytes[RECORD_SYSTEM];
+    purge_record order;
+    if (purge_record_read(item, &order) && order.kind != PURGE_ALL)
+        return room_below(limit_bytes, purge_bytes);
+    if (record_table_of(item->key) == TABLE_REVOCATIONS && item->key.size > 2)
+        return room_below(limit_bytes, system_bytes - MIN(purge_bytes, system_bytes));
     return SIZE_MAX;
 }
 
 static bool has_room(const record_table *table, const place *at, const record *item, bool is_own) {
     size_t cost = shard_entry_cost(item->key.size, item->value.size), freed = cost_of(at->entry);
-    return cost <= freed || table->bytes[record_class_of(item->key)] + (cost - freed) <=
-                                class_limit(table, item->key, is_own);
+    return cost <= freed || cost - freed <= room_for(table, item, is_own);
 }
 
 void table_advance_clock(record_table *table, uint64_t clock) {
@@ -264,6 +290,64 @@ static void note_floor(record_table *table, const record *item) {
     if (record_class_of(purged) != RECORD_SYSTEM &&
         raise_to(&table->floors[record_table_of(purged)], item->version.clock))
         table->floor_changes++;
+}
+
+/* Frees the records of the purges that a stored purge of everything has made needless. */
+static void apply_purge_floors(record_table *table, const record *item, uint64_t now_ms) {
+    cursor floors = cursor_over(purge_record_floors(item));
+    if (floors.rest.size == 0)
+        return;
+    pthread_mutex_lock(&table->purge_lock);
+    purge_floors_expire(&table->purge_floors, now_ms);
+    for (purge_floor floor; purge_floor_next(&floors, &floor);)
+        purge_floors_raise(&table->purge_floors, floor, now_ms);
+    for (size_t i = 0; i < TABLE_SLICES; i++) {
+        table_slice *slice = slice_lock(table, i);
+        LIST_EACH (link, &slice->part.arrivals[RECORD_SYSTEM]) {
+            shard_entry *entry = CONTAINER_OF(link, shard_entry, arrival);
+            record held = shard_view(&slice->part, entry, now_ms);
+            if (purge_floors_void(&table->purge_floors, &held))
+                entry_drop(table, &slice->part, entry);
+        }
+        slice_unlock(slice);
+    }
+    pthread_mutex_unlock(&table->purge_lock);
+}
+
+bool table_purge_is_void(record_table *table, const record *item) {
+    if (record_table_of(item->key) != TABLE_PURGES)
+        return false;
+    pthread_mutex_lock(&table->purge_lock);
+    bool is_void = purge_floors_void(&table->purge_floors, item);
+    pthread_mutex_unlock(&table->purge_lock);
+    return is_void;
+}
+
+typedef struct floor_survey {
+    purge_floors held;
+    uint64_t now_ms;
+} floor_survey;
+
+static void survey_purge(void *context, const record *item) {
+    floor_survey *survey = context;
+    purge_record order;
+    if (purge_record_read(item, &order))
+        purge_floors_raise(&survey->held, (purge_floor){order.ring, order.number, item->keep_ms},
+                           survey->now_ms);
+}
+
+/* The floors known so far are repeated, since the record that brought them is freed too. They come
+ * last, because they free nothing more if the text runs out of room. */
+void table_write_purge_floors(record_table *table, uint64_t now_ms, buffer *text) {
+    if (table->purge_bytes < PURGE_LOG_KEPT_BYTES)
+        return;
+    floor_survey survey = {.now_ms = now_ms};
+    table_visit(table, TABLE_PURGES, now_ms, survey_purge, &survey);
+    purge_floors_write(&survey.held, now_ms, text);
+    purge_floors_free(&survey.held);
+    pthread_mutex_lock(&table->purge_lock);
+    purge_floors_write(&table->purge_floors, now_ms, text);
+    pthread_mutex_unlock(&table->purge_lock);
 }
 
 /* Replaces what is at a place. The new record is kept at least as long as the old one would have
@@ -294,6 +378,7 @@ static table_result write_own(record_table *table, record item, bool needs_live,
     }
     slice_unlock(at.slice);
     if (result == TABLE_STORED) {
+        apply_purge_floors(table, &item, time.now_ms);
         keep_to_budget(table, item.key);
         *written = item;
     }
@@ -341,7 +426,7 @@ static table_result merge(record_table *table, const record *incoming, bool is_a
                           uint64_t now_ms) {
     if (!record_is_valid(incoming))
         return TABLE_INVALID;
-    if (!still_counts(table, incoming))
+    if (!still_counts(table, incoming) || table_purge_is_void(table, incoming))
         return TABLE_STALE;
     table_advance_clock(table, incoming->version.clock);
 
@@ -359,6 +444,7 @@ static table_result merge(record_table *table, const record *incoming, bool is_a
     slice_unlock(at.slice);
 
     if (result == TABLE_STORED) {
+        apply_purge_floors(table, &item, now_ms);
         keep_to_budget(table, item.key);
         if (table->merged)
             table->merged(table->merged_context, &item);
@@ -508,7 +594,7 @@ table_usage table_measure(const record_table *table) {
     table_usage usage = {
         .bytes = total_bytes(table),
         .budget_bytes = table->budget_bytes,
-        .state_room_bytes = table->state_evictable ? SIZE_MAX : limit - MIN(state_bytes, limit),
+        .state_room_bytes = table->state_evictable ? SIZE_MAX : room_below(limit, state_bytes),
         .evictions = table->evictions,
         .holds_part_of_state = table->state_evictable && table->evicted_state_clock > 0,
     };

@@ -72,6 +72,11 @@ table_result table_delete(record_table *table, span key, uint64_t keep_ms, table
 table_result table_purge(record_table *table, uint8_t id, table_time time, char key[2],
                          record *written);
 
+/* Appends the text for a PURGE_ALL that is about to be written; see purge_record.h. Wherever that
+ * record is stored, the purges that are here now are freed, and are stale from then on. */
+void table_write_purge_floors(record_table *table, uint64_t now_ms, buffer *text);
+bool table_purge_is_void(record_table *table, const record *item);
+
 /* Takes a record from another node or from the disk, if it is later than what is here. */
 table_result table_merge(record_table *table, const record *incoming, uint64_t now_ms);
 

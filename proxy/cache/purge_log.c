@@ -27,9 +27,9 @@ typedef struct purge_set {
     _Atomic uint64_t forgotten;
 } purge_set;
 
-typedef struct purge_record {
+typedef struct log_entry {
     uint64_t key, serial;
-} purge_record;
+} log_entry;
 
 /* Each serial is that of the latest purge of its kind, and catches objects with a lower one. */
 struct purge_log {
@@ -40,7 +40,7 @@ struct purge_log {
     purge_set sets[SET_COUNT];
 
     /* What is saved: a ring of the latest records, and the last serial to have left it. */
-    purge_record recent[PURGE_LOG_SAVED_MOST];
+    log_entry recent[PURGE_LOG_SAVED_MOST];
     uint64_t recent_count, unsaved;
 };
 
@@ -97,7 +97,7 @@ static bool tag_next(span *rest, span *tag) {
     return size > 0;
 }
 
-static void set_insert(purge_set *set, purge_record record) {
+static void set_insert(purge_set *set, log_entry record) {
     size_t oldest = 0;
     for (size_t way = 0; way < SET_WAYS; way++) {
         if (set->keys[way] == record.key) {
@@ -113,7 +113,7 @@ static void set_insert(purge_set *set, purge_record record) {
 }
 
 /* Records come in rising order. */
-static void insert(purge_log *log, purge_record record) {
+static void insert(purge_log *log, log_entry record) {
     set_insert(&log->sets[set_index(record.key)], record);
     size_t prefix_length = record.key & PREFIX_MOST;
     if (prefix_length > 0) {
@@ -122,13 +122,13 @@ static void insert(purge_log *log, purge_record record) {
     } else {
         log->any_exact = record.serial;
     }
-    purge_record *place = &log->recent[log->recent_count++ % PURGE_LOG_SAVED_MOST];
+    log_entry *place = &log->recent[log->recent_count++ % PURGE_LOG_SAVED_MOST];
     log->unsaved = place->serial;
     *place = record;
 }
 
 static void add(purge_log *log, key_kind kind, span text) {
-    insert(log, (purge_record){key_of(log, kind, text), log->serial + 1});
+    insert(log, (log_entry){key_of(log, kind, text), log->serial + 1});
     log->serial++;
 }
 
@@ -231,7 +231,7 @@ void purge_log_save(const purge_log *log, buffer *out) {
     buffer_append_integer(out, MAX(log->doubted, log->unsaved), 8);
     uint64_t first = log->recent_count - MIN(log->recent_count, PURGE_LOG_SAVED_MOST);
     for (uint64_t i = first; i < log->recent_count; i++) {
-        const purge_record *record = &log->recent[i % PURGE_LOG_SAVED_MOST];
+        const log_entry *record = &log->recent[i % PURGE_LOG_SAVED_MOST];
         buffer_append_integer(out, record->key, 8);
         buffer_append_integer(out, record->serial, 8);
     }
@@ -246,7 +246,7 @@ purge_log *purge_log_load(span saved) {
     log->all = cursor_integer(&at, 8);
     log->doubted = cursor_integer(&at, 8);
     while (at.rest.size > 0) {
-        purge_record record;
+        log_entry record;
         record.key = cursor_integer(&at, 8);
         record.serial = cursor_integer(&at, 8);
         insert(log, record);

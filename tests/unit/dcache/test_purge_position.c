@@ -58,3 +58,17 @@ TEST(test_version_1_position_still_loads) {
     CU_ASSERT_EQUAL(purge_position_note(&position, 7, 3, 200), PURGE_NEW);
     purge_position_free(&position);
 }
+
+TEST(test_covered_purges_are_neither_awaited_nor_missed) {
+    purge_position position = {0};
+    purge_position_note(&position, 7, 10, 0);
+    purge_position_cover(&position, 7, 8, 0);
+    CU_ASSERT_EQUAL(purge_position_note(&position, 7, 8, 0), PURGE_SEEN_BEFORE);
+    CU_ASSERT_EQUAL(purge_position_note(&position, 7, 9, 0), PURGE_NEW);
+    CU_ASSERT_EQUAL(purge_position_note(&position, 7, PURGE_RING + 10, 0), PURGE_NEW);
+
+    purge_position_cover(&position, 7, 5 * PURGE_RING, 0);
+    CU_ASSERT_EQUAL(purge_position_note(&position, 7, 6 * PURGE_RING, 0), PURGE_NEW);
+    CU_ASSERT_EQUAL(purge_position_note(&position, 7, 5 * PURGE_RING + 1, 0), PURGE_NEW);
+    purge_position_free(&position);
+}
