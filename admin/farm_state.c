@@ -71,13 +71,15 @@ static void catch_up_then(farm_call *call, dcache_done *next) {
 /* Whether a key that this node cannot read is known to be absent from the farm. */
 static bool absence_is_certain(const farm_call *call, dcache_result looked_up) {
     record tombstone;
+    if (looked_up == DCACHE_FULL) /* it was found, and does not fit here */
+        return false;
     return looked_up != DCACHE_UNCONFIRMED || dcache_holds_all_state(call->routes->farm) ||
            dcache_read(call->routes->farm, call->key, &tombstone, NULL);
 }
 
 static void reply_unknown(farm_call *call) {
     admin_reply_error(farm_call_end(call), 503,
-                      "this node lacks the record, and the second tier does not answer");
+                      "this node lacks the record, and cannot get it from the second tier");
 }
 
 static void on_written(dcache_wait *wait, dcache_result result) {
@@ -155,7 +157,7 @@ static uint64_t tombstone_least_ms(const dcache *farm, bool is_blind) {
 
 static void delete_now(dcache_wait *wait, dcache_result looked_up) {
     farm_call *call = farm_call_of(wait);
-    bool is_blind = looked_up == DCACHE_UNCONFIRMED;
+    bool is_blind = looked_up == DCACHE_UNCONFIRMED || looked_up == DCACHE_FULL;
     dcache_result result = dcache_delete(call->routes->client, call->key,
                                          tombstone_least_ms(call->routes->farm, is_blind), wait);
 

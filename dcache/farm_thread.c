@@ -265,6 +265,7 @@ static void on_refresh_tier_summary(loop_task *self) {
     node_tier_summary *tier_summary = &farm->tier_summary;
     tier_summary->source = first->source;
     tier_summary->lacks_past = first->lacks_past;
+    tier_summary->lacks_state = first->lacks_state;
     tier_summary->acknowledges = acknowledges;
     tier_summary->answers = answers;
     if (first->state_room_bytes != room_before ||

@@ -76,7 +76,7 @@ void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *co
 }
 
 bool dcache_holds_all_state(const dcache *farm) {
-    return !farm->uses_redis && farm->tier_summary.ready &&
+    return !farm->uses_redis && farm->tier_summary.ready && !farm->tier_summary.lacks_state &&
            !table_measure(farm->host.table).holds_part_of_state;
 }
 

@@ -13,7 +13,7 @@ enum { NODE_TIERS_MAX = 2 };
 
 /* What the farm thread last learnt from the tiers, for other threads to decide by. */
 typedef struct node_tier_summary {
-    atomic_bool ready, lacks_past, acknowledges, answers, hears_everyone;
+    atomic_bool ready, lacks_past, lacks_state, acknowledges, answers, hears_everyone;
 
     /* As last reported, with what clients have written and deleted since, and when they last did.
      */

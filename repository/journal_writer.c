@@ -47,8 +47,8 @@ typedef struct journal_writer {
     record_file file;
     uint32_t key_id, whole_key_id; /* of the newest file; of every file, or 0 */
     table_walk copy;
-    bool is_copying;
-    bool has_gap; /* records are missing from the disk until the next copy ends */
+    bool is_copying, has_walked; /* a copy ends one batch after its walk */
+    bool has_gap;                /* records are missing from the disk until the next copy ends */
     uint64_t saved_mark, synced_at_ms;
     fault trouble;
 } journal_writer;
@@ -119,6 +119,7 @@ static bool begin_copy(journal_writer *self, const farm_key *key, fault *why) {
     self->key_id = key->id;
     self->copy = (table_walk){.classes = TABLE_EVERY_CLASS, .end_slice = TABLE_SLICES};
     self->is_copying = true;
+    self->has_walked = false;
     return true;
 }
 
@@ -161,9 +162,12 @@ static bool carry_out(journal_writer *self, orders *taken, fault *why) {
         return false;
     self->has_gap |= taken->overflowed;
 
-    bool copy_ends =
-        self->is_copying && !table_walk_step(dcache_table(self->farm), &self->copy, COPY_STEP_BYTES,
-                                             clock_monotonic_ms(), copy_record, &taken->batch);
+    /* The walk may have missed records that a write had just freed. That write is in the next
+     * batch, and must be on disk before the older files go. */
+    bool copy_ends = self->is_copying && self->has_walked;
+    if (self->is_copying && !self->has_walked)
+        self->has_walked = !table_walk_step(dcache_table(self->farm), &self->copy, COPY_STEP_BYTES,
+                                            clock_monotonic_ms(), copy_record, &taken->batch);
     if (!record_file_append(&self->file, buffer_span(&taken->batch), why))
         return false;
 
@@ -191,6 +195,11 @@ static void note_failure(journal_writer *self, const fault *why) {
     self->has_gap = true;
 }
 
+static void report(journal_writer *self) {
+    dcache_journal_report(self->farm, self->trouble.text[0] ? self->trouble.text : NULL,
+                          self->whole_key_id);
+}
+
 static void *journal_writer_run(void *context) {
     journal_writer *self = context;
     for (bool is_done = false; !is_done;) {
@@ -198,8 +207,7 @@ static void *journal_writer_run(void *context) {
         fault why;
         if (!carry_out(self, &taken, &why))
             note_failure(self, &why);
-        dcache_journal_report(self->farm, self->trouble.text[0] ? self->trouble.text : NULL,
-                              self->whole_key_id);
+        report(self);
 
         /* A copy that only saves space is not worth delaying a stop for. */
         bool must_finish = self->has_gap || self->whole_key_id != taken.key.id;
@@ -230,6 +238,13 @@ static void on_close(void *context) {
 }
 
 static void journal_writer_start(journal_writer *self) {
+    /* Nothing is ever appended to a file from an earlier run, whose tail may be torn. */
+    fault why;
+    if (!begin_copy(self, &self->waiting.key, &why)) {
+        note_failure(self, &why);
+        report(self);
+    }
+
     pthread_condattr_t monotonic;
     pthread_condattr_init(&monotonic);
     pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
@@ -248,10 +263,8 @@ bool journal_writer_attach(dcache *farm, const char *path, fault *why) {
     self->waiting.key = keys.items[0];
     self->whole_key_id = keys.count == 1 ? keys.items[0].id : 0;
 
-    /* Nothing is ever appended to a file from an earlier run, whose tail may be torn. */
     bool loaded = record_folder_open(&self->folder, path, why) &&
-                  record_folder_load(&self->folder, &keys, dcache_table(farm), why) &&
-                  begin_copy(self, &keys.items[0], why);
+                  record_folder_load(&self->folder, &keys, dcache_table(farm), why);
     farm_keys_wipe(&keys);
     if (loaded)
         journal_writer_start(self);

@@ -8,5 +8,6 @@
 #include "dcache/dcache.h"
 
 /* Loads the folder at `path` into a dcache that has not started, and becomes its journal, which
- * dcache_close ends. */
+ * dcache_close ends. Fails only if the records cannot be read: a disk that takes no writes is
+ * reported as trouble. */
 MUST_USE bool journal_writer_attach(dcache *farm, const char *path, fault *why);

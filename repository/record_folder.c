@@ -51,10 +51,8 @@ static bool list_files(const record_folder *folder, memory_arena *arena, file_nu
     return true;
 }
 
-bool record_folder_open(record_folder *folder, const char *path, fault *why) {
-    *folder = (record_folder){.path = memory_copy(path, strlen(path)), .fd = -1};
-    if (!file_make_folder(path, why))
-        return false;
+static bool lock_folder(record_folder *folder, fault *why) {
+    const char *path = folder->path;
     folder->fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (folder->fd < 0)
         return fault_set_errno(why, "cannot open %s", path);
@@ -63,6 +61,30 @@ bool record_folder_open(record_folder *folder, const char *path, fault *why) {
     if (errno == EWOULDBLOCK)
         return fault_set(why, "%s is in use by another repository; give each its own folder", path);
     return fault_set_errno(why, "cannot lock %s", path);
+}
+
+bool record_folder_open(record_folder *folder, const char *path, fault *why) {
+    *folder = (record_folder){.path = memory_copy(path, strlen(path)), .fd = -1};
+    if (file_make_folder(path, why))
+        return lock_folder(folder, why);
+    return errno == ENOSPC || errno == EDQUOT || errno == EROFS;
+}
+
+/* Files in a folder that was missing at the start were never loaded, and must not be replaced. */
+static bool make_missing_folder(record_folder *folder, fault *why) {
+    memory_arena arena = {0};
+    file_numbers files;
+    bool made =
+        file_make_folder(folder->path, why) && lock_folder(folder, why) &&
+        list_files(folder, &arena, &files, why) &&
+        (files.count == 0 ||
+         fault_set(why, "%s has appeared with records in it; restart to load them", folder->path));
+    arena_free(&arena);
+    if (!made && folder->fd >= 0) {
+        close(folder->fd);
+        folder->fd = -1;
+    }
+    return made;
 }
 
 void record_folder_close(record_folder *folder) {
@@ -85,6 +107,8 @@ static bool merge_record(void *table, const record *item, fault *why) {
 
 bool record_folder_load(record_folder *folder, const farm_keys *keys, record_table *table,
                         fault *why) {
+    if (folder->fd < 0)
+        return true;
     memory_arena arena = {0};
     file_numbers files;
     bool sound = list_files(folder, &arena, &files, why);
@@ -107,6 +131,8 @@ static bool sync_folder(const record_folder *folder, fault *why) {
 
 bool record_folder_add_file(record_folder *folder, const farm_key *key, record_file *file,
                             fault *why) {
+    if (folder->fd < 0 && !make_missing_folder(folder, why))
+        return false;
     memory_arena arena = {0};
     bool created = record_file_create(file, path_of(folder, folder->newest + 1, &arena), key, why);
     arena_free(&arena);

@@ -6,11 +6,12 @@
 
 typedef struct record_folder {
     char *path;
-    int fd;
+    int fd;          /* -1 while the folder is missing */
     uint64_t newest; /* the highest number in use; 0 while there is no file */
 } record_folder;
 
-/* Makes the folder if it is missing. Close it even if this fails. */
+/* Makes the folder if it is missing. On a disk that is full or read-only it may stay missing, as an
+ * empty folder that record_folder_add_file tries to make. Close it even if this fails. */
 MUST_USE bool record_folder_open(record_folder *folder, const char *path, fault *why);
 void record_folder_close(record_folder *folder);
 

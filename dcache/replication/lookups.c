@@ -125,9 +125,12 @@ static bool is_for_session(const look_up *search) {
 static bool is_missing(const replicator *self, const look_up *search) {
     if (search->parts_held != 0 || search->lacking.count == 0)
         return communicator_is_whole_farm(self->net);
-    bool is_sure = is_for_session(search) || self->host->role == FARM_REPOSITORY;
-    for (size_t i = 0; i < search->lacking.count; i++)
-        is_sure |= member_must_store(self, search->lacking.items[i]);
+    bool is_sure = is_for_session(search) ||
+                   (self->host->role == FARM_REPOSITORY && !replicator_lacks_state(self));
+    for (size_t i = 0; i < search->lacking.count; i++) {
+        const member *who = search->lacking.items[i];
+        is_sure |= member_must_store(self, who) && (!who->is_repository || who->notice.ready);
+    }
     return is_sure;
 }
 

@@ -96,11 +96,22 @@ stream *replicator_accept(replicator *self, const address *from, uint64_t now_ms
 
 /* Reporting to the host. */
 
+/* A proxy that has been keeping all state goes on doing so until a repository has taken it over. */
+static bool may_evict_state(const replicator *self) {
+    if (self->host->role != FARM_PROXY || !communicator_knows_repository(self->net))
+        return false;
+    bool may_evict = self->status.holds_state || !self->plan.is_ready;
+    member_list members = communicator_members(self->net);
+    for (size_t i = 0; i < members.count; i++)
+        may_evict |= members.items[i]->is_repository && members.items[i]->notice.ready;
+    return may_evict;
+}
+
 static void update_status(replicator *self) {
     tier_status status = {.ready = self->plan.is_ready,
                           .source = self->plan.source,
-                          .holds_state = self->host->role == FARM_PROXY &&
-                                         communicator_knows_repository(self->net),
+                          .lacks_state = replicator_lacks_state(self),
+                          .holds_state = may_evict_state(self),
                           .state_room_bytes = SIZE_MAX,
                           .trouble = self->plan.trouble};
     member_list members = communicator_members(self->net);
@@ -153,8 +164,8 @@ static void post_notice(replicator *self) {
         MIN(room_bytes, self->posted_room_bytes) < SCARCE_ROOM_BYTES)
         communicator_announce(self->net);
     self->posted_room_bytes = room_bytes;
-    communicator_set_notice(self->net,
-                            (member_notice){self->plan.is_ready, self->plan.news, room_bytes});
+    bool is_ready = self->plan.is_ready && !replicator_is_too_small(self);
+    communicator_set_notice(self->net, (member_notice){is_ready, self->plan.news, room_bytes});
 }
 
 uint64_t replicator_run(replicator *self, uint64_t now_ms) {

@@ -44,7 +44,8 @@ typedef struct writes {
 
 typedef struct sync_plan {
     bool is_ready;
-    farm_source source; /* the best that it has pulled from */
+    farm_source source;        /* the best that it has pulled from */
+    farm_source overflowed_by; /* the best whose state has not fitted here; none if all has */
     uint64_t news;
     const char *trouble;
 
@@ -74,6 +75,16 @@ struct replicator {
     tier_status status;
     size_t posted_room_bytes;
 };
+
+/* Whether the farm has application state for which this node has no room. */
+static inline bool replicator_lacks_state(const replicator *self) {
+    return self->plan.overflowed_by != FARM_SOURCE_NONE;
+}
+
+/* Others take a ready repository's word that a record does not exist, so this one is not ready. */
+static inline bool replicator_is_too_small(const replicator *self) {
+    return self->host->role == FARM_REPOSITORY && replicator_lacks_state(self);
+}
 
 static inline bool member_is_responsive(const member *who) {
     return who->state == MEMBER_ALIVE && !who->is_lagging;

@@ -130,6 +130,7 @@ static void take_records(sync_session *session, const Replica__Sync *message, ui
             table_expect(session->table, wire_record_read(message->records[i + LOOK_AHEAD], 0).key);
         record item = wire_record_read(message->records[i], 0);
         table_result merged = table_merge_unasked(session->table, &item, now_ms);
+        session->has_overflowed |= merged == TABLE_FULL;
         if (merged == TABLE_STORED) {
             session->stored_classes |= TABLE_CLASS_BIT(record_class_of(item.key));
             stored++;

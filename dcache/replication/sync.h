@@ -43,6 +43,7 @@ typedef struct sync_session {
     const char *failure;
     bool has_pulled;
     uint64_t stored_count;
+    bool has_overflowed;     /* it was sent state for which the table has no room */
     unsigned stored_classes; /* since the owner last cleared it */
 
     uint64_t progress_ms, compare_ms; /* the latter 0 unless a comparison waits to be repeated */

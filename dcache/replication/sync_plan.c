@@ -19,11 +19,15 @@ enum {
     BUSY_RETRY_MS = 100,
     FAILED_RETRY_MS = 100,
     FAILURES_THAT_COUNT = 2,
+    OVERFLOW_RETRY_MS = 2000, /* and ten times as long as the last try worked */
 
     /* Where these differ, a stale copy would be served as if it were right. */
     LASTING_CLASSES = TABLE_CLASS_BIT(RECORD_SYSTEM) | TABLE_CLASS_BIT(RECORD_STATE),
     ROUTINE_CLASSES = TABLE_CLASS_BIT(RECORD_SYSTEM),
 };
+
+static const char too_small[] =
+    "the farm holds more application state than fits on this node; raise farm.memory";
 
 static const char *const outcomes[] = {"done", "busy", "failed"};
 METRIC_COUNTER_BY(syncs, METRICS_FARM, "tlsfarm_farm_syncs_total",
@@ -36,7 +40,8 @@ typedef struct partner {
     bool missed_a_round; /* we synced with the sources while it was not one, as when it was suspect
                           */
     bool is_source, was_dead, has_synced;
-    uint64_t news; /* what it had announced when the last good sync began */
+    bool overflows; /* its state did not fit here when last pulled */
+    uint64_t news;  /* what it had announced when the last good sync began */
     unsigned failures;
     uint64_t retry_ms;
 } partner;
@@ -153,6 +158,19 @@ static void announce_news(replicator *self, sync_session *session, unsigned whol
     session->stored_classes = 0;
 }
 
+static farm_source source_rank(const member *who) {
+    return who->is_repository ? FARM_SOURCE_SECOND_TIER : FARM_SOURCE_PEER;
+}
+
+static void note_overflow(replicator *self, farm_source sender) {
+    if (!replicator_lacks_state(self)) {
+        log_error("farm: %s", too_small);
+        self->members_changed = true;
+        self->plan.plan_ms = 0;
+    }
+    self->plan.overflowed_by = MAX(self->plan.overflowed_by, sender);
+}
+
 static void run_answers(replicator *self, sync_context *context, uint64_t *deadline_ms) {
     size_t served = 0;
     LIST_EACH (link, &self->plan.answers) {
@@ -165,6 +183,8 @@ static void run_answers(replicator *self, sync_context *context, uint64_t *deadl
         sync_run(session, context, deadline_ms);
         served += was_opening && session->phase != SYNC_OPENING;
         if (sync_has_ended(session)) {
+            if (session->has_overflowed)
+                note_overflow(self, FARM_SOURCE_PEER);
             announce_news(self, session, context->whole_classes);
             drop_answer(session);
         }
@@ -184,6 +204,29 @@ static void note_failure(replicator *self) {
                     plan->call->failure);
 }
 
+/* A node that lacks state keeps pulling, since deletes and expiry may make room. It has all again
+ * once every source's state fits, unless only a repository had the rest and none has been asked. */
+static void review_overflow(replicator *self) {
+    sync_plan *plan = &self->plan;
+    const sync_session *call = plan->call;
+    partner *other = partner_of(plan->callee);
+    if (!replicator_lacks_state(self) || !(call->scope.pull & TABLE_CLASS_BIT(RECORD_STATE)))
+        return;
+    other->overflows = call->has_overflowed;
+    bool all_fits = source_rank(plan->callee) >= plan->overflowed_by;
+    member_list members = communicator_members(self->net);
+    for (size_t i = 0; i < members.count; i++)
+        all_fits &=
+            !(partner_of(members.items[i])->is_source && partner_of(members.items[i])->overflows);
+    if (all_fits && !call->has_overflowed) {
+        log_info("farm: all of the farm's application state fits on this node now");
+        plan->overflowed_by = FARM_SOURCE_NONE;
+        self->members_changed = true;
+    } else {
+        other->retry_ms = self->now_ms + OVERFLOW_RETRY_MS + 10 * MIN(call->worked_ms, REST_MAX_MS);
+    }
+}
+
 static void end_call(replicator *self) {
     sync_plan *plan = &self->plan;
     const sync_session *call = plan->call;
@@ -193,6 +236,7 @@ static void end_call(replicator *self) {
     if (call->phase == SYNC_DONE) {
         other->failures = 0;
         other->news = plan->call_news;
+        review_overflow(self);
         plan->rest_until_ms = self->now_ms + MIN(call->worked_ms, REST_MAX_MS);
         if (call->stored_count > 0)
             log_limited(LOG_INFO, "farm: got %" PRIu64 " records from %s in %" PRIu64 " ms",
@@ -219,10 +263,13 @@ static void run_call(replicator *self, const sync_context *context, uint64_t *de
         return;
     }
     sync_run(plan->call, context, deadline_ms);
+    if (plan->call->has_overflowed) {
+        other->overflows = true;
+        note_overflow(self, source_rank(plan->callee));
+    }
     if (plan->call->has_pulled && !other->has_synced) {
         other->has_synced = self->members_changed = true;
-        plan->source = MAX(plan->source, plan->callee->is_repository ? FARM_SOURCE_SECOND_TIER
-                                                                     : FARM_SOURCE_PEER);
+        plan->source = MAX(plan->source, source_rank(plan->callee));
         plan->plan_ms = 0;
     }
     if (sync_has_ended(plan->call)) {
@@ -279,6 +326,8 @@ static void want_from_source(sync_plan *plan, const member *source) {
         other->wanted.pull |= plan->is_ready ? 0 : TABLE_EVERY_CLASS;
         other->wanted.push |= source->is_repository ? TABLE_EVERY_CLASS : LASTING_CLASSES;
     }
+    if (plan->overflowed_by != FARM_SOURCE_NONE)
+        other->wanted.pull |= TABLE_CLASS_BIT(RECORD_STATE);
     if (other->news != source->notice.news)
         other->wanted.push |= LASTING_CLASSES;
 }
@@ -322,7 +371,8 @@ static void check_readiness(replicator *self, member_list members) {
         farm_is_running |= members.items[i]->notice.ready;
         has_caught_up |= members.items[i]->notice.ready && other->has_synced;
     }
-    waits |= farm_is_running && !has_caught_up;
+    waits |= (farm_is_running && !has_caught_up) || replicator_is_too_small(self);
+    trouble = replicator_lacks_state(self) ? too_small : trouble;
     self->members_changed |= trouble != plan->trouble;
     plan->trouble = trouble;
     if (!plan->is_ready && !waits) {
@@ -337,7 +387,8 @@ static void check_readiness(replicator *self, member_list members) {
 static bool is_worth_calling(const sync_plan *plan, const member *who) {
     const partner *other = partner_of(who);
     return who->state == MEMBER_ALIVE && !is_empty(other->wanted) &&
-           (plan->is_ready || (other->is_source && !other->has_synced));
+           (plan->is_ready ||
+            (other->is_source && (!other->has_synced || plan->overflowed_by != FARM_SOURCE_NONE)));
 }
 
 static void plan_calls(replicator *self) {

@@ -68,6 +68,7 @@ struct tier_host {
 typedef struct tier_status {
     bool ready;        /* it has caught up, or has found nobody to catch up from */
     bool lacks_past;   /* a repository has turned up since, and this node has synced with none */
+    bool lacks_state;  /* the farm has application state for which this node has no room */
     bool acknowledges; /* someone is alive whose acknowledgement a session should wait for */
     bool answers;      /* someone is alive who could answer a look-up */
     bool holds_state;  /* others keep all application state, so a proxy may evict its copy */

@@ -3,6 +3,7 @@ import resource
 
 import pytest
 
+from harness.netns import Network
 from harness.node import run
 from harness.records import Farm, Visitor, delete, get, is_hit, order, put, set_keys, trouble, warm
 from harness.waiting import wait_until
@@ -180,3 +181,96 @@ def test_repository_needs_a_farm(lab):
     repository.write_config()
     done = run("repository", "-c", repository.config_path)
     assert done.returncode == 2 and "needs a farm section" in done.stderr
+
+
+def fill_state(node, count=60):
+    """About 4 KB a record. Returns the paths."""
+    paths = [f"16/{number}" for number in range(count)]
+    assert {put(node, path, path.ljust(4000)) for path in paths} == {204}
+    return paths
+
+
+@pytest.mark.parametrize("tier", ["repositories", "peers"])
+def test_new_repository_that_is_too_small_is_not_ready_until_the_state_fits(lab, tier):
+    farm = Farm(lab, tier)
+    proxy = farm.proxy()
+    paths = fill_state(proxy)
+    small = lab.repository(farm=farm.section(memory="100KiB"), wait=False)
+    wait_until(lambda: trouble(small) or small.admin("GET", "/ready").status == 200)
+    assert small.admin("GET", "/ready").status == 503
+    assert "raise farm.memory" in trouble(small)
+    assert 404 not in {get(small, path) for path in paths}
+    assert [get(proxy, path) for path in paths] == [path.ljust(4000).encode() for path in paths]
+
+    assert proxy.admin("DELETE", "/v1/state/16?all=true").status == 204
+    small.wait_ready()
+    assert not trouble(small)
+
+
+def test_peer_that_is_too_small_serves_but_calls_no_record_absent(lab):
+    farm = Farm(lab, "peers")
+    roomy = farm.proxy()
+    paths = fill_state(roomy)
+    small = farm.proxy(farm={"memory": "100KiB"})
+    assert small.get().status == 200
+    assert 404 not in {get(small, path) for path in paths}
+    assert "raise farm.memory" in trouble(small)
+
+
+def small_disk(lab):
+    """A test host with a disk of its own on the folder `disk`."""
+    host, disk = Network(lab).host(), lab.folder / "disk"
+    disk.mkdir()
+    host.must("mount", "-t", "tmpfs", "-o", "size=1m", "none", disk)
+    return host, disk
+
+
+SPOILED_DISKS = {
+    "No space left": ("cat /dev/zero >{0}/filler || true", "rm {0}/filler"),
+    "Read-only file system": ("mount -o remount,ro none {0}", "mount -o remount,rw none {0}"),
+}
+
+
+@pytest.mark.parametrize("is_new", [False, True], ids=["with-records", "new"])
+@pytest.mark.parametrize("cause", SPOILED_DISKS, ids=["full", "read-only"])
+def test_repository_starts_on_a_disk_that_takes_no_writes(lab, cause, is_new):
+    host, disk = small_disk(lab)
+    spoil, mend = (script.format(disk) for script in SPOILED_DISKS[cause])
+    repository = host.network.repository(host=host, repository={"path": disk / "records"},
+                                         farm={"confirm_wait": "20s"}, start=not is_new)
+    if not is_new:
+        assert put(repository, "16/before", "v") == 204
+        repository.stop()
+    host.must("sh", "-c", spoil)
+    repository.config["farm"]["confirm_wait"] = "200ms"
+    repository.start()
+    assert cause in trouble(repository)
+    before = 404 if is_new else b"v"
+    assert get(repository, "16/before") == before
+    assert put(repository, "16/during", "v") == 503
+
+    host.must("sh", "-c", mend)
+    wait_until(lambda: not trouble(repository))
+    repository.kill()
+    repository.start()
+    assert (get(repository, "16/before"), get(repository, "16/during")) == (before, b"v")
+
+
+def test_repository_restored_from_an_old_backup_undoes_nothing(lab):
+    repository = keeper(lab)
+    proxy = Farm(lab, "peers").proxy()
+    lab.wait_for_members(repository, proxy)
+    revoked = Visitor(proxy)
+    assert put(proxy, "16/gone", "v") == put(proxy, "16/changed", "old") == 204
+    path = only_file(lab)
+    backup = path.read_bytes()
+    assert delete(proxy, "16/gone") == put(proxy, "16/changed", "new") == 204
+    order(proxy, "revoke", session=revoked.handle)
+    repository.kill()
+
+    path.write_bytes(backup)
+    repository.start()
+    proxy.kill()
+    proxy.start()
+    assert (get(proxy, "16/gone"), get(proxy, "16/changed")) == (404, b"new")
+    assert not revoked.resumes_on(proxy)
