@@ -14,6 +14,9 @@ enum {
     MAP_PAUSE_MS = 100,
     ERROR_MEMORY_MS = 2000,
     NAME_INTERVAL_MS = 5000,
+    RETRY_PAUSE_LEAST_MS = 100,
+    RETRY_PAUSE_MOST_MS = 1600,
+    REFUSAL_MEMORY_MS = 3 * RETRY_PAUSE_MOST_MS,
 };
 
 METRIC_COUNTER(commands, METRICS_PROXY, "tlsfarm_redis_commands_total", "Commands sent to Redis.");
@@ -25,6 +28,7 @@ METRIC_COUNTER(redirects, METRICS_PROXY, "tlsfarm_redis_redirects_total",
 typedef struct redis_node {
     redis_connection connection;
     size_t slot_count;
+    uint64_t refusing_until_ms, retry_ms, retry_pause_ms;
 } redis_node;
 
 /* One entry of `farm.redis`. */
@@ -122,6 +126,36 @@ static bool follow(redis_cluster *cluster, redis_command *command, const redis_r
     return true;
 }
 
+static void note_verdict(redis_cluster *cluster, redis_node *node, const redis_command *command,
+                         const redisReply *reply) {
+    if (redis_reply_error(reply).size > 0)
+        node->refusing_until_ms = now_ms(cluster) + REFUSAL_MEMORY_MS;
+    else if (reply && command->is_retry)
+        node->refusing_until_ms = 0;
+}
+
+bool redis_cluster_may_retry(redis_cluster *cluster, unsigned slot) {
+    redis_node *node = cluster->owners[slot];
+    if (!node || !redis_connection_has_room(&node->connection))
+        return false;
+    if (now_ms(cluster) >= node->refusing_until_ms) {
+        node->retry_ms = node->retry_pause_ms = 0;
+        return true;
+    }
+    if (now_ms(cluster) < node->retry_ms)
+        return false;
+    node->retry_pause_ms =
+        MIN(MAX(2 * node->retry_pause_ms, RETRY_PAUSE_LEAST_MS), RETRY_PAUSE_MOST_MS);
+    node->retry_ms = now_ms(cluster) + node->retry_pause_ms;
+    return true;
+}
+
+/* In a slot that is migrating, a script is stopped once its key is gone, as when it has deleted the
+ * key to get room. Sent again, it is redirected to the slot's next node. */
+static bool has_lost_its_key(const redisReply *reply) {
+    return redis_reply_error_has(reply, "non local key");
+}
+
 static redis_done on_slot_map;
 
 static void on_reply(redis_connection *connection, redis_command *command,
@@ -133,14 +167,21 @@ static void on_reply(redis_connection *connection, redis_command *command,
         if (follow(cluster, command, &redirect))
             return;
         reply = NULL;
-    } else if (error.size > 0 && command->done != on_slot_map) {
-        redis_cluster_note_error(cluster, &connection->at, error);
+    } else if (has_lost_its_key(reply) && ++command->redirects <= REDIRECTS_MAX) {
+        redis_connection_send(connection, command);
+        return;
+    } else if (command->done != on_slot_map) {
+        note_verdict(cluster, CONTAINER_OF(connection, redis_node, connection), command, reply);
+        if (error.size > 0)
+            redis_cluster_note_error(cluster, &connection->at, error);
     }
     if (!redis_reply_is_good(reply) && command->done != on_slot_map)
         metric_add(&failures, 1);
-    redis_command_finish(
-        command, reply ? (redis_outcome){reply, NULL, connection->connection_id, &connection->at}
-                       : (redis_outcome){0});
+    redis_outcome outcome = {.reply = reply,
+                             .connection_id = connection->connection_id,
+                             .server = &connection->at,
+                             .is_from_replica = cluster->is_single && connection->is_replica};
+    redis_command_finish(command, reply ? outcome : (redis_outcome){0});
 }
 
 static void on_health(redis_connection *connection) {
@@ -209,7 +250,9 @@ static redis_node *node_to_ask(redis_cluster *cluster) {
 }
 
 static void ask_for_map(redis_cluster *cluster) {
-    bool is_urgent = cluster->map_is_suspect || cluster->trouble_kind != TROUBLE_NONE;
+    bool may_have_moved = cluster->trouble_kind != TROUBLE_NONE &&
+                          !(cluster->is_single && cluster->trouble_kind == TROUBLE_COMMANDS);
+    bool is_urgent = cluster->map_is_suspect || may_have_moved;
     uint64_t pause_ms = is_urgent ? MAP_PAUSE_MS : MAP_AGE_MS;
     if (cluster->is_asking || (cluster->has_map && now_ms(cluster) - cluster->asked_ms < pause_ms))
         return;

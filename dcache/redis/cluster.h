@@ -25,6 +25,11 @@ const char *redis_cluster_trouble(const redis_cluster *cluster);
 MUST_USE bool redis_cluster_send(redis_cluster *cluster, unsigned slot,
                                  const redis_request *request);
 
+/* Whether a write that failed may be sent again now, with `is_retry` set. A node that has refused a
+ * command, for whatever reason, gets one retry at a time, at growing intervals, until it accepts
+ * one. */
+MUST_USE bool redis_cluster_may_retry(redis_cluster *cluster, unsigned slot);
+
 /* This owner's commands will not call back. */
 void redis_cluster_disown(redis_cluster *cluster, const void *owner);
 

@@ -17,8 +17,11 @@ redis_command *redis_command_create(const redis_request *request) {
     memory_checked(text);
 
     redis_command *command = memory_alloc(sizeof *command + request->note.size);
-    *command =
-        (redis_command){.done = request->done, .owner = request->owner, .text = {text, size}};
+    *command = (redis_command){.done = request->done,
+                               .owner = request->owner,
+                               .text = {text, size},
+                               .always_writes = request->always_writes,
+                               .is_retry = request->is_retry};
     if (request->note.size > 0)
         memcpy(command->note, request->note.data, request->note.size);
     return command;
@@ -40,6 +43,11 @@ span redis_reply_text(const redisReply *reply) {
 
 span redis_reply_error(const redisReply *reply) {
     return reply && reply->type == REDIS_REPLY_ERROR ? span_make(reply->str, reply->len) : SPAN("");
+}
+
+bool redis_reply_error_has(const redisReply *reply, const char *words) {
+    span error = redis_reply_error(reply);
+    return memmem(error.data, error.size, words, strlen(words)) != NULL;
 }
 
 size_t redis_reply_count(const redisReply *reply) {

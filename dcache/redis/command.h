@@ -13,6 +13,7 @@ typedef struct redis_outcome {
     const void *note;        /* a copy of the request's */
     uint64_t connection_id;  /* differs between any two connections; 0 with no reply */
     const address *server;   /* NULL with no reply */
+    bool is_from_replica;    /* which may lack what its primary has acknowledged */
 } redis_outcome;
 
 typedef void redis_done(void *owner, const redis_outcome *outcome);
@@ -21,7 +22,9 @@ typedef struct redis_request {
     span words[REDIS_WORDS_MAX]; /* up to the first whose `data` is NULL */
     redis_done *done;            /* may be NULL */
     void *owner;
-    span note; /* plain data for `done` */
+    span note;          /* plain data for `done` */
+    bool always_writes; /* so a server that accepts it is no replica */
+    bool is_retry;      /* redis_cluster_may_retry allowed it */
 } redis_request;
 
 /* A request on its way, in one allocation. */
@@ -32,6 +35,7 @@ typedef struct redis_command {
     span text; /* as it is sent */
     uint64_t sent_ms;
     unsigned redirects;
+    bool always_writes, is_retry;
     uint64_t note[];
 } redis_command;
 
@@ -48,6 +52,9 @@ const redisReply *redis_reply_item(const redisReply *reply, size_t index);
 
 /* False unless the reply is a number of 0 or more. */
 MUST_USE bool redis_reply_number(const redisReply *reply, uint64_t *number);
+
+/* Redis may wrap the error of a script's command in words of its own, so this looks anywhere. */
+bool redis_reply_error_has(const redisReply *reply, const char *words);
 
 static inline bool redis_reply_is_good(const redisReply *reply) {
     return reply && reply->type != REDIS_REPLY_ERROR;

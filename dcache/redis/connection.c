@@ -6,7 +6,7 @@
 #include <errno.h>
 
 enum { CHECK_MS = 250, IDLE_PING_MS = 1000, REPLY_LIMIT_MS = 2000, READS_PER_TURN = 16 };
-enum { REDIAL_PAUSE_MS = 5000 };
+enum { RECONNECT_PAUSE_MOST_MS = 2000 };
 
 /* More than one, so that a stall of this process is not blamed on Redis. */
 enum { LATE_CHECKS_FOR_SLOW = 3 };
@@ -35,11 +35,20 @@ static void disconnect(redis_connection *connection) {
     buffered_socket_close(&connection->socket);
 }
 
+static void delay_next_connection(redis_connection *connection) {
+    connection->reconnect_pause_ms =
+        MIN(MAX(2 * connection->reconnect_pause_ms, CHECK_MS), RECONNECT_PAUSE_MOST_MS);
+    connection->reconnect_ms =
+        loop_now_ms(connection->owner->loop) + connection->reconnect_pause_ms;
+}
+
 /* Returns false. */
 static bool fail(redis_connection *connection, redis_health health, span cause) {
     fault_set(&connection->trouble, "Redis at %s %s: %.*s", address_format(&connection->at).text,
               health == REDIS_REFUSING ? "refuses this node" : "is unreachable", SPAN_ARG(cause));
     disconnect(connection);
+    if (health == REDIS_REFUSING)
+        delay_next_connection(connection);
     connection->health = health;
     for (redis_command *command; (command = pop_command(connection));)
         connection->owner->replied(connection, command, NULL);
@@ -84,7 +93,7 @@ static void connect_again(redis_connection *connection) {
         return;
     }
     connection->socket.has_secrets = true; /* the password */
-    connection->is_demoted = false;
+    connection->must_reconnect = false;
     start_reader(connection);
     connection->connection_id = ++connection->owner->connections_made;
     connection->quiet_since_ms = loop_now_ms(connection->owner->loop);
@@ -101,6 +110,8 @@ static bool take_greeting(redis_connection *connection, const redisReply *reply)
         return fail(connection, REDIS_REFUSING, error);
     if (--connection->greetings_left > 0)
         return true;
+    if (!connection->is_replica)
+        connection->reconnect_pause_ms = 0;
     connection->health = REDIS_UP;
     connection->late_checks = 0;
     LIST_EACH (each, &connection->commands)
@@ -113,6 +124,16 @@ static bool is_late(const redis_connection *connection, const redis_command *com
     return loop_now_ms(connection->owner->loop) - command->sent_ms > connection->owner->prompt_ms;
 }
 
+static void note_role(redis_connection *connection, const redis_command *command,
+                      const redisReply *reply) {
+    if (redis_reply_error_has(reply, "READONLY") || redis_reply_error_has(reply, "MASTERDOWN")) {
+        connection->is_replica = connection->must_reconnect = true;
+    } else if (command->always_writes && redis_reply_is_good(reply)) {
+        connection->is_replica = connection->must_reconnect = false;
+        connection->reconnect_pause_ms = 0;
+    }
+}
+
 static bool take_reply(redis_connection *connection, const redisReply *reply) {
     if (connection->greetings_left > 0)
         return take_greeting(connection, reply);
@@ -122,9 +143,7 @@ static bool take_reply(redis_connection *connection, const redisReply *reply) {
     connection->had_late_reply = is_late(connection, command);
     if (!connection->had_late_reply)
         connection->late_checks = 0;
-    span error = redis_reply_error(reply);
-    connection->is_demoted |=
-        memmem(error.data, error.size, "READONLY", strlen("READONLY")) != NULL;
+    note_role(connection, command, reply);
     connection->owner->replied(connection, command, reply);
     return true;
 }
@@ -188,9 +207,10 @@ static void note_lateness(redis_connection *connection) {
 }
 
 /* Behind a floating address, an open connection stays with the server that a failover has made a
- * replica. Only a new one reaches its successor. */
+ * replica. Only a new one reaches its successor. The unanswered commands are sent again there,
+ * which is safe because each may run twice. */
 static void reconnect(redis_connection *connection) {
-    connection->reconnect_ms = loop_now_ms(connection->owner->loop) + REDIAL_PAUSE_MS;
+    delay_next_connection(connection);
     connection->health = REDIS_UNTRIED;
     disconnect(connection);
     connect_again(connection);
@@ -199,8 +219,10 @@ static void reconnect(redis_connection *connection) {
 static void on_check(loop_timer *self) {
     redis_connection *connection = CONTAINER_OF(self, redis_connection, check);
     timer_set(self, CHECK_MS);
+    bool may_connect = loop_now_ms(self->loop) >= connection->reconnect_ms;
     if (!connection->reader) {
-        connect_again(connection);
+        if (may_connect)
+            connect_again(connection);
         return;
     }
 
@@ -215,8 +237,7 @@ static void on_check(loop_timer *self) {
     bool is_awaited = connection->greetings_left > 0 || !list_is_empty(&connection->commands);
     if (is_awaited && quiet_ms >= REPLY_LIMIT_MS)
         fail(connection, REDIS_UNREACHABLE, SPAN("it is too slow, and timed out after 2s"));
-    else if (!is_awaited && connection->is_demoted &&
-             loop_now_ms(self->loop) >= connection->reconnect_ms)
+    else if (connection->must_reconnect && may_connect)
         reconnect(connection);
     else if (!is_awaited && quiet_ms >= IDLE_PING_MS)
         redis_connection_send(connection,

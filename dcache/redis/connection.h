@@ -43,10 +43,11 @@ struct redis_connection {
     list commands; /* unanswered, in order; they are sent once the connection is up */
     size_t command_bytes;
     uint64_t quiet_since_ms;
-    bool had_late_reply;   /* since the last check */
-    unsigned late_checks;  /* checks that found it late, since its last prompt reply */
-    bool is_demoted;       /* it has answered as a replica */
-    uint64_t reconnect_ms; /* that is acted on no sooner than this */
+    bool had_late_reply;  /* since the last check */
+    unsigned late_checks; /* checks that found it late, since its last prompt reply */
+    bool is_replica;      /* it has answered as one, and has accepted no write since */
+    bool must_reconnect;  /* this very connection has answered so */
+    uint64_t reconnect_ms, reconnect_pause_ms; /* after a refusal; the pause grows until it ends */
     loop_task task;
     loop_timer check;
 };

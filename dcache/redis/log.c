@@ -9,6 +9,7 @@
 #include <xxhash.h>
 
 enum { FIRST_INTERVAL_MS = 50, FAILURE_PAUSE_MS = 250, REWRITE_PAUSE_MS = 1000 };
+enum { REMOVALS_PER_COMMAND = 256 };
 
 /* The hash's fields:
  *
@@ -17,17 +18,14 @@ enum { FIRST_INTERVAL_MS = 50, FAILURE_PAUSE_MS = 250, REWRITE_PAUSE_MS = 1000 }
  *     at:N          the name of the record whose number is N, modulo 4096
  *     cursor        how far the search for expired records has come
  *     tlsfarm:...   a record: its number and its end as two doubles, then its sealed value
- *
- * Deleting before writing lets these small writes through even when Redis is full. */
+ */
 static const char put_script[] = REDIS_LUA_IS_LATER REDIS_LUA_NOW
     "local key, name = KEYS[1], ARGV[1] "
     "local history, old, cursor = unpack(redis.call('HMGET', key, 'history', name, 'cursor')) "
     "if not history then return false end "
     "if old and not is_later(ARGV[2], old, 17) then "
     "  return {history, (struct.unpack('>d', old))} "
-    "end "
-    "redis.call('HDEL', key, name) "
-    "local number = redis.call('HINCRBY', key, 'count', 1) "
+    "end " REDIS_LUA_WRITE_EVEN_IF_FULL "local number = redis.call('HINCRBY', key, 'count', 1) "
     "local page = redis.call('HSCAN', key, cursor or 0, 'MATCH', 'tlsfarm:*', 'COUNT', 8) "
     "for i = 1, #page[2], 2 do "
     "  if struct.unpack('>d', page[2][i + 1], 9) <= now then "
@@ -55,8 +53,7 @@ static const char poll_script[] = REDIS_LUA_IS_LATER LUA_ENTRY
     "local history, count = unpack(redis.call('HMGET', key, 'history', 'count')) "
     "if ARGV[3] == 'found' and not history or "
     "   ARGV[3] == 'raise' and history and is_later(ARGV[4], history, 1) then "
-    "  history = ARGV[4] "
-    "  redis.call('HDEL', key, 'history') "
+    "  history = ARGV[4] " REDIS_LUA_WRITE_EVEN_IF_FULL
     "  redis.call('HSET', key, 'history', history) "
     "end "
     "if not history then return {} end "
@@ -75,6 +72,19 @@ static const char poll_script[] = REDIS_LUA_IS_LATER LUA_ENTRY
     "  entries[number - from] = entry(name and redis.call('HGET', key, name)) "
     "end "
     "return {history, last, entries}";
+
+/* Argument: a list of a field's name, after its size (1), and a version (12). A field that holds
+ * another version by now is left alone. */
+static const char remove_script[] =
+    "local at = 1 "
+    "while at <= #ARGV[1] do "
+    "  local name, version "
+    "  name, version, at = struct.unpack('Bc0c12', ARGV[1], at) "
+    "  if (redis.call('HGET', KEYS[1], name) or ''):sub(17, 28) == version then "
+    "    redis.call('HDEL', KEYS[1], name) "
+    "  end "
+    "end "
+    "return 0";
 
 static const uint8_t history_key = TABLE_HISTORY;
 
@@ -124,6 +134,7 @@ static void lose_place(redis_log *log, redis_log_phase phase) {
     log->read = log->settling = log->in_force = (redis_log_position){0};
     log->scan_cursor = 0;
     buffer_free(&log->seen);
+    buffer_free(&log->voided);
 }
 
 void redis_log_rescan(redis_log *log) {
@@ -163,10 +174,33 @@ static void rewrite_if_missing(void *context, const record *item) {
     if (record_table_of(item->key) == TABLE_HISTORY ||
         bsearch(&digest, seen.data, seen.size / sizeof digest, sizeof digest, compare_digests))
         return;
-    if (redis_log_put(log, item, (redis_request){.done = on_rewritten, .owner = log}))
+    if (redis_cluster_may_retry(log->records.cluster, redis_slot_of(span_of(log->name.text))) &&
+        redis_log_put(log, item,
+                      (redis_request){.done = on_rewritten, .owner = log, .is_retry = true}))
         log->rewrites_waiting++;
     else
         note_failed_rewrite(log);
+}
+
+static void note_voided(redis_log *log, const record *item) {
+    redis_name field = redis_sealing_name(log->records.sealing, item->key);
+    buffer_append_integer(&log->voided, strlen(field.text), 1);
+    buffer_append(&log->voided, span_of(field.text));
+    buffer_append_integer(&log->voided, item->version.clock, 8);
+    buffer_append_integer(&log->voided, item->version.writer, 4);
+}
+
+/* Removes the purges that a purge of everything has made void, in batches that keep Redis busy for
+ * a few milliseconds. What fails to go is met again by a later scan. */
+static void remove_voided(redis_log *log) {
+    span rest = buffer_span(&log->voided);
+    for (bool was_sent = true; was_sent && rest.size > 0;) {
+        size_t entry_size = 1 + (size_t)(uint8_t)rest.data[0] + 12; /* names have one length */
+        span batch = span_first(rest, REMOVALS_PER_COMMAND * entry_size);
+        was_sent = redis_records_run(&log->records, remove_script, span_of(log->name.text),
+                                     (redis_request){.words = {batch}});
+        rest = span_after(rest, batch.size);
+    }
 }
 
 static void end_scan(redis_log *log) {
@@ -178,7 +212,11 @@ static void end_scan(redis_log *log) {
                     log);
     buffer_free(&log->seen);
 
+    /* While the log is not whole, Redis may lack the very purge that made the others void. */
     log->phase = REDIS_LOG_FOLLOWING;
+    if (redis_log_is_whole(log))
+        remove_voided(log);
+    buffer_free(&log->voided);
     log->read = (redis_log_position){log->history.clock, log->scan_start_number};
     if (!log->has_caught_up && log->sibling)
         redis_log_rescan(log->sibling);
@@ -194,6 +232,8 @@ static void take_entries(redis_log *log, const redisReply *entries) {
             continue;
         if (log->phase == REDIS_LOG_SCANNING)
             buffer_append(&log->seen, span_make(&(uint64_t){digest_of(&item)}, sizeof(uint64_t)));
+        if (log->phase == REDIS_LOG_SCANNING && table_purge_is_void(log->host->table, &item))
+            note_voided(log, &item);
         table_merge(log->host->table, &item, clock_monotonic_ms());
     }
 }
@@ -336,5 +376,6 @@ void redis_log_open(redis_log *log, tier_host *host, redis_records records, loop
 void redis_log_close(redis_log *log) {
     redis_cluster_disown(log->records.cluster, log);
     timer_stop(&log->poll);
+    buffer_free(&log->voided);
     buffer_free(&log->seen);
 }

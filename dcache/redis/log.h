@@ -41,7 +41,8 @@ typedef struct redis_log {
     redis_log_position read, settling;
     uint64_t settling_hold;
     uint64_t scan_cursor, scan_start_number, next_rescan_ms;
-    buffer seen; /* a digest of each record that the scan has met */
+    buffer seen;   /* a digest of each record that the scan has met */
+    buffer voided; /* the field and the version of each void purge that it has met */
     size_t rewrites_waiting;
 } redis_log;
 

@@ -4,11 +4,16 @@
 
 enum { EVAL_WORDS = 4 };
 
-/* A full Redis lets a script go on writing once it has deleted, so a tombstone always fits. */
+/* A full Redis lets a script go on writing once it has deleted, so a tombstone always fits. The
+ * script deletes only then, because in a migrating slot it may not write a key that is gone. */
 static const char put_script[] =
     REDIS_LUA_IS_LATER "local old = redis.call('GET', KEYS[1]) "
                        "if old and not is_later(ARGV[1], old, 1) then return 0 end "
-                       "if ARGV[3] == 'tombstone' then redis.call('DEL', KEYS[1]) end "
+                       "local written = redis.pcall('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) "
+                       "if ARGV[3] ~= 'tombstone' or not (written.err or ''):find('OOM') then "
+                       "  return written "
+                       "end "
+                       "redis.call('DEL', KEYS[1]) "
                        "return redis.pcall('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])";
 
 static const char get_script[] = "return {redis.call('GET', KEYS[1]), redis.call('PTTL', KEYS[1])}";
@@ -37,6 +42,11 @@ bool redis_records_put(const redis_records *records, const record *item, redis_r
     span words[] = {value, keep_ms, item->ttl_ms > 0 ? SPAN("live") : SPAN("tombstone")};
     memcpy(request.words, words, sizeof words);
     return redis_records_run(records, put_script, key, request);
+}
+
+bool redis_records_may_retry(const redis_records *records, span key) {
+    redis_name name = redis_sealing_name(records->sealing, key);
+    return redis_cluster_may_retry(records->cluster, redis_slot_of(span_of(name.text)));
 }
 
 bool redis_records_get(const redis_records *records, span name, redis_request request) {

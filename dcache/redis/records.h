@@ -16,10 +16,17 @@ MUST_USE bool redis_records_put(const redis_records *records, const record *item
                                 redis_request request);
 MUST_USE bool redis_records_get(const redis_records *records, span name, redis_request request);
 
+/* See redis_cluster_may_retry. */
+MUST_USE bool redis_records_may_retry(const redis_records *records, span key);
+
 /* The record in a reply to redis_records_get, with the time that it has left. It lasts until the
  * next one is unsealed. False if there is none. */
 MUST_USE bool redis_records_read(const redis_records *records, const redisReply *reply,
                                  record *item);
+
+/* Lua: lets the rest of a script write to the hash `key` even if Redis is full, which it allows
+ * after any delete. The field is never there, so the hash is never emptied and removed. */
+#define REDIS_LUA_WRITE_EVEN_IF_FULL "redis.call('HDEL', key, 'unused') "
 
 /* Runs a Lua script on one Redis key. The words of `request`, at most four, are its arguments. */
 MUST_USE bool redis_records_run(const redis_records *records, const char *script, span name,

@@ -1,11 +1,14 @@
 #include "dcache/redis/roster.h"
 
+#include "base/core/arena.h"
+#include "base/core/clock.h"
 #include "base/core/cursor.h"
+#include "base/core/hash_map.h"
+#include "base/core/random.h"
 #include "base/telemetry/log.h"
 
-#include <xxhash.h>
-
 enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, REQUESTS_MAX = 16384 };
+enum { FORGOTTEN_MS = 3600 * 1000 }; /* as in the script */
 
 /* Every member reads every other's entry and polls the same hash, so both intervals lengthen as the
  * farm grows. */
@@ -15,24 +18,35 @@ enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 
  * member's name. Its value is: id (8), has left (1), history (8), number (8), port (2), host.
  *
  * Arguments: the field, the sealed record, and `read` or an empty word. Gives {the error of a full
- * Redis, the field's record before, {sealed record, its age in milliseconds}...}. A member is
- * forgotten after an hour. */
+ * Redis, the field's record before, Redis's time, {sealed record, its age in milliseconds}...}. A
+ * member is forgotten after an hour. If Redis's clock has gone back, an entry ages from now. */
 static const char sign_in_script[] = REDIS_LUA_NOW
     "local key, stamped = KEYS[1], struct.pack('>d', now) .. ARGV[2] "
-    "local answer = {'', (redis.call('HGET', key, ARGV[1]) or ''):sub(9)} "
+    "local answer = {'', (redis.call('HGET', key, ARGV[1]) or ''):sub(9), now} "
     "local written = redis.pcall('HSET', key, ARGV[1], stamped) "
     "if type(written) == 'table' then "
-    "  answer[1] = written.err "
-    "  redis.call('HDEL', key, ARGV[1]) "
+    "  answer[1] = written.err " REDIS_LUA_WRITE_EVEN_IF_FULL
     "  redis.call('HSET', key, ARGV[1], stamped) "
     "end "
     "local all = ARGV[3] == 'read' and redis.call('HGETALL', key) or {} "
     "for i = 1, #all, 2 do "
-    "  local age = math.max(0, now - struct.unpack('>d', all[i + 1])) "
+    "  local age = now - struct.unpack('>d', all[i + 1]) "
+    "  if age < 0 then "
+    "    age = 0 "
+    "    redis.call('HSET', key, all[i], struct.pack('>d', now) .. all[i + 1]:sub(9)) "
+    "  end "
     "  if age > 3600000 then redis.call('HDEL', key, all[i]) "
     "  elseif all[i] ~= ARGV[1] then answer[#answer + 1] = {all[i + 1]:sub(9), age} end "
     "end "
     "return answer";
+
+enum { FIRST_ENTRY = 3 }; /* its place in the script's answer */
+
+/* What a heartbeat's reply needs to know of it. */
+typedef struct heartbeat_note {
+    uint64_t sent_wall_ms;
+    bool reads;
+} heartbeat_note;
 
 typedef struct roster_entry {
     farm_member member; /* as of the reading */
@@ -87,11 +101,39 @@ static void answer_requests(redis_roster *roster) {
     }
 }
 
+/* A member that Redis has lost may still be serving, so it stays listed, as one that has confirmed
+ * nothing, until it signs in again or has been silent for an hour. */
+static void keep_lost_members(redis_roster *roster, const buffer *earlier) {
+    memory_arena arena = {0};
+    hash_map names = {0};
+    size_t count;
+    const roster_entry *entries = entries_of(roster, &count);
+    for (size_t i = 0; i < count; i++) {
+        span name = span_of(entries[i].member.name);
+        if (!hash_map_find(&names, name))
+            hash_map_insert(&names, ARENA_NEW(&arena, hash_entry), arena_copy(&arena, name));
+    }
+    entries = (const void *)earlier->block;
+    for (size_t i = 0; i < buffer_size(earlier) / sizeof *entries; i++) {
+        if (entries[i].has_left || hash_map_find(&names, span_of(entries[i].member.name)))
+            continue;
+        roster_entry lost = {.member = entries[i].member};
+        lost.member.heard_ms += roster->answered_ms - roster->read_ms;
+        if (lost.member.heard_ms < FORGOTTEN_MS)
+            buffer_append(&roster->members, span_make(&lost, sizeof lost));
+    }
+    hash_map_free(&names);
+    arena_free(&arena);
+}
+
 static void take_reading(redis_roster *roster, const redisReply *reply) {
-    buffer_free(&roster->members);
+    buffer earlier = roster->members;
+    roster->members = (buffer){0};
     size_t count = redis_reply_count(reply);
-    for (size_t i = 2; i < count; i++)
+    for (size_t i = FIRST_ENTRY; i < count; i++)
         take_entry(roster, redis_reply_item(reply, i));
+    keep_lost_members(roster, &earlier);
+    buffer_free(&earlier);
     roster->has_read = true;
     roster->read_ms = roster->answered_ms;
     roster->log->interval_ms = MAX(LEAST_POLL_MS, count * 1000 / POLLS_PER_SECOND_IN_ALL);
@@ -99,17 +141,45 @@ static void take_reading(redis_roster *roster, const redisReply *reply) {
     answer_requests(roster);
 }
 
-/* On one connection, only another proxy can have changed this node's field since it last wrote. */
-static void check_for_namesake(redis_roster *roster, const redis_outcome *outcome) {
-    span before = redis_reply_text(redis_reply_item(outcome->reply, 1));
-    if (outcome->connection_id == roster->connection_id && before.size > 0 &&
-        XXH3_64bits(before.data, before.size) != roster->stored_digest)
+/* Compares this node's field with what it last stored there. On one connection, only another proxy
+ * can have changed it. On a new one, Redis may have lost it, and other writes with it. */
+static void check_own_entry(redis_roster *roster, const redis_outcome *outcome) {
+    span sealed = redis_reply_text(redis_reply_item(outcome->reply, 1));
+    record before = {0};
+    bool is_ours =
+        sealed.size > 0 && redis_sealing_open(roster->log->records.sealing, sealed, &before) &&
+        before.version.writer == roster->stored.writer &&
+        before.version.clock >= roster->stored.clock && before.version.clock < roster->sent.clock;
+    if (!is_ours && outcome->connection_id != roster->connection_id)
+        roster->lost_history = roster->stored_history;
+    else if (!is_ours && sealed.size > 0)
         log_limited(LOG_WARNING,
                     "another proxy of this farm is named %s too, so purges and revocations may be "
                     "confirmed early; give each its own name",
                     roster->log->host->name);
     roster->connection_id = outcome->connection_id;
-    roster->stored_digest = roster->sent_digest;
+    roster->stored = roster->sent;
+}
+
+/* Once the log has been read again, its history tells a rollback from the loss of everything. After
+ * the latter, Redis has no version left by which to refuse the outdated copies that proxies hold.
+ */
+static void check_for_rollback(redis_roster *roster) {
+    const redis_log *log = roster->log;
+    if (log->phase < REDIS_LOG_SCANNING || log->connection_id < roster->connection_id)
+        return;
+    if (roster->lost_history == log->history.clock)
+        task_defer(roster->rolled_back);
+    roster->lost_history = 0;
+    roster->stored_history = log->history.clock;
+}
+
+/* Redis read its clock at some moment between the sending and now. */
+static void compare_clocks(redis_roster *roster, const redisReply *reply, uint64_t sent_wall_ms) {
+    uint64_t theirs_ms, wall_ms = clock_wall_ms();
+    if (!redis_reply_number(redis_reply_item(reply, 2), &theirs_ms) || wall_ms < sent_wall_ms)
+        return;
+    roster->clock_lead_ms = (int64_t)(theirs_ms - MIN(MAX(theirs_ms, sent_wall_ms), wall_ms));
 }
 
 static void on_heartbeat_reply(void *owner, const redis_outcome *outcome) {
@@ -117,11 +187,14 @@ static void on_heartbeat_reply(void *owner, const redis_outcome *outcome) {
     roster->is_sending = false;
     if (redis_reply_count(outcome->reply) > 0) {
         roster->answered_ms = loop_now_ms(roster->send_heartbeat.loop);
-        check_for_namesake(roster, outcome);
+        const heartbeat_note *note = outcome->note;
+        check_own_entry(roster, outcome);
+        check_for_rollback(roster);
+        compare_clocks(roster, outcome->reply, note->sent_wall_ms);
         span error = redis_reply_text(redis_reply_item(outcome->reply, 0));
         if (error.size > 0)
             redis_cluster_note_error(roster->log->records.cluster, outcome->server, error);
-        if (*(const bool *)outcome->note)
+        if (note->reads)
             take_reading(roster, outcome->reply);
     }
     buffer_free(&roster->answering);
@@ -153,14 +226,16 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
     if (has_address)
         buffer_append(&value, address_host_bytes(&roster->own.advertise));
 
-    record item = {.key = buffer_span(&key), .value = buffer_span(&value)};
+    roster->sent.clock = MAX(roster->sent.clock + 1, clock_monotonic_us());
+    record item = {.key = buffer_span(&key), .value = buffer_span(&value), .version = roster->sent};
+    heartbeat_note note = {clock_wall_ms(), reads};
     redis_name field = own_field(roster);
     redis_request request = {{span_of(field.text), redis_sealing_seal(log->records.sealing, &item),
                               reads ? SPAN("read") : SPAN("")},
-                             on_heartbeat_reply,
-                             roster,
-                             span_make(&reads, sizeof reads)};
-    roster->sent_digest = XXH3_64bits(request.words[1].data, request.words[1].size);
+                             .done = on_heartbeat_reply,
+                             .owner = roster,
+                             .note = span_make(&note, sizeof note),
+                             .always_writes = true};
     buffer_free(&key);
     buffer_free(&value);
     return redis_records_run(&log->records, sign_in_script, span_of(roster->name.text), request);
@@ -188,10 +263,13 @@ static void on_beat(loop_timer *self) {
     task_defer(&CONTAINER_OF(self, redis_roster, beat)->send_heartbeat);
 }
 
-void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own) {
+void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own,
+                       loop_task *rolled_back) {
     *roster = (redis_roster){.log = log,
                              .name = redis_sealing_structure_name(log->records.sealing, "members"),
-                             .own = *own};
+                             .own = *own,
+                             .sent.writer = (uint32_t)random_secure_u64(),
+                             .rolled_back = rolled_back};
     task_init(&roster->send_heartbeat, log->host->loop, on_send_heartbeat);
     timer_init(&roster->beat, log->host->loop, on_beat);
 }

@@ -19,14 +19,21 @@ typedef struct redis_roster {
     loop_timer beat;
     bool is_sending, sends_again, has_read;
     uint64_t answered_ms, read_ms;
-    uint64_t connection_id, stored_digest, sent_digest; /* of this node's own last entries */
-    buffer members;                                     /* of roster_entry */
+    uint64_t connection_id;
+    record_version sent, stored; /* of this node's own last entries */
+    uint64_t stored_history;     /* the log's when that one was stored */
+    uint64_t lost_history;       /* the log's when Redis was found to lack that entry, or 0 */
+    loop_task *rolled_back;
+    int64_t clock_lead_ms; /* how far Redis's clock is known to be ahead of this node's */
+    buffer members;        /* of roster_entry */
     buffer requests,
         answering; /* of confirmation_request: for the next reading, and for this one */
 } redis_roster;
 
-/* Give the log `send_heartbeat` as its `advanced`. */
-void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own);
+/* Give the log `send_heartbeat` as its `advanced`. `rolled_back` is deferred when Redis has gone
+ * back to an earlier state, as after a failover or a restore from a backup. */
+void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own,
+                       loop_task *rolled_back);
 void redis_roster_close(redis_roster *roster);
 
 /* Tells the others that this node is stopping. */

@@ -4,7 +4,9 @@
  *     name:  tlsfarm:KEY_ID:HASH, in hex
  *     value: clock (8), writer (4), format (1), salt (16), nonce (8), the sealed record, tag (16)
  *
- * The version stands in the clear so that Redis can keep the later of two writes. */
+ * The version stands in the clear so that Redis can keep the later of two writes. The salt and the
+ * nonce are a keyed hash of the record, so two different records never share them, even if the
+ * process that seals them has been cloned or restored from a snapshot. */
 #pragma once
 
 #include "base/core/buffer.h"

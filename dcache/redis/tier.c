@@ -1,16 +1,15 @@
 /* Redis as the second tier. Names in Redis depend on the farm key, so each key has a keyspace of
  * its own. While the key file lists two, every write goes to both and every look-up asks both. */
 #include "base/core/clock.h"
-#include "base/core/cursor.h"
 #include "base/core/memory.h"
 #include "base/core/random.h"
+#include "base/telemetry/log.h"
+#include "dcache/records/purge_record.h"
+#include "dcache/redis/backlog.h"
 #include "dcache/redis/copier.h"
 #include "dcache/redis/roster.h"
 
 enum { ALONE_AFTER_MS = 2000, STALLED_AFTER_MS = 1000, READY_POLL_MS = 10 };
-enum { RESEND_MS = 100, RESEND_STEP = 2048 };
-
-#define UNSENT_MOST_BYTES (4 * MIB)
 
 typedef struct keyspace {
     redis_records records;
@@ -27,12 +26,11 @@ typedef struct redis_tier {
     size_t keyspace_count;
     redis_copier copiers[FARM_KEYS_MAX]; /* into each keyspace, while there are two */
 
-    loop_task cluster_changed;
+    loop_task cluster_changed, rolled_back;
     bool was_up, is_ready;
     loop_timer await_ready;
     uint64_t started_ms;
-    buffer unsent; /* the keys of sessions and state that Redis has yet to take */
-    loop_timer resend;
+    redis_backlog backlog;
 } redis_tier;
 
 /* What a reply needs to know of its request. Only as much of `key` is copied as is used. */
@@ -40,6 +38,7 @@ typedef struct request_note {
     tier_ticket ticket;
     uint32_t key_id;
     record_version version; /* of a write */
+    bool frees_purges;      /* so the log is to be read again, and cleared of them */
     size_t keyspaces_asked; /* by a look-up, with what they have said so far */
     tier_answer answer;
     size_t key_size;
@@ -77,6 +76,13 @@ static keyspace *keyspace_for(const redis_tier *tier, uint32_t key_id) {
     return NULL;
 }
 
+static bool has_read_a_log(const redis_tier *tier) {
+    bool has_read = false;
+    for (size_t i = 0; i < tier->keyspace_count; i++)
+        has_read |= tier->keyspaces[i]->log.has_caught_up;
+    return has_read;
+}
+
 static void answer(redis_tier *tier, tier_ticket ticket, tier_answer result) {
     if (ticket != 0)
         tier->host->answer(tier->host, ticket, result);
@@ -87,11 +93,8 @@ static void send_later(redis_tier *tier, const request_note *note) {
     if (record_class_of(request_note_key(note)) == RECORD_SYSTEM) {
         if (space)
             redis_log_rescan(&space->log);
-    } else if (buffer_size(&tier->unsent) < UNSENT_MOST_BYTES) {
-        buffer_append_integer(&tier->unsent, note->key_size, 2);
-        buffer_append(&tier->unsent, request_note_key(note));
-        if (!timer_is_set(&tier->resend))
-            timer_set(&tier->resend, RESEND_MS);
+    } else {
+        redis_backlog_add(&tier->backlog, note->key_id, request_note_key(note));
     }
 }
 
@@ -101,6 +104,9 @@ static void on_written(void *owner, const redis_outcome *outcome) {
     record_class kind = record_class_of(request_note_key(note));
     bool is_full = span_starts_with(redis_reply_error(outcome->reply), SPAN("OOM"));
     if (redis_reply_is_good(outcome->reply) && outcome->reply->type != REDIS_REPLY_NIL) {
+        keyspace *space = keyspace_for(tier, note->key_id);
+        if (space && note->frees_purges)
+            redis_log_rescan(&space->log);
         answer(tier, note->ticket, TIER_DONE);
     } else if (is_full && kind == RECORD_STATE && note->ticket != 0) {
         table_forget(tier->host->table, request_note_key(note), note->version,
@@ -113,44 +119,61 @@ static void on_written(void *owner, const redis_outcome *outcome) {
     }
 }
 
+static void write_to(redis_tier *tier, keyspace *space, const record *item, tier_ticket ticket,
+                     bool is_retry) {
+    request_note note;
+    request_note_init(&note, item->key, ticket);
+    note.version = item->version;
+    note.frees_purges = purge_record_floors(item).size > 0;
+    redis_request request = request_for(tier, space, &note, on_written);
+    request.is_retry = is_retry;
+    bool was_sent = record_class_of(item->key) == RECORD_SYSTEM
+                        ? redis_log_put(&space->log, item, request)
+                        : redis_records_put(&space->records, item, request);
+    if (!was_sent)
+        on_written(tier, &(redis_outcome){.note = &note});
+}
+
 /* Every member reads under this node's first key, so that keyspace's reply is the acknowledgement.
  */
 static void tier_write(second_tier *interface, const record *item, tier_ticket ticket) {
     redis_tier *tier = tier_of(interface);
-    request_note note;
-    request_note_init(&note, item->key, ticket);
-    note.version = item->version;
-    for (size_t i = 0; i < tier->keyspace_count; i++, note.ticket = 0) {
-        keyspace *space = tier->keyspaces[i];
-        redis_request request = request_for(tier, space, &note, on_written);
-        bool was_sent = record_class_of(item->key) == RECORD_SYSTEM
-                            ? redis_log_put(&space->log, item, request)
-                            : redis_records_put(&space->records, item, request);
-        if (!was_sent)
-            on_written(tier, &(redis_outcome){.note = &note});
-    }
+    for (size_t i = 0; i < tier->keyspace_count; i++)
+        write_to(tier, tier->keyspaces[i], item, i == 0 ? ticket : 0, false);
 }
 
-static void on_resend(loop_timer *self) {
-    redis_tier *tier = CONTAINER_OF(self, redis_tier, resend);
-    size_t left_bytes = redis_cluster_is_up(tier->cluster) ? buffer_size(&tier->unsent) : 0;
-    for (size_t sent = 0; left_bytes > 0 && sent < RESEND_STEP; sent++) {
-        cursor at = cursor_over(buffer_span(&tier->unsent));
-        request_note note;
-        request_note_init(&note, cursor_vector(&at, 2), 0);
-        buffer_consume(&tier->unsent, 2 + note.key_size);
-        left_bytes -= 2 + note.key_size;
+static bool resend(redis_backlog *backlog, uint32_t key_id, span key) {
+    redis_tier *tier = CONTAINER_OF(backlog, redis_tier, backlog);
+    keyspace *space = keyspace_for(tier, key_id);
+    space = space ? space : tier->keyspaces[0];
+    record item;
+    if (!table_read(tier->host->table, key, clock_monotonic_ms(), &item, NULL))
+        return true;
+    if (!redis_cluster_is_up(tier->cluster) || !redis_records_may_retry(&space->records, key))
+        return false;
+    buffer value = {0};
+    if (table_read(tier->host->table, key, clock_monotonic_ms(), &item, &value))
+        write_to(tier, space, &item, 0, true);
+    buffer_free_secret(&value);
+    return true;
+}
 
-        record item;
-        buffer value = {0};
-        if (table_read(tier->host->table, request_note_key(&note), clock_monotonic_ms(), &item,
-                       &value))
-            tier_write(&tier->interface, &item, 0);
-        buffer_free_secret(&value);
-    }
-    if (buffer_size(&tier->unsent) > 0)
-        timer_set(self, RESEND_MS);
-    buffer_rest(&tier->unsent);
+/* Redis keeps the later of two versions, so every proxy can offer it all that it holds. */
+static void on_rolled_back(loop_task *self) {
+    redis_tier *tier = CONTAINER_OF(self, redis_tier, rolled_back);
+    log_warning("Redis has gone back to an earlier state; writing back the state held here");
+    redis_backlog_add_all_state(&tier->backlog,
+                                redis_sealing_key_id(tier->keyspaces[0]->records.sealing));
+}
+
+/* Takes in a record that a look-up found, and writes back later state that Redis has lost. */
+static void take_found(redis_tier *tier, const record *item, uint32_t key_id) {
+    record held;
+    if (table_merge(tier->host->table, item, clock_monotonic_ms()) == TABLE_STALE &&
+        record_class_of(item->key) == RECORD_STATE &&
+        table_read(tier->host->table, item->key, clock_monotonic_ms(), &held, NULL) &&
+        record_version_is_later(held.version, item->version))
+        redis_backlog_add(&tier->backlog, key_id, item->key);
 }
 
 static redis_done on_looked_up;
@@ -183,15 +206,21 @@ static void on_looked_up(void *owner, const redis_outcome *outcome) {
     record item;
     if (space && redis_records_read(&space->records, outcome->reply, &item) &&
         span_equal(item.key, request_note_key(&note))) {
-        table_merge(tier->host->table, &item, clock_monotonic_ms());
+        take_found(tier, &item, note.key_id);
         note.answer = TIER_DONE;
-    } else if (!redis_reply_is_good(outcome->reply) && note.answer == TIER_MISSING) {
+    } else if ((!redis_reply_is_good(outcome->reply) || outcome->is_from_replica) &&
+               note.answer == TIER_MISSING) {
         note.answer = TIER_UNAVAILABLE;
     }
     ask_next_keyspace(tier, &note);
 }
 
+/* Until the log has been read, a record might be one that it revokes or deletes. */
 static void tier_look_up(second_tier *interface, span key, tier_ticket ticket) {
+    if (!has_read_a_log(tier_of(interface))) {
+        answer(tier_of(interface), ticket, TIER_UNAVAILABLE);
+        return;
+    }
     request_note note;
     request_note_init(&note, key, ticket);
     note.answer = TIER_MISSING;
@@ -237,7 +266,7 @@ static keyspace *keyspace_create(redis_tier *tier, const farm_key *key) {
     keyspace *made = NEW(keyspace);
     made->records = (redis_records){tier->cluster, redis_sealing_create(key)};
     redis_log_open(&made->log, tier->host, made->records, &made->roster.send_heartbeat);
-    redis_roster_open(&made->roster, &made->log, &tier->own);
+    redis_roster_open(&made->roster, &made->log, &tier->own, &tier->rolled_back);
     return made;
 }
 
@@ -331,6 +360,7 @@ static tier_status tier_report(second_tier *interface) {
     return (tier_status){
         .ready = tier->is_ready,
         .source = FARM_SOURCE_SECOND_TIER, /* or it has assumed its history lost */
+        .lacks_past = is_up && !has_read_a_log(tier),
         .acknowledges = is_up,
         .answers = is_up,
         .holds_state = true,
@@ -370,8 +400,8 @@ static void tier_close(second_tier *interface) {
     redis_cluster_close(tier->cluster);
     task_cancel(&tier->cluster_changed);
     timer_stop(&tier->await_ready);
-    timer_stop(&tier->resend);
-    buffer_free_secret(&tier->unsent);
+    task_cancel(&tier->rolled_back);
+    redis_backlog_close(&tier->backlog);
     free(tier);
 }
 
@@ -395,7 +425,8 @@ second_tier *redis_tier_open(tier_host *host, const farm_options *options, const
         .interface = {&methods}, .host = host, .own = {options->advertise, options->serves_at}};
     task_init(&tier->cluster_changed, host->loop, on_cluster_changed);
     timer_init(&tier->await_ready, host->loop, on_await_ready);
-    timer_init(&tier->resend, host->loop, on_resend);
+    task_init(&tier->rolled_back, host->loop, on_rolled_back);
+    redis_backlog_open(&tier->backlog, host, resend);
     tier->cluster = redis_cluster_open(host->loop, options, &tier->cluster_changed, why);
     if (!tier->cluster) {
         free(tier);

@@ -1,6 +1,9 @@
 #include "dcache/redis/sealing.h"
 #include "tests/unit/unit.h"
 
+#include <sys/wait.h>
+#include <unistd.h>
+
 static const record sample = {SPAN_INIT("\x10key"), SPAN_INIT("secret"), {5, 6}, 1000, 2000};
 
 static redis_sealing *sealing_for(uint8_t first_byte) {
@@ -45,5 +48,28 @@ TEST(test_version_1_name_and_value_still_serve) {
     CHECK_SPAN(opened.value, "secret");
     CU_ASSERT(opened.version.clock == 5 && opened.version.writer == 6);
     CU_ASSERT(opened.ttl_ms == 1000 && opened.keep_ms == 2000);
+    redis_sealing_destroy(sealing);
+}
+
+/* A forked process is in the state that a cloned host would have. */
+TEST(test_clones_never_seal_two_records_under_one_salt) {
+    enum { SALT_AT = 13, SALT_SIZE = 16 };
+    redis_sealing *sealing = sealing_for(1);
+    int ends[2];
+    REQUIRE(pipe(ends) == 0);
+    pid_t clone = fork();
+    REQUIRE(clone >= 0);
+    record item = sample;
+    item.value = clone == 0 ? SPAN("secreT") : item.value;
+    const char *salt = redis_sealing_seal(sealing, &item).data + SALT_AT;
+    if (clone == 0)
+        _exit(write(ends[1], salt, SALT_SIZE) != SALT_SIZE);
+
+    char clones_salt[SALT_SIZE];
+    CU_ASSERT_EQUAL(read(ends[0], clones_salt, SALT_SIZE), SALT_SIZE);
+    CU_ASSERT(memcmp(salt, clones_salt, SALT_SIZE) != 0);
+    waitpid(clone, NULL, 0);
+    close(ends[0]);
+    close(ends[1]);
     redis_sealing_destroy(sealing);
 }
