@@ -5,6 +5,7 @@
 #include "cli/help.h"
 #include "cli/terminal/arguments.h"
 #include "cli/terminal/output.h"
+#include "proxy/tls/library.h"
 #include "proxy/tls/memory.h"
 
 #include <errno.h>
@@ -34,6 +35,8 @@ static exit_status run_command(const command *chosen, option_texts words) {
         status = command_misused("%s", why.text);
     else if (parsed.wants_help)
         status = print_help(chosen);
+    else if (!tls_library_check(&why))
+        status = command_failed("%s", why.text);
     else
         status = chosen->run(parsed.settings, parsed.operands);
     arena_free(&arena);

@@ -63,6 +63,13 @@ static void add_crl(client_policy *policy, X509_CRL *crl, const char *path) {
             tls_name_format(X509_CRL_get_issuer(crl)).text);
 }
 
+/* OpenSSL would take a delta CRL (RFC 5280 §5.2.4) for a whole one, and so in place of its base. */
+static bool check_is_whole(const X509_CRL *crl, const char *path, fault *why) {
+    return X509_CRL_get_ext_by_NID(crl, NID_delta_crl, -1) < 0 ||
+           fault_set(why, "%s holds a delta CRL of \"%s\"; give only full CRLs", path,
+                     tls_name_format(X509_CRL_get_issuer(crl)).text);
+}
+
 static bool add_file(client_policy *policy, const char *path, bool has_cas, fault *why) {
     bundle found;
     bool done = bundle_read(&found, path, &(bundle_request){0}, why);
@@ -70,6 +77,8 @@ static bool add_file(client_policy *policy, const char *path, bool has_cas, faul
         done = fault_set(why, "%s holds no certificate", path);
     if (done && !has_cas && sk_X509_CRL_num(found.crls) == 0)
         done = fault_set(why, "%s holds no CRL", path);
+    for (int i = 0; done && i < sk_X509_CRL_num(found.crls); i++)
+        done = check_is_whole(sk_X509_CRL_value(found.crls, i), path, why);
     for (int i = 0; done && has_cas && i < sk_X509_num(found.certificates); i++)
         add_ca(policy, sk_X509_value(found.certificates, i));
     for (int i = 0; done && i < sk_X509_CRL_num(found.crls); i++)
@@ -131,7 +140,8 @@ static void trust_unrevoked_cas(client_policy *policy) {
     for (int i = 0; i < sk_X509_num(good); i++)
         ASSERT(X509_STORE_add_cert(policy->store, sk_X509_value(good, i)));
     sk_X509_pop_free(bad, X509_free);
-    bundle_free(&policy->listed);
+    sk_X509_pop_free(good, X509_free);
+    policy->listed.certificates = NULL;
     ERR_clear_error();
 }
 
@@ -163,9 +173,36 @@ void client_policy_ask(const client_policy *policy, SSL *connection) {
     SSL_set_client_CA_list(connection, memory_checked(SSL_dup_CA_list(policy->names)));
 }
 
+static bool is_revoked_for_good(X509 *certificate, X509_CRL *crl) {
+    X509_REVOKED *entry;
+    if (X509_CRL_get0_by_cert(crl, &entry, certificate) != 1)
+        return false;
+    ASN1_ENUMERATED *reason = X509_REVOKED_get_ext_d2i(entry, NID_crl_reason, NULL, NULL);
+    bool is_on_hold = reason && ASN1_ENUMERATED_get(reason) == CRL_REASON_CERTIFICATE_HOLD;
+    ASN1_ENUMERATED_free(reason);
+    return !is_on_hold;
+}
+
+/* Of several CRLs from one issuer, OpenSSL consults only the one that it finds best, though they
+ * may be parts of one list. So every CRL is searched here. A hold can be lifted, and is left to
+ * OpenSSL's choice of the latest. */
+static bool verify_chain(const client_policy *policy, X509_STORE_CTX *check) {
+    if (X509_verify_cert(check) != 1)
+        return false;
+    STACK_OF(X509) *chain = X509_STORE_CTX_get0_chain(check);
+    for (int depth = 0; depth < sk_X509_num(chain); depth++)
+        for (int i = 0; i < sk_X509_CRL_num(policy->listed.crls); i++)
+            if (is_revoked_for_good(sk_X509_value(chain, depth),
+                                    sk_X509_CRL_value(policy->listed.crls, i))) {
+                X509_STORE_CTX_set_error(check, X509_V_ERR_CERT_REVOKED);
+                return false;
+            }
+    return true;
+}
+
 bool client_policy_verify(const client_policy *policy, X509_STORE_CTX *check, verified_chain *proof,
                           buffer *memory) {
-    if (X509_verify_cert(check) != 1)
+    if (!verify_chain(policy, check))
         return false;
     STACK_OF(X509) *chain = X509_STORE_CTX_get0_chain(check);
     *proof = (verified_chain){.revision = policy->revision, .expires_s = INT64_MAX};
@@ -201,7 +238,7 @@ static bool verify_again(const client_policy *policy, const verified_chain *proo
                  X509_STORE_CTX_set_default(check, "ssl_client");
     if (holds) {
         X509_STORE_CTX_set_time(check, 0, now_s);
-        holds = X509_verify_cert(check) == 1;
+        holds = verify_chain(policy, check);
     }
     X509_STORE_CTX_free(check);
     sk_X509_pop_free(chain, X509_free);

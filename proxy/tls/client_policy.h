@@ -15,7 +15,7 @@ typedef struct client_policy {
 
     X509_STORE *store;
     STACK_OF(X509_NAME) * names; /* to help the client choose */
-    bundle listed;               /* until it is sealed */
+    bundle listed;               /* its certificates are gone once it is sealed */
     buffer ca_digests, crl_digests;
 } client_policy;
 

@@ -2,8 +2,11 @@
 
 #include "base/core/buffer.h"
 #include "base/core/memory.h"
+#include "base/telemetry/log.h"
 
 #include <openssl/err.h>
+
+#define POST_QUANTUM_GROUP "X25519MLKEM768"
 
 /* AES-128 comes first: its suites hash with SHA-256, which most processors accelerate. */
 static const char *const default_ciphers[] = {
@@ -110,19 +113,51 @@ static bool set_ciphers(SSL_CTX *context, config *file, const option_texts *ciph
     return done;
 }
 
+static bool has_group(SSL_CTX *context, const char *name) {
+    SSL *trial = memory_checked(SSL_new(context));
+    bool is_known = SSL_set1_groups_list(trial, name);
+    SSL_free(trial);
+    return is_known;
+}
+
+/* The word as OpenSSL is to get it, or NULL to leave it out. Only newer versions know that `?NAME`
+ * means "if available". A word with '/' is theirs to read. */
+static const char *resolve_optional_group(SSL_CTX *context, const char *word) {
+    if (word[0] != '?' || word[1] == '\0' || strchr(word, '/'))
+        return word;
+    return has_group(context, word + 1) ? word + 1 : NULL;
+}
+
+static void warn_if_not_post_quantum(SSL_CTX *context, const char *groups) {
+    if (!strcasestr(groups, "MLKEM") && !strcasestr(groups, "DEFAULT") &&
+        has_group(context, POST_QUANTUM_GROUP))
+        log_warning("proxy.tls.groups turns off post-quantum key exchange; to keep it, put "
+                    "\"?" POST_QUANTUM_GROUP "\" first");
+}
+
 static bool set_groups(SSL_CTX *context, config *file, const option_texts *groups) {
     buffer string = {0};
-    bool done = true;
+    bool done = true, has_left_out = false;
     for (size_t i = 0; done && i < groups->count; i++) {
         for (const char *rest = groups->items[i], *word; done && (word = next_word(file, &rest));) {
-            add_word(&string, word);
+            const char *name = resolve_optional_group(context, word);
+            has_left_out |= !name;
+            if (!name)
+                continue;
+            add_word(&string, name);
             done = SSL_CTX_set1_groups_list(context, buffer_text(&string));
             if (!done)
                 config_fault(file, &groups->items[i],
                              "\"%s\" is repeated, or no group that OpenSSL knows; the usual ones "
-                             "are X25519, P-256 and P-384",
+                             "are X25519, P-256 and P-384, and \"?NAME\" means NAME if available",
                              word);
         }
+    }
+    if (done && buffer_size(&string) > 0) {
+        warn_if_not_post_quantum(context, buffer_text(&string));
+    } else if (done && has_left_out) {
+        config_fault(file, groups, "this OpenSSL has none of these groups; add X25519 or P-256");
+        done = false;
     }
     buffer_free(&string);
     return done;

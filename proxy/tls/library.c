@@ -3,6 +3,8 @@
 #include "base/core/memory.h"
 
 #include <openssl/err.h>
+#include <openssl/kdf.h>
+#include <openssl/rand.h>
 #include <pthread.h>
 #include <time.h>
 
@@ -18,6 +20,41 @@ tls_digest tls_digest_of(span bytes) {
     tls_digest digest;
     ASSERT(EVP_Digest(bytes.data, bytes.size, digest.bytes, NULL, sha256, NULL));
     return digest;
+}
+
+static bool has_cipher(const char *name) {
+    EVP_CIPHER *cipher = EVP_CIPHER_fetch(NULL, name, NULL);
+    bool is_offered = cipher != NULL;
+    EVP_CIPHER_free(cipher);
+    return is_offered;
+}
+
+bool tls_library_check(fault *why) {
+    EVP_MD *digest = EVP_MD_fetch(NULL, "SHA256", NULL);
+    EVP_MAC *mac = EVP_MAC_fetch(NULL, "HMAC", NULL);
+    EVP_KDF *kdf = EVP_KDF_fetch(NULL, "HKDF", NULL);
+    const struct {
+        const char *name;
+        bool is_offered;
+    } needs[] = {
+        {"SHA-256", digest != NULL},
+        {"HMAC", mac != NULL},
+        {"HKDF", kdf != NULL},
+        {"AES-256-GCM", has_cipher("AES-256-GCM")},
+        {"AES-256-CBC", has_cipher("AES-256-CBC")},
+        {"random numbers", RAND_status() == 1},
+    };
+    EVP_MD_free(digest);
+    EVP_MAC_free(mac);
+    EVP_KDF_free(kdf);
+    ERR_clear_error();
+    for (size_t i = 0; i < COUNT_OF(needs); i++)
+        if (!needs[i].is_offered)
+            return fault_set(why,
+                             "OpenSSL offers no %s; check the providers and default_properties in "
+                             "openssl.cnf, and that FIPS mode has its provider installed",
+                             needs[i].name);
+    return true;
 }
 
 const char *tls_library_reason(void) {

@@ -38,3 +38,7 @@ tls_name_text tls_name_format(const X509_NAME *name);
 
 void tls_append_der(buffer *out, const X509 *certificate);
 void tls_append_base64(buffer *out, span bytes);
+
+/* Whether OpenSSL, as this system configures it, has the algorithms that the program cannot do
+ * without. The rest of the program takes them for granted. */
+MUST_USE bool tls_library_check(fault *why);

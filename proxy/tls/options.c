@@ -18,7 +18,8 @@ static const option protocol_rows[] = {
              "string. A version for which none is named keeps the default: AES-GCM and ChaCha20 "
              "with ECDHE, less any that the system's policy forbids."},
     {"groups", OPTION_TEXT, offsetof(tls_options, groups), .list = true,
-     .help = "Key exchange groups, best first, such as `[X25519, P-256]`. The default is the "
+     .help = "Key exchange groups, best first, such as `[\"?X25519MLKEM768\", X25519, P-256]`. "
+             "A name that begins with `?` is left out where OpenSSL lacks it. The default is the "
              "system's policy, from `openssl.cnf`."},
 };
 

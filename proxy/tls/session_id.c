@@ -4,17 +4,27 @@
 #include "base/core/random.h"
 
 #include <openssl/core_names.h>
+#include <openssl/err.h>
 
 enum { TAG_SIZE = 6, SIPHASH_KEY_SIZE = 16, SIPHASH_SIZE = 16 };
 
+/* OpenSSL offers no SipHash in FIPS mode. The tag protects nothing, and must be the same on every
+ * node, so it then comes from a library context of its own, which has the built-in provider. */
 void session_id_generator_init(session_id_generator *generator) {
-    EVP_MAC *siphash = memory_checked(EVP_MAC_fetch(NULL, OSSL_MAC_NAME_SIPHASH, NULL));
-    *generator = (session_id_generator){.mac = memory_checked(EVP_MAC_CTX_new(siphash))};
+    *generator = (session_id_generator){0};
+    EVP_MAC *siphash = EVP_MAC_fetch(NULL, OSSL_MAC_NAME_SIPHASH, NULL);
+    if (!siphash) {
+        ERR_clear_error();
+        generator->own_library = memory_checked(OSSL_LIB_CTX_new());
+        siphash = EVP_MAC_fetch(generator->own_library, OSSL_MAC_NAME_SIPHASH, "-fips");
+    }
+    generator->mac = memory_checked(EVP_MAC_CTX_new(memory_checked(siphash)));
     EVP_MAC_free(siphash);
 }
 
 void session_id_generator_free(session_id_generator *generator) {
     EVP_MAC_CTX_free(generator->mac);
+    OSSL_LIB_CTX_free(generator->own_library);
     explicit_bzero(generator, sizeof *generator);
 }
 

@@ -9,8 +9,9 @@
 
 typedef struct session_id_generator {
     EVP_MAC_CTX *mac;
-    dcache_secrets secrets; /* its owner sets these */
-    uint8_t random[1024];   /* drawn in bulk: each draw costs OpenSSL a system call */
+    OSSL_LIB_CTX *own_library; /* NULL unless the system's has no SipHash */
+    dcache_secrets secrets;    /* its owner sets these */
+    uint8_t random[1024];      /* drawn in bulk: each draw costs OpenSSL a system call */
     size_t random_left;
 } session_id_generator;
 

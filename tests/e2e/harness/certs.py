@@ -88,13 +88,16 @@ class Authority:
             PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
         return made
 
-    def crl(self, *revoked):
-        """Writes this authority's list of revoked identities, always to the same path."""
+    def crl(self, *revoked, suffix="crl", age=HOUR, extensions=()):
+        """Writes this authority's list of revoked identities, to one path for each `suffix`.
+        `extensions` are pairs of an extension and whether it is critical."""
         now = _now().replace(tzinfo=None)
         entries = [x509.RevokedCertificateBuilder(one.certificate.serial_number, now - HOUR).build()
                    for one in revoked]
         builder = x509.CertificateRevocationListBuilder(
-            self._subject(self.name), now - HOUR, now + 24 * HOUR, revoked_certificates=entries)
-        path = self.folder / f"{self.name}.crl"
+            self._subject(self.name), now - age, now + 24 * HOUR, revoked_certificates=entries)
+        for extension, critical in extensions:
+            builder = builder.add_extension(extension, critical)
+        path = self.folder / f"{self.name}.{suffix}"
         path.write_bytes(builder.sign(self.private_key, hashes.SHA256()).public_bytes(PEM))
         return path
