@@ -153,12 +153,17 @@ static http1_status parse_request_line(http1_reader *reader, span line, http_hea
     return HTTP1_OK;
 }
 
-/* Refuses what cannot become a request, without waiting for an end that may never come. */
+/* Refuses what cannot become a request, without waiting for an end that may never come. It
+ * runs for each piece of a head, however small, and so must not go through all the bytes again. */
 static http1_status check_unfinished_request(http1_reader *reader, span bytes) {
+    enum { METHOD_BYTES_CHECKED = 32 };
+    if (reader->has_checked_first_line)
+        return HTTP1_OK;
     span line = span_cut(&bytes, '\n');
-    if (reader->scanned > 0)
+    reader->has_checked_first_line = reader->scanned > 0;
+    if (reader->has_checked_first_line)
         return parse_request_line(reader, span_first(line, line.size - 1), &(http_head){0});
-    span method = span_cut(&line, ' ');
+    span method = span_first(span_cut(&line, ' '), METHOD_BYTES_CHECKED);
     if (method.size > 0 && !http_is_token(method) && !span_equal(method, SPAN("\r")))
         return refuse(reader, HTTP1_MALFORMED, "invalid method");
     return span_cut(&line, ' ').size > reader->limits->target_bytes

@@ -47,7 +47,7 @@ typedef struct http1_reader {
     http_field field;
     chunk_header chunk;
     http1_status refusal;
-    bool is_head_request, in_trailers, finished, has_untidy_line;
+    bool is_head_request, in_trailers, finished, has_untidy_line, has_checked_first_line;
 } http1_reader;
 
 /* The head and trailers will lie in `arena`. `limits` must outlive the reader. */
