@@ -375,24 +375,36 @@ def test_chain_ends_at_its_lifetime_or_its_certificates_while_keys_rotate(lab, m
         wait_until(lambda: farm.proxies[0].metric("tlsfarm_tls_ticket_keys_total") >= 4)
 
 
-@each_mode
-def test_first_client_of_a_proxy_that_is_starting_resumes(lab, mode):
-    farm = Farm(lab, mode, proxies=1, repositories=1)
-    proxy, context = farm.proxies[0], lab.tls("1.3")
-    first = visit(proxy, context)
+def greet_while_starting(lab, farm, context, session):
+    """Restarts the proxy, and says hello before its repository can answer it."""
+    proxy = farm.proxies[0]
     proxy.kill()
     with paused(*farm.repositories):
-        began = time.monotonic()
         proxy.start(wait=False)
         early = wait_until(lambda: socket.create_connection(("127.0.0.1", proxy.port), PATIENCE))
-        tls = lab.closing(context.wrap_socket(early, server_hostname="localhost",
-                                              session=first.session, do_handshake_on_connect=False))
+        tls = lab.closing(context.wrap_socket(early, server_hostname="localhost", session=session,
+                                              do_handshake_on_connect=False))
         tls.settimeout(0.1)
         with contextlib.suppress(TimeoutError):
             tls.do_handshake()
     tls.settimeout(PATIENCE)
     tls.do_handshake()
-    assert tls.session_reused or time.monotonic() - began > 1  # when it stops waiting for the farm
+    return tls
+
+
+@each_mode
+def test_first_client_of_a_proxy_that_is_starting_resumes(lab, mode):
+    """A proxy waits only a second for its farm, so a slower round that fails is repeated."""
+    farm = Farm(lab, mode, proxies=1, repositories=1)
+    context = lab.tls("1.3")
+    for _ in range(10):
+        farm.proxies[0].wait_ready()
+        session = visit(farm.proxies[0], context).session
+        began = time.monotonic()
+        resumed = greet_while_starting(lab, farm, context, session).session_reused
+        if resumed or time.monotonic() - began < 1:
+            break
+    assert resumed
 
 
 def test_session_that_ends_during_its_handshake_fails_no_connection(lab):
