@@ -1,6 +1,7 @@
 """Odd but ordinary messages, through nginx, HAProxy and tlsfarm. What both of the others pass must
 pass here too, unless the manual says why it does not."""
 import pathlib
+import re
 import urllib.parse
 
 import pytest
@@ -221,3 +222,13 @@ def test_what_nginx_and_haproxy_pass_passes_here(fronts, kind, name):
         assert not ours and REFUSED[kind, name] in MANUAL
     else:
         assert ours or not all(theirs)
+
+
+def test_nginx_as_the_origin_compresses_with_the_setting_that_the_manual_names(lab):
+    page = "gzip on; default_type text/html; return 200 " + "text" * 50
+    setting = re.search(r"`(gzip_proxied \w+)`", MANUAL)[1]
+    origin = peers.nginx_serving(
+        lab, f"location /without {{ {page}; }} location /with {{ {setting}; {page}; }}")
+    proxy = lab.proxy(f"http://127.0.0.1:{origin.plain_port}")
+    assert [proxy.get(path, {"Accept-Encoding": "gzip"}).headers.get("Content-Encoding")
+            for path in ("/without", "/with")] == [None, "gzip"]

@@ -7,6 +7,7 @@ import threading
 import pytest
 
 from harness.certs import Authority
+from harness.http2 import Http2
 from harness.netns import Network
 from harness.waiting import PATIENCE, wait_until
 
@@ -225,3 +226,54 @@ def test_health_check_reads_past_interim_replies(lab):
     proxy = lab.proxy(origin, site={"pool": {"health": {"path": "/up", "interval": "10ms"}}})
     wait_until(lambda: origin.count("/up") > 3)
     assert states(proxy) == {origin.address: "up"}
+
+
+def test_origin_that_a_reload_adds_gets_nothing_before_it_passes(lab):
+    may_pass = threading.Event()
+    old = lab.origin(named("old"))
+    new = lab.origin(lambda request: request.reply(
+        "new", 503 if request.path == "/up" and not may_pass.is_set() else 200))
+    health = {"path": "/up", "interval": "50ms", "timeout": "10s", "fall": 100}
+    proxy = lab.proxy(old, site={"pool": {"health": health}})
+    wait_until(lambda: states(proxy)[old.address] == "up")
+    proxy.site["origins"].append(new.url)
+    assert proxy.reload().status == 200
+    assert {proxy.get().text for _ in range(6)} == {"old"}
+    may_pass.set()
+    wait_until(lambda: proxy.get().text == "new")
+
+
+def test_origin_that_has_not_yet_passed_serves_when_no_other_can(lab):
+    origin = lab.origin(lambda request: request.wait_for_close() if request.path == "/up"
+                        else request.reply("hello"))
+    proxy = lab.proxy(origin, site={"pool": {"health": {"path": "/up", "timeout": "60s"}}})
+    assert proxy.get().text == "hello"
+
+
+@pytest.mark.parametrize("method, status, stray", [
+    ("GET", 204, "late body"), ("HEAD", 200, "late body"), ("GET", 200, "\r\n"),
+    ("GET", 200, "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n")])
+def test_stray_bytes_that_cross_the_next_request_cost_only_a_retry(lab, method, status, stray):
+    def late(request):
+        if request.path == "/next" and request.connection_number == 1:
+            request.send(stray)
+        request.reply("" if request.path == "/" else "next", status if request.path == "/" else 200)
+    origin = lab.origin(late)
+    proxy = lab.proxy(origin, site={"pool": {"max_failures": 1}}, workers=1)
+    assert proxy.request(method, "/").status == status
+    assert proxy.get("/next").text == "next"
+    assert origin.count("/next") == 2 and "is down" not in proxy.log
+
+
+@pytest.mark.parametrize("reply", [
+    "HTTP/1.1 200 OK\nA : b\nContent-Length: 2\nContent-Length: 2\n\nhi",
+    "HTTP/1.1 103 Hints\n\nHTTP/1.1 200 OK\r\nA: b\r\nContent-Length: 2\r\n\r\nhi",
+    "HTTP/1.1 200 OK\r\nA: b\r\nTransfer-Encoding: chunked\r\n\r\n2\nhi\n0\r\n\r\n",
+    "HTTP/1.1 204 OK\r\nA: b\r\nContent-Length: 2\r\n\r\n"])
+def test_untidy_reply_comes_out_clean_and_ends_its_connection(lab, reply):
+    origin = lab.origin(lambda request: request.send(reply))
+    client = Http2(lab.proxy(origin, workers=1))
+    for _ in range(2):
+        stream = client.get()
+        assert stream.headers["a"] == "b" and stream.text == ("" if "204" in reply else "hi")
+    assert origin.connection_count == 2

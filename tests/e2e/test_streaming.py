@@ -2,7 +2,9 @@
 import asyncio
 import contextlib
 import os
+import re
 import socket
+import subprocess
 import threading
 
 import pytest
@@ -74,6 +76,60 @@ def test_origin_may_switch_only_to_a_protocol_that_was_offered(lab):
     offer = {**UPGRADE, "Upgrade": "chat/2, websocket"}
     statuses = [proxy.connect().get(path, offer).status for path in ("/WebSocket", "/chat", "/h2c")]
     assert statuses == [101, 101, 502]
+
+
+@pytest.mark.parametrize("switches_early", [False, True])
+@pytest.mark.parametrize("framing, first, rest", [
+    ({"Content-Length": 2}, "{", "}"),
+    ({"Transfer-Encoding": "chunked"}, chunk("{"), chunk("}") + b"0\r\n\r\n")])
+def test_upgrade_follows_a_request_with_a_body(lab, framing, first, rest, switches_early):
+    """As `docker exec` asks."""
+    has_head = threading.Event()
+
+    def attach(request):
+        assert request.headers["Upgrade"] == "tcp"
+        if not switches_early:
+            has_head.set()
+            request.read()
+        request.head(101, {"Connection": "Upgrade", "Upgrade": "tcp"})
+        has_head.set()
+        request.send(request.body + request.reader.read().upper())
+        request.close()
+    connection = lab.proxy(lab.origin(attach)).connect_plain()
+    connection.ask("POST", "/exec", {"Connection": "Upgrade", "Upgrade": "tcp", **framing}, first)
+    wait_until(lambda: has_head.is_set() or lab.origins[0].errors)
+    connection.send(rest)
+    connection.send("early ")
+    response = connection.response()
+    assert (response.status, response.headers["Upgrade"]) == (101, "tcp")
+    connection.send("late")
+    connection.socket.shutdown(socket.SHUT_WR)
+    assert connection.reader.read() == b"{}EARLY LATE"
+
+
+def test_426_names_its_protocols_but_no_other_status_does(lab):
+    proxy = lab.proxy(lab.origin(lambda request: request.reply(
+        status=int(request.path[1:]), headers={"Connection": "upgrade", "Upgrade": "websocket"})))
+    required = proxy.get("/426").headers
+    assert (required["Upgrade"], required["Connection"]) == ("websocket", "Upgrade")
+    assert "Upgrade" not in proxy.get("/200").headers
+    over_http2 = Http2(proxy).get("/426")
+    assert over_http2.status == 426 and "upgrade" not in over_http2.headers
+
+
+def test_quiet_tunnel_has_keep_alive_on_every_leg(lab):
+    origin = lab.origin(lambda peer: peer.sendall(b"hi\n") or peer.recv(1), raw=True)
+    proxy = lab.proxy(origin)
+    balancer = lab.balancer([proxy])
+    assert balancer.connect().reader.readline() == b"hi\n"
+
+    def probes_soon(side, port):
+        listed = subprocess.check_output(
+            ["ss", "-Htno", "state", "established", side, "=", f":{port}"], text=True)
+        return re.search(r"timer:\(keepalive,(1min|\d+sec)", listed)
+    for leg in [("sport", balancer.port), ("dport", proxy.port), ("sport", proxy.port),
+                ("dport", origin.port)]:
+        wait_until(lambda: probes_soon(*leg), f"a keep-alive timer at {leg}")
 
 
 def test_event_streams_pass_at_once_and_outlast_the_response_timeout(lab):

@@ -16,6 +16,9 @@ NEVER = ["X_Forwarded_User", "X.Real.IP", "True_Client_IP", "Forwarded", "Proxy"
 
 
 def echo(request):
+    if request.path == "/page":
+        return request.reply("<script src=https://c.test/a.js></script>",
+                             headers={"Content-Type": "text/html"})
     headers = {"Cache-Control": "max-age=600"} if request.path.startswith("/kept") else {}
     if request.path == "/kept/by-address":
         headers["Vary"] = "X-Real-IP"
@@ -26,7 +29,7 @@ def echo(request):
 @pytest.fixture(scope="module")
 def proxy(shared_lab):
     lab, origin = shared_lab, shared_lab.origin(echo)
-    sites = [lab.site(origin),
+    sites = [lab.site(origin, prefetch=True),
              lab.site(origin, hosts=["a.test"], redirect_to_https=True, hsts="1d"),
              lab.site(origin, hosts=["b.test"], client_ca=str(lab.ca.cert))]
     log = {"path": str(lab.folder / "access.log"), "format": "json"}
@@ -119,3 +122,11 @@ def test_vary_on_real_ip_goes_by_the_client(proxy):
     for client in ("198.51.100.7", "198.51.100.8"):
         seen = get(proxy, TRUSTED, {"X-Forwarded-For": client}, "/kept/by-address").json()
         assert seen["x-real-ip"] == client
+
+
+def test_prefetch_is_made_for_the_forwarded_client_and_url(proxy):
+    get(proxy, TRUSTED, {**SECURE, "X-Forwarded-Host": "c.test", "X-Forwarded-User": "a"}, "/page")
+    origin, = proxy.lab.origins
+    seen, = wait_until(lambda: [one.headers for one in origin.requests if one.path == "/a.js"])
+    assert [seen[name] for name in ("X-Real-IP", "X-Forwarded-Proto", "X-Forwarded-User")] == [
+        "198.51.100.7", "https", "a"]

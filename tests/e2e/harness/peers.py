@@ -24,14 +24,18 @@ http {{
     listen 127.0.0.1:{tls_port} ssl http2;
     ssl_certificate {pem};
     ssl_certificate_key {pem};
+    {locations}
+  }}
+}}
+"""
+
+NGINX_RELAY = """
     location / {{
       proxy_pass http://{origin};
       proxy_http_version 1.1;
       proxy_buffering off;
       proxy_set_header Host $host;
     }}
-  }}
-}}
 """
 
 HAPROXY = """
@@ -54,16 +58,16 @@ listen site
 class Peer:
     """Has a proxy's `port`, `plain_port` and `lab`, and so can be asked like one."""
 
-    def __init__(self, lab, origin, template, command):
+    def __init__(self, lab, command, template, **values):
         self.lab, self.name = lab, command[0]
         self.port, self.plain_port = lab.port(), lab.port()
-        folder = lab.folder / self.name
+        folder = lab.folder / f"{self.name}-{self.port}"
         folder.mkdir()
         pem, config = folder / "site.pem", folder / "config"
         with open(lab.identity.cert) as cert, open(lab.identity.key) as key:
             pem.write_text(cert.read() + key.read())
         config.write_text(template.format(folder=folder, port=self.plain_port, tls_port=self.port,
-                                          pem=pem, origin=origin.address))
+                                          pem=pem, **values))
         self._process = subprocess.Popen(
             [*command, config], env={"PATH": os.environ["PATH"] + ":/usr/sbin"})
         lab.closing(self)
@@ -81,9 +85,13 @@ class Peer:
         self._process.wait()
 
 
+def nginx_serving(lab, locations):
+    return Peer(lab, ["nginx", "-e", "stderr", "-c"], NGINX, locations=locations)
+
+
 def nginx(lab, origin):
-    return Peer(lab, origin, NGINX, ["nginx", "-e", "stderr", "-c"])
+    return nginx_serving(lab, NGINX_RELAY.format(origin=origin.address))
 
 
 def haproxy(lab, origin):
-    return Peer(lab, origin, HAPROXY, ["haproxy", "-db", "-f"])
+    return Peer(lab, ["haproxy", "-db", "-f"], HAPROXY, origin=origin.address)

@@ -46,3 +46,10 @@ TEST(test_the_proxys_own_limits_blame_nobody_and_end_the_fetch) {
         CU_ASSERT(!verdict.may_retry && !verdict.blames_server);
     }
 }
+
+TEST(test_stray_bytes_on_a_reused_connection_are_not_the_servers_fault) {
+    try_failure stray = {REFUSAL_ORIGIN_MALFORMED, NULL, TRY_SENT, .was_reused = true};
+    retry_verdict verdict = retry_judge(&stray, SPAN("GET"));
+    CU_ASSERT(verdict.was_stale && verdict.may_retry && !verdict.blames_server);
+    CU_ASSERT(!retry_judge(&stray, SPAN("POST")).may_retry);
+}
