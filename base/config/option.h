@@ -56,7 +56,10 @@ typedef struct option {
     const char *help;     /* whole sentences, in Markdown */
     const char *fallback; /* as a user would write it, a list's items parted by ", "; else zero */
     bool required;
-    bool list;                  /* the field is an ARRAY_OF the type */
+    bool list; /* the field is an ARRAY_OF the type */
+    /* With `list`, for sections whose struct begins with `const char *name`: the file has a mapping
+     * from names to one section each, or to a list of them. */
+    bool named;
     uint64_t least, most;       /* for numbers, reals, sizes and durations; `most` 0 is no bound */
     const char *const *choices; /* ends with NULL */
     const option_table *table;

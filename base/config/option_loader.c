@@ -121,6 +121,34 @@ static void load_list(config *file, const option *row, const tree_node *node, vo
     memcpy(field, &array, sizeof array);
 }
 
+static void load_named_list(config *file, const option *row, const tree_node *node, void *field) {
+    if (!config_note_place(file, field, sizeof(any_array), node->place))
+        return;
+    if (node->kind == TREE_SCALAR || node->kind == TREE_LIST) {
+        config_fault_at(file, node->place, "%s: this takes a mapping; write {name: value}",
+                        row->key);
+        return;
+    }
+    size_t size = row->table->struct_size, count = 0;
+    for (const tree_member *pair = node->members; pair; pair = pair->next)
+        count += pair->value->kind == TREE_LIST ? pair->value->member_count : 1;
+    if (!config_allow_bytes(file, count * size, node->place))
+        return;
+
+    any_array array = {arena_zeroed(config_arena(file), count * size), 0};
+    for (const tree_member *pair = node->members; pair; pair = pair->next) {
+        tree_member alone = {.value = pair->value};
+        const tree_member *item = pair->value->kind == TREE_LIST ? pair->value->members : &alone;
+        for (; item; item = item->next) {
+            const char **name = (const char **)(void *)((char *)array.items + array.count++ * size);
+            *name = pair->key->text;
+            if (config_note_place(file, name, sizeof *name, pair->key->place))
+                load_section(file, *name, row->table, item->value, name);
+        }
+    }
+    memcpy(field, &array, sizeof array);
+}
+
 static void load_fallback(config *file, const option *row, void *field) {
     fault why;
     if (!row->list) {
@@ -151,7 +179,9 @@ static void load_rows(config *file, const char *name, const option_table *table,
             continue;
         }
         const tree_member *given = yaml_tree_find(mapping, row->key);
-        if (given && row->list)
+        if (given && row->named)
+            load_named_list(file, row, given->value, field);
+        else if (given && row->list)
             load_list(file, row, given->value, field);
         else if (given)
             load_value(file, row, given->value, field);

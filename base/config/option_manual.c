@@ -11,7 +11,7 @@ static void write_type(buffer *out, const option *row) {
         [OPTION_FOREIGN] = "section",
     };
     if (row->list)
-        buffer_append(out, SPAN("list of "));
+        buffer_append(out, row->named ? SPAN("names, each with a ") : SPAN("list of "));
     if (row->type == OPTION_CHOICE)
         for (size_t i = 0; row->choices[i]; i++)
             buffer_printf(out, "%s`%s`", i > 0 ? ", " : "", row->choices[i]);
@@ -48,7 +48,10 @@ static void write_inner_sections(buffer *out, const char *section, const option_
         else if (row->type == OPTION_SECTION)
             option_manual_write(out,
                                 arena_printf(&names, "%s%s%s%s", section ? section : "",
-                                             section ? "." : "", row->key, row->list ? "[]" : "")
+                                             section ? "." : "", row->key,
+                                             row->named  ? ".NAME"
+                                             : row->list ? "[]"
+                                                         : "")
                                     .data,
                                 row->table);
         arena_free(&names);

@@ -1,12 +1,13 @@
 #include "proxy/cache/invalidation.h"
 
 #include "proxy/cache/key.h"
+#include "proxy/message/header_edits.h"
 
 static void invalidate(const cache *shared_cache, request *req, const cache_key_options *key,
                        span target) {
     target = key_target(&req->arena, target, key);
     /* The URL may have names that this request cannot spell. */
-    if (key_has_extras(key) || req->forwarded_extras.size > 0)
+    if (key_has_extras(key) || key->may_be_partitioned || req->forwarded_extras.size > 0)
         purger_purge_here(shared_cache->purges, req->host, target);
 
     span name = key_name(req, target, key);
@@ -27,6 +28,9 @@ void invalidation_apply(const cache *shared_cache, request *req, const cache_rou
     static const http_name references[] = {HTTP_LOCATION, HTTP_CONTENT_LOCATION};
     for (size_t i = 0; i < COUNT_OF(references); i++) {
         span reference = http_fields_get(&response->fields, references[i]), target;
+        if (reference.data && options->response_headers) /* as the client will see it */
+            reference = header_edits_replace(options->response_headers,
+                                             http_name_text(references[i]), reference, req);
         if (reference.data && key_resolve_reference(req, reference, &target))
             invalidate(shared_cache, req, &options->key, target);
     }

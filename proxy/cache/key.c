@@ -105,13 +105,17 @@ span key_name(request *req, span target, const cache_key_options *options) {
     span name = key_url(&req->arena, req->is_https, req->authority, target);
     if (req->fallback_site_name.size > 0)
         name = arena_join(&req->arena, name, SPAN(" "), req->fallback_site_name);
-    if (!key_has_extras(options) && req->forwarded_extras.size == 0)
+    if (!key_has_extras(options) && req->forwarded_extras.size + req->partition.size == 0)
         return name;
 
     /* With their names, so that objects stored under other options never match. */
     buffer extras = {0};
     if (req->forwarded_extras.size > 0)
         vary_append_secret(&extras, req->forwarded_extras);
+    if (req->partition.size > 0) {
+        buffer_append(&extras, SPAN("/"));
+        vary_append_secret(&extras, req->partition);
+    }
     for (size_t i = 0; i < options->headers.count; i++) {
         buffer_append(&extras, options->headers.items[i]);
         buffer_append(&extras, SPAN(":"));

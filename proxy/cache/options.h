@@ -14,6 +14,7 @@ typedef struct cache_key_options {
     cache_query_mode query;
     option_texts only_parameters, ignore_parameters;
     ARRAY_OF(span) headers, cookies;
+    bool may_be_partitioned; /* not a key: some requests to the site have a `partition` */
 } cache_key_options;
 
 typedef struct cache_route_options {
@@ -23,7 +24,8 @@ typedef struct cache_route_options {
     uint64_t share_wait_ms;
     bool obey_client;
     cache_key_options key;
-    const struct upstream *upstream; /* not a key: the route's origins */
+    const struct upstream *upstream;             /* not a key: the route's origins */
+    const struct header_edits *response_headers; /* not a key: the route's; may be NULL */
 } cache_route_options;
 
 extern const option_table cache_route_option_table;

@@ -3,7 +3,7 @@
 #include "proxy/message/header_edits.h"
 
 static body_filter *edit_headers(const filter_call *call) {
-    header_edits_apply(call->options, &call->head->fields, &call->req->arena);
+    header_edits_apply(call->options, &call->head->fields, call->req);
     return NULL;
 }
 

@@ -29,10 +29,15 @@ static bool is_control(char c) {
     return (uint8_t)c < ' ' || c == 0x7f;
 }
 
-void escaping_append_header(buffer *out, span value) {
+void escaping_append_header(buffer *out, span value, span delimiters) {
+    if (delimiters.size == 0 && http_is_field_value(value)) {
+        buffer_append(out, value);
+        return;
+    }
     for (size_t i = 0; i < value.size; i++) {
         char c = value.data[i];
-        (is_control(c) && c != '\t' ? append_percent : append_byte)(out, c);
+        bool is_escaped = (is_control(c) && c != '\t') || span_has(delimiters, c);
+        (is_escaped ? append_percent : append_byte)(out, c);
     }
 }
 
@@ -106,7 +111,7 @@ void url_writer_add_text(url_writer *writer, span text) {
                 continue; /* after an empty value, as in `/$1/$2`; `//` would begin a host */
             writer->part = URL_PATH;
         }
-        append_byte(writer->out, c);
+        ((uint8_t)c <= ' ' || (uint8_t)c >= 0x7f ? append_percent : append_byte)(writer->out, c);
     }
 }
 

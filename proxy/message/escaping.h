@@ -7,7 +7,9 @@
 /* Undoes percent-encoding. A `%` without two hex digits stays. May return the same view. */
 span escaping_decode(memory_arena *arena, span text);
 
-void escaping_append_header(buffer *out, span value);
+/* Percent-encodes control characters, and those in `delimiters`. */
+void escaping_append_header(buffer *out, span value, span delimiters);
+
 void escaping_append_markup(buffer *out, span value);
 void escaping_append_json(buffer *out, span value);
 

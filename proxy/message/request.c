@@ -72,6 +72,7 @@ request *request_clone(request *original) {
         copy->client.subject = arena_copy(arena, span_of(original->client.subject)).data;
     copy->sent_target = copy_if_set(arena, original->sent_target);
     copy->origin_target = copy_if_set(arena, original->origin_target);
+    copy->partition = copy_if_set(arena, original->partition);
     copy->captures = original->captures ? copy_captures(arena, original->captures) : NULL;
     copy->id = arena_copy(arena, request_id(original)).data;
     copy->site = original->site;

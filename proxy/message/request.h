@@ -69,6 +69,9 @@ typedef struct request {
     const regex_groups *captures; /* of the route's regex, spelt as in `head.target`; or NULL */
     const char *id;               /* see request_id */
 
+    /* Usually empty. Two requests for one URL may share a reply only if this is equal. */
+    span partition;
+
     /* For the access log. */
     const origin_attempt *attempt;  /* NULL if no origin was asked */
     const request_outcome *outcome; /* set only while the log's line is made */

@@ -152,14 +152,18 @@ static void append_url(buffer *out, const text_template *parsed, request *req, b
 }
 
 /* Outside a URL, a path is given decoded. */
-static span read_as_text(const variable *named, request *req) {
+static span read_for(template_place place, const variable *named, request *req) {
     span value = variable_read(named, req);
-    return named->kind->form == FORM_PATH ? escaping_decode(&req->arena, value) : value;
+    return named->kind->form == FORM_PATH && place != PLACE_LOCATION
+               ? escaping_decode(&req->arena, value)
+               : value;
 }
 
 static void append_value(buffer *out, span value, template_place place) {
-    if (place == PLACE_HEADER)
-        escaping_append_header(out, value);
+    if (place == PLACE_HEADER || place == PLACE_LOCATION)
+        escaping_append_header(out, value, SPAN(""));
+    else if (place == PLACE_COOKIE)
+        escaping_append_header(out, value, SPAN(";"));
     else if (place == PLACE_LOG)
         buffer_append_escaped(out, value.size > 0 ? value : SPAN("-"));
     else if (place == PLACE_PAGE)
@@ -178,7 +182,7 @@ void template_append(buffer *out, const text_template *parsed, request *req, tem
     for (size_t i = 0; i < parsed->parts.count; i++) {
         const template_part *part = &parsed->parts.items[i];
         if (part->variable.kind)
-            append_value(out, read_as_text(&part->variable, req), place);
+            append_value(out, read_for(place, &part->variable, req), place);
         else
             buffer_append(out, part->text);
     }
@@ -190,7 +194,7 @@ span template_expand(const text_template *parsed, request *req, template_place p
     if (only && !only->variable.kind)
         return only->text;
     if (only && (place == PLACE_KEY || place == PLACE_HEADER)) {
-        span value = read_as_text(&only->variable, req);
+        span value = read_for(place, &only->variable, req);
         if (value.size > 0 && (place == PLACE_KEY || http_is_field_value(value)))
             return value;
     }

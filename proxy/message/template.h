@@ -44,13 +44,15 @@ bool template_differs_by_client(const text_template *parsed);
 /* Where the result goes. Only the values of variables are escaped, never the template's own text.
  */
 typedef enum template_place {
-    PLACE_KEY,    /* no escaping: for hashing and comparing, and for plain text */
-    PLACE_URL,    /* a path or a whole URL; each value is escaped for the part where it stands */
-    PLACE_QUERY,  /* the same, beginning after the `?` */
-    PLACE_HEADER, /* control characters are percent-encoded */
-    PLACE_LOG,    /* as buffer_append_escaped; an empty value is `-`. Needs `req->outcome` */
-    PLACE_PAGE,   /* HTML or XML */
-    PLACE_JSON,   /* inside a JSON string */
+    PLACE_KEY,      /* no escaping: for hashing and comparing, and for plain text */
+    PLACE_URL,      /* a path or a whole URL; each value is escaped for the part where it stands */
+    PLACE_QUERY,    /* the same, beginning after the `?` */
+    PLACE_HEADER,   /* control characters are percent-encoded */
+    PLACE_LOCATION, /* the same, and paths stay percent-encoded */
+    PLACE_COOKIE,   /* the same as a header, and so is `;` */
+    PLACE_LOG,      /* as buffer_append_escaped; an empty value is `-`. Needs `req->outcome` */
+    PLACE_PAGE,     /* HTML or XML */
+    PLACE_JSON,     /* inside a JSON string */
 } template_place;
 
 void template_append(buffer *out, const text_template *parsed, request *req, template_place place);

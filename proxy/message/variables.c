@@ -194,7 +194,7 @@ static const variable_kind kinds[] = {
     {"http_host", FORM_AUTHORITY, VARIABLE_OF_URL, read_authority},
     {"server_port", FORM_AUTHORITY, VARIABLE_OF_CLIENT, read_server_port},
     {"server_protocol", FORM_TEXT, VARIABLE_OF_CLIENT, read_protocol},
-    {"request_method", FORM_TEXT, VARIABLE_OF_REQUEST, read_method},
+    {"request_method", FORM_TEXT, VARIABLE_OF_CLIENT, read_method},
     {"request_uri", FORM_TARGET, VARIABLE_OF_URL, read_request_uri},
     {"uri", FORM_PATH, VARIABLE_OF_URL, read_uri},
     {"args", FORM_QUERY, VARIABLE_OF_URL, read_args},

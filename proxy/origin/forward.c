@@ -40,9 +40,10 @@ static http_fields fields_to_change(const http_fields *fields, memory_arena *are
 
 http_head forward_head(request *req, const header_edits *edits) {
     http_head head = req->head;
+    head.target = request_origin_target(req);
     head.fields = fields_to_change(&req->head.fields, &req->arena);
     add_forwarded_fields(&head.fields, req);
-    header_edits_apply(edits, &head.fields, &req->arena);
+    header_edits_apply(edits, &head.fields, req);
     return head;
 }
 

@@ -155,9 +155,12 @@ static http_reply *send_prefetch(const void *contexts, request *req, loop_task *
 }
 
 static bool is_prefetch_cached(const void *contexts, request *req) {
-    req->route = route_match(req->site, &req->arena, &req->head.target);
-    return req->route &&
-           cache_holds(((const pipeline_contexts *)contexts)->cache, req, &req->route->cache);
+    if (route_match(req->site, req) != REFUSAL_NONE)
+        return false;
+    if (route_answers_itself(req->route))
+        return true;
+    partition_apply(&req->route->partition, req);
+    return cache_holds(((const pipeline_contexts *)contexts)->cache, req, &req->route->cache);
 }
 
 prefetch_sender pipeline_prefetch_sender(const pipeline_contexts *contexts) {

@@ -1,39 +1,54 @@
 #include "proxy/pipeline/route_match.h"
 
 #include "base/http/url.h"
+#include "proxy/message/path_reading.h"
 
 #include <stdlib.h>
 
-/* The ways in which an origin may read more into a path than RFC 3986 does. */
-enum {
-    DECODES_SLASH = 1,
-    TAKES_BACKSLASH = 2,
-    DROPS_PARAMETERS = 4,
-    MERGES_SLASHES = 8,
-    READING_COUNT = 16,
-};
+static const char *text_of(const route *route_config) {
+    return route_config->exact ? route_config->exact : route_config->path;
+}
 
 /* The first of `inner` and the routes around it that `path` begins with, or NULL. */
 static const route *innermost_match(const route *inner, span path) {
-    while (inner && !span_starts_with(path, span_of(inner->path)))
+    while (inner && !span_starts_with(path, span_of(text_of(inner))))
         inner = inner->outer;
     return inner;
 }
 
+/* Routes with one path are tried from the last to the first. So those with conditions come last,
+ * and in the reverse of their order in the file. */
 static int compare_routes(const void *a, const void *b) {
     const route *first = *(route *const *)a, *second = *(route *const *)b;
-    int order = strcmp(first->path, second->path);
-    return order ? order : (first > second) - (first < second);
+    bool has_conditions = route_conditions_exist(&first->conditions);
+    int order = strcmp(text_of(first), text_of(second));
+    if (order == 0)
+        order = has_conditions - route_conditions_exist(&second->conditions);
+    return order ? order : ((first > second) - (first < second)) * (has_conditions ? -1 : 1);
+}
+
+static void sort_routes(route_list *routes) {
+    qsort(routes->items, routes->count, sizeof(route *), compare_routes);
+    for (size_t i = 0; i < routes->count; i++)
+        routes->items[i]->outer =
+            innermost_match(i ? routes->items[i - 1] : NULL, span_of(text_of(routes->items[i])));
 }
 
 void route_match_prepare(site *site_config, memory_arena *arena) {
-    size_t count = site_config->routes.count;
-    route **sorted = site_config->sorted_routes = arena_alloc(arena, count * sizeof(route *));
-    for (size_t i = 0; i < count; i++)
-        sorted[i] = &site_config->routes.items[i];
-    qsort(sorted, count, sizeof(route *), compare_routes);
-    for (size_t i = 0; i < count; i++)
-        sorted[i]->outer = innermost_match(i ? sorted[i - 1] : NULL, span_of(sorted[i]->path));
+    size_t size = site_config->routes.count * sizeof(route *);
+    route_index *index = &site_config->index;
+    *index = (route_index){.exact.items = arena_alloc(arena, size),
+                           .regexes.items = arena_alloc(arena, size),
+                           .prefixes.items = arena_alloc(arena, size)};
+    for (size_t i = 0; i < site_config->routes.count; i++) {
+        route *next = &site_config->routes.items[i];
+        route_list *kind = next->exact   ? &index->exact
+                           : next->regex ? &index->regexes
+                                         : &index->prefixes;
+        kind->items[kind->count++] = next;
+    }
+    sort_routes(&index->exact);
+    sort_routes(&index->prefixes);
 }
 
 static bool sorts_after(span prefix, span path) {
@@ -42,95 +57,115 @@ static bool sorts_after(span prefix, span path) {
 }
 
 /* Whatever begins `path` also begins the last route that does not sort after it. */
-static const route *longest_prefix(const site *site_config, span path) {
-    size_t low = 0, high = site_config->routes.count;
+static const route *longest_prefix(const route_list *sorted, span path) {
+    size_t low = 0, high = sorted->count;
     while (low < high) {
         size_t middle = (low + high) / 2;
-        if (sorts_after(span_of(site_config->sorted_routes[middle]->path), path))
+        if (sorts_after(span_of(text_of(sorted->items[middle])), path))
             high = middle;
         else
             low = middle + 1;
     }
-    const route *found = innermost_match(low ? site_config->sorted_routes[low - 1] : NULL, path);
-    return found ? found : &site_config->whole;
+    return innermost_match(low ? sorted->items[low - 1] : NULL, path);
 }
 
-static bool is_plain(span path) {
-    for (size_t i = 0; i < path.size; i++) {
-        char c = path.data[i];
-        if (c == '%' || c == '\\' || c == ';' ||
-            (i > 0 && path.data[i - 1] == '/' && (c == '/' || c == '.')))
-            return false;
+static regex_result test_conditions(const route *candidate, request *req) {
+    return route_conditions_exist(&candidate->conditions)
+               ? route_conditions_test(&candidate->conditions, req)
+               : REGEX_MATCH;
+}
+
+/* The route for one reading of the path; NULL if a regex gave up. `groups` may be NULL. */
+static const route *find_route(const site *site_config, request *req, span path,
+                               regex_groups *groups) {
+    const route_index *index = &site_config->index;
+    regex_result result;
+    for (const route *next = index->exact.count > 0 ? longest_prefix(&index->exact, path) : NULL;
+         next && strlen(next->exact) == path.size; next = next->outer)
+        if ((result = test_conditions(next, req)) != REGEX_NO_MATCH)
+            return result == REGEX_MATCH ? next : NULL;
+
+    for (size_t i = 0; i < index->regexes.count; i++) {
+        const route *next = index->regexes.items[i];
+        if ((result = regex_match(next->regex, path, groups)) == REGEX_MATCH)
+            result = test_conditions(next, req);
+        if (result != REGEX_NO_MATCH)
+            return result == REGEX_MATCH ? next : NULL;
     }
-    return true;
+
+    for (const route *next = longest_prefix(&index->prefixes, path); next; next = next->outer)
+        if ((result = test_conditions(next, req)) != REGEX_NO_MATCH)
+            return result == REGEX_MATCH ? next : NULL;
+    return &site_config->whole;
 }
 
-/* The byte that an escape at the start of `text` stands for, or -1. */
-static int escaped_byte(span text) {
-    if (text.size < 3 || text.data[0] != '%')
-        return -1;
-    int high = ascii_hex_value(text.data[1]), low = ascii_hex_value(text.data[2]);
-    return high < 0 || low < 0 ? -1 : high << 4 | low;
-}
+static refusal check_other_readings(const site *site_config, request *req, span path,
+                                    const route *strict) {
+    /* Some origins end a path at a NUL, which would change how it ends. */
+    const route_index *index = &site_config->index;
+    if (index->exact.count + index->regexes.count > 0 && memmem(path.data, path.size, "%00", 3))
+        return REFUSAL_AMBIGUOUS_PATH;
 
-/* RFC 3986 §6.2.2: %2E is a dot like any other. */
-static span resolve_dots(memory_arena *arena, span path) {
-    char *out = arena_alloc(arena, path.size);
-    size_t size = 0;
-    for (size_t i = 0; i < path.size; i++) {
-        bool is_dot = escaped_byte(span_after(path, i)) == '.';
-        out[size++] = (char)(is_dot ? '.' : path.data[i]);
-        i += is_dot ? 2 : 0;
-    }
-    span resolved = url_remove_dot_segments(arena, span_make(out, size));
-    return resolved.size == size ? path : resolved;
-}
-
-static span read_path(memory_arena *arena, span path, unsigned reading) {
-    char *out = arena_alloc(arena, path.size);
-    size_t size = 0;
-    bool in_parameter = false;
-    for (size_t i = 0; i < path.size; i++) {
-        int byte = escaped_byte(span_after(path, i));
-        char c = path.data[i];
-        if (byte >= 0 && (byte != '/' || reading & DECODES_SLASH)) {
-            c = (char)byte;
-            i += 2;
-        }
-        if (c == '\\' && reading & TAKES_BACKSLASH)
-            c = '/';
-        in_parameter = c != '/' && (in_parameter || (c == ';' && reading & DROPS_PARAMETERS));
-        if (!in_parameter &&
-            !(c == '/' && reading & MERGES_SLASHES && size > 0 && out[size - 1] == '/'))
-            out[size++] = c;
-    }
-    return span_make(out, size);
-}
-
-static const route *agreed_route(const site *site_config, span path) {
-    const route *agreed = NULL;
-    for (unsigned reading = 0; reading < READING_COUNT; reading++) {
+    path_reading doubts = path_doubts(path), reading = READING_STRICT;
+    while ((reading = path_reading_next(reading, doubts)) != READING_STRICT) {
         memory_arena scratch = {0};
-        const route *found = longest_prefix(
-            site_config, url_remove_dot_segments(&scratch, read_path(&scratch, path, reading)));
+        span read = url_remove_dot_segments(&scratch, path_read(&scratch, path, reading));
+        const route *found = find_route(site_config, req, read, NULL);
         arena_free(&scratch);
-        if (agreed && found != agreed)
-            return NULL;
-        agreed = found;
+        if (found != strict)
+            return found ? REFUSAL_AMBIGUOUS_PATH : REFUSAL_REGEX_LIMIT;
     }
-    return agreed;
+    return REFUSAL_NONE;
 }
 
-const route *route_match(const site *site_config, memory_arena *arena, span *target) {
-    if (site_config->routes.count == 0)
-        return &site_config->whole;
-    span query = *target;
-    span path = span_cut(&query, '?');
-    if (is_plain(path))
-        return longest_prefix(site_config, path);
+/* `groups` are views of `read`, the strict reading of `path`. The result has views of `path`. */
+static const regex_groups *spell_groups(memory_arena *arena, const regex_groups *groups, span read,
+                                        span path) {
+    regex_groups *spelt = arena_alloc(arena, sizeof *spelt);
+    *spelt = *groups;
+    for (size_t i = 0; read.data != path.data && i < REGEX_GROUPS; i++) {
+        span group = groups->items[i];
+        if (!group.data)
+            continue;
+        span rest = span_after(path, path_spelt_offset(path, (size_t)(group.data - read.data)));
+        spelt->items[i] = span_first(rest, path_spelt_offset(rest, group.size));
+    }
+    return spelt;
+}
 
-    span resolved = resolve_dots(arena, path);
-    if (resolved.data != path.data)
-        *target = arena_join(arena, resolved, SPAN(""), span_after(*target, path.size));
-    return agreed_route(site_config, resolved);
+static span resolve_dots(request *req, span path) {
+    span resolved = path_resolve_dots(&req->arena, path);
+    if (resolved.data != path.data) {
+        req->sent_target = req->head.target;
+        req->head.target =
+            arena_join(&req->arena, resolved, SPAN(""), span_after(req->sent_target, path.size));
+    }
+    return resolved;
+}
+
+static refusal match_path(const site *site_config, request *req) {
+    span query = req->head.target, path = span_cut(&query, '?'), read = path;
+    bool is_plain = path_is_plain(path);
+    if (!is_plain) {
+        path = resolve_dots(req, path);
+        read = path_read(&req->arena, path, READING_STRICT);
+    }
+    regex_groups groups;
+    const route *found = find_route(site_config, req, read, &groups);
+    if (!found)
+        return REFUSAL_REGEX_LIMIT;
+    refusal reason = is_plain ? REFUSAL_NONE : check_other_readings(site_config, req, path, found);
+    if (reason != REFUSAL_NONE)
+        return reason;
+    if (found->regex)
+        req->captures = spell_groups(&req->arena, &groups, read, path);
+    req->route = found;
+    return REFUSAL_NONE;
+}
+
+refusal route_match(const site *site_config, request *req) {
+    if (site_config->routes.count > 0 || site_config->whole.rewrite.to.source)
+        return match_path(site_config, req);
+    req->route = &site_config->whole;
+    return REFUSAL_NONE;
 }

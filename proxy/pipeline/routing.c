@@ -45,9 +45,7 @@ static step_result choose_site(step_call *call) {
 const step site_step = {.name = "site", .run = choose_site};
 
 static step_result choose_route(step_call *call) {
-    request *req = call->req;
-    req->route = route_match(call->options, &req->arena, &req->head.target);
-    return step_refuse(call, req->route ? REFUSAL_NONE : REFUSAL_AMBIGUOUS_PATH);
+    return step_refuse(call, route_match(call->options, call->req));
 }
 
 const step route_step = {.name = "route", .run = choose_route};

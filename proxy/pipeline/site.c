@@ -10,6 +10,7 @@ static void route_complete(route *route_config, const site *site_config,
         (prefetch_route){&site_config->prefetch, wide->prefetch, &route_config->cache};
     route_config->cache.upstream = &route_config->upstream;
     route_config->compress.limits = wide->compression;
+    route_config->cache.response_headers = &route_config->response_headers;
     route_config->upstream.head_limits = wide->head_limits;
     route_config->upstream.tunnel_timeout_ms = wide->tunnel_timeout_ms;
 }

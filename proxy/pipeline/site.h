@@ -4,11 +4,17 @@
 
 #include "proxy/cache/options.h"
 #include "proxy/compress/options.h"
+#include "proxy/filters/error_pages.h"
 #include "proxy/filters/hsts.h"
 #include "proxy/origin/upstream.h"
+#include "proxy/pipeline/route_conditions.h"
 #include "proxy/prefetch/prefetch.h"
 #include "proxy/steps/body_limit.h"
+#include "proxy/steps/partition.h"
+#include "proxy/steps/redirect.h"
 #include "proxy/steps/require_tls.h"
+#include "proxy/steps/respond.h"
+#include "proxy/steps/rewrite.h"
 #include "proxy/tls/sites.h"
 
 /* The rows of the two tables that have something to do, as a bit for each. */
@@ -16,27 +22,42 @@ typedef struct enabled_rows {
     uint64_t steps, filters;
 } enabled_rows;
 
-/* What happens to the requests under one path, with all that it inherits from its site filled in.
+/* What happens to the requests that it matches, with all that it inherits from its site filled in.
  */
 typedef struct route {
-    const char *path;          /* decoded; NULL in a site's own */
-    const struct route *outer; /* the route with the longest path that begins this one's, or NULL */
+    /* One of these three is set, or none in a site's own. The paths are decoded. */
+    const char *path, *exact;
+    const regex *regex;
+    route_conditions conditions;
+    const struct route *outer; /* of the same kind: the next to try after this one, or NULL */
     enabled_rows rows;
 
     require_tls_options require_tls;
     body_limit_options body_limit;
+    respond_options respond;
+    redirect_options redirect;
+    partition_options partition;
+    rewrite_options rewrite;
     prefetch_route prefetch;
     cache_route_options cache;
     upstream upstream;
+    error_page_options error_pages;
     header_edits response_headers;
     compress_options compress;
 } route;
+
+typedef ARRAY_OF(route *) route_list;
+
+/* A site's routes by their kind of match; see route_match_prepare. */
+typedef struct route_index {
+    route_list exact, regexes, prefixes;
+} route_index;
 
 typedef struct site {
     tls_site_options tls;
     route whole; /* for the paths that no route claims */
     ARRAY_OF(route) routes;
-    route **sorted_routes; /* by path; see route_match_prepare */
+    route_index index;
     const struct site_set *set;
     enabled_rows rows; /* for a request that has no route yet */
     bool http2;
@@ -75,6 +96,11 @@ void site_set_complete(site_set *set, const proxy_wide_options *wide);
 /* Its first host, or "*". */
 static inline const char *site_name(const site *named) {
     return named->tls.hosts.count > 0 ? named->tls.hosts.items[0] : "*";
+}
+
+/* Whether it needs no origin. */
+static inline bool route_answers_itself(const route *route_config) {
+    return route_config->respond.is_given || route_config->redirect.to.source;
 }
 
 /* Its routes, and last the one for all other paths. */

@@ -1,7 +1,8 @@
 /* The keys of a site and of its routes. */
 #include "base/config/config.h"
+#include "base/config/regex_option.h"
 #include "base/http/url.h"
-
+#include "proxy/pipeline/route_actions.h"
 #include "proxy/pipeline/route_match.h"
 
 #define AT(field) offsetof(route, field)
@@ -21,7 +22,17 @@ static const option inherited_rows[] = {
      .help = "Answers requests on plain listeners with a redirect."},
 };
 
-static const option edit_rows[] = {
+/* These have their own rules of inheritance; see route_actions.h. */
+static const option action_rows[] = {
+    {"respond", OPTION_SECTION, AT(respond), .table = &respond_option_table,
+     .help = "Answers with a fixed reply, and asks no origin."},
+    {"redirect", OPTION_SECTION, AT(redirect), .table = &redirect_option_table,
+     .help = "Answers with a redirect, and asks no origin."},
+    {NULL, OPTION_INLINE, AT(rewrite), .table = &rewrite_option_table},
+    {"error_pages", OPTION_SECTION, AT(error_pages.pages), .list = true, .named = true,
+     .table = &error_page_table,
+     .help = "Statuses, each with a file for the body of the proxy's own errors. A route's add to "
+             "its site's."},
     {"request_headers", OPTION_SECTION, AT(upstream.request_headers), .table = &header_edit_table,
      .help = "Edits on the way to the origin. A route's follow its site's."},
     {"response_headers", OPTION_SECTION, AT(response_headers), .table = &header_edit_table,
@@ -29,31 +40,57 @@ static const option edit_rows[] = {
 };
 
 static const option_table inherited_table = {OPTION_ROWS(route, inherited_rows)};
-static const option_table edit_table = {OPTION_ROWS(route, edit_rows)};
+static const option_table action_table = {OPTION_ROWS(route, action_rows)};
+
+static void decode_path(config *file, const char *key, const char **field) {
+    span path = span_of(*field), decoded;
+    bool is_prefix = strcmp(key, "path") == 0;
+    if (path.data[0] != '/' || span_has(path, '?') ||
+        !url_decode(config_arena(file), path, &decoded) || span_has(decoded, '\0'))
+        config_fault(file, field, "%s: write a %s that begins with /, with no query, such as %s%s",
+                     key, is_prefix ? "prefix" : "path", is_prefix ? "/api/" : "/health",
+                     span_has(SPAN("=~^"), path.data[0]) ? "; other matches are exact and regex"
+                                                         : "");
+    else if (span_has(path, '*'))
+        config_fault(file, field, "%s: this is a %s, not a pattern; remove the *, or use regex",
+                     key, is_prefix ? "prefix" : "whole path");
+    else if (strstr(*field, "//") || strstr(*field, "/./") || strstr(*field, "/../"))
+        config_fault(file, field, "%s: no request can match this; remove the empty or dot segment",
+                     key);
+    else
+        *field = arena_copy(config_arena(file), decoded).data;
+}
 
 static void route_finish(config *file, void *loaded) {
     route *route_config = loaded;
-    span path = span_of(route_config->path), decoded;
-    if (path.data[0] != '/' || span_has(path, '?') ||
-        !url_decode(config_arena(file), path, &decoded) || span_has(decoded, '\0'))
-        config_fault(file, &route_config->path,
-                     "path: write a prefix that begins with /, with no query, such as /api/");
-    else if (span_has(path, '*'))
-        config_fault(file, &route_config->path,
-                     "path: this is a prefix, not a pattern; remove the *");
-    else if (strstr(route_config->path, "//") || strstr(route_config->path, "/./") ||
-             strstr(route_config->path, "/../"))
-        config_fault(file, &route_config->path,
-                     "path: no request can match this; remove the empty or dot segment");
-    else
-        route_config->path = arena_copy(config_arena(file), decoded).data;
+    int kinds = !!route_config->path + !!route_config->exact + !!route_config->regex;
+    if (kinds > 1)
+        config_fault(file,
+                     route_config->exact ? (void *)&route_config->exact : &route_config->regex,
+                     "a route has one of path, exact and regex; remove the rest");
+    else if (route_config->path)
+        decode_path(file, "path", &route_config->path);
+    else if (route_config->exact)
+        decode_path(file, "exact", &route_config->exact);
+    else if (kinds == 0 && route_conditions_exist(&route_config->conditions))
+        route_config->path = "/";
+    else if (kinds == 0)
+        config_fault(file, route_config,
+                     "routes: the key 'path' is missing; add it, or exact or regex");
+    route_actions_prepare(file, route_config);
 }
 
 static const option route_rows[] = {
-    {"path", OPTION_TEXT, AT(path), .required = true,
+    {"path", OPTION_TEXT, AT(path),
      .help = "A prefix of the path; the longest that matches wins. Keys left out are the site's."},
+    {"exact", OPTION_TEXT, AT(exact),
+     .help = "In place of `path`: the whole path. It wins over `regex` and `path`."},
+    {"regex", OPTION_CUSTOM, AT(regex), .custom = &regex_option,
+     .help = "In place of `path`: a PCRE2 pattern for the decoded path. The first that matches "
+             "wins over any `path`."},
+    {NULL, OPTION_INLINE, AT(conditions), .table = &route_condition_table},
     {NULL, OPTION_INLINE, 0, .table = &inherited_table},
-    {NULL, OPTION_INLINE, 0, .table = &edit_table},
+    {NULL, OPTION_INLINE, 0, .table = &action_table},
 };
 #undef AT
 
@@ -81,29 +118,31 @@ static void route_inherit(config *file, route *route_config, const route *whole)
         route_config->compress.enabled = compresses;
     if (has_own_cache)
         route_config->cache.enabled = enabled;
-    route_config->upstream.request_headers.outer = &whole->upstream.request_headers;
-    route_config->response_headers.outer = &whole->response_headers;
+    route_actions_inherit(file, route_config, whole);
 }
 
 static void index_routes(config *file, site *site_config) {
-    if (site_config->routes.count == 0)
-        return;
     route_match_prepare(site_config, config_arena(file));
     for (size_t i = 0; i < site_config->routes.count; i++) {
         const route *route_config = &site_config->routes.items[i];
-        if (route_config->outer && strcmp(route_config->outer->path, route_config->path) == 0)
-            config_fault(file, &route_config->path, "path: an earlier route has %s too; merge them",
-                         route_config->path);
+        const char *const *text = route_config->exact ? &route_config->exact : &route_config->path;
+        const route *outer = route_config->outer;
+        if (outer && !route_conditions_exist(&route_config->conditions) &&
+            strcmp(outer->exact ? outer->exact : outer->path, *text) == 0)
+            config_fault(file, text, "%s: an earlier route has %s too; merge them",
+                         route_config->exact ? "exact" : "path", *text);
     }
 }
 
 static void site_finish(config *file, void *loaded) {
     site *site_config = loaded;
-    const route *whole = &site_config->whole;
+    route *whole = &site_config->whole;
+    route_actions_prepare(file, whole);
     site_config->is_tcp =
         whole->upstream.origins.count > 0 && whole->upstream.origins.items[0].scheme == ORIGIN_TCP;
     check_origins(file, site_config, whole);
-    if (whole->upstream.origins.count == 0 && site_config->routes.count == 0)
+    if (whole->upstream.origins.count == 0 && site_config->routes.count == 0 &&
+        !route_answers_itself(whole))
         config_fault(file, &whole->upstream.origins,
                      "the site has no origins; add origins: [http://HOST:PORT]");
     if (site_config->is_tcp && site_config->routes.count > 0)
@@ -114,25 +153,26 @@ static void site_finish(config *file, void *loaded) {
         route *route_config = &site_config->routes.items[i];
         check_origins(file, site_config, route_config);
         route_inherit(file, route_config, whole);
-        if (route_config->upstream.origins.count == 0)
+        if (route_config->upstream.origins.count == 0 && !route_answers_itself(route_config))
             config_fault(file, route_config,
                          "neither this route nor its site has origins; add some");
     }
     index_routes(file, site_config);
+    route_actions_complete(file, site_config);
 }
 
 #define AT(field) offsetof(site, field)
 static const option site_rows[] = {
     {NULL, OPTION_INLINE, AT(tls), .table = &tls_site_option_table},
     {NULL, OPTION_INLINE, AT(whole), .table = &inherited_table},
-    {NULL, OPTION_INLINE, AT(whole), .table = &edit_table},
+    {NULL, OPTION_INLINE, AT(whole), .table = &action_table},
     {"http2", OPTION_BOOL, AT(http2), .fallback = "true", .help = "Offers HTTP/2 to clients."},
     {"hsts", OPTION_SECTION, AT(hsts), .table = &hsts_option_table,
      .help = "Sends `Strict-Transport-Security` over TLS. Default: not sent."},
     {"prefetch", OPTION_SECTION, AT(prefetch), .table = &prefetch_option_table,
      .help = "Fetches the objects that a page embeds before the client asks. Default: off."},
     {"routes", OPTION_SECTION, AT(routes), .list = true, .table = &route_table,
-     .help = "Other settings for the requests under a path."},
+     .help = "Other settings for some of the requests; see [routes.md](routes.md)."},
 };
 
 const option_table site_option_table = {OPTION_ROWS(site, site_rows), .finish = site_finish};

@@ -16,8 +16,12 @@ static const step_row steps[] = {
     {&route_step, {.scope = SCOPE_SITE, .sites = FOR_ALL_SITES}},
     {&require_tls_step, {ROUTE_OPTIONS(require_tls)}},
     {&body_limit_step, {ROUTE_OPTIONS(body_limit)}},
+    {&respond_step, {ROUTE_OPTIONS(respond)}},
+    {&redirect_step, {ROUTE_OPTIONS(redirect)}},
     {&max_forwards_step, {.scope = SCOPE_ROUTE}},
     {&no_origin_step, {ROUTE_OPTIONS(upstream)}},
+    {&partition_step, {ROUTE_OPTIONS(partition)}},
+    {&rewrite_step, {ROUTE_OPTIONS(rewrite)}},
     {&prefetch_lookup_step, {ROUTE_OPTIONS(prefetch), CONTEXT(prefetcher)}},
     {&cache_step, {ROUTE_OPTIONS(cache), CONTEXT(cache)}},
     {&tcp_origin_step, {ROUTE_OPTIONS(upstream), CONTEXT(origins), .sites = FOR_TCP_SITES}},
@@ -26,6 +30,7 @@ static const step_row steps[] = {
 /* The first is nearest to the origin. */
 static const filter_row filters[] = {
     {&prefetch_page_filter, {ROUTE_OPTIONS(prefetch), CONTEXT(prefetcher)}},
+    {&error_pages_filter, {ROUTE_OPTIONS(error_pages)}},
     {&log_cache_status_filter, {SITE_OPTIONS(is_logged)}},
     {&hsts_filter, {SITE_OPTIONS(hsts)}},
     {&response_headers_filter, {ROUTE_OPTIONS(response_headers)}},

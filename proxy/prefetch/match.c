@@ -63,6 +63,8 @@ static bool header_is_same(span name, const match_variant *fetched, request *req
 }
 
 bool match_reply_fits(const http_head *head, const match_variant *fetched, request *req) {
+    if (!span_equal(fetched->partition, req->partition))
+        return false;
     span names = http_fields_joined(&head->fields, &req->arena, http_name_text(HTTP_VARY)), name;
     while (http_list_next(&names, &name))
         if (!header_is_same(name, fetched, req))

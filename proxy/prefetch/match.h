@@ -15,10 +15,10 @@ bool match_request_is_plain(const request *req);
  * better. */
 bool match_reply_is_usable(const http_head *head);
 
-/* The parts of a request that Vary can name. */
+/* The parts of a request that Vary can name, and its partition. */
 typedef struct match_variant {
     http_fields fields;
-    span session_handle;
+    span session_handle, partition;
 } match_variant;
 
 /* For a request with the same key: whether the reply that `fetched` got is also right for it. */

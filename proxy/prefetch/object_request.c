@@ -106,4 +106,7 @@ void object_request_predict(request *req, const http_fields *page_reply,
     req->is_speculative = true;
     req->head.method = SPAN("GET");
     req->head.target = arena_copy(arena, object->target);
+    req->sent_target = req->origin_target = req->partition = (span){0};
+    req->captures = NULL;
+    req->id = NULL;
 }

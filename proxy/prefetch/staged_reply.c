@@ -69,6 +69,7 @@ staged_reply *staged_reply_create(loop_task *producer, const request *fetched, s
     self->window_bytes = stage_bytes;
     self->fetched.fields = http_fields_copy(&fetched->head.fields, &self->arena);
     self->fetched.session_handle = arena_copy(&self->arena, fetched->client.session_handle);
+    self->fetched.partition = arena_copy(&self->arena, fetched->partition);
     return self;
 }
 

@@ -14,7 +14,7 @@ import time
 from dataclasses import dataclass
 from typing import Callable
 
-from rig import loads
+from rig import loads, routes
 from rig.processes import CPUS, Failed
 from rig.report import figure, machine, medians, note, table
 from rig.servers import BUILDS, CONTESTANTS, OBJECTS, Rig
@@ -148,6 +148,13 @@ class Contest:
             return [Row(workload.title, self.rates(workload, servers), workload.target,
                         workload.against)]
 
+    def regex_routes(self):
+        """The request matches the last or last but one of the regexes."""
+        with self.running(["tlsfarm", "nginx"], site=routes.SITE) as servers:
+            return [Row(f"50 regex routes, three variable headers: {WORKLOADS[name].title}",
+                        self.rates(WORKLOADS[name], servers), 1.2, "nginx")
+                    for name in ("hit", "pass")]
+
     def idle(self):
         def bytes_per_connection(name):
             with self.running([name]) as servers:
@@ -222,6 +229,7 @@ def throughput_of(name):
 
 
 ROWS = dict([*(throughput_of(name) for name in WORKLOADS if WORKLOADS[name].target),
+             ("routes", Contest.regex_routes),
              ("idle", Contest.idle), ("hopping", Contest.hopping), throughput_of("rsa"),
              ("latency", Contest.latency), ("ack", Contest.ack), ("workers", Contest.workers)])
 

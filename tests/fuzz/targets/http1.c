@@ -43,15 +43,18 @@ static void check_fields(const http_fields *fields) {
 
 /* The target that goes to the origin must lead to the same route when it is read again. */
 static void check_route(memory_arena *arena, span target) {
-    static route routes[] = {{.path = "/a/"}, {.path = "/a/b"}, {.path = "/c d/"}};
+    static route routes[] = {{.path = "/a/"}, {.path = "/a/b"}, {.path = "/c d/"}, {.exact = "/e"}};
     site owner = {.routes = {routes, COUNT_OF(routes)}};
     route_match_prepare(&owner, arena);
-    const route *found = route_match(&owner, arena, &target);
-    if (!found)
-        return;
-    span again = target;
-    ASSERT(http_is_target(target) && target.data[0] == '/');
-    ASSERT(route_match(&owner, arena, &again) == found && span_equal(again, target));
+    request req = {.head.target = target};
+    if (route_match(&owner, &req) == REFUSAL_NONE) {
+        const route *found = req.route;
+        target = req.head.target;
+        ASSERT(http_is_target(target) && target.data[0] == '/');
+        ASSERT(route_match(&owner, &req) == REFUSAL_NONE && req.route == found &&
+               span_equal(req.head.target, target));
+    }
+    arena_free(&req.arena);
 }
 
 static void check_request(const http_head *head, bool has_body) {

@@ -3,6 +3,15 @@
 #include "proxy/pipeline/route_match.h"
 #include "tests/unit/unit.h"
 
+static const route *match(const site *owner, memory_arena *arena, span *target) {
+    request req = {.head = {.method = SPAN("GET"), .target = *target}};
+    refusal reason = route_match(owner, &req);
+    CU_ASSERT_EQUAL(reason, req.route ? REFUSAL_NONE : REFUSAL_AMBIGUOUS_PATH);
+    *target = arena_copy(arena, req.head.target);
+    arena_free(&req.arena);
+    return req.route;
+}
+
 /* An origin that reads as much into a path as any does. */
 static span lenient_reading(memory_arena *arena, span path) {
     REQUIRE(url_decode(arena, path, &path));
@@ -36,7 +45,7 @@ TEST(test_no_spelling_slips_past_a_route_for_a_strict_or_a_lenient_origin) {
                 span_of(pieces[random_below(&seed, target.size ? COUNT_OF(pieces) : 7)]));
         target = arena_join(&arena, target, SPAN(""), SPAN("/end"));
 
-        const route *found = route_match(&owner, &arena, &target);
+        const route *found = match(&owner, &arena, &target);
         outcomes[!found ? 0 : found == &guarded ? 1 : 2]++;
         if (found) {
             span strict = url_remove_dot_segments(&arena, target);
@@ -74,7 +83,7 @@ TEST(test_the_longest_prefix_wins_among_many_routes) {
                 if (prefix.size > longest.size && span_starts_with(target, prefix))
                     longest = prefix;
             }
-            const route *found = route_match(&owner, &arena, &target);
+            const route *found = match(&owner, &arena, &target);
             CU_ASSERT(span_equal(span_of(found->path ? found->path : ""), longest));
         }
         arena_free(&arena);

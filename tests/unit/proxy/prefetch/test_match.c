@@ -20,7 +20,7 @@ static bool fits(const char *reply_lines, const char *fetched_lines, const char 
     request req = request_from("192.0.2.1", asked_lines);
     req.client.session_handle = SPAN("b");
     http_head head = {.status = 200, .fields = fields_from(&req.arena, reply_lines)};
-    match_variant fetched = {fields_from(&req.arena, fetched_lines), SPAN("a")};
+    match_variant fetched = {fields_from(&req.arena, fetched_lines), .session_handle = SPAN("a")};
     bool result = match_reply_is_usable(&head) && match_reply_fits(&head, &fetched, &req);
     arena_free(&req.arena);
     return result;
