@@ -21,6 +21,11 @@ static http1_status refuse(http1_reader *reader, http1_status refusal, const cha
     return reader->refusal;
 }
 
+static void note_untidy(http1_reader *reader) {
+    reader->was_untidy = true;
+    reader->keep_alive = false;
+}
+
 static int on_reason(llhttp_t *parser, const char *text, size_t size) {
     ((http1_reader *)parser->data)->head->reason = span_make(text, size);
     return 0;
@@ -286,7 +291,7 @@ static http1_status parse_repaired_head(http1_reader *reader, span section) {
     section = http1_repair_head(reader->arena, section);
     if (check_lines(reader, section) == HTTP1_OK)
         parse_response_head(reader, section);
-    reader->keep_alive = false;
+    note_untidy(reader);
     return reader->refusal;
 }
 
@@ -315,7 +320,8 @@ static http1_status repair_trailers(http1_reader *reader, span *section) {
     if (span_equal(*section, SPAN("\r\n")))
         return HTTP1_OK;
     span repaired = http1_repair_trailers(reader->arena, *section);
-    reader->keep_alive &= span_equal(repaired, *section);
+    if (!span_equal(repaired, *section))
+        note_untidy(reader);
     *section = repaired;
     return check_lines(reader, repaired);
 }
@@ -341,7 +347,8 @@ static http1_status skip_chunk_framing(http1_reader *reader, buffer *in) {
     if (reader->chunk.state != CHUNK_AT_DATA)
         return HTTP1_MORE;
     reader->remaining = reader->chunk.size;
-    reader->keep_alive &= !reader->chunk.was_untidy;
+    if (reader->chunk.was_untidy)
+        note_untidy(reader);
     reader->chunk.state = CHUNK_AFTER_DATA;
     reader->chunk.size = 0;
     reader->overhead = 0;

@@ -33,7 +33,8 @@ typedef enum http1_framing { HTTP1_BY_LENGTH, HTTP1_CHUNKED, HTTP1_UNTIL_CLOSE }
 typedef struct http1_reader {
     /* For the caller, once the head is read. */
     http1_framing framing;
-    bool keep_alive;      /* a response's body may yet make it false */
+    bool keep_alive;
+    bool was_untidy;      /* a response's body may yet set this, and clear `keep_alive` */
     http_fields trailers; /* once the body is whole */
     const char *problem;  /* after a refusal: a constant phrase */
 

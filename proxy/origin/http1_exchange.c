@@ -259,7 +259,7 @@ static bool take_interim_head(http1_exchange *self) {
     if (self->head.status == 100)
         self->continuing = CONTINUE_NOT_OWED;
     http_fields_remove_hop_by_hop(&self->head.fields);
-    self->was_untidy |= !self->reader.keep_alive;
+    self->was_untidy |= self->reader.was_untidy;
     start_reading_head(self);
     return is_wanted;
 }

@@ -117,9 +117,12 @@ void proxy_rig_check_requests(memory_arena *arena, buffer *heard) {
 void proxy_rig_check_responses(memory_arena *arena, buffer *heard) {
     http1_reader reader;
     http_head head;
-    do
+    for (bool is_whole = true; is_whole;) {
         http1_reader_start_response(&reader, &loose, arena, false);
-    while (take_head(&reader, heard, &head) && head.status != 101 && skip_body(&reader, heard));
+        is_whole =
+            take_head(&reader, heard, &head) && head.status != 101 && skip_body(&reader, heard);
+        ASSERT(!reader.was_untidy);
+    }
 }
 
 /* RFC 9113 §8.2 */
