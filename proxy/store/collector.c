@@ -142,9 +142,38 @@ static void forget_segment(volume *vol, size_t number) {
     volume_unlock(vol);
 }
 
+/* Whether collecting the segment would only copy it. */
+static bool is_all_pinned(collector *gc, size_t number, span bytes) {
+    uint64_t start = number * gc->vol->segments.shape.segment_size;
+    size_t at = 0;
+    for (record stored; record_parse(span_after(bytes, at), &stored);
+         at += record_extent(stored.payload.size)) {
+        slot found;
+        if (stored.kind != RECORD_FRAGMENT || !pin_table_has(&gc->set->pins, &stored.key, false) ||
+            !lock_if_live(gc->vol, &stored, start + at, &found))
+            return false;
+        volume_unlock(gc->vol);
+    }
+    return at > 0;
+}
+
+/* Whether a whole lap has found nothing but pinned fragments. Another would free nothing either,
+ * until a pin goes or a new segment is closed. */
+static bool is_exhausted(collector *gc) {
+    uint64_t released_count = gc->set->pins.released_count;
+    if (released_count != gc->released_count)
+        gc->pinned_streak = 0;
+    gc->released_count = released_count;
+    volume_lock(gc->vol);
+    size_t lap = gc->vol->segments.counts[SEGMENT_CLOSED];
+    volume_unlock(gc->vol);
+    return gc->pinned_streak >= lap;
+}
+
 static bool collect_segment(collector *gc, strictness rule) {
     volume *vol = gc->vol;
-    if (atomic_load(&vol->failing) || (count_segments(vol).free == 0 && !volume_checkpoint(vol)))
+    if (atomic_load(&vol->failing) || is_exhausted(gc) ||
+        (count_segments(vol).free == 0 && !volume_checkpoint(vol)))
         return false;
 
     bool is_sparse;
@@ -160,6 +189,14 @@ static bool collect_segment(collector *gc, strictness rule) {
     span bytes = span_make(gc->segment_bytes, size);
     if (!volume_read_segment(vol, number, gc->segment_bytes))
         bytes.size = 0;
+    if (!is_sparse && is_all_pinned(gc, number, bytes)) {
+        volume_lock(vol);
+        segment_map_renew(&vol->segments, number);
+        volume_unlock(vol);
+        gc->pinned_streak++;
+        return true;
+    }
+    gc->pinned_streak = 0;
     record stored;
     for (size_t at = 0; record_parse(span_after(bytes, at), &stored);
          at += record_extent(stored.payload.size))
@@ -203,6 +240,7 @@ bool collector_make_room(collector *gc, segment_kind kind, size_t extent) {
         return false;
     if (volume_room(vol, kind) < extent && !volume_open_segment(vol, kind))
         return false;
+    gc->pinned_streak = 0;
     atomic_fetch_add_explicit(&gc->set->clock, 1, memory_order_relaxed);
     if (!collector_is_running(gc) && count_segments(vol).spare < gc->policy.low_mark)
         gc->steps_left = vol->segments.shape.segment_count;

@@ -12,6 +12,11 @@ typedef struct collector {
     retention_policy policy;
     size_t steps_left; /* in this run from the low mark to the high; 0 between runs */
     char *segment_bytes;
+
+    /* How many segments in a row held only pinned fragments, and the pin table's `released_count`
+     * before the first of them. */
+    size_t pinned_streak;
+    uint64_t released_count;
 } collector;
 
 void collector_init(collector *gc, volume_set *set, volume *vol, double traffic_weight);

@@ -61,6 +61,9 @@ typedef enum disk_pace { DISK_READY, DISK_BUSY, DISK_UNUSABLE } disk_pace;
 disk_pace disk_tier_pace(disk_tier *disk, const store_key *name);
 uint64_t disk_tier_largest_object(disk_tier *disk, const store_key *name);
 
+/* How much of all the disks the bodies that are being written may take together. */
+uint64_t disk_tier_writing_budget(disk_tier *disk);
+
 /* Call these under the object's lock. A write reports through object_fragment_stored. */
 void disk_tier_write_fragment(disk_tier *disk, store_object *object, size_t index);
 void disk_tier_pin(disk_tier *disk, const store_key *keys, size_t count, bool being_written);

@@ -17,6 +17,14 @@ uint64_t disk_tier_largest_object(disk_tier *disk, const store_key *name) {
                                                        : volume_io_home(disk, name)->largest_object;
 }
 
+uint64_t disk_tier_writing_budget(disk_tier *disk) {
+    uint64_t bytes = 0;
+    EACH_VOLUME_IO(io, disk) {
+        bytes += io->largest_object;
+    }
+    return bytes;
+}
+
 /* A job about some of an object's fragments. */
 typedef struct object_job {
     write_job job;

@@ -5,6 +5,20 @@
 void object_charge(store_object *object, uint64_t bytes) {
     object->charged_bytes += bytes;
     ram_tier_charge(&object->owner->ram, bytes);
+    if (object->is_unkept)
+        object->owner->ram.unkept_bytes += bytes;
+}
+
+void object_refund(store_object *object, uint64_t bytes) {
+    object->charged_bytes -= bytes;
+    ram_tier_refund(&object->owner->ram, bytes);
+    if (object->is_unkept)
+        object->owner->ram.unkept_bytes -= bytes;
+}
+
+void object_mark_kept(store_object *object) {
+    object->is_unkept = false;
+    object->owner->ram.unkept_bytes -= object->charged_bytes;
 }
 
 static size_t frame_bytes(const store_object *object) {
@@ -43,7 +57,8 @@ void store_object_release(store_object *object) {
         return;
     for (size_t i = 0; i < object->count; i++)
         block_release(object->blocks[i]);
-    ram_tier_refund(&object->owner->ram, frame_bytes(object) + object->charged_bytes);
+    object_refund(object, object->charged_bytes);
+    ram_tier_refund(&object->owner->ram, frame_bytes(object));
     free_arrays(object);
     pthread_mutex_destroy(&object->lock);
     free(object);
@@ -203,8 +218,6 @@ void object_wake_readers(store_object *object) {
 
 void object_leave_memory(store_object *object) {
     object->to_memory = false;
-    ram_tier_refund(&object->owner->ram, object->charged_bytes);
-    object->charged_bytes = 0;
     object_drop_blocks(object);
 }
 
@@ -224,7 +237,10 @@ static size_t spare_blocks(const store_object *object) {
 
 void object_drop_blocks(store_object *object) {
     for (size_t spare = spare_blocks(object); object->dropped < spare; object->dropped++) {
-        block_release(object->blocks[object->dropped]);
+        /* The charged blocks are the first: those from before the body left memory. */
+        block *spent = object->blocks[object->dropped];
+        object_refund(object, MIN(object->charged_bytes, block_footprint(spent->capacity)));
+        block_release(spent);
         object->blocks[object->dropped] = NULL;
     }
     if (object->stalled_writer) {

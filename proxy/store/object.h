@@ -29,6 +29,7 @@ struct store_object {
     /* Where it is being stored. With neither, it only passes through to its open readers. */
     bool to_memory, to_disk;
     uint64_t charged_bytes;
+    bool is_unkept; /* it was written here, and memory does not keep it, or not yet */
 
     store_key *keys;
     block **blocks;
@@ -80,8 +81,12 @@ static inline size_t object_fragment_size(const store_object *object, size_t ind
 void object_reserve_fragments(store_object *object, size_t count);
 void object_wake_readers(store_object *object);
 
-/* Counts blocks against the memory budget, until the object leaves memory or is freed. */
+/* Counts blocks against the memory budget, until they are dropped or the object is freed. */
 void object_charge(store_object *object, uint64_t bytes);
+void object_refund(store_object *object, uint64_t bytes);
+
+/* For a body that memory keeps from now on: it ceases to count against the writers' budget. */
+void object_mark_kept(store_object *object);
 
 /* Gives up on keeping the body in memory. */
 void object_leave_memory(store_object *object);

@@ -48,6 +48,7 @@ bool pin_table_remove(pin_table *table, const store_key *key) {
     if (was_last) {
         hash_map_remove(&table->pins, &found->link);
         free(found);
+        table->released_count++;
     }
     pthread_mutex_unlock(&table->lock);
     return unshared;

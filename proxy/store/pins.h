@@ -10,6 +10,7 @@
 typedef struct pin_table {
     pthread_mutex_t lock;
     hash_map pins;
+    _Atomic uint64_t released_count; /* rises whenever a fragment loses its last pin */
 } pin_table;
 
 void pin_table_init(pin_table *table);

@@ -53,7 +53,7 @@ static bool evict_one(ram_tier *tier) {
 void ram_tier_free(ram_tier *tier) {
     while (evict_one(tier))
         continue;
-    ASSERT(tier->used_bytes == 0);
+    ASSERT(tier->used_bytes == 0 && tier->unkept_bytes == 0);
     s3fifo_free(&tier->policy);
     pthread_mutex_destroy(&tier->lock);
 }
@@ -66,6 +66,16 @@ bool ram_tier_make_room(ram_tier *tier, uint64_t bytes) {
         metric_add(&evictions, 1);
     }
     return true;
+}
+
+bool ram_tier_make_room_to_write(ram_tier *tier, uint64_t bytes, bool is_small) {
+    uint64_t unkept = atomic_load_explicit(&tier->unkept_bytes, memory_order_relaxed);
+    uint64_t eighth = tier->budget_bytes / 8;
+    if (unkept < (is_small ? 7 : 4) * eighth)
+        return ram_tier_make_room(tier, bytes);
+    return unkept < 6 * eighth &&
+           atomic_load_explicit(&tier->used_bytes, memory_order_relaxed) + bytes <=
+               tier->budget_bytes;
 }
 
 void ram_tier_admit(ram_tier *tier, entry *added, entry *old) {

@@ -13,6 +13,7 @@ typedef struct entry entry;
 typedef struct ram_tier {
     uint64_t budget_bytes;
     _Atomic uint64_t used_bytes;
+    _Atomic uint64_t unkept_bytes; /* the part in bodies that are not, or not yet, kept */
 
     pthread_mutex_t lock;
     s3fifo policy;
@@ -35,6 +36,12 @@ static inline void ram_tier_refund(ram_tier *tier, uint64_t bytes) {
 
 /* Evicts until `bytes` more would fit. False if that is not enough. */
 bool ram_tier_make_room(ram_tier *tier, uint64_t bytes);
+
+/* The same for a block of a body that is being written. Eviction cannot free such blocks, so all of
+ * them together have a budget: they evict until they hold half of the memory, and beyond that take
+ * only what is free, up to three quarters. A small body has room beyond both, so that large ones
+ * cannot keep it out. */
+bool ram_tier_make_room_to_write(ram_tier *tier, uint64_t bytes, bool is_small);
 
 /* Takes in `added`, unless it is empty or already outdated, and lets `old` go. `added` inherits its
  * popularity. `old` may be NULL. */

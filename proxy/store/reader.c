@@ -143,7 +143,8 @@ static bool attach(store_reader *reader, event_loop *loop) {
     reader->lost = !object_is_available(object);
 
     pthread_mutex_lock(&object->lock);
-    reader->attached = object->dropped <= object->stored || reader->needed >= object->dropped;
+    reader->attached = object->state != OBJECT_ABORTED &&
+                       (object->dropped <= object->stored || reader->needed >= object->dropped);
     if (reader->attached) {
         list_push_back(&object->readers, &reader->link);
         object_update_pins(object);

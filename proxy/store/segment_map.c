@@ -81,6 +81,11 @@ void segment_map_empty(segment_map *map, size_t number) {
     segment_map_lose(map, number * map->shape.segment_size, map->rows[number].live_bytes);
 }
 
+void segment_map_renew(segment_map *map, size_t number) {
+    if (map->rows[number].state == SEGMENT_CLOSED)
+        move(map, &map->rows[number], SEGMENT_CLOSED);
+}
+
 void segment_map_shift(segment_map *map, segment_state from, segment_state to) {
     while (map->counts[from] > 0)
         move(map, &map->rows[first_in(map, from)], to);

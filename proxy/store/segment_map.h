@@ -62,6 +62,9 @@ void segment_map_close(segment_map *map, size_t number);
  * longer point into it. */
 void segment_map_empty(segment_map *map, size_t number);
 
+/* Makes a closed segment the youngest, as if its records had just been moved. */
+void segment_map_renew(segment_map *map, size_t number);
+
 /* Moves every segment in one state to another. */
 void segment_map_shift(segment_map *map, segment_state from, segment_state to);
 

@@ -20,6 +20,9 @@ struct store {
     uint64_t largest_object;
     uint64_t disk_timeout_ms;
 
+    /* The room on the disks that open writers have claimed. Collection cannot free it. */
+    _Atomic uint64_t claimed_disk_bytes;
+
     open_directory names;  /* of entries */
     open_directory bodies; /* of whole objects */
     ram_tier ram;

@@ -118,7 +118,8 @@ typedef struct store_reader {
 
 /* Reads `size` bytes from `offset`, or fewer if the body ends first; STORE_SIZE_UNKNOWN reads to
  * the end. The caller keeps `object` alive until it closes the reader. Fails, leaving nothing to
- * close, only on an object that is passing through (see below) and has let those bytes go. */
+ * close, only on an object whose writer has given up, or that is passing through (see below) and
+ * has let those bytes go. */
 MUST_USE bool store_reader_open(store_reader *reader, store_object *object, event_loop *loop,
                                 uint64_t offset, uint64_t size);
 
@@ -131,9 +132,10 @@ void store_reader_close(store_reader *reader);
 
 /* ---- Writing ---- */
 
-/* Readers on any thread may follow a writer, each at its own pace. If the body proves too large or
- * the disk fails, the object passes through instead: it will not be kept, its open readers still
- * get every byte, and the slowest of them paces the writer, unless it allows a loss. */
+/* Readers on any thread may follow a writer, each at its own pace. If the body proves too large,
+ * other writers have used up the room that all share, or the disk fails, the object passes through
+ * instead: it will not be kept, its open readers still get every byte, and the slowest of them
+ * paces the writer, unless it allows a loss. */
 typedef struct store_writer store_writer;
 
 /* NULL if a body of `size`, which may be STORE_SIZE_UNKNOWN, cannot be kept. */
@@ -143,6 +145,8 @@ store_object *store_writer_object(store_writer *writer);
 /* Returns how many bytes it took. If that is fewer than all, `producer` will run when there is
  * room. Bytes beyond a declared size are the caller's bug. */
 MUST_USE size_t store_writer_write(store_writer *writer, span bytes);
+
+bool store_writer_has_readers(store_writer *writer);
 
 /* True once the object is passing through and has no reader: nobody wants the rest. */
 bool store_writer_is_unwanted(store_writer *writer);
@@ -166,6 +170,9 @@ bool store_writer_commit(store_writer *writer, const store_version *version);
 
 /* Frees the writer. Its readers get what was written, then PULL_FAILED. */
 void store_writer_abort(store_writer *writer);
+
+/* The same, but only if it has no reader, so that it cuts nobody short. Returns whether it did. */
+MUST_USE bool store_writer_abort_if_unread(store_writer *writer);
 
 /* ---- Changing ---- */
 

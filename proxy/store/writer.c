@@ -28,6 +28,7 @@ struct store_writer {
     span name;
     uint64_t declared_size, written;
     uint64_t largest_in_memory, largest_on_disk;
+    uint64_t claimed_disk_bytes;
 
     block *filling; /* the object's last block */
     store_key last_key;
@@ -39,6 +40,16 @@ struct store_writer {
 
 static void retry(loop_timer *self) {
     task_defer(CONTAINER_OF(self, store_writer, retry)->producer);
+}
+
+/* Claims room on the disks from the budget that all writers share. Without it, several large
+ * bodies would push out everything else and then fill the disk before any of them was whole. */
+static bool claim_disk(store *objects, uint64_t bytes) {
+    if (atomic_fetch_add(&objects->claimed_disk_bytes, bytes) + bytes <=
+        disk_tier_writing_budget(objects->disk))
+        return true;
+    objects->claimed_disk_bytes -= bytes;
+    return false;
 }
 
 store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_task *producer) {
@@ -58,6 +69,14 @@ store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_t
         return NULL;
     }
 
+    /* The first fragment needs no claim, so that large bodies cannot keep small ones out. */
+    uint64_t claim = to_disk && least > FRAGMENT_SIZE ? least - FRAGMENT_SIZE : 0;
+    if (claim > 0 && !claim_disk(objects, claim)) {
+        claim = 0;
+        to_disk = false;
+        in_memory = objects->largest_in_memory;
+    }
+
     store_writer *writer = memory_alloc(sizeof *writer + name.size);
     *writer = (store_writer){
         .object = object_create(objects, &key),
@@ -65,6 +84,7 @@ store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_t
         .declared_size = size,
         .largest_in_memory = in_memory,
         .largest_on_disk = on_disk,
+        .claimed_disk_bytes = claim,
         .producer = producer,
     };
     memcpy(writer->name_room, name.data, name.size);
@@ -72,6 +92,7 @@ store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_t
     writer->object->to_disk = to_disk;
     writer->object->to_memory = least <= in_memory;
     writer->object->has_writer = true;
+    writer->object->is_unkept = true;
     return writer;
 }
 
@@ -140,6 +161,17 @@ static bool is_window_full(const store_object *object) {
     return !object->to_memory && object->count - object->dropped >= WINDOW_FRAGMENTS;
 }
 
+/* A body of unknown size claims its room on the disks a fragment at a time. */
+static bool has_disk_claim(store_writer *writer) {
+    if (writer->declared_size != STORE_SIZE_UNKNOWN ||
+        writer->claimed_disk_bytes >= writer->written)
+        return true;
+    if (!claim_disk(writer->object->owner, FRAGMENT_SIZE))
+        return false;
+    writer->claimed_disk_bytes += FRAGMENT_SIZE;
+    return true;
+}
+
 /* Whether another fragment may begin now. If not, the producer will run again. */
 static bool may_begin_fragment(store_writer *writer) {
     store_object *object = writer->object;
@@ -147,7 +179,7 @@ static bool may_begin_fragment(store_writer *writer) {
     disk_pace pace = disk ? disk_tier_pace(disk, &object->home) : DISK_UNUSABLE;
 
     pthread_mutex_lock(&object->lock);
-    if (object->to_disk && pace == DISK_UNUSABLE) {
+    if (object->to_disk && (pace == DISK_UNUSABLE || !has_disk_claim(writer))) {
         object->to_disk = false;
         object_drop_blocks(object);
     }
@@ -169,7 +201,11 @@ static bool may_begin_fragment(store_writer *writer) {
 /* A block for the object, counted against the budget as long as that has room for the object. */
 static block *allocate(store_writer *writer, size_t capacity, size_t charge) {
     store_object *object = writer->object;
-    bool fits = object->to_memory && ram_tier_make_room(&object->owner->ram, charge);
+    bool is_small = writer->declared_size == STORE_SIZE_UNKNOWN
+                        ? writer->written < FRAGMENT_SIZE
+                        : writer->declared_size <= FRAGMENT_SIZE;
+    bool fits =
+        object->to_memory && ram_tier_make_room_to_write(&object->owner->ram, charge, is_small);
     pthread_mutex_lock(&object->lock);
     if (fits)
         object_charge(object, charge);
@@ -225,8 +261,9 @@ static void shrink_block(store_writer *writer) {
     if (spare == 0)
         return;
     replace_block(writer, block_create(filled(writer)));
-    object->charged_bytes -= spare;
-    ram_tier_refund(&object->owner->ram, spare);
+    pthread_mutex_lock(&object->lock);
+    object_refund(object, spare);
+    pthread_mutex_unlock(&object->lock);
 }
 
 /* Shows the readers what has been written, and applies the limits on size. */
@@ -265,6 +302,14 @@ size_t store_writer_write(store_writer *writer, span bytes) {
     return bytes.size - rest.size;
 }
 
+bool store_writer_has_readers(store_writer *writer) {
+    store_object *object = writer->object;
+    pthread_mutex_lock(&object->lock);
+    bool has_readers = !list_is_empty(&object->readers);
+    pthread_mutex_unlock(&object->lock);
+    return has_readers;
+}
+
 bool store_writer_is_unwanted(store_writer *writer) {
     store_object *object = writer->object;
     pthread_mutex_lock(&object->lock);
@@ -286,6 +331,8 @@ static void finish(store_writer *writer, write_outcome outcome) {
     object_update_pins(object);
     pthread_mutex_unlock(&object->lock);
 
+    if (writer->claimed_disk_bytes > 0)
+        object->owner->claimed_disk_bytes -= writer->claimed_disk_bytes;
     metric_add_at(&writes, outcome, 1);
     timer_stop(&writer->retry);
     store_object_release(object);
@@ -300,6 +347,8 @@ static write_outcome keep(store_writer *writer, const store_version *version) {
     pthread_mutex_lock(&object->lock);
     object_update_pins(object);
     bool passing = is_passing(object);
+    if (object->to_memory)
+        object_mark_kept(object);
     pthread_mutex_unlock(&object->lock);
     if (passing)
         return writer->written > MAX(writer->largest_in_memory, writer->largest_on_disk)
@@ -324,4 +373,16 @@ bool store_writer_commit(store_writer *writer, const store_version *version) {
 
 void store_writer_abort(store_writer *writer) {
     finish(writer, WRITE_ABORTED);
+}
+
+bool store_writer_abort_if_unread(store_writer *writer) {
+    store_object *object = writer->object;
+    pthread_mutex_lock(&object->lock);
+    bool is_unread = list_is_empty(&object->readers);
+    if (is_unread)
+        object->state = OBJECT_ABORTED; /* from here on no reader can open */
+    pthread_mutex_unlock(&object->lock);
+    if (is_unread)
+        finish(writer, WRITE_ABORTED);
+    return is_unread;
 }

@@ -85,6 +85,17 @@ TEST(test_an_aborted_body_fails_its_readers_and_leaves_nothing) {
     fill_stop(&it);
 }
 
+TEST(test_a_writer_that_gives_up_unread_cuts_nobody_short) {
+    fill it;
+    fill_start(&it, MIB, 0, 1000);
+    store_client_write(&it.rig.client, it.writer, (sample_body){1, 500}, 0);
+    REQUIRE(!store_writer_abort_if_unread(it.writer));
+    store_reader_close(&it.reader);
+    REQUIRE(store_writer_abort_if_unread(it.writer));
+    CU_ASSERT_FALSE(store_reader_open(&it.reader, it.object, it.rig.client.loop, 0, 1000));
+    fill_stop(&it);
+}
+
 TEST(test_a_body_short_of_its_declared_size_is_not_kept) {
     fill it;
     fill_start(&it, MIB, 0, 1000);
