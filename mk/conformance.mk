@@ -3,7 +3,7 @@
 CONFORMANCE_SUITE := build/conformance/node_modules/http-cache-tests
 
 .PHONY: conformance
-conformance: $(OUT)/tlsfarm ## Run http-cache-tests through a proxy over TLS
+conformance: $(OUT)/tlsfarm ## Run http-cache-tests through a proxy over TLS, with guess_lifetime on
 	@scripts/packages install test conformance
 	@$(MAKE) $(CONFORMANCE_SUITE)/package.json
 	TLSFARM=$(abspath $<) PYTHONPATH=tests/e2e $(PYTHON) tests/conformance/run.py $(CONFORMANCE_SUITE)

@@ -15,6 +15,7 @@ cache *cache_open(const store_options *options, dcache *records, fault *why) {
                             .purges = purger_open(storage, records),
                             .collapsed_fetches = collapsed_fetch_table_create(),
                             .hit_for_miss = NEW(hit_for_miss_table),
+                            .fetch_debts = NEW(fetch_debt_table),
                             .name_seed = random_secure_u64(),
                             .change_counts = memory_zeroed(CHANGE_COUNTS, sizeof(_Atomic uint32_t)),
                             .change_locks = memory_zeroed(CHANGE_LOCKS, sizeof(pthread_mutex_t))};
@@ -30,6 +31,7 @@ void cache_close(cache *shared_cache) {
         pthread_mutex_destroy(&shared_cache->change_locks[i]);
     free(shared_cache->change_locks);
     free((void *)shared_cache->change_counts);
+    free(shared_cache->fetch_debts);
     free(shared_cache->hit_for_miss);
     collapsed_fetch_table_destroy(shared_cache->collapsed_fetches);
     purger_close(shared_cache->purges);

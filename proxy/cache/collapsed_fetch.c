@@ -95,13 +95,6 @@ void collapsed_fetch_leave(collapsed_fetch *collapsed, collapsed_fetch_follower 
     pthread_mutex_unlock(&collapsed->shard->lock);
 }
 
-bool collapsed_fetch_has_followers(collapsed_fetch *collapsed) {
-    pthread_mutex_lock(&collapsed->shard->lock);
-    bool has_followers = !list_is_empty(&collapsed->followers);
-    pthread_mutex_unlock(&collapsed->shard->lock);
-    return has_followers;
-}
-
 static void end_wait(collapsed_fetch *collapsed, collapsed_fetch_state state,
                      unsigned origin_status) {
     collapsed->origin_status = origin_status;

@@ -65,7 +65,6 @@ void collapsed_fetch_withdraw(collapsed_fetch *collapsed);
  * already, or after the follower leaves. */
 void collapsed_fetch_follow(collapsed_fetch *collapsed, collapsed_fetch_follower *follower);
 void collapsed_fetch_leave(collapsed_fetch *collapsed, collapsed_fetch_follower *follower);
-bool collapsed_fetch_has_followers(collapsed_fetch *collapsed);
 
 /* For the leader: ends the wait. Copies the metadata and holds the object. */
 void collapsed_fetch_share(collapsed_fetch *collapsed, unsigned origin_status,

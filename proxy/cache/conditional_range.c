@@ -40,6 +40,7 @@ static segments several_parts(memory_arena *arena, http_head *head, const range_
 static segments partial(memory_arena *arena, http_head *head, const range_set *ranges) {
     head->status = 206;
     head->reason = SPAN("");
+    validation_remove_content_digests(&head->fields);
     if (ranges->count > 1)
         return several_parts(arena, head, ranges);
     http_fields_set(&head->fields, arena, HTTP_CONTENT_RANGE,
@@ -48,12 +49,16 @@ static segments partial(memory_arena *arena, http_head *head, const range_set *r
     return one_part(arena, ranges->items[0]);
 }
 
-/* The 416 carries no lifetime, so that a downstream cache does not store it for the URL. */
+/* The 416 describes no body. It carries no lifetime, so that a downstream cache does not store it
+ * for the URL. */
 static segments unsatisfiable(memory_arena *arena, http_head *head) {
-    static const http_name dropped[] = {HTTP_CACHE_CONTROL, HTTP_CDN_CACHE_CONTROL, HTTP_EXPIRES,
-                                        HTTP_CONTENT_TYPE, HTTP_CONTENT_ENCODING};
+    static const char *const dropped[] = {
+        "Cache-Control",    "CDN-Cache-Control",   "Surrogate-Control", "Expires",
+        "Content-Location", "Content-Disposition", "Repr-Digest",       "Digest",
+    };
     for (size_t i = 0; i < COUNT_OF(dropped); i++)
-        http_fields_remove(&head->fields, dropped[i]);
+        http_fields_remove_named(&head->fields, span_of(dropped[i]));
+    validation_remove_content_fields(&head->fields);
     http_fields_set(&head->fields, arena, HTTP_CONTENT_RANGE,
                     range_describe(arena, (byte_range){0}, head->content_length));
     head->status = 416;
@@ -78,7 +83,11 @@ segments conditional_range_apply(const cache_lookup *lookup, http_head *head, in
         range_set ranges;
         range_verdict verdict =
             range_select(http_fields_get(asked, HTTP_RANGE), head->content_length, &ranges);
-        if (verdict == RANGE_SATISFIABLE)
+
+        /* Content-Encoding on a multipart body would tell the client to decode the boundaries too.
+         * The whole response is always a right answer (RFC 9110 §14.2). */
+        if (verdict == RANGE_SATISFIABLE &&
+            (ranges.count == 1 || !http_fields_find(&head->fields, HTTP_CONTENT_ENCODING)))
             return partial(arena, head, &ranges);
         if (verdict == RANGE_UNSATISFIABLE)
             return unsatisfiable(arena, head);

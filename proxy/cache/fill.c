@@ -2,14 +2,15 @@
 
 #include "base/core/clock.h"
 #include "base/telemetry/metrics.h"
+#include "proxy/cache/fill_demand.h"
 #include "proxy/cache/range.h"
 #include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
 
 /* Limits for each worker: on fills that run in the background, and on how many may be running there
- * for one more to be kept whose client left before the response's head came. */
+ * for one more to be added that no client waits for. */
 #define BACKGROUND_MOST 1024
-#define ORPHANED_MOST 64
+#define UNASKED_MOST 64
 
 #define TURN_BYTES_MOST (256 * KIB)
 
@@ -22,6 +23,12 @@ METRIC_COUNTER_BY(endings, METRICS_PROXY, "tlsfarm_cache_fills_total",
                   "Bodies that began to enter the store, by how that ended.", "result",
                   ending_names);
 
+typedef enum fill_purpose {
+    FOR_A_CLIENT,
+    TO_REFRESH,     /* a stale response that is being served meanwhile */
+    TO_FETCH_WHOLE, /* after a 206 or a 304 */
+} fill_purpose;
+
 /* Lies in the arena of its clone, `lookup.req`. */
 struct fill {
     cache_worker *per_worker;
@@ -29,11 +36,15 @@ struct fill {
     list link;         /* in the worker's background, once it runs at its own pace */
     loop_task *reader; /* of the transaction that waits for the result, or NULL */
     collapsed_fetch *collapsed;
+    fill_purpose purpose;
+    loop_timer demand_timer;
+    fill_demand demand;
 
     cache_lookup lookup;
     name_hash hash;
-    selection selected; /* holds its entry */
-    bool is_validating;
+    name_hash debt_hash; /* for TO_FETCH_WHOLE */
+    selection selected;  /* holds its entry */
+    bool is_validating, replaced_conditions;
     fetch_basis basis;
     int64_t requested_ms;
     http_reply *origin;
@@ -59,10 +70,6 @@ static memory_arena *arena_of(const fill *self) {
     return &self->lookup.req->arena;
 }
 
-fetch_basis fill_basis(const cache *shared_cache, name_hash hash) {
-    return (fetch_basis){purger_now(shared_cache->purges), cache_change_count(shared_cache, hash)};
-}
-
 /* ---- Ending ---- */
 
 static void end_collapsed_fetch(fill *self, collapsed_fetch_state state, unsigned origin_status) {
@@ -84,9 +91,12 @@ static void release_resources(fill *self) {
     list_remove(&self->link);
     self->origin->body.reader = NULL;
     task_cancel(&self->task);
+    timer_stop(&self->demand_timer);
 }
 
 static void finish(fill *self) {
+    if (self->purpose == TO_FETCH_WHOLE)
+        fetch_debt_set(cache_of(self)->fetch_debts, self->debt_hash, self->written);
     release_resources(self);
     reply_close(self->origin);
     request_free(self->lookup.req);
@@ -118,61 +128,47 @@ void fill_end_background(cache_worker *per_worker) {
 
 /* ---- The body ---- */
 
-static bool was_changed(const fill *self) {
-    return cache_change_count(cache_of(self), self->hash) != self->basis.changes;
+static arrived_response arrived(fill *self) {
+    return (arrived_response){&self->lookup, self->hash,    self->basis,
+                              self->packed,  &self->stored, self->requested_ms};
 }
 
-/* Whether a purge or an unsafe request has come since the fetch began. */
-static bool is_outdated(const fill *self) {
-    return was_changed(self) ||
-           purger_judge(cache_of(self)->purges, &self->lookup, &self->stored) != PURGE_CLEAR;
-}
-
-/* Whether an old variant stays beside the new one. Those stored under a different Vary do not,
- * since they could be selected in its place. */
-static bool is_sibling(const store_alternate *old, void *context) {
-    const variant *newest = context;
-    variant older;
-    return variant_read(&older, old->metadata) && span_equal_nocase(older.vary, newest->vary) &&
-           !span_equal(older.selector, newest->selector);
-}
-
-/* Whether a newer response was stored while this body was arriving (RFC 9111 §4). One dated in the
- * future does not count: it shows only that the clock was set back. */
-static bool has_newer_response(const fill *self, int64_t now_ms) {
-    const store_entry *entry = store_peek(cache_of(self)->storage, self->lookup.name);
-    if (!entry)
-        return false;
-    selection rival;
-    selection_make(&rival, cache_of(self), &self->lookup, entry);
-    bool is_later = rival.alternate &&
-                    rival.stored.fresh.received_ms > self->stored.fresh.received_ms &&
-                    rival.stored.fresh.received_ms <= now_ms;
-    store_entry_release(entry);
-    return is_later;
+static bool is_outdated(fill *self) {
+    arrived_response response = arrived(self);
+    return commit_is_outdated(cache_of(self), &response);
 }
 
 static void commit(fill *self) {
-    int64_t now_ms = (int64_t)clock_wall_ms();
-    store_version version = {
-        .metadata = self->packed,
-        .fetch_ms = (uint64_t)MAX(now_ms - self->requested_ms, 0),
-        .keep = is_sibling,
-        .context = &self->stored,
-    };
-    pthread_mutex_t *lock = cache_change_lock(cache_of(self), self->hash);
-    pthread_mutex_lock(lock);
-    bool is_current = !is_outdated(self) && !has_newer_response(self, now_ms);
-    bool is_kept = store_writer_commit(self->writer, is_current ? &version : NULL);
-    pthread_mutex_unlock(lock);
+    arrived_response response = arrived(self);
+    bool is_kept = commit_response(cache_of(self), &response, self->writer);
     self->writer = NULL;
     metric_add_at(&endings, is_kept ? ENDED_STORED : ENDED_NOT_KEPT, 1);
     finish(self);
 }
 
-static void give_up(fill *self, fill_ending ending) {
-    metric_add_at(&endings, ending, 1);
+/* Whether a request reads the body or, before there is one, has joined the fetch. */
+static bool has_audience(const fill *self) {
+    return self->writer ? store_writer_has_readers(self->writer)
+                        : self->collapsed && self->collapsed->references > 1;
+}
+
+/* Fails if a request on another worker has just begun to read. One that has joined but not begun
+ * will find the body gone, and fetch its own. */
+static bool end_if_unread(fill *self) {
+    if (self->writer) {
+        if (!store_writer_abort_if_unread(self->writer))
+            return false;
+        self->writer = NULL;
+        metric_add_at(&endings, ENDED_NOT_KEPT, 1);
+    }
     finish(self);
+    return true;
+}
+
+static void check_demand(loop_timer *timer) {
+    fill *self = CONTAINER_OF(timer, fill, demand_timer);
+    if (fill_demand_check(&self->demand, has_audience(self), self->written) || !end_if_unread(self))
+        timer_set(timer, FILL_DEMAND_CHECK_MS);
 }
 
 static void pump(fill *self) {
@@ -184,11 +180,12 @@ static void pump(fill *self) {
             commit(self);
             return;
         }
-        if (status == PULL_FAILED || store_writer_is_unwanted(self->writer)) {
-            give_up(self, status == PULL_FAILED ? ENDED_CUT_SHORT : ENDED_NOT_KEPT);
+        if (status == PULL_FAILED) {
+            metric_add_at(&endings, ENDED_CUT_SHORT, 1);
+            finish(self);
             return;
         }
-        if (status == PULL_WAIT)
+        if ((store_writer_is_unwanted(self->writer) && end_if_unread(self)) || status == PULL_WAIT)
             return;
         size_t taken = store_writer_write(self->writer, bytes);
         if (taken > 0)
@@ -223,6 +220,7 @@ static void resume(fill *self) {
     self->reader = NULL;
     self->has_result = false;
     if (self->result.outcome == FILL_STORING) {
+        timer_set(&self->demand_timer, FILL_DEMAND_CHECK_MS);
         pump(self);
         return;
     }
@@ -272,7 +270,8 @@ static void share(fill *self, unsigned origin_status, const store_alternate *res
     if (!is_reusable(self)) {
         /* A response with a lifetime may have arrived stale by chance, from an upstream cache. That
          * alone does not mark the name. */
-        if (self->stored.fresh.lifetime_ms == 0 || self->selected.alternate)
+        if (freshness_lifetime_ms(&self->stored.fresh, self->lookup.options) == 0 ||
+            self->selected.alternate)
             mark_hit_for_miss(self);
         end_collapsed_fetch(self, COLLAPSED_DECLINED, origin_status);
         return;
@@ -311,14 +310,15 @@ static void relay(fill *self, http_head *head, storability_verdict refusal) {
                                    .refusal = refusal,
                                    .head = head,
                                    .origin = self->origin,
-                                   .clone = self->lookup.req});
+                                   .clone = self->lookup.req,
+                                   .replaced_conditions = self->replaced_conditions});
 }
 
 /* RFC 9111 §4.3.4. */
 static void confirm(fill *self, http_head *updated, const http_head *response_head) {
     updated->fields = validation_update(arena_of(self), &updated->fields, &response_head->fields);
     directives control = directives_of_response(&updated->fields);
-    storability_request traits = self->lookup.traits;
+    storability_request traits = cache_lookup_traits(&self->lookup);
     traits.is_get = true; /* a HEAD may update it too */
     storability_verdict verdict =
         storability_judge(&traits, updated, &control, self->lookup.options);
@@ -338,7 +338,9 @@ static void confirm(fill *self, http_head *updated, const http_head *response_he
             self->collapsed->written = response.size;
         share(self, response_head->status, &response);
     } else {
-        if (supersedes(self, updated->status))
+        /* These two refusals leave the response as good as it was for anonymous requests. */
+        if (verdict != REFUSED_COOKIE && verdict != REFUSED_CREDENTIALS &&
+            supersedes(self, updated->status))
             selection_drop(selected, cache_of(self));
         decline(self, verdict, updated->status);
     }
@@ -359,17 +361,32 @@ static http_head head_of_whole(memory_arena *arena, const http_head *partial) {
     return whole;
 }
 
+static fill *start_unasked(cache_worker *per_worker, const cache_lookup *lookup,
+                           const selection *selected, collapsed_fetch *collapsed);
+
 /* The client's range or conditions went to the origin unchanged, since most such URLs cannot be
  * stored. If this one can, a background fill takes over the collapsed fetch and gets the whole. */
-static storability_verdict fetch_whole_in_background(fill *self, const http_head *whole,
+static storability_verdict fetch_whole_in_background(fill *self, const http_head *partial,
+                                                     const http_head *whole,
                                                      const directives *control) {
     if (!self->collapsed || !(self->lookup.has_range || self->lookup.is_conditional))
         return REFUSED_STATUS;
     describe(self, whole, control);
     if (!is_reusable(self))
         return REFUSED_NO_LIFETIME;
+
+    /* With a selected response, the last fetch has paid: its body was kept until it was needed. */
+    name_hash debt_hash = fetch_debt_hash(self->hash, &partial->fields);
+    uint64_t part_bytes = partial->status == 206 ? partial->content_length : 0;
+    if (self->per_worker->background_count >= UNASKED_MOST ||
+        !(self->selected.alternate ||
+          fetch_debt_pay(cache_of(self)->fetch_debts, debt_hash, part_bytes)))
+        return REFUSED_STATUS;
+
     selection replaced = {.entry = self->selected.entry};
-    fill_start_background(self->per_worker, &self->lookup, &replaced, self->collapsed);
+    fill *successor = start_unasked(self->per_worker, &self->lookup, &replaced, self->collapsed);
+    successor->purpose = TO_FETCH_WHOLE;
+    successor->debt_hash = debt_hash;
     self->collapsed = NULL;
     return REFUSED_STATUS;
 }
@@ -388,6 +405,7 @@ static storability_verdict admit(fill *self, http_head *response, const directiv
 
     store_alternate growing = {self->packed, store_writer_object(self->writer), size};
     share(self, response->status, &growing);
+    self->demand = fill_demand_of_body(size, is_reusable(self), self->purpose != FOR_A_CLIENT);
     enter_background(self);
     set_result(self, (fill_result){.outcome = FILL_STORING,
                                    .origin_status = response->status,
@@ -401,21 +419,23 @@ static storability_verdict try_to_store(fill *self, http_head *head) {
     if (self->origin->is_local)
         return REFUSED_ORIGIN_FAILED;
     const cache_lookup *lookup = &self->lookup;
+    storability_request traits = cache_lookup_traits(lookup);
     directives control = directives_of_response(&head->fields);
     if (head->status != 206 && head->status != 304) {
-        storability_verdict verdict =
-            storability_judge(&lookup->traits, head, &control, lookup->options);
+        storability_verdict verdict = storability_judge(&traits, head, &control, lookup->options);
         return verdict == STORABLE ? admit(self, head, &control) : verdict;
     }
     http_head whole = head_of_whole(arena_of(self), head);
-    storability_verdict verdict =
-        storability_judge(&lookup->traits, &whole, &control, lookup->options);
+    storability_verdict verdict = storability_judge(&traits, &whole, &control, lookup->options);
     if (verdict != STORABLE)
         return verdict;
+
+    /* An answer to If-Range may leave out fields such as Content-Encoding (RFC 9110 §15.3.7). */
     span part = http_fields_get(&head->fields, HTTP_CONTENT_RANGE);
-    if (head->status == 206 && range_is_whole(part, head->content_length))
+    if (head->status == 206 && range_is_whole(part, head->content_length) &&
+        !http_fields_find(&lookup->req->head.fields, HTTP_IF_RANGE))
         return admit(self, &whole, &control);
-    return fetch_whole_in_background(self, &whole, &control);
+    return fetch_whole_in_background(self, head, &whole, &control);
 }
 
 static void send_request(fill *self) {
@@ -451,7 +471,8 @@ static bool take_validation(fill *self, const http_head *response_head) {
 }
 
 static void take_head(fill *self, http_head *head) {
-    if (head->status >= 500 && !was_changed(self) &&
+    if (head->status >= 500 &&
+        cache_change_count(cache_of(self), self->hash) == self->basis.changes &&
         selection_covers_error(&self->selected, cache_of(self), &self->lookup, head->status)) {
         end_collapsed_fetch(self, COLLAPSED_DECLINED, head->status);
         set_result(self,
@@ -509,13 +530,16 @@ void fill_leave(fill *self) {
     }
     self->reader = NULL;
 
-    /* A client that left may well ask again, but a cancelled prefetch was a wrong guess. */
+    /* A head that is about to come is worth a short wait, since a client that left may well ask
+     * again. But a cancelled prefetch was a wrong guess. */
     bool is_worth_keeping =
-        !self->lookup.req->is_speculative && self->per_worker->background_count < ORPHANED_MOST;
-    if (self->collapsed && (is_worth_keeping || collapsed_fetch_has_followers(self->collapsed)))
+        !self->lookup.req->is_speculative && self->per_worker->background_count < UNASKED_MOST;
+    if (self->collapsed && (is_worth_keeping || has_audience(self))) {
         enter_background(self);
-    else
+        timer_set(&self->demand_timer, FILL_DEMAND_CHECK_MS);
+    } else {
         finish(self);
+    }
 }
 
 /* ---- Starting ---- */
@@ -529,10 +553,12 @@ static fill *create(cache_worker *per_worker, const cache_lookup *lookup, const 
                    .lookup = cache_lookup_for_clone(lookup, clone),
                    .hash = cache_hash_name(per_worker->shared_cache, lookup->name),
                    .selected = *selected};
-    self->basis = collapsed ? collapsed->basis : fill_basis(per_worker->shared_cache, self->hash);
+    self->basis =
+        collapsed ? collapsed->basis : fetch_basis_now(per_worker->shared_cache, self->hash);
     if (selected->entry)
         store_entry_hold(selected->entry);
     task_init(&self->task, per_worker->loop, run);
+    timer_init(&self->demand_timer, per_worker->loop, check_demand);
     return self;
 }
 
@@ -546,6 +572,7 @@ static void begin(fill *self) {
         http_fields validators = http_fields_copy(&stored.fields, arena_of(self));
         self->is_validating =
             validation_add_conditions(&self->lookup.req->head.fields, arena_of(self), &validators);
+        self->replaced_conditions = self->is_validating;
     }
     send_request(self);
 }
@@ -558,16 +585,21 @@ fill *fill_start(cache_worker *per_worker, const cache_lookup *lookup, const sel
     return self;
 }
 
-void fill_start_background(cache_worker *per_worker, const cache_lookup *lookup,
+static fill *start_unasked(cache_worker *per_worker, const cache_lookup *lookup,
                            const selection *selected, collapsed_fetch *collapsed) {
-    if (per_worker->background_count >= BACKGROUND_MOST) {
-        collapsed_fetch_end(collapsed, COLLAPSED_DECLINED, 0);
-        return;
-    }
     fill *self = create(per_worker, lookup, selected, collapsed);
     request *clone = self->lookup.req;
     cache_lookup_make_plain(clone);
     cache_lookup_init(&self->lookup, clone, lookup->options);
     enter_background(self);
     begin(self);
+    return self;
+}
+
+void fill_start_background(cache_worker *per_worker, const cache_lookup *lookup,
+                           const selection *selected, collapsed_fetch *collapsed) {
+    if (per_worker->background_count >= BACKGROUND_MOST)
+        collapsed_fetch_end(collapsed, COLLAPSED_DECLINED, 0);
+    else
+        start_unasked(per_worker, lookup, selected, collapsed)->purpose = TO_REFRESH;
 }

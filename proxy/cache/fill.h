@@ -4,6 +4,7 @@
  * collapsed fetch. Belongs to one worker. */
 #pragma once
 
+#include "proxy/cache/commit.h"
 #include "proxy/cache/selection.h"
 
 /* Further interim heads are dropped. */
@@ -33,6 +34,7 @@ typedef struct fill_result {
     /* If relayed. After fill_consume, the caller must close `origin` and then free `clone`. */
     http_reply *origin;
     request *clone;
+    bool replaced_conditions; /* the origin never saw the client's own */
 } fill_result;
 
 /* `selected` is what the store has, to be revalidated or replaced. The fill takes over the lead of
@@ -41,7 +43,8 @@ typedef struct fill_result {
 fill *fill_start(cache_worker *per_worker, const cache_lookup *lookup, const selection *selected,
                  collapsed_fetch *collapsed, loop_task *reader);
 
-/* Starts a fill that no request waits for: an unconditional GET of the whole object. */
+/* Starts a fill that no request waits for, to refresh `selected`: a GET of the whole object,
+ * without the client's conditions. */
 void fill_start_background(cache_worker *per_worker, const cache_lookup *lookup,
                            const selection *selected, collapsed_fetch *collapsed);
 
@@ -55,12 +58,10 @@ const fill_result *fill_peek(const fill *self);
  * now. The fill goes on alone or ends, and the caller must not use it again. */
 void fill_consume(fill *self);
 
-/* Gives the fill up without consuming its result. It goes on if it may serve other requests. */
+/* Gives the fill up without consuming its result. It goes on while other requests wait for it,
+ * and otherwise as fill_demand.h says. */
 void fill_leave(fill *self);
 
 /* See cache_worker_wind_down. */
 bool fill_withdraw_background(cache_worker *per_worker);
 void fill_end_background(cache_worker *per_worker);
-
-/* The basis for a fetch of this name that begins now. */
-fetch_basis fill_basis(const cache *shared_cache, name_hash hash);

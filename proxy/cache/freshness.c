@@ -2,7 +2,7 @@
 
 #include "base/http/http_date.h"
 
-#define ESTIMATE_MOST_MS (INT64_C(24) * 60 * 60 * 1000)
+#define GUESS_MOST_MS (INT64_C(24) * 60 * 60 * 1000)
 
 /* A step back of the clock up to this size is taken for ordinary correction. */
 #define CLOCK_SLACK_MS 60000
@@ -31,11 +31,11 @@ static int64_t stated_lifetime_s(const http_fields *response, const directives *
 }
 
 /* RFC 9111 §4.2.2. */
-static int64_t estimated_lifetime_ms(const http_fields *response, int64_t date_s) {
+static int64_t guessed_lifetime_ms(const http_fields *response, int64_t date_s) {
     int64_t modified_s;
     if (!field_date(response, HTTP_LAST_MODIFIED, date_s * 1000, &modified_s))
         return 0;
-    return MIN(MAX(date_s - modified_s, 0) * 1000 / 10, ESTIMATE_MOST_MS);
+    return MIN(MAX(date_s - modified_s, 0) * 1000 / 10, GUESS_MOST_MS);
 }
 
 /* RFC 9111 §5.1: the first member counts, and an invalid one is ignored. */
@@ -72,7 +72,7 @@ freshness freshness_of(const http_fields *response, const directives *control, i
     }
 
     if (!made.is_stated)
-        made.lifetime_ms = estimated_lifetime_ms(response, date_s);
+        made.lifetime_ms = guessed_lifetime_ms(response, date_s);
     else if (!control->no_cache) /* §5.2.2.4 */
         made.lifetime_ms = stated_lifetime_s(response, control, date_s) * 1000;
     return made;
@@ -93,13 +93,23 @@ int64_t freshness_age_ms(const freshness *stored, int64_t now_ms) {
     return MAX(stored->initial_age_ms + resident_ms, 0);
 }
 
+int64_t freshness_lifetime_ms(const freshness *stored, const cache_route_options *options) {
+    if (stored->is_stated)
+        return stored->lifetime_ms;
+    if (options->default_lifetime_ms > 0)
+        return (int64_t)MIN(options->default_lifetime_ms, (uint64_t)SECONDS_MOST * 1000);
+    return options->guess_lifetime ? stored->lifetime_ms : 0;
+}
+
 int64_t freshness_left_ms(const freshness *stored, const cache_route_options *options,
                           int64_t now_ms) {
-    bool takes_default = !stored->is_stated && options->default_lifetime_ms > 0;
-    int64_t lifetime_ms =
-        takes_default ? (int64_t)MIN(options->default_lifetime_ms, (uint64_t)SECONDS_MOST * 1000)
-                      : stored->lifetime_ms;
-    return lifetime_ms - freshness_age_ms(stored, now_ms);
+    return freshness_lifetime_ms(stored, options) - freshness_age_ms(stored, now_ms);
+}
+
+/* Nobody has said that a response with no lifetime may be shared: the origin may guard it by the
+ * client's address. So only the origin's own directives let it be served unconfirmed. */
+static bool has_lifetime(const freshness *stored, const cache_route_options *options) {
+    return stored->is_stated || freshness_lifetime_ms(stored, options) > 0;
 }
 
 /* RFC 9111 §5.2.1.1, §5.2.1.3 and §5.2.1.4. */
@@ -122,7 +132,7 @@ reuse_verdict freshness_judge(const freshness *stored, const directives *req_con
         return REUSE_REFUSED_STALE; /* §4.2.4 */
     if (-left_ms < stored->stale_while_revalidate_ms)
         return REUSE_STALE_WHILE_REVALIDATING; /* RFC 5861 §3 */
-    if (-left_ms < req_control->max_stale_s * 1000)
+    if (-left_ms < req_control->max_stale_s * 1000 && has_lifetime(stored, options))
         return REUSE_STALE_ACCEPTED; /* §5.2.1.2 */
     return REUSE_REFUSED_STALE;
 }
@@ -135,7 +145,9 @@ bool freshness_covers_error(const freshness *stored, const directives *req_contr
     int64_t allowed_ms = stored->stale_if_error_ms >= 0
                              ? stored->stale_if_error_ms
                              : (int64_t)MIN(options->stale_if_error_ms, (uint64_t)INT64_MAX);
-    allowed_ms = MAX(allowed_ms, req_control->stale_if_error_s * 1000);
+    allowed_ms = has_lifetime(stored, options)
+                     ? MAX(allowed_ms, req_control->stale_if_error_s * 1000)
+                     : stored->stale_if_error_ms;
     return !stored->forbids_stale && allowed_ms > 0 &&
            -freshness_left_ms(stored, options, now_ms) < allowed_ms;
 }

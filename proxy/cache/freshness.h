@@ -8,10 +8,10 @@
 /* Worked out once, when a response arrives, and stored with it. */
 typedef struct freshness {
     int64_t received_ms, initial_age_ms;
-    int64_t lifetime_ms; /* as the origin stated it or as estimated; 0 for no-cache */
+    int64_t lifetime_ms; /* as the origin stated it, or as guessed; 0 for no-cache */
     int64_t stale_while_revalidate_ms;
     int64_t stale_if_error_ms; /* negative if the origin did not say */
-    bool is_stated;            /* by the origin; otherwise the route's default replaces it */
+    bool is_stated;            /* by the origin; otherwise the route's options decide */
     bool forbids_stale;
 } freshness;
 
@@ -34,6 +34,10 @@ freshness freshness_of(const http_fields *response, const directives *control, i
 freshness freshness_without_wait(const freshness *stored, int64_t lookup_ms);
 
 int64_t freshness_age_ms(const freshness *stored, int64_t now_ms);
+
+/* The lifetime on this route: the stated one, the route's default, or a guess if the route allows
+ * one. Otherwise 0. */
+int64_t freshness_lifetime_ms(const freshness *stored, const cache_route_options *options);
 
 /* The time until it is stale; negative once it is. */
 int64_t freshness_left_ms(const freshness *stored, const cache_route_options *options,

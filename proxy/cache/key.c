@@ -74,17 +74,44 @@ span key_target(memory_arena *arena, span target, const cache_key_options *optio
 }
 
 /* A final dot or an odd port stays: the origin sees them, and may write them into its reply. */
+static span without_default_port(bool is_tls, span authority) {
+    span default_port = is_tls ? SPAN(":443") : SPAN(":80");
+    return span_ends_with(authority, default_port)
+               ? span_first(authority, authority.size - default_port.size)
+               : authority;
+}
+
+static char *put_lower(char *place, span text) {
+    for (size_t i = 0; i < text.size; i++)
+        *place++ = ascii_lower(text.data[i]);
+    return place;
+}
+
+bool key_host_is_folded(const request *req) {
+    for (size_t i = 0; i < req->authority.size; i++)
+        if (ascii_lower(req->authority.data[i]) != req->authority.data[i])
+            return false;
+    return without_default_port(req->is_https, req->authority).size == req->authority.size;
+}
+
+void key_fold_host(request *req) {
+    if (key_host_is_folded(req))
+        return;
+    span kept = without_default_port(req->is_https, req->authority);
+    char *folded = arena_alloc(&req->arena, kept.size);
+    put_lower(folded, kept);
+    req->authority = span_make(folded, kept.size);
+    for (size_t i = 0; i < req->head.fields.count; i++)
+        if (req->head.fields.items[i].id == HTTP_HOST)
+            req->head.fields.items[i].value = req->authority;
+}
+
 span key_url(memory_arena *arena, bool is_tls, span authority, span target) {
     span scheme = is_tls ? SPAN("https://") : SPAN("http://");
-    span default_port = is_tls ? SPAN(":443") : SPAN(":80");
-    if (span_ends_with(authority, default_port))
-        authority.size -= default_port.size;
-
+    authority = without_default_port(is_tls, authority);
     size_t size = scheme.size + authority.size + target.size;
-    char *text = arena_alloc(arena, size), *end = put(text, scheme);
-    for (size_t i = 0; i < authority.size; i++)
-        *end++ = ascii_lower(authority.data[i]);
-    put(end, target);
+    char *text = arena_alloc(arena, size);
+    put(put_lower(put(text, scheme), authority), target);
     return span_make(text, size);
 }
 

@@ -9,6 +9,12 @@
 /* `target` without what the route leaves out of the key. Often the same view. */
 span key_target(memory_arena *arena, span target, const cache_key_options *options);
 
+/* Rewrites the request's Host as the key spells it: in lower case, with no default port. Otherwise
+ * the origin could answer one spelling, perhaps with a redirect to another, and that answer would
+ * be stored for them all. */
+void key_fold_host(request *req);
+bool key_host_is_folded(const request *req);
+
 /* `scheme://authority` in lower case with no default port, then `target`. */
 span key_url(memory_arena *arena, bool is_tls, span authority, span target);
 

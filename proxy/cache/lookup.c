@@ -1,6 +1,7 @@
 #include "proxy/cache/lookup.h"
 
 #include "proxy/cache/key.h"
+#include "proxy/cache/vary.h"
 
 static void take_field(cache_lookup *lookup, const http_field *field) {
     switch (field->id) {
@@ -43,6 +44,30 @@ void cache_lookup_init(cache_lookup *lookup, request *req, const cache_route_opt
     lookup->traits.no_store = lookup->control.no_store;
     for (size_t i = 0; i < fields->count; i++)
         take_field(lookup, &fields->items[i]);
+}
+
+static bool origin_gets_field(const request *req, span name) {
+    for (size_t i = 0; i < req->head.fields.count; i++)
+        if (vary_names_resemble(req->head.fields.items[i].name, name))
+            return true;
+    return req->client.session_handle.size > 0 &&
+           span_equal_nocase(name, http_name_text(HTTP_TLSFARM_SESSION));
+}
+
+storability_request cache_lookup_traits(const cache_lookup *lookup) {
+    storability_request traits = lookup->traits;
+    span usual = SPAN(USUAL_IDENTITY_HEADERS);
+    for (span name; http_list_next(&usual, &name);)
+        traits.has_identity_header |= origin_gets_field(lookup->req, name);
+    const option_texts *named = &lookup->options->identity_headers;
+    for (size_t i = 0; i < named->count; i++)
+        traits.has_identity_header |= origin_gets_field(lookup->req, span_of(named->items[i]));
+    return traits;
+}
+
+bool cache_lookup_is_anonymous(const cache_lookup *lookup) {
+    return !lookup->traits.has_credentials && !lookup->traits.has_cookie &&
+           !cache_lookup_traits(lookup).has_identity_header;
 }
 
 cache_lookup cache_lookup_for_clone(const cache_lookup *lookup, request *clone) {

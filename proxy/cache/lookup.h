@@ -18,8 +18,14 @@ typedef struct cache_lookup {
     bool expects_a_stream; /* so it is never collapsed with another request */
 } cache_lookup;
 
-/* For a GET or HEAD. */
 void cache_lookup_init(cache_lookup *lookup, request *req, const cache_route_options *options);
+
+/* `traits` with `has_identity_header` worked out, which most hits can do without. */
+storability_request cache_lookup_traits(const cache_lookup *lookup);
+
+/* Whether the request shows no cookie and no credentials of any kind. A guessed lifetime holds only
+ * between two such requests. */
+bool cache_lookup_is_anonymous(const cache_lookup *lookup);
 
 /* A copy of the lookup for a clone of its request, in the clone's arena. */
 cache_lookup cache_lookup_for_clone(const cache_lookup *lookup, request *clone);

@@ -2,6 +2,7 @@
 
 #include "base/core/clock.h"
 #include "base/telemetry/metrics.h"
+#include "proxy/cache/validation.h"
 #include "proxy/cache/vary.h"
 
 /* How many collapsed fetches one request may join before it fetches alone. It may need a second to
@@ -49,6 +50,8 @@ static share_verdict judge_shared(const cache *shared_cache, const cache_lookup 
         return SHARE_OUTDATED;
     if (!variant_is_selected(stored, lookup->req))
         return SHARE_OTHER_VARIANT;
+    if (variant_guess_excludes(stored, lookup))
+        return SHARE_REFUSED_BY_REQUEST;
     stored->fresh = freshness_without_wait(&stored->fresh, lookup_ms);
     switch (freshness_judge(&stored->fresh, &lookup->control, lookup->options, lookup_ms)) {
     case REUSE_REFUSED_STALE:
@@ -73,7 +76,8 @@ bool miss_is_being_stored(const cache *shared_cache, const cache_lookup *lookup,
 
 void miss_revalidate_in_background(cache_transaction *self) {
     const cache *shared_cache = self->per_worker->shared_cache;
-    fetch_basis basis = fill_basis(shared_cache, cache_hash_name(shared_cache, self->lookup.name));
+    fetch_basis basis =
+        fetch_basis_now(shared_cache, cache_hash_name(shared_cache, self->lookup.name));
     bool is_new;
     collapsed_fetch *collapsed =
         join(shared_cache, &self->lookup, self->selected.vary, &basis, &is_new);
@@ -98,6 +102,17 @@ static bool take_interim_heads(cache_transaction *self) {
     return self->interim_count > count_before;
 }
 
+/* Gives the 304 that the origin would have given, had it seen the client's conditions. */
+static void apply_conditions(cache_transaction *self) {
+    request *req = self->lookup.req;
+    if (!validation_client_has(&req->head.fields, self->head, (int64_t)clock_wall_ms()))
+        return;
+    validation_make_not_modified(self->head);
+    bool is_open = cached_body_open(&self->cached, NULL, (segments){0}, NULL, &self->wake);
+    ASSERT(is_open);
+    self->source = &self->cached.body;
+}
+
 static void take_result(cache_transaction *self, const fill_result *result) {
     self->report.origin_status = result->origin_status;
     self->report.refusal = result->refusal;
@@ -109,6 +124,8 @@ static void take_result(cache_transaction *self, const fill_result *result) {
         self->source = &result->origin->body;
         self->source->reader = &self->wake;
         self->state = TRANSACTION_ANSWERED;
+        if (result->replaced_conditions)
+            apply_conditions(self);
         break;
     case FILL_STORING:
     case FILL_CONFIRMED:
@@ -280,7 +297,7 @@ static void follow_or_lead(cache_transaction *self) {
     const cache *shared_cache = self->per_worker->shared_cache;
     const cache_lookup *lookup = &self->lookup;
     self->join_count++;
-    fetch_basis basis = fill_basis(shared_cache, self->hash);
+    fetch_basis basis = fetch_basis_now(shared_cache, self->hash);
     bool may_lead = lookup->traits.is_get && !lookup->traits.no_store, is_new;
     collapsed_fetch *collapsed =
         join(shared_cache, lookup, self->vary.size > 0 ? self->vary : self->selected.vary,
@@ -324,10 +341,10 @@ void miss_judge_relayed(cache_transaction *self) {
     const http_head *head = self->head;
     hit_for_miss_table *hit_for_miss = self->per_worker->shared_cache->hit_for_miss;
     directives control = directives_of_response(&head->fields);
-    storability_verdict verdict =
-        self->origin->is_local
-            ? REFUSED_ORIGIN_FAILED
-            : storability_judge(&lookup->traits, head, &control, lookup->options);
+    storability_request traits = cache_lookup_traits(lookup);
+    storability_verdict verdict = self->origin->is_local
+                                      ? REFUSED_ORIGIN_FAILED
+                                      : storability_judge(&traits, head, &control, lookup->options);
     if (verdict == STORABLE)
         hit_for_miss_clear(hit_for_miss, self->hash, lookup->traits.has_credentials);
     else if (head->status < 500 && !storability_is_particular(verdict, head->status))

@@ -34,9 +34,14 @@ static const option rows[] = {
     {"enabled", OPTION_BOOL, offsetof(cache_route_options, enabled), .fallback = "true",
      .help = "Whether replies are stored and reused. `cache: false` is short for this key."},
     {"default_lifetime", OPTION_DURATION, offsetof(cache_route_options, default_lifetime_ms),
-     .help =
-         "How long a reply that states no lifetime stays fresh. Without this key it is a tenth "
-         "of the time since `Last-Modified`, and at most a day. It never overrides the origin."},
+     .help = "How long a reply that states no lifetime stays fresh. Without this key or "
+             "`guess_lifetime`, the origin is asked before each use. It never overrides the "
+             "origin."},
+    {"guess_lifetime", OPTION_BOOL, offsetof(cache_route_options, guess_lifetime),
+     .fallback = "false",
+     .help = "Whether a reply with no stated or default lifetime stays fresh for a tenth of the "
+             "time since its `Last-Modified`, and at most a day. Never for a request with a cookie "
+             "or credentials. Leave it off if the origin guards anything by the client's address."},
     {"stale_if_error", OPTION_DURATION, offsetof(cache_route_options, stale_if_error_ms),
      .help = "How long past its lifetime an object stands in for a failing origin, where the "
              "origin sent no `stale-if-error` and does not forbid it. By default it never does."},

@@ -3,6 +3,9 @@
 
 #include "base/config/option.h"
 
+/* Request fields that commonly say who is asking, besides Cookie and Authorization. */
+#define USUAL_IDENTITY_HEADERS "X-Api-Key, X-Auth-Token, X-Forwarded-User, X-Remote-User"
+
 typedef enum cache_query_mode {
     CACHE_QUERY_KEEP,
     CACHE_QUERY_SORT,
@@ -19,13 +22,17 @@ typedef struct cache_key_options {
 
 typedef struct cache_route_options {
     bool enabled;
-    uint64_t default_lifetime_ms; /* 0: estimate from Last-Modified */
+    uint64_t default_lifetime_ms; /* 0 if there is none */
+    bool guess_lifetime;
     uint64_t stale_if_error_ms;
     uint64_t share_wait_ms;
     bool obey_client;
     cache_key_options key;
-    const struct upstream *upstream;             /* not a key: the route's origins */
-    const struct header_edits *response_headers; /* not a key: the route's; may be NULL */
+
+    /* The rest are not keys. */
+    const struct upstream *upstream;             /* the route's origins */
+    const struct header_edits *response_headers; /* the route's; may be NULL */
+    option_texts identity_headers;               /* the site's `prefetch.match_headers` */
 } cache_route_options;
 
 extern const option_table cache_route_option_table;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "proxy/cache/collapsed_fetch.h"
+#include "proxy/cache/fetch_debt.h"
 #include "proxy/cache/hit_for_miss.h"
 #include "proxy/cache/purger.h"
 #include "proxy/message/reply.h"
@@ -21,6 +22,7 @@ struct cache {
     purger *purges;
     collapsed_fetch_table *collapsed_fetches;
     hit_for_miss_table *hit_for_miss;
+    fetch_debt_table *fetch_debts;
     uint64_t name_seed;
     _Atomic uint32_t *change_counts;
     pthread_mutex_t *change_locks;

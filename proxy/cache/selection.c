@@ -44,6 +44,8 @@ void selection_make(selection *selected, const cache *shared_cache, const cache_
         refuse(selected, FORWARD_URI_MISS);
     } else if (lookup->traits.has_credentials && !selected->stored.allows_credentials) {
         refuse(selected, FORWARD_REQUEST); /* an anonymous response may not suit this user */
+    } else if (variant_guess_excludes(&selected->stored, lookup)) {
+        selected->stored.fresh.lifetime_ms = 0;
     }
 }
 

@@ -2,6 +2,7 @@
 #include "base/core/clock.h"
 #include "proxy/cache/cache.h"
 #include "proxy/cache/invalidation.h"
+#include "proxy/cache/key.h"
 #include "proxy/cache/miss.h"
 #include "proxy/message/local_reply.h"
 
@@ -78,6 +79,8 @@ static bool relay(cache_transaction *self) {
     if (!reply_head_is_interim(self->head)) {
         if (self->skips_fill)
             miss_judge_relayed(self);
+        else if (self->post)
+            self->source = post_reply_take_head(self->post, self->head, self->source);
         else
             invalidation_apply(self->per_worker->shared_cache, self->lookup.req,
                                self->lookup.options, self->head);
@@ -200,9 +203,13 @@ http_reply *cache_serve(cache_worker *per_worker, request *req,
 
     forward_reason reason = reason_to_bypass(per_worker->shared_cache, req, options);
     if (reason == FORWARD_NONE) {
+        key_fold_host(req);
         cache_lookup_init(&self->lookup, req, options);
         reason = self->lookup.is_for_origin ? FORWARD_REQUEST : FORWARD_NONE;
     }
+    if (reason == FORWARD_METHOD && span_equal(req->head.method, SPAN("POST")) &&
+        key_host_is_folded(req))
+        self->post = post_reply_prepare(per_worker->shared_cache, req, options);
     if (reason != FORWARD_NONE) {
         self->report = (disposition){.outcome = OUTCOME_BYPASS, .forward = reason};
         transaction_relay(self);

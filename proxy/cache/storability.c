@@ -59,13 +59,15 @@ static bool is_useful(const http_fields *response, const directives *control,
 }
 
 /* RFC 9111 §4.2.2 would allow all of these, but they hint at a response that is personal. */
-static storability_verdict judge_guess(const storability_request *traits,
-                                       const http_fields *response,
-                                       const cache_route_options *options) {
+static storability_verdict judge_unstated(const storability_request *traits,
+                                          const http_fields *response,
+                                          const cache_route_options *options) {
     if (http_fields_find(response, HTTP_SET_COOKIE))
         return REFUSED_SET_COOKIE;
     if (traits->has_cookie && options->default_lifetime_ms == 0)
         return REFUSED_COOKIE;
+    if (traits->has_identity_header && options->default_lifetime_ms == 0)
+        return REFUSED_CREDENTIALS;
     if (http_fields_have_token(response, HTTP_PRAGMA, SPAN("no-cache")))
         return REFUSED_NO_LIFETIME;
     return STORABLE;
@@ -100,7 +102,7 @@ storability_verdict storability_judge(const storability_request *traits, const h
         return REFUSED_NO_LIFETIME;
     if (http_fields_have_token(fields, HTTP_VARY, SPAN("*")))
         return REFUSED_VARY_STAR; /* §4.1: it would never match */
-    return is_invited ? STORABLE : judge_guess(traits, fields, options);
+    return is_invited ? STORABLE : judge_unstated(traits, fields, options);
 }
 
 bool storability_is_particular(storability_verdict refusal, unsigned status) {

@@ -12,6 +12,10 @@
 /* A range that begins further than this past what a fill has written is fetched apart. */
 #define RANGE_WAIT_BYTES_MOST (4 * MIB)
 
+/* A body that is still being written may cease to be kept. The store then lets go of each part of
+ * this size that no reader is in, so a reply of several ranges could lose its later ones. */
+#define SEVERAL_RANGES_SIZE_MOST (256 * KIB)
+
 /* Passed as `written` to make a client wait for its range however far off it is: its own fetch has
  * shown that the origin sends only whole bodies. */
 #define WAIT_FOR_ANY_RANGE (UINT64_MAX - 1)
@@ -20,7 +24,9 @@ static memory_arena *arena_of(cache_transaction *self) {
     return &self->lookup.req->arena;
 }
 
-static bool is_within_reach(segments plan, uint64_t written) {
+static bool is_within_reach(segments plan, uint64_t size, uint64_t written) {
+    if (plan.count > 1 && written != size && size > SEVERAL_RANGES_SIZE_MOST)
+        return false;
     for (size_t i = 0; i < plan.count; i++)
         if (plan.items[i].part.offset > written &&
             plan.items[i].part.offset - written > RANGE_WAIT_BYTES_MOST)
@@ -62,7 +68,7 @@ static bool open_cached_body(cache_transaction *self, const variant *stored,
         refetch = NULL;
     }
     if (!cached_body_open(&self->cached, response->object, plan, refetch, &self->wake) ||
-        !is_within_reach(plan, written)) {
+        !is_within_reach(plan, response->size, written)) {
         cached_body_close(&self->cached);
         return false;
     }

@@ -10,6 +10,7 @@
 
 #include "proxy/cache/cached_body.h"
 #include "proxy/cache/fill.h"
+#include "proxy/cache/post_reply.h"
 #include "proxy/cache/stored_body.h"
 
 typedef enum transaction_state {
@@ -50,7 +51,8 @@ typedef struct cache_transaction {
     http_head *head;
     body *source;
     http_reply *origin;
-    request *clone; /* that `origin` answers, if not the request itself */
+    request *clone;   /* that `origin` answers, if not the request itself */
+    post_reply *post; /* if the request is a POST whose reply might be stored */
     http_head own_head;
     store_object *held;
     cached_body cached;
@@ -58,8 +60,8 @@ typedef struct cache_transaction {
 } cache_transaction;
 
 /* Answers with a stored response, whose metadata and object the caller keeps alive. Fails, with
- * nothing to undo, if the requested range begins far beyond the `written` bytes or has been
- * dropped. */
+ * nothing to undo, if the requested range begins far beyond the `written` bytes, has been
+ * dropped, or is one of several that might be. */
 MUST_USE bool transaction_serve_stored(cache_transaction *self, const variant *stored,
                                        const store_alternate *response, uint64_t written);
 

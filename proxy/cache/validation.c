@@ -40,6 +40,14 @@ bool validation_is_not_modified(const http_fields *req_fields, const http_head *
            modified_s <= since_s;
 }
 
+bool validation_client_has(const http_fields *req_fields, const http_head *response,
+                           int64_t now_ms) {
+    int64_t modified_s;
+    if (!field_date(&response->fields, HTTP_LAST_MODIFIED, now_ms, &modified_s))
+        modified_s = INT64_MAX;
+    return validation_is_not_modified(req_fields, response, modified_s, now_ms);
+}
+
 /* RFC 9110 §13.1.5. */
 bool validation_allows_range(const http_fields *req_fields, const http_fields *stored) {
     span condition = http_fields_get(req_fields, HTTP_IF_RANGE);
@@ -57,14 +65,25 @@ bool validation_allows_range(const http_fields *req_fields, const http_fields *s
            field_date(stored, HTTP_DATE, 0, &date_s) && modified_s < date_s;
 }
 
-/* RFC 9110 §15.4.5. */
+void validation_remove_content_digests(http_fields *fields) {
+    http_fields_remove_named(fields, SPAN("Content-MD5"));
+    http_fields_remove_named(fields, SPAN("Content-Digest"));
+}
+
+void validation_remove_content_fields(http_fields *fields) {
+    validation_remove_content_digests(fields);
+    http_fields_remove(fields, HTTP_CONTENT_TYPE);
+    http_fields_remove(fields, HTTP_CONTENT_ENCODING);
+    http_fields_remove(fields, HTTP_CONTENT_RANGE);
+    http_fields_remove_named(fields, SPAN("Content-Language"));
+}
+
+/* RFC 9110 §15.4.5. A length would have to be that of the 200 (§8.6), so none is given. */
 void validation_make_not_modified(http_head *head) {
     head->status = 304;
     head->reason = SPAN("");
-    head->content_length = 0;
-    http_fields_remove(&head->fields, HTTP_CONTENT_TYPE);
-    http_fields_remove(&head->fields, HTTP_CONTENT_ENCODING);
-    http_fields_remove_named(&head->fields, SPAN("Content-Language"));
+    head->content_length = HTTP_LENGTH_UNKNOWN;
+    validation_remove_content_fields(&head->fields);
 }
 
 /* RFC 9111 §4.3.1. */
@@ -114,12 +133,16 @@ validation_verdict validation_judge(const http_head *stored, const http_head *re
 }
 
 /* These fields describe the stored bytes, so a 304 does not update them. ETag is among them because
- * an origin that compresses on the fly may weaken the tag of its 200 but not of its 304. */
+ * an origin that compresses on the fly may weaken the tag of its 200 but not of its 304. Vary is
+ * among them because such an origin may also leave Accept-Encoding out of its 304's. */
 static bool stays_as_stored(const http_field *field, const http_fields *stored) {
     return field->id == HTTP_CONTENT_ENCODING || field->id == HTTP_CONTENT_RANGE ||
+           field->id == HTTP_VARY ||
            (field->id == HTTP_ETAG && http_fields_find(stored, HTTP_ETAG)) ||
            span_equal_nocase(field->name, SPAN("Content-MD5")) ||
-           span_equal_nocase(field->name, SPAN("Content-Digest"));
+           span_equal_nocase(field->name, SPAN("Content-Digest")) ||
+           span_equal_nocase(field->name, SPAN("Repr-Digest")) ||
+           span_equal_nocase(field->name, SPAN("Digest"));
 }
 
 static bool has_field_named(const http_fields *fields, span name) {
@@ -141,5 +164,10 @@ http_fields validation_update(memory_arena *arena, const http_fields *stored,
     for (size_t i = 0; i < response->count; i++)
         if (!stays_as_stored(&response->items[i], stored))
             http_fields_append(&updated, arena, response->items[i]);
+
+    span names = http_fields_joined(response, arena, http_name_text(HTTP_VARY));
+    for (span name; http_list_next(&names, &name);)
+        if (!http_fields_have_token(&updated, HTTP_VARY, name))
+            http_fields_add(&updated, arena, HTTP_VARY, name);
     return updated;
 }

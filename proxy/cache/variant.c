@@ -6,7 +6,15 @@
 #define FORMAT_VERSION 1
 #define PACKED_FIELD_LEAST 9
 
-enum { FLAG_STATED = 1, FLAG_FORBIDS_STALE = 2, FLAG_ALLOWS_CREDENTIALS = 4 };
+enum {
+    FLAG_STATED = 1,
+    FLAG_FORBIDS_STALE = 2,
+    FLAG_ALLOWS_CREDENTIALS = 4,
+
+    /* The lifetime is a guess, made for an anonymous request. Release 0.1 never sets this, and also
+     * guessed for requests with credentials, so its guesses do not count. */
+    FLAG_ANONYMOUS_GUESS = 8,
+};
 
 _Static_assert(HTTP_NAME_COUNT <= 256, "a field's number is stored in one byte");
 
@@ -89,6 +97,8 @@ span variant_pack(const cache_lookup *lookup, const http_head *response, const d
     unsigned flags = (fresh.is_stated ? FLAG_STATED : 0) |
                      (fresh.forbids_stale ? FLAG_FORBIDS_STALE : 0) |
                      (storability_allows_credentials(control) ? FLAG_ALLOWS_CREDENTIALS : 0);
+    if (!fresh.is_stated && cache_lookup_is_anonymous(lookup))
+        flags |= FLAG_ANONYMOUS_GUESS;
 
     buffer out = {0};
     buffer_append_integer(&out, FORMAT_VERSION, 1);
@@ -124,6 +134,8 @@ bool variant_read(variant *stored, span packed) {
     stored->fresh.received_ms = (int64_t)cursor_integer(&at, 8);
     stored->fresh.initial_age_ms = (int64_t)cursor_integer(&at, 8);
     stored->fresh.lifetime_ms = (int64_t)cursor_integer(&at, 8);
+    if (!(flags & (FLAG_STATED | FLAG_ANONYMOUS_GUESS)))
+        stored->fresh.lifetime_ms = 0;
     stored->fresh.stale_while_revalidate_ms = (int64_t)cursor_integer(&at, 8);
     stored->fresh.stale_if_error_ms = (int64_t)cursor_integer(&at, 8);
     stored->modified_s = (int64_t)cursor_integer(&at, 8);
@@ -134,6 +146,11 @@ bool variant_read(variant *stored, span packed) {
     stored->source_target = cursor_vector(&at, 4);
     stored->packed_fields = at.rest;
     return version == FORMAT_VERSION && !at.failed;
+}
+
+bool variant_guess_excludes(const variant *stored, const cache_lookup *lookup) {
+    return !stored->fresh.is_stated && lookup->options->guess_lifetime &&
+           lookup->options->default_lifetime_ms == 0 && !cache_lookup_is_anonymous(lookup);
 }
 
 http_head variant_head(const variant *stored, memory_arena *arena, size_t extra) {
@@ -153,11 +170,5 @@ http_head variant_head(const variant *stored, memory_arena *arena, size_t extra)
 }
 
 bool variant_is_selected(const variant *stored, request *req) {
-    if (stored->vary.size == 0)
-        return true;
-    buffer selector = {0};
-    vary_append_selector(&selector, stored->vary, req);
-    bool is_selected = span_equal(buffer_span(&selector), stored->selector);
-    buffer_free(&selector);
-    return is_selected;
+    return stored->vary.size == 0 || vary_matches(stored->selector, stored->vary, req);
 }

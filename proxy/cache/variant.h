@@ -47,6 +47,9 @@ span variant_tags(memory_arena *arena, const http_fields *response);
 /* Fails on bytes of another format. */
 MUST_USE bool variant_read(variant *stored, span packed);
 
+/* Whether its lifetime is a guess, which does not hold for this request. */
+bool variant_guess_excludes(const variant *stored, const cache_lookup *lookup);
+
 /* The status and fields, with room for `extra` more. The text is not copied. */
 http_head variant_head(const variant *stored, memory_arena *arena, size_t extra);
 

@@ -27,13 +27,20 @@ static void append_preference(buffer *out, http_preference choice) {
 }
 
 /* Case, order, spacing and the spelling of a weight mean nothing in these lists. Appends nothing
- * and fails on one that is malformed, since the origin may read that in any way. */
-static bool append_preferences(buffer *out, span members) {
+ * and fails on one that is malformed, since the origin may read that in any way. With
+ * `first_counts` it also fails if the first member is not the most wanted, since many origins read
+ * no further. */
+static bool append_preferences(buffer *out, span members, bool first_counts) {
     http_preference sorted[PREFERENCES_MOST];
     size_t count = 0;
+    unsigned first_weight = 0;
     for (span member; http_list_next(&members, &member); count++) {
         http_preference next;
         if (count == PREFERENCES_MOST || !http_preference_parse(member, &next))
+            return false;
+        if (count == 0)
+            first_weight = next.weight;
+        if (first_counts && next.weight > first_weight)
             return false;
         size_t place = count;
         for (; place > 0 && token_precedes(next.token, sorted[place - 1].token); place--)
@@ -79,24 +86,111 @@ static span value_added_by_proxy(http_name id, request *req) {
     }
 }
 
-void vary_append_field(buffer *out, span name, request *req) {
+static char as_cgi_reads(char c) {
+    return c == '_' || c == '.' ? (char)'-' : ascii_lower(c);
+}
+
+bool vary_names_resemble(span a, span b) {
+    if (a.size != b.size)
+        return false;
+    for (size_t i = 0; i < a.size; i++)
+        if (as_cgi_reads(a.data[i]) != as_cgi_reads(b.data[i]))
+            return false;
+    return true;
+}
+
+/* In any other field a comma, and the spaces around it, may be part of the value. */
+static bool is_list(http_name id, span name) {
+    return id == HTTP_ACCEPT || id == HTTP_CACHE_CONTROL ||
+           span_equal_nocase(name, SPAN("Accept-Charset")) ||
+           span_equal_nocase(name, SPAN("Access-Control-Request-Headers")) ||
+           span_equal_nocase(name, SPAN("Prefer"));
+}
+
+/* Byte for byte. The final comma is what stored selectors have for a value of one member. */
+static void append_exactly(buffer *out, http_name id, span value) {
+    if (id == HTTP_COOKIE || id == HTTP_AUTHORIZATION || value.size > PLAIN_VALUE_MOST) {
+        vary_append_secret(out, value);
+        return;
+    }
+    buffer_append(out, SPAN("="));
+    buffer_append(out, value);
+    buffer_append(out, value.size > 0 ? SPAN(",") : SPAN(""));
+}
+
+static void append_value(buffer *out, http_name id, span name, span value) {
+    bool is_short = value.size <= PLAIN_VALUE_MOST;
+    if (is_short && (id == HTTP_ACCEPT_ENCODING || id == HTTP_ACCEPT_LANGUAGE) &&
+        append_preferences(out, value, id == HTTP_ACCEPT_LANGUAGE))
+        return;
+    if (is_short && is_list(id, name))
+        append_members(out, value);
+    else
+        append_exactly(out, id, value);
+}
+
+/* For a field that came in several lines, or under a name that only resembles its own. Origins
+ * differ on which line counts, so each stays apart. No value holds a CR. */
+static void append_lines(buffer *out, http_name id, span name, const http_fields *fields) {
+    for (size_t i = 0; i < fields->count; i++) {
+        const http_field *field = &fields->items[i];
+        if (!vary_names_resemble(field->name, name))
+            continue;
+        buffer_append(out, SPAN("\r"));
+        if (!span_equal_nocase(field->name, name))
+            buffer_append(out, field->name);
+        buffer_append(out, SPAN(":"));
+        append_exactly(out, id, field->value);
+    }
+}
+
+static void append_field(buffer *out, span name, request *req, bool combines_lines) {
     http_name id = http_name_of(name);
     span added = value_added_by_proxy(id, req);
     if (added.size > 0)
         vary_append_secret(out, added);
 
-    span value = http_fields_joined(&req->head.fields, &req->arena, name);
-    if (value.data) {
-        bool is_weighted = id == HTTP_ACCEPT_ENCODING || id == HTTP_ACCEPT_LANGUAGE;
-        if (id == HTTP_COOKIE || id == HTTP_AUTHORIZATION || value.size > PLAIN_VALUE_MOST)
-            vary_append_secret(out, value);
-        else if (!is_weighted || !append_preferences(out, value))
-            append_members(out, value);
+    const http_fields *fields = &req->head.fields;
+    span value = {0};
+    size_t line_count = 0;
+    bool has_look_alike = false;
+    for (size_t i = 0; i < fields->count; i++) {
+        if (vary_names_resemble(fields->items[i].name, name)) {
+            value = fields->items[i].value;
+            has_look_alike |= !span_equal_nocase(fields->items[i].name, name);
+            line_count++;
+        }
     }
+    if (has_look_alike || (line_count > 1 && !combines_lines))
+        append_lines(out, id, name, fields);
+    else if (line_count > 0)
+        append_value(out, id, name,
+                     line_count == 1 ? value : http_fields_joined(fields, &req->arena, name));
     buffer_append(out, SPAN("\n"));
 }
 
-void vary_append_selector(buffer *out, span names, request *req) {
+void vary_append_field(buffer *out, span name, request *req) {
+    append_field(out, name, req, false);
+}
+
+static void append_selector(buffer *out, span names, request *req, bool combines_lines) {
     for (span name; http_list_next(&names, &name);)
-        vary_append_field(out, name, req);
+        append_field(out, name, req, combines_lines);
+}
+
+void vary_append_selector(buffer *out, span names, request *req) {
+    append_selector(out, names, req, false);
+}
+
+bool vary_matches(span selector, span names, request *req) {
+    buffer own = {0};
+    append_selector(&own, names, req, false);
+    bool matches = span_equal(buffer_span(&own), selector);
+    if (!matches && buffer_size(&own) > 0 && span_has(buffer_span(&own), '\r')) {
+        buffer_consume(&own, buffer_size(&own));
+        append_selector(&own, names, req, true);
+        matches = span_equal(buffer_span(&own), selector);
+    }
+    buffer_free(&own);
+    return matches;
 }

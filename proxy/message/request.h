@@ -40,7 +40,7 @@ typedef struct request {
     span remote_addr_text; /* with no port */
     bool is_https;
     uint16_t server_port; /* the one that the client connected to */
-    span authority;       /* Host, as sent */
+    span authority;       /* Host, as sent, until the cache folds its case and default port */
     span host;            /* in lower case, with no port or final dot */
     uint16_t port;        /* from `authority`; 0 if it has none */
 

@@ -11,6 +11,7 @@ static void route_complete(route *route_config, const site *site_config,
     route_config->cache.upstream = &route_config->upstream;
     route_config->compress.limits = wide->compression;
     route_config->cache.response_headers = &route_config->response_headers;
+    route_config->cache.identity_headers = site_config->prefetch.match_headers;
     route_config->upstream.head_limits = wide->head_limits;
     route_config->upstream.tunnel_timeout_ms = wide->tunnel_timeout_ms;
 }

@@ -49,13 +49,6 @@ static void mark_prefetched(http_head *head, memory_arena *arena) {
     }
 }
 
-static bool client_has_it(const staged_hit *self) {
-    int64_t now_ms = (int64_t)clock_wall_ms(), modified_s;
-    if (!field_date(&self->head.fields, HTTP_LAST_MODIFIED, now_ms, &modified_s))
-        modified_s = INT64_MAX;
-    return validation_is_not_modified(&self->req->head.fields, &self->head, modified_s, now_ms);
-}
-
 static bool accept_head(staged_hit *self) {
     request *req = self->req;
     if (cache_was_purged(self->prefetcher->cache, staged_reply_stamp(self->staged), req,
@@ -65,7 +58,7 @@ static bool accept_head(staged_hit *self) {
     }
     prefetch_count_outcome(PREFETCH_USED);
     mark_prefetched(&self->head, &req->arena);
-    if (client_has_it(self)) {
+    if (validation_client_has(&req->head.fields, &self->head, (int64_t)clock_wall_ms())) {
         validation_make_not_modified(&self->head);
         leave_staged_reply(self);
     } else {

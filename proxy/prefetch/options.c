@@ -2,6 +2,7 @@
 
 #include "base/config/config.h"
 #include "base/http/http_message.h"
+#include "proxy/cache/options.h"
 
 #include <fnmatch.h>
 
@@ -33,10 +34,11 @@ static const option site_rows[] = {
      .help = "How long the client has to ask for an uncacheable object, from the start of its "
              "fetch. Then the object is dropped and its origin connection closed."},
     {"match_headers", OPTION_TEXT, offsetof(prefetch_options, match_headers), .list = true,
-     .fallback = "X-Api-Key, X-Auth-Token, X-Forwarded-User, X-Remote-User",
+     .fallback = USUAL_IDENTITY_HEADERS,
      .help =
          "Request headers that tell users apart, besides `Cookie` and `Authorization`. A staged "
-         "object goes only to a request that has the same values."},
+         "object goes only to a request that has the same values. Under `cache.guess_lifetime` "
+         "they count as credentials."},
 };
 
 static void check_patterns(config *file, const option_texts *patterns) {

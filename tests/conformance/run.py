@@ -1,5 +1,6 @@
-"""Runs http-cache-tests through a proxy with default settings. Fails below the targets, and on any
-miss that docs/cache.md does not explain."""
+"""Runs http-cache-tests through a proxy with default settings but for `guess_lifetime`, which the
+suite expects of a cache. Fails below the targets, and on any miss that docs/cache.md does not
+explain."""
 import json
 import os
 import re
@@ -11,13 +12,14 @@ from pathlib import Path
 from harness.lab import Lab
 
 HERE = Path(__file__).resolve().parent
-TARGETS = {"required": 135, "optimal": 75}
+TARGETS = {"required": 138, "optimal": 78}
 
 
 def run_suite(suite):
     with tempfile.TemporaryDirectory() as folder, Lab(Path(folder)) as lab:
         port = lab.port()
-        proxy = lab.proxy(f"http://127.0.0.1:{port}", site={"hosts": ["127.0.0.1"]}, workers=2)
+        proxy = lab.proxy(f"http://127.0.0.1:{port}", workers=2,
+                          site={"hosts": ["127.0.0.1"], "cache": {"guess_lifetime": True}})
         done = subprocess.run(
             ["node", HERE / "drive.mjs", suite, str(port), f"https://{proxy.address}"],
             env={**os.environ, "NODE_EXTRA_CA_CERTS": str(lab.ca.cert)}, stdout=subprocess.PIPE,
@@ -55,7 +57,8 @@ def main(suite):
         passed = len(names) - len(misses)
         is_good &= passed >= target
         summary.append(f"| {kind} | {passed} | {len(names)} | {target} |")
-    print("", *summary, sep="\n")
+    print("", "With `cache.guess_lifetime: true`, which is not the default:", "", *summary,
+          sep="\n")
     return 0 if is_good else 1
 
 

@@ -56,6 +56,22 @@ def test_object_store(lab, ending):
     assert not is_whole_hit(proxy, "/900/tagged")
 
 
+@pytest.mark.parametrize("guesses", [False, True])
+def test_lifetime_that_the_release_guessed_is_not_believed(lab, guesses):
+    def guard(request):
+        if "X-Api-Key" not in request.headers:
+            return request.reply("no", 403)
+        request.reply("secret", headers={"Last-Modified": "Mon, 01 Jan 2018 00:00:00 GMT"})
+    cache = {"path": lab.folder / "objects", "size": "8MiB"}
+    proxy = lab.proxy(lab.origin(guard), proxy={"cache": cache}, binary=OLD)
+    proxy.get("/", {"X-Api-Key": "1"})
+    assert proxy.get("/").text == "secret"
+    proxy.stop()
+    proxy.binary = NEW
+    proxy.site["cache"] = {"guess_lifetime": guesses}
+    assert proxy.start().get("/").status == 403
+
+
 @pytest.mark.parametrize("mode", ["cache", "tickets"])
 @pytest.mark.parametrize("tier", ["repositories", "redis"])
 def test_records(lab, tier, mode):

@@ -2,7 +2,8 @@
 
 #include "tests/unit/proxy/cache/messages.h"
 
-static const cache_route_options usual = {.enabled = true, .obey_client = true};
+static const cache_route_options usual = {
+    .enabled = true, .obey_client = true, .guess_lifetime = true};
 
 static freshness received_now(const char *lines, int64_t delay_ms) {
     memory_arena arena = {0};
@@ -72,6 +73,18 @@ TEST(test_default_lifetime_never_overrides_the_origin) {
     CU_ASSERT_EQUAL(freshness_left_ms(&silent, &options, NOW_MS), 5000);
     CU_ASSERT_EQUAL(freshness_left_ms(&expired, &options, NOW_MS), 0);
     CU_ASSERT_EQUAL(freshness_left_ms(&checked, &options, NOW_MS), 0);
+}
+
+TEST(test_response_with_no_lifetime_is_never_served_unconfirmed) {
+    cache_route_options options = {.obey_client = true, .stale_if_error_ms = 60000};
+    freshness silent = received_now("Last-Modified: " YEAR_AGO, 0);
+    directives eager = asking("Cache-Control: max-stale, stale-if-error=60");
+    CU_ASSERT_EQUAL(freshness_judge(&silent, &eager, &options, NOW_MS), REUSE_REFUSED_STALE);
+    CU_ASSERT_FALSE(freshness_covers_error(&silent, &eager, &options, 503, NOW_MS));
+
+    freshness allowed = received_now("Cache-Control: stale-if-error=9", 0);
+    CU_ASSERT(freshness_covers_error(&allowed, &eager, &options, 503, NOW_MS + 8000));
+    CU_ASSERT_FALSE(freshness_covers_error(&allowed, &eager, &options, 503, NOW_MS + 9000));
 }
 
 TEST(test_reuse_weighs_response_request_and_time) {

@@ -77,3 +77,12 @@ TEST(test_update_replaces_fields_but_not_those_that_describe_the_bytes) {
                "A: 1\nContent-Encoding: br\nETag: W/\"1\"\nb: 3\nC: 4");
     arena_free(&arena);
 }
+
+TEST(test_update_adds_to_vary_and_never_takes_from_it) {
+    memory_arena arena = {0};
+    http_fields stored = fields_from(&arena, "Vary: Accept-Encoding, Origin");
+    http_fields answer = fields_from(&arena, "Vary: origin, Cookie");
+    http_fields updated = validation_update(&arena, &stored, &answer);
+    CHECK_SPAN(fields_as_text(&arena, &updated), "Vary: Accept-Encoding, Origin\nVary: Cookie");
+    arena_free(&arena);
+}

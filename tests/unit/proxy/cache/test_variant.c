@@ -57,3 +57,19 @@ TEST(test_version_1_of_a_stored_response_still_reads) {
     CHECK_SPAN(http_fields_get(&head.fields, HTTP_ETAG), "\"1\"");
     arena_free(&req.arena);
 }
+
+TEST(test_selector_of_release_0_1_still_matches_a_plain_value) {
+    request req = request_from("/", "Origin: https://a.test\nA:");
+    variant stored = {.vary = SPAN("Origin, A, B"), .selector = SPAN("=https://a.test,\n=\n\n")};
+    CU_ASSERT(variant_is_selected(&stored, &req));
+    arena_free(&req.arena);
+}
+
+TEST(test_lifetime_that_release_0_1_guessed_counts_as_none) {
+    char guessed[sizeof version_1];
+    memcpy(guessed, version_1, sizeof guessed);
+    guessed[1] = 0; /* the flags */
+    variant stored;
+    REQUIRE(variant_read(&stored, span_make(guessed, sizeof guessed - 1)));
+    CU_ASSERT_EQUAL(stored.fresh.lifetime_ms, 0);
+}

@@ -24,9 +24,17 @@ TEST(test_requests_match_only_where_they_mean_the_same) {
         {"Accept-Encoding", "Accept-Encoding: gzip", "Accept-Encoding: gzip;q=0", false},
         {"Accept-Encoding", "Accept-Encoding: gzip, br", "Accept-Encoding: gzip", false},
         {"Accept-Encoding", "Accept-Encoding: a;q=x, b", "Accept-Encoding: b, a;q=x", false},
-        {"Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: DE;Q=0.50,en", true},
+        {"Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: EN,de;Q=0.50", true},
+        {"Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: de;q=0.5, en",
+         false},
+        {"Accept-Language", "Accept_Language: de", "", false},
+        {"Accept-Language", "Accept_Language: de", "Accept-Language: de", false},
+        {"Accept", "Accept: a/b, c/d", "Accept: a/b,c/d,", true},
+        {"Origin", "Origin: https://a.test,", "Origin: https://a.test", false},
+        {"A", "A: 1, 2", "A: 1,2", false},
+        {"A", "A: ,", "A:", false},
         {"Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: en;q=0.5,de", false},
-        {"A", "A: 1, 2", "A: 1\nA: 2", true},
+        {"A", "A: 1, 2", "A: 1\nA: 2", false},
         {"A", "A: 1, 2", "A: 2, 1", false},
         {"A", "A: \"1, 2\"", "A: \"1,2\"", false},
         {"A", "A: x", "A: X", false},
@@ -59,4 +67,18 @@ TEST(test_selector_holds_no_secret) {
     CU_ASSERT_PTR_NULL(strstr(buffer_text(&selector), "hunter2"));
     buffer_free(&selector);
     arena_free(&req.arena);
+}
+
+TEST(test_split_field_may_use_the_combined_variant_but_never_stands_for_it) {
+    request split = request_from("/", "A: 1\nA: 2"), combined = request_from("/", "A: 1, 2");
+    buffer of_split = {0}, of_combined = {0};
+    vary_append_selector(&of_split, SPAN("A"), &split);
+    vary_append_selector(&of_combined, SPAN("A"), &combined);
+    CU_ASSERT(vary_matches(buffer_span(&of_combined), SPAN("A"), &split));
+    CU_ASSERT(vary_matches(buffer_span(&of_split), SPAN("A"), &split));
+    CU_ASSERT_FALSE(vary_matches(buffer_span(&of_split), SPAN("A"), &combined));
+    buffer_free(&of_split);
+    buffer_free(&of_combined);
+    arena_free(&split.arena);
+    arena_free(&combined.arena);
 }
