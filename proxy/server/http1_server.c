@@ -8,7 +8,8 @@
 enum {
     /* A client that has closed its sending side may be waiting for its reply, or may be gone: only
      * writing to it tells. Until the reply begins the wait is shorter, since an abandoned long poll
-     * looks just the same. */
+     * looks just the same; and shortest with TLS, whose clients hardly ever half-close. */
+    HALF_CLOSED_TLS_HEAD_TIMEOUT_MS = 500,
     HALF_CLOSED_HEAD_TIMEOUT_MS = 1500,
     HALF_CLOSED_TIMEOUT_MS = 3000,
     /* A request may be on its way when a drain begins, and closing would lose it. */
@@ -46,9 +47,12 @@ static refusal refusal_of(http1_status status) {
 
 /* 0 while the client is plainly still there. */
 static uint64_t half_closed_timeout_ms(const http1_request *self) {
-    if (!self->exchange.conn->stream.sock.watch.peer_closed || !http1_body_is_done(&self->reader))
+    const byte_stream *stream = &self->exchange.conn->stream;
+    if (!stream->sock.watch.peer_closed || !http1_body_is_done(&self->reader))
         return 0;
-    return self->exchange.status == 0 ? HALF_CLOSED_HEAD_TIMEOUT_MS : HALF_CLOSED_TIMEOUT_MS;
+    if (self->exchange.status != 0)
+        return HALF_CLOSED_TIMEOUT_MS;
+    return stream->tls ? HALF_CLOSED_TLS_HEAD_TIMEOUT_MS : HALF_CLOSED_HEAD_TIMEOUT_MS;
 }
 
 static void http1_set_timeout(client_connection *conn) {
