@@ -48,7 +48,7 @@ def test_origin_learns_who_asked_and_not_what_the_client_claims(proxy, origin):
     seen = origin.requests[-1]
     assert "forged" not in repr(seen)
     assert seen.first_line == "GET /a?b=%20 HTTP/1.1"
-    assert seen.headers["Host"] == seen.headers["X-Forwarded-Host"] == "LocalHost:8"
+    assert seen.headers["Host"] == seen.headers["X-Forwarded-Host"] == "localhost:8"
     assert seen.headers["X-Forwarded-For"] == "127.0.0.1"
     assert seen.headers["X-Forwarded-Proto"] == "https"
     assert seen.headers["Via"] == "1.0 edge, 1.1 tlsfarm"
