@@ -4,15 +4,16 @@
 
 SOAK_MINUTES ?= 20
 SOAK_SEED ?= 1
+SOAK_TIER ?= repositories
 RUN_SOAK = TLSFARM=$(abspath $(OUT)/tlsfarm) PYTHONPATH=tests/e2e $(PYTHON) tests/soak/soak.py
 
-soak: $(OUT)/tlsfarm ## Run a farm under traffic and faults; SOAK_MINUTES=20, SOAK_SEED=1
+soak: $(OUT)/tlsfarm ## Run a farm under traffic and faults; SOAK_MINUTES=20, SOAK_SEED=1, SOAK_TIER=redis
 	@scripts/packages install build test
-	@$(RUN_SOAK) --minutes $(SOAK_MINUTES) --seed $(SOAK_SEED)
+	@$(RUN_SOAK) --minutes $(SOAK_MINUTES) --seed $(SOAK_SEED) --tier $(SOAK_TIER)
 
 soak-sabotage: $(OUT)/tlsfarm ## Show that each of the soak's checks can fail
 	@scripts/packages install build test
-	@$(RUN_SOAK) --minutes 0.5 --sabotage
+	@$(RUN_SOAK) --minutes 0.5 --sabotage --tier $(SOAK_TIER)
 
 tsan: export TSAN_OPTIONS := suppressions=$(abspath tests/soak/tsan-suppressions.txt)
 tsan: ## Run the end-to-end tests under ThreadSanitizer, with three workers a node

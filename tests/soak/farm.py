@@ -5,34 +5,64 @@ import re
 from pathlib import Path
 
 from harness.client import Connection
-from harness.netns import Network
+from harness.netns import FARM_PORT, Network
+from harness.redis import Redis
 
 ADMIN_PORT = 9400
 PIPES_PER_WORKER = 64  # FLOW_PIPE_LIMIT
 
 
-class Farm:
-    """The `steady` nodes, one of each role, are never killed, so that a leak has time to show."""
+class RedisNode(Redis):
+    """Takes faults as a node does. It has the farm's port, so cutting a proxy off from the farm
+    cuts it off from Redis."""
 
-    def __init__(self, lab, site):
+    name = role = "redis"
+
+    def __init__(self, lab, host):
+        super().__init__(lab, host=host, port=FARM_PORT, appendonly="yes")
+
+    def signal(self, number):
+        self.process.send_signal(number)
+
+    def kill(self):
+        self.close()
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait()
+        self.process = None
+
+
+class Farm:
+    """The `steady` nodes, one of each role, are never killed, so that a leak has time to show.
+    `second_tier` is the repositories, or Redis."""
+
+    def __init__(self, lab, site, tier):
         self.lab, self.net = lab, Network(lab)
         origin = site.open_origin(self.net)
-        self.repositories = [self._repository(f"repository-{letter}") for letter in "ab"]
+        self.redis = RedisNode(lab, self.net.host()) if tier == "redis" else None
+        self.repositories = [self._repository(f"repository-{letter}")
+                             for letter in ("" if self.redis else "ab")]
+        self.second_tier = self.repositories or [self.redis]
         self.proxies = [self._proxy(f"proxy-{letter}", origin) for letter in "abc"]
         self.members = [*self.repositories, *self.proxies]
         for member in self.members:
-            member.config["farm"]["join"] = list(self.net.members)
+            if not self.redis:
+                member.config["farm"]["join"] = list(self.net.members)
             member.start(wait=False)
         for member in self.members:
             member.wait_ready()
         lab.wait_for_members(*self.members)
         self.balancer = self._balancer()
-        self.steady = [self.balancer, self.proxies[0], self.repositories[0]]
+        self.steady = [self.balancer, self.proxies[0], *self.repositories[:1]]
         self.outside = self.net.host()
 
     def _member(self, name):
         """The farm's waits are the defaults, not the lab's long ones."""
-        return {"name": name, "start": False, "farm": {"ack_wait": None, "lookup_wait": None},
+        farm = {"ack_wait": None, "lookup_wait": None}
+        if self.redis:
+            farm.update(redis=self.redis.url, listen=None, join=None, multicast=None)
+        return {"name": name, "start": False, "farm": farm,
                 "admin": {"listen": f"0.0.0.0:{ADMIN_PORT}"}, "drain_timeout": "2s"}
 
     def _repository(self, name):

@@ -6,6 +6,7 @@ import signal
 from harness.netns import GROUP_PORT
 
 SESSION_MODES = ("cache", "tickets")
+ROUNDS_BETWEEN_RESTS, REST_S = 4, 12  # orders are called in only after calm, and Redis is alone
 
 
 @contextlib.contextmanager
@@ -43,11 +44,13 @@ SURVIVABLE = {
     "paused": (paused, True),
     "unplugged": (filtered(lambda host: host.drop("iifname eth0")), True),
     "cut off from the farm": (filtered(lambda host: host.cut_off()), False),
+}
+OF_DATAGRAMS = {  # which a farm on Redis does not use
     "losing 20% of datagrams": (filtered(lambda host: host.lose(20)), False),
     "deaf to multicast": (filtered(lambda host: host.drop(f"udp dport {GROUP_PORT}")), False),
 }
 FATAL = {"killed": (killed, True), "restarted": (restarted, True)}
-FAULTS = {**FATAL, **SURVIVABLE}
+FAULTS = {**FATAL, **SURVIVABLE, **OF_DATAGRAMS}
 
 
 class Vandal:
@@ -62,12 +65,16 @@ class Vandal:
         while not stopping.wait(self._chance.uniform(2, 8)):
             self._harm(stopping)
             rounds += 1
+            if rounds % ROUNDS_BETWEEN_RESTS == 0:
+                stopping.wait(REST_S)
             for node in self._nodes:
-                self._reload(node, SESSION_MODES[rounds // 8 % 2])
+                if node is not self._farm.redis:
+                    self._reload(node, SESSION_MODES[rounds // 8 % 2])
 
     def _harm(self, stopping):
         node = self._nodes[-1] if self._lies else self._chance.choice(self._nodes)
-        names = [*SURVIVABLE, *([] if node in self._farm.steady else ["killed", "killed", *FATAL])]
+        names = [*SURVIVABLE, *([] if self._farm.redis else OF_DATAGRAMS),
+                 *([] if node in self._farm.steady else ["killed", "killed", *FATAL])]
         name = "killed" if self._lies else self._chance.choice(names)
         fault, is_outage = FAULTS[name]
         seconds = self._chance.uniform(0.2, 8)

@@ -29,6 +29,9 @@ class Ledger:
         self._least_versions = collections.defaultdict(dict)  # object -> proxy -> version
         self._revoked_on = collections.defaultdict(set)  # handle -> proxies
         self._condemned = set()
+        self._births = {}  # handle -> its proxy, and when its first connection began
+        self._revoking_all = collections.Counter()  # proxy -> orders that it may yet hear of
+        self._revoked_all_at = collections.defaultdict(float)  # proxy -> when it had heard them
 
     def count(self, what, amount=1):
         with self._lock:
@@ -78,8 +81,34 @@ class Ledger:
         with self._lock:
             self._condemned.update(handles)
 
+    def note_birth(self, handle, proxy, began):
+        with self._lock:
+            self._births.setdefault(handle, (proxy, began))
+
+    def begin_revoking_all(self, proxies):
+        """It ends the sessions that each proxy makes until it hears of the order. Returns those
+        that it ends for certain."""
+        with self._lock:
+            self._revoking_all.update(proxies)
+            return list(self.sessions)
+
+    def end_revoking_all(self, proxy):
+        with self._lock:
+            self._revoking_all[proxy] -= 1
+            self._revoked_all_at[proxy] = time.monotonic()
+
+    def may_have_revoked_all(self, proxy, began):
+        """Since `began`; with `proxy` None, on any."""
+        with self._lock:
+            return any(self._revoking_all[name] or self._revoked_all_at[name] > began
+                       for name in self._revoking_all if proxy in (name, None))
+
     def is_condemned(self, handle):
         return handle in self._condemned
+
+    def may_be_revoked(self, handle):
+        birth = self._births.get(handle)
+        return self.is_condemned(handle) or bool(birth and self.may_have_revoked_all(*birth))
 
     def hold_to_revocation(self, proxy, handles):
         with self._lock:

@@ -22,21 +22,22 @@ from orders import Operator
 from traffic import Visitor
 
 VISITORS = 16
+REVOKE_ALL_ORDERS = 4
 FIGURES = ["HTTP/1.1 replies", "HTTP/2 replies", "bytes", "hits", "ranges", "uploads", "tunnels",
            "downloads abandoned", "cut by the origin", "connections", "sessions offered",
            "sessions resumed", "revoked sessions offered", "ended by revocation", "ended by outage",
-           "purges", "revokes", "orders caught up with", "reloads", *FAULTS]
+           "purges", "revokes", "revokes of all", "orders caught up with", "reloads", *FAULTS]
 
 
 class Hoarder:
-    """Sabotage: makes the steady repository grow, and the balancer keep descriptors."""
+    """Sabotage: makes a steady member grow, and the balancer keep descriptors."""
 
     def __init__(self, farm):
         self._farm = farm
 
     def run(self, stopping):
         while not stopping.wait(0.1):
-            self._farm.repositories[0].admin(
+            self._farm.steady[-1].admin(
                 "PUT", f"/v1/state/16/{time.monotonic_ns()}?ttl=1h", bytes(60_000))
         for _ in range(6):
             self._farm.lab.closing(Connection(self._farm.dial(), self._farm.lab.context)).get(
@@ -65,20 +66,21 @@ def print_table(head, rows):
 def soak(lab, options, ledger):
     seed, sabotage = options.seed, options.sabotage
     site = Site(seed, spoils=sabotage)
-    farm = Farm(lab, site)
+    farm = Farm(lab, site, options.tier)
     gauges = Gauges(farm.steady)
     actors = [Visitor(number, seed, farm, site, ledger, options.rate / VISITORS)
               for number in range(VISITORS)]
     actors += [Vandal(seed, farm, nodes, ledger, lies=sabotage)
-               for nodes in (farm.proxies, farm.repositories)]
-    actors += [gauges, Operator(seed, farm, site, ledger, pretends=sabotage)]
+               for nodes in (farm.proxies, farm.second_tier)]
+    actors += [gauges, Operator(seed, farm, site, ledger, pretends=sabotage,
+                                revoke_all_s=options.minutes * 60 / (REVOKE_ALL_ORDERS + 1))]
     run_together(actors + [Hoarder(farm)] * sabotage, options.minutes * 60)
 
     nodes = gauges.judge(ledger)
     figures = [[name, ledger.counts[name]] for name in FIGURES]
     figures.append([f"bytes that {farm.proxies[0].name} collected from its disk",
                     int(farm.proxies[0].metric("tlsfarm_store_collected_bytes_total"))])
-    print_table([f"In {options.minutes:g} minutes, seed {seed}", "Count"], figures)
+    print_table([f"In {options.minutes:g} minutes on {options.tier}, seed {seed}", "Count"], figures)
     print_table(["Never restarted", "Heap MiB, 1st quarter", "2nd", "3rd", "4th",
                  "Descriptors before", "After"], nodes)
     print_table(["Check", "Found"],
@@ -89,6 +91,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=20)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--tier", choices=["repositories", "redis"], default="repositories")
     parser.add_argument("--rate", type=float, default=300, help="requests a second, at most")
     parser.add_argument("--sabotage", action="store_true",
                         help="break every promise, and succeed only if every check notices")

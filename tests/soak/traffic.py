@@ -36,22 +36,28 @@ class Visitor:
             farm.lab.tls(version, alpn=[protocol], tickets=tickets)
             for protocol in ("http/1.1", "h2")
             for version, tickets in [("1.3", True), ("1.2", True), ("1.2", False)]]
-        self._wire = self._http2 = self._proxy = self._handle = None
+        self._wire = self._http2 = self._proxy = self._handle = self._began = None
 
     def run(self, stopping):
         while not stopping.is_set():
-            began = time.monotonic()
+            self._began = time.monotonic()
             self._http2 = self._proxy = self._handle = None
             try:
                 self._visit(stopping)
             except (OSError, Failure) as error:
-                if self._ledger.is_condemned(self._handle):
+                if self._may_be_revoked():
                     self._ledger.count("ended by revocation")
-                elif self._ledger.had_outage(self._proxy, began):
+                elif self._ledger.had_outage(self._proxy, self._began):
                     self._ledger.count("ended by outage")
                 else:
                     self._ledger.complain("failed", f"{self._proxy}: {error!r}")
                 self._pace(1)
+
+    def _may_be_revoked(self):
+        """A new session's handle is unknown until its first reply."""
+        if self._handle is None:
+            return self._ledger.may_have_revoked_all(self._proxy, self._began)
+        return self._ledger.may_be_revoked(self._handle)
 
     def _pace(self, requests):
         """Time lost to a fault is not made up for."""
@@ -79,6 +85,7 @@ class Visitor:
             if self._wire.socket.selected_alpn_protocol() == "h2":
                 self._http2 = Http2(self, context=context)
             self._ask([self._about_session()])
+            self._ledger.note_birth(self._handle, self._proxy, self._began)
             if self._proxy in revoked_on and self._wire.resumed:
                 self._ledger.complain("revoked", f"{self._proxy} resumed {self._handle}")
             if not self._ledger.is_condemned(self._handle):
@@ -93,7 +100,7 @@ class Visitor:
 
     def _count_handshake(self, session):
         self._ledger.count("connections")
-        if self._ledger.is_condemned(self._handle):
+        if self._ledger.may_be_revoked(self._handle):
             self._ledger.count("revoked sessions offered")
         elif session:
             self._ledger.count("sessions offered")

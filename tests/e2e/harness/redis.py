@@ -32,11 +32,14 @@ def read_reply(reader):
 
 
 class Redis:
-    """`settings` are redis-server's own, with underscores for dashes."""
+    """`settings` are redis-server's own, with underscores for dashes. `host` is a test host of a
+    Network to run on."""
 
-    def __init__(self, lab, start=True, **settings):
-        self.port, self.process = lab.port(), None
-        self.url = f"redis://127.0.0.1:{self.port}"
+    def __init__(self, lab, start=True, host=None, port=None, **settings):
+        self.host, self.port, self.process = host, port or lab.port(), None
+        self.url = f"redis://{host.ip_address if host else '127.0.0.1'}:{self.port}"
+        if host:
+            settings = {"bind": "0.0.0.0", "protected_mode": "no", **settings}
         self.folder = lab.folder / f"redis-{self.port}"
         self.folder.mkdir()
         self.settings = {"bind": "127.0.0.1", "port": self.port, "dir": self.folder, "save": "",
@@ -48,14 +51,20 @@ class Redis:
     def start(self):
         arguments = [word for key, value in self.settings.items()
                      for word in ("--" + key.replace("_", "-"), str(value))]
-        self.process = subprocess.Popen(["redis-server", *arguments])
+        self.process = subprocess.Popen(
+            [*(self.host.prefix if self.host else []), "redis-server", *arguments])
         wait_until(lambda: b"loading:0" in self("INFO", "persistence"), "Redis to start")
+
+    def _dial(self):
+        if self.host:
+            return self.host.dial(self.port)
+        return socket.create_connection(("127.0.0.1", self.port), PATIENCE)
 
     def __call__(self, *words):
         """Runs one command."""
         password = self.settings.get("requirepass")
         commands = [("AUTH", password), words] if password else [words]
-        with socket.create_connection(("127.0.0.1", self.port), PATIENCE) as link:
+        with self._dial() as link:
             for command in commands:
                 parts = [as_bytes(str(one) if isinstance(one, int) else one) for one in command]
                 link.sendall(b"*%d\r\n" % len(parts)
