@@ -2,6 +2,7 @@
 
 #include "base/core/memory.h"
 #include "base/system/thread.h"
+#include "proxy/origin/http2_pool.h"
 #include "proxy/pipeline/pipeline.h"
 
 enum { FINISH_POLL_MS = 10, KEY_CHECK_MS = 1000 };
@@ -61,6 +62,7 @@ void worker_close_pipeline(worker *self) {
     compressor_destroy(self->pipeline.compressor);
     cache_worker_destroy(self->pipeline.cache);
     origin_worker_close_idle(&self->origins);
+    http2_pool_close(&self->origins);
 }
 
 static void *worker_run(void *argument) {

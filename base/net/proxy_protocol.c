@@ -107,3 +107,17 @@ void proxy_header_write(buffer *out, const address *source, const address *desti
     buffer_append_integer(out, address_port(source), 2);
     buffer_append_integer(out, address_port(destination), 2);
 }
+
+void proxy_header_add(buffer *header, proxy_tlv_type type, span value) {
+    enum { LENGTH_OFFSET = 14, FIXED_BYTES = 16 };
+    ASSERT(buffer_size(header) >= FIXED_BYTES && value.size <= UINT8_MAX);
+    if (value.size == 0)
+        return;
+    buffer_append_integer(header, type, 1);
+    buffer_append_integer(header, value.size, 2);
+    buffer_append(header, value);
+    size_t length = buffer_size(header) - FIXED_BYTES;
+    char *length_field = header->block + header->start + LENGTH_OFFSET;
+    length_field[0] = (char)(length >> 8);
+    length_field[1] = (char)length;
+}

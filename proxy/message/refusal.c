@@ -27,6 +27,8 @@
       "the request's head took too long", "proxy.timeouts.request_head")                           \
     X(REFUSAL_SLOW_BODY, "slow_body", 408, "http_request_error", "the request's body stalled",     \
       "proxy.timeouts.client")                                                                     \
+    X(REFUSAL_SILENT_CALL, "silent_call", 408, "http_request_error",                               \
+      "the gRPC call was silent for too long", "proxy.timeouts.tunnel")                            \
     X(REFUSAL_BODY_TOO_LARGE, "body_too_large", 413, "http_request_error",                         \
       "the request's body is too large", "max_body_size")                                          \
     X(REFUSAL_TARGET_TOO_LONG, "target_too_long", 414, "http_request_error",                       \
@@ -61,6 +63,18 @@
       NULL)                                                                                        \
     X(REFUSAL_ORIGIN_CLOSED, "origin_closed", 502, "connection_terminated",                        \
       "the origin hung up without answering", NULL)                                                \
+    X(REFUSAL_ORIGIN_DECLINED, "origin_declined", 503, "destination_unavailable",                  \
+      "the origin declined to begin the request", NULL)                                            \
+    X(REFUSAL_ORIGIN_CANCELLED, "origin_cancelled", 502, "http_response_incomplete",               \
+      "the origin cancelled the request", NULL)                                                    \
+    X(REFUSAL_ORIGIN_RESET, "origin_reset", 502, "http_response_incomplete",                       \
+      "the origin reset the request's stream", NULL)                                               \
+    X(REFUSAL_ORIGIN_OVERLOADED, "origin_overloaded", 503, "destination_unavailable",              \
+      "the origin says that it is overloaded", NULL)                                               \
+    X(REFUSAL_ORIGIN_HEAD_LIMIT, "origin_head_limit", 431, "http_request_error",                   \
+      "the request's head is larger than the origin accepts", NULL)                                \
+    X(REFUSAL_ORIGIN_NO_WEBSOCKET, "origin_no_websocket", 501, "http_upgrade_failed",              \
+      "a WebSocket cannot pass to an HTTP/2 origin", "pool.protocol")                              \
     X(REFUSAL_ORIGIN_MALFORMED, "origin_malformed", 502, "http_protocol_error",                    \
       "the origin's answer is malformed", NULL)                                                    \
     X(REFUSAL_ORIGIN_HEAD_TOO_LARGE, "origin_head_too_large", 502,                                 \
@@ -88,14 +102,45 @@ static const refusal_form forms[REFUSAL_COUNT] = {REFUSALS(AS_FORM)};
 METRIC_COUNTER_BY(refusals, METRICS_PROXY, "tlsfarm_request_errors_total",
                   "Error replies that the proxy made itself.", "reason", names);
 
+grpc_status refusal_grpc_status(refusal reason) {
+    switch (reason) {
+    case REFUSAL_ORIGIN_CANCELLED:
+        return GRPC_CANCELLED;
+    case REFUSAL_ORIGIN_OVERLOADED:
+    case REFUSAL_ORIGIN_HEAD_TOO_LARGE:
+        return GRPC_RESOURCE_EXHAUSTED;
+    case REFUSAL_ORIGIN_RESET:
+    case REFUSAL_ORIGIN_MALFORMED:
+        return GRPC_INTERNAL;
+    case REFUSAL_ORIGIN_CONNECT_TIMEOUT: /* nothing was sent, so the client may try again */
+        return GRPC_UNAVAILABLE;
+    default:
+        return grpc_status_of_error(forms[reason].status);
+    }
+}
+
+const char *refusal_details(refusal reason) {
+    return forms[reason].details;
+}
+
+/* What the client will be told, for the log. */
+static span describe_status(request *req, refusal reason) {
+    return grpc_is_call(req)
+               ? arena_printf(&req->arena, "grpc-status %u (%s)", refusal_grpc_status(reason),
+                              grpc_status_name(refusal_grpc_status(reason)))
+               : arena_decimal(&req->arena, forms[reason].status);
+}
+
 http_reply *refusal_reply(request *req, refusal reason, const char *cause) {
     static log_limit limits[REFUSAL_COUNT];
     const refusal_form *form = &forms[reason];
+    req->refusal = reason;
     metric_add_at(&refusals, reason, 1);
-    log_write_limited(
-        &limits[reason], form->status >= 502 || form->setting ? LOG_WARNING : LOG_INFO,
-        "%u to %.*s: %s%s%s%s%s%s", form->status, SPAN_ARG(req->remote_addr_text), form->details,
-        cause ? ": " : "", cause ? cause : "", form->setting ? " (see " : "",
-        form->setting ? form->setting : "", form->setting ? ")" : "");
+    log_write_limited(&limits[reason],
+                      form->status >= 502 || form->setting ? LOG_WARNING : LOG_INFO,
+                      "%s to %.*s: %s%s%s%s%s%s", describe_status(req, reason).data,
+                      SPAN_ARG(req->remote_addr_text), form->details, cause ? ": " : "",
+                      cause ? cause : "", form->setting ? " (see " : "",
+                      form->setting ? form->setting : "", form->setting ? ")" : "");
     return local_reply_error(req, form->status, form->error_type, form->details);
 }

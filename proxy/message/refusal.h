@@ -2,6 +2,7 @@
  * Proxy-Status, the counter and the log line. */
 #pragma once
 
+#include "proxy/message/grpc.h"
 #include "proxy/message/reply.h"
 #include "proxy/message/request.h"
 
@@ -18,6 +19,7 @@ typedef enum refusal {
     REFUSAL_NO_ROUTE,
     REFUSAL_SLOW_HEAD,
     REFUSAL_SLOW_BODY,
+    REFUSAL_SILENT_CALL,
     REFUSAL_BODY_TOO_LARGE,
     REFUSAL_TARGET_TOO_LONG,
     REFUSAL_EXPECTATION,
@@ -35,6 +37,12 @@ typedef enum refusal {
     REFUSAL_ORIGIN_UNREACHABLE,
     REFUSAL_ORIGIN_TLS,
     REFUSAL_ORIGIN_CLOSED,
+    REFUSAL_ORIGIN_DECLINED,
+    REFUSAL_ORIGIN_CANCELLED,
+    REFUSAL_ORIGIN_RESET,
+    REFUSAL_ORIGIN_OVERLOADED,
+    REFUSAL_ORIGIN_HEAD_LIMIT,
+    REFUSAL_ORIGIN_NO_WEBSOCKET,
     REFUSAL_ORIGIN_MALFORMED,
     REFUSAL_ORIGIN_HEAD_TOO_LARGE,
     REFUSAL_ORIGINS_DOWN,
@@ -46,3 +54,9 @@ typedef enum refusal {
 
 /* Counts and logs it, and makes the reply. `cause` may be NULL; only the log shows it. */
 http_reply *refusal_reply(request *req, refusal reason, const char *cause);
+
+/* What a gRPC client is told in place of the reason's HTTP status. */
+grpc_status refusal_grpc_status(refusal reason);
+
+/* The words for people, in plain ASCII. */
+const char *refusal_details(refusal reason);

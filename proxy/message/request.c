@@ -52,6 +52,7 @@ request *request_clone(request *original) {
     copy->client = original->client;
     copy->client.peer_text = arena_copy(arena, original->client.peer_text);
     copy->client.server_name = arena_copy(arena, original->client.server_name);
+    copy->client.protocol = arena_copy(arena, original->client.protocol);
     copy->client.certificate = arena_copy(arena, original->client.certificate);
     copy->client.session_handle = arena_copy(arena, original->client.session_handle);
     copy->head = http_head_copy(&original->head, arena);

@@ -59,6 +59,16 @@ typedef struct request {
     bool is_tcp;         /* stands for a whole connection to a tcp:// site, and has no head */
     bool is_guarded;     /* it has passed a step that lets only some clients in */
 
+    /* A gRPC call that has reached an HTTP/2 origin. It may be silent for as long as a tunnel. */
+    bool is_long_lived;
+
+    /* A `refusal`: why the proxy answered with an error, or why the reply was cut short. */
+    unsigned refusal;
+
+    /* How a gRPC call ended; see grpc.h. */
+    bool has_grpc_status;
+    uint8_t grpc_status;
+
     /* NULL until chosen. Only proxy/pipeline and the rows above it look inside these. */
     const struct site *site;
     const struct route *route;

@@ -10,6 +10,7 @@ typedef struct client_identity {
     span peer_text;      /* the peer's host */
     bool is_tls;
     span server_name;        /* the SNI, in lower case; empty if the client sent none */
+    span protocol;           /* chosen by ALPN; empty if none was */
     span certificate;        /* the value for Client-Cert; empty if the client showed none */
     span session_handle;     /* the value for Tlsfarm-Session; empty without TLS */
     const char *tls_version; /* such as "TLSv1.3"; NULL without TLS */

@@ -131,6 +131,10 @@ READER(read_status) {
     return arena_decimal(&req->arena, req->outcome->status);
 }
 
+READER(read_grpc_status) {
+    return req->has_grpc_status ? arena_decimal(&req->arena, req->grpc_status) : SPAN("");
+}
+
 READER(read_bytes_sent) {
     return arena_decimal(&req->arena, req->outcome->body_bytes_sent);
 }
@@ -208,6 +212,7 @@ static const variable_kind kinds[] = {
     {"arg_", FORM_ARGUMENT, VARIABLE_OF_URL, read_argument},
     {"request", FORM_TEXT, VARIABLE_OF_LOG, read_request_line},
     {"status", FORM_TEXT, VARIABLE_OF_LOG, read_status},
+    {"grpc_status", FORM_TEXT, VARIABLE_OF_LOG, read_grpc_status},
     {"body_bytes_sent", FORM_TEXT, VARIABLE_OF_LOG, read_bytes_sent},
     {"request_time", FORM_TEXT, VARIABLE_OF_LOG, read_request_time},
     {"time_iso8601", FORM_TEXT, VARIABLE_OF_LOG, read_time_iso8601},

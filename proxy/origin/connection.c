@@ -1,13 +1,10 @@
 #include "proxy/origin/connection.h"
 
 #include "base/core/memory.h"
-#include "base/telemetry/metrics.h"
+#include "proxy/origin/counters.h"
 #include "proxy/origin/dial.h"
 
 #include <errno.h>
-
-METRIC_COUNTER(opened, METRICS_PROXY, "tlsfarm_origin_connections_total",
-               "Connections begun to origins.");
 
 static server_worker_state *worker_state_of(const origin_worker *worker, origin_server *server) {
     return &server->per_worker[worker->index];
@@ -59,7 +56,7 @@ origin_connection *origin_connection_open(origin_worker *worker, request *req,
         .server = server, .user = user, .address_serial = server->address_serial, .worker = worker};
     task_init(&connection->task, user->loop, connection_run);
     timer_init(&connection->idle_timer, user->loop, connection_idled_out);
-    metric_add(&opened, 1);
+    origin_count_connection();
     if (!dial_start(&connection->stream, server, &connection->task, &req->remote_addr,
                     &req->client.local)) {
         int error = errno;
@@ -117,6 +114,7 @@ void origin_connection_keep(origin_connection *connection, uint64_t most_idle, u
 void origin_worker_init(origin_worker *worker, size_t index) {
     *worker = (origin_worker){.index = index};
     list_init(&worker->idle);
+    list_init(&worker->http2);
 }
 
 void origin_worker_close_idle(origin_worker *worker) {

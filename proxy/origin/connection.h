@@ -9,7 +9,9 @@
 typedef struct origin_worker {
     size_t index;          /* into each server's `per_worker` */
     uint64_t choice_count; /* how often it has chosen a server */
-    list idle;             /* connections */
+    list idle;             /* HTTP/1 connections */
+    list http2;            /* every HTTP/2 connection */
+    size_t large_replays;  /* see body_replay.h */
 } origin_worker;
 
 void origin_worker_init(origin_worker *worker, size_t index);

@@ -3,11 +3,17 @@
  * in its request's arena, and belongs to that request's worker. */
 #pragma once
 
+#include "proxy/origin/body_replay.h"
 #include "proxy/origin/connection.h"
 #include "proxy/origin/retry.h"
 #include "proxy/origin/upstream.h"
 
 typedef struct origin_exchange origin_exchange;
+
+/* An origin that ignores Expect: 100-continue gets this long before we send the 100 for it. */
+enum { CONTINUE_WAIT_MS = 500 };
+
+typedef enum continue_state { CONTINUE_NOT_OWED, CONTINUE_AWAITED, CONTINUE_DUE } continue_state;
 
 /* Copied when the exchange starts. */
 typedef struct exchange_plan {
@@ -16,6 +22,7 @@ typedef struct exchange_plan {
     origin_server *server;
     request *req;
     body *reply_body; /* the exchange wakes its reader for heads and bytes, and sets its trailers */
+    body_replay *replay; /* all zero at first, and shared by the tries that need one */
     bool needs_new_connection;
 } exchange_plan;
 

@@ -2,6 +2,7 @@
 
 #include "base/telemetry/metrics.h"
 #include "proxy/origin/http1_exchange.h"
+#include "proxy/origin/http2_exchange.h"
 
 enum { LOOKUP_POLL_MS = 5 };
 
@@ -10,7 +11,8 @@ METRIC_COUNTER(retries, METRICS_PROXY, "tlsfarm_origin_retries_total",
 METRIC_HISTOGRAM(head_time, METRICS_PROXY, "tlsfarm_origin_response_seconds",
                  "From the start of a fetch to the head of the origin's answer.");
 
-/* With neither `exchange` nor `error`, it waits for an origin's name to be looked up. */
+/* With neither `exchange` nor `error`, it waits for an origin's name to be looked up, or between
+ * two rounds of tries. */
 typedef struct fetch {
     http_reply reply;
     exchange_plan plan;
@@ -21,6 +23,10 @@ typedef struct fetch {
     pool_history history;
     uint64_t tries_used;
     try_failure last_server_failure;
+    body_replay replay;
+    bool was_declined;      /* by some server, at some time */
+    bool merits_next_round; /* by what a server did in this round */
+    unsigned round;
 } fetch;
 
 static uint64_t now_ms(const fetch *self) {
@@ -35,9 +41,24 @@ static void fetch_give_up(fetch *self, refusal reason, const char *cause) {
 static void fetch_start_try(fetch *self) {
     exchange_plan *plan = &self->plan;
     plan->server->per_worker[plan->worker->index].last_turn = ++plan->worker->choice_count;
-    if (self->history.count > 0 || plan->needs_new_connection)
+    if (self->history.count > 0 || plan->needs_new_connection || self->was_declined ||
+        self->round > 0)
         metric_add(&retries, 1);
-    self->exchange = http1_exchange_start(plan);
+    bool is_http2 = plan->upstream->pool.protocol == ORIGIN_PROTOCOL_HTTP2 && !plan->req->is_tcp;
+    self->exchange = is_http2 ? http2_exchange_start(plan) : http1_exchange_start(plan);
+}
+
+/* Every server has been tried. */
+static void fetch_end_round(fetch *self) {
+    bool has_tries = self->tries_used < self->plan.upstream->pool.tries;
+    uint64_t pause_ms = self->merits_next_round && has_tries ? retry_pause_ms(self->round++) : 0;
+    if (pause_ms == 0) {
+        fetch_give_up(self, self->last_server_failure.reason, self->last_server_failure.cause);
+        return;
+    }
+    self->merits_next_round = false;
+    self->history.count = 0;
+    timer_set(&self->lookup_poll, pause_ms);
 }
 
 /* Starts the next try, gives up, or waits for a name. */
@@ -50,7 +71,7 @@ static void fetch_choose(fetch *self) {
     if (verdict == POOL_CHOSEN)
         fetch_start_try(self);
     else if (self->history.count > 0)
-        fetch_give_up(self, self->last_server_failure.reason, self->last_server_failure.cause);
+        fetch_end_round(self);
     else if (verdict == POOL_EXHAUSTED)
         fetch_give_up(self, REFUSAL_ORIGINS_DOWN, NULL);
     else if (verdict == POOL_LOOKING_UP &&
@@ -67,15 +88,31 @@ static void fetch_poll_lookup(loop_timer *timer) {
         body_wake(&self->reply.body);
 }
 
-static void fetch_note_server_failure(fetch *self, try_failure *failure) {
+static void fetch_avoid_server(fetch *self, try_failure *failure) {
     request *req = self->plan.req;
     origin_server *server = self->plan.server;
     failure->cause =
         arena_printf(&req->arena, "%s: %s", origin_server_format(server).text, failure->cause).data;
     self->last_server_failure = *failure;
     self->history.tried[self->history.count++] = server;
-    if (!req->is_speculative) /* a failed prefetch must not take a server from real requests */
+}
+
+static void fetch_note_server_failure(fetch *self, try_failure *failure) {
+    origin_server *server = self->plan.server;
+    fetch_avoid_server(self, failure);
+    self->merits_next_round |= retry_awaits_restart(failure, server->goaway_ms, now_ms(self));
+    /* A failed prefetch must not take a server from real requests. */
+    if (!self->plan.req->is_speculative)
         origin_server_note_failure(server, &self->plan.upstream->pool, now_ms(self));
+}
+
+/* Servers close connections as a matter of routine, so the first time any server may be next. */
+static void fetch_note_declined(fetch *self, try_failure *failure) {
+    if (self->was_declined) {
+        fetch_avoid_server(self, failure);
+        self->merits_next_round = true;
+    }
+    self->was_declined = true;
 }
 
 static void fetch_end_failed_try(fetch *self) {
@@ -86,6 +123,8 @@ static void fetch_end_failed_try(fetch *self) {
     retry_verdict verdict = retry_judge(&failure, self->plan.req->head.method);
     if (verdict.blames_server)
         fetch_note_server_failure(self, &failure);
+    if (verdict.was_declined)
+        fetch_note_declined(self, &failure);
     if (verdict.was_stale && failure.reason == REFUSAL_ORIGIN_CLOSED)
         failure.cause = "an idle connection was closed just as it was reused";
     self->tries_used += verdict.uses_a_try;
@@ -137,6 +176,7 @@ static void fetch_close(http_reply *reply) {
     if (self->exchange)
         self->exchange->methods->close(self->exchange);
     timer_stop(&self->lookup_poll);
+    body_replay_free(&self->replay);
 }
 
 http_reply *origin_fetch(origin_worker *worker, const upstream *to, request *req) {
@@ -144,8 +184,11 @@ http_reply *origin_fetch(origin_worker *worker, const upstream *to, request *req
     static const body_methods content_methods = {fetch_peek, fetch_consume};
     fetch *self = ARENA_NEW(&req->arena, fetch);
     self->reply = (http_reply){.methods = &methods, .body.methods = &content_methods};
-    self->plan = (exchange_plan){
-        .worker = worker, .upstream = to, .req = req, .reply_body = &self->reply.body};
+    self->plan = (exchange_plan){.worker = worker,
+                                 .upstream = to,
+                                 .req = req,
+                                 .reply_body = &self->reply.body,
+                                 .replay = &self->replay};
     self->started_us = loop_now_us(req->loop);
     timer_init(&self->lookup_poll, req->loop, fetch_poll_lookup);
     fetch_choose(self);

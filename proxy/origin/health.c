@@ -6,16 +6,23 @@
 #include "base/telemetry/log.h"
 #include "proxy/message/reply.h"
 #include "proxy/origin/dial.h"
+#include "proxy/origin/http2_check.h"
 
 #include <errno.h>
 
-typedef enum check_phase { CHECK_IDLE, CHECK_DIALLING, CHECK_AWAITING_REPLY } check_phase;
+typedef enum check_phase {
+    CHECK_IDLE,
+    CHECK_DIALLING,
+    CHECK_AWAITING_REPLY,
+    CHECK_HTTP2
+} check_phase;
 
 struct health_check {
     origin_server *server;
     loop_task task;
     loop_timer timer; /* the next check, or the end of this one's time */
     check_phase phase;
+    http2_check *http2;
     byte_stream stream;
     memory_arena arena;
     http1_reader reader;
@@ -26,6 +33,8 @@ struct health_check {
 static const http1_limits REPLY_LIMITS = {.head_bytes = 64 * KIB, .field_count = 256};
 
 static void check_hang_up(health_check *check) {
+    http2_check_free(check->http2);
+    check->http2 = NULL;
     byte_stream_close(&check->stream);
     arena_free(&check->arena);
     check->phase = CHECK_IDLE;
@@ -54,16 +63,19 @@ static void check_conclude(health_check *check, const char *failure) {
     timer_set(&check->timer, options->interval_ms);
 }
 
+static const char *check_host(health_check *check) {
+    const proxy_origin *origin = check->server->origin;
+    if (origin->health.host || origin->url.at.is_unix)
+        return origin->health.host ? origin->health.host : "localhost";
+    return arena_copy(&check->arena, span_of(endpoint_format(&origin->url.at).text)).data;
+}
+
 static void check_send_request(health_check *check) {
     const proxy_origin *origin = check->server->origin;
-    endpoint_text own_host = endpoint_format(&origin->url.at);
-    const char *host = origin->health.host      ? origin->health.host
-                       : origin->url.at.is_unix ? "localhost"
-                                                : own_host.text;
     buffer_printf(byte_stream_output(&check->stream),
                   "GET %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: tlsfarm/" TLSFARM_VERSION
                   " (health check)\r\nConnection: close\r\n\r\n",
-                  origin->health.path, host);
+                  origin->health.path, check_host(check));
     http1_reader_start_response(&check->reader, &REPLY_LIMITS, &check->arena, false);
     check->interim_count = 0;
     check->phase = CHECK_AWAITING_REPLY;
@@ -115,17 +127,31 @@ static void check_run(loop_task *task) {
     }
     if (check->phase == CHECK_AWAITING_REPLY)
         check_read_reply(check);
+    const char *failure;
+    if (check->phase == CHECK_HTTP2 && http2_check_continue(check->http2, &failure))
+        check_conclude(check, failure);
+}
+
+/* False with errno set. */
+static bool check_begin(health_check *check) {
+    const address nobody = {0};
+    if (http2_check_applies(check->server->origin)) {
+        check->http2 = http2_check_start(check->server, check_host(check), &check->task);
+        check->phase = check->http2 ? CHECK_HTTP2 : CHECK_IDLE;
+    } else if (dial_start(&check->stream, check->server, &check->task, &nobody, &nobody)) {
+        check->phase = CHECK_DIALLING;
+    }
+    return check->phase != CHECK_IDLE;
 }
 
 static void check_timer_expired(loop_timer *timer) {
     health_check *check = CONTAINER_OF(timer, health_check, timer);
-    const address nobody = {0};
     if (check->phase != CHECK_IDLE) {
         check_conclude(check, "no answer in time");
-    } else if (dial_start(&check->stream, check->server, &check->task, &nobody, &nobody)) {
-        check->phase = CHECK_DIALLING;
+    } else if (check_begin(check)) {
         timer_set(timer, check->server->origin->health.timeout_ms);
     } else if (errno == EMFILE || errno == ENFILE) {
+        check_hang_up(check);
         timer_set(timer, check->server->origin->health.interval_ms); /* not the origin's fault */
     } else {
         check_conclude(check, strerror(errno));

@@ -1,23 +1,15 @@
 /* The exchange's own task connects and uploads. The reply is read only when its receiver pulls. */
 #include "proxy/origin/http1_exchange.h"
 
+#include "base/net/proxy_protocol.h"
 #include "base/net/socket.h"
-#include "base/telemetry/log.h"
-#include "base/telemetry/metrics.h"
 #include "proxy/message/upgrade.h"
+#include "proxy/origin/counters.h"
 #include "proxy/origin/dial.h"
 #include "proxy/origin/http1_upload.h"
 #include "proxy/origin/reuse.h"
 
 #include <errno.h>
-
-/* An origin that ignores Expect: 100-continue gets this long before we send the 100 for it. */
-enum { CONTINUE_WAIT_MS = 500 };
-
-METRIC_COUNTER(requests_sent, METRICS_PROXY, "tlsfarm_origin_requests_total",
-               "Requests sent to origins.");
-METRIC_COUNTER(bodies_cut, METRICS_PROXY, "tlsfarm_origin_bodies_cut_total",
-               "Replies that an origin broke off, or stalled, after their head.");
 
 typedef enum exchange_phase {
     PHASE_DIALLING,
@@ -27,8 +19,6 @@ typedef enum exchange_phase {
     PHASE_DONE,
     PHASE_FAILED, /* before the final head, or after it, which cuts the body short */
 } exchange_phase;
-
-typedef enum continue_state { CONTINUE_NOT_OWED, CONTINUE_AWAITED, CONTINUE_DUE } continue_state;
 
 typedef struct http1_exchange {
     origin_exchange base;
@@ -81,11 +71,8 @@ static void fail_try(http1_exchange *self, refusal reason, const char *cause) {
 /* After the final head. The connection is reset, so that a tunnel's origin cannot take its end for
  * an orderly one. */
 static void cut_reply(http1_exchange *self, const char *cause) {
-    if (cause && self->phase == PHASE_BODY) {
-        metric_add(&bodies_cut, 1);
-        log_limited(LOG_WARNING, "origin %s cut a reply short: %s",
-                    origin_server_format(self->plan.server).text, cause);
-    }
+    if (cause && self->phase == PHASE_BODY)
+        origin_count_cut_reply(self->plan.server, cause);
     socket_reset_on_close(stream_of(self)->sock.watch.fd);
     hang_up(self);
     self->phase = PHASE_FAILED;
@@ -112,7 +99,7 @@ static void enter_tunnel(http1_exchange *self) {
 /* The connection is ready. */
 static void send_request(http1_exchange *self) {
     request *req = self->plan.req;
-    metric_add(&requests_sent, 1);
+    origin_count_request();
     if (req->is_tcp) {
         self->head = (http_head){.status = 101, .content_length = HTTP_LENGTH_UNKNOWN};
         enter_tunnel(self);
@@ -128,6 +115,14 @@ static void send_request(http1_exchange *self) {
     task_defer(&self->task);
 }
 
+/* The new connection has queued its PROXY header, and nothing else. */
+static void extend_proxy_header(const http1_exchange *self) {
+    const client_identity *client = &self->plan.req->client;
+    buffer *header = &stream_of(self)->sock.out;
+    proxy_header_add(header, PROXY_TLV_ALPN, client->protocol);
+    proxy_header_add(header, PROXY_TLV_AUTHORITY, client->server_name);
+}
+
 static void get_connection(http1_exchange *self) {
     const exchange_plan *plan = &self->plan;
     if (!plan->needs_new_connection && !plan->req->is_tcp)
@@ -138,12 +133,12 @@ static void get_connection(http1_exchange *self) {
         return;
     }
     self->connection = origin_connection_open(plan->worker, plan->req, plan->server, &self->task);
+    if (self->connection && plan->upstream->offers_alpn && plan->upstream->pool.proxy_protocol)
+        extend_proxy_header(self);
     if (self->connection)
         timer_set(&self->deadline, plan->upstream->pool.connect_timeout_ms);
-    else if (errno == EMFILE || errno == ENFILE || errno == ENOMEM || errno == ENOBUFS)
-        fail_try(self, REFUSAL_NO_DESCRIPTORS, strerror(errno));
     else
-        fail_try(self, REFUSAL_ORIGIN_UNREACHABLE, strerror(errno));
+        fail_try(self, dial_refusal(errno), strerror(errno));
 }
 
 static void continue_dialling(http1_exchange *self) {

@@ -15,15 +15,17 @@ static origin_server *server_add(proxy_origin *origin) {
     origin_server *server =
         memory_zeroed(1, sizeof *server + origin->worker_count * sizeof(server_worker_state));
     server->origin = origin;
-    for (size_t i = 0; i < origin->worker_count; i++)
+    for (size_t i = 0; i < origin->worker_count; i++) {
         list_init(&server->per_worker[i].idle);
+        list_init(&server->per_worker[i].http2);
+    }
     server->next = origin->servers;
     origin->servers = server;
     return server;
 }
 
 static bool origin_is_checked(const proxy_origin *origin) {
-    return origin->health.path || origin->health.connect;
+    return origin->health.path || origin->health.connect || origin->health.grpc;
 }
 
 static void server_check(origin_server *server) {
@@ -95,6 +97,8 @@ proxy_origin *origin_create(const origin_url *url, const pool_options *options, 
     proxy_origin *origin = NEW(proxy_origin);
     *origin = (proxy_origin){.url = *url,
                              .health = options->health,
+                             .protocol = options->protocol,
+                             .ping = options->ping,
                              .proxy_protocol = options->proxy_protocol,
                              .resolve_interval_ms = options->resolve_interval_ms,
                              .tls = tls,
@@ -104,6 +108,7 @@ proxy_origin *origin_create(const origin_url *url, const pool_options *options, 
     origin->server_name = keep(origin, options->server_name ? options->server_name : url->at.host);
     origin->site_name = keep(origin, site_name);
     origin->health.path = keep(origin, options->health.path);
+    origin->health.service = keep(origin, options->health.service);
     origin->health.host = keep(origin, options->health.host);
 
     address fixed = {0};

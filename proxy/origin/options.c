@@ -49,6 +49,10 @@ static void health_options_finish(config *file, void *loaded) {
     uint16_t port;
     if (options->path && (options->path[0] != '/' || !http_is_target(span_of(options->path))))
         config_fault(file, &options->path, "path: write one that begins with /, such as /health");
+    if (options->grpc && options->path)
+        config_fault(file, &options->path, "path: a gRPC check has none; name a `service` instead");
+    if (options->service && !options->grpc)
+        config_fault(file, &options->service, "service: this is for gRPC checks; add grpc: true");
     if (options->host && !url_split_authority(span_of(options->host), &host, &port))
         config_fault(file, &options->host, "host: write a host name, such as example.com");
 }
@@ -59,6 +63,11 @@ static const option health_rows[] = {
      .help = "Checks each address with a GET for this path. A 2xx or 3xx passes."},
     {"connect", OPTION_BOOL, AT(connect),
      .help = "With no `path`, checks each address by connecting to it."},
+    {"grpc", OPTION_BOOL, AT(grpc),
+     .help =
+         "Checks each address by gRPC's health protocol, in place of `path`. `SERVING` passes."},
+    {"service", OPTION_TEXT, AT(service),
+     .help = "The service that such a check asks about. Default: the server as a whole."},
     {"host", OPTION_TEXT, AT(host), .help = "The check's `Host`. Default: the origin's own."},
     {"interval", OPTION_DURATION, AT(interval_ms), .fallback = "2s", .least = 10,
      .help = "The time between checks."},
@@ -74,8 +83,13 @@ static const option health_rows[] = {
 static const option_table health_option_table = {
     OPTION_ROWS(health_options, health_rows), .shorthand = "path", .finish = health_options_finish};
 
+static const char *const protocol_names[] = {"http1", "http2", NULL};
+
 #define AT(field) offsetof(pool_options, field)
 static const option pool_rows[] = {
+    {"protocol", OPTION_CHOICE, AT(protocol), .choices = protocol_names, .fallback = "http1",
+     .help = "gRPC needs `http2`, which is agreed by ALPN with `https://` origins, and assumed of "
+             "`http://` and `unix:` ones."},
     {"connect_timeout", OPTION_DURATION, AT(connect_timeout_ms), .fallback = "5s", .least = 1,
      .help = "For each attempt to connect, with its TLS handshake."},
     {"response_timeout", OPTION_DURATION, AT(response_timeout_ms), .fallback = "60s", .least = 1,
@@ -84,6 +98,10 @@ static const option pool_rows[] = {
     {"idle_timeout", OPTION_DURATION, AT(idle_timeout_ms), .fallback = "30s", .least = 1,
      .help = "How long an unused connection is kept, unless its origin announces less in "
              "`Keep-Alive`."},
+    {"ping_interval", OPTION_DURATION, AT(ping.interval_ms), .fallback = "10s", .least = 10,
+     .help = "An HTTP/2 connection that has been silent for this long is sent a PING."},
+    {"ping_timeout", OPTION_DURATION, AT(ping.timeout_ms), .fallback = "10s", .least = 10,
+     .help = "If it then stays silent for this long, it is closed."},
     {"max_idle", OPTION_NUMBER, AT(max_idle), .fallback = "256", .most = 65535,
      .help = "Unused connections kept for each address and worker. 0 turns reuse off."},
     {"tries", OPTION_NUMBER, AT(tries), .fallback = "3", .least = 1, .most = 16,

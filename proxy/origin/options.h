@@ -13,14 +13,23 @@ typedef struct origin_url {
 } origin_url;
 
 typedef struct health_options {
-    const char *path; /* NULL: no active check, unless `connect` */
-    bool connect;
-    const char *host;
+    const char *path; /* NULL: no active check, unless `connect` or `grpc` */
+    bool connect, grpc;
+    const char *host, *service;
     uint64_t interval_ms, timeout_ms, rise, fall;
 } health_options;
 
+typedef enum origin_protocol { ORIGIN_PROTOCOL_HTTP1, ORIGIN_PROTOCOL_HTTP2 } origin_protocol;
+
+/* How dead HTTP/2 connections are found. */
+typedef struct ping_options {
+    uint64_t interval_ms, timeout_ms;
+} ping_options;
+
 /* A site's or route's `pool`. */
 typedef struct pool_options {
+    origin_protocol protocol;
+    ping_options ping;
     uint64_t connect_timeout_ms, response_timeout_ms, idle_timeout_ms;
     uint64_t max_idle, tries, max_failures, failure_pause_ms, resolve_interval_ms;
     bool proxy_protocol;

@@ -14,8 +14,10 @@ typedef struct proxy_origin proxy_origin;
 typedef struct server_worker_state {
     list idle; /* connections */
     size_t idle_count;
-    uint64_t last_turn; /* the worker's `choice_count` when it last chose this server */
-    char padding[32];
+    uint64_t last_turn;  /* the worker's `choice_count` when it last chose this server */
+    list http2;          /* connections that take new streams */
+    size_t stream_limit; /* for each of those, as the server last said; 0 until it has */
+    char padding[8];
 } server_worker_state;
 
 /* One address. It lives as long as its origin; once the name no longer leads to it, its place may
@@ -28,7 +30,8 @@ typedef struct origin_server {
     atomic_bool present, fails_checks;
     atomic_bool awaits_first_pass; /* of its health check; until then it is a last resort */
     _Atomic uint64_t active, failures, paused_until_ms;
-    struct health_check *check;       /* the main thread's */
+    _Atomic uint64_t goaway_ms; /* when it last began to close an HTTP/2 connection in good order */
+    struct health_check *check; /* the main thread's */
     server_worker_state per_worker[]; /* by worker */
 } origin_server;
 
@@ -37,6 +40,8 @@ struct proxy_origin {
     origin_url url;
     const char *server_name, *site_name;
     health_options health;
+    origin_protocol protocol;
+    ping_options ping;
     bool proxy_protocol;
     uint64_t resolve_interval_ms;
     tls_client *tls; /* NULL unless https; the registry's */

@@ -60,10 +60,15 @@ static void key_add_origin(buffer *key, const origin_url *url, const pool_option
     key_add_text(key, options->server_name);
     key_add_text(key, health->path);
     key_add_text(key, health->host);
+    key_add_text(key, health->service);
     const uint64_t numbers[] = {url->scheme,
                                 options->proxy_protocol,
                                 options->resolve_interval_ms,
+                                options->protocol,
+                                options->ping.interval_ms,
+                                options->ping.timeout_ms,
                                 health->connect,
+                                health->grpc,
                                 health->interval_ms,
                                 health->timeout_ms,
                                 health->rise,

@@ -26,6 +26,19 @@ typedef struct retry_verdict {
     /* The origin closed an idle connection, or sent stray bytes on it, just as we reused it. Its
      * other idle ones may be no better, so a retry needs a new one. */
     bool was_stale;
+
+    /* The origin would not begin the request, as when it is closing an HTTP/2 connection. It may
+     * well accept it a moment later. */
+    bool was_declined;
 } retry_verdict;
 
 retry_verdict retry_judge(const try_failure *failure, span method);
+
+/* When every server has been tried, and one declined the request or is being restarted: how long to
+ * wait before they are all tried again. `round` counts from 0. The pauses add up to two seconds,
+ * after which this gives 0. */
+uint64_t retry_pause_ms(unsigned round);
+
+/* Whether a server that refuses connections is taken to be restarting. `goaway_ms` is when it last
+ * said GOAWAY, or 0. */
+bool retry_awaits_restart(const try_failure *failure, uint64_t goaway_ms, uint64_t now_ms);

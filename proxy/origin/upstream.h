@@ -11,6 +11,7 @@ typedef struct upstream {
     ARRAY_OF(origin_url) origins;
     pool_options pool;
     header_edits request_headers;
+    bool offers_alpn; /* its site is a tcp:// one with `alpn` */
 
     /* From the keys of the whole proxy. */
     http1_limits head_limits;

@@ -145,6 +145,11 @@ static void site_finish(config *file, void *loaded) {
         !route_answers_itself(whole))
         config_fault(file, &whole->upstream.origins,
                      "the site has no origins; add origins: [http://HOST:PORT]");
+    site_config->whole.upstream.offers_alpn = site_config->tls.alpn.count > 0;
+    if (!site_config->is_tcp && whole->upstream.offers_alpn)
+        config_fault(
+            file, &site_config->tls.alpn,
+            "alpn: this is for tcp:// sites; an HTTP site offers h2 and http/1.1 by itself");
     if (site_config->is_tcp && site_config->routes.count > 0)
         config_fault(file, &site_config->routes,
                      "routes: a tcp:// site sees no paths; remove them");

@@ -1,6 +1,7 @@
 #include "proxy/pipeline/tables.h"
 
 #include "proxy/compress/filter.h"
+#include "proxy/filters/grpc_status.h"
 #include "proxy/filters/log_cache_status.h"
 #include "proxy/filters/response_headers.h"
 #include "proxy/pipeline/routing.h"
@@ -29,6 +30,7 @@ static const step_row steps[] = {
 
 /* The first is nearest to the origin. */
 static const filter_row filters[] = {
+    {&grpc_status_filter, {.scope = SCOPE_SITE_SET}},
     {&prefetch_page_filter, {ROUTE_OPTIONS(prefetch), CONTEXT(prefetcher)}},
     {&error_pages_filter, {ROUTE_OPTIONS(error_pages)}},
     {&log_cache_status_filter, {SITE_OPTIONS(is_logged)}},

@@ -64,6 +64,7 @@ static void handshake_serve(client_connection *conn) {
 
     const tls_facts *facts = tls_connection_facts(conn->stream.tls);
     conn->identity.server_name = facts->server_name;
+    conn->identity.protocol = facts->protocol;
     conn->identity.certificate = facts->client_certificate;
     conn->identity.session_handle = facts->session_handle;
     conn->identity.tls_version = facts->version;
@@ -72,7 +73,7 @@ static void handshake_serve(client_connection *conn) {
     client_end_opening(conn);
     if (is_tcp)
         tunnel_open(conn);
-    else if (facts->alpn == TLS_ALPN_HTTP2)
+    else if (span_equal(facts->protocol, SPAN("h2")))
         http2_server_start(conn);
     else
         http1_server_start(conn);

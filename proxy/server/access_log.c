@@ -146,6 +146,8 @@ static void format_json(buffer *line, const access_entry *entry) {
                   ",\"duration_ms\":%.3f",
                   entry->status, entry->bytes_sent, entry->bytes_received,
                   (double)entry->duration_us / 1000);
+    if (req->has_grpc_status)
+        buffer_printf(line, ",\"grpc_status\":%u", req->grpc_status);
     append_json_text(line, "cache", req->cache_status);
     append_json_text(line, "referer", http_fields_get(&req->head.fields, HTTP_REFERER));
     append_json_text(line, "user_agent", http_fields_get(&req->head.fields, HTTP_USER_AGENT));

@@ -80,6 +80,8 @@ static void exchange_record(const client_exchange *exchange) {
         metric_add(&bytes_received, exchange->bytes_received);
     if (exchange->status != 101)
         metric_observe_us(&durations, duration_us);
+    if (grpc_is_call(req))
+        grpc_count_call(req);
 
     const access_log_options *log = &request_options(req)->access_log;
     if (!log->path)

@@ -3,6 +3,7 @@
 #include "base/http/http1_writer.h"
 #include "base/net/socket.h"
 #include "base/telemetry/log.h"
+#include "proxy/server/http2_server.h"
 #include "proxy/server/tunnel.h"
 
 enum {
@@ -158,6 +159,12 @@ static progress http1_read_request(http1_request *self) {
     static const body_methods upload_methods = {upload_peek, upload_consume};
     client_connection *conn = self->exchange.conn;
     request *req = self->exchange.req;
+    if (!conn->has_served && http2_server_is_wanted(conn)) {
+        http1_release(conn);
+        http2_server_start(conn);
+        task_defer(&conn->task);
+        return PROGRESS_WAIT;
+    }
     http1_status status =
         http1_read_head(&self->reader, byte_stream_input(&conn->stream), &req->head);
     if (status == HTTP1_MORE) {

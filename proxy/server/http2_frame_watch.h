@@ -3,9 +3,7 @@
  * head that it has refused. It remembers the latest 64 streams. No I/O. */
 #pragma once
 
-#include "base/core/span.h"
-
-enum { HTTP2_FRAME_HEAD_BYTES = 9 };
+#include "base/http/http2_library.h"
 
 typedef enum frame_fault {
     FRAME_FAULT_NONE,

@@ -1,6 +1,5 @@
 #include "proxy/server/http2_server.h"
 
-#include "base/core/free_lists.h"
 #include "base/core/memory.h"
 #include "base/net/socket.h"
 #include "base/telemetry/log.h"
@@ -141,11 +140,6 @@ static int on_data(nghttp2_session *nghttp2, uint8_t flags, int32_t id, const ui
                                                                   : NGHTTP2_ERR_CALLBACK_FAILURE;
 }
 
-static bool ends_stream(const nghttp2_frame *frame) {
-    return (frame->hd.type == NGHTTP2_HEADERS || frame->hd.type == NGHTTP2_DATA) &&
-           frame->hd.flags & NGHTTP2_FLAG_END_STREAM;
-}
-
 static int on_frame_received(nghttp2_session *nghttp2, const nghttp2_frame *frame, void *context) {
     http2_server *self = context;
     if (frame->hd.type == NGHTTP2_PING && frame->hd.flags & NGHTTP2_FLAG_ACK &&
@@ -154,7 +148,7 @@ static int on_frame_received(nghttp2_session *nghttp2, const nghttp2_frame *fram
     http2_stream *stream = stream_of(nghttp2, frame->hd.stream_id);
     if (stream && frame->hd.type == NGHTTP2_HEADERS)
         http2_stream_end_fields(stream);
-    if (stream && ends_stream(frame))
+    if (stream && http2_frame_ends_stream(frame))
         http2_stream_end_upload(stream);
     return 0;
 }
@@ -183,7 +177,8 @@ static int on_frame_sent(nghttp2_session *nghttp2, const nghttp2_frame *frame, v
     }
     if (frame->hd.type == NGHTTP2_RST_STREAM)
         http2_note_sent_reset(self, frame->hd.stream_id, frame->rst_stream.error_code);
-    http2_stream *stream = ends_stream(frame) ? stream_of(nghttp2, frame->hd.stream_id) : NULL;
+    http2_stream *stream =
+        http2_frame_ends_stream(frame) ? stream_of(nghttp2, frame->hd.stream_id) : NULL;
     if (stream && !stream->upload_ended)
         http2_stream_linger(stream);
     return 0;
@@ -279,7 +274,9 @@ static io_status http2_receive(http2_server *self) {
     byte_stream *stream = &self->http2.conn->stream;
     if (self->has_violated || byte_stream_is_full(stream))
         return IO_WAIT;
-    io_status status = byte_stream_fill(stream, 16 * KIB);
+    /* With prior knowledge, the first bytes were read before the protocol was known. */
+    io_status status =
+        buffer_size(byte_stream_input(stream)) > 0 ? IO_OK : byte_stream_fill(stream, 16 * KIB);
     if (status != IO_OK)
         return status;
     bool is_usable = http2_take_bytes(self, buffer_span(byte_stream_input(stream)));
@@ -398,28 +395,6 @@ static void http2_release(client_connection *conn) {
     free(self);
 }
 
-static void *allocator_malloc(size_t size, void *unused) {
-    (void)unused;
-    return free_lists_take(size);
-}
-
-static void allocator_free(void *memory, void *unused) {
-    (void)unused;
-    free_lists_give(memory);
-}
-
-static void *allocator_calloc(size_t count, size_t size, void *unused) {
-    (void)unused;
-    size_t total;
-    void *memory = __builtin_mul_overflow(count, size, &total) ? NULL : free_lists_take(total);
-    return memory ? memset(memory, 0, total) : NULL;
-}
-
-static void *allocator_realloc(void *old, size_t size, void *unused) {
-    (void)unused;
-    return free_lists_resize(old, size);
-}
-
 static nghttp2_session *create_nghttp2(http2_server *self, const server_limits *limits) {
     nghttp2_session_callbacks *callbacks;
     nghttp2_option *options;
@@ -446,8 +421,7 @@ static nghttp2_session *create_nghttp2(http2_server *self, const server_limits *
                                                     2 * limits->head.head_bytes + 16 * KIB);
 
     nghttp2_session *nghttp2;
-    nghttp2_mem allocator = {NULL, allocator_malloc, allocator_free, allocator_calloc,
-                             allocator_realloc};
+    nghttp2_mem allocator = http2_allocator();
     const nghttp2_settings_entry announced[] = {
         {NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, (uint32_t)limits->streams},
         {NGHTTP2_SETTINGS_MAX_HEADER_LIST_SIZE,
@@ -463,6 +437,17 @@ static nghttp2_session *create_nghttp2(http2_server *self, const server_limits *
     return nghttp2;
 }
 
+bool http2_server_is_wanted(client_connection *conn) {
+    span input = buffer_span(byte_stream_input(&conn->stream));
+    if (conn->identity.is_tls || !span_starts_with(input, SPAN("PRI * HTTP/2.0\r\n")))
+        return false;
+    const site_list *sites = &server_settings_of(server_generation_now(conn->server))->sites.sites;
+    for (size_t i = 0; i < sites->count; i++)
+        if (sites->items[i].http2 && !sites->items[i].is_tcp)
+            return true;
+    return false;
+}
+
 void http2_server_start(client_connection *conn) {
     static const client_protocol protocol = {http2_serve, http2_expire, http2_release};
     http2_server *self = NEW(http2_server);
@@ -473,5 +458,6 @@ void http2_server_start(client_connection *conn) {
     self->http2.nghttp2 = create_nghttp2(self, &http2_options(self)->limits);
     conn->state = self;
     conn->protocol = &protocol;
+    conn->stall_timeout_ms = 0;
     timer_stop(&conn->timer);
 }

@@ -1,6 +1,6 @@
 #include "proxy/server/http2_stream.h"
 
-#include "proxy/server/http2_frame_watch.h"
+#include "proxy/message/grpc.h"
 
 enum {
     /* A large window keeps an upload fast when the round trip is long. Only a few streams at a time
@@ -21,7 +21,7 @@ static void stream_wake_connection(const http2_stream *stream) {
 
 static void stream_fail(http2_stream *stream, refusal reason) {
     if (stream->failure == REFUSAL_NONE)
-        stream->failure = reason;
+        stream->failure = stream->exchange.req->refusal = reason;
     task_defer(&stream->task);
 }
 
@@ -66,13 +66,8 @@ static void upload_consume(body *source, size_t size) {
     stream_wake_connection(stream);
 }
 
-static nghttp2_nv as_nv(span name, span value, unsigned flags) {
-    return (nghttp2_nv){(uint8_t *)name.data, (uint8_t *)value.data, name.size, value.size,
-                        (uint8_t)flags};
-}
-
 /* `status` is 0 for trailers. All but an interim head lasts as long as the stream, so nghttp2 need
- * copy only the names that it must put in lower case. */
+ * not copy its values. */
 static size_t encode_fields(memory_arena *arena, unsigned status, const http_fields *fields,
                             uint64_t length, nghttp2_nv **encoded) {
     unsigned in_place = status / 100 == 1 ? 0 : NGHTTP2_NV_FLAG_NO_COPY_VALUE;
@@ -80,16 +75,10 @@ static size_t encode_fields(memory_arena *arena, unsigned status, const http_fie
     nghttp2_nv *all = *encoded = arena_alloc(arena, (fields->count + 2) * sizeof *all);
     size_t count = 0;
     if (status != 0)
-        all[count++] = as_nv(SPAN(":status"), arena_decimal(arena, status), known);
-    for (size_t i = 0; i < fields->count; i++) {
-        const http_field *field = &fields->items[i];
-        if (field->id == HTTP_OTHER)
-            all[count++] = as_nv(field->name, field->value, in_place);
-        else if (!http_name_is_hop_by_hop(field->id))
-            all[count++] = as_nv(http_name_lower(field->id), field->value, known);
-    }
+        all[count++] = http2_field(SPAN(":status"), arena_decimal(arena, status), known);
+    count += http2_encode_fields(fields, in_place, all + count);
     if (length != HTTP_LENGTH_UNKNOWN)
-        all[count++] = as_nv(SPAN("content-length"), arena_decimal(arena, length), known);
+        all[count++] = http2_field(SPAN("content-length"), arena_decimal(arena, length), known);
     return count;
 }
 
@@ -127,7 +116,9 @@ static ssize_t stream_offer_data(nghttp2_session *nghttp2, int32_t id, uint8_t *
         stream->phase = STREAM_AWAITING_DATA;
         return NGHTTP2_ERR_DEFERRED;
     default:
-        stream->phase = STREAM_DONE;
+        stream_reset(stream, stream->exchange.req->refusal == REFUSAL_ORIGIN_CANCELLED
+                                 ? NGHTTP2_CANCEL
+                                 : NGHTTP2_INTERNAL_ERROR);
         return NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE;
     }
 }
@@ -151,10 +142,12 @@ static void stream_send_heads(http2_stream *stream) {
     while (stream->phase == STREAM_AWAITING_REPLY &&
            exchange_head(&stream->exchange, &head) == PULL_READY) {
         bool is_interim = head->status < 200;
+        /* A gRPC client would show the length among the call's metadata. */
+        bool hides_length = is_interim || (head->content_length == 0 && grpc_is_message(head));
         nghttp2_nv *fields;
         size_t count =
             encode_fields(&stream->exchange.req->arena, head->status, &head->fields,
-                          is_interim ? HTTP_LENGTH_UNKNOWN : head->content_length, &fields);
+                          hides_length ? HTTP_LENGTH_UNKNOWN : head->content_length, &fields);
         int error;
         if (is_interim) {
             error = nghttp2_submit_headers(nghttp2, NGHTTP2_FLAG_NONE, stream->id, NULL, fields,
@@ -191,6 +184,15 @@ static void stream_start(http2_stream *stream) {
     exchange_start(&stream->exchange);
 }
 
+/* The request has failed after its reply began. A gRPC call whose body grew too large can still be
+ * told so: the broken upload cuts its reply short, which then ends with a status. */
+static void stream_abort(http2_stream *stream) {
+    if (stream->exchange.req->is_long_lived && stream->failure == REFUSAL_BODY_TOO_LARGE)
+        stream->is_refused = true;
+    else
+        stream_reset(stream, NGHTTP2_CANCEL);
+}
+
 static void stream_run(loop_task *task) {
     http2_stream *stream = CONTAINER_OF(task, http2_stream, task);
     if (stream->phase == STREAM_READING_HEAD || stream->phase == STREAM_DONE)
@@ -199,7 +201,7 @@ static void stream_run(loop_task *task) {
         exchange_refuse(&stream->exchange, stream->failure, NULL);
         stream->is_refused = true;
     } else if (stream->failure != REFUSAL_NONE && !stream->is_refused) {
-        stream_reset(stream, NGHTTP2_CANCEL);
+        stream_abort(stream);
     } else if (stream->phase == STREAM_HEAD_READ) {
         stream_start(stream);
     }
@@ -277,7 +279,7 @@ void http2_stream_take_field(http2_stream *stream, span name, span value) {
     const http1_limits *limits = &request_options(req)->limits.head;
     bool is_head = stream->phase == STREAM_READING_HEAD;
     http_fields *fields = is_head ? &req->head.fields : &stream->trailers;
-    stream->field_bytes += name.size + value.size + sizeof ": \r\n" - 1;
+    stream->field_bytes += http2_field_bytes(name, value);
     if (stream->field_bytes > limits->head_bytes)
         stream_fail(stream, span_equal(name, SPAN(":path")) ? REFUSAL_TARGET_TOO_LONG
                                                             : REFUSAL_HEAD_TOO_LARGE);
@@ -294,10 +296,7 @@ void http2_stream_take_field(http2_stream *stream, span name, span value) {
     if (fields->count >= limits->field_count)
         stream_fail(stream, REFUSAL_TOO_MANY_FIELDS);
     else
-        http_fields_append(
-            fields, &req->arena,
-            (http_field){id, id == HTTP_OTHER ? arena_copy(&req->arena, name) : http_name_text(id),
-                         arena_copy(&req->arena, value)});
+        http_fields_append(fields, &req->arena, http2_copy_field(&req->arena, id, name, value));
 }
 
 void http2_stream_end_fields(http2_stream *stream) {
@@ -371,7 +370,8 @@ bool http2_stream_check_time(http2_stream *stream, uint64_t now_ms) {
     /* A stream that is ready to send may merely be waiting its turn behind others. */
     uint64_t since_ms =
         MAX(stream->waiting_since_ms, stream->exchange.status ? stream->http2->data_sent_ms : 0);
-    if (now_ms - since_ms < timeouts->client_ms)
+    bool is_like_tunnel = stream->exchange.req->is_long_lived && stream->phase != STREAM_DONE;
+    if (now_ms - since_ms < (is_like_tunnel ? timeouts->tunnel_ms : timeouts->client_ms))
         return true;
     if (stream->phase == STREAM_SENDING || stream->phase == STREAM_DONE)
         stream_reset(stream, NGHTTP2_CANCEL);

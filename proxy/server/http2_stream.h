@@ -3,9 +3,8 @@
 #pragma once
 
 #include "base/core/buffer.h"
+#include "base/http/http2_library.h"
 #include "proxy/server/exchange.h"
-
-#include <nghttp2/nghttp2.h>
 
 /* What a connection's streams share. */
 typedef struct http2_connection {

@@ -159,3 +159,9 @@ tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock
         connection_fail(&self->tls, "the origin has no name to check its certificate against");
     return &self->tls;
 }
+
+void tls_connection_offer_http2(tls_connection *tls) {
+    static const uint8_t offer[] = {2, 'h', '2'};
+    if (SSL_set_alpn_protos(tls->ssl, offer, sizeof offer) != 0)
+        memory_fail();
+}

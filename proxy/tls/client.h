@@ -25,3 +25,6 @@ void tls_client_free(tls_client *client);
  * SNI, or an IP address with no brackets. `host` and `port` pick the session to offer. */
 tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock, const char *host,
                                        uint16_t port);
+
+/* Before the handshake: offers HTTP/2, and nothing else, by ALPN. */
+void tls_connection_offer_http2(tls_connection *tls);

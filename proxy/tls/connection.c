@@ -299,3 +299,10 @@ const char *tls_connection_error(const tls_connection *tls) {
         return tls->error;
     return tls->was_cut ? "the peer closed the connection with no close_notify" : "no error";
 }
+
+span tls_connection_protocol(const tls_connection *tls) {
+    const uint8_t *name;
+    unsigned size;
+    SSL_get0_alpn_selected(tls->ssl, &name, &size);
+    return size > 0 ? span_make(name, size) : SPAN("");
+}

@@ -20,6 +20,9 @@ void tls_connection_free(tls_connection *tls);
  * by the next read that has to wait. */
 io_status tls_connection_handshake(tls_connection *tls);
 
+/* After the handshake: the protocol that ALPN chose, or empty. Lasts as long as the connection. */
+span tls_connection_protocol(const tls_connection *tls);
+
 /* Appends plaintext to `into`: at least one byte with IO_OK, and no further record once `most`
  * bytes are reached. IO_END is the peer's close_notify; a stream that just stops is IO_FAILED, and
  * tls_connection_was_cut tells it from other failures. */

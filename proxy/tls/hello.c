@@ -47,14 +47,21 @@ hello_offer hello_find_offer(const hello_fields *hello, bool server_has_tls_1_3)
     return (hello_offer){.identity = hello->session_id, .may_be_noise = client_has_tls_1_3};
 }
 
+span hello_find_protocol(span offered, span wanted) {
+    for (cursor at = cursor_over(offered); at.rest.size > 0;) {
+        span protocol = cursor_vector(&at, 1);
+        if (span_equal(protocol, wanted))
+            return protocol;
+    }
+    return SPAN("");
+}
+
 span hello_choose_protocol(span offered, bool may_use_h2) {
     static const span spoken[] = {SPAN_INIT("h2"), SPAN_INIT("http/1.1"), SPAN_INIT("http/1.0")};
     for (size_t i = may_use_h2 ? 0 : 1; i < COUNT_OF(spoken); i++) {
-        for (cursor at = cursor_over(offered); at.rest.size > 0;) {
-            span protocol = cursor_vector(&at, 1);
-            if (span_equal(protocol, spoken[i]))
-                return protocol;
-        }
+        span protocol = hello_find_protocol(offered, spoken[i]);
+        if (protocol.size > 0)
+            return protocol;
     }
     return SPAN("");
 }

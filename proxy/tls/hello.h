@@ -24,5 +24,8 @@ typedef struct hello_offer {
 
 hello_offer hello_find_offer(const hello_fields *hello, bool server_has_tls_1_3);
 
+/* `wanted` as a part of an ALPN list; empty if it is not there. */
+span hello_find_protocol(span offered, span wanted);
+
 /* The best protocol that we speak in an ALPN list (RFC 7301 §3.1), as a part of it; else empty. */
 span hello_choose_protocol(span offered, bool may_use_h2);

@@ -134,6 +134,9 @@ static const option site_rows[] = {
      .fallback = "false",
      .help = "Also lets in a client that shows no certificate. One that shows a bad certificate is "
              "still refused."},
+    {"alpn", OPTION_TEXT, offsetof(tls_site_options, alpn), .list = true,
+     .help = "For a `tcp://` site: the protocols to offer by ALPN, the preferred first. A client "
+             "that asks only for others is refused. Default: none is chosen."},
 };
 
 static void check_site(config *file, void *loaded) {
@@ -146,6 +149,11 @@ static void check_site(config *file, void *loaded) {
     if (site->ocsp_responses.count > site->certs.count)
         config_fault(file, &site->ocsp_responses,
                      "`ocsp` names more files than `cert`; give at most one for each certificate");
+    for (size_t i = 0; i < site->alpn.count; i++)
+        if (site->alpn.items[i][0] == '\0' || strlen(site->alpn.items[i]) > UINT8_MAX ||
+            strchr(site->alpn.items[i], ','))
+            config_fault(file, &site->alpn.items[i],
+                         "alpn: write a list of names of 1 to 255 bytes, such as [h2, http/1.1]");
     if (site->client_ca && site->certs.count == 0)
         config_fault(file, &site->client_ca, "`client_ca` needs TLS; give the site a `cert`");
     if (!site->client_ca && site->client_crls.count > 0)

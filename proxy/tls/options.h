@@ -27,6 +27,7 @@ typedef struct tls_site_options {
     const char *client_ca;
     option_texts client_crls;
     bool client_cert_optional;
+    option_texts alpn;
 } tls_site_options;
 
 extern const option_table tls_option_table, tls_session_option_table, tls_site_option_table;

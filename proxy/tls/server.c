@@ -121,12 +121,17 @@ static int on_protocols(SSL *connection, const uint8_t **chosen, uint8_t *chosen
                         const uint8_t *offered, unsigned offered_size, void *unused) {
     (void)unused;
     server_connection *server = server_connection_of(connection);
-    if (server->site->offer == TLS_ALPN_NONE)
+    const tls_site *site = server->site;
+    if (site->offer == TLS_ALPN_NONE && site->own_protocols->count == 0)
         return SSL_TLSEXT_ERR_NOACK;
     const SSL_CIPHER *cipher = SSL_get_pending_cipher(connection);
-    bool may_use_h2 = server->site->offer == TLS_ALPN_HTTP2 &&
+    bool may_use_h2 = site->offer == TLS_ALPN_HTTP2 &&
                       (!cipher || SSL_CIPHER_is_aead(cipher)); /* RFC 9113 §9.2.2 */
-    span protocol = hello_choose_protocol(span_make(offered, offered_size), may_use_h2);
+    span wanted = span_make(offered, offered_size);
+    span protocol =
+        site->offer == TLS_ALPN_NONE ? SPAN("") : hello_choose_protocol(wanted, may_use_h2);
+    for (size_t i = 0; protocol.size == 0 && i < site->own_protocols->count; i++)
+        protocol = hello_find_protocol(wanted, span_of(site->own_protocols->items[i]));
     if (protocol.size == 0)
         return SSL_TLSEXT_ERR_ALERT_FATAL; /* RFC 7301 §3.2 */
     *chosen = (const uint8_t *)protocol.data;
@@ -153,15 +158,6 @@ tls_sites *tls_sites_build(config *file, const tls_options *options,
     return tls_sites_load(create_server_context(), file, options, sessions, plans, count, previous);
 }
 
-static tls_alpn protocol_of(const SSL *connection) {
-    const uint8_t *name;
-    unsigned size;
-    SSL_get0_alpn_selected(connection, &name, &size);
-    if (size == 0)
-        return TLS_ALPN_NONE;
-    return span_equal(span_make(name, size), SPAN("h2")) ? TLS_ALPN_HTTP2 : TLS_ALPN_HTTP1;
-}
-
 /* RFC 9440 §2.2: the DER as a structured field's byte sequence. */
 static span format_client_certificate(span der) {
     buffer text = {0};
@@ -177,7 +173,7 @@ static span format_client_certificate(span der) {
 static void gather_facts(server_connection *server) {
     const SSL *connection = server->tls.ssl;
     tls_facts *facts = &server->facts;
-    facts->alpn = protocol_of(connection);
+    facts->protocol = tls_connection_protocol(&server->tls);
     facts->version = SSL_get_version(connection);
     facts->cipher = SSL_get_cipher_name(connection);
     facts->resumed = SSL_session_reused(connection);

@@ -103,6 +103,7 @@ static void add_site(building *job, size_t index, const tls_site_plan *plan) {
 
     tls_site *site = &set->sites.items[index];
     site->offer = plan->offer;
+    site->own_protocols = &options->alpn;
     site->policy = options->client_ca ? keyring_load_policy(&job->loading, options) : NULL;
     job->failed |= options->client_ca && !site->policy;
     site->certificates.items =

@@ -9,8 +9,7 @@
 
 #define TLS_SITE_NONE SIZE_MAX
 
-/* The protocol chosen by ALPN. Where it says what a site offers, a value includes those before
- * it. */
+/* Which versions of HTTP a site offers by ALPN. A value includes those before it. */
 typedef enum tls_alpn { TLS_ALPN_NONE, TLS_ALPN_HTTP1, TLS_ALPN_HTTP2 } tls_alpn;
 
 typedef struct tls_site_plan {

@@ -8,6 +8,7 @@ typedef struct tls_site {
     ARRAY_OF(const served_certificate *) certificates; /* one for each type of key */
     const client_policy *policy;                       /* NULL if it asks for no certificate */
     tls_alpn offer;
+    const option_texts *own_protocols; /* offered with TLS_ALPN_NONE, the preferred first */
 } tls_site;
 
 /* Does the work of tls_sites_build. Takes over `context`, even if it fails. */

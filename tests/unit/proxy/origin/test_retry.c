@@ -53,3 +53,23 @@ TEST(test_stray_bytes_on_a_reused_connection_are_not_the_servers_fault) {
     CU_ASSERT(verdict.was_stale && verdict.may_retry && !verdict.blames_server);
     CU_ASSERT(!retry_judge(&stray, SPAN("POST")).may_retry);
 }
+
+TEST(test_what_an_origin_declined_is_retried_without_blame_unless_its_body_is_gone) {
+    retry_verdict verdict = judge(REFUSAL_ORIGIN_DECLINED, TRY_NOT_SENT, "POST");
+    CU_ASSERT(verdict.may_retry && verdict.was_declined);
+    CU_ASSERT(!verdict.blames_server && !verdict.uses_a_try);
+    CU_ASSERT(!judge(REFUSAL_ORIGIN_DECLINED, TRY_BODY_SENT, "PUT").may_retry);
+    CU_ASSERT(!judge(REFUSAL_ORIGIN_DECLINED, TRY_ANSWERED, "GET").may_retry);
+}
+
+TEST(test_only_a_server_that_has_just_said_goaway_is_waited_for) {
+    const try_failure refused = {.reason = REFUSAL_ORIGIN_UNREACHABLE};
+    CU_ASSERT(retry_awaits_restart(&refused, 5000, 6999));
+    CU_ASSERT(!retry_awaits_restart(&refused, 5000, 7000));
+    CU_ASSERT(!retry_awaits_restart(&refused, 0, 100));
+    CU_ASSERT(!retry_awaits_restart(&(try_failure){.reason = REFUSAL_ORIGIN_TLS}, 5000, 5001));
+    uint64_t total_ms = 0;
+    for (unsigned round = 0; round < 100; round++)
+        total_ms += retry_pause_ms(round);
+    CU_ASSERT_EQUAL(total_ms, 2000);
+}
