@@ -23,7 +23,7 @@ static const char introduction[] =
     "| Size | `4096`, `16KiB`, `256MiB`, `1.5G`. Every unit is a power of 1024. |\n"
     "| Duration | `500ms`, `30s`, `2h`, `1h30m`, `7d`. Only 0 needs no unit. |\n"
     "| Address | `HOST:PORT` or `\"[V6]:PORT\"`. A listener on `[::]` serves IPv6 alone. |\n"
-    "| Path | A relative one starts at the config file's folder. |\n"
+    "| Path | A relative one starts at the folder of the file that it is written in. |\n"
     "| List | `[a, b]`, or a single value for a list of one |\n"
     "| From the environment | `${NAME}` or `${NAME:-default}`, anywhere in a value. Quote it "
     "inside `[]` or `{}`. `$${` stands for `${`. |\n";

@@ -9,7 +9,7 @@ CC := gcc
 endif
 
 LIBRARIES := openssl libuv libprotobuf-c yaml-0.1 jansson libnghttp2 libxxhash zlib libbrotlidec \
-             hiredis libpcre2-8 libbrotlienc libzstd libdeflate
+             hiredis libpcre2-8 libbrotlienc libzstd libdeflate libcrypt
 
 # Newer systems have llhttp as a library. Debian 12 ships its C sources, which accept ambiguous
 # line ends unless they are built in strict mode.

@@ -16,6 +16,15 @@ static void mark_retired(void *context, proxy_origin *origin) {
     origin_registry_mark(&((proxy_process *)context)->origins, origin, false);
 }
 
+static void collect_logs(proxy_process *process) {
+    log_files_begin_round(&process->logs);
+    if (process->current)
+        settings_mark_logs(process->current, &process->logs);
+    LIST_EACH (link, &process->retired)
+        settings_mark_logs(CONTAINER_OF(link, settings, link), &process->logs);
+    log_files_sweep(&process->logs);
+}
+
 static void collect_origins(proxy_process *process) {
     origin_registry_begin_round(&process->origins);
     if (process->current)
@@ -25,10 +34,11 @@ static void collect_origins(proxy_process *process) {
     origin_registry_sweep(&process->origins);
 }
 
-/* Frees unused origins and returns cached memory to the system. Settings are allocated on another
- * thread, so this one would never reuse the blocks that it frees. */
+/* Frees unused origins and logs, and returns cached memory to the system. Settings are allocated on
+ * another thread, so this one would never reuse the blocks that it frees. */
 static void release_unused(proxy_process *process) {
     collect_origins(process);
+    collect_logs(process);
     free_lists_release();
     block_cache_release();
     malloc_trim(0);
@@ -96,9 +106,10 @@ static void report_metrics(void *context, buffer *out) {
     const proxy_process *process = context;
     metrics_write_gauge(out, "tlsfarm_connections_open", "Client connections now open.",
                         (double)process->parts.limiter.connections);
-    metrics_write_gauge(out, "tlsfarm_renewals_held_back",
-                        "Certificates, client policies and pools whose renewed files were refused.",
-                        (double)process->current->refused_renewals);
+    metrics_write_gauge(
+        out, "tlsfarm_renewals_held_back",
+        "Certificates, client policies, pools and user lists whose renewed files were refused.",
+        (double)process->current->refused_renewals);
     cache_write_metrics(process->parts.cache, out);
     origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->loop));
     tls_sites_write_metrics(process->current->certificates, out);

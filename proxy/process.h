@@ -9,6 +9,7 @@ typedef struct proxy_process {
     proxy_parts parts;
     admin *endpoint;
     origin_registry origins;
+    log_files logs;
     worker **workers;
     size_t worker_count;
     settings *current;

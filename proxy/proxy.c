@@ -72,11 +72,7 @@ static void proxy_reload(void *context) {
 }
 
 static void proxy_reopen_logs(void *context) {
-    proxy_process *process = &((proxy *)context)->process;
-    fault why;
-    if (!access_log_open(&process->parts.access_log, &process->current->proxy.server.access_log,
-                         &why))
-        log_error("%s; still writing to the old file", why.text);
+    log_files_reopen(&((proxy *)context)->process.logs, true);
 }
 
 static void proxy_announce_ready(proxy *self) {
@@ -112,7 +108,7 @@ static void proxy_tick(loop_timer *tick) {
 
 /* Opens what needs privileges, drops them, and only then opens the cache's files, so that they
  * belong to the unprivileged user. */
-static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
+static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
     proxy_process *process = &self->process;
     proxy_parts *parts = &process->parts;
     const admin_role role = {.role = "proxy",
@@ -125,8 +121,7 @@ static bool proxy_open_parts(proxy *self, const settings *first, fault *why) {
     process->endpoint = admin_open(process->loop, &first->admin, &role, why);
     if (process->endpoint)
         parts->dcache = dcache_open(&first->farm, first->node.name, FARM_PROXY, why);
-    if (!parts->dcache ||
-        !access_log_open(&parts->access_log, &first->proxy.server.access_log, why) ||
+    if (!parts->dcache || settings_open_logs(first, &process->logs, why) != NULL ||
         !service_drop_privileges(&first->node, why))
         return false;
     parts->cache = cache_open(&first->proxy.store, parts->dcache, why);
@@ -181,12 +176,12 @@ static void proxy_close(proxy *self) {
         staging_area_destroy(parts->staging);
     }
     dcache_close(parts->dcache);
-    access_log_close(&parts->access_log);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_destroy(process->workers[i]);
     free(process->workers);
     admission_free(&parts->limiter);
     process_collect_settings(process);
+    log_files_close(&process->logs);
     task_cancel(&self->worker_ended);
     timer_stop(&self->tick);
 }

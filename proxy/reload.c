@@ -79,14 +79,6 @@ static void check_unchanged(proxy_process *process, settings *next) {
     dcache_check_reload(process->parts.dcache, file, &next->farm);
 }
 
-/* If the path is unchanged and cannot be opened again, as after privileges are dropped, the open
- * file stays in use. */
-static bool reopen_access_log(proxy_process *process, const access_log_options *next, fault *why) {
-    const char *in_use = process->current->proxy.server.access_log.path;
-    return access_log_open(&process->parts.access_log, next, why) ||
-           (in_use && strcmp(in_use, next->path) == 0);
-}
-
 /* Everything that can fail comes first. Faults go to the new config. */
 static bool apply_reload(proxy_process *process, settings *next) {
     if (config_ok(next->file))
@@ -102,8 +94,10 @@ static bool apply_reload(proxy_process *process, settings *next) {
         config_fault(next->file, &next->proxy.server.listeners, "%s", why.text);
         return false;
     }
-    if (!reopen_access_log(process, &next->proxy.server.access_log, &why)) {
-        config_fault(next->file, &next->proxy.server.access_log, "%s", why.text);
+    log_files_reopen(&process->logs, false);
+    const access_log_options *unopened = settings_open_logs(next, &process->logs, &why);
+    if (unopened) {
+        config_fault(next->file, unopened, "%s", why.text);
         bound_listeners_discard(&bound);
         return false;
     }
@@ -116,7 +110,8 @@ static bool apply_reload(proxy_process *process, settings *next) {
 }
 
 static bool apply_renewal(proxy_process *process, settings *next) {
-    if (!config_ok(next->file))
+    fault why;
+    if (!config_ok(next->file) || settings_open_logs(next, &process->logs, &why) != NULL)
         return false;
     settings_attach_origins(next, &process->origins, process->current);
     process_adopt_settings(process, next, &(bound_listeners){0});

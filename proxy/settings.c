@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
 #include "proxy/tls/server.h"
+#include "proxy/user_files.h"
 
 #include <sys/resource.h>
 
@@ -43,8 +44,7 @@ static void prepare_serving(settings *loaded) {
                                      .tunnel_timeout_ms = server->timeouts.tunnel_ms,
                                      .prefetch = &loaded->proxy.prefetch,
                                      .compression = &loaded->proxy.compression,
-                                     .https_port = first_https_port(server),
-                                     .has_access_log = server->access_log.path != NULL};
+                                     .https_port = first_https_port(server)};
     site_set *sites = &loaded->serving.sites;
     loaded->serving.options = server;
     *sites = (site_set){.sites = loaded->proxy.sites, .certificates = loaded->certificates};
@@ -52,7 +52,7 @@ static void prepare_serving(settings *loaded) {
     pipeline_tables_bind(&proxy_tables, sites);
 }
 
-static void load_proxy_section(settings *loaded, const tls_sites *previous) {
+static void load_proxy_section(settings *loaded, const settings *running) {
     config *file = loaded->file;
     size_t faults_before = config_fault_count(file);
     config_load(file, "proxy", &proxy_option_table, &loaded->proxy);
@@ -61,10 +61,13 @@ static void load_proxy_section(settings *loaded, const tls_sites *previous) {
     if (loaded->proxy.sites.count == 0 || config_fault_count(file) > faults_before)
         return;
     tls_files_list(&loaded->files, &loaded->proxy, config_arena(file));
-    loaded->certificates = load_certificates(file, &loaded->proxy, previous);
+    loaded->refused_renewals =
+        user_files_load(file, &loaded->proxy, running ? &running->proxy : NULL);
+    loaded->certificates =
+        load_certificates(file, &loaded->proxy, running ? running->certificates : NULL);
     if (!loaded->certificates)
         return;
-    loaded->refused_renewals = tls_sites_held_back(loaded->certificates);
+    loaded->refused_renewals += tls_sites_held_back(loaded->certificates);
     prepare_serving(loaded);
 }
 
@@ -89,61 +92,95 @@ settings *settings_renew(const settings *running) {
     loaded->file = config_copy(running->file);
     node_options_load(loaded->file, &loaded->node);
     node_options_check_reload(loaded->file, &running->node, &loaded->node); /* keeps its defaults */
-    load_proxy_section(loaded, running->certificates);
+    load_proxy_section(loaded, running);
     return loaded;
 }
 
-static bool attach_route_origins(settings *loaded, origin_registry *registry,
-                                 const site *site_config, route *route_config, fault *why) {
-    route_config->upstream.members.items = arena_zeroed(
-        config_arena(loaded->file), route_config->upstream.origins.count * sizeof(proxy_origin *));
-    for (size_t i = 0; i < route_config->upstream.origins.count; i++) {
-        proxy_origin *origin = origin_registry_get(
-            registry, &route_config->upstream.origins.items[i], &route_config->upstream.pool,
-            site_name(site_config), loaded->node.workers, why);
+static bool attach_upstream(settings *loaded, origin_registry *registry, const site *site_config,
+                            upstream *to, fault *why) {
+    to->members.items =
+        arena_zeroed(config_arena(loaded->file), to->origins.count * sizeof(proxy_origin *));
+    to->members.urls = to->origins.items;
+    for (size_t i = 0; i < to->origins.count; i++) {
+        proxy_origin *origin =
+            origin_registry_get(registry, &to->origins.items[i], &to->pool, site_name(site_config),
+                                loaded->node.workers, why);
         if (!origin)
             return false;
-        route_config->upstream.members.items[route_config->upstream.members.count++] = origin;
+        to->members.items[to->members.count++] = origin;
     }
     return true;
 }
 
-static void keep_old_origins(settings *loaded, route *renewed, const route *before,
+static void keep_old_origins(settings *loaded, upstream *renewed, const upstream *before,
                              const fault *why) {
-    renewed->upstream.members.count = before->upstream.members.count;
-    memcpy(renewed->upstream.members.items, before->upstream.members.items,
-           before->upstream.members.count * sizeof(proxy_origin *));
+    renewed->members.count = before->members.count;
+    memcpy(renewed->members.items, before->members.items,
+           before->members.count * sizeof(proxy_origin *));
     loaded->refused_renewals++;
     log_limited(LOG_ERROR, "renewal refused, the old files stay in use: pool: %s", why->text);
+}
+
+/* `before` is the same route in the settings that are being renewed, or NULL. */
+static void attach_route(settings *loaded, origin_registry *registry, const site *site_config,
+                         route *route_config, route *before) {
+    upstream *to;
+    for (size_t i = 0; (to = route_upstream(route_config, i)); i++) {
+        fault why;
+        if (attach_upstream(loaded, registry, site_config, to, &why))
+            continue;
+        if (before)
+            keep_old_origins(loaded, to, route_upstream(before, i), &why);
+        else if (to == &route_config->upstream)
+            config_fault(loaded->file, &to->pool.tls, "pool: %s", why.text);
+        else
+            config_fault(loaded->file, &route_config->forward_auth.ca_file, "forward_auth: %s",
+                         why.text);
+    }
 }
 
 void settings_attach_origins(settings *loaded, origin_registry *registry, const settings *renewed) {
     for (size_t i = 0; i < loaded->proxy.sites.count; i++) {
         const site *site_config = &loaded->proxy.sites.items[i];
-        for (size_t j = 0; j < site_route_count(site_config); j++) {
-            route *route_config = site_route(site_config, j);
-            fault why;
-            if (attach_route_origins(loaded, registry, site_config, route_config, &why))
-                continue;
-            if (renewed)
-                keep_old_origins(loaded, route_config,
-                                 site_route(&renewed->proxy.sites.items[i], j), &why);
-            else
-                config_fault(loaded->file, &route_config->upstream.pool.tls, "pool: %s", why.text);
-        }
+        for (size_t j = 0; j < site_route_count(site_config); j++)
+            attach_route(loaded, registry, site_config, site_route(site_config, j),
+                         renewed ? site_route(&renewed->proxy.sites.items[i], j) : NULL);
     }
 }
 
 void settings_each_origin(const settings *loaded,
                           void (*visit)(void *context, proxy_origin *origin), void *context) {
-    for (size_t i = 0; i < loaded->proxy.sites.count; i++) {
-        const site *site_config = &loaded->proxy.sites.items[i];
-        for (size_t j = 0; j < site_route_count(site_config); j++) {
-            const origin_pool *members = &site_route(site_config, j)->upstream.members;
-            for (size_t k = 0; k < members->count; k++)
-                visit(context, members->items[k]);
-        }
+    route *route_config;
+    for (route_cursor at = {0}; (route_config = site_list_next_route(&loaded->proxy.sites, &at));) {
+        const upstream *to;
+        for (size_t i = 0; (to = route_upstream(route_config, i)); i++)
+            for (size_t j = 0; j < to->members.count; j++)
+                visit(context, to->members.items[j]);
     }
+}
+
+static bool open_log(access_log_options *log, log_files *files, fault *why) {
+    log->file = log->path ? log_files_get(files, log->path, why) : NULL;
+    return !log->path || log->file;
+}
+
+const access_log_options *settings_open_logs(settings *loaded, log_files *files, fault *why) {
+    if (!open_log(&loaded->proxy.server.access_log, files, why))
+        return &loaded->proxy.server.access_log;
+    route *route_config;
+    for (route_cursor at = {0}; (route_config = site_list_next_route(&loaded->proxy.sites, &at));)
+        if (!open_log(&route_config->access_log, files, why))
+            return &route_config->access_log;
+    return NULL;
+}
+
+void settings_mark_logs(const settings *loaded, log_files *files) {
+    if (loaded->proxy.server.access_log.file)
+        log_files_mark(files, loaded->proxy.server.access_log.file);
+    const route *route_config;
+    for (route_cursor at = {0}; (route_config = site_list_next_route(&loaded->proxy.sites, &at));)
+        if (route_config->access_log.file)
+            log_files_mark(files, route_config->access_log.file);
 }
 
 void settings_free(settings *loaded) {

@@ -8,6 +8,7 @@
 #include "proxy/options.h"
 #include "proxy/origin/registry.h"
 #include "proxy/server/context.h"
+#include "proxy/server/log_files.h"
 #include "proxy/tls_files.h"
 
 typedef struct settings {
@@ -18,7 +19,7 @@ typedef struct settings {
     proxy_options proxy;
     tls_files files;
     tls_sites *certificates;
-    size_t refused_renewals; /* certificates, client policies and pools that kept their old files */
+    size_t refused_renewals; /* certificates, policies, pools and users that kept their old files */
     server_settings serving; /* what the workers are given */
     list link;
 } settings;
@@ -27,8 +28,8 @@ typedef struct settings {
  * which stays the caller's. */
 settings *settings_load(config *file);
 
-/* The same config as `running`, in a copy of its own, with the TLS files that have changed. Files
- * that are refused are logged, and those before them stay in use. */
+/* The same config as `running`, in a copy of its own, with the TLS and htpasswd files that have
+ * changed. Files that are refused are logged, and those before them stay in use. */
 settings *settings_renew(const settings *running);
 
 /* On the main thread, if there was no fault: finds each route's origins. `renewed` is what
@@ -38,6 +39,12 @@ void settings_attach_origins(settings *loaded, origin_registry *registry, const 
 /* Calls `visit` with the origins of every route, some more than once. */
 void settings_each_origin(const settings *loaded,
                           void (*visit)(void *context, proxy_origin *origin), void *context);
+
+/* On the main thread, if there was no fault: gives each access log its file. Returns NULL, or the
+ * log that could not be opened. */
+MUST_USE const access_log_options *settings_open_logs(settings *loaded, log_files *files,
+                                                      fault *why);
+void settings_mark_logs(const settings *loaded, log_files *files);
 
 /* settings_free leaves the config open. */
 void settings_free(settings *loaded);

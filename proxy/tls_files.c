@@ -12,16 +12,23 @@ static void add_paths(tls_files *files, const option_texts *paths, memory_arena 
         add_path(files, paths->items[i], arena);
 }
 
-static void add_route(tls_files *files, const route *route_config, memory_arena *arena) {
-    const tls_client_options *options = &route_config->upstream.pool.tls;
-    for (size_t i = 0; i < route_config->upstream.origins.count; i++) {
-        if (route_config->upstream.origins.items[i].scheme == ORIGIN_HTTPS) {
+static void add_upstream(tls_files *files, const upstream *to, memory_arena *arena) {
+    const tls_client_options *options = &to->pool.tls;
+    for (size_t i = 0; i < to->origins.count; i++) {
+        if (to->origins.items[i].scheme == ORIGIN_HTTPS) {
             add_path(files, tls_client_ca_path(options), arena);
             add_path(files, options->cert, arena);
             add_path(files, options->key, arena);
             return;
         }
     }
+}
+
+static void add_route(tls_files *files, route *route_config, memory_arena *arena) {
+    add_path(files, route_config->basic_auth.path, arena);
+    const upstream *to;
+    for (size_t i = 0; (to = route_upstream(route_config, i)); i++)
+        add_upstream(files, to, arena);
 }
 
 void tls_files_list(tls_files *files, const proxy_options *options, memory_arena *arena) {

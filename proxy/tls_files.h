@@ -1,5 +1,5 @@
-/* The TLS files that a `proxy` section names, its sites' and its pools', for noticing a renewal.
- * Never changed once listed, so any thread may use it. */
+/* The TLS files that a `proxy` section names, its sites' and its pools', and its htpasswd files,
+ * for noticing a renewal. Never changed once listed, so any thread may use it. */
 #pragma once
 
 #include "base/core/hash_map.h"

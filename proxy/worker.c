@@ -49,6 +49,7 @@ static void worker_check_keys(loop_timer *check) {
 void worker_open_pipeline(worker *self) {
     pipeline_contexts *contexts = &self->pipeline;
     contexts->origins = &self->origins;
+    contexts->passwords = password_checker_create(self->loop);
     contexts->cache = cache_worker_create(self->parts->cache, self->loop, &self->origins);
     contexts->prefetcher = prefetcher_create(self->parts->staging, contexts->cache, self->loop,
                                              pipeline_prefetch_sender(contexts), &self->load);
@@ -61,6 +62,7 @@ void worker_close_pipeline(worker *self) {
     prefetcher_destroy(self->pipeline.prefetcher);
     compressor_destroy(self->pipeline.compressor);
     cache_worker_destroy(self->pipeline.cache);
+    password_checker_destroy(self->pipeline.passwords);
     origin_worker_close_idle(&self->origins);
     http2_pool_close(&self->origins);
 }
@@ -87,10 +89,8 @@ worker *worker_create(size_t index, proxy_parts *parts, loop_task *ended) {
     self->loop = loop_create();
     self->parts = parts;
     self->ended = ended;
-    self->server = (server_context){.loop = self->loop,
-                                    .admission = &parts->limiter,
-                                    .access_log = &parts->access_log,
-                                    .pipeline = &self->pipeline};
+    self->server = (server_context){
+        .loop = self->loop, .admission = &parts->limiter, .pipeline = &self->pipeline};
     list_init(&self->server.clients);
     listeners_init(&self->listeners, &self->server);
     recheck_start(&self->recheck, &self->server);

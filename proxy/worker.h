@@ -16,7 +16,6 @@ typedef struct proxy_parts {
     staging_area *staging;
     compression_usage compression;
     admission limiter;
-    access_log access_log;
 } proxy_parts;
 
 /* The main thread moves a worker through these phases, in this order. It may skip some. */

@@ -29,8 +29,10 @@ typedef struct cleanup {
 struct config {
     memory_arena arena;
     const char *name;
-    span folder; /* empty, or ending in a slash */
+    bool has_path; /* `name` is one */
     span text;
+    included_files included;
+    unsigned loading; /* the number of the file whose values are being loaded */
     const tree_node *root;
     hash_map sources;
     size_t value_count, loaded_bytes, fault_count;
@@ -39,7 +41,18 @@ struct config {
     cleanup *cleanups;
 };
 
-static const text_place FILE_START = {1, 1};
+static const text_place FILE_START = {1, 1, 0};
+
+static named_text file_numbered(const config *file, unsigned number) {
+    return number == 0 ? (named_text){file->name, file->text} : file->included.items[number - 1];
+}
+
+/* Empty, or ending in a slash. */
+static span folder_of(const config *file, unsigned number) {
+    const char *name = file_numbered(file, number).name, *slash = strrchr(name, '/');
+    return span_make(name,
+                     slash && (number > 0 || file->has_path) ? (size_t)(slash - name) + 1 : 0);
+}
 
 static config *config_create(const char *name) {
     config *file = NEW(config);
@@ -62,8 +75,7 @@ static void config_parse(config *file, span text) {
 
 config *config_open(const char *path) {
     config *file = config_create(path);
-    const char *slash = strrchr(file->name, '/');
-    file->folder = span_make(file->name, slash ? (size_t)(slash - file->name) + 1 : 0);
+    file->has_path = true;
 
     buffer text = {0};
     fault why;
@@ -83,7 +95,8 @@ config *config_from_text(const char *name, span text) {
 
 config *config_copy(const config *file) {
     config *copy = config_from_text(file->name, file->text);
-    copy->folder = span_make(copy->name, file->folder.size);
+    copy->has_path = file->has_path;
+    included_files_copy(&copy->included, &copy->arena, &file->included);
     return copy;
 }
 
@@ -93,11 +106,39 @@ void config_on_close(config *file, void (*release)(void *owned), void *owned) {
     file->cleanups = added;
 }
 
+file_range config_find_included(config *file, const char *pattern, text_place place) {
+    file_range found = {0};
+    fault why;
+    if (!included_files_find(&file->included, &file->arena, folder_of(file, place.file), pattern,
+                             &found, &why))
+        config_fault_at(file, place, "include: %s", why.text);
+    return found;
+}
+
+const tree_node *config_parse_included(config *file, size_t index) {
+    text_place place = {1, 1, (unsigned)index + 1};
+    span text = file->included.items[index].text;
+    if (!config_allow_bytes(file, text.size + sizeof(tree_node), place))
+        return NULL;
+    fault why;
+    const tree_node *root = yaml_tree_parse(&file->arena, text, &place, &why);
+    if (!root)
+        config_fault_at(file, place, "%s", why.text);
+    return root;
+}
+
+unsigned config_switch_file(config *file, unsigned number) {
+    unsigned before = file->loading;
+    file->loading = number;
+    return before;
+}
+
 void config_close(config *file) {
     if (!file)
         return;
     for (const cleanup *next = file->cleanups; next; next = next->next)
         next->release(next->owned);
+    included_files_free(&file->included);
     hash_map_free(&file->sources);
     buffer_free(&file->faults);
     arena_free_secret(&file->arena);
@@ -166,6 +207,12 @@ static text_place place_of_field(const config *file, const void *field) {
     return best ? best->place : FILE_START;
 }
 
+const char *config_where(config *file, const void *field) {
+    text_place place = place_of_field(file, field);
+    return arena_printf(&file->arena, "%s:%u", file_numbered(file, place.file).name, place.line)
+        .data;
+}
+
 PRINTF_LIKE(3, 0)
 static void add_fault(config *file, text_place place, const char *format, va_list arguments) {
     if (++file->fault_count > MOST_FAULTS) {
@@ -174,13 +221,14 @@ static void add_fault(config *file, text_place place, const char *format, va_lis
                           file->name);
         return;
     }
+    named_text faulty = file_numbered(file, place.file);
     buffer line = {0};
-    buffer_printf(&line, "%s:%u:%u: ", file->name, place.line, place.column);
+    buffer_printf(&line, "%s:%u:%u: ", faulty.name, place.line, place.column);
     buffer_vprintf(&line, format, arguments);
     for (size_t i = line.start; i < line.end; i++)
         if ((uint8_t)line.block[i] < ' ')
             line.block[i] = ' ';
-    span source = text_line(file->text, place.line);
+    span source = text_line(faulty.text, place.line);
     if (source.size > 0 && memmem(source.data, source.size, "\xc2\xa0", 2))
         buffer_append(&line, SPAN(" (the line holds a no-break space; retype it as a space)"));
     buffer_append(&line, SPAN("\n"));
@@ -215,7 +263,8 @@ void config_warn(config *file, const void *field, const char *format, ...) {
     va_start(arguments, format);
     buffer_vprintf(&text, format, arguments);
     va_end(arguments);
-    log_warning("%s:%u:%u: %s", file->name, place.line, place.column, buffer_text(&text));
+    log_warning("%s:%u:%u: %s", file_numbered(file, place.file).name, place.line, place.column,
+                buffer_text(&text));
     buffer_free(&text);
 }
 
@@ -249,6 +298,6 @@ memory_arena *config_arena(config *file) {
 }
 
 const char *config_path(config *file, const char *path) {
-    span folder = path[0] == '/' ? SPAN("") : file->folder;
+    span folder = path[0] == '/' ? SPAN("") : folder_of(file, file->loading);
     return arena_join(&file->arena, folder, SPAN(""), span_of(path)).data;
 }

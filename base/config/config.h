@@ -12,8 +12,8 @@ config *config_open(const char *path);
 /* The same from text. `name` stands for the file in faults; paths start at the working folder. */
 config *config_from_text(const char *name, span text);
 
-/* A new config from the text that this one was read from, however the file has changed since. It
- * only reads `file`, so another thread may go on using that. */
+/* A new config from the text that this one was read from, however the file and those that it
+ * included have changed since. It only reads `file`, so another thread may go on using that. */
 config *config_copy(const config *file);
 
 /* Accepts NULL. */
@@ -36,6 +36,9 @@ void config_fault(config *file, const void *field, const char *format, ...) PRIN
 
 /* Logs a warning with the same kind of place. The config stays usable. */
 void config_warn(config *file, const void *field, const char *format, ...) PRINTF_LIKE(3, 4);
+
+/* `FILE:LINE` of the place where config_fault would put a fault for `field`. */
+const char *config_where(config *file, const void *field);
 
 /* Whether the file gave a value for this key's field. */
 #define config_given(file, field) config_given_sized(file, field, sizeof *(field))
@@ -62,5 +65,6 @@ memory_arena *config_arena(config *file);
 /* Has config_close call `release`, for something that cannot lie in the arena. */
 void config_on_close(config *file, void (*release)(void *owned), void *owned);
 
-/* `path` resolved as for OPTION_PATH: a relative one starts at the file's folder. */
+/* `path` resolved as for OPTION_PATH: a relative one starts at the folder of the file that is
+ * being loaded, which may be an included one. */
 const char *config_path(config *file, const char *path);

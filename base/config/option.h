@@ -60,7 +60,9 @@ typedef struct option {
     /* With `list`, for sections whose struct begins with `const char *name`: the file has a mapping
      * from names to one section each, or to a list of them. */
     bool named;
-    uint64_t least, most;       /* for numbers, reals, sizes and durations; `most` 0 is no bound */
+    bool may_be_off;      /* `off`, `false` or `no` leaves the field zero */
+    bool includes;        /* in a list: an item `include: PATTERN` stands for those of files */
+    uint64_t least, most; /* for numbers, reals, sizes and durations; `most` 0 is no bound */
     const char *const *choices; /* ends with NULL */
     const option_table *table;
     const option_custom *custom;

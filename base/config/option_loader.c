@@ -1,5 +1,6 @@
 /* config_load: walks an option table and the YAML tree side by side. */
 #include "base/config/config_source.h"
+#include "base/config/list_includes.h"
 #include "base/config/option_value.h"
 #include "base/core/buffer.h"
 #include "base/core/spelling.h"
@@ -52,23 +53,6 @@ static void report_unknown_key(config *file, const option_table *table, const tr
     buffer_free(&search.known);
 }
 
-/* The expanded text of a scalar, or NULL after a fault. */
-static const char *scalar_text(config *file, const char *key, const tree_node *node) {
-    fault why;
-    const char *text = NULL;
-    if (node->kind == TREE_EMPTY)
-        fault_set(&why, "the value is missing; write one, or remove the key");
-    else if (node->kind == TREE_LIST)
-        fault_set(&why, "this takes one value, not a list; quote a value that begins with [");
-    else if (node->kind == TREE_MAPPING)
-        fault_set(&why, "this takes a plain value, not keys; check the indent");
-    else
-        text = option_value_expand(config_arena(file), node->text, &why);
-    if (!text)
-        config_fault_at(file, node->place, "%s: %s", key, why.text);
-    return text && config_allow_bytes(file, strlen(key) + strlen(text), node->place) ? text : NULL;
-}
-
 static void load_pairs(config *file, const option *row, const tree_node *node,
                        option_pairs *pairs) {
     if (node->kind == TREE_SCALAR || node->kind == TREE_LIST) {
@@ -79,8 +63,8 @@ static void load_pairs(config *file, const option *row, const tree_node *node,
     pairs->items = arena_zeroed(config_arena(file), node->member_count * sizeof(option_pair));
     for (const tree_member *member = node->members; member; member = member->next) {
         option_pair *pair = &pairs->items[pairs->count];
-        *pair =
-            (option_pair){member->key->text, scalar_text(file, member->key->text, member->value)};
+        *pair = (option_pair){member->key->text,
+                              option_value_text(file, member->key->text, member->value)};
         if (pair->value && config_note_place(file, pair, sizeof *pair, member->key->place))
             pairs->count++;
     }
@@ -98,13 +82,15 @@ static void load_value(config *file, const option *row, const tree_node *node, v
         return;
     }
     fault why;
-    const char *text = scalar_text(file, row->key, node);
+    const char *text = option_value_text(file, row->key, node);
     if (text && !option_value_parse(file, row, text, field, &why))
         config_fault_at(file, node->place, "%s: %s", row->key, why.text);
 }
 
 static void load_list(config *file, const option *row, const tree_node *node, void *field) {
-    if (!config_note_place(file, field, sizeof(any_array), node->place))
+    if (row->includes && node->kind != TREE_EMPTY)
+        node = list_includes_expand(file, node);
+    if (!node || !config_note_place(file, field, sizeof(any_array), node->place))
         return;
     tree_member alone = {.value = node};
     bool is_list = node->kind == TREE_LIST || node->kind == TREE_EMPTY;
@@ -116,8 +102,11 @@ static void load_list(config *file, const option *row, const tree_node *node, vo
         return;
 
     any_array array = {arena_zeroed(config_arena(file), count * size), 0};
-    for (const tree_member *item = is_list ? node->members : &alone; item; item = item->next)
+    for (const tree_member *item = is_list ? node->members : &alone; item; item = item->next) {
+        unsigned outer = config_switch_file(file, item->value->place.file);
         load_value(file, row, item->value, (char *)array.items + array.count++ * size);
+        config_switch_file(file, outer);
+    }
     memcpy(field, &array, sizeof array);
 }
 

@@ -1,6 +1,6 @@
 #include "base/config/option_value.h"
 
-#include "base/config/yaml_tree.h"
+#include "base/config/config_source.h"
 #include "base/core/secret_buffer.h"
 #include "base/core/units.h"
 #include "base/net/resolver.h"
@@ -113,9 +113,16 @@ static bool parse_endpoint(config *file, span text, endpoint *field, fault *why)
     return endpoint_parse(field, placed, 0, why);
 }
 
+static bool means_off(span text) {
+    return span_equal_nocase(text, SPAN("off")) || span_equal_nocase(text, SPAN("false")) ||
+           span_equal_nocase(text, SPAN("no"));
+}
+
 bool option_value_parse(config *file, const option *row, const char *text, void *field,
                         fault *why) {
     span trimmed = span_trim(span_of(text));
+    if (row->may_be_off && means_off(trimmed))
+        return true;
     switch (row->type) {
     case OPTION_BOOL:
         return parse_bool(trimmed, field, why);
@@ -191,4 +198,20 @@ const char *option_value_expand(memory_arena *arena, const char *text, fault *wh
     const char *expanded = ok ? arena_copy(arena, buffer_span(&out)).data : NULL;
     buffer_free_secret(&out);
     return expanded;
+}
+
+const char *option_value_text(config *file, const char *key, const tree_node *node) {
+    fault why;
+    const char *text = NULL;
+    if (node->kind == TREE_EMPTY)
+        fault_set(&why, "the value is missing; write one, or remove the key");
+    else if (node->kind == TREE_LIST)
+        fault_set(&why, "this takes one value, not a list; quote a value that begins with [");
+    else if (node->kind == TREE_MAPPING)
+        fault_set(&why, "this takes a plain value, not keys; check the indent");
+    else
+        text = option_value_expand(config_arena(file), node->text, &why);
+    if (!text)
+        config_fault_at(file, node->place, "%s: %s", key, why.text);
+    return text && config_allow_bytes(file, strlen(key) + strlen(text), node->place) ? text : NULL;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/config/config.h"
+#include "base/config/yaml_tree.h"
 
 /* The size of one value: of the field, or of an item where the option is a list. */
 size_t option_value_size(const option *row);
@@ -12,3 +13,6 @@ MUST_USE bool option_value_parse(config *file, const option *row, const char *te
 
 /* Replaces ${NAME} and ${NAME:-fallback} from the environment, and $${ by ${. NULL on failure. */
 const char *option_value_expand(memory_arena *arena, const char *text, fault *why);
+
+/* The expanded text of the scalar that is `key`'s value, or NULL after a fault. */
+const char *option_value_text(config *file, const char *key, const tree_node *node);

@@ -3,9 +3,9 @@
 
 #include "base/core/span.h"
 
-/* Both count from 1. */
 typedef struct text_place {
-    unsigned line, column;
+    unsigned line, column; /* both count from 1 */
+    unsigned file;         /* 0 for the config's own; the files that it includes count from 1 */
 } text_place;
 
 /* The line with this number, without its newline; empty past the end of `text`. */

@@ -85,7 +85,8 @@ const char *yaml_dialect_find_mistake(span text, text_place *place) {
         line = text_line(text, number);
         const char *advice = slip_in(line);
         if (advice) {
-            *place = (text_place){number, (unsigned)(span_trim(line).data - line.data) + 1};
+            place->line = number;
+            place->column = (unsigned)(span_trim(line).data - line.data) + 1;
             return advice;
         }
     }

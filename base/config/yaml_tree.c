@@ -24,26 +24,27 @@ typedef struct builder {
     fault *why;
 } builder;
 
-static text_place place_of_mark(yaml_mark_t mark) {
-    return (text_place){(unsigned)mark.line + 1, (unsigned)mark.column + 1};
+static void move_to_mark(text_place *place, yaml_mark_t mark) {
+    place->line = (unsigned)mark.line + 1;
+    place->column = (unsigned)mark.column + 1;
 }
 
-static text_place place_of_offset(span text, size_t offset) {
-    text_place place = {1, 1};
-    for (size_t i = 0; i < MIN(offset, text.size); i++)
-        place = text.data[i] == '\n' ? (text_place){place.line + 1, 1}
-                                     : (text_place){place.line, place.column + 1};
-    return place;
+static void move_to_offset(text_place *place, span text, size_t offset) {
+    place->line = place->column = 1;
+    for (size_t i = 0; i < MIN(offset, text.size); i++) {
+        place->line += text.data[i] == '\n';
+        place->column = text.data[i] == '\n' ? 1 : place->column + 1;
+    }
 }
 
 static bool report_syntax(builder *build) {
     const yaml_parser_t *parser = &build->parser;
     const char *problem = parser->problem ? parser->problem : "cannot be parsed";
     if (parser->error == YAML_READER_ERROR) {
-        *build->place = place_of_offset(build->text, parser->problem_offset);
+        move_to_offset(build->place, build->text, parser->problem_offset);
         return fault_set(build->why, "%s; save the file as UTF-8 text", problem);
     }
-    *build->place = place_of_mark(parser->problem_mark);
+    move_to_mark(build->place, parser->problem_mark);
     const char *advice = yaml_dialect_find_mistake(build->text, build->place);
     if (advice)
         return fault_set(build->why, "%s", advice);
@@ -53,7 +54,7 @@ static bool report_syntax(builder *build) {
     if (*context && parser->context_mark.line != parser->problem_mark.line)
         return fault_set(build->why,
                          "%s %s that begins on line %u; check indents, quotes and brackets",
-                         problem, context, place_of_mark(parser->context_mark).line);
+                         problem, context, (unsigned)parser->context_mark.line + 1);
     return fault_set(build->why, "%s%s%s; check the indent, and quote a value that holds : [ or {",
                      problem, *context ? " " : "", context);
 }
@@ -62,7 +63,7 @@ static bool advance(builder *build) {
     yaml_event_delete(&build->event);
     if (!yaml_parser_parse(&build->parser, &build->event))
         return report_syntax(build);
-    *build->place = place_of_mark(build->event.start_mark);
+    move_to_mark(build->place, build->event.start_mark);
     return true;
 }
 
@@ -226,7 +227,7 @@ static const tree_node *build_node(builder *build, unsigned depth) {
 }
 
 static const tree_node *build_stream(builder *build) {
-    static const tree_node nothing = {.kind = TREE_EMPTY, .place = {1, 1}};
+    static const tree_node nothing = {.kind = TREE_EMPTY, .place = {1, 1, 0}};
     const tree_node *root = &nothing;
     while (advance(build)) {
         if (build->event.type == YAML_STREAM_END_EVENT)

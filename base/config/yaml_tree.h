@@ -25,7 +25,8 @@ typedef struct tree_node {
     size_t member_count;
 } tree_node;
 
-/* The tree lies in `arena`. On failure, NULL with the place and the cause. */
+/* The tree lies in `arena`. The caller sets `place->file`, which every node's place takes. On
+ * failure, NULL with the place and the cause. */
 const tree_node *yaml_tree_parse(memory_arena *arena, span text, text_place *place, fault *why);
 
 /* The pair with this key, or NULL; also NULL where `mapping` is NULL or no mapping. */

@@ -236,6 +236,7 @@ static void set_result(fill *self, fill_result result) {
         resume(self);
         return;
     }
+    self->result.clone = self->lookup.req;
     if (result.head && result.outcome != FILL_RELAYED) {
         self->result_head = *result.head; /* it may lie on the caller's stack */
         self->result.head = &self->result_head;
@@ -310,7 +311,6 @@ static void relay(fill *self, http_head *head, storability_verdict refusal) {
                                    .refusal = refusal,
                                    .head = head,
                                    .origin = self->origin,
-                                   .clone = self->lookup.req,
                                    .replaced_conditions = self->replaced_conditions});
 }
 

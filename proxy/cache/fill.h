@@ -31,9 +31,10 @@ typedef struct fill_result {
     const variant *stored;
     store_alternate response;
 
+    request *clone; /* that the origin was sent */
+
     /* If relayed. After fill_consume, the caller must close `origin` and then free `clone`. */
     http_reply *origin;
-    request *clone;
     bool replaced_conditions; /* the origin never saw the client's own */
 } fill_result;
 

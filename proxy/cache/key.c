@@ -132,6 +132,8 @@ span key_name(request *req, span target, const cache_key_options *options) {
     span name = key_url(&req->arena, req->is_https, req->authority, target);
     if (req->fallback_site_name.size > 0)
         name = arena_join(&req->arena, name, SPAN(" "), req->fallback_site_name);
+    if (req->site_listener.size > 0)
+        name = arena_join(&req->arena, name, SPAN(" @"), req->site_listener);
     if (!key_has_extras(options) && req->forwarded_extras.size + req->partition.size == 0)
         return name;
 

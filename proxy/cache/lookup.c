@@ -38,7 +38,7 @@ void cache_lookup_init(cache_lookup *lookup, request *req, const cache_route_opt
         .target = key_target(&req->arena, req->head.target, &options->key),
         .control = directives_of_request(fields),
         .traits.is_get = span_equal(req->head.method, SPAN("GET")),
-        .traits.has_credentials = req->client.certificate.size > 0,
+        .traits.has_credentials = req->is_guarded || req->client.certificate.size > 0,
     };
     lookup->name = key_name(req, lookup->target, &options->key);
     lookup->traits.no_store = lookup->control.no_store;

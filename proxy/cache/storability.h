@@ -35,7 +35,7 @@ extern const char *const storability_verdict_names[STORABILITY_VERDICT_COUNT];
 /* What the rules need to know of the request. */
 typedef struct storability_request {
     bool is_get;
-    bool has_credentials;     /* Authorization or a client certificate */
+    bool has_credentials;     /* Authorization, a client certificate, or a guard that it passed */
     bool has_identity_header; /* such as X-Api-Key; see cache_lookup_traits */
     bool has_cookie, no_store;
 } storability_request;

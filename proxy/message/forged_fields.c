@@ -114,3 +114,31 @@ void forged_fields_remove(http_fields *fields, bool is_from_trusted_proxy) {
     }
     fields->count = kept;
 }
+
+static char fold_character(char c) {
+    c = ascii_lower(c);
+    return (char)(ascii_is_digit(c) || (c >= 'a' && c <= 'z') ? c : '-');
+}
+
+bool field_names_cover(const field_names *names, span name) {
+    for (size_t i = 0; i < names->count; i++) {
+        span known = names->items[i];
+        if (known.size != name.size)
+            continue;
+        size_t alike = 0;
+        while (alike < name.size &&
+               fold_character(name.data[alike]) == fold_character(known.data[alike]))
+            alike++;
+        if (alike == name.size)
+            return true;
+    }
+    return false;
+}
+
+void field_names_remove(const field_names *names, http_fields *fields) {
+    size_t kept = 0;
+    for (size_t i = 0; i < fields->count; i++)
+        if (!field_names_cover(names, fields->items[i].name))
+            fields->items[kept++] = fields->items[i];
+    fields->count = kept;
+}

@@ -21,3 +21,14 @@ static inline bool field_is_forged(const http_field *field) {
 
 bool forged_fields_exist(const http_fields *fields);
 void forged_fields_remove(http_fields *fields, bool is_from_trusted_proxy);
+
+/* Names that a config keeps from clients. */
+typedef struct field_names {
+    span *items;
+    size_t count;
+} field_names;
+
+/* Whether an origin might take `name` for one of them: any case, and any punctuation for a hyphen.
+ */
+bool field_names_cover(const field_names *names, span name);
+void field_names_remove(const field_names *names, http_fields *fields);

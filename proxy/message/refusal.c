@@ -21,6 +21,22 @@
       "the request's body is malformed or cut short", NULL)                                        \
     X(REFUSAL_NEEDS_TLS, "needs_tls", 403, "http_request_denied",                                  \
       "this site needs TLS and a client certificate", NULL)                                        \
+    X(REFUSAL_ADDRESS_DENIED, "address_denied", 403, "http_request_denied",                        \
+      "the client's address is denied", NULL)                                                      \
+    X(REFUSAL_ADDRESS_NOT_ALLOWED, "address_not_allowed", 403, "http_request_denied",              \
+      "the client's address is not among those allowed", NULL)                                     \
+    X(REFUSAL_NO_PASSWORD, "no_password", 401, "http_request_denied",                              \
+      "this needs a name and a password", NULL)                                                    \
+    X(REFUSAL_WRONG_PASSWORD, "wrong_password", 401, "http_request_denied",                        \
+      "the name or the password is wrong", NULL)                                                   \
+    X(REFUSAL_PASSWORDS_BUSY, "passwords_busy", 503, "proxy_internal_response",                    \
+      "too many passwords are waiting to be checked", NULL)                                        \
+    X(REFUSAL_AUTH_FAILED, "auth_failed", 502, "destination_unavailable",                          \
+      "the authentication service gave no verdict", "forward_auth.url")                            \
+    X(REFUSAL_AUTH_TIMEOUT, "auth_timeout", 504, "http_response_timeout",                          \
+      "the authentication service took too long", "forward_auth.timeout")                          \
+    X(REFUSAL_UNKNOWN_HOST, "unknown_host", 421, "destination_not_found",                          \
+      "no site here has that name", NULL)                                                          \
     X(REFUSAL_NO_ROUTE, "no_route", 404, "destination_not_found", "no route serves this path",     \
       NULL)                                                                                        \
     X(REFUSAL_SLOW_HEAD, "slow_head", 408, "http_request_error",                                   \

@@ -64,7 +64,11 @@ request *request_clone(request *original) {
     copy->authority = arena_copy(arena, original->authority);
     copy->host = arena_copy(arena, original->host);
     copy->fallback_site_name = original->fallback_site_name;
+    copy->site_listener = original->site_listener;
     copy->port = original->port;
+    copy->is_guarded = original->is_guarded;
+    copy->user = copy_if_set(arena, original->user);
+    copy->auth_fields = original->auth_fields;
     copy->forwarded_for = arena_copy(arena, original->forwarded_for);
     copy->forwarded_extras = arena_copy(arena, original->forwarded_extras);
     copy->accepts_trailers = original->accepts_trailers;
@@ -79,6 +83,14 @@ request *request_clone(request *original) {
     copy->site = original->site;
     copy->route = original->route;
     return copy;
+}
+
+void request_take_attempt(request *req, const request *clone) {
+    if (!clone->attempt)
+        return;
+    req->attempt = ARENA_NEW(&req->arena, origin_attempt);
+    *req->attempt = *clone->attempt;
+    req->attempt->address = arena_copy(&req->arena, clone->attempt->address);
 }
 
 void request_free(request *req) {

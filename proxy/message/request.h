@@ -11,8 +11,15 @@
 typedef struct origin_attempt {
     span address;
     unsigned status; /* 0 if no answer came */
-    uint64_t duration_us;
+    uint64_t started_us;
+    uint64_t head_us;  /* when the answer's head came */
+    uint64_t ended_us; /* 0 while its body is being passed on */
 } origin_attempt;
+
+/* Until its answer's last byte, or until `now_us` if that has not been seen. */
+static inline uint64_t origin_attempt_us(const origin_attempt *attempt, uint64_t now_us) {
+    return (attempt->ended_us ? attempt->ended_us : now_us) - attempt->started_us;
+}
 
 /* How a request ended. */
 typedef struct request_outcome {
@@ -54,10 +61,13 @@ typedef struct request {
      * ("*" if it has none). One host may reach several fallback sites, which must not share cached
      * objects. */
     span fallback_site_name;
+
+    /* Empty unless the site is limited to some listeners; then the first of those. On another
+     * listener the same host may be another site, which must not share cached objects either. */
+    span site_listener;
     bool accepts_trailers;
     bool is_speculative; /* a prefetch: no client has asked for it */
     bool is_tcp;         /* stands for a whole connection to a tcp:// site, and has no head */
-    bool is_guarded;     /* it has passed a step that lets only some clients in */
 
     /* A gRPC call that has reached an HTTP/2 origin. It may be silent for as long as a tunnel. */
     bool is_long_lived;
@@ -82,8 +92,15 @@ typedef struct request {
     /* Usually empty. Two requests for one URL may share a reply only if this is equal. */
     span partition;
 
+    /* Set by guards. The reply to a guarded request is personal, unless its origin says otherwise.
+     */
+    bool is_guarded;
+    span user;                             /* whom `basic_auth` let in */
+    const struct field_names *auth_fields; /* which only `forward_auth` may set; or NULL */
+    const http_fields *auth_cookies;       /* from its service, for the client; or NULL */
+
     /* For the access log. */
-    const origin_attempt *attempt;  /* NULL if no origin was asked */
+    origin_attempt *attempt;        /* NULL if no origin was asked, or the route has no log */
     const request_outcome *outcome; /* set only while the log's line is made */
     uint64_t started_us;
     span cache_status; /* the reply's Cache-Status, before any header edit */
@@ -105,6 +122,9 @@ static inline span request_scheme(const request *req) {
 /* A deep copy with no body, for a fetch that may outlive the client: a cache fill or a prefetch. */
 request *request_clone(request *original);
 void request_free(request *req);
+
+/* For a request that is answered by its clone's fetch: copies the clone's `attempt`, if any. */
+void request_take_attempt(request *req, const request *clone);
 
 /* 32 random hex digits, chosen on first use. A clone has its original's. */
 span request_id(request *req);

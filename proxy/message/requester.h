@@ -7,6 +7,7 @@
 
 typedef struct client_identity {
     address peer, local; /* as the PROXY header gave them, where there was one */
+    address listener;    /* as the config has it */
     span peer_text;      /* the peer's host */
     bool is_tls;
     span server_name;        /* the SNI, in lower case; empty if the client sent none */

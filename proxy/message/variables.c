@@ -165,7 +165,20 @@ READER(read_upstream_status) {
 }
 
 READER(read_upstream_time) {
-    return req->attempt ? format_seconds(req, req->attempt->duration_us / 1000) : SPAN("");
+    return req->attempt
+               ? format_seconds(req, origin_attempt_us(req->attempt, loop_now_us(req->loop)) / 1000)
+               : SPAN("");
+}
+
+READER(read_upstream_head_time) {
+    const origin_attempt *attempt = req->attempt;
+    return attempt && attempt->status
+               ? format_seconds(req, (attempt->head_us - attempt->started_us) / 1000)
+               : SPAN("");
+}
+
+READER(read_user) {
+    return req->user;
 }
 
 static bool contains(span text, const char *part) {
@@ -192,6 +205,7 @@ static const variable_kind capture_kind = {"1", FORM_PATH, VARIABLE_OF_URL, read
 static const variable_kind kinds[] = {
     {"remote_addr", FORM_TEXT, VARIABLE_OF_CLIENT, read_remote_addr},
     {"remote_port", FORM_TEXT, VARIABLE_OF_CLIENT, read_remote_port},
+    {"remote_user", FORM_TEXT, VARIABLE_OF_CLIENT, read_user},
     {"proxy_add_x_forwarded_for", FORM_TEXT, VARIABLE_OF_CLIENT, read_forwarded_chain},
     {"scheme", FORM_AUTHORITY, VARIABLE_OF_URL, read_scheme},
     {"host", FORM_AUTHORITY, VARIABLE_OF_URL, read_host},
@@ -221,6 +235,7 @@ static const variable_kind kinds[] = {
     {"upstream_addr", FORM_TEXT, VARIABLE_OF_LOG, read_upstream_addr},
     {"upstream_status", FORM_TEXT, VARIABLE_OF_LOG, read_upstream_status},
     {"upstream_response_time", FORM_TEXT, VARIABLE_OF_LOG, read_upstream_time},
+    {"upstream_header_time", FORM_TEXT, VARIABLE_OF_LOG, read_upstream_head_time},
     {"upstream_cache_status", FORM_TEXT, VARIABLE_OF_LOG, read_cache_status},
 };
 

@@ -33,7 +33,22 @@ static uint64_t now_ms(const fetch *self) {
     return loop_now_ms(self->plan.req->loop);
 }
 
+static void note_attempt(const fetch *self) {
+    request *req = self->plan.req;
+    req->attempt = ARENA_NEW(&req->arena, origin_attempt);
+    req->attempt->address =
+        arena_copy(&req->arena, span_of(origin_server_format(self->plan.server).text));
+    req->attempt->started_us = self->started_us;
+}
+
+static void note_attempt_end(const fetch *self) {
+    request *req = self->plan.req;
+    if (req->attempt && req->attempt->ended_us == 0)
+        req->attempt->ended_us = loop_now_us(req->loop);
+}
+
 static void fetch_give_up(fetch *self, refusal reason, const char *cause) {
+    note_attempt_end(self);
     self->error = refusal_reply(self->plan.req, reason, cause);
     self->reply.is_local = true;
 }
@@ -44,6 +59,8 @@ static void fetch_start_try(fetch *self) {
     if (self->history.count > 0 || plan->needs_new_connection || self->was_declined ||
         self->round > 0)
         metric_add(&retries, 1);
+    if (plan->upstream->is_logged)
+        note_attempt(self);
     bool is_http2 = plan->upstream->pool.protocol == ORIGIN_PROTOCOL_HTTP2 && !plan->req->is_tcp;
     self->exchange = is_http2 ? http2_exchange_start(plan) : http1_exchange_start(plan);
 }
@@ -61,13 +78,23 @@ static void fetch_end_round(fetch *self) {
     timer_set(&self->lookup_poll, pause_ms);
 }
 
+static pool_verdict fetch_choose_server(fetch *self) {
+    exchange_plan *plan = &self->plan;
+    const upstream *to = plan->upstream;
+    span key =
+        to->pool.hash.source ? template_expand(&to->pool.hash, plan->req, PLACE_KEY) : SPAN("");
+    return key.size > 0
+               ? pool_choose_by_hash(&to->members, &self->history, key, now_ms(self), &plan->server)
+               : pool_choose(&to->members, &self->history, plan->worker->index, now_ms(self),
+                             &plan->server);
+}
+
 /* Starts the next try, gives up, or waits for a name. */
 static void fetch_choose(fetch *self) {
     const upstream *to = self->plan.upstream;
     pool_verdict verdict = POOL_EXHAUSTED;
     if (self->tries_used < to->pool.tries && self->history.count < POOL_MOST_TRIES)
-        verdict = pool_choose(&to->members, &self->history, self->plan.worker->index, now_ms(self),
-                              &self->plan.server);
+        verdict = fetch_choose_server(self);
     if (verdict == POOL_CHOSEN)
         fetch_start_try(self);
     else if (self->history.count > 0)
@@ -140,6 +167,10 @@ static void fetch_take_final_head(fetch *self, http_head *head) {
     origin_server_note_success(self->plan.server);
     if (!req->is_tcp)
         metric_observe_us(&head_time, loop_now_us(req->loop) - self->started_us);
+    if (req->attempt) {
+        req->attempt->status = head->status;
+        req->attempt->head_us = loop_now_us(req->loop);
+    }
     if (head->status != 101)
         request_date_reply(req, &head->fields);
 }
@@ -159,8 +190,12 @@ static pull_status fetch_head(http_reply *reply, http_head **head) {
 
 static pull_status fetch_peek(body *source, span *bytes) {
     fetch *self = CONTAINER_OF(source, fetch, reply.body);
-    return self->error ? body_peek(&self->error->body, bytes)
-                       : self->exchange->methods->peek(self->exchange, bytes);
+    if (self->error)
+        return body_peek(&self->error->body, bytes);
+    pull_status status = self->exchange->methods->peek(self->exchange, bytes);
+    if (status == PULL_END || status == PULL_FAILED)
+        note_attempt_end(self);
+    return status;
 }
 
 static void fetch_consume(body *source, size_t size) {

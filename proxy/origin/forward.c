@@ -55,6 +55,7 @@ http_fields forward_trailers(request *req, const header_edits *edits) {
     for (size_t i = 0; trailers && i < trailers->count; i++) {
         const http_field *field = &trailers->items[i];
         if (field->id == HTTP_OTHER && !field_is_forged(field) &&
+            !(req->auth_fields && field_names_cover(req->auth_fields, field->name)) &&
             !header_edits_touch(edits, field->name))
             http_fields_append(&passing, &req->arena, *field);
     }

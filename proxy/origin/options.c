@@ -43,6 +43,18 @@ static bool origin_url_parse(config *file, const char *text, void *field, fault 
 
 const option_custom origin_url_option = {"URL", sizeof(origin_url), origin_url_parse};
 
+static const option origin_rows[] = {
+    {"url", OPTION_CUSTOM, 0, .custom = &origin_url_option, .required = true,
+     .help = "`http://`, `https://` or `unix:`; or `tcp://`, to pass on the decrypted bytes "
+             "whatever they are."},
+    {"weight", OPTION_NUMBER, offsetof(origin_url, weight), .fallback = "1", .least = 1,
+     .most = 10000, .help = "Its share of the requests, against the other origins' weights."},
+    {"backup", OPTION_BOOL, offsetof(origin_url, is_backup),
+     .help = "It is used only when every other origin is down or has failed the request."},
+};
+
+const option_table origin_option_table = {OPTION_ROWS(origin_url, origin_rows), .shorthand = "url"};
+
 static void health_options_finish(config *file, void *loaded) {
     const health_options *options = loaded;
     span host;
@@ -104,6 +116,10 @@ static const option pool_rows[] = {
      .help = "If it then stays silent for this long, it is closed."},
     {"max_idle", OPTION_NUMBER, AT(max_idle), .fallback = "256", .most = 65535,
      .help = "Unused connections kept for each address and worker. 0 turns reuse off."},
+    {"hash", OPTION_CUSTOM, AT(hash), .custom = &template_option, .may_be_off = true,
+     .help =
+         "Text with variables, such as `$cookie_sid`. Requests with one value go to one origin, on "
+         "every proxy alike. Default, and for an empty value: the least busy origin."},
     {"tries", OPTION_NUMBER, AT(tries), .fallback = "3", .least = 1, .most = 16,
      .help = "Addresses that one request may try, where trying again is safe. Those that refuse "
              "the connection or have no route are not counted."},
@@ -127,4 +143,16 @@ static const option pool_rows[] = {
      .help = "Accepts any certificate, and so anyone on the path."},
 };
 
-const option_table pool_option_table = {OPTION_ROWS(pool_options, pool_rows)};
+static void check_hash(config *file, const text_template *hash) {
+    if (hash->source && !template_has_variables(hash))
+        config_fault(
+            file, hash,
+            "hash: with no variable, one origin would get everything; write one like $remote_addr");
+}
+
+static void pool_options_finish(config *file, void *loaded) {
+    check_hash(file, &((const pool_options *)loaded)->hash);
+}
+
+const option_table pool_option_table = {OPTION_ROWS(pool_options, pool_rows),
+                                        .finish = pool_options_finish};

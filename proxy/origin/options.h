@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/config/option.h"
+#include "proxy/message/template.h"
 #include "proxy/tls/client.h"
 
 typedef enum origin_scheme { ORIGIN_HTTP, ORIGIN_HTTPS, ORIGIN_TCP } origin_scheme;
@@ -10,6 +11,8 @@ typedef struct origin_url {
     const char *text;
     origin_scheme scheme;
     endpoint at;
+    uint64_t weight; /* 0 counts as 1 */
+    bool is_backup;
 } origin_url;
 
 typedef struct health_options {
@@ -33,10 +36,11 @@ typedef struct pool_options {
     uint64_t connect_timeout_ms, response_timeout_ms, idle_timeout_ms;
     uint64_t max_idle, tries, max_failures, failure_pause_ms, resolve_interval_ms;
     bool proxy_protocol;
+    text_template hash;
     health_options health;
     const char *server_name;
     tls_client_options tls;
 } pool_options;
 
 extern const option_custom origin_url_option;
-extern const option_table pool_option_table;
+extern const option_table origin_option_table, pool_option_table;

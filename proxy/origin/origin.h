@@ -10,14 +10,15 @@
 
 typedef struct proxy_origin proxy_origin;
 
-/* What one worker keeps about one server. Padded, as workers write to neighbouring ones. */
+/* What one worker keeps about one server. It fills a cache line, as workers write to
+ * neighbouring ones. */
 typedef struct server_worker_state {
     list idle; /* connections */
     size_t idle_count;
     uint64_t last_turn;  /* the worker's `choice_count` when it last chose this server */
     list http2;          /* connections that take new streams */
     size_t stream_limit; /* for each of those, as the server last said; 0 until it has */
-    char padding[8];
+    int64_t credit;      /* towards its next turn, where weights differ */
 } server_worker_state;
 
 /* One address. It lives as long as its origin; once the name no longer leads to it, its place may

@@ -17,5 +17,6 @@ typedef struct upstream {
     http1_limits head_limits;
     uint64_t tunnel_timeout_ms;
 
+    bool is_logged;      /* so a fetch notes its `attempt` in the request */
     origin_pool members; /* `origins`, as the registry has them */
 } upstream;

@@ -151,6 +151,8 @@ http_reply *pipeline_refuse(const pipeline_contexts *contexts, const site_set *s
 
 static http_reply *send_prefetch(const void *contexts, request *req, loop_task *reader) {
     req->route = NULL; /* it was the page's */
+    req->is_guarded = false;
+    req->user = SPAN("");
     return pipeline_start(contexts, req->site->set, req, reader);
 }
 

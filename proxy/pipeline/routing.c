@@ -3,8 +3,22 @@
 #include "proxy/pipeline/route_match.h"
 
 size_t routing_fallback_site(const site_set *set, const client_identity *client) {
-    size_t index = client->is_tls ? tls_sites_for_hello(set->certificates, client->server_name) : 0;
-    return index == TLS_SITE_NONE ? 0 : index;
+    size_t index = client->is_tls ? tls_sites_for_hello(set->certificates, &client->listener,
+                                                        client->server_name)
+                                  : TLS_SITE_NONE;
+    return index != TLS_SITE_NONE ? index
+                                  : tls_sites_plain_fallback(set->certificates, &client->listener);
+}
+
+/* `*is_named` tells whether the site has the request's host. */
+static size_t find_site(const site_set *set, const request *req, bool *is_named) {
+    size_t index = req->host.size > 0
+                       ? tls_sites_find(set->certificates, &req->client.listener, req->host)
+                       : TLS_SITE_NONE;
+    *is_named = index != TLS_SITE_NONE;
+    if (*is_named || (req->host.size > 0 && tls_sites_reject_unknown(set->certificates)))
+        return index;
+    return routing_fallback_site(set, &req->client);
 }
 
 /* An HTTP/1.0 request may name no host, but what we send on must. */
@@ -24,11 +38,14 @@ static step_result choose_site(step_call *call) {
     if (!peer)
         return STEP_PASS;
 
-    size_t named =
-        req->host.size > 0 ? tls_sites_find(set->certificates, req->host) : TLS_SITE_NONE;
-    size_t index = named == TLS_SITE_NONE ? routing_fallback_site(set, &req->client) : named;
+    bool is_named;
+    size_t index = find_site(set, req, &is_named);
+    if (index == TLS_SITE_NONE)
+        return step_refuse(call, REFUSAL_UNKNOWN_HOST);
     const site *found = &set->sites.items[index];
-    if (named == TLS_SITE_NONE)
+    if (found->tls.listeners.count > 0)
+        req->site_listener = span_of(found->tls.listeners.items[0].text);
+    if (!is_named)
         req->fallback_site_name = span_of(site_name(found));
     if (peer->methods->is_revoked(peer)) {
         peer->methods->drain(peer);

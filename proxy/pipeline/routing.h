@@ -12,5 +12,5 @@ extern const step site_step;
 extern const step route_step;
 
 /* The index of the site that answers this client where no site names its host: the one that its
- * handshake chose, or would choose from this set. */
+ * handshake chose, or would choose from this set. TLS_SITE_NONE if none does. */
 size_t routing_fallback_site(const site_set *set, const client_identity *client);

@@ -7,9 +7,13 @@
 #include "proxy/filters/error_pages.h"
 #include "proxy/filters/hsts.h"
 #include "proxy/origin/upstream.h"
+#include "proxy/pipeline/access_log_options.h"
 #include "proxy/pipeline/route_conditions.h"
 #include "proxy/prefetch/prefetch.h"
+#include "proxy/steps/allow_deny.h"
+#include "proxy/steps/basic_auth.h"
 #include "proxy/steps/body_limit.h"
+#include "proxy/steps/forward_auth.h"
 #include "proxy/steps/partition.h"
 #include "proxy/steps/redirect.h"
 #include "proxy/steps/require_tls.h"
@@ -33,6 +37,9 @@ typedef struct route {
     enabled_rows rows;
 
     require_tls_options require_tls;
+    allow_deny_options clients;
+    basic_auth_options basic_auth;
+    forward_auth_options forward_auth;
     body_limit_options body_limit;
     respond_options respond;
     redirect_options redirect;
@@ -44,6 +51,7 @@ typedef struct route {
     error_page_options error_pages;
     header_edits response_headers;
     compress_options compress;
+    access_log_options access_log;
 } route;
 
 typedef ARRAY_OF(route *) route_list;
@@ -61,8 +69,9 @@ typedef struct site {
     const struct site_set *set;
     enabled_rows rows; /* for a request that has no route yet */
     bool http2;
-    bool is_tcp; /* its origins take the bytes as they are */
-    bool is_logged;
+    bool is_tcp;             /* its origins take the bytes as they are */
+    bool is_logged;          /* one of its routes is */
+    field_names auth_fields; /* what any of its routes has in `copy_headers` */
     hsts_options hsts;
     prefetch_options prefetch;
 } site;
@@ -84,7 +93,6 @@ typedef struct proxy_wide_options {
     const prefetch_limits *prefetch;
     const compression_limits *compression;
     uint16_t https_port;
-    bool has_access_log;
 } proxy_wide_options;
 
 extern const option_table site_option_table;
@@ -108,7 +116,23 @@ static inline size_t site_route_count(const site *site_config) {
     return site_config->routes.count + 1;
 }
 
+/* Where a route sends requests: its origins, then any `forward_auth` service. NULL past the last.
+ */
+static inline upstream *route_upstream(route *route_config, size_t index) {
+    return index == 0   ? &route_config->upstream
+           : index == 1 ? route_config->forward_auth.service
+                        : NULL;
+}
+
 static inline route *site_route(const site *site_config, size_t index) {
     return index < site_config->routes.count ? &site_config->routes.items[index]
                                              : (route *)&site_config->whole;
 }
+
+/* A place among the routes of all sites. All zero is the start. */
+typedef struct route_cursor {
+    size_t site, routes_passed;
+} route_cursor;
+
+/* NULL after the last. A site's own route comes before the others, which inherit from it. */
+route *site_list_next_route(const site_list *sites, route_cursor *at);

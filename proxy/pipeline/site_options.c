@@ -4,22 +4,30 @@
 #include "base/http/url.h"
 #include "proxy/pipeline/route_actions.h"
 #include "proxy/pipeline/route_match.h"
+#include "proxy/pipeline/site_guards.h"
 
 #define AT(field) offsetof(route, field)
 static const option inherited_rows[] = {
-    {"origins", OPTION_CUSTOM, AT(upstream.origins), .list = true, .custom = &origin_url_option,
-     .help = "Where requests go: `http://`, `https://` or `unix:`; or `tcp://`, to pass on the "
-             "decrypted bytes whatever they are."},
+    {"origins", OPTION_SECTION, AT(upstream.origins), .list = true, .table = &origin_option_table,
+     .help = "Where requests go."},
     {"pool", OPTION_SECTION, AT(upstream.pool), .table = &pool_option_table,
      .help = "Timeouts, retries, health checks and TLS towards the origins."},
     {"cache", OPTION_SECTION, AT(cache), .table = &cache_route_option_table,
      .help = "What is cached, and under which key. `false` caches nothing."},
     {"compress", OPTION_SECTION, AT(compress), .table = &compress_option_table,
      .help = "Compresses text with zstd, Brotli or gzip. Default: off."},
+    {NULL, OPTION_INLINE, AT(clients), .table = &allow_deny_option_table},
+    {"basic_auth", OPTION_SECTION, AT(basic_auth), .table = &basic_auth_option_table,
+     .help = "Asks for a name and a password from an htpasswd file. Default: off."},
+    {"forward_auth", OPTION_SECTION, AT(forward_auth), .table = &forward_auth_option_table,
+     .help = "Asks a service whether each request may pass. Default: off."},
     {"max_body_size", OPTION_SIZE, AT(body_limit.max_bytes),
      .help = "A larger request body gets 413. Default: any size."},
     {"redirect_to_https", OPTION_BOOL, AT(require_tls.redirects),
      .help = "Answers requests on plain listeners with a redirect."},
+    {"access_log", OPTION_SECTION, AT(access_log), .table = &access_log_option_table,
+     .help =
+         "A log in place of `proxy.access_log`, or `off`. With no `format` it takes that log's."},
 };
 
 /* These have their own rules of inheritance; see route_actions.h. */
@@ -162,6 +170,7 @@ static void site_finish(config *file, void *loaded) {
             config_fault(file, route_config,
                          "neither this route nor its site has origins; add some");
     }
+    site_guards_finish(file, site_config);
     index_routes(file, site_config);
     route_actions_complete(file, site_config);
 }

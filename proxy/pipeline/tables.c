@@ -14,8 +14,12 @@
 static const step_row steps[] = {
     {&request_check_step, {.scope = SCOPE_SITE_SET}},
     {&site_step, {.scope = SCOPE_SITE_SET}},
+    {&auth_fields_step, {SITE_OPTIONS(auth_fields)}},
     {&route_step, {.scope = SCOPE_SITE, .sites = FOR_ALL_SITES}},
     {&require_tls_step, {ROUTE_OPTIONS(require_tls)}},
+    {&allow_deny_step, {ROUTE_OPTIONS(clients), .sites = FOR_ALL_SITES}},
+    {&basic_auth_step, {ROUTE_OPTIONS(basic_auth), CONTEXT(passwords)}},
+    {&forward_auth_step, {ROUTE_OPTIONS(forward_auth), CONTEXT(origins)}},
     {&body_limit_step, {ROUTE_OPTIONS(body_limit)}},
     {&respond_step, {ROUTE_OPTIONS(respond)}},
     {&redirect_step, {ROUTE_OPTIONS(redirect)}},
@@ -31,6 +35,7 @@ static const step_row steps[] = {
 /* The first is nearest to the origin. */
 static const filter_row filters[] = {
     {&grpc_status_filter, {.scope = SCOPE_SITE_SET}},
+    {&auth_cookies_filter, {ROUTE_OPTIONS(forward_auth)}},
     {&prefetch_page_filter, {ROUTE_OPTIONS(prefetch), CONTEXT(prefetcher)}},
     {&error_pages_filter, {ROUTE_OPTIONS(error_pages)}},
     {&log_cache_status_filter, {SITE_OPTIONS(is_logged)}},

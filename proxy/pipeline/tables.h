@@ -12,6 +12,7 @@ typedef struct pipeline_contexts {
     cache_worker *cache;
     prefetcher *prefetcher;
     struct compressor *compressor;
+    password_checker *passwords;
 } pipeline_contexts;
 
 /* Which struct holds a row's options. The row is skipped until the request has one. */

@@ -1,6 +1,7 @@
 #include "proxy/prefetch/match.h"
 
 #include "base/core/buffer.h"
+#include "proxy/message/forged_fields.h"
 #include "proxy/prefetch/cookies.h"
 
 /* Prefixes the part with its length, so that no two lists of parts give one key. */
@@ -16,6 +17,7 @@ span match_key(memory_arena *arena, const request *req, const prefetch_options *
     buffer_append_integer(&key, req->port, 2);
     key_append(&key, req->host);
     key_append(&key, req->fallback_site_name);
+    key_append(&key, req->site_listener);
     key_append(&key, req->head.target);
     key_append(&key, address_host_bytes(&req->remote_addr));
     key_append(&key, req->forwarded_for);
@@ -23,6 +25,8 @@ span match_key(memory_arena *arena, const request *req, const prefetch_options *
     key_append(&key, req->client.certificate);
     key_append(&key, cookies_canonical(arena, fields));
     key_append(&key, http_fields_joined(fields, arena, http_name_text(HTTP_AUTHORIZATION)));
+    for (size_t i = 0; req->auth_fields && i < req->auth_fields->count; i++)
+        key_append(&key, http_fields_joined(fields, arena, req->auth_fields->items[i]));
     for (size_t i = 0; i < rules->match_headers.count; i++) {
         span name = span_of(rules->match_headers.items[i]);
         key_append(&key, name);

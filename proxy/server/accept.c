@@ -101,7 +101,7 @@ static void client_begin(client_connection *conn) {
     }
     if (conn->identity.is_tls) {
         conn->stream.tls = tls_connection_accept(conn->server->tls, settings->sites.certificates,
-                                                 &conn->stream.sock);
+                                                 &conn->identity.listener, &conn->stream.sock);
         conn->protocol = &handshake;
     } else {
         client_end_opening(conn);
@@ -153,7 +153,7 @@ void client_accept(server_context *server, const listener_options *listener, int
     conn->server = server;
     conn->requester.methods = &client_requester_methods;
     conn->opening = generation_hold(server->current);
-    conn->listener_at = listener->at;
+    conn->identity.listener = listener->at;
     conn->identity.is_tls = listener->tls;
     conn->identity.local =
         address_is_wildcard(&listener->at) ? socket_local_address(fd) : listener->at;

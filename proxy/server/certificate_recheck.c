@@ -13,8 +13,9 @@ static bool is_still_admitted(const recheck_entry *entry) {
     const site_set *set = &server_settings_of(server_generation_now(entry->conn->server))->sites;
     const request *req = entry->req;
     const tls_connection *tls = entry->conn->stream.tls;
-    size_t index = req->fallback_site_name.size > 0 ? routing_fallback_site(set, &req->client)
-                                                    : tls_sites_find(set->certificates, req->host);
+    size_t index = req->fallback_site_name.size > 0
+                       ? routing_fallback_site(set, &req->client)
+                       : tls_sites_find(set->certificates, &req->client.listener, req->host);
     if (index == TLS_SITE_NONE)
         return true; /* a site that a reload removed still finishes its requests */
     return tls ? tls_connection_satisfies(tls, set->certificates, index)

@@ -43,7 +43,6 @@ struct client_connection {
     list link; /* among the server's clients */
     requester requester;
     generation *opening; /* the settings that it was accepted under, until its handshake ends */
-    address listener_at;
     client_identity identity;
     address_text peer_text;
     uint64_t linger_until_ms;

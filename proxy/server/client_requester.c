@@ -9,8 +9,8 @@ static client_connection *connection_of(requester *peer) {
 
 static bool is_trusted_proxy(requester *peer, const generation *settings, const address *source) {
     const client_connection *conn = connection_of(peer);
-    const listener_options *listener =
-        server_options_find_listener(server_settings_of(settings)->options, &conn->listener_at);
+    const listener_options *listener = server_options_find_listener(
+        server_settings_of(settings)->options, &conn->identity.listener);
     return listener && networks_contain(listener->forwarded_for_from.items,
                                         listener->forwarded_for_from.count, source);
 }

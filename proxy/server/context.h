@@ -23,7 +23,6 @@ typedef struct server_generation {
 typedef struct server_context {
     event_loop *loop;
     admission *admission;
-    access_log *access_log;
     tls_worker *tls;
     const pipeline_contexts *pipeline;
     struct certificate_recheck *recheck;

@@ -3,6 +3,7 @@
 #include "base/core/clock.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/pipeline/pipeline.h"
+#include "proxy/server/access_log.h"
 
 /* What web servers log for a client that left before its reply began. */
 enum { STATUS_CLIENT_LEFT = 499 };
@@ -83,8 +84,10 @@ static void exchange_record(const client_exchange *exchange) {
     if (grpc_is_call(req))
         grpc_count_call(req);
 
-    const access_log_options *log = &request_options(req)->access_log;
-    if (!log->path)
+    const access_log_options *log = req->route  ? &req->route->access_log
+                                    : req->site ? &req->site->whole.access_log
+                                                : &request_options(req)->access_log;
+    if (!log->file)
         return;
     const tls_connection *tls = exchange->conn->stream.tls;
     const access_entry entry = {.req = req,
@@ -96,7 +99,7 @@ static void exchange_record(const client_exchange *exchange) {
                                 .bytes_received = exchange->bytes_received,
                                 .duration_us = duration_us,
                                 .wall_ms = clock_wall_ms()};
-    access_log_write(exchange->conn->server->access_log, log->format, &entry);
+    access_log_write(log, &entry);
 }
 
 void exchange_end(client_exchange *exchange) {

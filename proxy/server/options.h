@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/http/http1_reader.h"
-#include "proxy/server/access_log.h"
+#include "proxy/pipeline/access_log_options.h"
 
 typedef struct listener_options {
     address at;

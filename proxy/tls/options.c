@@ -1,6 +1,7 @@
 #include "proxy/tls/options.h"
 
 #include "base/config/config.h"
+#include "base/config/option_value.h"
 #include "dcache/revocations.h"
 #include "proxy/tls/hello.h"
 
@@ -109,10 +110,50 @@ static bool parse_host(config *file, const char *text, void *field, fault *why) 
 
 static const option_custom host_type = {"host name", sizeof(const char *), parse_host};
 
+static bool parse_listener(config *file, const char *text, void *field, fault *why) {
+    site_listener *named = field;
+    named->text = text;
+    uint64_t port;
+    named->is_port_only = span_to_u64(span_trim(span_of(text)), &port) && port <= UINT16_MAX;
+    if (!named->is_port_only)
+        return option_value_parse(file, &(option){.type = OPTION_ADDRESS}, text, &named->at, why);
+    named->at = address_from_bytes(SPAN("\0\0\0\0"), (uint16_t)port);
+    return true;
+}
+
+static const option_custom listener_type = {"address or port", sizeof(site_listener),
+                                            parse_listener};
+
+bool site_listener_covers(const site_listener *named, const address *listener) {
+    return named->is_port_only ? address_port(&named->at) == address_port(listener)
+                               : address_equal(&named->at, listener);
+}
+
+bool tls_site_listens_at(const tls_site_options *site, const address *listener) {
+    for (size_t i = 0; listener && i < site->listeners.count; i++)
+        if (site_listener_covers(&site->listeners.items[i], listener))
+            return true;
+    return !listener || site->listeners.count == 0;
+}
+
+bool tls_sites_share_listener(const tls_site_options *a, const tls_site_options *b) {
+    for (size_t i = 0; i < a->listeners.count; i++)
+        if (tls_site_listens_at(b, &a->listeners.items[i].at))
+            return true;
+    for (size_t i = 0; i < b->listeners.count; i++)
+        if (tls_site_listens_at(a, &b->listeners.items[i].at))
+            return true;
+    return a->listeners.count == 0;
+}
+
 static const option site_rows[] = {
     {"hosts", OPTION_CUSTOM, offsetof(tls_site_options, hosts), .custom = &host_type, .list = true,
      .help = "The names that the site answers to. `*.example.com` stands for one label. A site "
              "with none answers to every name that no other site has."},
+    {"listen", OPTION_CUSTOM, offsetof(tls_site_options, listeners), .custom = &listener_type,
+     .list = true,
+     .help = "Limits the site to these addresses of `proxy.listen`, or to those with these ports. "
+             "On the others its names are unknown, or may be another site's. Default: all."},
     {"cert", OPTION_PATH, offsetof(tls_site_options, certs), .list = true,
      .help = "The certificate and its chain, as PEM, DER or PKCS#12. List two files to serve ECDSA "
              "and RSA side by side. Without one the site serves only plain listeners."},

@@ -5,7 +5,10 @@
 
 typedef enum tls_version { TLS_VERSION_1_2, TLS_VERSION_1_3 } tls_version;
 
+typedef enum unknown_host { UNKNOWN_HOST_FIRST, UNKNOWN_HOST_REJECT } unknown_host;
+
 typedef struct tls_options {
+    unknown_host unknown_host; /* its key is `proxy.unknown_host` */
     tls_version min_version, max_version;
     option_texts ciphers; /* of both versions */
     option_texts groups;  /* none leaves the choice to the system's policy */
@@ -19,9 +22,17 @@ typedef struct tls_session_options {
     uint64_t ticket_rotation_ms; /* 0 to follow the lifetime */
 } tls_session_options;
 
+/* An item of a site's `listen`. */
+typedef struct site_listener {
+    const char *text;
+    address at;
+    bool is_port_only;
+} site_listener;
+
 /* For OPTION_INLINE in a site. A site with no `certs` serves only plain listeners. */
 typedef struct tls_site_options {
-    option_texts hosts; /* in lower case, with no final dot */
+    option_texts hosts;                /* in lower case, with no final dot */
+    ARRAY_OF(site_listener) listeners; /* none: all of them */
     option_texts certs, keys, ocsp_responses;
     const char *passphrase_file;
     const char *client_ca;
@@ -31,3 +42,10 @@ typedef struct tls_site_options {
 } tls_site_options;
 
 extern const option_table tls_option_table, tls_session_option_table, tls_site_option_table;
+
+/* `listener` is a listener's address as the config has it. */
+bool site_listener_covers(const site_listener *named, const address *listener);
+
+/* True for a NULL `listener` too. */
+bool tls_site_listens_at(const tls_site_options *site, const address *listener);
+bool tls_sites_share_listener(const tls_site_options *a, const tls_site_options *b);

@@ -33,7 +33,7 @@ static hello_fields fields_of(SSL *connection) {
 }
 
 static bool choose_site(server_connection *server, span name) {
-    size_t index = tls_sites_for_hello(server->sites, name);
+    size_t index = tls_sites_for_hello(server->sites, server->listener, name);
     if (index == TLS_SITE_NONE)
         return false;
     server->site = tls_sites_get(server->sites, index);
@@ -225,13 +225,14 @@ static void release(tls_connection *tls) {
 }
 
 tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
-                                      buffered_socket *sock) {
+                                      const address *listener, buffered_socket *sock) {
     static const connection_role role = {on_established, on_refused, release};
     server_connection *server = NEW(server_connection);
     connection_init(&server->tls, &role, tls_sites_context(sites), sock);
     SSL_set_accept_state(server->tls.ssl);
     server->worker = worker;
     server->sites = sites;
+    server->listener = listener;
     server->revocations_seen = tls_worker_revocation_count(worker);
     return &server->tls;
 }

@@ -13,10 +13,10 @@ MUST_USE tls_sites *tls_sites_build(config *file, const tls_options *options,
                                     const tls_session_options *sessions, const tls_site_plan *plans,
                                     size_t count, const tls_sites *previous);
 
-/* The hello may already have begun in the socket's `in`. `sites` is needed until the handshake has
- * succeeded. */
+/* The hello may already have begun in the socket's `in`. `sites` and `listener` (see sites.h) are
+ * needed until the handshake has succeeded. */
 tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
-                                      buffered_socket *sock);
+                                      const address *listener, buffered_socket *sock);
 
 const tls_facts *tls_connection_facts(const tls_connection *tls);
 

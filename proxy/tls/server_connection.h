@@ -11,6 +11,7 @@
 typedef struct server_connection {
     tls_connection tls;
     tls_worker *worker;
+    const address *listener;
     const tls_sites *sites; /* NULL after the handshake, as is `site` */
     const tls_site *site;   /* NULL before the hello */
     tls_facts facts;

@@ -7,13 +7,16 @@
 typedef struct host_entry {
     hash_entry entry; /* a wildcard is keyed from its dot on, and `*` by the empty name */
     size_t site;
+    struct host_entry *next; /* the same name, on other listeners */
 } host_entry;
 
 struct tls_sites {
     memory_arena memory;
     SSL_CTX *context;
     ARRAY_OF(tls_site) sites;
-    size_t fallback;
+    size_t fallback;      /* the first site with a certificate */
+    size_t first_unnamed; /* the first that expects hellos with no name */
+    bool rejects_unknown;
     hash_map names, wildcards;
     keyring loaded;
     ARRAY_OF(tls_certificate_facts) facts;
@@ -33,27 +36,42 @@ static void report(building *job, const void *field, const fault *why) {
     job->failed = true;
 }
 
+static void report_shared_host(building *job, size_t other, const char *host, const void *field) {
+    const char *where = config_where(job->file, &job->set->sites.items[other].options->hosts);
+    fault why;
+    if (strcmp(host, "*") == 0)
+        fault_set(&why, "site %zu already answers every name (%s); give this one `hosts`",
+                  other + 1, where);
+    else
+        fault_set(&why,
+                  "site %zu already has \"%s\" (%s); on each listener a name belongs to one site",
+                  other + 1, host, where);
+    report(job, field, &why);
+}
+
 static void add_host(building *job, size_t site, const char *host, const void *field) {
     tls_sites *set = job->set;
     bool is_wildcard = host[0] == '*';
     hash_map *map = is_wildcard ? &set->wildcards : &set->names;
     span key = span_after(span_of(host), is_wildcard);
-    hash_entry *known = hash_map_find(map, key);
-    if (!known) {
-        host_entry *added = ARENA_NEW(&set->memory, host_entry);
-        added->site = site;
-        hash_map_insert(map, &added->entry, key);
-        return;
+    host_entry *first = (host_entry *)hash_map_find(map, key);
+    for (const host_entry *known = first; known; known = known->next) {
+        if (known->site == site)
+            return;
+        if (tls_sites_share_listener(set->sites.items[site].options,
+                                     set->sites.items[known->site].options)) {
+            report_shared_host(job, known->site, host, field);
+            return;
+        }
     }
-    size_t other = CONTAINER_OF(known, host_entry, entry)->site;
-    if (other == site)
-        return;
-    fault why;
-    if (key.size == 0)
-        fault_set(&why, "site %zu already answers every name; give this one `hosts`", other + 1);
-    else
-        fault_set(&why, "site %zu already has \"%s\"; a name belongs to one site", other + 1, host);
-    report(job, field, &why);
+    host_entry *added = ARENA_NEW(&set->memory, host_entry);
+    added->site = site;
+    if (first) {
+        added->next = first->next;
+        first->next = added;
+    } else {
+        hash_map_insert(map, &added->entry, key);
+    }
 }
 
 static void list_certificate(building *job, const credential *loaded,
@@ -93,9 +111,19 @@ static void add_certificate(building *job, tls_site *site, const tls_site_option
     site->certificates.items[site->certificates.count++] = served;
 }
 
+/* A client that asks for an IP address sends no name (RFC 6066 §3). */
+static bool expects_no_name(const tls_site *site) {
+    const option_texts *hosts = &site->options->hosts;
+    for (size_t i = 0; i < hosts->count; i++)
+        if (hosts->items[i][0] == '[' || strcmp(hosts->items[i], "*") == 0 ||
+            address_from_host(&(address){0}, span_of(hosts->items[i]), 0))
+            return true;
+    return hosts->count == 0;
+}
+
 static void add_site(building *job, size_t index, const tls_site_plan *plan) {
     tls_sites *set = job->set;
-    const tls_site_options *options = plan->options;
+    const tls_site_options *options = set->sites.items[index].options = plan->options;
     for (size_t i = 0; i < options->hosts.count; i++)
         add_host(job, index, options->hosts.items[i], &options->hosts.items[i]);
     if (options->hosts.count == 0)
@@ -112,6 +140,8 @@ static void add_site(building *job, size_t index, const tls_site_plan *plan) {
         add_certificate(job, site, options, i);
     if (set->fallback == TLS_SITE_NONE && site->certificates.count > 0)
         set->fallback = index;
+    if (set->first_unnamed == TLS_SITE_NONE && expects_no_name(site))
+        set->first_unnamed = index;
 }
 
 tls_sites *tls_sites_load(SSL_CTX *context, config *file, const tls_options *options,
@@ -125,7 +155,8 @@ tls_sites *tls_sites_load(SSL_CTX *context, config *file, const tls_options *opt
     set->sites.items = arena_zeroed(&set->memory, count * sizeof(tls_site));
     set->sites.count = count;
     set->facts.items = arena_alloc(&set->memory, certificate_count * sizeof(tls_certificate_facts));
-    set->fallback = TLS_SITE_NONE;
+    set->fallback = set->first_unnamed = TLS_SITE_NONE;
+    set->rejects_unknown = options->unknown_host == UNKNOWN_HOST_REJECT;
     set->lifetime_ms = sessions->lifetime_ms;
 
     building job = {set, file, .failed = !context_configure(set->context, file, options)};
@@ -154,23 +185,57 @@ void tls_sites_free(tls_sites *sites) {
     free(sites);
 }
 
-size_t tls_sites_find(const tls_sites *sites, span host) {
-    hash_entry *found = hash_map_find(&sites->names, host);
-    if (!found) {
-        span rest = host;
-        span first_label = span_cut(&rest, '.');
-        if (first_label.size > 0)
-            found = hash_map_find(&sites->wildcards, span_after(host, first_label.size));
-    }
-    if (!found)
-        found = hash_map_find(&sites->wildcards, SPAN(""));
-    return found ? CONTAINER_OF(found, host_entry, entry)->site : TLS_SITE_NONE;
+static size_t find_in(const tls_sites *sites, const hash_map *map, const address *listener,
+                      span key) {
+    for (const host_entry *found = (host_entry *)hash_map_find(map, key); found;
+         found = found->next)
+        if (tls_site_listens_at(sites->sites.items[found->site].options, listener))
+            return found->site;
+    return TLS_SITE_NONE;
 }
 
-size_t tls_sites_for_hello(const tls_sites *sites, span name) {
-    size_t index = name.size > 0 ? tls_sites_find(sites, name) : TLS_SITE_NONE;
-    bool can_answer = index != TLS_SITE_NONE && sites->sites.items[index].certificates.count > 0;
-    return can_answer ? index : sites->fallback;
+size_t tls_sites_find(const tls_sites *sites, const address *listener, span host) {
+    size_t index = find_in(sites, &sites->names, listener, host);
+    if (index != TLS_SITE_NONE)
+        return index;
+    span rest = host;
+    span first_label = span_cut(&rest, '.');
+    if (first_label.size > 0)
+        index = find_in(sites, &sites->wildcards, listener, span_after(host, first_label.size));
+    return index != TLS_SITE_NONE ? index : find_in(sites, &sites->wildcards, listener, SPAN(""));
+}
+
+static bool can_answer_hello(const tls_site *site) {
+    return site->certificates.count > 0;
+}
+
+size_t tls_sites_for_hello(const tls_sites *sites, const address *listener, span name) {
+    size_t index = name.size > 0 ? tls_sites_find(sites, listener, name) : TLS_SITE_NONE;
+    if (index != TLS_SITE_NONE && can_answer_hello(&sites->sites.items[index]))
+        return index;
+    if (sites->rejects_unknown && name.size > 0)
+        return TLS_SITE_NONE;
+    for (size_t i = sites->rejects_unknown ? sites->first_unnamed : sites->fallback;
+         i < sites->sites.count; i++) {
+        const tls_site *site = &sites->sites.items[i];
+        if (can_answer_hello(site) && tls_site_listens_at(site->options, listener) &&
+            (!sites->rejects_unknown || expects_no_name(site)))
+            return i;
+    }
+    return TLS_SITE_NONE;
+}
+
+size_t tls_sites_plain_fallback(const tls_sites *sites, const address *listener) {
+    if (sites->rejects_unknown)
+        return find_in(sites, &sites->wildcards, listener, SPAN(""));
+    for (size_t i = 0; i < sites->sites.count; i++)
+        if (tls_site_listens_at(sites->sites.items[i].options, listener))
+            return i;
+    return TLS_SITE_NONE;
+}
+
+bool tls_sites_reject_unknown(const tls_sites *sites) {
+    return sites->rejects_unknown;
 }
 
 bool tls_sites_demands_certificate(const tls_sites *sites, size_t site) {

@@ -22,13 +22,22 @@ typedef struct tls_sites tls_sites;
 
 void tls_sites_free(tls_sites *sites);
 
+/* The next three see only the sites of `listener`, which is its address as the config has it. With
+ * NULL they see all. */
+
 /* The site that names `host` exactly, else by a wildcard for its first label, else the site that
  * has no `hosts`, else TLS_SITE_NONE. `host` is in lower case, with no port or final dot. */
-size_t tls_sites_find(const tls_sites *sites, span host);
+size_t tls_sites_find(const tls_sites *sites, const address *listener, span host);
 
 /* The site that answers a hello with this name, which may be empty. If no site with a certificate
- * has the name, the first that has one; TLS_SITE_NONE if none has. */
-size_t tls_sites_for_hello(const tls_sites *sites, span name);
+ * has the name, the first that has one; TLS_SITE_NONE if none has, or unknown hosts are rejected.
+ */
+size_t tls_sites_for_hello(const tls_sites *sites, const address *listener, span name);
+
+/* The site that answers a plain request for an unknown host: the first, or TLS_SITE_NONE. */
+size_t tls_sites_plain_fallback(const tls_sites *sites, const address *listener);
+
+bool tls_sites_reject_unknown(const tls_sites *sites);
 
 /* Such a site must not be served on a plain listener. */
 bool tls_sites_demands_certificate(const tls_sites *sites, size_t site);

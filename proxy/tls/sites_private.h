@@ -5,6 +5,7 @@
 #include "proxy/tls/sites.h"
 
 typedef struct tls_site {
+    const tls_site_options *options;
     ARRAY_OF(const served_certificate *) certificates; /* one for each type of key */
     const client_policy *policy;                       /* NULL if it asks for no certificate */
     tls_alpn offer;

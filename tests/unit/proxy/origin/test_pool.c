@@ -21,7 +21,7 @@ TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
     proxy_origin *origins[] = {origin_at("192.0.2.1"), origin_at("192.0.2.2")};
     origin_server *a = origins[0]->servers, *b = origins[1]->servers;
     REQUIRE(a && b);
-    const origin_pool pool = {origins, 2};
+    const origin_pool pool = {origins, 2, NULL};
     const pool_history fresh = {0}, tried_a = {{a}, 1};
     CU_ASSERT(chosen(&pool, &fresh, 0) == a);
     a->per_worker[0].last_turn = 1;
@@ -42,7 +42,7 @@ TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
 
 TEST(test_pool_tells_a_pending_name_from_a_failed_one) {
     proxy_origin *named = origin_at("app.test");
-    const origin_pool pool = {&named, 1};
+    const origin_pool pool = {&named, 1, NULL};
     origin_server *server;
     CU_ASSERT_EQUAL(pool_choose(&pool, &(pool_history){0}, 0, 0, &server), POOL_LOOKING_UP);
     named->was_looked_up = true;

@@ -102,7 +102,7 @@ void rig_pair_open(rig_pair *pair, rig *node, tls_client *client, const char *ho
     REQUIRE(buffered_socket_open(&pair->client.sock, fds[0], &node->idle));
     REQUIRE(buffered_socket_open(&pair->server.sock, fds[1], &node->idle));
     pair->client.tls = tls_connection_connect(client, &pair->client.sock, host, 443);
-    pair->server.tls = tls_connection_accept(node->worker, node->sites, &pair->server.sock);
+    pair->server.tls = tls_connection_accept(node->worker, node->sites, NULL, &pair->server.sock);
 }
 
 tls_connection *rig_turn(rig_end *end) {

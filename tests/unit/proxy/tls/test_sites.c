@@ -10,22 +10,22 @@
 TEST(test_exact_name_beats_wildcard_which_covers_one_label) {
     rig *node = rig_open("sites: [{hosts: ['*.X.test']}, {hosts: [A.x.test., x.test, '::1']}]");
     REQUIRE(node->sites);
-    CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("[::1]")), 1);
-    CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("a.x.test")), 1);
-    CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("x.test")), 1);
-    CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("b.x.test")), 0);
+    CU_ASSERT_EQUAL(tls_sites_find(node->sites, NULL, SPAN("[::1]")), 1);
+    CU_ASSERT_EQUAL(tls_sites_find(node->sites, NULL, SPAN("a.x.test")), 1);
+    CU_ASSERT_EQUAL(tls_sites_find(node->sites, NULL, SPAN("x.test")), 1);
+    CU_ASSERT_EQUAL(tls_sites_find(node->sites, NULL, SPAN("b.x.test")), 0);
     static const char *const unknown[] = {"c.b.x.test", ".x.test", "bx.test", "test", ""};
     for (size_t i = 0; i < COUNT_OF(unknown); i++)
-        CU_ASSERT_EQUAL(tls_sites_find(node->sites, span_of(unknown[i])), TLS_SITE_NONE);
+        CU_ASSERT_EQUAL(tls_sites_find(node->sites, NULL, span_of(unknown[i])), TLS_SITE_NONE);
     rig_close(node);
 }
 
 TEST(test_site_with_no_hosts_takes_every_other_name) {
     rig *node = rig_open("sites: [{hosts: a.test}, {cert: %s}]", rig_make_certificate("DNS:b"));
     REQUIRE(node->sites);
-    CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("a.test")), 0);
-    CU_ASSERT_EQUAL(tls_sites_find(node->sites, SPAN("any.other.test")), 1);
-    CU_ASSERT_EQUAL(tls_sites_for_hello(node->sites, SPAN("a.test")), 1);
+    CU_ASSERT_EQUAL(tls_sites_find(node->sites, NULL, SPAN("a.test")), 0);
+    CU_ASSERT_EQUAL(tls_sites_find(node->sites, NULL, SPAN("any.other.test")), 1);
+    CU_ASSERT_EQUAL(tls_sites_for_hello(node->sites, NULL, SPAN("a.test")), 1);
     rig_close(node);
 }
 

@@ -1,0 +1,15 @@
+/* Refuses a client by its address: one that `deny` lists, or that `allow` does not. */
+#pragma once
+
+#include "base/config/option.h"
+#include "proxy/message/step.h"
+
+typedef struct allow_deny_options {
+    option_networks allow; /* empty: every client that is not denied */
+    option_networks deny;
+} allow_deny_options;
+
+/* For OPTION_INLINE. */
+extern const option_table allow_deny_option_table;
+
+extern const step allow_deny_step;
