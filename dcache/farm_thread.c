@@ -103,6 +103,10 @@ static void on_broadcast(tier_host *host, const farm_broadcast *message) {
     subscriptions_tell_broadcast(&farm_of(host)->subscriptions, message);
 }
 
+static bool hears_broadcasts(tier_host *host) {
+    return subscriptions_hear_broadcasts(&farm_of(host)->subscriptions);
+}
+
 /* Through one tier only, so that no node gets it twice: Redis while it answers, else the peers. */
 static void broadcast(dcache *farm, broadcast_kind kind, span payload) {
     for (size_t i = 0; i < farm->tier_count; i++) {
@@ -302,6 +306,7 @@ void farm_thread_prepare(dcache *farm) {
     host->last_hold = last_hold;
     host->holds_have_ended = holds_have_ended;
     host->take_broadcast = on_broadcast;
+    host->hears_broadcasts = hears_broadcasts;
     host->changed = on_changed;
     table_observe_merges(host->table, note_stored, farm);
 

@@ -54,6 +54,15 @@ void subscriptions_tell_broadcast(subscriptions *all, const farm_broadcast *mess
     pthread_mutex_unlock(&all->call_lock);
 }
 
+bool subscriptions_hear_broadcasts(subscriptions *all) {
+    bool hears = false;
+    pthread_mutex_lock(&all->call_lock);
+    LIST_EACH (link, &all->subscribers)
+        hears |= CONTAINER_OF(link, dcache_subscription, link)->received != NULL;
+    pthread_mutex_unlock(&all->call_lock);
+    return hears;
+}
+
 static void copy_record(void *context, const record *item) {
     thread_message_append(context, &(thread_message){.item = *item});
 }

@@ -9,6 +9,7 @@ void subscriptions_free(subscriptions *all);
 
 void subscriptions_tell(subscriptions *all, const dcache_change *change);
 void subscriptions_tell_broadcast(subscriptions *all, const farm_broadcast *message);
+bool subscriptions_hear_broadcasts(subscriptions *all);
 bool subscriptions_hold(subscriptions *all, span key);
 
 /* Whether each of the first `count` holds has been released. */

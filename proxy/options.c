@@ -1,6 +1,7 @@
 #include "proxy/options.h"
 
 #include "base/config/config.h"
+#include "proxy/pipeline/route_limits.h"
 
 enum { MOST_LISTENERS = 256 };
 
@@ -39,7 +40,9 @@ static bool has_site(const proxy_options *options, const listener_options *liste
 }
 
 static void proxy_options_finish(config *file, void *loaded) {
-    const proxy_options *options = loaded;
+    proxy_options *options = loaded;
+    options->has_rate_limits = route_limits_complete(file, &options->sites) ||
+                               rate_rule_is_given(&options->server.limits.handshakes);
     if (options->server.listeners.count > MOST_LISTENERS) {
         config_fault(file, &options->server.listeners, "listen: write at most %d addresses",
                      MOST_LISTENERS);

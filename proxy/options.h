@@ -13,6 +13,7 @@ typedef struct proxy_options {
     store_options store;
     prefetch_limits prefetch;
     compression_limits compression;
+    bool has_rate_limits; /* not a key: of any kind, anywhere */
     uint64_t renewal_check_ms, drain_delay_ms;
 } proxy_options;
 

@@ -68,6 +68,7 @@ void process_adopt_settings(proxy_process *process, settings *next, bound_listen
         list_push_back(&process->retired, &process->current->link);
     process->current = next;
     collect_origins(process);
+    rate_limiter_configure(process->parts.rate_limits, next->proxy.has_rate_limits);
     bound_listeners_hand_over(bound, process->workers);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_offer_settings(process->workers[i], next);

@@ -129,6 +129,8 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
         return false;
     parts->tls = tls_service_create(process->loop, parts->dcache, &first->proxy.sessions);
     parts->staging = staging_area_create();
+    parts->rate_limits =
+        rate_limiter_create(parts->dcache, first->proxy.server.limits.rate_memory_bytes);
     return true;
 }
 
@@ -175,6 +177,7 @@ static void proxy_close(proxy *self) {
         tls_service_free(parts->tls);
         staging_area_destroy(parts->staging);
     }
+    rate_limiter_destroy(parts->rate_limits);
     dcache_close(parts->dcache);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_destroy(process->workers[i]);

@@ -55,12 +55,14 @@ void worker_open_pipeline(worker *self) {
                                              pipeline_prefetch_sender(contexts), &self->load);
     contexts->compressor =
         compressor_create(&self->parts->compression, cache_store(self->parts->cache), self->loop);
+    contexts->rate_limits = rate_worker_create(self->parts->rate_limits, self->dcache, self->loop);
 }
 
 void worker_close_pipeline(worker *self) {
     clients_close(&self->server);
     prefetcher_destroy(self->pipeline.prefetcher);
     compressor_destroy(self->pipeline.compressor);
+    rate_worker_destroy(self->pipeline.rate_limits);
     cache_worker_destroy(self->pipeline.cache);
     password_checker_destroy(self->pipeline.passwords);
     origin_worker_close_idle(&self->origins);

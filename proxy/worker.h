@@ -4,6 +4,7 @@
 
 #include "base/telemetry/load_meter.h"
 #include "proxy/compress/compressor.h"
+#include "proxy/ratelimit/limiter.h"
 #include "proxy/server/certificate_recheck.h"
 #include "proxy/server/listeners.h"
 #include "proxy/settings.h"
@@ -15,6 +16,7 @@ typedef struct proxy_parts {
     cache *cache;
     staging_area *staging;
     compression_usage compression;
+    rate_limiter *rate_limits;
     admission limiter;
 } proxy_parts;
 

@@ -6,6 +6,7 @@
 #include "base/telemetry/log.h"
 #include "dcache/records/purge_record.h"
 #include "dcache/redis/backlog.h"
+#include "dcache/redis/broadcasts.h"
 #include "dcache/redis/copier.h"
 #include "dcache/redis/roster.h"
 
@@ -15,6 +16,7 @@ typedef struct keyspace {
     redis_records records;
     redis_log log;
     redis_roster roster;
+    redis_broadcasts broadcasts;
 } keyspace;
 
 typedef struct redis_tier {
@@ -256,6 +258,11 @@ static void tier_flush(second_tier *interface) {
     (void)interface;
 }
 
+/* Every member reads under this node's first key. */
+static void tier_broadcast(second_tier *interface, broadcast_kind kind, span payload) {
+    redis_broadcasts_send(&tier_of(interface)->keyspaces[0]->broadcasts, kind, payload);
+}
+
 static void tier_host_advanced(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
     for (size_t i = 0; i < tier->keyspace_count; i++)
@@ -267,10 +274,12 @@ static keyspace *keyspace_create(redis_tier *tier, const farm_key *key) {
     made->records = (redis_records){tier->cluster, redis_sealing_create(key)};
     redis_log_open(&made->log, tier->host, made->records, &made->roster.send_heartbeat);
     redis_roster_open(&made->roster, &made->log, &tier->own, &tier->rolled_back);
+    redis_broadcasts_open(&made->broadcasts, &made->log);
     return made;
 }
 
 static void keyspace_destroy(keyspace *ended) {
+    redis_broadcasts_close(&ended->broadcasts);
     redis_roster_close(&ended->roster);
     redis_log_close(&ended->log);
     redis_sealing_destroy(ended->records.sealing);
@@ -411,6 +420,7 @@ static const tier_methods methods = {
     .flush = tier_flush,
     .look_up = tier_look_up,
     .ask_in_force = tier_ask_in_force,
+    .broadcast = tier_broadcast,
     .host_advanced = tier_host_advanced,
     .set_keys = tier_set_keys,
     .status = tier_report,

@@ -56,6 +56,9 @@ struct tier_host {
     /* Another node's broadcast, of any kind. */
     void (*take_broadcast)(tier_host *host, const farm_broadcast *message);
 
+    /* Whether anything here takes broadcasts, for a tier that must ask for them. May be NULL. */
+    bool (*hears_broadcasts)(tier_host *host);
+
     /* Something in tier_status, or a member's state, has changed. */
     void (*changed)(tier_host *host);
 

@@ -55,6 +55,8 @@
       "this connection cannot serve that host; open a new one", NULL)                              \
     X(REFUSAL_SESSION_REVOKED, "session_revoked", 421, "http_request_denied",                      \
       "this connection's session has ended; open a new one", NULL)                                 \
+    X(REFUSAL_RATE_LIMITED, "rate_limited", 429, "http_request_denied",                            \
+      "the rate limit is used up; try again later", "rate_limit")                                  \
     X(REFUSAL_HEAD_TOO_LARGE, "head_too_large", 431, "http_request_error",                         \
       "the request's head is too large", "proxy.limits.header_size")                               \
     X(REFUSAL_TOO_MANY_FIELDS, "too_many_fields", 431, "http_request_error",                       \

@@ -32,15 +32,19 @@ void route_actions_inherit(config *file, route *route_config, const route *whole
     route_config->response_headers.outer = &whole->response_headers;
 }
 
+void route_describe_choice(const route *route_config, buffer *out) {
+    if (route_config->regex)
+        buffer_printf(out, "regex %s\n", regex_pattern(route_config->regex));
+    else if (route_config->exact)
+        buffer_printf(out, "exact %s\n", route_config->exact);
+    else if (route_config->path)
+        buffer_printf(out, "path %s\n", route_config->path);
+    route_conditions_describe(&route_config->conditions, out);
+}
+
 static span describe_choice(memory_arena *arena, const route *route_config) {
     buffer text = {0};
-    if (route_config->regex)
-        buffer_printf(&text, "regex %s\n", regex_pattern(route_config->regex));
-    else if (route_config->exact)
-        buffer_printf(&text, "exact %s\n", route_config->exact);
-    else if (route_config->path)
-        buffer_printf(&text, "path %s\n", route_config->path);
-    route_conditions_describe(&route_config->conditions, &text);
+    route_describe_choice(route_config, &text);
     span copy = arena_copy(arena, buffer_span(&text));
     buffer_free(&text);
     return copy;

@@ -14,3 +14,6 @@ void route_actions_inherit(config *file, route *route_config, const route *whole
 
 /* Once every route has inherited: works out what follows for replies and for the cache. */
 void route_actions_complete(config *file, site *site_config);
+
+/* Text that tells a route from the others of its site, and is the same on every proxy. */
+void route_describe_choice(const route *route_config, buffer *out);

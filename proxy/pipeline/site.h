@@ -4,12 +4,14 @@
 
 #include "proxy/cache/options.h"
 #include "proxy/compress/options.h"
+#include "proxy/filters/bandwidth.h"
 #include "proxy/filters/error_pages.h"
 #include "proxy/filters/hsts.h"
 #include "proxy/origin/upstream.h"
 #include "proxy/pipeline/access_log_options.h"
 #include "proxy/pipeline/route_conditions.h"
 #include "proxy/prefetch/prefetch.h"
+#include "proxy/ratelimit/rule.h"
 #include "proxy/steps/allow_deny.h"
 #include "proxy/steps/basic_auth.h"
 #include "proxy/steps/body_limit.h"
@@ -52,6 +54,8 @@ typedef struct route {
     header_edits response_headers;
     compress_options compress;
     access_log_options access_log;
+    bandwidth_options bandwidth;
+    rate_rules rate_limits;
 } route;
 
 typedef ARRAY_OF(route *) route_list;

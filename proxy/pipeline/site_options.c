@@ -21,6 +21,11 @@ static const option inherited_rows[] = {
      .help = "Asks for a name and a password from an htpasswd file. Default: off."},
     {"forward_auth", OPTION_SECTION, AT(forward_auth), .table = &forward_auth_option_table,
      .help = "Asks a service whether each request may pass. Default: off."},
+    {"rate_limit", OPTION_SECTION, AT(rate_limits), .list = true, .table = &rate_rule_table,
+     .help = "Limits on requests, for the whole farm (429). A request must pass them all. A "
+             "route's replace its site's; `[]` is none."},
+    {"bandwidth_limit", OPTION_SECTION, AT(bandwidth), .table = &bandwidth_option_table,
+     .help = "How fast each reply is sent. Default: as fast as the client reads."},
     {"max_body_size", OPTION_SIZE, AT(body_limit.max_bytes),
      .help = "A larger request body gets 413. Default: any size."},
     {"redirect_to_https", OPTION_BOOL, AT(require_tls.redirects),

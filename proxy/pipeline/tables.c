@@ -6,6 +6,7 @@
 #include "proxy/filters/response_headers.h"
 #include "proxy/pipeline/routing.h"
 #include "proxy/steps/max_forwards.h"
+#include "proxy/steps/rate_limit.h"
 #include "proxy/steps/request_check.h"
 #include "proxy/steps/serve.h"
 
@@ -18,6 +19,7 @@ static const step_row steps[] = {
     {&route_step, {.scope = SCOPE_SITE, .sites = FOR_ALL_SITES}},
     {&require_tls_step, {ROUTE_OPTIONS(require_tls)}},
     {&allow_deny_step, {ROUTE_OPTIONS(clients), .sites = FOR_ALL_SITES}},
+    {&rate_limit_step, {ROUTE_OPTIONS(rate_limits), CONTEXT(rate_limits), .sites = FOR_ALL_SITES}},
     {&basic_auth_step, {ROUTE_OPTIONS(basic_auth), CONTEXT(passwords)}},
     {&forward_auth_step, {ROUTE_OPTIONS(forward_auth), CONTEXT(origins)}},
     {&body_limit_step, {ROUTE_OPTIONS(body_limit)}},
@@ -43,6 +45,7 @@ static const filter_row filters[] = {
     {&response_headers_filter, {ROUTE_OPTIONS(response_headers)}},
     /* After the edits, so that it heeds them and none can take its Vary away. */
     {&compress_filter, {ROUTE_OPTIONS(compress), CONTEXT(compressor)}},
+    {&bandwidth_filter, {ROUTE_OPTIONS(bandwidth), .sites = FOR_ALL_SITES}},
 };
 
 const pipeline_tables proxy_tables = {{steps, COUNT_OF(steps)}, {filters, COUNT_OF(filters)}};

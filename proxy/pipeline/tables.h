@@ -13,6 +13,7 @@ typedef struct pipeline_contexts {
     prefetcher *prefetcher;
     struct compressor *compressor;
     password_checker *passwords;
+    struct rate_worker *rate_limits;
 } pipeline_contexts;
 
 /* Which struct holds a row's options. The row is skipped until the request has one. */

@@ -7,6 +7,7 @@
 #include "base/telemetry/metrics.h"
 #include "proxy/server/client_requester.h"
 #include "proxy/server/closing.h"
+#include "proxy/server/handshake_limit.h"
 #include "proxy/server/http1_server.h"
 #include "proxy/server/http2_server.h"
 #include "proxy/server/tunnel.h"
@@ -86,6 +87,13 @@ static void client_set_peer(client_connection *conn, const address *peer) {
     conn->identity.peer_text = span_of(conn->peer_text.text);
 }
 
+static bool may_make_full_handshake(void *context) {
+    const client_connection *conn = context;
+    return handshake_limit_admits(conn->server->pipeline->rate_limits,
+                                  &server_settings_of(conn->opening)->options->limits.handshakes,
+                                  &conn->identity.peer);
+}
+
 /* Once the client's address is known, which may take a PROXY header. */
 static void client_begin(client_connection *conn) {
     static const client_protocol handshake = {handshake_serve, opening_expire, NULL};
@@ -102,6 +110,8 @@ static void client_begin(client_connection *conn) {
     if (conn->identity.is_tls) {
         conn->stream.tls = tls_connection_accept(conn->server->tls, settings->sites.certificates,
                                                  &conn->identity.listener, &conn->stream.sock);
+        if (rate_rule_is_given(&settings->options->limits.handshakes))
+            tls_connection_limit_full_handshake(conn->stream.tls, may_make_full_handshake, conn);
         conn->protocol = &handshake;
     } else {
         client_end_opening(conn);

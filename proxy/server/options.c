@@ -49,6 +49,12 @@ static const option limit_rows[] = {
     {"connections_per_client", OPTION_NUMBER, AT(connections_per_client),
      .help = "The same for one IPv4 address or IPv6 /64, as the PROXY header gives it. Default: no "
              "limit, since one address may stand for many people."},
+    {"handshakes_per_client", OPTION_SECTION, AT(handshakes), .table = &handshake_rule_table,
+     .help = "Full TLS handshakes by one IPv4 address or IPv6 /64, for the whole farm. Resumptions "
+             "do not count. Default: no limit."},
+    {"rate_limit_memory", OPTION_SIZE, AT(rate_memory_bytes), .fallback = "32MiB",
+     .least = 16 * KIB, .most = 65536 * MIB,
+     .help = "For the keys of all rate limits, at 24 bytes each. Changing it takes a restart."},
     {"streams", OPTION_NUMBER, AT(streams), .fallback = "128", .least = 1, .most = 4096,
      .help = "Requests at once on one HTTP/2 connection."},
     {"resets", OPTION_NUMBER, AT(resets), .fallback = "500", .least = 1,

@@ -3,6 +3,7 @@
 
 #include "base/http/http1_reader.h"
 #include "proxy/pipeline/access_log_options.h"
+#include "proxy/ratelimit/rule.h"
 
 typedef struct listener_options {
     address at;
@@ -18,6 +19,8 @@ typedef struct server_limits {
     http1_limits head;
     uint64_t connections, connections_per_client;
     uint64_t streams, resets, header_frames;
+    rate_rule handshakes;
+    uint64_t rate_memory_bytes;
 } server_limits;
 
 typedef struct server_options {

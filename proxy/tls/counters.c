@@ -34,12 +34,13 @@ typedef enum failure {
     FAILURE_NOTHING_SHARED,
     FAILURE_CLIENT_CERTIFICATE,
     FAILURE_CLIENT_ALERT,
+    FAILURE_RATE_LIMITED,
     FAILURE_OTHER,
 } failure;
 
 static const char *const failure_names[] = {
-    "abandoned",          "not_tls",      "version", "nothing_shared",
-    "client_certificate", "client_alert", "other"};
+    "abandoned",          "not_tls",      "version",      "nothing_shared",
+    "client_certificate", "client_alert", "rate_limited", "other"};
 METRIC_COUNTER_BY(failures, METRICS_PROXY, "tlsfarm_tls_handshake_failures_total",
                   "Handshakes that began and did not complete.", "reason", failure_names);
 
@@ -66,6 +67,8 @@ static failure classify(int openssl_reason) {
     switch (openssl_reason) {
     case 0:
         return FAILURE_ABANDONED;
+    case COUNTERS_RATE_LIMITED:
+        return FAILURE_RATE_LIMITED;
     case SSL_R_HTTP_REQUEST:
     case SSL_R_HTTPS_PROXY_REQUEST:
     case SSL_R_WRONG_VERSION_NUMBER:

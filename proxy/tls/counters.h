@@ -5,7 +5,9 @@
 
 void counters_note_handshake(int protocol_version, bool is_resumed, resumption outcome);
 
-/* `openssl_reason` is 0 where the connection ended or ran out of time. */
+enum { COUNTERS_RATE_LIMITED = -1 };
+
+/* `openssl_reason` is 0 where the connection ended or ran out of time, or else the above. */
 void counters_note_failure(int openssl_reason);
 
 /* How the write of a new session ended. */

@@ -72,12 +72,22 @@ static int on_server_name(SSL *connection, int *alert, void *unused) {
     return SSL_TLSEXT_ERR_OK;
 }
 
+/* Asks only once, though a HelloRetryRequest brings a second hello. */
+static bool is_within_rate_limit(server_connection *server) {
+    if (server->admits_full_handshake)
+        server->is_rate_limited = !server->admits_full_handshake(server->admits_context);
+    server->admits_full_handshake = NULL;
+    return !server->is_rate_limited;
+}
+
 /* Installs the site's certificates and its client policy. The shared context has no certificate of
  * its own, so no full handshake can succeed without passing through here. */
 static int on_full_handshake(SSL *connection, void *unused) {
     (void)unused;
     server_connection *server = server_connection_of(connection);
     const tls_site *site = server->site;
+    if (!is_within_rate_limit(server))
+        return 0;
     resumption_begin_session(server, NULL);
     if (site->policy)
         client_policy_ask(site->policy, connection);
@@ -215,7 +225,7 @@ static void on_refused(tls_connection *tls, int openssl_reason) {
 static void release(tls_connection *tls) {
     server_connection *server = CONTAINER_OF(tls, server_connection, tls);
     if (tls->saw_bytes && !tls->is_established)
-        counters_note_failure(server->refusal);
+        counters_note_failure(server->is_rate_limited ? COUNTERS_RATE_LIMITED : server->refusal);
     dcache_cancel(&server->wait);
     free((void *)server->facts.server_name.data);
     free((void *)server->facts.client_certificate.data);
@@ -235,6 +245,13 @@ tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites
     server->listener = listener;
     server->revocations_seen = tls_worker_revocation_count(worker);
     return &server->tls;
+}
+
+void tls_connection_limit_full_handshake(tls_connection *tls, bool (*admits)(void *context),
+                                         void *context) {
+    server_connection *server = CONTAINER_OF(tls, server_connection, tls);
+    server->admits_full_handshake = admits;
+    server->admits_context = context;
 }
 
 const tls_facts *tls_connection_facts(const tls_connection *tls) {

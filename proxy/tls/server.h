@@ -18,6 +18,11 @@ MUST_USE tls_sites *tls_sites_build(config *file, const tls_options *options,
 tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
                                       const address *listener, buffered_socket *sock);
 
+/* Has `admits` asked, once, if the client turns out not to resume. That is before any key is made
+ * or anything signed. A no fails the handshake. */
+void tls_connection_limit_full_handshake(tls_connection *tls, bool (*admits)(void *context),
+                                         void *context);
+
 const tls_facts *tls_connection_facts(const tls_connection *tls);
 
 /* Whether this connection may ask for `site` of `sites`, which may be a later set than the

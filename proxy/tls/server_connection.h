@@ -31,7 +31,11 @@ typedef struct server_connection {
     bool has_looked_up;
     bool uses_tickets;
     bool has_new_id;
+    bool is_rate_limited;
     int refusal; /* OpenSSL's reason, if the handshake failed */
+
+    bool (*admits_full_handshake)(void *context); /* NULL if there is nobody (more) to ask */
+    void *admits_context;
 } server_connection;
 
 static inline server_connection *server_connection_of(const SSL *connection) {

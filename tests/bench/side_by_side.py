@@ -174,6 +174,22 @@ class Contest:
             return [Row("Resumed TLS 1.3, hopping between 2 proxies, with 2 repositories",
                         self.rates(WORKLOADS["resumed"], servers), 0.9, "nginx")]
 
+    def limited(self):
+        """In a farm, so that sending and hearing the reports is counted too."""
+        site = {"tlsfarm": "rate_limit: {rate: 10000000/s, burst: 10000000}"}
+        farms = {"with": self.rig.start_farm(site=site), "without": self.rig.start_farm()}
+        rows = []
+        try:
+            for workload in WORKLOADS["hit"], WORKLOADS["h2"]:
+                limited, free = self.rates(workload, farms).values()
+                cost = 100 * (free / limited - 1) if limited and free else None
+                rows.append(Row(f"% of CPU that a rate limit adds, in a farm (target: under 3): "
+                                f"{workload.title}", {"tlsfarm": cost}))
+        finally:
+            for farm in farms.values():
+                farm.stop()
+        return rows
+
     def latency(self):
         """Each server gets half the rate that it reaches itself."""
         def load(server, **flags):
@@ -231,7 +247,8 @@ def throughput_of(name):
 ROWS = dict([*(throughput_of(name) for name in WORKLOADS if WORKLOADS[name].target),
              ("routes", Contest.regex_routes),
              ("idle", Contest.idle), ("hopping", Contest.hopping), throughput_of("rsa"),
-             ("latency", Contest.latency), ("ack", Contest.ack), ("workers", Contest.workers)])
+             ("limited", Contest.limited), ("latency", Contest.latency), ("ack", Contest.ack),
+             ("workers", Contest.workers)])
 
 
 def read_options():

@@ -56,6 +56,7 @@ def pages(shared_lab):
 def proxy(shared_lab, pages):
     return shared_lab.proxy(pages.origin, site={"compress": True, "routes": [
         {"path": "/off/", "compress": False},
+        {"path": "/guarded/", "allow": "127.0.0.1"},
         {"path": "/personal/", "compress": {"personal": True}},
         {"path": "/edited/", "response_headers": {"set": {"Vary": "Origin"}}},
         {"path": "/only/", "compress": {"codings": "gzip", "types": "image/*", "min_size": 10}}]})
@@ -230,6 +231,11 @@ def test_personal_replies_need_a_further_setting(proxy, pages, number, asked, an
     for path, stays_plain in (f"/mine/{number}", is_personal), (f"/personal/{number}", False):
         pages.serve(path, prose(path), {**HTML, **answered})
         assert ("Content-Encoding" not in proxy.get(path, {**GZIP, **asked}).headers) == stays_plain
+
+
+def test_a_reply_behind_a_guard_is_personal(proxy, pages):
+    pages.serve("/guarded/", prose("guarded"), CACHED)
+    assert proxy.get("/guarded/", GZIP).body == prose("guarded")
 
 
 @pytest.mark.parametrize("order", [{"url": "https://localhost/news"}, {"tag": "news"},

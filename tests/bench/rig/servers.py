@@ -85,8 +85,8 @@ def get(url):
 class Server:
     """The processes that count as one contestant, and the ports that they serve."""
 
-    def __init__(self, processes, ports):
-        self.processes, self.ports = processes, ports
+    def __init__(self, processes, ports, admins=()):
+        self.processes, self.ports, self.admins = processes, ports, admins
 
     def url(self, path):
         return f"https://127.0.0.1:{self.ports[0]}{path}"
@@ -198,15 +198,16 @@ class Rig:
             process.pin_again()
         return server
 
-    def start_farm(self, proxies=2, repositories=2, wrapper=(), build="tlsfarm", settings=""):
+    def start_farm(self, proxies=2, repositories=2, wrapper=(), build="tlsfarm", settings="",
+                   site=None):
         """Starts a unicast farm, all on the servers' CPU, as one contestant. `settings` are more
-        keys for the `farm` section."""
+        keys for the `farm` section; `site` is as for start()."""
         program = BUILDS[build]
         key = Path(tempfile.mkdtemp(dir=self.folder)) / "farm.key"
         subprocess.run([program, "keygen", key], check=True, capture_output=True)
         members = [f"127.0.0.1:{free_port()}" for _ in range(repositories + proxies)]
         admins = [f"127.0.0.1:{free_port()}" for _ in members]
-        farm = Server([], [])
+        farm = Server([], [], admins)
         for i, member in enumerate(members):
             shared = (f"name: node-{i}\nadmin: {{listen: '{admins[i]}'}}\n"
                       f"farm: {{key_file: {key}, listen: '{member}', join: {members}, "
@@ -216,7 +217,7 @@ class Rig:
                 config.write_text(shared)
                 farm.processes.append(self.run([*wrapper, program, "repository", "-c", config]))
             else:
-                proxy = self.start(build, extra=shared, wrapper=wrapper)
+                proxy = self.start(build, extra=shared, wrapper=wrapper, site=site)
                 farm.processes += proxy.processes
                 farm.ports += proxy.ports
 
