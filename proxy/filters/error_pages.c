@@ -82,3 +82,10 @@ static bool has_pages(const void *loaded) {
 
 const filter error_pages_filter = {
     .name = "error_pages", .apply = replace_body, .is_enabled = has_pages};
+
+static body_filter *replace_body_without_route(const filter_call *call) {
+    return call->req->route ? NULL : replace_body(call);
+}
+
+const filter site_error_pages_filter = {
+    .name = "site_error_pages", .apply = replace_body_without_route, .is_enabled = has_pages};

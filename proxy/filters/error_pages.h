@@ -20,3 +20,6 @@ typedef struct error_page_options {
 extern const option_table error_page_table;
 
 extern const filter error_pages_filter;
+
+/* The same for a request that was refused before it had a route. Its options are the site's. */
+extern const filter site_error_pages_filter;

@@ -115,7 +115,7 @@ void url_writer_add_text(url_writer *writer, span text) {
     }
 }
 
-/* Whether a capture that stands in the host is meant as the start of the path, as in
+/* Whether a value that stands in the host is meant as the start of the path, as in
  * `https://example.com$1`, and not as part of the name, as in `https://$1.example.com`. */
 static bool ends_authority(const url_writer *writer, span following) {
     span before = written(writer);
@@ -124,18 +124,17 @@ static bool ends_authority(const url_writer *writer, span following) {
 }
 
 static void add_to_path(url_writer *writer, span value, variable_form form) {
-    /* At the start of a URL, `//` would begin a host; and so would `/\` for a browser. */
-    span before = written(writer);
-    if (form == FORM_PATH || form == FORM_TARGET) {
-        if (before.size == 0 || writer->part == URL_AUTHORITY) {
-            append_byte(writer->out, '/');
-            value = span_after(value, value.data[0] == '/');
-        }
+    bool has_slashes = form == FORM_PATH || form == FORM_TARGET;
+    if (writer->part == URL_AUTHORITY || (has_slashes && written(writer).size == 0)) {
+        append_byte(writer->out, '/');
+        value = span_after(value, value.data[0] == '/');
         writer->part = URL_PATH;
-        while (written(writer).size == 1 && value.size > 0 &&
-               (value.data[0] == '/' || (value.data[0] == '\\' && form == FORM_TARGET)))
-            value = span_after(value, 1);
     }
+    /* At the start of a URL, `//` would begin a host; and so would `/\` for a browser. */
+    while (has_slashes && span_equal(written(writer), SPAN("/")) && value.size > 0 &&
+           (value.data[0] == '/' || (value.data[0] == '\\' && form == FORM_TARGET)))
+        value = span_after(value, 1);
+
     if (form == FORM_TARGET) {
         buffer_append(writer->out, value);
         writer->part = span_has(value, '?') ? URL_QUERY : URL_PATH;
@@ -160,8 +159,6 @@ static void add_to_query(url_writer *writer, span value, variable_form form) {
 void url_writer_add_value(url_writer *writer, span value, variable_form form, span following) {
     if (value.size == 0)
         return;
-    bool is_path = form == FORM_TARGET || (form == FORM_PATH && writer->part == URL_AUTHORITY &&
-                                           ends_authority(writer, following));
     if (form == FORM_QUERY && span_equal(value, SPAN("?"))) {
         append_byte(writer->out, writer->part == URL_QUERY ? '&' : '?');
         writer->part = URL_QUERY;
@@ -169,7 +166,8 @@ void url_writer_add_value(url_writer *writer, span value, variable_form form, sp
         add_to_query(writer, value, form);
     } else if (form == FORM_AUTHORITY) {
         buffer_append(writer->out, value);
-    } else if (writer->part == URL_AUTHORITY && !is_path) {
+    } else if (writer->part == URL_AUTHORITY && form != FORM_TARGET &&
+               !ends_authority(writer, following)) {
         append_encoded(writer->out, value, form == FORM_TEXT ? SPAN(":") : SPAN(""),
                        ESCAPES_ARE_TEXT);
     } else {

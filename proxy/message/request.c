@@ -126,10 +126,20 @@ span request_header(request *req, span name) {
     span value = http_fields_joined(&req->head.fields, &req->arena, name);
     if (value.data)
         return value;
-    http_name id = http_name_of(name);
-    return id == HTTP_UPGRADE           ? req->upgrade
-           : id == HTTP_X_FORWARDED_FOR ? req->forwarded_for
-                                        : value;
+    switch (http_name_of(name)) {
+    case HTTP_UPGRADE:
+        return req->upgrade;
+    case HTTP_X_FORWARDED_FOR:
+        return req->forwarded_for;
+    case HTTP_X_FORWARDED_HOST:
+        return req->authority;
+    case HTTP_X_FORWARDED_PROTO:
+        return request_scheme(req);
+    case HTTP_X_REAL_IP:
+        return req->remote_addr_text;
+    default:
+        return value;
+    }
 }
 
 void request_date_reply(request *req, http_fields *reply_fields) {

@@ -134,8 +134,8 @@ static inline span request_origin_target(const request *req) {
     return req->origin_target.data ? req->origin_target : req->head.target;
 }
 
-/* As http_fields_joined, but it also knows Upgrade and a trusted proxy's X-Forwarded-For, which the
- * first step takes out of the head. */
+/* As http_fields_joined. For Upgrade and the forwarded fields, which the first step takes out of
+ * the head, it gives what the proxy believes. */
 span request_header(request *req, span name);
 
 /* Adds Date to the fields of a reply to this request, unless they have one (RFC 9110 §6.6.1). */

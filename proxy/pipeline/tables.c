@@ -40,6 +40,7 @@ static const filter_row filters[] = {
     {&auth_cookies_filter, {ROUTE_OPTIONS(forward_auth)}},
     {&prefetch_page_filter, {ROUTE_OPTIONS(prefetch), CONTEXT(prefetcher)}},
     {&error_pages_filter, {ROUTE_OPTIONS(error_pages)}},
+    {&site_error_pages_filter, {SITE_OPTIONS(whole.error_pages)}},
     {&log_cache_status_filter, {SITE_OPTIONS(is_logged)}},
     {&hsts_filter, {SITE_OPTIONS(hsts)}},
     {&response_headers_filter, {ROUTE_OPTIONS(response_headers)}},

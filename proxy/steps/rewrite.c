@@ -11,7 +11,7 @@ static void rewrite_finish(config *file, void *loaded) {
     const char *mistake = NULL;
     if (options->strips_prefix)
         mistake = "this replaces the whole path; remove strip_prefix";
-    else if (memmem(path.data, path.size, "://", 3))
+    else if (to.data[0] != '/' && memmem(path.data, path.size, "://", 3))
         mistake = "this changes only the path; for another host, use redirect or origins";
     else if (to.data[0] != '/' && to.data[0] != '$')
         mistake = "write the new path, such as /users/$1; the pattern goes in the route's regex";

@@ -83,7 +83,7 @@ def proxy(shared_lab, origin):
                             {"from": "; Domain=[^;]*", "to": ""},
                             {"from": "^tracker=.*", "to": ""}]}}}]
     main = lab.site(origin, routes=routes, cache=False,
-                    error_pages={502: "down.html", 404: "down.html", 503: "down.html"})
+                    error_pages=dict.fromkeys((400, 404, 502, 503), "down.html"))
     closed = lab.site([], hosts=["a.test"], origins=None, respond=404, strip_prefix=True, routes=[
         {"path": "/open/", "origins": origin.url}, {"path": "/shut/", "cache": False}])
     moved = lab.site([], hosts=["b.test"], origins=None, redirect="https://a.test$request_uri")
@@ -176,7 +176,7 @@ def test_route_with_origins_is_exempt_from_its_sites_answer(proxy):
 
 def test_error_pages_replace_the_proxys_errors_and_the_origins_if_asked(proxy):
     with proxy.connect() as connection:
-        for target, status in ("/down", 502), ("/gone", 404):
+        for target, status in ("/down", 502), ("/gone", 404), ("//secret", 400):
             reply = connection.get(target)
             assert (reply.status, reply.text) == (status, "<h1>Back soon: $5, $host</h1>")
             assert reply.headers["Content-Type"].startswith("text/html")

@@ -1,17 +1,14 @@
 """nginx and tlsfarm, with equivalent rules, route and rewrite seeded URLs alike. Each difference
 that is allowed here is listed under "Differences from nginx" in docs/routes.md."""
 import collections
-import os
 import random
 import re
-import shutil
-import subprocess
 from urllib.parse import unquote
 
 import pytest
 
 from harness.client import Connection
-from harness.waiting import PATIENCE, wait_until
+from harness.peers import Peer
 
 URLS = 4000
 
@@ -35,19 +32,20 @@ RULES = [
     (r"~* \.(png|css)$", "PASS;", {"regex": r"(?i)\.(png|css)$"}),
     (r"~ ^/api/.*\.css", "PASS;", {"regex": r"^/api/.*\.css"})]
 
+# The peer's second port is the origin, which echoes what it gets.
 NGINX_CONFIG = """
-daemon off; master_process off; pid nginx.pid; events {{}}
+daemon off; master_process off; pid {folder}/nginx.pid; events {{}}
 http {{
   access_log off; keepalive_requests 100000;
-  client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp;
-  uwsgi_temp_path temp; scgi_temp_path temp;
-  upstream echo {{ server 127.0.0.1:{echo}; keepalive 2; }}
+  client_body_temp_path {folder}/t; proxy_temp_path {folder}/t; fastcgi_temp_path {folder}/t;
+  uwsgi_temp_path {folder}/t; scgi_temp_path {folder}/t;
+  upstream echo {{ server 127.0.0.1:{tls_port}; keepalive 2; }}
   proxy_http_version 1.1;
   server {{
-    listen 127.0.0.1:{echo};
+    listen 127.0.0.1:{tls_port};
     return 200 "$http_x_route\\n$request_uri\\n$http_x_variables";
   }}
-  server {{ listen 127.0.0.1:{front}; {locations} }}
+  server {{ listen 127.0.0.1:{port}; {locations} }}
 }}
 """
 VARIABLES = "[$request_uri $is_args $args $arg_x $request_method $host $scheme]"
@@ -79,22 +77,13 @@ def seeded_targets():
 @pytest.fixture
 def nginx(lab):
     """The ports of the nginx that has the rules, and of the origin for both."""
-    front, echo = lab.port(), lab.port()
     locations = "".join(
         f'location {match} {{ proxy_set_header Connection ""; proxy_set_header X-Route {number}; '
         f'proxy_set_header X-Variables "{VARIABLES}"; '
         f'{action.replace("PASS", "proxy_pass http://echo")} }}\n'
         for number, (match, action, _) in enumerate(RULES))
-    config = lab.folder / "nginx.conf"
-    config.write_text(NGINX_CONFIG.format(front=front, echo=echo, locations=locations))
-    program = shutil.which("nginx", path=os.environ["PATH"] + ":/usr/sbin")
-    with subprocess.Popen([program, "-p", lab.folder, "-c", config, "-e", "nginx.log"]) as process:
-        try:
-            wait_until(lambda: Connection(front).close() or True, "nginx to listen")
-            yield front, echo
-        finally:
-            process.terminate()
-            process.wait(PATIENCE)
+    peer = Peer(lab, ["nginx", "-e", "stderr", "-c"], NGINX_CONFIG, locations=locations)
+    return peer.plain_port, peer.port
 
 
 Outcome = collections.namedtuple("Outcome", "status location route path query variables",
@@ -177,8 +166,7 @@ def test_seeded_urls_are_routed_and_rewritten_alike(lab, nginx):
     unexplained = [one for one in results if not difference(*one)]
     assert not unexplained, "\n".join(map(str, unexplained[:5]))
     counts = collections.Counter(difference(*one) for one in results)
-    assert counts["alike"] > 0.75 * URLS, counts
+    assert counts["alike"] > 0.8 * URLS and len(counts) == 6, counts
     reached = {ours.route or ours.status for _, ours, theirs, _ in results if ours == theirs}
     assert reached >= {204, 301, 403, *(str(number) for number, rule in enumerate(RULES)
                                         if "PASS" in rule[1])}
-    print(counts)
