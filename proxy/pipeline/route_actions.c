@@ -58,13 +58,15 @@ static void plan_partition(memory_arena *arena, route *route_config) {
                            key->only_parameters.count + key->ignore_parameters.count > 0;
     if (route_conditions_exist(&route_config->conditions))
         plan->route_text = describe_choice(arena, route_config);
-    partition_add_template(plan, arena, &route_config->rewrite.to, drops_arguments);
+    partition_add_template(plan, arena, &route_config->rewrite.to,
+                           (loose_parts){drops_arguments, true});
+    const loose_parts in_headers = {.arguments = drops_arguments};
     for (const header_edits *edits = &route_config->upstream.request_headers; edits;
          edits = edits->outer) {
         for (size_t i = 0; i < edits->lines.count; i++)
-            partition_add_template(plan, arena, &edits->lines.items[i].value, drops_arguments);
+            partition_add_template(plan, arena, &edits->lines.items[i].value, in_headers);
         for (size_t i = 0; i < edits->replace.count; i++)
-            partition_add_template(plan, arena, &edits->replace.items[i].to, drops_arguments);
+            partition_add_template(plan, arena, &edits->replace.items[i].to, in_headers);
     }
 }
 

@@ -6,14 +6,15 @@ typedef struct partition_variable {
 } partition_variable;
 
 void partition_add_template(partition_options *options, memory_arena *arena,
-                            const text_template *sent, bool key_drops_arguments) {
+                            const text_template *sent, loose_parts loose) {
     for (size_t i = 0; i < sent->parts.count; i++) {
         const variable *named = &sent->parts.items[i].variable;
         if (!named->kind)
             continue;
         options->has_request_uri |= named->kind->form == FORM_TARGET;
         if (named->kind->scope == VARIABLE_OF_CLIENT ||
-            (named->kind->form == FORM_ARGUMENT && key_drops_arguments)) {
+            (named->kind->form == FORM_ARGUMENT && loose.arguments) ||
+            (strcmp(named->kind->name, "http_host") == 0 && loose.host)) {
             partition_variable *added = ARENA_NEW(arena, partition_variable);
             *added = (partition_variable){*named, options->variables};
             options->variables = added;

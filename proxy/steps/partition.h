@@ -13,10 +13,15 @@ typedef struct partition_options {
     bool has_request_uri;
 } partition_options;
 
-/* Notes that the origin is sent `sent`. `key_drops_arguments` tells whether the cache's key may
- * leave out part of the query. */
+/* The parts of a URL in which two requests with one cache key may differ. */
+typedef struct loose_parts {
+    bool arguments; /* the key leaves out some of the query */
+    bool host;      /* the template is expanded before the cache gives Host the key's spelling */
+} loose_parts;
+
+/* Notes that the origin is sent `sent`. */
 void partition_add_template(partition_options *options, memory_arena *arena,
-                            const text_template *sent, bool key_drops_arguments);
+                            const text_template *sent, loose_parts loose);
 
 /* Whether any request under these options can have a partition that the URL does not settle. */
 static inline bool partition_is_by_client(const partition_options *options) {

@@ -176,7 +176,7 @@ def test_route_with_origins_is_exempt_from_its_sites_answer(proxy):
 
 def test_error_pages_replace_the_proxys_errors_and_the_origins_if_asked(proxy):
     with proxy.connect() as connection:
-        for target, status in ("/down", 502), ("/gone", 404), ("//secret", 400):
+        for target, status in ("/down", 502), ("/gone", 404):
             reply = connection.get(target)
             assert (reply.status, reply.text) == (status, "<h1>Back soon: $5, $host</h1>")
             assert reply.headers["Content-Type"].startswith("text/html")
@@ -185,6 +185,8 @@ def test_error_pages_replace_the_proxys_errors_and_the_origins_if_asked(proxy):
         assert (reply.status, reply.json()) == (404, {"lost": True})
         assert "ETag" not in reply.headers and "Content-Encoding" not in reply.headers
         assert connection.get("/kept/a").text == "site /kept/a"
+    before_any_route = proxy.get("//secret")
+    assert before_any_route.status == 400 and "Back soon" in before_any_route.text
 
 
 def test_variables_in_header_edits(proxy, origin):

@@ -34,6 +34,7 @@ def proxy(shared_lab, origin):
         {"path": "/twin/", "strip_prefix": True},
         sending("$cookie_user", path="/cookie"), sending("$request_id $host", path="/id"),
         sending("$request_uri", path="/spelt"), sending("$http_x_who", path="/who/"),
+        {"path": "/host", "rewrite": "/$http_host"},
         {"path": "/tenant", "rewrite": "/$http_x_who"},
         {"path": "/argument", "rewrite": "/$arg_who?", "cache": no_query},
         {"path": "/replace", "request_headers": {
@@ -74,9 +75,11 @@ def test_request_id_does_not_defeat_the_cache(proxy):
     assert stored(proxy, "/id") == stored(proxy, "/id")
 
 
-def test_odd_spelling_sent_in_a_header_is_not_stored_for_the_plain_one(proxy):
+def test_odd_spelling_sent_to_the_origin_is_not_stored_for_the_plain_one(proxy):
     assert "/x/../spelt" in stored(proxy, "/x/../spelt")
     assert "/x/" not in stored(proxy, "/spelt")
+    assert stored(proxy, "/host", {"Host": "LOCALHOST:443"}).startswith("/LOCALHOST:443 ")
+    assert stored(proxy, "/host").startswith("/localhost ")
 
 
 def test_key_and_purge_go_by_the_clients_url(proxy):
