@@ -57,6 +57,8 @@ void store_object_release(store_object *object) {
         return;
     for (size_t i = 0; i < object->count; i++)
         block_release(object->blocks[i]);
+    if (object->ram_tier_counted)
+        object->owner->ram.unkept_bytes -= object->size;
     object_refund(object, object->charged_bytes);
     ram_tier_refund(&object->owner->ram, frame_bytes(object));
     free_arrays(object);

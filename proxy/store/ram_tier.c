@@ -22,6 +22,8 @@ static void count_in(ram_tier *tier, entry *added) {
         store_object *object = added->alternates[i].object;
         if (object->ram_tier_shares++ > 0)
             continue;
+        if (object->ram_tier_counted)
+            tier->unkept_bytes -= object->size;
         object->ram_tier_counted = atomic_load(&object->resident);
         tier->totals.stored_bytes += object->ram_tier_counted ? object->size : 0;
     }
@@ -33,8 +35,10 @@ static void count_out(ram_tier *tier, entry *gone) {
     tier->totals.objects -= gone->vector.count;
     for (size_t i = 0; i < gone->vector.count; i++) {
         store_object *object = gone->alternates[i].object;
-        if (--object->ram_tier_shares == 0 && object->ram_tier_counted)
+        if (--object->ram_tier_shares == 0 && object->ram_tier_counted) {
             tier->totals.stored_bytes -= object->size;
+            tier->unkept_bytes += object->size;
+        }
     }
 }
 
@@ -58,24 +62,27 @@ void ram_tier_free(ram_tier *tier) {
     pthread_mutex_destroy(&tier->lock);
 }
 
-bool ram_tier_make_room(ram_tier *tier, uint64_t bytes) {
+/* Looks at the unkept bytes before each eviction, since evicting a body that is being read frees
+ * nothing, and only adds to them. */
+static bool evict_for(ram_tier *tier, uint64_t bytes, uint64_t unkept_bytes_most) {
     while (atomic_load_explicit(&tier->used_bytes, memory_order_relaxed) + bytes >
            tier->budget_bytes) {
-        if (!evict_one(tier))
+        if (tier->unkept_bytes >= unkept_bytes_most || !evict_one(tier))
             return false;
         metric_add(&evictions, 1);
     }
     return true;
 }
 
+bool ram_tier_make_room(ram_tier *tier, uint64_t bytes) {
+    return evict_for(tier, bytes, UINT64_MAX);
+}
+
 bool ram_tier_make_room_to_write(ram_tier *tier, uint64_t bytes, bool is_small) {
-    uint64_t unkept = atomic_load_explicit(&tier->unkept_bytes, memory_order_relaxed);
     uint64_t eighth = tier->budget_bytes / 8;
-    if (unkept < (is_small ? 7 : 4) * eighth)
-        return ram_tier_make_room(tier, bytes);
-    return unkept < 6 * eighth &&
-           atomic_load_explicit(&tier->used_bytes, memory_order_relaxed) + bytes <=
-               tier->budget_bytes;
+    if (is_small)
+        return evict_for(tier, bytes, 7 * eighth);
+    return tier->unkept_bytes < 6 * eighth && evict_for(tier, bytes, 4 * eighth);
 }
 
 void ram_tier_admit(ram_tier *tier, entry *added, entry *old) {

@@ -13,7 +13,10 @@ typedef struct entry entry;
 typedef struct ram_tier {
     uint64_t budget_bytes;
     _Atomic uint64_t used_bytes;
-    _Atomic uint64_t unkept_bytes; /* the part in bodies that are not, or not yet, kept */
+
+    /* The part in bodies that the tier does not hold: those being written, and those that were
+     * given up or evicted while a reader needs them. */
+    _Atomic uint64_t unkept_bytes;
 
     pthread_mutex_t lock;
     s3fifo policy;
@@ -37,10 +40,10 @@ static inline void ram_tier_refund(ram_tier *tier, uint64_t bytes) {
 /* Evicts until `bytes` more would fit. False if that is not enough. */
 bool ram_tier_make_room(ram_tier *tier, uint64_t bytes);
 
-/* The same for a block of a body that is being written. Eviction cannot free such blocks, so all of
- * them together have a budget: they evict until they hold half of the memory, and beyond that take
- * only what is free, up to three quarters. A small body has room beyond both, so that large ones
- * cannot keep it out. */
+/* The same for a block of a body that is being written. Eviction cannot free `unkept_bytes`, so
+ * they have a budget: a writer evicts until they are half of the memory, and beyond that takes only
+ * what is free, up to three quarters. A small body may evict up to seven eighths, so that large
+ * ones cannot keep it out. */
 bool ram_tier_make_room_to_write(ram_tier *tier, uint64_t bytes, bool is_small);
 
 /* Takes in `added`, unless it is empty or already outdated, and lets `old` go. `added` inherits its
