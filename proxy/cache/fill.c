@@ -1,8 +1,7 @@
 #include "proxy/cache/fill.h"
 
 #include "base/core/clock.h"
-#include "base/telemetry/metrics.h"
-#include "proxy/cache/fill_demand.h"
+#include "proxy/cache/fill_private.h"
 #include "proxy/cache/range.h"
 #include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
@@ -12,192 +11,7 @@
 #define BACKGROUND_MOST 1024
 #define UNASKED_MOST 64
 
-#define TURN_BYTES_MOST (256 * KIB)
-
 _Static_assert(HTTP_LENGTH_UNKNOWN == STORE_SIZE_UNKNOWN, "lengths pass between the two");
-
-typedef enum fill_ending { ENDED_STORED, ENDED_NOT_KEPT, ENDED_CUT_SHORT } fill_ending;
-static const char *const ending_names[] = {"stored", "not-kept", "cut-short"};
-
-METRIC_COUNTER_BY(endings, METRICS_PROXY, "tlsfarm_cache_fills_total",
-                  "Bodies that began to enter the store, by how that ended.", "result",
-                  ending_names);
-
-typedef enum fill_purpose {
-    FOR_A_CLIENT,
-    TO_REFRESH,     /* a stale response that is being served meanwhile */
-    TO_FETCH_WHOLE, /* after a 206 or a 304 */
-} fill_purpose;
-
-/* Lies in the arena of its clone, `lookup.req`. */
-struct fill {
-    cache_worker *per_worker;
-    loop_task task;
-    list link;         /* in the worker's background, once it runs at its own pace */
-    loop_task *reader; /* of the transaction that waits for the result, or NULL */
-    collapsed_fetch *collapsed;
-    fill_purpose purpose;
-    loop_timer demand_timer;
-    fill_demand demand;
-
-    cache_lookup lookup;
-    name_hash hash;
-    name_hash debt_hash; /* for TO_FETCH_WHOLE */
-    selection selected;  /* holds its entry */
-    bool is_validating, replaced_conditions;
-    fetch_basis basis;
-    int64_t requested_ms;
-    http_reply *origin;
-
-    span packed; /* the response, once it is admitted */
-    variant stored;
-    store_writer *writer;
-    uint64_t written;
-
-    /* What the reader has yet to pull. */
-    http_head *interim;
-    unsigned interim_count, interim_pulled;
-    bool has_result;
-    fill_result result;
-    http_head result_head; /* unless the result is relayed */
-};
-
-static const cache *cache_of(const fill *self) {
-    return self->per_worker->shared_cache;
-}
-
-static memory_arena *arena_of(const fill *self) {
-    return &self->lookup.req->arena;
-}
-
-/* ---- Ending ---- */
-
-static void end_collapsed_fetch(fill *self, collapsed_fetch_state state, unsigned origin_status) {
-    collapsed_fetch_end(self->collapsed, state, origin_status);
-    self->collapsed = NULL;
-}
-
-/* Lets go of everything but the origin's reply and the clone. May be called twice. */
-static void release_resources(fill *self) {
-    end_collapsed_fetch(self, COLLAPSED_ABANDONED, 0);
-    if (self->writer)
-        store_writer_abort(self->writer);
-    self->writer = NULL;
-    if (self->selected.entry)
-        store_entry_release(self->selected.entry);
-    self->selected.entry = NULL;
-    if (list_is_linked(&self->link))
-        self->per_worker->background_count--;
-    list_remove(&self->link);
-    self->origin->body.reader = NULL;
-    task_cancel(&self->task);
-    timer_stop(&self->demand_timer);
-}
-
-static void finish(fill *self) {
-    if (self->purpose == TO_FETCH_WHOLE)
-        fetch_debt_set(cache_of(self)->fetch_debts, self->debt_hash, self->written);
-    release_resources(self);
-    reply_close(self->origin);
-    request_free(self->lookup.req);
-}
-
-static void enter_background(fill *self) {
-    if (!list_is_linked(&self->link)) {
-        list_push_back(&self->per_worker->background, &self->link);
-        self->per_worker->background_count++;
-    }
-}
-
-bool fill_withdraw_background(cache_worker *per_worker) {
-    bool is_needed = false;
-    LIST_EACH (link, &per_worker->background) {
-        collapsed_fetch *collapsed = CONTAINER_OF(link, fill, link)->collapsed;
-        if (collapsed) {
-            collapsed_fetch_withdraw(collapsed);
-            is_needed |= collapsed->references > 1;
-        }
-    }
-    return is_needed;
-}
-
-void fill_end_background(cache_worker *per_worker) {
-    for (list *link; (link = list_pop_front(&per_worker->background));)
-        finish(CONTAINER_OF(link, fill, link));
-}
-
-/* ---- The body ---- */
-
-static arrived_response arrived(fill *self) {
-    return (arrived_response){&self->lookup, self->hash,    self->basis,
-                              self->packed,  &self->stored, self->requested_ms};
-}
-
-static bool is_outdated(fill *self) {
-    arrived_response response = arrived(self);
-    return commit_is_outdated(cache_of(self), &response);
-}
-
-static void commit(fill *self) {
-    arrived_response response = arrived(self);
-    bool is_kept = commit_response(cache_of(self), &response, self->writer);
-    self->writer = NULL;
-    metric_add_at(&endings, is_kept ? ENDED_STORED : ENDED_NOT_KEPT, 1);
-    finish(self);
-}
-
-/* Whether a request reads the body or, before there is one, has joined the fetch. */
-static bool has_audience(const fill *self) {
-    return self->writer ? store_writer_has_readers(self->writer)
-                        : self->collapsed && self->collapsed->references > 1;
-}
-
-/* Fails if a request on another worker has just begun to read. One that has joined but not begun
- * will find the body gone, and fetch its own. */
-static bool end_if_unread(fill *self) {
-    if (self->writer) {
-        if (!store_writer_abort_if_unread(self->writer))
-            return false;
-        self->writer = NULL;
-        metric_add_at(&endings, ENDED_NOT_KEPT, 1);
-    }
-    finish(self);
-    return true;
-}
-
-static void check_demand(loop_timer *timer) {
-    fill *self = CONTAINER_OF(timer, fill, demand_timer);
-    if (fill_demand_check(&self->demand, has_audience(self), self->written) || !end_if_unread(self))
-        timer_set(timer, FILL_DEMAND_CHECK_MS);
-}
-
-static void pump(fill *self) {
-    body *source = &self->origin->body;
-    for (uint64_t until = self->written + TURN_BYTES_MOST; self->written < until;) {
-        span bytes;
-        pull_status status = body_peek(source, &bytes);
-        if (status == PULL_END) {
-            commit(self);
-            return;
-        }
-        if (status == PULL_FAILED) {
-            metric_add_at(&endings, ENDED_CUT_SHORT, 1);
-            finish(self);
-            return;
-        }
-        if ((store_writer_is_unwanted(self->writer) && end_if_unread(self)) || status == PULL_WAIT)
-            return;
-        size_t taken = store_writer_write(self->writer, bytes);
-        if (taken > 0)
-            body_consume(source, taken);
-        self->written += taken;
-        if (self->collapsed)
-            self->collapsed->written = self->written;
-        if (taken < bytes.size)
-            return;
-    }
-    task_defer(&self->task);
-}
 
 /* ---- The head ---- */
 
@@ -221,12 +35,12 @@ static void resume(fill *self) {
     self->has_result = false;
     if (self->result.outcome == FILL_STORING) {
         timer_set(&self->demand_timer, FILL_DEMAND_CHECK_MS);
-        pump(self);
+        fill_pump(self);
         return;
     }
     if (self->result.outcome == FILL_CONFIRMED)
         drain(self->origin);
-    finish(self);
+    fill_finish(self);
 }
 
 /* Pauses the fill until its reader has pulled the result. With no reader it may free the fill. */
@@ -274,7 +88,7 @@ static void share(fill *self, unsigned origin_status, const store_alternate *res
         if (freshness_lifetime_ms(&self->stored.fresh, self->lookup.options) == 0 ||
             self->selected.alternate)
             mark_hit_for_miss(self);
-        end_collapsed_fetch(self, COLLAPSED_DECLINED, origin_status);
+        fill_end_collapsed_fetch(self, COLLAPSED_DECLINED, origin_status);
         return;
     }
     hit_for_miss_clear(cache_of(self)->hit_for_miss, self->hash,
@@ -289,7 +103,8 @@ static void decline(fill *self, storability_verdict refusal, unsigned status) {
     bool is_particular = storability_is_particular(refusal, status);
     if (!is_particular && status < 500)
         mark_hit_for_miss(self);
-    end_collapsed_fetch(self, is_particular ? COLLAPSED_ABANDONED : COLLAPSED_DECLINED, status);
+    fill_end_collapsed_fetch(self, is_particular ? COLLAPSED_ABANDONED : COLLAPSED_DECLINED,
+                             status);
 }
 
 /* Whether a response with this status, though not stored itself, makes the selected one
@@ -305,7 +120,7 @@ static void relay(fill *self, http_head *head, storability_verdict refusal) {
     if (supersedes(self, head->status))
         selection_drop(&self->selected, cache_of(self));
     decline(self, refusal, head->status);
-    release_resources(self);
+    fill_release_resources(self);
     set_result(self, (fill_result){.outcome = FILL_RELAYED,
                                    .origin_status = head->status,
                                    .refusal = refusal,
@@ -327,7 +142,7 @@ static void confirm(fill *self, http_head *updated, const http_head *response_he
     /* The update may have replaced the tag that a purge named. */
     const selection *selected = &self->selected;
     if (verdict == STORABLE &&
-        (is_outdated(self) || selection_was_purged(selected, cache_of(self), &self->lookup)))
+        (fill_is_outdated(self) || selection_was_purged(selected, cache_of(self), &self->lookup)))
         verdict = REFUSED_PURGED;
 
     store_alternate response = {self->packed, selected->alternate->object,
@@ -396,7 +211,7 @@ static storability_verdict admit(fill *self, http_head *response, const directiv
     if (self->reader && self->per_worker->background_count >= BACKGROUND_MOST)
         return REFUSED_BUSY;
     describe(self, response, control);
-    if (is_outdated(self))
+    if (fill_is_outdated(self))
         return REFUSED_PURGED;
     uint64_t size = http_status_allows_body(response->status) ? response->content_length : 0;
     self->writer = store_writer_open(cache_of(self)->storage, self->lookup.name, size, &self->task);
@@ -406,7 +221,7 @@ static storability_verdict admit(fill *self, http_head *response, const directiv
     store_alternate growing = {self->packed, store_writer_object(self->writer), size};
     share(self, response->status, &growing);
     self->demand = fill_demand_of_body(size, is_reusable(self), self->purpose != FOR_A_CLIENT);
-    enter_background(self);
+    fill_enter_background(self);
     set_result(self, (fill_result){.outcome = FILL_STORING,
                                    .origin_status = response->status,
                                    .head = response,
@@ -474,7 +289,7 @@ static void take_head(fill *self, http_head *head) {
     if (head->status >= 500 &&
         cache_change_count(cache_of(self), self->hash) == self->basis.changes &&
         selection_covers_error(&self->selected, cache_of(self), &self->lookup, head->status)) {
-        end_collapsed_fetch(self, COLLAPSED_DECLINED, head->status);
+        fill_end_collapsed_fetch(self, COLLAPSED_DECLINED, head->status);
         set_result(self,
                    (fill_result){.outcome = FILL_STALE_IF_ERROR, .origin_status = head->status});
         return;
@@ -491,7 +306,7 @@ static void run(loop_task *task) {
     if (self->has_result)
         return;
     if (self->writer) {
-        pump(self);
+        fill_pump(self);
         return;
     }
     for (http_head *head; reply_head(self->origin, &head) == PULL_READY;) {
@@ -534,11 +349,11 @@ void fill_leave(fill *self) {
      * again. But a cancelled prefetch was a wrong guess. */
     bool is_worth_keeping =
         !self->lookup.req->is_speculative && self->per_worker->background_count < UNASKED_MOST;
-    if (self->collapsed && (is_worth_keeping || has_audience(self))) {
-        enter_background(self);
+    if (self->collapsed && (is_worth_keeping || fill_has_audience(self))) {
+        fill_enter_background(self);
         timer_set(&self->demand_timer, FILL_DEMAND_CHECK_MS);
     } else {
-        finish(self);
+        fill_finish(self);
     }
 }
 
@@ -558,7 +373,7 @@ static fill *create(cache_worker *per_worker, const cache_lookup *lookup, const 
     if (selected->entry)
         store_entry_hold(selected->entry);
     task_init(&self->task, per_worker->loop, run);
-    timer_init(&self->demand_timer, per_worker->loop, check_demand);
+    timer_init(&self->demand_timer, per_worker->loop, fill_check_demand);
     return self;
 }
 
@@ -591,7 +406,7 @@ static fill *start_unasked(cache_worker *per_worker, const cache_lookup *lookup,
     request *clone = self->lookup.req;
     cache_lookup_make_plain(clone);
     cache_lookup_init(&self->lookup, clone, lookup->options);
-    enter_background(self);
+    fill_enter_background(self);
     begin(self);
     return self;
 }

@@ -79,6 +79,8 @@ static span value_added_by_proxy(http_name id, request *req) {
     case HTTP_X_FORWARDED_FOR:
     case HTTP_FORWARDED:
         return arena_join(&req->arena, req->forwarded_for, SPAN(","), client->peer_text);
+    case HTTP_VIA: /* ours names the client's version of HTTP */
+        return arena_decimal(&req->arena, req->head.version);
     case HTTP_X_REAL_IP:
         return req->remote_addr_text;
     default:
@@ -87,7 +89,7 @@ static span value_added_by_proxy(http_name id, request *req) {
 }
 
 static char as_cgi_reads(char c) {
-    return c == '_' || c == '.' ? (char)'-' : ascii_lower(c);
+    return (char)(c == '_' || c == '.' ? '-' : ascii_lower(c));
 }
 
 bool vary_names_resemble(span a, span b) {

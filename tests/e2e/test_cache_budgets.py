@@ -131,27 +131,19 @@ def test_whole_objects_that_do_not_stay_are_not_fetched_again_and_again(lab, ask
     assert 8 <= count_wholes(pages) <= 16
 
 
-def count_wholes(pages):
-    return sum(request.method == "GET" and "Range" not in request.headers
-               and "If-None-Match" not in request.headers for request in pages.origin.requests)
-
-
-@pytest.mark.parametrize("is_chunked, size", [(True, 10 * MIB), (False, 7 * MIB)])
-def test_concurrent_downloads_leave_hot_objects_in_memory(lab, is_chunked, size):
-    pages, proxy = start(lab, memory="16MiB")
-    client, hot = proxy.connect(), [f"/hot/{number}" for number in range(40)]
-    for path in hot:
-        pages.serve(path, body_of(path, 64 * KIB))
-        assert [outcome(client.get(path)) == "hit" for _ in "123"] == [False, True, True]
-    paths = ["/a", "/b", "/c"]
-    serve_in_step(pages, paths, size, is_chunked)
-    download_together(proxy, paths, size)
-    assert [path for path in hot if outcome(client.get(path)) != "hit"] == []
-
-
-def test_request_that_joins_a_fill_with_no_room_gets_the_whole_body(lab):
+def test_whole_objects_that_find_no_room_are_not_fetched_again_and_again(lab):
     pages, proxy = start(lab, memory="4MiB")
-    size, gate = 2 * MIB - 16 * KIB, Gate()
+    take_the_room_for_fills(proxy, pages)
+    pages.on("/film")(lambda request: serve_parts(request, 2 * MIB))
+    for _ in range(10):
+        assert proxy.get("/film", {"Range": "bytes=10-19"}).body == NOISE[10:20]
+        proxy.request("HEAD", "/film")
+    assert count_wholes(pages) == 3  # the two that stall, and one try
+
+
+def take_the_room_for_fills(proxy, pages):
+    """Of a cache of 4 MiB, with two fills that stall before their last byte."""
+    size = 2 * MIB - 16 * KIB
 
     def stall(request):
         request.head(200, {**FRESH, "Content-Length": size})
@@ -162,6 +154,48 @@ def test_request_that_joins_a_fill_with_no_room_gets_the_whole_body(lab):
         pieces, count = ask(proxy, path).response().pieces(), 0
         while count < size - 1:
             count += len(next(pieces))
+
+
+def count_wholes(pages):
+    return sum(request.method == "GET" and "Range" not in request.headers
+               and "If-None-Match" not in request.headers for request in pages.origin.requests)
+
+
+def make_hot_objects(proxy, pages):
+    """Returns a function that lists those which are no longer stored."""
+    client, hot = proxy.connect(), [f"/hot/{number}" for number in range(40)]
+    for path in hot:
+        pages.serve(path, body_of(path, 64 * KIB))
+        assert [outcome(client.get(path)) == "hit" for _ in "123"] == [False, True, True]
+    return lambda: [path for path in hot if outcome(client.get(path)) != "hit"]
+
+
+@pytest.mark.parametrize("is_chunked, size", [(True, 10 * MIB), (False, 7 * MIB)])
+def test_concurrent_downloads_leave_hot_objects_in_memory(lab, is_chunked, size):
+    pages, proxy = start(lab, memory="16MiB")
+    evicted, paths = make_hot_objects(proxy, pages), ["/a", "/b", "/c"]
+    serve_in_step(pages, paths, size, is_chunked)
+    download_together(proxy, paths, size)
+    assert evicted() == []
+
+
+def test_downloads_to_stalled_clients_leave_hot_objects_in_memory(lab):
+    pages, proxy = start(lab, memory="32MiB")
+    evicted, answers = make_hot_objects(proxy, pages), {}
+    for path in "/a", "/b", "/c":
+        pages.serve(path, body_of(path, 15 * MIB))
+        answers[path] = ask(proxy, path).response()
+        if path == "/a":
+            wait_until(lambda: proxy.status()["cache"]["objects"] == 41, "it to be stored")
+    for path in reversed(answers):
+        assert answers[path].body == body_of(path, 15 * MIB)
+    assert evicted() == []
+
+
+def test_request_that_joins_a_fill_with_no_room_gets_the_whole_body(lab):
+    pages, proxy = start(lab, memory="4MiB")
+    size, gate = 2 * MIB, Gate()
+    take_the_room_for_fills(proxy, pages)
     pages.on("/c")(lambda request: serve_parts(request, size, gate.hold))
     proxy.get("/c", {"Range": "bytes=10-19"})
     pages.wait_for("/c", 2)

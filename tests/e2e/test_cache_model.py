@@ -134,7 +134,8 @@ def check_partial(asked, answer, body, headers):
         assert "Content-Encoding" not in answer.headers
         message = email.message_from_bytes(
             f"Content-Type: {answer.headers['Content-Type']}\r\n\r\n".encode() + answer.body)
-        got = [(one["Content-Range"], one.get_payload(decode=True)) for one in message.get_payload()]
+        got = [(part["Content-Range"], part.get_payload(decode=True))
+               for part in message.get_payload()]
     assert got == [(f"bytes {first}-{last}/{len(body)}", body[first:last + 1])
                    for first, last in parts]
 

@@ -51,11 +51,12 @@ TEST(test_requests_match_only_where_they_mean_the_same) {
 }
 
 TEST(test_fields_that_the_proxy_adds_tell_clients_apart) {
-    static const char *const names[] = {"client-cert", "X-Forwarded-For", "Tlsfarm-Session"};
+    static const char *const names[] = {"client-cert", "X-Forwarded-For", "Tlsfarm-Session", "Via"};
     for (size_t i = 0; i < COUNT_OF(names); i++) {
         request first = request_from("/", ""), second = request_from("/", "");
         first.client.certificate = first.client.peer_text = first.client.session_handle = SPAN("1");
         second.client.certificate = second.client.peer_text = SPAN("2");
+        second.head.version = HTTP_2;
         CHECK_CASE(!select_alike(names[i], first, second), names[i]);
     }
 }
