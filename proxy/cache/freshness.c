@@ -96,8 +96,9 @@ int64_t freshness_age_ms(const freshness *stored, int64_t now_ms) {
 int64_t freshness_lifetime_ms(const freshness *stored, const cache_route_options *options) {
     if (stored->is_stated)
         return stored->lifetime_ms;
-    if (options->default_lifetime_ms > 0)
-        return (int64_t)MIN(options->default_lifetime_ms, (uint64_t)SECONDS_MOST * 1000);
+    uint64_t route_lifetime_ms;
+    if (cache_route_lifetime(options, stored->status, &route_lifetime_ms))
+        return (int64_t)MIN(route_lifetime_ms, (uint64_t)SECONDS_MOST * 1000);
     return options->guess_lifetime ? stored->lifetime_ms : 0;
 }
 

@@ -11,6 +11,7 @@ typedef struct freshness {
     int64_t lifetime_ms; /* as the origin stated it, or as guessed; 0 for no-cache */
     int64_t stale_while_revalidate_ms;
     int64_t stale_if_error_ms; /* negative if the origin did not say */
+    unsigned status;           /* of the response; set by variant_read */
     bool is_stated;            /* by the origin; otherwise the route's options decide */
     bool forbids_stale;
 } freshness;

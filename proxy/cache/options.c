@@ -30,6 +30,38 @@ static const option key_rows[] = {
 
 static const option_table key_table = {OPTION_ROWS(cache_key_options, key_rows)};
 
+bool cache_status_is_never_stored(unsigned status) {
+    return status < 200 || status == 206 || status == 304 || status == 407 || status == 408 ||
+           (status >= 411 && status <= 413) || status == 416 || status == 417 || status == 421 ||
+           status == 428 || status == 429 || status == 431 || status == 511;
+}
+
+static void status_lifetime_finish(config *file, void *loaded) {
+    status_lifetime *item = loaded;
+    uint64_t status;
+    if (!span_to_u64(span_of(item->name), &status) || status < 200 || status > 599)
+        config_fault(file, &item->name,
+                     "lifetime_by_status: '%.40s' is not a status; write one from 200 to 599 for "
+                     "each lifetime",
+                     item->name);
+    else if (cache_status_is_never_stored((unsigned)status))
+        config_fault(
+            file, &item->name,
+            "lifetime_by_status: a %s answers one request only, and is never stored; remove it",
+            item->name);
+    else
+        item->status = (unsigned)status;
+}
+
+static const option status_rows[] = {
+    {"lifetime", OPTION_DURATION, offsetof(status_lifetime, lifetime_ms), .required = true,
+     .help = "How long a reply with that status stays fresh."},
+};
+
+static const option_table status_table = {OPTION_ROWS(status_lifetime, status_rows),
+                                          .shorthand = "lifetime",
+                                          .finish = status_lifetime_finish};
+
 static const option rows[] = {
     {"enabled", OPTION_BOOL, offsetof(cache_route_options, enabled), .fallback = "true",
      .help = "Whether replies are stored and reused. `cache: false` is short for this key."},
@@ -37,6 +69,10 @@ static const option rows[] = {
      .help = "How long a reply that states no lifetime stays fresh. Without this key or "
              "`guess_lifetime`, the origin is asked before each use. It never overrides the "
              "origin."},
+    {"lifetime_by_status", OPTION_SECTION, offsetof(cache_route_options, lifetime_by_status),
+     .list = true, .named = true, .table = &status_table,
+     .help = "Statuses, each with its own `default_lifetime`, such as `{404: 1m}`. A status that "
+             "is listed is stored even if it usually is not, as 302."},
     {"guess_lifetime", OPTION_BOOL, offsetof(cache_route_options, guess_lifetime),
      .fallback = "false",
      .help = "Whether a reply with no stated or default lifetime stays fresh for a tenth of the "
@@ -57,3 +93,18 @@ static const option rows[] = {
 
 const option_table cache_route_option_table = {OPTION_ROWS(cache_route_options, rows),
                                                .shorthand = "enabled"};
+
+const status_lifetime *cache_route_find_status(const cache_route_options *options,
+                                               unsigned status) {
+    for (size_t i = 0; i < options->lifetime_by_status.count; i++)
+        if (options->lifetime_by_status.items[i].status == status)
+            return &options->lifetime_by_status.items[i];
+    return NULL;
+}
+
+bool cache_route_lifetime(const cache_route_options *options, unsigned status,
+                          uint64_t *lifetime_ms) {
+    const status_lifetime *listed = cache_route_find_status(options, status);
+    *lifetime_ms = listed ? listed->lifetime_ms : options->default_lifetime_ms;
+    return listed || *lifetime_ms > 0;
+}

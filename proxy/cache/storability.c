@@ -10,19 +10,17 @@ static bool status_is_cacheable_by_default(unsigned status) {
            status == 501;
 }
 
-/* These statuses depend on something in one request that is not in the key, so storing them would
- * let one client break the URL for everyone. RFC 6585 forbids storing the four that it defines. */
-static bool status_is_never_stored(unsigned status) {
-    return status < 200 || status == 206 || status == 304 || status == 407 || status == 408 ||
-           (status >= 411 && status <= 413) || status == 416 || status == 417 || status == 421 ||
-           status == 428 || status == 429 || status == 431 || status == 511;
-}
-
 /* Those that RFC 9110 §15 defines. */
 static bool status_is_understood(unsigned status) {
     return (status >= 200 && status <= 205) || (status >= 300 && status <= 303) || status == 307 ||
            status == 308 || (status >= 400 && status <= 417) || status == 422 || status == 426 ||
            (status >= 500 && status <= 505);
+}
+
+/* `default_lifetime` does not make another status storable, but `lifetime_by_status` does. */
+static bool is_listed(const cache_route_options *options, unsigned status) {
+    const status_lifetime *listed = cache_route_find_status(options, status);
+    return listed && listed->lifetime_ms > 0;
 }
 
 static bool is_endless(const http_fields *response) {
@@ -44,7 +42,7 @@ static bool expires_later(const http_fields *response) {
 
 /* Whether a later request could gain anything: a hit, a 304, or a stand-in for an error. */
 static bool is_useful(const http_fields *response, const directives *control,
-                      const cache_route_options *options) {
+                      uint64_t route_lifetime_ms) {
     if (http_fields_find(response, HTTP_ETAG) || http_fields_find(response, HTTP_LAST_MODIFIED))
         return true;
     if (control->no_cache)
@@ -52,7 +50,7 @@ static bool is_useful(const http_fields *response, const directives *control,
     if (control->stale_while_revalidate_s > 0 || control->stale_if_error_s > 0)
         return true;
     if (!freshness_is_stated(response, control))
-        return options->default_lifetime_ms > 0;
+        return route_lifetime_ms > 0;
     int64_t max_age_s =
         control->s_maxage_s != SECONDS_ABSENT ? control->s_maxage_s : control->max_age_s;
     return max_age_s == SECONDS_ABSENT ? expires_later(response) : max_age_s > 0;
@@ -60,13 +58,12 @@ static bool is_useful(const http_fields *response, const directives *control,
 
 /* RFC 9111 §4.2.2 would allow all of these, but they hint at a response that is personal. */
 static storability_verdict judge_unstated(const storability_request *traits,
-                                          const http_fields *response,
-                                          const cache_route_options *options) {
+                                          const http_fields *response, uint64_t route_lifetime_ms) {
     if (http_fields_find(response, HTTP_SET_COOKIE))
         return REFUSED_SET_COOKIE;
-    if (traits->has_cookie && options->default_lifetime_ms == 0)
+    if (traits->has_cookie && route_lifetime_ms == 0)
         return REFUSED_COOKIE;
-    if (traits->has_identity_header && options->default_lifetime_ms == 0)
+    if (traits->has_identity_header && route_lifetime_ms == 0)
         return REFUSED_CREDENTIALS;
     if (http_fields_have_token(response, HTTP_PRAGMA, SPAN("no-cache")))
         return REFUSED_NO_LIFETIME;
@@ -83,7 +80,7 @@ storability_verdict storability_judge(const storability_request *traits, const h
         return REFUSED_PRIVATE; /* §5.2.2.7 */
     if (!traits->is_get)
         return REFUSED_METHOD; /* §3 */
-    if (status_is_never_stored(response->status) ||
+    if (cache_status_is_never_stored(response->status) ||
         (control->must_understand && !status_is_understood(response->status)))
         return REFUSED_STATUS; /* §3, §5.2.2.3 */
     if (traits->no_store)
@@ -95,14 +92,17 @@ storability_verdict storability_judge(const storability_request *traits, const h
     if (http_fields_find(fields, HTTP_TRAILER))
         return REFUSED_TRAILERS; /* a hit would announce trailers and have none */
 
+    uint64_t route_lifetime_ms;
+    cache_route_lifetime(options, response->status, &route_lifetime_ms);
     bool is_invited = control->is_public || freshness_is_stated(fields, control);
-    if (!is_invited && !status_is_cacheable_by_default(response->status))
+    if (!is_invited && !status_is_cacheable_by_default(response->status) &&
+        !is_listed(options, response->status))
         return REFUSED_STATUS; /* §3 */
-    if (!is_useful(fields, control, options))
+    if (!is_useful(fields, control, route_lifetime_ms))
         return REFUSED_NO_LIFETIME;
     if (http_fields_have_token(fields, HTTP_VARY, SPAN("*")))
         return REFUSED_VARY_STAR; /* §4.1: it would never match */
-    return is_invited ? STORABLE : judge_unstated(traits, fields, options);
+    return is_invited ? STORABLE : judge_unstated(traits, fields, route_lifetime_ms);
 }
 
 bool storability_is_particular(storability_verdict refusal, unsigned status) {

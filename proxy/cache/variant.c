@@ -127,7 +127,7 @@ bool variant_read(variant *stored, span packed) {
     stored->fresh.is_stated = flags & FLAG_STATED;
     stored->fresh.forbids_stale = flags & FLAG_FORBIDS_STALE;
     stored->allows_credentials = flags & FLAG_ALLOWS_CREDENTIALS;
-    stored->status = (unsigned)cursor_integer(&at, 2);
+    stored->status = stored->fresh.status = (unsigned)cursor_integer(&at, 2);
     stored->has_name_numbers = cursor_integer(&at, 4) == name_table_mark();
     stored->stamp.history = cursor_integer(&at, 8);
     stored->stamp.serial = cursor_integer(&at, 8);
@@ -150,7 +150,8 @@ bool variant_read(variant *stored, span packed) {
 
 bool variant_guess_excludes(const variant *stored, const cache_lookup *lookup) {
     return !stored->fresh.is_stated && lookup->options->guess_lifetime &&
-           lookup->options->default_lifetime_ms == 0 && !cache_lookup_is_anonymous(lookup);
+           !cache_route_lifetime(lookup->options, stored->status, &(uint64_t){0}) &&
+           !cache_lookup_is_anonymous(lookup);
 }
 
 http_head variant_head(const variant *stored, memory_arena *arena, size_t extra) {
