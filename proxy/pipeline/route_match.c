@@ -157,6 +157,9 @@ static refusal match_path(const site *site_config, request *req) {
     refusal reason = is_plain ? REFUSAL_NONE : check_other_readings(site_config, req, path, found);
     if (reason != REFUSAL_NONE)
         return reason;
+    /* The service has its own rules for paths, and may not read this one as the origin does. */
+    if (!is_plain && found->forward_auth.url && path_may_climb(path))
+        return REFUSAL_AMBIGUOUS_PATH;
     if (found->regex)
         req->captures = spell_groups(&req->arena, &groups, read, path);
     req->route = found;
@@ -164,7 +167,8 @@ static refusal match_path(const site *site_config, request *req) {
 }
 
 refusal route_match(const site *site_config, request *req) {
-    if (site_config->routes.count > 0 || site_config->whole.rewrite.to.source)
+    if (site_config->routes.count > 0 || site_config->whole.rewrite.to.source ||
+        site_config->whole.forward_auth.url)
         return match_path(site_config, req);
     req->route = &site_config->whole;
     return REFUSAL_NONE;

@@ -3,6 +3,7 @@
 #include "base/system/file.h"
 #include "proxy/steps/password_hash.h"
 
+#include <jansson.h>
 #include <stdlib.h>
 
 static const size_t LARGEST_FILE_BYTES = 16 * MIB;
@@ -36,12 +37,21 @@ static span without_comment(span hash) {
     return trimmed.size < before.size && !span_starts_with(hash, SPAN("{PLAIN}")) ? trimmed : hash;
 }
 
+static bool is_utf8(span text) {
+    json_t *checked = json_stringn(text.data, text.size);
+    bool is_valid = checked != NULL;
+    json_decref(checked);
+    return is_valid;
+}
+
 static bool parse_user(memory_arena *arena, span line, htpasswd_user *user, fault *why) {
     if (span_has(line, '\0'))
         return fault_set(why, "the line holds a NUL character");
     if (!span_has(line, ':') || line.data[0] == ':')
         return fault_set(why, "the line is not NAME:HASH");
     user->name = span_trim(span_cut(&line, ':'));
+    if (!is_utf8(user->name))
+        return fault_set(why, "the name is not in UTF-8, in which clients send it");
     span hash = without_comment(span_trim(span_cut(&line, ':')));
     if (span_starts_with(hash, SPAN("!")) || span_starts_with(hash, SPAN("*")))
         return true;

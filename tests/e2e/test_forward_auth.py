@@ -130,6 +130,16 @@ def test_service_on_a_unix_socket(proxy):
     assert proxy.get("/socket/", {"Cookie": "user=ann"}).text == "for ann"
 
 
+def test_service_judges_the_path_that_the_origin_will_read(lab):
+    service, origin = lab.origin(), lab.origin()
+    proxy = lab.proxy(origin, site={"forward_auth": service.url})
+    assert proxy.get("/public/%2e%2e/admin").status == 200
+    assert service.requests[-1].headers["X-Forwarded-Uri"] == origin.requests[-1].target == "/admin"
+    for target in ("/public/..%2Fadmin", "/public/..;/admin", "/public/..\\admin"):
+        assert proxy.get(target).status == 400
+    assert proxy.get("/a%2Fb;c").status == 200
+
+
 def test_client_that_leaves_ends_the_question(lab):
     service = lab.origin(judge)
     proxy = lab.proxy(lab.origin(), site={"forward_auth": {"url": service.url, "timeout": "1h"}})

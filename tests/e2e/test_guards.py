@@ -148,13 +148,14 @@ def test_flood_of_guesses_holds_up_neither_others_nor_a_reload(lab):
     ({"basic_auth": "users"}, "ann:$2y$05$short", "users:1: the hash is cut short"),
     ({"basic_auth": "users"}, "ann:$2y$31$" + "a" * 53, "cost must be from 4 to 17"),
     ({"basic_auth": "users"}, "ann:$$apr1$$a$$b", "each $ is doubled"),
+    ({"basic_auth": "users"}, "zoë:{PLAIN}a", "users:1: the name is not in UTF-8"),
     ({"basic_auth": "absent"}, "", "cannot read"),
     ({"basic_auth": "users", "origins": "tcp://127.0.0.1:1"}, "", "sees no requests"),
     ({"allow": "office"}, "", "'office' is not a network"),
     ({"allow": []}, "", "would let everyone in"),
     ({"allow": "::1", "deny": "all"}, "", "already refuses all others")])
 def test_faults_name_their_cause(lab, site, content, words):
-    (lab.folder / "users").write_text(content)
+    (lab.folder / "users").write_text(content, "cp1252")
     node = lab.proxy("http://127.0.0.1:1", site=site, start=False)
     node.write_config()
     done = run("check", "-c", node.config_path)
