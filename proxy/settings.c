@@ -71,12 +71,23 @@ static void load_proxy_section(settings *loaded, const settings *running) {
     prepare_serving(loaded);
 }
 
-settings *settings_load(config *file) {
+static settings *settings_create(config *file) {
     settings *loaded = NEW(settings);
     loaded->file = file;
     if (config_is_parsed(file) && !config_has(file, "proxy"))
         config_fault(file, NULL, "there is no 'proxy' section; add one with listen and sites");
     node_options_load(file, &loaded->node);
+    return loaded;
+}
+
+settings *settings_load_proxy(config *file) {
+    settings *loaded = settings_create(file);
+    load_proxy_section(loaded, NULL);
+    return loaded;
+}
+
+settings *settings_load(config *file) {
+    settings *loaded = settings_create(file);
     admin_options_load(file, &loaded->admin);
     farm_options_load(file, &loaded->farm);
     load_proxy_section(loaded, NULL);

@@ -28,6 +28,9 @@ typedef struct settings {
  * which stays the caller's. */
 settings *settings_load(config *file);
 
+/* Reads only the `proxy` section and its files, and so needs no token and no farm key. */
+settings *settings_load_proxy(config *file);
+
 /* The same config as `running`, in a copy of its own, with the TLS and htpasswd files that have
  * changed. Files that are refused are logged, and those before them stay in use. */
 settings *settings_renew(const settings *running);
