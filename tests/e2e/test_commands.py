@@ -14,8 +14,8 @@ from harness.node import BINARY, ROOT, run
 from harness.roles import each_role
 from harness.waiting import PATIENCE, wait_until
 
-COMMANDS = ["proxy", "repository", "balancer", "check", "keygen", "status", "purge", "revoke",
-            "drain", "reload", "demo", "probe", "drill", "generate"]
+COMMANDS = ["proxy", "repository", "balancer", "check", "explain", "keygen", "status", "purge",
+            "revoke", "drain", "reload", "demo", "probe", "drill", "generate"]
 
 
 def test_version_and_help():
