@@ -76,6 +76,16 @@ groups:
           summary: "Over 5% of the responses of {{ $labels.instance }} are 5xx."
           description: Those that the proxy made name their cause in Proxy-Status.
 
+      - alert: TlsfarmGrpcErrors
+        expr: |-
+          sum by (job, instance) (rate(tlsfarm_grpc_calls_total{status=~"UNAVAILABLE|INTERNAL"}[5m]))
+            / sum by (job, instance) (rate(tlsfarm_grpc_calls_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of the gRPC calls of {{ $labels.instance }} fail."
+          description: Its log names the cause of those that the proxy failed itself.
+
       - alert: TlsfarmOriginDown
         expr: tlsfarm_origin_up == 0
         for: 2m

@@ -136,6 +136,25 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'tlsfarm_grpc_calls_total{job="tlsfarm",instance="bad",status="UNAVAILABLE"}'
+        values: 0+10x60
+      - series: 'tlsfarm_grpc_calls_total{job="tlsfarm",instance="good",status="UNAVAILABLE"}'
+        values: 0+1x60
+      - series: 'tlsfarm_grpc_calls_total{job="tlsfarm",instance="bad",status="OK"}'
+        values: 0+90x60
+      - series: 'tlsfarm_grpc_calls_total{job="tlsfarm",instance="good",status="NOT_FOUND"}'
+        values: 0+99x60
+    alert_rule_test:
+      - alertname: TlsfarmGrpcErrors
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: Over 5% of the gRPC calls of bad fail.
+              description: Its log names the cause of those that the proxy failed itself.
+
+  - interval: 1m
+    input_series:
       - series: 'tlsfarm_origin_up{job="tlsfarm",instance="bad",origin="o:80"}'
         values: 0x60
       - series: 'tlsfarm_origin_up{job="tlsfarm",instance="good",origin="o:80"}'

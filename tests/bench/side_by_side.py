@@ -48,6 +48,12 @@ class Workload:
 
 
 GZIP = {"tlsfarm": "compress: {gzip_level: 1}", "nginx": "gzip on; gzip_comp_level 1;"}
+HTTP2_ORIGIN = {
+    "tlsfarm": "routes: [{path: /h2/, origins: ['http://127.0.0.1:@H2_PORT@'], "
+               "pool: {protocol: http2}}]",
+    "nginx": "location /h2/ { grpc_pass grpc://h2_origin; }",
+    "haproxy": "",  # its config has the backend already
+}
 
 WORKLOADS = {
     "full": Workload("Full TLS 1.3 handshake + request", handshakes("full", "1.3"),
@@ -63,6 +69,9 @@ WORKLOADS = {
                       "h2o trafficserver", 1.2),
     "pass": Workload("1 KiB uncached, to an nginx origin", requests(loads.wrk, "/pass/1k"),
                      "nginx haproxy", 1.1, reaches_origin=True),
+    "h2-pass": Workload("1 KiB uncached, HTTP/2 to HTTP/2, 16 x 16 streams",
+                        requests(loads.h2load, "/h2/1k"), "nginx haproxy", 1.1,
+                        reaches_origin=True, site=HTTP2_ORIGIN),
     "gzip-hit": Workload("100 KiB page, hit, gzip", requests(loads.wrk_gzip, "/hit/page.html"),
                          "nginx", 10, "nginx", site=GZIP),
     "gzip-pass": Workload("100 KiB page, uncached, gzip level 1",

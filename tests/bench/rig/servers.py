@@ -27,7 +27,7 @@ TLSFARM = os.environ.get("TLSFARM", str(ROOT / "build/tlsfarm"))
 RELEASE = os.environ.get("TLSFARM_RELEASE")
 BUILDS = {"tlsfarm": TLSFARM, "release": RELEASE}
 
-# The origin serves each under /hit/ and under /pass/.
+# The origin serves each under /hit/, /pass/ and /h2/.
 OBJECTS = {"1k": 1024, "1m": 1024 * 1024, "page.html": 100 * 1024}
 
 KEY_TYPES = {"ecdsa": ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"], "rsa": ["rsa:2048"]}
@@ -50,7 +50,8 @@ CONTESTANTS = {
 
 
 def fill(template, values):
-    return re.sub(r"@([A-Z_]+)@", lambda name: str(values[name[1]]), template)
+    """A value may have names in it too."""
+    return re.sub(r"@([A-Z0-9_]+)@", lambda name: fill(str(values[name[1]]), values), template)
 
 
 def make_page(size):
@@ -119,7 +120,7 @@ class Rig:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
         self.folder = Path(tempfile.mkdtemp(prefix="tlsfarm-bench-"))
         self.files = self.folder / "files"
-        self.origin_port = free_port()
+        self.origin_port, self.h2_origin_port = free_port(), free_port()
         self.processes = []
 
     def __enter__(self):
@@ -166,7 +167,7 @@ class Rig:
         values.setdefault("SITE", "")
         values.update(DIR=Path(tempfile.mkdtemp(dir=self.folder)), FILES=self.files,
                       ORIGIN_PORT=self.origin_port, TLSFARM=TLSFARM, RELEASE=RELEASE,
-                      USER=pwd.getpwuid(os.getuid()).pw_name,
+                      H2_PORT=self.h2_origin_port, USER=pwd.getpwuid(os.getuid()).pw_name,
                       GROUP=grp.getgrgid(os.getgid()).gr_name)
         for pattern in patterns.split():
             for template in TEMPLATES.glob(pattern):
