@@ -1,6 +1,7 @@
 #include "proxy/origin/body_replay.h"
 
-enum { USUAL_BYTES = 64 * 1024, LARGE_BYTES = 1024 * 1024, MOST_LARGE = 16 };
+/* A large one has room for the largest message that gRPC servers accept by default. */
+enum { USUAL_BYTES = 64 * 1024, LARGE_BYTES = 4 * 1024 * 1024 + USUAL_BYTES, MOST_LARGE = 8 };
 
 static size_t replay_room(body_replay *self) {
     size_t size = buffer_size(&self->kept);

@@ -1,7 +1,7 @@
 /* A request's body that can be read again from its start, so that a request which an origin
  * declined can go to another. It keeps a copy of what has been read until it is released. The copy
- * holds 64 KiB, or 1 MiB for a few of a worker's requests at a time. When that is full, the body
- * waits to be released. Belongs to the request's worker. */
+ * holds 64 KiB, or about 4 MiB for a few of a worker's requests at a time. When that is full, the
+ * body waits to be released. Belongs to the request's worker. */
 #pragma once
 
 #include "base/core/buffer.h"

@@ -18,7 +18,7 @@ typedef struct fetch {
     exchange_plan plan;
     origin_exchange *exchange; /* the present try */
     http_reply *error;         /* once there is no try left */
-    loop_timer lookup_poll;
+    loop_timer pause;
     uint64_t started_us;
     pool_history history;
     uint64_t tries_used;
@@ -75,7 +75,7 @@ static void fetch_end_round(fetch *self) {
     }
     self->merits_next_round = false;
     self->history.count = 0;
-    timer_set(&self->lookup_poll, pause_ms);
+    timer_set(&self->pause, pause_ms);
 }
 
 static pool_verdict fetch_choose_server(fetch *self) {
@@ -103,13 +103,13 @@ static void fetch_choose(fetch *self) {
         fetch_give_up(self, REFUSAL_ORIGINS_DOWN, NULL);
     else if (verdict == POOL_LOOKING_UP &&
              now_ms(self) < self->started_us / 1000 + to->pool.connect_timeout_ms)
-        timer_set(&self->lookup_poll, LOOKUP_POLL_MS);
+        timer_set(&self->pause, LOOKUP_POLL_MS);
     else
         fetch_give_up(self, REFUSAL_ORIGIN_UNRESOLVED, to->members.items[0]->url.text);
 }
 
-static void fetch_poll_lookup(loop_timer *timer) {
-    fetch *self = CONTAINER_OF(timer, fetch, lookup_poll);
+static void fetch_end_pause(loop_timer *timer) {
+    fetch *self = CONTAINER_OF(timer, fetch, pause);
     fetch_choose(self);
     if (!timer_is_set(timer))
         body_wake(&self->reply.body);
@@ -210,7 +210,7 @@ static void fetch_close(http_reply *reply) {
     fetch *self = CONTAINER_OF(reply, fetch, reply);
     if (self->exchange)
         self->exchange->methods->close(self->exchange);
-    timer_stop(&self->lookup_poll);
+    timer_stop(&self->pause);
     body_replay_free(&self->replay);
 }
 
@@ -225,7 +225,7 @@ http_reply *origin_fetch(origin_worker *worker, const upstream *to, request *req
                                  .reply_body = &self->reply.body,
                                  .replay = &self->replay};
     self->started_us = loop_now_us(req->loop);
-    timer_init(&self->lookup_poll, req->loop, fetch_poll_lookup);
+    timer_init(&self->pause, req->loop, fetch_end_pause);
     fetch_choose(self);
     return &self->reply;
 }

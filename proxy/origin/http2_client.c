@@ -177,10 +177,6 @@ static void client_take_goaway(http2_client *self, const nghttp2_goaway *goaway)
         self->server->goaway_ms = client_now_ms(self);
     else
         self->goaway_error = goaway->error_code;
-    LIST_EACH (link, &self->session.streams) {
-        http2_client_stream *stream = CONTAINER_OF(link, http2_client_stream, link);
-        stream->met_goaway |= goaway->error_code == NGHTTP2_NO_ERROR && !stream->has_final_head;
-    }
     client_decline_unsent(self, 0, "it is closing the connection");
 }
 

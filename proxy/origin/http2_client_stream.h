@@ -40,7 +40,6 @@ typedef struct http2_client_stream {
     uint64_t active_ms;            /* when it last moved, in either direction */
     bool upload_waits;             /* for its source */
     bool upload_ended, has_final_head, has_ended;
-    bool met_goaway; /* the origin began to close the connection, in good order, before its head */
     bool is_confirmed; /* see http2_client_confirm */
 
     /* Private to the stream and its connection. */

@@ -10,8 +10,11 @@
 
 #include <errno.h>
 
-/* How long a call may plausibly wait in a gRPC server's queue; see was_dropped_unbegun. */
-enum { QUEUED_CALL_MS = 2000 };
+/* See judge_cancellation. */
+enum {
+    QUEUED_CALL_MS = 2000, /* how long a call may plausibly wait in a server's queue */
+    GOAWAY_WAIT_MS = 100,
+};
 
 typedef struct http2_exchange {
     origin_exchange base;
@@ -23,6 +26,7 @@ typedef struct http2_exchange {
     loop_timer deadline;
     uint64_t started_ms, stall_timeout_ms;
     continue_state continuing;
+    bool awaits_goaway, has_awaited_goaway;
     bool was_cut;
 } http2_exchange;
 
@@ -126,6 +130,10 @@ static void set_deadline(http2_exchange *self, uint64_t left_ms) {
 static void exchange_expired(loop_timer *deadline) {
     http2_exchange *self = CONTAINER_OF(deadline, http2_exchange, deadline);
     http2_client_stream *stream = &self->stream;
+    if (self->awaits_goaway) {
+        self->has_awaited_goaway = true;
+        body_wake(self->plan.reply_body);
+    }
     if (!stream->session || stream->has_ended)
         return;
     if (self->continuing == CONTINUE_AWAITED && stream->id != 0) {
@@ -194,19 +202,31 @@ static void take_failure(http2_exchange *self) {
     failure->was_reused &= !self->plan.needs_new_connection;
 }
 
-/* A server built on gRPC's C core (C++, Python, Ruby) stops taking calls before its GOAWAY says
- * which it took. Those that it had not yet handed to the service get this one reply, in place of
- * REFUSED_STREAM. A service that cancels a call itself sends the same, so it is believed only of a
- * recent call, and only after the GOAWAY. */
-static bool was_dropped_unbegun(const http2_exchange *self, const http_head *head) {
-    const http2_client_stream *stream = &self->stream;
-    request *req = self->plan.req;
+static bool is_bare_cancellation(const http2_exchange *self, const http_head *head) {
     grpc_status status;
-    return stream->met_goaway && stream->is_grpc && !self->plan.replay->is_released &&
-           loop_now_ms(req->loop) - self->started_ms < QUEUED_CALL_MS &&
+    return self->stream.is_grpc && self->stream.has_ended &&
            grpc_status_find(&head->fields, &status) && status == GRPC_CANCELLED &&
-           span_equal(http_fields_joined(&head->fields, &req->arena, SPAN("grpc-message")),
+           span_equal(http_fields_joined(&head->fields, self->stream.arena, SPAN("grpc-message")),
                       SPAN("CANCELLED"));
+}
+
+/* A stopping server that is built on gRPC's C core (C++, Python, Ruby) answers the calls that it
+ * has not yet handed to the service with a bare cancellation, in place of REFUSED_STREAM. A service
+ * that cancels a call itself sends the same. So it counts as declined only for a recent call, and
+ * only beside a GOAWAY, which may come a moment later. PULL_READY passes the reply on. */
+static pull_status judge_cancellation(http2_exchange *self) {
+    uint64_t age_ms = loop_now_ms(self->task.loop) - self->started_ms;
+    if (self->plan.replay->is_released || age_ms >= QUEUED_CALL_MS)
+        return PULL_READY;
+    if (self->plan.server->goaway_ms >= self->started_ms) {
+        self->stream.failure =
+            (try_failure){REFUSAL_ORIGIN_DECLINED, "it is shutting down", TRY_NOT_SENT, false};
+        return PULL_FAILED;
+    }
+    if (!self->awaits_goaway)
+        timer_set(&self->deadline, GOAWAY_WAIT_MS);
+    self->awaits_goaway = true;
+    return self->has_awaited_goaway ? PULL_READY : PULL_WAIT;
 }
 
 static pull_status exchange_head(origin_exchange *base, http_head **head) {
@@ -216,11 +236,8 @@ static pull_status exchange_head(origin_exchange *base, http_head **head) {
            reply_head_is_interim(*head))
         if (take_interim_head(self, *head))
             return PULL_READY;
-    if (status == PULL_READY && was_dropped_unbegun(self, *head)) {
-        self->base.failure =
-            (try_failure){REFUSAL_ORIGIN_DECLINED, "it is shutting down", TRY_NOT_SENT, false};
-        return PULL_FAILED;
-    }
+    if (status == PULL_READY && is_bare_cancellation(self, *head))
+        status = judge_cancellation(self);
     if (status == PULL_READY) {
         take_final_head(self, *head);
     } else if (status == PULL_FAILED) {

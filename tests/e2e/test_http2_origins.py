@@ -17,7 +17,7 @@ from harness.http2_origin import (CANCEL, INTERNAL_ERROR, MAX_CONCURRENT_STREAMS
                                   MAX_HEADER_LIST_SIZE, REFUSED_STREAM, Http2Origin)
 from harness.waiting import PATIENCE, wait_until
 
-BULK = os.urandom(3_000_000)
+BULK = os.urandom(5_000_000)
 
 
 def proxy_for(lab, origin, **pool):
@@ -155,7 +155,7 @@ def test_post_is_sent_again_even_if_the_origin_read_it_before_declining(lab):
         stream.read()
         stream.abort(REFUSED_STREAM) if len(origin.streams) == 1 else send_digest(stream)
     origin = Http2Origin(lab, handler)
-    body = BULK[:900_000]
+    body = BULK[:4 << 20]
     assert proxy_for(lab, origin).request("POST", "/", body=body).text == digest(body)
 
 

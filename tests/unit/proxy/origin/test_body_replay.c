@@ -1,7 +1,7 @@
 #include "proxy/origin/body_replay.h"
 #include "tests/unit/unit.h"
 
-enum { SOURCE_BYTES = 3 * 1024 * 1024 };
+enum { SOURCE_BYTES = 5 * 1024 * 1024 };
 
 /* Byte N of it is N modulo 251. */
 typedef struct counting_body {
@@ -44,7 +44,7 @@ TEST(test_a_body_is_whole_however_often_it_is_rewound_and_wherever_it_is_release
     body_replay_init(&replay, &source.body, &large_count);
     CU_ASSERT_EQUAL(read_on(&replay, 0, 7001), 7001);
     body_replay_rewind(&replay, NULL);
-    CU_ASSERT_EQUAL(read_on(&replay, 0, SIZE_MAX), MIB);
+    CU_ASSERT_EQUAL(read_on(&replay, 0, SIZE_MAX), 4 * MIB + 64 * KIB);
     CU_ASSERT(replay.is_full && large_count == 1);
 
     body_replay_rewind(&replay, NULL);
@@ -56,10 +56,10 @@ TEST(test_a_body_is_whole_however_often_it_is_rewound_and_wherever_it_is_release
 
 TEST(test_a_replay_stays_small_while_its_worker_has_many_large_ones) {
     counting_body source = {.body.methods = &counting_methods};
-    size_t large_count = 16;
+    size_t large_count = 8;
     body_replay replay;
     body_replay_init(&replay, &source.body, &large_count);
     CU_ASSERT_EQUAL(read_on(&replay, 0, SIZE_MAX), 64 * KIB);
     body_replay_free(&replay);
-    CU_ASSERT_EQUAL(large_count, 16);
+    CU_ASSERT_EQUAL(large_count, 8);
 }
