@@ -13,6 +13,8 @@ enum {
     STEPS_PER_RUN = 8,
     /* An unanswered PING, or a closed window, keeps new streams away after this long. */
     STUCK_MS = 1000,
+    /* So do this many frames, since a cancelled request stays queued until the server reads. */
+    MOST_QUEUED_FRAMES = 4 * MOST_STREAMS,
     /* Above what proxy.limits.header_size can allow, so that the setting decides. */
     MOST_HEAD_FRAMES = 128,
     MOST_SENT_HEAD_BYTES = 4 * 1024 * 1024,
@@ -127,6 +129,7 @@ bool http2_client_is_stuck(const http2_client *client) {
     const ping_schedule *pings = &client->pings;
     uint64_t now_ms = client_now_ms(client);
     return client->is_suspect ||
+           nghttp2_session_get_outbound_queue_size(client->session.nghttp2) > MOST_QUEUED_FRAMES ||
            (pings->awaits_answer && now_ms - MAX(pings->pinged_ms, pings->heard_ms) >= STUCK_MS) ||
            (client->blocked_since_ms != 0 && now_ms - client->blocked_since_ms >= STUCK_MS);
 }
