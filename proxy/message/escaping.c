@@ -119,7 +119,7 @@ void url_writer_add_text(url_writer *writer, span text) {
  * `https://example.com$1`, and not as part of the name, as in `https://$1.example.com`. */
 static bool ends_authority(const url_writer *writer, span following) {
     span before = written(writer);
-    return !span_has(SPAN("/.-:"), before.data[before.size - 1]) &&
+    return before.size > 0 && !span_has(SPAN("/.-:"), before.data[before.size - 1]) &&
            (following.size == 0 || span_has(SPAN("/?#"), following.data[0]));
 }
 

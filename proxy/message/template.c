@@ -190,10 +190,10 @@ void template_append(buffer *out, const text_template *parsed, request *req, tem
 
 span template_expand(const text_template *parsed, request *req, template_place place) {
     /* Most templates are one part that needs no escaping, and so no copy. */
-    const template_part *only = parsed->parts.count == 1 ? parsed->parts.items : NULL;
-    if (only && !only->variable.kind)
+    const template_part *only = parsed->parts.items;
+    if (parsed->parts.count == 1 && !only->variable.kind)
         return only->text;
-    if (only && (place == PLACE_KEY || place == PLACE_HEADER)) {
+    if (parsed->parts.count == 1 && (place == PLACE_KEY || place == PLACE_HEADER)) {
         span value = read_for(place, &only->variable, req);
         if (value.size > 0 && (place == PLACE_KEY || http_is_field_value(value)))
             return value;

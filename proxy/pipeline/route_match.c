@@ -150,7 +150,7 @@ static refusal match_path(const site *site_config, request *req) {
         path = resolve_dots(req, path);
         read = path_read(&req->arena, path, READING_STRICT);
     }
-    regex_groups groups;
+    regex_groups groups = {0};
     const route *found = find_route(site_config, req, read, &groups);
     if (!found)
         return REFUSAL_REGEX_LIMIT;
