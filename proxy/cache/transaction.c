@@ -40,7 +40,8 @@ static void describe_for_filters(cache_transaction *self, const variant *stored,
     self->for_filters = (stored_body){.object = response->object,
                                       .size = response->size,
                                       .reader = &self->cached.reader,
-                                      .is_keyed_by_client = key_has_extras(&lookup->options->key),
+                                      .is_keyed_by_client = key_has_extras(&lookup->options->key) ||
+                                                            lookup->req->partition.size > 0,
                                       .name = lookup->name,
                                       .tags = stored->tags,
                                       .stamp = stored->stamp};

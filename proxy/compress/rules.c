@@ -67,10 +67,14 @@ static bool is_same_for_all(const compress_case *reply, const directives *contro
         http_fields_have_token(fields, HTTP_VARY, SPAN("Client-Cert")) ||
         http_fields_have_token(fields, HTTP_VARY, SPAN("*")))
         return false;
-    if (reply->stored)
-        return !reply->stored->is_keyed_by_client;
-    return !control->no_store && (control->is_public || control->s_maxage_s > 0 ||
-                                  (!has_credentials && control->max_age_s > 0));
+    if (control->no_store || (reply->stored && reply->stored->is_keyed_by_client))
+        return false;
+    if (control->is_public || control->s_maxage_s > 0)
+        return true;
+    /* The cache keeps such a reply too, but the origin may confirm it for one user alone. */
+    if (control->no_cache || control->max_age_s == 0)
+        return false;
+    return reply->stored || (!has_credentials && control->max_age_s > 0);
 }
 
 static bool is_personal(const compress_case *reply) {

@@ -92,10 +92,11 @@ static body_filter *pace_body(const filter_call *call) {
     if (call->head->content_length <= options->free_bytes && call->head->status != 101)
         return NULL;
     paced_body *self = arena_alloc(&call->req->arena, sizeof *self);
-    *self = (paced_body){.wrapper = {.body.methods = &methods, .close = close_body},
-                         .bytes_per_s = (double)options->bytes_per_s,
-                         .free_bytes = options->free_bytes,
-                         .credited_us = loop_now_us(call->req->loop)};
+    *self = (paced_body){
+        .wrapper = {.body.methods = &methods, .close = close_body, .only_observes = true},
+        .bytes_per_s = (double)options->bytes_per_s,
+        .free_bytes = options->free_bytes,
+        .credited_us = loop_now_us(call->req->loop)};
     self->credit_bytes = tick_bytes(self);
     timer_init(&self->tick, call->req->loop, on_tick);
     return &self->wrapper;

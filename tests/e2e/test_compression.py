@@ -226,8 +226,9 @@ def test_routes_choose_codings_and_types_and_no_edit_removes_vary(proxy, pages):
     (5, {"Cookie": "id=1"}, {"Cache-Control": "max-age=60", "Vary": "Cookie"}, True),
     (6, {"Cookie": "id=1"}, {"Cache-Control": "max-age=60"}, False),
     (7, {"Authorization": "Bearer 1"}, {"Cache-Control": "public, max-age=60"}, False),
-    (8, {}, {"Cache-Control": "no-store"}, False)])
-def test_personal_replies_need_a_further_setting(proxy, pages, number, asked, answered, is_personal):
+    (8, {}, {"Cache-Control": "no-store"}, False),
+    (9, {"Cookie": "id=1"}, {"Cache-Control": "max-age=0", "ETag": '"mine"'}, True)])
+def test_personal_replies_need_a_setting(proxy, pages, number, asked, answered, is_personal):
     for path, stays_plain in (f"/mine/{number}", is_personal), (f"/personal/{number}", False):
         pages.serve(path, prose(path), {**HTML, **answered})
         assert ("Content-Encoding" not in proxy.get(path, {**GZIP, **asked}).headers) == stays_plain

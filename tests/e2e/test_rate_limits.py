@@ -126,7 +126,8 @@ def test_a_flood_of_new_keys_frees_nobody(lab):
 
 def test_a_prefetch_costs_the_client_nothing(lab):
     pages = Pages(lab)
-    proxy = lab.proxy(pages.origin, site={"prefetch": True, "rate_limit": {"rate": "1/h", "burst": 1}})
+    proxy = lab.proxy(pages.origin,
+                      site={"prefetch": True, "rate_limit": {"rate": "1/h", "burst": 1}})
     pages.serve("/", '<img src="/pixel">', {"Content-Type": "text/html"})
     proxy.get("/")
     pages.wait_for("/pixel")
