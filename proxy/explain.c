@@ -234,7 +234,7 @@ static bool filter_head(const explanation *self, http_reply *reply, http_head *h
         if (wrapper) {
             wrapper->source = &reply->body;
             wrapper->close(wrapper);
-            is_replaced = true;
+            is_replaced |= !wrapper->only_observes;
         }
     }
     return is_replaced;

@@ -199,6 +199,13 @@ def test_a_bad_limit_is_a_config_fault(lab, site, message):
     assert done.returncode != 0 and message in done.stderr
 
 
+def test_explain_names_the_limit_and_charges_nothing(proxy):
+    for path in "/named/a", "/slow":
+        done = run("explain", "-c", proxy.config_path, f"{proxy.url}{path}", "--from", "192.0.2.88")
+        assert done.returncode == 0 and ("rate_limit" in done.stdout) == (path != "/slow")
+    assert statuses(proxy, "/named/a", client="192.0.2.88") == [200]
+
+
 RATE, BURST = 40, 20
 FARM_SITE = {"respond": 204, "rate_limit": {"rate": f"{RATE}/s", "burst": BURST, "key": "$args"},
              "routes": [{"path": "/hourly", "rate_limit": {"rate": "1/h", "key": "$args"}}]}
