@@ -43,6 +43,8 @@ static void say_forwarded(const explanation *self, request *req, const upstream 
     http_head head = forward_head(req, &to->request_headers);
     say(self, "", "%.*s %.*s", SPAN_ARG(head.method), SPAN_ARG(head.target));
     say_fields(self, &head.fields);
+    if (req->upgrade.size > 0)
+        say(self, "", "Upgrade: %.*s", SPAN_ARG(req->upgrade));
 }
 
 static void say_site(const explanation *self) {
@@ -155,7 +157,7 @@ static bool may_use_site(requester *peer, const generation *held, size_t index) 
 /* The URL's port may be a balancer's, so the best fit is taken: by scheme, then port, then host. */
 static const listener_options *choose_listener(const settings *loaded,
                                                const explain_request *given) {
-    const listener_options *best = NULL;
+    const listener_options *best = &loaded->proxy.server.listeners.items[0];
     int best_fit = -1;
     for (size_t i = 0; i < loaded->proxy.server.listeners.count; i++) {
         const listener_options *listener = &loaded->proxy.server.listeners.items[i];

@@ -49,3 +49,9 @@ TEST(test_pool_tells_a_pending_name_from_a_failed_one) {
     CU_ASSERT_EQUAL(pool_choose(&pool, &(pool_history){0}, 0, 0, &server), POOL_UNRESOLVED);
     origin_destroy(named);
 }
+
+/* A farm may hold proxies of several versions, which must all choose the same origin. */
+TEST(test_pool_hash_never_changes) {
+    const origin_url url = {.at = {.host = "app.test", .port = 8080}, .weight = 3};
+    CU_ASSERT_DOUBLE_EQUAL(pool_hash_score(&url, SPAN("ann")), 4.856148694, 1e-8);
+}
