@@ -41,6 +41,13 @@ static bool parse_selector(admin_request *request, const char *const *keys, sele
     return is_selector;
 }
 
+static void add_standing(void *answer, span name, member_standing standing) {
+    static const char *const keys[] = {[STANDING_CONFIRMED] = "confirmed",
+                                       [STANDING_PENDING] = "pending",
+                                       [STANDING_LEFT] = "left"};
+    json_array_append_new(json_object_get(answer, keys[standing]), admin_json_text(name));
+}
+
 static void on_confirmation(dcache_wait *wait, dcache_result result) {
     farm_call *call = farm_call_of(wait);
     admin_request *request = farm_call_end(call);
@@ -52,15 +59,15 @@ static void on_confirmation(dcache_wait *wait, dcache_result result) {
         return;
     }
 
-    dcache_report report = dcache_report_make(call->routes->farm, &request->arena);
-    json_t *confirmed = json_array(), *pending = json_array();
-    for (size_t i = 0; i < report.members.count; i++) {
-        const farm_member *member = &report.members.items[i];
-        json_array_append_new(dcache_has_confirmed(wait, member) ? confirmed : pending,
-                              admin_json_text(span_of(member->name)));
-    }
-    admin_reply_json(request, 200,
-                     json_pack("{s:o, s:o}", "confirmed", confirmed, "pending", pending));
+    json_t *answer = json_pack("{s:[], s:[], s:[]}", "confirmed", "pending", "left");
+    dcache_visit_standings(wait, add_standing, answer);
+    bool is_held = dcache_order_is_held(wait);
+    if (!is_held)
+        json_object_set_new(answer, "error",
+                            json_string("the order is in force on this node, but the second tier "
+                                        "(among peers, another member) has not confirmed it, so a "
+                                        "restart could undo it; repeat it"));
+    admin_reply_json(request, is_held ? 200 : 503, answer);
 }
 
 static bool parse_handle(span text, uint8_t handle[SESSION_HANDLE_SIZE], fault *why) {

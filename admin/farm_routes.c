@@ -14,11 +14,13 @@ static const char *const class_names[] = {
 
 static json_t *member_json(const farm_member *member) {
     bool has_address = member->at.any.sa_family != AF_UNSPEC;
-    return json_pack("{s:o, s:s, s:s, s:s, s:I, s:I}", "name",
+    return json_pack("{s:o, s:s, s:s, s:s, s:I, s:I, s:b, s:I, s:I}", "name",
                      admin_json_text(span_of(member->name)), "role", role_names[member->role],
                      "address", has_address ? address_format(&member->at).text : "", "state",
                      state_names[member->state], "lag", (json_int_t)member->lag, "heard_ms",
-                     (json_int_t)member->heard_ms);
+                     (json_int_t)member->heard_ms, "left", member->has_left, "round_trip_ms",
+                     (json_int_t)member->round_trip_ms, "clock_offset_ms",
+                     (json_int_t)member->clock_offset_ms);
 }
 
 static void set_count(json_t *object, const char *key, uint64_t count) {
@@ -65,13 +67,15 @@ static void write_gauges(buffer *out, const char *name, const char *help, const 
 
 static void write_member_metrics(buffer *out, const dcache_report *report) {
     size_t by_state[COUNT_OF(state_names)] = {0}, live_repositories = 0;
-    uint64_t worst_lag = 0;
+    uint64_t worst_lag = 0, worst_round_trip_ms = 0;
     for (size_t i = 0; i < report->members.count; i++) {
         const farm_member *member = &report->members.items[i];
         by_state[member->state]++;
         live_repositories += member->role == FARM_REPOSITORY && member->state == FARM_ALIVE;
         if (member->state != FARM_DEAD)
             worst_lag = MAX(worst_lag, member->lag);
+        if (member->state == FARM_ALIVE)
+            worst_round_trip_ms = MAX(worst_round_trip_ms, member->round_trip_ms);
     }
     write_gauges(out, "tlsfarm_farm_members", "Members that this node knows, itself included.",
                  "state", state_names, by_state, COUNT_OF(by_state));
@@ -79,6 +83,12 @@ static void write_member_metrics(buffer *out, const dcache_report *report) {
                         (double)live_repositories);
     metrics_write_gauge(out, "tlsfarm_farm_lag", "The greatest lag of a member that is not dead.",
                         (double)worst_lag);
+    metrics_write_gauge(out, "tlsfarm_farm_round_trip_seconds",
+                        "The longest round trip to a member that is alive.",
+                        (double)worst_round_trip_ms / 1000);
+    metrics_write_gauge(out, "tlsfarm_farm_clock_offset_seconds",
+                        "How far the clock that differs most from this node's is ahead of it.",
+                        (double)report->clock_offset_ms / 1000);
 }
 
 static void report_metrics(void *context, buffer *out) {
@@ -99,7 +109,8 @@ static void report_metrics(void *context, buffer *out) {
     metrics_write_sample(out, "tlsfarm_records_evicted_total", NULL, NULL,
                          (double)usage->evictions);
     metrics_write_gauge(out, "tlsfarm_farm_trouble",
-                        "1 while the second tier or the repository's disk is failing.",
+                        "1 while the second tier or the repository's disk is failing, a clock is "
+                        "wrong, or a wait is too short.",
                         report.trouble != NULL);
     arena_free(&arena);
 }

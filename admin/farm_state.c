@@ -62,7 +62,7 @@ static void look_up_then(farm_call *call, dcache_done *next) {
 /* A node that may lack the record fetches it first, so that its write is stamped later than that
  * one whatever the clocks say. */
 static void catch_up_then(farm_call *call, dcache_done *next) {
-    if (dcache_holds_all_state(call->routes->farm))
+    if (dcache_can_write_at_once(call->routes->farm, call->key))
         next(&call->wait, DCACHE_DONE);
     else
         look_up_then(call, next);

@@ -1,11 +1,12 @@
 /* One node's end of the farm's network: who the members are, and reliable, ordered, sealed messages
  * to all of them. It knows nothing of records. docs/protocol.md describes the protocol.
  *
- * No I/O and no clock. A driver feeds it datagrams, calls communicator_run after each batch of
+ * No I/O. A driver feeds it datagrams, calls communicator_run after each batch of
  * input or calls, and again at the deadline that this returns; datagrams leave through its ports.
  * One thread. */
 #pragma once
 
+#include "base/core/clock.h"
 #include "communicator/envelope.h"
 #include "communicator/stream.h"
 
@@ -14,7 +15,8 @@
 enum {
     MEMBERS_MAX = 1024,
     MEMBER_NAME_SIZE = 256,
-    PIECE_SIZE_MAX = ENVELOPE_BODY_MAX - 40, /* what one datagram holds of a message or a note */
+    /* What one datagram holds of a message or a note. */
+    PIECE_SIZE_MAX = ENVELOPE_BODY_MAX - SEAL_HEDGE_SIZE - 40,
     MESSAGE_SIZE_MAX = 128 * 1024,
     HISTORY_MAX = 8192, /* datagrams kept for repairs or waiting to be sent */
 };
@@ -37,9 +39,13 @@ typedef struct member {
     address at;
     member_state state;
     bool is_lagging; /* it has stopped acknowledging, so nothing waits for it */
+    bool has_left;   /* it is dead because it said farewell */
     member_notice notice;
     uint64_t heard_ms;
-    void *attachment; /* the listener's */
+    uint64_t round_trip_ms;     /* 0 until measured */
+    bool round_trip_is_settled; /* it rests on several samples */
+    int64_t clock_offset_ms;    /* how far its time of day is ahead of ours; 0 if unknown */
+    void *attachment;           /* the listener's */
 } member;
 
 typedef ARRAY_OF(member *) member_list;
@@ -54,6 +60,9 @@ typedef struct communicator_ports {
 
     /* Unpredictable bytes, on which the keys depend. */
     void (*random)(void *context, void *bytes, size_t size);
+
+    /* The time now, which may be later than the `now_ms` of the call that is running. */
+    clock_reading (*read_clocks)(void *context);
     void *context;
 } communicator_ports;
 
@@ -86,13 +95,17 @@ typedef enum safeguard {
     SAFEGUARD_ORDER = 1,
     SAFEGUARD_FLOW_CONTROL = 2,
     SAFEGUARD_HISTORY_BOUND = 4,
+    SAFEGUARD_HEDGED_NONCES = 8,
+    SAFEGUARD_LOST_TIME = 16,
+    SAFEGUARD_ROUND_TRIP = 32,
 } safeguard;
 
 typedef struct communicator_settings {
     const char *name;
     bool is_repository;
-    address advertised; /* with a wildcard host, others use the source of our datagrams */
-    address group;      /* no address for unicast */
+    bool expects_repository; /* the farm has one, whether or not it has been seen */
+    address advertised;      /* with a wildcard host, others use the source of our datagrams */
+    address group;           /* no address for unicast */
     const farm_keys *keys;
     communicator_ports ports;
     communicator_listener listener;
@@ -138,7 +151,8 @@ void communicator_leave(communicator *node, uint64_t now_ms);
 
 /* Members. */
 
-/* The `id` by which the others know this node. */
+/* The `id` by which the others know this node. It changes when time jumps, since this process may
+ * then be one of several copies. */
 uint64_t communicator_own_id(const communicator *node);
 /* Everyone else, the dead too. Valid until the communicator next receives or runs. */
 member_list communicator_members(const communicator *node);
@@ -148,6 +162,18 @@ bool communicator_has_searched(const communicator *node);
 
 /* Whether nothing suggests that there is another node: no member, and no seed but this node. */
 bool communicator_is_whole_farm(const communicator *node);
+
+typedef void seed_visitor(void *context, const address *at);
+
+/* Visits the seeds behind which there may be a member that this node has not met. `at` is NULL for
+ * names that have no address so far. */
+void communicator_visit_silent_seeds(const communicator *node, seed_visitor *visit, void *context);
+
+/* Whether a member that another node reports is this node, or an earlier process of it. */
+bool communicator_is_self(const communicator *node, const member *reported);
+
+/* The longest round trip to a member that is alive. */
+uint64_t communicator_round_trip_ms(const communicator *node);
 
 /* Whether the farm has a repository, alive or not. */
 bool communicator_knows_repository(const communicator *node);
@@ -160,6 +186,23 @@ void communicator_set_notice(communicator *node, member_notice notice);
 
 /* Sends a heartbeat after what has been published, so that whoever lost that finds out now. */
 void communicator_announce(communicator *node);
+
+/* Time that this node's steady clock did not count. */
+
+/* Looks for a jump, as receiving and running do too. Call it before using a stream. */
+void communicator_check_time(communicator *node, uint64_t now_ms);
+
+/* Whether it may have lost time that has not been taken yet. Until that is settled, in about a
+ * second, the lifetimes that it has counted may be too long and must not be passed on. */
+bool communicator_doubts_time(const communicator *node);
+
+/* What it has been found to have lost since the last call. */
+uint64_t communicator_take_lost_time(communicator *node);
+
+/* A request for records carries a stamp, so that a node that has only just woken finds that out
+ * before it answers. A stamp of 0 is none. */
+uint64_t communicator_stamp(const communicator *node);
+void communicator_take_stamp(communicator *node, uint64_t member_id, uint64_t steady_ms);
 
 /* Messages. */
 
@@ -208,6 +251,7 @@ typedef struct communicator_usage {
     size_t history; /* our datagrams that are kept */
     size_t held;    /* the most of any one member's datagrams that wait for a gap to fill */
     const uint64_t *refusals; /* counts, by reason */
+    uint64_t repairs;         /* datagrams sent again */
 } communicator_usage;
 
 communicator_usage communicator_measure(const communicator *node);

@@ -39,11 +39,20 @@ static const farm_key *key_for_all(const communicator *node) {
     return &node->keys.items[0];
 }
 
-static span seal(communicator *node, const farm_key *key, lane way, const Wire__Datagram *body,
-                 char room[DATAGRAM_SIZE_MAX]) {
-    ASSERT(wire__datagram__get_packed_size(body) <= ENVELOPE_BODY_MAX);
+static bool all_open_hedged(const communicator *node) {
+    for (size_t i = 0; i < node->members.count; i++)
+        if (!node->members.items[i]->has_left &&
+            !peer_of(node->members.items[i])->known.opens_hedged)
+            return false;
+    return node->members.count > 0;
+}
+
+static span seal(communicator *node, const farm_key *key, lane way, bool is_hedged,
+                 const Wire__Datagram *body, char room[DATAGRAM_SIZE_MAX]) {
+    ASSERT(wire__datagram__get_packed_size(body) <= ENVELOPE_BODY_MAX - SEAL_HEDGE_SIZE);
     size_t size = wire__datagram__pack(body, (uint8_t *)room + ENVELOPE_HEADER_SIZE);
-    envelope header = {key->id, node->self.identity, way, ++node->counters[way]};
+    envelope header = {key->id, node->self.identity, way, ++node->counters[way],
+                       is_hedged && !(node->safeguards_off & SAFEGUARD_HEDGED_NONCES)};
     return envelope_seal(&node->self.ciphers, key, &header, room, size);
 }
 
@@ -56,19 +65,19 @@ void core_send_to_peer(communicator *node, peer *to, Wire__Datagram *body) {
     char room[DATAGRAM_SIZE_MAX];
     body->to = to->shown.id;
     emit(node, &to->shown.at, body,
-         seal(node, core_key_for_peer(node, to), LANE_DIRECT, body, room));
+         seal(node, core_key_for_peer(node, to), LANE_DIRECT, to->known.opens_hedged, body, room));
 }
 
 void core_send_to_address(communicator *node, const address *to, unsigned attempt,
                           Wire__Datagram *body) {
     char room[DATAGRAM_SIZE_MAX];
     const farm_key *key = &node->keys.items[attempt % node->keys.count];
-    emit(node, to, body, seal(node, key, LANE_DIRECT, body, room));
+    emit(node, to, body, seal(node, key, LANE_DIRECT, false, body, room));
 }
 
 void core_send_to_all(communicator *node, Wire__Datagram *body) {
     char room[DATAGRAM_SIZE_MAX];
-    span sealed = seal(node, key_for_all(node), LANE_GROUP, body, room);
+    span sealed = seal(node, key_for_all(node), LANE_GROUP, all_open_hedged(node), body, room);
     bool multicasts = core_multicasts(node);
     if (multicasts)
         emit(node, &node->group, body, sealed);

@@ -8,6 +8,7 @@
  *     outbox.c      our numbered datagrams: sending, repairs, acknowledgements
  *     inbox.c       each member's: order, NACKs, acknowledging
  *     heartbeat.c   makes and sends our heartbeats
+ *     timing.c      round trips, the members' clocks, and jumps in our own
  */
 #pragma once
 
@@ -26,6 +27,7 @@ typedef struct peer peer;
 typedef struct contact {
     address at;
     bool is_seed, is_self;
+    bool is_vacated;      /* the last process there said farewell */
     uint64_t answered_by; /* the member that last answered from there, or 0 */
     unsigned attempts;
     uint64_t greet_ms;
@@ -34,6 +36,7 @@ typedef struct contact {
 typedef struct discovery {
     ARRAY_OF(contact) contacts;
     seed_state seeds;
+    size_t silent_count; /* seeds that no member has */
     bool has_begun, has_searched;
     uint64_t begun_ms, run_ms, roster_ms;
     uint64_t first_roster_ms; /* when a member that is ready first told us its own; 0 if none has */
@@ -67,7 +70,7 @@ typedef struct inbox {
 
 /* What we know of one peer. */
 typedef struct peer_status {
-    bool admitted, has_left;
+    bool admitted, opens_hedged;
     uint64_t met_ms; /* when it was first heard; then when it was admitted; then when it left */
     uint64_t our_challenge, its_challenge;
     uint64_t greet_ms; /* no greeting before this */
@@ -88,12 +91,44 @@ typedef struct peer_status {
     bool wants_unicast; /* ours do not reach it */
 } peer_status;
 
+enum { ROUND_TRIP_SAMPLES = 4, ROUND_TRIP_MAX_MS = 1000, HEARTBEAT_ECHOES_MAX = 4 };
+
+/* See timing.h. */
+typedef struct peer_timing {
+    uint64_t stamp_ms, stamp_came_ms; /* its last heartbeat, by its steady clock and by ours */
+    uint64_t round_trips_ms[ROUND_TRIP_SAMPLES], round_trip_count;
+    int64_t wall_offset_ms; /* the last sample */
+
+    int64_t leads_ms[2];   /* of its steady clock over ours, in this window and the last */
+    int64_t burst_lead_ms; /* the greatest among the samples since `burst_ms` */
+    uint64_t sample_count, burst_count, burst_ms;
+    uint64_t leap_ms; /* during a doubt: how much time it says that we lost */
+    bool contradicts; /* or it says that we lost none */
+} peer_timing;
+
+typedef struct node_timing {
+    clock_watch wall;
+    uint64_t wall_leap_ms, wall_leapt_ms; /* its last jump ahead, and when that was */
+    uint64_t lost_ms, untold_lost_ms;
+    uint64_t outbox_lost_ms; /* as much of `lost_ms` as the outbox has been aged by */
+    uint64_t doubt_until_ms; /* 0 while there is no doubt */
+    bool has_jumped;         /* and this node has yet to begin a new incarnation */
+    size_t echo_turn;
+} node_timing;
+
+/* What a heartbeat points into. */
+typedef struct heartbeat_room {
+    uint32_t key_ids[FARM_KEYS_MAX];
+    Wire__Echo echoes[HEARTBEAT_ECHOES_MAX], *echo_pointers[HEARTBEAT_ECHOES_MAX];
+} heartbeat_room;
+
 enum { RETIRED_MAX = 64 };
 
 typedef struct membership {
     uint64_t check_ms, beat_ms;
     uint64_t heartbeat_serial;
     bool knows_repository_itself, knows_repository;
+    size_t dead_count, left_count; /* the first does not include the second */
     uint64_t roster_digest;
     incarnation retired[RETIRED_MAX]; /* a ring of those that were restarted */
     size_t retired_count;
@@ -103,7 +138,7 @@ typedef struct membership {
 typedef struct outbox {
     piece **ring;
     size_t capacity; /* a power of two */
-    uint64_t oldest, next;
+    uint64_t oldest, next, repair_count;
     flow control;
 } outbox;
 
@@ -128,6 +163,7 @@ struct peer {
     envelope_ciphers ciphers;
     replay_window windows[LANE_COUNT], broadcasts;
     peer_status known;
+    peer_timing timing;
     inbox in;
     ack_state acks;
 };
@@ -138,17 +174,19 @@ struct communicator {
     unsigned safeguards_off;
     address group;
     uint64_t now_ms;
-    uint64_t queue_delay_ms; /* how long the last datagram waited in our socket, within reason */
+    uint64_t waited_ms; /* how long the last datagram waited in our socket */
     random_sequence jitter;
 
     farm_keys keys;
     uint64_t counters[LANE_COUNT], broadcast_serial;
     peer self; /* for our name and ciphers, and our own multicasts when they come back */
+    incarnation last_identity; /* ours before the last jump in time */
 
     list peers, busy;
     hash_map by_identity;
     member_list members;
     membership membership;
+    node_timing timing;
     discovery search;
     outbox out;
     uint64_t settled_mark;
@@ -173,6 +211,11 @@ static inline void core_mark_busy(communicator *node, peer *other) {
 
 static inline void core_tell_changed(communicator *node, peer *other) {
     node->listener.changed(node->listener.context, &other->shown);
+}
+
+/* How long an answer from this member may take on the way, with some margin. */
+static inline uint64_t core_path_ms(const communicator *node, const peer *other) {
+    return node->safeguards_off & SAFEGUARD_ROUND_TRIP ? 0 : other->shown.round_trip_ms * 5 / 4;
 }
 
 /* The key to seal with for this peer. */

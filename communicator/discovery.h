@@ -12,6 +12,7 @@ void discovery_find_self(communicator *node, const address *from);
 /* A member's greeting came from this address, which may not be the one that it advertises. */
 void discovery_note_answer(communicator *node, const peer *other, const address *from);
 void discovery_note_admission(communicator *node, peer *other);
+void discovery_note_farewell(communicator *node, const peer *other);
 
 /* Its heartbeat shows that it counts other members than we do. */
 void discovery_note_disagreement(communicator *node, peer *other);

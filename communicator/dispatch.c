@@ -4,20 +4,20 @@
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
+#include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
 #include "communicator/discovery.h"
 #include "communicator/heartbeat.h"
 #include "communicator/inbox.h"
 #include "communicator/membership.h"
 #include "communicator/outbox.h"
+#include "communicator/timing.h"
 
 #include <stdio.h>
 
 /* For a moment after a member comes or goes, what it sent before, or to our last incarnation, may
  * still arrive. That is dropped, but is no sign of a replay. */
 enum { STRAGGLER_MS = 500 };
-
-enum { QUEUE_DELAY_MAX_MS = 50 };
 
 METRIC_COUNTER(datagrams_received, METRICS_FARM, "tlsfarm_farm_datagrams_received_total",
                "Datagrams that reached the farm's port, refused ones too.");
@@ -33,6 +33,32 @@ static void register_peer(communicator *node, peer *other, const incarnation *id
     hash_map_insert(&node->by_identity, &other->by_identity, identity_bytes(&other->identity));
 }
 
+static void draw_identity(communicator *node) {
+    incarnation identity;
+    node->ports.random(node->ports.context, &identity, sizeof identity);
+    register_peer(node, &node->self, &identity);
+}
+
+/* After a jump in time this process may be a copy of one that ran on, and has used its counters.
+ * Under a new incarnation it has new keys, and the members admit it as they would after a restart.
+ * It keeps what it knows of them. */
+void communicator_check_time(communicator *node, uint64_t now_ms) {
+    node_timing *timing = &node->timing;
+    node->now_ms = now_ms;
+    timing_check_wall(node);
+    outbox_age(&node->out, timing->lost_ms - timing->outbox_lost_ms);
+    timing->outbox_lost_ms = timing->lost_ms;
+    if (!timing->has_jumped)
+        return;
+    timing->has_jumped = false;
+    log_info("farm: time has jumped, so this node joins the farm anew");
+    node->last_identity = node->self.identity;
+    hash_map_remove(&node->by_identity, &node->self.by_identity);
+    envelope_ciphers_clear(&node->self.ciphers);
+    draw_identity(node);
+    communicator_announce(node);
+}
+
 communicator *communicator_create(const communicator_settings *settings) {
     communicator *node = NEW(communicator);
     node->ports = settings->ports;
@@ -44,9 +70,9 @@ communicator *communicator_create(const communicator_settings *settings) {
     list_init(&node->busy);
     node->ports.random(node->ports.context, &node->jitter, sizeof node->jitter);
 
-    incarnation identity;
-    node->ports.random(node->ports.context, &identity, sizeof identity);
-    register_peer(node, &node->self, &identity);
+    draw_identity(node);
+    node->membership.knows_repository = node->membership.knows_repository_itself =
+        settings->expects_repository;
     snprintf(node->self.shown.name, sizeof node->self.shown.name, "%s", settings->name);
     node->self.shown.is_repository = settings->is_repository;
     node->self.shown.at = settings->advertised;
@@ -87,7 +113,9 @@ static void dispatch(communicator *node, peer *sender, const Wire__Datagram *bod
     switch (body->body_case) {
     case WIRE__DATAGRAM__BODY_DATA:
         body->data->age_ms += waited_ms;
-        inbox_take(node, sender, body->data);
+        if (!communicator_doubts_time(
+                node)) /* or lost time would count against it; it is repaired */
+            inbox_take(node, sender, body->data);
         break;
     case WIRE__DATAGRAM__BODY_ACK:
         outbox_take_ack(node, sender, body->ack);
@@ -135,7 +163,7 @@ static void take_body(communicator *node, peer *sender, const envelope *header,
                       const Wire__Datagram *body, const arrival *received) {
     const address *from = received->from;
     bool is_fresh =
-        header->counter >= sender->known.first_counters[header->way] && !sender->known.has_left;
+        header->counter >= sender->known.first_counters[header->way] && !sender->shown.has_left;
     bool is_for_us = body->to == 0 || body->to == node->self.shown.id;
     if (sender == &node->self) {
         take_own(node, header, body, from);
@@ -177,6 +205,9 @@ static void open_and_take(communicator *node, const farm_key *key, const envelop
     span plain;
     hash_entry *entry = hash_map_find(&node->by_identity, identity_bytes(&header->sender));
     peer *sender = entry ? CONTAINER_OF(entry, peer, by_identity) : NULL;
+    if (!sender &&
+        span_equal(identity_bytes(&header->sender), identity_bytes(&node->last_identity)))
+        return; /* our own multicast, from before a jump in time */
     if (!sender && node->by_identity.count > MEMBERS_MAX) {
         refuse(node, REFUSAL_UNCONFIRMED, from);
         return;
@@ -204,10 +235,11 @@ void communicator_receive(communicator *node, const arrival *received, uint64_t 
     span datagram = received->datagram;
     envelope header;
     const farm_key *key;
-    node->now_ms = now_ms;
-    node->queue_delay_ms = MIN(received->waited_ms, QUEUE_DELAY_MAX_MS);
+    communicator_check_time(node, now_ms);
+    node->waited_ms = received->waited_ms;
     metric_add(&datagrams_received, 1);
-    if (datagram.size > 0 && datagram.data[0] != PROTOCOL_VERSION)
+    if (datagram.size > 0 && datagram.data[0] != PROTOCOL_VERSION &&
+        datagram.data[0] != ENVELOPE_HEDGED_VERSION)
         refuse(node, REFUSAL_UNKNOWN_VERSION, from);
     else if (!envelope_read(datagram, &header))
         refuse(node, REFUSAL_MALFORMED, from);
@@ -222,6 +254,8 @@ void communicator_receive(communicator *node, const arrival *received, uint64_t 
 uint64_t communicator_run(communicator *node, uint64_t now_ms) {
     uint64_t deadline_ms = NO_DEADLINE;
     node->now_ms = now_ms;
+    timing_run(node, &deadline_ms);
+    communicator_check_time(node, now_ms);
     membership_check(node, &deadline_ms);
     discovery_run(node, &deadline_ms);
     LIST_EACH (link, &node->busy) {
@@ -278,7 +312,7 @@ uint64_t communicator_lag(const member *who) {
 
 communicator_usage communicator_measure(const communicator *node) {
     communicator_usage usage = {(size_t)(node->out.next - node->out.oldest), 0,
-                                node->refusals.counts};
+                                node->refusals.counts, node->out.repair_count};
     for (size_t i = 0; i < node->members.count; i++)
         usage.held = MAX(usage.held, peer_of(node->members.items[i])->in.held_count);
     return usage;

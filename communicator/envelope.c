@@ -4,8 +4,14 @@
 
 enum { COUNTER_SIZE = 7 };
 
+static size_t trailer_size(const envelope *header) {
+    return SEAL_TAG_SIZE + (header->is_hedged ? SEAL_HEDGE_SIZE : 0);
+}
+
 bool envelope_read(span datagram, envelope *header) {
-    if (datagram.size < ENVELOPE_HEADER_SIZE + SEAL_TAG_SIZE || datagram.size > DATAGRAM_SIZE_MAX)
+    header->is_hedged = datagram.size > 0 && datagram.data[0] == ENVELOPE_HEDGED_VERSION;
+    if (datagram.size < ENVELOPE_HEADER_SIZE + trailer_size(header) ||
+        datagram.size > DATAGRAM_SIZE_MAX)
         return false;
     cursor at = cursor_over(span_after(datagram, 1));
     header->key_id = (uint32_t)cursor_integer(&at, 4);
@@ -17,7 +23,7 @@ bool envelope_read(span datagram, envelope *header) {
 }
 
 static void write_header(const envelope *header, char *out) {
-    out[0] = PROTOCOL_VERSION;
+    out[0] = header->is_hedged ? ENVELOPE_HEDGED_VERSION : PROTOCOL_VERSION;
     integer_store(out + 1, header->key_id, 4);
     memcpy(out + 5, header->sender.bytes, SEAL_SALT_SIZE);
     out[5 + SEAL_SALT_SIZE] = (char)header->way;
@@ -29,40 +35,45 @@ static uint64_t nonce_of(const envelope *header) {
 }
 
 static sealer *cipher_for(envelope_ciphers *ciphers, const farm_key *key, const envelope *header) {
-    for (size_t i = 0; i < FARM_KEYS_MAX; i++) {
-        if (!ciphers->sealers[i]) {
-            ciphers->key_ids[i] = key->id;
-            ciphers->sealers[i] = sealer_create(key, "tlsfarm datagram 1",
-                                                span_make(header->sender.bytes, SEAL_SALT_SIZE));
+    for (size_t i = 0; i < COUNT_OF(ciphers->items); i++) {
+        if (!ciphers->items[i].cipher) {
+            ciphers->items[i].key_id = key->id;
+            ciphers->items[i].is_hedged = header->is_hedged;
+            ciphers->items[i].cipher =
+                sealer_create(key, header->is_hedged ? "tlsfarm datagram 2" : "tlsfarm datagram 1",
+                              span_make(header->sender.bytes, SEAL_SALT_SIZE));
         }
-        if (ciphers->key_ids[i] == key->id)
-            return ciphers->sealers[i];
+        if (ciphers->items[i].key_id == key->id && ciphers->items[i].is_hedged == header->is_hedged)
+            return ciphers->items[i].cipher;
     }
     assertion_fail("the ciphers are cleared when the keys change", __FILE__, __LINE__);
 }
 
 void envelope_ciphers_clear(envelope_ciphers *ciphers) {
-    for (size_t i = 0; i < FARM_KEYS_MAX; i++)
-        sealer_destroy(ciphers->sealers[i]);
+    for (size_t i = 0; i < COUNT_OF(ciphers->items); i++)
+        sealer_destroy(ciphers->items[i].cipher);
     *ciphers = (envelope_ciphers){0};
 }
 
 span envelope_seal(envelope_ciphers *ciphers, const farm_key *key, const envelope *header,
                    char datagram[DATAGRAM_SIZE_MAX], size_t body_size) {
-    ASSERT(body_size <= ENVELOPE_BODY_MAX && header->counter >> (8 * COUNTER_SIZE) == 0);
+    size_t size = ENVELOPE_HEADER_SIZE + body_size + trailer_size(header);
+    ASSERT(size <= DATAGRAM_SIZE_MAX && header->counter >> (8 * COUNTER_SIZE) == 0);
     char *body = datagram + ENVELOPE_HEADER_SIZE;
     write_header(header, datagram);
-    sealer_seal(cipher_for(ciphers, key, header), nonce_of(header),
-                span_make(datagram, ENVELOPE_HEADER_SIZE), span_make(body, body_size), body);
-    return span_make(datagram, ENVELOPE_HEADER_SIZE + body_size + SEAL_TAG_SIZE);
+    (header->is_hedged ? sealer_seal_hedged : sealer_seal)(
+        cipher_for(ciphers, key, header), nonce_of(header),
+        span_make(datagram, ENVELOPE_HEADER_SIZE), span_make(body, body_size), body);
+    return span_make(datagram, size);
 }
 
 bool envelope_open(envelope_ciphers *ciphers, const farm_key *key, const envelope *header,
                    span datagram, char room[ENVELOPE_BODY_MAX], span *body) {
     span sealed = span_after(datagram, ENVELOPE_HEADER_SIZE);
-    *body = span_make(room, sealed.size - SEAL_TAG_SIZE);
-    return sealer_open(cipher_for(ciphers, key, header), nonce_of(header),
-                       span_first(datagram, ENVELOPE_HEADER_SIZE), sealed, room);
+    *body = span_make(room, sealed.size - trailer_size(header));
+    return (header->is_hedged ? sealer_open_hedged : sealer_open)(
+        cipher_for(ciphers, key, header), nonce_of(header),
+        span_first(datagram, ENVELOPE_HEADER_SIZE), sealed, room);
 }
 
 bool replay_window_accept(replay_window *window, uint64_t counter) {

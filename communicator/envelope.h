@@ -2,13 +2,15 @@
  *
  *     version (1) | key id (4) | incarnation (16) | lane (1) | counter (7) | body | tag (16)
  *
- * The incarnation is random for each process and salts its key. Lane and counter are the nonce. */
+ * The incarnation is random for each process and salts its key. Lane and counter are the nonce.
+ * Version 2 has a key of its own, and adds a hedge (4) after the tag: see sealer_seal_hedged. */
 #pragma once
 
 #include "communicator/seal.h"
 
 enum {
     PROTOCOL_VERSION = 1,
+    ENVELOPE_HEDGED_VERSION = 2,       /* only for members that have said that they open it */
     DATAGRAM_SIZE_MAX = 1280 - 40 - 8, /* IPv6's least MTU, less its header and UDP's */
     ENVELOPE_HEADER_SIZE = 1 + 4 + SEAL_SALT_SIZE + 8,
     ENVELOPE_BODY_MAX = DATAGRAM_SIZE_MAX - ENVELOPE_HEADER_SIZE - SEAL_TAG_SIZE,
@@ -27,15 +29,19 @@ typedef struct envelope {
     incarnation sender;
     lane way;
     uint64_t counter; /* from 1 */
+    bool is_hedged;   /* its body is then at most ENVELOPE_BODY_MAX - SEAL_HEDGE_SIZE */
 } envelope;
 
-/* Reads the header of a datagram of this protocol version. Nothing in it can be trusted yet. */
+/* Reads the header of a datagram of either version. Nothing in it can be trusted yet. */
 MUST_USE bool envelope_read(span datagram, envelope *header);
 
 /* One sender's ciphers, made when first needed. All zero is empty. */
 typedef struct envelope_ciphers {
-    uint32_t key_ids[FARM_KEYS_MAX];
-    sealer *sealers[FARM_KEYS_MAX];
+    struct {
+        uint32_t key_id;
+        bool is_hedged;
+        sealer *cipher;
+    } items[2 * FARM_KEYS_MAX];
 } envelope_ciphers;
 
 void envelope_ciphers_clear(envelope_ciphers *ciphers);

@@ -6,8 +6,8 @@
 
 void greeting_send(communicator *node, peer *to, const address *at, unsigned attempt,
                    bool wants_answer) {
-    uint32_t key_ids[FARM_KEYS_MAX];
-    Wire__Heartbeat heartbeat = heartbeat_make(node, key_ids);
+    heartbeat_room room;
+    Wire__Heartbeat heartbeat = heartbeat_make(node, to, &room);
     Wire__Address own = wire_address_of(&node->self.shown.at);
     Wire__Hello hello = WIRE__HELLO__INIT;
     hello.wants_answer = wants_answer;

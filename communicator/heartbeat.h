@@ -3,8 +3,8 @@
 
 #include "communicator/core.h"
 
-/* `key_ids` is room for the result to point into. */
-Wire__Heartbeat heartbeat_make(communicator *node, uint32_t key_ids[FARM_KEYS_MAX]);
+/* `to` is NULL unless it is for one peer. */
+Wire__Heartbeat heartbeat_make(communicator *node, const peer *to, heartbeat_room *room);
 void heartbeat_send(communicator *node, peer *to);
 
 /* Sends one to every member if it is due, and lowers the deadline to the next. */

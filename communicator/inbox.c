@@ -8,6 +8,7 @@ enum {
     ASK_WAIT_MAX_MS = 4, /* a proxy's random wait, in which a repair for all may come */
     ASK_AGAIN_MS = 2,    /* beyond a round trip */
     ASK_AGAIN_MAX_MS = 250,
+    QUEUE_DELAY_MAX_MS = 50,
     UNACKNOWLEDGED_MAX = 4, /* datagrams whose ACK may wait for the disk */
     VERDICT_KEEP_MS = 5000,
 };
@@ -242,10 +243,12 @@ static void send_nack(communicator *node, peer *from, uint64_t first) {
     if (first == in->next) {
         /* The repair must wait in our receive queue, and the NACK in a similar one at the sender.
          * Loss may be random, so the second try comes quickly, and only later ones back off. */
-        uint64_t trip_ms = MAX(from->acks.round_trip_eighths / 8, 2 * node->queue_delay_ms);
+        uint64_t path_ms = core_path_ms(node, from);
+        uint64_t trip_ms = MAX(from->acks.round_trip_eighths / 8,
+                               path_ms + 2 * MIN(node->waited_ms, QUEUE_DELAY_MAX_MS));
         uint64_t wait_ms = (ASK_AGAIN_MS + trip_ms) << MIN(in->unanswered_nacks / 2, 7);
         in->unanswered_nacks++;
-        in->ask_again_ms = node->now_ms + MIN(wait_ms, ASK_AGAIN_MAX_MS);
+        in->ask_again_ms = node->now_ms + MIN(wait_ms, path_ms + ASK_AGAIN_MAX_MS);
     }
 }
 

@@ -6,6 +6,7 @@
 #include "communicator/greeting.h"
 #include "communicator/inbox.h"
 #include "communicator/outbox.h"
+#include "communicator/timing.h"
 #include "communicator/wire_address.h"
 
 #include <stdio.h>
@@ -21,6 +22,8 @@ enum {
     OWN_PAUSE_MS = 500, /* a check this late means that this node was paused */
     GREET_MS = 50,
     GREET_DEAD_MS = 400,
+    DEAD_SHARE_MS = 50,  /* in the long run, one greeting this often among all the dead */
+    LEFT_SHARE_MS = 400, /* and among all that have left */
     STRANGER_MS = 2000,
 };
 
@@ -47,11 +50,12 @@ member_list communicator_members(const communicator *node) {
 }
 
 /* A node announces only the repositories that it knows itself, not those that others announce.
- * Otherwise a farm could never forget its last one. */
+ * Otherwise a farm could never forget its last one. It does not forget one whose address or name
+ * has passed to a proxy: that repository may come back elsewhere. */
 static void summarize_members(communicator *node) {
     membership *summary = &node->membership;
     bool hearsay = false;
-    summary->knows_repository_itself = false;
+    summary->dead_count = summary->left_count = 0;
     summary->roster_digest = 0;
     for (size_t i = 0; i < node->members.count; i++) {
         const member *who = node->members.items[i];
@@ -59,6 +63,8 @@ static void summarize_members(communicator *node) {
         if (who->state != MEMBER_DEAD) {
             summary->roster_digest ^= who->id;
             hearsay |= peer_of(who)->known.knows_repository;
+        } else {
+            ++*(who->has_left ? &summary->left_count : &summary->dead_count);
         }
     }
     summary->knows_repository = summary->knows_repository_itself || hearsay;
@@ -107,6 +113,8 @@ static bool note_heartbeat(communicator *node, peer *from, const Wire__Heartbeat
     peer_status *known = &from->known;
     member_notice before = from->shown.notice;
     known->heartbeat_serial = heartbeat->serial;
+    known->opens_hedged = heartbeat->envelope_version >= ENVELOPE_HEDGED_VERSION;
+    timing_take_heartbeat(node, from, heartbeat);
     for (size_t i = 0; i < FARM_KEYS_MAX; i++)
         known->key_ids[i] = i < heartbeat->n_key_ids ? heartbeat->key_ids[i] : 0;
     from->shown.notice = (member_notice){heartbeat->ready, heartbeat->news, heartbeat->room_bytes};
@@ -135,7 +143,7 @@ void membership_take_heartbeat(communicator *node, peer *from, const Wire__Heart
 static void probe(communicator *node, peer *other) {
     if (node->now_ms < other->known.greet_ms)
         return;
-    other->known.greet_ms = node->now_ms + GREET_MS;
+    other->known.greet_ms = node->now_ms + GREET_MS + core_path_ms(node, other);
     greeting_send(node, other, NULL, 0, true);
 }
 
@@ -176,6 +184,12 @@ static bool is_retired(const communicator *node, const incarnation *identity) {
 
 static bool are_namesakes(const member *a, const member *b) {
     return a->is_repository == b->is_repository && strcmp(a->name, b->name) == 0;
+}
+
+bool communicator_is_self(const communicator *node, const member *reported) {
+    const member *self = &node->self.shown;
+    return reported->id == self->id || address_equal(&reported->at, &self->at) ||
+           (address_is_wildcard(&self->at) && are_namesakes(reported, self));
 }
 
 /* A member that had the new member's address has been restarted. So has a dead one with the same
@@ -249,6 +263,7 @@ void membership_meet(communicator *node, peer *stranger, const envelope *header,
         refusal_note(&node->refusals, REFUSAL_REPLAYED, "datagram", from, node->now_ms);
     known->source = *from;
     known->key_ids[0] = header->key_id;
+    known->opens_hedged |= header->is_hedged;
     if (!hello || !wire_address_read(hello->address, from, &stranger->shown.at))
         stranger->shown.at = *from;
 
@@ -260,6 +275,10 @@ void membership_meet(communicator *node, peer *stranger, const envelope *header,
             admit(node, stranger, header, hello);
             return;
         }
+    }
+    if (hello && hello->heartbeat) {
+        known->opens_hedged |= hello->heartbeat->envelope_version >= ENVELOPE_HEDGED_VERSION;
+        timing_take_heartbeat(node, stranger, hello->heartbeat);
     }
     probe(node, stranger);
 }
@@ -285,7 +304,8 @@ void membership_hear(communicator *node, peer *from, lane way) {
 
 void membership_take_farewell(communicator *node, peer *from) {
     log_info("farm: " MEMBER_FORMAT " has left", MEMBER_ARG(from));
-    from->known.has_left = true;
+    from->shown.has_left = true;
+    discovery_note_farewell(node, from);
     from->known.met_ms = node->now_ms;
     set_state(node, from, MEMBER_DEAD);
 }
@@ -310,15 +330,27 @@ static bool may_forget(const communicator *node, const member *dead) {
     return !dead->is_repository || node->self.shown.is_repository;
 }
 
+/* The longer a member has been gone, and the more are gone with it, the less often it is greeted. A
+ * missing repository is worth finding at once. */
+static uint64_t greeting_gap_ms(const communicator *node, const member *dead, uint64_t silent_ms) {
+    if (!may_forget(node, dead))
+        return GREET_DEAD_MS;
+    uint64_t gap_ms = dead->has_left
+                          ? MIN(4 * silent_ms, LEFT_SHARE_MS * node->membership.left_count)
+                          : MIN(silent_ms / 4, DEAD_SHARE_MS * node->membership.dead_count);
+    return MAX(gap_ms, GREET_DEAD_MS);
+}
+
 /* Greet its address rather than its id. That finds it after a partition, and also finds a process
  * that has replaced it. */
 static void check_dead(communicator *node, peer *other, uint64_t silent_ms) {
     peer_status *known = &other->known;
-    bool is_crowded = node->by_identity.count > MEMBERS_MAX * 3 / 4;
-    if ((silent_ms >= FORGET_AFTER_MS || is_crowded) && may_forget(node, &other->shown)) {
+    bool makes_room = node->by_identity.count > MEMBERS_MAX * 3 / 4 &&
+                      (other->shown.has_left || node->membership.left_count == 0);
+    if ((silent_ms >= FORGET_AFTER_MS || makes_room) && may_forget(node, &other->shown)) {
         membership_forget(node, other);
     } else if (node->now_ms >= known->greet_ms) {
-        known->greet_ms = node->now_ms + GREET_DEAD_MS;
+        known->greet_ms = node->now_ms + greeting_gap_ms(node, &other->shown, silent_ms);
         greeting_send_to_address(node, &other->shown.at, known->greetings++);
     }
 }

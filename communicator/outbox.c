@@ -2,6 +2,7 @@
 
 #include "base/telemetry/metrics.h"
 #include "communicator/heartbeat.h"
+#include "communicator/timing.h"
 
 enum {
     FIRST_CAPACITY = 64,
@@ -45,6 +46,11 @@ void outbox_free(outbox *out) {
     while (out->oldest < out->next)
         drop_oldest(out);
     free(out->ring);
+}
+
+void outbox_age(outbox *out, uint64_t lost_ms) {
+    for (uint64_t number = out->oldest; lost_ms > 0 && number < out->next; number++)
+        (*slot(out, number))->data.age_ms += lost_ms;
 }
 
 /* Publishing. */
@@ -116,15 +122,18 @@ static bool is_ack_awaited(const ack_state *acks) {
     return acks->last_expected > acks->delivered || acks->last_durable > acks->settled;
 }
 
-static uint64_t retransmit_wait_ms(const ack_state *acks) {
+static uint64_t retransmit_wait_ms(const communicator *node, const peer *other) {
+    const ack_state *acks = &other->acks;
+    uint64_t path_ms = core_path_ms(node, other);
     uint64_t least_ms = acks->last_durable == acks->last_expected || unacknowledged_count(acks) == 0
                             ? RETRANSMIT_DURABLE_MS
                             : RETRANSMIT_MS;
     /* Only the first try waits for the disk. After that, a loss is the likelier cause. */
     if (acks->retransmits > 0 && unacknowledged_count(acks) > 0)
         least_ms = RETRANSMIT_MS;
-    uint64_t wait_ms = MAX(least_ms, acks->round_trip_eighths / 4) << MIN(acks->retransmits / 8, 5);
-    return MIN(wait_ms, RETRANSMIT_MAX_MS);
+    uint64_t wait_ms = MAX(path_ms + least_ms, acks->round_trip_eighths / 4)
+                       << MIN(acks->retransmits / 8, 5);
+    return MIN(wait_ms, path_ms + RETRANSMIT_MAX_MS);
 }
 
 static void expect_ack(communicator *node, peer *other, const Wire__Data *data) {
@@ -138,7 +147,7 @@ static void expect_ack(communicator *node, peer *other, const Wire__Data *data) 
     acks->last_expected = data->number;
     if (data->durable)
         acks->last_durable = data->number;
-    acks->retransmit_ms = MIN(acks->retransmit_ms, node->now_ms + retransmit_wait_ms(acks));
+    acks->retransmit_ms = MIN(acks->retransmit_ms, node->now_ms + retransmit_wait_ms(node, other));
     core_mark_busy(node, other);
 }
 
@@ -200,6 +209,7 @@ static void repair(communicator *node, peer *asker, piece *kept) {
     kept->repaired_for_all = is_same_loss && !is_same_asker && core_multicasts(node);
     kept->repaired_for = asker->shown.id;
     kept->repaired_ms = node->now_ms;
+    node->out.repair_count++;
     metric_add(&repairs_sent, 1);
     if (kept->repaired_for_all)
         core_send_to_all(node, DATAGRAM_OF(DATA, data, &data));
@@ -217,7 +227,8 @@ void outbox_take_nack(communicator *node, peer *from, const Wire__Nack *nack) {
         piece *kept = nack->missing >> bit & 1 ? find_sent(out, nack->first + bit) : NULL;
         if (!kept)
             continue;
-        if (node->now_ms < kept->sent_ms + FRESH_LOSS_MS && !from->shown.is_lagging)
+        if (node->now_ms < kept->sent_ms + core_path_ms(node, from) + FRESH_LOSS_MS &&
+            !from->shown.is_lagging)
             flow_note_loss(&out->control, kept->data.number);
         repair(node, from, kept);
     }
@@ -225,11 +236,14 @@ void outbox_take_nack(communicator *node, peer *from, const Wire__Nack *nack) {
 
 /* Acknowledgements. */
 
-static void time_round_trip(communicator *node, ack_state *acks, uint64_t number) {
+static void time_round_trip(communicator *node, peer *other, uint64_t number) {
+    ack_state *acks = &other->acks;
     const piece *kept = find_sent(&node->out, number);
+    if (kept && !other->timing.stamp_ms && !kept->data.durable) /* it echoes no heartbeats */
+        timing_note_round_trip(other, node->now_ms - kept->sent_ms);
     /* An ACK that may answer a repair, or has waited for a disk, does not measure the round
      * trip. */
-    if (!kept || kept->repaired_for || kept->data.durable)
+    if (!kept || kept->repaired_for || kept->data.durable || other->shown.is_lagging)
         return;
     uint64_t sample_ms = MIN(node->now_ms - kept->sent_ms, RETRANSMIT_MAX_MS);
     acks->round_trip_eighths += sample_ms - (acks->round_trip_eighths + 7) / 8;
@@ -257,11 +271,10 @@ void outbox_take_ack(communicator *node, peer *from, const Wire__Ack *ack) {
         acks->verdicts.items[i].value = ack->verdicts[i]->value;
     }
     if (progressed) {
-        if (!from->shown.is_lagging)
-            time_round_trip(node, acks, ack->delivered);
+        time_round_trip(node, from, ack->delivered);
         acks->progress_ms = node->now_ms;
         acks->retransmits = 0;
-        acks->retransmit_ms = node->now_ms + retransmit_wait_ms(acks);
+        acks->retransmit_ms = node->now_ms + retransmit_wait_ms(node, from);
     }
     if (unacknowledged_count(acks) < node->out.control.window &&
         (progressed || unacknowledged_count(acks) == 0))
@@ -299,7 +312,7 @@ void outbox_retransmit(communicator *node, peer *other, uint64_t *deadline_ms) {
         }
         repair(node, other, last);
         acks->retransmits++;
-        acks->retransmit_ms = node->now_ms + retransmit_wait_ms(acks);
+        acks->retransmit_ms = node->now_ms + retransmit_wait_ms(node, other);
     }
     *deadline_ms = MIN(*deadline_ms, acks->retransmit_ms);
 }

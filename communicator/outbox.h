@@ -14,6 +14,9 @@ static inline uint64_t unacknowledged_count(const ack_state *acks) {
 void outbox_init(outbox *out);
 void outbox_free(outbox *out);
 
+/* Adds time that the clock did not count to the age of all that is kept. */
+void outbox_age(outbox *out, uint64_t lost_ms);
+
 /* Where a newcomer should start: far enough back for what may still be on its way to others. */
 uint64_t outbox_newcomer_start(communicator *node);
 

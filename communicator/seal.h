@@ -7,7 +7,7 @@
 
 #include "communicator/farm_key.h"
 
-enum { SEAL_SALT_SIZE = 16, SEAL_TAG_SIZE = 16 };
+enum { SEAL_SALT_SIZE = 16, SEAL_TAG_SIZE = 16, SEAL_HEDGE_SIZE = 4 };
 
 typedef struct sealer sealer;
 
@@ -24,3 +24,10 @@ void sealer_seal(sealer *cipher, uint64_t nonce, span clear, span plain, void *o
 /* Writes `sealed.size - SEAL_TAG_SIZE` bytes to `out`, which may be `sealed.data`. False if
  * anything was altered or sealed under another key; `out` is then worthless. */
 MUST_USE bool sealer_open(sealer *cipher, uint64_t nonce, span clear, span sealed, void *out);
+
+/* The same two, for a counter that may repeat after all, as it does in a copy of a running process.
+ * The nonce then begins with a MAC of the message, which is written after the tag and takes
+ * SEAL_HEDGE_SIZE more bytes. Two messages with one counter share a nonce once in 2^32 times. */
+void sealer_seal_hedged(sealer *cipher, uint64_t nonce, span clear, span plain, void *out);
+MUST_USE bool sealer_open_hedged(sealer *cipher, uint64_t nonce, span clear, span sealed,
+                                 void *out);

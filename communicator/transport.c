@@ -212,11 +212,16 @@ static void port_connect(void *context, stream *sealed, const address *to) {
 
 static void port_random(void *context, void *bytes, size_t size) {
     (void)context;
-    random_secure(bytes, size);
+    random_from_kernel(bytes, size);
+}
+
+static clock_reading port_read_clocks(void *context) {
+    (void)context;
+    return clock_read_both();
 }
 
 communicator_ports transport_ports(transport *driver) {
-    return (communicator_ports){port_send, port_connect, port_random, driver};
+    return (communicator_ports){port_send, port_connect, port_random, port_read_clocks, driver};
 }
 
 /* Opening and closing. */

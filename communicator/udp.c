@@ -142,6 +142,7 @@ static bool open_own(udp_port *port, const address *own, loop_task *owner, fault
 udp_port *udp_open(const address *own, const address *group, size_t receive_buffer_bytes,
                    loop_task *owner, fault *why) {
     udp_port *port = NEW(udp_port);
+    port->drained_ms = clock_monotonic_ms();
     port->receive_buffer_bytes = (int)MIN(receive_buffer_bytes, INT_MAX / 2);
     for (size_t i = 0; i < BATCH_MAX; i++)
         prepare_to_receive(&port->in, i);

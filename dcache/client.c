@@ -315,11 +315,16 @@ static void begin_confirmation(dcache_client *client, span key, dcache_wait *wai
     send_message(client, THREAD_MESSAGE_CONFIRM, &asked, wait_begin(client, wait, limit_ms));
 }
 
-bool dcache_has_confirmed(const dcache_wait *wait, const farm_member *member) {
-    for (cursor ids = cursor_over(wait->confirmed); ids.rest.size > 0;)
-        if (cursor_integer(&ids, sizeof member->id) == member->id)
-            return true;
-    return false;
+bool dcache_order_is_held(const dcache_wait *wait) {
+    return wait->confirmed.size > 0 && wait->confirmed.data[0];
+}
+
+void dcache_visit_standings(const dcache_wait *wait, dcache_standing_visitor *visit,
+                            void *context) {
+    for (cursor at = cursor_over(span_after(wait->confirmed, 1)); at.rest.size > 0;) {
+        member_standing standing = (member_standing)cursor_integer(&at, 1);
+        visit(context, cursor_vector(&at, 1), standing);
+    }
 }
 
 dcache_result client_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,

@@ -1,21 +1,22 @@
 /* Finds out on which members a revocation or a purge is in force. Runs on the farm thread. */
 #include "base/core/memory.h"
 #include "dcache/node.h"
+#include "dcache/revocations.h"
 
 enum { FIRST_PAUSE_MS = 10, LONGEST_PAUSE_MS = 200 };
 
 typedef struct confirmation {
     list link;
     dcache *farm;
-    tier_ticket ticket;
+    tier_ticket ticket;     /* the client's */
+    tier_ticket request_id; /* the tiers' */
     span key;
     record_version version;
     uint64_t deadline_ms, pause_ms;
-    bool knows_members;
+    bool has_asked, knows_members;
     loop_timer ask_again;
     loop_task review;
-    hash_map confirmed;
-    buffer ids; /* the same, as the answer carries them */
+    confirmation_tally tally;
     memory_arena arena;
 } confirmation;
 
@@ -23,59 +24,76 @@ static void confirmation_free(confirmation *pending) {
     list_remove(&pending->link);
     timer_stop(&pending->ask_again);
     task_cancel(&pending->review);
-    hash_map_free(&pending->confirmed);
-    buffer_free(&pending->ids);
+    tally_clear(&pending->tally);
     arena_free(&pending->arena);
     free(pending);
 }
 
-static bool has_confirmed(const confirmation *pending, uint64_t id) {
-    return hash_map_find(&pending->confirmed, span_make(&id, sizeof id)) != NULL;
+static void add_standing(void *answer, const farm_member *member, member_standing standing) {
+    buffer_append_integer(answer, standing, 1);
+    buffer_append_integer(answer, strlen(member->name), 1);
+    buffer_append(answer, span_of(member->name));
 }
 
-static void note_confirmed(confirmation *pending, uint64_t id) {
-    if (has_confirmed(pending, id))
+static void conclude(confirmation *pending, const tally_view *view, dcache_result result) {
+    dcache *farm = pending->farm;
+    bool is_held = farm->uses_redis ? pending->knows_members
+                                    : farm->tier_count == 0 || tally_is_held(&pending->tally, view);
+    buffer answer = {0};
+    buffer_append_integer(&answer, is_held, 1);
+    tally_visit(&pending->tally, view, add_standing, &answer);
+    client_deliver(farm, pending->ticket, result, buffer_span(&answer));
+    buffer_free(&answer);
+    confirmation_free(pending);
+}
+
+/* Revoking all is complete only once its last version is in force. Answers about an earlier one may
+ * still come, so the requests for the new one have a number of their own. */
+static void follow_latest_version(confirmation *pending) {
+    record held;
+    if (!revocation_is_of_all(pending->key) ||
+        !dcache_read(pending->farm, pending->key, &held, NULL) ||
+        !record_version_is_later(held.version, pending->version))
         return;
-    hash_map_insert(&pending->confirmed, ARENA_NEW(&pending->arena, hash_entry),
-                    arena_copy(&pending->arena, span_make(&id, sizeof id)));
-    buffer_append_integer(&pending->ids, id, sizeof id);
-    task_defer(&pending->review);
-}
-
-/* Dead members are not waited for: they catch up before they are ready again. */
-static bool others_have_confirmed(const confirmation *pending) {
-    size_t count;
-    const farm_member *members = node_members(pending->farm, &count);
-    for (size_t i = 0; i < count; i++)
-        if (members[i].state != FARM_DEAD && !has_confirmed(pending, members[i].id))
-            return false;
-    return pending->knows_members && pending->farm->tier_summary.ready;
+    pending->version = held.version;
+    pending->request_id = ++pending->farm->confirmation_requests;
+    pending->knows_members = !pending->farm->uses_redis;
+    tally_clear(&pending->tally);
+    timer_set(&pending->ask_again, 0);
+    pending->has_asked = false;
 }
 
 static void on_review(loop_task *self) {
     confirmation *pending = CONTAINER_OF(self, confirmation, review);
-    tier_host *host = &pending->farm->host;
-    bool holds_here = host->is_in_force(host, pending->key, pending->version);
-    if (holds_here)
-        note_confirmed(pending, host->id);
-
-    bool is_complete = holds_here && others_have_confirmed(pending);
-    if (!is_complete && loop_now_ms(host->loop) < pending->deadline_ms)
+    dcache *farm = pending->farm;
+    tier_host *host = &farm->host;
+    if (farm->must_revoke_again) /* which ends in another review */
         return;
-    client_deliver(pending->farm, pending->ticket, is_complete ? DCACHE_DONE : DCACHE_UNCONFIRMED,
-                   buffer_span(&pending->ids));
-    confirmation_free(pending);
+    follow_latest_version(pending);
+    if (host->is_in_force(host, pending->key, pending->version))
+        tally_confirm(&pending->tally, host->id);
+
+    farm_member own;
+    tally_view view = node_view(farm, &own);
+    if (pending->has_asked && pending->knows_members && farm->tier_summary.ready &&
+        !tally_is_waiting(&pending->tally, &view))
+        conclude(pending, &view, DCACHE_DONE);
+    else if (loop_now_ms(host->loop) >= pending->deadline_ms)
+        conclude(pending, &view, DCACHE_UNCONFIRMED);
 }
 
 static void on_ask_again(loop_timer *self) {
     confirmation *pending = CONTAINER_OF(self, confirmation, ask_again);
     for (size_t i = 0; i < pending->farm->tier_count; i++) {
         second_tier *tier = pending->farm->tiers[i];
-        tier->methods->ask_in_force(tier, pending->key, pending->version, pending->ticket);
+        tier->methods->ask_in_force(tier, pending->key, pending->version, pending->request_id);
         tier->methods->flush(tier);
     }
     task_defer(&pending->review);
-    timer_set(&pending->ask_again, pending->pause_ms);
+    pending->has_asked = true;
+    farm_member own;
+    tally_view view = node_view(pending->farm, &own);
+    timer_set(&pending->ask_again, pending->pause_ms + tally_round_trip_ms(&view) * 5 / 4);
     pending->pause_ms = MIN(2 * pending->pause_ms, LONGEST_PAUSE_MS);
 }
 
@@ -84,6 +102,7 @@ void confirmation_begin(dcache *farm, const record *item, tier_ticket ticket) {
     confirmation *pending = NEW(confirmation);
     pending->farm = farm;
     pending->ticket = ticket;
+    pending->request_id = ++farm->confirmation_requests;
     pending->key = arena_copy(&pending->arena, item->key);
     pending->version = item->version;
     pending->deadline_ms = loop_now_ms(loop) + farm->waits.confirm_ms;
@@ -97,15 +116,22 @@ void confirmation_begin(dcache *farm, const record *item, tier_ticket ticket) {
 
 static confirmation *confirmation_find(const dcache *farm, tier_ticket ticket) {
     LIST_EACH (link, &farm->confirmations)
-        if (CONTAINER_OF(link, confirmation, link)->ticket == ticket)
+        if (CONTAINER_OF(link, confirmation, link)->request_id == ticket)
             return CONTAINER_OF(link, confirmation, link);
     return NULL;
 }
 
 void confirmation_add_member(dcache *farm, tier_ticket ticket, uint64_t member_id) {
     confirmation *pending = confirmation_find(farm, ticket);
-    if (pending)
-        note_confirmed(pending, member_id);
+    if (pending && tally_confirm(&pending->tally, member_id))
+        task_defer(&pending->review);
+}
+
+/* Redis lists every member itself. */
+void confirmation_report_member(dcache *farm, tier_ticket ticket, const farm_member *member) {
+    confirmation *pending = confirmation_find(farm, ticket);
+    if (pending && !farm->uses_redis)
+        tally_report(&pending->tally, member);
 }
 
 void confirmation_trust_members(dcache *farm, tier_ticket ticket) {

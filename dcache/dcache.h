@@ -68,7 +68,11 @@ void dcache_unpin(dcache *farm, table_pin *pin);
 
 /* Whether application state that this node's table lacks is missing from the whole farm. */
 bool dcache_holds_all_state(const dcache *farm);
-/* Whether every known member is alive, so that none is making writes out of this node's sight. */
+/* Whether a write to this key is sure to get a later version than the record that it replaces, with
+ * no look-up first. */
+bool dcache_can_write_at_once(const dcache *farm, span key);
+/* Whether every known member is alive, or is a proxy that has left, so that none is making writes
+ * out of this node's sight. */
 bool dcache_hears_everyone(const dcache *farm);
 
 /* One loop's access to the farm. The requests made in one turn of the loop go to the farm thread as
@@ -104,7 +108,7 @@ struct dcache_wait {
     uint64_t ticket;
     hash_entry entry;
     loop_timer deadline;
-    span confirmed; /* while `done` runs for a confirmation: see dcache_has_confirmed */
+    span confirmed; /* while `done` runs for a confirmation: see dcache_order_is_held */
 };
 
 /* Does nothing to a wait that is not in flight. A cancelled write still spreads. */
@@ -122,10 +126,18 @@ dcache_result dcache_purge(dcache_client *client, uint8_t table_id, dcache_wait 
 /* Asks the second tier, and merges its answer into this node's table: read it with dcache_get. */
 dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait);
 
-/* Whether a member confirmed a revocation or a purge; call it from that wait's `done`. Every
- * member, this one too, is asked until the record is in force there or `farm.confirm_wait` is
- * over. */
-bool dcache_has_confirmed(const dcache_wait *wait, const farm_member *member);
+/* What a revocation or a purge came to; call these from that wait's `done`. Every member, this one
+ * too, is asked until the record is in force there or `farm.confirm_wait` is over. */
+
+/* Whether it would outlast a restart of this node: the second tier has it or, among peers, another
+ * member, unless there is no other. */
+bool dcache_order_is_held(const dcache_wait *wait);
+
+typedef void dcache_standing_visitor(void *context, span name, member_standing standing);
+
+/* This node first. An address of `farm.join` that has never answered may count as a member; see
+ * tally_visit. */
+void dcache_visit_standings(const dcache_wait *wait, dcache_standing_visitor *visit, void *context);
 
 /* A change to one of tables 2 to 14, as a subscriber is told of it. */
 typedef struct dcache_change {
@@ -174,7 +186,8 @@ typedef struct dcache_report {
     ARRAY_OF(farm_member) members; /* this node first */
     table_usage usage;
     const char *tier;    /* "none", "peers", "repositories" or "redis" */
-    const char *trouble; /* NULL, or what is wrong with the tier or the disk */
+    const char *trouble; /* NULL, or what is wrong with the tier, the disk, a clock or the waits */
+    int64_t clock_offset_ms; /* of the member whose clock is furthest from ours: its lead */
     size_t key_count;
     bool changing_key; /* records in Redis or on disk are still being resealed */
 } dcache_report;

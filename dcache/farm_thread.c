@@ -1,8 +1,12 @@
 /* The farm thread: passes clients' requests to the tiers and answers back, tells subscribers and
  * the journal of each change, and sweeps the table. */
 #include "base/core/clock.h"
+#include "base/core/random.h"
+#include "base/telemetry/log.h"
 #include "dcache/node.h"
+#include "dcache/revocations.h"
 #include "dcache/subscriptions.h"
+#include "dcache/tier/advice.h"
 
 enum { TICK_MS = 100, ROOM_REPORT_LAG_MS = 500 };
 
@@ -31,6 +35,20 @@ static void note_stored(void *context, const record *item) {
     }
     if (kind == RECORD_SYSTEM)
         subscriptions_tell(&farm->subscriptions, &(dcache_change){farm, *item});
+}
+
+static void on_merged(void *context, const record *item) {
+    dcache *farm = context;
+    note_stored(farm, item);
+    if (!farm->revoked_all_ms || !revocation_is_of_all(item->key))
+        return;
+    farm_member own;
+    tally_view view = node_view(farm, &own);
+    if (record_may_be_older(item, REVOCATION_LIFETIME_MS,
+                            clock_monotonic_ms() - farm->revoked_all_ms, &view)) {
+        farm->must_revoke_again = true;
+        task_defer(&farm->revoke_again);
+    }
 }
 
 static void on_answer(tier_host *host, tier_ticket ticket, tier_answer answer) {
@@ -63,6 +81,10 @@ static void deliver_saved_answers(dcache *farm) {
 
 static void on_confirm(tier_host *host, tier_ticket ticket, uint64_t member_id) {
     confirmation_add_member(farm_of(host), ticket, member_id);
+}
+
+static void on_report_member(tier_host *host, tier_ticket ticket, const farm_member *member) {
+    confirmation_report_member(farm_of(host), ticket, member);
 }
 
 static bool is_in_force(tier_host *host, span key, record_version version) {
@@ -125,6 +147,8 @@ static void serve(dcache *farm, const thread_message *request) {
     }
     size_t asked = tier_to_ask(farm, request);
     if (request->kind == THREAD_MESSAGE_CONFIRM) {
+        if (revocation_is_of_all(request->item.key))
+            farm->revoked_all_ms = clock_monotonic_ms();
         confirmation_begin(farm, &request->item, request->ticket);
     } else if (request->kind == THREAD_MESSAGE_LOOK_UP) {
         second_tier *tier = farm->tiers[asked];
@@ -159,6 +183,23 @@ static void on_inbox(loop_task *self) {
     buffer_free_secret(&inbox);
 }
 
+/* Writes an empty record whose key is its table alone. */
+static void write_mark(dcache *farm, uint8_t table_id, uint64_t ttl_ms) {
+    thread_message mark = {.kind = THREAD_MESSAGE_WRITE};
+    if (table_add(farm->host.table, span_make(&table_id, 1), SPAN(""), ttl_ms,
+                  node_time_for_write(farm), &mark.item) == TABLE_STORED) {
+        serve(farm, &mark);
+        flush_tiers(farm);
+    }
+}
+
+static void on_revoke_again(loop_task *self) {
+    dcache *farm = CONTAINER_OF(self, dcache, revoke_again);
+    farm->must_revoke_again = false;
+    write_mark(farm, TABLE_REVOCATIONS, REVOCATION_LIFETIME_MS);
+    confirmations_review(farm);
+}
+
 /* Records that the key is changing, so that dcache_key_changed_within is true even on nodes that
  * never had the old key. */
 static void announce_key_change(dcache *farm) {
@@ -166,15 +207,8 @@ static void announce_key_change(dcache *farm) {
     dcache_copy_keys(farm, &keys);
     size_t key_count = keys.count;
     farm_keys_wipe(&keys);
-
-    uint8_t key = TABLE_KEY_CHANGE;
-    thread_message mark = {.kind = THREAD_MESSAGE_WRITE};
-    if (key_count > 1 &&
-        table_add(farm->host.table, span_make(&key, 1), SPAN(""), RECORD_LIFETIME_MAX_MS,
-                  node_time_for_write(farm), &mark.item) == TABLE_STORED) {
-        serve(farm, &mark);
-        flush_tiers(farm);
-    }
+    if (key_count > 1)
+        write_mark(farm, TABLE_KEY_CHANGE, RECORD_LIFETIME_MAX_MS);
 }
 
 static void on_keys(loop_task *self) {
@@ -227,9 +261,35 @@ static bool all_are_alive(const dcache *farm) {
     size_t count;
     const farm_member *members = node_members(farm, &count);
     for (size_t i = 0; i < count; i++)
-        if (members[i].state != FARM_ALIVE)
+        if (members[i].state != FARM_ALIVE &&
+            !(members[i].has_left && members[i].role == FARM_PROXY))
             return false;
     return true;
+}
+
+static void add_trouble(fault *all, const char *more) {
+    fault before = *all;
+    fault_set(all, "%s%s%s", before.text, before.text[0] ? "; and " : "", more);
+}
+
+/* Under the report's lock. */
+static void add_advice(dcache *farm) {
+    farm_member own;
+    tally_view view = node_view(farm, &own);
+    farm_waits waits = {farm->waits.ack_ms, farm->waits.lookup_ms, farm->waits.confirm_ms};
+    fault advice = {0}, found;
+    farm_member redis = {.name = "Redis", .clock_offset_ms = farm->statuses[0].clock_offset_ms};
+    tally_view clocks = farm->uses_redis ? (tally_view){&own, &redis, 1, false} : view;
+    if (!advice_check_clocks(&clocks, &found))
+        add_trouble(&advice, found.text);
+    if (!farm->uses_redis && !advice_check_waits(&view, waits, &found))
+        add_trouble(&advice, found.text);
+    if (advice.text[0])
+        add_trouble(&farm->tier_trouble, advice.text);
+    if (advice.text[0] && !farm->has_advice)
+        log_limited(LOG_WARNING, "farm: %s", advice.text);
+    farm->has_advice = advice.text[0] != 0;
+    farm->tier_summary.clock_offset_ms = advice_worst_clock_offset_ms(&clocks);
 }
 
 static void refresh_members(dcache *farm) {
@@ -240,6 +300,7 @@ static void refresh_members(dcache *farm) {
         farm->tiers[1]->methods->visit_members(farm->tiers[1], add_peer, farm);
     tier_status status = farm->tiers[0]->methods->status(farm->tiers[0]);
     fault_set(&farm->tier_trouble, "%s", status.trouble ? status.trouble : "");
+    add_advice(farm);
     farm->tier_changing_key = status.changing_key;
     pthread_mutex_unlock(&farm->report_lock);
     farm->tier_summary.hears_everyone = status.ready && all_are_alive(farm);
@@ -269,7 +330,8 @@ static void on_refresh_tier_summary(loop_task *self) {
     node_tier_summary *tier_summary = &farm->tier_summary;
     tier_summary->source = first->source;
     tier_summary->lacks_past = first->lacks_past;
-    tier_summary->lacks_state = first->lacks_state;
+    tier_summary->has_repository = first->has_repository;
+    tier_summary->may_lack_state = first->may_lack_state || first->lacks_state;
     tier_summary->acknowledges = acknowledges;
     tier_summary->answers = answers;
     if (first->state_room_bytes != room_before ||
@@ -277,6 +339,7 @@ static void on_refresh_tier_summary(loop_task *self) {
         tier_summary->state_room_bytes = first->state_room_bytes;
     table_set_state_evictable(farm->host.table,
                               first->holds_state && farm->host.role == FARM_PROXY);
+    table_set_keeps_tombstones(farm->host.table, !farm->uses_redis && !first->knows_past);
     if (ready && !tier_summary->ready) {
         refresh_members(farm);
         announce_key_change(farm);
@@ -284,8 +347,22 @@ static void on_refresh_tier_summary(loop_task *self) {
     }
 }
 
+/* Time jumps when a virtual machine is cloned or restored, so what was random may now be shared
+ * with another process. A replicator can tell from the members' clocks too, and takes a new id. */
+static void follow_time(dcache *farm) {
+    uint64_t last_id = farm->followed_id;
+    farm->followed_id = farm->host.id;
+    if (!clock_watch_check(&farm->wall, clock_read_both()) &&
+        (!last_id || last_id == farm->host.id))
+        return;
+    random_reseed();
+    table_set_writer(farm->host.table, (uint32_t)random_secure_u64());
+    farm->time_jumps++;
+}
+
 static void on_tick(loop_timer *self) {
     dcache *farm = CONTAINER_OF(self, dcache, tick);
+    follow_time(farm);
     bool more_to_sweep = table_sweep(farm->host.table, clock_monotonic_ms());
     timer_set(self, more_to_sweep ? 1 : TICK_MS);
     on_changed(&farm->host);
@@ -301,6 +378,7 @@ void farm_thread_prepare(dcache *farm) {
     tier_host *host = &farm->host;
     host->answer = on_answer;
     host->confirm = on_confirm;
+    host->report_member = on_report_member;
     host->is_in_force = is_in_force;
     host->members_are_current = on_members_current;
     host->last_hold = last_hold;
@@ -308,7 +386,7 @@ void farm_thread_prepare(dcache *farm) {
     host->take_broadcast = on_broadcast;
     host->hears_broadcasts = hears_broadcasts;
     host->changed = on_changed;
-    table_observe_merges(host->table, note_stored, farm);
+    table_observe_merges(host->table, on_merged, farm);
 
     task_init(&farm->take_inbox, host->loop, on_inbox);
     task_init(&farm->take_keys, host->loop, on_keys);
@@ -317,6 +395,7 @@ void farm_thread_prepare(dcache *farm) {
     task_init(&farm->refresh_tier_summary, host->loop, on_refresh_tier_summary);
     task_init(&farm->refresh_members, host->loop, on_refresh_members);
     task_init(&farm->wake_clients, host->loop, clients_wake);
+    task_init(&farm->revoke_again, host->loop, on_revoke_again);
     timer_init(&farm->tick, host->loop, on_tick);
     list_init(&farm->confirmations);
 }

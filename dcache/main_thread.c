@@ -17,6 +17,7 @@
 typedef struct fixed_options {
     address listen, advertise, multicast;
     uint64_t memory_bytes, receive_buffer_bytes, join_digest, redis_digest;
+    second_tier_choice second_tier;
 } fixed_options;
 
 typedef struct staged_reload {
@@ -32,6 +33,7 @@ static fixed_options fixed_options_of(const farm_options *options) {
     fixed_options fixed = {.listen = options->listen,
                            .advertise = options->advertise,
                            .multicast = options->multicast,
+                           .second_tier = options->second_tier,
                            .memory_bytes = options->memory_bytes,
                            .receive_buffer_bytes = options->receive_buffer_bytes};
     for (size_t i = 0; i < options->join.count; i++)
@@ -87,6 +89,7 @@ dcache *dcache_open(const farm_options *options, const char *node_name, farm_rol
     farm->waits.confirm_ms = options->confirm_wait_ms;
     farm->tier_summary.ready = !options->enabled;
     farm->tier_summary.state_room_bytes = SIZE_MAX;
+    farm->tier_summary.has_repository = options->second_tier == SECOND_TIER_REPOSITORIES;
     farm->purge_ring = random_secure_u64();
     farm->host = (tier_host){.loop = loop_create(), .name = farm->name, .role = role};
     farm->host.id = random_secure_u64();
@@ -125,9 +128,14 @@ void dcache_close(dcache *farm) {
         farm->journal.close(farm->journal.context);
 
     confirmations_abandon(farm);
-    loop_task *tasks[] = {
-        &farm->take_inbox,           &farm->take_keys,       &farm->advance,     &farm->stop,
-        &farm->refresh_tier_summary, &farm->refresh_members, &farm->wake_clients};
+    loop_task *tasks[] = {&farm->take_inbox,
+                          &farm->take_keys,
+                          &farm->advance,
+                          &farm->stop,
+                          &farm->refresh_tier_summary,
+                          &farm->refresh_members,
+                          &farm->wake_clients,
+                          &farm->revoke_again};
     for (size_t i = 0; i < COUNT_OF(tasks); i++)
         task_cancel(tasks[i]);
     timer_stop(&farm->tick);
@@ -159,6 +167,8 @@ void dcache_check_reload(dcache *farm, config *file, const farm_options *options
               &options->advertise, "farm.advertise");
     refuse_if(!address_equal(&old->multicast, &fresh.multicast), file, &options->multicast,
               "farm.multicast");
+    refuse_if(old->second_tier != fresh.second_tier, file, &options->second_tier,
+              "farm.second_tier");
     refuse_if(old->memory_bytes != fresh.memory_bytes, file, &options->memory_bytes, "farm.memory");
     refuse_if(old->receive_buffer_bytes != fresh.receive_buffer_bytes, file,
               &options->receive_buffer_bytes, "farm.receive_buffer");

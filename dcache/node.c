@@ -1,5 +1,6 @@
 /* The reads and reports of dcache.h that any thread may ask for. */
 #include "dcache/node.h"
+#include "dcache/tier/advice.h"
 
 #include "base/core/clock.h"
 
@@ -76,8 +77,17 @@ void dcache_visit(dcache *farm, uint8_t table_id, table_visitor *visit, void *co
 }
 
 bool dcache_holds_all_state(const dcache *farm) {
-    return !farm->uses_redis && farm->tier_summary.ready && !farm->tier_summary.lacks_state &&
+    return !farm->uses_redis && farm->tier_summary.ready && !farm->tier_summary.may_lack_state &&
            !table_measure(farm->host.table).holds_part_of_state;
+}
+
+/* A write that this node has not seen yet is overtaken by the time of day alone, so that must be
+ * right on both nodes, and must have been for the key's earlier writes. */
+bool dcache_can_write_at_once(const dcache *farm, span key) {
+    int64_t offset_ms = farm->tier_summary.clock_offset_ms;
+    return dcache_holds_all_state(farm) && dcache_hears_everyone(farm) &&
+           offset_ms <= CLOCK_TOLERANCE_MS && offset_ms >= -CLOCK_TOLERANCE_MS &&
+           !table_has_seen_future(farm->host.table, record_table_of(key), clock_wall_ms());
 }
 
 bool dcache_hears_everyone(const dcache *farm) {
@@ -104,13 +114,25 @@ void dcache_journal_report(dcache *farm, const char *trouble, uint32_t key_id) {
     pthread_mutex_unlock(&farm->report_lock);
 }
 
-static const char *tier_name(const dcache *farm, const dcache_report *report) {
+static const char *tier_name(const dcache *farm) {
     if (farm->uses_redis)
         return "redis";
-    for (size_t i = 0; i < report->members.count; i++)
-        if (report->members.items[i].role == FARM_REPOSITORY)
-            return "repositories";
+    if (farm->tier_summary.has_repository || farm->host.role == FARM_REPOSITORY)
+        return "repositories";
     return farm->tier_count > 0 ? "peers" : "none";
+}
+
+farm_member node_self(const dcache *farm) {
+    farm_member self = {.id = farm->host.id, .role = farm->host.role, .at = farm->advertised};
+    memcpy(self.name, farm->name, sizeof farm->name);
+    return self;
+}
+
+tally_view node_view(const dcache *farm, farm_member *self) {
+    tally_view view = {self, .has_repository = farm->statuses[0].has_repository};
+    *self = node_self(farm);
+    view.others = node_members(farm, &view.other_count);
+    return view;
 }
 
 dcache_report dcache_report_make(dcache *farm, memory_arena *arena) {
@@ -129,11 +151,10 @@ dcache_report dcache_report_make(dcache *farm, memory_arena *arena) {
                           (farm->journal.append && farm->disk_key_id != farm->keys.items[0].id);
     pthread_mutex_unlock(&farm->report_lock);
 
-    members[0] =
-        (farm_member){.id = farm->host.id, .role = farm->host.role, .at = farm->advertised};
-    memcpy(members[0].name, farm->name, sizeof farm->name);
+    members[0] = node_self(farm);
+    report.clock_offset_ms = farm->tier_summary.clock_offset_ms;
     report.members.items = members;
     report.members.count = count + 1;
-    report.tier = tier_name(farm, &report);
+    report.tier = tier_name(farm);
     return report;
 }

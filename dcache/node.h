@@ -2,9 +2,11 @@
  * loop's), farm_thread.c and confirmation.c (the farm thread's), and node.c (any thread's). */
 #pragma once
 
+#include "base/core/clock.h"
 #include "dcache/journal.h"
 #include "dcache/thread_message.h"
 #include "dcache/tier/second_tier.h"
+#include "dcache/tier/tally.h"
 
 #include <pthread.h>
 
@@ -13,7 +15,9 @@ enum { NODE_TIERS_MAX = 2 };
 
 /* What the farm thread last learnt from the tiers, for other threads to decide by. */
 typedef struct node_tier_summary {
-    atomic_bool ready, lacks_past, lacks_state, acknowledges, answers, hears_everyone;
+    atomic_bool ready, lacks_past, acknowledges, answers, hears_everyone;
+    atomic_bool has_repository, may_lack_state;
+    _Atomic int64_t clock_offset_ms; /* see dcache_report */
 
     /* As last reported, with what clients have written and deleted since, and when they last did.
      */
@@ -56,19 +60,26 @@ struct dcache {
 
     /* The farm thread's. Other threads post the first four tasks. */
     loop_task take_inbox, take_keys, advance, stop;
-    loop_task refresh_tier_summary, refresh_members, wake_clients;
+    loop_task refresh_tier_summary, refresh_members, wake_clients, revoke_again;
     loop_timer tick;
     tier_status statuses[NODE_TIERS_MAX];
     uint64_t system_mark; /* the journal's mark for the latest record of the system class */
     buffer unsaved_answers;
     list confirmations;
+    tier_ticket confirmation_requests;
+    uint64_t revoked_all_ms; /* when this node was last told to revoke all; 0 if never */
+    bool must_revoke_again;
+    clock_watch wall;
+    uint64_t followed_id; /* `host.id` as of the last tick */
+    bool has_advice;
 
     /* Any thread's. */
     node_tier_summary tier_summary;
     node_waits waits;
     subscriptions subscriptions;
     _Atomic uint64_t saved_mark, purge_count;
-    uint64_t purge_ring;
+    _Atomic uint64_t time_jumps;           /* after each, this process may be a copy of another */
+    uint64_t purge_ring, purge_ring_jumps; /* of the one loop that purges */
 
     pthread_mutex_t inbox_lock;
     buffer inbox;
@@ -92,6 +103,11 @@ static inline const farm_member *node_members(const dcache *farm, size_t *count)
     return *count > 0 ? (const void *)buffer_span(&farm->members).data : NULL;
 }
 
+farm_member node_self(const dcache *farm);
+
+/* For the farm thread. The view points to `self`, which it fills. */
+tally_view node_view(const dcache *farm, farm_member *self);
+
 table_time node_time_for_write(dcache *farm);
 
 /* Sets up the host and the tasks. */
@@ -105,6 +121,7 @@ task_function clients_wake;
 
 void confirmation_begin(dcache *farm, const record *item, tier_ticket ticket);
 void confirmation_add_member(dcache *farm, tier_ticket ticket, uint64_t member_id);
+void confirmation_report_member(dcache *farm, tier_ticket ticket, const farm_member *member);
 void confirmation_trust_members(dcache *farm, tier_ticket ticket);
 
 /* Looks again at whether each confirmation is complete. */

@@ -20,6 +20,13 @@ dcache_result purge_publish(dcache_client *client, purge_kind kind, span text, d
     if (text.size > PURGE_TEXT_MAX)
         return DCACHE_INVALID;
     dcache *farm = client_farm(client);
+    uint64_t jumps = farm->time_jumps;
+    if (jumps !=
+        farm->purge_ring_jumps) { /* another copy of this process may number the old ring */
+        farm->purge_ring_jumps = jumps;
+        farm->purge_ring = random_secure_u64();
+        farm->purge_count = 0;
+    }
     uint64_t number = ++farm->purge_count;
     uint8_t key[KEY_SIZE] = {TABLE_PURGES};
     integer_store(key + 1, farm->purge_ring, 8);

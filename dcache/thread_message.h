@@ -11,9 +11,9 @@ typedef enum thread_message_kind {
     THREAD_MESSAGE_LOOK_UP,
     THREAD_MESSAGE_CONFIRM,
     THREAD_MESSAGE_BROADCAST, /* the ticket is its kind, and the value its payload */
-    THREAD_MESSAGE_ANSWER,    /* the only kind that goes to a client; the ids of the members that
-                               * confirmed are the value
-                               */
+    /* The only kind that goes to a client. For a confirmation its value is: whether the order is
+     * held (1), then each member's standing (1), the size of its name (1) and the name. */
+    THREAD_MESSAGE_ANSWER,
 } thread_message_kind;
 
 typedef struct thread_message {

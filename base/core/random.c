@@ -1,6 +1,7 @@
 #include "base/core/random.h"
 
 #include <openssl/rand.h>
+#include <sys/random.h>
 
 void random_secure(void *bytes, size_t size) {
     ASSERT(RAND_bytes_ex(NULL, bytes, size, 0) == 1);
@@ -10,6 +11,15 @@ uint64_t random_secure_u64(void) {
     uint64_t value;
     random_secure(&value, sizeof value);
     return value;
+}
+
+void random_from_kernel(void *bytes, size_t size) {
+    ASSERT(getentropy(bytes, size) == 0);
+}
+
+/* Each thread's generator follows the primary one at its next use. */
+void random_reseed(void) {
+    ASSERT(EVP_RAND_reseed(RAND_get0_primary(NULL), 1, NULL, 0, NULL, 0) == 1);
 }
 
 /* SplitMix64: a counter, scrambled. */

@@ -6,6 +6,13 @@
 void random_secure(void *bytes, size_t size);
 uint64_t random_secure_u64(void);
 
+/* Straight from the kernel, which reseeds when a virtual machine is cloned or restored; the state
+ * of OpenSSL's generator is copied with the process. For salts and IDs. At most 256 bytes. */
+void random_from_kernel(void *bytes, size_t size);
+
+/* Has OpenSSL's generators take a new seed from the kernel. Any thread. */
+void random_reseed(void);
+
 /* Repeatable from its state, which may start as any number. Never for secrets. */
 typedef struct random_sequence {
     uint64_t state;

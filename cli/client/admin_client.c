@@ -92,6 +92,7 @@ static void print_confirmations(const json_t *reply) {
     output_table table = {.columns = 2};
     add_names(&table, reply, "confirmed");
     add_names(&table, reply, "pending");
+    add_names(&table, reply, "left");
     output_table_print(&table, "");
     if (json_array_size(json_object_get(reply, "pending")) > 0)
         puts("A pending node applies it as soon as it hears from the farm.");

@@ -35,7 +35,8 @@ const command purge_command = {
     "purge",
     "remove objects from every proxy's cache",
     "Asks one node to purge, and prints which proxies confirmed. A proxy that is down is listed as "
-    "pending, and purges before it serves from its cache again.",
+    "pending, or as left if it stopped in order, and purges before it serves from its cache again. "
+    "Fails if the purge would not outlast a restart of that node.",
     .usage = {"--admin ADDR [--token-file FILE] [--url] URL",
               "--admin ADDR [--token-file FILE] --prefix URL | --tag TAG | --all"},
     .examples = {{"--admin unix:/run/tlsfarm/proxy.sock https://example.com/logo.png",

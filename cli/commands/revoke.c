@@ -29,7 +29,8 @@ const command revoke_command = {
     "revoke",
     "stop TLS sessions from resuming anywhere",
     "Asks one node to revoke, and prints which nodes confirmed. The client of a revoked session "
-    "must make a full handshake, and gets a new handle.",
+    "must make a full handshake, and gets a new handle. Fails if the revocation would not "
+    "outlast a restart of that node.",
     .usage = {"--admin ADDR [--token-file FILE] [--session] HANDLE",
               "--admin ADDR [--token-file FILE] --all"},
     .examples = {{"--admin unix:/run/tlsfarm/proxy.sock --all", "Revoke every session."}},

@@ -29,7 +29,7 @@ typedef enum record_class {
 
 /* Of two writes to a key, the one with the later version wins everywhere. */
 typedef struct record_version {
-    uint64_t clock;  /* hybrid logical: wall milliseconds above a 16-bit counter */
+    uint64_t clock;  /* wall milliseconds above a 16-bit counter; see table_add */
     uint32_t writer; /* random per process; breaks ties */
 } record_version;
 

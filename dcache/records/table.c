@@ -11,6 +11,9 @@
 
 enum { SWEEP_STEP_ENTRIES = 4096, WALK_ENTRY_COST = 8, FLOOR_KEY_SIZE = 2 };
 
+/* A clock that is further ahead than this was made by a time of day that has been set back. */
+enum { CLOCK_LEAD_MAX_MS = 1000 };
+
 /* Revocations may take this much however small the budget is, and purges as much again. */
 #define SYSTEM_LEAST_BYTES (16 * MIB)
 
@@ -28,10 +31,11 @@ typedef struct table_slice {
 struct record_table {
     buzhash hasher;
     size_t budget_bytes;
-    uint32_t writer;
+    _Atomic uint32_t writer;
     table_visitor *merged;
     void *merged_context;
-    atomic_bool state_evictable;
+    atomic_bool state_evictable, keeps_tombstones;
+    _Atomic uint64_t lost_ms; /* added to the caller's time wherever that meets a shard */
 
     _Atomic uint64_t floors[256]; /* by table: an earlier clock is purged */
     _Atomic uint64_t floor_changes;
@@ -40,7 +44,9 @@ struct record_table {
     purge_floors purge_floors;
     _Atomic size_t purge_bytes; /* the part of the system class that is purges */
 
-    _Atomic uint64_t clock; /* the latest made or seen */
+    _Atomic uint64_t clock;       /* of this node's last write, but for what its key required */
+    _Atomic uint64_t latest[256]; /* by table: the latest clock made or seen */
+    _Atomic size_t state_tombstone_bytes;
     _Atomic size_t bytes[RECORD_CLASS_COUNT], entries[RECORD_CLASS_COUNT];
     _Atomic size_t tombstones[RECORD_CLASS_COUNT];
     _Atomic uint64_t evictions;
@@ -87,6 +93,18 @@ void table_set_state_evictable(record_table *table, bool evictable) {
     table->state_evictable = evictable;
 }
 
+void table_set_keeps_tombstones(record_table *table, bool keeps) {
+    table->keeps_tombstones = keeps;
+}
+
+void table_lose_time(record_table *table, uint64_t lost_ms) {
+    table->lost_ms += lost_ms;
+}
+
+void table_set_writer(record_table *table, uint32_t writer) {
+    table->writer = writer;
+}
+
 void table_observe_merges(record_table *table, table_visitor *merged, void *context) {
     table->merged = merged;
     table->merged_context = context;
@@ -114,6 +132,11 @@ static bool still_counts(const record_table *table, const record *item) {
     return item->keep_ms > 0 && !is_purged(table, item->key, item->version.clock);
 }
 
+static record view_of(const record_table *table, const shard *part, const shard_entry *entry,
+                      uint64_t now_ms) {
+    return shard_view(part, entry, now_ms + table->lost_ms);
+}
+
 static uint32_t hash_of(const record_table *table, span key) {
     return (uint32_t)buzhash_of(&table->hasher, key);
 }
@@ -129,24 +152,13 @@ void table_expect(record_table *table, span key) {
     slice_unlock(at.slice);
 }
 
-static place place_lock(record_table *table, span key, uint64_t now_ms) {
-    place at = place_of(table, key);
-    at.entry = shard_find(&at.slice->part, key, at.hash);
-    if (at.entry) {
-        record held = shard_view(&at.slice->part, at.entry, now_ms);
-        if (still_counts(table, &held))
-            at.held = held;
-    }
-    return at;
-}
-
 static size_t cost_of(const shard_entry *entry) {
     return entry ? shard_entry_cost(entry->key_size, entry->value_size) : 0;
 }
 
 static void entry_add(record_table *table, shard *part, const record *item, uint32_t hash,
                       uint64_t now_ms) {
-    shard_entry *entry = shard_insert(part, item, hash, now_ms);
+    shard_entry *entry = shard_insert(part, item, hash, now_ms + table->lost_ms);
     record_class kind = record_class_of(item->key);
     table->bytes[kind] += cost_of(entry);
     table->entries[kind]++;
@@ -154,6 +166,8 @@ static void entry_add(record_table *table, shard *part, const record *item, uint
         table->purge_bytes += cost_of(entry);
     if (entry->is_tombstone)
         table->tombstones[kind]++;
+    if (entry->is_tombstone && kind == RECORD_STATE)
+        table->state_tombstone_bytes += cost_of(entry);
 }
 
 static void entry_drop(record_table *table, shard *part, shard_entry *entry) {
@@ -163,8 +177,48 @@ static void entry_drop(record_table *table, shard *part, shard_entry *entry) {
     table->bytes[kind] -= cost_of(entry);
     if (entry->is_tombstone)
         table->tombstones[kind]--;
+    if (entry->is_tombstone && kind == RECORD_STATE)
+        table->state_tombstone_bytes -= cost_of(entry);
     table->entries[kind]--;
     shard_remove(part, entry, hash_of(table, shard_entry_key(entry)));
+}
+
+/* How long the tombstone of an entry that has run out is still of use, if it is to be kept. */
+static uint64_t extra_keep_ms(const record_table *table, const record *item) {
+    if (!table->keeps_tombstones || record_class_of(item->key) != RECORD_STATE ||
+        table->state_tombstone_bytes + shard_entry_cost(item->key.size, 0) >
+            table->budget_bytes / 16)
+        return 0;
+    uint64_t latest = MAX(table->clock, item->version.clock);
+    uint64_t age_ms = (latest - item->version.clock) >> RECORD_CLOCK_COUNTER_BITS;
+    return RECORD_LIFETIME_MAX_MS - MIN(age_ms, RECORD_LIFETIME_MAX_MS);
+}
+
+/* A value that runs out before its record's time to be kept leaves a tombstone. */
+static void expire(record_table *table, shard *part, shard_entry *entry, uint64_t now_ms) {
+    record left = view_of(table, part, entry, now_ms);
+    char key[RECORD_KEY_MAX];
+    left.key.data = memcpy(key, left.key.data, left.key.size);
+    entry_drop(table, part, entry);
+    if (left.keep_ms == 0)
+        left.keep_ms = extra_keep_ms(table, &left);
+    if (left.keep_ms > 0)
+        entry_add(table, part, &left, hash_of(table, left.key), now_ms);
+}
+
+static place place_lock(record_table *table, span key, uint64_t now_ms) {
+    place at = place_of(table, key);
+    shard *part = &at.slice->part;
+    at.entry = shard_find(part, key, at.hash);
+    record held = at.entry ? view_of(table, part, at.entry, now_ms) : (record){0};
+    if (at.entry && held.keep_ms == 0 && extra_keep_ms(table, &held) > 0) {
+        expire(table, part, at.entry, now_ms); /* ahead of the sweep */
+        at.entry = shard_find(part, key, at.hash);
+        held = at.entry ? view_of(table, part, at.entry, now_ms) : (record){0};
+    }
+    if (still_counts(table, &held))
+        at.held = held;
+    return at;
 }
 
 static size_t total_bytes(const record_table *table) {
@@ -283,6 +337,39 @@ void table_advance_clock(record_table *table, uint64_t clock) {
     raise_to(&table->clock, clock);
 }
 
+bool table_has_seen_future(const record_table *table, uint8_t id, uint64_t wall_ms) {
+    return MAX(table->latest[id], table->floors[id]) >> RECORD_CLOCK_COUNTER_BITS > wall_ms;
+}
+
+/* The clock of a revocation of all is an epoch of sessions, as TABLE_HISTORY's is; see
+ * revocations.h. */
+static bool starts_epoch(span key) {
+    return key.size == 1 && record_table_of(key) == TABLE_REVOCATIONS;
+}
+
+/* The latest clock that a write to this key must overtake. */
+static uint64_t clock_to_overtake(const record_table *table, const place *at, span key) {
+    uint8_t id = record_table_of(key);
+    uint64_t least = MAX(at->entry ? at->entry->clock : 0, table->floors[id]);
+    if (id == TABLE_FLOORS && key.size == FLOOR_KEY_SIZE)
+        return MAX(least, table->latest[record_table_of(span_after(key, 1))]);
+    return starts_epoch(key) ? MAX(least, table->latest[TABLE_HISTORY]) : least;
+}
+
+static record_version next_version(record_table *table, const place *at, span key,
+                                   uint64_t wall_ms) {
+    uint64_t wall_clock = wall_ms << RECORD_CLOCK_COUNTER_BITS, last = table->clock;
+    if (last >> RECORD_CLOCK_COUNTER_BITS > wall_ms + CLOCK_LEAD_MAX_MS)
+        atomic_compare_exchange_strong(&table->clock, &last, wall_clock);
+    table_advance_clock(table, wall_clock);
+    uint64_t clock = ++table->clock, least = clock_to_overtake(table, at, key) + 1;
+    clock = MAX(clock, least);
+    if (starts_epoch(key)) /* two nodes that overtake one epoch must not begin the same one */
+        clock += XXH3_64bits_withSeed(NULL, 0, table->writer) % (1 << RECORD_CLOCK_COUNTER_BITS);
+    raise_to(&table->latest[record_table_of(key)], clock);
+    return (record_version){clock, table->writer};
+}
+
 static void note_floor(record_table *table, const record *item) {
     if (record_table_of(item->key) != TABLE_FLOORS || item->key.size != FLOOR_KEY_SIZE)
         return;
@@ -305,7 +392,7 @@ static void apply_purge_floors(record_table *table, const record *item, uint64_t
         table_slice *slice = slice_lock(table, i);
         LIST_EACH (link, &slice->part.arrivals[RECORD_SYSTEM]) {
             shard_entry *entry = CONTAINER_OF(link, shard_entry, arrival);
-            record held = shard_view(&slice->part, entry, now_ms);
+            record held = view_of(table, &slice->part, entry, now_ms);
             if (purge_floors_void(&table->purge_floors, &held))
                 entry_drop(table, &slice->part, entry);
         }
@@ -372,8 +459,7 @@ static table_result write_own(record_table *table, record item, bool needs_live,
     place at = place_lock(table, item.key, time.now_ms);
     table_result result = TABLE_ABSENT;
     if (!needs_live || at.held.ttl_ms > 0) {
-        table_advance_clock(table, time.wall_ms << RECORD_CLOCK_COUNTER_BITS);
-        item.version = (record_version){++table->clock, table->writer};
+        item.version = next_version(table, &at, item.key, time.wall_ms);
         result = place_store(table, &at, &item, true, time.now_ms);
     }
     slice_unlock(at.slice);
@@ -428,7 +514,7 @@ static table_result merge(record_table *table, const record *incoming, bool is_a
         return TABLE_INVALID;
     if (!still_counts(table, incoming) || table_purge_is_void(table, incoming))
         return TABLE_STALE;
-    table_advance_clock(table, incoming->version.clock);
+    raise_to(&table->latest[record_table_of(incoming->key)], incoming->version.clock);
 
     record item = *incoming;
     if (item.ttl_ms == 0)
@@ -440,7 +526,7 @@ static table_result merge(record_table *table, const record *incoming, bool is_a
     else if (at.held.keep_ms == 0 || record_version_is_later(item.version, at.held.version))
         result = place_store(table, &at, &item, false, now_ms);
     else if (record_version_is_later(at.held.version, item.version))
-        shard_keep_until(&at.slice->part, at.entry, now_ms + item.keep_ms);
+        shard_keep_until(&at.slice->part, at.entry, now_ms + table->lost_ms + item.keep_ms);
     slice_unlock(at.slice);
 
     if (result == TABLE_STORED) {
@@ -494,7 +580,7 @@ void table_visit(record_table *table, uint8_t id, uint64_t now_ms, table_visitor
         table_slice *slice = slice_lock(table, i);
         LIST_EACH (link, &slice->part.arrivals[kind]) {
             record item =
-                shard_view(&slice->part, CONTAINER_OF(link, shard_entry, arrival), now_ms);
+                view_of(table, &slice->part, CONTAINER_OF(link, shard_entry, arrival), now_ms);
             if (record_table_of(item.key) == id && item.ttl_ms > 0 && still_counts(table, &item))
                 visit(context, &item);
         }
@@ -518,7 +604,7 @@ bool table_walk_step(record_table *table, table_walk *walk, size_t most_bytes, u
         while (walk->hash < end && passed <= most_bytes) {
             hash_search search = shard_search_on(part, &walk->hash);
             for (const shard_entry *entry; (entry = hash_search_next(&search));) {
-                record item = shard_view(part, entry, now_ms);
+                record item = view_of(table, part, entry, now_ms);
                 passed += WALK_ENTRY_COST;
                 if ((walk->classes & TABLE_CLASS_BIT(record_class_of(item.key))) &&
                     still_counts(table, &item)) {
@@ -550,20 +636,10 @@ static size_t drop_purged(record_table *table, table_slice *slice) {
     return count;
 }
 
-/* A value that runs out before its record's time to be kept leaves a tombstone. */
-static void expire(record_table *table, shard *part, shard_entry *entry, uint64_t now_ms) {
-    record left = shard_view(part, entry, now_ms);
-    char key[RECORD_KEY_MAX];
-    left.key.data = memcpy(key, left.key.data, left.key.size);
-    entry_drop(table, part, entry);
-    if (left.keep_ms > 0)
-        entry_add(table, part, &left, hash_of(table, left.key), now_ms);
-}
-
 /* Returns how many entries it looked at. */
 static size_t slice_tidy(record_table *table, table_slice *slice, uint64_t now_ms) {
     size_t work = drop_purged(table, slice);
-    for (shard_entry *due; (due = shard_first_due(&slice->part, now_ms)); work++)
+    for (shard_entry *due; (due = shard_first_due(&slice->part, now_ms + table->lost_ms)); work++)
         expire(table, &slice->part, due, now_ms);
     return work;
 }

@@ -45,7 +45,21 @@ typedef struct table_pin {
 void table_pin_key(record_table *table, table_pin *pin, span key);
 void table_unpin(record_table *table, table_pin *pin);
 
-/* Makes this node's writes from now on later than `clock`. */
+/* While this is set, state that runs out leaves a tombstone for as long as an earlier value of its
+ * key could live, on a repository that is out of sight. These take at most a sixteenth of the
+ * budget. Starts as false. */
+void table_set_keeps_tombstones(record_table *table, bool keeps);
+
+/* Ages every record by time that the caller's clock did not count. */
+void table_lose_time(record_table *table, uint64_t lost_ms);
+
+/* For a process that may be a copy of another. */
+void table_set_writer(record_table *table, uint32_t writer);
+
+/* Whether some record of a virtual table, or its purge, has had a version from after `wall_ms`. */
+bool table_has_seen_future(const record_table *table, uint8_t id, uint64_t wall_ms);
+
+/* Makes this node's writes later than `clock`, for as long as that is near its time of day. */
 void table_advance_clock(record_table *table, uint64_t clock);
 
 /* GET: appends a live record's value to `value`, which may be NULL. */
@@ -56,7 +70,9 @@ bool table_get(record_table *table, span key, uint64_t now_ms, buffer *value);
 bool table_read(record_table *table, span key, uint64_t now_ms, record *found, buffer *value);
 
 /* This node's own writes. Each stamps a new version and, if it stores, fills `written` with the
- * record to replicate, which points into the arguments. ADD replaces; UPDATE needs a live record.
+ * record to replicate, which points into the arguments. The version is the time of day, or just
+ * later than that of the record or the purge that it follows. Other records do not raise it, so a
+ * wrong clock's versions do not spread. ADD replaces; UPDATE needs a live record.
  */
 table_result table_add(record_table *table, span key, span value, uint64_t ttl_ms, table_time time,
                        record *written);

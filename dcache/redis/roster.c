@@ -303,6 +303,7 @@ void redis_roster_visit(const redis_roster *roster, tier_member_visitor *visit, 
     for (size_t i = 0; i < count; i++) {
         farm_member member = entries[i].member;
         member.heard_ms += unheard_ms;
+        member.has_left = entries[i].has_left;
         if (entries[i].has_left || member.heard_ms >= DEAD_MS)
             member.state = FARM_DEAD;
         else if (member.heard_ms >= SUSPECT_MS)

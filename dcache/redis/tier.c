@@ -373,6 +373,7 @@ static tier_status tier_report(second_tier *interface) {
         .acknowledges = is_up,
         .answers = is_up,
         .holds_state = true,
+        .clock_offset_ms = tier->keyspaces[0]->roster.clock_lead_ms,
         .state_room_bytes = SIZE_MAX,
         .trouble = redis_cluster_trouble(tier->cluster),
         .changing_key = has_two_keys && !(keyspace_is_whole(tier, 0) && keyspace_is_whole(tier, 1)),

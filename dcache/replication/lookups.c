@@ -1,6 +1,7 @@
 #include "dcache/replication/lookups.h"
 
 #include "base/core/memory.h"
+#include "dcache/replication/notes.h"
 #include "dcache/replication/wire_record.h"
 
 enum {
@@ -10,7 +11,6 @@ enum {
     TRIES_BEFORE_PEERS = 2, /* the repositories may have died a moment ago */
     MISS_STANDS_MS = 200,   /* after this, one "missing" ends the wait for the others */
     LOOK_UP_MS = 2000,
-    CONFIRMATION_MS = 2000,
 };
 
 _Static_assert(RECORD_VALUE_MAX <= 64 * PART_SIZE, "a part has a bit in 64");
@@ -22,6 +22,7 @@ typedef struct look_up {
     uint64_t id;
     tier_ticket ticket;
     uint64_t begun_ms, retry_ms;
+    uint64_t path_ms; /* the longest round trip to those asked, with some margin */
     unsigned tries;
     bool asks_peers;
     ARRAY_OF(const member *) lacking; /* those who have said so */
@@ -35,29 +36,6 @@ typedef struct look_up {
     size_t key_size;
     char key[];
 } look_up;
-
-typedef struct pending_confirmation {
-    list link;
-    member *asker;
-    uint64_t id, until_ms;
-    record_version version;
-    size_t key_size;
-    char key[];
-} pending_confirmation;
-
-#define NOTE_OF(note_id, FIELD, field, value)                                                      \
-    (&(Replica__Note){.base = PROTOBUF_C_MESSAGE_INIT(&replica__note__descriptor),                 \
-                      .id = (note_id),                                                             \
-                      .body_case = REPLICA__NOTE__BODY_##FIELD,                                    \
-                      .field = (value)})
-
-static void send_note(replicator *self, member *to, const Replica__Note *note) {
-    uint8_t packed[PIECE_SIZE_MAX];
-    ASSERT(replica__note__get_packed_size(note) <= sizeof packed);
-    size_t size = replica__note__pack(note, packed);
-    communicator_send_note(self->net, to, span_make(packed, size));
-    explicit_bzero(packed, size);
-}
 
 static size_t part_count(size_t value_size) {
     return MAX((value_size + PART_SIZE - 1) / PART_SIZE, 1);
@@ -109,11 +87,16 @@ static void ask(replicator *self, look_up *search) {
     query.parts_held = search->parts_held;
     query.clock = search->version.clock;
     query.writer = search->version.writer;
+    query.stamp = communicator_stamp(self->net);
     member_list members = communicator_members(self->net);
+    search->path_ms = 0;
     for (size_t i = 0; i < members.count; i++)
-        if (is_awaited(search, members.items[i]))
-            send_note(self, members.items[i], NOTE_OF(search->id, LOOK_UP, look_up, &query));
-    search->retry_ms = self->now_ms + ((uint64_t)RETRY_MS << search->tries++ / QUICK_TRIES);
+        if (is_awaited(search, members.items[i])) {
+            note_send(self, members.items[i], NOTE_OF(search->id, LOOK_UP, look_up, &query));
+            search->path_ms = MAX(search->path_ms, members.items[i]->round_trip_ms * 5 / 4);
+        }
+    search->retry_ms =
+        self->now_ms + search->path_ms + ((uint64_t)RETRY_MS << search->tries++ / QUICK_TRIES);
     self->lookups.retry_ms = MIN(self->lookups.retry_ms, search->retry_ms);
 }
 
@@ -141,9 +124,13 @@ static void advance_look_up(replicator *self, look_up *search) {
     if (!has_miss && !has_hit && (has_waited_enough || !awaits_anyone(self, search)))
         search->asks_peers = true;
 
-    if (!awaits_anyone(self, search) || age_ms >= LOOK_UP_MS ||
-        (has_miss && !has_hit && age_ms >= MISS_STANDS_MS)) {
+    /* One repository may have missed what another has acknowledged. */
+    bool needs_all = self->expects_repository && !is_for_session(search);
+    if (!awaits_anyone(self, search) ||
+        (has_miss && !has_hit && !needs_all && age_ms >= search->path_ms + MISS_STANDS_MS)) {
         finish(self, search, is_missing(self, search) ? TIER_MISSING : TIER_UNAVAILABLE);
+    } else if (age_ms >= LOOK_UP_MS) {
+        finish(self, search, TIER_UNAVAILABLE);
     } else if (self->now_ms >= search->retry_ms) {
         ask(self, search);
     } else {
@@ -206,7 +193,7 @@ static bool take_part(look_up *search, const Replica__Found *found) {
 }
 
 static void take_found(replicator *self, look_up *search, const Replica__Found *found) {
-    if (!found->record || !take_part(search, found))
+    if (!found->record || communicator_doubts_time(self->net) || !take_part(search, found))
         return;
     record item = wire_record_read(found->record, 0);
     item.key = span_make(search->key, search->key_size);
@@ -222,8 +209,11 @@ static void answer_look_up(replicator *self, member *from, uint64_t id,
     span key = span_of_field(query->key);
     buffer value = {0};
     record item;
+    communicator_take_stamp(self->net, from->id, query->stamp);
+    if (communicator_doubts_time(self->net))
+        return;
     if (key.size == 0 || !table_read(self->host->table, key, self->now_ms, &item, &value)) {
-        send_note(self, from, NOTE_OF(id, MISSING, missing, true));
+        note_send(self, from, NOTE_OF(id, MISSING, missing, true));
         return;
     }
     record_version asked = {query->clock, query->writer};
@@ -237,92 +227,23 @@ static void answer_look_up(replicator *self, member *from, uint64_t id,
         span rest = span_after(item.value, (size_t)found.part * PART_SIZE);
         written.value = field_of_span(span_first(rest, PART_SIZE));
         if (!(parts_held >> found.part & 1))
-            send_note(self, from, NOTE_OF(id, FOUND, found, &found));
+            note_send(self, from, NOTE_OF(id, FOUND, found, &found));
     }
     buffer_free_secret(&value);
 }
 
-/* Confirmations. */
-
-void lookups_ask_in_force(replicator *self, span key, record_version version, tier_ticket ticket) {
-    Replica__Record query = wire_record_of(&(record){.key = key, .version = version});
-    member_list members = communicator_members(self->net);
-    for (size_t i = 0; i < members.count; i++)
-        if (members.items[i]->state != MEMBER_DEAD)
-            send_note(self, members.items[i], NOTE_OF(ticket, IS_IN_FORCE, is_in_force, &query));
-    communicator_announce(self->net);
-}
-
-static void free_confirmation(lookup_state *lookups, pending_confirmation *pending) {
-    list_remove(&pending->link);
-    lookups->confirmation_count--;
-    free(pending);
-}
-
-static void queue_confirmation(replicator *self, member *from, uint64_t id,
-                               const Replica__Record *query) {
-    lookup_state *lookups = &self->lookups;
-    span key = span_of_field(query->key);
-    if (key.size == 0)
-        return;
-    if (lookups->confirmation_count == CONFIRMATIONS_MAX) /* its asker will ask again */
-        free_confirmation(lookups,
-                          CONTAINER_OF(lookups->confirmations.next, pending_confirmation, link));
-    pending_confirmation *pending = memory_alloc(sizeof *pending + key.size);
-    *pending = (pending_confirmation){.asker = from,
-                                      .id = id,
-                                      .until_ms = self->now_ms + CONFIRMATION_MS,
-                                      .version = {query->clock, query->writer},
-                                      .key_size = key.size};
-    memcpy(pending->key, key.data, key.size);
-    list_push_back(&lookups->confirmations, &pending->link);
-    lookups->confirmation_count++;
-}
-
-static void send_confirmations(replicator *self) {
-    LIST_EACH (link, &self->lookups.confirmations) {
-        pending_confirmation *pending = CONTAINER_OF(link, pending_confirmation, link);
-        bool in_force = self->host->is_in_force(
-            self->host, span_make(pending->key, pending->key_size), pending->version);
-        if (in_force)
-            send_note(self, pending->asker, NOTE_OF(pending->id, IN_FORCE, in_force, true));
-        if (in_force || self->now_ms >= pending->until_ms)
-            free_confirmation(&self->lookups, pending);
-    }
-}
-
-/* Look-ups and confirmations alike. */
-
-void lookups_take_note(replicator *self, member *from, span packed) {
-    const Replica__Note *note = decoder_unpack(&self->scratch, &replica__note__descriptor, packed);
-    look_up *search = note ? find_look_up(self, note->id) : NULL;
-    switch (note ? note->body_case : REPLICA__NOTE__BODY__NOT_SET) {
-    case REPLICA__NOTE__BODY_LOOK_UP:
+void lookups_take_note(replicator *self, member *from, const Replica__Note *note) {
+    look_up *search = find_look_up(self, note->id);
+    if (note->body_case == REPLICA__NOTE__BODY_LOOK_UP)
         answer_look_up(self, from, note->id, note->look_up);
-        break;
-    case REPLICA__NOTE__BODY_FOUND:
-        if (search)
-            take_found(self, search, note->found);
-        break;
-    case REPLICA__NOTE__BODY_MISSING:
-        if (search)
-            take_missing(self, search, from);
-        break;
-    case REPLICA__NOTE__BODY_IS_IN_FORCE:
-        queue_confirmation(self, from, note->id, note->is_in_force);
-        break;
-    case REPLICA__NOTE__BODY_IN_FORCE:
-        self->host->confirm(self->host, note->id, from->id);
-        break;
-    default: /* a later release's addition */
-        break;
-    }
-    decoder_reset(&self->scratch);
+    else if (search && note->body_case == REPLICA__NOTE__BODY_FOUND)
+        take_found(self, search, note->found);
+    else if (search && note->body_case == REPLICA__NOTE__BODY_MISSING)
+        take_missing(self, search, from);
 }
 
 void lookups_run(replicator *self, uint64_t *deadline_ms) {
     lookup_state *lookups = &self->lookups;
-    send_confirmations(self);
     if (self->now_ms >= lookups->retry_ms || list_is_empty(&lookups->in_flight)) {
         lookups->retry_ms = NO_DEADLINE;
         LIST_EACH (link, &lookups->in_flight) {
@@ -333,11 +254,6 @@ void lookups_run(replicator *self, uint64_t *deadline_ms) {
 }
 
 void lookups_forget_member(replicator *self, const member *who) {
-    LIST_EACH (link, &self->lookups.confirmations) {
-        pending_confirmation *pending = CONTAINER_OF(link, pending_confirmation, link);
-        if (pending->asker == who)
-            free_confirmation(&self->lookups, pending);
-    }
     LIST_EACH (link, &self->lookups.in_flight) {
         look_up *search = CONTAINER_OF(link, look_up, link);
         for (size_t i = search->lacking.count; i-- > 0;)
@@ -348,15 +264,11 @@ void lookups_forget_member(replicator *self, const member *who) {
 
 void lookups_init(lookup_state *lookups) {
     list_init(&lookups->in_flight);
-    list_init(&lookups->confirmations);
 }
 
 void lookups_free(lookup_state *lookups) {
     LIST_EACH (link, &lookups->in_flight) {
         free_look_up(lookups, CONTAINER_OF(link, look_up, link));
-    }
-    LIST_EACH (link, &lookups->confirmations) {
-        free_confirmation(lookups, CONTAINER_OF(link, pending_confirmation, link));
     }
     free(lookups->by_id);
 }

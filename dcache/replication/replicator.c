@@ -1,13 +1,15 @@
 #include "dcache/replication/replicator.h"
 
 #include "base/core/memory.h"
+#include "dcache/replication/confirmations.h"
 #include "dcache/replication/lookups.h"
 #include "dcache/replication/sync_plan.h"
 #include "dcache/replication/writes.h"
 
-#include <stdio.h>
-
 enum { SCARCE_ROOM_BYTES = 16 * RECORD_VALUE_MAX };
+
+/* When a whole farm starts, a repository that nobody has listed may come this much later. */
+enum { STARTING_MS = 10 * 60 * 1000 };
 
 /* Listening to the communicator. */
 
@@ -18,8 +20,16 @@ static delivery on_message(void *context, member *from, span message, uint64_t a
     return writes_apply(self, message, age_ms);
 }
 
-static void on_note(void *context, member *from, span note) {
-    lookups_take_note(context, from, note);
+static void on_note(void *context, member *from, span packed) {
+    replicator *self = context;
+    const Replica__Note *note = decoder_unpack(&self->scratch, &replica__note__descriptor, packed);
+    if (note && note->body_case == REPLICA__NOTE__BODY_IS_IN_FORCE)
+        confirmations_take_request(self, from, note);
+    else if (note && note->body_case == REPLICA__NOTE__BODY_IN_FORCE)
+        confirmations_take_answer(self, from, note);
+    else if (note)
+        lookups_take_note(self, from, note);
+    decoder_reset(&self->scratch);
 }
 
 static void on_broadcast(void *context, member *from, uint32_t kind, span payload,
@@ -44,7 +54,10 @@ static void on_changed(void *context, member *who) {
 static void on_forgotten(void *context, member *who) {
     replicator *self = context;
     self->members_changed = true;
+    if (self->observer.forgotten)
+        self->observer.forgotten(self->observer.context, who);
     lookups_forget_member(self, who);
+    confirmations_forget(&self->requests, who);
     sync_plan_forget_member(self, who);
 }
 
@@ -54,13 +67,18 @@ replicator *replicator_create(tier_host *host, const communicator_settings *sett
     self->observer = settings->listener;
     self->status.state_room_bytes = self->posted_room_bytes = SIZE_MAX;
     settings->ports.random(settings->ports.context, &self->jitter, sizeof self->jitter);
+    self->expects_repository = settings->expects_repository;
     lookups_init(&self->lookups);
+    list_init(&self->requests.waiting);
     sync_plan_init(&self->plan);
 
     communicator_settings listened = *settings;
     listened.listener = (communicator_listener){on_message, on_note,      on_broadcast, on_missed,
                                                 on_changed, on_forgotten, self};
     self->net = communicator_create(&listened);
+    self->started_ms = communicator_stamp(self->net);
+    self->status.has_repository = communicator_knows_repository(self->net);
+    host->id = communicator_own_id(self->net);
     return self;
 }
 
@@ -73,6 +91,7 @@ void replicator_stop(replicator *self, uint64_t now_ms) {
 void replicator_destroy(replicator *self) {
     communicator_destroy(self->net);
     lookups_free(&self->lookups);
+    confirmations_forget(&self->requests, NULL);
     writes_free(&self->outgoing);
     decoder_free(&self->scratch);
     free(self);
@@ -107,6 +126,30 @@ static bool may_evict_state(const replicator *self) {
     return may_evict;
 }
 
+static void note_silent_seed(void *knows_past, const address *at) {
+    (void)at;
+    *(bool *)knows_past = false;
+}
+
+/* What the repositories may hold that this node lacks. */
+static void judge_repositories(const replicator *self, tier_status *status) {
+    bool is_repository = self->host->role == FARM_REPOSITORY, one_is_alive = false;
+    bool has_caught_up = is_repository || status->source == FARM_SOURCE_SECOND_TIER;
+    status->has_repository = communicator_knows_repository(self->net);
+    status->knows_past = has_caught_up;
+    member_list members = communicator_members(self->net);
+    for (size_t i = 0; i < members.count; i++)
+        if (members.items[i]->is_repository) {
+            one_is_alive |= members.items[i]->state == MEMBER_ALIVE;
+            status->knows_past &= members.items[i]->state == MEMBER_ALIVE;
+        }
+    communicator_visit_silent_seeds(self->net, note_silent_seed, &status->knows_past);
+    status->may_lack_state = self->expects_repository ? !is_repository || one_is_alive
+                                                      : status->has_repository && !has_caught_up;
+    if (!status->trouble && self->expects_repository && !is_repository && !one_is_alive)
+        status->trouble = "farm.second_tier is `repositories`, and none is alive";
+}
+
 static void update_status(replicator *self) {
     tier_status status = {.ready = self->plan.is_ready,
                           .source = self->plan.source,
@@ -126,29 +169,24 @@ static void update_status(replicator *self) {
             status.state_room_bytes = MIN(status.state_room_bytes, who->notice.room_bytes);
         }
     }
+    judge_repositories(self, &status);
     self->status = status;
     self->members_changed = false;
     self->host->changed(self->host);
 }
 
 tier_status replicator_status(const replicator *self) {
-    return self->status;
+    tier_status status = self->status;
+    status.knows_past &= self->now_ms >= self->started_ms + STARTING_MS;
+    return status;
 }
 
 void replicator_visit_members(const replicator *self, uint64_t now_ms, tier_member_visitor *visit,
                               void *context) {
-    static const farm_member_state states[] = {
-        [MEMBER_ALIVE] = FARM_ALIVE, [MEMBER_SUSPECT] = FARM_SUSPECT, [MEMBER_DEAD] = FARM_DEAD};
     member_list members = communicator_members(self->net);
     for (size_t i = 0; i < members.count; i++) {
-        const member *who = members.items[i];
-        farm_member shown = {.id = who->id,
-                             .role = who->is_repository ? FARM_REPOSITORY : FARM_PROXY,
-                             .state = states[who->state],
-                             .at = who->at,
-                             .lag = communicator_lag(who),
-                             .heard_ms = now_ms - MIN(who->heard_ms, now_ms)};
-        snprintf(shown.name, sizeof shown.name, "%s", who->name);
+        farm_member shown = farm_member_of(members.items[i], now_ms);
+        shown.lag = communicator_lag(members.items[i]);
         visit(context, &shown);
     }
 }
@@ -168,14 +206,29 @@ static void post_notice(replicator *self) {
     communicator_set_notice(self->net, (member_notice){is_ready, self->plan.news, room_bytes});
 }
 
+/* After a jump in time, streams may be copies too, and the farm may have moved on. */
+static void follow_time(replicator *self) {
+    communicator_check_time(self->net, self->now_ms);
+    table_lose_time(self->host->table, communicator_take_lost_time(self->net));
+    uint64_t id = communicator_own_id(self->net);
+    if (id == self->host->id)
+        return;
+    self->host->id = id;
+    self->members_changed = true;
+    sync_plan_start_over(self);
+}
+
 uint64_t replicator_run(replicator *self, uint64_t now_ms) {
     uint64_t deadline_ms = NO_DEADLINE;
     self->now_ms = now_ms;
+    follow_time(self);
     /* No timer holds a write back. A batch grows only while it would have to queue anyway. */
     if (!communicator_is_backlogged(self->net))
         writes_publish(self);
     lookups_run(self, &deadline_ms);
-    sync_plan_run(self, &deadline_ms);
+    confirmations_run(self);
+    if (!communicator_doubts_time(self->net))
+        sync_plan_run(self, &deadline_ms);
     post_notice(self);
     communicator_settle(self->net, self->host->saved_mark);
 
@@ -200,5 +253,5 @@ void replicator_look_up(replicator *self, span key, tier_ticket ticket, uint64_t
 
 void replicator_ask_in_force(replicator *self, span key, record_version version,
                              tier_ticket ticket) {
-    lookups_ask_in_force(self, key, version, ticket);
+    confirmations_ask(self, key, version, ticket);
 }

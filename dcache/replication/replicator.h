@@ -10,8 +10,8 @@
 
 typedef struct replicator replicator;
 
-/* Makes a communicator from `settings` and listens to it. If their listener has `message` and
- * `missed`, as the simulator's does, those are told first. Does not use `host->loop`. */
+/* Makes a communicator from `settings` and listens to it. If their listener has `message`, `missed`
+ * and `forgotten`, as the simulator's does, those are told first. Does not use `host->loop`. */
 replicator *replicator_create(tier_host *host, const communicator_settings *settings);
 
 /* Closes the streams. Call it before the driver destroys them, and replicator_destroy after. */

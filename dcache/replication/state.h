@@ -2,7 +2,8 @@
  *
  *     replicator.c  listens to the communicator, and reports to the host
  *     writes.c      batches our writes and checks their acknowledgements; applies the others'
- *     lookups.c     look-ups and confirmations
+ *     lookups.c     look-ups
+ *     confirmations.c  whether a revocation or a purge is in force on each member
  *     sync_plan.c   with whom to compare tables, when, and when that makes this node ready
  *     sync.c        one comparison and repair, over a stream
  */
@@ -14,6 +15,8 @@
 #include "dcache/replication/sync.h"
 #include "dcache/tier/second_tier.h"
 
+#include <stdio.h>
+
 typedef struct replicator replicator;
 
 enum { LOOK_UPS_MAX = 4096, CONFIRMATIONS_MAX = 256 };
@@ -23,10 +26,13 @@ typedef struct lookup_state {
     struct look_up **by_id; /* a ring of LOOK_UPS_MAX; NULL until the first look-up */
     uint64_t last_id;
     uint64_t retry_ms;
-
-    list confirmations; /* requests that we answer once the write is in force here */
-    size_t confirmation_count;
 } lookup_state;
+
+/* Those that we answer once the write is in force here. */
+typedef struct confirmation_requests {
+    list waiting;
+    size_t count;
+} confirmation_requests;
 
 enum { BATCH_RECORDS_MAX = 64 }; /* a verdict has a bit for each */
 
@@ -63,12 +69,14 @@ struct replicator {
     tier_host *host;
     communicator *net;
     communicator_listener observer;
-    uint64_t now_ms;
+    bool expects_repository;
+    uint64_t started_ms, now_ms;
     random_sequence jitter;
     decoder scratch;
 
     writes outgoing;
     lookup_state lookups;
+    confirmation_requests requests;
     sync_plan plan;
 
     bool members_changed;
@@ -93,4 +101,21 @@ static inline bool member_is_responsive(const member *who) {
 /* Whether a write is safe only once this member has it. */
 static inline bool member_must_store(const replicator *self, const member *who) {
     return who->is_repository || !communicator_knows_repository(self->net);
+}
+
+/* All but its lag. */
+static inline farm_member farm_member_of(const member *who, uint64_t now_ms) {
+    static const farm_member_state states[] = {
+        [MEMBER_ALIVE] = FARM_ALIVE, [MEMBER_SUSPECT] = FARM_SUSPECT, [MEMBER_DEAD] = FARM_DEAD};
+    farm_member shown = {.id = who->id,
+                         .role = who->is_repository ? FARM_REPOSITORY : FARM_PROXY,
+                         .state = states[who->state],
+                         .at = who->at,
+                         .heard_ms = now_ms - MIN(who->heard_ms, now_ms),
+                         .has_left = who->has_left,
+                         .round_trip_is_settled = who->round_trip_is_settled,
+                         .round_trip_ms = who->round_trip_ms,
+                         .clock_offset_ms = who->clock_offset_ms};
+    snprintf(shown.name, sizeof shown.name, "%s", who->name);
+    return shown;
 }

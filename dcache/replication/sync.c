@@ -61,12 +61,18 @@ static void note_progress(sync_session *session, uint64_t now_ms) {
     session->progress_ms = now_ms;
 }
 
+static void send_stamped(sync_session *session, Replica__Sync *message) {
+    message->sender = session->own_id;
+    message->stamp = session->stamp;
+    stream_send(session->connection, &message->base);
+}
+
 static void send_step(sync_session *session, Replica__Sync__Step step) {
     Replica__Sync message = REPLICA__SYNC__INIT;
     message.step = step;
     if (step == REPLICA__SYNC__STEP__PULL)
         message.wanted = field_of_span(span_make(session->differing, TABLE_SLICES));
-    stream_send(session->connection, &message.base);
+    send_stamped(session, &message);
 }
 
 /* Records. */
@@ -264,7 +270,7 @@ static void send_digests(sync_session *session, const sync_context *node) {
     message.n_digests = SYNC_DIGEST_COUNT;
     message.digests = digests;
     message.whole_classes = node->whole_classes;
-    stream_send(session->connection, &message.base);
+    send_stamped(session, &message);
 }
 
 static void take_as_answerer(sync_session *session, const Replica__Sync *message,
@@ -313,8 +319,12 @@ static void take_messages(sync_session *session, const sync_context *node) {
         const Replica__Sync *message =
             decoder_unpack(&session->scratch, &replica__sync__descriptor, packed);
         note_progress(session, node->now_ms);
+        if (message)
+            communicator_take_stamp(node->net, message->sender, message->stamp);
         if (!message)
             fail(session, "it broke the protocol");
+        else if (communicator_doubts_time(node->net))
+            fail(session, "time has jumped on this node");
         else if (session->is_caller)
             take_as_caller(session, message, node);
         else
@@ -331,6 +341,8 @@ void sync_run(sync_session *session, const sync_context *node, uint64_t *deadlin
     /* First, because records that have waited this long would come with too much time left. */
     if (node->now_ms >= expiry_ms(session))
         fail(session, "no answer in time");
+    session->own_id = communicator_own_id(node->net);
+    session->stamp = communicator_stamp(node->net);
     take_messages(session, node);
     if (sync_has_ended(session))
         return;

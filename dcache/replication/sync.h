@@ -5,8 +5,8 @@
 #pragma once
 
 #include "base/core/list.h"
+#include "communicator/communicator.h"
 #include "communicator/decoder.h"
-#include "communicator/stream.h"
 #include "dcache/records/table.h"
 
 enum { SYNC_DIGEST_COUNT = TABLE_SLICES * RECORD_CLASS_COUNT };
@@ -36,6 +36,7 @@ typedef struct sync_session {
     list link; /* its owner's */
     stream *connection;
     record_table *table;
+    uint64_t own_id, stamp; /* for what it sends in this run */
     bool is_caller, calls_repository;
     sync_scope scope;
 
@@ -61,8 +62,9 @@ typedef struct sync_session {
 typedef struct sync_context {
     uint64_t now_ms;
     unsigned whole_classes;
-    bool is_urgent; /* the caller is not ready yet, so it wastes no time on making sure */
-    bool is_busy;   /* a caller that begins now is sent away */
+    communicator *net; /* for time stamps */
+    bool is_urgent;    /* the caller is not ready yet, so it wastes no time on making sure */
+    bool is_busy;      /* a caller that begins now is sent away */
 } sync_context;
 
 /* Each takes over the stream. */

@@ -143,6 +143,11 @@ void sync_plan_stop(sync_plan *plan) {
     }
 }
 
+void sync_plan_start_over(replicator *self) {
+    sync_plan_stop(&self->plan);
+    want(&self->plan, &self->plan.with_sources, (sync_scope){TABLE_EVERY_CLASS, LASTING_CLASSES});
+}
+
 static unsigned whole_classes(const replicator *self) {
     table_usage usage = table_measure(self->host->table);
     if (usage.evictions == 0)
@@ -426,7 +431,8 @@ static void plan_calls(replicator *self) {
 void sync_plan_run(replicator *self, uint64_t *deadline_ms) {
     sync_plan *plan = &self->plan;
     if (plan->call || !list_is_empty(&plan->answers)) {
-        sync_context context = {self->now_ms, whole_classes(self), .is_urgent = !plan->is_ready};
+        sync_context context = {self->now_ms, whole_classes(self), .net = self->net,
+                                .is_urgent = !plan->is_ready};
         run_answers(self, &context, deadline_ms);
         if (plan->call)
             run_call(self, &context, deadline_ms);

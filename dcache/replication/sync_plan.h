@@ -20,6 +20,9 @@ void sync_plan_forget_member(replicator *self, member *who);
 void sync_plan_note_missed(replicator *self, member *who);
 void sync_plan_note_unsent(replicator *self);
 
+/* Ends every session too, and then compares everything with the sources. */
+void sync_plan_start_over(replicator *self);
+
 void sync_plan_accept(replicator *self, stream *connection);
 
 /* Runs the sessions, begins one that is due, and lowers the deadline to the next. */

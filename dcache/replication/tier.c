@@ -114,11 +114,12 @@ second_tier *repository_tier_open(tier_host *host, const farm_options *options,
     }
     communicator_settings node = {.name = host->name,
                                   .is_repository = host->role == FARM_REPOSITORY,
+                                  .expects_repository =
+                                      options->second_tier == SECOND_TIER_REPOSITORIES,
                                   .advertised = options->advertise,
                                   .group = options->multicast,
                                   .keys = keys,
                                   .ports = transport_ports(tier->driver)};
     tier->core = replicator_create(host, &node);
-    host->id = communicator_own_id(replicator_communicator(tier->core));
     return &tier->base;
 }

@@ -101,8 +101,8 @@ static tally count_receipts(const replicator *self, const awaited *write, bool i
             continue;
         uint64_t verdict;
         receipt given = communicator_receipt(who, write->range, &verdict);
-        bool disk_is_slow =
-            given == RECEIPT_DELIVERED && self->now_ms >= write->published_ms + SLOW_DISK_MS;
+        bool disk_is_slow = given == RECEIPT_DELIVERED &&
+                            self->now_ms >= write->published_ms + who->round_trip_ms + SLOW_DISK_MS;
         if (given == RECEIPT_SETTLED || (given == RECEIPT_DELIVERED && !is_durable)) {
             count.kept++;
             count.refused |= verdict;

@@ -23,4 +23,15 @@ typedef struct farm_member {
     address at;        /* no address for a node that knows only Redis */
     uint64_t lag;      /* its datagrams that we lack, or ours that it has not acknowledged */
     uint64_t heard_ms; /* since it was last heard */
+    bool has_left;     /* it is dead because it said farewell */
+    bool round_trip_is_settled; /* it rests on several samples */
+    uint64_t round_trip_ms;     /* 0 if unknown */
+    int64_t clock_offset_ms;    /* how far its time of day is ahead of ours; 0 if unknown */
 } farm_member;
+
+/* Where a member stands with a revocation or a purge. */
+typedef enum member_standing {
+    STANDING_CONFIRMED,
+    STANDING_PENDING,
+    STANDING_LEFT
+} member_standing;

@@ -85,19 +85,25 @@ static void finish(config *file, void *loaded) {
     bool listens = is_given(&options->listen);
     bool has_peers =
         options->join.count > 0 || is_given(&options->multicast) || is_given(&options->advertise);
+    bool has_repositories = options->second_tier == SECOND_TIER_REPOSITORIES;
     options->enabled = listens || options->redis.count > 0;
 
     if (listens)
         check_addresses(file, options);
-    else if (has_peers || (options->key_file && !options->enabled))
+    else if (has_peers || ((options->key_file || has_repositories) && !options->enabled))
         config_fault(file, options,
                      "farm needs listen, this node's address, such as 192.0.2.11:7400");
     if (options->enabled && !options->key_file)
         config_fault(file, options, "farm needs key_file; make one with `tlsfarm keygen FILE`");
     check_redis(file, options);
+    if (has_repositories && options->redis.count > 0)
+        config_fault(file, &options->second_tier,
+                     "redis takes the place of repositories; remove second_tier, or redis");
     if (!is_given(&options->advertise))
         options->advertise = options->listen;
 }
+
+static const char *const second_tier_names[] = {"auto", "repositories", NULL};
 
 static const option rows[] = {
     {"key_file", OPTION_PATH, offsetof(farm_options, key_file),
@@ -113,6 +119,11 @@ static const option rows[] = {
              "members that are down."},
     {"multicast", OPTION_ADDRESS, offsetof(farm_options, multicast),
      .help = "The group and port for writes. Without it they fan out by unicast."},
+    {"second_tier", OPTION_CHOICE, offsetof(farm_options, second_tier),
+     .choices = second_tier_names, .fallback = "auto",
+     .help = "With `repositories` this node never acts as one of a farm of peers: until a "
+             "repository answers, it confirms no write and calls no record absent. With `auto` it "
+             "takes the farm for one of peers until it meets a repository."},
     {"memory", OPTION_SIZE, offsetof(farm_options, memory_bytes), .fallback = "256MiB",
      .least = 16 * KIB,
      .help = "This node's budget for records; a session takes about 300 bytes. A single node may "

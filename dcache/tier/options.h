@@ -9,6 +9,8 @@ typedef struct redis_server {
     unsigned database;
 } redis_server;
 
+typedef enum second_tier_choice { SECOND_TIER_AUTO, SECOND_TIER_REPOSITORIES } second_tier_choice;
+
 typedef struct farm_options {
     bool enabled; /* false on a single node, which has neither `listen` nor `redis` */
     const char *key_file;
@@ -16,6 +18,7 @@ typedef struct farm_options {
     address advertise; /* where others reach this node; `listen` unless given */
     ARRAY_OF(endpoint) join;
     address multicast; /* no address for unicast */
+    second_tier_choice second_tier;
     uint64_t memory_bytes, receive_buffer_bytes;
     uint64_t ack_wait_ms, lookup_wait_ms, confirm_wait_ms;
     ARRAY_OF(redis_server) redis;

@@ -31,7 +31,8 @@ typedef enum tier_answer {
 struct tier_host {
     event_loop *loop;
     record_table *table;
-    uint64_t id; /* this node's farm_member.id; repository_tier_open sets its communicator's */
+    _Atomic uint64_t id; /* this node's farm_member.id, which a replicator keeps equal to its
+ communicator's */
     const char *name;
     farm_role role;
 
@@ -39,6 +40,9 @@ struct tier_host {
 
     /* A member has said yes to ask_in_force. May be repeated. */
     void (*confirm)(tier_host *host, tier_ticket ticket, uint64_t member_id);
+
+    /* Someone that ask_in_force cannot ask: see tally_report. May be repeated. */
+    void (*report_member)(tier_host *host, tier_ticket ticket, const farm_member *member);
 
     /* For answering another node's ask_in_force: whether this version or a later one is here and
      * has taken effect. */
@@ -69,12 +73,16 @@ struct tier_host {
 };
 
 typedef struct tier_status {
-    bool ready;        /* it has caught up, or has found nobody to catch up from */
-    bool lacks_past;   /* a repository has turned up since, and this node has synced with none */
-    bool lacks_state;  /* the farm has application state for which this node has no room */
-    bool acknowledges; /* someone is alive whose acknowledgement a session should wait for */
-    bool answers;      /* someone is alive who could answer a look-up */
-    bool holds_state;  /* others keep all application state, so a proxy may evict its copy */
+    bool ready;          /* it has caught up, or has found nobody to catch up from */
+    bool lacks_past;     /* a repository has turned up since, and this node has synced with none */
+    bool lacks_state;    /* the farm has application state for which this node has no room */
+    bool acknowledges;   /* someone is alive whose acknowledgement a session should wait for */
+    bool answers;        /* someone is alive who could answer a look-up */
+    bool holds_state;    /* others keep all application state, so a proxy may evict its copy */
+    bool has_repository; /* alive or not, or declared by `farm.second_tier` */
+    bool may_lack_state; /* only the second tier can say that a record does not exist */
+    bool knows_past;     /* no repository is likely to turn up with records not seen here */
+    int64_t clock_offset_ms; /* how far the clock of a tier that is no member is ahead of ours */
     size_t state_room_bytes; /* the least among those who must keep state; SIZE_MAX if unknown */
     farm_source source;      /* the best so far */
     const char *trouble;     /* NULL, or what is wrong; valid until the tier next runs */

@@ -9,6 +9,7 @@ farm:
   key_file: farm.key
   listen: ${ADDRESS}:7400
   join: [192.0.2.2:7400, 192.0.2.3:7400]
+  second_tier: repositories
   multicast: 239.255.74.1:7401
   memory: 1GiB
 

@@ -8,6 +8,7 @@ farm:
   key_file: farm.key
   listen: 192.0.2.11:7400
   join: [192.0.2.12:7402, 192.0.2.13:7402]
+  second_tier: repositories
 
 proxy:
   listen:

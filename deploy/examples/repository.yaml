@@ -10,6 +10,7 @@ farm:
   key_file: farm.key
   listen: 192.0.2.12:7402
   join: [192.0.2.12:7402, 192.0.2.13:7402]
+  second_tier: repositories
 
 repository:
   path: /var/lib/tlsfarm/records

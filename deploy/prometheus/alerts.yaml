@@ -135,6 +135,14 @@ groups:
           summary: "The second tier of {{ $labels.instance }}, or its disk, is failing."
           description: The status page shows the cause.
 
+      - alert: TlsfarmClocksDiffer
+        expr: abs(tlsfarm_farm_clock_offset_seconds) > 2
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.instance }} differs from another in its farm."
+          description: The status page shows whose. Run NTP on every host.
+
       - alert: TlsfarmRecordsRefused
         expr: increase(tlsfarm_records_refused_total[10m]) > 0
         labels: {severity: warning}

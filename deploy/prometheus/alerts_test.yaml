@@ -245,6 +245,21 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'tlsfarm_farm_clock_offset_seconds{job="tlsfarm",instance="bad"}'
+        values: -600x60
+      - series: 'tlsfarm_farm_clock_offset_seconds{job="tlsfarm",instance="good"}'
+        values: 0.05x60
+    alert_rule_test:
+      - alertname: TlsfarmClocksDiffer
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: The clock of bad differs from another in its farm.
+              description: The status page shows whose. Run NTP on every host.
+
+  - interval: 1m
+    input_series:
       - series: 'tlsfarm_records_refused_total{job="tlsfarm",instance="bad"}'
         values: 0+1x60
       - series: 'tlsfarm_records_refused_total{job="tlsfarm",instance="good"}'

@@ -5,6 +5,7 @@
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"
+#include "base/core/random.h"
 #include "proxy/tls/counters.h"
 #include "proxy/tls/record_key.h"
 #include "proxy/tls/service_private.h"
@@ -40,7 +41,7 @@ void resumption_begin_session(server_connection *server, const verified_chain *c
                      .epoch = revocation_epoch(server->worker->farm),
                      .born_ms = terms.now_ms,
                      .ends_ms = terms.now_ms + terms.lifetime_ms};
-    session_id_random_bytes(&server->worker->ids, state.handle, sizeof state.handle);
+    random_from_kernel(state.handle, sizeof state.handle);
     if (client) {
         state.client = *client;
         state.ends_ms = MIN(state.ends_ms, (uint64_t)client->expires_s * 1000);
@@ -255,8 +256,7 @@ static int on_ticket_key_wanted(SSL *connection, uint8_t *name, uint8_t *iv, EVP
     if (is_sealing) {
         has_key = may_seal(server);
         memcpy(name, key.name, sizeof key.name);
-        session_id_random_bytes(&worker->ids, iv,
-                                (size_t)EVP_CIPHER_get_iv_length(worker->ticket_cipher));
+        random_from_kernel(iv, (size_t)EVP_CIPHER_get_iv_length(worker->ticket_cipher));
     } else {
         memcpy(key.name, name, sizeof key.name);
         has_key = ticket_key_fetch(&key, worker->farm);

@@ -4,6 +4,7 @@
 #include "proxy/tls/hello.h"
 
 enum { FORMAT = 1, TIME_WIDTH = 6, CERTIFICATES_WIDTH = 3, FIXED_SIZE_MAX = 256 };
+enum { CLOCK_SLACK_MS = 2000 };
 
 tls_digest session_binding(span server_name, const client_policy *policy) {
     char input[TLS_DIGEST_SIZE + HELLO_NAME_MAX] = {0};
@@ -20,6 +21,11 @@ uint64_t session_remaining_ms(const session *state, const session_terms *terms) 
 }
 
 resumption session_judge(session *state, const session_terms *terms) {
+    /* It was made under a clock that is ahead. Its life then counts from now at the latest. */
+    if (state->born_ms > terms->now_ms + CLOCK_SLACK_MS) {
+        state->born_ms = terms->now_ms;
+        state->ends_ms = MIN(state->ends_ms, terms->now_ms + terms->lifetime_ms);
+    }
     if (!tls_digest_equal(&state->binding, &terms->binding))
         return RESUMPTION_OTHER_SITE; /* RFC 6066 §3, RFC 8446 §4.6.1 */
     if (terms->policy &&

@@ -48,7 +48,7 @@ typedef struct session_terms {
 uint64_t session_remaining_ms(const session *state, const session_terms *terms);
 
 /* Whether the session may resume. Checks everything except revocation, for which the caller asks
- * the farm. May update the revision of the client's verified chain. */
+ * the farm. May update the revision of the client's verified chain, and times that lie ahead. */
 resumption session_judge(session *state, const session_terms *terms);
 
 /* With `keys` NULL, the part that rides in a ticket. What is decoded points into `bytes`. */

@@ -28,15 +28,6 @@ void session_id_generator_free(session_id_generator *generator) {
     explicit_bzero(generator, sizeof *generator);
 }
 
-void session_id_random_bytes(session_id_generator *generator, uint8_t *bytes, size_t size) {
-    if (generator->random_left < size) {
-        random_secure(generator->random, sizeof generator->random);
-        generator->random_left = sizeof generator->random;
-    }
-    generator->random_left -= size;
-    memcpy(bytes, generator->random + generator->random_left, size);
-}
-
 static void compute_tag(session_id_generator *generator, size_t secret, span body,
                         uint8_t tag[SIPHASH_SIZE]) {
     size_t size;
@@ -48,7 +39,7 @@ static void compute_tag(session_id_generator *generator, size_t secret, span bod
 void session_id_generate(session_id_generator *generator, uint8_t *name, size_t size) {
     uint8_t tag[SIPHASH_SIZE];
     size_t body_size = size - TAG_SIZE;
-    session_id_random_bytes(generator, name, body_size);
+    random_from_kernel(name, body_size);
     compute_tag(generator, 0, span_make(name, body_size), tag);
     memcpy(name + body_size, tag, TAG_SIZE);
 }

@@ -11,15 +11,10 @@ typedef struct session_id_generator {
     EVP_MAC_CTX *mac;
     OSSL_LIB_CTX *own_library; /* NULL unless the system's has no SipHash */
     dcache_secrets secrets;    /* its owner sets these */
-    uint8_t random[1024];      /* drawn in bulk: each draw costs OpenSSL a system call */
-    size_t random_left;
 } session_id_generator;
 
 void session_id_generator_init(session_id_generator *generator);
 void session_id_generator_free(session_id_generator *generator);
-
-/* At most 64 bytes, with no tag. */
-void session_id_random_bytes(session_id_generator *generator, uint8_t *bytes, size_t size);
 
 /* Writes a tagged ID of 16 to 64 bytes. */
 void session_id_generate(session_id_generator *generator, uint8_t *name, size_t size);

@@ -49,7 +49,7 @@ def test_each_kind_of_purge_takes_what_it_names_and_no_more(lab, pages):
                         (PURGES["tag"], "--x-x"), (PURGES["all"], "-----"),
                         ({"url": "http://LocalHost:8080/news/b"}, "xx-xx"),
                         ({"prefix": "https://a.test"}, "xxxx-"), ({"tag": "new"}, "xxxxx")]:
-        assert purge(proxy, order) == {"confirmed": [proxy.name], "pending": []}
+        assert purge(proxy, order) == {"confirmed": [proxy.name], "pending": [], "left": []}
         assert (hits(), hits()) == (left, "xxxxx"), order
 
 

@@ -39,7 +39,7 @@ def test_proxies_on_one_host_do_not_confirm_for_each_other(lab, tier):
         for wait in ("20s", "300ms", None)]
     wait_until(lambda: {count_alive(node) for node in nodes} == {3}, "three members on each")
     warm(away)
-    assert purge(a) == {"confirmed": [HOST] * 3, "pending": []}
+    assert purge(a) == {"confirmed": [HOST] * 3, "pending": [], "left": []}
     assert not is_hit(away)
 
     away.signal(signal.SIGSTOP)
@@ -47,7 +47,8 @@ def test_proxies_on_one_host_do_not_confirm_for_each_other(lab, tier):
 
     away.kill()
     away.start()
-    wait_until(lambda: purge(a) == {"confirmed": [HOST] * 3, "pending": []}, "one successor")
+    wait_until(lambda: purge(a) == {"confirmed": [HOST] * 3, "pending": [], "left": []},
+               "one successor")
 
 
 def test_proxy_does_not_pass_for_the_dead_repository_of_its_host(lab):
@@ -65,7 +66,7 @@ def test_proxy_that_joins_only_itself_is_the_whole_farm(lab):
     proxy = lab.proxy(lab.origin(serve_handle), farm=section(lab))
     assert Visitor(proxy).resumes_on(proxy)
     assert put(proxy, "16/basket", "full") == 204
-    assert purge(proxy) == {"confirmed": [proxy.name], "pending": []}
+    assert purge(proxy) == {"confirmed": [proxy.name], "pending": [], "left": []}
 
 
 def test_proxy_that_joins_only_the_dead_serves_but_confirms_no_state(lab):
@@ -93,4 +94,4 @@ def test_one_file_serves_every_role(lab):
         node.wait_ready()
     assert Visitor(front).resumes_on(proxy)
     assert put(proxy, "16/basket", "full") == 204
-    assert purge(proxy) == {"confirmed": [HOST] * 2, "pending": []}
+    assert purge(proxy) == {"confirmed": [HOST] * 2, "pending": [], "left": []}

@@ -5,14 +5,19 @@
 #include "communicator/decoder.h"
 #include "communicator/inbox.h"
 #include "dcache/replication/wire_record.h"
+#include "tests/sim/promises.h"
 
 #include <inttypes.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <xxhash.h>
 
 #define STREAM_QUEUE_MAX (2 * MIB)
 #define HEALING_LIMIT_US (240 * SECOND)
 
-const char *const check_names[CHECK_COUNT] = {"none",     "order",       "survival",
-                                              "deletion", "convergence", "bounds"};
+const char *const check_names[CHECK_COUNT] = {
+    "none",  "order",   "survival", "deletion", "convergence", "bounds", "confirmation",
+    "epoch", "absence", "nonce",    "recency",  "return",      "expiry", "resends"};
 
 typedef struct known {
     record_version version; /* zero for none */
@@ -31,17 +36,18 @@ typedef struct notes {
     known latest[WATCHED_KEYS];
     bool has_looked_up[WATCHED_KEYS];     /* and so trusts the acknowledgement of any peer */
     record_version vouched[WATCHED_KEYS]; /* acknowledged writes that it must keep */
-    ARRAY_OF(uint64_t) clocks;            /* of its own writes */
+    ARRAY_OF(uint64_t) writes;            /* the fingerprints of its own */
     bool has_overflowed;                  /* its send queue may have refused some */
     uint64_t peers_only_us;               /* when it last knew of no repository */
-    reading readings[2 * NODES_MAX];
+    reading readings[4 * NODES_MAX];
     size_t reading_count, runs;
     bool is_saving;
 } notes;
 
 typedef struct disk {
-    known saved[WATCHED_KEYS];
+    known saved[WATCHED_KEYS], backup[WATCHED_KEYS];
     record_version vouched[WATCHED_KEYS];
+    record_version replaced[WATCHED_KEYS]; /* what it held before a restore */
 } disk;
 
 typedef struct ticketed {
@@ -54,6 +60,7 @@ struct checker {
     world *farm;
     check sabotaged;
     check_result result;
+    promises *made;
     disk *disks; /* for each node, or NULL */
     ARRAY_OF(ticketed) tickets;
     uint64_t passing_count;
@@ -68,14 +75,16 @@ struct checker {
         (array).items[(array).count++] = (item);                                                   \
     } while (0)
 
-#define VIOLATE(checks, which, ...)                                                                \
-    do {                                                                                           \
-        if ((checks)->result.failed == CHECK_NONE) {                                               \
-            (checks)->result.failed = (which);                                                     \
-            fault_set(&(checks)->result.why, __VA_ARGS__);                                         \
-            fault_prefix(&(checks)->result.why, "at %" PRIu64 " ms", (checks)->farm->now_us / MS); \
-        }                                                                                          \
-    } while (0)
+void checker_violate(checker *checks, check which, const char *format, ...) {
+    if (checks->result.failed != CHECK_NONE)
+        return;
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(checks->result.why.text, sizeof checks->result.why.text, format, arguments);
+    va_end(arguments);
+    checks->result.failed = which;
+    fault_prefix(&checks->result.why, "at %" PRIu64 " ms", checks->farm->now_us / MS);
+}
 
 static checker *checker_of(const process *proc) {
     return proc->node->farm->context;
@@ -101,22 +110,25 @@ static void raise_version(record_version *version, record_version least) {
 
 /* Keys and values. */
 
-typedef struct key_name {
-    char bytes[2];
-} key_name;
-
-static key_name name_key(size_t key) {
+key_name name_key(size_t key) {
     static const char tables[] = {TABLE_SESSIONS, TABLE_REVOCATIONS, TABLE_FIRST_STATE};
     return (key_name){{tables[key % COUNT_OF(tables)], (char)key}};
-}
-
-static span span_of_key(const key_name *name) {
-    return span_make(name->bytes, sizeof name->bytes);
 }
 
 static record_class class_of_key(size_t key) {
     key_name name = name_key(key);
     return record_class_of(span_of_key(&name));
+}
+
+size_t checker_pick_key(checker *checks, record_class kind) {
+    return world_random(checks->farm, 0, WATCHED_KEYS / RECORD_CLASS_COUNT - 1) *
+               RECORD_CLASS_COUNT +
+           kind;
+}
+
+/* Tells one of a process's writes from its others. */
+static uint64_t fingerprint_of(span key, uint64_t clock) {
+    return XXH3_64bits_withSeed(key.data, key.size, clock);
 }
 
 /* A value is known by its size. */
@@ -137,10 +149,13 @@ static bool may_lack(const process *proc, size_t key) {
 /* The disk. */
 
 static void finish_saving(world *farm, void *subject, uint64_t unused) {
-    (void)farm, (void)unused;
     process *proc = subject;
     if (!proc->core)
         return;
+    if (proc->node->disk_is_full) {
+        world_schedule(farm, SECOND, finish_saving, proc, unused);
+        return;
+    }
     disk *drive = &checker_of(proc)->disks[proc->node->index];
     notes_of(proc)->is_saving = false;
     memcpy(drive->saved, notes_of(proc)->latest, sizeof drive->saved);
@@ -156,6 +171,24 @@ static void begin_saving(process *proc) {
     if (!notes_of(proc)->is_saving)
         world_schedule(farm, world_random(farm, 1, 60) * MS, finish_saving, proc, 0);
     notes_of(proc)->is_saving = true;
+}
+
+void checker_back_up_disk(checker *checks, const sim_node *node) {
+    disk *drive = checks->disks ? &checks->disks[node->index] : NULL;
+    if (drive)
+        memcpy(drive->backup, drive->saved, sizeof drive->saved);
+}
+
+void checker_restore_disk(checker *checks, const sim_node *node, bool empties) {
+    disk *drive = checks->disks ? &checks->disks[node->index] : NULL;
+    if (!drive)
+        return;
+    for (size_t key = 0; key < WATCHED_KEYS; key++)
+        raise_version(&drive->replaced[key], drive->saved[key].version);
+    if (empties)
+        memset(drive->backup, 0, sizeof drive->backup);
+    memcpy(drive->saved, drive->backup, sizeof drive->saved);
+    memset(drive->vouched, 0, sizeof drive->vouched);
 }
 
 static void on_started(process *proc) {
@@ -179,19 +212,24 @@ static void on_stored(process *proc, const record *item) {
     size_t key = (uint8_t)item->key.data[1];
     known *latest = &notes_of(proc)->latest[key];
     if (!span_equal(item->value, value_of(checks, item->value.size)))
-        VIOLATE(checks, CHECK_CONVERGENCE, "%s stored a damaged value for key %zu", proc->name,
-                key);
+        checker_violate(checks, CHECK_CONVERGENCE, "%s stored a damaged value for key %zu",
+                        proc->name, key);
     bool may_have_evicted = may_lack(proc, key) && (class_of_key(key) == RECORD_SESSION ||
                                                     notes_of(proc)->has_looked_up[key]);
     if (covers(item->version, latest->version))
         *latest = (known){item->version, item->value.size, item->ttl_ms == 0};
     else if (latest->is_deleted && item->ttl_ms > 0 && !may_have_evicted)
-        VIOLATE(checks, CHECK_DELETION, "key %zu came back on %s", key, proc->name);
+        checker_violate(checks, CHECK_DELETION, "key %zu came back on %s", key, proc->name);
 
     if (disk_of(proc) && class_of_key(key) != RECORD_SESSION)
         begin_saving(proc);
     if (checks->sabotaged == CHECK_DELETION && item->ttl_ms == 0)
         table_forget(proc->host.table, item->key, item->version, node_time(proc->node).now_ms);
+}
+
+static void on_merged(process *proc, const record *item) {
+    on_stored(proc, item);
+    promises_note_merge(checker_of(proc)->made, proc, item);
 }
 
 /* Order. */
@@ -210,23 +248,30 @@ static void on_missed(process *proc, const member *from) {
     reading_of(proc, from)->may_skip = true;
 }
 
+/* Should it admit that member again, it starts over as a newcomer does. */
+static void on_forgot(process *proc, const member *who) {
+    reading_of(proc, who)->next = 0;
+}
+
 static void on_delivered(process *proc, const member *from, span packed) {
     checker *checks = checker_of(proc);
     reading *place = reading_of(proc, from);
     const Replica__Batch *batch =
         decoder_unpack(&checks->scratch, &replica__batch__descriptor, packed);
     if (!batch)
-        VIOLATE(checks, CHECK_ORDER, "%s got a garbled batch from %s", proc->name, from->name);
+        checker_violate(checks, CHECK_ORDER, "%s got a garbled batch from %s", proc->name,
+                        from->name);
     for (size_t i = 0; batch && i < batch->n_records; i++) {
         const notes *writer =
             notes_of(checks->farm->processes.items[batch->records[i]->writer - 1]);
-        uint64_t clock = batch->records[i]->clock;
-        while ((place->may_skip || writer->has_overflowed) && place->next < writer->clocks.count &&
-               writer->clocks.items[place->next] < clock)
+        uint64_t write =
+            fingerprint_of(span_of_field(batch->records[i]->key), batch->records[i]->clock);
+        while ((place->may_skip || writer->has_overflowed) && place->next < writer->writes.count &&
+               writer->writes.items[place->next] != write)
             place->next++;
-        if (place->next == writer->clocks.count || writer->clocks.items[place->next++] != clock)
-            VIOLATE(checks, CHECK_ORDER, "%s got a write of %s out of turn", proc->name,
-                    from->name);
+        if (place->next == writer->writes.count || writer->writes.items[place->next++] != write)
+            checker_violate(checks, CHECK_ORDER, "%s got a write of %s out of turn", proc->name,
+                            from->name);
         place->may_skip = false;
     }
 }
@@ -237,8 +282,8 @@ static bool vouch(process *keeper, const process *writer, const ticketed *write)
     disk *drive = disk_of(keeper);
     bool needs_disk = drive && keeper != writer && class_of_key(write->key) != RECORD_SESSION;
     const known *held = needs_disk ? drive->saved : notes_of(keeper)->latest;
-    if (!covers(held[write->key].version, write->version))
-        return false;
+    if (!covers(held[write->key].version, write->version)) /* its ACK may have been on the way */
+        return needs_disk && covers(drive->replaced[write->key], write->version);
     raise_version(&(needs_disk ? drive->vouched : notes_of(keeper)->vouched)[write->key],
                   write->version);
     return true;
@@ -246,9 +291,11 @@ static bool vouch(process *keeper, const process *writer, const ticketed *write)
 
 static void on_answered(process *proc, tier_ticket ticket, tier_answer answer) {
     checker *checks = checker_of(proc);
+    promises_note_answer(checks->made, proc, ticket, answer);
     if (ticket > checks->tickets.count || answer != TIER_DONE)
         return;
     const ticketed *write = &checks->tickets.items[ticket - 1];
+    promises_note_acknowledged(checks->made, write->key);
     bool peers_count = notes_of(proc)->peers_only_us >= write->written_us;
     bool is_kept = communicator_is_whole_farm(replicator_communicator(proc->core));
     for (size_t i = 0; i < checks->farm->processes.count; i++) {
@@ -257,8 +304,21 @@ static void on_answered(process *proc, tier_ticket ticket, tier_answer answer) {
             is_kept |= vouch(keeper, proc, write);
     }
     if (!is_kept)
-        VIOLATE(checks, CHECK_SURVIVAL, "%s was told that key %zu is safe, but nobody keeps it",
-                proc->name, write->key);
+        checker_violate(checks, CHECK_SURVIVAL,
+                        "%s was told that key %zu is safe, but nobody keeps it", proc->name,
+                        write->key);
+}
+
+static void on_confirmed(process *proc, tier_ticket ticket, uint64_t member_id) {
+    promises_note_confirmed(checker_of(proc)->made, ticket, member_id);
+}
+
+static void on_reported(process *proc, tier_ticket ticket, const farm_member *who) {
+    promises_note_reported(checker_of(proc)->made, ticket, who);
+}
+
+static void on_sent(const sim_node *sender, span datagram) {
+    promises_note_sent(checker_of(sender->running)->made, sender, datagram);
 }
 
 /* Bounds. */
@@ -273,16 +333,16 @@ static void on_ran(process *proc) {
     communicator_usage usage = communicator_measure(net);
     if (usage.history > HISTORY_MAX || usage.held > INBOX_HELD_MAX ||
         checks->farm->largest_stream_queue > STREAM_QUEUE_MAX)
-        VIOLATE(checks, CHECK_BOUNDS,
-                "%s keeps %zu datagrams and holds %zu; a stream queued %zu bytes", proc->name,
-                usage.history, usage.held, checks->farm->largest_stream_queue);
+        checker_violate(checks, CHECK_BOUNDS,
+                        "%s keeps %zu datagrams and holds %zu; a stream queued %zu bytes",
+                        proc->name, usage.history, usage.held, checks->farm->largest_stream_queue);
 }
 
 /* The workload. */
 
 static void note_write(process *proc, const record *written) {
     communicator *net = replicator_communicator(proc->core);
-    APPEND(notes_of(proc)->clocks, written->version.clock);
+    APPEND(notes_of(proc)->writes, fingerprint_of(written->key, written->version.clock));
     if (!communicator_knows_repository(net))
         notes_of(proc)->peers_only_us = proc->node->farm->now_us;
     if (communicator_is_backlogged(net) && communicator_measure(net).history >= HISTORY_MAX / 2)
@@ -296,6 +356,9 @@ void checker_write(checker *checks, sim_node *node, size_t key, size_t value_siz
     if (!node_write(node, span_of_key(&name), value_of(checks, value_size),
                     deletes ? 0 : SIM_FOREVER_MS, checks->tickets.count + 1, &written))
         return;
+    /* A node that may have evicted a key looks it up before it writes it. */
+    notes_of(node->running)->has_looked_up[key] |= may_lack(node->running, key);
+    promises_note_write(checks->made, node->running, key, written.version);
     ticketed write = {key, written.version, checks->farm->now_us};
     APPEND(checks->tickets, write);
     note_write(node->running, &written);
@@ -310,6 +373,22 @@ void checker_write_unwatched(checker *checks, sim_node *node, size_t value_size,
         note_write(node->running, &written);
 }
 
+void checker_write_mark(sim_node *node, span key) {
+    checker_write_briefly(node, key, SIM_FOREVER_MS, 0);
+}
+
+void checker_write_briefly(sim_node *node, span key, uint64_t ttl_ms, uint64_t keep_ms) {
+    process *proc = node->running;
+    table_time time = node_time(node);
+    record written;
+    if ((ttl_ms > 0 ? table_add(proc->host.table, key, SPAN(""), ttl_ms, time, &written)
+                    : table_delete(proc->host.table, key, keep_ms, time, &written)) != TABLE_STORED)
+        return;
+    replicator_write(proc->core, &written, 0, time.now_ms);
+    node_wake(node);
+    note_write(proc, &written);
+}
+
 /* A zero version if the node lacks it. */
 static known read_key(const sim_node *node, size_t key) {
     key_name name = name_key(key);
@@ -320,12 +399,12 @@ static known read_key(const sim_node *node, size_t key) {
     return (known){held.version, 0, held.ttl_ms == 0};
 }
 
-void checker_look_up(sim_node *node, size_t key) {
+void checker_look_up(sim_node *node, size_t key, tier_ticket ticket) {
     key_name name = name_key(key);
     if (read_key(node, key).version.clock != 0)
         return;
     notes_of(node->running)->has_looked_up[key] = true;
-    replicator_look_up(node->running->core, span_of_key(&name), UINT64_MAX, node_time(node).now_ms);
+    replicator_look_up(node->running->core, span_of_key(&name), ticket, node_time(node).now_ms);
     node_wake(node);
 }
 
@@ -370,8 +449,8 @@ static void check_survivors(checker *checks) {
             const process *proc = farm->nodes[i].running;
             if ((!is_partial(proc) && !covers(agreed, notes_of(proc)->vouched[key])) ||
                 (disk_of(proc) && !covers(agreed, disk_of(proc)->vouched[key])))
-                VIOLATE(checks, CHECK_SURVIVAL, "key %zu is lost, though %s acknowledged it", key,
-                        proc->name);
+                checker_violate(checks, CHECK_SURVIVAL,
+                                "key %zu is lost, though %s acknowledged it", key, proc->name);
         }
     }
 }
@@ -382,11 +461,12 @@ static void check_look_ups(checker *checks) {
         size_t key = world_random(farm, 0, WATCHED_KEYS - 1);
         if (read_key(node, key).version.clock != 0 || !is_partial(node->running))
             continue;
-        checker_look_up(node, key);
+        checker_look_up(node, key, UINT64_MAX);
         world_run_for(farm, 50 * MS);
         if (!covers(notes_of(node->running)->latest[key].version,
                     read_key(&farm->nodes[0], key).version))
-            VIOLATE(checks, CHECK_CONVERGENCE, "%s cannot fetch key %zu", node->running->name, key);
+            checker_violate(checks, CHECK_CONVERGENCE, "%s cannot fetch key %zu",
+                            node->running->name, key);
     }
 }
 
@@ -396,13 +476,17 @@ void checker_conclude(checker *checks) {
     fault *why = &checks->result.last_to_heal;
     for (uint64_t step_us = 100 * MS; !all_agree(farm, why); step_us += step_us / 8) {
         if (farm->now_us >= limit_us || checks->result.failed != CHECK_NONE) {
-            VIOLATE(checks, CHECK_CONVERGENCE, "%s", why->text);
+            checker_violate(checks, CHECK_CONVERGENCE, "%s", why->text);
             return;
         }
         world_run_for(farm, step_us);
     }
     check_survivors(checks);
     check_look_ups(checks);
+}
+
+promises *checker_promises(const checker *checks) {
+    return checks->made;
 }
 
 const check_result *checker_result(const checker *checks) {
@@ -420,21 +504,34 @@ checker *checker_create(world *farm, bool has_disks, check sabotaged) {
     farm->watch = (watcher){.started = on_started,
                             .ran = on_ran,
                             .answered = on_answered,
-                            .merged = on_stored,
+                            .confirmed = on_confirmed,
+                            .reported = on_reported,
+                            .sent = on_sent,
+                            .merged = on_merged,
                             .delivered = on_delivered,
-                            .missed = on_missed};
+                            .missed = on_missed,
+                            .forgot = on_forgot};
     farm->refuses_streams = sabotaged == CHECK_CONVERGENCE;
-    farm->safeguards_off = (sabotaged == CHECK_ORDER ? SAFEGUARD_ORDER : 0U) |
-                           (sabotaged == CHECK_BOUNDS ? SAFEGUARD_HISTORY_BOUND : 0U);
+    static const unsigned safeguards[CHECK_COUNT] = {[CHECK_ORDER] = SAFEGUARD_ORDER,
+                                                     [CHECK_BOUNDS] = SAFEGUARD_HISTORY_BOUND,
+                                                     [CHECK_NONCE] = SAFEGUARD_HEDGED_NONCES,
+                                                     [CHECK_EXPIRY] = SAFEGUARD_LOST_TIME,
+                                                     [CHECK_RESENDS] = SAFEGUARD_ROUND_TRIP};
+    farm->safeguards_off = safeguards[sabotaged];
+    farm->spreads_clocks = sabotaged == CHECK_RECENCY;
+    farm->drops_tombstones = sabotaged == CHECK_RETURN;
+    checks->made = promises_create(farm, checks, farm->declares_repositories, sabotaged);
+    farm->declares_repositories &= sabotaged != CHECK_ABSENCE;
     return checks;
 }
 
 void checker_destroy(checker *checks) {
     for (size_t i = 0; i < checks->farm->processes.count; i++) {
         notes *own = notes_of(checks->farm->processes.items[i]);
-        free(own->clocks.items);
+        free(own->writes.items);
         free(own);
     }
+    promises_destroy(checks->made);
     decoder_free(&checks->scratch);
     free(checks->tickets.items);
     free(checks->disks);

@@ -12,6 +12,7 @@ enum { BATCH_MAX = 64, GROUP_PORT = 7401 };
 struct packet {
     size_t holders, size;
     const sim_node *sender;
+    address from;
     char bytes[];
 };
 
@@ -51,7 +52,7 @@ static void release(packet *datagram) {
 static void arrive(world *farm, void *subject, uint64_t index) {
     sim_node *node = &farm->nodes[index];
     farm->datagrams_arrived++;
-    if (!node->running || node->queue_count == farm->queue_capacity) {
+    if (!node->running || node->is_suspended || node->queue_count == farm->queue_capacity) {
         farm->datagrams_overflowed += node->running != NULL;
         release(subject);
         return;
@@ -65,6 +66,8 @@ static void arrive(world *farm, void *subject, uint64_t index) {
 
 static void carry(world *farm, packet *datagram, const sim_node *to) {
     bool is_local = to == datagram->sender;
+    if (!to)
+        return;
     if (!is_local && (farm->cut[datagram->sender->index][to->index] ||
                       random_chance(&farm->random, farm->conditions.loss)))
         return;
@@ -79,9 +82,11 @@ static void port_send(void *context, const address *to, span bytes) {
     world *farm = sender->farm;
     ASSERT(bytes.size <= DATAGRAM_SIZE_MAX);
     packet *datagram = memory_alloc(sizeof *datagram + bytes.size);
-    *datagram = (packet){1, bytes.size, sender};
+    *datagram = (packet){1, bytes.size, sender, sender->at};
     memcpy(datagram->bytes, bytes.data, bytes.size);
     farm->datagrams_sent++;
+    if (farm->watch.sent)
+        farm->watch.sent(sender, bytes);
     if (!address_is_multicast(to))
         carry(farm, datagram, world_find_node(farm, to));
     else
@@ -102,8 +107,7 @@ size_t network_deliver(sim_node *node) {
     size_t count = MIN(node->queue_count, BATCH_MAX);
     for (size_t i = 0; i < count; i++) {
         struct queued next = dequeue(node);
-        arrival came = {&next.datagram->sender->at,
-                        span_make(next.datagram->bytes, next.datagram->size),
+        arrival came = {&next.datagram->from, span_make(next.datagram->bytes, next.datagram->size),
                         (node->farm->now_us - next.came_us) / MS};
         replicator_receive(node->running->core, &came, node_time(node).now_ms);
         release(next.datagram);
@@ -180,7 +184,9 @@ static void pump(world *farm, void *subject, uint64_t unused) {
 static void port_connect(void *context, stream *wire, const address *to) {
     sim_node *caller = context;
     tcp_pipe *pipe = NEW(tcp_pipe);
-    *pipe = (tcp_pipe){.nodes = {caller, world_find_node(caller->farm, to)}, .ends = {wire}};
+    sim_node *callee = world_find_node(caller->farm, to);
+    *pipe = (tcp_pipe){
+        .nodes = {caller, callee ? callee : caller}, .ends = {wire}, .is_silent = !callee};
     list_push_back(&caller->farm->pipes, &pipe->link);
 }
 
@@ -194,7 +200,7 @@ void network_stir(sim_node *node) {
     world *farm = node->farm;
     LIST_EACH (link, &farm->pipes) {
         tcp_pipe *pipe = CONTAINER_OF(link, tcp_pipe, link);
-        size_t side = pipe->nodes[1] == node;
+        size_t side = pipe->nodes[0] != node;
         if (pipe->nodes[side] != node || !pipe->ends[side])
             continue;
         size_t waiting = buffer_size(stream_output(pipe->ends[side]));
@@ -225,8 +231,13 @@ static void port_random(void *context, void *bytes, size_t size) {
         ((uint8_t *)bytes)[i] = (uint8_t)random_next(&((sim_node *)context)->farm->random);
 }
 
+static clock_reading port_read_clocks(void *context) {
+    table_time now = node_time(context);
+    return (clock_reading){now.now_ms, now.wall_ms};
+}
+
 communicator_ports network_ports(sim_node *node) {
-    return (communicator_ports){port_send, port_connect, port_random, node};
+    return (communicator_ports){port_send, port_connect, port_random, port_read_clocks, node};
 }
 
 void network_abandon(world_action *action, void *subject) {

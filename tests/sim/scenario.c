@@ -1,35 +1,15 @@
 #include "tests/sim/scenario.h"
 
-#include <inttypes.h>
-#include <stdio.h>
+#include "tests/sim/accidents.h"
+#include "tests/sim/episodes.h"
+#include "tests/sim/promises.h"
 
 enum { FLOOD_STEPS = 120, FLOOD_STEP_WRITES = 100 };
-
-typedef struct scenario {
-    world *farm;
-    checker *checks;
-    bool narrates, is_stormy;
-    uint64_t write_gap_us;
-    farm_key old_key, new_key;
-} scenario;
-
-static void print_trace(const scenario *plot, const char *what, const sim_node *node) {
-    if (plot->narrates)
-        printf("%8" PRIu64 " ms  %s node-%zu\n", plot->farm->now_us / MS, what, node->index);
-}
-
-static bool by_chance(world *farm, double probability) {
-    return random_chance(&farm->random, probability);
-}
 
 /* Repositories come first, and are picked for faults more often than proxies. */
 static sim_node *pick_node(world *farm) {
     size_t last = by_chance(farm, 0.3) ? MIN(2, farm->node_count - 1) : farm->node_count - 1;
     return &farm->nodes[world_random(farm, 0, last)];
-}
-
-static bool is_active(const sim_node *node) {
-    return node->running && !node->is_paused;
 }
 
 /* The workload. */
@@ -52,11 +32,15 @@ static void work(world *farm, void *subject, uint64_t unused) {
         uint64_t kind = world_random(farm, 0, 9);
         if (kind < 2)
             checker_write_unwatched(plot->checks, node, 150, world_random(farm, 10, 5000));
+        else if (kind < 3 && by_chance(farm, 0.5))
+            promises_read(checker_promises(plot->checks), node);
         else if (kind < 3)
-            checker_look_up(node, key);
+            checker_look_up(node, key, UINT64_MAX);
         else
             checker_write(plot->checks, node, key, pick_value_size(farm), kind < 5);
     }
+    if (is_active(node) && by_chance(farm, farm->node_count > 24 ? 0.01 : 0.08))
+        promises_revoke(checker_promises(plot->checks), node, by_chance(farm, 0.6));
     world_schedule(farm, world_random(farm, 0, 2 * plot->write_gap_us), work, plot, 0);
 }
 
@@ -71,17 +55,6 @@ static void flood(world *farm, void *subject, uint64_t detail) {
 }
 
 /* Faults. Each is undone by a later event, or when the period of faults ends. */
-
-static void restart_node(world *farm, void *subject, uint64_t index) {
-    sim_node *node = &farm->nodes[index];
-    if (is_active(node))
-        return;
-    print_trace(subject, node->running ? "resume" : "start", node);
-    if (node->running)
-        node_set_paused(node, false);
-    else
-        node_start(node);
-}
 
 static void heal_network(world *farm, void *subject, uint64_t unused) {
     (void)unused;
@@ -120,8 +93,10 @@ static void inject_fault(world *farm, void *subject, uint64_t unused) {
     scenario *plot = subject;
     sim_node *victim = pick_node(farm);
     uint64_t lasts_us = world_random(farm, 1, by_chance(farm, 0.5) ? 500 : 12000) * MS;
-    uint64_t kind = world_random(farm, 0, 9);
-    if (kind < 3 && victim->running) {
+    uint64_t kind = world_random(farm, 0, 15);
+    if (kind > 9) {
+        accident_begin(plot, victim, lasts_us);
+    } else if (kind < 3 && victim->running) {
         print_trace(plot, kind == 0 ? "stop" : "crash", victim);
         node_stop(victim, kind == 0);
         world_schedule(farm, lasts_us, restart_node, plot, victim->index);
@@ -137,7 +112,7 @@ static void inject_fault(world *farm, void *subject, uint64_t unused) {
         victim->drops_multicast = true;
     } else if (kind == 8) {
         print_trace(plot, "set the clock of", victim);
-        victim->wall_skew_ms = (int64_t)world_random(farm, 0, 120000) - 60000;
+        node_set_clock(victim, (int64_t)world_random(farm, 0, 120000) - 60000);
     } else {
         change_conditions(farm);
     }
@@ -163,12 +138,19 @@ static size_t pick_node_count(uint64_t seed, random_sequence *random) {
     return seed % 20 == 19 ? 9 + random_below(random, 16) : 2 + random_below(random, 7);
 }
 
+static bool is_episode(uint64_t seed) {
+    return seed % 10 == 3;
+}
+
 static world *build_farm(uint64_t seed) {
     random_sequence random = {~seed};
     size_t node_count = pick_node_count(seed, &random);
     size_t repository_count = random_below(&random, MIN(node_count, 4));
+    if (is_episode(seed))
+        repository_count = MAX(repository_count, 1);
     world *farm = world_create(seed, node_count, repository_count, random_chance(&random, 0.3));
     farm->multicast = by_chance(farm, 0.6);
+    farm->declares_repositories = repository_count > 0 && by_chance(farm, 0.5);
     bool has_partial_proxies = repository_count > 0 && by_chance(farm, 0.4);
     for (size_t i = 0; i < node_count; i++) {
         sim_node *node = &farm->nodes[i];
@@ -201,24 +183,35 @@ static void plan_faults(scenario *plot, uint64_t seed, uint64_t storm_us) {
     }
 }
 
-outcome scenario_run(uint64_t seed, check sabotaged, bool narrates) {
-    world *farm = build_farm(seed);
-    scenario plot = {.farm = farm, .narrates = narrates, .is_stormy = true};
-    plot.checks = checker_create(farm, by_chance(farm, 0.6), sabotaged);
+static void run_storm(scenario *plot, uint64_t seed) {
+    world *farm = plot->farm;
     uint64_t storm_us = world_random(farm, 2000, farm->node_count > 24 ? 6000 : 16000) * MS;
-    plot.write_gap_us = storm_us / world_random(farm, 20, 300);
-    plan_faults(&plot, seed, storm_us);
+    plot->is_stormy = true;
+    plot->write_gap_us = storm_us / world_random(farm, 20, 300);
+    plan_faults(plot, seed, storm_us);
     world_run_for(farm, storm_us);
 
-    plot.is_stormy = false;
+    plot->is_stormy = false;
     farm->conditions = (network_conditions){.delay_us = 100};
-    heal_network(farm, &plot, 0);
+    heal_network(farm, plot, 0);
+    accidents_end(plot);
     for (size_t i = 0; i < farm->node_count; i++)
-        restart_node(farm, &plot, i);
+        restart_node(farm, plot, i);
+}
+
+outcome scenario_run(uint64_t seed, check sabotaged, bool narrates) {
+    world *farm = build_farm(seed);
+    scenario plot = {.farm = farm, .narrates = narrates};
+    plot.checks = checker_create(farm, by_chance(farm, 0.6) || is_episode(seed), sabotaged);
+    if (is_episode(seed))
+        episode_run(&plot);
+    else
+        run_storm(&plot, seed);
+    uint64_t healed_us = farm->now_us;
     checker_conclude(plot.checks);
 
     outcome end = {*checker_result(plot.checks), farm->node_count, farm->datagrams_sent,
-                   (farm->now_us - storm_us) / MS};
+                   (farm->now_us - healed_us) / MS};
     checker_destroy(plot.checks);
     world_destroy(farm);
     return end;

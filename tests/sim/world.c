@@ -68,8 +68,20 @@ uint64_t world_random(world *farm, uint64_t least, uint64_t most) {
 
 table_time node_time(const sim_node *node) {
     uint64_t now_ms = node->farm->now_us / MS;
-    return (table_time){now_ms + 1 + 7919 * node->index,
+    uint64_t steady_ms = (node->is_suspended ? node->suspended_us / MS : now_ms) - node->lost_ms;
+    return (table_time){steady_ms + 1 + 7919 * node->index,
                         FIRST_WALL_MS + now_ms + (uint64_t)node->wall_skew_ms};
+}
+
+void node_set_clock(sim_node *node, int64_t skew_ms) {
+    if (skew_ms != node->wall_skew_ms)
+        node->clock_set_us = node->farm->now_us;
+    node->wall_skew_ms = skew_ms;
+}
+
+bool node_clock_is_right(const sim_node *node) {
+    return node->wall_skew_ms == 0 &&
+           (node->clock_set_us == 0 || node->farm->now_us > node->clock_set_us + 2 * SECOND);
 }
 
 static world_action take_turn;
@@ -107,7 +119,21 @@ static void take_turn(world *farm, void *subject, uint64_t unused) {
     wake_at(node, node->queue_count > 0 ? 0 : (farm->now_us / MS + wait_ms) * MS);
 }
 
+void node_suspend(sim_node *node, bool wall_stands_still) {
+    node_set_paused(node, true);
+    node->is_suspended = true;
+    node->wall_stands_still = wall_stands_still;
+    node->suspended_us = node->farm->now_us;
+}
+
 void node_set_paused(sim_node *node, bool is_paused) {
+    if (node->is_suspended && !is_paused) {
+        uint64_t lost_ms = node->farm->now_us / MS - node->suspended_us / MS;
+        node->is_suspended = false;
+        node->lost_ms += lost_ms;
+        if (node->wall_stands_still)
+            node_set_clock(node, node->wall_skew_ms - (int64_t)lost_ms);
+    }
     node->is_paused = is_paused;
     node_wake(node);
 }
@@ -116,6 +142,8 @@ bool node_write(sim_node *node, span key, span value, uint64_t ttl_ms, tier_tick
                 record *written) {
     record_table *table = node->running->host.table;
     table_time time = node_time(node);
+    if (node->farm->spreads_clocks)
+        time.wall_ms = MAX(time.wall_ms, node->running->latest_clock >> RECORD_CLOCK_COUNTER_BITS);
     if ((ttl_ms > 0 ? table_add(table, key, value, ttl_ms, time, written)
                     : table_delete(table, key, SIM_FOREVER_MS, time, written)) != TABLE_STORED)
         return false;
@@ -138,23 +166,29 @@ static void on_answer(tier_host *host, tier_ticket ticket, tier_answer answer) {
 
 static void on_confirm(tier_host *host, tier_ticket ticket, uint64_t member_id) {
     process *proc = CONTAINER_OF(host, process, host);
-    member_list members = communicator_members(replicator_communicator(proc->core));
-    for (size_t i = 0; i < members.count; i++)
-        if (members.items[i]->id == member_id && watcher_of(proc)->confirmed)
-            watcher_of(proc)->confirmed(proc, ticket, members.items[i]->name);
+    if (watcher_of(proc)->confirmed)
+        watcher_of(proc)->confirmed(proc, ticket, member_id);
+}
+
+static void on_report_member(tier_host *host, tier_ticket ticket, const farm_member *who) {
+    process *proc = CONTAINER_OF(host, process, host);
+    if (watcher_of(proc)->reported)
+        watcher_of(proc)->reported(proc, ticket, who);
 }
 
 static bool is_in_force(tier_host *host, span key, record_version version) {
     record held;
     uint64_t now_ms = node_time(CONTAINER_OF(host, process, host)->node).now_ms;
     return table_read(host->table, key, now_ms, &held, NULL) &&
-           !record_version_is_later(version, held.version);
+           !record_version_is_later(version, held.version) && host->saved_mark == host->merged_mark;
 }
 
 static void on_changed(tier_host *host) {
     const process *proc = CONTAINER_OF(host, process, host);
     table_set_state_evictable(host->table, replicator_status(proc->core).holds_state ||
                                                proc->node->farm->uses_redis);
+    table_set_keeps_tombstones(host->table, !replicator_status(proc->core).knows_past &&
+                                                !proc->node->farm->drops_tombstones);
 }
 
 static void on_broadcast(tier_host *host, const farm_broadcast *message) {
@@ -164,6 +198,8 @@ static void on_broadcast(tier_host *host, const farm_broadcast *message) {
 }
 
 static void on_merged(void *context, const record *item) {
+    process *proc = context;
+    proc->latest_clock = MAX(proc->latest_clock, item->version.clock);
     if (watcher_of(context)->merged)
         watcher_of(context)->merged(context, item);
 }
@@ -180,7 +216,29 @@ static void on_missed(void *context, member *from) {
         watcher_of(context)->missed(context, from);
 }
 
+static void on_forgotten(void *context, member *who) {
+    if (watcher_of(context)->forgot)
+        watcher_of(context)->forgot(context, who);
+}
+
 /* Starting and stopping. */
+
+static address address_of(bool ipv6, size_t place) {
+    uint8_t v4[4] = {192, 0, 2, (uint8_t)place}, v6[16] = {0x20, 0x01, 0x0d, 0xb8, [15] = v4[3]};
+    return address_from_bytes(ipv6 ? span_make(v6, 16) : span_make(v4, 4), FARM_PORT);
+}
+
+static bool is_ipv6(const sim_node *node) {
+    return node->at.any.sa_family == AF_INET6;
+}
+
+void node_move(sim_node *node, size_t place) {
+    if (node->farm->holders[node->place] == node)
+        node->farm->holders[node->place] = NULL;
+    node->farm->holders[place] = node;
+    node->place = place;
+    node->at = address_of(is_ipv6(node), place);
+}
 
 static process *add_process(sim_node *node) {
     world *farm = node->farm;
@@ -190,13 +248,14 @@ static process *add_process(sim_node *node) {
     farm->processes.items[farm->processes.count++] = proc;
     proc->node = node;
     proc->writer = (uint32_t)farm->processes.count;
-    snprintf(proc->name, sizeof proc->name, "node-%zu", node->index);
+    snprintf(proc->name, sizeof proc->name, "node-%zu", node->name_number);
     proc->host = (tier_host){
         .table = table_create(node->budget_bytes, proc->writer, random_next(&farm->random)),
         .name = proc->name,
         .role = node->is_repository ? FARM_REPOSITORY : FARM_PROXY,
         .answer = on_answer,
         .confirm = on_confirm,
+        .report_member = on_report_member,
         .is_in_force = is_in_force,
         .take_broadcast = on_broadcast,
         .changed = on_changed,
@@ -207,33 +266,39 @@ static process *add_process(sim_node *node) {
 
 void node_start(sim_node *node) {
     world *farm = node->farm;
+    node_set_paused(node, false);
     process *proc = node->running = add_process(node);
     communicator_settings settings = {
         .name = proc->name,
         .is_repository = node->is_repository,
+        .expects_repository = farm->declares_repositories,
         .advertised = node->at,
         .group = network_group(farm),
         .keys = &node->keys,
         .ports = network_ports(node),
-        .listener = {.message = on_message, .missed = on_missed, .context = proc},
+        .listener = {.message = on_message,
+                     .missed = on_missed,
+                     .forgotten = on_forgotten,
+                     .context = proc},
         .safeguards_off = farm->safeguards_off,
     };
     proc->core = replicator_create(&proc->host, &settings);
 
     address seeds[COUNT_OF(node->seeds)];
     for (size_t i = 0; i < node->seed_count; i++)
-        seeds[i] = farm->nodes[node->seeds[i]].at;
+        seeds[i] = address_of(is_ipv6(node), node->seeds[i]);
     communicator_set_seeds(replicator_communicator(proc->core), seeds, node->seed_count,
                            SEEDS_COMPLETE);
     if (farm->watch.started)
         farm->watch.started(proc);
-    node_set_paused(node, false);
+    node_wake(node);
 }
 
 void node_stop(sim_node *node, bool is_orderly) {
     process *proc = node->running;
     uint64_t now_ms = node_time(node).now_ms;
     replicator_stop(proc->core, now_ms);
+    node->farm->has_had_farewell |= is_orderly;
     if (is_orderly)
         communicator_leave(replicator_communicator(proc->core), now_ms);
     network_unplug(node, is_orderly || random_chance(&node->farm->random, 0.5));
@@ -255,9 +320,13 @@ farm_key world_make_key(world *farm) {
     return key;
 }
 
-sim_node *world_find_node(world *farm, const address *at) {
+sim_node *world_find_node(const world *farm, const address *at) {
     span host = address_host_bytes(at);
-    return &farm->nodes[(uint8_t)host.data[host.size - 1]];
+    return world_node_at(farm, (uint8_t)host.data[host.size - 1]);
+}
+
+sim_node *world_node_at(const world *farm, size_t place) {
+    return farm->holders[place];
 }
 
 world *world_create(uint64_t seed, size_t node_count, size_t repository_count, bool ipv6) {
@@ -268,15 +337,17 @@ world *world_create(uint64_t seed, size_t node_count, size_t repository_count, b
     farm->receive_cost_us = 5;
     farm->conditions.delay_us = 100;
     farm->cut = memory_zeroed(node_count, sizeof *farm->cut);
-    farm->node_count = node_count;
+    farm->node_count = farm->place_count = node_count;
     list_init(&farm->pipes);
     farm_key key = world_make_key(farm);
     for (size_t i = 0; i < node_count; i++) {
-        uint8_t v4[4] = {192, 0, 2, (uint8_t)i}, v6[16] = {0x20, 0x01, 0x0d, 0xb8, [15] = v4[3]};
+        farm->holders[i] = &farm->nodes[i];
         farm->nodes[i] = (sim_node){
             .farm = farm,
             .index = i,
-            .at = address_from_bytes(ipv6 ? span_make(v6, 16) : span_make(v4, 4), FARM_PORT),
+            .place = i,
+            .name_number = i,
+            .at = address_of(ipv6, i),
             .is_repository = i < repository_count,
             .budget_bytes = GIB,
             .keys = {{key}, 1},
@@ -309,11 +380,17 @@ bool world_is_formed(const world *farm) {
         if (!proc || !replicator_status(proc->core).ready)
             return false;
         member_list members = communicator_members(replicator_communicator(proc->core));
-        if (members.count != farm->node_count - 1)
-            return false;
-        for (size_t j = 0; j < members.count; j++)
-            if (members.items[j]->state != MEMBER_ALIVE || !members.items[j]->notice.ready)
+        size_t alive = 0;
+        for (size_t j = 0; j < members.count; j++) {
+            const member *who = members.items[j];
+            const sim_node *holder = world_find_node(farm, &who->at);
+            if (holder && (who->state != MEMBER_ALIVE || !who->notice.ready || !holder->running ||
+                           who->id != holder->running->host.id))
                 return false;
+            alive += holder != NULL;
+        }
+        if (alive != farm->node_count - 1)
+            return false;
     }
     return true;
 }

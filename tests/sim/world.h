@@ -22,22 +22,32 @@ typedef struct process {
     replicator *core; /* NULL once it has ended */
     uint32_t writer;  /* its place in the world's list, from 1 */
     char name[16];
-    void *notes; /* the watcher's */
+    uint64_t latest_clock; /* that it has merged */
+    void *notes;           /* the watcher's */
 } process;
 
 struct sim_node {
     world *farm;
     size_t index;
+    size_t place, name_number; /* both `index` at first; a place is an address */
     address at;
     bool is_repository;
     size_t budget_bytes;
     farm_keys keys;
-    size_t seeds[3], seed_count; /* nodes that it joins through */
+    size_t seeds[3], seed_count; /* places that it joins through */
 
     process *running; /* NULL while it is down */
     bool is_paused;
     bool drops_multicast; /* to multicast */
+    bool disk_is_full;
     int64_t wall_skew_ms;
+    uint64_t clock_set_us;
+
+    bool is_suspended, wall_stands_still;
+    uint64_t suspended_us, lost_ms; /* since when, and for how long in all before that */
+
+    bool has_snapshot;
+    uint64_t snapshot_id, snapshot_counters[LANE_COUNT];
 
     struct queued *queue; /* a ring: its socket's receive buffer */
     size_t queue_start, queue_count;
@@ -54,10 +64,13 @@ typedef struct watcher {
     void (*started)(process *proc); /* before it first runs */
     void (*ran)(process *proc);
     void (*answered)(process *proc, tier_ticket ticket, tier_answer answer);
-    void (*confirmed)(process *proc, tier_ticket ticket, const char *name);
+    void (*confirmed)(process *proc, tier_ticket ticket, uint64_t member_id);
+    void (*reported)(process *proc, tier_ticket ticket, const farm_member *who);
+    void (*sent)(const sim_node *sender, span datagram);
     void (*merged)(process *proc, const record *item);
     void (*delivered)(process *proc, const member *from, span batch);
     void (*missed)(process *proc, const member *from);
+    void (*forgot)(process *proc, const member *who);
     void (*heard)(process *proc, const farm_broadcast *message);
 } watcher;
 
@@ -67,6 +80,8 @@ struct world {
     /* Set these before the first node starts. */
     bool multicast;
     bool uses_redis; /* so that peers may evict state */
+    bool declares_repositories;
+    bool spreads_clocks, drops_tombstones; /* each switches a mechanism of the tables off */
     size_t queue_capacity;
     uint64_t receive_cost_us; /* of a node's time, for each datagram */
     unsigned safeguards_off;
@@ -81,7 +96,9 @@ struct world {
     random_sequence random;
     uint64_t now_us;
     sim_node nodes[NODES_MAX];
-    size_t node_count;
+    size_t node_count, place_count;
+    sim_node *holders[NODES_MAX]; /* by place */
+    bool has_had_farewell;
     ARRAY_OF(process *) processes;
 
     uint64_t datagrams_sent, datagrams_arrived, datagrams_overflowed, stream_bytes;
@@ -108,13 +125,28 @@ bool world_is_formed(const world *farm);
 /* From `least` to `most`. */
 uint64_t world_random(world *farm, uint64_t least, uint64_t most);
 farm_key world_make_key(world *farm);
-sim_node *world_find_node(world *farm, const address *at);
+
+/* Both are NULL where nobody has that address. */
+sim_node *world_find_node(const world *farm, const address *at);
+sim_node *world_node_at(const world *farm, size_t place);
+
+/* Gives a node that is down another address. */
+void node_move(sim_node *node, size_t place);
 
 void node_start(sim_node *node);
 
 /* With `is_orderly`, an orderly stop; else a crash. */
 void node_stop(sim_node *node, bool is_orderly);
 void node_set_paused(sim_node *node, bool is_paused);
+
+/* A pause that its steady clock does not count, and with `wall_stands_still` nor does its time of
+ * day. Nothing reaches it until node_set_paused ends this. */
+void node_suspend(sim_node *node, bool wall_stands_still);
+
+void node_set_clock(sim_node *node, int64_t skew_ms);
+
+/* Whether it is, and has been for a while. */
+bool node_clock_is_right(const sim_node *node);
 
 /* Has it run soon. Call this after giving its replicator something to do. */
 void node_wake(sim_node *node);

@@ -8,6 +8,7 @@ farm:
   key_file: /etc/tlsfarm/secrets/farm.key
   listen: ${POD_IP}:7400    # with IPv6 pods, "[${POD_IP}]:7400"
   join: tlsfarm-farm:7400   # the headless service
+  second_tier: repositories
 
 repository:
   path: /var/lib/tlsfarm/records

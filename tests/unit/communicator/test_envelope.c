@@ -16,12 +16,12 @@ static bool opens(const farm_key *key, span datagram) {
     return ok;
 }
 
-TEST(test_datagram_opens_only_whole_and_under_its_key) {
+static void check_opens_only_whole(bool is_hedged) {
     farm_key key = {{1}, 1}, other = {{2}, 1};
     envelope_ciphers ciphers = {0};
     char room[DATAGRAM_SIZE_MAX];
     memcpy(room + ENVELOPE_HEADER_SIZE, "secret", sizeof "secret");
-    span sealed = envelope_seal(&ciphers, &key, &(envelope){1, {{7}}, LANE_GROUP, 5}, room, 6);
+    span sealed = envelope_seal(&ciphers, &key, &(envelope){1, {{7}}, LANE_GROUP, 5, is_hedged}, room, 6);
     envelope_ciphers_clear(&ciphers);
 
     CU_ASSERT(opens(&key, sealed) && !opens(&other, sealed));
@@ -32,6 +32,23 @@ TEST(test_datagram_opens_only_whole_and_under_its_key) {
         room[i] ^= 1;
         CU_ASSERT_FALSE(opens(&key, span_first(sealed, i)));
     }
+}
+
+TEST(test_datagram_opens_only_whole_and_under_its_key) {
+    check_opens_only_whole(false);
+    check_opens_only_whole(true);
+}
+
+TEST(test_hedged_datagrams_with_one_counter_share_no_key_stream) {
+    farm_key key = {{1}, 1};
+    envelope_ciphers ciphers = {0};
+    char rooms[2][DATAGRAM_SIZE_MAX] = {0};
+    enum { SIZE = 64 };
+    rooms[1][ENVELOPE_HEADER_SIZE + SIZE - 1] = 1;
+    for (size_t i = 0; i < 2; i++)
+        envelope_seal(&ciphers, &key, &(envelope){1, {{7}}, LANE_GROUP, 5, true}, rooms[i], SIZE);
+    envelope_ciphers_clear(&ciphers);
+    CU_ASSERT(memcmp(rooms[0] + ENVELOPE_HEADER_SIZE, rooms[1] + ENVELOPE_HEADER_SIZE, 16) != 0);
 }
 
 TEST(test_window_accepts_each_recent_counter_exactly_once) {

@@ -12,13 +12,15 @@ typedef struct single_node {
     bool is_confirmed;
 } single_node;
 
+static void note_standing(void *node, span name, member_standing standing) {
+    CHECK_SPAN(name, "solo");
+    ((single_node *)node)->is_confirmed = standing == STANDING_CONFIRMED;
+}
+
 static void on_done(dcache_wait *wait, dcache_result result) {
     single_node *node = CONTAINER_OF(wait, single_node, wait);
     node->result = result;
-    memory_arena arena = {0};
-    dcache_report report = dcache_report_make(node->farm, &arena);
-    node->is_confirmed = dcache_has_confirmed(wait, &report.members.items[0]);
-    arena_free(&arena);
+    dcache_visit_standings(wait, note_standing, node);
     loop_stop(node->loop);
 }
 

@@ -29,10 +29,12 @@ static void on_answered(process *proc, tier_ticket ticket, tier_answer answer) {
     set->took_us = set->farm->now_us - set->asked_us;
 }
 
-static void on_confirmed(process *proc, tier_ticket ticket, const char *name) {
+static void on_confirmed(process *proc, tier_ticket ticket, uint64_t member_id) {
     stage *set = proc->node->farm->context;
     CU_ASSERT(ticket == set->ticket);
-    set->confirmed |= 1U << (name[strlen("node-")] - '0');
+    for (size_t i = 0; i < set->farm->node_count; i++)
+        if (set->nodes[i].running && set->nodes[i].running->host.id == member_id)
+            set->confirmed |= 1U << i;
 }
 
 void stage_create(stage *set, size_t repositories, size_t proxies, bool multicast) {
