@@ -14,6 +14,9 @@
 /* The longest that a session stays unsynced, and the pause between tries on a failing disk. */
 enum { SYNC_INTERVAL_MS = 250, RETRY_INTERVAL_MS = 1000 };
 
+/* After a jump of the clock, the table has by then been aged by any time that the host lost. */
+enum { JUMP_SETTLES_MS = 5000 };
+
 #define QUEUE_WAKE_BYTES MIB
 #define QUEUE_MOST_BYTES (64 * MIB)
 #define COPY_STEP_BYTES (256 * KIB)
@@ -50,6 +53,8 @@ typedef struct journal_writer {
     bool is_copying, has_walked; /* a copy ends one batch after its walk */
     bool has_gap;                /* records are missing from the disk until the next copy ends */
     uint64_t saved_mark, synced_at_ms;
+    clock_watch wall;
+    uint64_t recopy_ms; /* when a copy is due for a jump of the clock, or 0 */
     fault trouble;
 } journal_writer;
 
@@ -85,9 +90,11 @@ static bool is_urgent(const journal_writer *self) {
 }
 
 static orders take_orders(journal_writer *self) {
-    uint64_t until_ms =
-        clock_monotonic_ms() + (self->file.path ? SYNC_INTERVAL_MS : RETRY_INTERVAL_MS);
-    struct timespec until = {(time_t)(until_ms / 1000), (long)(until_ms % 1000) * 1000000};
+    struct timespec until; /* by the condition's clock, which unlike ours stops during a suspend */
+    clock_gettime(CLOCK_MONOTONIC, &until);
+    long until_ns =
+        until.tv_nsec + (self->file.path ? SYNC_INTERVAL_MS : RETRY_INTERVAL_MS) * 1000000L;
+    until = (struct timespec){until.tv_sec + until_ns / 1000000000, until_ns % 1000000000};
     pthread_mutex_lock(&self->lock);
     while (!is_urgent(self) &&
            pthread_cond_timedwait(&self->wake, &self->lock, &until) != ETIMEDOUT)
@@ -157,7 +164,20 @@ static bool end_copy(journal_writer *self, fault *why) {
     return true;
 }
 
+/* After the time of day has jumped, the times in the file no longer tell its records' age. Also,
+ * this process may be a copy of another that goes on with the file, under the same key and nonces.
+ * So nothing more is written to it. */
+static void follow_clock(journal_writer *self) {
+    clock_reading now = clock_read_both();
+    bool has_jumped = clock_watch_check(&self->wall, now) != 0;
+    if (!has_jumped && (self->recopy_ms == 0 || now.steady_ms < self->recopy_ms))
+        return;
+    self->recopy_ms = has_jumped ? now.steady_ms + JUMP_SETTLES_MS : 0;
+    leave_file(self);
+}
+
 static bool carry_out(journal_writer *self, orders *taken, fault *why) {
+    follow_clock(self);
     if (needs_new_file(self, taken) && !begin_copy(self, &taken->key, why))
         return false;
     self->has_gap |= taken->overflowed;
@@ -240,6 +260,7 @@ static void on_close(void *context) {
 static void journal_writer_start(journal_writer *self) {
     /* Nothing is ever appended to a file from an earlier run, whose tail may be torn. */
     fault why;
+    self->wall.last = clock_read_both();
     if (!begin_copy(self, &self->waiting.key, &why)) {
         note_failure(self, &why);
         report(self);

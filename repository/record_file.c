@@ -77,7 +77,7 @@ bool record_file_sync(record_file *file, fault *why) {
 
 static bool write_header(record_file *file, const farm_key *key, fault *why) {
     char salt[SEAL_SALT_SIZE];
-    random_secure(salt, sizeof salt);
+    random_from_kernel(salt, sizeof salt);
     file->cipher = sealer_create(key, PURPOSE, span_make(salt, sizeof salt));
 
     buffer header = {0};
@@ -182,8 +182,31 @@ static bool was_synced_beyond(reading *reader) {
     return false;
 }
 
+/* When the last synced record was written, or 0. It opens no other frame. */
+static uint64_t last_written_ms(reading reader) {
+    size_t last = 0, last_synced = 0;
+    for (cursor at = cursor_over(span_after(reader.file, reader.place)); !at.failed;) {
+        size_t place = reader.file.size - at.rest.size;
+        bool is_mark = span_starts_with(at.rest, SPAN(SYNC_MARK));
+        size_t payload_size = cursor_integer(&at, LENGTH_SIZE);
+        cursor_bytes(&at, (is_mark ? 0 : payload_size) + SEAL_TAG_SIZE);
+        last_synced = is_mark ? last : last_synced;
+        last = is_mark ? last : place;
+    }
+    reader.place = last_synced;
+    reader.plain = (buffer){0};
+    bool is_sound = last_synced > 0 && next_frame(&reader);
+    cursor payload = cursor_over(buffer_span(&reader.plain));
+    uint64_t written_ms = is_sound ? cursor_integer(&payload, 8) : 0;
+    buffer_free_secret(&reader.plain);
+    return written_ms;
+}
+
 static bool read_frames(reading *reader, uint64_t wall_ms, record_file_taker *take, void *context,
                         fault *why) {
+    /* Under a clock that has gone back, what had run out before the last write stays so. */
+    uint64_t last_ms = last_written_ms(*reader);
+    wall_ms = MAX(wall_ms, last_ms);
     while (next_frame(reader)) {
         cursor payload = cursor_over(buffer_span(&reader->plain));
         if (payload.rest.size == 0)

@@ -30,8 +30,9 @@ void record_file_close(record_file *file);
 /* Returns false, with the cause, to end the reading. */
 typedef bool record_file_taker(void *context, const record *item, fault *why);
 
-/* Gives `take` each record, aged to `wall_ms`. Sets `*torn_bytes` to the size of a tail that a
- * crash left unfinished. Fails on damage to anything that had been synced. Changes nothing. */
+/* Gives `take` each record, aged to `wall_ms` or to the last write if that is later. Sets
+ * `*torn_bytes` to the size of a tail that a crash left unfinished. Fails on damage to anything
+ * that had been synced. Changes nothing. */
 MUST_USE bool record_file_read(const char *path, const farm_keys *keys, uint64_t wall_ms,
                                record_file_taker *take, void *context, size_t *torn_bytes,
                                fault *why);

@@ -133,3 +133,29 @@ TEST(test_tail_of_erased_flash_is_torn) {
     CU_ASSERT(result.is_sound && result.count == RECORDS);
     buffer_free(&file);
 }
+
+static bool note_ttl(void *ttls, const record *item, fault *why) {
+    (void)why;
+    ((uint64_t *)ttls)[item->version.clock] = item->ttl_ms;
+    return true;
+}
+
+TEST(test_clock_that_has_gone_back_revives_nothing_that_had_run_out) {
+    const char *path = unit_scratch_path("records");
+    buffer batch = {0};
+    for (uint64_t i = 0; i < 2; i++)
+        record_batch_add(&batch, &(record){SPAN("\x10key"), SPAN("v"), {i, 6}, 1000, 1000},
+                         WRITTEN_MS + i * 2000);
+    farm_keys keys = keys_of(1);
+    record_file file;
+    fault why;
+    REQUIRE(record_file_create(&file, path, keys.items, &why) &&
+            record_file_append(&file, buffer_span(&batch), &why) && record_file_sync(&file, &why));
+    record_file_close(&file);
+    buffer_free(&batch);
+
+    uint64_t ttls[2];
+    size_t torn_bytes;
+    REQUIRE(record_file_read(path, &keys, 0, note_ttl, ttls, &torn_bytes, &why));
+    CU_ASSERT(ttls[0] == 0 && ttls[1] == 1000);
+}
