@@ -37,15 +37,24 @@ static void note_stored(void *context, const record *item) {
         subscriptions_tell(&farm->subscriptions, &(dcache_change){farm, *item});
 }
 
+/* Whether a record starts an epoch that is later than this node's order to revoke all, and yet may
+ * have come first. A history does not show its age. */
+static bool may_have_preceded_order(dcache *farm, const record *item) {
+    record order;
+    if (record_table_of(item->key) == TABLE_HISTORY)
+        return dcache_read(farm, span_make(&(uint8_t){TABLE_REVOCATIONS}, 1), &order, NULL) &&
+               item->version.clock >= order.version.clock;
+    farm_member own;
+    tally_view view = node_view(farm, &own);
+    return revocation_is_of_all(item->key) &&
+           record_may_be_older(item, REVOCATION_LIFETIME_MS,
+                               clock_monotonic_ms() - farm->revoked_all_ms, &view);
+}
+
 static void on_merged(void *context, const record *item) {
     dcache *farm = context;
     note_stored(farm, item);
-    if (!farm->revoked_all_ms || !revocation_is_of_all(item->key))
-        return;
-    farm_member own;
-    tally_view view = node_view(farm, &own);
-    if (record_may_be_older(item, REVOCATION_LIFETIME_MS,
-                            clock_monotonic_ms() - farm->revoked_all_ms, &view)) {
+    if (farm->revoked_all_ms && may_have_preceded_order(farm, item)) {
         farm->must_revoke_again = true;
         task_defer(&farm->revoke_again);
     }
@@ -272,24 +281,39 @@ static void add_trouble(fault *all, const char *more) {
     fault_set(all, "%s%s%s", before.text, before.text[0] ? "; and " : "", more);
 }
 
+/* For advice, Redis counts as a member: the farm's one repository. `all` holds the members. */
+static void add_redis_to_view(const tier_status *status, tally_view *view, buffer *all) {
+    farm_member redis = {.name = "Redis",
+                         .role = FARM_REPOSITORY,
+                         .round_trip_is_settled = true,
+                         .round_trip_ms = status->round_trip_ms,
+                         .clock_offset_ms = status->clock_offset_ms};
+    add_member(all, &redis);
+    for (size_t i = 0; i < view->other_count; i++)
+        add_member(all, &view->others[i]);
+    *view = (tally_view){view->self, (const void *)all->block, view->other_count + 1, true};
+}
+
 /* Under the report's lock. */
 static void add_advice(dcache *farm) {
     farm_member own;
     tally_view view = node_view(farm, &own);
+    buffer with_redis = {0};
+    if (farm->uses_redis)
+        add_redis_to_view(&farm->statuses[0], &view, &with_redis);
     farm_waits waits = {farm->waits.ack_ms, farm->waits.lookup_ms, farm->waits.confirm_ms};
     fault advice = {0}, found;
-    farm_member redis = {.name = "Redis", .clock_offset_ms = farm->statuses[0].clock_offset_ms};
-    tally_view clocks = farm->uses_redis ? (tally_view){&own, &redis, 1, false} : view;
-    if (!advice_check_clocks(&clocks, &found))
+    if (!advice_check_clocks(&view, &found))
         add_trouble(&advice, found.text);
-    if (!farm->uses_redis && !advice_check_waits(&view, waits, &found))
+    if (!advice_check_waits(&view, waits, &found))
         add_trouble(&advice, found.text);
     if (advice.text[0])
         add_trouble(&farm->tier_trouble, advice.text);
     if (advice.text[0] && !farm->has_advice)
         log_limited(LOG_WARNING, "farm: %s", advice.text);
     farm->has_advice = advice.text[0] != 0;
-    farm->tier_summary.clock_offset_ms = advice_worst_clock_offset_ms(&clocks);
+    farm->tier_summary.clock_offset_ms = advice_worst_clock_offset_ms(&view);
+    buffer_free(&with_redis);
 }
 
 static void refresh_members(dcache *farm) {

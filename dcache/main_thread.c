@@ -93,6 +93,7 @@ dcache *dcache_open(const farm_options *options, const char *node_name, farm_rol
     farm->purge_ring = random_secure_u64();
     farm->host = (tier_host){.loop = loop_create(), .name = farm->name, .role = role};
     farm->host.id = random_secure_u64();
+    farm->host.lookup_wait_ms = &farm->waits.lookup_ms;
     farm->host.table =
         table_create(options->memory_bytes, (uint32_t)random_secure_u64(), random_secure_u64());
 

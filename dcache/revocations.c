@@ -25,10 +25,17 @@ uint64_t revocation_epoch(dcache *farm) {
     return MAX(revoked, lost);
 }
 
+bool revocation_was_ordered(dcache *farm, const uint8_t handle[SESSION_HANDLE_SIZE],
+                            uint64_t session_epoch) {
+    revocation_key key;
+    return session_epoch < clock_of(farm, TABLE_REVOCATIONS) ||
+           dcache_get(farm, key_for(&key, handle), NULL);
+}
+
 bool revocation_applies(dcache *farm, const uint8_t handle[SESSION_HANDLE_SIZE],
                         uint64_t session_epoch) {
-    revocation_key key;
-    return session_epoch < revocation_epoch(farm) || dcache_get(farm, key_for(&key, handle), NULL);
+    return session_epoch < clock_of(farm, TABLE_HISTORY) ||
+           revocation_was_ordered(farm, handle, session_epoch);
 }
 
 dcache_result revocation_publish(dcache_client *client, const uint8_t *handle, dcache_wait *wait) {

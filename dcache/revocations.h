@@ -26,6 +26,11 @@ uint64_t revocation_epoch(dcache *farm);
 bool revocation_applies(dcache *farm, const uint8_t handle[SESSION_HANDLE_SIZE],
                         uint64_t session_epoch);
 
+/* The same for an open connection, which only an order ends. The loss of the second tier's records
+ * may cost a full handshake, but never a request. */
+bool revocation_was_ordered(dcache *farm, const uint8_t handle[SESSION_HANDLE_SIZE],
+                            uint64_t session_epoch);
+
 /* Writes a revocation of one session or, with `handle` NULL, of all. DCACHE_WAITING means that its
  * confirmation has begun on `wait`. */
 dcache_result revocation_publish(dcache_client *client, const uint8_t *handle, dcache_wait *wait);

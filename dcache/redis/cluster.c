@@ -354,13 +354,12 @@ static void on_seed_addresses(void *context, const resolved *answer) {
     suspect_map(server->cluster);
 }
 
-redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options, loop_task *changed,
+redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options,
+                                  const _Atomic uint64_t *prompt_ms, loop_task *changed,
                                   fault *why) {
     redis_cluster *cluster = NEW(redis_cluster);
-    cluster->connection_owner = (redis_connection_owner){.loop = loop,
-                                                         .prompt_ms = options->lookup_wait_ms,
-                                                         .replied = on_reply,
-                                                         .health_changed = on_health};
+    cluster->connection_owner = (redis_connection_owner){
+        .loop = loop, .prompt_ms = prompt_ms, .replied = on_reply, .health_changed = on_health};
     cluster->changed = changed;
     timer_init(&cluster->review, loop, on_review);
     cluster->seeds.count = options->redis.count;
@@ -405,6 +404,14 @@ bool redis_cluster_is_up(const redis_cluster *cluster) {
 
 const char *redis_cluster_trouble(const redis_cluster *cluster) {
     return cluster->trouble_kind == TROUBLE_NONE ? NULL : cluster->trouble.text;
+}
+
+uint64_t redis_cluster_round_trip_ms(const redis_cluster *cluster) {
+    uint64_t longest_ms = 0;
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (cluster->nodes[i]->slot_count > 0 && cluster->nodes[i]->connection.health == REDIS_UP)
+            longest_ms = MAX(longest_ms, cluster->nodes[i]->connection.round_trip_ms);
+    return longest_ms;
 }
 
 bool redis_cluster_send(redis_cluster *cluster, unsigned slot, const redis_request *request) {

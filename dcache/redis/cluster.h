@@ -9,9 +9,11 @@
 
 typedef struct redis_cluster redis_cluster;
 
-/* `changed` is deferred when what the two functions below say may have changed. */
+/* `changed` is deferred when what the two functions below say may have changed. A server that keeps
+ * taking longer than `*prompt_ms` is reported as slow. */
 MUST_USE redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options,
-                                           loop_task *changed, fault *why);
+                                           const _Atomic uint64_t *prompt_ms, loop_task *changed,
+                                           fault *why);
 void redis_cluster_start(redis_cluster *cluster);
 void redis_cluster_close(redis_cluster *cluster);
 
@@ -20,6 +22,9 @@ bool redis_cluster_is_up(const redis_cluster *cluster);
 
 /* NULL while all is well. */
 const char *redis_cluster_trouble(const redis_cluster *cluster);
+
+/* To the furthest node that serves slots and is up; 0 until it is measured. */
+uint64_t redis_cluster_round_trip_ms(const redis_cluster *cluster);
 
 /* False if the slot's node is failing or far behind. Otherwise `done` is called once, later. */
 MUST_USE bool redis_cluster_send(redis_cluster *cluster, unsigned slot,

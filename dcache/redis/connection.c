@@ -6,7 +6,7 @@
 #include <errno.h>
 
 enum { CHECK_MS = 250, IDLE_PING_MS = 1000, REPLY_LIMIT_MS = 2000, READS_PER_TURN = 16 };
-enum { RECONNECT_PAUSE_MOST_MS = 2000 };
+enum { RECONNECT_PAUSE_MOST_MS = 2000, SPAN_LEAST_MS = 1000, SPAN_LEAST_REPLIES = 8 };
 
 /* More than one, so that a stall of this process is not blamed on Redis. */
 enum { LATE_CHECKS_FOR_SLOW = 3 };
@@ -121,7 +121,26 @@ static bool take_greeting(redis_connection *connection, const redisReply *reply)
 }
 
 static bool is_late(const redis_connection *connection, const redis_command *command) {
-    return loop_now_ms(connection->owner->loop) - command->sent_ms > connection->owner->prompt_ms;
+    return loop_now_ms(connection->owner->loop) - command->sent_ms > *connection->owner->prompt_ms;
+}
+
+/* Delays only ever add to a reply's time, so the quickest of several shows the distance. Replies
+ * that came together count as one, since one stall holds them all up. */
+static void note_round_trip(redis_connection *connection, const redis_command *command) {
+    uint64_t now_ms = loop_now_ms(connection->owner->loop), took_ms = now_ms - command->sent_ms;
+    if (connection->span_replies == 0) {
+        connection->quickest_ms = took_ms;
+        connection->span_ends_ms = now_ms + SPAN_LEAST_MS;
+    }
+    connection->quickest_ms = MIN(connection->quickest_ms, took_ms);
+    if (command->sent_ms >= connection->counted_ms) {
+        connection->counted_ms = now_ms;
+        connection->span_replies++;
+    }
+    if (connection->span_replies >= SPAN_LEAST_REPLIES && now_ms >= connection->span_ends_ms) {
+        connection->round_trip_ms = connection->quickest_ms;
+        connection->span_replies = 0;
+    }
 }
 
 static void note_role(redis_connection *connection, const redis_command *command,
@@ -143,6 +162,7 @@ static bool take_reply(redis_connection *connection, const redisReply *reply) {
     connection->had_late_reply = is_late(connection, command);
     if (!connection->had_late_reply)
         connection->late_checks = 0;
+    note_round_trip(connection, command);
     note_role(connection, command, reply);
     connection->owner->replied(connection, command, reply);
     return true;

@@ -11,6 +11,13 @@
 enum { FIRST_INTERVAL_MS = 50, FAILURE_PAUSE_MS = 250, REWRITE_PAUSE_MS = 1000 };
 enum { REMOVALS_PER_COMMAND = 256 };
 
+/* An entry in the form that redis_records_get gives: {sealed value, milliseconds left}. */
+#define LUA_ENTRY                                                                                  \
+    REDIS_LUA_NOW "local function entry(stored) "                                                  \
+                  "  if not stored then return {} end "                                            \
+                  "  return {stored:sub(17), struct.unpack('>d', stored, 9) - now} "               \
+                  "end "
+
 /* The hash's fields:
  *
  *     history       a sealed record of TABLE_HISTORY
@@ -19,12 +26,13 @@ enum { REMOVALS_PER_COMMAND = 256 };
  *     cursor        how far the search for expired records has come
  *     tlsfarm:...   a record: its number and its end as two doubles, then its sealed value
  */
-static const char put_script[] = REDIS_LUA_IS_LATER REDIS_LUA_NOW
+static const char put_script[] = REDIS_LUA_IS_LATER LUA_ENTRY
     "local key, name = KEYS[1], ARGV[1] "
     "local history, old, cursor = unpack(redis.call('HMGET', key, 'history', name, 'cursor')) "
     "if not history then return false end "
     "if old and not is_later(ARGV[2], old, 17) then "
-    "  return {history, (struct.unpack('>d', old))} "
+    "  local is_same = old:sub(17, 28) == ARGV[2]:sub(1, 12) "
+    "  return {history, (struct.unpack('>d', old)), entry(not is_same and old)} "
     "end " REDIS_LUA_WRITE_EVEN_IF_FULL "local number = redis.call('HINCRBY', key, 'count', 1) "
     "local page = redis.call('HSCAN', key, cursor or 0, 'MATCH', 'tlsfarm:*', 'COUNT', 8) "
     "for i = 1, #page[2], 2 do "
@@ -35,13 +43,6 @@ static const char put_script[] = REDIS_LUA_IS_LATER REDIS_LUA_NOW
     "redis.call('HSET', key, name, struct.pack('>dd', number, now + ARGV[3]) .. ARGV[2], "
     "           'at:' .. number % 4096, name, 'cursor', page[1]) "
     "return {history, number}";
-
-/* An entry in the form that redis_records_get gives: {sealed value, milliseconds left}. */
-#define LUA_ENTRY                                                                                  \
-    REDIS_LUA_NOW "local function entry(stored) "                                                  \
-                  "  if not stored then return {} end "                                            \
-                  "  return {stored:sub(17), struct.unpack('>d', stored, 9) - now} "               \
-                  "end "
 
 static const char get_script[] = LUA_ENTRY "return entry(redis.call('HGET', KEYS[1], ARGV[1]))";
 
@@ -107,6 +108,13 @@ bool redis_log_read_position(const redisReply *reply, redis_log_position *place)
     cursor history = cursor_over(redis_reply_text(redis_reply_item(reply, 0)));
     place->history = cursor_integer(&history, 8);
     return !history.failed && redis_reply_number(redis_reply_item(reply, 1), &place->number);
+}
+
+void redis_log_take_later(redis_log *log, const redisReply *reply) {
+    record later;
+    if (redis_records_read(&log->records, redis_reply_item(reply, 2), &later) &&
+        record_class_of(later.key) == RECORD_SYSTEM)
+        table_merge(log->host->table, &later, clock_monotonic_ms());
 }
 
 static bool places_equal(redis_log_position a, redis_log_position b) {
@@ -316,6 +324,15 @@ static bool may_create(const redis_log *log, bool *inherits) {
     return !sibling || sibling->phase != REDIS_LOG_UNREAD;
 }
 
+/* A new history must end the sessions of every earlier epoch, whatever the clocks said then. */
+static uint64_t clock_for_new_history(const redis_log *log, uint64_t known_history) {
+    record revoked_all;
+    table_read(log->host->table, span_make(&(uint8_t){TABLE_REVOCATIONS}, 1), clock_monotonic_ms(),
+               &revoked_all, NULL);
+    uint64_t now = clock_wall_ms() << RECORD_CLOCK_COUNTER_BITS;
+    return MAX(now, MAX(known_history, revoked_all.version.clock) + 1);
+}
+
 /* Fills the poll's last two arguments. */
 static void offer_history(redis_log *log, span words[2]) {
     record history;
@@ -325,9 +342,8 @@ static void offer_history(redis_log *log, span words[2]) {
 
     bool inherits;
     if (log->phase == REDIS_LOG_ABSENT && may_create(log, &inherits)) {
-        uint64_t now = clock_wall_ms() << RECORD_CLOCK_COUNTER_BITS;
         if (!inherits)
-            history.version = (record_version){MAX(now, history.version.clock + 1),
+            history.version = (record_version){clock_for_new_history(log, history.version.clock),
                                                (uint32_t)random_secure_u64()};
         words[0] = SPAN("found");
     } else if (log->history.clock != 0 && history.version.clock > log->history.clock) {

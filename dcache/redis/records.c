@@ -8,7 +8,10 @@ enum { EVAL_WORDS = 4 };
  * script deletes only then, because in a migrating slot it may not write a key that is gone. */
 static const char put_script[] =
     REDIS_LUA_IS_LATER "local old = redis.call('GET', KEYS[1]) "
-                       "if old and not is_later(ARGV[1], old, 1) then return 0 end "
+                       "if old and not is_later(ARGV[1], old, 1) then "
+                       "  if old:sub(1, 12) == ARGV[1]:sub(1, 12) then return 0 end "
+                       "  return {old, redis.call('PTTL', KEYS[1])} "
+                       "end "
                        "local written = redis.pcall('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) "
                        "if ARGV[3] ~= 'tombstone' or not (written.err or ''):find('OOM') then "
                        "  return written "

@@ -11,7 +11,8 @@ typedef struct redis_records {
     redis_sealing *sealing;
 } redis_records;
 
-/* `request` gives `done`, `owner` and `note`. Redis keeps the later of two writes of state. */
+/* `request` gives `done`, `owner` and `note`. Redis keeps the later of two writes of state. If
+ * that is the one it had, the reply is as for redis_records_get. */
 MUST_USE bool redis_records_put(const redis_records *records, const record *item,
                                 redis_request request);
 MUST_USE bool redis_records_get(const redis_records *records, span name, redis_request request);

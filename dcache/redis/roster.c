@@ -5,6 +5,7 @@
 #include "base/core/cursor.h"
 #include "base/core/hash_map.h"
 #include "base/core/random.h"
+#include "base/core/units.h"
 #include "base/telemetry/log.h"
 
 enum { BEAT_MS = 500, SUSPECT_MS = 2500, DEAD_MS = 5000, REQUESTS_MAX = 16384 };
@@ -15,11 +16,14 @@ enum { FORGOTTEN_MS = 3600 * 1000 }; /* as in the script */
 enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 50 };
 
 /* A field holds when it was written, as a double, and then a sealed record whose key is a 1 and the
- * member's name. Its value is: id (8), has left (1), history (8), number (8), port (2), host.
+ * member's name. Its value is: id (8), has left (1), history (8), number (8), port (2), host. In
+ * place of a version it has how far Redis's clock is ahead of the member's, in milliseconds, and a
+ * number that counts its heartbeats from a random start. Release 0.1 leaves both 0.
  *
- * Arguments: the field, the sealed record, and `read` or an empty word. Gives {the error of a full
- * Redis, the field's record before, Redis's time, {sealed record, its age in milliseconds}...}. A
- * member is forgotten after an hour. If Redis's clock has gone back, an entry ages from now. */
+ * Arguments: the field, the sealed record, `read` or an empty word, and a field to remove or an
+ * empty word. Gives {the error of a full Redis, the field's record before, Redis's time, {sealed
+ * record, its age in milliseconds}...}. A member is forgotten after an hour. If Redis's clock has
+ * gone back, an entry ages from now. */
 static const char sign_in_script[] = REDIS_LUA_NOW
     "local key, stamped = KEYS[1], struct.pack('>d', now) .. ARGV[2] "
     "local answer = {'', (redis.call('HGET', key, ARGV[1]) or ''):sub(9), now} "
@@ -28,6 +32,7 @@ static const char sign_in_script[] = REDIS_LUA_NOW
     "  answer[1] = written.err " REDIS_LUA_WRITE_EVEN_IF_FULL
     "  redis.call('HSET', key, ARGV[1], stamped) "
     "end "
+    "if ARGV[4] ~= '' then redis.call('HDEL', key, ARGV[4]) end "
     "local all = ARGV[3] == 'read' and redis.call('HGETALL', key) or {} "
     "for i = 1, #all, 2 do "
     "  local age = now - struct.unpack('>d', all[i + 1]) "
@@ -44,7 +49,7 @@ enum { FIRST_ENTRY = 3 }; /* its place in the script's answer */
 
 /* What a heartbeat's reply needs to know of it. */
 typedef struct heartbeat_note {
-    uint64_t sent_wall_ms;
+    clock_reading sent;
     bool reads;
 } heartbeat_note;
 
@@ -80,6 +85,11 @@ static void take_entry(redis_roster *roster, const redisReply *reply) {
     entry.in_force.number = cursor_integer(&at, 8);
     uint16_t port = (uint16_t)cursor_integer(&at, 2);
     entry.member.at = address_from_bytes(at.rest, port);
+
+    if (item.version.writer != 0)
+        entry.member.clock_offset_ms =
+            (int64_t)((uint64_t)roster->clocks.lead_ms - item.version.clock);
+    entry.member.round_trip_ms = redis_cluster_round_trip_ms(roster->log->records.cluster);
 
     uint64_t latest = roster->log->read.number;
     entry.member.lag = latest - MIN(latest, entry.in_force.number);
@@ -141,22 +151,52 @@ static void take_reading(redis_roster *roster, const redisReply *reply) {
     answer_requests(roster);
 }
 
+/* The same after a restart, so that a process replaces its predecessor. */
+static redis_name own_field(const redis_roster *roster) {
+    buffer seat = {0};
+    buffer_printf(&seat, "\1%s", roster->log->host->name);
+    if (roster->own.serves_at.any.sa_family != AF_UNSPEC)
+        buffer_printf(&seat, "\n%s", address_format(&roster->own.serves_at).text);
+    if (roster->field_suffix != 0)
+        buffer_append_integer(&seat, roster->field_suffix, 8);
+    redis_name field = redis_sealing_name(roster->log->records.sealing, buffer_span(&seat));
+    buffer_free(&seat);
+    return field;
+}
+
+/* With a peer tier beside Redis, that one looks after this node's id and the time that it loses. */
+static bool knows_only_redis(const redis_roster *roster) {
+    return roster->own.advertise.any.sa_family == AF_UNSPEC;
+}
+
+/* Two processes in one field would be confirmed as one. The other may be a clone, with the same id
+ * and the same state in its random generator. */
+static void leave_shared_field(redis_roster *roster) {
+    log_limited(LOG_WARNING, "another proxy of this farm is named %s too; give each its own name",
+                roster->log->host->name);
+    roster->shared_field = own_field(roster);
+    random_from_kernel(&roster->field_suffix, sizeof roster->field_suffix);
+    uint64_t id;
+    random_from_kernel(&id, sizeof id);
+    if (knows_only_redis(roster))
+        roster->log->host->id = id;
+    roster->sends_again = true;
+}
+
 /* Compares this node's field with what it last stored there. On one connection, only another proxy
- * can have changed it. On a new one, Redis may have lost it, and other writes with it. */
-static void check_own_entry(redis_roster *roster, const redis_outcome *outcome) {
+ * can have changed it. On a new one, Redis may have lost it, and other writes with it; but after a
+ * leap of time it is more likely this node that has gone back. */
+static void check_own_entry(redis_roster *roster, const redis_outcome *outcome, bool has_leapt) {
     span sealed = redis_reply_text(redis_reply_item(outcome->reply, 1));
-    record before = {0};
-    bool is_ours =
-        sealed.size > 0 && redis_sealing_open(roster->log->records.sealing, sealed, &before) &&
-        before.version.writer == roster->stored.writer &&
-        before.version.clock >= roster->stored.clock && before.version.clock < roster->sent.clock;
+    record before;
+    bool is_ours = sealed.size > 0 &&
+                   redis_sealing_open(roster->log->records.sealing, sealed, &before) &&
+                   before.version.writer - roster->stored < roster->sent - roster->stored;
+    roster->shared_field = (redis_name){0};
     if (!is_ours && outcome->connection_id != roster->connection_id)
-        roster->lost_history = roster->stored_history;
+        roster->lost_history = has_leapt ? 0 : roster->stored_history;
     else if (!is_ours && sealed.size > 0)
-        log_limited(LOG_WARNING,
-                    "another proxy of this farm is named %s too, so purges and revocations may be "
-                    "confirmed early; give each its own name",
-                    roster->log->host->name);
+        leave_shared_field(roster);
     roster->connection_id = outcome->connection_id;
     roster->stored = roster->sent;
 }
@@ -174,12 +214,25 @@ static void check_for_rollback(redis_roster *roster) {
     roster->stored_history = log->history.clock;
 }
 
-/* Redis read its clock at some moment between the sending and now. */
-static void compare_clocks(redis_roster *roster, const redisReply *reply, uint64_t sent_wall_ms) {
-    uint64_t theirs_ms, wall_ms = clock_wall_ms();
-    if (!redis_reply_number(redis_reply_item(reply, 2), &theirs_ms) || wall_ms < sent_wall_ms)
-        return;
-    roster->clock_lead_ms = (int64_t)(theirs_ms - MIN(MAX(theirs_ms, sent_wall_ms), wall_ms));
+/* Returns whether Redis's clock has leapt. Of two rosters, the first to see lost time would age the
+ * table and the other age it again, so only the one with the greater key id does. */
+static bool follow_clocks(redis_roster *roster, const redisReply *reply, clock_reading sent) {
+    const redis_log *log = roster->log;
+    uint64_t redis_ms;
+    if (!redis_reply_number(redis_reply_item(reply, 2), &redis_ms))
+        return false;
+    redis_clock_news news =
+        redis_clocks_compare(&roster->clocks, sent, redis_ms, clock_read_both());
+    bool is_in_charge = !log->sibling || redis_sealing_key_id(log->records.sealing) >
+                                             redis_sealing_key_id(log->sibling->records.sealing);
+    if (news.lost_ms > 0 && knows_only_redis(roster) && is_in_charge) {
+        log_warning("Redis's clock shows that this host stood still for %s; its records have aged "
+                    "by as much",
+                    units_format_duration(news.lost_ms).text);
+        table_lose_time(log->host->table, news.lost_ms);
+        redis_log_rescan(roster->log);
+    }
+    return news.has_leapt;
 }
 
 static void on_heartbeat_reply(void *owner, const redis_outcome *outcome) {
@@ -188,9 +241,9 @@ static void on_heartbeat_reply(void *owner, const redis_outcome *outcome) {
     if (redis_reply_count(outcome->reply) > 0) {
         roster->answered_ms = loop_now_ms(roster->send_heartbeat.loop);
         const heartbeat_note *note = outcome->note;
-        check_own_entry(roster, outcome);
+        bool has_leapt = follow_clocks(roster, outcome->reply, note->sent);
+        check_own_entry(roster, outcome, has_leapt);
         check_for_rollback(roster);
-        compare_clocks(roster, outcome->reply, note->sent_wall_ms);
         span error = redis_reply_text(redis_reply_item(outcome->reply, 0));
         if (error.size > 0)
             redis_cluster_note_error(roster->log->records.cluster, outcome->server, error);
@@ -202,20 +255,9 @@ static void on_heartbeat_reply(void *owner, const redis_outcome *outcome) {
         task_defer(&roster->send_heartbeat);
 }
 
-/* The same after a restart, so that a process replaces its predecessor. */
-static redis_name own_field(const redis_roster *roster) {
-    buffer seat = {0};
-    buffer_printf(&seat, "\1%s", roster->log->host->name);
-    if (roster->own.serves_at.any.sa_family != AF_UNSPEC)
-        buffer_printf(&seat, "\n%s", address_format(&roster->own.serves_at).text);
-    redis_name field = redis_sealing_name(roster->log->records.sealing, buffer_span(&seat));
-    buffer_free(&seat);
-    return field;
-}
-
 static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
     redis_log *log = roster->log;
-    bool has_address = roster->own.advertise.any.sa_family != AF_UNSPEC;
+    bool has_address = !knows_only_redis(roster);
     buffer key = {0}, value = {0};
     buffer_printf(&key, "\1%s", log->host->name);
     buffer_append_integer(&value, log->host->id, 8);
@@ -226,12 +268,12 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
     if (has_address)
         buffer_append(&value, address_host_bytes(&roster->own.advertise));
 
-    roster->sent.clock = MAX(roster->sent.clock + 1, clock_monotonic_us());
-    record item = {.key = buffer_span(&key), .value = buffer_span(&value), .version = roster->sent};
-    heartbeat_note note = {clock_wall_ms(), reads};
+    record_version stamp = {(uint64_t)roster->clocks.lead_ms, ++roster->sent};
+    record item = {.key = buffer_span(&key), .value = buffer_span(&value), .version = stamp};
+    heartbeat_note note = {clock_read_both(), reads};
     redis_name field = own_field(roster);
     redis_request request = {{span_of(field.text), redis_sealing_seal(log->records.sealing, &item),
-                              reads ? SPAN("read") : SPAN("")},
+                              reads ? SPAN("read") : SPAN(""), span_of(roster->shared_field.text)},
                              .done = on_heartbeat_reply,
                              .owner = roster,
                              .note = span_make(&note, sizeof note),
@@ -268,8 +310,8 @@ void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addres
     *roster = (redis_roster){.log = log,
                              .name = redis_sealing_structure_name(log->records.sealing, "members"),
                              .own = *own,
-                             .sent.writer = (uint32_t)random_secure_u64(),
                              .rolled_back = rolled_back};
+    roster->sent = roster->stored = (uint32_t)random_secure_u64();
     task_init(&roster->send_heartbeat, log->host->loop, on_send_heartbeat);
     timer_init(&roster->beat, log->host->loop, on_beat);
 }

@@ -3,6 +3,7 @@
  */
 #pragma once
 
+#include "dcache/redis/clocks.h"
 #include "dcache/redis/log.h"
 
 /* As farm_options has them. */
@@ -20,12 +21,14 @@ typedef struct redis_roster {
     bool is_sending, sends_again, has_read;
     uint64_t answered_ms, read_ms;
     uint64_t connection_id;
-    record_version sent, stored; /* of this node's own last entries */
-    uint64_t stored_history;     /* the log's when that one was stored */
-    uint64_t lost_history;       /* the log's when Redis was found to lack that entry, or 0 */
+    uint32_t sent, stored;   /* the numbers of this node's own last entries */
+    uint64_t stored_history; /* the log's when that one was stored */
+    uint64_t lost_history;   /* the log's when Redis was found to lack that entry, or 0 */
     loop_task *rolled_back;
-    int64_t clock_lead_ms; /* how far Redis's clock is known to be ahead of this node's */
-    buffer members;        /* of roster_entry */
+    redis_clocks clocks;
+    uint64_t field_suffix;   /* 0 unless another process has used this node's field */
+    redis_name shared_field; /* that field, until it has been removed */
+    buffer members;          /* of roster_entry */
     buffer requests,
         answering; /* of confirmation_request: for the next reading, and for this one */
 } redis_roster;

@@ -9,6 +9,7 @@
 #include "dcache/redis/broadcasts.h"
 #include "dcache/redis/copier.h"
 #include "dcache/redis/roster.h"
+#include "dcache/tier/advice.h"
 
 enum { ALONE_AFTER_MS = 2000, STALLED_AFTER_MS = 1000, READY_POLL_MS = 10 };
 
@@ -100,6 +101,18 @@ static void send_later(redis_tier *tier, const request_note *note) {
     }
 }
 
+/* Merges the later state that Redis has kept in place of a write. The write counts as overtaken,
+ * and so as done, unless that version is ahead of this node's clock: it may then be the older one,
+ * and only a repeat of the write, stamped after it, will hold. */
+static tier_answer take_later_state(redis_tier *tier, keyspace *space, const redisReply *reply) {
+    record later;
+    if (!redis_records_read(&space->records, reply, &later))
+        return TIER_DONE;
+    table_merge(tier->host->table, &later, clock_monotonic_ms());
+    uint64_t written_ms = later.version.clock >> RECORD_CLOCK_COUNTER_BITS;
+    return written_ms > clock_wall_ms() + CLOCK_TOLERANCE_MS ? TIER_UNAVAILABLE : TIER_DONE;
+}
+
 static void on_written(void *owner, const redis_outcome *outcome) {
     redis_tier *tier = owner;
     const request_note *note = outcome->note;
@@ -109,7 +122,9 @@ static void on_written(void *owner, const redis_outcome *outcome) {
         keyspace *space = keyspace_for(tier, note->key_id);
         if (space && note->frees_purges)
             redis_log_rescan(&space->log);
-        answer(tier, note->ticket, TIER_DONE);
+        bool is_state = space && kind == RECORD_STATE;
+        answer(tier, note->ticket,
+               is_state ? take_later_state(tier, space, outcome->reply) : TIER_DONE);
     } else if (is_full && kind == RECORD_STATE && note->ticket != 0) {
         table_forget(tier->host->table, request_note_key(note), note->version,
                      clock_monotonic_ms());
@@ -229,11 +244,16 @@ static void tier_look_up(second_tier *interface, span key, tier_ticket ticket) {
     ask_next_keyspace(tier_of(interface), &note);
 }
 
+/* The members are asked only once this node knows the log's history and the record's latest
+ * version. A revocation of all sessions is written again if either is later than it. */
 static void on_placed(void *owner, const redis_outcome *outcome) {
     const request_note *note = outcome->note;
     keyspace *space = keyspace_for(owner, note->key_id);
     redis_log_position place;
-    if (space && redis_log_read_position(outcome->reply, &place))
+    if (!space || !redis_log_read_position(outcome->reply, &place))
+        return;
+    redis_log_take_later(&space->log, outcome->reply);
+    if (place.history == space->log.history.clock)
         redis_roster_ask(&space->roster, place, note->ticket);
 }
 
@@ -373,9 +393,10 @@ static tier_status tier_report(second_tier *interface) {
         .acknowledges = is_up,
         .answers = is_up,
         .holds_state = true,
-        .clock_offset_ms = tier->keyspaces[0]->roster.clock_lead_ms,
         .state_room_bytes = SIZE_MAX,
         .trouble = redis_cluster_trouble(tier->cluster),
+        .round_trip_ms = redis_cluster_round_trip_ms(tier->cluster),
+        .clock_offset_ms = is_up ? tier->keyspaces[0]->roster.clocks.lead_ms : 0,
         .changing_key = has_two_keys && !(keyspace_is_whole(tier, 0) && keyspace_is_whole(tier, 1)),
     };
 }
@@ -438,7 +459,8 @@ second_tier *redis_tier_open(tier_host *host, const farm_options *options, const
     timer_init(&tier->await_ready, host->loop, on_await_ready);
     task_init(&tier->rolled_back, host->loop, on_rolled_back);
     redis_backlog_open(&tier->backlog, host, resend);
-    tier->cluster = redis_cluster_open(host->loop, options, &tier->cluster_changed, why);
+    tier->cluster =
+        redis_cluster_open(host->loop, options, host->lookup_wait_ms, &tier->cluster_changed, why);
     if (!tier->cluster) {
         free(tier);
         return NULL;

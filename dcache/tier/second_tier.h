@@ -35,6 +35,7 @@ struct tier_host {
  communicator's */
     const char *name;
     farm_role role;
+    const _Atomic uint64_t *lookup_wait_ms; /* `farm.lookup_wait`, which a reload may change */
 
     void (*answer)(tier_host *host, tier_ticket ticket, tier_answer answer);
 
@@ -87,6 +88,7 @@ typedef struct tier_status {
     farm_source source;      /* the best so far */
     const char *trouble;     /* NULL, or what is wrong; valid until the tier next runs */
     bool changing_key;       /* it may hold records that the first farm key cannot read */
+    uint64_t round_trip_ms;  /* to a tier that is no member */
 } tier_status;
 
 typedef void tier_member_visitor(void *context, const farm_member *member);

@@ -284,7 +284,8 @@ bool tls_connection_is_revoked(tls_connection *tls) {
     uint64_t count = tls_worker_revocation_count(server->worker);
     if (count != server->revocations_seen) {
         server->revocations_seen = count;
-        server->is_revoked |= revocation_applies(server->worker->farm, state->handle, state->epoch);
+        server->is_revoked |=
+            revocation_was_ordered(server->worker->farm, state->handle, state->epoch);
     }
     return server->is_revoked ||
            (state->client.leaf.size > 0 && time(NULL) >= state->client.expires_s);

@@ -138,3 +138,59 @@ def test_proxy_that_starts_before_redis_revives_nothing(lab):
     assert has_caught_up()
     newcomer = farm.proxy()
     wait_until(lambda: get(newcomer, "16/gone") == 404, "the delete to reach Redis")
+
+
+def test_connection_made_before_redis_came_is_not_taken_for_revoked(lab):
+    farm = Farm(lab, Redis(lab, start=False))
+    proxy = farm.proxy()
+    connection = proxy.connect()
+    assert connection.get("/").status == 200
+    farm.redis.start()
+    wait_until(lambda: proxy.admin("POST", "/v1/revoke", {"session": "0" * 32}).status == 200
+               and not trouble(proxy))
+    assert connection.get("/").status == 200
+
+
+def test_order_that_redis_does_not_hold_is_not_called_done(lab):
+    farm = Farm(lab, "redis", confirm_wait="300ms")
+    proxy = farm.proxy()
+    farm.redis("CONFIG", "SET", "min-replicas-to-write", 1)
+    for route in "revoke", "purge":
+        assert proxy.admin("POST", f"/v1/{route}", {"all": True}).status == 503
+    farm.redis.close()
+    assert proxy.admin("POST", "/v1/revoke", {"session": "0" * 32}).status == 503
+
+
+def test_proxy_that_stopped_cleanly_has_left_and_one_that_crashed_is_pending(lab):
+    farm = Farm(lab, "redis")
+    proxy, stopped, crashed = farm.proxies(3)
+    stopped.stop()
+    crashed.kill()
+    answer = proxy.admin("POST", "/v1/purge", {"all": True}).json()
+    assert (answer["pending"], answer["left"]) == ([crashed.name], [stopped.name])
+
+
+def test_proxies_with_one_name_are_confirmed_apart(lab):
+    farm = Farm(lab, "redis")
+    first, second = farm.proxy(), lab.proxy(farm.origin, farm=farm.section(), start=False)
+    second.config["name"] = first.name
+    second.start()
+    wait_until(lambda: len(first.status()["members"]) == 2, "both to be listed", 10)
+    assert first.admin("POST", "/v1/purge", {"all": True}).json()["confirmed"] == [first.name] * 2
+    second.kill()
+    assert order(first, "purge", all=True) == ({first.name}, {first.name})
+
+
+def test_waits_too_short_for_the_distance_are_named_and_the_advice_works(lab):
+    farm = Farm(lab, "redis")
+    far = {**relayed(Relay(lab, farm.redis.port, delay_s=0.08)), "ack_wait": "20ms",
+           "lookup_wait": "50ms"}
+    proxies = farm.proxies(2, farm=far)
+    for proxy in proxies:
+        advice = wait_until(
+            lambda: dict(re.findall(r"farm\.(\w+) to (\d+ms)", trouble(proxy) or "")), "advice", 10)
+        assert set(advice) == {"ack_wait", "lookup_wait"}
+        proxy.config["farm"].update(advice)
+        assert proxy.reload().status == 200
+    wait_until(lambda: not any(map(trouble, proxies)), "the trouble to end")
+    wait_until(lambda: Visitor(proxies[0]).resumes_on(proxies[1]))

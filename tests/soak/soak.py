@@ -80,7 +80,8 @@ def soak(lab, options, ledger):
     figures = [[name, ledger.counts[name]] for name in FIGURES]
     figures.append([f"bytes that {farm.proxies[0].name} collected from its disk",
                     int(farm.proxies[0].metric("tlsfarm_store_collected_bytes_total"))])
-    print_table([f"In {options.minutes:g} minutes on {options.tier}, seed {seed}", "Count"], figures)
+    print_table([f"In {options.minutes:g} minutes on {options.tier}, seed {seed}", "Count"],
+                figures)
     print_table(["Never restarted", "Heap MiB, 1st quarter", "2nd", "3rd", "4th",
                  "Descriptors before", "After"], nodes)
     print_table(["Check", "Found"],

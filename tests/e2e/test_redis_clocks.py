@@ -1,0 +1,50 @@
+"""A farm on Redis, and a repository's disk, under clocks that are wrong."""
+from harness.clocks import Clock
+from harness.node import TOKEN
+from harness.records import Farm, Visitor, get, names, order, put, trouble
+from harness.relay import Relay
+from harness.waiting import wait_until
+
+DAY_S = 24 * 3600
+
+
+def test_wrong_clock_is_named_on_every_proxy_and_spoils_no_later_write(lab):
+    farm, clock = Farm(lab, "redis"), Clock(lab, DAY_S)
+    wrong, right = farm.proxy(environment=clock.environment), farm.proxy()
+    assert "this node's clock is 1d ahead" in wait_until(lambda: trouble(wrong), "trouble", 10)
+    assert f"the clock of {wrong.name} is 1d ahead" in wait_until(lambda: trouble(right))
+    assert put(wrong, "16/a", "first") == put(right, "16/a", "second") == 204
+
+    clock.set(0)
+    wait_until(lambda: not trouble(wrong) and not trouble(right))
+    assert get(wrong, "16/a") == b"second"
+
+
+def test_slow_proxy_that_missed_a_revocation_of_all_still_revokes_all(lab):
+    farm, nowhere = Farm(lab, "redis"), lab.port()
+    right = farm.proxy(farm={"confirm_wait": "300ms"})
+    order(right, "revoke", all=True)
+    visitor = Visitor(right)
+
+    path = Relay(lab, nowhere)
+    slow = lab.proxy(farm.origin, environment=Clock(lab, -600).environment,
+                     farm=farm.section(redis=f"redis://127.0.0.1:{path.port}"))
+    before = slow.status()["records"]
+    with slow.dial_admin() as admin:
+        admin.ask("POST", "/v1/revoke", {"Authorization": f"Bearer {TOKEN}"}, '{"all": true}')
+        wait_until(lambda: slow.status()["records"] > before, "the order to be taken")
+        path.target = farm.redis.port
+        assert set(admin.response().json()["confirmed"]) == names([right, slow])
+    assert not visitor.resumes_on(right)
+
+
+def test_repository_that_ran_under_a_wrong_clock_keeps_its_records(lab):
+    clock = Clock(lab, -DAY_S)
+    repository = lab.repository(farm=lab.farm(), repository={"path": "records"},
+                                environment=clock.environment)
+    assert put(repository, "16/a", "v", ttl="1h") == 204
+    first, = (lab.folder / "records").iterdir()
+    clock.set(0)
+    wait_until(lambda: not first.exists(), "a file with the right times", 10)
+    repository.kill()
+    assert get(repository.start(), "16/a") == b"v"
