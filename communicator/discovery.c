@@ -138,13 +138,13 @@ static void add_vacated(communicator *node, peer *to, vacated_list *told, const 
 static void send_vacated(communicator *node, peer *to) {
     vacated_list told = {.roster = WIRE__ROSTER__INIT};
     told.roster.vacated = told.pointers;
+    for (size_t i = 0; i < node->search.contacts.count; i++)
+        if (node->search.contacts.items[i].is_vacated)
+            add_vacated(node, to, &told, &node->search.contacts.items[i].at);
     for (size_t i = 0; i < node->members.count; i++)
         if (node->members.items[i]->has_left &&
             !find_contact(&node->search, &node->members.items[i]->at))
             add_vacated(node, to, &told, &node->members.items[i]->at);
-    for (size_t i = 0; i < node->search.contacts.count; i++)
-        if (node->search.contacts.items[i].is_vacated)
-            add_vacated(node, to, &told, &node->search.contacts.items[i].at);
     flush_vacated(node, to, &told);
 }
 

@@ -175,7 +175,7 @@ def test_bad_datagrams_are_counted_and_logged_once_with_their_source(lab):
     outsider = net.host()
     for reason, words, payloads in [
         ("replayed", "replayed", [write] * 3),
-        ("unknown_version", "unknown protocol version", [b"\x02" + write[1:], b"GET / HTTP/1.1"]),
+        ("unknown_version", "unknown protocol version", [b"\x03" + write[1:], b"GET / HTTP/1.1"]),
         ("wrong_key", "wrong key", [write[:1] + b"else" + write[5:]] * 3),
         ("forged", "fails authentication", [write[:-1], write[:5] + bytes(60)]),
         ("malformed", "malformed", [b"", write[:30], write + bytes(1300)]),
