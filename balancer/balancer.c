@@ -91,9 +91,10 @@ static void config_apply(balancer *self) {
     backend_pool_configure(&self->pool, options, &settings);
 }
 
-static bool listens_on(const balancer_options *options, const address *at) {
+static bool listens_on(const balancer_options *options, const balancer_listener *listener) {
     for (size_t i = 0; i < options->listen.count; i++)
-        if (address_equal(&options->listen.items[i], at))
+        if (address_equal(&options->listen.items[i].at, &listener->at) &&
+            options->listen.items[i].backend_port == listener->backend_port)
             return true;
     return false;
 }
@@ -202,11 +203,12 @@ static bool listeners_open(const balancer_options *options, size_t workers, int 
     int *column = memory_zeroed(workers, sizeof *column);
     size_t width = options->listen.count, opened = 0;
     for (; opened < width; opened++) {
-        if (!socket_listen_shared(&options->listen.items[opened], column, workers, why))
+        if (!socket_listen_shared(&options->listen.items[opened].at, column, workers, why))
             break;
         for (size_t row = 0; row < workers; row++)
             fds[row * width + opened] = column[row];
-        log_info("balancer: listening on %s", address_format(&options->listen.items[opened]).text);
+        log_info("balancer: listening on %s",
+                 address_format(&options->listen.items[opened].at).text);
     }
     free(column);
     for (size_t i = 0; opened < width && i < workers * width; i++)
@@ -222,7 +224,7 @@ static bool workers_create(balancer *self, fault *why) {
     self->workers.items = memory_zeroed(count, sizeof(relay_worker *));
     for (size_t i = 0; is_listening && i < count; i++)
         self->workers.items[self->workers.count++] =
-            relay_worker_create(&self->shared, &fds[i * width], width,
+            relay_worker_create(&self->shared, &self->current->options, &fds[i * width],
                                 descriptors_divide(count).pipes_per_worker, &self->worker_drained);
     free(fds);
     return is_listening;

@@ -41,12 +41,24 @@ static const option backend_rows[] = {
 static const option_table backend_table = {OPTION_ROWS(backend_options, backend_rows),
                                            .shorthand = "address"};
 
+static const option listener_rows[] = {
+    {"address", OPTION_ADDRESS, offsetof(balancer_listener, at), .required = true,
+     .help = "`HOST:PORT`."},
+    {"backend_port", OPTION_NUMBER, offsetof(balancer_listener, backend_port), .least = 1,
+     .most = 65535,
+     .help = "The backends' port for this listener's clients. Default: the one in each backend's "
+             "`address`."},
+};
+
+static const option_table listener_table = {OPTION_ROWS(balancer_listener, listener_rows),
+                                            .shorthand = "address"};
+
 static const char *const spread_names[] = {
     [SPREAD_CONNECTION] = "connection", [SPREAD_CLIENT] = "client", NULL};
 
 static const option rows[] = {
-    {"listen", OPTION_ADDRESS, offsetof(balancer_options, listen), .list = true, .required = true,
-     .help = "Where clients connect."},
+    {"listen", OPTION_SECTION, offsetof(balancer_options, listen), .list = true, .required = true,
+     .table = &listener_table, .help = "Where clients connect."},
     {"backends", OPTION_SECTION, offsetof(balancer_options, backends), .list = true,
      .required = true, .table = &backend_table, .help = "The proxies: at most 256 addresses."},
     {"proxy_protocol", OPTION_BOOL, offsetof(balancer_options, proxy_protocol), .fallback = "false",
@@ -86,9 +98,9 @@ static void check_listeners(config *file, const balancer_options *options) {
         config_fault(file, &options->listen, "`listen` needs at least one address");
     for (size_t i = 0; i < options->listen.count; i++)
         for (size_t earlier = 0; earlier < i; earlier++)
-            if (address_equal(&options->listen.items[i], &options->listen.items[earlier]))
+            if (address_equal(&options->listen.items[i].at, &options->listen.items[earlier].at))
                 config_fault(file, &options->listen.items[i], "%s is listed twice; remove one",
-                             address_format(&options->listen.items[i]).text);
+                             address_format(&options->listen.items[i].at).text);
 }
 
 static bool is_own_listener(const balancer_options *options, const endpoint *backend) {
@@ -97,13 +109,23 @@ static bool is_own_listener(const balancer_options *options, const endpoint *bac
         return false;
     bool is_loopback = strcmp(backend->host, "::1") == 0 || strncmp(backend->host, "127.", 4) == 0;
     for (size_t i = 0; i < options->listen.count; i++) {
-        const address *own = &options->listen.items[i];
+        const address *own = &options->listen.items[i].at;
         bool shares_port =
             own->any.sa_family == at.any.sa_family && address_port(own) == backend->port;
         if (address_equal(&at, own) || (shares_port && is_loopback && address_is_wildcard(own)))
             return true;
     }
     return false;
+}
+
+static void check_backend_ports(config *file, const balancer_options *options, endpoint backend) {
+    for (size_t i = 0; i < options->listen.count; i++) {
+        const uint64_t *port = &options->listen.items[i].backend_port;
+        backend.port = (uint16_t)*port;
+        if (*port > 0 && is_own_listener(options, &backend))
+            config_fault(file, port, "%s is this balancer's own address; name a proxy's port",
+                         endpoint_format(&backend).text);
+    }
 }
 
 static void check_backend(config *file, const balancer_options *options, size_t index) {
@@ -113,6 +135,8 @@ static void check_backend(config *file, const balancer_options *options, size_t 
         config_fault(file, at, "a backend cannot be a unix socket; write HOST:PORT");
     else if (is_own_listener(options, at))
         config_fault(file, at, "%s is this balancer's own address; name a proxy", name.text);
+    else
+        check_backend_ports(file, options, *at);
     for (size_t earlier = 0; earlier < index; earlier++)
         if (strcmp(name.text, endpoint_format(&options->backends.items[earlier].address).text) == 0)
             config_fault(file, at, "%s is listed twice; raise its `weight` instead", name.text);

@@ -16,8 +16,13 @@ typedef struct backend_options {
     uint64_t weight;
 } backend_options;
 
+typedef struct balancer_listener {
+    address at;
+    uint64_t backend_port; /* 0 for the port in each backend's address */
+} balancer_listener;
+
 typedef struct balancer_options {
-    ARRAY_OF(address) listen;
+    ARRAY_OF(balancer_listener) listen;
     bool proxy_protocol;
     balancer_spread spread;
     uint64_t interval_ms, check_interval_ms, check_timeout_ms, resolve_interval_ms;

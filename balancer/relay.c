@@ -70,6 +70,7 @@ typedef struct relay {
 
     /* Needed until it is connected. */
     address peer;
+    uint16_t backend_port;
     uint64_t accepted_us;
     ARRAY_OF(backend_id) failed;
 } relay;
@@ -116,10 +117,18 @@ static bool is_our_shortage(int error) {
            error == ENOSPC || error == EADDRNOTAVAIL;
 }
 
+static address backend_address(const relay *pair) {
+    address at = pair->target->at;
+    if (pair->backend_port > 0)
+        address_set_port(&at, pair->backend_port);
+    return at;
+}
+
 static void attempt_fail(relay *pair, int error) {
     destination *target = pair->target;
     target->connect_failures++;
-    log_limited(LOG_WARNING, "balancer: cannot connect to %s: %s", address_format(&target->at).text,
+    address at = backend_address(pair);
+    log_limited(LOG_WARNING, "balancer: cannot connect to %s: %s", address_format(&at).text,
                 strerror(error));
     if (!is_our_shortage(error) && !atomic_exchange(&target->is_suspect, true))
         task_post(pair->relays->shared->suspicion);
@@ -142,7 +151,8 @@ static void attempt_next(relay *pair) {
         if (pair->failed.count > 0)
             metric_add(&retries, 1);
         pair->target = destination_hold(target);
-        int fd = socket_connect(&target->at);
+        address at = backend_address(pair);
+        int fd = socket_connect(&at);
         if (fd >= 0 && watch_open(&pair->backend, fd, &pair->task)) {
             timer_set(&pair->deadline, table->settings.connect_timeout_ms);
             return;
@@ -274,7 +284,7 @@ static void relay_expire(loop_timer *deadline) {
     }
 }
 
-void relay_start(relay_set *relays, int fd, const address *client) {
+void relay_start(relay_set *relays, int fd, const address *client, uint16_t backend_port) {
     metric_add(&accepted, 1);
     routing_refresh(relays->shared, &relays->table);
     uint64_t limit = relays->table->settings.max_connections;
@@ -291,6 +301,7 @@ void relay_start(relay_set *relays, int fd, const address *client) {
     relay *pair = NEW(relay);
     pair->relays = relays;
     pair->peer = *client;
+    pair->backend_port = backend_port;
     pair->accepted_us = loop_now_us(relays->loop);
     list_push_back(&relays->open, &pair->link);
     task_init(&pair->task, relays->loop, relay_run);

@@ -17,8 +17,9 @@ typedef struct relay_set {
 
 void relay_set_init(relay_set *relays, event_loop *loop, routing *shared, size_t pipe_limit);
 
-/* Takes over `fd`. Closes it at once if no backend is alive, or there are too many connections. */
-void relay_start(relay_set *relays, int fd, const address *client);
+/* Takes over `fd`. Closes it at once if no backend is alive, or there are too many connections. A
+ * `backend_port` of 0 stands for each backend's own. */
+void relay_start(relay_set *relays, int fd, const address *client, uint16_t backend_port);
 
 /* Resets the connections that are still open. */
 void relay_set_free(relay_set *relays);

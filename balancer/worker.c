@@ -8,6 +8,7 @@
 typedef struct worker_listener {
     acceptor listener;
     relay_set *relays;
+    uint16_t backend_port;
 } worker_listener;
 
 struct relay_worker {
@@ -22,7 +23,8 @@ struct relay_worker {
 };
 
 static void client_accepted(acceptor *listener, int fd, const address *peer) {
-    relay_start(CONTAINER_OF(listener, worker_listener, listener)->relays, fd, peer);
+    const worker_listener *own = CONTAINER_OF(listener, worker_listener, listener);
+    relay_start(own->relays, fd, peer, own->backend_port);
 }
 
 static void drain_begin(loop_task *drain) {
@@ -52,8 +54,9 @@ static void *worker_run(void *argument) {
     return NULL;
 }
 
-relay_worker *relay_worker_create(routing *shared, const int *listen_fds, size_t listen_count,
-                                  size_t pipe_limit, loop_task *drained) {
+relay_worker *relay_worker_create(routing *shared, const balancer_options *options,
+                                  const int *listen_fds, size_t pipe_limit, loop_task *drained) {
+    size_t listen_count = options->listen.count;
     relay_worker *worker = NEW(relay_worker);
     worker->loop = loop_create();
     worker->drained = drained;
@@ -65,6 +68,7 @@ relay_worker *relay_worker_create(routing *shared, const int *listen_fds, size_t
     worker->listeners.count = listen_count;
     for (size_t i = 0; i < listen_count; i++) {
         worker->listeners.items[i].relays = &worker->relays;
+        worker->listeners.items[i].backend_port = (uint16_t)options->listen.items[i].backend_port;
         acceptor_open(&worker->listeners.items[i].listener, worker->loop, listen_fds[i],
                       client_accepted);
     }

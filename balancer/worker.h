@@ -2,13 +2,15 @@
  * main thread. */
 #pragma once
 
+#include "balancer/options.h"
 #include "balancer/routing.h"
 
 typedef struct relay_worker relay_worker;
 
-/* Takes over the listeners, but does not run yet. `drained` is posted when a drain has finished. */
-relay_worker *relay_worker_create(routing *shared, const int *listen_fds, size_t listen_count,
-                                  size_t pipe_limit, loop_task *drained);
+/* Takes over a socket for each of the listeners in `options`, but does not run yet. `drained` is
+ * posted when a drain has finished. */
+relay_worker *relay_worker_create(routing *shared, const balancer_options *options,
+                                  const int *listen_fds, size_t pipe_limit, loop_task *drained);
 void relay_worker_start(relay_worker *worker);
 
 /* Stops listening, and lets the open connections finish. */
