@@ -1,4 +1,4 @@
-/* What dcache's own record formats need of a client, beyond dcache.h. */
+/* What the formats of system records need of a client, beyond dcache.h. */
 #pragma once
 
 #include "dcache/dcache.h"

@@ -54,7 +54,7 @@ static void proxy_options_finish(config *file, void *loaded) {
     }
     bool any_certificate = false;
     for (size_t i = 0; i < options->sites.count; i++)
-        any_certificate |= options->sites.items[i].tls.certs.count > 0;
+        any_certificate |= tls_site_has_certificate(&options->sites.items[i].tls);
     for (size_t i = 0; i < options->server.listeners.count; i++) {
         const listener_options *listener = &options->server.listeners.items[i];
         bool needs_certificate = listener->tls && !any_certificate;
@@ -91,6 +91,8 @@ static const option rows[] = {
      .help = "Versions, ciphers and groups."},
     {"sessions", OPTION_SECTION, AT(sessions), .table = &tls_session_option_table,
      .help = "How TLS sessions are kept."},
+    {"acme", OPTION_SECTION, AT(acme), .table = &acme_option_table,
+     .help = "The certificate authority for sites with `acme: true`; see [acme.md](acme.md)."},
     {"cache", OPTION_SECTION, AT(store), .table = &store_option_table,
      .help = "Where objects are kept. Default: in memory only."},
     {"prefetch", OPTION_SECTION, AT(prefetch), .table = &prefetch_limit_table,

@@ -1,6 +1,7 @@
 /* The `proxy` section of a config: each part's options, put together. */
 #pragma once
 
+#include "proxy/acme/options.h"
 #include "proxy/pipeline/site.h"
 #include "proxy/server/options.h"
 #include "proxy/store/options.h"
@@ -10,6 +11,7 @@ typedef struct proxy_options {
     site_list sites;
     tls_options tls;
     tls_session_options sessions;
+    acme_options acme;
     store_options store;
     prefetch_limits prefetch;
     compression_limits compression;

@@ -3,6 +3,7 @@
 #include "base/core/block_cache.h"
 #include "base/core/free_lists.h"
 #include "base/telemetry/metrics.h"
+#include "proxy/certificate_report.h"
 
 #include <malloc.h>
 
@@ -67,6 +68,7 @@ void process_adopt_settings(proxy_process *process, settings *next, bound_listen
     if (process->current)
         list_push_back(&process->retired, &process->current->link);
     process->current = next;
+    ocsp_stapler_configure(process->stapler, next->certificates);
     collect_origins(process);
     rate_limiter_configure(process->parts.rate_limits, next->proxy.has_rate_limits);
     bound_listeners_hand_over(bound, process->workers);
@@ -74,16 +76,8 @@ void process_adopt_settings(proxy_process *process, settings *next, bound_listen
         worker_offer_settings(process->workers[i], next);
 }
 
-static json_t *certificates_status(const tls_sites *sites) {
-    json_t *all = json_array();
-    for (size_t i = 0; i < tls_sites_certificate_count(sites); i++) {
-        tls_certificate_facts facts = tls_sites_certificate(sites, i);
-        json_array_append_new(
-            all, json_pack("{s:[o], s:o, s:s, s:I}", "hosts", admin_json_text(span_of(facts.host)),
-                           "file", admin_json_text(span_of(facts.path)), "key_type", facts.key_type,
-                           "not_after", (json_int_t)facts.expires_s));
-    }
-    return all;
+static certificate_sources certificate_sources_of(const proxy_process *process) {
+    return (certificate_sources){process->current->certificates, process->stapler, process->acme};
 }
 
 static void report_status(void *context, json_t *status) {
@@ -99,8 +93,8 @@ static void report_status(void *context, json_t *status) {
     json_object_set_new(status, "cache", cache_status(process->parts.cache));
     json_object_set_new(status, "origins",
                         origin_registry_status(&process->origins, loop_now_ms(process->loop)));
-    json_object_set_new(status, "certificates",
-                        certificates_status(process->current->certificates));
+    certificate_sources sources = certificate_sources_of(process);
+    json_object_set_new(status, "certificates", certificate_report_status(&sources));
 }
 
 static void report_metrics(void *context, buffer *out) {
@@ -113,7 +107,8 @@ static void report_metrics(void *context, buffer *out) {
         (double)process->current->refused_renewals);
     cache_write_metrics(process->parts.cache, out);
     origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->loop));
-    tls_sites_write_metrics(process->current->certificates, out);
+    certificate_sources sources = certificate_sources_of(process);
+    certificate_report_metrics(&sources, out);
 }
 
 void process_add_reports(proxy_process *process) {

@@ -2,12 +2,16 @@
 #pragma once
 
 #include "admin/admin.h"
+#include "proxy/acme/service.h"
+#include "proxy/acme/stapler.h"
 #include "proxy/bound_listeners.h"
 
 typedef struct proxy_process {
     event_loop *loop;
     proxy_parts parts;
     admin *endpoint;
+    acme_service *acme;
+    ocsp_stapler *stapler;
     origin_registry origins;
     log_files logs;
     worker **workers;

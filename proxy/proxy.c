@@ -37,8 +37,10 @@ static void proxy_set_worker_phase(const proxy *self, worker_phase phase) {
 }
 
 static void proxy_begin_serving(loop_timer *start_wait) {
+    const proxy *self = CONTAINER_OF(start_wait, proxy, start_wait);
     timer_stop(start_wait);
-    proxy_set_worker_phase(CONTAINER_OF(start_wait, proxy, start_wait), WORKER_SERVE);
+    acme_service_catch_up(self->process.acme);
+    proxy_set_worker_phase(self, WORKER_SERVE);
 }
 
 static void proxy_drain(void *context) {
@@ -50,6 +52,7 @@ static void proxy_drain(void *context) {
     self->health.phase = ADMIN_DRAINING;
     service_notify("STOPPING=1");
     log_info("draining");
+    acme_service_drain(self->process.acme);
     timer_stop(&self->start_wait);
     proxy_set_worker_phase(self, WORKER_DRAIN);
     timer_set(&self->drain_delay, may_be_watched ? current->proxy.drain_delay_ms : 0);
@@ -131,7 +134,11 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
     parts->staging = staging_area_create();
     parts->rate_limits =
         rate_limiter_create(parts->dcache, first->proxy.server.limits.rate_memory_bytes);
-    return true;
+    tls_managed *managed = tls_service_managed(parts->tls);
+    process->stapler = ocsp_stapler_create(process->loop, managed);
+    process->acme =
+        acme_service_create(process->loop, parts->dcache, !first->farm.enabled, managed);
+    return acme_service_configure(process->acme, first->acme, why);
 }
 
 /* Takes over `first` if it succeeds. */
@@ -170,6 +177,8 @@ static void proxy_close(proxy *self) {
     for (size_t i = 0; i < process->worker_count; i++)
         worker_join(process->workers[i]);
     reloader_stop(self->reloading);
+    acme_service_free(process->acme);
+    ocsp_stapler_free(process->stapler);
     farm_routes_close(self->routes);
     admin_close(process->endpoint);
     cache_close(parts->cache);

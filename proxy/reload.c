@@ -109,6 +109,8 @@ static bool apply_reload(proxy_process *process, settings *next) {
     admin_reload(process->endpoint, &next->admin);
     dcache_reload(process->parts.dcache);
     tls_service_configure(process->parts.tls, &next->proxy.sessions);
+    if (!acme_service_configure(process->acme, next->acme, &why))
+        log_error("%s; a restart may lose certificates", why.text);
     process_adopt_settings(process, next, &bound);
     return true;
 }

@@ -31,6 +31,20 @@ static tls_sites *load_certificates(config *file, const proxy_options *options,
     return built;
 }
 
+static acme_plan *plan_acme(config *file, const proxy_options *options) {
+    acme_plan_input input = {.options = &options->acme};
+    input.sites.items =
+        arena_alloc(config_arena(file), options->sites.count * sizeof(const tls_site_options *));
+    for (size_t i = 0; i < options->sites.count; i++)
+        if (options->sites.items[i].tls.uses_acme)
+            input.sites.items[input.sites.count++] = &options->sites.items[i].tls;
+    for (size_t i = 0; i < options->server.listeners.count; i++) {
+        input.has_tls_listener |= options->server.listeners.items[i].tls;
+        input.has_plain_listener |= !options->server.listeners.items[i].tls;
+    }
+    return acme_plan_make(file, &input);
+}
+
 static uint16_t first_https_port(const server_options *options) {
     for (size_t i = 0; i < options->listeners.count; i++)
         if (options->listeners.items[i].tls)
@@ -63,6 +77,7 @@ static void load_proxy_section(settings *loaded, const settings *running) {
     tls_files_list(&loaded->files, &loaded->proxy, config_arena(file));
     loaded->refused_renewals =
         user_files_load(file, &loaded->proxy, running ? &running->proxy : NULL);
+    loaded->acme = running ? acme_plan_hold(running->acme) : plan_acme(file, &loaded->proxy);
     loaded->certificates =
         load_certificates(file, &loaded->proxy, running ? running->certificates : NULL);
     if (!loaded->certificates)
@@ -196,6 +211,7 @@ void settings_mark_logs(const settings *loaded, log_files *files) {
 
 void settings_free(settings *loaded) {
     tls_sites_free(loaded->certificates);
+    acme_plan_release(loaded->acme);
     tls_files_free(&loaded->files);
     free(loaded);
 }

@@ -5,6 +5,7 @@
 #include "admin/options.h"
 #include "base/runtime/node_options.h"
 #include "dcache/tier/options.h"
+#include "proxy/acme/plan.h"
 #include "proxy/options.h"
 #include "proxy/origin/registry.h"
 #include "proxy/server/context.h"
@@ -19,6 +20,7 @@ typedef struct settings {
     proxy_options proxy;
     tls_files files;
     tls_sites *certificates;
+    acme_plan *acme;
     size_t refused_renewals; /* certificates, policies, pools and users that kept their old files */
     server_settings serving; /* what the workers are given */
     list link;

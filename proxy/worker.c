@@ -48,6 +48,7 @@ static void worker_check_keys(loop_timer *check) {
 
 void worker_open_pipeline(worker *self) {
     pipeline_contexts *contexts = &self->pipeline;
+    contexts->records = self->parts->dcache;
     contexts->origins = &self->origins;
     contexts->passwords = password_checker_create(self->loop);
     contexts->cache = cache_worker_create(self->parts->cache, self->loop, &self->origins);

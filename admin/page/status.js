@@ -4,7 +4,7 @@
 const POLL_MS = 2000, ANSWER_WAIT_MS = 5000, HISTORY_MS = 15 * 60 * 1000, DAY_S = 86400;
 const MOODS = {
   ready: "good", alive: "good", up: "good", valid: "good",
-  dead: "bad", down: "bad", expired: "bad",
+  dead: "bad", down: "bad", expired: "bad", failing: "bad", revoked: "bad",
 };
 
 const byId = (id) => document.getElementById(id);
@@ -210,21 +210,34 @@ function originsSection(origins) {
   ]));
 }
 
+// A short-lived certificate is never far from its end, so the warning goes by its lifetime too.
 function expiry(certificate) {
+  if (!certificate.not_after)
+    return "";
   const leftS = certificate.not_after - Date.now() / 1000;
   if (leftS <= 0)
     return state("expired", `expired ${duration(-leftS)} ago`);
-  return state(leftS < 14 * DAY_S ? "expiring" : "valid", duration(leftS));
+  const lifetimeS = certificate.not_after - certificate.not_before;
+  return state(leftS < Math.min(14 * DAY_S, lifetimeS / 6) ? "expiring" : "valid", duration(leftS));
+}
+
+function nextAttempt({ next_attempt: timeS }) {
+  const waitS = timeS - Date.now() / 1000;
+  return !timeS ? "" : waitS >= 1 ? `in ${duration(waitS)}` : "now";
 }
 
 function certificatesSection(certificates) {
-  const sorted = [...certificates].sort((a, b) => a.not_after - b.not_after);
+  const sorted = [...certificates].sort((a, b) => (a.not_after ?? 0) - (b.not_after ?? 0));
   const file = ({ file: path }) => element("span", { title: path }, path.split("/").at(-1));
+  const day = (timeS) => timeS ? new Date(timeS * 1000).toISOString().slice(0, 10) : "";
+  const ifAny = (key, ...columns) => certificates.some((one) => one[key]) ? columns : [];
   return section("Certificates", "soonest to expire first", table("certificates", sorted, [
     ["Hosts", (certificate) => certificate.hosts.join(", ") || "any", "prose"],
     ["File", file],
-    ["Until", (certificate) => new Date(certificate.not_after * 1000).toISOString().slice(0, 10)],
+    ["Until", (certificate) => day(certificate.not_after)],
     ["Left", expiry, "number"],
+    ...ifAny("next_attempt", ["State", (one) => state(one.state)], ["Next attempt", nextAttempt]),
+    ...ifAny("error", ["Problem", (one) => one.error ?? "", "prose"]),
   ]));
 }
 

@@ -36,7 +36,12 @@ static const listing listings[] = {
       {"site", .title = "SITE"},
       {"state", .title = "STATE"},
       {"active", .title = "ACTIVE"}}},
-    {"certificates", {{"file", .title = "CERTIFICATE"}, {"not_after", "EXPIRES", CELL_DATE}}},
+    {"certificates",
+     {{"file", .title = "CERTIFICATE"},
+      {"not_after", "EXPIRES", CELL_DATE},
+      {"state", .title = "STATE"},
+      {"next_attempt", "NEXT ATTEMPT", CELL_DATE},
+      {"error", .title = "PROBLEM"}}},
 };
 
 static const field node_fields[] = {

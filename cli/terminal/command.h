@@ -44,7 +44,7 @@ typedef struct command {
     const char *name;
     const char *summary;     /* a phrase, for lists */
     const char *description; /* plain text; a newline parts paragraphs */
-    const char *usage[3];    /* each form, after the command's name */
+    const char *usage[4];    /* each form, after the command's name */
     command_example examples[4];
     bool hidden; /* run by the program itself, not by people */
 

@@ -11,7 +11,9 @@ enum {
     TABLE_PURGES = 4,
     TABLE_HISTORY = 5,    /* one record, under this byte alone: since when Redis has lost nothing */
     TABLE_KEY_CHANGE = 6, /* likewise: written by a node whose key file lists two keys */
-    TABLE_FLOORS = 15,    /* what PURGE leaves: each record voids the older ones of one table */
+    TABLE_ACME = 7,       /* accounts and certificates; see proxy/acme/record.h */
+    TABLE_ACME_ORDERS = 8, /* claims and challenges; see proxy/tls/challenge.h */
+    TABLE_FLOORS = 15,     /* what PURGE leaves: each record voids the older ones of one table */
     TABLE_FIRST_STATE = 16,
 };
 

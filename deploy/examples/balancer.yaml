@@ -4,7 +4,9 @@ admin:
   listen: 127.0.0.1:9402
 
 balancer:
-  listen: 0.0.0.0:443
+  listen:
+    - 0.0.0.0:443
+    - {address: 0.0.0.0:80, backend_port: 8080}
   proxy_protocol: true
   backends:
     - {address: 192.0.2.11:8443, health: "http://192.0.2.11:9400/ready"}

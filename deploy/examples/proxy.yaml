@@ -11,10 +11,17 @@ farm:
   second_tier: repositories
 
 proxy:
+  acme:
+    accept_terms: true   # https://letsencrypt.org/repository/
+    path: /var/lib/tlsfarm/acme
   listen:
     - address: 0.0.0.0:8443
       proxy_protocol_from: [192.0.2.11]   # the balancer
+    - address: 0.0.0.0:8080
+      tls: false
+      proxy_protocol_from: [192.0.2.11]
   sites:
-    - cert: site.crt
-      key: site.key
+    - hosts: [example.com]
+      acme: true
+      redirect_to_https: true
       origins: [http://192.0.2.50:8080]

@@ -44,19 +44,49 @@ groups:
           summary: "The farm fails to resume sessions on {{ $labels.instance }}."
           description: Look at the members' state and lag, and at farm.lookup_wait.
 
+      # A short-lived certificate is always near its end, so these go by the share of its lifetime.
       - alert: TlsfarmCertificateExpiring
-        expr: 0 < tlsfarm_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        expr: |
+          0 < tlsfarm_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+          unless tlsfarm_certificate_expiry_timestamp_seconds - time()
+            > (tlsfarm_certificate_expiry_timestamp_seconds - tlsfarm_certificate_start_timestamp_seconds) / 6
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.file }} expires within 14 days."
+          summary: "{{ $labels.file }} has under a sixth of its lifetime left, and under 14 days."
           description: Renew it.
 
       - alert: TlsfarmCertificateAboutToExpire
-        expr: tlsfarm_certificate_expiry_timestamp_seconds - time() < 2 * 86400
+        expr: |
+          tlsfarm_certificate_expiry_timestamp_seconds - time() < 2 * 86400
+          unless tlsfarm_certificate_expiry_timestamp_seconds - time()
+            > (tlsfarm_certificate_expiry_timestamp_seconds - tlsfarm_certificate_start_timestamp_seconds) / 20
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.file }} expires within 2 days, or has expired."
+          summary: "{{ $labels.file }} is about to expire, or has expired."
           description: Renew it now.
+
+      - alert: TlsfarmCertificateAttemptsFailing
+        expr: tlsfarm_certificate_failures > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.file }} cannot be ordered, or its OCSP response fetched."
+          description: Run tlsfarm status for the authority's reason and the next attempt.
+
+      - alert: TlsfarmCertificateRevoked
+        expr: tlsfarm_certificates{state="revoked"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} serves a revoked certificate."
+          description: Run tlsfarm status to see which, and replace it.
+
+      - alert: TlsfarmAcmePathFailing
+        expr: tlsfarm_acme_path_failing > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot save its certificates."
+          description: Make acme.path writable; the log has the cause.
 
       - alert: TlsfarmRenewalRefused
         expr: tlsfarm_renewals_held_back > 0

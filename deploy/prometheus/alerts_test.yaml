@@ -91,13 +91,19 @@ tests:
         values: 900000x60
       - series: 'tlsfarm_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="good",file="a.crt"}'
         values: 2000000x60
+      - series: 'tlsfarm_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="short-lived",file="a.crt"}'
+        values: 576000x60
+      - series: 'tlsfarm_certificate_start_timestamp_seconds{job="tlsfarm",instance="short-lived",file="a.crt"}'
+        values: 0x60
+      - series: 'tlsfarm_certificate_start_timestamp_seconds{job="tlsfarm",instance="bad",file="a.crt"}'
+        values: -7000000x60
     alert_rule_test:
       - alertname: TlsfarmCertificateExpiring
         eval_time: 30m
         exp_alerts:
           - exp_labels: {severity: warning, job: tlsfarm, instance: bad, file: a.crt}
             exp_annotations:
-              summary: a.crt expires within 14 days.
+              summary: a.crt has under a sixth of its lifetime left, and under 14 days.
               description: Renew it.
 
   - interval: 1m
@@ -106,14 +112,65 @@ tests:
         values: 60x60
       - series: 'tlsfarm_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="good",file="a.crt"}'
         values: 900000x60
+      - series: 'tlsfarm_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="short-lived",file="a.crt"}'
+        values: 86400x60
+      - series: 'tlsfarm_certificate_start_timestamp_seconds{job="tlsfarm",instance="short-lived",file="a.crt"}'
+        values: 0x60
+      - series: 'tlsfarm_certificate_start_timestamp_seconds{job="tlsfarm",instance="bad",file="a.crt"}'
+        values: -7000000x60
     alert_rule_test:
       - alertname: TlsfarmCertificateAboutToExpire
         eval_time: 30m
         exp_alerts:
           - exp_labels: {severity: critical, job: tlsfarm, instance: bad, file: a.crt}
             exp_annotations:
-              summary: a.crt expires within 2 days, or has expired.
+              summary: a.crt is about to expire, or has expired.
               description: Renew it now.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_certificate_failures{job="tlsfarm",instance="bad",file="a.crt"}'
+        values: 1x60
+      - series: 'tlsfarm_certificate_failures{job="tlsfarm",instance="good",file="a.crt"}'
+        values: 0x60
+    alert_rule_test:
+      - alertname: TlsfarmCertificateAttemptsFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad, file: a.crt}
+            exp_annotations:
+              summary: a.crt cannot be ordered, or its OCSP response fetched.
+              description: Run tlsfarm status for the authority's reason and the next attempt.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_certificates{job="tlsfarm",instance="bad",state="revoked"}'
+        values: 1x60
+      - series: 'tlsfarm_certificates{job="tlsfarm",instance="good",state="revoked"}'
+        values: 0x60
+    alert_rule_test:
+      - alertname: TlsfarmCertificateRevoked
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tlsfarm, instance: bad, state: revoked}
+            exp_annotations:
+              summary: bad serves a revoked certificate.
+              description: Run tlsfarm status to see which, and replace it.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_acme_path_failing{job="tlsfarm",instance="bad"}'
+        values: 1x60
+      - series: 'tlsfarm_acme_path_failing{job="tlsfarm",instance="good"}'
+        values: 0x60
+    alert_rule_test:
+      - alertname: TlsfarmAcmePathFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad cannot save its certificates.
+              description: Make acme.path writable; the log has the cause.
 
   - interval: 1m
     input_series:

@@ -1,5 +1,6 @@
 #include "proxy/pipeline/tables.h"
 
+#include "proxy/acme/http_challenge.h"
 #include "proxy/compress/filter.h"
 #include "proxy/filters/grpc_status.h"
 #include "proxy/filters/log_cache_status.h"
@@ -14,6 +15,7 @@
  * hold can reach a client that would have been refused. */
 static const step_row steps[] = {
     {&request_check_step, {.scope = SCOPE_SITE_SET}},
+    {&http_challenge_step, {.scope = SCOPE_SITE_SET, CONTEXT(records)}},
     {&site_step, {.scope = SCOPE_SITE_SET}},
     {&auth_fields_step, {SITE_OPTIONS(auth_fields)}},
     {&route_step, {.scope = SCOPE_SITE, .sites = FOR_ALL_SITES}},

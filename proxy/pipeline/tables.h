@@ -8,6 +8,7 @@
 
 /* One worker's contexts. The worker owns them, and they outlive its requests. */
 typedef struct pipeline_contexts {
+    struct dcache *records;
     origin_worker *origins;
     cache_worker *cache;
     prefetcher *prefetcher;

@@ -64,6 +64,10 @@ static void handshake_serve(client_connection *conn) {
         return;
 
     const tls_facts *facts = tls_connection_facts(conn->stream.tls);
+    if (facts->is_challenge) { /* RFC 8737 §4: no data follows the handshake */
+        client_end(conn, ENDING_LINGER);
+        return;
+    }
     conn->identity.server_name = facts->server_name;
     conn->identity.protocol = facts->protocol;
     conn->identity.certificate = facts->client_certificate;

@@ -317,19 +317,37 @@ static bool read_contents(reading *job, buffer *file) {
     return done;
 }
 
-bool bundle_read(bundle *found, const char *path, const bundle_request *request, fault *why) {
-    *found = (bundle){.certificates = memory_checked(sk_X509_new_null()),
-                      .crls = memory_checked(sk_X509_CRL_new_null())};
+static bundle bundle_empty(void) {
+    return (bundle){.certificates = memory_checked(sk_X509_new_null()),
+                    .crls = memory_checked(sk_X509_CRL_new_null())};
+}
+
+static bool fill(bundle *found, buffer *contents, const bundle_request *request, fault *why) {
     bundle_cache own = {0};
     reading job = {found, request, request->cache ? request->cache : &own, why};
-    buffer file = {0};
     tls_memory_set_wiping(request->wants_keys);
-    bool done = file_read(path, FILE_LIMIT, &file, why) &&
-                (read_contents(&job, &file) || fault_prefix(why, "%s", path));
-    buffer_free_secret(&file);
+    bool done = read_contents(&job, contents);
     bundle_cache_free(&own);
     tls_memory_set_wiping(false);
     ERR_clear_error();
+    return done;
+}
+
+bool bundle_read(bundle *found, const char *path, const bundle_request *request, fault *why) {
+    *found = bundle_empty();
+    buffer file = {0};
+    bool done = file_read(path, FILE_LIMIT, &file, why) &&
+                (fill(found, &file, request, why) || fault_prefix(why, "%s", path));
+    buffer_free_secret(&file);
+    return done;
+}
+
+bool bundle_parse(bundle *found, span contents, const bundle_request *request, fault *why) {
+    *found = bundle_empty();
+    buffer copy = {0};
+    buffer_append(&copy, contents);
+    bool done = fill(found, &copy, request, why);
+    buffer_free_secret(&copy);
     return done;
 }
 

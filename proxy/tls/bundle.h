@@ -33,5 +33,8 @@ typedef struct bundle {
 MUST_USE bool bundle_read(bundle *found, const char *path, const bundle_request *request,
                           fault *why);
 
+/* The same from memory. */
+MUST_USE bool bundle_parse(bundle *found, span contents, const bundle_request *request, fault *why);
+
 /* Also accepts a bundle that is all zero. */
 void bundle_free(bundle *found);

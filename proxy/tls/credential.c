@@ -67,6 +67,7 @@ static bool take_issuer(STACK_OF(X509) * candidates, X509 *subject, X509 **issue
  * clients may need for another path (RFC 8446 §4.4.2). */
 static bool order_chain(credential *loaded, STACK_OF(X509) * candidates, fault *why) {
     loaded->chain = memory_checked(sk_X509_new_null());
+    loaded->starts_s = tls_time_s(X509_get0_notBefore(loaded->leaf));
     loaded->expires_s = end_of(loaded->leaf);
     for (X509 *subject = loaded->leaf, *issuer; !(X509_get_extension_flags(subject) & EXFLAG_SS);
          subject = issuer) {
@@ -135,6 +136,27 @@ credential_result credential_load(credential *loaded, const credential_files *fi
     memory_free_secret(passphrase, passphrase ? strlen(passphrase) : 0);
     ERR_clear_error();
     return result;
+}
+
+bool credential_parse(credential *loaded, span key, span chain, fault *why) {
+    static const credential_files names = {.cert = "the chain", .key = "the order"};
+    *loaded = (credential){0};
+    bundle certs = {0}, keys = {0};
+    bool done = bundle_parse(&certs, chain, &(bundle_request){0}, why) &&
+                bundle_parse(&keys, key, &(bundle_request){.wants_keys = true}, why) &&
+                assemble(loaded, &names, &certs, &keys, why) == CREDENTIAL_LOADED;
+    bundle_free(&certs);
+    bundle_free(&keys);
+    ERR_clear_error();
+    return done;
+}
+
+credential credential_share(const credential *loaded) {
+    credential copy = *loaded;
+    X509_up_ref(copy.leaf);
+    EVP_PKEY_up_ref(copy.key);
+    copy.chain = memory_checked(X509_chain_up_ref(loaded->chain));
+    return copy;
 }
 
 void credential_free(credential *loaded) {

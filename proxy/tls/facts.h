@@ -13,4 +13,5 @@ typedef struct tls_facts {
     const char *client_subject; /* RFC 2253; NULL if the client showed no certificate */
     const char *version, *cipher;
     bool resumed;
+    bool is_challenge; /* it answered tls-alpn-01, is for no site, and must now be closed */
 } tls_facts;

@@ -154,9 +154,12 @@ static const option site_rows[] = {
      .list = true,
      .help = "Limits the site to these addresses of `proxy.listen`, or to those with these ports. "
              "On the others its names are unknown, or may be another site's. Default: all."},
+    {"acme", OPTION_BOOL, offsetof(tls_site_options, uses_acme), .fallback = "false",
+     .help = "In place of `cert` and `key`: obtains and renews a certificate for `hosts`; see "
+             "[acme.md](acme.md)."},
     {"cert", OPTION_PATH, offsetof(tls_site_options, certs), .list = true,
      .help = "The certificate and its chain, as PEM, DER or PKCS#12. List two files to serve ECDSA "
-             "and RSA side by side. Without one the site serves only plain listeners."},
+             "and RSA side by side. Without one, or `acme`, the site serves only plain listeners."},
     {"key", OPTION_PATH, offsetof(tls_site_options, keys), .list = true,
      .help = "The private key for each `cert`, in the same order. Not needed where `cert` holds "
              "the key."},
@@ -165,6 +168,9 @@ static const option site_rows[] = {
     {"ocsp", OPTION_PATH, offsetof(tls_site_options, ocsp_responses), .list = true,
      .help = "An OCSP response to staple to each `cert`, in the same order. It is sent until it "
              "expires; a renewed file is noticed."},
+    {"ocsp_fetch", OPTION_BOOL, offsetof(tls_site_options, fetches_ocsp), .fallback = "false",
+     .help = "Fetches an OCSP response for each `cert` from the responder that it names, staples "
+             "it, and keeps it fresh."},
     {"client_ca", OPTION_PATH, offsetof(tls_site_options, client_ca),
      .help = "Requires a client certificate that one of the CAs in this file issued. CRLs in the "
              "file apply too."},
@@ -195,7 +201,12 @@ static void check_site(config *file, void *loaded) {
             strchr(site->alpn.items[i], ','))
             config_fault(file, &site->alpn.items[i],
                          "alpn: write a list of names of 1 to 255 bytes, such as [h2, http/1.1]");
-    if (site->client_ca && site->certs.count == 0)
+    if (site->uses_acme && site->certs.count > 0)
+        config_fault(file, &site->uses_acme,
+                     "`acme` takes the place of `cert`; remove one of them");
+    if (site->fetches_ocsp && site->certs.count == 0)
+        config_fault(file, &site->fetches_ocsp, "`ocsp_fetch` is for a site with a `cert`");
+    if (site->client_ca && !tls_site_has_certificate(site))
         config_fault(file, &site->client_ca, "`client_ca` needs TLS; give the site a `cert`");
     if (!site->client_ca && site->client_crls.count > 0)
         config_fault(file, &site->client_crls, "`client_crl` has no effect; add `client_ca`");

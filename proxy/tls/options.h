@@ -29,17 +29,23 @@ typedef struct site_listener {
     bool is_port_only;
 } site_listener;
 
-/* For OPTION_INLINE in a site. A site with no `certs` serves only plain listeners. */
+/* For OPTION_INLINE in a site. */
 typedef struct tls_site_options {
     option_texts hosts;                /* in lower case, with no final dot */
     ARRAY_OF(site_listener) listeners; /* none: all of them */
     option_texts certs, keys, ocsp_responses;
+    bool uses_acme, fetches_ocsp;
     const char *passphrase_file;
     const char *client_ca;
     option_texts client_crls;
     bool client_cert_optional;
     option_texts alpn;
 } tls_site_options;
+
+/* A site that has none serves only plain listeners. One that is still on order counts. */
+static inline bool tls_site_has_certificate(const tls_site_options *site) {
+    return site->certs.count > 0 || site->uses_acme;
+}
 
 extern const option_table tls_option_table, tls_session_option_table, tls_site_option_table;
 

@@ -1,6 +1,9 @@
 #include "proxy/tls/server.h"
 
 #include "base/core/memory.h"
+#include "base/core/random.h"
+#include "base/telemetry/log.h"
+#include "proxy/tls/challenge.h"
 #include "proxy/tls/context.h"
 #include "proxy/tls/counters.h"
 #include "proxy/tls/resumption.h"
@@ -33,15 +36,26 @@ static hello_fields fields_of(SSL *connection) {
 }
 
 static bool choose_site(server_connection *server, span name) {
-    size_t index = tls_sites_for_hello(server->sites, server->listener, name);
+    static const tls_site_options no_options;
+    static const char *challenge_protocol[] = {CHALLENGE_PROTOCOL};
+    static const option_texts challenge_protocols = {challenge_protocol, 1};
+    static const tls_site challenge_site = {.options = &no_options,
+                                            .own_protocols = &challenge_protocols};
+
+    span alpn = extension_of(server->tls.ssl, TLSEXT_TYPE_application_layer_protocol_negotiation);
+    bool is_challenge = challenge_is_asked(server->worker->farm, name, alpn);
+    size_t index = is_challenge ? 0 : tls_sites_for_hello(server->sites, server->listener, name);
     if (index == TLS_SITE_NONE)
         return false;
-    server->site = tls_sites_get(server->sites, index);
+    server->site = is_challenge ? &challenge_site : tls_sites_get(server->sites, index);
     server->facts.site = index;
+    server->facts.is_challenge = is_challenge;
     server->facts.server_name = span_make(memory_copy(name.data, name.size), name.size);
     /* This must be set from the hello callback, because OpenSSL picks the session to resume before
-     * it calls the server name callback. */
+     * it calls the server name callback. A challenge's is random, so that it never resumes. */
     server->binding = session_binding(name, server->site->policy);
+    if (is_challenge)
+        random_secure(server->binding.bytes, TLS_DIGEST_SIZE);
     return SSL_set_session_id_context(server->tls.ssl, server->binding.bytes, TLS_DIGEST_SIZE);
 }
 
@@ -80,6 +94,16 @@ static bool is_within_rate_limit(server_connection *server) {
     return !server->is_rate_limited;
 }
 
+static bool use_acme_certificates(server_connection *server) {
+    const char *first_host = server->site->options->hosts.items[0];
+    if (tls_managed_use(tls_service_managed(server->worker->service), server->facts.server_name,
+                        first_host, server->tls.ssl))
+        return true;
+    log_limited(LOG_WARNING, "the site %s has no certificate yet; `tlsfarm status` says why",
+                first_host);
+    return false;
+}
+
 /* Installs the site's certificates and its client policy. The shared context has no certificate of
  * its own, so no full handshake can succeed without passing through here. */
 static int on_full_handshake(SSL *connection, void *unused) {
@@ -91,6 +115,10 @@ static int on_full_handshake(SSL *connection, void *unused) {
     resumption_begin_session(server, NULL);
     if (site->policy)
         client_policy_ask(site->policy, connection);
+    if (server->facts.is_challenge)
+        return challenge_use(server->worker->farm, server->facts.server_name, connection);
+    if (site->options->uses_acme)
+        return use_acme_certificates(server);
     for (size_t i = 0; i < site->certificates.count; i++)
         if (!credential_use(&site->certificates.items[i]->credential, connection))
             return 0;
@@ -113,16 +141,16 @@ static int on_client_chain(X509_STORE_CTX *check, void *unused) {
 
 static int on_status_wanted(SSL *connection, void *unused) {
     (void)unused;
-    const tls_site *site = server_connection_of(connection)->site;
+    const server_connection *server = server_connection_of(connection);
+    const tls_site *site = server->site;
+    if (site->options->fetches_ocsp &&
+        tls_managed_use_staple(tls_service_managed(server->worker->service), connection))
+        return SSL_TLSEXT_ERR_OK;
     for (size_t i = 0; i < site->certificates.count; i++) {
         const served_certificate *served = site->certificates.items[i];
-        if (served->credential.leaf != SSL_get_certificate(connection) ||
-            served->staple.stale_s <= time(NULL))
-            continue;
-        span response = served->staple.response;
-        void *copy = memory_checked(OPENSSL_memdup(response.data, response.size));
-        SSL_set_tlsext_status_ocsp_resp(connection, copy, (long)response.size);
-        return SSL_TLSEXT_ERR_OK;
+        if (served->credential.leaf == SSL_get_certificate(connection) &&
+            staple_use(&served->staple, connection))
+            return SSL_TLSEXT_ERR_OK;
     }
     return SSL_TLSEXT_ERR_NOACK;
 }
@@ -262,7 +290,7 @@ const tls_facts *tls_connection_facts(const tls_connection *tls) {
 bool tls_connection_may_ask(const tls_connection *tls, const tls_sites *sites, size_t site) {
     const server_connection *server = CONTAINER_OF(tls, server_connection, tls);
     const tls_site *wanted = tls_sites_get(sites, site);
-    if (wanted->certificates.count == 0)
+    if (!tls_site_has_certificate(wanted->options))
         return false;
     /* A client certificate must not reach a site that never asked for one, since that site's origin
      * would trust it. */

@@ -17,6 +17,7 @@ struct tls_service {
     dcache *farm;
     dcache_client *records;
     dcache_subscription *revocations;
+    tls_managed *managed;
     tls_session_options options;
     session_id_generator ids;
     loop_timer rotation;
@@ -85,6 +86,7 @@ tls_service *tls_service_create(event_loop *loop, dcache *records,
     tls_service *service = NEW(tls_service);
     service->loop = loop;
     service->farm = records;
+    service->managed = tls_managed_create();
     service->records = dcache_client_open(records, loop);
     service->spreading.done = on_key_replicated;
     pthread_mutex_init(&service->lock, NULL);
@@ -119,6 +121,10 @@ bool tls_service_is_ready(const tls_service *service) {
     return service->is_ready;
 }
 
+tls_managed *tls_service_managed(const tls_service *service) {
+    return service->managed;
+}
+
 void tls_service_free(tls_service *service) {
     if (!service)
         return;
@@ -126,6 +132,7 @@ void tls_service_free(tls_service *service) {
     dcache_unsubscribe(service->revocations);
     dcache_client_close(service->records);
     session_id_generator_free(&service->ids);
+    tls_managed_free(service->managed);
     pthread_mutex_destroy(&service->lock);
     memory_free_secret(service, sizeof *service);
 }

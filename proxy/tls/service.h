@@ -2,6 +2,7 @@
 #pragma once
 
 #include "dcache/dcache.h"
+#include "proxy/tls/managed.h"
 #include "proxy/tls/options.h"
 
 /* Belongs to the thread of `loop`, where ticket keys are rotated. `records` must outlive it. */
@@ -15,6 +16,9 @@ void tls_service_configure(tls_service *service, const tls_session_options *opti
 
 /* False until `tickets` mode has its first key; until then sessions go to the cache. Any thread. */
 bool tls_service_is_ready(const tls_service *service);
+
+/* Where its handshakes find the certificates and staples that do not come from files. */
+tls_managed *tls_service_managed(const tls_service *service);
 
 /* After every worker's share is freed. */
 void tls_service_free(tls_service *service);

@@ -1,7 +1,6 @@
 #include "proxy/tls/sites_private.h"
 
 #include "base/core/memory.h"
-#include "base/telemetry/metrics.h"
 #include "proxy/tls/context.h"
 
 typedef struct host_entry {
@@ -22,6 +21,11 @@ struct tls_sites {
     ARRAY_OF(tls_certificate_facts) facts;
     uint64_t lifetime_ms;
 };
+
+typedef struct listed_path {
+    hash_entry entry;
+    tls_certificate_facts *facts;
+} listed_path;
 
 typedef struct building {
     tls_sites *set;
@@ -78,10 +82,17 @@ static void list_certificate(building *job, const credential *loaded,
                              const tls_site_options *options, size_t index) {
     tls_sites *set = job->set;
     const char *path = options->certs.items[index];
-    if (hash_map_find(&job->listed, span_of(path)))
+    hash_entry *known = hash_map_find(&job->listed, span_of(path));
+    if (known) {
+        CONTAINER_OF(known, listed_path, entry)->facts->fetches_ocsp |= options->fetches_ocsp;
         return;
-    hash_map_insert(&job->listed, ARENA_NEW(&set->memory, hash_entry), span_of(path));
-    set->facts.items[set->facts.count++] = (tls_certificate_facts){
+    }
+    listed_path *added = ARENA_NEW(&set->memory, listed_path);
+    hash_map_insert(&job->listed, &added->entry, span_of(path));
+    added->facts = &set->facts.items[set->facts.count++];
+    *added->facts = (tls_certificate_facts){
+        .loaded = loaded,
+        .fetches_ocsp = options->fetches_ocsp,
         .path = path,
         .host = options->hosts.count > 0 ? options->hosts.items[0] : "",
         .key_type = credential_key_type(loaded),
@@ -138,7 +149,7 @@ static void add_site(building *job, size_t index, const tls_site_plan *plan) {
         arena_alloc(&set->memory, options->certs.count * sizeof *site->certificates.items);
     for (size_t i = 0; i < options->certs.count; i++)
         add_certificate(job, site, options, i);
-    if (set->fallback == TLS_SITE_NONE && site->certificates.count > 0)
+    if (set->fallback == TLS_SITE_NONE && tls_site_has_certificate(options))
         set->fallback = index;
     if (set->first_unnamed == TLS_SITE_NONE && expects_no_name(site))
         set->first_unnamed = index;
@@ -206,7 +217,7 @@ size_t tls_sites_find(const tls_sites *sites, const address *listener, span host
 }
 
 static bool can_answer_hello(const tls_site *site) {
-    return site->certificates.count > 0;
+    return tls_site_has_certificate(site->options);
 }
 
 size_t tls_sites_for_hello(const tls_sites *sites, const address *listener, span name) {
@@ -254,16 +265,6 @@ size_t tls_sites_certificate_count(const tls_sites *sites) {
 tls_certificate_facts tls_sites_certificate(const tls_sites *sites, size_t index) {
     ASSERT(index < sites->facts.count);
     return sites->facts.items[index];
-}
-
-void tls_sites_write_metrics(const tls_sites *sites, buffer *out) {
-    static const char name[] = "tlsfarm_certificate_expiry_timestamp_seconds";
-    metrics_write_family(out, name, METRIC_KIND_GAUGE,
-                         "When the first certificate in each served chain expires.");
-    for (size_t i = 0; i < sites->facts.count; i++) {
-        const tls_certificate_facts *facts = &sites->facts.items[i];
-        metrics_write_sample(out, name, "file", facts->path, (double)facts->expires_s);
-    }
 }
 
 SSL_CTX *tls_sites_context(const tls_sites *sites) {

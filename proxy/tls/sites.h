@@ -51,11 +51,10 @@ typedef struct tls_certificate_facts {
     const char *host;     /* of the first site that serves it, or "" */
     const char *key_type; /* "ECDSA", "RSA", ... */
     int64_t expires_s;    /* since 1970: the earliest end in its chain */
+    const struct credential *loaded;
+    bool fetches_ocsp; /* for any site that serves it */
 } tls_certificate_facts;
 
 /* One for each certificate file, however many sites share it. */
 size_t tls_sites_certificate_count(const tls_sites *sites);
 tls_certificate_facts tls_sites_certificate(const tls_sites *sites, size_t index);
-
-/* Appends tlsfarm_certificate_expiry_timestamp_seconds, by file. */
-void tls_sites_write_metrics(const tls_sites *sites, buffer *out);

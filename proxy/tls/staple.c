@@ -9,9 +9,6 @@
 #include <openssl/err.h>
 #include <openssl/ocsp.h>
 
-/* What a TLS 1.3 extension can carry. */
-#define RESPONSE_LIMIT (60 * KIB)
-
 static bool is_about(const OCSP_SINGLERESP *answer, const X509 *leaf) {
     ASN1_OCTET_STRING *issuer_hash;
     ASN1_OBJECT *algorithm;
@@ -80,7 +77,7 @@ static span unwrap(span file, buffer *decoded) {
 bool staple_load(staple *loaded, const char *path, const credential *subject, fault *why) {
     *loaded = (staple){0};
     buffer file = {0}, decoded = {0};
-    bool done = file_read(path, RESPONSE_LIMIT, &file, why) &&
+    bool done = file_read(path, STAPLE_LIMIT, &file, why) &&
                 decode(loaded, unwrap(buffer_span(&file), &decoded), subject->leaf, path, why);
     buffer_free(&file);
     buffer_free(&decoded);
@@ -90,4 +87,12 @@ bool staple_load(staple *loaded, const char *path, const credential *subject, fa
 void staple_free(staple *loaded) {
     free((void *)loaded->response.data);
     *loaded = (staple){0};
+}
+
+bool staple_use(const staple *loaded, SSL *connection) {
+    if (loaded->stale_s <= time(NULL))
+        return false;
+    void *copy = memory_checked(OPENSSL_memdup(loaded->response.data, loaded->response.size));
+    SSL_set_tlsext_status_ocsp_resp(connection, copy, (long)loaded->response.size);
+    return true;
 }

@@ -1,7 +1,10 @@
-/* An OCSP response from a file, to send along with a certificate (RFC 6066 §8). */
+/* An OCSP response, to send along with a certificate (RFC 6066 §8). */
 #pragma once
 
 #include "proxy/tls/credential.h"
+
+/* What a TLS 1.3 extension can carry. */
+#define STAPLE_LIMIT (60 * KIB)
 
 /* All zero is none. */
 typedef struct staple {
@@ -13,3 +16,6 @@ typedef struct staple {
  * base64. */
 MUST_USE bool staple_load(staple *loaded, const char *path, const credential *subject, fault *why);
 void staple_free(staple *loaded);
+
+/* Gives the connection a copy. False if there is none, or it is stale. */
+bool staple_use(const staple *loaded, SSL *connection);

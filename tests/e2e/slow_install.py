@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 from harness import netns
+from harness.acme import ACME_PORT, Pebble
 from harness.machine import Machine
 from harness.node import ROOT
 from harness.waiting import wait_until
@@ -95,11 +96,18 @@ def machines(lab, monkeypatch):
     listener.listen()
     lab.origin(lambda request: request.reply(f"page for {request.headers['X-Forwarded-For']}"),
                where=listener)
-    return {name: lab.closing(Machine(network.host(), lab.folder, ROOT)) for name in "abc"}
+    made = {name: lab.closing(Machine(network.host(), lab.folder, ROOT)) for name in "abc"}
+    pebble = Pebble(lab, network.switch, at="192.0.2.1", names_at=made["a"].host.ip_address)
+    for machine in made.values():
+        machine.host.must("tee", "-a", "/etc/ssl/certs/ca-certificates.crt", "/usr/lib/ssl/cert.pem",
+                          script=lab.ca.cert.read_text() + pebble.root.read_text())
+    return made
 
 
 def follow_the_guide(machines):
     guide = (ROOT / "docs/deploying.md").read_text()
+    guide, count = re.subn(r"(?m)^ACME=.*", f"ACME=https://192.0.2.1:{ACME_PORT}/dir", guide)
+    assert count == 1
     for hosts, script in re.findall(r"```sh\n# On (.*?)\n(.*?)```", guide, re.S):
         for name in re.findall(r"\b[abc]\b", hosts):
             printed = machines[name].run(script)
@@ -121,7 +129,7 @@ def add_second_balancer(machines):
 def test_the_guide_leads_to_a_farm_whose_balancer_can_fail(machines):
     printed = follow_the_guide(machines)
     assert printed.count(" alive") == 5 and "No gaps" in printed
-    assert "page for 192.0.2.13" in printed
+    assert "page for 192.0.2.13" in printed and "https://example.com/" in printed
 
     def holders():
         return [name for name in "ab" if "192.0.2.100" in machines[name].run("ip address")]

@@ -32,7 +32,7 @@ def scrapes(shared_lab):
     """Each role's /metrics, after some traffic."""
     lab = shared_lab
     repository = lab.repository(farm=lab.farm(), repository={"path": "records"})
-    proxy = lab.proxy(lab.origin(), site={"prefetch": True}, farm=lab.farm(),
+    proxy = lab.proxy(lab.origin(), site={"prefetch": True, "ocsp_fetch": True}, farm=lab.farm(),
                       proxy={"cache": {"path": "objects", "size": "64MiB"}})
     balancer = lab.balancer([proxy], balancer={"check_timeout": "20s"})
     assert balancer.get("/").status == 200

@@ -97,3 +97,11 @@ def test_policy_stops_any_script_but_the_page_s_own(lab, browser):
     with pytest.raises(AssertionError, match="TrustedHTML"):
         browser.evaluate("document.body.innerHTML = '<b>markup</b>'")
     assert browser.evaluate("fetch('data:,').then(() => 'allowed', () => 'blocked')") == "blocked"
+
+
+def test_page_shows_a_certificate_s_next_attempt_and_problem(lab, browser):
+    proxy = lab.proxy(lab.origin(), site={"ocsp_fetch": True}, admin={"token_file": None})
+    error = wait_until(lambda: proxy.status()["certificates"][0].get("error"))
+    show(browser, proxy)
+    ((*_, state, next_attempt, problem),) = wait_until(lambda: rows(browser, "certificates"))
+    assert (state, problem) == ("valid", error) and next_attempt.startswith(("in ", "now"))
