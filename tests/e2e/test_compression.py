@@ -92,9 +92,11 @@ def test_curl_reads_each_coding(shared_lab, proxy, pages, coding, version):
 
 
 def test_chromium_reads_each_coding_streamed_stored_and_recompressed(lab):
+    """To pass its own cache Chromium asks with `no-cache`, which the proxy must not obey here."""
     text, pages = prose("chromium", 400000), Pages(lab)
     pages.serve("/", "<p>start", HTML)
     proxy = lab.proxy(pages.origin, proxy={"compression": {"recompress_after": 1}}, site={
+        "cache": {"obey_client": False},
         "routes": [{"path": f"/{name}", "compress": {"codings": name}} for name in DECODERS]})
     with Browser("--ignore-certificate-errors") as browser:
         browser.open(proxy.url)
@@ -107,6 +109,7 @@ def test_chromium_reads_each_coding_streamed_stored_and_recompressed(lab):
             wait_until(lambda: proxy.metric("tlsfarm_compression_copies_total",
                                             made="background") == count, "a better copy")
             assert read() == [coding, text.decode()]
+            assert pages.count(f"/{coding}") == 1 and encoded_bytes(proxy) == count * len(text)
 
 
 @each_coding
@@ -267,6 +270,35 @@ def test_copies_outlive_a_restart_and_a_large_one_is_made_in_the_background(lab)
     for path, text in texts.items():
         assert decoded(proxy.get(path, GZIP)) == text and pages.count(path) == 1
     assert encoded_bytes(proxy) == 0 == proxy.metric("tlsfarm_compression_memory_bytes")
+
+
+@pytest.mark.parametrize("size, damaged_at", [(30000, 0.5), (3000000, 0.1), (3000000, 0.9)])
+def test_a_copy_that_the_disk_has_damaged_is_made_again(lab, size, damaged_at):
+    """Damage near the end of a long copy is found only after its first bytes were sent."""
+    pages, text = Pages(lab), prose("damage", size)
+    proxy = lab.proxy(pages.origin, site={"compress": True},
+                      proxy={"cache": {"path": "objects", "size": "32MiB"}})
+    pages.serve("/", text, CACHED)
+
+    def is_from_copy():
+        before = encoded_bytes(proxy)
+        response = proxy.get("/", GZIP)
+        assert decoded(response) == text
+        return encoded_bytes(proxy) == before and response.body
+    copy = wait_until(is_from_copy, "a copy")
+    proxy.stop()
+    with open(lab.folder / "objects/tlsfarm.pool", "r+b") as pool:
+        pool.seek(pool.read().index(copy[int(len(copy) * damaged_at):][:32]))
+        pool.write(bytes(32))
+    proxy.start()
+
+    if damaged_at > 0.5:
+        with pytest.raises(ssl.SSLError, match="EOF"):
+            proxy.get("/", GZIP)
+    assert not is_from_copy()
+    assert proxy.metric("tlsfarm_store_disk_errors_total", operation="checksum") > 0
+    wait_until(is_from_copy, "a new copy")
+    assert pages.count("/") == 1
 
 
 def test_without_memory_for_an_encoder_replies_go_plain_and_copies_are_still_made(lab):
