@@ -39,7 +39,7 @@ def give_token(browser, token):
 
 def test_proxy_s_page_shows_members_origins_certificates_and_rates_as_text(lab, browser):
     origin = lab.origin(lambda request: request.reply("", headers={"Cache-Control": "max-age=600"}))
-    identity = lab.ca.issue("localhost", lifetime=datetime.timedelta(days=5, hours=12))
+    identity = lab.ca.issue("localhost", lifetime=datetime.timedelta(hours=5, minutes=30))
     repository = lab.repository(name=f"repository {MARKUP}", farm=lab.farm())
     proxy = lab.proxy(origin, site=identity.site(), name=MARKUP, farm=lab.farm(),
                       admin={"token_file": None})
@@ -51,8 +51,8 @@ def test_proxy_s_page_shows_members_origins_certificates_and_rates_as_text(lab, 
     assert [(row[0], row[1], row[3]) for row in rows(browser, "members")] == [
         (MARKUP, "proxy", "alive"), (repository.name, "repository", "alive")]
     assert any(origin.address in row[1] and row[2] == "up" for row in rows(browser, "origins"))
-    assert [row[3] for row in rows(browser, "certificates")] == ["5 days"]
-    assert browser.text("#certificates .warn") == "5 days"
+    assert [row[3] for row in rows(browser, "certificates")] == ["5 h"]
+    assert browser.text("#certificates .warn") == "5 h"
 
     with proxy.connect() as first:
         first.get("/")
