@@ -71,6 +71,7 @@ communicator *communicator_create(const communicator_settings *settings) {
     node->ports.random(node->ports.context, &node->jitter, sizeof node->jitter);
 
     draw_identity(node);
+    node->last_identity = node->self.identity;
     node->membership.knows_repository = node->membership.knows_repository_itself =
         settings->expects_repository;
     snprintf(node->self.shown.name, sizeof node->self.shown.name, "%s", settings->name);
