@@ -2,7 +2,7 @@
 
 #include "base/http/http_message.h"
 
-#define GRACE_MS 1500
+#define GRACE_MS 1000
 
 /* A body of known size must keep a pace that would bring all of it in five minutes. */
 #define PERIOD_MS 10000

@@ -8,16 +8,20 @@
 
 enum {
     /* A client that has closed its sending side may be waiting for its reply, or may be gone: only
-     * writing to it tells. Until the reply begins the wait is shorter, since an abandoned long poll
-     * looks just the same; and shortest with TLS, whose clients hardly ever half-close. */
-    HALF_CLOSED_TLS_HEAD_TIMEOUT_MS = 500,
-    HALF_CLOSED_HEAD_TIMEOUT_MS = 1500,
-    HALF_CLOSED_TIMEOUT_MS = 3000,
+     * writing to it tells. Before the reply's head, that is done at this interval. */
+    HALF_CLOSED_PROBE_MS = 500,
+    /* In a body that stalls there is nothing to write, so the client is given up after a time. It
+     * is short for a TLS client that closed during its reply, which has all but surely left. */
+    HALF_CLOSED_BODY_MS = 3000,
+    CLOSED_IN_TLS_BODY_MS = 500,
     /* A request may be on its way when a drain begins, and closing would lose it. */
     DRAINING_IDLE_MS = 500,
     /* After this many flushes, other connections get their turn. */
     FLUSHES_PER_RUN = 4,
 };
+
+/* Every head of a reply begins with this, so it can be sent before the head is known. */
+static const span head_start = SPAN_INIT("HTTP/1.1 ");
 
 /* The connection's state: one request, from its first byte to its reply's last. */
 typedef struct http1_request {
@@ -27,6 +31,8 @@ typedef struct http1_request {
     refusal upload_failure;
     bool has_head_deadline;
     bool keeps_alive;
+    bool closed_before_reply; /* the client's sending side */
+    uint8_t probe_bytes;      /* of `head_start`, sent ahead of the next head */
     http1_framing framing; /* of the reply */
     http1_reader reader;
 } http1_request;
@@ -46,14 +52,22 @@ static refusal refusal_of(http1_status status) {
     return reasons[status];
 }
 
-/* 0 while the client is plainly still there. */
+/* 0 while the client is plainly still there, or has shown so by taking every probe. */
 static uint64_t half_closed_timeout_ms(const http1_request *self) {
     const byte_stream *stream = &self->exchange.conn->stream;
     if (!stream->sock.watch.peer_closed || !http1_body_is_done(&self->reader))
         return 0;
-    if (self->exchange.status != 0)
-        return HALF_CLOSED_TIMEOUT_MS;
-    return stream->tls ? HALF_CLOSED_TLS_HEAD_TIMEOUT_MS : HALF_CLOSED_HEAD_TIMEOUT_MS;
+    if (self->exchange.status == 0)
+        return self->probe_bytes < head_start.size ? HALF_CLOSED_PROBE_MS : 0;
+    return stream->tls && !self->closed_before_reply ? CLOSED_IN_TLS_BODY_MS : HALF_CLOSED_BODY_MS;
+}
+
+/* Sends the next byte of the coming head. A client that is gone answers with a TCP reset, and one
+ * that waits reads the same bytes as it would have without the probe. */
+static void http1_probe(http1_request *self) {
+    client_connection *conn = self->exchange.conn;
+    byte_stream_write(&conn->stream, span_make(head_start.data + self->probe_bytes++, 1));
+    task_defer(&conn->task);
 }
 
 static void http1_set_timeout(client_connection *conn) {
@@ -219,15 +233,31 @@ static void http1_write_final_head(http1_request *self, buffer *out, const http_
         http1_end_head_unframed(out);
 }
 
+/* The status line and the fields, less what probes have sent of them. */
+static void http1_begin_head(http1_request *self, buffer *out, const http_head *head) {
+    if (self->probe_bytes == 0) {
+        http1_write_response(out, head);
+        return;
+    }
+    buffer whole = {0};
+    http1_write_response(&whole, head);
+    ASSERT(span_starts_with(buffer_span(&whole), head_start));
+    buffer_append(out, span_after(buffer_span(&whole), self->probe_bytes));
+    buffer_free(&whole);
+    self->probe_bytes = 0;
+}
+
 static progress http1_write_head(http1_request *self) {
     http_head *head;
     if (exchange_head(&self->exchange, &head) == PULL_WAIT)
         return PROGRESS_WAIT;
     if (head->status < 200 && self->exchange.req->head.version == HTTP_1_0)
         return PROGRESS_MORE; /* RFC 9110 §15.2 */
-    buffer *out = byte_stream_output(&self->exchange.conn->stream);
-    http1_write_response(out, head);
+    byte_stream *stream = &self->exchange.conn->stream;
+    buffer *out = byte_stream_output(stream);
+    http1_begin_head(self, out, head);
     if (head->status >= 200) {
+        self->closed_before_reply = stream->sock.watch.peer_closed;
         http1_write_final_head(self, out, head);
         return self->exchange.sends_body ? PROGRESS_MORE : http1_finish_reply(self);
     }
@@ -317,6 +347,8 @@ static void http1_expire(client_connection *conn) {
     } else if (awaits_head || (self->upload_waits && self->exchange.status == 0)) {
         http1_refuse(self, awaits_head ? REFUSAL_SLOW_HEAD : REFUSAL_SLOW_BODY);
         task_defer(&conn->task);
+    } else if (self->exchange.status == 0 && half_closed_timeout_ms(self) > 0) {
+        http1_probe(self);
     } else {
         http1_cut(self);
     }

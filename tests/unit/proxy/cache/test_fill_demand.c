@@ -15,9 +15,9 @@ static unsigned lasts_ms(fill_demand demand, uint64_t bytes_per_check) {
 }
 
 TEST(test_unread_fill_goes_on_only_where_it_plainly_pays) {
-    CU_ASSERT_EQUAL(lasts_ms((fill_demand){0}, 0), 1500);
-    CU_ASSERT_EQUAL(lasts_ms(fill_demand_of_body(HTTP_LENGTH_UNKNOWN, true, false), MIB), 1500);
-    CU_ASSERT_EQUAL(lasts_ms(fill_demand_of_body(GIB, false, true), 9 * MIB), 1500);
+    CU_ASSERT_EQUAL(lasts_ms((fill_demand){0}, 0), 1000);
+    CU_ASSERT_EQUAL(lasts_ms(fill_demand_of_body(HTTP_LENGTH_UNKNOWN, true, false), MIB), 1000);
+    CU_ASSERT_EQUAL(lasts_ms(fill_demand_of_body(GIB, false, true), 9 * MIB), 1000);
     CU_ASSERT_EQUAL(lasts_ms(fill_demand_of_body(GIB, true, false), KIB), 10000);
     CU_ASSERT_EQUAL(lasts_ms(fill_demand_of_body(GIB, true, false), 4 * MIB), MINUTE_MS);
     CU_ASSERT_EQUAL(lasts_ms(fill_demand_of_body(HTTP_LENGTH_UNKNOWN, true, true), MIB), MINUTE_MS);
@@ -26,5 +26,5 @@ TEST(test_unread_fill_goes_on_only_where_it_plainly_pays) {
 TEST(test_audience_renews_the_grace) {
     fill_demand demand = {0};
     for (unsigned i = 0; i < 30; i++)
-        CU_ASSERT(fill_demand_check(&demand, i % 3 == 2, 0));
+        CU_ASSERT(fill_demand_check(&demand, i % 2 == 1, 0));
 }
