@@ -2,6 +2,7 @@
 
 #include "proxy/cache/key.h"
 #include "proxy/cache/vary.h"
+#include "proxy/message/forged_fields.h"
 
 static void take_field(cache_lookup *lookup, const http_field *field) {
     switch (field->id) {
@@ -62,6 +63,9 @@ storability_request cache_lookup_traits(const cache_lookup *lookup) {
     const option_texts *named = &lookup->options->identity_headers;
     for (size_t i = 0; i < named->count; i++)
         traits.has_identity_header |= origin_gets_field(lookup->req, span_of(named->items[i]));
+    const http_fields *fields = &lookup->req->head.fields;
+    for (size_t i = 0; lookup->req->forwarded_extras.size > 0 && i < fields->count; i++)
+        traits.has_identity_header |= field_name_identifies_user(fields->items[i].name);
     return traits;
 }
 

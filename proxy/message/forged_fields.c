@@ -8,8 +8,6 @@ static const span own_names[] = {
 };
 
 /* What other proxies set, and so what applications and their frameworks believe. */
-static const span proxy_prefixes[] = {SPAN_INIT("x-forwarded-"), SPAN_INIT("x-ssl-client-"),
-                                      SPAN_INIT("ssl-client-")};
 static const span proxy_names[] = {
     /* The client's address */
     SPAN_INIT("cf-connecting-ip"),
@@ -25,11 +23,6 @@ static const span proxy_names[] = {
     SPAN_INIT("x-originating-ip"),
     SPAN_INIT("x-remote-addr"),
     SPAN_INIT("x-remote-ip"),
-    /* Its user and certificate */
-    SPAN_INIT("remote-user"),
-    SPAN_INIT("x-client-cert"),
-    SPAN_INIT("x-remote-user"),
-    SPAN_INIT("x-ssl-cert"),
     /* The URL that it asked for */
     SPAN_INIT("front-end-https"),
     SPAN_INIT("x-original-host"),
@@ -37,6 +30,11 @@ static const span proxy_names[] = {
     SPAN_INIT("x-rewrite-url"),
     SPAN_INIT("x-url-scheme"),
 };
+
+/* The same, for the client's user and certificate. */
+static const span user_prefixes[] = {SPAN_INIT("x-ssl-client-"), SPAN_INIT("ssl-client-")};
+static const span user_names[] = {SPAN_INIT("remote-user"), SPAN_INIT("x-client-cert"),
+                                  SPAN_INIT("x-remote-user"), SPAN_INIT("x-ssl-cert")};
 
 /* CGI and similar interfaces turn Client_Cert and Client.Cert into the same variable as
  * Client-Cert. */
@@ -61,11 +59,16 @@ static bool is_like_any(span name, const span *known, size_t count) {
     return false;
 }
 
-static bool is_set_by_proxies(span name) {
-    for (size_t i = 0; i < COUNT_OF(proxy_prefixes); i++)
-        if (begins_like(name, proxy_prefixes[i]))
+bool field_name_identifies_user(span name) {
+    for (size_t i = 0; i < COUNT_OF(user_prefixes); i++)
+        if (begins_like(name, user_prefixes[i]))
             return true;
-    return is_like_any(name, proxy_names, COUNT_OF(proxy_names));
+    return is_like_any(name, user_names, COUNT_OF(user_names));
+}
+
+static bool is_set_by_proxies(span name) {
+    return begins_like(name, SPAN("x-forwarded-")) || field_name_identifies_user(name) ||
+           is_like_any(name, proxy_names, COUNT_OF(proxy_names));
 }
 
 static field_sender sender_of_unlisted(span name) {

@@ -19,6 +19,10 @@ static inline bool field_is_forged(const http_field *field) {
     return field_sender_of(field) != SENDER_ANYONE;
 }
 
+/* Whether it is one in which a proxy names its client's user or certificate, such as Remote-User.
+ */
+bool field_name_identifies_user(span name);
+
 bool forged_fields_exist(const http_fields *fields);
 void forged_fields_remove(http_fields *fields, bool is_from_trusted_proxy);
 

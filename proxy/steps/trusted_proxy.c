@@ -2,6 +2,7 @@
 
 #include "base/core/buffer.h"
 #include "base/http/url.h"
+#include "proxy/message/forged_fields.h"
 
 /* Proxies of the operator's that one request may have crossed. */
 enum { MOST_HOPS = 32 };
@@ -115,7 +116,7 @@ static bool is_extra(const request *req, const http_field *field) {
     for (size_t i = 0; i < COUNT_OF(prefixes); i++)
         if (span_starts_with_nocase(field->name, prefixes[i]))
             return true;
-    return false;
+    return field_name_identifies_user(field->name);
 }
 
 void trusted_proxy_note_extras(request *req) {

@@ -20,6 +20,8 @@ def echo(request):
         return request.reply("<script src=https://c.test/a.js></script>",
                              headers={"Content-Type": "text/html"})
     headers = {"Cache-Control": "max-age=600"} if request.path.startswith("/kept") else {}
+    if request.path == "/dated":
+        headers["Last-Modified"] = "Mon, 01 Jan 2018 00:00:00 GMT"
     if request.path == "/kept/by-address":
         headers["Vary"] = "X-Real-IP"
     request.reply(json.dumps({name.lower(): request.headers[name] for name, _ in request.headers}),
@@ -29,7 +31,7 @@ def echo(request):
 @pytest.fixture(scope="module")
 def proxy(shared_lab):
     lab, origin = shared_lab, shared_lab.origin(echo)
-    sites = [lab.site(origin, prefetch=True),
+    sites = [lab.site(origin, prefetch=True, cache={"guess_lifetime": True}),
              lab.site(origin, hosts=["a.test"], redirect_to_https=True, hsts="1d"),
              lab.site(origin, hosts=["b.test"], client_ca=str(lab.ca.cert))]
     log = {"path": str(lab.folder / "access.log"), "format": "json"}
@@ -105,7 +107,8 @@ def test_log_names_the_forwarded_client_and_host(proxy):
 
 def test_cache_tells_apart_what_a_trusted_proxy_forwards(proxy):
     claims = [{}, SECURE, {"X-Forwarded-Host": "c.test"}, {"X-Forwarded-Prefix": "/app"},
-              {"X-Forwarded-Port": "81"}, {"X-Forwarded-User": "a"}, {"X-Forwarded-User": "b"}]
+              {"X-Forwarded-Port": "81"}, {"X-Forwarded-User": "a"}, {"X-Forwarded-User": "b"},
+              {"Remote-User": "a"}, {"X-SSL-Client-S-DN": "CN=a"}, {"X-SSL-Client-S-DN": "CN=b"}]
     for is_hit in (False, True):
         for claim in claims:
             status = get(proxy, TRUSTED, claim, "/kept").headers["Cache-Status"]
@@ -116,6 +119,14 @@ def test_cache_tells_apart_what_a_trusted_proxy_forwards(proxy):
 
     assert proxy.admin("POST", "/v1/purge", {"url": "http://localhost/kept"}).status == 200
     assert "hit" not in get(proxy, TRUSTED, claims[3], "/kept").headers["Cache-Status"]
+
+
+@pytest.mark.parametrize("name", ["Remote-User", "X-Client-Cert", "X-SSL-Client-S-DN"])
+def test_user_that_a_trusted_proxy_names_is_a_credential(proxy, name):
+    answers = [get(proxy, TRUSTED, claim, f"/dated?{name}")
+               for claim in ({name: "a"}, {name: "a"}, {}, {})]
+    assert ["hit" in one.headers["Cache-Status"] for one in answers] == [False, False, False, True]
+    assert name.lower() not in json.loads(answers[-1].text)
 
 
 def test_vary_on_real_ip_goes_by_the_client(proxy):
