@@ -100,6 +100,7 @@ void key_fold_host(request *req) {
     span kept = without_default_port(req->is_https, req->authority);
     char *folded = arena_alloc(&req->arena, kept.size);
     put_lower(folded, kept);
+    req->sent_authority = req->authority;
     req->authority = span_make(folded, kept.size);
     for (size_t i = 0; i < req->head.fields.count; i++)
         if (req->head.fields.items[i].id == HTTP_HOST)

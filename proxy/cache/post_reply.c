@@ -49,9 +49,21 @@ static void consume(body *outer, size_t size) {
         store_whole(self);
 }
 
+/* Under another scheme or port, the same host and path may be another resource. */
+static bool names_another_server(request *req, span reference) {
+    if (span_starts_with(reference, SPAN("//")))
+        reference = arena_join(&req->arena, request_scheme(req), SPAN(":"), reference);
+    url parts;
+    return url_split(reference, &parts) &&
+           !(span_equal_nocase(parts.scheme, request_scheme(req)) &&
+             span_equal(key_url(&req->arena, req->is_https, parts.authority, SPAN("")),
+                        key_url(&req->arena, req->is_https, req->authority, SPAN(""))));
+}
+
+/* An empty Content-Location resolves to the target too, but is more likely a slip than a claim. */
 static bool describes_its_target(request *req, const http_head *head) {
     span reference = http_fields_get(&head->fields, HTTP_CONTENT_LOCATION), target;
-    return head->status == 200 && reference.data &&
+    return head->status == 200 && reference.size > 0 && !names_another_server(req, reference) &&
            key_resolve_reference(req, reference, &target) && span_equal(target, req->head.target);
 }
 

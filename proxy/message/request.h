@@ -103,6 +103,7 @@ typedef struct request {
     origin_attempt *attempt;        /* NULL if no origin was asked, or the route has no log */
     const request_outcome *outcome; /* set only while the log's line is made */
     uint64_t started_us;
+    span sent_authority; /* before the cache folded it; `data` is NULL if that changed nothing */
     span cache_status; /* the reply's Cache-Status, before any header edit */
 } request;
 
@@ -132,6 +133,11 @@ span request_id(request *req);
 /* The path and query that the origin gets. */
 static inline span request_origin_target(const request *req) {
     return req->origin_target.data ? req->origin_target : req->head.target;
+}
+
+/* Host as the client spelt it, for logs. */
+static inline span request_sent_authority(const request *req) {
+    return req->sent_authority.data ? req->sent_authority : req->authority;
 }
 
 /* As http_fields_joined. For Upgrade and the forwarded fields, which the first step takes out of

@@ -29,8 +29,9 @@ READER(read_host) {
     return req->host;
 }
 
+/* Only a log gets the spelling that the cache has folded away: the origin must not see it. */
 READER(read_authority) {
-    return req->authority;
+    return req->outcome ? request_sent_authority(req) : req->authority;
 }
 
 READER(read_server_port) {

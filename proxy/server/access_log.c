@@ -77,7 +77,7 @@ static void format_json(buffer *line, const access_entry *entry) {
     append_time(line, "{\"time\":\"%Y-%m-%dT%H:%M:%S", entry->wall_ms);
     buffer_printf(line, ".%03uZ\"", (unsigned)(entry->wall_ms % 1000));
     append_json_text(line, "client", req->remote_addr_text);
-    append_json_text(line, "host", req->authority);
+    append_json_text(line, "host", request_sent_authority(req));
     append_json_text(line, "method", req->head.method);
     append_json_text(line, "target", entry->target);
     append_json_text(line, "protocol", protocol_of(req));

@@ -6,7 +6,7 @@ import pytest
 
 from harness.caching import FRESH, Pages, outcome, stale, wait_for_hit
 from harness.client import Connection
-from harness.waiting import PATIENCE
+from harness.waiting import PATIENCE, wait_until
 
 LONG_AGO = "Mon, 01 Jan 2018 00:00:00 GMT"
 DATED = {"Last-Modified": LONG_AGO}
@@ -96,6 +96,16 @@ def test_origin_sees_the_host_as_the_key_spells_it(proxy, pages, host, folded, i
     assert (answer.status, outcome(answer)) == (200, "hit")
 
 
+@pytest.mark.parametrize("style", ["json", "$http_host"])
+def test_log_shows_the_host_as_sent_though_the_origin_gets_it_folded(lab, style):
+    pages, log = Pages(lab), lab.folder / "access.log"
+    proxy = lab.proxy(pages.origin, proxy={"access_log": {"path": str(log), "format": style}},
+                      site={"request_headers": {"set": {"X-Site": "$http_host"}}})
+    proxy.get("/", {"Host": "LocalHost:443"})
+    assert pages.last("/").headers["X-Site"] == "localhost"
+    assert "LocalHost:443" in wait_until(log.read_text, "the log line")
+
+
 @pytest.mark.parametrize("name, odd, usual", [
     ("Origin", [("Origin", "https://app.example,")], "https://app.example"),
     ("User-Agent", [("User-Agent", "a (b,c)")], "a (b, c)"),
@@ -176,6 +186,14 @@ def test_answer_to_if_range_is_not_stored_as_the_whole(proxy, pages):
     ("/post/declared", {}, {**FRESH, "Content-Location": "declared"}, True),
     ("/post/unnamed", {}, FRESH, False),
     ("/post/elsewhere", {}, {**FRESH, "Content-Location": "elsewhere?1"}, False),
+    ("/post/whole", {}, {**FRESH, "Content-Location": "https://LocalHost:443/post/whole"}, True),
+    ("/post/port", {}, {**FRESH, "Content-Location": "//localhost:81/post/port"}, False),
+    ("/post/scheme", {}, {**FRESH, "Content-Location": "http://localhost/post/scheme"}, False),
+    ("/post/empty", {}, {**FRESH, "Content-Location": ""}, False),
+    ("/post/private", {}, {"Cache-Control": "private, max-age=60", "Content-Location": "private"},
+     False),
+    ("/post/login", {}, {**FRESH, "Content-Location": "login", "Set-Cookie": "a=1"}, False),
+    ("/post/keyed", {"X-Api-Key": "1"}, {**FRESH, "Content-Location": "keyed"}, False),
     ("/post/undated", {}, {"ETag": '"1"', "Content-Location": "undated"}, False),
     ("/post/own", {"Cookie": "a=1"}, {**FRESH, "Content-Location": "own"}, False),
     ("/post/spelt", {"Host": "LocalHost"}, {**FRESH, "Content-Location": "spelt"}, False),
