@@ -5,7 +5,11 @@
  * A bucket keeps two such times. One counts this proxy's admissions alone, and is exact. The other
  * adds those that the farm reports. Reports come late and in batches, so that time starts
  * RATE_LATENESS_NS in the past: then no client that keeps to its rate is ever refused. A client
- * that is refused loses this head start, and so gains nothing by it in the end. */
+ * that is refused loses this head start, and so gains nothing by it in the end.
+ *
+ * Requests come late and in batches too. So until it is refused, a client may also run ahead of
+ * the first time: by half an interval, and by what it has saved in staying under its rate. With the
+ * burst, that comes to RATE_LATENESS_NS at most. */
 #pragma once
 
 #include "base/core/compiler.h"
@@ -13,7 +17,7 @@
 #define NS_PER_MS INT64_C(1000000)
 #define NS_PER_S (1000 * NS_PER_MS)
 
-/* How late a report may be without harm. */
+/* How late a report or a request may be without harm. */
 #define RATE_LATENESS_NS (250 * NS_PER_MS)
 
 typedef struct rate_terms {
@@ -25,7 +29,8 @@ typedef struct rate_terms {
 typedef struct rate_charge {
     int64_t cost_ns; /* the sum of their intervals */
     unsigned count;
-    bool is_over; /* it has begun to refuse the key */
+    bool is_over;    /* it has begun to refuse the key */
+    bool is_overdue; /* the report came so late that the refusal counts only if the key still owes */
 } rate_charge;
 
 typedef struct rate_bucket {

@@ -55,8 +55,9 @@ void rate_report_apply(rate_table *table, const farm_broadcast *message, int64_t
         int64_t cost_ns = (int64_t)cursor_integer(&at, COST_BYTES) * NS_PER_US;
         const rate_charge charge = {.cost_ns = MAX(cost_ns - overdue_ns, 0),
                                     .count = flag_and_count & COUNT_MOST,
-                                    .is_over = flag_and_count & FLAG_OVER};
-        if (charge.cost_ns > 0 || (charge.is_over && overdue_ns == 0))
+                                    .is_over = flag_and_count & FLAG_OVER,
+                                    .is_overdue = overdue_ns > 0};
+        if (charge.cost_ns > 0 || charge.is_over)
             rate_table_charge(table, key, &charge, now_ns);
     }
 }

@@ -61,6 +61,17 @@ static step_result refuse(step_call *call, int64_t wait_ns) {
     return step_reply(call, reply);
 }
 
+/* The client's allowance is not charged, since its own request for the object will be. But that
+ * request may never come, so prefetches have a second allowance on the same terms. */
+static int64_t admit_prefetch(rate_worker *limits, rate_claim *claims, size_t count) {
+    int64_t wait_ns = rate_worker_ask(limits, claims, count);
+    if (wait_ns > 0)
+        return wait_ns;
+    for (size_t i = 0; i < count; i++)
+        rate_claim_add(&claims[i], SPAN("prefetch"));
+    return rate_worker_admit(limits, claims, count);
+}
+
 static step_result limit_rate(step_call *call) {
     const rate_rules *rules = call->options;
     request *req = call->req;
@@ -73,9 +84,8 @@ static step_result limit_rate(step_call *call) {
         add_key(&claims[count++], req);
     }
 
-    /* A prefetch is not charged, since the client's own request for the object will be. */
     if (req->is_speculative) {
-        int64_t wait_ns = rate_worker_ask(call->context, claims, count);
+        int64_t wait_ns = admit_prefetch(call->context, claims, count);
         return wait_ns > 0 ? refuse(call, wait_ns) : STEP_PASS;
     }
     int64_t wait_ns = rate_worker_admit(call->context, claims, count);

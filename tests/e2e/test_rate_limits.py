@@ -134,6 +134,20 @@ def test_a_prefetch_costs_the_client_nothing(lab):
     assert [proxy.get("/pixel").status for _ in range(2)] == [200, 429]
 
 
+def test_prefetches_cannot_pass_the_limit_of_their_route(lab):
+    pages = Pages(lab)
+    proxy = lab.proxy(pages.origin, site={"prefetch": True, "routes": [
+        {"path": "/costly/", "rate_limit": {"rate": "1/h", "burst": 2}}]})
+    paths = [f"/costly/{number}" for number in range(10)]
+    pages.serve("/", "".join(f'<img src="{path}">' for path in paths),
+                {"Content-Type": "text/html"})
+    proxy.get("/")
+    wait_until(lambda: proxy.metric("tlsfarm_prefetch_cached_total") +
+               proxy.metric("tlsfarm_prefetch_failed_total") == 10, "the prefetches to end")
+    assert sum(map(pages.count, paths)) == 3
+    assert statuses(proxy, *paths[:4]) == [200, 200, 200, 429]
+
+
 def test_a_tcp_site_counts_connections(lab):
     origin = lab.origin(lambda link: link.sendall(b"hi"), raw=True)
     proxy = lab.proxy(origin, site={"rate_limit": "1/h", "bandwidth_limit": "1KiB"})
@@ -227,27 +241,28 @@ def spend_and_wait(spender, target, others):
 @pytest.mark.parametrize("tier", ["repositories", "peers", "redis"])
 def test_a_limit_holds_across_three_proxies(lab, tier):
     """The greedy client asks at five times the rate, and the modest one at a quarter of it. Neither
-    makes up for more than a moment that a busy machine has taken from it, and the allowance is
-    measured over the time in which they did ask."""
+    makes up for more than a moment that a busy machine has taken from it. So the least that is
+    due is what one exact token bucket would have given to the requests that were made."""
     proxies = Farm(lab, tier).proxies(3, site=FARM_SITE)
     spend_and_wait(proxies[0], "/hourly?once", proxies[1:])
     assert [one.get("/hourly?once").status for one in proxies] == [429] * 3
 
     links, admitted = itertools.cycle([one.connect() for one in proxies]), 0
     began = due = last = time.monotonic()
-    stalled_s = 0
+    tokens, deserved = BURST + 1, 0
     for turn in itertools.count():
         admitted += next(links).get("/?greedy").status == 204
         if turn % 20 == 0:
             assert next(links).get("/?modest").status == 204
         now = time.monotonic()
-        stalled_s, last = stalled_s + max(now - last - BURST / RATE, 0), now
+        tokens, last = min(tokens + (now - last) * RATE, BURST + 1), now
+        if tokens >= 1:
+            tokens, deserved = tokens - 1, deserved + 1
         if now - began >= 5:
             break
         due = max(due + 1 / (5 * RATE), now - 0.05)
         time.sleep(max(due - now, 0))
-    allowance = RATE * (now - began) + BURST
-    assert 0.9 * (allowance - RATE * stalled_s) <= admitted <= 1.1 * allowance
+    assert 0.9 * deserved <= admitted <= 1.1 * (RATE * (now - began) + BURST)
 
 
 def test_limits_cross_a_redis_cluster_sealed_and_within_the_documented_permissions(lab):

@@ -92,7 +92,7 @@ static void ask(farm *self, int64_t at_ns) {
     rate_verdict verdict = rate_table_take(self->tables[proxy], KEY, &self->terms, at_ns);
     bool is_admitted = verdict.wait_ns == 0;
     const rate_charge charge = {is_admitted ? self->terms.interval_ns : 0, is_admitted,
-                                verdict.is_newly_over};
+                                .is_over = verdict.is_newly_over};
     if (is_admitted || verdict.is_newly_over)
         rate_report_add(&self->reports[proxy], KEY, &charge, at_ns);
     self->admitted += is_admitted;
@@ -148,6 +148,23 @@ TEST(test_client_that_keeps_to_its_limit_is_never_refused) {
     }
 }
 
+/* At nine tenths of the rate. Its requests keep their order, and are delayed by up to 30 ms; and
+ * now and then by 100 ms, which brings several at once. The first second is calm. */
+TEST(test_client_under_its_rate_is_never_refused_for_jitter) {
+    for (size_t i = 0; i < COUNT_OF(farms); i++) {
+        farm *self = farm_create(farms[i], i);
+        int64_t step_ns = self->terms.interval_ns * 10 / 9, at_ns = 0;
+        for (int64_t sent_ns = 0; sent_ns < 6 * NS_PER_S; sent_ns += step_ns) {
+            bool is_stalled = random_chance(&self->random, 1 / (double)farms[i].rate);
+            uint64_t delay_ms = is_stalled ? 100 : random_below(&self->random, 30);
+            at_ns = MAX(at_ns, sent_ns + (sent_ns < NS_PER_S ? 0 : (int64_t)delay_ms * NS_PER_MS));
+            ask(self, at_ns);
+        }
+        CU_ASSERT(self->refused == 0);
+        farm_destroy(self);
+    }
+}
+
 TEST(test_burst_on_every_proxy_at_once_is_paid_back) {
     farm *self = farm_create((scenario){50, 100, 10, 2, 0, false}, 1);
     for (size_t i = 0; i < 2000; i++)
@@ -170,19 +187,22 @@ TEST(test_each_side_of_a_partition_keeps_the_limit_and_owes_nothing_afterwards) 
     farm_destroy(self);
 }
 
+static void hear(rate_table *table, const rate_charge *charge, uint64_t age_ms) {
+    rate_report report = {0};
+    buffer payload = {0};
+    rate_report_add(&report, KEY, charge, 0);
+    rate_report_finish(&report, &payload, 0);
+    buffer_append(&payload, SPAN("torn"));
+    rate_report_apply(table, &(farm_broadcast){.payload = buffer_span(&payload), .age_ms = age_ms},
+                      0);
+    buffer_free(&payload);
+}
+
 static int64_t wait_after_reports(int64_t interval_ns, size_t count, uint64_t age_ms) {
     const rate_terms terms = {interval_ns, 0};
     rate_table *table = rate_table_create(0, 1);
-    for (size_t i = 0; i < count; i++) {
-        rate_report report = {0};
-        buffer payload = {0};
-        rate_report_add(&report, KEY, &(rate_charge){interval_ns, 1, false}, 0);
-        rate_report_finish(&report, &payload, 0);
-        buffer_append(&payload, SPAN("torn"));
-        rate_report_apply(table,
-                          &(farm_broadcast){.payload = buffer_span(&payload), .age_ms = age_ms}, 0);
-        buffer_free(&payload);
-    }
+    for (size_t i = 0; i < count; i++)
+        hear(table, &(rate_charge){.cost_ns = interval_ns, .count = 1}, age_ms);
     int64_t wait_ns = rate_table_wait_ns(table, KEY, &terms, 0);
     rate_table_destroy(table);
     return wait_ns;
@@ -194,11 +214,33 @@ TEST(test_reports_that_waited_out_a_stall_count_only_for_what_is_still_owed) {
     CU_ASSERT(wait_after_reports(60 * NS_PER_S, 1, 3000) > 56 * NS_PER_S);
 }
 
+/* A flood is what makes reports late. */
+TEST(test_late_report_of_a_refusal_protects_a_key_that_still_owes_from_a_flood) {
+    const rate_terms terms = {60 * NS_PER_S, 0};
+    rate_table *table = rate_table_create(0, 1);
+    hear(table, &(rate_charge){.cost_ns = terms.interval_ns, .count = 1}, 0);
+    hear(table, &(rate_charge){.is_over = true}, 500);
+    random_sequence random = {1};
+    for (size_t i = 0; i < 10000; i++)
+        rate_table_take(table, random_next(&random), &terms, NS_PER_S);
+    CU_ASSERT(rate_table_wait_ns(table, KEY, &terms, NS_PER_S) > 0);
+    rate_table_destroy(table);
+}
+
+TEST(test_late_report_of_a_refusal_is_not_held_against_a_key_that_has_paid) {
+    const rate_terms terms = {100 * NS_PER_MS, 0};
+    rate_table *table = rate_table_create(0, 1);
+    hear(table, &(rate_charge){.cost_ns = terms.interval_ns, .count = 1}, 0);
+    hear(table, &(rate_charge){.is_over = true}, 3000);
+    CU_ASSERT(rate_table_wait_ns(table, KEY, &terms, 0) == 0);
+    rate_table_destroy(table);
+}
+
 TEST(test_full_report_fits_a_broadcast_and_sums_each_key) {
     rate_report report = {0};
     for (rate_key key = 0; !rate_report_is_full(&report); key += 256) {
-        rate_report_add(&report, 0, &(rate_charge){NS_PER_S, 1, false}, 0);
-        rate_report_add(&report, key, &(rate_charge){NS_PER_S, 1, false}, 0);
+        rate_report_add(&report, 0, &(rate_charge){.cost_ns = NS_PER_S, .count = 1}, 0);
+        rate_report_add(&report, key, &(rate_charge){.cost_ns = NS_PER_S, .count = 1}, 0);
     }
     CU_ASSERT(report.entries[0].charge.cost_ns == (RATE_REPORT_KEYS_MOST + 1) * NS_PER_S);
     buffer payload = {0};
