@@ -92,13 +92,15 @@ static void take_directive(directives *control, const directive_row *row, span v
     }
 }
 
-/* `private; max-age=60` is malformed, yet plainly forbids sharing. */
+/* `private; max-age=60` and `private no-cache` are malformed, yet plainly forbid sharing. */
 static void take_stray_prohibitions(directives *control, span element) {
     while (element.size > 0) {
-        span word = span_trim(span_cut(&element, ';'));
-        control->no_store |= span_equal_nocase(word, SPAN("no-store"));
-        control->no_cache |= span_equal_nocase(word, SPAN("no-cache"));
-        control->is_private |= span_equal_nocase(word, SPAN("private"));
+        for (span words = span_cut(&element, ';'); words.size > 0;) {
+            span word = span_trim(span_cut(&words, ' '));
+            control->no_store |= span_equal_nocase(word, SPAN("no-store"));
+            control->no_cache |= span_equal_nocase(word, SPAN("no-cache"));
+            control->is_private |= span_equal_nocase(word, SPAN("private"));
+        }
     }
 }
 
@@ -108,8 +110,8 @@ static void take_line(directives *control, span line) {
         const directive_row *row = row_named(span_trim(span_cut(&value, '=')));
         if (row)
             take_directive(control, row, value);
-        if (span_has(element, ';') && !is_quoted(value))
-            take_stray_prohibitions(control, element);
+        if (span_has(element, ';') || span_has(element, ' '))
+            take_stray_prohibitions(control, is_quoted(value) ? span_cut(&element, '"') : element);
     }
 }
 

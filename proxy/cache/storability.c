@@ -1,5 +1,7 @@
 #include "proxy/cache/storability.h"
 
+#include "proxy/cache/range.h"
+
 #define STORABILITY_NAME(id, name) name,
 const char *const storability_verdict_names[] = {STORABILITY_VERDICTS(STORABILITY_NAME)};
 
@@ -27,6 +29,24 @@ static bool is_endless(const http_fields *response) {
     span type = http_fields_get(response, HTTP_CONTENT_TYPE);
     return span_starts_with_nocase(type, SPAN("text/event-stream")) ||
            span_starts_with_nocase(type, SPAN("multipart/x-mixed-replace"));
+}
+
+/* Some origins answer a range with its bytes and its Content-Range, but under a 200. */
+static bool is_part(const http_head *response) {
+    span range = http_fields_get(&response->fields, HTTP_CONTENT_RANGE);
+    return span_starts_with_nocase(range, SPAN("bytes ")) &&
+           !range_is_whole(range, response->content_length);
+}
+
+/* `*` never matches (§4.1). Of a list such as `Origin; Cookie` it is unknown what would. */
+static bool varies_unknowably(const http_fields *response) {
+    for (size_t i = 0; i < response->count; i++) {
+        span names = response->items[i].id == HTTP_VARY ? response->items[i].value : SPAN("");
+        for (span name; http_list_next(&names, &name);)
+            if (span_equal(name, SPAN("*")) || !http_is_token(name))
+                return true;
+    }
+    return false;
 }
 
 bool storability_allows_credentials(const directives *control) {
@@ -80,7 +100,7 @@ storability_verdict storability_judge(const storability_request *traits, const h
         return REFUSED_PRIVATE; /* §5.2.2.7 */
     if (!traits->is_get)
         return REFUSED_METHOD; /* §3 */
-    if (cache_status_is_never_stored(response->status) ||
+    if (cache_status_is_never_stored(response->status) || is_part(response) ||
         (control->must_understand && !status_is_understood(response->status)))
         return REFUSED_STATUS; /* §3, §5.2.2.3 */
     if (traits->no_store)
@@ -100,8 +120,8 @@ storability_verdict storability_judge(const storability_request *traits, const h
         return REFUSED_STATUS; /* §3 */
     if (!is_useful(fields, control, route_lifetime_ms))
         return REFUSED_NO_LIFETIME;
-    if (http_fields_have_token(fields, HTTP_VARY, SPAN("*")))
-        return REFUSED_VARY_STAR; /* §4.1: it would never match */
+    if (varies_unknowably(fields))
+        return REFUSED_VARY_STAR;
     return is_invited ? STORABLE : judge_unstated(traits, fields, route_lifetime_ms);
 }
 

@@ -182,6 +182,32 @@ def test_answer_to_if_range_is_not_stored_as_the_whole(proxy, pages):
     assert wait_for_hit(proxy, "/resumed").headers.get("Content-Encoding") == "gzip"
 
 
+@pytest.mark.parametrize("name, value, is_shared", [
+    ("Vary", "Accept; X-Plan", False), ("Vary", "Accept X-Plan", False), ("Vary", '"X-Plan"', False),
+    ("Vary", ",Accept,,", True), ("Cache-Control", "private no-transform", False),
+    ("Cache-Control", 'no-store; a="b"', False), ("Cache-Control", 'a="not private at all"', True),
+    ("Content-Range", "bytes 0-1/9", False), ("Content-Range", "bytes 0-1/2", True),
+    ("Content-Range", "items 0-1/9", True)])
+def test_untidy_reply_that_is_for_one_request_is_not_shared(proxy, pages, name, value, is_shared):
+    path = f"/untidy/{value.encode().hex()}"
+    pages.serve(path, "hi", [*FRESH.items(), (name, value)])
+    client = proxy.connect()
+    assert client.get(path, {"X-Plan": "gold"}).text == "hi"
+    assert (outcome(client.get(path)) == "hit") == is_shared
+
+
+@pytest.mark.parametrize("length, passed", [(0, None), (9, "9")])
+def test_origin_s_304_keeps_only_a_length_that_may_be_the_object_s(proxy, pages, length, passed):
+    pages.serve("/unchanged", "", {"Content-Length": length}, 304)
+    assert proxy.get("/unchanged", {"If-None-Match": '"1"'}).headers.get("Content-Length") == passed
+
+
+@pytest.mark.parametrize("name", ["Host", "X-Forwarded-For", "X-Real-IP"])
+def test_connection_header_cannot_hide_who_asks_for_what(proxy, pages, name):
+    proxy.get(f"/hidden/{name}", {"Connection": name})
+    assert name in pages.last(f"/hidden/{name}").headers
+
+
 @pytest.mark.parametrize("path, asked, answered, is_kept", [
     ("/post/declared", {}, {**FRESH, "Content-Location": "declared"}, True),
     ("/post/unnamed", {}, FRESH, False),
