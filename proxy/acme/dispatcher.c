@@ -162,16 +162,16 @@ uint64_t acme_dispatcher_run(acme_dispatcher *self, bool may_begin) {
     acme_claims claims;
     acme_claims_read(&claims, self->farm);
     candidate next = may_begin ? choose(self, &claims) : (candidate){0};
-    LIST_EACH (link, &self->assignments)
-        assignment_advance(CONTAINER_OF(link, assignment, link), &claims);
+    bool is_claiming = next.wanted != NULL;
+    LIST_EACH (link, &self->assignments) {
+        assignment *work = CONTAINER_OF(link, assignment, link);
+        is_claiming |= !work->attempt.job.loop;
+        assignment_advance(work, &claims);
+    }
     if (next.wanted)
         assignment_begin(self, next.wanted, claims.own_id);
     acme_claims_free(&claims);
-
-    LIST_EACH (link, &self->assignments)
-        if (!CONTAINER_OF(link, assignment, link)->attempt.job.loop)
-            return SETTLE_MS;
-    return next.others_wait ? WAITING_MS : IDLE_MS;
+    return is_claiming ? SETTLE_MS : next.others_wait ? WAITING_MS : IDLE_MS;
 }
 
 static bool plan_wants(const acme_plan *plan, const acme_wanted *wanted) {

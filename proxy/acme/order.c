@@ -21,9 +21,9 @@ void order_forget(acme_order *order) {
 static json_t *new_order_payload(const authority *ca, const acme_wanted *wanted) {
     json_t *identifiers = json_array();
     bool has_address = false;
-    for (size_t i = 0; i < wanted->hosts.count; i++) {
+    for (size_t i = 0; i < wanted->names.count; i++) {
         address numeric;
-        const char *host = wanted->hosts.items[i];
+        const char *host = wanted->names.items[i];
         bool is_address = acme_host_address(host, &numeric);
         address_text text = is_address ? address_format_host(&numeric) : (address_text){0};
         json_array_append_new(identifiers, json_pack("{ss ss}", "type", is_address ? "ip" : "dns",
@@ -89,7 +89,7 @@ static bool finalize(authority *ca, const acme_order *order, authority_reply *re
     EVP_PKEY *key = acme_key_parse(order->key, order->wanted->key_type);
     if (!key)
         return authority_fail(ca, ACME_REFUSED, "the open order's key is damaged");
-    span csr = jws_base64url(&ca->arena, acme_csr_make(&ca->arena, key, &order->wanted->hosts));
+    span csr = jws_base64url(&ca->arena, acme_csr_make(&ca->arena, key, &order->wanted->names));
     EVP_PKEY_free(key);
     return authority_post(ca, member_text(reply->document, "finalize"),
                           json_pack("{ss}", "csr", csr.data), reply);

@@ -144,6 +144,23 @@ static option_texts copy_hosts(acme_plan *plan, const option_texts *given) {
     return hosts;
 }
 
+static bool is_covered_by_wildcard(const char *host, const option_texts *hosts) {
+    const char *parent = host[0] == '*' ? NULL : strchr(host, '.');
+    for (size_t i = 0; parent && i < hosts->count; i++)
+        if (hosts->items[i][0] == '*' && strcmp(hosts->items[i] + 1, parent) == 0)
+            return true;
+    return false;
+}
+
+/* Authorities may refuse an order with a name that a wildcard in it makes redundant. */
+static option_texts names_to_order(acme_plan *plan, const option_texts *hosts) {
+    option_texts names = {arena_alloc(&plan->arena, hosts->count * sizeof(const char *)), 0};
+    for (size_t i = 0; i < hosts->count; i++)
+        if (!is_covered_by_wildcard(hosts->items[i], hosts))
+            names.items[names.count++] = hosts->items[i];
+    return names;
+}
+
 /* False if `text` was seen before. */
 static bool note_seen(acme_plan *plan, hash_map *seen, const char *text) {
     if (hash_map_find(seen, span_of(text)))
@@ -156,6 +173,7 @@ static bool note_seen(acme_plan *plan, hash_map *seen, const char *text) {
 static void add_wanted(acme_plan *plan, hash_map *seen, const tls_site_options *site,
                        acme_key_type key_type) {
     acme_wanted wanted = {.hosts = copy_hosts(plan, &site->hosts), .key_type = key_type};
+    wanted.names = names_to_order(plan, &wanted.hosts);
     const char *type = acme_key_type_names[key_type], *profile = plan->options.profile;
     buffer text = {0};
     for (size_t i = 0; i < wanted.hosts.count; i++)

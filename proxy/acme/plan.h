@@ -19,6 +19,7 @@ typedef struct acme_wanted {
     acme_id id;         /* of the directory, the profile, the names and the key type */
     acme_id names_id;   /* of the names alone */
     option_texts hosts; /* as a site has them: an IPv6 address is in brackets */
+    option_texts names; /* to order: the hosts, less those that a wildcard among them covers */
     acme_key_type key_type;
     const char *label; /* for logs and metrics: "acme:example.com:ecdsa" */
 } acme_wanted;

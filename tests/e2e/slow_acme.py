@@ -51,6 +51,7 @@ def test_partition_costs_one_order_for_each_side_and_the_later_certificate_wins(
     proxies = ca.farm(3, "before.test", acme={"challenges": ["dns-01"], "dns_program": "dns"})
     for proxy in proxies:
         ca.wait_until_served(proxy, "before.test")
+    # The test's DNS server clears every value of a name, the other side's too.
     ca.dns_program.write_text(ca.dns_program.read_text().replace("action=clear", "exit 0"))
     ca.partition(proxies[0].config["farm"]["listen"])
     try:

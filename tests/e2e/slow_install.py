@@ -98,8 +98,8 @@ def machines(lab, monkeypatch):
                where=listener)
     made = {name: lab.closing(Machine(network.host(), lab.folder, ROOT)) for name in "abc"}
     pebble = Pebble(lab, network.switch, at="192.0.2.1", names_at=made["a"].host.ip_address)
-    for machine in made.values():
-        machine.host.must("tee", "-a", "/etc/ssl/certs/ca-certificates.crt", "/usr/lib/ssl/cert.pem",
+    for machine in made.values():  # each has its own /etc
+        machine.host.must("tee", "-a", "/etc/ssl/certs/ca-certificates.crt",
                           script=lab.ca.cert.read_text() + pebble.root.read_text())
     return made
 

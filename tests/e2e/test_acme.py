@@ -73,6 +73,23 @@ def test_check_names_the_fault(ca, hosts, acme, words):
     assert done.returncode != 0 and words in done.stderr
 
 
+def test_proxy_does_not_start_with_nowhere_to_keep_certificates(lab, ca):
+    proxy = ca.proxy("a.test", acme={"path": str(lab.token_file / "acme")}, start=False)
+    proxy.write_config()
+    done = tlsfarm(ca, "proxy", "-c", proxy.config_path)
+    assert done.returncode == 1 and "proxy.acme.path" in done.stderr
+    assert not TROUBLE.search(done.stderr) and ca.server.connection_count == 0
+
+
+def test_stop_interrupts_a_call_that_hangs(ca):
+    ca.intercept = lambda request: request.wait_for_close()
+    proxy = ca.proxy("hang.test")
+    wait_until(lambda: ca.server.requests)
+    assert certificate_status(proxy, "hang.test")["state"] == "ordering"
+    proxy.stop()
+    assert "no answer" not in proxy.log
+
+
 def test_names_and_addresses_get_both_types_of_key_and_outlive_a_restart_in_an_outage(lab, ca):
     ca.directory_extras = {"meta": {"profiles": {"shortlived": "Six days"}}}
     proxy = ca.proxy("both.test", "127.0.0.1", acme={

@@ -43,7 +43,7 @@ def redis(lab, ca):
                                              ("dns-01", repository)])
 def test_three_proxies_get_one_certificate_and_a_fourth_serves_it_at_once(lab, ca, challenge, tier):
     name = f"{challenge}.test"
-    hosts = [name, f"*.{name}" if challenge == "dns-01" else f"www.{name}"]
+    hosts = [name, f"www.{name}"] + [f"*.{name}"] * (challenge == "dns-01")
     acme, member = {"challenges": [challenge], "dns_program": "dns"}, tier(lab, ca)
     certificate = one_certificate(ca, ca.farm(3, *hosts, farm=member, acme=acme), f"www.{name}")
 

@@ -51,6 +51,8 @@ class Node:
                                                    sort_keys=False))
 
     def start(self, wait=True):
+        assert self.prefix or '"acme": true' not in json.dumps(self.config, default=str), (
+            "a node that orders certificates must run in a private network namespace")
         self.write_config()
         with open(self.log_path, "ab") as log:
             self.process = subprocess.Popen(
