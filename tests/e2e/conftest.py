@@ -1,5 +1,6 @@
 import pytest
 
+from harness.acme import Pebble
 from harness.lab import Lab
 
 
@@ -15,3 +16,14 @@ def shared_lab(tmp_path_factory):
     """The same, for a module's tests that can share their nodes."""
     with Lab(tmp_path_factory.mktemp("shared")) as made:
         yield made
+
+
+@pytest.fixture(scope="module")
+def pebble(shared_lab):
+    return Pebble(shared_lab)
+
+
+@pytest.fixture
+def ca(lab, pebble):
+    """An ACME authority in a private network namespace; see harness/acme.py."""
+    return pebble.front(lab)

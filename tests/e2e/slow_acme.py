@@ -12,16 +12,6 @@ from harness.client import Connection
 from harness.waiting import PATIENCE, wait_until
 
 
-@pytest.fixture(scope="module")
-def pebble(shared_lab):
-    return Pebble(shared_lab)
-
-
-@pytest.fixture
-def ca(lab, pebble):
-    return pebble.front(lab)
-
-
 @pytest.mark.parametrize("path, number", [
     *[(path, signal.SIGKILL) for path in ("/sign-me-up", "/order-plz", "/authZ", "/chalZ",
                                           "/finalize-order", "/certZ")],

@@ -15,16 +15,6 @@ from harness.node import BINARY, TROUBLE
 from harness.waiting import PATIENCE, wait_until
 
 
-@pytest.fixture(scope="module")
-def pebble(shared_lab):
-    return Pebble(shared_lab)
-
-
-@pytest.fixture
-def ca(lab, pebble):
-    return pebble.front(lab)
-
-
 def tlsfarm(ca, *arguments):
     return ca.namespace.run(BINARY, *arguments, text=True)
 

@@ -3,19 +3,8 @@ import types
 
 import pytest
 
-from harness.acme import Pebble
 from harness.node import run
 from harness.redis import Redis
-
-
-@pytest.fixture(scope="module")
-def pebble(shared_lab):
-    return Pebble(shared_lab)
-
-
-@pytest.fixture
-def ca(lab, pebble):
-    return pebble.front(lab)
 
 
 def one_certificate(ca, proxies, host):
