@@ -29,8 +29,9 @@ typedef struct rate_terms {
 typedef struct rate_charge {
     int64_t cost_ns; /* the sum of their intervals */
     unsigned count;
-    bool is_over;    /* it has begun to refuse the key */
-    bool is_overdue; /* the report came so late that the refusal counts only if the key still owes */
+    bool is_over; /* it has begun to refuse the key */
+    bool
+        is_overdue; /* the report came so late that the refusal counts only if the key still owes */
 } rate_charge;
 
 typedef struct rate_bucket {
