@@ -22,6 +22,9 @@ def test_another_proxy_finishes_when_the_ordering_one_is_lost(lab, ca, path, num
 
     def strike(request, body):
         if request.path.startswith(path) and not lost:
+            if path == "/chalZ":  # or the loss could cut a validation off, and so void the order
+                outcome = f"set VALID by completed challenge {request.path.split('/')[-1]}"
+                wait_until(lambda: outcome in ca.pebble.log_path.read_text())
             lost.append(wait_until(lambda: next(
                 (node for node in lab.nodes if "ordering a certificate" in node.log), None)))
             if number == signal.SIGKILL:
