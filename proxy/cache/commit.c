@@ -46,6 +46,7 @@ bool commit_response(const cache *shared_cache, const arrived_response *response
         .keep = is_sibling,
         .context = (void *)response->stored,
     };
+    purger_track(shared_cache->purges, response->lookup, response->stored);
     pthread_mutex_t *lock = cache_change_lock(shared_cache, response->hash);
     pthread_mutex_lock(lock);
     bool is_current = !commit_is_outdated(shared_cache, response) &&

@@ -3,19 +3,25 @@
 #include "proxy/cache/key.h"
 #include "proxy/message/header_edits.h"
 
-static void invalidate(const cache *shared_cache, request *req, const cache_key_options *key,
-                       span target) {
-    target = key_target(&req->arena, target, key);
-    /* The URL may have names that this request cannot spell. */
-    if (key_has_extras(key) || key->may_be_partitioned || req->forwarded_extras.size > 0)
-        purger_purge_here(shared_cache->purges, req->host, target);
-
-    span name = key_name(req, target, key);
+static void remove_name(const cache *shared_cache, span name) {
     name_hash hash = cache_hash_name(shared_cache, name);
     pthread_mutex_lock(cache_change_lock(shared_cache, hash));
     cache_count_change(shared_cache, hash);
     store_remove(shared_cache->storage, name);
     pthread_mutex_unlock(cache_change_lock(shared_cache, hash));
+}
+
+static void invalidate(const cache *shared_cache, request *req, const cache_key_options *key,
+                       span target) {
+    target = key_target(&req->arena, target, key);
+    /* The URL may have names that this request cannot spell. */
+    if (key_has_extras(key) || key->may_be_partitioned || req->forwarded_extras.size > 0)
+        purger_note_write(shared_cache->purges, req->host, target);
+
+    span name = key_name(req, target, key);
+    remove_name(shared_cache, name);
+    if (key_name_has_extras(name))
+        remove_name(shared_cache, key_name_without_extras(name));
 }
 
 void invalidation_apply(const cache *shared_cache, request *req, const cache_route_options *options,

@@ -30,6 +30,15 @@ static inline bool key_has_extras(const cache_key_options *options) {
     return options->headers.count > 0 || options->cookies.count > 0;
 }
 
+/* A name's extras follow a newline. They are what depends on the client, such as a cookie. */
+static inline bool key_name_has_extras(span name) {
+    return span_has(name, '\n');
+}
+
+static inline span key_name_without_extras(span name) {
+    return span_cut(&name, '\n');
+}
+
 /* The path and query that a URL asks for: never empty, and beginning with '/'. */
 span key_target_of_url(memory_arena *arena, const url *parts);
 

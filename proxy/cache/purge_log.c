@@ -2,11 +2,13 @@
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
+#include "proxy/cache/write_log.h"
 
 #include <stdatomic.h>
 #include <xxhash.h>
 
-#define FORMAT_VERSION 1
+#define FORMAT_WITHOUT_WRITES 1
+#define FORMAT_WITH_WRITES 2
 #define SET_COUNT 8192
 #define SET_WAYS 8
 
@@ -38,6 +40,7 @@ struct purge_log {
     _Atomic uint64_t all, doubted, any_exact, any_prefix;
     _Atomic uint64_t prefix_of_length[PREFIX_MOST + 1];
     purge_set sets[SET_COUNT];
+    write_log *writes;
 
     /* What is saved: a ring of the latest records, and the last serial to have left it. */
     log_entry recent[PURGE_LOG_SAVED_MOST];
@@ -47,10 +50,12 @@ struct purge_log {
 purge_log *purge_log_create(uint64_t history) {
     purge_log *log = NEW(purge_log);
     log->history = history;
+    log->writes = write_log_create();
     return log;
 }
 
 void purge_log_destroy(purge_log *log) {
+    free(log->writes);
     free(log);
 }
 
@@ -150,6 +155,31 @@ void purge_log_add_prefix(purge_log *log, span host, span target) {
     buffer_free(&text);
 }
 
+static uint64_t hash_url(const purge_log *log, span host, span target) {
+    buffer text = {0};
+    append_url(&text, host, target);
+    span url = buffer_span(&text);
+    uint64_t hash = XXH3_64bits_withSeed(url.data, url.size, log->history);
+    buffer_free(&text);
+    return hash;
+}
+
+void purge_log_add_write(purge_log *log, span host, span target) {
+    write_log_add(log->writes, hash_url(log, host, target), log->serial + 1);
+    log->serial++;
+}
+
+void purge_log_track(purge_log *log, span host, span target) {
+    write_log_track(log->writes, hash_url(log, host, target));
+}
+
+purge_verdict purge_log_judge_writes(const purge_log *log, purge_stamp stamp, span host,
+                                     span target, bool is_tracked) {
+    if (write_log_latest(log->writes) <= stamp.serial)
+        return PURGE_CLEAR;
+    return write_log_judge(log->writes, hash_url(log, host, target), stamp.serial, is_tracked);
+}
+
 void purge_log_add_tags(purge_log *log, span tags) {
     for (span tag; tag_next(&tags, &tag);)
         add(log, KEY_TAG, tag);
@@ -221,14 +251,22 @@ purge_verdict purge_log_judge(const purge_log *log, purge_stamp stamp, span host
     return verdict;
 }
 
-/* The version (1 byte); history, serial, all and doubted (8 each); then each record's key and
- * serial (8 each), oldest first. */
+/* The version (1 byte); history, serial, all and doubted (8 each); in version 2, the log of writes
+ * after a 4-byte length; then each record's key and serial (8 each), oldest first. */
 void purge_log_save(const purge_log *log, buffer *out) {
-    buffer_append_integer(out, FORMAT_VERSION, 1);
+    bool has_writes = write_log_latest(log->writes) > 0;
+    buffer_append_integer(out, has_writes ? FORMAT_WITH_WRITES : FORMAT_WITHOUT_WRITES, 1);
     buffer_append_integer(out, log->history, 8);
     buffer_append_integer(out, log->serial, 8);
     buffer_append_integer(out, log->all, 8);
     buffer_append_integer(out, MAX(log->doubted, log->unsaved), 8);
+    if (has_writes) {
+        buffer writes = {0};
+        write_log_save(log->writes, &writes);
+        buffer_append_integer(out, buffer_size(&writes), 4);
+        buffer_append(out, buffer_span(&writes));
+        buffer_free(&writes);
+    }
     uint64_t first = log->recent_count - MIN(log->recent_count, PURGE_LOG_SAVED_MOST);
     for (uint64_t i = first; i < log->recent_count; i++) {
         const log_entry *record = &log->recent[i % PURGE_LOG_SAVED_MOST];
@@ -239,19 +277,22 @@ void purge_log_save(const purge_log *log, buffer *out) {
 
 purge_log *purge_log_load(span saved) {
     cursor at = cursor_over(saved);
-    if (cursor_integer(&at, 1) != FORMAT_VERSION)
+    uint64_t version = cursor_integer(&at, 1);
+    if (version != FORMAT_WITHOUT_WRITES && version != FORMAT_WITH_WRITES)
         return NULL;
     purge_log *log = purge_log_create(cursor_integer(&at, 8));
     log->serial = cursor_integer(&at, 8) + RESTART_GAP;
     log->all = cursor_integer(&at, 8);
     log->doubted = cursor_integer(&at, 8);
+    bool has_bad_writes =
+        version == FORMAT_WITH_WRITES && !write_log_load(log->writes, cursor_vector(&at, 4));
     while (at.rest.size > 0) {
         log_entry record;
         record.key = cursor_integer(&at, 8);
         record.serial = cursor_integer(&at, 8);
         insert(log, record);
     }
-    if (at.failed) {
+    if (at.failed || has_bad_writes) {
         purge_log_destroy(log);
         return NULL;
     }

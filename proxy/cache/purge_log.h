@@ -41,6 +41,15 @@ void purge_log_destroy(purge_log *log);
 void purge_log_add_url(purge_log *log, span host, span target);
 void purge_log_add_prefix(purge_log *log, span host, span target);
 
+/* An unsafe request has changed this URL. Writes have a table of their own (see write_log.h), so
+ * they push out no purge, and only purge_log_judge_writes sees them. */
+void purge_log_add_write(purge_log *log, span host, span target);
+
+/* As write_log_track and write_log_judge. */
+void purge_log_track(purge_log *log, span host, span target);
+purge_verdict purge_log_judge_writes(const purge_log *log, purge_stamp stamp, span host,
+                                     span target, bool is_tracked);
+
 /* Tags are parted by spaces, tabs or commas. */
 void purge_log_add_tags(purge_log *log, span tags);
 void purge_log_add_all(purge_log *log);

@@ -43,7 +43,7 @@ struct purger {
     pthread_cond_t wake;
     buffer holds;        /* of dcache_hold pointers, one for each purge that is not yet saved */
     bool has_wide_purge; /* one of those is by prefix or tag */
-    bool has_own_purge;  /* from purger_purge_here, and not yet saved */
+    bool has_write;      /* from purger_note_write, and not yet saved */
     bool is_closing;
 };
 
@@ -70,7 +70,7 @@ static void append_note(purger *purges, buffer *note) {
     purge_follower_save(purges->follower, &position);
     pthread_mutex_lock(&purges->lock);
     purge_log_save(purges->log, &log);
-    purges->has_own_purge = false;
+    purges->has_write = false;
     pthread_mutex_unlock(&purges->lock);
 
     buffer_append_integer(note, buffer_size(&log), 4);
@@ -146,8 +146,8 @@ static void *saver_run(void *argument) {
             purge_sweep_renew(&sweep, purges->has_wide_purge);
         purges->holds = (buffer){0};
         purges->has_wide_purge = false;
-        bool is_due = review_source(purges) ||
-                      (purges->has_own_purge && clock_monotonic_ms() >= next_save_ms);
+        bool is_due =
+            review_source(purges) || (purges->has_write && clock_monotonic_ms() >= next_save_ms);
         pthread_mutex_unlock(&purges->lock);
 
         purge_sweep_advance(&sweep);
@@ -254,26 +254,59 @@ purge_stamp purger_now(const purger *purges) {
     return purge_log_now(purges->log);
 }
 
+enum { MOST_TARGETS = 3 };
+
 /* Where the key leaves out part of the query, a purge may name any of the object's URLs. */
-purge_verdict purger_judge(const purger *purges, const cache_lookup *lookup,
-                           const variant *stored) {
+static size_t list_targets(const cache_lookup *lookup, const variant *stored,
+                           span targets[MOST_TARGETS]) {
+    const span others[] = {lookup->req->head.target, stored->source_target};
+    size_t count = 0;
+    targets[count++] = lookup->target;
+    for (size_t i = 0; i < COUNT_OF(others); i++)
+        if (others[i].size > 0 && others[i].data != lookup->target.data)
+            targets[count++] = others[i];
+    return count;
+}
+
+static purge_verdict judge(const purger *purges, const cache_lookup *lookup, const variant *stored,
+                           bool is_tracked) {
     bool is_early = stored->stamp.serial < purges->first_serial && !has_caught_up(purges);
     purge_verdict worst = is_early ? PURGE_DOUBTED : PURGE_CLEAR;
-    const request *req = lookup->req;
-    span targets[] = {lookup->target, req->head.target, stored->source_target};
-    for (size_t i = 0; i < COUNT_OF(targets); i++) {
-        if (i > 0 && (targets[i].size == 0 || targets[i].data == lookup->target.data))
-            continue;
-        purge_verdict verdict =
-            purge_log_judge(purges->log, stored->stamp, req->host, targets[i], stored->tags);
-        worst = MAX(worst, verdict);
+    bool has_extras = key_name_has_extras(lookup->name);
+    span host = lookup->req->host, targets[MOST_TARGETS];
+    for (size_t i = 0, count = list_targets(lookup, stored, targets); i < count; i++) {
+        purge_verdict by_purges =
+            purge_log_judge(purges->log, stored->stamp, host, targets[i], stored->tags);
+        purge_verdict by_writes = has_extras ? purge_log_judge_writes(purges->log, stored->stamp,
+                                                                      host, targets[i], is_tracked)
+                                             : PURGE_CLEAR;
+        worst = MAX(worst, by_purges);
+        worst = MAX(worst, by_writes);
     }
     return worst;
 }
 
-void purger_purge_here(purger *purges, span host, span target) {
+purge_verdict purger_judge(const purger *purges, const cache_lookup *lookup,
+                           const variant *stored) {
+    return judge(purges, lookup, stored, false);
+}
+
+purge_verdict purger_judge_stored(const purger *purges, const cache_lookup *lookup,
+                                  const variant *stored) {
+    return judge(purges, lookup, stored, stored->stamp.serial >= purges->first_serial);
+}
+
+void purger_track(purger *purges, const cache_lookup *lookup, const variant *stored) {
+    if (!key_name_has_extras(lookup->name))
+        return;
+    span targets[MOST_TARGETS];
+    for (size_t i = 0, count = list_targets(lookup, stored, targets); i < count; i++)
+        purge_log_track(purges->log, lookup->req->host, targets[i]);
+}
+
+void purger_note_write(purger *purges, span host, span target) {
     pthread_mutex_lock(&purges->lock);
-    purge_log_add_url(purges->log, host, target);
-    purges->has_own_purge = true;
+    purge_log_add_write(purges->log, host, target);
+    purges->has_write = true;
     pthread_mutex_unlock(&purges->lock);
 }

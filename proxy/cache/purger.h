@@ -22,5 +22,13 @@ purge_stamp purger_now(const purger *purges);
  * answers. */
 purge_verdict purger_judge(const purger *purges, const cache_lookup *lookup, const variant *stored);
 
-/* Purges a URL on this proxy alone. It is saved within a few seconds. */
-void purger_purge_here(purger *purges, span host, span target);
+/* The same for an object that was found in the store. Writes to other URLs seldom put it in doubt,
+ * however many there are. For that, call purger_track before the last purger_judge of each response
+ * that is stored. */
+purge_verdict purger_judge_stored(const purger *purges, const cache_lookup *lookup,
+                                  const variant *stored);
+void purger_track(purger *purges, const cache_lookup *lookup, const variant *stored);
+
+/* Outdates, on this proxy alone, the objects of a URL whose names have extras (see key.h). It is
+ * saved within a few seconds. */
+void purger_note_write(purger *purges, span host, span target);

@@ -37,7 +37,7 @@ void selection_make(selection *selected, const cache *shared_cache, const cache_
         refuse(selected, entry ? FORWARD_VARY_MISS : FORWARD_URI_MISS);
         return;
     }
-    purge_verdict verdict = purger_judge(shared_cache->purges, lookup, &selected->stored);
+    purge_verdict verdict = purger_judge_stored(shared_cache->purges, lookup, &selected->stored);
     selected->is_doubted = verdict == PURGE_DOUBTED;
     if (verdict == PURGE_MATCHED) {
         selection_drop(selected, shared_cache);
@@ -59,7 +59,7 @@ reuse_verdict selection_judge(const selection *selected, const cache_lookup *loo
 bool selection_was_purged(const selection *selected, const cache *shared_cache,
                           const cache_lookup *lookup) {
     return selected->alternate &&
-           purger_judge(shared_cache->purges, lookup, &selected->stored) == PURGE_MATCHED;
+           purger_judge_stored(shared_cache->purges, lookup, &selected->stored) == PURGE_MATCHED;
 }
 
 bool selection_covers_error(const selection *selected, const cache *shared_cache,
@@ -67,5 +67,5 @@ bool selection_covers_error(const selection *selected, const cache *shared_cache
     return selected->alternate &&
            freshness_covers_error(&selected->stored.fresh, &lookup->control, lookup->options,
                                   status, (int64_t)clock_wall_ms()) &&
-           purger_judge(shared_cache->purges, lookup, &selected->stored) == PURGE_CLEAR;
+           purger_judge_stored(shared_cache->purges, lookup, &selected->stored) == PURGE_CLEAR;
 }

@@ -64,7 +64,8 @@ static void plan_partition(memory_arena *arena, route *route_config) {
     for (const header_edits *edits = &route_config->upstream.request_headers; edits;
          edits = edits->outer) {
         for (size_t i = 0; i < edits->lines.count; i++)
-            partition_add_template(plan, arena, &edits->lines.items[i].value, in_headers);
+            partition_add_header(plan, arena, edits->lines.items[i].id,
+                                 &edits->lines.items[i].value, in_headers);
         for (size_t i = 0; i < edits->replace.count; i++)
             partition_add_template(plan, arena, &edits->replace.items[i].to, in_headers);
     }

@@ -22,6 +22,25 @@ void partition_add_template(partition_options *options, memory_arena *arena,
     }
 }
 
+static bool is_sent_by_default(http_name id, const variable *named) {
+    if (!named->kind)
+        return false;
+    const char *name = named->kind->name;
+    if (strcmp(name, "http_") == 0)
+        return http_name_of(named->member) == id &&
+               (id == HTTP_X_REAL_IP || id == HTTP_X_FORWARDED_FOR ||
+                id == HTTP_X_FORWARDED_PROTO || id == HTTP_X_FORWARDED_HOST);
+    if (strcmp(name, "remote_addr") == 0)
+        return id == HTTP_X_REAL_IP || id == HTTP_X_FORWARDED_FOR;
+    return id == HTTP_X_FORWARDED_FOR && strcmp(name, "proxy_add_x_forwarded_for") == 0;
+}
+
+void partition_add_header(partition_options *options, memory_arena *arena, http_name id,
+                          const text_template *sent, loose_parts loose) {
+    if (sent->parts.count != 1 || !is_sent_by_default(id, &sent->parts.items[0].variable))
+        partition_add_template(options, arena, sent, loose);
+}
+
 /* With its length, so that no two lists of parts give one text. */
 static void append_part(buffer *out, span part) {
     buffer_append_integer(out, part.size, 4);

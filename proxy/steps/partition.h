@@ -23,6 +23,11 @@ typedef struct loose_parts {
 void partition_add_template(partition_options *options, memory_arena *arena,
                             const text_template *sent, loose_parts loose);
 
+/* The same for a header line. Where the proxy would send that value in that header anyway, the edit
+ * tells the origin nothing new, and so keeps no clients apart. */
+void partition_add_header(partition_options *options, memory_arena *arena, http_name id,
+                          const text_template *sent, loose_parts loose);
+
 /* Whether any request under these options can have a partition that the URL does not settle. */
 static inline bool partition_is_by_client(const partition_options *options) {
     return options->route_text.size > 0 || options->variables;

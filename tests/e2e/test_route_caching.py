@@ -17,7 +17,8 @@ def origin(shared_lab):
             return
         lifetime = "no-store" if request.path.endswith("/image") else "max-age=600"
         request.reply(f"{request.target} {request.headers.get('X-Sent')} {next(serials)}",
-                      headers={"Cache-Control": lifetime, "Location": "/made"})
+                      headers={"Cache-Control": lifetime, "Location": "/made",
+                               "Vary": "X-Real-IP" if "varied" in request.path else "Accept"})
     return shared_lab.origin(answer)
 
 
@@ -42,9 +43,16 @@ def proxy(shared_lab, origin):
         sending("beta", path="/beta", headers={"X-Who": "ann"}),
         sending("two", path="/query", query={"who": "ann"}, cache=no_query),
         {"path": "/query", "cache": no_query},
+        {"path": "/pasted", "request_headers": {"set": {
+            "Host": "$host", "X-Real-IP": "$remote_addr", "X-Forwarded-Host": "$http_host",
+            "X-Forwarded-For": "$proxy_add_x_forwarded_for",
+            "X-Forwarded-Proto": "$http_x_forwarded_proto"}}},
+        sending("$remote_addr", path="/address"),
         {"path": "/written", "methods": ["POST"], "cache": False}]
     site = {"routes": routes, "prefetch": {"staging_time": "60s"}}
-    return shared_lab.proxy(origin, site=site, proxy={"prefetch": {"max_load": 1}})
+    node = shared_lab.proxy(origin, start=False, site=site, proxy={"prefetch": {"max_load": 1}})
+    node.config["proxy"]["listen"][1]["forwarded_for_from"] = ["127.0.0.1"]
+    return node.start()
 
 
 def stored(proxy, target, headers=None):
@@ -69,6 +77,34 @@ def test_clients_that_a_route_tells_apart_share_no_reply(proxy, path):
     assert not {ann, bob} & {*purged}
     proxy.request("POST", path, {"X-Who": "cat"}, "")
     assert not {*purged} & {ask("ann"), ask("bob")}
+
+
+@pytest.mark.parametrize("path, is_shared", [
+    ("/pasted", True), ("/pasted/varied", False), ("/address", False)])
+def test_edit_that_repeats_a_default_does_not_split_the_cache(proxy, path, is_shared):
+    def stored_for(client):
+        with proxy.connect_plain() as connection:
+            reply = connection.get(path, {"X-Forwarded-For": client})
+        return "hit" in reply.headers["Cache-Status"] and reply.text
+    first = wait_until(lambda: stored_for("192.0.2.1"))
+    assert (wait_until(lambda: stored_for("192.0.2.2")) == first) == is_shared
+
+
+def test_writes_outdate_each_clients_copy_across_a_restart_and_spare_the_rest(lab, origin):
+    proxy = lab.proxy(origin, site={"routes": [sending("$http_x_who", path="/who/")]},
+                      proxy={"cache": {"path": "objects", "size": "64MiB"}})
+    ann = {"X-Who": "ann"}
+    written, plain = stored(proxy, "/who/written", ann), stored(proxy, "/plain")
+    with proxy.connect() as connection:
+        connection.request("POST", "/who/written", body="")
+        for _ in range(4100):  # with Location, more than the purges that a restart keeps
+            connection.request("POST", "/elsewhere", body="")
+    kept, late = stored(proxy, "/who/kept", ann), stored(proxy, "/who/late", ann)
+    proxy.request("POST", "/who/late", body="")
+    proxy.stop()
+    proxy.start()
+    assert (stored(proxy, "/plain"), stored(proxy, "/who/kept", ann)) == (plain, kept)
+    assert stored(proxy, "/who/written", ann) != written and stored(proxy, "/who/late", ann) != late
 
 
 def test_request_id_does_not_defeat_the_cache(proxy):

@@ -118,3 +118,54 @@ TEST(test_version_1_of_a_saved_log_still_reads) {
     CU_ASSERT_EQUAL(judge(log, (purge_stamp){9, 2}, "/a/b", ""), PURGE_MATCHED);
     purge_log_destroy(log);
 }
+
+static span numbered(char target[16], unsigned number) {
+    return span_make(target, (size_t)snprintf(target, 16, "/%u", number));
+}
+
+static purge_verdict judge_writes(const purge_log *log, purge_stamp stamp, span target,
+                                  bool is_tracked) {
+    return purge_log_judge_writes(log, stamp, HOST, target, is_tracked);
+}
+
+TEST(test_steady_writes_push_out_no_purge_and_doubt_no_tracked_object) {
+    purge_log *log = purge_log_create(1);
+    purge_stamp before = purge_log_now(log);
+    char target[16];
+    purge_log_track(log, HOST, SPAN("/kept"));
+    purge_log_track(log, HOST, SPAN("/written"));
+    purge_log_add_url(log, HOST, SPAN("/purged"));
+    purge_log_add_write(log, HOST, SPAN("/%77ritten"));
+    for (unsigned i = 0; i < 300000; i++)
+        purge_log_add_write(log, HOST, numbered(target, i));
+
+    CU_ASSERT_EQUAL(judge_writes(log, before, SPAN("/kept"), true), PURGE_CLEAR);
+    CU_ASSERT_EQUAL(judge_writes(log, before, SPAN("/written"), true), PURGE_MATCHED);
+    CU_ASSERT_EQUAL(judge_writes(log, before, numbered(target, 0), false), PURGE_DOUBTED);
+    for (int run = 0; run < 3; run++, log = restart(log)) {
+        CU_ASSERT_EQUAL(judge(log, before, "/purged", ""), PURGE_MATCHED);
+        CU_ASSERT_EQUAL(judge(log, before, "/kept", ""), PURGE_CLEAR);
+        CU_ASSERT_NOT_EQUAL(judge_writes(log, before, SPAN("/written"), false), PURGE_CLEAR);
+        CU_ASSERT_EQUAL(judge_writes(log, before, numbered(target, 299999), false), PURGE_MATCHED);
+        CU_ASSERT_EQUAL(judge_writes(log, (purge_stamp){1, 299000}, SPAN("/kept"), false),
+                        PURGE_CLEAR);
+    }
+    purge_log_destroy(log);
+}
+
+TEST(test_overflow_of_writes_never_clears_a_written_object) {
+    enum { WRITES = 150000 };
+    purge_log *log = purge_log_create(1);
+    char target[16];
+    for (unsigned i = 0; i < WRITES; i++) {
+        if (i % 3 > 0)
+            purge_log_track(log, HOST, numbered(target, i));
+        purge_log_add_write(log, HOST, numbered(target, i));
+    }
+    size_t wrongly_clear = 0;
+    for (unsigned i = 0; i < WRITES; i++)
+        wrongly_clear +=
+            judge_writes(log, (purge_stamp){1, i}, numbered(target, i), i % 3 > 0) == PURGE_CLEAR;
+    CU_ASSERT_EQUAL(wrongly_clear, 0);
+    purge_log_destroy(log);
+}
