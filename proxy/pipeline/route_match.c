@@ -118,6 +118,25 @@ static refusal check_other_readings(const site *site_config, request *req, span 
     return REFUSAL_NONE;
 }
 
+/* With the prefix `/app` stripped, `/appadmin` is the same page as `/app/admin`, so it must not get
+ * past a route for that. */
+static refusal check_stripped(const site *site_config, request *req, span path,
+                              const route *found) {
+    if (!found->rewrite.strips_prefix || !found->path ||
+        span_ends_with(span_of(found->path), SPAN("/")))
+        return REFUSAL_NONE;
+    span prefix = span_first(path, path_spelt_offset(path, strlen(found->path)));
+    span rest = span_after(path, prefix.size);
+    if (rest.size == 0 || rest.data[0] == '/')
+        return REFUSAL_NONE;
+    span twin = path_resolve_dots(&req->arena, arena_join(&req->arena, prefix, SPAN("/"), rest));
+    const route *other =
+        find_route(site_config, req, path_read(&req->arena, twin, READING_STRICT), NULL);
+    if (other != found)
+        return other ? REFUSAL_AMBIGUOUS_PATH : REFUSAL_REGEX_LIMIT;
+    return check_other_readings(site_config, req, twin, found);
+}
+
 /* `groups` are views of `read`, the strict reading of `path`. The result has views of `path`. */
 static const regex_groups *spell_groups(memory_arena *arena, const regex_groups *groups, span read,
                                         span path) {
@@ -155,6 +174,8 @@ static refusal match_path(const site *site_config, request *req) {
     if (!found)
         return REFUSAL_REGEX_LIMIT;
     refusal reason = is_plain ? REFUSAL_NONE : check_other_readings(site_config, req, path, found);
+    if (reason == REFUSAL_NONE)
+        reason = check_stripped(site_config, req, path, found);
     if (reason != REFUSAL_NONE)
         return reason;
     /* The service has its own rules for paths, and may not read this one as the origin does. */

@@ -126,6 +126,7 @@ static void route_inherit(config *file, route *route_config, const route *whole)
          enabled = route_config->cache.enabled;
     bool has_own_compress = config_given(file, &route_config->compress),
          compresses = route_config->compress.enabled;
+    allow_deny_check_route(file, &route_config->clients, &whole->clients);
     config_inherit(file, &inherited_table, route_config, whole);
     if (has_own_compress)
         route_config->compress.enabled = compresses;

@@ -38,6 +38,14 @@ static void allow_deny_finish(config *file, void *loaded) {
                      "`allow` already refuses all others");
 }
 
+void allow_deny_check_route(config *file, const allow_deny_options *own,
+                            const allow_deny_options *of_site) {
+    if (config_given(file, &own->allow) && !config_given(file, &own->deny) &&
+        has_all(&of_site->deny))
+        config_warn(file, &own->allow,
+                    "allow: the site's `deny: all` refuses these clients too; add `deny: []` here");
+}
+
 static const option_custom clients_type = {"network", sizeof(network), clients_parse};
 
 static const option rows[] = {

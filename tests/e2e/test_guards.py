@@ -47,6 +47,8 @@ def proxy(shared_lab, origin):
         "routes": [{"path": "/net/", "basic_auth": "off"},
                    {"path": "/users/", "allow": "all", "deny": []},
                    {"path": "/open/", "allow": "all", "deny": [], "basic_auth": False},
+                   {"path": "/app", "strip_prefix": True, "basic_auth": "off"},
+                   {"path": "/app/admin", "deny": "all"},
                    {"path": "/shut/", "deny": "all"}]})
     node.config["proxy"]["listen"][1]["forwarded_for_from"] = ["127.0.0.1"]
     return node.start()
@@ -65,6 +67,21 @@ def get_from(proxy, client, target, headers=None):
     ("198.51.100.1", "/open/..%2Fnet/", 400)])
 def test_address_and_route_decide(proxy, client, target, status):
     assert get_from(proxy, client, target).status == status
+
+
+@pytest.mark.parametrize("target, status", [
+    ("/app", 200), ("/app/a", 200), ("/appa", 200), ("/app/admin", 403), ("/appadmin", 400),
+    ("/ap%70%61dmin", 400), ("/app./admin", 400), ("/app.%2Fadmin", 400), ("/app;/admin", 400)])
+def test_stripping_a_prefix_opens_no_other_way_to_a_guarded_path(proxy, target, status):
+    assert get_from(proxy, "192.0.2.1", target).status == status
+
+
+def test_allow_that_an_inherited_deny_defeats_is_warned_of(lab):
+    node = lab.proxy("http://127.0.0.1:1", start=False, site={"deny": "all", "routes": [
+        {"path": "/a", "allow": "192.0.2.1"}, {"path": "/b", "allow": "192.0.2.1", "deny": []}]})
+    node.write_config()
+    done = run("check", "-c", node.config_path)
+    assert done.returncode == 0 and done.stderr.count("add `deny: []`") == 1
 
 
 def test_client_cannot_name_its_own_address(proxy):
