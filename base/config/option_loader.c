@@ -156,6 +156,20 @@ static void load_fallback(config *file, const option *row, void *field) {
     memcpy(field, &array, sizeof array);
 }
 
+/* The key that a shorthand stands for has no place in the file, so faults name the section. */
+static void load_member(config *file, const char *section, const option *row,
+                        const tree_member *given, void *field) {
+    option written = *row;
+    if (given->key->place.line == 0)
+        written.key = section;
+    if (row->named)
+        load_named_list(file, &written, given->value, field);
+    else if (row->list)
+        load_list(file, &written, given->value, field);
+    else
+        load_value(file, &written, given->value, field);
+}
+
 /* `mapping` is NULL where the section is absent. `faults_before` is the count when it began. */
 static void load_rows(config *file, const char *name, const option_table *table,
                       const tree_node *mapping, void *target, size_t faults_before) {
@@ -168,12 +182,8 @@ static void load_rows(config *file, const char *name, const option_table *table,
             continue;
         }
         const tree_member *given = yaml_tree_find(mapping, row->key);
-        if (given && row->named)
-            load_named_list(file, row, given->value, field);
-        else if (given && row->list)
-            load_list(file, row, given->value, field);
-        else if (given)
-            load_value(file, row, given->value, field);
+        if (given)
+            load_member(file, name, row, given, field);
         else if (row->required && mapping)
             config_fault_at(file, mapping->place, "%s: the key '%s' is missing; add it", name,
                             row->key);
