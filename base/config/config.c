@@ -26,13 +26,20 @@ typedef struct cleanup {
     struct cleanup *next;
 } cleanup;
 
+typedef struct held_file {
+    hash_entry entry; /* by path */
+    span content;
+} held_file;
+
 struct config {
     memory_arena arena;
     const char *name;
     bool has_path; /* `name` is one */
+    bool is_copy;
     span text;
     included_files included;
-    unsigned loading; /* the number of the file whose values are being loaded */
+    hash_map held_files; /* from config_read_file */
+    unsigned loading;    /* the number of the file whose values are being loaded */
     const tree_node *root;
     hash_map sources;
     size_t value_count, loaded_bytes, fault_count;
@@ -93,11 +100,40 @@ config *config_from_text(const char *name, span text) {
     return file;
 }
 
+static const held_file *hold_file(config *file, span path, span content) {
+    held_file *held = ARENA_NEW(&file->arena, held_file);
+    held->content = arena_copy(&file->arena, content);
+    hash_map_insert(&file->held_files, &held->entry, arena_copy(&file->arena, path));
+    return held;
+}
+
+bool config_read_file(config *file, const char *path, size_t most_bytes, span *content,
+                      fault *why) {
+    path = config_path(file, path);
+    const held_file *held = (const held_file *)hash_map_find(&file->held_files, span_of(path));
+    if (!held) {
+        buffer bytes = {0};
+        if (file_read(path, most_bytes, &bytes, why))
+            held = hold_file(file, span_of(path), buffer_span(&bytes));
+        buffer_free(&bytes);
+    }
+    if (held)
+        *content = held->content;
+    return held != NULL;
+}
+
 config *config_copy(const config *file) {
     config *copy = config_from_text(file->name, file->text);
     copy->has_path = file->has_path;
+    copy->is_copy = true;
     included_files_copy(&copy->included, &copy->arena, &file->included);
+    HASH_MAP_EACH (held, &file->held_files)
+        hold_file(copy, held->key, ((const held_file *)held)->content);
     return copy;
+}
+
+bool config_is_copy(const config *file) {
+    return file->is_copy;
 }
 
 void config_on_close(config *file, void (*release)(void *owned), void *owned) {
@@ -139,6 +175,7 @@ void config_close(config *file) {
     for (const cleanup *next = file->cleanups; next; next = next->next)
         next->release(next->owned);
     included_files_free(&file->included);
+    hash_map_free(&file->held_files);
     hash_map_free(&file->sources);
     buffer_free(&file->faults);
     arena_free_secret(&file->arena);

@@ -5,6 +5,7 @@
 
 #include "base/config/option.h"
 #include "base/core/arena.h"
+#include "base/core/fault.h"
 
 /* Never NULL: a file that cannot be read or parsed is a config with a fault. */
 config *config_open(const char *path);
@@ -12,9 +13,14 @@ config *config_open(const char *path);
 /* The same from text. `name` stands for the file in faults; paths start at the working folder. */
 config *config_from_text(const char *name, span text);
 
-/* A new config from the text that this one was read from, however the file and those that it
- * included have changed since. It only reads `file`, so another thread may go on using that. */
+/* A new config from the text that this one was read from, however the file, those that it
+ * included and those of config_read_file have changed since. It only reads `file`, so another
+ * thread may go on using that. */
 config *config_copy(const config *file);
+
+/* Whether it came from config_copy. Its text was accepted before, so checks of the machine, such as
+ * that a folder exists, should not refuse it. */
+bool config_is_copy(const config *file);
 
 /* Accepts NULL. */
 void config_close(config *file);
@@ -68,3 +74,8 @@ void config_on_close(config *file, void (*release)(void *owned), void *owned);
 /* `path` resolved as for OPTION_PATH: a relative one starts at the folder of the file that is
  * being loaded, which may be an included one. */
 const char *config_path(config *file, const char *path);
+
+/* The bytes of a file that is part of the config, which owns them. `path` is as for config_path.
+ * Each file is read from the disk once, however many keys name it. */
+MUST_USE bool config_read_file(config *file, const char *path, size_t most_bytes, span *content,
+                               fault *why);

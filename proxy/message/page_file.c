@@ -1,7 +1,6 @@
 #include "proxy/message/page_file.h"
 
 #include "base/config/config.h"
-#include "base/system/file.h"
 
 static const size_t LARGEST_BYTES = 4 * MIB;
 
@@ -33,13 +32,9 @@ static span type_of(const char *path) {
 static bool load_page(config *file, const char *path, void *field, fault *why) {
     if (path[0] == '\0')
         return fault_set(why, "the path is empty; write one, or remove the key");
-    buffer content = {0};
-    bool ok = file_read(config_path(file, path), LARGEST_BYTES, &content, why);
-    if (ok)
-        *(page_file *)field =
-            (page_file){arena_copy(config_arena(file), buffer_span(&content)), type_of(path)};
-    buffer_free(&content);
-    return ok;
+    page_file *page = field;
+    page->type = type_of(path);
+    return config_read_file(file, path, LARGEST_BYTES, &page->content, why);
 }
 
 const option_custom page_file_option = {"path", sizeof(page_file), load_page};

@@ -30,7 +30,7 @@ static bool format_parse(config *file, const char *text, void *field, fault *why
 
 static void access_log_options_finish(config *file, void *loaded) {
     const access_log_options *options = loaded;
-    if (!options->path)
+    if (!options->path || config_is_copy(file))
         return;
     const char *slash = strrchr(options->path, '/');
     span folder = slash ? span_make(options->path, (size_t)(slash - options->path) + 1) : SPAN(".");

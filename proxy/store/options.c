@@ -77,7 +77,8 @@ static void finish(config *file, void *loaded) {
 
     for (size_t i = 0; i < options->paths.count; i++) {
         const char *const *path = &options->paths.items[i];
-        check_folder(file, path);
+        if (!config_is_copy(file))
+            check_folder(file, path);
         for (size_t before = 0; before < i; before++)
             if (strcmp(options->paths.items[before], *path) == 0)
                 config_fault(file, path, "%s is listed twice; remove one", *path);

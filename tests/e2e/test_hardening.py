@@ -7,6 +7,7 @@ import re
 import resource
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -33,6 +34,23 @@ def test_release_binary_is_hardened(flag, pattern):
     shown = subprocess.run(["readelf", "--wide", flag, BINARY], capture_output=True, text=True,
                            check=True).stdout
     assert re.search(pattern, shown)
+
+
+# What systemd's MemoryDenyWriteExecute does, by PR_SET_MDWE.
+DENY_NEW_CODE = [sys.executable, "-c", "import ctypes, os, sys\n"
+                 "assert ctypes.CDLL(None).prctl(65, *map(ctypes.c_ulong, (1, 0, 0, 0))) == 0\n"
+                 "os.execvp(sys.argv[1], sys.argv[1:])"]
+
+
+def test_regexes_match_and_give_up_where_new_machine_code_is_forbidden(lab):
+    if subprocess.run([*DENY_NEW_CODE, "true"], capture_output=True).returncode != 0:
+        pytest.skip("this kernel has no PR_SET_MDWE")
+    proxy = lab.proxy(lab.origin(), prefix=DENY_NEW_CODE, site={"routes": [
+        {"regex": r"^/slow/(a+)+$", "respond": 204},
+        {"regex": r"^/u/((?:\w|-)+)$", "respond": {"body": "$1"}}]})
+    name = "ann-" * 1500
+    assert proxy.get(f"/u/{name}").text == name
+    assert proxy.get("/slow/" + "a" * 40 + "!").status == 500
 
 
 def test_crash_leaves_no_core_dump_even_where_dumps_are_on(lab):

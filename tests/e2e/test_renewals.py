@@ -76,6 +76,28 @@ def test_refused_files_hold_back_no_other_renewal(lab):
     assert held_back(proxy) == 1
 
 
+def test_lost_pages_users_logs_and_cache_hold_back_no_renewal(lab):
+    old, new = (lab.ca.issue("localhost") for _ in range(2))
+    live, files = lab.folder / "live", lab.folder / "files"
+    files.mkdir()
+    for name, text in ("robots", "no robots"), ("missing", "lost"), ("users", "ann:{PLAIN}a"):
+        (files / name).write_text(text)
+    cache = {"path": "files/objects", "size": "64MiB"}
+    proxy = lab.proxy(lab.origin(), proxy={**QUICK, "cache": cache}, site={
+        **install(live, cert=old.cert, key=old.key), "access_log": "files/log",
+        "error_pages": {"404": "files/missing"}, "respond": 404,
+        "routes": [{"exact": "/robots", "respond": {"file": "files/robots"},
+                    "basic_auth": "files/users"}]})
+    shutil.rmtree(files)
+    files.write_text("no longer a folder")
+    for identity in new, old:
+        install(live, cert=identity.cert, key=identity.key)
+        wait_until(lambda: served(proxy) == identity.der)
+    assert proxy.get().text == "lost" and proxy.get("/robots").status == 401
+    assert proxy.get("/robots", {"Authorization": "Basic YW5uOmE="}).text == "no robots"
+    assert "files/missing" in proxy.reload().text
+
+
 def is_admitted(proxy, identity):
     try:
         return proxy.get(context=proxy.lab.tls(identity=identity)).status == 200
