@@ -104,7 +104,7 @@ typedef struct request {
     const request_outcome *outcome; /* set only while the log's line is made */
     uint64_t started_us;
     span sent_authority; /* before the cache folded it; `data` is NULL if that changed nothing */
-    span cache_status; /* the reply's Cache-Status, before any header edit */
+    span cache_status;   /* the reply's Cache-Status, before any header edit */
 } request;
 
 /* With an empty head and no client. It takes a hold of its own on `settings`. */

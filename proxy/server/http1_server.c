@@ -33,7 +33,7 @@ typedef struct http1_request {
     bool keeps_alive;
     bool closed_before_reply; /* the client's sending side */
     uint8_t probe_bytes;      /* of `head_start`, sent ahead of the next head */
-    http1_framing framing; /* of the reply */
+    http1_framing framing;    /* of the reply */
     http1_reader reader;
 } http1_request;
 

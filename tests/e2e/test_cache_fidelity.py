@@ -183,7 +183,8 @@ def test_answer_to_if_range_is_not_stored_as_the_whole(proxy, pages):
 
 
 @pytest.mark.parametrize("name, value, is_shared", [
-    ("Vary", "Accept; X-Plan", False), ("Vary", "Accept X-Plan", False), ("Vary", '"X-Plan"', False),
+    ("Vary", "Accept; X-Plan", False), ("Vary", "Accept X-Plan", False),
+    ("Vary", '"X-Plan"', False),
     ("Vary", ",Accept,,", True), ("Cache-Control", "private no-transform", False),
     ("Cache-Control", 'no-store; a="b"', False), ("Cache-Control", 'a="not private at all"', True),
     ("Content-Range", "bytes 0-1/9", False), ("Content-Range", "bytes 0-1/2", True),

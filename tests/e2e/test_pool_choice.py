@@ -14,7 +14,8 @@ def by_key(proxy, count=300):
 def test_weights_share_requests_and_a_backup_waits(lab):
     a, b, spare = origins(lab, "abs")
     proxy = lab.proxy([{"url": a.url, "weight": 3}, {"url": b.url, "weight": 2},
-                       {"url": spare.url, "backup": True}], site={"pool": {"failure_pause": "10ms"}})
+                       {"url": spare.url, "backup": True}],
+                      site={"pool": {"failure_pause": "10ms"}})
     assert Counter(by_key(proxy, 50)) == {"a": 30, "b": 20}
     a.stop()
     assert set(by_key(proxy, 10)) == {"b"}

@@ -36,7 +36,7 @@ def stand_in(port):
 
 
 class Recipe:
-    """A proxy that runs the page's main config and one recipe, moved to the lab's ports and files."""
+    """A proxy that runs the page's main config and one recipe, on the lab's ports and files."""
 
     def __init__(self, lab, title):
         text = RECIPES[title]

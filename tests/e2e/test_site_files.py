@@ -11,7 +11,8 @@ from harness.waiting import wait_until
 
 
 def named(lab, name, **changes):
-    origin = lab.origin(lambda request: request.reply(name, headers={"Cache-Control": "max-age=99"}))
+    origin = lab.origin(
+        lambda request: request.reply(name, headers={"Cache-Control": "max-age=99"}))
     return lab.site(origin, **changes)
 
 

@@ -41,7 +41,8 @@ class Machine:
         done = self.host.run(
             "env", f"HOME={self.home}", "no_proxy=*", "bash", "-ec",
             f"{STAND_INS}\n. {self._state}\n{script}\n"
-            f"{{ declare -p A B C ME SITE ORIGIN ACME; echo \"cd '$PWD'\"; }} >{self._state}", text=True)
+            f"{{ declare -p A B C ME SITE ORIGIN ACME; echo \"cd '$PWD'\"; }} >{self._state}",
+            text=True)
         assert done.returncode == 0, f"{script}\n{done.stdout}{done.stderr}"
         return done.stdout
 

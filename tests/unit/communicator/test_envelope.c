@@ -21,7 +21,8 @@ static void check_opens_only_whole(bool is_hedged) {
     envelope_ciphers ciphers = {0};
     char room[DATAGRAM_SIZE_MAX];
     memcpy(room + ENVELOPE_HEADER_SIZE, "secret", sizeof "secret");
-    span sealed = envelope_seal(&ciphers, &key, &(envelope){1, {{7}}, LANE_GROUP, 5, is_hedged}, room, 6);
+    span sealed =
+        envelope_seal(&ciphers, &key, &(envelope){1, {{7}}, LANE_GROUP, 5, is_hedged}, room, 6);
     envelope_ciphers_clear(&ciphers);
 
     CU_ASSERT(opens(&key, sealed) && !opens(&other, sealed));
