@@ -9,6 +9,7 @@
 #pragma once
 
 #include "base/core/buffer.h"
+#include "proxy/cache/purge_verdict.h"
 
 /* How many purges purge_log_save keeps. Memory holds about eight times as many. */
 #define PURGE_LOG_SAVED_MOST 8192
@@ -19,13 +20,6 @@ typedef struct purge_stamp {
     uint64_t history; /* which log: serials of different logs do not compare */
     uint64_t serial;
 } purge_stamp;
-
-/* From best to worst. */
-typedef enum purge_verdict {
-    PURGE_CLEAR,
-    PURGE_DOUBTED, /* a purge may have matched: usable only once the origin confirms it */
-    PURGE_MATCHED,
-} purge_verdict;
 
 /* `history` is a random number. */
 purge_log *purge_log_create(uint64_t history);

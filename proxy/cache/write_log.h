@@ -8,7 +8,8 @@
  * Part of a purge_log, whose serials and rules for threads it shares. No I/O. */
 #pragma once
 
-#include "proxy/cache/purge_log.h"
+#include "base/core/buffer.h"
+#include "proxy/cache/purge_verdict.h"
 
 /* How many writes write_log_save keeps. */
 #define WRITE_LOG_SAVED_MOST 2048
