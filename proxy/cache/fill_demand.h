@@ -1,6 +1,6 @@
-/* Decides how long a fill goes on while no request reads it. Most get a second, so that
- * a long poll or an endless body does not keep its origin connection. A fill that will plainly pay
- * goes on as long as it makes progress. No I/O: the caller reports at a fixed interval. */
+/* Decides how long a fill goes on while no request reads it. Most get a second, so that a long
+ * poll or an endless body does not keep its origin connection. A fill that will plainly pay goes on
+ * as long as it makes progress. No I/O: the caller reports at a fixed interval. */
 #pragma once
 
 #include "base/core/compiler.h"

@@ -49,6 +49,7 @@ static void append_selection(buffer *out, const http_fields *response, request *
     span vary = http_fields_joined(response, &req->arena, SPAN("Vary"));
     buffer selector = {0};
     vary_append_selector(&selector, vary, req);
+    vary_narrow_selector(&selector, response, req);
     append_text(out, vary);
     append_text(out, buffer_span(&selector));
     buffer_free(&selector);

@@ -184,15 +184,34 @@ void vary_append_selector(buffer *out, span names, request *req) {
     append_selector(out, names, req, false);
 }
 
-bool vary_matches(span selector, span names, request *req) {
+static void append_first_language(buffer *out, const request *req) {
+    span languages = http_fields_get(&req->head.fields, HTTP_ACCEPT_LANGUAGE), first;
+    if (!http_list_next(&languages, &first))
+        return;
+    span tag = span_first(span_trim(span_cut(&first, ';')), PLAIN_VALUE_MOST);
+    append_preference(out, (http_preference){.token = tag, .weight = HTTP_WEIGHT_FULL});
+}
+
+void vary_narrow_selector(buffer *out, const http_fields *response, request *req) {
+    if (http_fields_have_token(response, HTTP_VARY, http_name_text(HTTP_ACCEPT_LANGUAGE)) &&
+        http_fields_joined(response, &req->arena, SPAN("Content-Language")).data)
+        append_first_language(out, req);
+}
+
+static bool matches_as(span selector, span names, request *req, bool combines_lines,
+                       bool *has_lines) {
     buffer own = {0};
-    append_selector(&own, names, req, false);
+    append_selector(&own, names, req, combines_lines);
+    if (buffer_size(&own) < selector.size)
+        append_first_language(&own, req); /* the selector may have been narrowed */
     bool matches = span_equal(buffer_span(&own), selector);
-    if (!matches && buffer_size(&own) > 0 && span_has(buffer_span(&own), '\r')) {
-        buffer_consume(&own, buffer_size(&own));
-        append_selector(&own, names, req, true);
-        matches = span_equal(buffer_span(&own), selector);
-    }
+    *has_lines = !matches && buffer_size(&own) > 0 && span_has(buffer_span(&own), '\r');
     buffer_free(&own);
     return matches;
+}
+
+bool vary_matches(span selector, span names, request *req) {
+    bool has_lines;
+    return matches_as(selector, names, req, false, &has_lines) ||
+           (has_lines && matches_as(selector, names, req, true, &has_lines));
 }

@@ -10,6 +10,10 @@
  * Client-Cert, count with the value that the origin will see. */
 void vary_append_selector(buffer *out, span names, request *req);
 
+/* Call it on a selector that is to be stored. Among languages of equal weight most origins take
+ * the first, so a response that names its language is only for requests with the same first. */
+void vary_narrow_selector(buffer *out, const http_fields *response, request *req);
+
 /* Whether the request may use the response that was stored under `selector`. A field in several
  * lines also matches those lines combined into one (RFC 9111 §4.1), but not the other way round. So
  * no client can choose, by splitting a field, what others are served. */

@@ -182,6 +182,18 @@ def test_answer_to_if_range_is_not_stored_as_the_whole(proxy, pages):
     assert wait_for_hit(proxy, "/resumed").headers.get("Content-Encoding") == "gzip"
 
 
+def test_first_of_two_equal_languages_counts_if_the_reply_names_its_own(proxy, pages):
+    @pages.on("/translated")
+    def _(request):
+        first = request.headers.get("Accept-Language", "fr")[:2].lower()
+        request.reply(first, 200, {**FRESH, "Vary": "Accept-Language", "Content-Language": first})
+    client = proxy.connect()
+    asked = [{"Accept-Language": one} for one in ("en, de", "de, en", "EN,de", "de,en")] + [{}] * 2
+    answers = [client.get("/translated", headers) for headers in asked]
+    assert [answer.text for answer in answers] == ["en", "de", "en", "de", "fr", "fr"]
+    assert pages.count("/translated") == 3
+
+
 @pytest.mark.parametrize("name, value, is_shared", [
     ("Vary", "Accept; X-Plan", False), ("Vary", "Accept X-Plan", False),
     ("Vary", '"X-Plan"', False),
