@@ -31,7 +31,7 @@ def echo(request):
 @pytest.fixture(scope="module")
 def proxy(shared_lab):
     lab, origin = shared_lab, shared_lab.origin(echo)
-    sites = [lab.site(origin, prefetch=True, cache={"guess_lifetime": True}),
+    sites = [lab.site(origin, prefetch=True),
              lab.site(origin, hosts=["a.test"], redirect_to_https=True, hsts="1d"),
              lab.site(origin, hosts=["b.test"], client_ca=str(lab.ca.cert))]
     log = {"path": str(lab.folder / "access.log"), "format": "json"}
@@ -122,7 +122,10 @@ def test_cache_tells_apart_what_a_trusted_proxy_forwards(proxy):
 
 
 @pytest.mark.parametrize("name", ["Remote-User", "X-Client-Cert", "X-SSL-Client-S-DN"])
-def test_user_that_a_trusted_proxy_names_is_a_credential(proxy, name):
+def test_user_that_a_trusted_proxy_names_is_a_credential(lab, name):
+    proxy = lab.proxy(lab.origin(echo), site={"cache": {"guess_lifetime": True}}, start=False)
+    proxy.config["proxy"]["listen"][1]["forwarded_for_from"] = [TRUSTED]
+    proxy.start()
     answers = [get(proxy, TRUSTED, claim, f"/dated?{name}")
                for claim in ({name: "a"}, {name: "a"}, {}, {})]
     assert ["hit" in one.headers["Cache-Status"] for one in answers] == [False, False, False, True]
