@@ -4,6 +4,7 @@
 #include "base/telemetry/metrics.h"
 #include "proxy/origin/counters.h"
 #include "proxy/origin/dial.h"
+#include "proxy/origin/dropped_call.h"
 
 enum {
     /* Whatever the server allows: one lost packet or connection should not touch more. */
@@ -180,6 +181,7 @@ static void client_take_goaway(http2_client *self, const nghttp2_goaway *goaway)
         self->server->goaway_ms = client_now_ms(self);
     else
         self->goaway_error = goaway->error_code;
+    dropped_call_take_goaway(&self->session, goaway);
     client_decline_unsent(self, 0, "it is closing the connection");
 }
 
@@ -234,6 +236,8 @@ static void client_take_stream_frame(http2_client *self, const nghttp2_frame *fr
         http2_client_stream_end_fields(stream);
     if (http2_frame_ends_stream(frame) && stream->has_final_head)
         http2_client_stream_end_reply(stream);
+    if (frame->hd.type == NGHTTP2_HEADERS && stream->has_final_head)
+        dropped_call_take_fields(stream);
 }
 
 static int on_frame_received(nghttp2_session *nghttp2, const nghttp2_frame *frame, void *context) {
@@ -262,9 +266,11 @@ static int on_frame_sent(nghttp2_session *nghttp2, const nghttp2_frame *frame, v
         return 0;
     self->last_sent_id = frame->hd.stream_id;
     http2_client_stream *stream = stream_of(nghttp2, frame->hd.stream_id);
-    if (stream)
-        stream->was_sent = true;
-    if (stream && !stream->is_health_check)
+    if (!stream)
+        return 0;
+    stream->was_sent = true;
+    stream->sent_ms = client_now_ms(self);
+    if (!stream->is_health_check)
         origin_count_request();
     return 0;
 }

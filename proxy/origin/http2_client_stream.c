@@ -47,7 +47,7 @@ static void stream_detach(http2_client_stream *stream) {
 static void stream_reset(const http2_client_stream *stream, uint32_t error) {
     if (!stream->session)
         return;
-    if (stream->id != 0)
+    if (stream->id != 0 && !stream->may_be_dropped)
         nghttp2_submit_rst_stream(stream->session->nghttp2, NGHTTP2_FLAG_NONE, stream->id, error);
     task_defer(stream->session->task);
 }
@@ -75,6 +75,13 @@ void http2_client_stream_abort(http2_client_stream *stream, refusal reason, cons
     stream_reset(stream,
                  reason == REFUSAL_ORIGIN_MALFORMED ? NGHTTP2_PROTOCOL_ERROR : NGHTTP2_CANCEL);
     http2_client_stream_leave(stream, reason, cause);
+}
+
+void http2_client_stream_await_goaway(http2_client_stream *stream) {
+    if (!stream->upload_ended)
+        stream_reset(stream, NGHTTP2_CANCEL);
+    nghttp2_session_set_stream_user_data(stream->session->nghttp2, stream->id, NULL);
+    stream->may_be_dropped = true;
 }
 
 void http2_client_stream_close(http2_client_stream *stream) {

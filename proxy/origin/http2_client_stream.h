@@ -17,6 +17,10 @@ typedef struct http2_client_session {
     list streams;
     size_t stream_count;
     size_t wide_count; /* streams whose window has been widened */
+
+    /* For dropped_call.h. */
+    int32_t answered_id;     /* the newest stream that has had an answer */
+    uint64_t drops_until_ms; /* 0 until the server begins to stop */
 } http2_client_session;
 
 typedef struct interim_head {
@@ -40,11 +44,13 @@ typedef struct http2_client_stream {
     uint64_t active_ms;            /* when it last moved, in either direction */
     bool upload_waits;             /* for its source */
     bool upload_ended, has_final_head, has_ended;
-    bool is_confirmed; /* see http2_client_confirm */
+    bool is_confirmed;                /* see http2_client_confirm */
+    bool may_be_dropped, was_dropped; /* see dropped_call.h */
 
     /* Private to the stream and its connection. */
     list link;
     bool was_sent, is_wide, awaits_confirmation;
+    uint64_t sent_ms;
     http_head head;
     http_fields trailers;
     interim_head *interims; /* not yet pulled, the oldest first */
@@ -85,6 +91,10 @@ void http2_client_stream_take_field(http2_client_stream *stream, span name, span
 void http2_client_stream_end_fields(http2_client_stream *stream);
 void http2_client_stream_take_data(http2_client_stream *stream, span bytes);
 void http2_client_stream_end_reply(http2_client_stream *stream);
+
+/* Sets `may_be_dropped` on a stream whose reply is whole. nghttp2 is done with it, but it stays on
+ * its connection to learn of a GOAWAY. */
+void http2_client_stream_await_goaway(http2_client_stream *stream);
 
 /* As http2_client_stream_abort, for a stream or connection that is closed already. */
 void http2_client_stream_leave(http2_client_stream *stream, refusal reason, const char *cause);

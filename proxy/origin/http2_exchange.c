@@ -4,17 +4,12 @@
 
 #include "proxy/origin/counters.h"
 #include "proxy/origin/dial.h"
+#include "proxy/origin/dropped_call.h"
 #include "proxy/origin/forward.h"
 #include "proxy/origin/http2_client.h"
 #include "proxy/origin/http2_pool.h"
 
 #include <errno.h>
-
-/* See judge_cancellation. */
-enum {
-    QUEUED_CALL_MS = 2000, /* how long a call may plausibly wait in a server's queue */
-    GOAWAY_WAIT_MS = 100,
-};
 
 typedef struct http2_exchange {
     origin_exchange base;
@@ -24,7 +19,7 @@ typedef struct http2_exchange {
     http_fields upload_trailers;
     loop_task task;
     loop_timer deadline;
-    uint64_t started_ms, stall_timeout_ms;
+    uint64_t stall_timeout_ms;
     continue_state continuing;
     bool awaits_goaway, has_awaited_goaway;
     bool was_cut;
@@ -51,7 +46,7 @@ static void exchange_run(loop_task *task) {
     http2_exchange *self = CONTAINER_OF(task, http2_exchange, task);
     http2_client_stream *stream = &self->stream;
     body_replay *replay = self->plan.replay;
-    if (!stream->session)
+    if (!stream->session || stream->may_be_dropped)
         return;
     if (replay->is_full && stream->is_confirmed)
         body_replay_release(replay);
@@ -202,29 +197,17 @@ static void take_failure(http2_exchange *self) {
     failure->was_reused &= !self->plan.needs_new_connection;
 }
 
-static bool is_bare_cancellation(const http2_exchange *self, const http_head *head) {
-    grpc_status status;
-    return self->stream.is_grpc && self->stream.has_ended &&
-           grpc_status_find(&head->fields, &status) && status == GRPC_CANCELLED &&
-           span_equal(http_fields_joined(&head->fields, self->stream.arena, SPAN("grpc-message")),
-                      SPAN("CANCELLED"));
-}
-
-/* A stopping server that is built on gRPC's C core (C++, Python, Ruby) answers the calls that it
- * has not yet handed to the service with a bare cancellation, in place of REFUSED_STREAM. A service
- * that cancels a call itself sends the same. So it counts as declined only for a recent call, and
- * only beside a GOAWAY, which may come a moment later. PULL_READY passes the reply on. */
+/* For a call that may have been dropped. PULL_READY passes its cancellation on. */
 static pull_status judge_cancellation(http2_exchange *self) {
-    uint64_t age_ms = loop_now_ms(self->task.loop) - self->started_ms;
-    if (self->plan.replay->is_released || age_ms >= QUEUED_CALL_MS)
+    if (self->plan.replay->is_released)
         return PULL_READY;
-    if (self->plan.server->goaway_ms >= self->started_ms) {
+    if (self->stream.was_dropped) {
         self->stream.failure =
             (try_failure){REFUSAL_ORIGIN_DECLINED, "it is shutting down", TRY_NOT_SENT, false};
         return PULL_FAILED;
     }
     if (!self->awaits_goaway)
-        timer_set(&self->deadline, GOAWAY_WAIT_MS);
+        timer_set(&self->deadline, DROPPED_CALL_WAIT_MS);
     self->awaits_goaway = true;
     return self->has_awaited_goaway ? PULL_READY : PULL_WAIT;
 }
@@ -236,7 +219,7 @@ static pull_status exchange_head(origin_exchange *base, http_head **head) {
            reply_head_is_interim(*head))
         if (take_interim_head(self, *head))
             return PULL_READY;
-    if (status == PULL_READY && is_bare_cancellation(self, *head))
+    if (status == PULL_READY && self->stream.may_be_dropped)
         status = judge_cancellation(self);
     if (status == PULL_READY) {
         take_final_head(self, *head);
@@ -289,7 +272,6 @@ origin_exchange *http2_exchange_start(const exchange_plan *plan) {
     http2_exchange *self = ARENA_NEW(&plan->req->arena, http2_exchange);
     self->base.methods = &methods;
     self->plan = *plan;
-    self->started_ms = loop_now_ms(plan->req->loop);
     self->stall_timeout_ms = plan->upstream->pool.response_timeout_ms;
     task_init(&self->task, plan->req->loop, exchange_run);
     timer_init(&self->deadline, plan->req->loop, exchange_expired);

@@ -2,6 +2,7 @@
 import json
 import os
 import queue
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,11 +13,12 @@ from grpc import StatusCode
 
 from harness.grpc_service import NOT_SERVING, SERVING, Client, Service
 from harness.http2 import Http2
-from harness.http2_origin import CANCEL, INTERNAL_ERROR, Http2Origin
+from harness.http2_origin import CANCEL, INTERNAL_ERROR, MAX_CONCURRENT_STREAMS, Http2Origin
 from harness.waiting import PATIENCE, wait_until
 
 GRPC = {"content-type": "application/grpc", "te": "trailers"}
 MIB = 1 << 20
+QUEUED_CALL_S = 0.25  # an older call that is cancelled is never sent again
 
 
 def proxy_for(lab, origin, pool=None, site=None, **keywords):
@@ -42,6 +44,11 @@ class Chat:
     def say(self, message):
         self.said.put(message)
         return next(self.call)
+
+    def end(self):
+        self.said.put(None)
+        assert list(self.call) == []
+        return self.call.code()
 
 
 @pytest.fixture(scope="module")
@@ -70,8 +77,7 @@ def test_all_four_kinds_of_call_pass(lab, transport):
     assert client.many_to_one("Join", iter([b"a", b"", b"c"])) == b"ac"
     chat = Chat(client)
     assert [chat.say(b"one"), chat.say(b"two")] == [b"one", b"two"]
-    chat.said.put(None)
-    assert list(chat.call) == [] and chat.call.code() == StatusCode.OK
+    assert chat.end() == StatusCode.OK
     wait_until(lambda: proxy.metric("tlsfarm_grpc_calls_total", status="OK") == 4)
     assert proxy.metric("tlsfarm_origin_connections_total") == 1
 
@@ -139,58 +145,172 @@ def test_slow_client_slows_its_own_call_and_no_other(lab):
     assert proxy.metric("tlsfarm_origin_connections_total") == 1
 
 
-def restart_under_load(lab):
-    """Returns the details of the calls that failed. Each successor listens on the same port."""
-    service = Service(lab, name=b"0")
-    proxy = proxy_for(lab, service, workers=2)
-    stop, names, failures = threading.Event(), set(), []
+def was_lost_by_grpcio(details, seconds):
+    """For a failed call that never reached the service, and that the proxy could not save."""
+    if details == "CANCELLED":  # dropped, but on a stalled machine too late to be sent again safely
+        return seconds >= QUEUED_CALL_S
+    # Once in some hundred stops, grpcio 1.51 neither hands over a call nor drops it, and says this
+    # when the grace has run out. A call whose body or reply the proxy held up would have been
+    # handed over, since that needs only its head.
+    return details == "Cancelling all calls"
 
-    def call_until_stopped(size):
-        client, message = Client(proxy), os.urandom(size)
+
+def test_graceful_restarts_under_load_fail_no_call_and_run_none_twice(lab):
+    """Each successor listens on the same port."""
+    services = [Service(lab, name=b"0")]
+    proxy = proxy_for(lab, services[0], workers=2)
+    sizes = {Client(proxy): size for size in (10, 10, 10, 10, 200_000)}
+    stop, last_names, answered, failures = threading.Event(), {}, [], []
+
+    def call_until_stopped(client):
+        message = os.urandom(sizes[client])
         while not stop.is_set():
+            call_id, started = os.urandom(8).hex(), time.monotonic()
             try:
-                reply = client.one_to_one("Echo", message)
+                reply = client.one_to_one("Echo", message, metadata=[("call-id", call_id)])
                 assert reply[1:] == message
-                names.add(reply[:1])
+                last_names[client] = reply[:1]
+                answered.append(call_id)
             except grpc.RpcError as failure:
-                failures.append(failure.details())
+                failures.append((failure.details(), time.monotonic() - started))
 
-    with ThreadPoolExecutor() as pool:
-        callers = [pool.submit(call_until_stopped, size) for size in (10, 10, 10, 10, 200_000)]
+    def all_use_the_newest():
+        return all(last_names.get(client) == services[-1].name for client in sizes)
+
+    with ThreadPoolExecutor(len(sizes)) as pool:
+        callers = [pool.submit(call_until_stopped, client) for client in sizes]
         try:
             for name in b"1", b"2", b"3":
-                wait_until(lambda: service.name in names)
-                old, service = service, Service(lab, service.where, name=name)
-                old.server.stop(PATIENCE / 3).wait()
-            wait_until(lambda: b"3" in names)
+                wait_until(all_use_the_newest)
+                # These last through the stop. They also keep its connections open: grpcio 1.51
+                # may close one without a word if it drops the last call on it.
+                chats = [Chat(client) for client in sizes]
+                assert {chat.say(b"before") for chat in chats} == {b"before"}
+                services.append(Service(lab, services[0].where, name=name))
+                stopped = services[-2].server.stop(PATIENCE / 3)
+                lost_at = time.monotonic() + PATIENCE / 10  # a lost call waits out the grace
+                wait_until(lambda: all_use_the_newest() or time.monotonic() > lost_at)
+                assert {chat.say(b"after") for chat in chats} == {b"after"}
+                assert {chat.end() for chat in chats} == {StatusCode.OK}
+                stopped.wait()
+            wait_until(all_use_the_newest)
         finally:
             stop.set()
-    assert [one.exception() for one in callers] == [None] * 5
-    return failures
+    assert [caller.exception() for caller in callers] == [None] * len(sizes)
+    assert sorted(answered) == sorted(call_id for one in services for call_id in one.call_ids)
+    assert [failure for failure in failures if not was_lost_by_grpcio(*failure)] == []
 
 
-def test_graceful_restarts_under_load_fail_no_call(lab):
-    failures = restart_under_load(lab)
-    # In about one stop of a hundred, grpcio 1.51 accepts a whole call and leaves it unanswered
-    # until the grace has run out. That stop was not graceful, so the run is made once more.
-    if set(failures) == {"Cancelling all calls"}:
-        failures = restart_under_load(lab)
-    assert failures == []
+@pytest.mark.parametrize("grace", [0, 0.05])
+def test_call_that_a_stop_cuts_short_does_not_run_twice(lab, grace):
+    old = Service(lab)
+    call = Client(proxy_for(lab, old)).one_to_many("Hang", b"")
+    old.begun.get(timeout=PATIENCE)
+    successor = Service(lab, old.where)
+    old.server.stop(grace)
+    assert failure_of(list, call).code() == StatusCode.UNAVAILABLE
+    assert successor.begun.empty()
 
 
-@pytest.mark.parametrize("goes_away, message, seen", [
-    (True, "CANCELLED", "second"), (False, "CANCELLED", "CANCELLED"), (True, "mine", "mine")])
-def test_cancelled_call_is_sent_again_only_if_a_stopping_server_dropped_it(lab, goes_away, message,
-                                                                           seen):
+def test_call_that_its_handler_cancels_during_a_stop_does_not_run_twice(lab):
+    old = Service(lab)
+    client = Client(proxy_for(lab, old))
+    chat = Chat(client)  # grpcio may hang up without a word when its last call is cancelled
+    chat.say(b"")
+    call = client.one_to_many("Hang", b"", timeout=PATIENCE / 3)
+    context = old.begun.get(timeout=PATIENCE)
+    successor = Service(lab, old.where)
+    time.sleep(QUEUED_CALL_S + 0.05)  # the call's age is what is tested
+    old.server.stop(PATIENCE)
+    context.cancel()
+    assert failure_of(list, call).code() == StatusCode.CANCELLED
+    assert successor.begun.empty()
+    assert chat.end() == StatusCode.OK
+
+
+def cancel(stream, message="CANCELLED"):
+    stream.head(headers={**GRPC, "grpc-status": 1, "grpc-message": message}, end=True)
+
+
+def announce_stop(stream):
+    stream.connection.go_away((1 << 31) - 1)
+
+
+def send_last_goaway(stream):
+    stream.connection.go_away(stream.number)
+
+
+def in_one_write(*steps):
+    def take_steps(stream):
+        with stream.connection.one_write():
+            for step in steps:
+                step(stream)
+    return take_steps
+
+
+def cancel_after_the_last_goaway(stream):
+    in_one_write(announce_stop, send_last_goaway)(stream)
+    stream.connection.ping()
+    time.sleep(0.005)  # the proxy's clock counts whole milliseconds
+    cancel(stream)
+
+
+def is_sent_again(lab, first_answer):
+    """Returns a function that makes a call, which gets `first_answer` on its first try."""
+    def handler(stream):
+        message = stream.read()
+        if message in seen:
+            return cancel(stream, "second try")
+        seen.add(message)
+        first_answer(stream)
+    seen, client = set(), Client(proxy_for(lab, Http2Origin(lab, handler)))
+    return lambda: failure_of(client.one_to_one, "Any", os.urandom(16)).details() == "second try"
+
+
+@pytest.mark.parametrize("steps", [(cancel, announce_stop), (announce_stop, cancel),
+                                   (announce_stop, send_last_goaway, cancel)],
+                         ids=["before_goaway", "after_it", "with_the_last"])
+def test_call_that_a_stopping_server_dropped_is_sent_again(lab, steps):
+    wait_until(is_sent_again(lab, in_one_write(*steps)))  # only a prompt drop counts as one
+
+
+@pytest.mark.parametrize("answer", [
+    cancel, in_one_write(announce_stop, lambda stream: cancel(stream, "mine")),
+    in_one_write(send_last_goaway, cancel), cancel_after_the_last_goaway,
+], ids=["no_goaway", "own_message", "routine_goaway", "after_the_last_goaway"])
+def test_call_that_the_service_cancelled_is_not_sent_again(lab, answer):
+    assert not is_sent_again(lab, answer)()
+
+
+@pytest.mark.parametrize("most_streams", [1, 2], ids=["other_connection", "later_call_answered"])
+def test_cancelled_call_is_not_sent_again_if_another_call_shows_that_it_ran(lab, most_streams):
     def handler(stream):
         stream.read()
-        is_first = len(origin.streams) == 1
-        if goes_away and is_first:
-            stream.connection.go_away((1 << 31) - 1)
-        stream.head(headers={**GRPC, "grpc-status": 1,
-                             "grpc-message": message if is_first else "second"}, end=True)
-    origin = Http2Origin(lab, handler)
-    assert failure_of(Client(proxy_for(lab, origin)).one_to_one, "Any", b"").details() == seen
+        if stream is origin.streams[0]:
+            return
+        stream.head(headers={**GRPC, "grpc-status": 5}, end=True)
+        if stream is origin.streams[1]:
+            announce_stop(stream)
+            cancel(origin.streams[0])
+    origin = Http2Origin(lab, handler, {MAX_CONCURRENT_STREAMS: most_streams})
+    client = Client(proxy_for(lab, origin))
+    first = client.one_to_many("Any", b"")
+    wait_until(lambda: origin.streams)
+    assert failure_of(client.one_to_one, "Any", b"").code() == StatusCode.NOT_FOUND
+    assert failure_of(list, first).code() == StatusCode.CANCELLED
+
+
+def test_open_call_lasts_through_a_reload_and_a_drain(lab):
+    proxy = proxy_for(lab, Service(lab), drain_timeout="10m")
+    chat = Chat(Client(proxy))
+    assert chat.say(b"one") == b"one"
+    assert proxy.reload().status == 200
+    assert chat.say(b"two") == b"two"
+    proxy.signal(signal.SIGTERM)
+    wait_until(lambda: proxy.admin("GET", "/ready").status == 503)
+    assert chat.say(b"three") == b"three"
+    assert chat.end() == StatusCode.OK
+    proxy.wait_for_exit()
 
 
 def test_quiet_call_has_a_tunnels_time_and_its_pings_do_not_provoke_the_service(lab):

@@ -11,17 +11,19 @@ ANY_SIZE = [("grpc.max_receive_message_length", -1), ("grpc.max_send_message_len
 SERVING, NOT_SERVING = b"\x08\x01", b"\x08\x02"
 
 
-class Service:
-    """`begun` gets the context of each call of Hang, and `ended` gets it when that call ends."""
+class Service(grpc.ServerInterceptor):
+    """`begun` gets the context of each call of Hang, and `ended` gets it when that call ends.
+    `call_ids` has the `call-id` of each call whose head the library has handed over."""
 
     def __init__(self, lab, where=None, identity=None, name=b"", options=()):
         self.name, self.health, self.health_requests = name, SERVING, []
         self.begun, self.ended = queue.Queue(), queue.Queue()
-        self.flooded_bytes = 0
+        self.flooded_bytes, self.call_ids = 0, []
         self.where = where or lab.address()
         self.url = (self.where if self.where.startswith("unix:") else
                     f"{'https' if identity else 'http'}://{self.where}")
-        self.server = grpc.server(ThreadPoolExecutor(32), options=[*ANY_SIZE, *options])
+        self.server = grpc.server(ThreadPoolExecutor(32), interceptors=[self],
+                                  options=[*ANY_SIZE, *options])
         one, many = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
         self.server.add_generic_rpc_handlers([
             grpc.method_handlers_generic_handler("test.Service", {
@@ -40,6 +42,10 @@ class Service:
             self.server.add_insecure_port(self.where)
         self.server.start()
         lab.closing(self)
+
+    def intercept_service(self, continuation, details):
+        self.call_ids += [value for key, value in details.invocation_metadata if key == "call-id"]
+        return continuation(details)
 
     def _mirror(self, message, context):
         context.send_initial_metadata([(f"got-{key}", value)

@@ -8,6 +8,7 @@ import hpack
 from hyperframe import frame as frames
 
 from .http1 import Headers, as_bytes, as_headers
+from .waiting import PATIENCE
 
 PROTOCOL_ERROR, INTERNAL_ERROR, REFUSED_STREAM, CANCEL = 1, 2, 7, 8
 MAX_CONCURRENT_STREAMS, INITIAL_WINDOW_SIZE, MAX_HEADER_LIST_SIZE = 3, 4, 6
@@ -54,10 +55,25 @@ class Connection:
         self.origin, self.socket = origin, accepted
         self.lock, self.encoder, self.decoder = threading.RLock(), hpack.Encoder(), hpack.Decoder()
         self.streams, self.pings, self.is_deaf, self.is_closed = {}, 0, False, False
+        self._ping_answered = threading.Event()
 
     def send(self, frame):
         with self.lock, contextlib.suppress(OSError):
             self.socket.sendall(frame.serialize())
+
+    @contextlib.contextmanager
+    def one_write(self):
+        """The frames sent meanwhile arrive together."""
+        with self.lock:
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
+            yield
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
+
+    def ping(self):
+        """Returns once the proxy has read all that was sent before."""
+        self._ping_answered.clear()
+        self.send(frames.PingFrame())
+        assert self._ping_answered.wait(PATIENCE)
 
     def go_away(self, last_stream):
         self.send(frames.GoAwayFrame(last_stream_id=last_stream))
@@ -84,6 +100,8 @@ class Connection:
             stream.ended.set()
         elif isinstance(frame, frames.SettingsFrame) and "ACK" not in frame.flags:
             self.send(frames.SettingsFrame(flags=["ACK"]))
+        elif isinstance(frame, frames.PingFrame) and "ACK" in frame.flags:
+            self._ping_answered.set()
         elif isinstance(frame, frames.PingFrame):
             self.pings += 1
             self.send(frames.PingFrame(opaque_data=frame.opaque_data, flags=["ACK"]))
