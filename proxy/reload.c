@@ -93,6 +93,10 @@ static bool apply_reload(proxy_process *process, settings *next) {
         return false;
 
     fault why;
+    if (!acme_service_check_path(process->acme, next->acme, &why)) {
+        config_fault(next->file, &next->proxy.acme, "%s", why.text);
+        return false;
+    }
     bound_listeners bound;
     if (!bound_listeners_bind(&bound, next, process->current, &why)) {
         config_fault(next->file, &next->proxy.server.listeners, "%s", why.text);

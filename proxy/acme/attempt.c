@@ -7,6 +7,7 @@
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/acme/account.h"
+#include "proxy/acme/claims.h"
 #include "proxy/acme/order.h"
 #include "proxy/acme/x509.h"
 
@@ -88,6 +89,8 @@ static void note_failure(acme_attempt *self, authority *ca, json_t *tally) {
     member_set_number(tally, "retry_at", clock_wall_ms() + pause_ms);
     json_object_set_new(tally, "error", admin_json_text(span_of(failure->why.text)));
     metric_add_at(&attempts, ATTEMPT_FAILED, 1);
+    uint64_t partition_ms = member_number(tally, "partition_retry_at"), now_ms = clock_wall_ms();
+    pause_ms = MAX(now_ms + pause_ms, partition_ms) - now_ms;
     log_warning("%s: %s; next attempt in %s", self->wanted->label, failure->why.text,
                 units_format_duration((pause_ms + 999) / 1000 * 1000).text);
     if (tally == self->hold) {
@@ -123,6 +126,23 @@ static bool complete_with_account(acme_attempt *self, authority *ca, acme_order 
             account_register_again(ca, self->account) && order_complete(ca, order));
 }
 
+/* An order that was taken up may have failed with the proxy that left it. */
+static bool may_be_due_to_partition(const acme_attempt *self, authority *ca,
+                                    const acme_order *order) {
+    if (!order->is_placed || order->failed == ACME_DNS_01 ||
+        strcmp(ca->failure.problem, "connection") == 0)
+        return false;
+    dcache_report report = dcache_report_make(self->farm, &ca->arena);
+    return acme_lacks_proxy(&report);
+}
+
+static void pause_for_partition(acme_attempt *self, authority *ca) {
+    member_set_number(self->progress, "partition_retry_at",
+                      clock_wall_ms() + acme_partition_pause_ms(&self->lifetime));
+    fault_prefix(&ca->failure.why,
+                 "waiting for a missing proxy, which the authority may have reached");
+}
+
 /* The first attempt tries each type of challenge. Later ones try one each, in turn, since
  * authorities limit failed validations. */
 static bool try_challenges(acme_attempt *self, authority *ca, acme_order *order) {
@@ -133,16 +153,19 @@ static bool try_challenges(acme_attempt *self, authority *ca, acme_order *order)
         member_set_text(self->progress, "challenge", acme_challenge_names[order->preferred]);
         if (complete_with_account(self, ca, order))
             return true;
-        if (ca->failure.kind == ACME_OUTAGE || ca->failure.kind == ACME_RATE_LIMITED)
+        if (authority_is_unavailable(ca))
             return false;
         order_forget(order);
-        if (ca->failure.kind != ACME_CHALLENGE_FAILED || order->failed != order->preferred ||
-            self->job.is_cancelled)
+        if (ca->failure.kind != ACME_CHALLENGE_FAILED || self->job.is_cancelled)
             return false;
         place = (place + 1) % count;
         member_set_text(self->progress, "challenge",
                         acme_challenge_names[options->challenges.items[place]]);
-        if (tries == 1)
+        if (may_be_due_to_partition(self, ca, order)) {
+            pause_for_partition(self, ca);
+            return false;
+        }
+        if (tries == 1 || order->failed != order->preferred)
             return false;
         log_warning("%s: %s; trying another challenge", self->wanted->label, ca->failure.why.text);
     }
@@ -183,6 +206,7 @@ static void start_next_progress(acme_attempt *self) {
 
 static void obtain_certificate(acme_attempt *self, authority *ca) {
     end_hold(self, ca);
+    json_object_del(self->progress, "partition_retry_at");
     acme_order order = {.wanted = self->wanted, .progress = self->progress, .replaces = ""};
     if (self->current.leaf)
         order.replaces = acme_certificate_ari_id(&ca->arena, self->current.leaf).data;

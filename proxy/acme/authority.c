@@ -32,6 +32,8 @@ bool authority_fail_with_problem(authority *ca, acme_failure_kind kind, const js
     const json_t *parts = json_object_get(problem, "subproblems");
     for (size_t i = 0; i < json_array_size(parts); i++)
         buffer_printf(&text, "; %s", member_text(json_array_get(parts, i), "detail"));
+    if (*member_text(problem, "instance")) /* where to agree to new terms (RFC 8555 §7.3.3) */
+        buffer_printf(&text, "; see %s", member_text(problem, "instance"));
     authority_fail(ca, kind, "%s", problem ? buffer_text(&text) : "the authority gave no reason");
     ca->failure.problem = short_type(problem);
     buffer_free(&text);

@@ -60,6 +60,11 @@ bool authority_fail(authority *ca, acme_failure_kind kind, const char *format, .
     PRINTF_LIKE(3, 4);
 bool authority_fail_with_problem(authority *ca, acme_failure_kind kind, const json_t *problem);
 
+/* Whether the last failure leaves an order open, to be taken up later. */
+static inline bool authority_is_unavailable(const authority *ca) {
+    return ca->failure.kind == ACME_OUTAGE || ca->failure.kind == ACME_RATE_LIMITED;
+}
+
 /* acme_writer_publish, with its fault in `failure`. */
 MUST_USE bool authority_publish(authority *ca, acme_record_kind kind, const acme_id *id,
                                 json_t *value);

@@ -146,15 +146,22 @@ static bool ask_for_validation(authority *ca, authorization *self) {
     return false;
 }
 
+/* An authority that means to try a failed validation again leaves the authorization pending, with
+ * the cause in the challenge (RFC 8555 §8.2). */
 static bool await_outcome(authority *ca, authorization *self) {
-    if (!authority_poll(ca, self->url, "pending", &self->latest))
-        return false;
+    bool has_ended = authority_poll(ca, self->url, "pending", &self->latest);
     if (member_is(self->latest.document, "status", "valid"))
         return true;
     const json_t *challenges = json_object_get(self->latest.document, "challenges"), *error = NULL;
     for (size_t i = 0; !error && i < json_array_size(challenges); i++)
         error = json_object_get(json_array_get(challenges, i), "error");
-    authority_fail_with_problem(ca, ACME_CHALLENGE_FAILED, error);
+    if (!has_ended && !error)
+        return false;
+    /* If it named a time for that, the order stays open until then. */
+    uint64_t retry_after_ms = has_ended ? 0 : ca->failure.retry_after_ms;
+    authority_fail_with_problem(ca, retry_after_ms > 0 ? ACME_OUTAGE : ACME_CHALLENGE_FAILED,
+                                error);
+    ca->failure.retry_after_ms = retry_after_ms;
     return fault_prefix(&ca->failure.why, "%s for %s", acme_challenge_names[self->type],
                         self->host);
 }
@@ -179,8 +186,9 @@ bool authorizations_complete(authority *ca, const acme_wanted *wanted, const jso
     for (size_t i = 0; done && i < count; i++)
         done = await_outcome(ca, last = &all[i]);
     *failed = last->type;
+    bool stays_open = !done && authority_is_unavailable(ca);
     for (size_t i = 0; i < count && !ca->writer.job->is_cancelled; i++)
-        if (all[i].is_presented)
+        if (all[i].is_presented && (!stays_open || all[i].type == ACME_DNS_01))
             withdraw(ca, &all[i]);
     return done;
 }

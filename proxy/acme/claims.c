@@ -33,9 +33,19 @@ static void on_record(void *context, const record *item) {
         buffer_append(&found->held, span_make(&claim, sizeof claim));
 }
 
+bool acme_lacks_proxy(const dcache_report *report) {
+    for (size_t i = 0; i < report->members.count; i++) {
+        const farm_member *member = &report->members.items[i];
+        if (member->role == FARM_PROXY && member->state != FARM_ALIVE && !member->has_left)
+            return true;
+    }
+    return false;
+}
+
 void acme_claims_read(acme_claims *claims, dcache *farm) {
     *claims = (acme_claims){0};
     dcache_report report = dcache_report_make(farm, &claims->arena);
+    claims->lacks_proxy = acme_lacks_proxy(&report);
     claims->own_id = report.members.items[0].id;
     claims->proxies.items = arena_alloc(&claims->arena, report.members.count * sizeof(uint64_t));
     for (size_t i = 0; i < report.members.count; i++) {

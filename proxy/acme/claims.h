@@ -19,8 +19,13 @@ typedef struct acme_claims {
     uint64_t own_id;
     ARRAY_OF(uint64_t) proxies; /* that are alive */
     ARRAY_OF(acme_claim) held;  /* but not by the dead */
+    bool lacks_proxy;           /* see acme_lacks_proxy */
     memory_arena arena;
 } acme_claims;
+
+/* Whether some proxy is silent without having said farewell. It may be on the other side of a
+ * partition, where the authority can reach it but our challenges' answers cannot. Any thread. */
+bool acme_lacks_proxy(const dcache_report *report);
 
 void acme_claims_read(acme_claims *claims, dcache *farm);
 void acme_claims_free(acme_claims *claims);

@@ -11,6 +11,8 @@ enum {
     LAST_RANK = 8,
     /* After a claim is confirmed, for one that crossed it on the way to arrive. */
     SETTLE_MS = 50,
+    /* After a partition ends, for the other side's certificates to arrive. */
+    REJOIN_MS = 3000,
     IDLE_MS = 1000,
     WAITING_MS = 250,
 };
@@ -35,8 +37,14 @@ struct acme_dispatcher {
     loop_task *wake;
     acme_plan *plan;
     uint64_t *due_since_ms; /* for each wanted certificate: 0 unless it is due and unclaimed */
+    uint64_t whole_at_ms;   /* from then on the farm counts as lacking no proxy */
     list assignments;
 };
+
+static acme_standing standing_of(const acme_dispatcher *self, const acme_plan *plan,
+                                 const acme_wanted *wanted) {
+    return acme_standing_of(self->store, plan, wanted, clock_monotonic_ms() < self->whole_at_ms);
+}
 
 static bool is_due(const acme_standing *standing) {
     return MIN(standing->order_at_ms, standing->ari_at_ms) <= clock_wall_ms();
@@ -84,7 +92,7 @@ static void assignment_begin(acme_dispatcher *self, const acme_wanted *wanted, u
 
 /* While the claim spread, another proxy may have done the work or taken the last place. */
 static void assignment_start(assignment *work, const acme_claims *claims) {
-    acme_standing standing = acme_standing_of(work->owner->store, work->plan, work->attempt.wanted);
+    acme_standing standing = standing_of(work->owner, work->plan, work->attempt.wanted);
     if (!is_due(&standing) ||
         acme_claims_before(claims, &work->claim) >= places_for(work->plan, &standing)) {
         assignment_end(work, true);
@@ -135,7 +143,7 @@ static candidate choose(acme_dispatcher *self, const acme_claims *claims) {
     uint64_t now_ms = clock_monotonic_ms();
     for (size_t i = 0; i < self->plan->wanted.count; i++) {
         const acme_wanted *wanted = &self->plan->wanted.items[i];
-        acme_standing standing = acme_standing_of(self->store, self->plan, wanted);
+        acme_standing standing = standing_of(self, self->plan, wanted);
         uint64_t *since_ms = &self->due_since_ms[i];
         if (!is_due(&standing) || acme_claims_find(claims, &wanted->names_id) ||
             is_assigned(self, wanted)) {
@@ -161,6 +169,8 @@ static candidate choose(acme_dispatcher *self, const acme_claims *claims) {
 uint64_t acme_dispatcher_run(acme_dispatcher *self, bool may_begin) {
     acme_claims claims;
     acme_claims_read(&claims, self->farm);
+    if (claims.lacks_proxy)
+        self->whole_at_ms = clock_monotonic_ms() + REJOIN_MS;
     candidate next = may_begin ? choose(self, &claims) : (candidate){0};
     bool is_claiming = next.wanted != NULL;
     LIST_EACH (link, &self->assignments) {

@@ -37,8 +37,12 @@ static bool add_own_key(acme_folder *folder, bool is_needed, fault *why) {
             return false;
     }
     farm_keys own;
-    if (!farm_keys_read(path.text, &own, why))
-        return false;
+    if (!farm_keys_read(path.text, &own, why)) {
+        if (!is_needed)
+            log_warning("acme: ignoring the key from before this node joined a farm: %s",
+                        why->text);
+        return !is_needed;
+    }
     folder->keys[folder->key_count++] = own.items[0];
     farm_keys_wipe(&own);
     return true;

@@ -64,6 +64,7 @@ static bool place(authority *ca, acme_order *order, authority_reply *reply) {
     if (!check_profile(ca) || !post_order(ca, order, reply))
         return false;
     metric_add(&placed, 1);
+    order->is_placed = true;
     if (!*reply->location || !reply->document)
         return authority_fail(ca, ACME_OUTAGE, "the answer to a new order is malformed");
     member_set_text(order->progress, "order_url", reply->location);

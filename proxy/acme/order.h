@@ -11,6 +11,7 @@ typedef struct acme_order {
     const char *replaces; /* the ARI id of the certificate in use, or "" */
     acme_challenge preferred;
 
+    bool is_placed;          /* by this proxy, as opposed to taken up */
     acme_challenge failed;   /* after ACME_CHALLENGE_FAILED */
     const char *key, *chain; /* after success, in PEM; they last as long as the authority */
     credential issued;       /* after success, checked; the caller frees it */

@@ -55,6 +55,12 @@ uint64_t acme_backoff_ms(const acme_setback *setback, const acme_lifetime *lifet
     return MAX(pause_ms + random % (pause_ms / 4 + 1), setback->retry_after_ms);
 }
 
+/* A site with no certificate is down meanwhile, so it waits less. */
+uint64_t acme_partition_pause_ms(const acme_lifetime *lifetime) {
+    return lifetime->ends_ms > 0 ? MIN(LONGEST_REFUSAL_PAUSE_MS, share_of(lifetime, 20))
+                                 : LONGEST_OUTAGE_PAUSE_MS;
+}
+
 /* RFC 9773 §4.3 leaves the limits to the client. */
 uint64_t acme_ari_pause_ms(const acme_lifetime *lifetime, uint64_t retry_after_ms,
                            uint64_t retry_ms) {

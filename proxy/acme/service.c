@@ -3,6 +3,7 @@
 #include "base/core/clock.h"
 #include "base/core/memory.h"
 #include "proxy/acme/dispatcher.h"
+#include "proxy/acme/folder.h"
 #include "proxy/acme/standing.h"
 
 enum { STARTING_POLL_MS = 50 };
@@ -111,6 +112,18 @@ acme_service *acme_service_create(event_loop *loop, dcache *farm, bool is_alone,
     return service;
 }
 
+bool acme_service_check_path(const acme_service *service, const acme_plan *plan, fault *why) {
+    const acme_plan *running = service->plan;
+    if (plan->wanted.count == 0 || (running && running->wanted.count > 0 &&
+                                    strcmp(running->options.path, plan->options.path) == 0))
+        return true;
+    acme_folder trial;
+    bool done =
+        acme_folder_open(&trial, plan->options.path, service->is_alone ? NULL : service->farm, why);
+    explicit_bzero(&trial, sizeof trial);
+    return done || fault_prefix(why, "proxy.acme.path");
+}
+
 bool acme_service_configure(acme_service *service, acme_plan *plan, fault *why) {
     if (!service->store && plan->wanted.count == 0)
         return true;
@@ -191,7 +204,8 @@ void acme_service_report(const acme_service *service, json_t *certificates) {
     acme_claims_read(&claims, service->farm);
     for (size_t i = 0; i < service->plan->wanted.count; i++) {
         const acme_wanted *wanted = &service->plan->wanted.items[i];
-        acme_standing standing = acme_standing_of(service->store, service->plan, wanted);
+        acme_standing standing =
+            acme_standing_of(service->store, service->plan, wanted, claims.lacks_proxy);
         bool is_claimed = acme_claims_find(&claims, &wanted->names_id) != NULL;
         json_array_append_new(certificates, describe(wanted, &standing, is_claimed));
     }

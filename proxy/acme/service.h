@@ -17,6 +17,11 @@ acme_service *acme_service_create(event_loop *loop, dcache *farm, bool is_alone,
 /* Accepts NULL. */
 void acme_service_free(acme_service *service);
 
+/* Before a reload: fails if the plan brings a new `acme.path` that cannot be used. Trouble with the
+ * folder in use must not stop a reload. */
+MUST_USE bool acme_service_check_path(const acme_service *service, const acme_plan *plan,
+                                      fault *why);
+
 /* At the start, after privileges are dropped, and for all new settings, after dcache_reload. Fails
  * if `acme.path` cannot be used; the plan is in force all the same. */
 MUST_USE bool acme_service_configure(acme_service *service, acme_plan *plan, fault *why);

@@ -16,7 +16,7 @@ acme_lifetime acme_lifetime_of(const credential *certificate, const json_t *valu
 }
 
 acme_standing acme_standing_of(const acme_store *store, const acme_plan *plan,
-                               const acme_wanted *wanted) {
+                               const acme_wanted *wanted, bool lacks_proxy) {
     const json_t *progress = value_of(acme_store_find(store, ACME_PROGRESS, &wanted->id));
     acme_standing now = {
         .certificate = acme_store_find(store, ACME_CERTIFICATE, &wanted->id),
@@ -34,6 +34,8 @@ acme_standing acme_standing_of(const acme_store *store, const acme_plan *plan,
                                         plan->options.retry_ms);
     now.order_at_ms =
         MAX(now.renew_at_ms, MAX(member_number(now.progress, "retry_at"), held_until_ms));
+    if (lacks_proxy)
+        now.order_at_ms = MAX(now.order_at_ms, member_number(now.progress, "partition_retry_at"));
     now.ari_at_ms =
         now.certificate ? MAX(member_number(now.progress, "ari_at"), held_until_ms) : UINT64_MAX;
     return now;

@@ -16,8 +16,9 @@ typedef struct acme_standing {
     uint64_t ari_at_ms;   /* UINT64_MAX with no certificate */
 } acme_standing;
 
+/* The pause for a partition counts only with `lacks_proxy`. */
 acme_standing acme_standing_of(const acme_store *store, const acme_plan *plan,
-                               const acme_wanted *wanted);
+                               const acme_wanted *wanted, bool lacks_proxy);
 
 /* `value` is the certificate's record. */
 acme_lifetime acme_lifetime_of(const credential *certificate, const json_t *value);

@@ -37,7 +37,8 @@ struct acme_store {
     loop_task *changed;
     dcache_subscription *subscription;
     hash_map items;
-    bool certificates_changed, is_failing;
+    bool certificates_changed;
+    bool cannot_open, cannot_write; /* the folder, at the last try */
     uint64_t review_at_ms, save_at_ms;
     acme_folder folder;
     saving saver;
@@ -196,8 +197,8 @@ static void finish_saving(acme_store *store) {
     if (!saver->job.loop)
         return;
     job_join(&saver->job);
-    store->is_failing = saver->done_count < saver->changes.count;
-    store->save_at_ms = store->is_failing ? clock_monotonic_ms() + SAVE_RETRY_MS : 0;
+    store->cannot_write = saver->done_count < saver->changes.count;
+    store->save_at_ms = store->cannot_write ? clock_monotonic_ms() + SAVE_RETRY_MS : 0;
     for (size_t i = saver->done_count; i < saver->changes.count; i++)
         item_obtain(&store->items, &saver->changes.items[i].key)->is_saved = false;
     arena_free_secret(&saver->arena);
@@ -257,7 +258,7 @@ bool acme_store_use_folder(acme_store *store, const char *path, fault *why) {
     if (done)
         store->folder = next;
     explicit_bzero(&next, sizeof next);
-    store->is_failing |= !done;
+    store->cannot_open = !done;
     if (!is_new)
         return done;
     finish_saving(store);
@@ -308,5 +309,5 @@ void acme_store_each_certificate(const acme_store *store,
 }
 
 bool acme_store_is_failing(const acme_store *store) {
-    return store->is_failing;
+    return store->cannot_open || store->cannot_write;
 }

@@ -7,7 +7,7 @@ import time
 import pytest
 from cryptography import x509
 
-from harness.acme import TLS_PORT, Pebble, problem
+from harness.acme import HTTP_PORT, TLS_PORT, Pebble, problem, wait_for_failure
 from harness.client import Connection
 from harness.waiting import PATIENCE, wait_until
 
@@ -60,6 +60,28 @@ def test_partition_costs_one_order_for_each_side_and_the_later_certificate_wins(
     assert ca.served(proxies[0], "parted.test").not_valid_before == max(
         one.not_valid_before for one in served)
     assert (len(ca.orders), ca.issued()) == (3, 3)
+
+
+def test_side_that_the_authority_does_not_reach_orders_once_and_waits_for_the_other(lab, ca):
+    reached, cut_off = proxies = [ca.proxy("whole.test", ports=ports, farm=lab.farm())
+                                  for ports in ((TLS_PORT, HTTP_PORT), None)]
+    lab.wait_for_members(*proxies)
+    ca.wait_until_served(cut_off, "whole.test")
+    ca.partition(cut_off.config["farm"]["listen"])
+    try:
+        for proxy, hosts in ((reached, ["both.test"]), (cut_off, ["both.test", "one.test"])):
+            proxy.config["proxy"]["sites"] += [ca.site(host) for host in hosts]
+            assert proxy.reload().status == 200
+        certificate = ca.wait_until_served(reached, "both.test", timeout=2 * PATIENCE)
+        for host in ("both.test", "one.test"):
+            shown = wait_for_failure(cut_off, host, "waiting for a missing proxy")
+            assert shown["next_attempt"] > time.time() + 500
+    finally:
+        ca.heal()
+    assert ca.wait_until_served(cut_off, "both.test") == certificate
+    ca.wait_until_served(cut_off, "one.test")
+    ordered = [order["identifiers"][0]["value"] for order in ca.orders]
+    assert (ordered.count("both.test"), ordered.count("one.test")) == (2, 2)
 
 
 def test_the_farm_shares_one_back_off(ca):

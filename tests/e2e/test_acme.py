@@ -1,5 +1,6 @@
 """ACME on one proxy, against Pebble. slow_acme.py has what takes minutes."""
 import datetime
+import json
 import ssl
 import subprocess
 import time
@@ -71,6 +72,30 @@ def test_proxy_does_not_start_with_nowhere_to_keep_certificates(lab, ca):
     assert not TROUBLE.search(done.stderr) and ca.server.connection_count == 0
 
 
+def test_reload_refuses_a_new_folder_that_cannot_be_used_but_not_the_one_in_use(lab, ca):
+    proxy = ca.proxy("moved.test")
+    ca.wait_until_served(proxy, "moved.test")
+    options, folder = proxy.config["proxy"]["acme"], lab.folder / "acme-0"
+    options["path"] = str(lab.token_file / "acme")
+    refusal = proxy.reload()
+    assert refusal.status != 200 and "proxy.acme.path" in refusal.text
+
+    options["path"] = "acme-0"
+    wait_until(lambda: list(folder.glob("c*")))
+    for mode, failing in ((0o644, 1), (0o600, 0)):
+        (folder / "key").chmod(mode)
+        assert proxy.reload().status == 200
+        assert proxy.metric("tlsfarm_acme_path_failing") == failing
+
+
+def test_farm_member_needs_no_key_in_its_folder(lab, ca):
+    (lab.folder / "joined").mkdir()
+    (lab.folder / "joined/key").touch(0o600)
+    proxy = ca.proxy("joined.test", acme={"path": "joined"}, farm=lab.farm())
+    proxy.wait_for_log("ignoring the key")
+    ca.wait_until_served(proxy, "joined.test")
+
+
 def test_stop_interrupts_a_call_that_hangs(ca):
     ca.intercept = lambda request: request.wait_for_close()
     proxy = ca.proxy("hang.test")
@@ -107,6 +132,41 @@ def test_http_01_takes_over_when_port_443_is_closed(lab, ca):
     assert (len(ca.orders), ca.issued()) == (2, 1)
     with Connection(ca.namespace.dial(HTTP_PORT), host="closed.test") as plain:
         assert plain.get("/.well-known/acme-challenge/unknown").status == 301
+
+
+def test_every_challenge_gets_its_turn_though_the_first_is_not_offered(lab, ca):
+    def without_tls_alpn(request, body):
+        return body.replace(b"tls-alpn-01", b"unknown-01") if "/authZ" in request.path else None
+    ca.observe = without_tls_alpn
+    proxy = ca.proxy("turns.test", ports=None, acme={"dns_program": "dns"})
+    ca.wait_until_served(proxy, "turns.test")
+
+
+def test_answer_stays_while_the_authority_means_to_validate_again(ca):
+    tokens = []
+
+    def still_trying(request):
+        if request.path.startswith("/chalZ"):
+            return 200, {}, {}
+        if request.path.startswith("/authZ") and tokens:
+            error = problem(400, "dns", "no such name")[1]
+            return 200, {"status": "pending", "challenges": [{"error": error}]}, {
+                "Retry-After": "900"}
+    ca.intercept = still_trying
+    ca.observe = lambda request, body: request.path.startswith("/authZ") and tokens.extend(
+        one["token"] for one in json.loads(body)["challenges"] if one["type"] == "http-01")
+    proxy = ca.proxy("later.test", acme={"challenges": ["http-01"]})
+    shown = wait_for_failure(proxy, "later.test", "http-01 for later.test: dns: no such name")
+    assert shown["next_attempt"] > time.time() + 800
+    with Connection(ca.namespace.dial(HTTP_PORT), host="later.test") as plain:
+        assert plain.get(f"/.well-known/acme-challenge/{tokens[0]}").text.startswith(tokens[0])
+
+
+def test_new_terms_are_shown_with_the_place_to_agree_to_them(ca):
+    status, document, headers = problem(403, "userActionRequired", "the terms have changed")
+    ca.intercept = lambda request: request.path == "/order-plz" and (
+        status, {**document, "instance": "https://ca.test/agree"}, headers)
+    wait_for_failure(ca.proxy("terms.test"), "terms.test", "changed; see https://ca.test/agree")
 
 
 def test_failing_name_holds_up_neither_another_site_nor_its_own_old_names(lab, ca):
