@@ -4,6 +4,7 @@
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 #include "dcache/node.h"
+#include "dcache/tier/advice.h"
 
 /* A ticket has its client's number in the high bits, and a count of its requests in the low
  * bits. */
@@ -281,8 +282,14 @@ dcache_result dcache_delete(dcache_client *client, span key, uint64_t keep_ms, d
 dcache_result dcache_purge(dcache_client *client, uint8_t table_id, dcache_wait *wait) {
     record item;
     char key[2];
-    table_result result = table_purge(client->farm->host.table, table_id,
-                                      node_time_for_write(client->farm), key, &item);
+    dcache *farm = client->farm;
+    table_time time = node_time_for_write(farm);
+
+    /* On Redis this node has not seen the others' writes, so it overtakes their clocks instead. */
+    int64_t lead_ms = farm->tier_summary.clock_offset_ms;
+    if (farm->uses_redis && table_id >= TABLE_FIRST_STATE && lead_ms > CLOCK_TOLERANCE_MS)
+        time.wall_ms += (uint64_t)lead_ms + CLOCK_TOLERANCE_MS; /* the lead is an estimate */
+    table_result result = table_purge(farm->host.table, table_id, time, key, &item);
     return after_write(client, result, &item, wait);
 }
 

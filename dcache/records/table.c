@@ -14,6 +14,10 @@ enum { SWEEP_STEP_ENTRIES = 4096, WALK_ENTRY_COST = 8, FLOOR_KEY_SIZE = 2 };
 /* A clock that is further ahead than this was made by a time of day that has been set back. */
 enum { CLOCK_LEAD_MAX_MS = 1000 };
 
+/* While a table's floor lies in the future, a key's writes are stamped 1, 2, 3... above it. The
+ * next floor must overtake them even if its node has seen none, as on Redis. */
+enum { UNSEEN_REWRITES_MAX = 1 << 20 };
+
 /* Revocations may take this much however small the budget is, and purges as much again. */
 #define SYSTEM_LEAST_BYTES (16 * MIB)
 
@@ -363,6 +367,8 @@ static record_version next_version(record_table *table, const place *at, span ke
         atomic_compare_exchange_strong(&table->clock, &last, wall_clock);
     table_advance_clock(table, wall_clock);
     uint64_t clock = ++table->clock, least = clock_to_overtake(table, at, key) + 1;
+    if (record_table_of(key) == TABLE_FLOORS && least > clock)
+        least += UNSEEN_REWRITES_MAX;
     clock = MAX(clock, least);
     if (starts_epoch(key)) /* two nodes that overtake one epoch must not begin the same one */
         clock += XXH3_64bits_withSeed(NULL, 0, table->writer) % (1 << RECORD_CLOCK_COUNTER_BITS);

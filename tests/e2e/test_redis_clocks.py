@@ -1,7 +1,7 @@
 """A farm on Redis, and a repository's disk, under clocks that are wrong."""
 from harness.clocks import Clock
 from harness.node import TOKEN
-from harness.records import Farm, Visitor, get, names, order, put, trouble
+from harness.records import Farm, Visitor, delete, get, names, order, put, trouble
 from harness.relay import Relay
 from harness.waiting import wait_until
 
@@ -18,6 +18,26 @@ def test_wrong_clock_is_named_on_every_proxy_and_spoils_no_later_write(lab):
     clock.set(0)
     wait_until(lambda: not trouble(wrong) and not trouble(right))
     assert get(wrong, "16/a") == b"second"
+
+
+def test_table_delete_removes_what_was_written_under_a_clock_that_is_ahead(lab):
+    farm = Farm(lab, "redis")
+    wrong, right = farm.proxy(environment=Clock(lab, DAY_S).environment), farm.proxy()
+    assert put(wrong, "16/a", "v") == 204
+    wait_until(lambda: "1d ahead" in (trouble(right) or ""), "the clock to be noticed", 10)
+    assert delete(right, "16?all=true") == 204
+    wait_until(lambda: get(wrong, "16/a") == get(right, "16/a") == 404, "the record to go")
+
+
+def test_table_delete_under_a_clock_that_is_ahead_spoils_no_later_one(lab):
+    farm = Farm(lab, "redis")
+    wrong = farm.proxy(environment=Clock(lab, DAY_S).environment)
+    assert delete(wrong, "16?all=true") == 204
+    wrong.stop()
+    writer, deleter = farm.proxies(2)
+    assert put(writer, "16/a", "first") == put(writer, "16/a", "second") == 204
+    assert delete(deleter, "16?all=true") == 204
+    wait_until(lambda: get(writer, "16/a") == get(deleter, "16/a") == 404, "the record to go")
 
 
 def test_slow_proxy_that_missed_a_revocation_of_all_still_revokes_all(lab):
