@@ -1,6 +1,7 @@
 /* Finds out on which members a revocation or a purge is in force. Runs on the farm thread. */
 #include "base/core/memory.h"
 #include "dcache/node.h"
+#include "dcache/records/repository_mark.h"
 #include "dcache/revocations.h"
 
 enum { FIRST_PAUSE_MS = 10, LONGEST_PAUSE_MS = 200 };
@@ -75,6 +76,8 @@ static void on_review(loop_task *self) {
 
     farm_member own;
     tally_view view = node_view(farm, &own);
+    view.has_several_repositories =
+        repository_mark_left_ms(host->table, loop_now_ms(host->loop)) > 0;
     if (pending->has_asked && pending->knows_members && farm->tier_summary.ready &&
         !tally_is_waiting(&pending->tally, &view))
         conclude(pending, &view, DCACHE_DONE);

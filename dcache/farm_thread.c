@@ -4,6 +4,7 @@
 #include "base/core/random.h"
 #include "base/telemetry/log.h"
 #include "dcache/node.h"
+#include "dcache/records/repository_mark.h"
 #include "dcache/revocations.h"
 #include "dcache/subscriptions.h"
 #include "dcache/tier/advice.h"
@@ -220,6 +221,21 @@ static void announce_key_change(dcache *farm) {
         write_mark(farm, TABLE_KEY_CHANGE, RECORD_LIFETIME_MAX_MS);
 }
 
+/* Writes the repository mark, and renews it every hour, while another repository is alive. */
+static void announce_repositories(dcache *farm) {
+    record_table *table = farm->host.table;
+    if (farm->host.role != FARM_REPOSITORY || !farm->statuses[0].hears_repository ||
+        repository_mark_left_ms(table, clock_monotonic_ms()) >
+            REPOSITORY_MARK_LIFETIME_MS - RECORD_DAY_MS / 24)
+        return;
+    thread_message mark = {.kind = THREAD_MESSAGE_WRITE};
+    if (table_delete(table, REPOSITORY_MARK_KEY, REPOSITORY_MARK_LIFETIME_MS,
+                     node_time_for_write(farm), &mark.item) == TABLE_STORED) {
+        serve(farm, &mark);
+        flush_tiers(farm);
+    }
+}
+
 static void on_keys(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, take_keys);
     pthread_mutex_lock(&farm->report_lock);
@@ -291,7 +307,9 @@ static void add_redis_to_view(const tier_status *status, tally_view *view, buffe
     add_member(all, &redis);
     for (size_t i = 0; i < view->other_count; i++)
         add_member(all, &view->others[i]);
-    *view = (tally_view){view->self, (const void *)all->block, view->other_count + 1, true};
+    view->others = (const void *)all->block;
+    view->other_count++;
+    view->has_repository = true;
 }
 
 /* Under the report's lock. */
@@ -364,6 +382,7 @@ static void on_refresh_tier_summary(loop_task *self) {
     table_set_state_evictable(farm->host.table,
                               first->holds_state && farm->host.role == FARM_PROXY);
     table_set_keeps_tombstones(farm->host.table, !farm->uses_redis && !first->knows_past);
+    announce_repositories(farm);
     if (ready && !tier_summary->ready) {
         refresh_members(farm);
         announce_key_change(farm);

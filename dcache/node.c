@@ -3,6 +3,7 @@
 #include "dcache/tier/advice.h"
 
 #include "base/core/clock.h"
+#include "dcache/records/repository_mark.h"
 
 #include <time.h>
 
@@ -137,6 +138,9 @@ tally_view node_view(const dcache *farm, farm_member *self) {
 
 dcache_report dcache_report_make(dcache *farm, memory_arena *arena) {
     dcache_report report = {.usage = table_measure(farm->host.table)};
+    if (report.usage.tombstones > 0 &&
+        repository_mark_left_ms(farm->host.table, clock_monotonic_ms()) > 0)
+        report.usage.tombstones--; /* it stands for no delete */
     pthread_mutex_lock(&farm->report_lock);
     size_t count;
     const farm_member *others = node_members(farm, &count);

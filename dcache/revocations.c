@@ -32,9 +32,16 @@ bool revocation_was_ordered(dcache *farm, const uint8_t handle[SESSION_HANDLE_SI
            dcache_get(farm, key_for(&key, handle), NULL);
 }
 
+/* Whether the session is of a later epoch than the last order that this node holds. Either this
+ * node has yet to hear of that epoch, or it began under a clock so far ahead that its record ran
+ * out first, and the order, which could not overtake it, came afterwards. */
+static bool epoch_is_unknown(dcache *farm, uint64_t session_epoch) {
+    return clock_of(farm, TABLE_REVOCATIONS) != 0 && session_epoch > revocation_epoch(farm);
+}
+
 bool revocation_applies(dcache *farm, const uint8_t handle[SESSION_HANDLE_SIZE],
                         uint64_t session_epoch) {
-    return session_epoch < clock_of(farm, TABLE_HISTORY) ||
+    return session_epoch < clock_of(farm, TABLE_HISTORY) || epoch_is_unknown(farm, session_epoch) ||
            revocation_was_ordered(farm, handle, session_epoch);
 }
 

@@ -12,8 +12,9 @@ enum {
     TABLE_HISTORY = 5,    /* one record, under this byte alone: since when Redis has lost nothing */
     TABLE_KEY_CHANGE = 6, /* likewise: written by a node whose key file lists two keys */
     TABLE_ACME = 7,       /* accounts and certificates; see proxy/acme/record.h */
-    TABLE_ACME_ORDERS = 8, /* claims and challenges; see proxy/tls/challenge.h */
-    TABLE_FLOORS = 15,     /* what PURGE leaves: each record voids the older ones of one table */
+    TABLE_ACME_ORDERS = 8,   /* claims and challenges; see proxy/tls/challenge.h */
+    TABLE_REPOSITORIES = 14, /* see repository_mark.h */
+    TABLE_FLOORS = 15,       /* what PURGE leaves: each record voids the older ones of one table */
     TABLE_FIRST_STATE = 16,
 };
 

@@ -25,6 +25,7 @@ typedef struct look_up {
     uint64_t path_ms; /* the longest round trip to those asked, with some margin */
     unsigned tries;
     bool asks_peers;
+    bool is_in_doubt; /* a repository that lacks it may be behind one that is away */
     ARRAY_OF(const member *) lacking; /* those who have said so */
 
     /* A long value comes in parts, which add up across tries. */
@@ -60,16 +61,11 @@ static void finish(replicator *self, look_up *search, tier_answer answer) {
     free_look_up(&self->lookups, search);
 }
 
-/* A repository that is still catching up could miss what the farm has. */
-static bool has_everything(const member *who) {
-    return who->is_repository && who->notice.ready && member_is_responsive(who);
-}
-
 static bool is_awaited(const look_up *search, const member *who) {
     for (size_t i = 0; i < search->lacking.count; i++)
         if (search->lacking.items[i] == who)
             return false;
-    return search->asks_peers ? who->state == MEMBER_ALIVE : has_everything(who);
+    return search->asks_peers ? who->state == MEMBER_ALIVE : member_has_everything(who);
 }
 
 static bool awaits_anyone(const replicator *self, const look_up *search) {
@@ -108,6 +104,9 @@ static bool is_for_session(const look_up *search) {
 static bool is_missing(const replicator *self, const look_up *search) {
     if (search->parts_held != 0 || search->lacking.count == 0)
         return communicator_is_whole_farm(self->net);
+    if (self->expects_repository && !is_for_session(search) &&
+        (search->is_in_doubt || self->plan.may_be_behind))
+        return false;
     bool is_sure = is_for_session(search) ||
                    (self->host->role == FARM_REPOSITORY && !replicator_lacks_state(self));
     for (size_t i = 0; i < search->lacking.count; i++) {
@@ -162,9 +161,10 @@ static look_up *find_look_up(replicator *self, uint64_t id) {
     return is_current ? search : NULL;
 }
 
-static void take_missing(replicator *self, look_up *search, const member *from) {
+static void take_missing(replicator *self, look_up *search, const member *from, bool is_sure) {
     if (!is_awaited(search, from))
         return;
+    search->is_in_doubt |= !is_sure;
     search->lacking.items = memory_resize(search->lacking.items, search->lacking.count + 1,
                                           sizeof *search->lacking.items);
     search->lacking.items[search->lacking.count++] = from;
@@ -213,7 +213,7 @@ static void answer_look_up(replicator *self, member *from, uint64_t id,
     if (communicator_doubts_time(self->net))
         return;
     if (key.size == 0 || !table_read(self->host->table, key, self->now_ms, &item, &value)) {
-        note_send(self, from, NOTE_OF(id, MISSING, missing, true));
+        note_send(self, from, NOTE_OF(id, MISSING, missing, !self->plan.may_be_behind));
         return;
     }
     record_version asked = {query->clock, query->writer};
@@ -239,7 +239,7 @@ void lookups_take_note(replicator *self, member *from, const Replica__Note *note
     else if (search && note->body_case == REPLICA__NOTE__BODY_FOUND)
         take_found(self, search, note->found);
     else if (search && note->body_case == REPLICA__NOTE__BODY_MISSING)
-        take_missing(self, search, from);
+        take_missing(self, search, from, note->missing);
 }
 
 void lookups_run(replicator *self, uint64_t *deadline_ms) {

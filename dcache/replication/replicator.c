@@ -144,8 +144,10 @@ static void judge_repositories(const replicator *self, tier_status *status) {
             status->knows_past &= members.items[i]->state == MEMBER_ALIVE;
         }
     communicator_visit_silent_seeds(self->net, note_silent_seed, &status->knows_past);
-    status->may_lack_state = self->expects_repository ? !is_repository || one_is_alive
-                                                      : status->has_repository && !has_caught_up;
+    status->hears_repository = one_is_alive;
+    status->may_lack_state = self->expects_repository
+                                 ? !is_repository || one_is_alive || self->plan.may_be_behind
+                                 : status->has_repository && !has_caught_up;
     if (!status->trouble && self->expects_repository && !is_repository && !one_is_alive)
         status->trouble = "farm.second_tier is `repositories`, and none is alive";
 }

@@ -52,6 +52,8 @@ typedef struct sync_plan {
     bool is_ready;
     farm_source source;        /* the best that it has pulled from */
     farm_source overflowed_by; /* the best whose state has not fitted here; none if all has */
+    bool has_met_repository;   /* it has synced with one since it started, or was last cut off */
+    bool may_be_behind; /* it is a repository, and one that is away may have writes it lacks */
     uint64_t news;
     const char *trouble;
 
@@ -96,6 +98,11 @@ static inline bool replicator_is_too_small(const replicator *self) {
 
 static inline bool member_is_responsive(const member *who) {
     return who->state == MEMBER_ALIVE && !who->is_lagging;
+}
+
+/* A repository that is still catching up could miss what the farm has. */
+static inline bool member_has_everything(const member *who) {
+    return who->is_repository && who->notice.ready && member_is_responsive(who);
 }
 
 /* Whether a write is safe only once this member has it. */

@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
+#include "dcache/records/repository_mark.h"
 
 #include <inttypes.h>
 
@@ -28,6 +29,9 @@ enum {
 
 static const char too_small[] =
     "the farm holds more application state than fits on this node; raise farm.memory";
+
+static const char behind[] =
+    "this repository was away, and cannot tell what it missed until another one is running";
 
 static const char *const outcomes[] = {"done", "busy", "failed"};
 METRIC_COUNTER_BY(syncs, METRICS_FARM, "tlsfarm_farm_syncs_total",
@@ -70,6 +74,14 @@ void sync_plan_init(sync_plan *plan) {
     list_init(&plan->answers);
 }
 
+static bool are_all_others_dead(const replicator *self, const member *who) {
+    member_list members = communicator_members(self->net);
+    for (size_t i = 0; i < members.count; i++)
+        if (members.items[i] != who && members.items[i]->state != MEMBER_DEAD)
+            return false;
+    return true;
+}
+
 void sync_plan_note_member(replicator *self, member *who) {
     if (!who->attachment)
         who->attachment = NEW(partner);
@@ -77,6 +89,8 @@ void sync_plan_note_member(replicator *self, member *who) {
     bool is_dead = who->state == MEMBER_DEAD;
     if (is_dead != other->was_dead) /* its last writes may have reached some and not others */
         want(&self->plan, &self->plan.with_sources, (sync_scope){.push = LASTING_CLASSES});
+    if (other->was_dead && !is_dead && are_all_others_dead(self, who)) /* we were cut off */
+        self->plan.has_met_repository = false;
     if (who->state != MEMBER_ALIVE)
         other->retry_ms = other->failures = 0;
     other->was_dead = is_dead;
@@ -241,6 +255,7 @@ static void end_call(replicator *self) {
     if (call->phase == SYNC_DONE) {
         other->failures = 0;
         other->news = plan->call_news;
+        plan->has_met_repository |= plan->callee->is_repository;
         review_overflow(self);
         plan->rest_until_ms = self->now_ms + MIN(call->worked_ms, REST_MAX_MS);
         if (call->stored_count > 0)
@@ -274,6 +289,7 @@ static void run_call(replicator *self, const sync_context *context, uint64_t *de
     }
     if (plan->call->has_pulled && !other->has_synced) {
         other->has_synced = self->members_changed = true;
+        plan->has_met_repository |= plan->callee->is_repository;
         plan->source = MAX(plan->source, source_rank(plan->callee));
         plan->plan_ms = 0;
     }
@@ -360,6 +376,16 @@ static void want_routine(replicator *self, member_list members) {
     plan->routine_ms = self->now_ms + period_ms / 2 + random_below(&self->jitter, period_ms);
 }
 
+/* While another repository is running, a look-up asks that one too. */
+static bool may_be_behind(const replicator *self, member_list members) {
+    if (self->host->role != FARM_REPOSITORY || self->plan.has_met_repository)
+        return false;
+    for (size_t i = 0; i < members.count; i++)
+        if (member_has_everything(members.items[i]))
+            return false;
+    return repository_mark_left_ms(self->host->table, self->now_ms) > 0;
+}
+
 /* One that cannot be reached is passed over, unless the farm is running and no source that is ready
  * has been reached: this node would then serve without knowing what was revoked. */
 static void check_readiness(replicator *self, member_list members) {
@@ -377,6 +403,8 @@ static void check_readiness(replicator *self, member_list members) {
         has_caught_up |= members.items[i]->notice.ready && other->has_synced;
     }
     waits |= (farm_is_running && !has_caught_up) || replicator_is_too_small(self);
+    plan->may_be_behind = may_be_behind(self, members);
+    trouble = plan->may_be_behind ? behind : trouble;
     trouble = replicator_lacks_state(self) ? too_small : trouble;
     self->members_changed |= trouble != plan->trouble;
     plan->trouble = trouble;

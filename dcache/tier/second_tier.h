@@ -81,8 +81,9 @@ typedef struct tier_status {
     bool answers;        /* someone is alive who could answer a look-up */
     bool holds_state;    /* others keep all application state, so a proxy may evict its copy */
     bool has_repository; /* alive or not, or declared by `farm.second_tier` */
-    bool may_lack_state; /* only the second tier can say that a record does not exist */
-    bool knows_past;     /* no repository is likely to turn up with records not seen here */
+    bool hears_repository;   /* another node that is one is alive */
+    bool may_lack_state;     /* only the second tier can say that a record does not exist */
+    bool knows_past;         /* no repository is likely to turn up with records not seen here */
     int64_t clock_offset_ms; /* how far the clock of a tier that is no member is ahead of ours */
     size_t state_room_bytes; /* the least among those who must keep state; SIZE_MAX if unknown */
     farm_source source;      /* the best so far */

@@ -64,19 +64,24 @@ static member_standing standing_of(const confirmation_tally *tally, const farm_m
     return member->has_left ? STANDING_LEFT : STANDING_PENDING;
 }
 
+static bool repositories_have_answered(const confirmation_tally *tally, const tally_view *farm) {
+    size_t count = 0;
+    for (size_t i = 0; i < farm->other_count; i++)
+        count += farm->others[i].role == FARM_REPOSITORY && has_confirmed(tally, &farm->others[i]);
+    bool needs_two = farm->has_several_repositories && farm->self->role != FARM_REPOSITORY;
+    return count >= (needs_two ? 2 : 1);
+}
+
 void tally_visit(const confirmation_tally *tally, const tally_view *farm, tally_visitor *visit,
                  void *context) {
     visit(context, farm->self, standing_of(tally, farm->self));
-    bool repository_has_answered = false;
-    for (size_t i = 0; i < farm->other_count; i++) {
-        const farm_member *other = &farm->others[i];
-        visit(context, other, standing_of(tally, other));
-        repository_has_answered |= other->role == FARM_REPOSITORY && has_confirmed(tally, other);
-    }
+    for (size_t i = 0; i < farm->other_count; i++)
+        visit(context, &farm->others[i], standing_of(tally, &farm->others[i]));
     size_t count;
     const farm_member *reported = reported_of(tally, &count);
+    bool is_vouched_for = repositories_have_answered(tally, farm);
     for (size_t i = 0; i < count; i++)
-        if ((reported[i].id || !repository_has_answered) && !is_known(farm, &reported[i]))
+        if ((reported[i].id || !is_vouched_for) && !is_known(farm, &reported[i]))
             visit(context, &reported[i], standing_of(tally, &reported[i]));
 }
 

@@ -19,6 +19,7 @@ typedef struct tally_view {
     const farm_member *self, *others;
     size_t other_count;
     bool has_repository;
+    bool has_several_repositories; /* lately, whether or not the writer has met them */
 } tally_view;
 
 /* Leaves it empty. */
@@ -41,7 +42,8 @@ typedef void tally_visitor(void *context, const farm_member *member, member_stan
 
 /* Visits the writer, the other members, and those reported that are none of these. An address
  * that has never answered is left out once a repository has: every member meets that one, and it
- * reports those that it has met. */
+ * reports those that it has met. Where there are several it takes two, or the address could be the
+ * other one, with a part of the farm behind it. */
 void tally_visit(const confirmation_tally *tally, const tally_view *farm, tally_visitor *visit,
                  void *context);
 

@@ -58,6 +58,56 @@ def test_declared_second_tier_is_not_replaced_by_peers(lab):
     assert trouble(proxies[0]) is None
 
 
+def two_repositories_and_a_proxy(lab):
+    declared = {"second_tier": "repositories"}
+    nodes = [lab.repository(farm=lab.farm(**declared), repository={"path": path})
+             for path in ("first", "second")]
+    nodes.append(lab.proxy(lab.origin(), farm=lab.farm(**declared)))
+    lab.wait_for_members(*nodes)
+    assert put(nodes[2], "16/early", "v") == 204
+    return nodes
+
+
+def test_repository_that_missed_a_write_and_starts_alone_calls_nothing_absent(lab):
+    first, second, proxy = two_repositories_and_a_proxy(lab)
+    first.stop()
+    assert put(proxy, "16/late", "v") == 204
+    proxy.stop()
+    second.stop()
+    lab.wait_for_members(first.start(), proxy.start())
+    assert get(proxy, "16/late") == get(first, "16/late") == 503
+    assert get(proxy, "16/early") == b"v" and put(proxy, "16/new", "v") == 204
+    assert "what it missed" in trouble(first)
+
+    lab.wait_for_members(first, second.start(), proxy)
+    wait_until(lambda: get(proxy, "16/late") == b"v" and get(proxy, "16/none") == 404, "the sync")
+    wait_until(lambda: trouble(first) is None, "the trouble to end")
+
+
+def test_repository_that_was_cut_off_calls_nothing_absent_while_the_other_is_down(lab):
+    network, declared = FarmNetwork(lab), {"second_tier": "repositories"}
+    first, second = (lab.repository(farm=network.farm(**declared)) for _ in range(2))
+    proxy = lab.proxy(lab.origin(), farm=network.farm(**declared))
+    lab.wait_for_members(first, second, proxy)
+    assert put(proxy, "16/early", "v") == 204
+    network.cut(first, second, proxy)
+    wait_until_dead(first, second, proxy)
+    second.stop()
+    network.heal()
+    lab.wait_for_members(first, proxy)
+    assert "what it missed" in wait_until(lambda: trouble(first))
+    assert get(proxy, "16/none") == 503
+
+
+def test_repository_that_outlives_the_other_still_says_what_is_absent(lab):
+    first, second, proxy = two_repositories_and_a_proxy(lab)
+    first.stop()
+    proxy.stop()
+    lab.wait_for_members(second, proxy.start())
+    assert get(proxy, "16/none") == get(second, "16/none") == 404
+    assert trouble(second) is None
+
+
 def test_proxy_at_a_repositorys_address_does_not_make_a_farm_of_peers(lab):
     origin, section = lab.origin(), lab.farm()
     repository, proxy = lab.repository(farm=section), lab.proxy(origin, farm=lab.farm())
@@ -88,6 +138,21 @@ def test_join_address_that_has_never_answered_is_pending(lab):
     proxy = lab.proxy(lab.origin(), farm=lab.farm(join=[silent]))
     status, answer = purge(proxy)
     assert (status, answer["confirmed"], answer["pending"]) == (503, [proxy.name], [silent])
+
+
+def test_one_repository_of_two_does_not_vouch_for_the_other_side_of_a_partition(lab):
+    network = FarmNetwork(lab)
+    far = lab.repository(farm=network.farm())
+    near = lab.repository(farm=network.farm(), repository={"path": "records"})
+    proxy = lab.proxy(lab.origin(), farm=network.farm())
+    lab.wait_for_members(far, near, proxy)
+    assert put(proxy, "16/a", "v") == 204
+    network.cut(far, near, proxy)
+    near.stop()
+    proxy.stop()
+    lab.wait_for_members(near.start(), proxy.start())
+    status, answer = purge(proxy)
+    assert (status, answer["pending"]) == (200, [far.config["farm"]["advertise"]])
 
 
 def test_new_proxy_names_a_member_that_only_others_have_met(lab):

@@ -93,8 +93,8 @@ static const tally_view *view_from(const process *proc) {
     static writer_view view;
     view.self = (farm_member){.id = proc->host.id, .role = proc->host.role, .at = proc->node->at};
     memcpy(view.self.name, proc->name, sizeof proc->name);
-    view.farm =
-        (tally_view){&view.self, view.others, 0, replicator_status(proc->core).has_repository};
+    view.farm = (tally_view){&view.self, view.others,
+                             .has_repository = replicator_status(proc->core).has_repository};
     replicator_visit_members(proc->core, node_time(proc->node).now_ms, add_member, &view);
     return &view.farm;
 }

@@ -1,4 +1,5 @@
 /* The public API, on a single node. */
+#include "base/core/clock.h"
 #include "dcache/purges.h"
 #include "dcache/revocations.h"
 #include "tests/unit/unit.h"
@@ -89,6 +90,17 @@ TEST(test_revoking_all_ends_earlier_sessions_and_spares_later_ones) {
     CU_ASSERT(is_confirmed(&node, revocation_publish(node.client, NULL, &node.wait)));
     CU_ASSERT(revocation_applies(node.farm, other, before));
     CU_ASSERT_FALSE(revocation_applies(node.farm, other, revocation_epoch(node.farm)));
+    node_close(&node);
+}
+
+TEST(test_revoking_all_ends_sessions_of_a_forgotten_epoch_that_lies_in_the_future) {
+    single_node node;
+    node_open(&node, 30000);
+    const uint8_t handle[SESSION_HANDLE_SIZE] = {1};
+    uint64_t epoch = (clock_wall_ms() + RECORD_DAY_MS) << RECORD_CLOCK_COUNTER_BITS;
+    CU_ASSERT_FALSE(revocation_applies(node.farm, handle, epoch));
+    CU_ASSERT(is_confirmed(&node, revocation_publish(node.client, NULL, &node.wait)));
+    CU_ASSERT(revocation_applies(node.farm, handle, epoch));
     node_close(&node);
 }
 
