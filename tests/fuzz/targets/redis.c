@@ -158,10 +158,12 @@ static const fuzz_step steps[] = {
 };
 
 static void run(memory_arena *arena, span input) {
+    static const _Atomic uint64_t lookup_wait_ms = 50;
     scene self = {.host = {.loop = loop,
                            .table = table_create(MIB, 1, 1),
                            .name = "rig",
                            .role = FARM_PROXY,
+                           .lookup_wait_ms = &lookup_wait_ms,
                            .answer = on_answer,
                            .confirm = on_confirm,
                            .members_are_current = on_members_current,

@@ -33,8 +33,13 @@ static const command sample = {"sample", .usage = {"-f FILE [THING]"},
 static bool parse(const command *chosen, const char *line, memory_arena *arena, arguments *parsed,
                   fault *why) {
     option_texts words = {arena_alloc(arena, 32 * sizeof(char *)), 0};
-    for (span rest = span_of(line); rest.size > 0;)
-        words.items[words.count++] = arena_copy(arena, span_cut(&rest, ' ')).data;
+    for (span rest = span_of(line); rest.size > 0;) {
+        bool is_quoted = rest.data[0] == '\'';
+        rest = span_after(rest, is_quoted);
+        words.items[words.count++] =
+            arena_copy(arena, span_cut(&rest, is_quoted ? '\'' : ' ')).data;
+        rest = span_after(rest, is_quoted); /* the space after the closing quote */
+    }
     return arguments_parse(chosen, words, arena, parsed, why);
 }
 
