@@ -4,7 +4,7 @@
 #include "base/core/buffer.h"
 #include "base/core/memory.h"
 
-/* Enough for an ordinary request and its reply. Each further block is twice the last. */
+/* Each further block is twice the last. */
 static const size_t FIRST_BLOCK_BYTES = 4 * KIB, LARGEST_STEP_BYTES = 256 * KIB;
 
 typedef struct arena_block {
@@ -29,16 +29,16 @@ static void *arena_alloc_apart(memory_arena *arena, size_t size) {
     return block + 1;
 }
 
-void *arena_alloc(memory_arena *arena, size_t size) {
+void arena_reserve(memory_arena *arena, size_t size) {
+    if (!IS_SANITIZED && size > arena->room)
+        arena_grow(arena, size);
+}
+
+void *arena_alloc_from_new_block(memory_arena *arena, size_t size) {
     if (IS_SANITIZED)
         return arena_alloc_apart(arena, size);
-    size = (size + 7) & ~(size_t)7;
-    if (!arena->next || size > arena->room)
-        arena_grow(arena, size);
-    void *piece = arena->next;
-    arena->next += size;
-    arena->room -= size;
-    return piece;
+    arena_grow(arena, size + ARENA_ALIGNMENT);
+    return arena_alloc(arena, size);
 }
 
 void *arena_zeroed(memory_arena *arena, size_t size) {

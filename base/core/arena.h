@@ -9,8 +9,26 @@ typedef struct memory_arena {
     size_t room;
 } memory_arena;
 
-/* Not zeroed. Aligned for pointers and 64-bit integers. */
-MUST_USE void *arena_alloc(memory_arena *arena, size_t size) __attribute__((returns_nonnull));
+enum { ARENA_ALIGNMENT = 8 };
+
+/* Makes room for `size` bytes in one block, where the owner knows that it will need about that. */
+void arena_reserve(memory_arena *arena, size_t size);
+
+/* The slow path of arena_alloc. */
+MUST_USE void *arena_alloc_from_new_block(memory_arena *arena, size_t size)
+    __attribute__((returns_nonnull));
+
+/* Not zeroed, and never NULL. Aligned for pointers and 64-bit integers. */
+MUST_USE static inline void *arena_alloc(memory_arena *arena, size_t size) {
+    size_t taken = (size + ARENA_ALIGNMENT - 1) & ~(size_t)(ARENA_ALIGNMENT - 1);
+    if (taken > arena->room || !arena->next)
+        return arena_alloc_from_new_block(arena, size);
+    void *piece = arena->next;
+    arena->next += taken;
+    arena->room -= taken;
+    return piece;
+}
+
 MUST_USE void *arena_zeroed(memory_arena *arena, size_t size) __attribute__((returns_nonnull));
 
 /* Each result has a NUL after it, which is not counted. */

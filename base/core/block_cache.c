@@ -64,6 +64,7 @@ void *block_cache_take(size_t *size) {
     if (!block)
         return memory_alloc(*size);
     cache.first[class] = block->next;
+    __builtin_prefetch(block->next, 1);
     cache.kept_bytes[class] -= *size;
     cache.unused_bytes[class] = MIN(cache.unused_bytes[class], cache.kept_bytes[class]);
     return block;

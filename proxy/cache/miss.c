@@ -337,15 +337,24 @@ void miss_begin(cache_transaction *self) {
     }
 }
 
+/* Looking for identity headers is slow, and they can only forbid storing. Nearly every relayed
+ * reply is refused without them. */
+static storability_verdict judge_relayed(const cache_lookup *lookup, const http_head *head) {
+    directives control = directives_of_response(&head->fields);
+    storability_verdict verdict =
+        storability_judge(&lookup->traits, head, &control, lookup->options);
+    if (verdict != STORABLE)
+        return verdict;
+    storability_request traits = cache_lookup_traits(lookup);
+    return storability_judge(&traits, head, &control, lookup->options);
+}
+
 void miss_judge_relayed(cache_transaction *self) {
     const cache_lookup *lookup = &self->lookup;
     const http_head *head = self->head;
     hit_for_miss_table *hit_for_miss = self->per_worker->shared_cache->hit_for_miss;
-    directives control = directives_of_response(&head->fields);
-    storability_request traits = cache_lookup_traits(lookup);
-    storability_verdict verdict = self->origin->is_local
-                                      ? REFUSED_ORIGIN_FAILED
-                                      : storability_judge(&traits, head, &control, lookup->options);
+    storability_verdict verdict =
+        self->origin->is_local ? REFUSED_ORIGIN_FAILED : judge_relayed(lookup, head);
     if (verdict == STORABLE)
         hit_for_miss_clear(hit_for_miss, self->hash, lookup->traits.has_credentials);
     else if (head->status < 500 && !storability_is_particular(verdict, head->status))

@@ -1,13 +1,16 @@
 #include "proxy/message/request.h"
 
-#include "base/http/url.h"
-
 #include "base/core/random.h"
+#include "base/http/url.h"
 
 enum { ID_BYTES = 16, ID_DIGITS = 2 * ID_BYTES };
 
+/* Enough for an ordinary request, its way through the cache to an origin, and its reply. */
+static const size_t USUAL_ARENA_BYTES = 7 * KIB;
+
 request *request_create(event_loop *loop, date_cache *dates, generation *settings) {
     memory_arena arena = {0};
+    arena_reserve(&arena, USUAL_ARENA_BYTES);
     request *req = ARENA_NEW(&arena, request);
     req->arena = arena;
     req->loop = loop;
