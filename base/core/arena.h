@@ -23,10 +23,10 @@ MUST_USE static inline void *arena_alloc(memory_arena *arena, size_t size) {
     size_t taken = (size + ARENA_ALIGNMENT - 1) & ~(size_t)(ARENA_ALIGNMENT - 1);
     if (taken > arena->room || !arena->next)
         return arena_alloc_from_new_block(arena, size);
-    void *piece = arena->next;
+    void *allocated = arena->next;
     arena->next += taken;
     arena->room -= taken;
-    return piece;
+    return allocated;
 }
 
 MUST_USE void *arena_zeroed(memory_arena *arena, size_t size) __attribute__((returns_nonnull));
