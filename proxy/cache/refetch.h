@@ -12,10 +12,10 @@ typedef struct body_refetch body_refetch;
  * this head. Nothing is fetched until refetch_start. The head's text must outlive the refetch. */
 body_refetch *refetch_prepare(cache_worker *per_worker, const cache_route_options *options,
                               request *req, const http_head *whole);
-void refetch_close(body_refetch *refetch);
+void refetch_close(body_refetch *self);
 
 /* To be told of every byte that is sent before the loss. */
-void refetch_note_sent(body_refetch *refetch, span bytes);
+void refetch_note_sent(body_refetch *self, span bytes);
 
 /* Starts the fetch. The result gives the rest of `part`, or fails. */
-body *refetch_start(body_refetch *refetch, byte_range part);
+body *refetch_start(body_refetch *self, byte_range part);
