@@ -29,7 +29,7 @@ def test_revoke_all_on_a_slow_node_that_missed_an_earlier_one(lab):
 
     assert b.admin("POST", "/v1/revoke", {"all": True}).status == 503
     network.heal()
-    wait_until(lambda: not visitor.resumes_on(a), "the order to reach the other side")
+    wait_until(lambda: visitor.has_lost_session_on(a), "the order to reach the other side")
     lab.wait_for_members(repository, a, b)
     visitor = Visitor(a)
     wait_until(lambda: order(b, "revoke", all=True) == (names([repository, a, b]), set()))

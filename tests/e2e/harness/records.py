@@ -55,6 +55,15 @@ class Visitor:
             self.handle, self.session = response.text, connection.session
             return connection.resumed
 
+    def has_lost_session_on(self, proxy):
+        """For awaiting a revocation, which gives 421 if it arrives just after a handshake."""
+        with proxy.connect(self.context, session=self.session) as connection:
+            status = connection.get("/").status
+            assert status == 200 or (status == 421 and connection.resumed)
+            if status == 200:
+                self.session = connection.session
+            return not connection.resumed
+
 
 def put(node, path, value, ttl="10m", **headers):
     headers = {name.replace("_", "-"): text for name, text in headers.items()}
