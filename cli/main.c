@@ -1,12 +1,12 @@
 #include "base/core/version.h"
 #include "base/runtime/service.h"
 #include "base/system/thread.h"
+#include "base/tls/library.h"
+#include "base/tls/memory.h"
 #include "cli/commands.h"
 #include "cli/help.h"
 #include "cli/terminal/arguments.h"
 #include "cli/terminal/output.h"
-#include "proxy/tls/library.h"
-#include "proxy/tls/memory.h"
 
 #include <errno.h>
 #include <signal.h>

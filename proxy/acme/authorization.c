@@ -1,11 +1,11 @@
 #include "proxy/acme/authorization.h"
 
 #include "base/telemetry/log.h"
+#include "base/tls/library.h"
 #include "proxy/acme/dns_program.h"
 #include "proxy/acme/jws.h"
 #include "proxy/acme/x509.h"
 #include "proxy/tls/challenge.h"
-#include "proxy/tls/library.h"
 
 #define ANSWER_LIFETIME_MS ((uint64_t)30 * 60 * 1000)
 

@@ -1,8 +1,8 @@
 #include "proxy/acme/jws.h"
 
 #include "base/core/memory.h"
-#include "proxy/tls/library.h"
-#include "proxy/tls/pem.h"
+#include "base/tls/library.h"
+#include "base/tls/pem.h"
 
 #include <openssl/core_names.h>
 #include <openssl/ec.h>

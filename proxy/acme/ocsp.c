@@ -1,8 +1,8 @@
 #include "proxy/acme/ocsp.h"
 
 #include "base/core/memory.h"
+#include "base/tls/library.h"
 #include "proxy/acme/web.h"
-#include "proxy/tls/library.h"
 
 #include <openssl/err.h>
 #include <openssl/ocsp.h>

@@ -1,10 +1,10 @@
 #include "proxy/acme/order.h"
 
 #include "base/telemetry/metrics.h"
+#include "base/tls/library.h"
 #include "proxy/acme/authorization.h"
 #include "proxy/acme/jws.h"
 #include "proxy/acme/x509.h"
-#include "proxy/tls/library.h"
 
 #include <time.h>
 

@@ -2,8 +2,8 @@
  * (RFC 8555 §7.4). */
 #pragma once
 
+#include "base/tls/credential.h"
 #include "proxy/acme/authority.h"
-#include "proxy/tls/credential.h"
 
 typedef struct acme_order {
     const acme_wanted *wanted;

@@ -3,8 +3,8 @@
 #include "base/core/hash_map.h"
 #include "base/core/memory.h"
 #include "base/system/file.h"
+#include "base/tls/library.h"
 #include "proxy/acme/jws.h"
-#include "proxy/tls/library.h"
 
 #include <unistd.h>
 

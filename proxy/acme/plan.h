@@ -4,8 +4,8 @@
 #pragma once
 
 #include "base/core/buffer.h"
+#include "base/tls/client.h"
 #include "proxy/acme/options.h"
-#include "proxy/tls/client.h"
 #include "proxy/tls/options.h"
 
 enum { ACME_ID_DIGITS = 32, ACME_MOST_NAMES = 100 };

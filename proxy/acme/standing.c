@@ -1,6 +1,6 @@
 #include "proxy/acme/standing.h"
 
-#include "proxy/tls/library.h"
+#include "base/tls/library.h"
 
 static const json_t *value_of(const acme_stored *stored) {
     return stored ? stored->value : NULL;

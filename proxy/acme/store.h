@@ -2,8 +2,8 @@
  * step with them: whichever lacks a record, or has an older one, is given it. Main thread. */
 #pragma once
 
+#include "base/tls/credential.h"
 #include "proxy/acme/record.h"
-#include "proxy/tls/credential.h"
 
 typedef struct acme_store acme_store;
 

@@ -7,7 +7,7 @@
 #include "base/http/url.h"
 #include "base/net/resolver.h"
 #include "base/net/socket.h"
-#include "proxy/tls/byte_stream.h"
+#include "base/tls/byte_stream.h"
 
 #include <errno.h>
 

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "base/http/http_message.h"
+#include "base/tls/client.h"
 #include "proxy/acme/job.h"
-#include "proxy/tls/client.h"
 
 typedef struct web_request {
     const char *method, *url;

@@ -2,9 +2,8 @@
 
 #include "base/core/memory.h"
 #include "base/core/random.h"
+#include "base/tls/library.h"
 #include "proxy/acme/jws.h"
-#include "proxy/tls/context.h"
-#include "proxy/tls/library.h"
 
 #include <openssl/err.h>
 #include <openssl/pem.h>
@@ -147,7 +146,7 @@ static bool names_host(X509 *leaf, const char *host) {
 }
 
 static bool is_usable(const credential *loaded, fault *why) {
-    SSL_CTX *context = context_create(TLS_server_method());
+    SSL_CTX *context = tls_context_create(TLS_server_method());
     SSL *trial = memory_checked(SSL_new(context));
     bool usable = credential_use(loaded, trial) ||
                   fault_set(why, "OpenSSL will not serve it: %s", tls_library_reason());

@@ -2,8 +2,8 @@
  * which should be freed as a secret. */
 #pragma once
 
+#include "base/tls/credential.h"
 #include "proxy/acme/plan.h"
-#include "proxy/tls/credential.h"
 
 /* A new private key, in PEM. */
 span acme_key_generate(memory_arena *arena, acme_key_type type);

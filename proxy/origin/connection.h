@@ -1,9 +1,9 @@
 /* A worker's connections to origins: in use by one exchange, or idle and kept for the next. */
 #pragma once
 
+#include "base/tls/byte_stream.h"
 #include "proxy/message/request.h"
 #include "proxy/origin/origin.h"
-#include "proxy/tls/byte_stream.h"
 
 /* One worker's part of the origins. Belongs to that worker. */
 typedef struct origin_worker {

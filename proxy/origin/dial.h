@@ -1,9 +1,9 @@
 /* Makes a connection to one of an origin's servers: TCP or unix, a PROXY header, then TLS. */
 #pragma once
 
+#include "base/tls/byte_stream.h"
 #include "proxy/message/refusal.h"
 #include "proxy/origin/origin.h"
-#include "proxy/tls/byte_stream.h"
 
 /* `source` and `destination` are for the PROXY header. False with errno set. */
 MUST_USE bool dial_start(byte_stream *stream, origin_server *server, loop_task *task,

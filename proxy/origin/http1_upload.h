@@ -1,9 +1,9 @@
 /* Writes a request to an origin in HTTP/1.1, or passes on the client's side of a tunnel. */
 #pragma once
 
+#include "base/tls/byte_stream.h"
 #include "proxy/message/header_edits.h"
 #include "proxy/message/request.h"
-#include "proxy/tls/byte_stream.h"
 
 typedef enum upload_state {
     UPLOAD_SENDING,

@@ -5,10 +5,10 @@
  * start, and a connection that a stopping server never accepted loses no request. */
 #pragma once
 
+#include "base/tls/byte_stream.h"
 #include "proxy/origin/http2_client_stream.h"
 #include "proxy/origin/origin.h"
 #include "proxy/origin/ping_schedule.h"
-#include "proxy/tls/byte_stream.h"
 
 typedef enum http2_client_phase {
     HTTP2_CLIENT_DIALLING,

@@ -1,6 +1,6 @@
 #include "proxy/origin/http2_client_stream.h"
 
-#include "proxy/tls/byte_stream.h"
+#include "base/tls/byte_stream.h"
 
 enum {
     /* A large window keeps a download fast when the round trip is long. Only a few streams at a

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "base/config/option.h"
+#include "base/tls/client.h"
 #include "proxy/message/template.h"
-#include "proxy/tls/client.h"
 
 typedef enum origin_scheme { ORIGIN_HTTP, ORIGIN_HTTPS, ORIGIN_TCP } origin_scheme;
 

@@ -1,8 +1,8 @@
 /* A client's TCP connection, as all its stages and protocols share it. Belongs to its worker. */
 #pragma once
 
+#include "base/tls/byte_stream.h"
 #include "proxy/server/context.h"
-#include "proxy/tls/byte_stream.h"
 
 typedef struct client_connection client_connection;
 

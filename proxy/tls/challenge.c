@@ -1,6 +1,6 @@
 #include "proxy/tls/challenge.h"
 
-#include "proxy/tls/credential.h"
+#include "base/tls/credential.h"
 
 challenge_key challenge_key_make(challenge_kind kind, span name) {
     challenge_key key = {.bytes = {TABLE_ACME_ORDERS, (char)kind}};

@@ -1,8 +1,8 @@
 /* Which client certificates a site accepts. Any thread may use a policy once it is sealed. */
 #pragma once
 
-#include "proxy/tls/bundle.h"
-#include "proxy/tls/library.h"
+#include "base/tls/bundle.h"
+#include "base/tls/library.h"
 
 #include <openssl/ssl.h>
 

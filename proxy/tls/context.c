@@ -22,17 +22,6 @@ typedef struct cipher_strings {
     buffer by_version[2];
 } cipher_strings;
 
-SSL_CTX *context_create(const SSL_METHOD *method) {
-    SSL_CTX *context = memory_checked(SSL_CTX_new(method));
-    if (SSL_CTX_get_min_proto_version(context) < TLS1_2_VERSION)
-        SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION);
-    SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
-    SSL_CTX_clear_options(context, SSL_OP_IGNORE_UNEXPECTED_EOF);
-    SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_NO_AUTO_CHAIN);
-    SSL_CTX_set_read_ahead(context, 1);
-    return context;
-}
-
 static void add_word(buffer *string, const char *word) {
     buffer_printf(string, "%s%s", buffer_size(string) > 0 ? ":" : "", word);
 }

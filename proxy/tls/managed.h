@@ -2,7 +2,7 @@
  * reload. The main thread puts them here; handshakes on any thread take them. */
 #pragma once
 
-#include "proxy/tls/credential.h"
+#include "base/tls/credential.h"
 
 typedef struct tls_managed tls_managed;
 

@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/core/random.h"
 #include "base/telemetry/log.h"
+#include "base/tls/library.h"
 #include "proxy/tls/challenge.h"
 #include "proxy/tls/context.h"
 #include "proxy/tls/counters.h"
@@ -178,7 +179,7 @@ static int on_protocols(SSL *connection, const uint8_t **chosen, uint8_t *chosen
 }
 
 static SSL_CTX *create_server_context(void) {
-    SSL_CTX *context = context_create(TLS_server_method());
+    SSL_CTX *context = tls_context_create(TLS_server_method());
     SSL_CTX_set_client_hello_cb(context, on_hello, NULL);
     SSL_CTX_set_tlsext_servername_callback(context, on_server_name);
     SSL_CTX_set_cert_cb(context, on_full_handshake, NULL);

@@ -1,7 +1,7 @@
 /* The server's side of a connection: picks the site, checks the client and resumes its session. */
 #pragma once
 
-#include "proxy/tls/connection.h"
+#include "base/tls/connection.h"
 #include "proxy/tls/facts.h"
 #include "proxy/tls/service.h"
 #include "proxy/tls/sites.h"

@@ -2,7 +2,7 @@
  * finds, judges and keeps sessions. */
 #pragma once
 
-#include "proxy/tls/connection_private.h"
+#include "base/tls/connection_private.h"
 #include "proxy/tls/facts.h"
 #include "proxy/tls/service.h"
 #include "proxy/tls/session.h"

@@ -3,8 +3,8 @@
 #include "base/core/memory.h"
 #include "base/system/file.h"
 #include "base/telemetry/log.h"
-#include "proxy/tls/library.h"
-#include "proxy/tls/pem.h"
+#include "base/tls/library.h"
+#include "base/tls/pem.h"
 
 #include <openssl/err.h>
 #include <openssl/ocsp.h>

@@ -1,7 +1,7 @@
 /* An OCSP response, to send along with a certificate (RFC 6066 §8). */
 #pragma once
 
-#include "proxy/tls/credential.h"
+#include "base/tls/credential.h"
 
 /* What a TLS 1.3 extension can carry. */
 #define STAPLE_LIMIT (60 * KIB)

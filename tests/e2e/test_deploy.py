@@ -101,7 +101,7 @@ def test_support_files_are_staged_for_the_prefix(tmp_path):
 
 @pytest.mark.parametrize("path, line, is_allowed", [
     ("proxy/server/a.c", '#include "dcache/records/table.h"', True),
-    ("proxy/server/a.c", '#include "proxy/tls/connection.h"', True),
+    ("proxy/server/a.c", '#include "base/tls/connection.h"', True),
     ("dcache/a.h", '#include "admin/admin.h"', False),
     ("balancer/a.c", '#include "proxy/options.h"', False),
     ("admin/a.c", '#include "base/../cli/output.h"', False),

@@ -1,7 +1,7 @@
 /* A file of certificates and keys in any of its forms, and the same file as a farm key. It gives
  * every certificate that its PEM blocks hold, or a refusal that names the file. */
-#include "proxy/tls/pem.h"
-#include "proxy/tls/bundle.h"
+#include "base/tls/pem.h"
+#include "base/tls/bundle.h"
 #include "tests/fuzz/fence.h"
 #include "tests/fuzz/fuzz.h"
 

@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "proxy/tls/client.h"
+#include "base/tls/client.h"
 #include "proxy/tls/server.h"
 
 /* A file with a new key, and a self-signed certificate for these names, as in "DNS:a,IP:::1". */

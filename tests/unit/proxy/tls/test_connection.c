@@ -1,10 +1,10 @@
-#include "proxy/tls/connection_private.h"
-#include "proxy/tls/memory.h"
+#include "base/tls/connection_private.h"
+#include "base/tls/memory.h"
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
 #include "base/core/random.h"
-#include "proxy/tls/record_size.h"
+#include "base/tls/record_size.h"
 #include "tests/unit/proxy/tls/rig.h"
 #include "tests/unit/unit.h"
 

@@ -1,5 +1,5 @@
 /* Peers that send TLS's own messages without end. */
-#include "proxy/tls/connection_private.h"
+#include "base/tls/connection_private.h"
 #include "tests/unit/proxy/tls/rig.h"
 #include "tests/unit/unit.h"
 

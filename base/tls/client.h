@@ -1,19 +1,19 @@
-/* The client's side of a connection, for https:// origins. */
+/* The client's side of a connection, to an https:// origin, Redis or an admin listener. */
 #pragma once
 
 #include "base/core/fault.h"
-#include "proxy/tls/connection.h"
+#include "base/tls/connection.h"
 
 typedef struct tls_client_options {
     const char *ca_file;    /* NULL for the system's CAs */
-    const char *cert, *key; /* to show to the origin; NULL for none; `cert` may hold the key */
+    const char *cert, *key; /* to show to the server; NULL for none; `cert` may hold the key */
     bool skip_verify;
 } tls_client_options;
 
 /* The file of CAs that these options rely on, which may be the system's; NULL if none. */
 const char *tls_client_ca_path(const tls_client_options *options);
 
-/* Whom to trust, and the latest session with each origin. Made on the main thread with blocking
+/* Whom to trust, and the latest session with each server. Made on the main thread with blocking
  * reads; any thread may then use it. Pools with equal options should share one. It must outlive its
  * connections. */
 typedef struct tls_client tls_client;
@@ -21,7 +21,7 @@ typedef struct tls_client tls_client;
 MUST_USE tls_client *tls_client_create(const tls_client_options *options, fault *why);
 void tls_client_free(tls_client *client);
 
-/* `sock` is connected. The origin's certificate must name `host`: a DNS name, which is also sent as
+/* `sock` is connected. The server's certificate must name `host`: a DNS name, which is also sent as
  * SNI, or an IP address with no brackets. `host` and `port` pick the session to offer. */
 tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock, const char *host,
                                        uint16_t port);

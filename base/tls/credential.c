@@ -1,8 +1,8 @@
-#include "proxy/tls/credential.h"
+#include "base/tls/credential.h"
 
 #include "base/core/memory.h"
 #include "base/system/file.h"
-#include "proxy/tls/library.h"
+#include "base/tls/library.h"
 
 #include <openssl/err.h>
 #include <openssl/x509v3.h>

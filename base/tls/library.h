@@ -1,10 +1,10 @@
-/* Small conveniences over OpenSSL, for this folder's own use. */
+/* Small conveniences over OpenSSL. */
 #pragma once
 
 #include "base/core/buffer.h"
 #include "base/core/fault.h"
 
-#include <openssl/x509.h>
+#include <openssl/ssl.h>
 
 enum { TLS_DIGEST_SIZE = 32 };
 
@@ -19,6 +19,10 @@ static inline span tls_digest_span(const tls_digest *digest) {
 static inline bool tls_digest_equal(const tls_digest *a, const tls_digest *b) {
     return span_equal(tls_digest_span(a), tls_digest_span(b));
 }
+
+/* A context with what both sides of a connection rely on: TLS 1.2 or later, no renegotiation, no
+ * idle buffers. */
+SSL_CTX *tls_context_create(const SSL_METHOD *method);
 
 /* SHA-256. */
 tls_digest tls_digest_of(span bytes);

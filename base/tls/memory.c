@@ -1,4 +1,4 @@
-#include "proxy/tls/memory.h"
+#include "base/tls/memory.h"
 
 #include "base/core/free_lists.h"
 

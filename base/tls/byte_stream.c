@@ -1,4 +1,4 @@
-#include "proxy/tls/byte_stream.h"
+#include "base/tls/byte_stream.h"
 
 /* Below this, a copy costs less than a record of its own. */
 enum { GATHERED_BYTES = 4096 };

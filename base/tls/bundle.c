@@ -1,9 +1,9 @@
-#include "proxy/tls/bundle.h"
+#include "base/tls/bundle.h"
 
 #include "base/core/memory.h"
 #include "base/system/file.h"
-#include "proxy/tls/memory.h"
-#include "proxy/tls/pem.h"
+#include "base/tls/memory.h"
+#include "base/tls/pem.h"
 
 #include <openssl/decoder.h>
 #include <openssl/err.h>

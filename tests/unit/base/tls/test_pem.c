@@ -1,4 +1,4 @@
-#include "proxy/tls/pem.h"
+#include "base/tls/pem.h"
 
 #include "tests/unit/unit.h"
 

@@ -1,7 +1,7 @@
 /* What the server's and the client's sides of a connection build on. */
 #pragma once
 
-#include "proxy/tls/connection.h"
+#include "base/tls/connection.h"
 
 #include <openssl/ssl.h>
 

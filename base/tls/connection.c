@@ -1,8 +1,8 @@
-#include "proxy/tls/connection_private.h"
+#include "base/tls/connection_private.h"
 
 #include "base/core/memory.h"
-#include "proxy/tls/library.h"
-#include "proxy/tls/record_size.h"
+#include "base/tls/library.h"
+#include "base/tls/record_size.h"
 
 #include <openssl/err.h>
 #include <pthread.h>

@@ -1,7 +1,7 @@
 /* A connection's plain bytes, whether or not TLS carries them. Its owner's task drives it. */
 #pragma once
 
-#include "proxy/tls/connection.h"
+#include "base/tls/connection.h"
 
 /* The most that is read or written in one step. */
 enum { BYTE_STREAM_SLICE_BYTES = 64 * 1024 };

@@ -8,7 +8,7 @@
 
 #include "base/net/buffered_socket.h"
 
-/* From tls_connection_accept (server.h) or tls_connection_connect (client.h). */
+/* From tls_connection_accept (proxy/tls/server.h) or tls_connection_connect (client.h). */
 typedef struct tls_connection tls_connection;
 
 /* Sends nothing, and leaves the socket open. Accepts NULL. */

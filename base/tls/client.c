@@ -1,21 +1,20 @@
-#include "proxy/tls/client.h"
+#include "base/tls/client.h"
 
 #include "base/core/memory.h"
 #include "base/net/address.h"
-#include "proxy/tls/connection_private.h"
-#include "proxy/tls/context.h"
-#include "proxy/tls/credential.h"
-#include "proxy/tls/library.h"
+#include "base/tls/connection_private.h"
+#include "base/tls/credential.h"
+#include "base/tls/library.h"
 
 #include <openssl/x509v3.h>
 #include <pthread.h>
 
-/* One for each origin in the config. */
-typedef struct origin_session {
+/* One for each server that has been dialled. */
+typedef struct server_session {
     hash_entry entry;
     SSL_SESSION *latest;
     char name[]; /* the port, a space and the host */
-} origin_session;
+} server_session;
 
 struct tls_client {
     SSL_CTX *context;
@@ -26,7 +25,7 @@ struct tls_client {
 typedef struct client_connection {
     tls_connection tls;
     tls_client *client;
-    origin_session *origin;
+    server_session *server;
 } client_connection;
 
 /* Connections get and give copies: OpenSSL marks and changes the session that it is using. */
@@ -34,8 +33,8 @@ static int on_new_session(SSL *connection, SSL_SESSION *issued) {
     client_connection *self = CONTAINER_OF(SSL_get_app_data(connection), client_connection, tls);
     SSL_SESSION *copy = SSL_SESSION_dup(issued);
     pthread_mutex_lock(&self->client->lock);
-    SSL_SESSION *replaced = self->origin->latest;
-    self->origin->latest = copy;
+    SSL_SESSION *replaced = self->server->latest;
+    self->server->latest = copy;
     pthread_mutex_unlock(&self->client->lock);
     SSL_SESSION_free(replaced);
     return 0;
@@ -49,16 +48,16 @@ static void offer_session(client_connection *self, const char *host, uint16_t po
 
     pthread_mutex_lock(&client->lock);
     hash_entry *known = hash_map_find(&client->sessions, name);
-    origin_session *origin = known ? CONTAINER_OF(known, origin_session, entry)
-                                   : memory_zeroed(1, sizeof *origin + name.size);
+    server_session *server = known ? CONTAINER_OF(known, server_session, entry)
+                                   : memory_zeroed(1, sizeof *server + name.size);
     if (!known) {
-        memcpy(origin->name, name.data, name.size);
-        hash_map_insert(&client->sessions, &origin->entry, span_make(origin->name, name.size));
+        memcpy(server->name, name.data, name.size);
+        hash_map_insert(&client->sessions, &server->entry, span_make(server->name, name.size));
     }
-    SSL_SESSION *copy = origin->latest ? SSL_SESSION_dup(origin->latest) : NULL;
+    SSL_SESSION *copy = server->latest ? SSL_SESSION_dup(server->latest) : NULL;
     pthread_mutex_unlock(&client->lock);
 
-    self->origin = origin;
+    self->server = server;
     if (copy)
         SSL_set_session(self->tls.ssl, copy);
     SSL_SESSION_free(copy);
@@ -102,7 +101,7 @@ static bool identify(SSL_CTX *context, const tls_client_options *options, fault 
 tls_client *tls_client_create(const tls_client_options *options, fault *why) {
     tls_client *client = NEW(tls_client);
     pthread_mutex_init(&client->lock, NULL);
-    SSL_CTX *context = client->context = context_create(TLS_client_method());
+    SSL_CTX *context = client->context = tls_context_create(TLS_client_method());
     SSL_CTX_set_verify(context, options->skip_verify ? SSL_VERIFY_NONE : SSL_VERIFY_PEER, NULL);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT | SSL_SESS_CACHE_NO_INTERNAL);
     SSL_CTX_sess_set_new_cb(context, on_new_session);
@@ -117,9 +116,9 @@ void tls_client_free(tls_client *client) {
     if (!client)
         return;
     HASH_MAP_EACH (entry, &client->sessions) {
-        origin_session *origin = CONTAINER_OF(entry, origin_session, entry);
-        SSL_SESSION_free(origin->latest);
-        free(origin);
+        server_session *server = CONTAINER_OF(entry, server_session, entry);
+        SSL_SESSION_free(server->latest);
+        free(server);
     }
     hash_map_free(&client->sessions);
     pthread_mutex_destroy(&client->lock);
@@ -156,7 +155,7 @@ tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock
     if (expect_host(self->tls.ssl, host))
         offer_session(self, host, port);
     else
-        connection_fail(&self->tls, "the origin has no name to check its certificate against");
+        connection_fail(&self->tls, "the server has no name to check its certificate against");
     return &self->tls;
 }
 

@@ -1,4 +1,4 @@
-#include "proxy/tls/library.h"
+#include "base/tls/library.h"
 
 #include "base/core/memory.h"
 
@@ -7,6 +7,17 @@
 #include <openssl/rand.h>
 #include <pthread.h>
 #include <time.h>
+
+SSL_CTX *tls_context_create(const SSL_METHOD *method) {
+    SSL_CTX *context = memory_checked(SSL_CTX_new(method));
+    if (SSL_CTX_get_min_proto_version(context) < TLS1_2_VERSION)
+        SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION);
+    SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
+    SSL_CTX_clear_options(context, SSL_OP_IGNORE_UNEXPECTED_EOF);
+    SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_NO_AUTO_CHAIN);
+    SSL_CTX_set_read_ahead(context, 1);
+    return context;
+}
 
 static EVP_MD *sha256; /* set once: looking it up costs more than a short digest */
 

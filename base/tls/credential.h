@@ -1,7 +1,7 @@
 /* A certificate with its key and its chain in order. Never changed once loaded. */
 #pragma once
 
-#include "proxy/tls/bundle.h"
+#include "base/tls/bundle.h"
 
 #include <openssl/ssl.h>
 
