@@ -6,6 +6,7 @@
 #include "admin/status_page.h"
 #include "base/core/memory.h"
 #include "base/net/acceptor.h"
+#include "base/net/process_socket.h"
 #include "base/net/resolver.h"
 #include "base/net/socket.h"
 #include "base/telemetry/log.h"
@@ -25,8 +26,8 @@ typedef struct admin_route {
 
 struct admin {
     admin_options options;
-    bool is_listening;
-    acceptor listener;
+    bool is_listening, has_process_socket;
+    acceptor listener, process_socket;
     admin_connections connections;
     ARRAY_OF(admin_route) routes;
     admin_reports reports;
@@ -68,8 +69,16 @@ static void refuse_unrouted(const admin *server, admin_request *request) {
     admin_reply_error(request, 405, "%.*s takes %.*s", SPAN_ARG(request->path), SPAN_ARG(allowed));
 }
 
+/* The calls that do what a signal does: have the node read its config again. */
+static bool rereads_config(const admin_request *request) {
+    return span_equal(request->path, SPAN("/v1/reload")) ||
+           span_equal(request->path, SPAN("/v1/upgrade"));
+}
+
 /* NULL if the request may go ahead. */
 static const char *reason_to_deny(const admin_options *options, const admin_request *request) {
+    if (request->caller == CALLER_OWN_USER)
+        return rereads_config(request) ? NULL : "--pid serves only a reload or an upgrade";
     if (!span_starts_with(request->path, SPAN("/v1/")))
         return NULL;
     if (!options->has_token) {
@@ -84,7 +93,10 @@ static const char *reason_to_deny(const admin_options *options, const admin_requ
     span scheme = SPAN("Bearer "); /* RFC 6750 §2.1; in any case, RFC 9110 §11.1 */
     if (!span_starts_with_nocase(credentials, scheme))
         return "this call needs the header `Authorization: Bearer TOKEN`";
-    if (!admin_options_accept_token(options, span_trim(span_after(credentials, scheme.size))))
+    /* The reload that brings in a new token is asked for by someone who has just read that one. */
+    span token = span_trim(span_after(credentials, scheme.size));
+    if (!admin_options_accept_token(options, token) &&
+        !(rereads_config(request) && admin_options_accept_next_token(options, token)))
         return "the token is not the one in this node's admin.token_file";
     return NULL;
 }
@@ -115,7 +127,28 @@ static void request_serve(admin_connections *all, admin_request *request) {
 
 static void client_accepted(acceptor *listener, int fd, const address *peer) {
     (void)peer;
-    admin_connections_add(&CONTAINER_OF(listener, admin, listener)->connections, fd);
+    admin_connections_add(&CONTAINER_OF(listener, admin, listener)->connections, fd, CALLER_ANYONE);
+}
+
+static void local_caller_accepted(acceptor *listener, int fd, const address *peer) {
+    (void)peer;
+    if (process_socket_peer_may_signal(fd))
+        admin_connections_add(&CONTAINER_OF(listener, admin, process_socket)->connections, fd,
+                              CALLER_OWN_USER);
+    else
+        close(fd);
+}
+
+/* Containers that share a network may have equal process ids, so a failure does not stop a start.
+ */
+static void listen_for_local_callers(admin *server, event_loop *loop) {
+    fault why;
+    int fd = process_socket_listen(&why);
+    server->has_process_socket = fd >= 0;
+    if (fd >= 0)
+        acceptor_open(&server->process_socket, loop, fd, local_caller_accepted);
+    else
+        log_info("admin: --pid will not reach this node: %s", why.text);
 }
 
 static int endpoint_listen(const endpoint *at, fault *why) {
@@ -144,8 +177,10 @@ static bool admin_listen(admin *server, event_loop *loop, fault *why) {
 }
 
 static void options_keep(admin *server, const admin_options *options) {
+    const char *path = options->token_file;
+    free((char *)server->options.token_file);
     server->options = *options;
-    server->options.token_file = NULL; /* it goes with its config */
+    server->options.token_file = path ? memory_copy(path, strlen(path)) : NULL;
 }
 
 admin *admin_open(event_loop *loop, const admin_options *options, const admin_role *role,
@@ -162,6 +197,7 @@ admin *admin_open(event_loop *loop, const admin_options *options, const admin_ro
     admin_add_route(server, "POST", "/v1/drain", admin_serve_drain, &server->reports);
     admin_add_route(server, "POST", "/v1/reload", admin_serve_reload, &server->reports);
     admin_add_route(server, "GET", "/", status_page_serve, NULL);
+    listen_for_local_callers(server, loop);
     if (admin_listen(server, loop, why))
         return server;
     admin_close(server);
@@ -176,9 +212,12 @@ void admin_close(admin *server) {
             unlink(server->options.listen.host);
         acceptor_close(&server->listener);
     }
+    if (server->has_process_socket)
+        acceptor_close(&server->process_socket);
     agent_check_close(server->agent);
     admin_connections_close(&server->connections);
     admin_reports_close(&server->reports);
+    free((char *)server->options.token_file);
     free(server->routes.items);
     free(server);
 }
@@ -197,6 +236,12 @@ void admin_check_reload(const admin *server, config *file, const admin_options *
 
 void admin_reload(admin *server, const admin_options *options) {
     options_keep(server, options);
+    admin_reports_note_reload(&server->reports, NULL);
+}
+
+void admin_refuse_reload(admin *server, config *file) {
+    config_log_refusal(file, "reload");
+    admin_reports_note_reload(&server->reports, config_faults(file));
 }
 
 void admin_add_route(admin *server, const char *method, const char *path, admin_handler *handler,

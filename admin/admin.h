@@ -2,8 +2,8 @@
  * /v1/reload, the routes that modules add, and HAProxy's agent check. The role owns it. Everything
  * here, callbacks included, runs on the loop that it was opened on.
  *
- * With no `admin` section it opens no socket and every call still works, so callers need no test.
- */
+ * With no `admin` section it listens only on the process's socket (base/net/process_socket.h), and
+ * every call still works, so callers need no test. */
 #pragma once
 
 #include "admin/options.h"
@@ -26,6 +26,10 @@ void admin_close(admin *server);
  * change; the second takes up the new token and cannot fail. */
 void admin_check_reload(const admin *server, config *file, const admin_options *options);
 void admin_reload(admin *server, const admin_options *options);
+
+/* In place of admin_reload: logs the faults of `file`, and reports the refusal until a reload
+ * succeeds. */
+void admin_refuse_reload(admin *server, config *file);
 
 /* Called with a whole, authorized request, which it must answer now or later. */
 typedef void admin_handler(void *context, admin_request *request);

@@ -46,6 +46,7 @@ struct admin_connection {
     admin_request *request; /* from its first byte until it is answered */
     buffer body;
     bool keep_alive;
+    admin_caller caller;
 };
 
 static void connection_enter(admin_connection *client, connection_state state, uint64_t wait_ms) {
@@ -121,6 +122,7 @@ static step_result await_request(admin_connection *client) {
     memory_arena arena = {0};
     admin_request *request = ARENA_NEW(&arena, admin_request);
     request->arena = arena;
+    request->caller = client->caller;
     request->connection = client;
     request->send_reply = connection_send_reply;
     client->request = request;
@@ -259,7 +261,7 @@ static bool connections_make_room(admin_connections *all) {
     return false;
 }
 
-void admin_connections_add(admin_connections *all, int fd) {
+void admin_connections_add(admin_connections *all, int fd, admin_caller caller) {
     if (all->count == CONNECTION_LIMIT && !connections_make_room(all)) {
         log_limited(LOG_WARNING, "admin: %d calls are under way; refusing more", CONNECTION_LIMIT);
         close(fd);
@@ -273,6 +275,7 @@ void admin_connections_add(admin_connections *all, int fd) {
     }
     client->stream.has_secrets = true; /* the token, and applications' state */
     client->all = all;
+    client->caller = caller;
     list_push_back(&all->open, &client->link);
     all->count++;
     timer_init(&client->deadline, all->loop, connection_expire);

@@ -22,5 +22,5 @@ struct admin_connections {
 
 /* Takes over `fd`. At the connection limit, the one that has been idle longest is closed, so that
  * idle clients cannot lock a health check out. */
-void admin_connections_add(admin_connections *all, int fd);
+void admin_connections_add(admin_connections *all, int fd, admin_caller caller);
 void admin_connections_close(admin_connections *all);

@@ -69,8 +69,23 @@ void admin_options_load(config *file, admin_options *options) {
     config_load(file, "admin", &admin_option_table, options);
 }
 
+void admin_options_load_for_caller(config *file, admin_options *options) {
+    static const option_table table = {OPTION_ROWS(admin_options, rows), .shorthand = "listen"};
+    config_load(file, "admin", &table, options);
+}
+
 bool admin_options_accept_token(const admin_options *options, span offered) {
     uint8_t digest[ADMIN_TOKEN_DIGEST_SIZE];
     token_digest(offered, digest);
     return options->has_token && CRYPTO_memcmp(digest, options->token_digest, sizeof digest) == 0;
+}
+
+bool admin_options_accept_next_token(const admin_options *options, span offered) {
+    char *token = file_read_secret(options->token_file, &(fault){0});
+    if (!token)
+        return false;
+    admin_options next = {.has_token = true};
+    token_digest(span_of(token), next.token_digest);
+    memory_free_secret(token, strlen(token));
+    return admin_options_accept_token(&next, offered);
 }

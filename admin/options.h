@@ -26,5 +26,11 @@ extern const option_table admin_option_table;
  * go to `file`. */
 void admin_options_load(config *file, admin_options *options);
 
+/* The same for a command that calls the node. It opens none of the files that the section names. */
+void admin_options_load_for_caller(config *file, admin_options *options);
+
 /* Whether `offered` is the token, in time that depends on neither's bytes. */
 bool admin_options_accept_token(const admin_options *options, span offered);
+
+/* The same for what the token file holds now, which a reload has yet to read. Blocks. */
+bool admin_options_accept_next_token(const admin_options *options, span offered);

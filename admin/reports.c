@@ -58,6 +58,9 @@ void admin_serve_metrics(void *context, admin_request *request) {
                         health.phase == ADMIN_READY);
     metrics_write_gauge(&out, "tlsfarm_load_ratio", "The smoothed busy share of the workers.",
                         health.load);
+    metrics_write_gauge(&out, "tlsfarm_last_reload_refused",
+                        "1 from a reload that was refused until one succeeds, else 0.",
+                        reports->reload_refused_wall_ms != 0);
     metrics_write(&out, reports->role.metric_groups | METRICS_COMMON);
     for (size_t i = 0; i < reports->reporters.count; i++) {
         const admin_reporter *reporter = &reports->reporters.items[i];
@@ -109,6 +112,12 @@ void admin_reports_add(admin_reports *reports, const admin_reporter *reporter) {
     reports->reporters.items =
         memory_resize(reports->reporters.items, reports->reporters.count + 1, sizeof *reporter);
     reports->reporters.items[reports->reporters.count++] = *reporter;
+}
+
+void admin_reports_note_reload(admin_reports *reports, const char *faults) {
+    reports->reload_refused_wall_ms = faults ? clock_wall_ms() : 0;
+    if (faults)
+        fault_set(&reports->reload_refusal, "%.*s", (int)strcspn(faults, "\n"), faults);
 }
 
 void admin_reports_close(admin_reports *reports) {

@@ -8,10 +8,15 @@ typedef struct admin_reports {
     admin_role role;
     ARRAY_OF(admin_reporter) reporters;
     uint64_t started_wall_ms, started_ms;
+    uint64_t reload_refused_wall_ms; /* 0 unless the last reload was refused */
+    fault reload_refusal;            /* the first of its faults */
 } admin_reports;
 
 void admin_reports_open(admin_reports *reports, const admin_role *role);
 void admin_reports_add(admin_reports *reports, const admin_reporter *reporter);
+
+/* `faults` has one a line, or is NULL for a reload that succeeded. */
+void admin_reports_note_reload(admin_reports *reports, const char *faults);
 void admin_reports_close(admin_reports *reports);
 
 /* Each is an admin_handler whose context is the admin_reports. */

@@ -10,7 +10,14 @@
 
 enum { ADMIN_BODY_LIMIT = 64 * 1024 };
 
+/* What the connection tells of who is calling. */
+typedef enum admin_caller {
+    CALLER_ANYONE,   /* on `admin.listen` */
+    CALLER_OWN_USER, /* the node's own user or root, on the process's socket */
+} admin_caller;
+
 typedef struct admin_request {
+    admin_caller caller;
     http_head head;
     span path; /* as sent: no query, still percent-encoded */
     span rest; /* the part of `path` that a route's '*' stood for */

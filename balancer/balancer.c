@@ -117,7 +117,7 @@ static bool balancer_reload(void *context, buffer *refusal) {
     if (config_ok(next->file))
         check_fixed_keys(self, next);
     if (!config_ok(next->file)) {
-        config_log_refusal(next->file, "reload");
+        admin_refuse_reload(self->endpoint, next->file);
         buffer_append(refusal, span_of(config_faults(next->file)));
         balancer_config_free(next);
         return false;

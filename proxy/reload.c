@@ -152,7 +152,10 @@ static void reloader_conclude(reloader *self, settings *next) {
         log_info("%s done%s", what, is_whole ? "" : ", but for the files that were refused");
         reply_to_requests(&self->served, 200, NULL);
     } else {
-        config_log_refusal(next->file, what);
+        if (self->reads_config)
+            admin_refuse_reload(self->process->endpoint, next->file);
+        else
+            config_log_refusal(next->file, what);
         reply_to_requests(&self->served, 400, config_faults(next->file));
         process_discard_settings(self->process, next);
     }

@@ -93,7 +93,7 @@ static bool reload(void *context, buffer *refusal) {
         dcache_reload(self->farm);
         log_info("reloaded %s", self->config_path);
     } else {
-        config_log_refusal(file, "reload");
+        admin_refuse_reload(self->endpoint, file);
         buffer_append(refusal, span_of(config_faults(file)));
     }
     config_close(file);

@@ -1,6 +1,7 @@
 #include "base/config/config.h"
 
 #include "base/config/config_source.h"
+#include "base/config/section_text.h"
 #include "base/core/hash_map.h"
 #include "base/core/memory.h"
 #include "base/core/units.h"
@@ -92,6 +93,19 @@ config *config_open(const char *path) {
         config_fault_at(file, FILE_START, "%s", why.text);
     buffer_free_secret(&text);
     return file;
+}
+
+config *config_open_section(const char *path, const char *section) {
+    config *whole = config_open(path), *part = NULL;
+    buffer text = {0};
+    if (!whole->root && section_text_extract(whole->text, section, &text)) {
+        part = config_from_text(path, buffer_span(&text));
+        part->has_path = true;
+    }
+    buffer_free_secret(&text);
+    bool uses_part = part && part->root;
+    config_close(uses_part ? whole : part);
+    return uses_part ? part : whole;
 }
 
 config *config_from_text(const char *name, span text) {

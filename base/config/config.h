@@ -10,7 +10,11 @@
 /* Never NULL: a file that cannot be read or parsed is a config with a fault. */
 config *config_open(const char *path);
 
-/* The same from text. `name` stands for the file in faults; paths start at the working folder. */
+/* For a caller that needs only one top-level section. If the file is not valid YAML, but that
+ * section's lines are, the config holds just those, and has no fault. */
+config *config_open_section(const char *path, const char *section);
+
+/* A config from text. `name` stands for the file in faults; paths start at the working folder. */
 config *config_from_text(const char *name, span text);
 
 /* A new config from the text that this one was read from, however the file, those that it

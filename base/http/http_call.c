@@ -259,6 +259,16 @@ bool http_call_wait(const endpoint *to, const http_call_request *request, http_c
     return waiting.has_reply || fault_prefix(why, "%s", name.text);
 }
 
+bool http_call_wait_on(int fd, const http_call_request *request, http_call_reply *reply,
+                       fault *why) {
+    *reply = (http_call_reply){0};
+    waiter waiting = {.loop = loop_create(), .reply = reply, .why = why};
+    waiting.call = call_start(waiting.loop, fd, "localhost", request, waiter_wake, &waiting);
+    loop_run(waiting.loop);
+    loop_destroy(waiting.loop);
+    return waiting.has_reply;
+}
+
 void http_call_reply_free(http_call_reply *reply) {
     arena_free(&reply->arena);
 }

@@ -44,4 +44,8 @@ void http_call_cancel(http_call *call);
  * success; free the reply afterwards. The cause of a failure names `to`. */
 MUST_USE bool http_call_wait(const endpoint *to, const http_call_request *request,
                              http_call_reply *reply, fault *why);
+
+/* The same on a socket that is connected, which it takes over. */
+MUST_USE bool http_call_wait_on(int fd, const http_call_request *request, http_call_reply *reply,
+                                fault *why);
 void http_call_reply_free(http_call_reply *reply);

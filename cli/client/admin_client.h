@@ -6,8 +6,10 @@
 #include <jansson.h>
 
 typedef struct admin_client {
+    const char *config_path; /* may be NULL; it fills in what the flags leave out */
     endpoint at;
     const char *token_file; /* may be NULL */
+    uint64_t pid;           /* 0 unless the command has ADMIN_CLIENT_PID_FLAG, and it was given */
     uint64_t timeout_ms;
     bool prints_json;
 } admin_client;
@@ -15,15 +17,25 @@ typedef struct admin_client {
 /* The first rows of each command that calls the API. Its settings begin with an admin_client. */
 /* clang-format off */
 #define ADMIN_CLIENT_FLAGS                                                                         \
+    {"config", FLAG_FILE, offsetof(admin_client, config_path), "FILE",                             \
+     "The node's config. Its admin section gives the address and the token.", .letter = 'c'},      \
     {"admin", FLAG_ENDPOINT, offsetof(admin_client, at), "ADDR",                                   \
-     "The node's admin address: HOST:PORT or unix:PATH.", .required = true},                       \
+     .help = "The node's admin address: HOST:PORT or unix:PATH."},                                 \
     {"token-file", FLAG_FILE, offsetof(admin_client, token_file), "FILE",                          \
      .help = "The file that holds the admin token. A unix socket needs none."},                    \
     {"timeout", FLAG_DURATION, offsetof(admin_client, timeout_ms), "DURATION",                     \
      "How long to wait for the answer.", .fallback = "30s", .least = 1, .most = 3600000},          \
     {"json", FLAG_SWITCH, offsetof(admin_client, prints_json),                                     \
      .help = "Print the API's answer as JSON."}
+
+/* For the commands that do what a signal does. */
+#define ADMIN_CLIENT_PID_FLAG                                                                      \
+    {"pid", FLAG_NUMBER, offsetof(admin_client, pid), "PID",                                       \
+     "Ask this process, as root or its own user. It needs no admin section and no token. With -c " \
+     "or --admin too, those serve if the process cannot be asked.", .least = 1, .most = INT32_MAX}
 /* clang-format on */
+
+#define ADMIN_CLIENT_USAGE "(-c FILE | --admin ADDR [--token-file FILE])"
 
 typedef void admin_reply_printer(const json_t *reply);
 

@@ -20,7 +20,7 @@ const command drain_command = {
     "take a node out of service, then end it",
     "Does what SIGTERM does: the node fails its readiness check, finishes the requests that it "
     "has, and exits. The command returns once the drain has begun.",
-    .usage = {"--admin ADDR [--token-file FILE]"},
+    .usage = {ADMIN_CLIENT_USAGE},
     COMMAND_FLAGS(admin_client, flags),
     .run = run,
 };

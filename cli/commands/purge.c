@@ -37,8 +37,8 @@ const command purge_command = {
     "Asks one node to purge, and prints which proxies confirmed. A proxy that is down is listed as "
     "pending, or as left if it stopped in order, and purges before it serves from its cache again. "
     "Fails if the purge would not outlast a restart of that node.",
-    .usage = {"--admin ADDR [--token-file FILE] [--url] URL",
-              "--admin ADDR [--token-file FILE] --prefix URL | --tag TAG | --all"},
+    .usage = {ADMIN_CLIENT_USAGE " [--url] URL",
+              ADMIN_CLIENT_USAGE " --prefix URL | --tag TAG | --all"},
     .examples = {{"--admin unix:/run/tlsfarm/proxy.sock https://example.com/logo.png",
                   "Purge one object."},
                  {"--admin 127.0.0.1:9400 --token-file admin.token --tag article-7",

@@ -3,7 +3,7 @@
 
 #include <stdio.h>
 
-static const flag flags[] = {ADMIN_CLIENT_FLAGS};
+static const flag flags[] = {ADMIN_CLIENT_FLAGS, ADMIN_CLIENT_PID_FLAG};
 
 static void print(const json_t *reply) {
     (void)reply;
@@ -20,7 +20,8 @@ const command reload_command = {
     "make a node read its config and certificates again",
     "Does what SIGHUP does, and reports the result. Connections and caches are kept. If the node "
     "refuses the new config it changes nothing; the command prints the faults and exits 1.",
-    .usage = {"--admin ADDR [--token-file FILE]"},
+    .usage = {ADMIN_CLIENT_USAGE, "--pid PID"},
+    .examples = {{"-c /etc/tlsfarm/proxy.yaml", "Reload the node that runs from this file."}},
     COMMAND_FLAGS(admin_client, flags),
     .run = run,
 };

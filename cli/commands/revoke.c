@@ -31,8 +31,7 @@ const command revoke_command = {
     "Asks one node to revoke, and prints which nodes confirmed. The client of a revoked session "
     "must make a full handshake, and gets a new handle. Fails if the revocation would not "
     "outlast a restart of that node.",
-    .usage = {"--admin ADDR [--token-file FILE] [--session] HANDLE",
-              "--admin ADDR [--token-file FILE] --all"},
+    .usage = {ADMIN_CLIENT_USAGE " [--session] HANDLE", ADMIN_CLIENT_USAGE " --all"},
     .examples = {{"--admin unix:/run/tlsfarm/proxy.sock --all", "Revoke every session."}},
     COMMAND_FLAGS(revoke_settings, flags),
     .operand_name = "HANDLE",

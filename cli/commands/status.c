@@ -133,8 +133,9 @@ const command status_command = {
     "show a node and the farm as it sees it",
     "Prints a node's name, role and state, the farm's members, and what its role adds: records, "
     "cache, origins and certificates, or backends.",
-    .usage = {"--admin ADDR [--token-file FILE] [--json]"},
-    .examples = {{"--admin 127.0.0.1:9400 --token-file admin.token", "Ask the local node."}},
+    .usage = {ADMIN_CLIENT_USAGE " [--json]"},
+    .examples = {{"-c /etc/tlsfarm/proxy.yaml", "Ask the node that runs from this file."},
+                 {"--admin 192.0.2.11:9400 --token-file admin.token", "Ask another."}},
     COMMAND_FLAGS(admin_client, flags),
     .run = run,
 };

@@ -26,6 +26,14 @@ groups:
           summary: "The workers of {{ $labels.instance }} are over 90% busy."
           description: Add workers or nodes.
 
+      - alert: TlsfarmReloadRefused
+        expr: tlsfarm_last_reload_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its last reload, and runs its old config."
+          description: Run tlsfarm reload to see the faults. A restart may fail until they are mended.
+
       - alert: TlsfarmOutOfDescriptors
         expr: increase(tlsfarm_connections_shed_total[5m]) > 0
         labels: {severity: critical}

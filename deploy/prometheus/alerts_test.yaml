@@ -393,3 +393,18 @@ tests:
             exp_annotations:
               summary: bad refuses renewed TLS files, and still uses the old ones.
               description: Its log names the file and the cause.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_last_reload_refused{job="tlsfarm",instance="bad"}'
+        values: 0x10 1x50
+      - series: 'tlsfarm_last_reload_refused{job="tlsfarm",instance="good"}'
+        values: 0x10 1x10 0x40
+    alert_rule_test:
+      - alertname: TlsfarmReloadRefused
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad refused its last reload, and runs its old config.
+              description: Run tlsfarm reload to see the faults. A restart may fail until they are mended.
