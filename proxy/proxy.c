@@ -5,6 +5,7 @@
 #include "base/core/memory.h"
 #include "base/core/version.h"
 #include "base/telemetry/metrics.h"
+#include "proxy/http3_ports.h"
 #include "proxy/reload.h"
 
 #include <stdio.h>
@@ -34,6 +35,9 @@ static admin_health proxy_health(void *context) {
 static void proxy_set_worker_phase(const proxy *self, worker_phase phase) {
     for (size_t i = 0; i < self->process.worker_count; i++)
         worker_set_phase(self->process.workers[i], phase);
+    quic_service_serve(self->process.parts.quic);
+    if (phase == WORKER_FINISH)
+        quic_service_finish(self->process.parts.quic);
 }
 
 static void proxy_begin_serving(loop_timer *start_wait) {
@@ -124,7 +128,11 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
     process->endpoint = admin_open(process->loop, &first->admin, &role, why);
     if (process->endpoint)
         parts->dcache = dcache_open(&first->farm, first->node.name, FARM_PROXY, why);
-    if (!parts->dcache || settings_open_logs(first, &process->logs, why) != NULL ||
+    if (!parts->dcache)
+        return false;
+    parts->quic = http3_service_create(first, parts->dcache);
+    if (!http3_ports_reserve(parts->quic, first, why) ||
+        settings_open_logs(first, &process->logs, why) != NULL ||
         !service_drop_privileges(&first->node, why))
         return false;
     parts->cache = cache_open(&first->proxy.store, parts->dcache, why);
@@ -156,6 +164,7 @@ static bool proxy_start(proxy *self, settings *first, fault *why) {
     for (size_t i = 0; i < process->worker_count; i++)
         process->workers[i] = worker_create(i, &process->parts, &self->worker_ended);
     process_adopt_settings(process, first, &bound);
+    quic_service_commit(process->parts.quic);
 
     self->routes = farm_routes_add(process->endpoint, process->loop, process->parts.dcache);
     self->reloading = reloader_start(process, self->config_path);
@@ -191,6 +200,7 @@ static void proxy_close(proxy *self) {
     for (size_t i = 0; i < process->worker_count; i++)
         worker_destroy(process->workers[i]);
     free(process->workers);
+    quic_service_destroy(parts->quic);
     admission_free(&parts->limiter);
     process_collect_settings(process);
     log_files_close(&process->logs);

@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/event/work.h"
 #include "base/telemetry/metrics.h"
+#include "proxy/http3_ports.h"
 
 enum {
     MOST_WAITING = 64,
@@ -103,7 +104,9 @@ static bool apply_reload(proxy_process *process, settings *next) {
         return false;
     }
     log_files_reopen(&process->logs, false);
-    const access_log_options *unopened = settings_open_logs(next, &process->logs, &why);
+    const void *unopened = settings_open_logs(next, &process->logs, &why);
+    if (!unopened && !http3_ports_reserve(process->parts.quic, next, &why))
+        unopened = &next->proxy.server.listeners;
     if (unopened) {
         config_fault(next->file, unopened, "%s", why.text);
         bound_listeners_discard(&bound);
@@ -116,6 +119,7 @@ static bool apply_reload(proxy_process *process, settings *next) {
     if (!acme_service_configure(process->acme, next->acme, &why))
         log_error("%s; a restart may lose certificates", why.text);
     process_adopt_settings(process, next, &bound);
+    quic_service_commit(process->parts.quic);
     return true;
 }
 

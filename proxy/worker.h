@@ -4,6 +4,7 @@
 
 #include "base/telemetry/load_meter.h"
 #include "proxy/compress/compressor.h"
+#include "proxy/quic/service.h"
 #include "proxy/ratelimit/limiter.h"
 #include "proxy/server/certificate_recheck.h"
 #include "proxy/server/listeners.h"
@@ -13,6 +14,7 @@
 typedef struct proxy_parts {
     dcache *dcache;
     tls_service *tls;
+    quic_service *quic;
     cache *cache;
     staging_area *staging;
     compression_usage compression;

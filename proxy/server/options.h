@@ -7,7 +7,7 @@
 
 typedef struct listener_options {
     address at;
-    bool tls;
+    bool tls, http3;
     option_networks proxy_protocol_from, forwarded_for_from;
 } listener_options;
 

@@ -1,0 +1,66 @@
+/* The service as its endpoints see it. They may use it from their own threads. */
+#pragma once
+
+#include "proxy/quic/path.h"
+#include "proxy/quic/service.h"
+
+#include <pthread.h>
+
+enum { QUIC_PREDECESSORS_MOST = 64 };
+
+/* The sockets of one listener. Each endpoint uses duplicates of them. */
+typedef struct quic_port {
+    list link;
+    address at;
+    int *fds; /* worker `i % worker_count` reads socket `i` */
+    size_t fd_count;
+    bool is_reserved;
+    size_t holders; /* endpoints that have it open */
+    atomic_bool is_accepting;
+    atomic_size_t connections;
+} quic_port;
+
+/* A pair of unix datagram sockets. */
+typedef struct quic_inbox {
+    int read_fd, write_fd;
+} quic_inbox;
+
+/* An earlier process that is still finishing its connections. */
+typedef struct quic_predecessor {
+    uint16_t generation;
+    int inbox_fd;
+} quic_predecessor;
+
+typedef struct quic_keys {
+    quic_id_key ids[QUIC_ID_KINDS];
+    quic_reset_key reset;
+    quic_path_key path;
+    uint8_t token[32];
+} quic_keys;
+
+struct quic_service {
+    /* These never change once an endpoint has a port. */
+    size_t worker_count;
+    quic_keys keys;
+    uint16_t generation;
+    quic_inbox *inboxes; /* one for each worker; NULL until the first port is bound */
+    quic_predecessor predecessors[QUIC_PREDECESSORS_MOST];
+    size_t predecessor_count;
+
+    atomic_size_t connections;
+
+    pthread_mutex_t lock; /* for the rest, and for all of a port but its atomics */
+    list ports;
+    loop_task **updates; /* each endpoint's, or NULL: posted when a port should open or close */
+    bool is_serving, is_finishing;
+};
+
+static inline bool quic_port_is_needed(const quic_port *port) {
+    return port->is_accepting || port->connections > 0;
+}
+
+/* Under the lock: closes the ports that nobody needs or holds. */
+void quic_service_sweep(quic_service *service);
+
+/* A connection has begun or ended on `port`. */
+void quic_service_count(quic_service *service, quic_port *port, bool has_begun);
