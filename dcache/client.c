@@ -309,9 +309,13 @@ dcache_result dcache_look_up(dcache_client *client, span key, dcache_wait *wait)
     return DCACHE_WAITING;
 }
 
+bool dcache_can_broadcast(const dcache *farm) {
+    return farm->tier_count > 0;
+}
+
 void dcache_broadcast(dcache_client *client, broadcast_kind kind, span payload) {
     ASSERT(payload.size <= BROADCAST_PAYLOAD_MAX);
-    if (client->farm->tier_count > 0 && !is_shed(client->farm))
+    if (dcache_can_broadcast(client->farm) && !is_shed(client->farm))
         send_message(client, THREAD_MESSAGE_BROADCAST, &(record){.value = payload}, kind);
 }
 

@@ -160,6 +160,9 @@ dcache_subscription *dcache_subscribe(dcache *farm, uint8_t table_id, dcache_sub
  * drops the message if the farm thread is behind. */
 void dcache_broadcast(dcache_client *client, broadcast_kind kind, span payload);
 
+/* False on a single node. Any thread. */
+bool dcache_can_broadcast(const dcache *farm);
+
 /* Called as a dcache_subscriber is, and under the same rules. */
 typedef void dcache_receiver(void *context, const farm_broadcast *message);
 

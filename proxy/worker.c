@@ -51,7 +51,8 @@ void worker_open_pipeline(worker *self) {
     contexts->records = self->parts->dcache;
     contexts->origins = &self->origins;
     contexts->passwords = password_checker_create(self->loop);
-    contexts->cache = cache_worker_create(self->parts->cache, self->loop, &self->origins);
+    contexts->cache =
+        cache_worker_create(self->parts->cache, self->loop, &self->origins, self->dcache);
     contexts->prefetcher = prefetcher_create(self->parts->staging, contexts->cache, self->loop,
                                              pipeline_prefetch_sender(contexts), &self->load);
     contexts->compressor =

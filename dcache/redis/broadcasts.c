@@ -18,9 +18,10 @@ enum { IDLE_CHECK_MS = 250 };
  * number: when it was written, as a double, and then the sealed batch. A batch stays for 2 s, and
  * at most 512 stay.
  *
- * Arguments: the last number read; and a batch to append, or an empty word. Gives {the last number,
- * {sealed batch, its age in milliseconds}...}. A full Redis appends nothing. After a failover or a
- * flush the numbers may have gone back, and all the batches are given. */
+ * Arguments: the last number read; a batch to append, or an empty word; and 1 to publish that batch
+ * too, or else 0. Gives {the last number, {sealed batch, its age in milliseconds}...}. A full Redis
+ * appends nothing. After a failover or a flush the numbers may have gone back, and all the batches
+ * are given. */
 static const char exchange_script[] = REDIS_LUA_NOW
     "local key = KEYS[1] "
     "local first, last = unpack(redis.call('HMGET', key, 'first', 'last')) "
@@ -39,16 +40,22 @@ static const char exchange_script[] = REDIS_LUA_NOW
     "  last = last + 1 "
     "  answer[1] = last "
     "end "
-    "local oldest = first "
-    "while first <= last do "
-    "  local batch = stored(first) "
-    "  if batch and last - first < 512 and now - struct.unpack('>d', batch) < 2000 then break end "
-    "  redis.call('HDEL', key, string.format('%d', first)) "
-    "  first = first + 1 "
-    "  if first - oldest > 512 then first = last + 1 end "
-    "end "
-    "if first > oldest then redis.call('HSET', key, 'first', string.format('%d', first)) end "
-    "return answer";
+    "if ARGV[3] == '1' and " REDIS_LUA_MAY(
+        "'PUBLISH', key, ''") "then "
+                              "  redis.pcall('PUBLISH', key, ARGV[2]) "
+                              "end "
+                              "local oldest = first "
+                              "while first <= last do "
+                              "  local batch = stored(first) "
+                              "  if batch and last - first < 512 and now - struct.unpack('>d', "
+                              "batch) < 2000 then break end "
+                              "  redis.call('HDEL', key, string.format('%d', first)) "
+                              "  first = first + 1 "
+                              "  if first - oldest > 512 then first = last + 1 end "
+                              "end "
+                              "if first > oldest then redis.call('HSET', key, 'first', "
+                              "string.format('%d', first)) end "
+                              "return answer";
 
 typedef struct broadcast_sender {
     uint64_t id, serial;
@@ -64,28 +71,31 @@ static bool is_new_batch(redis_broadcasts *queue, uint64_t sender_id, uint64_t s
     return true;
 }
 
-/* `delay_ms` is how long the reply took. */
-static void take_batch(redis_broadcasts *queue, const redisReply *entry, uint64_t delay_ms) {
+/* A batch that `was_published` will be polled too, so only its urgent messages are taken. */
+static void take_batch(redis_broadcasts *queue, span sealed, uint64_t delay_ms,
+                       bool was_published) {
     tier_host *host = queue->log->host;
     record batch;
-    uint64_t stored_ms;
-    if (!redis_reply_number(redis_reply_item(entry, 1), &stored_ms) ||
-        !redis_sealing_open(queue->log->records.sealing,
-                            redis_reply_text(redis_reply_item(entry, 0)), &batch) ||
+    if (!redis_sealing_open(queue->log->records.sealing, sealed, &batch) ||
         !span_equal(batch.key, BATCH_KEY))
         return;
     cursor at = cursor_over(batch.value);
     farm_broadcast message = {.sender_id = cursor_integer(&at, 8)};
     uint64_t serial = cursor_integer(&at, 8);
-    message.age_ms = cursor_integer(&at, 2) + MIN(stored_ms, UINT32_MAX) + delay_ms;
-    if (message.sender_id == host->id || !is_new_batch(queue, message.sender_id, serial))
+    message.age_ms = cursor_integer(&at, 2) + delay_ms;
+    if (message.sender_id == host->id ||
+        (!was_published && !is_new_batch(queue, message.sender_id, serial)))
         return;
     while (at.rest.size > 0) {
         message.kind = (broadcast_kind)cursor_integer(&at, 2);
         message.payload = cursor_vector(&at, 2);
-        if (!at.failed)
+        if (!at.failed && (!was_published || broadcast_is_urgent(message.kind)))
             host->take_broadcast(host, &message);
     }
+}
+
+static void on_published(redis_channel *channel, span sealed) {
+    take_batch(CONTAINER_OF(channel, redis_broadcasts, channel), sealed, 0, true);
 }
 
 static void on_polled(void *owner, const redis_outcome *outcome) {
@@ -93,28 +103,35 @@ static void on_polled(void *owner, const redis_outcome *outcome) {
     const redisReply *reply = outcome->reply;
     queue->is_polling = false;
 
-    if (!redis_reply_number(redis_reply_item(reply, 0), &queue->position))
+    uint64_t now_ms = loop_now_ms(queue->poll.loop);
+    if (redis_reply_number(redis_reply_item(reply, 0), &queue->position))
+        redis_channel_keep_open(&queue->channel, now_ms);
+    else
         buffer_free(&queue->unsent);
-    uint64_t delay_ms = loop_now_ms(queue->poll.loop) - queue->polled_ms;
-    for (size_t i = 1; i < redis_reply_count(reply); i++)
-        take_batch(queue, redis_reply_item(reply, i), delay_ms);
+    for (size_t i = 1; i < redis_reply_count(reply); i++) {
+        const redisReply *entry = redis_reply_item(reply, i);
+        uint64_t stored_ms;
+        if (redis_reply_number(redis_reply_item(entry, 1), &stored_ms))
+            take_batch(queue, redis_reply_text(redis_reply_item(entry, 0)),
+                       MIN(stored_ms, UINT32_MAX) + now_ms - queue->polled_ms, false);
+    }
     timer_set(&queue->poll, buffer_size(&queue->unsent) > 0 ? 0 : queue->log->interval_ms);
 }
 
 /* The whole messages at the front of `unsent` that fit in a batch. */
-static span next_messages(const redis_broadcasts *queue) {
+static span next_messages(const redis_broadcasts *queue, bool *has_urgent) {
     span unsent = buffer_span(&queue->unsent);
     cursor at = cursor_over(unsent);
     while (at.rest.size > 0 && unsent.size - at.rest.size < BATCH_MOST_BYTES) {
-        cursor_integer(&at, 2);
+        *has_urgent |= broadcast_is_urgent((broadcast_kind)cursor_integer(&at, 2));
         cursor_vector(&at, 2);
     }
     return span_first(unsent, unsent.size - at.rest.size);
 }
 
 /* Empty if nothing waits. Lasts until something else is sealed. */
-static span seal_next_batch(redis_broadcasts *queue) {
-    span messages = next_messages(queue);
+static span seal_next_batch(redis_broadcasts *queue, bool *has_urgent) {
+    span messages = next_messages(queue, has_urgent);
     if (messages.size == 0)
         return SPAN("");
     buffer value = {0};
@@ -141,8 +158,10 @@ static void on_poll(loop_timer *poll) {
     }
     queue->polled_ms = loop_now_ms(poll->loop);
     redis_digits position;
+    bool has_urgent = false;
+    span batch = seal_next_batch(queue, &has_urgent);
     const redis_request request = {
-        {redis_decimal(&position, queue->position), seal_next_batch(queue)},
+        {redis_decimal(&position, queue->position), batch, has_urgent ? SPAN("1") : SPAN("0")},
         .done = on_polled,
         .owner = queue};
     queue->is_polling = redis_records_run(&queue->log->records, exchange_script,
@@ -154,12 +173,15 @@ static void on_poll(loop_timer *poll) {
 void redis_broadcasts_open(redis_broadcasts *queue, const redis_log *log) {
     *queue = (redis_broadcasts){
         .log = log, .name = redis_sealing_structure_name(log->records.sealing, "broadcasts")};
+    queue->channel = (redis_channel){
+        .records = &log->records, .name = span_of(queue->name.text), .published = on_published};
     timer_init(&queue->poll, log->host->loop, on_poll);
     timer_set(&queue->poll, 0);
 }
 
 void redis_broadcasts_close(redis_broadcasts *queue) {
     redis_cluster_disown(queue->log->records.cluster, queue);
+    redis_channel_close(&queue->channel);
     timer_stop(&queue->poll);
     buffer_free(&queue->unsent);
     free(queue->senders);

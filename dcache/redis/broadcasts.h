@@ -1,9 +1,11 @@
 /* Broadcasts through Redis, under one farm key. Each node appends its messages, in sealed batches,
  * to a short queue in one hash, and polls that for the others'. One script does both. Unlike
  * Pub/Sub, this needs no second connection and no further permission, and follows a cluster's slots
- * as every other command does. Belongs to the farm thread. */
+ * as every other command does. A batch with an urgent message is also published, which reaches the
+ * nodes that may subscribe without their waiting for a poll. Belongs to the farm thread. */
 #pragma once
 
+#include "dcache/redis/channel.h"
 #include "dcache/redis/log.h"
 
 enum { BROADCAST_SENDERS = 1024 };
@@ -11,6 +13,7 @@ enum { BROADCAST_SENDERS = 1024 };
 typedef struct redis_broadcasts {
     const redis_log *log; /* for its host, its part of Redis, and the interval between polls */
     redis_name name;
+    redis_channel channel; /* of the same name */
     loop_timer poll;
     bool is_polling;
     uint64_t polled_ms;

@@ -161,6 +161,10 @@ static redis_done on_slot_map;
 static void on_reply(redis_connection *connection, redis_command *command,
                      const redisReply *reply) {
     redis_cluster *cluster = cluster_of(connection);
+    if (connection->published) { /* it is no node's */
+        redis_command_finish(command, (redis_outcome){.reply = reply});
+        return;
+    }
     span error = redis_reply_error(reply);
     redis_redirect redirect;
     if (redis_redirect_parse(&redirect, error, &connection->at)) {
@@ -423,6 +427,13 @@ bool redis_cluster_send(redis_cluster *cluster, unsigned slot, const redis_reque
     redis_connection_send(&node->connection, redis_command_create(request));
     metric_add(&commands, 1);
     return true;
+}
+
+void redis_cluster_open_subscriber(redis_cluster *cluster, redis_connection *connection,
+                                   const address *at,
+                                   void (*published)(redis_connection *, span message)) {
+    redis_connection_open(connection, &cluster->connection_owner, at);
+    connection->published = published;
 }
 
 void redis_cluster_disown(redis_cluster *cluster, const void *owner) {

@@ -8,6 +8,7 @@
 #include "dcache/tier/options.h"
 
 typedef struct redis_cluster redis_cluster;
+typedef struct redis_connection redis_connection;
 
 /* `changed` is deferred when what the two functions below say may have changed. A server that keeps
  * taking longer than `*prompt_ms` is reported as slow. */
@@ -34,6 +35,12 @@ MUST_USE bool redis_cluster_send(redis_cluster *cluster, unsigned slot,
  * command, for whatever reason, gets one retry at a time, at growing intervals, until it accepts
  * one. */
 MUST_USE bool redis_cluster_may_retry(redis_cluster *cluster, unsigned slot);
+
+/* Opens a further connection to one of the nodes, for Pub/Sub. The caller closes it, before the
+ * cluster. */
+void redis_cluster_open_subscriber(redis_cluster *cluster, redis_connection *connection,
+                                   const address *at,
+                                   void (*published)(redis_connection *, span message));
 
 /* This owner's commands will not call back. */
 void redis_cluster_disown(redis_cluster *cluster, const void *owner);

@@ -156,6 +156,11 @@ static void note_role(redis_connection *connection, const redis_command *command
 static bool take_reply(redis_connection *connection, const redisReply *reply) {
     if (connection->greetings_left > 0)
         return take_greeting(connection, reply);
+    if (connection->published &&
+        span_equal(redis_reply_text(redis_reply_item(reply, 0)), SPAN("message"))) {
+        connection->published(connection, redis_reply_text(redis_reply_item(reply, 2)));
+        return true;
+    }
     redis_command *command = pop_command(connection);
     if (!command)
         return fail(connection, REDIS_UNREACHABLE, SPAN("it sent a reply to no command"));

@@ -51,6 +51,7 @@ struct redis_connection {
     bool must_reconnect;  /* this very connection has answered so */
     uint64_t reconnect_ms, reconnect_pause_ms; /* after a refusal; the pause grows until it ends */
     loop_task task;
+    void (*published)(redis_connection *connection, span message); /* set on a subscriber's */
     loop_timer check;
 };
 

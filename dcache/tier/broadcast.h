@@ -1,5 +1,5 @@
 /* A message from one node to all the others that nobody acknowledges or stores. It may be lost or
- * overtaken, but never comes twice. A node skips the kinds that it does not know. */
+ * overtaken, but comes twice only if it is urgent. A node skips the kinds that it does not know. */
 #pragma once
 
 #include "base/core/span.h"
@@ -7,7 +7,13 @@
 /* These numbers are on the wire. A payload whose format changes needs a new kind. */
 typedef enum broadcast_kind {
     BROADCAST_RATE_LIMITS = 1,
+    BROADCAST_INVALIDATIONS = 2,
 } broadcast_kind;
+
+/* A tier that polls for broadcasts sends these by a quicker way as well. */
+static inline bool broadcast_is_urgent(broadcast_kind kind) {
+    return kind == BROADCAST_INVALIDATIONS;
+}
 
 enum { BROADCAST_PAYLOAD_MAX = 1100 };
 

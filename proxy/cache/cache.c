@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/core/random.h"
 #include "proxy/cache/fill.h"
+#include "proxy/cache/invalidation.h"
 
 cache *cache_open(const store_options *options, dcache *records, fault *why) {
     static const store_options no_room;
@@ -21,12 +22,19 @@ cache *cache_open(const store_options *options, dcache *records, fault *why) {
                             .change_locks = memory_zeroed(CHANGE_LOCKS, sizeof(pthread_mutex_t))};
     for (size_t i = 0; i < CHANGE_LOCKS; i++)
         pthread_mutex_init(&shared_cache->change_locks[i], NULL);
+    shared_cache->write_times = NEW(write_times);
+    if (options->enabled)
+        shared_cache->invalidations =
+            invalidation_exchange_open(records, invalidation_apply_heard, shared_cache);
     return shared_cache;
 }
 
 void cache_close(cache *shared_cache) {
     if (!shared_cache)
         return;
+    if (shared_cache->invalidations)
+        invalidation_exchange_close(shared_cache->invalidations);
+    free(shared_cache->write_times);
     for (size_t i = 0; i < CHANGE_LOCKS; i++)
         pthread_mutex_destroy(&shared_cache->change_locks[i]);
     free(shared_cache->change_locks);
@@ -53,12 +61,30 @@ void cache_write_metrics(const cache *shared_cache, buffer *out) {
     store_write_metrics(shared_cache->storage, out);
 }
 
-cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_worker *origins) {
+void cache_keep_invalidations(const cache *shared_cache, bool keeps) {
+    if (shared_cache->invalidations)
+        invalidation_exchange_keep(shared_cache->invalidations, keeps);
+}
+
+void cache_take_kept_invalidations(const cache *shared_cache, buffer *out) {
+    if (shared_cache->invalidations)
+        invalidation_exchange_take_kept(shared_cache->invalidations, out);
+}
+
+void cache_apply_invalidations(cache *shared_cache, span kept) {
+    cursor at = cursor_over(kept);
+    for (invalidation changed; invalidation_next(&at, &changed);)
+        invalidation_apply_heard(shared_cache, &changed);
+}
+
+cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_worker *origins,
+                                  dcache_client *farm) {
     cache_worker *per_worker = NEW(cache_worker);
     per_worker->shared_cache = shared_cache;
     per_worker->loop = loop;
     per_worker->origins = origins;
     list_init(&per_worker->background);
+    invalidation_sender_start(&per_worker->invalidations, shared_cache->invalidations, farm, loop);
     return per_worker;
 }
 
@@ -68,6 +94,7 @@ bool cache_worker_wind_down(cache_worker *per_worker) {
 
 void cache_worker_destroy(cache_worker *per_worker) {
     fill_end_background(per_worker);
+    invalidation_sender_stop(&per_worker->invalidations);
     free(per_worker);
 }
 

@@ -13,6 +13,7 @@
 #include <jansson.h>
 
 typedef struct dcache dcache;
+typedef struct dcache_client dcache_client;
 typedef struct store_options store_options;
 
 typedef struct cache cache;
@@ -33,9 +34,17 @@ json_t *cache_status(const cache *shared_cache);
 /* Appends the gauges that are worked out on request. Any thread but a worker. */
 void cache_write_metrics(const cache *shared_cache, buffer *out);
 
+/* For passing on, to a process that takes over the disks, what unsafe requests change meanwhile.
+ * The old process keeps those changes and takes them from time to time; the new one applies the
+ * bytes of whole takings. Any thread. */
+void cache_keep_invalidations(const cache *shared_cache, bool keeps);
+void cache_take_kept_invalidations(const cache *shared_cache, buffer *out);
+void cache_apply_invalidations(cache *shared_cache, span kept);
+
 /* Call both on the worker's thread. Destroy it after its replies are closed, but before the
  * worker's origin connections are: destroying it closes the fetches of its background fills. */
-cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_worker *origins);
+cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_worker *origins,
+                                  dcache_client *farm);
 void cache_worker_destroy(cache_worker *per_worker);
 
 /* For a worker with no client left: lets no more requests join its fills, and tells whether one

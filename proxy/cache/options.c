@@ -87,6 +87,10 @@ static const option rows[] = {
     {"obey_client", OPTION_BOOL, offsetof(cache_route_options, obey_client), .fallback = "true",
      .help = "Whether a request's `no-cache`, `max-age` and `min-fresh` can send it past a fresh "
              "object to the origin."},
+    {"invalidate_farm", OPTION_BOOL, offsetof(cache_route_options, invalidate_farm),
+     .fallback = "true",
+     .help = "Whether what a POST, PUT or other unsafe request changes is dropped on every proxy, "
+             "or only on the one that carried it. It applies also where `enabled` is false."},
     {"key", OPTION_SECTION, offsetof(cache_route_options, key), .table = &key_table,
      .help = "What tells two requests apart, beside scheme, host, port and path."},
 };

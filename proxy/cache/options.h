@@ -34,6 +34,7 @@ typedef struct cache_route_options {
     uint64_t stale_if_error_ms;
     uint64_t share_wait_ms;
     bool obey_client;
+    bool invalidate_farm;
     cache_key_options key;
 
     /* The rest are not keys. */

@@ -4,7 +4,9 @@
 #include "proxy/cache/collapsed_fetch.h"
 #include "proxy/cache/fetch_debt.h"
 #include "proxy/cache/hit_for_miss.h"
+#include "proxy/cache/invalidation_exchange.h"
 #include "proxy/cache/purger.h"
+#include "proxy/cache/write_times.h"
 #include "proxy/message/reply.h"
 #include "proxy/origin/connection.h"
 
@@ -26,6 +28,8 @@ struct cache {
     uint64_t name_seed;
     _Atomic uint32_t *change_counts;
     pthread_mutex_t *change_locks;
+    write_times *write_times;
+    invalidation_exchange *invalidations; /* NULL unless it is enabled */
 };
 
 struct cache_worker {
@@ -34,6 +38,7 @@ struct cache_worker {
     origin_worker *origins;
     list background; /* the fills that no request owns */
     size_t background_count;
+    invalidation_sender invalidations;
 };
 
 static inline name_hash cache_hash_name(const cache *shared_cache, span name) {

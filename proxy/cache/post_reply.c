@@ -10,6 +10,7 @@
 struct post_reply {
     body body;
     body *source;
+    cache_worker *per_worker;
     const cache *shared_cache;
     cache_lookup lookup;
     variant stored;
@@ -76,12 +77,13 @@ static bool is_storable(const cache_lookup *lookup, const http_head *head,
            storability_judge(&as_get, head, control, lookup->options) == STORABLE;
 }
 
-post_reply *post_reply_prepare(const cache *shared_cache, request *req,
+post_reply *post_reply_prepare(cache_worker *per_worker, request *req,
                                const cache_route_options *options) {
     static const body_methods methods = {peek, consume};
     post_reply *self = ARENA_NEW(&req->arena, post_reply);
     self->body.methods = &methods;
-    self->shared_cache = shared_cache;
+    self->per_worker = per_worker;
+    const cache *shared_cache = self->shared_cache = per_worker->shared_cache;
     cache_lookup_init(&self->lookup, req, options);
     name_hash hash = cache_hash_name(shared_cache, self->lookup.name);
     self->response = (arrived_response){.lookup = &self->lookup,
@@ -99,7 +101,7 @@ body *post_reply_take_head(post_reply *self, const http_head *head, body *source
     /* Another unsafe request outdates the reply; this one's own change does not. */
     bool was_overtaken =
         cache_change_count(self->shared_cache, response->hash) != response->basis.changes;
-    invalidation_apply(self->shared_cache, req, self->lookup.options, head);
+    invalidation_apply(self->per_worker, req, self->lookup.options, head);
     response->basis.changes = cache_change_count(self->shared_cache, response->hash);
     if (was_overtaken || head->content_length == 0 || head->content_length > BODY_BYTES_MOST ||
         !describes_its_target(req, head))

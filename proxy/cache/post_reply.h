@@ -8,7 +8,7 @@
 typedef struct post_reply post_reply;
 
 /* Call it before the request is sent. The result lies in the request's arena. */
-post_reply *post_reply_prepare(const cache *shared_cache, request *req,
+post_reply *post_reply_prepare(cache_worker *per_worker, request *req,
                                const cache_route_options *options);
 
 /* Drops what the POST has outdated, as invalidation_apply does. Returns the body to pull in place

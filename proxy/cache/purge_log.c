@@ -156,6 +156,11 @@ void purge_log_add_prefix(purge_log *log, span host, span target) {
 }
 
 static uint64_t hash_url(const purge_log *log, span host, span target) {
+    char room[256]; /* most URLs need no allocation, and hits come this way after any write */
+    if (host.size + target.size <= sizeof room && !span_has(target, '%')) {
+        memcpy(mempcpy(room, host.data, host.size), target.data, target.size);
+        return XXH3_64bits_withSeed(room, host.size + target.size, log->history);
+    }
     buffer text = {0};
     append_url(&text, host, target);
     span url = buffer_span(&text);

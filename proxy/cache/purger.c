@@ -20,6 +20,9 @@
 /* Unsafe requests may come all the time, and nobody waits for what they purge to be saved. */
 #define UNHURRIED_SAVE_MS 2000
 
+/* After a crash the log skips 2^32 serials, which must be more than it has used since a save. */
+#define UNSAVED_WRITES_MOST (1 << 24)
+
 static const char *const kind_names[] = {
     [PURGE_URL] = "url", [PURGE_PREFIX] = "prefix", [PURGE_TAG] = "tag",
     [PURGE_ALL] = "all", [PURGE_MISSED] = "missed",
@@ -277,11 +280,11 @@ static purge_verdict judge(const purger *purges, const cache_lookup *lookup, con
     for (size_t i = 0, count = list_targets(lookup, stored, targets); i < count; i++) {
         purge_verdict by_purges =
             purge_log_judge(purges->log, stored->stamp, host, targets[i], stored->tags);
-        purge_verdict by_writes = has_extras ? purge_log_judge_writes(purges->log, stored->stamp,
-                                                                      host, targets[i], is_tracked)
-                                             : PURGE_CLEAR;
+        purge_verdict by_writes =
+            purge_log_judge_writes(purges->log, stored->stamp, host, targets[i], is_tracked);
         worst = MAX(worst, by_purges);
-        worst = MAX(worst, by_writes);
+        if (has_extras || by_writes == PURGE_MATCHED) /* a forgotten write removed other names */
+            worst = MAX(worst, by_writes);
     }
     return worst;
 }
@@ -304,9 +307,9 @@ void purger_track(purger *purges, const cache_lookup *lookup, const variant *sto
         purge_log_track(purges->log, lookup->req->host, targets[i]);
 }
 
-void purger_note_write(purger *purges, span host, span target) {
+void purger_note_write(purger *purges, span host, span target, bool has_extras) {
     pthread_mutex_lock(&purges->lock);
     purge_log_add_write(purges->log, host, target);
-    purges->has_write = true;
+    purges->has_write |= has_extras || purger_now(purges).serial % UNSAVED_WRITES_MOST == 0;
     pthread_mutex_unlock(&purges->lock);
 }

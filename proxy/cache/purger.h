@@ -29,6 +29,7 @@ purge_verdict purger_judge_stored(const purger *purges, const cache_lookup *look
                                   const variant *stored);
 void purger_track(purger *purges, const cache_lookup *lookup, const variant *stored);
 
-/* Outdates, on this proxy alone, the objects of a URL whose names have extras (see key.h). It is
- * saved within a few seconds. */
-void purger_note_write(purger *purges, span host, span target);
+/* Outdates this proxy's objects of a URL. Those whose names have no extras (see key.h) are caught
+ * only while the write is remembered, so remove them by name too. With `has_extras` the write is
+ * saved within a few seconds, and otherwise with whatever is saved next. */
+void purger_note_write(purger *purges, span host, span target, bool has_extras);

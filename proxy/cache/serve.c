@@ -82,8 +82,8 @@ static bool relay(cache_transaction *self) {
         else if (self->post)
             self->source = post_reply_take_head(self->post, self->head, self->source);
         else
-            invalidation_apply(self->per_worker->shared_cache, self->lookup.req,
-                               self->lookup.options, self->head);
+            invalidation_apply(self->per_worker, self->lookup.req, self->lookup.options,
+                               self->head);
         self->state = TRANSACTION_ANSWERED;
     }
     return true;
@@ -209,7 +209,7 @@ http_reply *cache_serve(cache_worker *per_worker, request *req,
     }
     if (reason == FORWARD_METHOD && span_equal(req->head.method, SPAN("POST")) &&
         key_host_is_folded(req))
-        self->post = post_reply_prepare(per_worker->shared_cache, req, options);
+        self->post = post_reply_prepare(per_worker, req, options);
     if (reason != FORWARD_NONE) {
         self->report = (disposition){.outcome = OUTCOME_BYPASS, .forward = reason};
         transaction_relay(self);

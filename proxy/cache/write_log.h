@@ -1,5 +1,6 @@
 /* Remembers which URLs unsafe requests have changed, for objects that such a request cannot remove
- * by name because their key holds more than the URL. A URL is given as a 64-bit hash.
+ * by name because their key holds more than the URL, or is another proxy's. A URL is given as a
+ * 64-bit hash.
  *
  * Writes come all the time, mostly to URLs that have no such object. So the log is told which URLs
  * have had one ("tracked" URLs), and when it is full it forgets writes to the others first, which

@@ -289,7 +289,7 @@ def test_limits_cross_a_redis_cluster_sealed_and_within_the_documented_permissio
     wait_until(lambda: sorted(target("HKEYS", name)) == [b"first", b"last"], "old batches to go")
 
 
-def test_a_farm_with_no_limit_leaves_redis_alone_until_a_reload_adds_one(lab):
+def test_a_farm_with_no_limit_sends_redis_no_report_until_a_reload_adds_one(lab):
     redis = Redis(lab)
     first, second = Farm(lab, redis).proxies(2, site={"respond": 204})
     assert first.get().status == 204 and redis("KEYS", "*:broadcasts") == []
