@@ -14,8 +14,11 @@
 
 #include <unistd.h>
 
-METRIC_COUNTER(unauthorized, METRICS_COMMON, "tlsfarm_admin_unauthorized_total",
-               "Admin calls refused for a missing or wrong token.");
+METRIC_COUNTER(
+    unauthorized, METRICS_COMMON, "tlsfarm_admin_unauthorized_total",
+    "Admin calls refused for a missing or wrong token, or a missing client certificate.");
+
+enum { RENEWAL_CHECK_MS = 2000 };
 
 typedef struct admin_route {
     span method, path;
@@ -26,12 +29,14 @@ typedef struct admin_route {
 
 struct admin {
     admin_options options;
+    bool needs_client_certificate;
     bool is_listening, has_process_socket;
     acceptor listener, process_socket;
     admin_connections connections;
     ARRAY_OF(admin_route) routes;
     admin_reports reports;
     agent_check *agent;
+    loop_timer renewal_check;
 };
 
 static bool route_has_path(const admin_route *route, span path) {
@@ -84,7 +89,7 @@ static const char *reason_to_deny(const admin_options *options, const admin_requ
     if (!options->has_token) {
         bool reads_status = span_equal(request->path, SPAN("/v1/status")) &&
                             span_equal(routed_method(request), SPAN("GET"));
-        if (options->listen.is_unix || reads_status)
+        if (options->listen.is_unix || request->caller == CALLER_CERTIFIED || reads_status)
             return NULL;
         return "this node has no token, so over TCP it serves only GET /v1/status; set "
                "admin.token_file, or listen on unix:PATH";
@@ -101,8 +106,23 @@ static const char *reason_to_deny(const admin_options *options, const admin_requ
     return NULL;
 }
 
+static bool lacks_certificate(const admin *server, const admin_request *request) {
+    return server->needs_client_certificate && request->caller == CALLER_ANYONE &&
+           !span_equal(request->path, SPAN("/ready"));
+}
+
 static bool request_admit(admin_connections *all, admin_request *request) {
     admin *server = CONTAINER_OF(all, admin, connections);
+    if (request->caller == CALLER_WITHOUT_TLS) {
+        admin_reply_error(request, 400, "this listener speaks only TLS; call it with https://");
+        return false;
+    }
+    if (lacks_certificate(server, request)) {
+        metric_add(&unauthorized, 1);
+        admin_reply_error(request, 403,
+                          "this call needs a client certificate that admin.client_ca issued");
+        return false;
+    }
     const char *denial = reason_to_deny(&server->options, request);
     if (denial) {
         metric_add(&unauthorized, 1);
@@ -125,16 +145,25 @@ static void request_serve(admin_connections *all, admin_request *request) {
     route->handler(route->context, request);
 }
 
+static void check_renewal(loop_timer *timer) {
+    admin_connections *all = &CONTAINER_OF(timer, admin, renewal_check)->connections;
+    if (admin_tls_renew(&all->tls, loop_now_ms(all->loop)))
+        admin_connections_retire_certified(all);
+    timer_set(timer, RENEWAL_CHECK_MS);
+}
+
 static void client_accepted(acceptor *listener, int fd, const address *peer) {
-    (void)peer;
-    admin_connections_add(&CONTAINER_OF(listener, admin, listener)->connections, fd, CALLER_ANYONE);
+    admin *server = CONTAINER_OF(listener, admin, listener);
+    /* A command with -c expects the certificate that is on disk, however new that is. */
+    if (server->connections.tls)
+        check_renewal(&server->renewal_check);
+    admin_connections_add(&server->connections, fd, CALLER_ANYONE, peer);
 }
 
 static void local_caller_accepted(acceptor *listener, int fd, const address *peer) {
-    (void)peer;
     if (process_socket_peer_may_signal(fd))
         admin_connections_add(&CONTAINER_OF(listener, admin, process_socket)->connections, fd,
-                              CALLER_OWN_USER);
+                              CALLER_OWN_USER, peer);
     else
         close(fd);
 }
@@ -181,15 +210,26 @@ static void options_keep(admin *server, const admin_options *options) {
     free((char *)server->options.token_file);
     server->options = *options;
     server->options.token_file = path ? memory_copy(path, strlen(path)) : NULL;
+    server->options.tls = (admin_tls_options){0}; /* these three go with their config */
+    server->options.commands = (admin_caller_options){0};
+    server->options.loaded_tls = NULL;
+
+    server->needs_client_certificate = options->tls.client_ca && !options->tls.client_cert_optional;
+    admin_tls_release(server->connections.tls);
+    server->connections.tls = admin_tls_hold(options->loaded_tls);
+    admin_connections_retire_certified(&server->connections);
 }
 
 admin *admin_open(event_loop *loop, const admin_options *options, const admin_role *role,
                   fault *why) {
     admin *server = NEW(admin);
-    options_keep(server, options);
     server->connections =
         (admin_connections){.loop = loop, .admit = request_admit, .serve = request_serve};
     list_init(&server->connections.open);
+    options_keep(server, options);
+    timer_init(&server->renewal_check, loop, check_renewal);
+    if (server->connections.tls)
+        timer_set(&server->renewal_check, RENEWAL_CHECK_MS);
     admin_reports_open(&server->reports, role);
     admin_add_route(server, "GET", "/ready", admin_serve_ready, &server->reports);
     admin_add_route(server, "GET", "/metrics", admin_serve_metrics, &server->reports);
@@ -216,6 +256,8 @@ void admin_close(admin *server) {
         acceptor_close(&server->process_socket);
     agent_check_close(server->agent);
     admin_connections_close(&server->connections);
+    timer_stop(&server->renewal_check);
+    admin_tls_release(server->connections.tls);
     admin_reports_close(&server->reports);
     free((char *)server->options.token_file);
     free(server->routes.items);
@@ -228,6 +270,9 @@ void admin_check_reload(const admin *server, config *file, const admin_options *
         running->listen.port != options->listen.port)
         config_fault(file, &options->listen,
                      "admin.listen cannot change in a reload; restart the node instead");
+    if (!server->connections.tls != !options->tls.cert)
+        config_fault(file, &options->tls.cert,
+                     "admin.cert cannot come or go in a reload; restart the node instead");
     if (!address_equal(&running->agent_check.listen, &options->agent_check.listen))
         config_fault(
             file, &options->agent_check.listen,

@@ -23,7 +23,7 @@ MUST_USE admin *admin_open(event_loop *loop, const admin_options *options, const
 void admin_close(admin *server);
 
 /* The two halves of a reload. The first adds a fault to `file` for each key that only a restart can
- * change; the second takes up the new token and cannot fail. */
+ * change; the second takes up the new token and certificates, and cannot fail. */
 void admin_check_reload(const admin *server, config *file, const admin_options *options);
 void admin_reload(admin *server, const admin_options *options);
 

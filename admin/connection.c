@@ -7,8 +7,8 @@
 #include "base/http/http1_writer.h"
 #include "base/http/http_date.h"
 #include "base/http/url.h"
-#include "base/net/buffered_socket.h"
 #include "base/telemetry/log.h"
+#include "base/tls/byte_stream.h"
 
 #include <unistd.h>
 
@@ -19,12 +19,14 @@ enum {
     TRANSFER_WAIT_MS = 10 * 1000,
     HANDLER_WAIT_MS = 60 * 1000,
     LINGER_WAIT_MS = 5 * 1000,
+    TLS_HANDSHAKE_RECORD = 22, /* RFC 8446 §5.1 */
 };
 
 static const http1_limits limits = {
     .head_bytes = 32 * KIB, .field_count = 100, .target_bytes = 8 * KIB};
 
 typedef enum connection_state {
+    HANDSHAKING,
     IDLE,
     READING_HEAD,
     READING_BODY,
@@ -38,7 +40,8 @@ typedef enum step_result { STEP_AGAIN, STEP_WAIT, STEP_CLOSE } step_result;
 struct admin_connection {
     admin_connections *all;
     list link;
-    buffered_socket stream;
+    byte_stream stream;
+    address peer;
     loop_task task;
     loop_timer deadline;
     connection_state state;
@@ -46,6 +49,7 @@ struct admin_connection {
     admin_request *request; /* from its first byte until it is answered */
     buffer body;
     bool keep_alive;
+    bool is_retired; /* it ends with the present request */
     admin_caller caller;
 };
 
@@ -63,7 +67,8 @@ static void connection_close(admin_connection *client) {
     client->all->count--;
     task_cancel(&client->task);
     timer_stop(&client->deadline);
-    buffered_socket_close(&client->stream);
+    buffer_free_secret(&client->stream.plain_in);
+    byte_stream_close(&client->stream);
     buffer_free_secret(&client->body);
     free(client);
 }
@@ -71,12 +76,13 @@ static void connection_close(admin_connection *client) {
 /* Queues the reply to the connection's request, and forgets that request. */
 static void connection_send_reply(admin_connection *client, unsigned status, span body) {
     admin_request *request = client->request;
-    buffer *out = &client->stream.out;
+    buffer *out = byte_stream_output(&client->stream);
     http1_write_response(out, &(http_head){.status = status, .fields = request->reply_fields});
     http1_write_field(out, SPAN("Date"),
                       http_date_format(&request->arena, (int64_t)(clock_wall_ms() / 1000)));
     http1_write_field(out, SPAN("Cache-Control"), SPAN("no-store"));
     http1_write_field(out, SPAN("X-Content-Type-Options"), SPAN("nosniff"));
+    client->keep_alive &= !client->is_retired;
     if (!client->keep_alive)
         http1_write_field(out, SPAN("Connection"), SPAN("close"));
     if (http_status_allows_body(status)) {
@@ -86,13 +92,15 @@ static void connection_send_reply(admin_connection *client, unsigned status, spa
     } else {
         http1_end_head_unframed(out);
     }
+    if (!client->keep_alive)
+        byte_stream_finish(&client->stream);
     client->request = NULL;
     connection_enter(client, WRITING, TRANSFER_WAIT_MS);
     task_defer(&client->task);
 }
 
 static step_result connection_fill(admin_connection *client) {
-    io_status status = buffered_socket_fill(&client->stream, READ_BYTES);
+    io_status status = byte_stream_fill(&client->stream, READ_BYTES);
     if (status == IO_OK)
         task_defer(&client->task); /* one read a turn, so that no client holds the loop */
     return status == IO_OK || status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
@@ -114,9 +122,55 @@ static step_result refuse_large_body(admin_connection *client) {
     return STEP_AGAIN;
 }
 
+static step_result linger(admin_connection *client) {
+    buffered_socket_shutdown(&client->stream.sock);
+    connection_enter(client, LINGERING, LINGER_WAIT_MS);
+    task_defer(&client->task);
+    return STEP_WAIT;
+}
+
+static step_result read_socket(admin_connection *client) {
+    io_status status = buffered_socket_fill(&client->stream.sock, READ_BYTES);
+    if (status == IO_OK)
+        task_defer(&client->task);
+    return status == IO_OK || status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
+}
+
+/* A client that speaks plain HTTP is read, so that it can be told what is wrong. */
+static step_result choose_protocol(admin_connection *client) {
+    span first = buffer_span(&client->stream.sock.in);
+    if (first.size == 0)
+        return read_socket(client);
+    if (first.data[0] == TLS_HANDSHAKE_RECORD) {
+        client->stream.tls = admin_tls_accept(client->all->tls, &client->stream.sock);
+    } else {
+        client->caller = CALLER_WITHOUT_TLS;
+        client->state = IDLE;
+    }
+    return STEP_AGAIN;
+}
+
+static step_result shake_hands(admin_connection *client) {
+    tls_connection *tls = client->stream.tls;
+    if (!tls)
+        return choose_protocol(client);
+    io_status status = tls_connection_handshake(tls);
+    if (status == IO_WAIT)
+        return STEP_WAIT;
+    if (status != IO_OK) {
+        log_limited(LOG_WARNING, "admin: TLS with %s failed: %s",
+                    address_format_host(&client->peer).text, tls_connection_error(tls));
+        return linger(client);
+    }
+    if (admin_tls_has_client_certificate(tls))
+        client->caller = CALLER_CERTIFIED;
+    client->state = IDLE;
+    return byte_stream_flush(&client->stream) == IO_FAILED ? STEP_CLOSE : STEP_AGAIN;
+}
+
 static step_result await_request(admin_connection *client) {
-    if (buffer_size(&client->stream.in) == 0) {
-        buffer_free_secret(&client->stream.in);
+    if (buffer_size(byte_stream_input(&client->stream)) == 0) {
+        buffer_free_secret(byte_stream_input(&client->stream));
         return connection_fill(client);
     }
     memory_arena arena = {0};
@@ -152,7 +206,8 @@ static void connection_settle_keep_alive(admin_connection *client) {
 static step_result read_head(admin_connection *client) {
     admin_request *request = client->request;
     http_head *head = &request->head;
-    http1_status status = http1_read_head(&client->reader, &client->stream.in, head);
+    http1_status status =
+        http1_read_head(&client->reader, byte_stream_input(&client->stream), head);
     if (status == HTTP1_MORE)
         return connection_fill(client);
     if (status != HTTP1_OK)
@@ -166,7 +221,7 @@ static step_result read_head(admin_connection *client) {
         return refuse_large_body(client);
     if (head->version == HTTP_1_1 && !http1_body_is_done(&client->reader) &&
         http_fields_have_token(&head->fields, HTTP_EXPECT, SPAN("100-continue")))
-        buffer_append(&client->stream.out, SPAN("HTTP/1.1 100 Continue\r\n\r\n"));
+        buffer_append(byte_stream_output(&client->stream), SPAN("HTTP/1.1 100 Continue\r\n\r\n"));
     client->state = READING_BODY;
     return STEP_AGAIN;
 }
@@ -183,37 +238,37 @@ static step_result hand_over_request(admin_connection *client) {
 
 static step_result read_body(admin_connection *client) {
     span bytes;
-    http1_status status = http1_read_body(&client->reader, &client->stream.in, &bytes);
+    http1_status status =
+        http1_read_body(&client->reader, byte_stream_input(&client->stream), &bytes);
     if (status == HTTP1_END)
         return hand_over_request(client);
     if (status == HTTP1_MORE)
-        return buffered_socket_flush(&client->stream) == IO_FAILED ? STEP_CLOSE
-                                                                   : connection_fill(client);
+        return byte_stream_flush(&client->stream) == IO_FAILED ? STEP_CLOSE
+                                                               : connection_fill(client);
     if (status != HTTP1_OK)
         return refuse_unreadable(client, status);
     if (buffer_size(&client->body) + bytes.size > ADMIN_BODY_LIMIT)
         return refuse_large_body(client);
     buffer_append_secret(&client->body, bytes);
-    http1_consume_body(&client->reader, &client->stream.in, bytes.size);
+    http1_consume_body(&client->reader, byte_stream_input(&client->stream), bytes.size);
     return STEP_AGAIN;
 }
 
 static step_result write_reply(admin_connection *client) {
-    io_status status = buffered_socket_flush(&client->stream);
+    io_status status = byte_stream_flush(&client->stream);
     if (status != IO_OK)
         return status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
-    if (client->keep_alive) {
-        connection_enter(client, IDLE, IDLE_WAIT_MS);
-    } else {
-        buffered_socket_shutdown(&client->stream);
-        connection_enter(client, LINGERING, LINGER_WAIT_MS);
-    }
+    if (!client->keep_alive || client->is_retired)
+        return linger(client);
+    connection_enter(client, IDLE, IDLE_WAIT_MS);
     task_defer(&client->task); /* a pipelined request waits its turn */
     return STEP_WAIT;
 }
 
 static step_result connection_step(admin_connection *client) {
     switch (client->state) {
+    case HANDSHAKING:
+        return shake_hands(client);
     case IDLE:
         return await_request(client);
     case READING_HEAD:
@@ -221,12 +276,12 @@ static step_result connection_step(admin_connection *client) {
     case READING_BODY:
         return read_body(client);
     case HANDLING: /* a client that only half-closed still waits for its reply */
-        return client->stream.watch.broken ? STEP_CLOSE : STEP_WAIT;
+        return client->stream.sock.watch.broken ? STEP_CLOSE : STEP_WAIT;
     case WRITING:
         return write_reply(client);
     case LINGERING:
-        buffer_free_secret(&client->stream.in);
-        return connection_fill(client);
+        buffer_free_secret(&client->stream.sock.in);
+        return read_socket(client);
     }
     return STEP_CLOSE;
 }
@@ -261,7 +316,8 @@ static bool connections_make_room(admin_connections *all) {
     return false;
 }
 
-void admin_connections_add(admin_connections *all, int fd, admin_caller caller) {
+void admin_connections_add(admin_connections *all, int fd, admin_caller caller,
+                           const address *peer) {
     if (all->count == CONNECTION_LIMIT && !connections_make_room(all)) {
         log_limited(LOG_WARNING, "admin: %d calls are under way; refusing more", CONNECTION_LIMIT);
         close(fd);
@@ -269,23 +325,35 @@ void admin_connections_add(admin_connections *all, int fd, admin_caller caller) 
     }
     admin_connection *client = NEW(admin_connection);
     task_init(&client->task, all->loop, connection_run);
-    if (!buffered_socket_open(&client->stream, fd, &client->task)) {
+    if (!byte_stream_open(&client->stream, fd, &client->task)) {
         free(client);
         return;
     }
-    client->stream.has_secrets = true; /* the token, and applications' state */
+    client->stream.sock.has_secrets = true; /* the token, and applications' state */
     client->all = all;
     client->caller = caller;
+    client->peer = *peer;
     list_push_back(&all->open, &client->link);
     all->count++;
     timer_init(&client->deadline, all->loop, connection_expire);
-    connection_enter(client, IDLE, TRANSFER_WAIT_MS);
+    connection_enter(client, all->tls && caller == CALLER_ANYONE ? HANDSHAKING : IDLE,
+                     TRANSFER_WAIT_MS);
+}
+
+void admin_connections_retire_certified(admin_connections *all) {
+    LIST_EACH (link, &all->open) {
+        admin_connection *client = CONTAINER_OF(link, admin_connection, link);
+        bool is_certified = client->caller == CALLER_CERTIFIED;
+        client->is_retired |= is_certified || (client->state == HANDSHAKING && client->stream.tls);
+        if (is_certified && client->state == IDLE)
+            connection_close(client);
+    }
 }
 
 void admin_connections_close(admin_connections *all) {
     LIST_EACH (link, &all->open) {
         admin_connection *client = CONTAINER_OF(link, admin_connection, link);
-        buffered_socket_flush(&client->stream);
+        byte_stream_flush(&client->stream);
         connection_close(client);
     }
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "admin/request.h"
+#include "admin/tls.h"
 #include "base/event/loop.h"
 
 typedef struct admin_connection admin_connection;
@@ -12,6 +13,7 @@ struct admin_connections {
     event_loop *loop;
     list open; /* the longest unused first */
     size_t count;
+    admin_tls *tls; /* for those on `admin.listen`; NULL for plain HTTP. The endpoint holds it. */
 
     /* Sees each head before its body is asked for. False if it has answered the request. */
     bool (*admit)(admin_connections *all, admin_request *request);
@@ -22,5 +24,10 @@ struct admin_connections {
 
 /* Takes over `fd`. At the connection limit, the one that has been idle longest is closed, so that
  * idle clients cannot lock a health check out. */
-void admin_connections_add(admin_connections *all, int fd, admin_caller caller);
+void admin_connections_add(admin_connections *all, int fd, admin_caller caller,
+                           const address *peer);
+
+/* Once `tls` has changed: a client whose certificate the old one accepted gets no further request
+ * served on that connection. */
+void admin_connections_retire_certified(admin_connections *all);
 void admin_connections_close(admin_connections *all);

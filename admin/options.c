@@ -19,6 +19,26 @@ static const option agent_check_rows[] = {
 static const option_table agent_check_table = {OPTION_ROWS(agent_check_options, agent_check_rows),
                                                .shorthand = "listen"};
 
+static const option caller_rows[] = {
+    {"ca", OPTION_PATH, offsetof(admin_caller_options, files.ca_file),
+     .help = "The authorities that vouch for the listener's certificate. Default: the system's."},
+    {"server_name", OPTION_TEXT, offsetof(admin_caller_options, server_name),
+     .help = "What that certificate must name. Default: the host that is called."},
+    {"cert", OPTION_PATH, offsetof(admin_caller_options, files.cert),
+     .help = "A client certificate to show."},
+    {"key", OPTION_PATH, offsetof(admin_caller_options, files.key),
+     .help = "Its key, unless `cert` holds it."},
+};
+
+static void caller_options_finish(config *file, void *loaded) {
+    const tls_client_options *files = &((const admin_caller_options *)loaded)->files;
+    if (files->key && !files->cert)
+        config_fault(file, &files->key, "`key` needs `cert`; add it");
+}
+
+const option_table admin_caller_option_table = {OPTION_ROWS(admin_caller_options, caller_rows),
+                                                .finish = caller_options_finish};
+
 static const option rows[] = {
     {"listen", OPTION_ENDPOINT, offsetof(admin_options, listen),
      .help = "Where to serve `/ready`, `/metrics`, the status page and the API: `HOST:PORT`, or "
@@ -26,6 +46,11 @@ static const option rows[] = {
     {"token_file", OPTION_PATH, offsetof(admin_options, token_file),
      .help = "A file with the bearer token that `/v1/` calls must carry. With none, a TCP listener "
              "serves only `GET /v1/status` of them. A reload reads it again."},
+    {NULL, OPTION_INLINE, offsetof(admin_options, tls), .table = &admin_tls_option_table},
+    {"commands", OPTION_SECTION, offsetof(admin_options, commands),
+     .table = &admin_caller_option_table,
+     .help = "Read only by commands such as `tlsfarm status -c FILE`, when `listen` speaks TLS. "
+             "They trust the certificate in `admin.cert` with no `ca` or `server_name`."},
     {"agent_check", OPTION_SECTION, offsetof(admin_options, agent_check),
      .table = &agent_check_table,
      .help = "Answers HAProxy's `agent-check` with this node's ramping weight and drain state."},
@@ -56,10 +81,15 @@ static void token_load(config *file, admin_options *options) {
 static void options_finish(config *file, void *loaded) {
     admin_options *options = loaded;
     bool has_agent_check = address_port(&options->agent_check.listen) != 0;
-    if (!options->listen.host[0] && (options->token_file || !has_agent_check))
+    if (!options->listen.host[0] && (options->token_file || options->tls.cert || !has_agent_check))
         config_fault(file, options, "`admin` needs `listen`, such as 127.0.0.1:9400");
     if (options->token_file)
         token_load(file, options);
+    if (options->tls.cert && options->listen.is_unix)
+        config_fault(file, &options->tls.cert,
+                     "a unix socket takes no TLS; remove `cert`, or listen on HOST:PORT");
+    else
+        options->loaded_tls = admin_tls_load(file, &options->tls);
 }
 
 const option_table admin_option_table = {OPTION_ROWS(admin_options, rows), .shorthand = "listen",

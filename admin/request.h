@@ -12,8 +12,10 @@ enum { ADMIN_BODY_LIMIT = 64 * 1024 };
 
 /* What the connection tells of who is calling. */
 typedef enum admin_caller {
-    CALLER_ANYONE,   /* on `admin.listen` */
-    CALLER_OWN_USER, /* the node's own user or root, on the process's socket */
+    CALLER_ANYONE,      /* on `admin.listen` */
+    CALLER_CERTIFIED,   /* there too, with a certificate that `admin.client_ca` accepted */
+    CALLER_WITHOUT_TLS, /* there too, in plain HTTP although it has a certificate */
+    CALLER_OWN_USER,    /* the node's own user or root, on the process's socket */
 } admin_caller;
 
 typedef struct admin_request {

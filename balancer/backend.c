@@ -56,8 +56,11 @@ void backend_check(backend *server) {
     const balancer_options *options = server->context->options;
     const health_url *health = &server->row->health;
     endpoint_text host = endpoint_format(&health->at);
+    const char *server_name = options->health_tls.server_name;
     probe_plan plan = {.target = health->target,
                        .host = host.text,
+                       .tls = health->is_https ? server->context->tls.client : NULL,
+                       .server_name = server_name ? server_name : health->at.host,
                        .proxy_protocol = options->proxy_protocol,
                        .timeout_ms = options->check_timeout_ms};
     if (health->target && !health_address(server, &plan.http)) {

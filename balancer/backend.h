@@ -3,6 +3,7 @@
 #pragma once
 
 #include "balancer/dns_cache.h"
+#include "balancer/health_tls.h"
 #include "balancer/probe.h"
 #include "balancer/routing.h"
 
@@ -10,6 +11,7 @@
 typedef struct backend_context {
     const balancer_options *options;
     dns_cache names;
+    health_tls tls;
     loop_task *changed; /* deferred when a check has ended */
 } backend_context;
 

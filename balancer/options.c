@@ -13,12 +13,16 @@ static bool is_visible_ascii(span text) {
 static bool health_url_parse(config *file, const char *text, void *field, fault *why) {
     health_url *health = field;
     url parts;
-    if (!url_split(span_of(text), &parts) || !span_equal_nocase(parts.scheme, SPAN("http")))
-        return fault_set(why, "`%s` is not an http:// URL; write one like http://HOST:9400/ready",
-                         text);
+    bool is_url = url_split(span_of(text), &parts);
+    health->is_https = is_url && span_equal_nocase(parts.scheme, SPAN("https"));
+    if (!is_url || !(health->is_https || span_equal_nocase(parts.scheme, SPAN("http"))))
+        return fault_set(
+            why,
+            "`%s` is not an http:// URL or an https:// one; write one like http://HOST:9400/ready",
+            text);
     if (!is_visible_ascii(parts.target))
         return fault_set(why, "`%s` holds a space or another character to percent-encode", text);
-    if (!endpoint_parse(&health->at, parts.authority, 80, why))
+    if (!endpoint_parse(&health->at, parts.authority, health->is_https ? 443 : 80, why))
         return false;
     const char *slash = span_starts_with(parts.target, SPAN("/")) ? "" : "/";
     health->target = arena_printf(config_arena(file), "%s%.*s", slash, SPAN_ARG(parts.target)).data;
@@ -31,7 +35,8 @@ static const option backend_rows[] = {
     {"address", OPTION_ENDPOINT, offsetof(backend_options, address), .required = true,
      .help = "`HOST:PORT`. Each address that a name resolves to is a backend of its own."},
     {"health", OPTION_CUSTOM, offsetof(backend_options, health), .custom = &health_url_type,
-     .help = "An `http://` URL that answers 2xx or 3xx while the backend is well, and may report "
+     .help = "An `http://` or `https://` URL that answers 2xx or 3xx while the backend is well, "
+             "and may report "
              "`{\"load\": 0.42}`: a proxy's `/ready`. If it names the same host as `address`, each "
              "of that host's addresses is asked. Left out, the check is a TCP connect."},
     {"weight", OPTION_NUMBER, offsetof(backend_options, weight), .fallback = "1", .least = 1,
@@ -61,6 +66,9 @@ static const option rows[] = {
      .table = &listener_table, .help = "Where clients connect."},
     {"backends", OPTION_SECTION, offsetof(balancer_options, backends), .list = true,
      .required = true, .table = &backend_table, .help = "The proxies: at most 256 addresses."},
+    {"health_tls", OPTION_SECTION, offsetof(balancer_options, health_tls),
+     .table = &admin_caller_option_table,
+     .help = "For `https://` health URLs. Renewed files need no reload."},
     {"proxy_protocol", OPTION_BOOL, offsetof(balancer_options, proxy_protocol), .fallback = "false",
      .help = "Starts each backend connection with a PROXY v2 header that names the client."},
     {"spread", OPTION_CHOICE, offsetof(balancer_options, spread), .choices = spread_names,
@@ -142,8 +150,28 @@ static void check_backend(config *file, const balancer_options *options, size_t 
             config_fault(file, at, "%s is listed twice; raise its `weight` instead", name.text);
 }
 
+static void release_health_client(void *client) {
+    tls_client_free(client);
+}
+
+static void load_health_client(config *file, balancer_options *options) {
+    bool is_needed = false;
+    for (size_t i = 0; i < options->backends.count; i++)
+        is_needed |= options->backends.items[i].health.is_https;
+    if (!is_needed)
+        return;
+    fault why;
+    options->health_client_stamp = tls_client_stamp(&options->health_tls.files);
+    options->health_client = tls_client_create(&options->health_tls.files, &why);
+    if (options->health_client)
+        config_on_close(file, release_health_client, options->health_client);
+    else
+        config_fault(file, &options->health_tls, "health_tls: %s", why.text);
+}
+
 static void options_finish(config *file, void *loaded) {
-    const balancer_options *options = loaded;
+    balancer_options *options = loaded;
+    load_health_client(file, options);
     check_listeners(file, options);
     if (options->backends.count == 0 || options->backends.count > BACKEND_LIMIT) {
         config_fault(file, &options->backends, "`backends` needs from 1 to %d entries",

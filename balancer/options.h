@@ -1,13 +1,14 @@
 /* The `balancer` section of a config. */
 #pragma once
 
-#include "base/config/config.h"
+#include "admin/options.h"
 
 typedef enum balancer_spread { SPREAD_CONNECTION, SPREAD_CLIENT } balancer_spread;
 
 typedef struct health_url {
     endpoint at;
     const char *target; /* NULL if no URL was given */
+    bool is_https;
 } health_url;
 
 typedef struct backend_options {
@@ -29,6 +30,10 @@ typedef struct balancer_options {
     uint64_t connect_timeout_ms, idle_timeout_ms, half_closed_timeout_ms;
     uint64_t drain_delay_ms, max_connections;
     ARRAY_OF(backend_options) backends;
+    admin_caller_options health_tls;
+
+    tls_client *health_client; /* made from `health_tls` if a URL is https://; the config's */
+    uint64_t health_client_stamp;
 } balancer_options;
 
 extern const option_table balancer_option_table;

@@ -260,6 +260,7 @@ static void on_suspicion(loop_task *suspicion) {
 
 static void on_round(loop_timer *next_round) {
     backend_pool *pool = CONTAINER_OF(next_round, backend_pool, next_round);
+    health_tls_renew(&pool->context.tls, pool->context.options);
     for (size_t i = 0; i < pool->count; i++)
         backend_check(pool->backends[i]);
     if (timer_is_set(&pool->start_window))
@@ -292,6 +293,7 @@ void backend_pool_configure(backend_pool *pool, const balancer_options *options,
         timer_set(&pool->next_round, check_period_ms(options));
     pool->context.options = options;
     pool->settings = *settings;
+    health_tls_configure(&pool->context.tls, options);
     if (before && before->interval_ms != options->interval_ms)
         for (size_t i = 0; i < pool->count; i++)
             step_schedule(pool, pool->backends[i]);
@@ -300,6 +302,7 @@ void backend_pool_configure(backend_pool *pool, const balancer_options *options,
 }
 
 void backend_pool_close(backend_pool *pool) {
+    health_tls_close(&pool->context.tls);
     while (pool->count > 0)
         backend_destroy(pool->backends[--pool->count]);
     dns_cache_free(&pool->context.names);

@@ -9,6 +9,8 @@
 typedef struct probe_plan {
     const char *target, *host; /* of the HTTP call; `target` NULL for none */
     address http;
+    tls_client *tls; /* NULL unless that is over TLS */
+    const char *server_name;
     address connect; /* no address for none */
     bool proxy_protocol;
     uint64_t timeout_ms; /* for each of the two */
@@ -40,7 +42,7 @@ struct probe {
 
 void probe_init(probe *check, event_loop *loop, probe_function *ended);
 
-/* The probe is idle. The plan's strings need not outlive this call. */
+/* The probe is idle. The plan's strings and `tls` need not outlive this call. */
 void probe_start(probe *check, const probe_plan *plan);
 bool probe_is_running(const probe *check);
 void probe_stop(probe *check);

@@ -5,9 +5,9 @@
 #include "base/core/version.h"
 #include "base/http/http1_reader.h"
 #include "base/http/http1_writer.h"
-#include "base/net/buffered_socket.h"
 #include "base/net/resolver.h"
 #include "base/net/socket.h"
+#include "base/tls/byte_stream.h"
 
 #include <errno.h>
 
@@ -15,11 +15,13 @@ enum { DEFAULT_TIMEOUT_MS = 10 * 1000, READ_BYTES = 64 * 1024 };
 
 static const http1_limits limits = {.head_bytes = 64 * KIB, .field_count = 256};
 
-typedef enum call_state { CONNECTING, READING_HEAD, READING_BODY } call_state;
+typedef enum call_state { CONNECTING, HANDSHAKING, READING_HEAD, READING_BODY } call_state;
 typedef enum call_progress { CALL_MOVED, CALL_WAITS, CALL_REPLIED, CALL_FAILED } call_progress;
 
 struct http_call {
-    buffered_socket stream;
+    byte_stream stream;
+    tls_client *tls; /* NULL for plain HTTP */
+    char *server_name;
     loop_task task;
     loop_timer deadline;
     call_state state;
@@ -60,7 +62,9 @@ static void request_write(buffer *out, const http_call_request *request, const c
 void http_call_cancel(http_call *call) {
     task_cancel(&call->task);
     timer_stop(&call->deadline);
-    buffered_socket_close(&call->stream);
+    byte_stream_close(&call->stream);
+    tls_client_free(call->tls);
+    free(call->server_name);
     buffer_free_secret(&call->out); /* it may hold a token */
     buffer_free(&call->body);
     arena_free(&call->reply.arena);
@@ -87,33 +91,66 @@ static void call_expect_head(http_call *call) {
 }
 
 static call_progress call_connect(http_call *call, fault *why) {
-    io_status status = call->open_error ? IO_FAILED : buffered_socket_connected(&call->stream);
+    io_status status = call->open_error ? IO_FAILED : buffered_socket_connected(&call->stream.sock);
     if (status == IO_WAIT)
         return CALL_WAITS;
     if (status != IO_OK)
         return call_fail(why, "cannot connect",
-                         strerror(call->open_error ? call->open_error : call->stream.error));
+                         strerror(call->open_error ? call->open_error : call->stream.sock.error));
+    if (call->tls) {
+        call->stream.tls =
+            tls_connection_connect(call->tls, &call->stream.sock, call->server_name, 0);
+        call->state = HANDSHAKING;
+    } else {
+        call_expect_head(call);
+    }
+    return CALL_MOVED;
+}
+
+/* Says what to look at, where OpenSSL's words alone would not. */
+static call_progress call_fail_in_tls(const http_call *call, fault *why) {
+    const char *cause = byte_stream_error(&call->stream);
+    if (strstr(cause, "wrong version number") || strstr(cause, "packet length too long"))
+        return call_fail(why, "TLS failed", "the server does not speak TLS; try http://");
+    if (strstr(cause, "mismatch"))
+        fault_set(why, "the server's certificate does not name %s", call->server_name);
+    else if (strstr(cause, "certificate verify failed"))
+        call_fail(why, "the server's certificate is not trusted", cause);
+    else if (strstr(cause, "alert") && (strstr(cause, "certificate") || strstr(cause, " ca")))
+        call_fail(why, "the server refused the client certificate", cause);
+    else
+        call_fail(why, "TLS failed", cause);
+    return CALL_FAILED;
+}
+
+static call_progress call_handshake(http_call *call, fault *why) {
+    io_status status = tls_connection_handshake(call->stream.tls);
+    if (status != IO_OK)
+        return status == IO_WAIT ? CALL_WAITS : call_fail_in_tls(call, why);
+    tls_connection_write(call->stream.tls, buffer_span(&call->out), SPAN(""));
+    buffer_free_secret(&call->out);
     call_expect_head(call);
     return CALL_MOVED;
 }
 
 /* A server may answer early and stop reading, so a failed write is ignored, and the read decides
- * the outcome. */
+ * the outcome. With TLS the request is in the socket's own queue. */
 static void call_send(http_call *call) {
-    watch *socket = &call->stream.watch;
-    while (socket->writable && buffer_size(&call->out) > 0) {
-        span rest = buffer_span(&call->out);
+    watch *socket = &call->stream.sock.watch;
+    buffer *out = call->tls ? &call->stream.sock.out : &call->out;
+    while (socket->writable && buffer_size(out) > 0) {
+        span rest = buffer_span(out);
         ssize_t sent = send(socket->fd, rest.data, rest.size, MSG_NOSIGNAL);
         if (sent < 0)
             socket->writable = false;
         else
-            buffer_consume(&call->out, (size_t)sent);
+            buffer_consume(out, (size_t)sent);
     }
 }
 
 static call_progress call_exchange(http_call *call, fault *why) {
     call_send(call);
-    switch (buffered_socket_fill(&call->stream, READ_BYTES)) {
+    switch (byte_stream_fill(&call->stream, READ_BYTES)) {
     case IO_OK:
         task_defer(&call->task); /* yield, or an endless reply would starve the deadline timer */
         return CALL_WAITS;
@@ -124,12 +161,15 @@ static call_progress call_exchange(http_call *call, fault *why) {
             return CALL_REPLIED;
         return call_fail(why, "no whole answer", "the server closed the connection");
     default:
-        return call_fail(why, "no whole answer", strerror(call->stream.error));
+        if (call->tls)
+            return call_fail_in_tls(call, why);
+        return call_fail(why, "no whole answer", byte_stream_error(&call->stream));
     }
 }
 
 static call_progress call_read_head(http_call *call, fault *why) {
-    http1_status status = http1_read_head(&call->reader, &call->stream.in, &call->reply.head);
+    http1_status status =
+        http1_read_head(&call->reader, byte_stream_input(&call->stream), &call->reply.head);
     if (status == HTTP1_MORE)
         return call_exchange(call, why);
     if (status != HTTP1_OK)
@@ -143,7 +183,7 @@ static call_progress call_read_head(http_call *call, fault *why) {
 
 static call_progress call_read_body(http_call *call, fault *why) {
     span bytes;
-    http1_status status = http1_read_body(&call->reader, &call->stream.in, &bytes);
+    http1_status status = http1_read_body(&call->reader, byte_stream_input(&call->stream), &bytes);
     if (status == HTTP1_END)
         return CALL_REPLIED;
     if (status == HTTP1_MORE)
@@ -154,13 +194,14 @@ static call_progress call_read_body(http_call *call, fault *why) {
         return call_fail(why, "the answer is over the limit",
                          units_format_size(call->body_limit).text);
     buffer_append(&call->body, bytes);
-    http1_consume_body(&call->reader, &call->stream.in, bytes.size);
+    http1_consume_body(&call->reader, byte_stream_input(&call->stream), bytes.size);
     return CALL_MOVED;
 }
 
 static void call_run(loop_task *task) {
     static call_progress (*const steps[])(http_call *, fault *) = {
         [CONNECTING] = call_connect,
+        [HANDSHAKING] = call_handshake,
         [READING_HEAD] = call_read_head,
         [READING_BODY] = call_read_body,
     };
@@ -193,11 +234,15 @@ static http_call *call_start(event_loop *loop, int fd, const char *host,
     call->body_limit = request->body_limit ? request->body_limit : 16 * MIB;
     call->ended = ended;
     call->context = context;
+    if (request->tls) {
+        call->tls = tls_client_hold(request->tls);
+        call->server_name = memory_copy(request->server_name, strlen(request->server_name));
+    }
     request_write(&call->out, request, host);
     task_init(&call->task, loop, call_run);
     timer_init(&call->deadline, loop, call_expire);
     timer_set(&call->deadline, call->timeout_ms);
-    if (fd < 0 || !buffered_socket_open(&call->stream, fd, &call->task)) {
+    if (fd < 0 || !byte_stream_open(&call->stream, fd, &call->task)) {
         call->open_error = fd < 0 ? connect_error : errno;
         task_defer(&call->task);
     }

@@ -5,6 +5,7 @@
 #include "base/event/loop.h"
 #include "base/http/http_message.h"
 #include "base/net/address.h"
+#include "base/tls/client.h"
 
 /* Copied when the call starts. Whatever is left zero has a default. */
 typedef struct http_call_request {
@@ -15,8 +16,10 @@ typedef struct http_call_request {
     const char *content_type;
     http_fields fields; /* any others */
     span body;
-    uint64_t timeout_ms; /* for the whole call: 10 s */
-    size_t body_limit;   /* of the reply: 16 MiB */
+    tls_client *tls;         /* for HTTPS; the call takes a hold on it */
+    const char *server_name; /* with `tls`: what the server's certificate must name */
+    uint64_t timeout_ms;     /* for the whole call: 10 s */
+    size_t body_limit;       /* of the reply: 16 MiB */
 } http_call_request;
 
 typedef struct http_call_reply {

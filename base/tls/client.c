@@ -2,6 +2,7 @@
 
 #include "base/core/memory.h"
 #include "base/net/address.h"
+#include "base/system/file.h"
 #include "base/tls/connection_private.h"
 #include "base/tls/credential.h"
 #include "base/tls/library.h"
@@ -17,6 +18,8 @@ typedef struct server_session {
 } server_session;
 
 struct tls_client {
+    atomic_size_t holders;
+    bundle known; /* from `known_cert` */
     SSL_CTX *context;
     pthread_mutex_t lock; /* over `sessions` and each one's `latest` */
     hash_map sessions;
@@ -72,6 +75,23 @@ const char *tls_client_ca_path(const tls_client_options *options) {
     return path ? path : X509_get_default_cert_file();
 }
 
+uint64_t tls_client_stamp(const tls_client_options *options) {
+    const char *paths[] = {tls_client_ca_path(options), options->cert, options->key};
+    uint64_t stamp = 0;
+    for (size_t i = 0; i < COUNT_OF(paths); i++)
+        stamp += paths[i] ? file_stamp(paths[i]) : 0;
+    return stamp;
+}
+
+static int verify_unless_known(X509_STORE_CTX *check, void *context) {
+    STACK_OF(X509) *known = ((const tls_client *)context)->known.certificates;
+    X509 *shown = X509_STORE_CTX_get0_cert(check);
+    for (int i = 0; i < sk_X509_num(known); i++)
+        if (X509_cmp(sk_X509_value(known, i), shown) == 0)
+            return 1;
+    return X509_verify_cert(check) == 1;
+}
+
 static bool trust(SSL_CTX *context, const char *ca_file, fault *why) {
     if (!ca_file)
         return SSL_CTX_set_default_verify_paths(context) ||
@@ -100,11 +120,15 @@ static bool identify(SSL_CTX *context, const tls_client_options *options, fault 
 
 tls_client *tls_client_create(const tls_client_options *options, fault *why) {
     tls_client *client = NEW(tls_client);
+    client->holders = 1;
     pthread_mutex_init(&client->lock, NULL);
     SSL_CTX *context = client->context = tls_context_create(TLS_client_method());
     SSL_CTX_set_verify(context, options->skip_verify ? SSL_VERIFY_NONE : SSL_VERIFY_PEER, NULL);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT | SSL_SESS_CACHE_NO_INTERNAL);
     SSL_CTX_sess_set_new_cb(context, on_new_session);
+    if (options->known_cert &&
+        bundle_read(&client->known, options->known_cert, &(bundle_request){0}, &(fault){0}))
+        SSL_CTX_set_cert_verify_callback(context, verify_unless_known, client);
     if ((options->skip_verify || trust(context, options->ca_file, why)) &&
         (!options->cert || identify(context, options, why)))
         return client;
@@ -112,9 +136,15 @@ tls_client *tls_client_create(const tls_client_options *options, fault *why) {
     return NULL;
 }
 
+tls_client *tls_client_hold(tls_client *client) {
+    client->holders++;
+    return client;
+}
+
 void tls_client_free(tls_client *client) {
-    if (!client)
+    if (!client || --client->holders > 0)
         return;
+    bundle_free(&client->known);
     HASH_MAP_EACH (entry, &client->sessions) {
         server_session *server = CONTAINER_OF(entry, server_session, entry);
         SSL_SESSION_free(server->latest);

@@ -1,78 +1,19 @@
 #include "cli/client/admin_client.h"
 
-#include "admin/options.h"
 #include "base/core/memory.h"
-#include "base/http/http_call.h"
 #include "base/net/process_socket.h"
-#include "base/system/file.h"
 #include "cli/terminal/output.h"
-
-/* The node that a command calls: its flags, with the gaps filled in from the config. */
-typedef struct callee {
-    admin_client options;
-    config *file;       /* may be NULL */
-    endpoint_text name; /* for messages */
-    bool has_token_flag;
-} callee;
-
-/* A listener on every address is reached on loopback. */
-static endpoint reachable_endpoint(endpoint listen) {
-    address at;
-    if (!listen.is_unix && address_from_host(&at, span_of(listen.host), listen.port) &&
-        address_is_wildcard(&at))
-        snprintf(listen.host, sizeof listen.host, "%s",
-                 at.any.sa_family == AF_INET6 ? "::1" : "127.0.0.1");
-    return listen;
-}
-
-/* A fault that leaves the address known is the node's to report, as when it refuses a reload. */
-static exit_status read_config(callee *node) {
-    admin_client *options = &node->options;
-    admin_options admin;
-    node->file = config_open_section(options->config_path, "admin");
-    admin_options_load_for_caller(node->file, &admin);
-    if (!options->at.host[0])
-        options->at = reachable_endpoint(admin.listen);
-    if (!options->token_file)
-        options->token_file = admin.token_file;
-    if ((options->at.port != 0 || options->at.is_unix) && config_is_parsed(node->file))
-        return EXIT_DONE;
-    if (config_ok(node->file))
-        return command_misused("%s has no admin.listen, so its node cannot be called; add one",
-                               options->config_path);
-    fputs(config_faults(node->file), stderr);
-    return EXIT_USAGE;
-}
-
-static exit_status call_endpoint(callee *node, http_call_request request, http_call_reply *reply) {
-    const admin_client *options = &node->options;
-    exit_status status = options->config_path ? read_config(node) : EXIT_DONE;
-    if (status != EXIT_DONE)
-        return status;
-    if (!options->at.host[0])
-        return command_misused("-c FILE or --admin ADDR is required");
-    node->name = endpoint_format(&options->at);
-
-    fault why;
-    char *token = options->token_file ? file_read_secret(options->token_file, &why) : NULL;
-    if (options->token_file && !token)
-        return command_misused("%s: %s", node->has_token_flag ? "--token-file" : "admin.token_file",
-                               why.text);
-    request.token = token;
-    bool has_reply = http_call_wait(&options->at, &request, reply, &why);
-    memory_free_secret(token, token ? strlen(token) : 0);
-    return has_reply ? EXIT_DONE : command_failed("%s", why.text);
-}
 
 static exit_status call(callee *node, http_call_request request, http_call_reply *reply) {
     const admin_client *options = &node->options;
     request.timeout_ms = options->timeout_ms;
+    request.body_limit = 256 * MIB; /* the status of very many sites */
     fault why;
     int fd = options->pid ? process_socket_connect((pid_t)options->pid, &why) : -1;
-    if (fd < 0 && options->pid && !options->config_path && !options->at.host[0])
+    if (fd < 0 && options->pid && !options->config_path && !options->address)
         return command_failed("%s", why.text);
     if (fd < 0)
-        return call_endpoint(node, request, reply);
+        return callee_call(node, request, reply);
 
     snprintf(node->name.text, sizeof node->name.text, "process %d", (int)options->pid);
     if (http_call_wait_on(fd, &request, reply, &why))
@@ -93,6 +34,10 @@ static exit_status report_refusal(const callee *node, unsigned status, const cha
     if (status == 401)
         return command_failed("%s answered 401: %s; %s", node->name.text, cause,
                               advice_on_token(node));
+    if (status == 403)
+        return command_failed(
+            "%s answered 403: %s; give one with --cert and --key, or in admin.commands",
+            node->name.text, cause);
 
     /* A refused reload lists every fault of the config. */
     for (span rest = span_trim(span_of(cause)); rest.size > 0;) {

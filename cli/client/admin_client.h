@@ -1,28 +1,27 @@
 /* Calls a node's admin API and waits for the reply. */
 #pragma once
 
-#include "cli/terminal/command.h"
+#include "cli/client/callee.h"
 
 #include <jansson.h>
-
-typedef struct admin_client {
-    const char *config_path; /* may be NULL; it fills in what the flags leave out */
-    endpoint at;
-    const char *token_file; /* may be NULL */
-    uint64_t pid;           /* 0 unless the command has ADMIN_CLIENT_PID_FLAG, and it was given */
-    uint64_t timeout_ms;
-    bool prints_json;
-} admin_client;
 
 /* The first rows of each command that calls the API. Its settings begin with an admin_client. */
 /* clang-format off */
 #define ADMIN_CLIENT_FLAGS                                                                         \
     {"config", FLAG_FILE, offsetof(admin_client, config_path), "FILE",                             \
-     "The node's config. Its admin section gives the address and the token.", .letter = 'c'},      \
-    {"admin", FLAG_ENDPOINT, offsetof(admin_client, at), "ADDR",                                   \
-     .help = "The node's admin address: HOST:PORT or unix:PATH."},                                 \
+     "The node's config. Its admin section says how to call it.", .letter = 'c'},                  \
+    {"admin", FLAG_TEXT, offsetof(admin_client, address), "ADDR",                                  \
+     .help = "The node's admin address: HOST:PORT, https://HOST:PORT or unix:PATH."},              \
     {"token-file", FLAG_FILE, offsetof(admin_client, token_file), "FILE",                          \
      .help = "The file that holds the admin token. A unix socket needs none."},                    \
+    {"ca", FLAG_FILE, offsetof(admin_client, tls.files.ca_file), "FILE",                           \
+     .help = "Use TLS, and trust these authorities. Default for https://: the system's."},         \
+    {"servername", FLAG_TEXT, offsetof(admin_client, tls.server_name), "NAME",                     \
+     .help = "What the node's certificate must name. Default: the host of ADDR."},                 \
+    {"cert", FLAG_FILE, offsetof(admin_client, tls.files.cert), "FILE",                            \
+     .help = "A client certificate, for a node with admin.client_ca."},                            \
+    {"key", FLAG_FILE, offsetof(admin_client, tls.files.key), "FILE",                              \
+     .help = "Its key, if not in the same file."},                                                 \
     {"timeout", FLAG_DURATION, offsetof(admin_client, timeout_ms), "DURATION",                     \
      "How long to wait for the answer.", .fallback = "30s", .least = 1, .most = 3600000},          \
     {"json", FLAG_SWITCH, offsetof(admin_client, prints_json),                                     \

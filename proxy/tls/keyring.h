@@ -5,7 +5,7 @@
 #pragma once
 
 #include "base/config/config.h"
-#include "proxy/tls/client_policy.h"
+#include "base/tls/client_policy.h"
 #include "proxy/tls/options.h"
 #include "proxy/tls/staple.h"
 

@@ -2,8 +2,8 @@
  * that says whether it may resume. No I/O. */
 #pragma once
 
+#include "base/tls/client_policy.h"
 #include "dcache/revocations.h"
-#include "proxy/tls/client_policy.h"
 #include "proxy/tls/session_keys.h"
 
 /* How an offer to resume ended. */

@@ -1,4 +1,4 @@
-#include "proxy/tls/client_policy.h"
+#include "base/tls/client_policy.h"
 
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
