@@ -139,6 +139,7 @@ typedef struct outbox {
     piece **ring;
     size_t capacity; /* a power of two */
     uint64_t oldest, next, repair_count;
+    uint64_t last_before_jump; /* the last that was sent before time jumped on this node */
     flow control;
 } outbox;
 

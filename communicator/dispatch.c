@@ -52,6 +52,7 @@ void communicator_check_time(communicator *node, uint64_t now_ms) {
         return;
     timing->has_jumped = false;
     log_info("farm: time has jumped, so this node joins the farm anew");
+    node->out.last_before_jump = node->out.control.sent;
     node->last_identity = node->self.identity;
     hash_map_remove(&node->by_identity, &node->self.by_identity);
     envelope_ciphers_clear(&node->self.ciphers);
@@ -114,8 +115,8 @@ static void dispatch(communicator *node, peer *sender, const Wire__Datagram *bod
     switch (body->body_case) {
     case WIRE__DATAGRAM__BODY_DATA:
         body->data->age_ms += waited_ms;
-        if (!communicator_doubts_time(
-                node)) /* or lost time would count against it; it is repaired */
+        /* Time that this node has lost would count against it. It will be repaired. */
+        if (!communicator_doubts_time(node))
             inbox_take(node, sender, body->data);
         break;
     case WIRE__DATAGRAM__BODY_ACK:

@@ -111,6 +111,7 @@ uint64_t outbox_newcomer_start(communicator *node) {
     uint64_t start = out->control.sent + 1;
     for (const piece *kept; (kept = find_sent(out, start - 1)); start--)
         if (kept->sent_ms + NEWCOMER_LOOKS_BACK_MS < node->now_ms ||
+            kept->data.number <= out->last_before_jump ||
             out->control.sent - start + 1 >= FLOW_WINDOW_MAX)
             break;
     return start;

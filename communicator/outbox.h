@@ -17,7 +17,8 @@ void outbox_free(outbox *out);
 /* Adds time that the clock did not count to the age of all that is kept. */
 void outbox_age(outbox *out, uint64_t lost_ms);
 
-/* Where a newcomer should start: far enough back for what may still be on its way to others. */
+/* Where a newcomer should start: far enough back for what may still be on its way to others, but
+ * never before a jump in time. The age of those datagrams is in doubt, and a sync replaces them. */
 uint64_t outbox_newcomer_start(communicator *node);
 
 void outbox_take_ack(communicator *node, peer *from, const Wire__Ack *ack);

@@ -145,6 +145,13 @@ void confirmation_trust_members(dcache *farm, tier_ticket ticket) {
     }
 }
 
+bool confirmations_await_revoke_all(const dcache *farm) {
+    LIST_EACH (link, &farm->confirmations)
+        if (revocation_is_of_all(CONTAINER_OF(link, confirmation, link)->key))
+            return true;
+    return false;
+}
+
 void confirmations_review(dcache *farm) {
     LIST_EACH (link, &farm->confirmations)
         task_defer(&CONTAINER_OF(link, confirmation, link)->review);

@@ -45,11 +45,13 @@ static bool may_have_preceded_order(dcache *farm, const record *item) {
     if (record_table_of(item->key) == TABLE_HISTORY)
         return dcache_read(farm, span_make(&(uint8_t){TABLE_REVOCATIONS}, 1), &order, NULL) &&
                item->version.clock >= order.version.clock;
+    if (!revocation_is_of_all(item->key))
+        return false;
     farm_member own;
     tally_view view = node_view(farm, &own);
-    return revocation_is_of_all(item->key) &&
-           record_may_be_older(item, REVOCATION_LIFETIME_MS,
-                               clock_monotonic_ms() - farm->revoked_all_ms, &view);
+    own_order ours = {clock_monotonic_ms() - farm->revoked_all_ms, farm->revoke_repeats,
+                      confirmations_await_revoke_all(farm)};
+    return record_may_be_older(item, REVOCATION_LIFETIME_MS, ours, &view);
 }
 
 static void on_merged(void *context, const record *item) {
@@ -157,8 +159,10 @@ static void serve(dcache *farm, const thread_message *request) {
     }
     size_t asked = tier_to_ask(farm, request);
     if (request->kind == THREAD_MESSAGE_CONFIRM) {
-        if (revocation_is_of_all(request->item.key))
+        if (revocation_is_of_all(request->item.key)) {
             farm->revoked_all_ms = clock_monotonic_ms();
+            farm->revoke_repeats = 0;
+        }
         confirmation_begin(farm, &request->item, request->ticket);
     } else if (request->kind == THREAD_MESSAGE_LOOK_UP) {
         second_tier *tier = farm->tiers[asked];
@@ -206,6 +210,7 @@ static void write_mark(dcache *farm, uint8_t table_id, uint64_t ttl_ms) {
 static void on_revoke_again(loop_task *self) {
     dcache *farm = CONTAINER_OF(self, dcache, revoke_again);
     farm->must_revoke_again = false;
+    farm->revoke_repeats++;
     write_mark(farm, TABLE_REVOCATIONS, REVOCATION_LIFETIME_MS);
     confirmations_review(farm);
 }

@@ -68,6 +68,7 @@ struct dcache {
     list confirmations;
     tier_ticket confirmation_requests;
     uint64_t revoked_all_ms; /* when this node was last told to revoke all; 0 if never */
+    unsigned revoke_repeats; /* how often it has revoked again since */
     bool must_revoke_again;
     clock_watch wall;
     uint64_t followed_id; /* `host.id` as of the last tick */
@@ -123,6 +124,8 @@ void confirmation_begin(dcache *farm, const record *item, tier_ticket ticket);
 void confirmation_add_member(dcache *farm, tier_ticket ticket, uint64_t member_id);
 void confirmation_report_member(dcache *farm, tier_ticket ticket, const farm_member *member);
 void confirmation_trust_members(dcache *farm, tier_ticket ticket);
+
+bool confirmations_await_revoke_all(const dcache *farm);
 
 /* Looks again at whether each confirmation is complete. */
 void confirmations_review(dcache *farm);

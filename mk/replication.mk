@@ -12,8 +12,13 @@ $(OUT)/unit-tests: $(SIM_WORLD)
 
 checks: sim-quick
 
+# Seeds that reach rare cases: two revocations of all as a path slows down, and a host that wakes
+# with writes of unknown age.
+RARE_SEEDS := 7209 7793 9743
+
 sim-quick: $(OUT)/simulator
 	$< seeds 0 100
+	$(foreach seed,$(RARE_SEEDS),$< seeds $(seed) 1 &&) true
 	$< sabotage
 
 SEEDS ?= 10000

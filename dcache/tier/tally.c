@@ -1,6 +1,6 @@
 #include "dcache/tier/tally.h"
 
-enum { REPORTED_MAX = 1024, ROUNDING_MS = 2 };
+enum { REPORTED_MAX = 1024, ROUNDING_MS = 2, CAUTIOUS_REPEATS = 3 };
 
 void tally_clear(confirmation_tally *tally) {
     hash_map_free(&tally->confirmed);
@@ -120,9 +120,12 @@ uint64_t tally_round_trip_ms(const tally_view *farm) {
     return longest_ms;
 }
 
-/* A record's age leaves out its time on the wire. */
-bool record_may_be_older(const record *theirs, uint64_t lifetime_ms, uint64_t our_age_ms,
+/* A record's age leaves out its time on the wire, and the path may have become slower since it was
+ * measured. So an open order assumes the worst, but only a few times: two nodes that both did so
+ * would outbid each other without end. */
+bool record_may_be_older(const record *theirs, uint64_t lifetime_ms, own_order ours,
                          const tally_view *farm) {
     uint64_t age_ms = lifetime_ms - MIN(theirs->ttl_ms, lifetime_ms);
-    return age_ms + 2 * tally_round_trip_ms(farm) + ROUNDING_MS > our_age_ms;
+    return (ours.is_open && ours.repeats < CAUTIOUS_REPEATS) ||
+           age_ms + 2 * tally_round_trip_ms(farm) + ROUNDING_MS > ours.age_ms;
 }

@@ -47,10 +47,17 @@ typedef void tally_visitor(void *context, const farm_member *member, member_stan
 void tally_visit(const confirmation_tally *tally, const tally_view *farm, tally_visitor *visit,
                  void *context);
 
-/* Whether another node's record, which has replaced ours, may have been written first. Only a clock
- * that is ahead can have given it the later version. Its age tells, as all such records start with
- * `lifetime_ms`. */
-bool record_may_be_older(const record *theirs, uint64_t lifetime_ms, uint64_t our_age_ms,
+/* This node's latest order to revoke all sessions. */
+typedef struct own_order {
+    uint64_t age_ms;
+    unsigned repeats; /* how often it has been given again */
+    bool is_open;     /* it still awaits confirmation */
+} own_order;
+
+/* Whether another node's record, which has replaced ours, may have been written first. A clock that
+ * is ahead, or a near tie, can have given it the later version. Its age tells, as all such records
+ * start with `lifetime_ms`. */
+bool record_may_be_older(const record *theirs, uint64_t lifetime_ms, own_order ours,
                          const tally_view *farm);
 
 /* The longest to a member that is alive. */

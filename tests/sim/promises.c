@@ -27,6 +27,7 @@ typedef struct order {
     record_version version;
     tier_ticket request_id;
     uint64_t given_us;
+    unsigned repeats;
     confirmation_tally tally;
     bystander *before; /* for each node */
 } order;
@@ -237,12 +238,15 @@ void promises_note_merge(promises *made, process *proc, const record *item) {
     if (!span_equal(item->key, span_make(all_key, 1)) || made->sabotaged == CHECK_EPOCH)
         return;
     for (size_t i = made->order_count; i-- > 0;) {
-        const order *given = &made->orders[i];
+        order *given = &made->orders[i];
         if (given->writer != proc || !given->is_of_all)
             continue;
-        if (record_may_be_older(item, SIM_FOREVER_MS, (made->farm->now_us - given->given_us) / MS,
-                                view_from(proc)))
+        own_order ours = {(made->farm->now_us - given->given_us) / MS, given->repeats,
+                          given->is_open};
+        if (record_may_be_older(item, SIM_FOREVER_MS, ours, view_from(proc))) {
+            given->repeats++;
             world_schedule(made->farm, 0, revoke_again, proc, 0);
+        }
         return;
     }
 }
