@@ -421,6 +421,9 @@ static bool all_agree(const world *farm, fault *why) {
     static const char *const class_names[] = {"a session", "a revocation", "state"};
     if (!world_is_formed(farm))
         return fault_set(why, "not all are ready and see each other alive");
+    for (const sim_node *node = farm->nodes; node < farm->nodes + farm->node_count; node++)
+        if (communicator_doubts_time(replicator_communicator(node->running->core)))
+            return fault_set(why, "%s still doubts its clock", node->running->name);
     for (size_t key = 0; key < WATCHED_KEYS; key++) {
         const sim_node *first = NULL;
         record_version agreed = {0};
