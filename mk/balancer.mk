@@ -1,6 +1,8 @@
 # The status page's files, which the assembler embeds, and the balancer's benchmarks.
 
 $(OUT)/obj/admin/status_page.o: $(wildcard admin/page/*)
+# Link-time optimisation does not see the symbols that inline assembly defines.
+$(OUT)/obj/admin/status_page.o: override LTO :=
 
 .PHONY: bench-slow-start bench-balancer
 

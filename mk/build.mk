@@ -26,13 +26,21 @@ FLAGS_asan := -O1 -g -fno-omit-frame-pointer -fsanitize=address,undefined -fno-s
 FLAGS_tsan := -O1 -g -fsanitize=thread
 FLAGS_fuzz := $(FLAGS_asan) -fsanitize=fuzzer-no-link
 
+# The program is optimised at link time, where the compiler can; `make LTO=` turns that off and links
+# sooner. The objects hold ordinary code too, which the tests link.
+ifeq ($(VARIANT),release)
+LTO := $(shell $(CC) -flto=auto -ffat-lto-objects -Werror -fsyntax-only -x c /dev/null 2>/dev/null \
+         && echo -flto=auto -ffat-lto-objects)
+endif
+
 WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla \
             -Werror
 SOURCE_FLAGS := -std=c11 -D_GNU_SOURCE -iquote . -isystem build/generated $(LLHTTP_FLAGS) \
                 $(shell pkg-config --cflags $(LIBRARIES) 2>/dev/null)
 CODE_FLAGS := $(FLAGS_$(VARIANT)) -fPIE -pthread $(CFLAGS)
-COMPILE = $(CC) $(SOURCE_FLAGS) $(CPPFLAGS) $(CODE_FLAGS) -MD -MP -c $< -o $@
-LINK = $(CC) $(CODE_FLAGS) -pie -Wl,-z,relro,-z,now,--as-needed $(LDFLAGS) -o $@ $^ \
+COMPILE = $(CC) $(SOURCE_FLAGS) $(CPPFLAGS) $(CODE_FLAGS) $(LTO) -MD -MP -c $< -o $@
+LINK_LTO := -fno-lto
+LINK = $(CC) $(CODE_FLAGS) $(LINK_LTO) -pie -Wl,-z,relro,-z,now,--as-needed $(LDFLAGS) -o $@ $^ \
        $(shell pkg-config --libs $(LIBRARIES)) -lm
 
 SOURCES := $(sort $(shell find $(wildcard $(FOLDERS)) -name '*.c'))
@@ -46,6 +54,7 @@ ARCHIVE := $(OUT)/libtlsfarm.a
 prerequisites:
 	@scripts/packages check build
 
+$(OUT)/tlsfarm: LINK_LTO := $(or $(LTO),-fno-lto)
 $(OUT)/tlsfarm: $(OUT)/obj/cli/main.o $(ARCHIVE)
 	@echo "  link $@"
 	@$(LINK)

@@ -20,7 +20,7 @@ static acme_id id_of(span description) {
     buffer hex = {0};
     buffer_append_hex(&hex, tls_digest_span(&digest));
     acme_id id = {0};
-    memcpy(id.text, buffer_span(&hex).data, ACME_ID_DIGITS);
+    memcpy(id.text, buffer_text(&hex), ACME_ID_DIGITS);
     buffer_free(&hex);
     return id;
 }

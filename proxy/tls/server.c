@@ -223,7 +223,7 @@ static void gather_facts(server_connection *server) {
 
     buffer hex = {0};
     buffer_append_hex(&hex, span_make(server->session->handle, SESSION_HANDLE_SIZE));
-    memcpy(server->handle_text, buffer_span(&hex).data, sizeof server->handle_text);
+    memcpy(server->handle_text, buffer_text(&hex), sizeof server->handle_text);
     facts->session_handle = span_make(server->handle_text, sizeof server->handle_text);
     buffer_free(&hex);
 }
