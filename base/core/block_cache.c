@@ -12,7 +12,7 @@ enum { SMALLEST_BITS = 10, CLASS_COUNT = 10 };
 enum { TRIM_INTERVAL_MS = 5000, GIVES_PER_CLOCK_READING = 64 };
 
 /* Under a sanitizer every block goes back to the allocator, so that stale uses show. */
-static const size_t KEPT_BYTES_PER_CLASS = IS_SANITIZED ? 0 : 2 * MIB;
+static const size_t KEPT_BYTES_PER_CLASS = IS_SANITIZED ? 0 : 4 * MIB;
 
 typedef struct free_block {
     struct free_block *next;
@@ -64,7 +64,8 @@ void *block_cache_take(size_t *size) {
     if (!block)
         return memory_alloc(*size);
     cache.first[class] = block->next;
-    __builtin_prefetch(block->next, 1);
+    if (block->next) /* prefetching NULL costs a walk of the page tables each time */
+        __builtin_prefetch(block->next, 1);
     cache.kept_bytes[class] -= *size;
     cache.unused_bytes[class] = MIN(cache.unused_bytes[class], cache.kept_bytes[class]);
     return block;

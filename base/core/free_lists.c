@@ -84,7 +84,8 @@ void *free_lists_take(size_t size) {
     if (!spare)
         return reallocate(NULL, size);
     lists.by_rank[rank_of(size)] = spare->next;
-    __builtin_prefetch(spare->next, 1);
+    if (spare->next) /* prefetching NULL costs a walk of the page tables each time */
+        __builtin_prefetch(spare->next, 1);
     lists.room += spare->size;
     return spare->bytes;
 }

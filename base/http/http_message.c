@@ -41,14 +41,17 @@ span http_fields_joined(const http_fields *fields, memory_arena *arena, span nam
     return span_make(joined, size);
 }
 
+static __attribute__((noinline)) void fields_grow(http_fields *fields, memory_arena *arena) {
+    fields->capacity = MAX(FIRST_CAPACITY, fields->count * 2);
+    http_field *items = arena_alloc(arena, fields->capacity * sizeof *items);
+    if (fields->count > 0)
+        memcpy(items, fields->items, fields->count * sizeof *items);
+    fields->items = items;
+}
+
 void http_fields_append(http_fields *fields, memory_arena *arena, http_field field) {
-    if (fields->count >= fields->capacity) {
-        fields->capacity = MAX(FIRST_CAPACITY, fields->count * 2);
-        http_field *items = arena_alloc(arena, fields->capacity * sizeof *items);
-        if (fields->count > 0)
-            memcpy(items, fields->items, fields->count * sizeof *items);
-        fields->items = items;
-    }
+    if (fields->count >= fields->capacity)
+        fields_grow(fields, arena);
     if (!field.value.data)
         field.value = SPAN("");
     fields->items[fields->count++] = field;

@@ -88,10 +88,9 @@ static char *put_lower(char *place, span text) {
 }
 
 bool key_host_is_folded(const request *req) {
-    for (size_t i = 0; i < req->authority.size; i++)
-        if (ascii_lower(req->authority.data[i]) != req->authority.data[i])
-            return false;
-    return without_default_port(req->is_https, req->authority).size == req->authority.size;
+    /* `host` is the start of `authority` in lower case, and the rest has no letters. */
+    return span_starts_with(req->authority, req->host) &&
+           without_default_port(req->is_https, req->authority).size == req->authority.size;
 }
 
 void key_fold_host(request *req) {

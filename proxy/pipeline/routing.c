@@ -1,5 +1,6 @@
 #include "proxy/pipeline/routing.h"
 
+#include "base/http/url.h"
 #include "proxy/pipeline/route_match.h"
 
 size_t routing_fallback_site(const site_set *set, const client_identity *client) {
@@ -27,7 +28,7 @@ static void supply_host(request *req) {
     req->host = req->client.server_name;
     if (!http_is_token(req->host))
         req->host = own[0] != '*' ? span_of(own) : SPAN("localhost");
-    req->authority = req->host;
+    req->authority = req->host = url_canonical_host(&req->arena, req->host);
     http_fields_add(&req->head.fields, &req->arena, HTTP_HOST, req->authority);
 }
 

@@ -1,5 +1,7 @@
 #include "proxy/server/http2_frame_watch.h"
 
+#include "base/core/cursor.h"
+
 #include <nghttp2/nghttp2.h>
 
 enum { REMEMBERED_STREAMS = 64 };
@@ -33,18 +35,13 @@ static frame_fault follow_stream(frame_watch *watch, uint8_t type, uint8_t flags
     return watch->opened & bit ? FRAME_FAULT_HEAD_ON_CLOSED : FRAME_FAULT_STREAM_ORDER;
 }
 
-static uint32_t big_endian(const uint8_t *bytes, size_t size) {
-    uint32_t value = 0;
-    for (size_t i = 0; i < size; i++)
-        value = value << 8 | bytes[i];
-    return value;
-}
-
 /* RFC 9113 §4.1 */
-static frame_fault take_frame(frame_watch *watch, uint64_t most_head_frames) {
-    uint8_t type = watch->head[3], flags = watch->head[4];
-    uint32_t id = big_endian(watch->head + 5, 4) & INT32_MAX;
-    watch->bytes_to_skip = big_endian(watch->head, 3);
+static frame_fault take_frame(frame_watch *watch, const void *head, uint64_t most_head_frames) {
+    cursor at = cursor_over(span_make(head, HTTP2_FRAME_HEAD_BYTES));
+    watch->bytes_to_skip = (uint32_t)cursor_integer(&at, 3);
+    uint8_t type = (uint8_t)cursor_integer(&at, 1);
+    uint8_t flags = (uint8_t)cursor_integer(&at, 1);
+    uint32_t id = cursor_integer(&at, 4) & INT32_MAX;
     watch->stream_id = (int32_t)id;
     watch->head_size = 0;
     watch->head_frames = type == NGHTTP2_CONTINUATION ? watch->head_frames + 1 : 1;
@@ -62,10 +59,15 @@ size_t frame_watch_scan(frame_watch *watch, span bytes, uint64_t most_head_frame
         size_t skipped = MIN(watch->bytes_to_skip, bytes.size - taken);
         watch->bytes_to_skip -= (uint32_t)skipped;
         taken += skipped;
+        if (watch->head_size == 0 && bytes.size - taken >= HTTP2_FRAME_HEAD_BYTES) {
+            watch->fault = take_frame(watch, bytes.data + taken, most_head_frames);
+            taken += HTTP2_FRAME_HEAD_BYTES;
+            continue;
+        }
         while (taken < bytes.size && watch->head_size < HTTP2_FRAME_HEAD_BYTES)
             watch->head[watch->head_size++] = (uint8_t)bytes.data[taken++];
         if (watch->head_size == HTTP2_FRAME_HEAD_BYTES)
-            watch->fault = take_frame(watch, most_head_frames);
+            watch->fault = take_frame(watch, watch->head, most_head_frames);
     }
     return taken;
 }

@@ -346,6 +346,8 @@ static void http2_serve(client_connection *conn) {
         client_end(conn, self->has_violated ? ENDING_LINGER : ENDING_DROP);
         return;
     }
+    if (!self->has_violated && received != IO_END)
+        http2_stream_start_new(&self->http2);
     http2_announce_drain(self);
     bool was_full = byte_stream_is_full(&conn->stream);
     for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK; i++)

@@ -216,6 +216,19 @@ static void stream_run(loop_task *task) {
     }
 }
 
+/* The newest streams are last in the list. */
+void http2_stream_start_new(http2_connection *http2) {
+    list *link = &http2->streams;
+    while (link->previous != &http2->streams &&
+           CONTAINER_OF(link->previous, http2_stream, link)->phase <= STREAM_HEAD_READ)
+        link = link->previous;
+    for (; link != &http2->streams; link = link->next) {
+        http2_stream *stream = CONTAINER_OF(link, http2_stream, link);
+        task_cancel(&stream->task);
+        stream_run(&stream->task);
+    }
+}
+
 http2_stream *http2_stream_open(http2_connection *http2, int32_t id) {
     http2_stream *stream = exchange_create(http2->conn, sizeof *stream);
     stream->http2 = http2;

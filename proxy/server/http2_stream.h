@@ -50,6 +50,10 @@ enum { HTTP2_STREAM_WINDOW_BYTES = 65535 };
 http2_stream *http2_stream_open(http2_connection *http2, int32_t id);
 void http2_stream_close(http2_stream *stream);
 
+/* Starts the streams whose heads have just been read, without waiting for their tasks. Hits are
+ * then sent and freed before the next connection is read, while they are in the CPU's cache. */
+void http2_stream_start_new(http2_connection *http2);
+
 /* What has arrived for it, in order. Fields after the head are trailers. */
 void http2_stream_take_field(http2_stream *stream, span name, span value);
 void http2_stream_end_fields(http2_stream *stream);
