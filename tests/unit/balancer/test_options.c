@@ -40,7 +40,7 @@ TEST(test_bad_backends_are_refused_at_their_line_with_the_cause) {
         {"127.0.0.9:80", "own address"},
         {"unix:/run/a", "unix socket"},
         {"{address: 'a.test:1', weight: 0}", "weight"},
-        {"{address: 'a.test:1', health: 'https://a.test/'}", "not an http:// URL"},
+        {"{address: 'a.test:1', health: 'ftp://a.test/'}", "not an http:// URL"},
         {"{address: 'a.test:1', health: 'http://a.test/a b'}", "a b"},
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
