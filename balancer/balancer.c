@@ -2,6 +2,7 @@
 
 #include "admin/admin.h"
 #include "balancer/flow.h"
+#include "balancer/http3.h"
 #include "balancer/pool.h"
 #include "balancer/report.h"
 #include "balancer/worker.h"
@@ -34,6 +35,7 @@ typedef struct balancer {
     admin_phase phase;
     routing shared;
     backend_pool pool;
+    balancer_http3 *http3; /* NULL if it is off */
     ARRAY_OF(relay_worker *) workers;
     load_meter load;
     loop_task settled, worker_drained;
@@ -89,6 +91,8 @@ static void config_apply(balancer *self) {
                                .half_closed_timeout_ms = options->half_closed_timeout_ms,
                                .max_connections = MIN(options->max_connections, room)};
     backend_pool_configure(&self->pool, options, &settings);
+    if (self->http3)
+        quic_greeter_follow(self->http3->greeter);
 }
 
 static bool listens_on(const balancer_options *options, const balancer_listener *listener) {
@@ -107,6 +111,9 @@ static void check_fixed_keys(const balancer *self, balancer_config *next) {
     if (!listens_alike)
         config_fault(next->file, &next->options.listen,
                      "balancer.listen cannot change in a reload; restart the node instead");
+    if (running->http3 != next->options.http3)
+        config_fault(next->file, &next->options.http3,
+                     "balancer.http3 cannot change in a reload; restart the node instead");
     node_options_check_reload(next->file, &self->current->node, &next->node);
     admin_check_reload(self->endpoint, next->file, &next->admin);
 }
@@ -154,6 +161,8 @@ static void on_drain_delay(loop_timer *drain_delay) {
     timer_set(&self->drain_deadline, self->current->node.drain_timeout_ms);
     for (size_t i = 0; i < self->workers.count; i++)
         relay_worker_drain(self->workers.items[i]);
+    if (self->http3) /* the ports are free once the workers have closed their duplicates */
+        quic_sockets_close(&self->http3->sockets);
 }
 
 static void on_worker_drained(loop_task *worker_drained) {
@@ -230,6 +239,20 @@ static bool workers_create(balancer *self, fault *why) {
     return is_listening;
 }
 
+static bool http3_open(balancer *self, fault *why) {
+    const balancer_options *options = &self->current->options;
+    size_t count = self->workers.count;
+    self->http3 = balancer_http3_open(self->loop, &self->pool, options, count, why);
+    if (!self->http3)
+        return false;
+    quic_relay_plan plan = {&self->shared, &self->http3->targets, options, &self->http3->sockets,
+                            .workers = count};
+    for (; plan.worker < count; plan.worker++)
+        if (!relay_worker_add_quic(self->workers.items[plan.worker], &plan, why))
+            return false;
+    return true;
+}
+
 static bool balancer_start(balancer *self, fault *why) {
     const node_options *node = &self->current->node;
     admin_role role = {.role = "balancer",
@@ -239,12 +262,14 @@ static bool balancer_start(balancer *self, fault *why) {
                        .drain = balancer_drain,
                        .reload = balancer_reload,
                        .context = self};
-    if (!workers_create(self, why))
+    if (!workers_create(self, why) || (self->current->options.http3 && !http3_open(self, why)))
         return false;
     self->endpoint = admin_open(self->loop, &self->current->admin, &role, why);
     if (!self->endpoint || !service_drop_privileges(node, why))
         return false;
     balancer_report_add(self->endpoint, &self->pool);
+    if (self->http3)
+        balancer_report_add_http3(self->endpoint, self->http3);
     config_apply(self);
     on_sample(&self->next_sample);
     return true;
@@ -270,6 +295,7 @@ static void balancer_destroy(balancer *self, service *running) {
     for (size_t i = 0; i < self->workers.count; i++)
         relay_worker_destroy(self->workers.items[i]);
     free(self->workers.items);
+    balancer_http3_close(self->http3);
     backend_pool_close(&self->pool);
     routing_free(&self->shared);
     service_end(running);

@@ -24,7 +24,7 @@ typedef struct balancer_listener {
 
 typedef struct balancer_options {
     ARRAY_OF(balancer_listener) listen;
-    bool proxy_protocol;
+    bool proxy_protocol, http3;
     balancer_spread spread;
     uint64_t interval_ms, check_interval_ms, check_timeout_ms, resolve_interval_ms;
     uint64_t connect_timeout_ms, idle_timeout_ms, half_closed_timeout_ms;

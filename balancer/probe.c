@@ -19,9 +19,9 @@ static void connect_run(loop_task *task) {
         return;
     probe_report report = {.result = CHECK_PASSED, .load = check->load, .connected = true};
     if (status != IO_OK) {
-        report = (probe_report){.result = CHECK_UNANSWERED};
-        fault_set(&report.why, "cannot connect: %s",
-                  strerror(check->open_error ? check->open_error : check->stream.error));
+        int error = check->open_error ? check->open_error : check->stream.error;
+        report = (probe_report){.result = CHECK_UNANSWERED, .error = error};
+        fault_set(&report.why, "cannot connect: %s", strerror(error));
     } else if (check->plan.proxy_protocol) {
         /* LOCAL tells the backend that this connection is the balancer's own, not a client's. */
         proxy_header_write(&check->stream.out, &(address){0}, &(address){0});

@@ -21,6 +21,7 @@ typedef struct probe_report {
     double load; /* 0 if none was reported */
     fault why;   /* unless it passed */
     bool connected;
+    int error; /* the errno of a TCP connect that failed */
 } probe_report;
 
 typedef struct probe probe;

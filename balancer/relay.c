@@ -118,10 +118,7 @@ static bool is_our_shortage(int error) {
 }
 
 static address backend_address(const relay *pair) {
-    address at = pair->target->at;
-    if (pair->backend_port > 0)
-        address_set_port(&at, pair->backend_port);
-    return at;
+    return destination_address(pair->target, pair->backend_port);
 }
 
 static void attempt_fail(relay *pair, int error) {

@@ -111,3 +111,41 @@ static void metrics_add(void *context, buffer *out) {
 void balancer_report_add(admin *server, backend_pool *pool) {
     admin_add_reporter(server, &(admin_reporter){status_add, metrics_add, pool});
 }
+
+static void http3_status_add(void *context, json_t *status) {
+    const balancer_http3 *http3 = context;
+    for (size_t i = 0; i < http3->pool->count; i++) {
+        quic_backend_state state = quic_greeter_state_of(http3->greeter, http3->pool->backends[i]);
+        json_t *entry = json_array_get(json_object_get(status, "backends"), i);
+        json_object_set_new(entry, "http3", json_string(state.is_accepting ? "up" : "down"));
+        json_object_set_new(entry, "http3_connections", json_integer((json_int_t)state.flows));
+    }
+    json_object_set_new(status, "http3_connections",
+                        json_integer((json_int_t)http3->targets.flows));
+}
+
+static void http3_metrics_add(void *context, buffer *out) {
+    static const char *const names[] = {"tlsfarm_balancer_backend_quic_up",
+                                        "tlsfarm_balancer_backend_quic_open_connections"};
+    static const char *const helps[] = {"1 while the backend answers on UDP and accepts HTTP/3.",
+                                        "Connection IDs in use with the backend."};
+    const balancer_http3 *http3 = context;
+    metrics_write_gauge(out, "tlsfarm_balancer_quic_open_connections",
+                        "Connection IDs in use: one for each HTTP/3 connection, or two for a "
+                        "moment when it changes its ID.",
+                        (double)http3->targets.flows);
+    for (size_t family = 0; family < COUNT_OF(names); family++) {
+        metrics_write_family(out, names[family], METRIC_KIND_GAUGE, helps[family]);
+        for (size_t i = 0; i < http3->pool->count; i++) {
+            const backend *server = http3->pool->backends[i];
+            quic_backend_state state = quic_greeter_state_of(http3->greeter, server);
+            const double figures[] = {state.is_accepting, (double)state.flows};
+            metrics_write_sample(out, names[family], "backend",
+                                 address_format(&server->target->at).text, figures[family]);
+        }
+    }
+}
+
+void balancer_report_add_http3(admin *server, balancer_http3 *http3) {
+    admin_add_reporter(server, &(admin_reporter){http3_status_add, http3_metrics_add, http3});
+}

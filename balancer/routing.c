@@ -11,8 +11,12 @@ static uint64_t address_hash(const address *at, uint16_t port) {
     return XXH3_64bits_withSeed(host.data, host.size, port);
 }
 
+uint64_t routing_address_hash(const address *client) {
+    return address_hash(client, address_port(client));
+}
+
 static backend_id backend_id_of(const address *at) {
-    return address_hash(at, address_port(at)) | 1; /* never BACKEND_NONE */
+    return routing_address_hash(at) | 1; /* never BACKEND_NONE */
 }
 
 destination *destination_create(const address *at) {
@@ -32,31 +36,46 @@ void destination_release(destination *target) {
         free(target);
 }
 
+address destination_address(const destination *target, uint16_t backend_port) {
+    address at = target->at;
+    if (backend_port > 0)
+        address_set_port(&at, backend_port);
+    return at;
+}
+
 uint8_t routing_bucket(balancer_spread spread, const address *client) {
     return (uint8_t)address_hash(client, spread == SPREAD_CLIENT ? 0 : address_port(client));
 }
 
-static bool was_tried(const destination *target, const backend_id *tried, size_t tried_count) {
-    for (size_t i = 0; i < tried_count; i++)
-        if (tried[i] == target->id)
-            return true;
-    return false;
-}
-
-destination *routing_pick(const routing_table *table, uint8_t bucket, const backend_id *tried,
-                          size_t tried_count) {
+destination *routing_pick_where(const routing_table *table, uint8_t bucket,
+                                destination_test *is_fit, const void *context) {
     if (table->live_count == 0)
         return NULL;
     size_t stride = (size_t)bucket | 1; /* odd, so it visits every bucket */
     for (size_t i = 0; i < BUCKET_COUNT; i++) {
         destination *owner = table->live[table->owners[(bucket + i * stride) % BUCKET_COUNT]];
-        if (!was_tried(owner, tried, tried_count))
+        if (is_fit(context, owner))
             return owner;
     }
     for (size_t i = 0; i < table->live_count; i++)
-        if (!was_tried(table->live[i], tried, tried_count))
+        if (is_fit(context, table->live[i]))
             return table->live[i];
     return NULL;
+}
+
+typedef ARRAY_OF(const backend_id) backend_ids;
+
+static bool is_untried(const void *context, const destination *target) {
+    const backend_ids *tried = context;
+    for (size_t i = 0; i < tried->count; i++)
+        if (tried->items[i] == target->id)
+            return false;
+    return true;
+}
+
+destination *routing_pick(const routing_table *table, uint8_t bucket, const backend_id *tried,
+                          size_t tried_count) {
+    return routing_pick_where(table, bucket, is_untried, &(backend_ids){tried, tried_count});
 }
 
 void routing_table_release(routing_table *table) {

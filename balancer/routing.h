@@ -22,6 +22,9 @@ destination *destination_create(const address *at);
 destination *destination_hold(destination *target);
 void destination_release(destination *target);
 
+/* Its address, or with a `backend_port` above 0 that port of its host. */
+address destination_address(const destination *target, uint16_t backend_port);
+
 typedef struct relay_settings {
     bool proxy_protocol;
     balancer_spread spread;
@@ -36,13 +39,19 @@ typedef struct routing_table {
     uint8_t owners[BUCKET_COUNT]; /* places in `live` */
 } routing_table;
 
-/* The same on every balancer. */
+/* Both are the same on every balancer. */
+uint64_t routing_address_hash(const address *client);
 uint8_t routing_bucket(balancer_spread spread, const address *client);
 
 /* The bucket's owner; if that was tried, the owner of a later bucket, so that a failed backend's
  * clients spread over the rest; at last, one that holds no bucket. NULL if all were tried. */
 destination *routing_pick(const routing_table *table, uint8_t bucket, const backend_id *tried,
                           size_t tried_count);
+
+/* The same order, among those that `is_fit` accepts. */
+typedef bool destination_test(const void *context, const destination *target);
+destination *routing_pick_where(const routing_table *table, uint8_t bucket,
+                                destination_test *is_fit, const void *context);
 
 /* The state that the main thread and the workers share. The role owns it, and it outlives the
  * workers. */

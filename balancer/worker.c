@@ -20,6 +20,7 @@ struct relay_worker {
     loop_task *drained;
     atomic_bool has_drained;
     relay_set relays;
+    quic_relay *quic; /* NULL without `http3` */
 };
 
 static void client_accepted(acceptor *listener, int fd, const address *peer) {
@@ -34,12 +35,17 @@ static void drain_begin(loop_task *drain) {
         acceptor_close(&worker->listeners.items[i].listener);
     }
     worker->relays.emptied = &worker->emptied;
+    if (worker->quic)
+        quic_relay_drain(worker->quic, &worker->emptied);
     if (list_is_empty(&worker->relays.open))
         task_defer(&worker->emptied);
 }
 
 static void drain_finish(loop_task *emptied) {
     relay_worker *worker = CONTAINER_OF(emptied, relay_worker, emptied);
+    if (!list_is_empty(&worker->relays.open) ||
+        (worker->quic && !quic_relay_has_drained(worker->quic)))
+        return;
     worker->has_drained = true;
     task_post(worker->drained);
 }
@@ -75,6 +81,11 @@ relay_worker *relay_worker_create(routing *shared, const balancer_options *optio
     return worker;
 }
 
+bool relay_worker_add_quic(relay_worker *worker, const quic_relay_plan *plan, fault *why) {
+    worker->quic = quic_relay_create(worker->loop, plan, why);
+    return worker->quic != NULL;
+}
+
 void relay_worker_start(relay_worker *worker) {
     worker->thread = thread_start("relay", worker_run, worker);
     worker->is_started = true;
@@ -100,6 +111,7 @@ void relay_worker_destroy(relay_worker *worker) {
     for (size_t i = 0; i < worker->listeners.count; i++)
         acceptor_close(&worker->listeners.items[i].listener);
     relay_set_free(&worker->relays);
+    quic_relay_destroy(worker->quic);
     loop_destroy(worker->loop);
     free(worker->listeners.items);
     free(worker);

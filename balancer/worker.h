@@ -2,8 +2,7 @@
  * main thread. */
 #pragma once
 
-#include "balancer/options.h"
-#include "balancer/routing.h"
+#include "balancer/quic_relay.h"
 
 typedef struct relay_worker relay_worker;
 
@@ -11,6 +10,9 @@ typedef struct relay_worker relay_worker;
  * posted when a drain has finished. */
 relay_worker *relay_worker_create(routing *shared, const balancer_options *options,
                                   const int *listen_fds, size_t pipe_limit, loop_task *drained);
+
+/* Has it relay QUIC too, once it runs. */
+MUST_USE bool relay_worker_add_quic(relay_worker *worker, const quic_relay_plan *plan, fault *why);
 void relay_worker_start(relay_worker *worker);
 
 /* Stops listening, and lets the open connections finish. */

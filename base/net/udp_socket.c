@@ -48,6 +48,11 @@ static bool set_option(int fd, int level, int name, int value) {
     return setsockopt(fd, level, name, &value, sizeof value) == 0;
 }
 
+address udp_any_address(sa_family_t family) {
+    static const char zeros[16];
+    return address_from_bytes(span_make(zeros, family == AF_INET6 ? 16 : 4), 0);
+}
+
 void udp_prepare(int fd) {
     /* PROBE forbids fragments and ignores ICMP's claims about the MTU, which anyone can forge. */
     if (socket_local_address(fd).any.sa_family == AF_INET6) {

@@ -15,6 +15,9 @@ enum {
  * bound it. An IPv6 socket serves IPv6 alone. With port 0, the kernel picks one for all. */
 MUST_USE bool udp_bind_shared(const address *at, int *fds, size_t count, fault *why);
 
+/* The wildcard address of a family, with port 0. */
+address udp_any_address(sa_family_t family);
+
 /* Sets the options that a udp_socket needs, on a socket that was bound elsewhere. */
 void udp_prepare(int fd);
 
@@ -48,7 +51,10 @@ struct udp_socket {
     const udp_receiver *receiver;
     list backlog;
     size_t backlog_bytes;
-    loop_task *unblocked; /* the owner may set it: deferred when the backlog has been sent */
+
+    /* The owner may set these. */
+    loop_task *unblocked; /* deferred when the backlog has been sent */
+    void *context;
 };
 
 /* Takes over `fd`. The socket can send at once, but reads nothing yet. */

@@ -4,9 +4,14 @@
 #include "base/core/random.h"
 #include "base/quic/packet.h"
 
+#include <openssl/crypto.h>
 #include <openssl/hmac.h>
 
 enum { SCOPE_MOST = 32, RESET_LEAST = 5 + QUIC_RESET_TOKEN_SIZE };
+
+bool quic_reset_key_equal(const quic_reset_key *a, const quic_reset_key *b) {
+    return CRYPTO_memcmp(a->secret, b->secret, sizeof a->secret) == 0;
+}
 
 void quic_reset_token(const quic_reset_key *key, span scope, span id,
                       uint8_t token[QUIC_RESET_TOKEN_SIZE]) {

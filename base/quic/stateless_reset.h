@@ -11,6 +11,8 @@ typedef struct quic_reset_key {
     uint8_t secret[QUIC_RESET_KEY_SIZE];
 } quic_reset_key;
 
+bool quic_reset_key_equal(const quic_reset_key *a, const quic_reset_key *b);
+
 /* `scope`, of at most 32 bytes, sets apart the tokens of servers that have the same key. */
 void quic_reset_token(const quic_reset_key *key, span scope, span id,
                       uint8_t token[QUIC_RESET_TOKEN_SIZE]);

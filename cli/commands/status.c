@@ -11,6 +11,7 @@ typedef enum cell_kind { CELL_PLAIN, CELL_BYTES, CELL_DATE } cell_kind;
 typedef struct field {
     const char *key, *title;
     cell_kind kind;
+    bool is_optional; /* a column that is left out if the first row lacks it */
 } field;
 
 /* A list of objects in the answer. */
@@ -30,6 +31,7 @@ static const listing listings[] = {
      {{"address", .title = "BACKEND"},
       {"state", .title = "STATE"},
       {"buckets", .title = "BUCKETS"},
+      {"http3", .title = "HTTP/3", .is_optional = true},
       {"problem", .title = "PROBLEM"}}},
     {"origins",
      {{"address", .title = "ORIGIN"},
@@ -100,11 +102,17 @@ static void add_fields(output_table *table, const json_t *object, const field *f
 
 static void print_listing(const json_t *rows, const listing *shown) {
     output_table table = {0};
-    while (table.columns < COUNT_OF(shown->columns) && shown->columns[table.columns].key)
-        output_table_cell(&table, "%s", shown->columns[table.columns++].title);
+    const field *columns[COUNT_OF(shown->columns)];
+    for (size_t i = 0; i < COUNT_OF(shown->columns) && shown->columns[i].key; i++) {
+        const field *column = &shown->columns[i];
+        if (!column->is_optional || json_object_get(json_array_get(rows, 0), column->key)) {
+            columns[table.columns++] = column;
+            output_table_cell(&table, "%s", column->title);
+        }
+    }
     for (size_t row = 0; row < json_array_size(rows); row++)
         for (size_t column = 0; column < table.columns; column++)
-            add_value(&table, json_array_get(rows, row), &shown->columns[column]);
+            add_value(&table, json_array_get(rows, row), columns[column]);
     putchar('\n');
     output_table_print(&table, "");
 }

@@ -102,7 +102,7 @@ void quic_binding_remove_id(quic_binding *binding, span id) {
 }
 
 bool quic_binding_may_send(quic_binding *binding) {
-    if (!udp_socket_is_blocked(&binding->listener->sockets[0].sock))
+    if (!udp_socket_is_blocked(&binding->listener->share.sockets[0]))
         return true;
     if (!list_is_linked(&binding->blocked_link))
         list_push_back(&binding->listener->blocked, &binding->blocked_link);

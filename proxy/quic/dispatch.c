@@ -93,7 +93,7 @@ static size_t first_worker(const arrival *in) {
     size_t workers = in->endpoint->service->worker_count;
     if (in->path.is_relayed)
         return in->path.relay.worker % workers;
-    if (in->listener->port->fd_count >= workers)
+    if (in->listener->port->group.count >= workers)
         return in->endpoint->worker; /* the kernel has chosen */
     span host = address_host_bytes(&in->path.hop.peer);
     return XXH3_64bits_withSeed(host.data, host.size, address_port(&in->path.hop.peer)) % workers;
@@ -176,13 +176,13 @@ static datagram_fate greeting_answer(quic_listener *listener, const udp_ends *ho
     greeting.key = listener->endpoint->service->keys.ids[QUIC_ID_RELAYED];
     greeting.is_accepting = listener->port->is_accepting;
     quic_relay_bytes welcome;
-    udp_socket_send_one(&listener->sockets[0].sock, hop, SPAN(""),
+    udp_socket_send_one(&listener->share.sockets[0], hop, SPAN(""),
                         quic_greeting_write(&welcome, &greeting));
     return FATE_GREETING;
 }
 
 static datagram_fate dispatch(arrival *in, const udp_ends *hop) {
-    const address *at = &in->listener->port->at;
+    const address *at = &in->listener->port->group.at;
     const quic_handler *handler = &in->endpoint->handler;
     quic_relay_type type;
     quic_relay_header relay;

@@ -9,7 +9,7 @@
 enum { RETRY_OPEN_MS = 100 };
 
 static void socket_received(udp_socket *sock, const udp_ends *ends, span datagram) {
-    quic_dispatch(CONTAINER_OF(sock, listener_socket, sock)->listener, ends, datagram, false);
+    quic_dispatch(sock->context, ends, datagram, false);
 }
 
 static const udp_receiver receiver = {.received = socket_received};
@@ -21,50 +21,29 @@ static void listener_unblocked(loop_task *unblocked) {
 }
 
 static void listener_close(quic_listener *listener) {
-    for (size_t i = 0; i < listener->socket_count; i++)
-        udp_socket_close(&listener->sockets[i].sock);
+    udp_share_close(&listener->share);
     task_cancel(&listener->unblocked);
     list_remove(&listener->link);
     listener->port->holders--;
     free(listener);
 }
 
-/* After an upgrade, a port may have more or fewer sockets than there are workers. */
 static quic_listener *listener_open(quic_endpoint *self, quic_port *port) {
     event_loop *loop = self->update.loop;
-    quic_listener *listener =
-        memory_zeroed(1, sizeof *listener + port->fd_count * sizeof(listener_socket));
+    quic_listener *listener = NEW(quic_listener);
+    if (!udp_share_open(&listener->share, &port->group, self->worker, self->service->worker_count,
+                        loop, listener)) {
+        free(listener);
+        return NULL;
+    }
     listener->endpoint = self;
     listener->port = port;
     port->holders++;
     list_init(&listener->blocked);
     task_init(&listener->unblocked, loop, listener_unblocked);
+    listener->share.sockets[0].unblocked = &listener->unblocked;
     list_push_back(&self->listeners, &listener->link);
-    size_t place = self->worker;
-    do {
-        int fd = fcntl(port->fds[place % port->fd_count], F_DUPFD_CLOEXEC, 0);
-        if (fd < 0) {
-            listener_close(listener);
-            return NULL;
-        }
-        listener_socket *added = &listener->sockets[listener->socket_count++];
-        *added = (listener_socket){.listener = listener, .is_own = place < port->fd_count};
-        udp_socket_open(&added->sock, loop, fd);
-        added->sock.unblocked = &listener->unblocked;
-        place += self->service->worker_count;
-    } while (place < port->fd_count);
     return listener;
-}
-
-static bool listener_set_reading(quic_listener *listener, bool reads) {
-    for (size_t i = 0; i < listener->socket_count; i++) {
-        udp_socket *sock = &listener->sockets[i].sock;
-        if (!reads || !listener->sockets[i].is_own)
-            udp_socket_stop_reading(sock);
-        else if (!udp_socket_start_reading(sock, listener->endpoint->buffers, &receiver))
-            return false;
-    }
-    return true;
 }
 
 static bool endpoint_prepare(quic_endpoint *self) {
@@ -81,7 +60,7 @@ static bool endpoint_prepare(quic_endpoint *self) {
 }
 
 static bool port_follow(quic_endpoint *self, quic_port *port) {
-    quic_listener *listener = quic_listener_find(self, &port->at);
+    quic_listener *listener = quic_listener_find(self, &port->group.at);
     if (listener && listener->port != port)
         listener = NULL;
     if (!quic_port_is_needed(port) || !self->service->is_serving) {
@@ -91,7 +70,7 @@ static bool port_follow(quic_endpoint *self, quic_port *port) {
     }
     if (!listener && endpoint_prepare(self))
         listener = listener_open(self, port);
-    return listener && listener_set_reading(listener, true);
+    return listener && udp_share_start_reading(&listener->share, self->buffers, &receiver);
 }
 
 static void endpoint_update(loop_task *update) {
@@ -102,7 +81,7 @@ static void endpoint_update(loop_task *update) {
         quic_port *port = CONTAINER_OF(link, quic_port, link);
         if (!port_follow(self, port)) {
             log_limited(LOG_ERROR, "cannot serve HTTP/3 on %s yet: %s",
-                        address_format(&port->at).text, strerror(errno));
+                        address_format(&port->group.at).text, strerror(errno));
             timer_set(&self->retry_update, RETRY_OPEN_MS);
         }
     }
@@ -163,11 +142,10 @@ quic_listener *quic_listener_find(const quic_endpoint *self, const address *loca
     quic_listener *wildcard = NULL;
     LIST_EACH (link, &self->listeners) {
         quic_listener *listener = CONTAINER_OF(link, quic_listener, link);
-        const address *at = &listener->port->at;
+        const address *at = &listener->port->group.at;
         if (address_equal(at, local))
             return listener;
-        if (address_is_wildcard(at) && at->any.sa_family == local->any.sa_family &&
-            address_port(at) == address_port(local))
+        if (udp_address_covers(at, local))
             wildcard = listener;
     }
     return wildcard;
@@ -181,7 +159,7 @@ static span header_write(quic_relay_bytes *out, quic_relay_header header, quic_r
 void quic_listener_end_id(quic_listener *listener, const udp_ends *hop,
                           const quic_relay_header *relay, span id) {
     quic_relay_bytes header;
-    udp_socket_send_one(&listener->sockets[0].sock, hop,
+    udp_socket_send_one(&listener->share.sockets[0], hop,
                         header_write(&header, *relay, QUIC_RELAY_ID_ENDED), id);
 }
 
@@ -191,7 +169,7 @@ void quic_endpoint_send(quic_endpoint *self, const quic_path *path, span datagra
     if (!listener || datagrams.size == 0)
         return;
     ASSERT(segment_size > 0);
-    udp_socket *sock = &listener->sockets[0].sock;
+    udp_socket *sock = &listener->share.sockets[0];
     quic_relay_bytes header;
     udp_burst burst;
     burst.ends = path->hop;

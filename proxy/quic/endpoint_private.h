@@ -5,12 +5,6 @@
 #include "proxy/quic/endpoint.h"
 #include "proxy/quic/service_private.h"
 
-typedef struct listener_socket {
-    udp_socket sock;
-    struct quic_listener *listener;
-    bool is_own; /* to read; a worker with no socket of its own borrows one to send */
-} listener_socket;
-
 /* One worker's hold on a port. */
 typedef struct quic_listener {
     list link;
@@ -18,8 +12,7 @@ typedef struct quic_listener {
     quic_port *port;
     list blocked; /* bindings that wait for the backlog to be sent */
     loop_task unblocked;
-    size_t socket_count;
-    listener_socket sockets[]; /* the first one sends */
+    udp_share share;
 } quic_listener;
 
 struct quic_endpoint {

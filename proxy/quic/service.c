@@ -47,32 +47,26 @@ static bool inboxes_open(quic_service *service, fault *why) {
 
 static void port_close(quic_port *port) {
     list_remove(&port->link);
-    for (size_t i = 0; i < port->fd_count; i++)
-        close(port->fds[i]);
-    free(port->fds);
+    udp_group_close(&port->group);
     free(port);
 }
 
 static quic_port *port_find(const quic_service *service, const address *at) {
     LIST_EACH (link, &service->ports) {
         quic_port *port = CONTAINER_OF(link, quic_port, link);
-        if (address_equal(&port->at, at))
+        if (address_equal(&port->group.at, at))
             return port;
     }
     return NULL;
 }
 
 static quic_port *port_bind(quic_service *service, const address *at, fault *why) {
-    int *fds = memory_zeroed(service->worker_count, sizeof *fds);
-    if (!inboxes_open(service, why) || !udp_bind_shared(at, fds, service->worker_count, why)) {
-        free(fds);
+    udp_group group;
+    if (!inboxes_open(service, why) || !udp_group_listen(&group, at, service->worker_count, why))
         return NULL;
-    }
     quic_port *port = NEW(quic_port);
-    port->at = *at;
-    port->fds = fds;
-    port->fd_count = service->worker_count;
-    quic_relay_steer(fds[0], port->fd_count);
+    port->group = group;
+    quic_relay_steer(group.fds[0], group.count);
     list_push_back(&service->ports, &port->link);
     return port;
 }

@@ -1,6 +1,7 @@
 /* The service as its endpoints see it. They may use it from their own threads. */
 #pragma once
 
+#include "base/net/udp_group.h"
 #include "proxy/quic/path.h"
 #include "proxy/quic/service.h"
 
@@ -11,9 +12,7 @@ enum { QUIC_PREDECESSORS_MOST = 64 };
 /* The sockets of one listener. Each endpoint uses duplicates of them. */
 typedef struct quic_port {
     list link;
-    address at;
-    int *fds; /* worker `i % worker_count` reads socket `i` */
-    size_t fd_count;
+    udp_group group;
     bool is_reserved;
     size_t holders; /* endpoints that have it open */
     atomic_bool is_accepting;

@@ -1,0 +1,78 @@
+#include "base/net/udp_group.h"
+
+#include "base/core/memory.h"
+#include "base/net/socket.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+bool udp_group_listen(udp_group *group, const address *at, size_t workers, fault *why) {
+    *group = (udp_group){.fds = memory_zeroed(workers, sizeof(int))};
+    if (!udp_bind_shared(at, group->fds, workers, why)) {
+        udp_group_close(group);
+        return false;
+    }
+    group->count = workers;
+    group->at = socket_local_address(group->fds[0]);
+    return true;
+}
+
+bool udp_group_add(udp_group *group, const address *at, fault *why) {
+    group->fds = memory_resize(group->fds, group->count + 1, sizeof(int));
+    if (!udp_bind_shared(at, &group->fds[group->count], 1, why))
+        return false;
+    group->count++;
+    return true;
+}
+
+void udp_group_close(udp_group *group) {
+    for (size_t i = 0; i < group->count; i++)
+        close(group->fds[i]);
+    free(group->fds);
+    *group = (udp_group){0};
+}
+
+bool udp_address_covers(const address *at, const address *local) {
+    return address_equal(at, local) ||
+           (address_is_wildcard(at) && at->any.sa_family == local->any.sa_family &&
+            address_port(at) == address_port(local));
+}
+
+bool udp_share_open(udp_share *share, const udp_group *group, size_t worker, size_t workers,
+                    event_loop *loop, void *context) {
+    *share = (udp_share){0};
+    if (group->count == 0)
+        return true;
+    share->is_borrowed = worker >= group->count;
+    size_t count = share->is_borrowed ? 1 : (group->count - worker - 1) / workers + 1;
+    share->sockets = memory_zeroed(count, sizeof(udp_socket));
+    for (size_t i = 0; i < count; i++) {
+        int fd = fcntl(group->fds[(worker + i * workers) % group->count], F_DUPFD_CLOEXEC, 0);
+        if (fd < 0) {
+            udp_share_close(share);
+            return false;
+        }
+        udp_socket_open(&share->sockets[share->count++], loop, fd);
+        share->sockets[i].context = context;
+    }
+    return true;
+}
+
+bool udp_share_start_reading(udp_share *share, udp_buffers *buffers, const udp_receiver *receiver) {
+    for (size_t i = 0; i < share->count && !share->is_borrowed; i++)
+        if (!udp_socket_start_reading(&share->sockets[i], buffers, receiver))
+            return false;
+    return true;
+}
+
+void udp_share_stop_reading(udp_share *share) {
+    for (size_t i = 0; i < share->count; i++)
+        udp_socket_stop_reading(&share->sockets[i]);
+}
+
+void udp_share_close(udp_share *share) {
+    for (size_t i = 0; i < share->count; i++)
+        udp_socket_close(&share->sockets[i]);
+    free(share->sockets);
+    *share = (udp_share){0};
+}
