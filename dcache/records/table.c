@@ -18,6 +18,9 @@ enum { CLOCK_LEAD_MAX_MS = 1000 };
  * next floor must overtake them even if its node has seen none, as on Redis. */
 enum { UNSEEN_REWRITES_MAX = 1 << 20 };
 
+/* A clock mark covers the writes of this much more time, so that few are needed. */
+enum { CLOCK_MARK_MARGIN_MS = 10000, CLOCK_MARK_KEY_SIZE = FLOOR_KEY_SIZE + 4 };
+
 /* Revocations may take this much however small the budget is, and purges as much again. */
 #define SYSTEM_LEAST_BYTES (16 * MIB)
 
@@ -376,6 +379,16 @@ static record_version next_version(record_table *table, const place *at, span ke
     return (record_version){clock, table->writer};
 }
 
+/* A clock mark's key is TABLE_FLOORS, the table and the writer (4); its value is a clock (8). */
+static void note_clock_mark(record_table *table, const record *item) {
+    if (record_table_of(item->key) != TABLE_FLOORS || item->key.size != CLOCK_MARK_KEY_SIZE)
+        return;
+    span marked = span_after(item->key, 1);
+    cursor value = cursor_over(item->value);
+    if (record_class_of(marked) == RECORD_STATE)
+        raise_to(&table->latest[record_table_of(marked)], cursor_integer(&value, 8));
+}
+
 static void note_floor(record_table *table, const record *item) {
     if (record_table_of(item->key) != TABLE_FLOORS || item->key.size != FLOOR_KEY_SIZE)
         return;
@@ -455,6 +468,7 @@ static table_result place_store(record_table *table, place *at, record *item, bo
         entry_drop(table, &at->slice->part, at->entry);
     entry_add(table, &at->slice->part, item, at->hash, now_ms);
     note_floor(table, item);
+    note_clock_mark(table, item);
     return TABLE_STORED;
 }
 
@@ -550,6 +564,32 @@ table_result table_merge(record_table *table, const record *incoming, uint64_t n
 
 table_result table_merge_unasked(record_table *table, const record *incoming, uint64_t now_ms) {
     return merge(table, incoming, false, now_ms);
+}
+
+/* The mark's own version is by the true time: release 0.1 sets its clock by what it merges. */
+bool table_mark_clock(record_table *table, const record *item, table_time true_time, buffer *room,
+                      record *mark) {
+    uint8_t id = record_table_of(item->key);
+    if (item->version.clock < table->floors[id] + UNSEEN_REWRITES_MAX)
+        return false;
+    buffer_append(room, span_make((uint8_t[]){TABLE_FLOORS, id}, FLOOR_KEY_SIZE));
+    buffer_append_integer(room, table->writer, 4);
+    buffer_append_integer(
+        room, item->version.clock + ((uint64_t)CLOCK_MARK_MARGIN_MS << RECORD_CLOCK_COUNTER_BITS),
+        8);
+    span key = span_first(buffer_span(room), CLOCK_MARK_KEY_SIZE);
+
+    place at = place_lock(table, key, true_time.now_ms);
+    cursor marked = cursor_over(at.held.value);
+    bool is_covered = item->version.clock <= cursor_integer(&marked, 8);
+    uint64_t clock = MAX(true_time.wall_ms << RECORD_CLOCK_COUNTER_BITS, at.held.version.clock + 1);
+    slice_unlock(at.slice);
+    *mark = (record){key,
+                     span_after(buffer_span(room), key.size),
+                     {clock, table->writer},
+                     RECORD_LIFETIME_MAX_MS,
+                     RECORD_LIFETIME_MAX_MS};
+    return !is_covered && table_merge(table, mark, true_time.now_ms) == TABLE_STORED;
 }
 
 void table_forget(record_table *table, span key, record_version version, uint64_t now_ms) {

@@ -88,6 +88,13 @@ table_result table_delete(record_table *table, span key, uint64_t keep_ms, table
 table_result table_purge(record_table *table, uint8_t id, table_time time, char key[2],
                          record *written);
 
+/* A PURGE overtakes only the versions that its node has seen. For state whose version is ahead of
+ * the true time, this stores a clock mark: a system record that has a PURGE overtake that version
+ * wherever `mark` is merged. False if none is needed. `room` is empty, and holds the mark's bytes.
+ */
+bool table_mark_clock(record_table *table, const record *item, table_time true_time, buffer *room,
+                      record *mark);
+
 /* Appends the text for a PURGE_ALL that is about to be written; see purge_record.h. Wherever that
  * record is stored, the purges that are here now are freed, and are stale from then on. */
 void table_write_purge_floors(record_table *table, uint64_t now_ms, buffer *text);

@@ -22,3 +22,7 @@ redis_clock_news redis_clocks_compare(redis_clocks *clocks, clock_reading sent, 
     }
     return news;
 }
+
+uint64_t redis_clocks_estimate_ms(const redis_clocks *clocks, clock_reading now) {
+    return clocks->last_redis_ms ? clocks->last_redis_ms + now.steady_ms - clocks->last_sent_ms : 0;
+}

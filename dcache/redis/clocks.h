@@ -19,3 +19,6 @@ typedef struct redis_clock_news {
 /* Redis read its clock, as `redis_ms`, at some moment between `sent` and `now`. */
 redis_clock_news redis_clocks_compare(redis_clocks *clocks, clock_reading sent, uint64_t redis_ms,
                                       clock_reading now);
+
+/* Redis's time of day, at most, whatever this node's says; 0 before the first reply. */
+uint64_t redis_clocks_estimate_ms(const redis_clocks *clocks, clock_reading now);

@@ -151,10 +151,30 @@ static void write_to(redis_tier *tier, keyspace *space, const record *item, tier
         on_written(tier, &(redis_outcome){.note = &note});
 }
 
+/* Other proxies do not see this node's writes, so they must be told of versions that lie in the
+ * future. Otherwise their delete of a whole table would miss those. */
+static void mark_future_version(redis_tier *tier, const record *item) {
+    if (record_class_of(item->key) != RECORD_STATE)
+        return;
+    uint64_t redis_ms =
+        redis_clocks_estimate_ms(&tier->keyspaces[0]->roster.clocks, clock_read_both());
+    if (redis_ms == 0 ||
+        item->version.clock >> RECORD_CLOCK_COUNTER_BITS <= redis_ms + CLOCK_TOLERANCE_MS)
+        return;
+    buffer room = {0};
+    record mark;
+    if (table_mark_clock(tier->host->table, item, (table_time){clock_monotonic_ms(), redis_ms},
+                         &room, &mark))
+        for (size_t i = 0; i < tier->keyspace_count; i++)
+            write_to(tier, tier->keyspaces[i], &mark, 0, false);
+    buffer_free(&room);
+}
+
 /* Every member reads under this node's first key, so that keyspace's reply is the acknowledgement.
  */
 static void tier_write(second_tier *interface, const record *item, tier_ticket ticket) {
     redis_tier *tier = tier_of(interface);
+    mark_future_version(tier, item);
     for (size_t i = 0; i < tier->keyspace_count; i++)
         write_to(tier, tier->keyspaces[i], item, i == 0 ? ticket : 0, false);
 }
@@ -168,6 +188,7 @@ static bool resend(redis_backlog *backlog, uint32_t key_id, span key) {
         return true;
     if (!redis_cluster_is_up(tier->cluster) || !redis_records_may_retry(&space->records, key))
         return false;
+    mark_future_version(tier, &item);
     buffer value = {0};
     if (table_read(tier->host->table, key, clock_monotonic_ms(), &item, &value))
         write_to(tier, space, &item, 0, true);
@@ -178,7 +199,8 @@ static bool resend(redis_backlog *backlog, uint32_t key_id, span key) {
 /* Redis keeps the later of two versions, so every proxy can offer it all that it holds. */
 static void on_rolled_back(loop_task *self) {
     redis_tier *tier = CONTAINER_OF(self, redis_tier, rolled_back);
-    log_warning("Redis has gone back to an earlier state; writing back the state held here");
+    log_warning("Redis has gone back to an earlier state, or may have in a failover; writing back "
+                "the state held here");
     redis_backlog_add_all_state(&tier->backlog,
                                 redis_sealing_key_id(tier->keyspaces[0]->records.sealing));
 }

@@ -1,4 +1,6 @@
 """A farm on Redis, and a repository's disk, under clocks that are wrong."""
+import pytest
+
 from harness.clocks import Clock
 from harness.node import TOKEN
 from harness.records import Farm, Visitor, delete, get, names, order, put, trouble
@@ -27,6 +29,24 @@ def test_table_delete_removes_what_was_written_under_a_clock_that_is_ahead(lab):
     wait_until(lambda: "1d ahead" in (trouble(right) or ""), "the clock to be noticed", 10)
     assert delete(right, "16?all=true") == 204
     wait_until(lambda: get(wrong, "16/a") == get(right, "16/a") == 404, "the record to go")
+
+
+@pytest.mark.parametrize("since", ["corrected", "stopped"])
+def test_table_delete_removes_what_was_written_under_a_clock_that_was_ahead(lab, since):
+    farm, clock = Farm(lab, "redis"), Clock(lab, DAY_S)
+    wrong = farm.proxy(environment=clock.environment)
+    assert {put(wrong, f"16/{key}", "v") for key in "abc"} == {204}
+    ledger, = farm.redis("KEYS", "*:ledger")
+    assert int(farm.redis("HGET", ledger, "count")) < 3  # one mark stands for many writes
+    clock.set(0) if since == "corrected" else wrong.stop()
+
+    deleter = farm.proxy()
+    wait_until(lambda: not trouble(deleter), "the clock to be forgotten")
+    assert delete(deleter, "16?all=true") == 204
+    assert get(deleter, "16/a") == 404
+    assert put(deleter, "16/b", "new") == 204
+    reader = farm.proxy()
+    assert [get(reader, f"16/{key}") for key in "abc"] == [404, b"new", 404]
 
 
 def test_table_delete_under_a_clock_that_is_ahead_spoils_no_later_one(lab):
