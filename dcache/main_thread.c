@@ -38,14 +38,14 @@ static fixed_options fixed_options_of(const farm_options *options) {
                            .receive_buffer_bytes = options->receive_buffer_bytes};
     for (size_t i = 0; i < options->join.count; i++)
         fixed.join_digest += digest_text(0, endpoint_format(&options->join.items[i]).text);
-    uint64_t account =
-        digest_text(digest_text(0, options->redis_user), options->redis_password_file);
-    for (size_t i = 0; i < options->redis.count; i++) {
-        const redis_server *server = &options->redis.items[i];
-        uint64_t digest =
-            digest_text(account + server->database, endpoint_format(&server->at).text);
-        fixed.redis_digest += digest_text(digest_text(digest, server->user), server->password);
-    }
+    const redis_sentinel_options *sentinel = &options->redis_sentinel;
+    uint64_t redis = redis_servers_digest(&options->redis, options->redis_user,
+                                          options->redis_password_file, &options->redis_tls);
+    uint64_t sentinels = redis_servers_digest(&sentinel->servers, sentinel->user,
+                                              sentinel->password_file, &sentinel->tls);
+    fixed.redis_digest = digest_text(redis + options->redis_replicas,
+                                     sentinel->servers.count ? options->redis.items[0].name : "") +
+                         sentinels;
     return fixed;
 }
 
@@ -173,7 +173,8 @@ void dcache_check_reload(dcache *farm, config *file, const farm_options *options
     refuse_if(old->memory_bytes != fresh.memory_bytes, file, &options->memory_bytes, "farm.memory");
     refuse_if(old->receive_buffer_bytes != fresh.receive_buffer_bytes, file,
               &options->receive_buffer_bytes, "farm.receive_buffer");
-    refuse_if(old->redis_digest != fresh.redis_digest, file, &options->redis, "farm.redis");
+    refuse_if(old->redis_digest != fresh.redis_digest, file, &options->redis,
+              "farm.redis, with the other redis_ keys,");
 
     *farm->staged = (staged_reload){.ack_wait_ms = options->ack_wait_ms,
                                     .lookup_wait_ms = options->lookup_wait_ms,

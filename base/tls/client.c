@@ -125,7 +125,8 @@ tls_client *tls_client_create(const tls_client_options *options, fault *why) {
     SSL_CTX *context = client->context = tls_context_create(TLS_client_method());
     SSL_CTX_set_verify(context, options->skip_verify ? SSL_VERIFY_NONE : SSL_VERIFY_PEER, NULL);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT | SSL_SESS_CACHE_NO_INTERNAL);
-    SSL_CTX_sess_set_new_cb(context, on_new_session);
+    if (!options->skip_resumption)
+        SSL_CTX_sess_set_new_cb(context, on_new_session);
     if (options->known_cert &&
         bundle_read(&client->known, options->known_cert, &(bundle_request){0}, &(fault){0}))
         SSL_CTX_set_cert_verify_callback(context, verify_unless_known, client);
@@ -182,10 +183,10 @@ tls_connection *tls_connection_connect(tls_client *client, buffered_socket *sock
     self->client = client;
     connection_init(&self->tls, &role, client->context, sock);
     SSL_set_connect_state(self->tls.ssl);
-    if (expect_host(self->tls.ssl, host))
-        offer_session(self, host, port);
-    else
+    if (!expect_host(self->tls.ssl, host))
         connection_fail(&self->tls, "the server has no name to check its certificate against");
+    else if (SSL_CTX_sess_get_new_cb(client->context))
+        offer_session(self, host, port);
     return &self->tls;
 }
 

@@ -8,6 +8,7 @@ typedef struct tls_client_options {
     const char *ca_file;    /* NULL for the system's CAs */
     const char *cert, *key; /* to show to the server; NULL for none; `cert` may hold the key */
     bool skip_verify;
+    bool skip_resumption; /* keeps no sessions, so the client may be freed before its connections */
 
     /* May be NULL. A server whose own certificate is in this file is accepted whatever its name,
      * issuer and dates. A file that cannot be read is ignored. */

@@ -1,7 +1,9 @@
 #include "dcache/redis/account.h"
 
 #include "base/core/memory.h"
+#include "base/core/secret_buffer.h"
 #include "base/system/file.h"
+#include "base/telemetry/log.h"
 #include "dcache/redis/command.h"
 
 static char *copy_text(const char *text) {
@@ -21,26 +23,66 @@ static bool read_password(redis_account *account, fault *why) {
     return password != NULL;
 }
 
-bool redis_account_open(redis_account *account, const farm_options *options, fault *why) {
-    const redis_server *first = &options->redis.items[0];
+static uint64_t tls_files_stamp(const redis_account *account) {
+    const char *paths[] = {tls_client_ca_path(&(tls_client_options){.ca_file = account->ca}),
+                           account->cert, account->key};
+    uint64_t stamp = 0;
+    for (size_t i = 0; i < COUNT_OF(paths); i++)
+        stamp = 31 * stamp + (paths[i] ? file_stamp(paths[i]) : 0);
+    return stamp;
+}
+
+static bool read_tls_files(redis_account *account, fault *why) {
+    account->tls_files_stamp = tls_files_stamp(account);
+    tls_client *fresh = tls_client_create(
+        &(tls_client_options){account->ca, account->cert, account->key, .skip_resumption = true},
+        why);
+    if (!fresh)
+        return false;
+    tls_client_free(account->tls);
+    account->tls = fresh;
+    return true;
+}
+
+bool redis_account_open(redis_account *account, const redis_server *first, const char *user,
+                        const char *password_file, const redis_tls_options *tls, fault *why) {
     *account = (redis_account){
-        .user = copy_text(options->redis_user ? options->redis_user : first->user),
+        .user = copy_text(user ? user : first->user),
         .password = copy_text(first->password),
-        .password_file = copy_text(options->redis_password_file),
+        .password_file = copy_text(password_file),
         .database = first->database,
+        .ca = copy_text(tls->ca),
+        .cert = copy_text(tls->cert),
+        .key = copy_text(tls->key),
+        .server_name = copy_text(tls->server_name),
     };
-    return !account->password_file || read_password(account, why);
+    return (!account->password_file || read_password(account, why)) &&
+           (!first->uses_tls || read_tls_files(account, why));
 }
 
 void redis_account_close(redis_account *account) {
     set_password(account, NULL);
-    free(account->user);
-    free(account->password_file);
+    tls_client_free(account->tls);
+    char *texts[] = {account->user, account->password_file, account->ca,
+                     account->cert, account->key,           account->server_name};
+    for (size_t i = 0; i < COUNT_OF(texts); i++)
+        free(texts[i]);
+}
+
+tls_connection *redis_account_connect(redis_account *account, buffered_socket *sock,
+                                      const char *host) {
+    if (!account->tls)
+        return NULL;
+    fault why;
+    if (tls_files_stamp(account) != account->tls_files_stamp && !read_tls_files(account, &why))
+        log_warning("%s; keeping the earlier certificates for Redis", why.text);
+    return tls_connection_connect(account->tls, sock,
+                                  account->server_name ? account->server_name : host, 0);
 }
 
 static void append_command(buffer *out, redis_request request) {
     redis_command *command = redis_command_create(&request);
-    buffer_append(out, command->text);
+    buffer_append_secret(out, command->text);
     explicit_bzero((char *)command->text.data, command->text.size);
     redis_command_finish(command, (redis_outcome){0});
 }
@@ -65,6 +107,5 @@ size_t redis_account_greet(redis_account *account, buffer *out) {
     span database = redis_decimal(&digits, account->database);
     if (account->database != 0)
         append_command(out, (redis_request){.words = {SPAN("SELECT"), database}});
-    append_command(out, (redis_request){.words = {SPAN("PING")}});
-    return 1U + (account->password != NULL) + (account->database != 0);
+    return (size_t)(account->password != NULL) + (account->database != 0);
 }

@@ -32,11 +32,14 @@ static void on_permission(void *owner, const redis_outcome *outcome) {
 }
 
 void redis_channel_keep_open(redis_channel *channel, uint64_t now_ms) {
+    uint64_t failovers = redis_cluster_failover_count(channel->records->cluster);
     bool is_subscribed = channel->is_open && channel->connection.health == REDIS_UP &&
+                         channel->failovers_seen == failovers &&
                          channel->connection.connection_id == channel->subscribed_id;
     if (is_subscribed || channel->is_waiting || now_ms < channel->next_try_ms)
         return;
     redis_channel_close(channel);
+    channel->failovers_seen = failovers;
     channel->next_try_ms = now_ms + RETRY_MS;
     channel->is_waiting =
         redis_records_run(channel->records, permission_script, channel->name,

@@ -20,6 +20,7 @@ struct redis_channel {
     redis_connection connection;
     bool is_open, is_waiting; /* for the answer to a step of subscribing */
     uint64_t subscribed_id;   /* of the connection that has subscribed */
+    uint64_t failovers_seen;  /* a former master may run on, and hears of nothing */
     uint64_t next_try_ms;
 };
 

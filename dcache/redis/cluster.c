@@ -1,10 +1,11 @@
 #include "dcache/redis/cluster.h"
 
 #include "base/core/memory.h"
-#include "base/net/resolver.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
-#include "dcache/redis/connection.h"
+#include "dcache/redis/replica_wait.h"
+#include "dcache/redis/seeds.h"
+#include "dcache/redis/sentinels.h"
 
 enum {
     NODES_MAX = 1024,
@@ -13,7 +14,6 @@ enum {
     MAP_AGE_MS = 5000, /* between routine readings of the slot map */
     MAP_PAUSE_MS = 100,
     ERROR_MEMORY_MS = 2000,
-    NAME_INTERVAL_MS = 5000,
     RETRY_PAUSE_LEAST_MS = 100,
     RETRY_PAUSE_MOST_MS = 1600,
     REFUSAL_MEMORY_MS = 3 * RETRY_PAUSE_MOST_MS,
@@ -27,29 +27,27 @@ METRIC_COUNTER(redirects, METRICS_PROXY, "tlsfarm_redis_redirects_total",
 
 typedef struct redis_node {
     redis_connection connection;
+    redis_replica_wait *replica_wait; /* NULL without `farm.redis_replicas` */
     size_t slot_count;
     uint64_t refusing_until_ms, retry_ms, retry_pause_ms;
 } redis_node;
-
-/* One entry of `farm.redis`. */
-typedef struct seed {
-    redis_cluster *cluster;
-    endpoint name;
-    name_watch *follower;
-    resolved addresses;
-} seed;
 
 typedef enum trouble_kind {
     TROUBLE_NONE,
     TROUBLE_UNREACHABLE, /* or slow */
     TROUBLE_LOGIN,
     TROUBLE_COMMANDS,
+    TROUBLE_REPLICAS,
+    TROUBLE_SENTINELS, /* while the master that they last named works */
 } trouble_kind;
 
 struct redis_cluster {
     redis_connection_owner connection_owner;
     loop_task *changed;
-    ARRAY_OF(seed) seeds;
+    redis_seeds *seeds;         /* none with Sentinels */
+    redis_sentinels *sentinels; /* NULL without them */
+    loop_task master_changed;
+    uint64_t required_replicas, failover_count;
     redis_node *nodes[NODES_MAX];
     size_t node_count, next_to_ask;
     redis_node *owners[REDIS_SLOTS];
@@ -61,6 +59,7 @@ struct redis_cluster {
     fault error, trouble;
     uint64_t error_until_ms;
     trouble_kind trouble_kind;
+    unsigned kinds_logged; /* a bit for each, since all was last well */
 };
 
 static redis_cluster *cluster_of(const redis_connection *connection) {
@@ -71,22 +70,58 @@ static uint64_t now_ms(const redis_cluster *cluster) {
     return loop_now_ms(cluster->connection_owner.loop);
 }
 
-/* NULL if there are too many. */
-static redis_node *node_at(redis_cluster *cluster, const address *at) {
-    for (size_t i = 0; i < cluster->node_count; i++)
-        if (address_equal(&cluster->nodes[i]->connection.at, at))
-            return cluster->nodes[i];
+static const redis_location *location_of(const redis_node *node) {
+    return &node->connection.transport.where;
+}
+
+static bool is_seed(const redis_cluster *cluster, const redis_node *node) {
+    return redis_seeds_have(cluster->seeds, location_of(node));
+}
+
+static void rename_node(redis_node *node, const endpoint *name) {
+    node->connection.transport.where.name = *name;
+    if (node->replica_wait)
+        node->replica_wait->connection.transport.where.name = *name;
+}
+
+/* NULL if there are too many. A name in the config goes before one that a server announces. */
+static redis_node *node_at(redis_cluster *cluster, const redis_location *where) {
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        redis_node *node = cluster->nodes[i];
+        if (!redis_location_equal(location_of(node), where))
+            continue;
+        if (redis_location_has_name(where) && !is_seed(cluster, node))
+            rename_node(node, &where->name);
+        return node;
+    }
     if (cluster->node_count == NODES_MAX)
         return NULL;
     redis_node *node = cluster->nodes[cluster->node_count++] = NEW(redis_node);
-    redis_connection_open(&node->connection, &cluster->connection_owner, at);
+    redis_connection_open(&node->connection, &cluster->connection_owner, where, node);
+    if (cluster->required_replicas > 0)
+        node->replica_wait = redis_replica_wait_open(&cluster->connection_owner, where, node,
+                                                     cluster->required_replicas);
     return node;
 }
 
+static void node_free(redis_node *node) {
+    redis_connection_close(&node->connection);
+    if (node->replica_wait)
+        redis_replica_wait_close(node->replica_wait);
+    free(node);
+}
+
+static redis_connection *connection_for(redis_node *node, bool awaits_replicas) {
+    return awaits_replicas && node->replica_wait ? &node->replica_wait->connection
+                                                 : &node->connection;
+}
+
+/* A node that loses its last slot is taken to have been replaced. */
 static void assign_slots(redis_cluster *cluster, size_t first, size_t last, redis_node *node) {
     for (size_t slot = first; slot <= last; slot++) {
-        if (cluster->owners[slot])
-            cluster->owners[slot]->slot_count--;
+        redis_node *former = cluster->owners[slot];
+        if (former && --former->slot_count == 0 && former != node)
+            cluster->failover_count++;
         cluster->owners[slot] = node;
         if (node)
             node->slot_count++;
@@ -99,11 +134,11 @@ static void suspect_map(redis_cluster *cluster) {
     cluster->map_is_suspect = true;
 }
 
-void redis_cluster_note_error(redis_cluster *cluster, const address *server, span error) {
+void redis_cluster_note_error(redis_cluster *cluster, const redis_location *server, span error) {
     bool is_full = span_starts_with(error, SPAN("OOM"));
     if (cluster->error_until_ms <= now_ms(cluster))
         timer_set(&cluster->review, 0);
-    fault_set(&cluster->error, "Redis at %s %s: %.*s", address_format(server).text,
+    fault_set(&cluster->error, "Redis at %s %s: %.*s", endpoint_format(&server->name).text,
               is_full ? "is full" : "refuses commands", SPAN_ARG(span_first(error, 200)));
     cluster->error_until_ms = now_ms(cluster) + ERROR_MEMORY_MS;
 }
@@ -115,13 +150,14 @@ static bool follow(redis_cluster *cluster, redis_command *command, const redis_r
         assign_slots(cluster, redirect->slot, redirect->slot, node);
         suspect_map(cluster);
     }
-    if (!node || !redis_connection_has_room(&node->connection) ||
+    redis_connection *connection = node ? connection_for(node, command->awaits_replicas) : NULL;
+    if (!connection || !redis_connection_has_room(connection) ||
         ++command->redirects > REDIRECTS_MAX)
         return false;
     if (!redirect->is_lasting)
-        redis_connection_send(&node->connection,
+        redis_connection_send(connection,
                               redis_command_create(&(redis_request){.words = {SPAN("ASKING")}}));
-    redis_connection_send(&node->connection, command);
+    redis_connection_send(connection, command);
     metric_add(&redirects, 1);
     return true;
 }
@@ -165,9 +201,11 @@ static void on_reply(redis_connection *connection, redis_command *command,
         redis_command_finish(command, (redis_outcome){.reply = reply});
         return;
     }
+    redis_node *node = connection->context;
+    const redis_location *server = &connection->transport.peer;
     span error = redis_reply_error(reply);
     redis_redirect redirect;
-    if (redis_redirect_parse(&redirect, error, &connection->at)) {
+    if (!cluster->sentinels && redis_redirect_parse(&redirect, error, server)) {
         if (follow(cluster, command, &redirect))
             return;
         reply = NULL;
@@ -175,15 +213,19 @@ static void on_reply(redis_connection *connection, redis_command *command,
         redis_connection_send(connection, command);
         return;
     } else if (command->done != on_slot_map) {
-        note_verdict(cluster, CONTAINER_OF(connection, redis_node, connection), command, reply);
+        note_verdict(cluster, node, command, reply);
         if (error.size > 0)
-            redis_cluster_note_error(cluster, &connection->at, error);
+            redis_cluster_note_error(cluster, server, error);
+    }
+    if (command->awaits_replicas && node->replica_wait && redis_reply_is_good(reply)) {
+        redis_replica_wait_hold(node->replica_wait, command);
+        return;
     }
     if (!redis_reply_is_good(reply) && command->done != on_slot_map)
         metric_add(&failures, 1);
     redis_outcome outcome = {.reply = reply,
                              .connection_id = connection->connection_id,
-                             .server = &connection->at,
+                             .server = server,
                              .is_from_replica = cluster->is_single && connection->is_replica};
     redis_command_finish(command, reply ? outcome : (redis_outcome){0});
 }
@@ -194,29 +236,15 @@ static void on_health(redis_connection *connection) {
     task_defer(cluster->changed);
 }
 
-static bool is_seed(const redis_cluster *cluster, const redis_node *node) {
-    for (size_t i = 0; i < cluster->seeds.count; i++) {
-        const resolved *known = &cluster->seeds.items[i].addresses;
-        for (size_t j = 0; j < known->count; j++)
-            if (address_equal(&known->items[j], &node->connection.at))
-                return true;
-    }
-    return false;
-}
-
-/* A range is [first slot, last slot, [host, port, ...] of the primary, replicas...]. */
-static void take_range(redis_cluster *cluster, const redisReply *range, const address *server) {
-    const redisReply *primary = redis_reply_item(range, 2);
-    uint64_t first, last, port;
-    address at;
-    if (redis_reply_number(redis_reply_item(range, 0), &first) &&
-        redis_reply_number(redis_reply_item(range, 1), &last) && last < REDIS_SLOTS &&
-        redis_reply_number(redis_reply_item(primary, 1), &port) &&
-        redis_node_address(&at, redis_reply_text(redis_reply_item(primary, 0)), port, server))
-        assign_slots(cluster, first, last, node_at(cluster, &at));
+static void take_range(redis_cluster *cluster, const redisReply *item,
+                       const redis_location *server) {
+    redis_slot_range range;
+    if (redis_slot_range_parse(&range, item, server))
+        assign_slots(cluster, range.first, range.last, node_at(cluster, &range.primary));
     else
         redis_cluster_note_error(cluster, server,
-                                 SPAN("its slot map lacks a node's IP address; set "
+                                 SPAN("its slot map lacks a node's address; set "
+                                      "cluster-announce-hostname on every node, or "
                                       "cluster-preferred-endpoint-type to ip"));
 }
 
@@ -270,14 +298,29 @@ static void ask_for_map(redis_cluster *cluster) {
     redis_connection_send(&node->connection, redis_command_create(&request));
 }
 
+/* The former master may go on answering, and whatever it acknowledges from now on will be lost. */
+static void on_master_changed(loop_task *self) {
+    redis_cluster *cluster = CONTAINER_OF(self, redis_cluster, master_changed);
+    redis_node *former = cluster->owners[0];
+    redis_node *master = node_at(cluster, redis_sentinels_master(cluster->sentinels));
+    assign_slots(cluster, 0, REDIS_SLOTS - 1, master);
+    cluster->has_map = cluster->is_single = true;
+    if (former && former != master) {
+        redis_connection_abandon(&former->connection);
+        if (former->replica_wait)
+            redis_connection_abandon(&former->replica_wait->connection);
+    }
+    timer_set(&cluster->review, 0);
+    task_defer(cluster->changed);
+}
+
 static void drop_unused_nodes(redis_cluster *cluster) {
     for (size_t i = cluster->node_count; i-- > 0;) {
         redis_node *node = cluster->nodes[i];
         if (node->slot_count > 0 || !list_is_empty(&node->connection.commands) ||
-            is_seed(cluster, node))
+            !list_is_empty(&connection_for(node, true)->commands) || is_seed(cluster, node))
             continue;
-        redis_connection_close(&node->connection);
-        free(node);
+        node_free(node);
         cluster->nodes[i] = cluster->nodes[--cluster->node_count];
     }
 }
@@ -304,6 +347,29 @@ static size_t served_slot_count(const redis_cluster *cluster) {
     return count;
 }
 
+static bool lacks_replicas(const redis_cluster *cluster, fault *why) {
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        const redis_replica_wait *wait = cluster->nodes[i]->replica_wait;
+        if (!wait || cluster->nodes[i]->slot_count == 0)
+            continue;
+        if (wait->connection.health == REDIS_REFUSING) {
+            *why = wait->connection.trouble;
+            return true;
+        }
+        if (redis_replica_wait_is_short(wait, why))
+            return true;
+    }
+    return false;
+}
+
+static bool is_connecting(const redis_cluster *cluster) {
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (cluster->nodes[i]->slot_count > 0 &&
+            cluster->nodes[i]->connection.health == REDIS_UNTRIED)
+            return true;
+    return false;
+}
+
 static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
     const redis_connection *failing = failing_connection(cluster);
     if (failing) {
@@ -313,12 +379,12 @@ static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
     for (size_t i = 0; i < cluster->node_count; i++)
         if (redis_connection_is_slow(&cluster->nodes[i]->connection)) {
             fault_set(why, "Redis at %s is slow: it keeps taking longer than farm.lookup_wait",
-                      address_format(&cluster->nodes[i]->connection.at).text);
+                      endpoint_format(&location_of(cluster->nodes[i])->name).text);
             return TROUBLE_UNREACHABLE;
         }
-    if (cluster->node_count == 0 && name_watch_has_tried(cluster->seeds.items[0].follower)) {
+    if (!cluster->sentinels && cluster->node_count == 0 && redis_seeds_have_tried(cluster->seeds)) {
         fault_set(why, "Redis is unreachable: %s has no address",
-                  cluster->seeds.items[0].name.host);
+                  redis_seeds_first_host(cluster->seeds));
         return TROUBLE_UNREACHABLE;
     }
     if (cluster->error_until_ms > now_ms(cluster)) {
@@ -329,13 +395,25 @@ static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
         fault_set(why, "Redis Cluster has slots that no node serves");
         return TROUBLE_COMMANDS;
     }
-    return TROUBLE_NONE;
+    if (lacks_replicas(cluster, why))
+        return TROUBLE_REPLICAS;
+    if (cluster->sentinels && redis_sentinels_are_failing(cluster->sentinels, why))
+        return cluster->has_map ? TROUBLE_SENTINELS : TROUBLE_UNREACHABLE;
+    return is_connecting(cluster) ? cluster->trouble_kind : TROUBLE_NONE;
+}
+
+static const char *consequence_of(trouble_kind kind) {
+    if (kind == TROUBLE_REPLICAS)
+        return "no state write, revocation or purge is confirmed";
+    return kind == TROUBLE_SENTINELS ? "a failover may go unnoticed"
+                                     : "sessions may take a full handshake";
 }
 
 static void on_review(loop_timer *self) {
     redis_cluster *cluster = CONTAINER_OF(self, redis_cluster, review);
     timer_set(self, REVIEW_MS);
-    ask_for_map(cluster);
+    if (!cluster->sentinels)
+        ask_for_map(cluster);
     drop_unused_nodes(cluster);
 
     trouble_kind kind = find_trouble(cluster, &cluster->trouble);
@@ -343,60 +421,73 @@ static void on_review(loop_timer *self) {
         return;
     if (kind == TROUBLE_NONE)
         log_info("Redis is working again");
-    else
-        log_warning("%s; until it mends, sessions may take a full handshake",
-                    cluster->trouble.text);
+    else if (!(cluster->kinds_logged & 1U << kind))
+        log_warning("%s; until it mends, %s", cluster->trouble.text, consequence_of(kind));
+    cluster->kinds_logged = kind == TROUBLE_NONE ? 0 : cluster->kinds_logged | 1U << kind;
     cluster->trouble_kind = kind;
     task_defer(cluster->changed);
 }
 
-static void on_seed_addresses(void *context, const resolved *answer) {
-    seed *server = context;
-    server->addresses = *answer;
-    for (size_t i = 0; i < answer->count; i++)
-        node_at(server->cluster, &answer->items[i]);
-    suspect_map(server->cluster);
+static void on_seed(void *context, const redis_location *where) {
+    redis_node *node = node_at(context, where);
+    if (node)
+        rename_node(node, &where->name);
+    suspect_map(context);
 }
 
 redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options,
                                   const _Atomic uint64_t *prompt_ms, loop_task *changed,
                                   fault *why) {
+    bool has_sentinels = options->redis_sentinel.servers.count > 0;
     redis_cluster *cluster = NEW(redis_cluster);
-    cluster->connection_owner = (redis_connection_owner){
-        .loop = loop, .prompt_ms = prompt_ms, .replied = on_reply, .health_changed = on_health};
+    cluster->connection_owner = (redis_connection_owner){.loop = loop,
+                                                         .title = "Redis",
+                                                         .password_key = "farm.redis_password_file",
+                                                         .tls_key = "farm.redis_tls",
+                                                         .needs_master = has_sentinels,
+                                                         .prompt_ms = prompt_ms,
+                                                         .replied = on_reply,
+                                                         .health_changed = on_health};
     cluster->changed = changed;
+    cluster->required_replicas = options->redis_replicas;
     timer_init(&cluster->review, loop, on_review);
-    cluster->seeds.count = options->redis.count;
-    cluster->seeds.items = memory_zeroed(cluster->seeds.count, sizeof(seed));
-    for (size_t i = 0; i < cluster->seeds.count; i++)
-        cluster->seeds.items[i] = (seed){.cluster = cluster, .name = options->redis.items[i].at};
-    if (redis_account_open(&cluster->connection_owner.account, options, why))
+    task_init(&cluster->master_changed, loop, on_master_changed);
+    cluster->seeds =
+        redis_seeds_create(has_sentinels ? &(redis_servers){0} : &options->redis, on_seed, cluster);
+    bool is_open = redis_account_open(&cluster->connection_owner.account, options->redis.items,
+                                      options->redis_user, options->redis_password_file,
+                                      &options->redis_tls, why);
+    if (is_open && has_sentinels) {
+        cluster->sentinels = redis_sentinels_open(loop, options, &cluster->master_changed, why);
+        is_open = cluster->sentinels != NULL;
+    }
+    if (is_open)
         return cluster;
     redis_cluster_close(cluster);
     return NULL;
 }
 
 void redis_cluster_start(redis_cluster *cluster) {
-    for (size_t i = 0; i < cluster->seeds.count; i++) {
-        seed *server = &cluster->seeds.items[i];
-        server->follower = name_watch_start(cluster->connection_owner.loop, &server->name,
-                                            NAME_INTERVAL_MS, on_seed_addresses, server);
-    }
+    redis_seeds_start(cluster->seeds, cluster->connection_owner.loop);
+    if (cluster->sentinels)
+        redis_sentinels_start(cluster->sentinels);
     timer_set(&cluster->review, REVIEW_MS);
 }
 
 void redis_cluster_close(redis_cluster *cluster) {
-    for (size_t i = 0; i < cluster->seeds.count; i++)
-        if (cluster->seeds.items[i].follower)
-            name_watch_stop(cluster->seeds.items[i].follower);
-    for (size_t i = 0; i < cluster->node_count; i++) {
-        redis_connection_close(&cluster->nodes[i]->connection);
-        free(cluster->nodes[i]);
-    }
+    redis_seeds_free(cluster->seeds);
+    if (cluster->sentinels)
+        redis_sentinels_close(cluster->sentinels);
+    for (size_t i = 0; i < cluster->node_count; i++)
+        node_free(cluster->nodes[i]);
+    task_cancel(&cluster->master_changed);
     timer_stop(&cluster->review);
     redis_account_close(&cluster->connection_owner.account);
-    free(cluster->seeds.items);
     free(cluster);
+}
+
+uint64_t redis_cluster_failover_count(const redis_cluster *cluster) {
+    return cluster->failover_count;
 }
 
 bool redis_cluster_is_up(const redis_cluster *cluster) {
@@ -420,25 +511,29 @@ uint64_t redis_cluster_round_trip_ms(const redis_cluster *cluster) {
 
 bool redis_cluster_send(redis_cluster *cluster, unsigned slot, const redis_request *request) {
     redis_node *node = cluster->owners[slot];
-    if (!node || !redis_connection_has_room(&node->connection)) {
+    redis_connection *connection = node ? connection_for(node, request->awaits_replicas) : NULL;
+    if (!connection || !redis_connection_has_room(connection)) {
         metric_add(&failures, cluster->has_map || cluster->trouble_kind != TROUBLE_NONE);
         return false;
     }
-    redis_connection_send(&node->connection, redis_command_create(request));
+    redis_connection_send(connection, redis_command_create(request));
     metric_add(&commands, 1);
     return true;
 }
 
 void redis_cluster_open_subscriber(redis_cluster *cluster, redis_connection *connection,
-                                   const address *at,
+                                   const redis_location *where,
                                    void (*published)(redis_connection *, span message)) {
-    redis_connection_open(connection, &cluster->connection_owner, at);
+    redis_connection_open(connection, &cluster->connection_owner, where, NULL);
     connection->published = published;
 }
 
 void redis_cluster_disown(redis_cluster *cluster, const void *owner) {
-    for (size_t i = 0; i < cluster->node_count; i++)
+    for (size_t i = 0; i < cluster->node_count; i++) {
         redis_connection_disown(&cluster->nodes[i]->connection, owner);
+        if (cluster->nodes[i]->replica_wait)
+            redis_replica_wait_disown(cluster->nodes[i]->replica_wait, owner);
+    }
 }
 
 unsigned redis_cluster_next_node(const redis_cluster *cluster, unsigned slot) {

@@ -1,5 +1,6 @@
-/* One Redis server or a whole Redis Cluster, as a place to send commands: finds the nodes, routes
- * by slot, follows MOVED, ASK and failovers, and logs each outage once. Belongs to one loop. */
+/* One Redis server, the master that Sentinels name, or a whole Redis Cluster, as a place to send
+ * commands: finds the nodes, routes by slot, follows MOVED, ASK and failovers, and logs each outage
+ * once. Belongs to one loop. */
 #pragma once
 
 #include "base/event/loop.h"
@@ -24,6 +25,9 @@ bool redis_cluster_is_up(const redis_cluster *cluster);
 /* NULL while all is well. */
 const char *redis_cluster_trouble(const redis_cluster *cluster);
 
+/* Grows whenever a server has taken the place of another, whose last writes it may lack. */
+uint64_t redis_cluster_failover_count(const redis_cluster *cluster);
+
 /* To the furthest node that serves slots and is up; 0 until it is measured. */
 uint64_t redis_cluster_round_trip_ms(const redis_cluster *cluster);
 
@@ -39,14 +43,14 @@ MUST_USE bool redis_cluster_may_retry(redis_cluster *cluster, unsigned slot);
 /* Opens a further connection to one of the nodes, for Pub/Sub. The caller closes it, before the
  * cluster. */
 void redis_cluster_open_subscriber(redis_cluster *cluster, redis_connection *connection,
-                                   const address *at,
+                                   const redis_location *where,
                                    void (*published)(redis_connection *, span message));
 
 /* This owner's commands will not call back. */
 void redis_cluster_disown(redis_cluster *cluster, const void *owner);
 
 /* Reports an error that a script caught. */
-void redis_cluster_note_error(redis_cluster *cluster, const address *server, span error);
+void redis_cluster_note_error(redis_cluster *cluster, const redis_location *server, span error);
 
 /* The first slot, from `slot` on, of a node that has no lower one; REDIS_SLOTS if there is none. */
 unsigned redis_cluster_next_node(const redis_cluster *cluster, unsigned slot);

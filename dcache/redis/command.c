@@ -21,7 +21,8 @@ redis_command *redis_command_create(const redis_request *request) {
                                .owner = request->owner,
                                .text = {text, size},
                                .always_writes = request->always_writes,
-                               .is_retry = request->is_retry};
+                               .is_retry = request->is_retry,
+                               .awaits_replicas = request->awaits_replicas};
     if (request->note.size > 0)
         memcpy(command->note, request->note.data, request->note.size);
     return command;
@@ -56,6 +57,13 @@ size_t redis_reply_count(const redisReply *reply) {
 
 const redisReply *redis_reply_item(const redisReply *reply, size_t index) {
     return index < redis_reply_count(reply) ? reply->element[index] : NULL;
+}
+
+span redis_reply_field(const redisReply *reply, const char *key) {
+    for (size_t i = 0; i < redis_reply_count(reply); i += 2)
+        if (span_equal(redis_reply_text(redis_reply_item(reply, i)), span_of(key)))
+            return redis_reply_text(redis_reply_item(reply, i + 1));
+    return SPAN("");
 }
 
 bool redis_reply_number(const redisReply *reply, uint64_t *number) {

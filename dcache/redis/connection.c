@@ -1,9 +1,9 @@
 #include "dcache/redis/connection.h"
 
 #include "base/core/memory.h"
-#include "base/net/socket.h"
+#include "base/core/secret_buffer.h"
 
-#include <errno.h>
+#include <stdarg.h>
 
 enum { CHECK_MS = 250, IDLE_PING_MS = 1000, REPLY_LIMIT_MS = 2000, READS_PER_TURN = 16 };
 enum { RECONNECT_PAUSE_MOST_MS = 2000, SPAN_LEAST_MS = 1000, SPAN_LEAST_REPLIES = 8 };
@@ -14,10 +14,6 @@ enum { LATE_CHECKS_FOR_SLOW = 3 };
 #define COMMANDS_MOST_BYTES (16 * MIB)
 #define REPLY_MOST_BYTES (16 * MIB)
 
-static bool is_failing(const redis_connection *connection) {
-    return connection->health == REDIS_UNREACHABLE || connection->health == REDIS_REFUSING;
-}
-
 static redis_command *pop_command(redis_connection *connection) {
     list *first = list_pop_front(&connection->commands);
     if (!first)
@@ -27,12 +23,15 @@ static redis_command *pop_command(redis_connection *connection) {
     return command;
 }
 
+static bool is_closed(const redis_connection *connection) {
+    return connection->transport.stage == TRANSPORT_CLOSED;
+}
+
 static void disconnect(redis_connection *connection) {
-    if (!connection->reader)
-        return;
-    redisReaderFree(connection->reader);
+    if (connection->reader)
+        redisReaderFree(connection->reader);
     connection->reader = NULL;
-    buffered_socket_close(&connection->socket);
+    redis_transport_disconnect(&connection->transport);
 }
 
 static void delay_next_connection(redis_connection *connection) {
@@ -42,10 +41,16 @@ static void delay_next_connection(redis_connection *connection) {
         loop_now_ms(connection->owner->loop) + connection->reconnect_pause_ms;
 }
 
-/* Returns false. */
-static bool fail(redis_connection *connection, redis_health health, span cause) {
-    fault_set(&connection->trouble, "Redis at %s %s: %.*s", address_format(&connection->at).text,
-              health == REDIS_REFUSING ? "refuses this node" : "is unreachable", SPAN_ARG(cause));
+/* `format` continues "Redis at HOST:PORT ". Returns false. */
+PRINTF_LIKE(3, 4)
+static bool fail(redis_connection *connection, redis_health health, const char *format, ...) {
+    fault what;
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(what.text, sizeof what.text, format, arguments);
+    va_end(arguments);
+    fault_set(&connection->trouble, "%s at %s %s", connection->owner->title,
+              endpoint_format(&connection->transport.where.name).text, what.text);
     disconnect(connection);
     if (health == REDIS_REFUSING)
         delay_next_connection(connection);
@@ -56,9 +61,21 @@ static bool fail(redis_connection *connection, redis_health health, span cause) 
     return false;
 }
 
-static bool fail_errno(redis_connection *connection, int error) {
-    char room[128];
-    return fail(connection, REDIS_UNREACHABLE, span_of(strerror_r(error, room, sizeof room)));
+static bool fail_unreachable(redis_connection *connection, const char *cause) {
+    return fail(connection, REDIS_UNREACHABLE, "is unreachable: %s", cause);
+}
+
+/* In TLS 1.3 a server refuses a client's certificate after the handshake, so in place of the reply
+ * to the greeting. A server that expects TLS just hangs up on a greeting in the clear. */
+static bool fail_transport(redis_connection *connection) {
+    const redis_transport *transport = &connection->transport;
+    bool is_greeting = connection->reader && connection->greetings_left > 0;
+    if (transport->is_tls_fault && (is_greeting || !connection->reader))
+        return fail(connection, REDIS_REFUSING, "fails TLS: %s (see %s)", transport->failure.text,
+                    connection->owner->tls_key);
+    bool may_want_tls = is_greeting && !transport->stream.tls;
+    return fail(connection, REDIS_UNREACHABLE, "is unreachable: %s%s", transport->failure.text,
+                may_want_tls ? " (if it expects TLS, write rediss://)" : "");
 }
 
 #if HIREDIS_MAJOR >= 1
@@ -86,36 +103,64 @@ static void start_reader(redis_connection *connection) {
     connection->reply_bytes = 0;
 }
 
-static void connect_again(redis_connection *connection) {
-    int fd = socket_connect(&connection->at);
-    if (fd < 0 || !buffered_socket_open(&connection->socket, fd, &connection->task)) {
-        fail_errno(connection, errno);
-        return;
-    }
-    connection->socket.has_secrets = true; /* the password */
-    connection->must_reconnect = false;
+static void greet(redis_connection *connection) {
+    redis_connection_owner *owner = connection->owner;
+    buffer greeting = {0};
+    connection->greetings_left = redis_account_greet(&owner->account, &greeting) + 1;
+    buffer_append_secret(&greeting, owner->needs_master ? SPAN("*1\r\n$4\r\nROLE\r\n")
+                                                        : SPAN("*1\r\n$4\r\nPING\r\n"));
+    redis_transport_write_secret(&connection->transport, buffer_span(&greeting));
+    buffer_free_secret(&greeting);
+}
+
+/* False until the transport is open. */
+static bool go_on_connecting(redis_connection *connection) {
+    io_status status = redis_transport_connect(&connection->transport);
+    if (status != IO_OK)
+        return status == IO_FAILED && fail_transport(connection);
     start_reader(connection);
     connection->connection_id = ++connection->owner->connections_made;
     connection->quiet_since_ms = loop_now_ms(connection->owner->loop);
-    connection->greetings_left =
-        redis_account_greet(&connection->owner->account, &connection->socket.out);
+    greet(connection);
+    task_defer(&connection->task);
+    return true;
+}
+
+static void connect_again(redis_connection *connection) {
+    connection->must_reconnect = false;
+    connection->quiet_since_ms = loop_now_ms(connection->owner->loop);
+    go_on_connecting(connection);
+}
+
+/* A server that does not know AUTH quotes the command's words in its error. */
+static bool fail_login(redis_connection *connection, span error) {
+    if (span_starts_with(error, SPAN("NOAUTH")))
+        return fail(connection, REDIS_REFUSING, "refuses this node: it wants a password; set %s",
+                    connection->owner->password_key);
+    const char *quote = memmem(error.data, error.size, ", with args", strlen(", with args"));
+    if (quote)
+        error.size = (size_t)(quote - error.data);
+    return fail(connection, REDIS_REFUSING, "refuses this node: %.*s", SPAN_ARG(error));
 }
 
 static bool take_greeting(redis_connection *connection, const redisReply *reply) {
-    span error = redis_reply_error(reply);
-    if (span_starts_with(error, SPAN("NOAUTH")))
-        return fail(connection, REDIS_REFUSING,
-                    SPAN("it wants a password; set farm.redis_password_file"));
-    if (error.size > 0)
-        return fail(connection, REDIS_REFUSING, error);
+    if (redis_reply_error(reply).size > 0)
+        return fail_login(connection, redis_reply_error(reply));
     if (--connection->greetings_left > 0)
         return true;
+    if (connection->owner->needs_master) {
+        if (!span_equal(redis_reply_text(redis_reply_item(reply, 0)), SPAN("master")))
+            return fail(connection, REDIS_REFUSING,
+                        "is not a master, though the Sentinels name it");
+        connection->is_replica = false;
+    }
     if (!connection->is_replica)
         connection->reconnect_pause_ms = 0;
     connection->health = REDIS_UP;
     connection->late_checks = 0;
     LIST_EACH (each, &connection->commands)
-        buffer_append(&connection->socket.out, CONTAINER_OF(each, redis_command, link)->text);
+        buffer_append(byte_stream_output(&connection->transport.stream),
+                      CONTAINER_OF(each, redis_command, link)->text);
     connection->owner->health_changed(connection);
     return true;
 }
@@ -163,7 +208,7 @@ static bool take_reply(redis_connection *connection, const redisReply *reply) {
     }
     redis_command *command = pop_command(connection);
     if (!command)
-        return fail(connection, REDIS_UNREACHABLE, SPAN("it sent a reply to no command"));
+        return fail_unreachable(connection, "it sent a reply to no command");
     connection->had_late_reply = is_late(connection, command);
     if (!connection->had_late_reply)
         connection->late_checks = 0;
@@ -173,14 +218,18 @@ static bool take_reply(redis_connection *connection, const redisReply *reply) {
     return true;
 }
 
-static bool take_bytes(redis_connection *connection, const char *bytes, size_t size) {
+static bool take_input(redis_connection *connection) {
     connection->quiet_since_ms = loop_now_ms(connection->owner->loop);
-    bool is_sound = redisReaderFeed(connection->reader, bytes, size) == REDIS_OK;
-    connection->reply_bytes += size;
+    buffer *input = byte_stream_input(&connection->transport.stream);
+    span bytes = buffer_span(input);
+    bool is_sound = redisReaderFeed(connection->reader, bytes.data, bytes.size) == REDIS_OK;
+    bool has_newline = span_has(bytes, '\n');
+    connection->reply_bytes += bytes.size;
+    buffer_consume(input, bytes.size);
     while (is_sound && connection->reply_bytes <= REPLY_MOST_BYTES) {
         /* Every reply ends with a newline, so parsing waits for one. Otherwise hiredis would search
          * a long line from its start each time. */
-        if (!memchr(bytes, '\n', size))
+        if (!has_newline)
             return true;
         void *reply;
         if (redisReaderGetReply(connection->reader, &reply) != REDIS_OK)
@@ -188,28 +237,31 @@ static bool take_bytes(redis_connection *connection, const char *bytes, size_t s
         if (!reply)
             return true;
         connection->reply_bytes = 0;
+        connection->reply = reply;
         is_sound = take_reply(connection, reply);
-        freeReplyObject(reply);
+        freeReplyObject(redis_connection_keep_reply(connection));
     }
-    return connection->reader && fail(connection, REDIS_UNREACHABLE,
-                                      connection->reply_bytes > REPLY_MOST_BYTES
-                                          ? SPAN("it sent a reply of more than 16MiB")
-                                          : SPAN("it does not speak Redis's protocol"));
+    return connection->reader &&
+           fail_unreachable(connection, connection->reply_bytes > REPLY_MOST_BYTES
+                                            ? "it sent a reply of more than 16MiB"
+                                            : "it does not speak Redis's protocol");
 }
 
-/* False if the connection has ended. */
+redisReply *redis_connection_keep_reply(redis_connection *connection) {
+    redisReply *reply = connection->reply;
+    connection->reply = NULL;
+    return reply;
+}
+
+/* False unless the connection is open afterwards. */
 static bool receive(redis_connection *connection) {
+    if (!connection->reader)
+        return !is_closed(connection) && go_on_connecting(connection);
     for (int i = 0; i < READS_PER_TURN; i++) {
-        char bytes[16 * KIB];
-        size_t size;
-        io_status status = buffered_socket_receive(&connection->socket, bytes, sizeof bytes, &size);
-        if (status == IO_WAIT)
-            return true;
-        if (status == IO_END)
-            return fail(connection, REDIS_UNREACHABLE, SPAN("it closed the connection"));
-        if (status == IO_FAILED)
-            return fail_errno(connection, connection->socket.error);
-        if (!take_bytes(connection, bytes, size))
+        io_status status = redis_transport_fill(&connection->transport);
+        if (status != IO_OK)
+            return status == IO_WAIT || fail_transport(connection);
+        if (!take_input(connection))
             return false;
     }
     task_defer(&connection->task);
@@ -218,9 +270,8 @@ static bool receive(redis_connection *connection) {
 
 static void on_task(loop_task *self) {
     redis_connection *connection = CONTAINER_OF(self, redis_connection, task);
-    if (connection->reader && receive(connection) &&
-        buffered_socket_flush(&connection->socket) == IO_FAILED)
-        fail_errno(connection, connection->socket.error);
+    if (receive(connection) && redis_transport_flush(&connection->transport) == IO_FAILED)
+        fail_transport(connection);
 }
 
 static void note_lateness(redis_connection *connection) {
@@ -232,8 +283,8 @@ static void note_lateness(redis_connection *connection) {
 }
 
 /* Behind a floating address, an open connection stays with the server that a failover has made a
- * replica. Only a new one reaches its successor. The unanswered commands are sent again there,
- * which is safe because each may run twice. */
+ * replica. Only a new one reaches its successor, as it does when a name has moved. The unanswered
+ * commands are sent again there, which is safe because each may run twice. */
 static void reconnect(redis_connection *connection) {
     delay_next_connection(connection);
     connection->health = REDIS_UNTRIED;
@@ -245,7 +296,7 @@ static void on_check(loop_timer *self) {
     redis_connection *connection = CONTAINER_OF(self, redis_connection, check);
     timer_set(self, CHECK_MS);
     bool may_connect = loop_now_ms(self->loop) >= connection->reconnect_ms;
-    if (!connection->reader) {
+    if (is_closed(connection)) {
         if (may_connect)
             connect_again(connection);
         return;
@@ -253,16 +304,19 @@ static void on_check(loop_timer *self) {
 
     /* If it was this process that stalled, the reply is already in the socket, so read before
      * giving up. */
-    connection->socket.watch.readable = true;
-    if (!receive(connection))
+    connection->transport.stream.sock.watch.readable = true;
+    receive(connection);
+    if (is_closed(connection))
         return;
     task_defer(&connection->task);
     note_lateness(connection);
     uint64_t quiet_ms = loop_now_ms(connection->owner->loop) - connection->quiet_since_ms;
-    bool is_awaited = connection->greetings_left > 0 || !list_is_empty(&connection->commands);
+    bool is_awaited = !connection->reader || connection->greetings_left > 0 ||
+                      !list_is_empty(&connection->commands);
     if (is_awaited && quiet_ms >= REPLY_LIMIT_MS)
-        fail(connection, REDIS_UNREACHABLE, SPAN("it is too slow, and timed out after 2s"));
-    else if (connection->must_reconnect && may_connect)
+        fail(connection, REDIS_UNREACHABLE, "is unreachable: it timed out after 2s; %s",
+             redis_transport_delay(&connection->transport));
+    else if ((connection->must_reconnect || connection->transport.has_moved) && may_connect)
         reconnect(connection);
     else if (!is_awaited && quiet_ms >= IDLE_PING_MS)
         redis_connection_send(connection,
@@ -270,18 +324,20 @@ static void on_check(loop_timer *self) {
 }
 
 void redis_connection_open(redis_connection *connection, redis_connection_owner *owner,
-                           const address *at) {
-    *connection = (redis_connection){.owner = owner, .at = *at};
+                           const redis_location *where, void *context) {
+    *connection = (redis_connection){.owner = owner, .context = context};
     list_init(&connection->commands);
     task_init(&connection->task, owner->loop, on_task);
+    redis_transport_init(&connection->transport, &owner->account, where, &connection->task);
     timer_init(&connection->check, owner->loop, on_check);
     timer_set(&connection->check, 0);
 }
 
 void redis_connection_close(redis_connection *connection) {
     if (connection->health == REDIS_UP)
-        buffered_socket_flush(&connection->socket);
+        redis_transport_flush(&connection->transport);
     disconnect(connection);
+    redis_transport_free(&connection->transport);
     for (redis_command *command; (command = pop_command(connection));) {
         command->done = NULL;
         redis_command_finish(command, (redis_outcome){0});
@@ -290,19 +346,24 @@ void redis_connection_close(redis_connection *connection) {
     timer_stop(&connection->check);
 }
 
+void redis_connection_abandon(redis_connection *connection) {
+    fail_unreachable(connection, "this node has left it");
+}
+
 bool redis_connection_is_slow(const redis_connection *connection) {
     return connection->health == REDIS_UP && connection->late_checks >= LATE_CHECKS_FOR_SLOW;
 }
 
 bool redis_connection_has_room(const redis_connection *connection) {
-    return !is_failing(connection) && connection->command_bytes < COMMANDS_MOST_BYTES;
+    return !redis_connection_is_failing(connection) &&
+           connection->command_bytes < COMMANDS_MOST_BYTES;
 }
 
 void redis_connection_send(redis_connection *connection, redis_command *command) {
     if (connection->health == REDIS_UP) {
         if (list_is_empty(&connection->commands))
             connection->quiet_since_ms = loop_now_ms(connection->owner->loop);
-        buffer_append(&connection->socket.out, command->text);
+        buffer_append(byte_stream_output(&connection->transport.stream), command->text);
         task_defer(&connection->task);
     }
     command->sent_ms = loop_now_ms(connection->owner->loop);

@@ -1,10 +1,9 @@
-/* A pipelined connection to one Redis server, which logs in, checks that the server answers, and
- * connects again after a failure. Belongs to one loop. */
+/* A pipelined connection to one Redis server or Sentinel, which logs in, checks that the server
+ * answers, and connects again after a failure. Belongs to one loop. */
 #pragma once
 
-#include "base/net/buffered_socket.h"
-#include "dcache/redis/account.h"
 #include "dcache/redis/command.h"
+#include "dcache/redis/transport.h"
 
 typedef struct redis_connection redis_connection;
 
@@ -12,13 +11,17 @@ typedef enum redis_health {
     REDIS_UNTRIED, /* a connection is being made, and none has failed */
     REDIS_UP,
     REDIS_UNREACHABLE,
-    REDIS_REFUSING, /* it answers, but will not let us in */
+    REDIS_REFUSING, /* it answers, but will not let us in, or is not the server that we want */
 } redis_health;
 
 /* Neither function may close a connection. */
 typedef struct redis_connection_owner {
     event_loop *loop;
     redis_account account;
+    const char *title;        /* what messages call the servers, such as "Redis" */
+    const char *password_key; /* the config keys that messages point to */
+    const char *tls_key;
+    bool needs_master; /* a server is asked for its role, and a replica is refused */
     const _Atomic uint64_t *prompt_ms; /* a reply that takes longer is late */
     uint64_t connections_made;
 
@@ -29,13 +32,14 @@ typedef struct redis_connection_owner {
 
 struct redis_connection {
     redis_connection_owner *owner;
-    address at;
+    void *context; /* the owner's */
     redis_health health;
     fault trouble; /* why it is unreachable or refusing */
     uint64_t connection_id;
 
-    buffered_socket socket;
-    redisReader *reader; /* NULL between connections */
+    redis_transport transport;
+    redisReader *reader; /* NULL unless the transport is open */
+    redisReply *reply;   /* the one that the owner is being given */
     redisReplyObjectFunctions builders;
     const redisReplyObjectFunctions *library_builders;
     size_t reply_bytes; /* of the reply that is being read */
@@ -56,10 +60,20 @@ struct redis_connection {
 };
 
 void redis_connection_open(redis_connection *connection, redis_connection_owner *owner,
-                           const address *at);
+                           const redis_location *where, void *context);
 
 /* Sends what it can without waiting, and drops the unanswered commands with no call. */
 void redis_connection_close(redis_connection *connection);
+
+/* Ends the present connection, so that no reply on it is believed. Its commands get none. */
+void redis_connection_abandon(redis_connection *connection);
+
+/* Inside `replied`: takes over the reply, which is then to be freed with freeReplyObject. */
+redisReply *redis_connection_keep_reply(redis_connection *connection);
+
+static inline bool redis_connection_is_failing(const redis_connection *connection) {
+    return connection->health == REDIS_UNREACHABLE || connection->health == REDIS_REFUSING;
+}
 
 /* Whether it is up, but has kept answering late. */
 bool redis_connection_is_slow(const redis_connection *connection);

@@ -95,6 +95,7 @@ bool redis_log_put(redis_log *log, const record *item, redis_request request) {
     request.words[0] = span_of(field.text);
     request.words[1] = redis_sealing_seal(log->records.sealing, item);
     request.words[2] = redis_decimal(&keep_ms, item->keep_ms);
+    request.awaits_replicas = true;
     return redis_records_run(&log->records, put_script, span_of(log->name.text), request);
 }
 

@@ -44,6 +44,7 @@ bool redis_records_put(const redis_records *records, const record *item, redis_r
     }
     span words[] = {value, keep_ms, item->ttl_ms > 0 ? SPAN("live") : SPAN("tombstone")};
     memcpy(request.words, words, sizeof words);
+    request.awaits_replicas = true;
     return redis_records_run(records, put_script, key, request);
 }
 

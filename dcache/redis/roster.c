@@ -201,6 +201,14 @@ static void check_own_entry(redis_roster *roster, const redis_outcome *outcome, 
     roster->stored = roster->sent;
 }
 
+/* A replica may have this node's last heartbeat and still lack the writes that followed it. */
+static void check_for_failover(redis_roster *roster) {
+    uint64_t count = redis_cluster_failover_count(roster->log->records.cluster);
+    if (count != roster->failovers_seen)
+        roster->lost_history = roster->stored_history;
+    roster->failovers_seen = count;
+}
+
 /* Once the log has been read again, its history tells a rollback from the loss of everything. After
  * the latter, Redis has no version left by which to refuse the outdated copies that proxies hold.
  */
@@ -243,6 +251,7 @@ static void on_heartbeat_reply(void *owner, const redis_outcome *outcome) {
         const heartbeat_note *note = outcome->note;
         bool has_leapt = follow_clocks(roster, outcome->reply, note->sent);
         check_own_entry(roster, outcome, has_leapt);
+        check_for_failover(roster);
         check_for_rollback(roster);
         span error = redis_reply_text(redis_reply_item(outcome->reply, 0));
         if (error.size > 0)

@@ -24,6 +24,7 @@ typedef struct redis_roster {
     uint32_t sent, stored;   /* the numbers of this node's own last entries */
     uint64_t stored_history; /* the log's when that one was stored */
     uint64_t lost_history;   /* the log's when Redis was found to lack that entry, or 0 */
+    uint64_t failovers_seen;
     loop_task *rolled_back;
     redis_clocks clocks;
     uint64_t field_suffix;   /* 0 unless another process has used this node's field */
@@ -34,7 +35,7 @@ typedef struct redis_roster {
 } redis_roster;
 
 /* Give the log `send_heartbeat` as its `advanced`. `rolled_back` is deferred when Redis has gone
- * back to an earlier state, as after a failover or a restore from a backup. */
+ * back to an earlier state, as after a restore from a backup, and after every failover. */
 void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own,
                        loop_task *rolled_back);
 void redis_roster_close(redis_roster *roster);

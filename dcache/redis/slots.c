@@ -21,17 +21,31 @@ unsigned redis_slot_of(span key) {
     return crc % REDIS_SLOTS;
 }
 
-bool redis_node_address(address *out, span host, uint64_t port, const address *server) {
-    if (port == 0 || port > UINT16_MAX)
+/* An item is [first slot, last slot, primary, replicas...], and a node is [host, port, id, [key,
+ * value...]]. */
+bool redis_slot_range_parse(redis_slot_range *out, const redisReply *item,
+                            const redis_location *speaker) {
+    const redisReply *primary = redis_reply_item(item, 2);
+    uint64_t first, last, port;
+    if (!redis_reply_number(redis_reply_item(item, 0), &first) ||
+        !redis_reply_number(redis_reply_item(item, 1), &last) || first > last ||
+        last >= REDIS_SLOTS || !redis_reply_number(redis_reply_item(primary, 1), &port) ||
+        !redis_location_parse(&out->primary, redis_reply_text(redis_reply_item(primary, 0)), port,
+                              speaker))
         return false;
-    if (host.size > 0)
-        return address_from_host(out, host, (uint16_t)port);
-    *out = *server;
-    address_set_port(out, (uint16_t)port);
+    out->first = (unsigned)first;
+    out->last = (unsigned)last;
+
+    /* A node that is given by address may announce a name as well, which its certificate has. */
+    span hostname = redis_reply_field(redis_reply_item(primary, 3), "hostname");
+    redis_location named;
+    if (redis_location_has_address(&out->primary) && hostname.size > 0 &&
+        redis_location_parse(&named, hostname, port, speaker))
+        out->primary.name = named.name;
     return true;
 }
 
-bool redis_redirect_parse(redis_redirect *out, span error, const address *server) {
+bool redis_redirect_parse(redis_redirect *out, span error, const redis_location *speaker) {
     span verb = span_cut(&error, ' ');
     out->is_lasting = span_equal(verb, SPAN("MOVED"));
     uint64_t slot, port;
@@ -43,5 +57,5 @@ bool redis_redirect_parse(redis_redirect *out, span error, const address *server
     /* Redis writes IPv6 addresses with no brackets. */
     size_t host_size = (size_t)((const char *)memrchr(error.data, ':', error.size) - error.data);
     return span_to_u64(span_after(error, host_size + 1), &port) &&
-           redis_node_address(&out->to, span_first(error, host_size), port, server);
+           redis_location_parse(&out->to, span_first(error, host_size), port, speaker);
 }

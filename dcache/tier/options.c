@@ -1,51 +1,6 @@
 #include "dcache/tier/options.h"
 
-#include "base/core/memory.h"
-#include "base/http/url.h"
-#include "base/system/file.h"
 #include "communicator/farm_key.h"
-
-enum { REDIS_PORT = 6379, REDIS_DATABASE_MAX = 65535 };
-
-static bool decode_part(config *file, span text, const char **out, fault *why) {
-    span decoded;
-    if (!url_decode(config_arena(file), text, &decoded) || span_has(decoded, '\0'))
-        return fault_set(why, "the user or password holds a stray %%; write it as %%25");
-    *out = decoded.size > 0 ? arena_copy(config_arena(file), decoded).data : NULL;
-    return true;
-}
-
-static bool parse_redis_server(config *file, const char *text, void *field, fault *why) {
-    redis_server *server = field;
-    span rest = span_of(text);
-    if (span_starts_with_nocase(rest, SPAN("rediss://")))
-        return fault_set(why, "TLS to Redis is not supported; records are sealed, so use redis://");
-    if (!span_starts_with_nocase(rest, SPAN("redis://")))
-        return fault_set(why, "write a Redis server as redis://HOST:PORT");
-    rest = span_after(rest, strlen("redis://"));
-
-    const char *at_sign = strrchr(text, '@');
-    if (at_sign) {
-        span password = span_first(rest, (size_t)(at_sign - rest.data));
-        rest = span_of(at_sign + 1);
-        span user = span_cut(&password, ':');
-        if (!decode_part(file, user, &server->user, why) ||
-            !decode_part(file, password, &server->password, why))
-            return false;
-    }
-
-    if (!endpoint_parse(&server->at, span_cut(&rest, '/'), REDIS_PORT, why))
-        return false;
-    if (server->at.is_unix)
-        return fault_set(why, "a farm reaches Redis over TCP; write redis://HOST:PORT");
-    uint64_t database = 0;
-    if (rest.size > 0 && (!span_to_u64(rest, &database) || database > REDIS_DATABASE_MAX))
-        return fault_set(why, "only a database number may follow the port, as in /0");
-    server->database = (unsigned)database;
-    return true;
-}
-
-static const option_custom redis_url = {"URL", sizeof(redis_server), parse_redis_server};
 
 static bool is_given(const address *at) {
     return at->any.sa_family != AF_UNSPEC;
@@ -73,11 +28,16 @@ static void check_addresses(config *file, farm_options *options) {
 }
 
 static void check_redis(config *file, const farm_options *options) {
-    if (options->redis.count == 0 && (options->redis_user || options->redis_password_file))
-        config_fault(file, options, "a Redis user or password is given, but no server; add redis");
-    for (size_t i = 1; i < options->redis.count; i++)
-        if (options->redis.items[i].database != options->redis.items[0].database)
-            config_fault(file, &options->redis.items[i], "every server needs the same database");
+    const redis_servers *servers = &options->redis;
+    if (servers->count == 0 && (options->redis_user || options->redis_password_file ||
+                                options->redis_replicas || redis_tls_is_given(&options->redis_tls)))
+        config_fault(file, options, "settings for Redis are given, but no server; add redis");
+    redis_servers_check(file, servers, &options->redis_tls);
+    if (options->redis_sentinel.servers.count > 0 &&
+        (servers->count != 1 || strchr(servers->items[0].name, ':')))
+        config_fault(file, servers->count > 0 ? (const void *)servers : options,
+                     "with redis_sentinel, redis is one URL with the master's name and no port, "
+                     "such as redis://mymaster");
 }
 
 static void finish(config *file, void *loaded) {
@@ -145,14 +105,26 @@ static const option rows[] = {
      .least = 10, .most = 60000,
      .help = "The longest that a state write, a revocation or a purge waits to be confirmed."},
     {"redis", OPTION_CUSTOM, offsetof(farm_options, redis), .list = true, .custom = &redis_url,
-     .help = "One Redis server, or any nodes of a Redis Cluster, as the second tier in place of "
-             "repositories: `redis://[USER[:PASSWORD]@]HOST[:PORT][/DATABASE]`."},
+     .help =
+         "One Redis server, or any nodes of a Redis Cluster, as the second tier in place of "
+         "repositories: `redis://[USER[:PASSWORD]@]HOST[:PORT][/DATABASE]`, or `rediss://` for "
+         "TLS. With `redis_sentinel`, HOST is the name by which the Sentinels know the master."},
     {"redis_user", OPTION_TEXT, offsetof(farm_options, redis_user),
      .help = "The Redis user, if it is not `default` and the URL names none."},
     {"redis_password_file", OPTION_PATH, offsetof(farm_options, redis_password_file),
      .help =
          "A file that holds the Redis password, or `USER:PASSWORD` if neither `redis_user` nor the "
          "URL names a user. It is read again for each new connection."},
+    {"redis_tls", OPTION_SECTION, offsetof(farm_options, redis_tls),
+     .table = &redis_tls_option_table,
+     .help = "TLS to `rediss://` servers. Files that have changed are read again for the next "
+             "connection."},
+    {"redis_sentinel", OPTION_SECTION, offsetof(farm_options, redis_sentinel),
+     .table = &redis_sentinel_option_table,
+     .help = "Has Redis Sentinel say which server is the master."},
+    {"redis_replicas", OPTION_NUMBER, offsetof(farm_options, redis_replicas), .most = 16,
+     .help = "How many of Redis's replicas must have a state write, a revocation or a purge before "
+             "it is confirmed, so that a failover does not lose it."},
 };
 
 const option_table farm_option_table = {OPTION_ROWS(farm_options, rows), .finish = finish};
@@ -164,13 +136,10 @@ static void check_files(config *file, const farm_options *options) {
         config_fault(file, &options->key_file, "%s", why.text);
     farm_keys_wipe(&keys);
 
-    if (!options->redis_password_file)
-        return;
-    char *password = file_read_secret(options->redis_password_file, &why);
-    if (password)
-        memory_free_secret(password, strlen(password));
-    else
-        config_fault(file, &options->redis_password_file, "%s", why.text);
+    redis_servers_check_files(file, &options->redis, &options->redis_password_file,
+                              &options->redis_tls);
+    const redis_sentinel_options *sentinel = &options->redis_sentinel;
+    redis_servers_check_files(file, &sentinel->servers, &sentinel->password_file, &sentinel->tls);
 }
 
 void farm_options_load(config *file, farm_options *options) {

@@ -1,13 +1,7 @@
 /* The `farm` section of the config. */
 #pragma once
 
-#include "base/config/config.h"
-
-typedef struct redis_server {
-    endpoint at;
-    const char *user, *password; /* NULL unless the URL holds them */
-    unsigned database;
-} redis_server;
+#include "dcache/tier/redis_options.h"
 
 typedef enum second_tier_choice { SECOND_TIER_AUTO, SECOND_TIER_REPOSITORIES } second_tier_choice;
 
@@ -21,8 +15,11 @@ typedef struct farm_options {
     second_tier_choice second_tier;
     uint64_t memory_bytes, receive_buffer_bytes;
     uint64_t ack_wait_ms, lookup_wait_ms, confirm_wait_ms;
-    ARRAY_OF(redis_server) redis;
+    redis_servers redis;
     const char *redis_user, *redis_password_file;
+    redis_tls_options redis_tls;
+    redis_sentinel_options redis_sentinel;
+    uint64_t redis_replicas;
     /* Not a config key. A proxy that is named after its host sets it, to differ from others on that
      * host. */
     address serves_at;

@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from harness.records import Farm, Visitor, delete, get, is_hit, names, order, put, trouble, warm
-from harness.redis import Redis, RedisCluster
+from harness.redis import TESTS_ALL_REDIS, Redis, RedisCluster
 from harness.waiting import wait_until
 
 
@@ -225,8 +225,9 @@ def test_peers_share_sessions_while_redis_is_down(lab):
     assert Visitor(first).resumes_on(second)
 
 
-def test_cluster_loses_a_primary_and_is_resharded_under_load(lab):
-    cluster = RedisCluster(lab, replicas=True)
+@pytest.mark.parametrize("is_secured", [False, True] if TESTS_ALL_REDIS else [False])
+def test_cluster_loses_a_primary_and_is_resharded_under_load(lab, is_secured):
+    cluster = RedisCluster(lab, replicas=True, tls=is_secured)
     farm = Farm(lab, cluster)
     first, second = farm.proxies(2)
     paths = [f"16/{number}" for number in range(20)]

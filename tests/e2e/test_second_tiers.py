@@ -6,12 +6,16 @@ import pytest
 
 from harness.node import run
 from harness.records import Farm, Visitor, delete, get, is_hit, names, order, put, set_keys, warm
+from harness.redis import TESTS_ALL_REDIS
 from harness.waiting import wait_until
 
-both_tiers = pytest.mark.parametrize("tier", ["repositories", "redis"])
+# The tests that share a farm always run on these too, and the others under `make test-redis`.
+SECURED = ["sentinel", "tls-cluster"]
+both_tiers = pytest.mark.parametrize(
+    "tier", ["repositories", "redis", *(SECURED if TESTS_ALL_REDIS else [])])
 
 
-@pytest.fixture(scope="module", params=["repositories", "redis", "peers"])
+@pytest.fixture(scope="module", params=["repositories", "redis", "peers", *SECURED])
 def farm(request, shared_lab):
     shared_lab.members.clear()
     made = Farm(shared_lab, request.param)

@@ -96,6 +96,11 @@ class Lab:
         return self.ca.issue("localhost", "127.0.0.1", "::1", "a.test", "b.test", "*.x.test")
 
     @functools.cached_property
+    def redis_identity(self):
+        """For Redis's servers and their clients. It has a name, and no address."""
+        return self.ca.issue("localhost")
+
+    @functools.cached_property
     def context(self):
         return self.tls()
 

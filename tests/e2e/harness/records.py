@@ -1,5 +1,5 @@
 """Farms on either second tier, and the calls that tests of records share."""
-from .redis import Redis
+from .redis import Redis, RedisCluster, WatchedRedis
 from .waiting import wait_until
 
 
@@ -11,24 +11,34 @@ def serve_handle(request):
         request.reply(request.headers.get("Tlsfarm-Session", ""))
 
 
+REDIS_TIERS = {"redis": Redis, "sentinel": WatchedRedis,
+               "tls-cluster": lambda lab: RedisCluster(lab, tls=True)}
+
+
 class Farm:
-    """`tier` is "repositories", "peers", "redis", or a Redis or a RedisCluster."""
+    """`tier` is "repositories", "peers", a key of REDIS_TIERS, or what one of those makes. With
+    "sentinel" the master is killed once the first proxy has joined."""
 
     def __init__(self, lab, tier, repositories=1, **settings):
         self.lab, self.origin, self.nodes = lab, lab.origin(serve_handle), []
         self.settings = {"confirm_wait": "20s", **settings}
-        self.redis = Redis(lab) if tier == "redis" else None if isinstance(tier, str) else tier
+        self.tier, self.redis = tier, None if isinstance(tier, str) else tier
+        if tier in REDIS_TIERS:
+            self.redis = REDIS_TIERS[tier](lab)
         for _ in range(repositories if tier == "repositories" else 0):
             self.repository()
 
     def section(self, **changes):
         if self.redis:
-            changes = {"redis": self.redis.url, "listen": None, "join": None, **changes}
+            changes = {**self.redis.section, "listen": None, "join": None, **changes}
         return self.lab.farm(**{**self.settings, **changes})
 
     def _admit(self, node):
         self.nodes.append(node)
         self.lab.wait_for_members(*[one for one in self.nodes if one.process])
+        if self.tier == "sentinel" and len(self.nodes) == 1:
+            self.redis.kill_master()
+            wait_for_master(node, self.redis.master)
         return node
 
     def repository(self, **keywords):
@@ -100,6 +110,11 @@ def warm(proxy, path="/cached"):
 
 def trouble(node):
     return node.status()["farm"]["trouble"]
+
+
+def wait_for_master(proxy, master):
+    wait_until(lambda: f"name localhost:{master.port} as" in proxy.log and not trouble(proxy)
+               and get(proxy, "255/absent") == 404, "the proxy to reach the new master")
 
 
 def set_keys(key_file, keys, nodes):

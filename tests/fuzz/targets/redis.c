@@ -1,6 +1,6 @@
-/* Redis's replies. The input plays Redis, or every node of a cluster, to the real second tier, and
- * holds the farm key so that it can answer with sealed records. No invalid record may get in, and
- * no request may be answered twice. */
+/* Redis's replies. The input plays Redis, every node of a cluster, or Sentinels and their master,
+ * to the real second tier, and holds the farm key so that it can answer with sealed records. No
+ * invalid record may get in, and no request may be answered twice. */
 #include "dcache/redis/sealing.h"
 #include "dcache/tier/second_tier.h"
 #include "tests/fuzz/far_end.h"
@@ -10,8 +10,8 @@
 #include "base/core/clock.h"
 
 static event_loop *loop;
-static config *file;
-static farm_options options;
+static config *file, *sentinel_file;
+static farm_options options, sentinel_options;
 static farm_keys keys;
 static redis_sealing *sealing;
 static far_ends servers;
@@ -31,7 +31,11 @@ static bool answer_as_redis(int fd) {
 static void prepare(void) {
     file = config_from_text("rig", SPAN("farm: {key_file: farm.key, redis: 'redis://192.0.2.9'}"));
     config_load(file, "farm", &farm_option_table, &options);
-    ASSERT(config_ok(file));
+    sentinel_file = config_from_text(
+        "rig", SPAN("farm: {key_file: farm.key, redis: 'redis://main', redis_replicas: 1, "
+                    "redis_sentinel: {servers: 'redis://192.0.2.7'}}"));
+    config_load(sentinel_file, "farm", &farm_option_table, &sentinel_options);
+    ASSERT(config_ok(file) && config_ok(sentinel_file));
     loop = loop_create();
     keys = fuzz_farm_keys();
     farm_key_from_secret(&keys.items[1], (const uint8_t[FARM_KEY_SIZE]){2});
@@ -152,9 +156,30 @@ static void wait_tenths(void *context, span bytes) {
     fence_skip_time(fuzz_digit(&bytes) * 100);
 }
 
+static void start_tier(scene *self, const farm_options *chosen) {
+    fault why;
+    self->tier = redis_tier_open(&self->host, chosen, &keys, &why);
+    ASSERT(self->tier);
+    self->tier->methods->start(self->tier);
+    while (servers.count == 0)
+        settle(self);
+}
+
+static void stop_tier(scene *self) {
+    self->tier->methods->close(self->tier);
+    far_ends_free(&servers);
+}
+
+static void restart_with_sentinel(void *context, span bytes) {
+    (void)bytes;
+    stop_tier(context);
+    start_tier(context, &sentinel_options);
+}
+
 static const fuzz_step steps[] = {
-    {'P', pick_server}, {'R', say},     {'S', say_sealed},    {'X', hang_up},
-    {'W', write_key},   {'L', look_up}, {'K', set_key_count}, {'T', wait_tenths},
+    {'P', pick_server},   {'R', say},         {'S', say_sealed},
+    {'X', hang_up},       {'W', write_key},   {'L', look_up},
+    {'K', set_key_count}, {'T', wait_tenths}, {'N', restart_with_sentinel},
 };
 
 static void run(memory_arena *arena, span input) {
@@ -171,15 +196,9 @@ static void run(memory_arena *arena, span input) {
                            .holds_have_ended = holds_have_ended,
                            .changed = on_changed}};
     table_observe_merges(self.host.table, on_merged, NULL);
-    fault why;
-    self.tier = redis_tier_open(&self.host, &options, &keys, &why);
-    ASSERT(self.tier);
-    self.tier->methods->start(self.tier);
-    while (servers.count == 0)
-        settle(&self);
+    start_tier(&self, &options);
     fuzz_play(arena, input, steps, COUNT_OF(steps), &self, settle);
-    self.tier->methods->close(self.tier);
-    far_ends_free(&servers);
+    stop_tier(&self);
     table_destroy(self.host.table);
 }
 

@@ -28,6 +28,20 @@ TEST(test_redis_url_gives_account_server_and_database) {
     config_close(file);
 }
 
+TEST(test_master_keeps_its_case_and_sentinels_have_their_own_port) {
+    farm_options options;
+    config *file = load("farm: {key_file: k, redis: 'rediss://My_Master/2', redis_sentinel: "
+                        "{servers: 'redis://s'}}",
+                        &options);
+    REQUIRE(config_ok(file) && options.redis_sentinel.servers.count == 1);
+    const redis_server *master = options.redis.items,
+                       *sentinel = options.redis_sentinel.servers.items;
+    CU_ASSERT_STRING_EQUAL(master->name, "My_Master");
+    CU_ASSERT(master->uses_tls && !sentinel->uses_tls);
+    CU_ASSERT_STRING_EQUAL(endpoint_format(&sentinel->at).text, "s:26379");
+    config_close(file);
+}
+
 TEST(test_faults_name_the_cause_and_never_a_password) {
     static const char *const cases[][2] = {
         {"farm: {listen: '127.0.0.1:7400'}", "needs key_file"},
@@ -36,7 +50,15 @@ TEST(test_faults_name_the_cause_and_never_a_password) {
         {"farm: {key_file: k, listen: '127.0.0.1:1', multicast: '10.0.0.1:1'}", "no multicast"},
         {"farm: {key_file: k, listen: '[::1]:1', multicast: '239.1.1.1:1'}", "both be IPv4"},
         {"farm: {key_file: k, redis: 'a:6379'}", "redis://HOST:PORT"},
-        {"farm: {key_file: k, redis: 'rediss://:hunter2@a'}", "not supported"},
+        {"farm: {key_file: k, redis: ['rediss://:hunter2@a', 'redis://b']}", "rediss://, or none"},
+        {"farm: {key_file: k, redis: 'redis://a', redis_tls: {ca: c}}", "write rediss://"},
+        {"farm: {key_file: k, redis: 'rediss://a', redis_tls: {key: c}}", "key needs cert"},
+        {"farm: {key_file: k, redis: 'redis://a', redis_sentinel: {user: u}}", "needs servers"},
+        {"farm: {redis_sentinel: {servers: 'redis://:hunter2@s'}}", "master's name"},
+        {"farm: {key_file: k, redis: 'redis://a:1', redis_sentinel: {servers: 'redis://s'}}",
+         "master's name"},
+        {"farm: {key_file: k, redis: 'redis://a', redis_sentinel: {servers: 'redis://s/1'}}",
+         "no databases"},
         {"farm: {key_file: k, redis: 'redis://:hunter2@a/x'}", "database number"},
         {"farm: {key_file: k, redis: ['redis://a/1', 'redis://b/2']}", "same database"},
         {"farm: {redis_user: ann}", "no server"},
