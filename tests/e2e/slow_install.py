@@ -47,6 +47,11 @@ def test_package_has_a_changelog_and_the_notice_of_what_is_compiled_in(unpacked)
     assert ("Permission is hereby granted" in (doc / "copyright").read_text()) == is_compiled_in
 
 
+def test_lintian_finds_no_fault_with_the_package():
+    output_of("lintian", "--fail-on", "error,warning,info", "--display-info",
+              *ROOT.glob("build/tlsfarm_*.deb"))
+
+
 def test_clone_installs_runs_the_demo_and_uninstalls(tmp_path):
     clone, prefix = tmp_path / "clone", tmp_path / "prefix"
     output_of("git", "clone", "-q", ROOT.as_uri(), clone)
