@@ -40,9 +40,9 @@ static const listing listings[] = {
       {"active", .title = "ACTIVE"}}},
     {"certificates",
      {{"file", .title = "CERTIFICATE"},
-      {"not_after", "EXPIRES", CELL_DATE},
+      {"not_after", "EXPIRES", .kind = CELL_DATE},
       {"state", .title = "STATE"},
-      {"next_attempt", "NEXT ATTEMPT", CELL_DATE},
+      {"next_attempt", "NEXT ATTEMPT", .kind = CELL_DATE},
       {"error", .title = "PROBLEM"}}},
 };
 
@@ -56,7 +56,7 @@ static const field farm_fields[] = {{"trouble", .title = "Trouble:"}};
 
 static const field cache_fields[] = {
     {"objects", .title = "Cached objects:"},
-    {"stored_bytes", "Cached bytes:", CELL_BYTES},
+    {"stored_bytes", "Cached bytes:", .kind = CELL_BYTES},
 };
 
 static void add_bytes(output_table *table, double bytes) {
