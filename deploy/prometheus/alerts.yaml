@@ -140,6 +140,13 @@ groups:
           summary: "A cache disk of {{ $labels.instance }} is failing."
           description: Responses stay whole, but more of them come from the origin.
 
+      - alert: TlsfarmInvalidationsDropped
+        expr: increase(tlsfarm_cache_invalidations_total{outcome="dropped"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} takes writes faster than it can tell the farm."
+          description: Other proxies may serve old copies. Purge those that matter.
+
       - alert: TlsfarmNoRepository
         expr: tlsfarm_farm_repositories == 0 and max_over_time(tlsfarm_farm_repositories[1d]) > 0
         for: 2m

@@ -242,6 +242,21 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'tlsfarm_cache_invalidations_total{instance="bad",outcome="dropped"}'
+        values: 0+5x60
+      - series: 'tlsfarm_cache_invalidations_total{instance="good",outcome="sent"}'
+        values: 0+5x60
+    alert_rule_test:
+      - alertname: TlsfarmInvalidationsDropped
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, outcome: dropped}
+            exp_annotations:
+              summary: bad takes writes faster than it can tell the farm.
+              description: Other proxies may serve old copies. Purge those that matter.
+
+  - interval: 1m
+    input_series:
       - series: 'tlsfarm_farm_repositories{job="tlsfarm",instance="bad"}'
         values: 2x10 0x50
       - series: 'tlsfarm_farm_repositories{job="tlsfarm",instance="good"}'

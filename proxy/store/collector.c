@@ -231,7 +231,7 @@ static bool catch_up(collector *gc) {
 
 bool collector_make_room(collector *gc, segment_kind kind, size_t extent) {
     volume *vol = gc->vol;
-    if (atomic_load(&vol->failing))
+    if (!volume_is_loaded(vol) || vol->has_unread_sets || atomic_load(&vol->failing))
         return false;
     if (volume_room(vol, kind) >= extent)
         return true;

@@ -30,7 +30,8 @@ static inline bool collector_is_running(const collector *gc) {
 void collector_step(collector *gc);
 
 /* Makes room for `extent` more bytes in the open segment of this kind, collecting at once if writes
- * have overtaken the background run. False if the disk is failing, or full of pinned fragments. */
+ * have overtaken the background run. False if the disk is failing, not yet loaded, or full of
+ * pinned fragments. */
 MUST_USE bool collector_make_room(collector *gc, segment_kind kind, size_t extent);
 
 /* The largest body that the volume can take. */

@@ -6,11 +6,13 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-static const char *const file_names[DEVICE_FILES] = {"tlsfarm.pool", "tlsfarm.directory"};
+static const char *const file_names[DEVICE_FILES] = {"tlsfarm.pool", "tlsfarm.directory",
+                                                     "tlsfarm.directory.new"};
 
 typedef struct folder_device {
     device base;
@@ -24,15 +26,22 @@ static folder_device *folder_of(device *self) {
     return CONTAINER_OF(self, folder_device, base);
 }
 
+static bool open_file(folder_device *disk, device_file file) {
+    disk->files[file] = openat(disk->folder, file_names[file], O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    return disk->files[file] >= 0;
+}
+
 static bool resize(device *self, device_file file, uint64_t size, bool wipe) {
     folder_device *disk = folder_of(self);
+    if (file == DEVICE_DRAFT && disk->files[file] < 0 && !open_file(disk, file))
+        return false;
     int fd = disk->files[file];
     struct stat about;
     errno = disk->open_error;
     if (fd < 0 || (wipe && ftruncate(fd, 0) != 0) || fstat(fd, &about) != 0)
         return false;
-    if ((uint64_t)about.st_size == size)
-        return true;
+    if ((uint64_t)about.st_size == size) /* a process may have died within adopt_draft */
+        return file != DEVICE_DIRECTORY || fsync(disk->folder) == 0;
     return (fallocate(fd, 0, 0, (off_t)size) == 0 || errno == EOPNOTSUPP) &&
            ftruncate(fd, (off_t)size) == 0 && fsync(disk->folder) == 0;
 }
@@ -91,6 +100,30 @@ static bool discard(device *self) {
            fsync(folder) == 0;
 }
 
+static uint64_t skip_hole(device *self, device_file file, uint64_t offset) {
+    off_t data = lseek(folder_of(self)->files[file], (off_t)offset, SEEK_DATA);
+    return data >= 0 ? (uint64_t)data : errno == ENXIO ? UINT64_MAX : offset;
+}
+
+static bool adopt_draft(device *self) {
+    folder_device *disk = folder_of(self);
+    if (renameat(disk->folder, file_names[DEVICE_DRAFT], disk->folder,
+                 file_names[DEVICE_DIRECTORY]) != 0)
+        return false;
+    close(disk->files[DEVICE_DIRECTORY]);
+    disk->files[DEVICE_DIRECTORY] = disk->files[DEVICE_DRAFT];
+    disk->files[DEVICE_DRAFT] = -1;
+    return fsync(disk->folder) == 0;
+}
+
+static void drop_draft(device *self) {
+    folder_device *disk = folder_of(self);
+    if (disk->files[DEVICE_DRAFT] >= 0)
+        close(disk->files[DEVICE_DRAFT]);
+    disk->files[DEVICE_DRAFT] = -1;
+    (void)unlinkat(disk->folder, file_names[DEVICE_DRAFT], 0);
+}
+
 static void close_device(device *self) {
     folder_device *disk = folder_of(self);
     if (disk->mapped)
@@ -118,9 +151,8 @@ static bool lock_folder(folder_device *disk, fault *why) {
 }
 
 static bool open_files(folder_device *disk, fault *why) {
-    for (size_t i = 0; i < DEVICE_FILES; i++) {
-        disk->files[i] = openat(disk->folder, file_names[i], O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-        if (disk->files[i] >= 0)
+    for (device_file i = 0; i < DEVICE_DRAFT; i++) {
+        if (open_file(disk, i))
             continue;
         if (errno == EACCES || errno == EISDIR)
             return fault_set_errno(why, "cannot open %s/%s", disk->path, file_names[i]);
@@ -132,11 +164,12 @@ static bool open_files(folder_device *disk, fault *why) {
 }
 
 device *device_open_folder(const char *path, fault *why) {
-    static const device_methods methods = {resize, read_at, write_at, sync_file,
-                                           map,    unload,  discard,  close_device};
+    static const device_methods methods = {resize,    read_at,     write_at,  sync_file,
+                                           map,       unload,      discard,   close_device,
+                                           skip_hole, adopt_draft, drop_draft};
     size_t path_size = strlen(path) + 1;
     folder_device *disk = memory_alloc(sizeof *disk + path_size);
-    *disk = (folder_device){.base = {&methods, disk->path}, .folder = -1, .files = {-1, -1}};
+    *disk = (folder_device){.base = {&methods, disk->path}, .folder = -1, .files = {-1, -1, -1}};
     memcpy(disk->path, path, path_size);
 
     if (file_make_folder(path, why) && lock_folder(disk, why) && open_files(disk, why))

@@ -5,7 +5,12 @@
 #include "base/core/fault.h"
 #include "base/core/span.h"
 
-typedef enum device_file { DEVICE_SEGMENTS, DEVICE_DIRECTORY, DEVICE_FILES } device_file;
+typedef enum device_file {
+    DEVICE_SEGMENTS,
+    DEVICE_DIRECTORY,
+    DEVICE_DRAFT, /* a new directory that is being written; resizing it makes it */
+    DEVICE_FILES
+} device_file;
 
 typedef struct device device;
 
@@ -27,6 +32,14 @@ typedef struct device_methods {
     /* Makes sure that the next start finds nothing here. The files stay usable until closed. */
     bool (*discard)(device *self);
     void (*close)(device *self);
+
+    /* An offset from `offset` on, before which the file is known to hold only zeros. */
+    uint64_t (*skip_hole)(device *self, device_file file, uint64_t offset);
+
+    /* Before anything is mapped. The first makes the draft the directory, durably and in one step.
+     * The second removes any draft. */
+    bool (*adopt_draft)(device *self);
+    void (*drop_draft)(device *self);
 } device_methods;
 
 struct device {

@@ -1,64 +1,17 @@
 #include "proxy/store/directory.h"
 
-#include "base/core/cursor.h"
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 
 #include <unistd.h>
-#include <xxhash.h>
 
 METRIC_COUNTER(replaced, METRICS_PROXY, "tlsfarm_store_directory_evictions_total",
                "Records forgotten because the directory was full; lower `average_object`.");
 METRIC_COUNTER(damaged, METRICS_PROXY, "tlsfarm_store_directory_damaged_total",
                "Sectors of the directory forgotten because their checksum was wrong.");
 
-#define SLOT_SIZE ((size_t)16)
-#define CHECKSUM_AT (SET_SIZE - 8)
 #define ALL_WAYS ((1U << SET_WAYS) - 1)
-#define LOAD_CHUNK (256 * KIB)
 #define RUN_MOST (256 * KIB)
-
-static uint64_t word_at(const char *bytes) {
-    uint64_t word;
-    memcpy(&word, bytes, sizeof word);
-    return be64toh(word);
-}
-
-static uint64_t bits(uint64_t word, unsigned lowest, unsigned count) {
-    return word >> lowest & ((UINT64_C(1) << count) - 1);
-}
-
-static slot slot_decode(const char *set_bytes, uint64_t set, size_t way) {
-    uint64_t first = word_at(set_bytes + way * SLOT_SIZE);
-    uint64_t second = word_at(set_bytes + way * SLOT_SIZE + 8);
-    return (slot){
-        .set = set,
-        .way = way,
-        .tag = (uint16_t)bits(first, 48, 16),
-        .remainder = (uint32_t)bits(first, 28, 20),
-        .check = (uint16_t)bits(first, 16, 12),
-        .shares = (uint8_t)bits(first, 8, 8),
-        .read_extra = (uint8_t)bits(first, 0, 8),
-        .place = bits(second, 28, 36) * RECORD_ALIGNMENT,
-        .size = (size_t)bits(second, 8, 20),
-        .kind = (record_kind)bits(second, 7, 1),
-        .uses = (uint8_t)bits(second, 4, 3),
-        .cost = (uint8_t)bits(second, 0, 4),
-    };
-}
-
-static void slot_encode(const slot *it, char *set_bytes) {
-    uint64_t first = (uint64_t)it->tag << 48 | (uint64_t)it->remainder << 28 |
-                     (uint64_t)it->check << 16 | (uint64_t)it->shares << 8 | it->read_extra;
-    uint64_t second = it->place / RECORD_ALIGNMENT << 28 | (uint64_t)it->size << 8 |
-                      (uint64_t)it->kind << 7 | (uint64_t)it->uses << 4 | bits(it->cost, 0, 4);
-    integer_store(set_bytes + it->way * SLOT_SIZE, first, 8);
-    integer_store(set_bytes + it->way * SLOT_SIZE + 8, second, 8);
-}
-
-static uint32_t remainder_of(const store_key *key) {
-    return (uint32_t)bits(key_half(key, 1), 28, 20);
-}
 
 static char *set_at(const directory *index, uint64_t set) {
     return index->sets + set * SET_SIZE;
@@ -66,14 +19,6 @@ static char *set_at(const directory *index, uint64_t set) {
 
 static uint32_t occupied_ways(const directory *index, uint64_t set) {
     return ALL_WAYS & ~tag_table_ways(&index->tags, set, 0);
-}
-
-static uint64_t set_checksum(const directory *index, const char *set_bytes, uint64_t set) {
-    return XXH3_64bits_withSeed(set_bytes, CHECKSUM_AT, index->salt + set);
-}
-
-static bool set_is_sound(const directory *index, const char *set_bytes, uint64_t set) {
-    return word_at(set_bytes + CHECKSUM_AT) == set_checksum(index, set_bytes, set);
 }
 
 void directory_mark_changed(directory *index, size_t page, size_t count) {
@@ -84,8 +29,7 @@ void directory_mark_changed(directory *index, size_t page, size_t count) {
 }
 
 static void set_seal(directory *index, uint64_t set) {
-    char *bytes = set_at(index, set);
-    integer_store(bytes + CHECKSUM_AT, set_checksum(index, bytes, set), 8);
+    slot_set_seal(set_at(index, set), set, index->salt);
     directory_mark_changed(index, set * SET_SIZE / index->page_size, 1);
 }
 
@@ -101,7 +45,7 @@ static void set_forget(directory *index, uint64_t set) {
 
 /* The file may have changed under the mapping since it was loaded. */
 static bool set_verify(directory *index, uint64_t set) {
-    bool sound = set_is_sound(index, set_at(index, set), set);
+    bool sound = slot_set_is_sound(set_at(index, set), set, index->salt);
     if (!sound)
         set_forget(index, set);
     return sound;
@@ -151,8 +95,8 @@ bool directory_find(directory *index, const store_key *key, record_kind kind, sl
     for (; ways; ways &= ways - 1) {
         *found = slot_at(index, set, (size_t)__builtin_ctz(ways));
         if (found->tag == tag_of(key) && found->remainder == remainder_of(key) &&
-            found->kind == kind)
-            return true;
+            found->kind == kind) /* a process that took over the disk may have grown the pool */
+            return slot_is_within(found, &index->segments->shape);
     }
     return false;
 }
@@ -169,20 +113,14 @@ size_t directory_list(directory *index, uint64_t set, record_kind kind, slot slo
     return count;
 }
 
-/* A full set evicts the slot of lowest rank. Full-size fragments rank highest, since losing one
- * loses a large object, which may still be being written. */
-static unsigned rank_of(const slot *it) {
-    return it->uses + (it->size == FRAGMENT_SIZE ? USES_MOST + 1U : 0);
-}
-
 /* Picks the slot to evict. Among equal ranks it takes the oldest, so that a vector and its body,
  * which are in different sets, are evicted at about the same time. */
 static slot least_used(const directory *index, uint64_t set) {
     slot least = slot_at(index, set, 0);
     for (size_t way = 1; way < SET_WAYS; way++) {
         slot other = slot_at(index, set, way);
-        if (rank_of(&other) < rank_of(&least) ||
-            (rank_of(&other) == rank_of(&least) &&
+        if (slot_rank(&other) < slot_rank(&least) ||
+            (slot_rank(&other) == slot_rank(&least) &&
              segment_map_is_older(index->segments, other.place, least.place)))
             least = other;
     }
@@ -250,7 +188,7 @@ void directory_sweep(directory *index, uint64_t set, slot_predicate *should_remo
 uint64_t directory_read_ahead(const directory *index, device *disk, uint64_t set) {
     while (set < index->tags.set_count && occupied_ways(index, set) == 0)
         set++;
-    size_t count = MIN(LOAD_CHUNK / SET_SIZE, index->tags.set_count - set);
+    size_t count = MIN(DIRECTORY_RUN_SETS, index->tags.set_count - set);
     if (count > 0) {
         char *unused = memory_alloc(count * SET_SIZE);
         (void)disk->methods->read(disk, DEVICE_DIRECTORY, SETS_OFFSET + set * SET_SIZE, unused,
@@ -278,21 +216,15 @@ static bool is_unshared(slot *candidate, void *unused) {
     return candidate->shares == 0;
 }
 
-static bool is_within_volume(const slot *it, volume_shape shape) {
-    return it->place / shape.segment_size < shape.segment_count &&
-           it->place % shape.segment_size + record_extent(it->size) <= shape.segment_size;
-}
-
-static void load_set(directory *index, const char *bytes, uint64_t set) {
-    static const char never_written[SET_SIZE];
-    if (memcmp(bytes, never_written, SET_SIZE) == 0)
+static void load_set(directory *index, uint64_t set, const char *bytes) {
+    if (slot_set_is_blank(bytes) || tag_table_is_loaded(&index->tags, set))
         return;
 
     slot slots[SET_WAYS];
-    bool sound = set_is_sound(index, bytes, set), has_unshared = false;
+    bool sound = slot_set_is_sound(bytes, set, index->salt), has_unshared = false;
     for (size_t way = 0; sound && way < SET_WAYS; way++) {
         slots[way] = slot_decode(bytes, set, way);
-        sound = is_within_volume(&slots[way], index->segments->shape);
+        sound = slot_is_within(&slots[way], &index->segments->shape);
     }
     if (!sound) {
         set_forget(index, set);
@@ -309,19 +241,18 @@ static void load_set(directory *index, const char *bytes, uint64_t set) {
         directory_sweep(index, set, is_unshared, NULL);
 }
 
-/* Reads the file and not the mapping, which would leave all of it resident. */
-static bool load(directory *index, device *disk, size_t size) {
-    char *chunk = memory_alloc(LOAD_CHUNK);
-    bool readable = true;
-    for (size_t start = 0; readable && start < size; start += LOAD_CHUNK) {
-        size_t part = MIN(LOAD_CHUNK, size - start);
-        readable = disk->methods->read(disk, DEVICE_DIRECTORY, SETS_OFFSET + start, chunk, part);
-        for (size_t at = 0; readable && at < part; at += SET_SIZE)
-            load_set(index, chunk + at, (start + at) / SET_SIZE);
-    }
-    free(chunk);
-    segment_map_guess_ages(index->segments);
-    return readable;
+void directory_load_set(directory *index, uint64_t set, const char *bytes) {
+    load_set(index, set, bytes);
+    tag_table_mark_loaded(&index->tags, set);
+}
+
+void directory_load_next(directory *index, uint64_t count, const char *bytes) {
+    uint64_t first = index->tags.loaded_count;
+    for (uint64_t i = 0; bytes && i < count; i++)
+        load_set(index, first + i, bytes + i * SET_SIZE);
+    if (first + count == index->tags.set_count)
+        segment_map_guess_ages(index->segments);
+    index->tags.loaded_count = first + count;
 }
 
 bool directory_open(directory *index, device *disk, uint64_t salt, segment_map *segments,
@@ -331,9 +262,10 @@ bool directory_open(directory *index, device *disk, uint64_t salt, segment_map *
     index->page_size = (size_t)sysconf(_SC_PAGESIZE);
     index->page_count = size / index->page_size;
     index->changed = memory_zeroed(index->page_count, sizeof *index->changed);
-    tag_table_init(&index->tags, segments->shape.set_count);
+    tag_table_init(&index->tags, &segments->shape);
+    index->tags.loaded_count = is_blank ? segments->shape.set_count : 0;
     index->sets = disk->methods->map(disk, SETS_OFFSET, size);
-    return index->sets && (is_blank || load(index, disk, size));
+    return index->sets != NULL;
 }
 
 void directory_close(directory *index) {

@@ -5,35 +5,12 @@
  * Used under the volume's lock, and never by a worker: a page fault may wait for the disk. */
 #pragma once
 
-#include "proxy/store/record.h"
+#include "proxy/store/device.h"
 #include "proxy/store/segment_map.h"
 #include "proxy/store/tag_table.h"
 
-#define SHARES_MOST 255 /* a count that reaches this is never lowered */
-#define READ_EXTRA_UNIT KIB
-#define READ_EXTRA_MOST 255
-#define PAYLOAD_MOST (MIB - 1)
-
-typedef struct slot {
-    uint64_t set;
-    size_t way;
-    uint16_t tag;
-    uint32_t remainder; /* more bits of the key */
-
-    record_kind kind;
-    uint64_t place;
-    size_t size;    /* of the payload */
-    uint16_t check; /* see slot_check */
-    uint8_t uses, cost;
-    uint8_t shares;     /* a fragment: the alternates that use it; a vector: the alternates in it */
-    uint8_t read_extra; /* a vector: the KiB behind it that hold its small body */
-} slot;
-
-/* Some bits of the record's checksum. Its slot keeps them, to tell this version of the record from
- * any other. */
-static inline uint16_t slot_check(const record *stored) {
-    return stored->checksum & 0xfff;
-}
+/* How many sets are read at once. */
+#define DIRECTORY_RUN_SETS ((uint64_t)512)
 
 typedef struct directory {
     tag_table tags;
@@ -46,11 +23,23 @@ typedef struct directory {
     bool *changed; /* for each page */
 } directory;
 
-/* Maps the directory. Unless it `is_blank`, reads it once through to fill the tag table and
- * `segments`. */
+/* Maps the directory, and reads none of it. Unless it `is_blank`, a set seems empty until it has
+ * been loaded into the tag table and `segments`. */
 MUST_USE bool directory_open(directory *index, device *disk, uint64_t salt, segment_map *segments,
                              bool is_blank);
 void directory_close(directory *index);
+
+/* Loads one set ahead of its turn, from bytes that were read from the file. Does nothing if it is
+ * loaded already. */
+void directory_load_set(directory *index, uint64_t set, const char *bytes);
+
+/* The same for the next `count` sets in turn. With `bytes` NULL they are taken to be blank. */
+void directory_load_next(directory *index, uint64_t count, const char *bytes);
+
+/* Until then `segments` shows as free some that are not, so no record may be added. Any thread. */
+static inline bool directory_is_loaded(const directory *index) {
+    return index->tags.loaded_count == index->tags.set_count;
+}
 
 /* Faults in the key's set. Call it before locking, so that others need not wait for that. */
 void directory_touch(const directory *index, const store_key *key);

@@ -1,9 +1,7 @@
 #include "base/core/random.h"
-#include "base/core/units.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/store/volume_io.h"
 
-#include <inttypes.h>
 #include <unistd.h>
 
 #define SETTLE_MS 100
@@ -14,15 +12,11 @@ disk_tier *disk_tier_open(store *owner, const store_options *options, device *co
     disk->ios = memory_zeroed(disk->configured, sizeof *disk->ios);
     pthread_mutex_init(&disk->broadcast_lock, NULL);
     volume_set_open(&disk->set, devices, disk->configured,
-                    volume_shape_for(options->size_bytes, options->average_object_bytes),
+                    (volume_sizing){options->size_bytes, options->average_object_bytes},
                     &owner->secret, random_secure_u64());
 
     EACH_VOLUME_IO(io, disk) {
         io->vol = &disk->set.volumes[io - disk->ios];
-        log_info("cache disk %s: %" PRIu64 " objects, room for %s", io->vol->disk->name,
-                 atomic_load(&io->vol->index.objects), units_format_size(options->size_bytes).text);
-    }
-    EACH_VOLUME_IO(io, disk) {
         read_queue_start(&io->reads, options->read_threads, options->disk_timeout_ms);
         write_queue_start(&io->writes, &disk->set, io->vol, options);
         io->largest_object = collector_largest_object(&io->writes.gc);
@@ -74,12 +68,13 @@ store_totals disk_tier_totals(disk_tier *disk) {
 
 void disk_tier_write_metrics(disk_tier *disk, buffer *out) {
     size_t working = 0;
-    uint64_t size = 0, used = 0, index = 0, backlog = 0;
+    uint64_t size = 0, used = 0, index = 0, backlog = 0, unread = 0;
     EACH_VOLUME_IO(io, disk) {
         const volume *vol = io->vol;
         working +=
             !vol->failing && !write_queue_hangs(&io->writes) && !read_queue_hangs(&io->reads);
-        size += vol->segments.shape.segment_count * vol->segments.shape.segment_size;
+        size += shape_pool_bytes(&vol->segments.shape);
+        unread += (vol->index.tags.set_count - vol->index.tags.loaded_count) * SET_SIZE;
         used += vol->segments.live_bytes;
         index += tag_table_bytes(&vol->index.tags);
         backlog += io->writes.backlog_bytes;
@@ -95,6 +90,9 @@ void disk_tier_write_metrics(disk_tier *disk, buffer *out) {
                         (double)used);
     metrics_write_gauge(out, "tlsfarm_store_index_bytes", "Memory that the tag tables take.",
                         (double)index);
+    metrics_write_gauge(out, "tlsfarm_store_directory_unread_bytes",
+                        "How much of the disks' directories is still to be read since the start.",
+                        (double)unread);
     metrics_write_gauge(out, "tlsfarm_store_write_backlog_bytes", "Queued for the disks.",
                         (double)backlog);
 }

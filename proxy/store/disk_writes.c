@@ -12,9 +12,12 @@ disk_pace disk_tier_pace(disk_tier *disk, const store_key *name) {
     return home->writes.backlog_bytes > BACKLOG_BYTES ? DISK_BUSY : DISK_READY;
 }
 
+/* While a volume is loading, only a body that is written with its vector can be postponed. */
 uint64_t disk_tier_largest_object(disk_tier *disk, const store_key *name) {
-    return disk_tier_pace(disk, name) == DISK_UNUSABLE ? 0
-                                                       : volume_io_home(disk, name)->largest_object;
+    if (disk_tier_pace(disk, name) == DISK_UNUSABLE)
+        return 0;
+    const volume_io *home = volume_io_home(disk, name);
+    return volume_is_loaded(home->vol) ? home->largest_object : FRAGMENT_SIZE;
 }
 
 uint64_t disk_tier_writing_budget(disk_tier *disk) {
@@ -119,6 +122,7 @@ typedef struct vector_job {
     object_job tail; /* its object is NULL if there is none */
     entry *changed;
     bool is_home; /* on other disks the name is only removed */
+    bool was_postponed;
 } vector_job;
 
 static void run_vector(write_job *job, write_queue *queue) {
@@ -128,9 +132,18 @@ static void run_vector(write_job *job, write_queue *queue) {
     if (!work->is_home)
         vector.count = 0;
 
-    bool stored =
-        work->changed->generation >= CONTAINER_OF(queue, volume_io, writes)->generation &&
-        volume_put_vector(&queue->gc, &work->changed->item.key, &vector, work->tail.bytes);
+    const entry *changed = work->changed;
+    bool is_wanted = changed->generation >= CONTAINER_OF(queue, volume_io, writes)->generation &&
+                     (!work->was_postponed || entry_is_current(changed));
+    bool must_wait = vector.count > 0 && !volume_is_loaded(queue->gc.vol);
+    if (is_wanted && must_wait && !work->was_postponed) {
+        volume_remove_outdated(&queue->gc, &changed->item.key, &vector);
+        work->was_postponed = true;
+        if (write_queue_postpone(queue, job))
+            return;
+    }
+    bool stored = is_wanted && !must_wait &&
+                  volume_put_vector(&queue->gc, &changed->item.key, &vector, work->tail.bytes);
     if (work->tail.object)
         finish_fragment(&work->tail, stored);
     entry_release(work->changed);

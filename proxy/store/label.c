@@ -9,28 +9,9 @@
 #define MAGIC SPAN("tlsfarm objects\n")
 #define CHECKSUM_SIZE 8
 
-#define SEGMENTS_LEAST 12
-#define SLOTS_PER_OBJECT 2 /* its vector and its body */
-#define SETS_MULTIPLE (64 * KIB / SET_SIZE)
-
-/* Large segments pack better, but a volume needs a few dozen, since some are always spare. Each
- * holds a number of whole fragments with their headers. */
-static uint64_t segment_size_for(uint64_t size_bytes) {
-    uint64_t fragments = size_bytes >= 32 * MIB ? 4 : size_bytes >= 16 * MIB ? 2 : 1;
-    return fragments * FRAGMENT_SIZE + 4 * KIB;
-}
-
-volume_shape volume_shape_for(uint64_t size_bytes, uint64_t average_object_bytes) {
-    uint64_t sets = size_bytes / average_object_bytes * SLOTS_PER_OBJECT / SET_WAYS;
-    volume_shape shape = {
-        .segment_size = segment_size_for(size_bytes),
-        .set_count = (sets / SETS_MULTIPLE + 1) * SETS_MULTIPLE,
-    };
-    uint64_t directory_bytes = SETS_OFFSET + shape.set_count * SET_SIZE;
-    uint64_t left = size_bytes - MIN(size_bytes, directory_bytes);
-    shape.segment_count = MAX(left / shape.segment_size, SEGMENTS_LEAST);
-    return shape;
-}
+/* Only a volume that needs the later version has it, so that older releases can open the rest. */
+#define VERSION_UNSPLIT 1
+#define VERSION_SPLIT 2
 
 /* The label's numbers, in the order that they lie on disk. */
 #define LABEL_NUMBERS(label)                                                                       \
@@ -44,16 +25,19 @@ static label_status decode(span bytes, volume_label *label) {
     cursor at = cursor_over(bytes);
     if (!span_equal(cursor_bytes(&at, MAGIC.size), MAGIC))
         return LABEL_ABSENT;
-    if (cursor_integer(&at, 4) != STORE_FORMAT_VERSION)
+    uint64_t version = cursor_integer(&at, 4);
+    if (version != VERSION_UNSPLIT && version != VERSION_SPLIT)
         return LABEL_OTHER_VERSION;
 
+    label->shape.split = version == VERSION_SPLIT ? cursor_integer(&at, 8) : 1;
     uint64_t *numbers[] = LABEL_NUMBERS(label);
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         *numbers[i] = cursor_integer(&at, 8);
     span secret = cursor_bytes(&at, sizeof label->secret);
     span note = cursor_vector(&at, 4);
     uint64_t checksum = XXH3_64bits(bytes.data, bytes.size - at.rest.size);
-    if (cursor_integer(&at, CHECKSUM_SIZE) != checksum || at.failed || note.size > STORE_NOTE_MOST)
+    if (cursor_integer(&at, CHECKSUM_SIZE) != checksum || at.failed ||
+        note.size > STORE_NOTE_MOST || !volume_shape_is_valid(&label->shape))
         return LABEL_DAMAGED;
 
     memcpy(&label->secret, secret.data, secret.size);
@@ -84,13 +68,15 @@ label_status label_read(device *disk, volume_label *label) {
     return best;
 }
 
-bool label_write(device *disk, volume_label *label) {
+bool label_write(device *disk, device_file file, volume_label *label) {
     label->serial++;
     buffer out = {0};
     /* Reserved at once, since reallocating would leave copies of the secret behind. */
     buffer_reserve(&out, KIB + buffer_size(&label->note));
     buffer_append(&out, MAGIC);
-    buffer_append_integer(&out, STORE_FORMAT_VERSION, 4);
+    buffer_append_integer(&out, label->shape.split > 1 ? VERSION_SPLIT : VERSION_UNSPLIT, 4);
+    if (label->shape.split > 1)
+        buffer_append_integer(&out, label->shape.split, 8);
     uint64_t *numbers[] = LABEL_NUMBERS(label);
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         buffer_append_integer(&out, *numbers[i], 8);
@@ -102,9 +88,8 @@ bool label_write(device *disk, volume_label *label) {
     bool written = true;
     for (size_t i = 0; written && i < 2; i++) {
         size_t copy = 1 - label->best_copy;
-        written =
-            disk->methods->write(disk, DEVICE_DIRECTORY, copy * LABEL_ROOM, buffer_span(&out)) &&
-            disk->methods->sync(disk, DEVICE_DIRECTORY);
+        written = disk->methods->write(disk, file, copy * LABEL_ROOM, buffer_span(&out)) &&
+                  disk->methods->sync(disk, file);
         if (written)
             label->best_copy = copy;
     }

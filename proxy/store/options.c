@@ -1,6 +1,7 @@
 #include "proxy/store/options.h"
 
 #include "base/config/config.h"
+#include "proxy/store/limits.h"
 
 #include <errno.h>
 #include <libgen.h>
@@ -19,16 +20,16 @@ static const option rows[] = {
      .help = "A folder for the disk store, made if missing, or one folder on each of several "
              "disks. Without it the cache is in memory alone."},
     {"size", OPTION_SIZE, offsetof(store_options, size_bytes), .fallback = "1GiB", .least = MIB,
-     .most = 4096 * GIB,
-     .help = "Disk space in each `path`, all taken at the start, and never under 4 MiB. Changing "
-             "it empties the store."},
+     .most = STORE_DISK_BYTES_MOST,
+     .help = "Disk space in each `path`, all taken at the start, and never under 4 MiB. Raising "
+             "it keeps every object, and lowering it keeps those in the part that remains."},
     {"max_object", OPTION_SIZE, offsetof(store_options, max_object_bytes),
      .help = "The largest body that is kept; larger ones pass through. By default half of `memory` "
              "or about four fifths of `size`, whichever is more, up to 14 GiB."},
     {"average_object", OPTION_SIZE, offsetof(store_options, average_object_bytes),
      .fallback = "4KiB", .least = 256, .most = MIB,
      .help = "The directory has room for `size` divided by this many objects, and takes about 6 "
-             "bytes of memory for each. Changing it empties the store."},
+             "bytes of memory for each. Changing it keeps the objects that still have room."},
     {"traffic_weight", OPTION_REAL, offsetof(store_options, traffic_weight), .fallback = "0.5",
      .most = 1,
      .help = "What a full disk keeps. At 0, whatever saves most waiting for the origin, which "

@@ -9,7 +9,7 @@
 #pragma once
 
 #include "base/core/list.h"
-#include "proxy/store/label.h"
+#include "proxy/store/shape.h"
 
 #include <stdatomic.h>
 

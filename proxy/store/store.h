@@ -202,8 +202,8 @@ size_t store_sweep_memory(store *objects, size_t part, store_sieve *keep, void *
 /* A part of the disks takes some tens of reads at most. There are none in memory alone. */
 uint64_t store_disk_parts(const store *objects);
 
-/* Drops what `keep` refuses in one part. False, with nothing done, if its disk is behind or hangs.
- */
+/* Drops what `keep` refuses in one part. False, with nothing done, if its disk is behind, hangs,
+ * or is still reading its directory. */
 MUST_USE bool store_sweep_disk(store *objects, uint64_t part, store_sieve *keep, void *context);
 
 /* ---- Durability ---- */

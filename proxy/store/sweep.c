@@ -63,21 +63,26 @@ static void sweep_record(const record *found, void *context) {
     entry_release(held);
 }
 
+/* The volumes may differ in shape, so some parts are empty. */
 uint64_t store_disk_parts(const store *objects) {
     const disk_tier *disk = objects->disk;
-    return disk && disk->set.count > 0
-               ? disk->set.count * disk->set.volumes->segments.shape.set_count
-               : 0;
+    uint64_t most_sets = 0;
+    for (size_t i = 0; disk && i < disk->set.count; i++)
+        most_sets = MAX(most_sets, disk->set.volumes[i].segments.shape.set_count);
+    return disk ? disk->set.count * most_sets : 0;
 }
 
 bool store_sweep_disk(store *objects, uint64_t part, store_sieve *keep, void *context) {
     disk_tier *disk = objects->disk;
     volume_io *io = &disk->ios[part % disk->set.count];
-    if (!read_queue_is_usable(&io->reads) || write_queue_hangs(&io->writes) ||
-        io->writes.backlog_bytes > BACKLOG_BYTES)
+    uint64_t set = part / disk->set.count;
+    if (set >= io->vol->segments.shape.set_count)
+        return true;
+    if (!volume_is_loaded(io->vol) || !read_queue_is_usable(&io->reads) ||
+        write_queue_hangs(&io->writes) || io->writes.backlog_bytes > BACKLOG_BYTES)
         return false;
     mapping_guard_thread();
     sweep going = {.objects = objects, .keep = keep, .context = context};
-    volume_visit_vectors(io->vol, part / disk->set.count, sweep_record, &going);
+    volume_visit_vectors(io->vol, set, sweep_record, &going);
     return true;
 }

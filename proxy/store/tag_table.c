@@ -2,22 +2,29 @@
 
 #include "base/core/memory.h"
 
-#define ROW ((size_t)32) /* SET_WAYS, rounded up to a cache line of tags */
+/* A row is a set's tags, and one more word that is 1 if the set was loaded ahead of its turn. It
+ * fills a cache line. */
+#define ROW ((size_t)32)
+#define CACHE_LINE 64
 
 /* A pass visits every slot, so a few hot objects in a vast, empty table must not cause one. */
 #define SCALE_FROM_SHARE 64
 
-void tag_table_init(tag_table *table, uint64_t set_count) {
-    size_t tags_size = set_count * ROW * sizeof *table->tags;
+/* The memory comes zeroed and untouched, so a vast table costs nothing until it is filled. */
+void tag_table_init(tag_table *table, const volume_shape *shape) {
+    char *allocation = memory_zeroed(shape->set_count + 1, ROW * sizeof *table->tags);
     *table = (tag_table){
-        .set_count = set_count,
-        .tags = memset(memory_checked(aligned_alloc(64, tags_size)), 0, tags_size),
-        .uses = memory_zeroed(set_count * ROW, sizeof *table->uses),
+        .set_count = shape->set_count,
+        .group_count = shape_group_count(shape),
+        .split = shape->split,
+        .tags = (void *)(allocation + -(uintptr_t)allocation % CACHE_LINE),
+        .allocation = allocation,
+        .uses = memory_zeroed(shape->set_count * ROW, sizeof *table->uses),
     };
 }
 
 void tag_table_free(tag_table *table) {
-    free(table->tags);
+    free(table->allocation);
     free(table->uses);
 }
 
@@ -26,7 +33,7 @@ uint64_t tag_table_bytes(const tag_table *table) {
 }
 
 uint64_t tag_table_set_of(const tag_table *table, const store_key *key) {
-    return key_half(key, 0) % table->set_count;
+    return set_in_group(key_half(key, 0) % table->group_count, table->split, remainder_of(key));
 }
 
 uint16_t tag_of(const store_key *key) {
@@ -42,8 +49,17 @@ uint32_t tag_table_ways(const tag_table *table, uint64_t set, uint16_t tag) {
     return ways;
 }
 
+bool tag_table_is_loaded(const tag_table *table, uint64_t set) {
+    return set < table->loaded_count || table->tags[set * ROW + SET_WAYS];
+}
+
+void tag_table_mark_loaded(tag_table *table, uint64_t set) {
+    table->tags[set * ROW + SET_WAYS] = 1;
+}
+
 bool tag_table_may_hold(const tag_table *table, const store_key *key) {
-    return tag_table_ways(table, tag_table_set_of(table, key), tag_of(key)) != 0;
+    uint64_t set = tag_table_set_of(table, key);
+    return !tag_table_is_loaded(table, set) || tag_table_ways(table, set, tag_of(key)) != 0;
 }
 
 uint8_t tag_table_uses(const tag_table *table, uint64_t set, size_t way) {

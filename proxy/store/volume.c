@@ -69,10 +69,8 @@ bool volume_open(volume *vol, device *disk, volume_label *label, bool fresh) {
      * undid them after the segments that they freed were reused, slots would point to overwritten
      * records. */
     const device_methods *methods = disk->methods;
-    return (methods->resize(disk, DEVICE_DIRECTORY, SETS_OFFSET + shape.set_count * SET_SIZE,
-                            fresh) &&
-            methods->resize(disk, DEVICE_SEGMENTS, shape.segment_count * shape.segment_size,
-                            false) &&
+    return (methods->resize(disk, DEVICE_DIRECTORY, shape_directory_bytes(&shape), fresh) &&
+            methods->resize(disk, DEVICE_SEGMENTS, shape_pool_bytes(&shape), false) &&
             methods->sync(disk, DEVICE_DIRECTORY) &&
             directory_open(&vol->index, disk, vol->label.id, &vol->segments, fresh)) ||
            report(vol, ERROR_OPEN);
@@ -96,7 +94,52 @@ void volume_unlock(volume *vol) {
     pthread_mutex_unlock(&vol->lock);
 }
 
+/* Reads the file and not the mapping, which would leave all of it resident, and would show a page
+ * that cannot be read as blank. */
+static bool read_sets(volume *vol, uint64_t first, uint64_t count, char *into) {
+    if (vol->disk->methods->read(vol->disk, DEVICE_DIRECTORY, SETS_OFFSET + first * SET_SIZE, into,
+                                 count * SET_SIZE))
+        return true;
+    report(vol, ERROR_OPEN);
+    vol->has_unread_sets = true;
+    return false;
+}
+
+void volume_load_more(volume *vol) {
+    uint64_t first = vol->index.tags.loaded_count, left = vol->index.tags.set_count - first;
+    uint64_t offset = SETS_OFFSET + first * SET_SIZE;
+    uint64_t hole_bytes =
+        vol->disk->methods->skip_hole(vol->disk, DEVICE_DIRECTORY, offset) - offset;
+    uint64_t count = MIN(DIRECTORY_RUN_SETS, left);
+    char *bytes = NULL;
+    if (hole_bytes >= SET_SIZE)
+        count = MIN(hole_bytes / SET_SIZE, left);
+    else
+        bytes = memory_alloc(count * SET_SIZE);
+
+    /* After a failure the volume takes no more records, and the rest of it is given up. */
+    bool is_lost = vol->has_unread_sets || (bytes && !read_sets(vol, first, count, bytes));
+    volume_lock(vol);
+    directory_load_next(&vol->index, is_lost ? left : count, is_lost ? NULL : bytes);
+    volume_unlock(vol);
+    free(bytes);
+}
+
+static void load_set_of(volume *vol, const store_key *key) {
+    uint64_t set = tag_table_set_of(&vol->index.tags, key);
+    char bytes[SET_SIZE];
+    if (tag_table_is_loaded(&vol->index.tags, set))
+        return;
+    if (!read_sets(vol, set, 1, bytes))
+        memset(bytes, 0, sizeof bytes);
+    volume_lock(vol);
+    directory_load_set(&vol->index, set, bytes);
+    volume_unlock(vol);
+}
+
 bool volume_lock_slot(volume *vol, const store_key *key, record_kind kind, slot *found) {
+    if (!volume_is_loaded(vol))
+        load_set_of(vol, key);
     if (!tag_table_may_hold(&vol->index.tags, key))
         return false;
     directory_touch(&vol->index, key);
@@ -311,14 +354,16 @@ void volume_put_note(volume *vol, uint64_t serial, span note) {
 }
 
 static bool sync_label(volume *vol) {
-    if (vol->has_unwritten_label && !label_write(vol->disk, &vol->label))
+    if (vol->has_unwritten_label && !label_write(vol->disk, DEVICE_DIRECTORY, &vol->label))
         return report(vol, ERROR_WRITE);
     vol->has_unwritten_label = false;
     return true;
 }
 
 bool volume_checkpoint(volume *vol) {
-    if (!sync_segments(vol) || !sync_directory(vol) || !sync_label(vol))
+    if (vol->has_unread_sets)
+        vol->failing = true;
+    if (vol->has_unread_sets || !sync_segments(vol) || !sync_directory(vol) || !sync_label(vol))
         return false;
     if (atomic_exchange(&vol->failing, false))
         log_limited(LOG_INFO, "cache disk %s works again", vol->disk->name);

@@ -8,6 +8,7 @@
 #include "base/telemetry/log.h"
 #include "proxy/store/block.h"
 #include "proxy/store/directory.h"
+#include "proxy/store/label.h"
 
 #include <pthread.h>
 
@@ -31,13 +32,17 @@ typedef struct volume {
     segment_map segments;
     segment_buffer buffers[SEGMENT_KINDS];
 
-    atomic_bool failing; /* takes no records until a checkpoint succeeds */
+    atomic_bool failing;         /* takes no records until a checkpoint succeeds */
+    atomic_bool has_unread_sets; /* so removals may be incomplete, and no checkpoint succeeds */
     bool has_unsynced_segments, has_unwritten_label, is_discarded;
     log_limit error_log;
 } volume;
 
 /* Opens the volume that `label` describes or, with `fresh`, makes it. Takes over the label. A
- * failure is logged, and the volume is to be closed either way. */
+ * failure is logged, and the volume is to be closed either way.
+ *
+ * It reads none of the directory. Until the writer has loaded all of that, a set is read when it is
+ * first needed; records can be found and removed, but not added. */
 MUST_USE bool volume_open(volume *vol, device *disk, volume_label *label, bool fresh);
 
 /* Closes the device too. Writes nothing. */
@@ -65,6 +70,14 @@ void volume_visit_vectors(volume *vol, uint64_t set, record_visitor *visit, void
 
 /* ---- For the writer ---- */
 
+/* Loads the next run of the directory's sets, with one read at most. */
+void volume_load_more(volume *vol);
+
+/* Any thread. */
+static inline bool volume_is_loaded(const volume *vol) {
+    return directory_is_loaded(&vol->index);
+}
+
 segment_kind segment_kind_for(size_t payload_size);
 size_t volume_room(const volume *vol, segment_kind kind);
 
@@ -86,7 +99,7 @@ bool volume_checkpoint(volume *vol);
 /* Whether the directory's changed pages take so much memory that a checkpoint is due. */
 bool volume_needs_checkpoint(volume *vol);
 
-/* directory_sweep over every set. */
+/* directory_sweep over every set that is loaded. */
 void volume_sweep(volume *vol, slot_predicate *should_remove, void *context);
 
 /* For when removals cannot be made durable: the next start will find nothing here. */

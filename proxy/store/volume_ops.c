@@ -88,15 +88,18 @@ static void remove_vector(volume *vol, const store_key *key) {
     }
 }
 
+static bool has_item(const vector_record *vector, const vector_item *item) {
+    for (size_t i = 0; i < vector->count; i++)
+        if (vector->items[i].identity == item->identity)
+            return true;
+    return false;
+}
+
 static void each_only_in(const vector_record *vector, const vector_record *other, volume_set *set,
                          void (*act)(volume_set *, const vector_item *)) {
-    for (size_t i = 0; i < vector->count; i++) {
-        bool in_both = false;
-        for (size_t k = 0; k < other->count; k++)
-            in_both |= other->items[k].identity == vector->items[i].identity;
-        if (!in_both)
+    for (size_t i = 0; i < vector->count; i++)
+        if (!has_item(other, &vector->items[i]))
             act(set, &vector->items[i]);
-    }
 }
 
 /* The caller must have made room, so that no collection runs between reading the old vector and
@@ -161,6 +164,19 @@ bool volume_put_vector(collector *gc, const store_key *key, const vector_record 
     return stored;
 }
 
+void volume_remove_outdated(collector *gc, const store_key *key, const vector_record *newer) {
+    volume_record read;
+    if (!volume_read(gc->vol, key, RECORD_VECTOR, &read))
+        return;
+    vector_record old;
+    bool stays = vector_decode(read.found.payload, &old);
+    for (size_t i = 0; stays && i < old.count; i++)
+        stays = has_item(newer, &old.items[i]);
+    block_release(read.holder);
+    if (!stays)
+        replace_vector(gc, key, &(vector_record){.count = 0}, SPAN(""));
+}
+
 /* Picks the slots that a clear removes. A slot holds too little of its key to look it up among the
  * pins. So if anything is pinned, fragments stay with their share counts zeroed, and collection
  * later drops those that are not pinned. */
@@ -171,6 +187,8 @@ static bool is_cleared(slot *candidate, void *context) {
 }
 
 void volume_clear(collector *gc) {
+    while (!volume_is_loaded(gc->vol))
+        volume_load_more(gc->vol);
     bool has_pins = !pin_table_is_empty(&gc->set->pins);
     volume_sweep(gc->vol, is_cleared, &has_pins);
 }

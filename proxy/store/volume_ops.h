@@ -12,6 +12,10 @@ MUST_USE bool volume_put_fragment(collector *gc, const store_key *key, span byte
  * written. Returns whether that is on disk now. The old vector goes in any case. */
 bool volume_put_vector(collector *gc, const store_key *key, const vector_record *vector, span tail);
 
+/* For when `newer` cannot be written yet: removes the name's vector if that has an alternate which
+ * `newer` lacks. */
+void volume_remove_outdated(collector *gc, const store_key *key, const vector_record *newer);
+
 /* Removes every name. Fragments of several-part bodies stay while they are pinned. */
 void volume_clear(collector *gc);
 

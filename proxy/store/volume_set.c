@@ -1,19 +1,33 @@
 #include "proxy/store/volume_set.h"
 
 #include "base/core/random.h"
+#include "proxy/store/resize.h"
 
-/* Leaves `label` all zero unless the disk holds a volume of this shape. */
-static void read_label(device *disk, volume_shape shape, volume_label *label) {
+static void forget_label(const device *disk, volume_label *label, const char *cause) {
+    log_warning("cache disk %s starts empty: %s", disk->name, cause);
+    label_free(label);
+}
+
+/* Leaves `label` all zero unless the disk holds a volume. */
+static void read_label(device *disk, volume_label *label) {
+    disk->methods->drop_draft(disk); /* of a resize that was cut short */
     label_status status = label_read(disk, label);
-    const char *cause = status == LABEL_DAMAGED         ? "its label is damaged"
-                        : status == LABEL_OTHER_VERSION ? "its format is another version's"
-                                                        : NULL;
-    if (status == LABEL_FOUND && memcmp(&label->shape, &shape, sizeof shape) != 0)
-        cause = "`size` or `average_object` has changed";
-    if (cause) {
-        log_warning("cache disk %s starts empty: %s", disk->name, cause);
-        label_free(label);
-    }
+    if (status == LABEL_DAMAGED)
+        forget_label(disk, label, "its label is damaged");
+    else if (status == LABEL_OTHER_VERSION)
+        forget_label(disk, label, "its format is another version's");
+}
+
+/* Resizes the volume if need be. Returns false, with `label` all zero, if it must be made anew. */
+static bool take_over(device *disk, volume_label *label, uint64_t membership_id,
+                      volume_sizing sizing) {
+    if (label->serial == 0)
+        return false;
+    const char *cause = label->membership.id == membership_id ? volume_resize(disk, label, sizing)
+                                                              : "it may have missed purges";
+    if (cause)
+        forget_label(disk, label, cause);
+    return !cause;
 }
 
 /* Settles on the newest membership among the labels, and takes over its secret and note. */
@@ -50,7 +64,7 @@ static void form_membership(volume_set *set, volume_membership membership) {
     }
 }
 
-void volume_set_open(volume_set *set, device *const *devices, size_t count, volume_shape shape,
+void volume_set_open(volume_set *set, device *const *devices, size_t count, volume_sizing sizing,
                      key_secret *secret, uint64_t seed) {
     *set = (volume_set){.volumes = memory_zeroed(count, sizeof *set->volumes)};
     pin_table_init(&set->pins);
@@ -58,18 +72,16 @@ void volume_set_open(volume_set *set, device *const *devices, size_t count, volu
 
     volume_label *labels = memory_zeroed(count, sizeof *labels);
     for (size_t i = 0; i < count; i++)
-        read_label(devices[i], shape, &labels[i]);
+        read_label(devices[i], &labels[i]);
     volume_membership membership = adopt_membership(set, labels, count, secret);
 
     bool has_newcomer = false;
     for (size_t i = 0; i < count; i++) {
         volume_label *label = &labels[i];
-        bool fresh = label->serial == 0 || label->membership.id != membership.id;
-        if (fresh && label->serial > 0)
-            log_warning("cache disk %s starts empty: it may have missed purges", devices[i]->name);
+        bool fresh = !take_over(devices[i], label, membership.id, sizing);
         if (fresh) {
-            label_free(label);
-            *label = (volume_label){.shape = shape, .id = random_next(&ids), .secret = *secret};
+            *label = (volume_label){
+                .shape = volume_shape_for(sizing), .id = random_next(&ids), .secret = *secret};
             label->note_serial = set->note_serial;
             buffer_append(&label->note, buffer_span(&set->note));
         }

@@ -17,9 +17,10 @@ typedef struct volume_set {
     bool missed_a_disk; /* one could neither be opened nor marked as outdated */
 } volume_set;
 
-/* Takes over the devices, and leaves out those that fail. If the disks already hold a store,
- * `secret` is overwritten with that store's secret. `seed` gives new volumes their ids. */
-void volume_set_open(volume_set *set, device *const *devices, size_t count, volume_shape shape,
+/* Takes over the devices, resizes their volumes, and leaves out those that fail. If the disks
+ * already hold a store, `secret` is overwritten with that store's secret. `seed` gives new volumes
+ * their ids. */
+void volume_set_open(volume_set *set, device *const *devices, size_t count, volume_sizing sizing,
                      key_secret *secret, uint64_t seed);
 void volume_set_close(volume_set *set);
 

@@ -1,14 +1,22 @@
 #include "proxy/store/write_queue.h"
 
 #include "base/core/clock.h"
+#include "base/core/units.h"
 #include "base/system/thread.h"
 #include "proxy/store/mapping.h"
 
+#include <inttypes.h>
 #include <sched.h>
 
 /* How much is written between two steps of collection. It is less than a step frees, so that free
  * space grows. */
 #define BYTES_PER_STEP (128 * KIB)
+
+/* How much of the directory is read before the store opens: all of it, up to a few GiB of `size`.
+ */
+#define LOADED_AT_START_BYTES (32 * MIB)
+
+#define POSTPONED_BYTES_MOST (16 * MIB)
 
 static void note_progress(write_queue *queue) {
     atomic_store_explicit(&queue->busy_since_ms, clock_monotonic_ms(), memory_order_relaxed);
@@ -70,6 +78,42 @@ static void run_batch(write_queue *queue, list *batch) {
         answer_syncs(queue, &syncs);
 }
 
+bool write_queue_postpone(write_queue *queue, write_job *job) {
+    if (queue->postponed_bytes + job->weight > POSTPONED_BYTES_MOST)
+        return false;
+    queue->postponed_bytes += job->weight;
+    list_push_back(&queue->postponed, &job->link);
+    return true;
+}
+
+static void run_postponed(write_queue *queue) {
+    for (list *link; (link = list_pop_front(&queue->postponed)) != NULL; note_progress(queue)) {
+        write_job *job = CONTAINER_OF(link, write_job, link);
+        job->run(job, queue);
+    }
+}
+
+static void log_loaded(const volume *vol) {
+    uint64_t size_mib = (shape_total_bytes(&vol->segments.shape) + MIB - 1) / MIB;
+    log_info("cache disk %s: %" PRIu64 " objects, room for %s", vol->disk->name,
+             atomic_load(&vol->index.objects), units_format_size(size_mib * MIB).text);
+}
+
+static void load_more(write_queue *queue) {
+    volume_load_more(queue->gc.vol);
+    if (volume_is_loaded(queue->gc.vol))
+        log_loaded(queue->gc.vol);
+}
+
+/* At the stop, the postponed jobs are worth as long a wait as a request would give the disk. */
+static void finish_postponed(write_queue *queue) {
+    uint64_t until_ms = clock_monotonic_ms() + queue->timeout_ms;
+    while (!list_is_empty(&queue->postponed) && !volume_is_loaded(queue->gc.vol) &&
+           clock_monotonic_ms() < until_ms)
+        load_more(queue);
+    run_postponed(queue);
+}
+
 static void scale_counters(volume *vol) {
     volume_lock(vol);
     uint64_t occupied = vol->index.tags.occupied;
@@ -92,8 +136,13 @@ static void *run_thread(void *argument) {
     list batch;
     list_init(&batch);
     uint64_t due_ms = clock_monotonic_ms() + queue->sync_interval_ms;
-    while (take_jobs(queue, collector_is_running(gc) ? 0 : due_ms, &batch)) {
+    while (take_jobs(queue, collector_is_running(gc) || !volume_is_loaded(gc->vol) ? 0 : due_ms,
+                     &batch)) {
         run_batch(queue, &batch);
+        if (!volume_is_loaded(gc->vol))
+            load_more(queue);
+        if (volume_is_loaded(gc->vol))
+            run_postponed(queue);
         scale_counters(gc->vol);
         if (collector_is_running(gc))
             collector_step(gc);
@@ -103,8 +152,11 @@ static void *run_thread(void *argument) {
         }
     }
 
+    finish_postponed(queue);
+
     /* Hits change only the tag table. A sweep copies the counters to the directory. */
-    volume_sweep(gc->vol, spares_all, NULL);
+    if (volume_is_loaded(gc->vol))
+        volume_sweep(gc->vol, spares_all, NULL);
     answer_syncs(queue, &batch);
     return NULL;
 }
@@ -119,6 +171,14 @@ void write_queue_start(write_queue *queue, volume_set *set, volume *vol,
     };
     list_init(&queue->jobs);
     collector_init(&queue->gc, set, vol, options->traffic_weight);
+    list_init(&queue->postponed);
+    while (!volume_is_loaded(vol) &&
+           vol->index.tags.loaded_count < LOADED_AT_START_BYTES / SET_SIZE)
+        volume_load_more(vol);
+    if (volume_is_loaded(vol))
+        log_loaded(vol);
+    else
+        log_info("cache disk %s: serving while the rest of its directory is read", vol->disk->name);
     queue->thread = thread_start("store-write", run_thread, queue);
 }
 

@@ -1,5 +1,5 @@
 /* The thread that writes one volume. It runs jobs in order and, between them, collection and
- * checkpoints. Any thread may submit. */
+ * checkpoints; at first it also loads the directory. Any thread may submit. */
 #pragma once
 
 #include "proxy/store/collector.h"
@@ -23,6 +23,9 @@ struct write_queue {
     uint64_t sync_interval_ms, timeout_ms;
     pthread_t thread;
 
+    list postponed; /* jobs; the thread's own */
+    size_t postponed_bytes;
+
     pthread_mutex_t lock;
     pthread_cond_t wanted;
     list jobs;
@@ -33,6 +36,7 @@ struct write_queue {
     _Atomic uint64_t busy_since_ms; /* on its present step; 0 while it waits for work */
 };
 
+/* Loads the directory first, or the start of a large one. */
 void write_queue_start(write_queue *queue, volume_set *set, volume *vol,
                        const store_options *options);
 
@@ -40,4 +44,9 @@ void write_queue_start(write_queue *queue, volume_set *set, volume *vol,
 void write_queue_stop(write_queue *queue);
 
 void write_queue_submit(write_queue *queue, write_job *job);
+
+/* From a job's `run`, while the volume is not loaded. The job runs again once it is, or at the
+ * stop, and so after later jobs. Fails if too many wait. */
+MUST_USE bool write_queue_postpone(write_queue *queue, write_job *job);
+
 bool write_queue_hangs(const write_queue *queue);

@@ -4,7 +4,8 @@
  *
  * Each seed is one store that lives through CRASHES_PER_SEED crashes, small enough that its
  * segments are collected and reused many times. Half the seeds have two disks; a quarter tear
- * sectors. */
+ * sectors. Some starts change the size, and lose the power while they do. After some, the
+ * directories are at first read only where they are needed. */
 #include "proxy/store/volume_ops.h"
 #include "tests/unit/proxy/store/sim_disk.h"
 
@@ -38,13 +39,14 @@ typedef struct known_name {
 } known_name;
 
 typedef struct totals {
-    uint64_t crashes, found, read, collections;
+    uint64_t crashes, found, read, collections, resizes;
 } totals;
 
 typedef struct world {
     uint64_t seed, serial, durable_note;
     random_sequence random;
     bool tears_sectors;
+    volume_sizing sizing;
     sim_power power;
     size_t disk_count;
     sim_disk *disks[DISKS_MOST];
@@ -87,7 +89,7 @@ static void start(world *it) {
     for (size_t i = 0; i < it->disk_count; i++)
         devices[i] = sim_disk_open(it->disks[i]);
     key_secret taken = secret;
-    volume_set_open(&it->set, devices, it->disk_count, volume_shape_for(4 * MIB, 4 * KIB), &taken,
+    volume_set_open(&it->set, devices, it->disk_count, it->sizing, &taken,
                     random_next(&it->random));
     for (size_t i = 0; i < it->set.count; i++)
         collector_init(&it->collectors[i], &it->set, &it->set.volumes[i], 0.5);
@@ -97,6 +99,37 @@ static void stop(world *it) {
     for (size_t i = 0; i < it->set.count; i++)
         collector_free(&it->collectors[i]);
     volume_set_close(&it->set);
+}
+
+static void load(world *it) {
+    for (volume *vol = it->set.volumes; vol < it->set.volumes + it->set.count; vol++)
+        while (!volume_is_loaded(vol))
+            volume_load_more(vol);
+}
+
+static void lose_power(world *it) {
+    for (size_t i = 0; i < it->disk_count; i++)
+        sim_disk_lose_power(it->disks[i], &it->random, it->tears_sectors);
+}
+
+/* A start whose power fails after a few steps, which may be more than it needs. */
+static void start_and_crash(world *it, uint64_t steps_most) {
+    it->power.steps_left = (int64_t)random_below(&it->random, steps_most);
+    start(it);
+    stop(it);
+    lose_power(it);
+}
+
+static void resize(world *it) {
+    volume_sizing old = it->sizing;
+    it->sizing = (volume_sizing){(4 + random_below(&it->random, 3)) * MIB,
+                                 UINT64_C(256) << random_below(&it->random, 5)};
+    bool may_lose_segments = it->sizing.size_bytes < old.size_bytes ||
+                             it->sizing.average_object_bytes < old.average_object_bytes;
+    for (size_t i = 0; may_lose_segments && i < NAMES; i++)
+        it->names[i].must_survive = false;
+    start_and_crash(it, 24);
+    it->counts->resizes++;
 }
 
 static collector *home_of(world *it, const known_name *name) {
@@ -193,6 +226,8 @@ static void act(world *it) {
         sync_all(it);
     else if (choice < 371)
         clear(it);
+    else if (choice < 390)
+        load(it);
 
     if (collector_is_running(home_of(it, name)) && random_chance(&it->random, 0.7)) {
         collector_step(home_of(it, name));
@@ -231,10 +266,8 @@ static bool audit_slot(slot *candidate, void *context) {
 
 static void check_after_crash(world *it) {
     EXPECT(it->set.count == it->disk_count, it);
-    for (size_t i = 0; i < it->disk_count; i++) {
-        slot_audit audit = {it, &it->set.volumes[i], sim_disk_bytes(it->disks[i], DEVICE_SEGMENTS)};
-        volume_sweep(&it->set.volumes[i], audit_slot, &audit);
-    }
+    if (random_chance(&it->random, 0.7))
+        load(it);
 
     uint64_t note = 0;
     memcpy(&note, buffer_span(&it->set.note).data, MIN(buffer_size(&it->set.note), sizeof note));
@@ -246,6 +279,10 @@ static void check_after_crash(world *it) {
         it->counts->found += serial != 0;
         name->changed = serial ? serial : ++it->serial;
     }
+    for (size_t i = 0; i < it->disk_count; i++) {
+        slot_audit audit = {it, &it->set.volumes[i], sim_disk_bytes(it->disks[i], DEVICE_SEGMENTS)};
+        volume_sweep(&it->set.volumes[i], audit_slot, &audit);
+    }
 }
 
 /* Without `loses_power` only the process dies, and its unsynced writes stay so. */
@@ -256,8 +293,10 @@ static void crash(world *it, bool loses_power, uint64_t steps_most) {
     note_survivors(it);
     stop(it);
 
-    for (size_t i = 0; loses_power && i < it->disk_count; i++)
-        sim_disk_lose_power(it->disks[i], &it->random, it->tears_sectors);
+    if (loses_power)
+        lose_power(it);
+    if (random_chance(&it->random, 0.25))
+        resize(it);
     it->counts->crashes += loses_power;
     it->power.steps_left = INT64_MAX;
     start(it);
@@ -266,6 +305,7 @@ static void crash(world *it, bool loses_power, uint64_t steps_most) {
 
 static void run_seed(uint64_t seed, const known_body *bodies, totals *counts) {
     world it = {.seed = seed, .random = {seed}, .bodies = bodies, .counts = counts};
+    it.sizing = (volume_sizing){4 * MIB, 4 * KIB};
     it.disk_count = 1 + seed % DISKS_MOST;
     it.tears_sectors = seed / DISKS_MOST % 4 == 0;
     for (size_t i = 0; i < it.disk_count; i++)
@@ -276,11 +316,7 @@ static void run_seed(uint64_t seed, const known_body *bodies, totals *counts) {
     }
 
     /* The power may fail while the store is first being made, too. */
-    it.power.steps_left = (int64_t)random_below(&it.random, 60);
-    start(&it);
-    stop(&it);
-    for (size_t i = 0; i < it.disk_count; i++)
-        sim_disk_lose_power(it.disks[i], &it.random, it.tears_sectors);
+    start_and_crash(&it, 60);
 
     it.power.steps_left = INT64_MAX;
     start(&it);
@@ -311,7 +347,8 @@ int main(int argc, char **argv) {
     for (uint64_t seed = first; seed < first + seeds; seed++)
         run_seed(seed, bodies, &counts);
     printf("store: %" PRIu64 " crashes, %" PRIu64 " names found after them, %" PRIu64
-           " fragments compared, %" PRIu64 " steps of collection; none wrong\n",
-           counts.crashes, counts.found, counts.read, counts.collections);
+           " fragments compared, %" PRIu64 " steps of collection, %" PRIu64
+           " resizes; none wrong\n",
+           counts.crashes, counts.found, counts.read, counts.collections, counts.resizes);
     return counts.found > 0 ? 0 : 1;
 }

@@ -91,6 +91,45 @@ def test_clean_stop_keeps_every_object_but_the_purged(start, folder, disks):
     assert hits(proxy, wanted) == kept
 
 
+def test_store_grows_and_shrinks_with_its_objects(start, folder):
+    proxy, wanted = start(), targets(30)
+    hits(proxy, wanted)
+    purge(proxy, wanted.pop())
+    for size in 200, 210, 24:
+        proxy.stop()
+        (folder / "tlsfarm.directory.new").write_text("left by a crash in the last resize")
+        proxy.config["proxy"]["cache"]["size"] = f"{size}MiB"
+        proxy.start()
+        assert sorted(os.listdir(folder)) == ["tlsfarm.directory", "tlsfarm.pool"]
+        assert size - 2 < sum(one.stat().st_size for one in folder.iterdir()) / MIB <= size
+        assert hits(proxy, wanted) == wanted
+    assert hits(proxy, targets(1, first=29)) == []
+
+
+def test_terabyte_store_serves_and_purges_before_its_directory_is_read(lab, origin, folder):
+    """The files are sparse since fallocate fails. The holes are read since lseek fails, and it
+    fails slowly, so that reading them takes minutes and little CPU."""
+    slow_sparse_disk = ["strace", "-Df", "--seccomp-bpf", "-o", "/dev/null", "-e",
+                        "trace=fallocate,lseek", "-e", "inject=fallocate:error=EOPNOTSUPP", "-e",
+                        "inject=lseek:error=EINVAL:delay_exit=3ms"]
+    proxy = lab.proxy(origin, proxy={"cache": {"path": folder, "size": "1024GiB"}},
+                      prefix=slow_sparse_disk, environment={"LSAN_OPTIONS": "detect_leaks=0"})
+    wanted = targets(24)
+    hits(proxy, wanted)
+    assert (folder / "tlsfarm.pool").stat().st_size > 1000 << 30
+    for turn in range(3):
+        if turn > 0:
+            assert hits(proxy, wanted[2 * turn:]) == wanted[2 * turn:]
+            assert proxy.metric("tlsfarm_store_directory_unread_bytes") > 4 << 30
+        with proxy.connect_plain() as connection:
+            assert connection.request("PUT", wanted[2 * turn], body="new").status == 200
+        purge(proxy, wanted[2 * turn + 1])  # which syncs
+        proxy.kill()
+        proxy.start()
+    assert hits(proxy, wanted) == wanted[6:]
+    proxy.kill()
+
+
 def test_kill_during_writes_leaves_right_bytes_or_misses(start):
     proxy = start(size="60MiB", sync_interval="20ms")
     for turn in range(3):

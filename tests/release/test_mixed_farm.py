@@ -3,6 +3,7 @@ import pytest
 
 from builds import NEW, OLD, upgrade
 from harness.records import Farm, Visitor, delete, get, is_hit, names, order, put, warm
+from harness.waiting import wait_until
 
 VERSIONS = ["1.2", "1.3"]
 PURGES = [{"url": "https://localhost/cached"}, {"prefix": "https://localhost/cach"},
@@ -59,6 +60,20 @@ def test_records_cross_both_ways(lab, tier, repositories, mode):
             assert_sessions_cross(farm, here, there, version)
         assert_state_crosses(here, there)
         assert_purges_cross(farm, here, there)
+
+
+@pytest.mark.parametrize("tier", ["repositories", "redis"])
+def test_invalidations_pass_the_release_by(lab, tier):
+    farm, (old, writer, reader) = start_farm(lab, tier, "cache", [OLD] * (tier != "redis"),
+                                             [OLD, NEW, NEW])
+    for proxy in old, reader:
+        warm(proxy)
+    assert writer.request("PUT", "/cached", body="new").status == 200
+    wait_until(lambda: not is_hit(reader), "the write to reach the other new proxy")
+    assert_sessions_cross(farm, writer, old, "1.3")
+    assert is_hit(old)
+    if tier != "redis":
+        assert old.metric("tlsfarm_farm_datagrams_dropped_total", reason="malformed") == 0
 
 
 @each_mode

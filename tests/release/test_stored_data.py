@@ -34,8 +34,9 @@ def is_whole_hit(proxy, path, language=""):
     return "; hit" in reply.headers["Cache-Status"]
 
 
-@pytest.mark.parametrize("ending", ["stop", "kill"])
-def test_object_store(lab, ending):
+@pytest.mark.parametrize("ending, next_size", [("stop", "64MiB"), ("kill", "64MiB"),
+                                               ("kill", "300MiB")])
+def test_object_store(lab, ending, next_size):
     origin = lab.origin(serve)
     cache = {"memory": "16MiB", "path": lab.folder / "objects", "size": "64MiB"}
     proxy = lab.proxy(origin, proxy={"cache": cache}, binary=OLD)
@@ -48,6 +49,7 @@ def test_object_store(lab, ending):
 
     fetches = len(origin.requests)
     proxy.binary = NEW
+    proxy.config["proxy"]["cache"]["size"] = next_size
     proxy.start()
     assert [wanted for wanted in KEPT if not is_whole_hit(proxy, *wanted)] == []
     assert len(origin.requests) == fetches

@@ -28,7 +28,7 @@ static const struct {
 
 static store_options options;
 static sim_disk *disk;
-static buffer intact[DEVICE_FILES];
+static buffer intact[DEVICE_DRAFT];
 
 /* Where its records and its sets that are in use begin. */
 static size_t record_places[32], record_count, set_numbers[32], set_count;
@@ -75,7 +75,7 @@ static void prepare(void) {
     for (size_t i = 0; i < COUNT_OF(objects); i++)
         ASSERT(store_client_put(&client, objects[i].name, objects[i].body));
     close_store(&client);
-    for (device_file file = 0; file < DEVICE_FILES; file++)
+    for (device_file file = 0; file < DEVICE_DRAFT; file++)
         buffer_append(&intact[file], sim_disk_bytes(disk, file));
     survey();
 }
@@ -161,7 +161,7 @@ static void use_damaged_disk(void) {
     ASSERT(!store_client_has(&client, "/same", replacement));
     close_store(&client);
 
-    for (device_file file = 0; file < DEVICE_FILES; file++) {
+    for (device_file file = 0; file < DEVICE_DRAFT; file++) {
         ASSERT(sim_disk_bytes(disk, file).size == buffer_size(&intact[file]));
         memcpy(bytes_of(file), buffer_span(&intact[file]).data, buffer_size(&intact[file]));
     }

@@ -66,12 +66,15 @@ static void forget_writes(sim_file *file) {
 static bool resize(device *self, device_file which, uint64_t size, bool wipe) {
     sim_disk *disk = disk_of(self);
     sim_file *file = lock_file(disk, which);
-    if (!take_step(disk))
+    if (!take_step(disk) || (disk->is_full && size > file->size))
         return unlock(disk, false);
     if (wipe || size != file->size) {
+        char *bytes = memory_zeroed(size, 1);
+        if (!wipe && file->bytes)
+            memcpy(bytes, file->bytes, MIN(size, file->size));
         forget_writes(file);
         free(file->bytes);
-        file->bytes = memory_zeroed(size, 1);
+        file->bytes = bytes;
         file->size = size;
     }
     return unlock(disk, has_power(disk));
@@ -81,6 +84,8 @@ static bool read_at(device *self, device_file which, uint64_t offset, void *into
     sim_disk *disk = disk_of(self);
     while (atomic_load(&disk->holds_reads))
         usleep(200);
+    if (which == DEVICE_DIRECTORY && size > SECTOR && offset >= disk->slow_directory_from)
+        usleep(2000);
     sim_file *file = lock_file(disk, which);
     bool works = has_power(disk) && !disk->fails_reads && offset + size <= file->size;
     if (works)
@@ -140,13 +145,38 @@ static bool discard(device *self) {
     return works;
 }
 
+static void empty_file(sim_file *file) {
+    forget_writes(file);
+    free(file->writes.items);
+    free(file->bytes);
+    *file = (sim_file){0};
+}
+
+static uint64_t skip_hole(device *self, device_file file, uint64_t offset) {
+    (void)self;
+    (void)file;
+    return offset;
+}
+
+static bool adopt_draft(device *self) {
+    sim_disk *disk = disk_of(self);
+    sim_file *directory = lock_file(disk, DEVICE_DIRECTORY);
+    if (!take_step(disk))
+        return unlock(disk, false);
+    empty_file(directory);
+    *directory = disk->files->each[DEVICE_DRAFT];
+    disk->files->each[DEVICE_DRAFT] = (sim_file){0};
+    return unlock(disk, has_power(disk));
+}
+
+static void drop_draft(device *self) {
+    if (has_power(disk_of(self)))
+        empty_file(&disk_of(self)->files->each[DEVICE_DRAFT]);
+}
+
 static void empty_files(sim_files *files) {
-    for (sim_file *file = files->each; file < files->each + DEVICE_FILES; file++) {
-        forget_writes(file);
-        free(file->writes.items);
-        free(file->bytes);
-        *file = (sim_file){0};
-    }
+    for (sim_file *file = files->each; file < files->each + DEVICE_FILES; file++)
+        empty_file(file);
     files->discarded = false;
 }
 
@@ -159,8 +189,9 @@ static void close_device(device *self) {
 }
 
 device *sim_disk_open(sim_disk *disk) {
-    static const device_methods methods = {resize, read_at, write_at, sync_file,
-                                           map,    unload,  discard,  close_device};
+    static const device_methods methods = {resize,    read_at,     write_at,  sync_file,
+                                           map,       unload,      discard,   close_device,
+                                           skip_hole, adopt_draft, drop_draft};
     sim_device *opened = NEW(sim_device);
     *opened = (sim_device){.base = {&methods, "simulated"}, .disk = disk};
     return &opened->base;
@@ -169,6 +200,7 @@ device *sim_disk_open(sim_disk *disk) {
 sim_disk *sim_disk_create(sim_power *power) {
     sim_disk *disk = NEW(sim_disk);
     disk->power = power;
+    disk->slow_directory_from = UINT64_MAX;
     disk->files = NEW(sim_files);
     pthread_mutex_init(&disk->files->lock, NULL);
     return disk;

@@ -85,7 +85,8 @@ TEST(test_more_tiny_objects_than_slots_only_displace_each_other) {
     store_rig_start(&rig, 64 * KIB, 4 * MIB, 1);
     store_rig_put_range(&rig, 0, 6000, 16);
     store_rig_restart(&rig);
-    unsigned slots = (unsigned)(volume_shape_for(4 * MIB, 4 * KIB).set_count * SET_WAYS);
+    unsigned slots =
+        (unsigned)(volume_shape_for((volume_sizing){4 * MIB, 4 * KIB}).set_count * SET_WAYS);
     unsigned kept = store_rig_count_range(&rig, 0, 6000, 16);
     CU_ASSERT(kept > slots / 3 && kept < slots * 2 / 3);
     store_rig_stop(&rig);
@@ -196,16 +197,6 @@ TEST(test_adding_a_disk_keeps_every_object_and_one_that_was_away_starts_empty) {
     rig.options.paths.count = 3;
     store_rig_restart(&rig);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 60, 1000), 0);
-    store_rig_stop(&rig);
-}
-
-TEST(test_a_store_of_another_size_starts_empty) {
-    store_rig rig;
-    store_rig_start(&rig, MIB, 4 * MIB, 1);
-    store_rig_put_range(&rig, 0, 10, 1000);
-    rig.options.size_bytes = 8 * MIB;
-    store_rig_restart(&rig);
-    CU_ASSERT_EQUAL(store_rig_totals(&rig).objects, 0);
     store_rig_stop(&rig);
 }
 

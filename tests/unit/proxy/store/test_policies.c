@@ -47,7 +47,7 @@ TEST(test_the_weight_trades_time_saved_against_traffic_saved) {
 
 TEST(test_counters_drop_by_one_when_their_sum_passes_half_its_maximum) {
     tag_table table;
-    tag_table_init(&table, 1);
+    tag_table_init(&table, &(volume_shape){.set_count = 1, .split = 1});
     store_key hot = {{[8] = 1}}, warm = {{[8] = 2}};
     tag_table_put(&table, 0, 0, tag_of(&hot), 0);
     tag_table_put(&table, 0, 1, tag_of(&warm), 0);
@@ -65,7 +65,7 @@ TEST(test_counters_drop_by_one_when_their_sum_passes_half_its_maximum) {
 
 TEST(test_a_volume_keeps_within_its_size) {
     for (uint64_t size = 4 * MIB; size <= 4096 * GIB; size = size * 3 / 2) {
-        volume_shape shape = volume_shape_for(size, 4 * KIB);
+        volume_shape shape = volume_shape_for((volume_sizing){size, 4 * KIB});
         uint64_t taken =
             SETS_OFFSET + shape.set_count * SET_SIZE + shape.segment_count * shape.segment_size;
         CU_ASSERT(taken <= size && taken + shape.segment_size > size);
