@@ -16,7 +16,7 @@ typedef struct http_fields {
     size_t count, capacity;
 } http_fields;
 
-typedef enum http_version { HTTP_1_1, HTTP_1_0, HTTP_2 } http_version;
+typedef enum http_version { HTTP_1_1, HTTP_1_0, HTTP_2, HTTP_3 } http_version;
 
 #define HTTP_LENGTH_UNKNOWN UINT64_MAX
 

@@ -18,7 +18,7 @@ enum {
 };
 
 void connection_wake(tls_connection *tls) {
-    task_defer(tls->sock->watch.owner);
+    task_defer(tls->owner);
 }
 
 static io_status take_input(tls_connection *tls, char *into, size_t room, size_t *taken) {
@@ -79,7 +79,10 @@ void connection_init(tls_connection *tls, const connection_role *role, SSL_CTX *
                      buffered_socket *sock) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, make_socket_method);
-    *tls = (tls_connection){.ssl = memory_checked(SSL_new(context)), .sock = sock, .role = role};
+    *tls = (tls_connection){.ssl = memory_checked(SSL_new(context)),
+                            .sock = sock,
+                            .owner = sock->watch.owner,
+                            .role = role};
     BIO *bio = memory_checked(BIO_new(socket_method));
     BIO_set_data(bio, tls);
     BIO_set_init(bio, 1);
@@ -92,7 +95,8 @@ void tls_connection_free(tls_connection *tls) {
         return;
     /* OpenSSL would void the session of a connection that ends with no close_notify, which is how
      * browsers and origins ordinarily end them (RFC 5246 §7.2.1 allows resuming it). */
-    SSL_set_shutdown(tls->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
+    if (tls->ssl) /* QUIC lets go of it after the handshake */
+        SSL_set_shutdown(tls->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
     SSL_free(tls->ssl);
     free(tls->error);
     tls->role->release(tls);
@@ -264,7 +268,7 @@ static void write_joined(tls_connection *tls, span head, span body) {
 
 void tls_connection_write(tls_connection *tls, span head, span body) {
     ASSERT(tls->is_established);
-    uint64_t now_ms = loop_now_ms(tls->sock->watch.owner->loop);
+    uint64_t now_ms = loop_now_ms(tls->owner->loop);
     if (now_ms - tls->last_write_ms > RECORD_QUIET_MS && buffer_size(&tls->sock->out) == 0)
         tls->burst_bytes = 0;
     tls->last_write_ms = now_ms;

@@ -13,8 +13,9 @@ typedef struct connection_role {
 } connection_role;
 
 struct tls_connection {
-    SSL *ssl; /* its application data points back to this struct */
-    buffered_socket *sock;
+    SSL *ssl;              /* its application data points back to this struct */
+    buffered_socket *sock; /* NULL under QUIC */
+    loop_task *owner;
     const connection_role *role;
     char *error;
 

@@ -5,7 +5,8 @@
 static void add_forwarded_fields(http_fields *fields, request *req) {
     static const span via[] = {[HTTP_1_1] = SPAN_INIT("1.1 tlsfarm"),
                                [HTTP_1_0] = SPAN_INIT("1.0 tlsfarm"),
-                               [HTTP_2] = SPAN_INIT("2 tlsfarm")};
+                               [HTTP_2] = SPAN_INIT("2 tlsfarm"),
+                               [HTTP_3] = SPAN_INIT("3 tlsfarm")};
     const client_identity *who = &req->client;
     memory_arena *arena = &req->arena;
     http_fields_add(fields, arena, HTTP_X_FORWARDED_FOR,

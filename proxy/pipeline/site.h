@@ -4,6 +4,7 @@
 
 #include "proxy/cache/options.h"
 #include "proxy/compress/options.h"
+#include "proxy/filters/alt_svc.h"
 #include "proxy/filters/bandwidth.h"
 #include "proxy/filters/error_pages.h"
 #include "proxy/filters/hsts.h"
@@ -88,6 +89,7 @@ typedef struct site_set {
     const tls_sites *certificates; /* knows their names; its indexes are those of `sites` */
     const struct pipeline_tables *tables;
     enabled_rows rows; /* for a request that has no site yet */
+    http3_adverts http3;
 } site_set;
 
 /* What routes need from the keys of the whole proxy. */

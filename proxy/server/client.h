@@ -1,4 +1,5 @@
-/* A client's TCP connection, as all its stages and protocols share it. Belongs to its worker. */
+/* A client's connection, as all its stages and protocols share it. Over QUIC its stream has TLS,
+ * but no socket. Belongs to its worker. */
 #pragma once
 
 #include "base/tls/byte_stream.h"

@@ -1,4 +1,4 @@
-/* Implements proxy/message/requester.h for a client's TCP connection. */
+/* Implements proxy/message/requester.h for a client's connection. */
 #pragma once
 
 #include "proxy/message/requester.h"

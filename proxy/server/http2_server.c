@@ -8,18 +8,10 @@
 #include "proxy/server/http2_stream.h"
 
 enum {
-    /* The streams' windows already bound what is buffered. This one is large, so that a stalled
-     * stream does not block the others. */
-    CONNECTION_WINDOW_BYTES = 16 * 1024 * 1024,
-    RESET_PERIOD_MS = 10000,
     /* Between the two GOAWAYs of a drain, if the client does not answer our PING sooner. */
     GOAWAY_GRACE_MS = 1000,
     STEPS_PER_RUN = 8,
     MOST_FRAMES_PER_READ = 4096, /* of 9 bytes each, in two TLS records */
-    /* A head that passes its limit gets 431, so we must decode the rest of it. But one byte can
-     * repeat a field of 4 KiB, so past twice the limit and this much more, the connection ends. */
-    HEAD_SLACK_BYTES = 64 * 1024,
-    FIELD_OVERHEAD_BYTES = 32, /* RFC 9113 §6.5.2 */
 };
 
 typedef enum violation {
@@ -42,19 +34,18 @@ typedef struct http2_server {
     goaway_phase goaway;
     http2_stream *reading_fields; /* whose fields arrived last */
     bool came_during_drain, has_violated, was_busy, has_new_streams;
-    bool has_sent_error; /* a GOAWAY with an error has gone out, and nothing may follow it */
-    uint64_t resets, reset_period_ends_ms;
+    bool has_sent_error;      /* a GOAWAY with an error has gone out, and nothing may follow it */
     int64_t field_bytes_left; /* before the present head ends the connection */
     frame_watch frames;
     uint64_t flushed_ms; /* when the queue was last empty or moving */
 } http2_server;
 
 static uint64_t http2_now_ms(const http2_server *self) {
-    return loop_now_ms(self->http2.conn->task.loop);
+    return loop_now_ms(self->http2.group.conn->task.loop);
 }
 
 static const server_options *http2_options(const http2_server *self) {
-    return server_options_now(self->http2.conn->server);
+    return server_options_now(self->http2.group.conn->server);
 }
 
 static void http2_note_violation(http2_server *self, violation reason, const char *cause) {
@@ -64,7 +55,7 @@ static void http2_note_violation(http2_server *self, violation reason, const cha
     self->has_violated = true;
     metric_add_at(&violations, reason, 1);
     log_write_limited(&limits[reason], LOG_WARNING, "closing HTTP/2 with %s: %s",
-                      self->http2.conn->peer_text.text, cause);
+                      self->http2.group.conn->peer_text.text, cause);
 }
 
 /* This may run inside nghttp2, which then reads on to the end of what it was given. Our GOAWAY is
@@ -77,7 +68,7 @@ static void http2_close_with_error(http2_server *self, violation reason, uint32_
     http2_note_violation(self, reason, cause);
     nghttp2_submit_goaway(nghttp2, NGHTTP2_FLAG_NONE,
                           nghttp2_session_get_last_proc_stream_id(nghttp2), error, NULL, 0);
-    task_defer(&self->http2.conn->task);
+    task_defer(&self->http2.group.conn->task);
 }
 
 static void http2_close_for_violation(http2_server *self, violation reason, const char *cause) {
@@ -91,7 +82,7 @@ static void http2_send_final_goaway(http2_server *self) {
     nghttp2_submit_goaway(nghttp2, NGHTTP2_FLAG_NONE,
                           nghttp2_session_get_last_proc_stream_id(nghttp2), NGHTTP2_NO_ERROR, NULL,
                           0);
-    task_defer(&self->http2.conn->task);
+    task_defer(&self->http2.group.conn->task);
 }
 
 static http2_stream *stream_of(nghttp2_session *nghttp2, int32_t id) {
@@ -102,12 +93,11 @@ static int on_begin_headers(nghttp2_session *nghttp2, const nghttp2_frame *frame
     http2_server *self = context;
     int32_t id = frame->hd.stream_id;
     const http1_limits *limits = &http2_options(self)->limits.head;
-    self->field_bytes_left = (int64_t)(2 * limits->head_bytes + HEAD_SLACK_BYTES +
-                                       FIELD_OVERHEAD_BYTES * limits->field_count);
+    self->field_bytes_left = (int64_t)stream_most_decoded_bytes(limits);
     if (frame->headers.cat == NGHTTP2_HCAT_REQUEST) {
         nghttp2_session_set_stream_user_data(
             nghttp2, id, self->reading_fields = http2_stream_open(&self->http2, id));
-        self->http2.conn->has_served = true;
+        self->http2.group.conn->has_served = true;
         self->has_new_streams = true;
     } else {
         self->reading_fields = stream_of(nghttp2, id);
@@ -120,13 +110,13 @@ static int on_header(nghttp2_session *nghttp2, const nghttp2_frame *frame, const
                      void *context) {
     (void)nghttp2, (void)frame, (void)flags;
     http2_server *self = context;
-    self->field_bytes_left -= (int64_t)(name_size + value_size + FIELD_OVERHEAD_BYTES);
+    self->field_bytes_left -= (int64_t)(name_size + value_size + STREAM_FIELD_OVERHEAD_BYTES);
     if (self->field_bytes_left < 0)
         http2_close_for_violation(self, VIOLATION_HEADER_SIZE,
                                   "a head far over its limit (see proxy.limits.header_size)");
     else if (self->reading_fields && name_size > 0)
-        http2_stream_take_field(self->reading_fields, span_make(name, name_size),
-                                span_make(value, value_size));
+        client_stream_take_field(&self->reading_fields->common, span_make(name, name_size),
+                                 span_make(value, value_size));
     return self->has_violated ? NGHTTP2_ERR_PAUSE : 0; /* the rest is never read */
 }
 
@@ -135,7 +125,7 @@ static int on_data(nghttp2_session *nghttp2, uint8_t flags, int32_t id, const ui
     (void)flags, (void)context;
     http2_stream *stream = stream_of(nghttp2, id);
     if (stream)
-        http2_stream_take_data(stream, span_make(bytes, size));
+        client_stream_take_data(&stream->common, span_make(bytes, size));
     return nghttp2_session_consume_connection(nghttp2, size) == 0 ? 0
                                                                   : NGHTTP2_ERR_CALLBACK_FAILURE;
 }
@@ -147,9 +137,9 @@ static int on_frame_received(nghttp2_session *nghttp2, const nghttp2_frame *fram
         http2_send_final_goaway(self);
     http2_stream *stream = stream_of(nghttp2, frame->hd.stream_id);
     if (stream && frame->hd.type == NGHTTP2_HEADERS)
-        http2_stream_end_fields(stream);
+        client_stream_end_fields(&stream->common);
     if (stream && http2_frame_ends_stream(frame))
-        http2_stream_end_upload(stream);
+        client_stream_end_upload(&stream->common);
     return 0;
 }
 
@@ -161,9 +151,10 @@ static void http2_note_sent_reset(http2_server *self, int32_t id, uint32_t error
         return;
     http2_stream *known = stream_of(self->http2.nghttp2, id);
     http2_stream *stream = known ? known : http2_stream_open(&self->http2, id);
-    http2_stream_note_refusal(
-        stream, error == NGHTTP2_REFUSED_STREAM ? REFUSAL_TOO_MANY_STREAMS : REFUSAL_MALFORMED,
-        nghttp2_http2_strerror(error));
+    client_stream_note_refusal(&stream->common,
+                               error == NGHTTP2_REFUSED_STREAM ? REFUSAL_TOO_MANY_STREAMS
+                                                               : REFUSAL_MALFORMED,
+                               nghttp2_http2_strerror(error));
     if (!known)
         http2_stream_close(stream);
 }
@@ -179,7 +170,7 @@ static int on_frame_sent(nghttp2_session *nghttp2, const nghttp2_frame *frame, v
         http2_note_sent_reset(self, frame->hd.stream_id, frame->rst_stream.error_code);
     http2_stream *stream =
         http2_frame_ends_stream(frame) ? stream_of(nghttp2, frame->hd.stream_id) : NULL;
-    if (stream && !stream->upload_ended)
+    if (stream && !stream->common.upload_ended)
         http2_stream_linger(stream);
     return 0;
 }
@@ -196,11 +187,7 @@ static int on_frame_not_sent(nghttp2_session *nghttp2, const nghttp2_frame *fram
 
 /* Whether the client reset the stream or made us do it, it has cost us work for nothing. */
 static void http2_count_reset(http2_server *self) {
-    if (http2_now_ms(self) >= self->reset_period_ends_ms) {
-        self->reset_period_ends_ms = http2_now_ms(self) + RESET_PERIOD_MS;
-        self->resets = 0;
-    }
-    if (++self->resets > http2_options(self)->limits.resets)
+    if (!stream_group_count_reset(&self->http2.group))
         http2_close_for_violation(self, VIOLATION_RESETS,
                                   "too many streams abandoned (see proxy.limits.resets)");
 }
@@ -211,7 +198,7 @@ static int on_stream_close(nghttp2_session *nghttp2, int32_t id, uint32_t error,
     http2_stream *stream = stream_of(nghttp2, id);
     if (!stream)
         return 0;
-    if (stream->phase != STREAM_DONE || stream->failure == REFUSAL_HEAD_TOO_LARGE)
+    if (client_stream_is_abandoned(&stream->common))
         http2_count_reset(self);
     if (self->reading_fields == stream)
         self->reading_fields = NULL;
@@ -224,7 +211,7 @@ static int on_send_data(nghttp2_session *nghttp2, nghttp2_frame *frame, const ui
     (void)nghttp2, (void)frame, (void)size;
     const http2_server *self = context;
     http2_stream_write_data(source->ptr, frame_head);
-    return byte_stream_is_full(&self->http2.conn->stream) ? NGHTTP2_ERR_PAUSE : 0;
+    return byte_stream_is_full(&self->http2.group.conn->stream) ? NGHTTP2_ERR_PAUSE : 0;
 }
 
 static void http2_answer_fault(http2_server *self) {
@@ -271,7 +258,7 @@ static bool http2_take_bytes(http2_server *self, span bytes) {
 /* IO_OK if there may be more to read. After IO_FAILED, the only safe call into nghttp2 is
  * nghttp2_session_del. */
 static io_status http2_receive(http2_server *self) {
-    byte_stream *stream = &self->http2.conn->stream;
+    byte_stream *stream = &self->http2.group.conn->stream;
     if (self->has_violated || byte_stream_is_full(stream))
         return IO_WAIT;
     /* With prior knowledge, the first bytes were read before the protocol was known. */
@@ -286,7 +273,7 @@ static io_status http2_receive(http2_server *self) {
 
 /* IO_OK if there may be more to send at once. */
 static io_status http2_send(http2_server *self) {
-    byte_stream *stream = &self->http2.conn->stream;
+    byte_stream *stream = &self->http2.group.conn->stream;
     while (!byte_stream_is_full(stream) && !self->has_sent_error) {
         const uint8_t *bytes;
         ssize_t size = nghttp2_session_mem_send(self->http2.nghttp2, &bytes);
@@ -306,9 +293,10 @@ static io_status http2_send(http2_server *self) {
 
 /* While anything is in progress the timer ticks, and at each tick each stream's time is checked. */
 static void http2_set_timer(http2_server *self) {
-    client_connection *conn = self->http2.conn;
+    client_connection *conn = self->http2.group.conn;
     const server_timeouts *timeouts = &http2_options(self)->timeouts;
-    bool is_busy = !list_is_empty(&self->http2.streams) || byte_stream_queued(&conn->stream) > 0;
+    bool is_busy =
+        !list_is_empty(&self->http2.group.streams) || byte_stream_queued(&conn->stream) > 0;
     bool is_due = is_busy != self->was_busy || !timer_is_set(&conn->timer) ||
                   (!is_busy && self->has_new_streams);
     if (is_due && self->goaway != GOAWAY_NOTICE_SENT)
@@ -323,7 +311,7 @@ static void http2_set_timer(http2_server *self) {
 /* RFC 9113 §6.8. No stream may be opened after a GOAWAY, so a client that was accepted during the
  * drain may first send one request. */
 static void http2_announce_drain(http2_server *self) {
-    client_connection *conn = self->http2.conn;
+    client_connection *conn = self->http2.group.conn;
     if (!conn->is_draining || self->goaway != GOAWAY_NOT_SENT ||
         (self->came_during_drain && !conn->has_served))
         return;
@@ -347,7 +335,7 @@ static void http2_serve(client_connection *conn) {
         return;
     }
     if (!self->has_violated && received != IO_END)
-        http2_stream_start_new(&self->http2);
+        stream_group_start_new(&self->http2.group);
     http2_announce_drain(self);
     bool was_full = byte_stream_is_full(&conn->stream);
     for (int i = 0; i < STEPS_PER_RUN && sent == IO_OK; i++)
@@ -371,18 +359,18 @@ static void http2_expire(client_connection *conn) {
     uint64_t now_ms = http2_now_ms(self);
     if (byte_stream_queued(&conn->stream) > 0) {
         uint64_t stalled_ms = MIN(now_ms, socket_stalled_ms(conn->stream.sock.watch.fd));
-        self->http2.data_sent_ms = MAX(self->http2.data_sent_ms, now_ms - stalled_ms);
+        self->http2.group.data_sent_ms = MAX(self->http2.group.data_sent_ms, now_ms - stalled_ms);
     }
     if (self->goaway == GOAWAY_NOTICE_SENT ||
         (!self->was_busy && self->goaway == GOAWAY_NOT_SENT)) {
         http2_send_final_goaway(self);
     } else if (!self->was_busy || (byte_stream_queued(&conn->stream) > 0 &&
-                                   now_ms - MAX(self->flushed_ms, self->http2.data_sent_ms) >=
+                                   now_ms - MAX(self->flushed_ms, self->http2.group.data_sent_ms) >=
                                        http2_options(self)->timeouts.client_ms)) {
         client_end(conn, ENDING_DROP);
     }
-    LIST_EACH (link, &self->http2.streams) {
-        if (!http2_stream_check_time(CONTAINER_OF(link, http2_stream, link), now_ms))
+    LIST_EACH (link, &self->http2.group.streams) {
+        if (!client_stream_check_time(CONTAINER_OF(link, client_stream, link), now_ms))
             http2_close_for_violation(self, VIOLATION_SLOW_HEAD,
                                       "a head took too long (see proxy.timeouts.request_head)");
     }
@@ -392,8 +380,8 @@ static void http2_expire(client_connection *conn) {
 static void http2_release(client_connection *conn) {
     http2_server *self = conn->state;
     nghttp2_session_del(self->http2.nghttp2);
-    LIST_EACH (link, &self->http2.streams)
-        http2_stream_close(CONTAINER_OF(link, http2_stream, link));
+    LIST_EACH (link, &self->http2.group.streams)
+        http2_stream_close(CONTAINER_OF(link, http2_stream, common.link));
     free(self);
 }
 
@@ -427,12 +415,12 @@ static nghttp2_session *create_nghttp2(http2_server *self, const server_limits *
     const nghttp2_settings_entry announced[] = {
         {NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, (uint32_t)limits->streams},
         {NGHTTP2_SETTINGS_MAX_HEADER_LIST_SIZE,
-         (uint32_t)(limits->head.head_bytes + 32 * limits->head.field_count)},
+         (uint32_t)stream_announced_head_bytes(&limits->head)},
     };
     if (nghttp2_session_server_new3(&nghttp2, callbacks, self, options, &allocator) != 0 ||
         nghttp2_submit_settings(nghttp2, NGHTTP2_FLAG_NONE, announced, COUNT_OF(announced)) != 0 ||
         nghttp2_session_set_local_window_size(nghttp2, NGHTTP2_FLAG_NONE, 0,
-                                              CONNECTION_WINDOW_BYTES) != 0)
+                                              STREAM_GROUP_WINDOW_BYTES) != 0)
         memory_fail();
     nghttp2_session_callbacks_del(callbacks);
     nghttp2_option_del(options);
@@ -453,10 +441,9 @@ bool http2_server_is_wanted(client_connection *conn) {
 void http2_server_start(client_connection *conn) {
     static const client_protocol protocol = {http2_serve, http2_expire, http2_release};
     http2_server *self = NEW(http2_server);
-    self->http2.conn = conn;
+    stream_group_init(&self->http2.group, conn, &http2_stream_methods);
     self->came_during_drain = conn->is_draining;
     self->frames = frame_watch_start();
-    list_init(&self->http2.streams);
     self->http2.nghttp2 = create_nghttp2(self, &http2_options(self)->limits);
     conn->state = self;
     conn->protocol = &protocol;

@@ -13,7 +13,7 @@
 #include <openssl/core_names.h>
 
 static const event_loop *loop_of(const server_connection *server) {
-    return server->tls.sock->watch.owner->loop;
+    return server->tls.owner->loop;
 }
 
 static session_terms terms_of(const server_connection *server) {
