@@ -19,7 +19,7 @@ include $(filter-out mk/build.mk,$(sort $(wildcard mk/*.mk)))
 all: $(OUT)/tlsfarm ## Build build/tlsfarm
 
 run: ## Install what is missing, build, and run the demo farm
-	@scripts/packages install build run
+	@scripts/packages install build http3 run
 	@$(MAKE) all
 	build/tlsfarm demo
 

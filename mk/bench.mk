@@ -14,16 +14,16 @@ BENCH_PROGRAMS = TLSFARM=$(abspath $(OUT)/tlsfarm) TLS_LOAD=$(abspath $(OUT)/tls
 
 BENCH ?=
 bench: ## Install what is missing, then measure tlsfarm beside its peers; BENCH=--help lists flags
-	@scripts/packages install build bench
+	@scripts/packages install build http3 bench
 	@$(MAKE) bench-programs $(if $(findstring release,$(BENCH)),release-program)
 	@$(BENCH_PROGRAMS) $(PYTHON) tests/bench/side_by_side.py $(BENCH)
 
 bench-instructions: ## Count instructions per operation, beside the last release; takes BENCH too
-	@scripts/packages install build bench
+	@scripts/packages install build http3 bench
 	@$(MAKE) bench-programs release-program
 	@$(BENCH_PROGRAMS) $(PYTHON) tests/bench/instructions.py $(BENCH)
 
 bench-rate-limits: ## Measure the memory and farm traffic of a million rate-limited keys
-	@scripts/packages install build bench
+	@scripts/packages install build http3 bench
 	@$(MAKE) $(OUT)/tlsfarm
 	@$(BENCH_PROGRAMS) $(PYTHON) tests/bench/rate_limits.py $(BENCH)

@@ -20,6 +20,16 @@ LLHTTP_FLAGS := -isystem /usr/share/include/llhttp -DLLHTTP_STRICT_MODE=1
 LLHTTP_OBJECTS := $(addprefix $(OUT)/obj/llhttp/,api.o http.o llhttp.o)
 endif
 
+# HTTP/3 is built if its libraries are there; `make HTTP3=no` leaves it out.
+HTTP3 ?= $(shell pkg-config --exists 'libngtcp2 >= 0.12 libnghttp3 >= 0.8' && echo yes || echo no)
+ifeq ($(HTTP3),yes)
+LIBRARIES += libngtcp2 libnghttp3
+LEFT_OUT := proxy/server/without_http3.c
+else
+LEFT_OUT := $(addprefix proxy/http3/,first_packet.c protection.c support.c transport.c) \
+            $(wildcard proxy/server/http3_*.c)
+endif
+
 FLAGS_release := -O2 -g -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2 -fstack-protector-strong \
                  -fstack-clash-protection -fno-plt
 FLAGS_asan := -O1 -g -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -43,7 +53,7 @@ LINK_LTO := -fno-lto
 LINK = $(CC) $(CODE_FLAGS) $(LINK_LTO) -pie -Wl,-z,relro,-z,now,--as-needed $(LDFLAGS) -o $@ $^ \
        $(shell pkg-config --libs $(LIBRARIES)) -lm
 
-SOURCES := $(sort $(shell find $(wildcard $(FOLDERS)) -name '*.c'))
+SOURCES := $(filter-out $(LEFT_OUT),$(sort $(shell find $(wildcard $(FOLDERS)) -name '*.c')))
 GENERATED := $(patsubst %.proto,build/generated/%.pb-c.c,$(wildcard proto/*.proto))
 objects_of = $(patsubst %.c,$(OUT)/obj/%.o,$(1))
 

@@ -33,7 +33,7 @@ $(foreach target,$(TARGETS),$(eval $(call fuzz_program,$(target))))
 fuzz-programs: $(addprefix $(OUT)/fuzz-,$(TARGETS))
 
 fuzz: ## Fuzz every parser; FUZZ_SECONDS=300 for each, TARGETS='http1 pem' picks some
-	@scripts/packages install build fuzz
+	@scripts/packages install build http3 fuzz
 	@$(MAKE) VARIANT=fuzz CC="$(FUZZ_CC)" fuzz-programs
 	@tests/fuzz/run $(FUZZ_SECONDS) $(FUZZ_JOBS) $(TARGETS)
 

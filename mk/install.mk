@@ -15,7 +15,7 @@ uninstall: ## Remove what `make install` put there; configs and data stay
 	    lib/systemd/system/tlsfarm@.service lib/sysusers.d/tlsfarm.conf
 
 deb: ## Install what is missing, and build a Debian package in build/
-	@scripts/packages install build deb
+	@scripts/packages install build http3 deb
 	@rm -rf build/deb && $(MAKE) install DESTDIR=build/deb/debian/tlsfarm PREFIX=/usr
 	@deploy/debian/pack build/deb $(VERSION) build
 
@@ -24,6 +24,6 @@ docs: $(OUT)/tlsfarm ## Write docs/configuration.md from the option tables
 	@mv build/configuration.md docs/
 
 test-install: ## Rebuild from a clone, then try the packages and deploy/; slow, and needs root
-	@scripts/packages install build test deb deploy
+	@scripts/packages install build http3 test deb deploy
 	@$(MAKE) deb
 	$(PYTHON) -m pytest tests/e2e/slow_install.py

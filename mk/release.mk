@@ -21,7 +21,7 @@ $(RELEASE_PROGRAM):
 
 RELEASE_TESTS ?= -n 4 tests/release
 test-release: ## Check configs, stored data and mixed farms against the last release
-	@scripts/packages install build test
+	@scripts/packages install build http3 test
 	@$(MAKE) release-program $(OUT)/tlsfarm
 	TLSFARM=$(abspath $(OUT)/tlsfarm) TLSFARM_RELEASE=$(abspath $(RELEASE_PROGRAM)) \
 	    $(PYTHON) -m pytest -o pythonpath=tests/e2e $(RELEASE_TESTS)

@@ -16,6 +16,6 @@ $(OUT)/store-bench: $(call objects_of,$(wildcard tests/bench/store/*.c) tests/un
 	@$(LINK)
 
 bench-store: $(OUT)/tlsfarm $(OUT)/store-bench ## Measure the object store; BENCH=--help lists flags
-	@scripts/packages install build bench
+	@scripts/packages install build http3 bench
 	@TLSFARM=$(abspath $(OUT)/tlsfarm) STORE_BENCH=$(abspath $(OUT)/store-bench) \
 	    $(PYTHON) tests/bench/store.py $(BENCH)

@@ -5,7 +5,7 @@
 .PHONY: test checks unit e2e e2e-programs lint format
 
 test: ## Install what is missing, then run every test, plain and under ASan and UBSan
-	@scripts/packages install build test
+	@scripts/packages install build http3 test
 	@$(MAKE) checks e2e-programs
 	@$(MAKE) VARIANT=asan unit fuzz-replay e2e-programs
 	@$(MAKE) e2e
@@ -29,7 +29,7 @@ C_FILES = $(sort $(shell find $(wildcard $(FOLDERS)) tests -name '*.[ch]'))
 SHELL_FILES = $(shell grep -rlIE '^\#!.*\b(ba)?sh$$|^\# shellcheck shell' $(wildcard .ci scripts deploy tests))
 
 lint: ## Install what is missing, then run the formatter's check and the linters
-	@scripts/packages install build test lint
+	@scripts/packages install build http3 test lint
 	clang-format --dry-run --Werror $(C_FILES)
 	$(PYTHON) -m flake8
 	shellcheck $(SHELL_FILES)

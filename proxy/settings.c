@@ -2,7 +2,8 @@
 
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
-#include "proxy/tls/server.h"
+#include "proxy/http3/support.h"
+#include "proxy/tls/quic_server.h"
 #include "proxy/user_files.h"
 
 #include <sys/resource.h>
@@ -52,6 +53,28 @@ static uint16_t first_https_port(const server_options *options) {
     return 443;
 }
 
+static http3_adverts list_http3_listeners(config *file, const server_options *options) {
+    http3_adverts found = {0};
+    found.listeners.items =
+        arena_alloc(config_arena(file), options->listeners.count * sizeof(address));
+    for (size_t i = 0; i < options->listeners.count; i++)
+        if (options->listeners.items[i].http3)
+            found.listeners.items[found.listeners.count++] = options->listeners.items[i].at;
+    return found;
+}
+
+/* A renewal does not repeat the warning about the library. */
+static void prepare_http3(settings *loaded, bool is_renewal) {
+    const http3_adverts *adverts = &loaded->serving.sites.http3;
+    if (adverts->listeners.count == 0)
+        return;
+    const listener_options *first =
+        server_options_find_listener(&loaded->proxy.server, &adverts->listeners.items[0]);
+    if (!is_renewal)
+        http3_check_support(loaded->file, &first->http3);
+    tls_sites_enable_quic(loaded->certificates, loaded->file, &loaded->proxy.tls);
+}
+
 static void prepare_serving(settings *loaded) {
     const server_options *server = &loaded->proxy.server;
     const proxy_wide_options wide = {.head_limits = server->limits.head,
@@ -62,6 +85,7 @@ static void prepare_serving(settings *loaded) {
     site_set *sites = &loaded->serving.sites;
     loaded->serving.options = server;
     *sites = (site_set){.sites = loaded->proxy.sites, .certificates = loaded->certificates};
+    sites->http3 = list_http3_listeners(loaded->file, server);
     site_set_complete(sites, &wide);
     pipeline_tables_bind(&proxy_tables, sites);
 }
@@ -84,6 +108,7 @@ static void load_proxy_section(settings *loaded, const settings *running) {
         return;
     loaded->refused_renewals += tls_sites_held_back(loaded->certificates);
     prepare_serving(loaded);
+    prepare_http3(loaded, running != NULL);
 }
 
 static settings *settings_create(config *file) {

@@ -9,7 +9,7 @@ enum { FINISH_POLL_MS = 10, KEY_CHECK_MS = 1000 };
 
 static void worker_poll_finish(loop_timer *poll) {
     worker *self = CONTAINER_OF(poll, worker, finish_poll);
-    bool is_busy = !list_is_empty(&self->server.clients) ||
+    bool is_busy = !list_is_empty(&self->server.clients) || http3_listener_is_busy(self->http3) ||
                    prefetcher_is_busy(self->pipeline.prefetcher) ||
                    cache_worker_wind_down(self->pipeline.cache);
     if (is_busy && loop_now_ms(self->loop) < self->finish_by_ms)
@@ -76,11 +76,13 @@ static void *worker_run(void *argument) {
     self->dcache = dcache_client_open(self->parts->dcache, self->loop);
     self->server.tls = tls_worker_create(self->parts->tls, self->dcache);
     worker_open_pipeline(self);
+    self->http3 = http3_listener_open(&self->server, self->parts->quic, self->index);
     timer_set(&self->key_check, KEY_CHECK_MS);
 
     loop_run(self->loop);
 
     worker_close_pipeline(self);
+    http3_listener_close(self->http3);
     tls_worker_free(self->server.tls);
     dcache_client_close(self->dcache);
     self->has_ended = true;
@@ -91,6 +93,7 @@ static void *worker_run(void *argument) {
 worker *worker_create(size_t index, proxy_parts *parts, loop_task *ended) {
     worker *self = NEW(worker);
     self->loop = loop_create();
+    self->index = index;
     self->parts = parts;
     self->ended = ended;
     self->server = (server_context){

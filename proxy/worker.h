@@ -7,6 +7,7 @@
 #include "proxy/quic/service.h"
 #include "proxy/ratelimit/limiter.h"
 #include "proxy/server/certificate_recheck.h"
+#include "proxy/server/http3_listener.h"
 #include "proxy/server/listeners.h"
 #include "proxy/settings.h"
 
@@ -26,6 +27,7 @@ typedef struct proxy_parts {
 typedef enum worker_phase { WORKER_WAIT, WORKER_SERVE, WORKER_DRAIN, WORKER_FINISH } worker_phase;
 
 typedef struct worker {
+    size_t index;
     event_loop *loop;
     proxy_parts *parts;
     dcache_client *dcache;
@@ -33,6 +35,7 @@ typedef struct worker {
     pipeline_contexts pipeline;
     server_context server;
     listener_set listeners;
+    http3_listener *http3;
     certificate_recheck recheck;
     loop_timer key_check, finish_poll;
     uint64_t finish_by_ms;

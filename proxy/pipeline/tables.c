@@ -44,6 +44,7 @@ static const filter_row filters[] = {
     {&error_pages_filter, {ROUTE_OPTIONS(error_pages)}},
     {&site_error_pages_filter, {SITE_OPTIONS(whole.error_pages)}},
     {&log_cache_status_filter, {SITE_OPTIONS(is_logged)}},
+    {&alt_svc_filter, {.scope = SCOPE_SITE_SET, .options_offset = offsetof(site_set, http3)}},
     {&hsts_filter, {SITE_OPTIONS(hsts)}},
     {&response_headers_filter, {ROUTE_OPTIONS(response_headers)}},
     /* After the edits, so that it heeds them and none can take its Vary away. */

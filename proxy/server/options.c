@@ -1,10 +1,14 @@
 #include "proxy/server/options.h"
 
+#include "base/config/config.h"
+
 #define AT(field) offsetof(listener_options, field)
 static const option listener_rows[] = {
     {"address", OPTION_ADDRESS, AT(at), .required = true,
      .help = "Where to listen. `[::]` is IPv6 alone; list `0.0.0.0` too for both."},
     {"tls", OPTION_BOOL, AT(tls), .fallback = "true", .help = "`false` serves plain HTTP."},
+    {"http3", OPTION_BOOL, AT(http3),
+     .help = "Also serves [HTTP/3](http3.md) on this UDP port, and says so by `Alt-Svc`."},
     {"proxy_protocol_from", OPTION_NETWORK, AT(proxy_protocol_from), .list = true,
      .help = "These sources must send a PROXY v1 or v2 header, and no other may."},
     {"forwarded_for_from", OPTION_NETWORK, AT(forwarded_for_from), .list = true,
@@ -13,8 +17,14 @@ static const option listener_rows[] = {
 };
 #undef AT
 
+static void listener_finish(config *file, void *loaded) {
+    const listener_options *listener = loaded;
+    if (listener->http3 && !listener->tls)
+        config_fault(file, &listener->http3, "http3: HTTP/3 always has TLS; remove `tls: false`");
+}
+
 const option_table listener_option_table = {OPTION_ROWS(listener_options, listener_rows),
-                                            .shorthand = "address"};
+                                            .shorthand = "address", .finish = listener_finish};
 
 #define AT(field) offsetof(server_timeouts, field)
 static const option timeout_rows[] = {
@@ -56,9 +66,10 @@ static const option limit_rows[] = {
      .least = 16 * KIB, .most = 65536 * MIB,
      .help = "For the keys of all rate limits, at 24 bytes each. Changing it takes a restart."},
     {"streams", OPTION_NUMBER, AT(streams), .fallback = "128", .least = 1, .most = 4096,
-     .help = "Requests at once on one HTTP/2 connection."},
+     .help = "Requests at once on one HTTP/2 or HTTP/3 connection."},
     {"resets", OPTION_NUMBER, AT(resets), .fallback = "500", .least = 1,
-     .help = "Streams that one HTTP/2 client may abandon in ten seconds before it is sent away."},
+     .help = "Streams that one HTTP/2 or HTTP/3 client may abandon in ten seconds before it is "
+             "sent away."},
     {"header_frames", OPTION_NUMBER, AT(header_frames), .fallback = "16", .least = 1, .most = 1024,
      .help = "HTTP/2 frames that one head may be spread over."},
 };

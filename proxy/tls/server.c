@@ -7,6 +7,7 @@
 #include "proxy/tls/challenge.h"
 #include "proxy/tls/context.h"
 #include "proxy/tls/counters.h"
+#include "proxy/tls/quic_handshake.h"
 #include "proxy/tls/resumption.h"
 #include "proxy/tls/server_connection.h"
 #include "proxy/tls/service_private.h"
@@ -44,7 +45,7 @@ static bool choose_site(server_connection *server, span name) {
                                             .own_protocols = &challenge_protocols};
 
     span alpn = extension_of(server->tls.ssl, TLSEXT_TYPE_application_layer_protocol_negotiation);
-    bool is_challenge = challenge_is_asked(server->worker->farm, name, alpn);
+    bool is_challenge = !server->quic && challenge_is_asked(server->worker->farm, name, alpn);
     size_t index = is_challenge ? 0 : tls_sites_for_hello(server->sites, server->listener, name);
     if (index == TLS_SITE_NONE)
         return false;
@@ -60,6 +61,16 @@ static bool choose_site(server_connection *server, span name) {
     return SSL_set_session_id_context(server->tls.ssl, server->binding.bytes, TLS_DIGEST_SIZE);
 }
 
+/* OpenSSL would let a hello pass that has no ALPN, which QUIC must not (RFC 9001 §8). 0 if it has
+ * all that it needs, and else the alert. */
+static int check_quic_hello(SSL *connection, const hello_fields *hello) {
+    if (extension_of(connection, TLSEXT_TYPE_application_layer_protocol_negotiation).size == 0)
+        return SSL_AD_NO_APPLICATION_PROTOCOL;
+    if (extension_of(connection, QUIC_PARAMETERS_EXTENSION).size == 0)
+        return SSL_AD_MISSING_EXTENSION;
+    return hello->session_id.size > 0 ? SSL_AD_ILLEGAL_PARAMETER : 0;
+}
+
 /* Runs again after a look-up, and for the hello that answers a HelloRetryRequest. */
 static int on_hello(SSL *connection, int *alert, void *unused) {
     (void)unused;
@@ -69,6 +80,8 @@ static int on_hello(SSL *connection, int *alert, void *unused) {
         return SSL_CLIENT_HELLO_ERROR;
     }
     hello_fields hello = fields_of(connection);
+    if (server->quic && (*alert = check_quic_hello(connection, &hello)) != 0)
+        return SSL_CLIENT_HELLO_ERROR;
     char storage[HELLO_NAME_MAX];
     span name = hello_server_name(&hello, storage);
     if (server->site ? !span_equal(name, server->facts.server_name) /* RFC 8446 §4.1.2 */
@@ -156,21 +169,29 @@ static int on_status_wanted(SSL *connection, void *unused) {
     return SSL_TLSEXT_ERR_NOACK;
 }
 
+/* As a part of `wanted`; empty if the site speaks none of them. */
+static span choose_protocol(const server_connection *server, span wanted) {
+    const tls_site *site = server->site;
+    bool is_http = site->offer != TLS_ALPN_NONE;
+    if (server->quic)
+        return is_http ? hello_find_protocol(wanted, SPAN(HTTP3_PROTOCOL)) : SPAN("");
+    const SSL_CIPHER *cipher = SSL_get_pending_cipher(server->tls.ssl);
+    bool may_use_h2 = site->offer == TLS_ALPN_HTTP2 &&
+                      (!cipher || SSL_CIPHER_is_aead(cipher)); /* RFC 9113 §9.2.2 */
+    span protocol = is_http ? hello_choose_protocol(wanted, may_use_h2) : SPAN("");
+    for (size_t i = 0; protocol.size == 0 && i < site->own_protocols->count; i++)
+        protocol = hello_find_protocol(wanted, span_of(site->own_protocols->items[i]));
+    return protocol;
+}
+
 static int on_protocols(SSL *connection, const uint8_t **chosen, uint8_t *chosen_size,
                         const uint8_t *offered, unsigned offered_size, void *unused) {
     (void)unused;
-    server_connection *server = server_connection_of(connection);
+    const server_connection *server = server_connection_of(connection);
     const tls_site *site = server->site;
-    if (site->offer == TLS_ALPN_NONE && site->own_protocols->count == 0)
+    if (!server->quic && site->offer == TLS_ALPN_NONE && site->own_protocols->count == 0)
         return SSL_TLSEXT_ERR_NOACK;
-    const SSL_CIPHER *cipher = SSL_get_pending_cipher(connection);
-    bool may_use_h2 = site->offer == TLS_ALPN_HTTP2 &&
-                      (!cipher || SSL_CIPHER_is_aead(cipher)); /* RFC 9113 §9.2.2 */
-    span wanted = span_make(offered, offered_size);
-    span protocol =
-        site->offer == TLS_ALPN_NONE ? SPAN("") : hello_choose_protocol(wanted, may_use_h2);
-    for (size_t i = 0; protocol.size == 0 && i < site->own_protocols->count; i++)
-        protocol = hello_find_protocol(wanted, span_of(site->own_protocols->items[i]));
+    span protocol = choose_protocol(server, span_make(offered, offered_size));
     if (protocol.size == 0)
         return SSL_TLSEXT_ERR_ALERT_FATAL; /* RFC 7301 §3.2 */
     *chosen = (const uint8_t *)protocol.data;
@@ -178,7 +199,7 @@ static int on_protocols(SSL *connection, const uint8_t **chosen, uint8_t *chosen
     return SSL_TLSEXT_ERR_OK;
 }
 
-static SSL_CTX *create_server_context(void) {
+SSL_CTX *server_context_create(void) {
     SSL_CTX *context = tls_context_create(TLS_server_method());
     SSL_CTX_set_client_hello_cb(context, on_hello, NULL);
     SSL_CTX_set_tlsext_servername_callback(context, on_server_name);
@@ -194,7 +215,7 @@ static SSL_CTX *create_server_context(void) {
 tls_sites *tls_sites_build(config *file, const tls_options *options,
                            const tls_session_options *sessions, const tls_site_plan *plans,
                            size_t count, const tls_sites *previous) {
-    return tls_sites_load(create_server_context(), file, options, sessions, plans, count, previous);
+    return tls_sites_load(server_context_create(), file, options, sessions, plans, count, previous);
 }
 
 /* RFC 9440 §2.2: the DER as a structured field's byte sequence. */
@@ -228,7 +249,7 @@ static void gather_facts(server_connection *server) {
     buffer_free(&hex);
 }
 
-static void on_established(tls_connection *tls) {
+void server_connection_established(tls_connection *tls) {
     server_connection *server = CONTAINER_OF(tls, server_connection, tls);
     gather_facts(server);
     counters_note_handshake(SSL_version(tls->ssl), server->facts.resumed, server->outcome);
@@ -251,7 +272,7 @@ static void on_refused(tls_connection *tls, int openssl_reason) {
                                         "This port speaks TLS. Use https:// in the address.\n"));
 }
 
-static void release(tls_connection *tls) {
+void server_connection_release(tls_connection *tls) {
     server_connection *server = CONTAINER_OF(tls, server_connection, tls);
     if (tls->saw_bytes && !tls->is_established)
         counters_note_failure(server->is_rate_limited ? COUNTERS_RATE_LIMITED : server->refusal);
@@ -263,16 +284,22 @@ static void release(tls_connection *tls) {
     free(server);
 }
 
-tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
-                                      const address *listener, buffered_socket *sock) {
-    static const connection_role role = {on_established, on_refused, release};
-    server_connection *server = NEW(server_connection);
-    connection_init(&server->tls, &role, tls_sites_context(sites), sock);
+void server_connection_begin(server_connection *server, tls_worker *worker, const tls_sites *sites,
+                             const address *listener) {
     SSL_set_accept_state(server->tls.ssl);
     server->worker = worker;
     server->sites = sites;
     server->listener = listener;
     server->revocations_seen = tls_worker_revocation_count(worker);
+}
+
+tls_connection *tls_connection_accept(tls_worker *worker, const tls_sites *sites,
+                                      const address *listener, buffered_socket *sock) {
+    static const connection_role role = {server_connection_established, on_refused,
+                                         server_connection_release};
+    server_connection *server = NEW(server_connection);
+    connection_init(&server->tls, &role, tls_sites_context(sites), sock);
+    server_connection_begin(server, worker, sites, listener);
     return &server->tls;
 }
 

@@ -10,6 +10,7 @@
 
 typedef struct server_connection {
     tls_connection tls;
+    struct quic_handshake *quic; /* during a handshake for QUIC; otherwise NULL */
     tls_worker *worker;
     const address *listener;
     const tls_sites *sites; /* NULL after the handshake, as is `site` */
@@ -37,6 +38,15 @@ typedef struct server_connection {
     bool (*admits_full_handshake)(void *context); /* NULL if there is nobody (more) to ask */
     void *admits_context;
 } server_connection;
+
+#define HTTP3_PROTOCOL "h3"
+
+/* The parts of server.c that quic_server.c builds on. `begin` follows the setting of `tls`. */
+SSL_CTX *server_context_create(void);
+void server_connection_begin(server_connection *server, tls_worker *worker, const tls_sites *sites,
+                             const address *listener);
+void server_connection_established(tls_connection *tls);
+void server_connection_release(tls_connection *tls);
 
 static inline server_connection *server_connection_of(const SSL *connection) {
     return CONTAINER_OF(SSL_get_app_data(connection), server_connection, tls);

@@ -11,7 +11,7 @@ typedef struct host_entry {
 
 struct tls_sites {
     memory_arena memory;
-    SSL_CTX *context;
+    SSL_CTX *context, *quic_context;
     ARRAY_OF(tls_site) sites;
     size_t fallback;      /* the first site with a certificate */
     size_t first_unnamed; /* the first that expects hellos with no name */
@@ -192,6 +192,7 @@ void tls_sites_free(tls_sites *sites) {
     hash_map_free(&sites->names);
     hash_map_free(&sites->wildcards);
     SSL_CTX_free(sites->context);
+    SSL_CTX_free(sites->quic_context);
     arena_free(&sites->memory);
     free(sites);
 }
@@ -269,6 +270,14 @@ tls_certificate_facts tls_sites_certificate(const tls_sites *sites, size_t index
 
 SSL_CTX *tls_sites_context(const tls_sites *sites) {
     return sites->context;
+}
+
+void tls_sites_set_quic_context(tls_sites *sites, SSL_CTX *context) {
+    sites->quic_context = context;
+}
+
+SSL_CTX *tls_sites_quic_context(const tls_sites *sites) {
+    return sites->quic_context;
 }
 
 const tls_site *tls_sites_get(const tls_sites *sites, size_t index) {

@@ -20,5 +20,11 @@ MUST_USE tls_sites *tls_sites_load(SSL_CTX *context, config *file, const tls_opt
 /* One context serves all the sites. A handshake takes on its site's certificates and policy, so a
  * site costs neither a context's memory nor the time to make one. */
 SSL_CTX *tls_sites_context(const tls_sites *sites);
+
+/* QUIC has a context of its own, because its key log would slow every handshake over TCP. The set
+ * takes it over. */
+void tls_sites_set_quic_context(tls_sites *sites, SSL_CTX *context);
+SSL_CTX *tls_sites_quic_context(const tls_sites *sites);
+
 const tls_site *tls_sites_get(const tls_sites *sites, size_t index);
 uint64_t tls_sites_lifetime_ms(const tls_sites *sites);
