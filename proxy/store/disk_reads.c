@@ -1,4 +1,5 @@
 #include "base/telemetry/metrics.h"
+#include "proxy/store/disk_tier.h"
 #include "proxy/store/names.h"
 #include "proxy/store/volume_io.h"
 #include "proxy/store/volume_ops.h"

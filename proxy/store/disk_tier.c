@@ -1,5 +1,8 @@
+#include "proxy/store/disk_tier.h"
+
 #include "base/core/random.h"
 #include "base/telemetry/metrics.h"
+#include "proxy/store/state.h"
 #include "proxy/store/volume_io.h"
 
 #include <unistd.h>

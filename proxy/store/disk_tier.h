@@ -3,11 +3,14 @@
  * to the name go through that disk's queue, in order. */
 #pragma once
 
+#include "proxy/store/block.h"
 #include "proxy/store/device.h"
-#include "proxy/store/entry.h"
+#include "proxy/store/key.h"
 #include "proxy/store/read_queue.h"
+#include "proxy/store/store.h"
 
 typedef struct disk_tier disk_tier;
+typedef struct entry entry;
 
 /* Takes over the devices, and gives `owner` the secret of the store that they hold, if any. */
 disk_tier *disk_tier_open(store *owner, const store_options *options, device *const *devices);

@@ -1,3 +1,5 @@
+#include "proxy/store/disk_tier.h"
+#include "proxy/store/entry.h"
 #include "proxy/store/volume_io.h"
 #include "proxy/store/volume_ops.h"
 

@@ -48,7 +48,7 @@ entry *entry_create(store *owner, const store_key *key, const entry_draft *draft
         made->rank.weight += object_weight(alternate->object);
         store_object_hold(alternate->object);
     }
-    ram_tier_charge(&owner->ram, size);
+    memory_budget_charge(&owner->memory, size);
     return made;
 }
 
@@ -90,7 +90,7 @@ void entry_release(entry *held) {
         return;
     for (size_t i = 0; i < held->vector.count; i++)
         store_object_release(held->alternates[i].object);
-    ram_tier_refund(&held->owner->ram, held->allocated_bytes);
+    memory_budget_refund(&held->owner->memory, held->allocated_bytes);
     free(held);
 }
 

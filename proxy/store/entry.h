@@ -8,11 +8,14 @@
 
 #include "proxy/store/object.h"
 #include "proxy/store/record.h"
+#include "proxy/store/s3fifo.h"
 
 typedef struct alternate_details {
     uint64_t identity; /* tells one version from the next, also across a reload from disk */
     uint8_t cost;      /* see retention_cost_class */
 } alternate_details;
+
+typedef struct entry entry;
 
 struct entry {
     open_item item;

@@ -1,4 +1,5 @@
 #include "proxy/store/names.h"
+#include "proxy/store/ram_tier.h"
 
 #include "base/telemetry/metrics.h"
 #include "proxy/store/disk_tier.h"
@@ -33,7 +34,7 @@ static locked_name name_lock(store *owner, store_key key, span name) {
 static void name_unlock(locked_name *at) {
     open_slice_unlock(at->slice);
     if (at->added && (at->listed || at->added->vector.count > 0))
-        ram_tier_admit(&at->owner->ram, at->added, at->listed);
+        ram_tier_admit(at->owner->ram, at->added, at->listed);
     entry_release(at->added);
     entry_release(at->listed);
 }
@@ -71,7 +72,7 @@ static void draft_add_kept(entry_draft *draft, const entry *old, store_filter *k
 void names_add(store_object *written, uint64_t size, span name, const store_version *version,
                alternate_details details) {
     store *owner = written->owner;
-    ram_tier_make_room(&owner->ram, sizeof(entry) + name.size + version->metadata.size);
+    memory_budget_make_room(&owner->memory, sizeof(entry) + name.size + version->metadata.size);
 
     /* Lock the name before readers get the last byte. One that asks for the name again at once then
      * waits for the lock, and finds the new entry. */
@@ -96,7 +97,7 @@ bool store_refresh(store *objects, const store_entry *vector, const store_altern
                    span metadata) {
     const entry *source = entry_of(vector);
     uint64_t identity = source->details[alternate - source->alternates].identity;
-    ram_tier_make_room(&objects->ram, metadata.size);
+    memory_budget_make_room(&objects->memory, metadata.size);
 
     locked_name at = name_lock(objects, source->item.key, vector->name);
     entry_draft draft;
@@ -138,7 +139,7 @@ void store_remove(store *objects, span name) {
 void names_loaded(entry *placeholder, entry *loaded) {
     store *owner = placeholder->owner;
     if (loaded)
-        ram_tier_make_room(&owner->ram, 0);
+        memory_budget_make_room(&owner->memory, 0);
 
     open_slice *slice = open_directory_lock(&owner->names, &placeholder->item.key);
     if (loaded && entry_is_current(placeholder)) {
@@ -156,7 +157,7 @@ void names_loaded(entry *placeholder, entry *loaded) {
     open_slice_unlock(slice);
 
     if (loaded)
-        ram_tier_admit(&owner->ram, loaded, NULL);
+        ram_tier_admit(owner->ram, loaded, NULL);
 }
 
 static bool is_available(const store_alternate *alternate, void *unused) {
@@ -226,7 +227,7 @@ static void count_hit(store *objects, entry *found, bool was_read) {
         return;
     s3fifo_hit(&found->rank);
     if (!atomic_load_explicit(&found->in_ram_tier, memory_order_relaxed))
-        ram_tier_admit(&objects->ram, found, NULL);
+        ram_tier_admit(objects->ram, found, NULL);
 }
 
 /* With `lookup` NULL, looks in memory alone. */

@@ -4,21 +4,21 @@
 
 void object_charge(store_object *object, uint64_t bytes) {
     object->charged_bytes += bytes;
-    ram_tier_charge(&object->owner->ram, bytes);
+    memory_budget_charge(&object->owner->memory, bytes);
     if (object->is_unkept)
-        object->owner->ram.unkept_bytes += bytes;
+        object->owner->memory.unkept_bytes += bytes;
 }
 
 void object_refund(store_object *object, uint64_t bytes) {
     object->charged_bytes -= bytes;
-    ram_tier_refund(&object->owner->ram, bytes);
+    memory_budget_refund(&object->owner->memory, bytes);
     if (object->is_unkept)
-        object->owner->ram.unkept_bytes -= bytes;
+        object->owner->memory.unkept_bytes -= bytes;
 }
 
 void object_mark_kept(store_object *object) {
     object->is_unkept = false;
-    object->owner->ram.unkept_bytes -= object->charged_bytes;
+    object->owner->memory.unkept_bytes -= object->charged_bytes;
 }
 
 static size_t frame_bytes(const store_object *object) {
@@ -37,7 +37,7 @@ store_object *object_create(store *owner, const store_key *home) {
         .capacity = 1,
     };
     list_init(&object->readers);
-    ram_tier_charge(&owner->ram, frame_bytes(object));
+    memory_budget_charge(&owner->memory, frame_bytes(object));
     return object;
 }
 
@@ -58,9 +58,9 @@ void store_object_release(store_object *object) {
     for (size_t i = 0; i < object->count; i++)
         block_release(object->blocks[i]);
     if (object->ram_tier_counted)
-        object->owner->ram.unkept_bytes -= object->size;
+        object->owner->memory.unkept_bytes -= object->size;
     object_refund(object, object->charged_bytes);
-    ram_tier_refund(&object->owner->ram, frame_bytes(object));
+    memory_budget_refund(&object->owner->memory, frame_bytes(object));
     free_arrays(object);
     pthread_mutex_destroy(&object->lock);
     free(object);
@@ -76,11 +76,11 @@ void object_reserve_fragments(store_object *object, size_t count) {
     memcpy(blocks, object->blocks, object->count * sizeof *blocks);
     free_arrays(object);
 
-    ram_tier_refund(&object->owner->ram, frame_bytes(object));
+    memory_budget_refund(&object->owner->memory, frame_bytes(object));
     object->keys = keys;
     object->blocks = blocks;
     object->capacity = count;
-    ram_tier_charge(&object->owner->ram, frame_bytes(object));
+    memory_budget_charge(&object->owner->memory, frame_bytes(object));
 }
 
 /* If an object with the same key is listed, and `serves` accepts it, returns that one, held.
@@ -182,7 +182,7 @@ void object_offer_fragment(store_object *object, size_t index, block *fragment) 
     bool wanted = object->to_memory && !object->blocks[index];
     pthread_mutex_unlock(&object->lock);
     size_t footprint = block_footprint(fragment->capacity);
-    if (!wanted || !ram_tier_make_room(&object->owner->ram, footprint))
+    if (!wanted || !memory_budget_make_room(&object->owner->memory, footprint))
         return;
 
     pthread_mutex_lock(&object->lock);

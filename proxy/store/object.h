@@ -16,7 +16,7 @@ struct store_object {
     atomic_bool lost; /* the disk could not give a fragment */
 
     /* Under the RAM tier's lock: how many alternates in the tier use this body, and whether its
-     * size is part of the tier's totals. Once the last has gone, that size is part of the tier's
+     * size is part of the tier's totals. Once the last has gone, that size is part of the budget's
      * `unkept_bytes` instead, for as long as a reader holds the body. */
     uint32_t ram_tier_shares;
     bool ram_tier_counted;

@@ -1,18 +1,15 @@
 #include "proxy/store/ram_tier.h"
 
-#include "base/telemetry/metrics.h"
-#include "proxy/store/entry.h"
-
-METRIC_COUNTER(evictions, METRICS_PROXY, "tlsfarm_store_memory_evictions_total",
-               "Names dropped from memory to make room.");
+#include "base/core/memory.h"
 
 #define TYPICAL_ENTRY_BYTES (2 * KIB)
 
-void ram_tier_init(ram_tier *tier, uint64_t budget_bytes) {
-    *tier = (ram_tier){.budget_bytes = budget_bytes};
-    pthread_mutex_init(&tier->lock, NULL);
-    s3fifo_init(&tier->policy, MIN(budget_bytes / TYPICAL_ENTRY_BYTES, 16 * MIB));
-}
+struct ram_tier {
+    memory_budget *budget;
+    pthread_mutex_t lock;
+    s3fifo policy;
+    store_totals totals;
+};
 
 static void count_in(ram_tier *tier, entry *added) {
     entry_hold(added);
@@ -23,7 +20,7 @@ static void count_in(ram_tier *tier, entry *added) {
         if (object->ram_tier_shares++ > 0)
             continue;
         if (object->ram_tier_counted)
-            tier->unkept_bytes -= object->size;
+            tier->budget->unkept_bytes -= object->size;
         object->ram_tier_counted = atomic_load(&object->resident);
         tier->totals.stored_bytes += object->ram_tier_counted ? object->size : 0;
     }
@@ -37,12 +34,13 @@ static void count_out(ram_tier *tier, entry *gone) {
         store_object *object = gone->alternates[i].object;
         if (--object->ram_tier_shares == 0 && object->ram_tier_counted) {
             tier->totals.stored_bytes -= object->size;
-            tier->unkept_bytes += object->size;
+            tier->budget->unkept_bytes += object->size;
         }
     }
 }
 
-static bool evict_one(ram_tier *tier) {
+static bool evict_one(void *context) {
+    ram_tier *tier = context;
     pthread_mutex_lock(&tier->lock);
     s3fifo_item *item = s3fifo_evict(&tier->policy);
     entry *victim = item ? CONTAINER_OF(item, entry, rank) : NULL;
@@ -54,35 +52,23 @@ static bool evict_one(ram_tier *tier) {
     return victim != NULL;
 }
 
-void ram_tier_free(ram_tier *tier) {
+ram_tier *ram_tier_create(memory_budget *budget) {
+    ram_tier *tier = NEW(ram_tier);
+    tier->budget = budget;
+    pthread_mutex_init(&tier->lock, NULL);
+    s3fifo_init(&tier->policy, MIN(budget->limit_bytes / TYPICAL_ENTRY_BYTES, 16 * MIB));
+    budget->evict = evict_one;
+    budget->context = tier;
+    return tier;
+}
+
+void ram_tier_destroy(ram_tier *tier) {
     while (evict_one(tier))
         continue;
-    ASSERT(tier->used_bytes == 0 && tier->unkept_bytes == 0);
+    ASSERT(tier->budget->used_bytes == 0 && tier->budget->unkept_bytes == 0);
     s3fifo_free(&tier->policy);
     pthread_mutex_destroy(&tier->lock);
-}
-
-/* Looks at the unkept bytes before each eviction, since evicting a body that is being read frees
- * nothing, and only adds to them. */
-static bool evict_for(ram_tier *tier, uint64_t bytes, uint64_t unkept_bytes_most) {
-    while (atomic_load_explicit(&tier->used_bytes, memory_order_relaxed) + bytes >
-           tier->budget_bytes) {
-        if (tier->unkept_bytes >= unkept_bytes_most || !evict_one(tier))
-            return false;
-        metric_add(&evictions, 1);
-    }
-    return true;
-}
-
-bool ram_tier_make_room(ram_tier *tier, uint64_t bytes) {
-    return evict_for(tier, bytes, UINT64_MAX);
-}
-
-bool ram_tier_make_room_to_write(ram_tier *tier, uint64_t bytes, bool is_small) {
-    uint64_t eighth = tier->budget_bytes / 8;
-    if (is_small)
-        return evict_for(tier, bytes, 7 * eighth);
-    return tier->unkept_bytes < 6 * eighth && evict_for(tier, bytes, 4 * eighth);
+    free(tier);
 }
 
 void ram_tier_admit(ram_tier *tier, entry *added, entry *old) {

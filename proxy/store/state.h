@@ -4,8 +4,8 @@
  * disk's queue or the pins. The RAM tier's lock is never held with another. */
 #pragma once
 
+#include "proxy/store/memory_budget.h"
 #include "proxy/store/open_directory.h"
-#include "proxy/store/ram_tier.h"
 #include "proxy/store/store.h"
 
 struct store {
@@ -25,7 +25,8 @@ struct store {
 
     open_directory names;  /* of entries */
     open_directory bodies; /* of whole objects */
-    ram_tier ram;
+    memory_budget memory;
+    struct ram_tier *ram;
 };
 
 /* store_open, on devices that the caller made: one for each of the options' paths. Takes them

@@ -2,6 +2,7 @@
  * the caller's `keep` function refuses. A part of a disk is one set of its directory. */
 #include "proxy/store/mapping.h"
 #include "proxy/store/names.h"
+#include "proxy/store/ram_tier.h"
 #include "proxy/store/volume_io.h"
 
 typedef struct sweep {
@@ -33,7 +34,7 @@ size_t store_sweep_memory(store *objects, size_t part, store_sieve *keep, void *
     for (size_t i = 0; i < count; i++) {
         entry *listed = CONTAINER_OF(items[i], entry, item);
         if (listed->generation != atomic_load(&objects->generation)) {
-            ram_tier_drop(&objects->ram, listed);
+            ram_tier_drop(objects->ram, listed);
         } else {
             sweep_entry(&going, listed);
             asked++;

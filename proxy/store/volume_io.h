@@ -1,7 +1,7 @@
 /* The inside of the disk tier, shared by disk_tier.c, disk_reads.c, disk_writes.c and sweep.c. */
 #pragma once
 
-#include "proxy/store/disk_tier.h"
+#include "proxy/store/read_queue.h"
 #include "proxy/store/write_queue.h"
 
 /* Beyond this, writers and sweeps wait for the disk. */
@@ -18,6 +18,8 @@ typedef struct volume_io {
     atomic_bool overrun;       /* it hung so long that changes were dropped; a clear is queued */
     uint64_t generation;       /* the writer's: entries older than this were cleared away */
 } volume_io;
+
+typedef struct disk_tier disk_tier;
 
 struct disk_tier {
     volume_set set;

@@ -204,8 +204,8 @@ static block *allocate(store_writer *writer, size_t capacity, size_t charge) {
     bool is_small = writer->declared_size == STORE_SIZE_UNKNOWN
                         ? writer->written < FRAGMENT_SIZE
                         : writer->declared_size <= FRAGMENT_SIZE;
-    bool fits =
-        object->to_memory && ram_tier_make_room_to_write(&object->owner->ram, charge, is_small);
+    bool fits = object->to_memory &&
+                memory_budget_make_room_to_write(&object->owner->memory, charge, is_small);
     pthread_mutex_lock(&object->lock);
     if (fits)
         object_charge(object, charge);

@@ -40,7 +40,7 @@ static uint64_t write_and_follow(fill *it, sample_body sample, uint64_t from) {
         while (store_client_drain(&it->rig.client, &it->reader, sample, false) == PULL_WAIT &&
                it->reader.offset < from)
             store_client_wait(&it->rig.client);
-        most_bytes = MAX(most_bytes, it->rig.client.objects->ram.used_bytes);
+        most_bytes = MAX(most_bytes, it->rig.client.objects->memory.used_bytes);
     }
     return most_bytes;
 }
@@ -113,7 +113,7 @@ TEST(test_a_reader_that_never_reads_holds_up_nothing) {
     store_client_write(&it.rig.client, it.writer, sample, 0);
     CU_ASSERT(store_writer_commit(it.writer, &plain_version));
     CU_ASSERT(store_client_has(&it.rig.client, "/fill", sample));
-    CU_ASSERT(it.rig.client.objects->ram.used_bytes < 64 * KIB);
+    CU_ASSERT(it.rig.client.objects->memory.used_bytes < 64 * KIB);
 
     /* Nor does it lose its body to a removal, or to a disk that is overwritten. */
     store_remove(it.rig.client.objects, SPAN("/fill"));

@@ -4,6 +4,7 @@
 #include "base/telemetry/metrics.h"
 #include "proxy/store/device.h"
 #include "proxy/store/disk_tier.h"
+#include "proxy/store/ram_tier.h"
 
 store *store_open_on(const store_options *options, device *const *devices) {
     store *objects = NEW(store);
@@ -14,7 +15,8 @@ store *store_open_on(const store_options *options, device *const *devices) {
     objects->disk_timeout_ms = options->disk_timeout_ms;
     open_directory_init(&objects->names);
     open_directory_init(&objects->bodies);
-    ram_tier_init(&objects->ram, options->memory_bytes);
+    objects->memory.limit_bytes = options->memory_bytes;
+    objects->ram = ram_tier_create(&objects->memory);
     if (options->paths.count > 0)
         objects->disk = disk_tier_open(objects, options, devices);
     return objects;
@@ -39,7 +41,7 @@ store *store_open(const store_options *options, fault *why) {
 void store_close(store *objects) {
     if (objects->disk)
         disk_tier_close(objects->disk);
-    ram_tier_free(&objects->ram);
+    ram_tier_destroy(objects->ram);
     open_directory_free(&objects->names);
     open_directory_free(&objects->bodies);
     memory_free_secret(objects, sizeof *objects);
@@ -48,7 +50,7 @@ void store_close(store *objects) {
 /* The disks normally hold everything that memory does, but memory holds more if they are failing or
  * smaller. */
 static store_totals current_totals(store *objects) {
-    store_totals in_memory = ram_tier_totals(&objects->ram);
+    store_totals in_memory = ram_tier_totals(objects->ram);
     if (!objects->disk)
         return in_memory;
     store_totals on_disk = disk_tier_totals(objects->disk);
@@ -69,9 +71,9 @@ void store_write_metrics(store *objects, buffer *out) {
                         "Size of the stored bodies, equal ones counted once.",
                         (double)totals.stored_bytes);
     metrics_write_gauge(out, "tlsfarm_store_memory_bytes", "Memory that objects take.",
-                        (double)atomic_load(&objects->ram.used_bytes));
+                        (double)atomic_load(&objects->memory.used_bytes));
     metrics_write_gauge(out, "tlsfarm_store_memory_limit_bytes", "Memory that objects may take.",
-                        (double)objects->ram.budget_bytes);
+                        (double)objects->memory.limit_bytes);
     metrics_write_gauge(out, "tlsfarm_store_spare_memory_bytes",
                         "Memory that objects have freed, kept for reuse beyond the limit.",
                         (double)block_recycled_bytes());
