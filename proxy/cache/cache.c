@@ -4,6 +4,7 @@
 #include "base/core/random.h"
 #include "proxy/cache/fill.h"
 #include "proxy/cache/invalidation.h"
+#include "proxy/cache/slice_fetch.h"
 
 cache *cache_open(const store_options *options, dcache *records, fault *why) {
     static const store_options no_room;
@@ -20,6 +21,9 @@ cache *cache_open(const store_options *options, dcache *records, fault *why) {
                             .name_seed = random_secure_u64(),
                             .change_counts = memory_zeroed(CHANGE_COUNTS, sizeof(_Atomic uint32_t)),
                             .change_locks = memory_zeroed(CHANGE_LOCKS, sizeof(pthread_mutex_t))};
+    shared_cache->largest_object =
+        options->max_object_bytes > 0 ? options->max_object_bytes : UINT64_MAX;
+    shared_cache->sliced_replies = memory_zeroed(SLICED_REPLY_COUNTS, sizeof(_Atomic uint32_t));
     for (size_t i = 0; i < CHANGE_LOCKS; i++)
         pthread_mutex_init(&shared_cache->change_locks[i], NULL);
     shared_cache->write_times = NEW(write_times);
@@ -39,6 +43,7 @@ void cache_close(cache *shared_cache) {
         pthread_mutex_destroy(&shared_cache->change_locks[i]);
     free(shared_cache->change_locks);
     free((void *)shared_cache->change_counts);
+    free((void *)shared_cache->sliced_replies);
     free(shared_cache->fetch_debts);
     free(shared_cache->hit_for_miss);
     collapsed_fetch_table_destroy(shared_cache->collapsed_fetches);
@@ -84,6 +89,7 @@ cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_
     per_worker->loop = loop;
     per_worker->origins = origins;
     list_init(&per_worker->background);
+    list_init(&per_worker->slice_fetches);
     invalidation_sender_start(&per_worker->invalidations, shared_cache->invalidations, farm, loop);
     return per_worker;
 }
@@ -94,6 +100,7 @@ bool cache_worker_wind_down(cache_worker *per_worker) {
 
 void cache_worker_destroy(cache_worker *per_worker) {
     fill_end_background(per_worker);
+    slice_fetch_end_all(per_worker);
     invalidation_sender_stop(&per_worker->invalidations);
     free(per_worker);
 }

@@ -82,16 +82,24 @@ void collapsed_fetch_withdraw(collapsed_fetch *collapsed) {
     pthread_mutex_unlock(&collapsed->shard->lock);
 }
 
+static void tell_leader(const collapsed_fetch *collapsed) {
+    loop_task *leader = collapsed->leader;
+    if (leader)
+        task_post(leader);
+}
+
 void collapsed_fetch_follow(collapsed_fetch *collapsed, collapsed_fetch_follower *follower) {
     pthread_mutex_lock(&collapsed->shard->lock);
     if (collapsed->state == COLLAPSED_WAITING)
         list_push_back(&collapsed->followers, &follower->link);
+    tell_leader(collapsed);
     pthread_mutex_unlock(&collapsed->shard->lock);
 }
 
 void collapsed_fetch_leave(collapsed_fetch *collapsed, collapsed_fetch_follower *follower) {
     pthread_mutex_lock(&collapsed->shard->lock);
     list_remove(&follower->link);
+    tell_leader(collapsed);
     pthread_mutex_unlock(&collapsed->shard->lock);
 }
 
@@ -120,6 +128,7 @@ void collapsed_fetch_end(collapsed_fetch *collapsed, collapsed_fetch_state state
         return;
     pthread_mutex_lock(&collapsed->shard->lock);
     unlist(collapsed);
+    collapsed->leader = NULL;
     if (collapsed->state == COLLAPSED_WAITING)
         end_wait(collapsed, state, origin_status);
     pthread_mutex_unlock(&collapsed->shard->lock);

@@ -32,6 +32,9 @@ typedef struct collapsed_fetch {
     unsigned origin_status;
     store_alternate response; /* if shared; its size may be STORE_SIZE_UNKNOWN */
 
+    /* The leader may set this to a task, which is posted whenever a follower comes or leaves. */
+    loop_task *_Atomic leader;
+
     struct collapsed_fetch_shard *shard;
     hash_entry entry;
     bool is_listed;

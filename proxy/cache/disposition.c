@@ -10,6 +10,7 @@ static const char *const outcome_names[] = {
     [OUTCOME_STALE_IF_ERROR] = "stale-if-error",
     [OUTCOME_REVALIDATED] = "revalidated",
     [OUTCOME_COLLAPSED] = "collapsed",
+    [OUTCOME_PARTIAL] = "partial",
     [OUTCOME_NOT_CACHED] = "only-if-cached",
 };
 
@@ -21,6 +22,7 @@ static const span forward_texts[] = {
     [FORWARD_VARY_MISS] = SPAN_INIT("tlsfarm; fwd=vary-miss"),
     [FORWARD_REQUEST] = SPAN_INIT("tlsfarm; fwd=request"),
     [FORWARD_STALE] = SPAN_INIT("tlsfarm; fwd=stale"),
+    [FORWARD_PARTIAL] = SPAN_INIT("tlsfarm; fwd=partial"),
 };
 
 METRIC_COUNTER_BY(requests, METRICS_PROXY, "tlsfarm_cache_requests_total",

@@ -12,6 +12,7 @@ typedef enum forward_reason {
     FORWARD_VARY_MISS,
     FORWARD_REQUEST,
     FORWARD_STALE,
+    FORWARD_PARTIAL,
 } forward_reason;
 
 typedef enum cache_outcome {
@@ -22,6 +23,7 @@ typedef enum cache_outcome {
     OUTCOME_STALE_IF_ERROR,
     OUTCOME_REVALIDATED,
     OUTCOME_COLLAPSED,
+    OUTCOME_PARTIAL,    /* a hit on a sliced object, some of whose slices must be fetched */
     OUTCOME_NOT_CACHED, /* for only-if-cached */
 } cache_outcome;
 

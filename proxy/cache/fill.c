@@ -38,6 +38,14 @@ static void resume(fill *self) {
         fill_pump(self);
         return;
     }
+    if (self->result.outcome == FILL_SLICING) {
+        if (self->purpose == TO_FETCH_WHOLE)
+            fetch_debt_set(cache_of(self)->fetch_debts, self->debt_hash, SLICING_SMALL_MOST);
+        store_object_release(self->result.response.object);
+        fill_release_resources(self);
+        slice_fetch_resume(self->slices);
+        return;
+    }
     if (self->result.outcome == FILL_CONFIRMED)
         drain(self->origin);
     fill_finish(self);
@@ -138,6 +146,10 @@ static void confirm(fill *self, http_head *updated, const http_head *response_he
     storability_verdict verdict =
         storability_judge(&traits, updated, &control, self->lookup.options);
     describe(self, updated, &control);
+    if (self->selected.stored.is_sliced) {
+        slice_manifest manifest = manifest_of(&self->selected.stored);
+        fill_make_manifest(self, &manifest);
+    }
 
     /* The update may have replaced the tag that a purge named. */
     const selection *selected = &self->selected;
@@ -167,23 +179,28 @@ static void confirm(fill *self, http_head *updated, const http_head *response_he
                                    .response = response});
 }
 
-/* The head of the 200 that a 206 or 304 speaks of. */
-static http_head head_of_whole(memory_arena *arena, const http_head *partial) {
-    http_head whole = http_head_copy(partial, arena);
-    whole.status = 200;
-    whole.reason = SPAN("");
-    http_fields_remove(&whole.fields, HTTP_CONTENT_RANGE);
-    return whole;
+static fill *start_unasked(cache_worker *per_worker, const cache_lookup *lookup,
+                           const selection *selected, collapsed_fetch *collapsed, span range);
+
+/* Hands the collapsed fetch to a background fill. */
+static fill *start_successor(fill *self, fill_purpose purpose, span range) {
+    selection replaced = {.entry = self->selected.entry};
+    fill *successor =
+        start_unasked(self->per_worker, &self->lookup, &replaced, self->collapsed, range);
+    successor->purpose = purpose;
+    self->collapsed = NULL;
+    return successor;
 }
 
-static fill *start_unasked(cache_worker *per_worker, const cache_lookup *lookup,
-                           const selection *selected, collapsed_fetch *collapsed);
-
 /* The client's range or conditions went to the origin unchanged, since most such URLs cannot be
- * stored. If this one can, a background fill takes over the collapsed fetch and gets the whole. */
+ * stored. If this one can, but not in slices, a background fill gets the whole. */
 static storability_verdict fetch_whole_in_background(fill *self, const http_head *partial,
                                                      const http_head *whole,
                                                      const directives *control) {
+    response_extent extent;
+    if (slicing_extent(partial, &extent) &&
+        extent.total > store_largest_body(cache_of(self)->storage))
+        return REFUSED_TOO_LARGE;
     if (!self->collapsed || !(self->lookup.has_range || self->lookup.is_conditional))
         return REFUSED_STATUS;
     describe(self, whole, control);
@@ -198,12 +215,45 @@ static storability_verdict fetch_whole_in_background(fill *self, const http_head
           fetch_debt_pay(cache_of(self)->fetch_debts, debt_hash, part_bytes)))
         return REFUSED_STATUS;
 
-    selection replaced = {.entry = self->selected.entry};
-    fill *successor = start_unasked(self->per_worker, &self->lookup, &replaced, self->collapsed);
-    successor->purpose = TO_FETCH_WHOLE;
-    successor->debt_hash = debt_hash;
-    self->collapsed = NULL;
+    start_successor(self, TO_FETCH_WHOLE, SPAN(""))->debt_hash = debt_hash;
     return REFUSED_STATUS;
+}
+
+/* For a 206 whose head cannot be stored: asks for its first bytes again, with no condition. */
+static storability_verdict fetch_part_in_background(fill *self, response_extent extent) {
+    byte_range part = {extent.part.offset, MIN(extent.part.size, SLICING_SMALL_MOST)};
+    if (self->collapsed && self->per_worker->background_count < UNASKED_MOST)
+        start_successor(self, TO_FETCH_PART, range_request(arena_of(self), part, extent.total));
+    return REFUSED_STATUS;
+}
+
+/* Stores a manifest, and has the body kept in slices. After STORABLE the fill may be freed. */
+static storability_verdict admit_sliced(fill *self, http_head *head, const directives *control,
+                                        const slicing_plan *plan) {
+    http_head whole = range_head_of_whole(arena_of(self), head);
+    if (plan->extent.part.size < plan->extent.total)
+        validation_remove_content_digests(&whole.fields);
+    if (head->status == 206 && !http_fields_find(&whole.fields, HTTP_ACCEPT_RANGES))
+        http_fields_add(&whole.fields, arena_of(self), HTTP_ACCEPT_RANGES, SPAN("bytes"));
+    if (plan->stands_alone && fill_got_asked_range(self, head))
+        fetch_whole_in_background(self, head, &whole, control);
+    describe(self, &whole, control);
+    if (fill_is_outdated(self))
+        return REFUSED_PURGED;
+
+    store_alternate manifest = {.object = fill_store_manifest(self, head, plan)};
+    manifest.metadata = self->packed;
+    if (!plan->stands_alone)
+        share(self, 0, &manifest);
+    fill_end_collapsed_fetch(self, COLLAPSED_ABANDONED, 0);
+    set_result(self, (fill_result){.outcome = FILL_SLICING,
+                                   .origin_status = head->status,
+                                   .head = head,
+                                   .stored = &self->stored,
+                                   .response = manifest,
+                                   .part = plan->extent.part,
+                                   .replaced_conditions = self->replaced_conditions});
+    return STORABLE;
 }
 
 /* Begins to store the response, or returns why not. After STORABLE the fill may be freed. */
@@ -236,19 +286,29 @@ static storability_verdict try_to_store(fill *self, http_head *head) {
     const cache_lookup *lookup = &self->lookup;
     storability_request traits = cache_lookup_traits(lookup);
     directives control = directives_of_response(&head->fields);
+    slicing_plan plan;
     if (head->status != 206 && head->status != 304) {
         storability_verdict verdict = storability_judge(&traits, head, &control, lookup->options);
-        return verdict == STORABLE ? admit(self, head, &control) : verdict;
+        if (verdict != STORABLE)
+            return verdict;
+        return fill_plan_slices(self, head, &plan) ? admit_sliced(self, head, &control, &plan)
+                                                   : admit(self, head, &control);
     }
-    http_head whole = head_of_whole(arena_of(self), head);
+    http_head whole = range_head_of_whole(arena_of(self), head);
     storability_verdict verdict = storability_judge(&traits, &whole, &control, lookup->options);
     if (verdict != STORABLE)
         return verdict;
 
     /* An answer to If-Range may leave out fields such as Content-Encoding (RFC 9110 §15.3.7). */
+    bool has_all_fields = !http_fields_find(&lookup->req->head.fields, HTTP_IF_RANGE);
+    if (fill_plan_slices(self, head, &plan)) {
+        if (has_all_fields)
+            return admit_sliced(self, head, &control, &plan);
+        if (!plan.stands_alone && plan.extent.total > SLICING_SMALL_MOST)
+            return fetch_part_in_background(self, plan.extent);
+    }
     span part = http_fields_get(&head->fields, HTTP_CONTENT_RANGE);
-    if (head->status == 206 && range_is_whole(part, head->content_length) &&
-        !http_fields_find(&lookup->req->head.fields, HTTP_IF_RANGE))
+    if (head->status == 206 && range_is_whole(part, head->content_length) && has_all_fields)
         return admit(self, &whole, &control);
     return fetch_whole_in_background(self, head, &whole, &control);
 }
@@ -275,7 +335,9 @@ static void retry_unconditionally(fill *self) {
 /* Returns whether the answer was about the selected response, and so has been dealt with. */
 static bool take_validation(fill *self, const http_head *response_head) {
     http_head stored = variant_head(&self->selected.stored, arena_of(self), 0);
-    stored.content_length = self->selected.alternate->size;
+    stored.content_length = self->selected.stored.is_sliced
+                                ? manifest_of(&self->selected.stored).size
+                                : self->selected.alternate->size;
     validation_verdict verdict =
         validation_judge(&stored, response_head, !self->lookup.traits.is_get);
     if (verdict == VALIDATION_CONFIRMED)
@@ -285,7 +347,21 @@ static bool take_validation(fill *self, const http_head *response_head) {
     return verdict != VALIDATION_OTHER;
 }
 
+/* With no validator, a second part cannot be tied to the stored one (RFC 9111 §3.4). */
+static void retry_for_whole(fill *self) {
+    self->is_completing = false;
+    reply_close(self->origin);
+    http_fields_remove(&self->lookup.req->head.fields, HTTP_RANGE);
+    send_request(self);
+}
+
 static void take_head(fill *self, http_head *head) {
+    if (self->is_completing &&
+        (head->status == 206 || http_fields_find(&head->fields, HTTP_CONTENT_RANGE) ||
+         head->status == 416)) {
+        retry_for_whole(self);
+        return;
+    }
     if (head->status >= 500 &&
         cache_change_count(cache_of(self), self->hash) == self->basis.changes &&
         selection_covers_error(&self->selected, cache_of(self), &self->lookup, head->status)) {
@@ -377,6 +453,11 @@ static fill *create(cache_worker *per_worker, const cache_lookup *lookup, const 
     return self;
 }
 
+static void ask_for_range(fill *self, span range) {
+    http_fields_add(&self->lookup.req->head.fields, arena_of(self), HTTP_RANGE,
+                    arena_copy(arena_of(self), range));
+}
+
 static void begin(fill *self) {
     /* A purge may have come since the selection was made. Any later one is caught by the basis. */
     if (selection_was_purged(&self->selected, cache_of(self), &self->lookup))
@@ -396,15 +477,23 @@ fill *fill_start(cache_worker *per_worker, const cache_lookup *lookup, const sel
                  collapsed_fetch *collapsed, loop_task *reader) {
     fill *self = create(per_worker, lookup, selected, collapsed);
     self->reader = reader;
+    if (!selected->alternate && selected->miss == FORWARD_PARTIAL) {
+        span rest = fill_range_to_complete(self);
+        self->is_completing = rest.size > 0;
+        if (self->is_completing)
+            ask_for_range(self, rest);
+    }
     begin(self);
     return self;
 }
 
 static fill *start_unasked(cache_worker *per_worker, const cache_lookup *lookup,
-                           const selection *selected, collapsed_fetch *collapsed) {
+                           const selection *selected, collapsed_fetch *collapsed, span range) {
     fill *self = create(per_worker, lookup, selected, collapsed);
     request *clone = self->lookup.req;
     cache_lookup_make_plain(clone);
+    if (range.size > 0)
+        ask_for_range(self, range);
     cache_lookup_init(&self->lookup, clone, lookup->options);
     fill_enter_background(self);
     begin(self);
@@ -416,5 +505,5 @@ void fill_start_background(cache_worker *per_worker, const cache_lookup *lookup,
     if (per_worker->background_count >= BACKGROUND_MOST)
         collapsed_fetch_end(collapsed, COLLAPSED_DECLINED, 0);
     else
-        start_unasked(per_worker, lookup, selected, collapsed)->purpose = TO_REFRESH;
+        start_unasked(per_worker, lookup, selected, collapsed, SPAN(""))->purpose = TO_REFRESH;
 }

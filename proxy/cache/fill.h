@@ -5,6 +5,7 @@
 #pragma once
 
 #include "proxy/cache/commit.h"
+#include "proxy/cache/range.h"
 #include "proxy/cache/selection.h"
 
 /* Further interim heads are dropped. */
@@ -15,6 +16,7 @@ typedef struct fill fill;
 typedef enum fill_outcome {
     FILL_RELAYED,        /* not stored: the caller takes over the origin's reply */
     FILL_STORING,        /* the body is entering the store */
+    FILL_SLICING,        /* the body is entering the store in slices */
     FILL_CONFIRMED,      /* the selected body is current */
     FILL_STALE_IF_ERROR, /* the origin failed: serve the selected response instead */
 } fill_outcome;
@@ -27,14 +29,16 @@ typedef struct fill_result {
     /* NULL for stale-if-error. Includes fields meant for this client alone, such as Set-Cookie. */
     http_head *head;
 
-    /* If storing or confirmed. In those cases these and `head` are valid until fill_consume. */
+    /* If storing, slicing or confirmed. Then these and `head` are valid until fill_consume. */
     const variant *stored;
     store_alternate response;
+    byte_range part; /* if slicing: what the origin's response carries */
 
     request *clone; /* that the origin was sent */
 
     /* If relayed. After fill_consume, the caller must close `origin` and then free `clone`. */
     http_reply *origin;
+
     bool replaced_conditions; /* the origin never saw the client's own */
 } fill_result;
 

@@ -72,18 +72,18 @@ void fill_end_background(cache_worker *per_worker) {
 
 /* ---- The body ---- */
 
-static arrived_response arrived(fill *self) {
+arrived_response fill_arrived(fill *self) {
     return (arrived_response){&self->lookup, self->hash,    self->basis,
                               self->packed,  &self->stored, self->requested_ms};
 }
 
 bool fill_is_outdated(fill *self) {
-    arrived_response response = arrived(self);
+    arrived_response response = fill_arrived(self);
     return commit_is_outdated(cache_of(self), &response);
 }
 
 static void commit(fill *self) {
-    arrived_response response = arrived(self);
+    arrived_response response = fill_arrived(self);
     bool is_kept = commit_response(cache_of(self), &response, self->writer);
     self->writer = NULL;
     metric_add_at(&endings, is_kept ? ENDED_STORED : ENDED_NOT_KEPT, 1);

@@ -1,14 +1,16 @@
 /* The state of a fill. fill.c starts it and judges the origin's head; fill_body.c moves the body
- * into the store, and ends it. */
+ * into the store, and ends it; fill_slices.c has it kept in slices instead. */
 #pragma once
 
 #include "proxy/cache/fill.h"
 #include "proxy/cache/fill_demand.h"
+#include "proxy/cache/slice_fetch.h"
 
 typedef enum fill_purpose {
     FOR_A_CLIENT,
     TO_REFRESH,     /* a stale response that is being served meanwhile */
     TO_FETCH_WHOLE, /* after a 206 or a 304 */
+    TO_FETCH_PART,  /* of a large object, after a 206 whose head cannot be stored */
 } fill_purpose;
 
 /* Lies in the arena of its clone, `lookup.req`. */
@@ -27,6 +29,7 @@ struct fill {
     name_hash debt_hash; /* for TO_FETCH_WHOLE */
     selection selected;  /* holds its entry */
     bool is_validating, replaced_conditions;
+    bool is_completing; /* see fill_range_to_complete */
     fetch_basis basis;
     int64_t requested_ms;
     http_reply *origin;
@@ -35,6 +38,7 @@ struct fill {
     variant stored;
     store_writer *writer;
     uint64_t written;
+    slice_fetch *slices; /* in place of `writer`; it takes over the clone and `origin` */
 
     /* What the reader has yet to pull. */
     http_head *interim;
@@ -55,7 +59,8 @@ static inline memory_arena *arena_of(const fill *self) {
 /* Counts it among the worker's fills that run at their own pace. May be called twice. */
 void fill_enter_background(fill *self);
 
-/* See commit_is_outdated. Call it once `stored` is set. */
+/* Call these once `stored` is set. See commit.h. */
+arrived_response fill_arrived(fill *self);
 bool fill_is_outdated(fill *self);
 
 /* Whether a request reads the body or, before there is one, has joined the fetch. */
@@ -75,3 +80,27 @@ void fill_release_resources(fill *self);
 
 /* Frees the fill. */
 void fill_finish(fill *self);
+
+/* ---- Slices ---- */
+
+typedef struct slicing_plan {
+    response_extent extent;
+    bool stands_alone; /* nothing can tie other bytes to these */
+} slicing_plan;
+
+/* Whether a storable response with this head is kept in slices. */
+MUST_USE bool fill_plan_slices(const fill *self, const http_head *head, slicing_plan *plan);
+
+/* Makes `packed` and `stored` a manifest's. */
+void fill_make_manifest(fill *self, const slice_manifest *manifest);
+
+/* Does that for a new manifest, stores it and sets `slices`. Returns the manifest's empty body,
+ * which the caller must release. */
+store_object *fill_store_manifest(fill *self, const http_head *head, const slicing_plan *plan);
+
+/* Whether a 206 has the range that the request asked for first. */
+bool fill_got_asked_range(const fill *self, const http_head *head);
+
+/* After FORWARD_PARTIAL: the Range for the rest, if the request wants all of a small object whose
+ * beginning is stored (RFC 9111 §3.3). Otherwise empty. */
+span fill_range_to_complete(const fill *self);

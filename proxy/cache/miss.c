@@ -137,6 +137,10 @@ static void take_result(cache_transaction *self, const fill_result *result) {
             transaction_relay(self);
         }
         break;
+    case FILL_SLICING:
+        self->report.is_stored = true;
+        transaction_serve_slicing(self, result);
+        break;
     case FILL_STALE_IF_ERROR:
         transaction_serve_selected(self, OUTCOME_STALE_IF_ERROR);
         break;

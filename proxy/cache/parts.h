@@ -14,6 +14,7 @@
 
 #define CHANGE_COUNTS 32768
 #define CHANGE_LOCKS 64
+#define SLICED_REPLY_COUNTS 16384
 
 typedef struct cache cache;
 typedef struct cache_worker cache_worker;
@@ -28,6 +29,8 @@ struct cache {
     uint64_t name_seed;
     _Atomic uint32_t *change_counts;
     pthread_mutex_t *change_locks;
+    uint64_t largest_object;          /* `max_object`, which holds for sliced objects too */
+    _Atomic uint32_t *sliced_replies; /* see sliced_object_reply_count */
     write_times *write_times;
     invalidation_exchange *invalidations; /* NULL unless it is enabled */
 };
@@ -38,6 +41,8 @@ struct cache_worker {
     origin_worker *origins;
     list background; /* the fills that no request owns */
     size_t background_count;
+    list slice_fetches;
+    size_t slice_fetch_count;
     invalidation_sender invalidations;
 };
 

@@ -3,7 +3,7 @@
 #include "base/core/clock.h"
 #include "proxy/cache/compressed_copy.h"
 #include "proxy/cache/key.h"
-#include "proxy/cache/variant.h"
+#include "proxy/cache/slice_format.h"
 
 /* A turn sweeps whole parts of the store. It starts no further part of memory after this many
  * names, and no further part of the disks after this much time. */
@@ -27,6 +27,9 @@ static bool is_spared(span name, span metadata, void *context) {
     copy_metadata copy;
     if (copy_metadata_read(&copy, metadata))
         return !is_purged(sweep->log, copy.name, copy.stamp, copy.tags);
+    piece_metadata piece;
+    if (piece_metadata_read(&piece, metadata))
+        return !is_purged(sweep->log, piece.name, piece.stamp, piece.tags);
     variant stored;
     return !variant_read(&stored, metadata) ||
            !is_purged(sweep->log, name, stored.stamp, stored.tags);

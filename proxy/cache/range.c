@@ -1,7 +1,5 @@
 #include "proxy/cache/range.h"
 
-#include "base/http/http_message.h"
-
 #include <inttypes.h>
 
 /* A position too large to hold is past any end, not malformed (RFC 9110 §14.1.2). */
@@ -58,10 +56,33 @@ span range_describe(memory_arena *arena, byte_range part, uint64_t total) {
                         part.offset + part.size - 1, total);
 }
 
+bool range_read_content_range(span content_range, byte_range *part, uint64_t *total) {
+    uint64_t first, last;
+    if (!span_equal_nocase(span_cut(&content_range, ' '), SPAN("bytes")) ||
+        !span_to_u64(span_cut(&content_range, '-'), &first) ||
+        !span_to_u64(span_cut(&content_range, '/'), &last) || !span_to_u64(content_range, total))
+        return false;
+    *part = (byte_range){first, last - first + 1};
+    return first <= last && last < *total && *total <= RANGE_TOTAL_MOST;
+}
+
 bool range_is_whole(span content_range, uint64_t total) {
-    uint64_t last, stated_total;
-    return span_equal_nocase(span_cut(&content_range, '-'), SPAN("bytes 0")) &&
-           span_to_u64(span_cut(&content_range, '/'), &last) &&
-           span_to_u64(content_range, &stated_total) && stated_total == total && total > 0 &&
-           last == total - 1;
+    byte_range part;
+    uint64_t stated_total;
+    return range_read_content_range(content_range, &part, &stated_total) && stated_total == total &&
+           part.size == total;
+}
+
+span range_request(memory_arena *arena, byte_range part, uint64_t total) {
+    if (range_end(part) == total)
+        return arena_printf(arena, "bytes=%" PRIu64 "-", part.offset);
+    return arena_printf(arena, "bytes=%" PRIu64 "-%" PRIu64, part.offset, range_end(part) - 1);
+}
+
+http_head range_head_of_whole(memory_arena *arena, const http_head *partial) {
+    http_head whole = http_head_copy(partial, arena);
+    whole.status = 200;
+    whole.reason = SPAN("");
+    http_fields_remove(&whole.fields, HTTP_CONTENT_RANGE);
+    return whole;
 }

@@ -1,6 +1,7 @@
 #include "proxy/cache/selection.h"
 
 #include "base/core/clock.h"
+#include "proxy/cache/slice_format.h"
 
 static bool is_another(const store_alternate *old, void *context) {
     const store_alternate *dropped = context;
@@ -29,6 +30,11 @@ static bool pick_alternate(selection *selected, const store_entry *entry, reques
     return false;
 }
 
+static bool lacks_bytes(const variant *stored, const cache_lookup *lookup) {
+    slice_manifest manifest = manifest_of(stored);
+    return !manifest_can_answer(&manifest, lookup);
+}
+
 void selection_make(selection *selected, const cache *shared_cache, const cache_lookup *lookup,
                     const store_entry *entry) {
     selected->entry = entry;
@@ -44,6 +50,8 @@ void selection_make(selection *selected, const cache *shared_cache, const cache_
         refuse(selected, FORWARD_URI_MISS);
     } else if (lookup->traits.has_credentials && !selected->stored.allows_credentials) {
         refuse(selected, FORWARD_REQUEST); /* an anonymous response may not suit this user */
+    } else if (selected->stored.is_sliced && lacks_bytes(&selected->stored, lookup)) {
+        refuse(selected, FORWARD_PARTIAL);
     } else if (variant_guess_excludes(&selected->stored, lookup)) {
         selected->stored.fresh.lifetime_ms = 0;
     }

@@ -73,6 +73,15 @@ static bool probe(cache_transaction *self) {
     return status != PULL_WAIT;
 }
 
+static bool probe_slices(cache_transaction *self) {
+    pull_status status = transaction_probe_slices(self);
+    if (status == PULL_FAILED) {
+        transaction_restart(self);
+        miss_leave(self);
+    }
+    return status != PULL_WAIT;
+}
+
 static bool relay(cache_transaction *self) {
     if (reply_head(self->origin, &self->head) != PULL_READY)
         return false;
@@ -95,6 +104,8 @@ static bool advance(cache_transaction *self) {
         return look_up(self);
     case TRANSACTION_PROBE:
         return probe(self);
+    case TRANSACTION_PROBE_SLICES:
+        return probe_slices(self);
     case TRANSACTION_FOLLOW:
         return miss_follow(self);
     case TRANSACTION_LEAD:
@@ -142,7 +153,7 @@ static void close_reply(http_reply *reply) {
     cache_transaction *self = CONTAINER_OF(reply, cache_transaction, reply);
     if (self->state == TRANSACTION_LOOK_UP)
         store_lookup_cancel(&self->pending_find);
-    cached_body_close(&self->cached);
+    transaction_close_body(self);
     miss_leave(self);
     if (self->held)
         store_object_release(self->held);

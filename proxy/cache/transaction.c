@@ -1,6 +1,8 @@
 #include "proxy/cache/transaction.h"
 
 #include "proxy/cache/key.h"
+#include "proxy/cache/sliced_body.h"
+#include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
 
 /* Room for Age, Cache-Status and what the proxy adds after the cache. */
@@ -52,9 +54,73 @@ static void describe_for_filters(cache_transaction *self, const variant *stored,
     }
 }
 
+/* ---- Sliced objects ---- */
+
+static void answer_from_slices(cache_transaction *self, const sliced_object *object, segments plan,
+                               bool is_adopted) {
+    self->sliced = sliced_body_open(object, plan, is_adopted, &self->wake);
+    self->report.left_ms =
+        freshness_left_ms(&object->stored.fresh, self->lookup.options, self->lookup_ms);
+    self->head = &self->own_head;
+    self->source = sliced_body_content(self->sliced);
+    self->state = is_adopted ? TRANSACTION_ANSWERED : TRANSACTION_PROBE_SLICES;
+}
+
+static segments plan_for_whole(cache_transaction *self, const sliced_object *object) {
+    self->own_head.content_length = object->manifest.size;
+    return conditional_range_apply(&self->lookup, &self->own_head, object->stored.modified_s,
+                                   self->lookup_ms);
+}
+
+static bool open_sliced_body(cache_transaction *self, span manifest) {
+    sliced_object object = sliced_object_of(self->per_worker, &self->lookup, manifest);
+    if (!manifest_can_answer(&object.manifest, &self->lookup))
+        return false;
+    answer_from_slices(self, &object, plan_for_whole(self, &object), false);
+    return true;
+}
+
+/* A 206 passes on as it came, unless the origin was kept from seeing that a 304 would do. */
+static segments plan_for_part(cache_transaction *self, const fill_result *result) {
+    if (result->replaced_conditions &&
+        validation_client_has(&self->lookup.req->head.fields, &self->own_head, self->lookup_ms)) {
+        validation_make_not_modified(&self->own_head);
+        return (segments){0};
+    }
+    self->own_head.content_length = result->part.size;
+    segment *only = ARENA_NEW(arena_of(self), segment);
+    only->part = result->part;
+    return (segments){only, 1};
+}
+
+void transaction_serve_slicing(cache_transaction *self, const fill_result *result) {
+    sliced_object object =
+        sliced_object_of(self->per_worker, &self->lookup, result->response.metadata);
+    self->own_head = http_head_copy(result->head, arena_of(self));
+    segments plan =
+        result->head->status == 206 ? plan_for_part(self, result) : plan_for_whole(self, &object);
+    answer_from_slices(self, &object, plan, true);
+}
+
+pull_status transaction_probe_slices(cache_transaction *self) {
+    pull_status status = sliced_body_probe(self->sliced);
+    if (status != PULL_READY)
+        return status;
+    if (self->report.forward == FORWARD_NONE && sliced_body_is_partial(self->sliced)) {
+        self->report.outcome = OUTCOME_PARTIAL;
+        self->report.forward = FORWARD_PARTIAL;
+    }
+    self->state = TRANSACTION_ANSWERED;
+    return status;
+}
+
+/* ---- Any stored response ---- */
+
 /* `own_head` is the head of the whole response. */
 static bool open_cached_body(cache_transaction *self, const variant *stored,
                              const store_alternate *response, uint64_t written) {
+    if (stored->is_sliced)
+        return open_sliced_body(self, response->metadata);
     http_head *head = &self->own_head;
     head->content_length = response->size;
     describe_for_filters(self, stored, response);
@@ -102,8 +168,15 @@ bool transaction_serve_fetched(cache_transaction *self, const http_head *head,
     return true;
 }
 
-void transaction_restart(cache_transaction *self) {
+void transaction_close_body(cache_transaction *self) {
     cached_body_close(&self->cached);
+    if (self->sliced)
+        sliced_body_close(self->sliced);
+    self->sliced = NULL;
+}
+
+void transaction_restart(cache_transaction *self) {
+    transaction_close_body(self);
     if (self->held)
         store_object_release(self->held);
     self->held = NULL;

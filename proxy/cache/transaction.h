@@ -15,7 +15,8 @@
 
 typedef enum transaction_state {
     TRANSACTION_LOOK_UP,
-    TRANSACTION_PROBE, /* the head is made, and waits for the disk to give the first bytes */
+    TRANSACTION_PROBE,        /* the head is made, and waits for the disk to give the first bytes */
+    TRANSACTION_PROBE_SLICES, /* the same for a sliced object, whose bytes may need a fetch */
     TRANSACTION_FOLLOW,
     TRANSACTION_LEAD,
     TRANSACTION_RELAY,
@@ -56,6 +57,7 @@ typedef struct cache_transaction {
     http_head own_head;
     store_object *held;
     cached_body cached;
+    struct sliced_body *sliced; /* in place of `cached` */
     stored_body for_filters;
 } cache_transaction;
 
@@ -68,6 +70,15 @@ MUST_USE bool transaction_serve_stored(cache_transaction *self, const variant *s
 /* The same for a response to this very request, whose own head is given. */
 MUST_USE bool transaction_serve_fetched(cache_transaction *self, const http_head *head,
                                         const variant *stored, const store_alternate *response);
+
+/* The same for a result of FILL_SLICING. */
+void transaction_serve_slicing(cache_transaction *self, const fill_result *result);
+
+/* TRANSACTION_PROBE_SLICES. After PULL_FAILED, restart the transaction. */
+pull_status transaction_probe_slices(cache_transaction *self);
+
+/* Closes the body that the transaction reads from the store, if any. */
+void transaction_close_body(cache_transaction *self);
 
 /* Answers with the selected response, whose body is whole. */
 void transaction_serve_selected(cache_transaction *self, cache_outcome outcome);

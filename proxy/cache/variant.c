@@ -3,7 +3,6 @@
 #include "base/core/cursor.h"
 #include "proxy/cache/vary.h"
 
-#define FORMAT_VERSION 1
 #define PACKED_FIELD_LEAST 9
 
 enum {
@@ -102,7 +101,7 @@ span variant_pack(const cache_lookup *lookup, const http_head *response, const d
         flags |= FLAG_ANONYMOUS_GUESS;
 
     buffer out = {0};
-    buffer_append_integer(&out, FORMAT_VERSION, 1);
+    buffer_append_integer(&out, VARIANT_FORMAT_WHOLE, 1);
     buffer_append_integer(&out, flags, 1);
     buffer_append_integer(&out, response->status, 2);
     buffer_append_integer(&out, name_table_mark(), 4);
@@ -146,7 +145,9 @@ bool variant_read(variant *stored, span packed) {
     stored->tags = cursor_vector(&at, 4);
     stored->source_target = cursor_vector(&at, 4);
     stored->packed_fields = at.rest;
-    return version == FORMAT_VERSION && !at.failed;
+    stored->is_sliced = version == VARIANT_FORMAT_SLICED;
+    return !at.failed && (version == VARIANT_FORMAT_WHOLE ||
+                          (stored->is_sliced && at.rest.size > VARIANT_MANIFEST_SIZE));
 }
 
 bool variant_guess_excludes(const variant *stored, const cache_lookup *lookup) {

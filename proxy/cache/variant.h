@@ -8,12 +8,16 @@
  *     received, initial age, lifetime, stale-while-revalidate, stale-if-error (8 each, ms)
  *     modified (8, s)
  *     texts: reason, Vary, selector, tags, source target
- *     count of fields (4), then for each: number of its name (1), name, value */
+ *     count of fields (4), then for each: number of its name (1), name, value
+ *
+ * Format 2 is the manifest of a sliced object: see slice_format.h. */
 #pragma once
 
 #include "base/core/buffer.h"
 #include "proxy/cache/lookup.h"
 #include "proxy/cache/purge_log.h"
+
+enum { VARIANT_FORMAT_WHOLE = 1, VARIANT_FORMAT_SLICED = 2, VARIANT_MANIFEST_SIZE = 40 };
 
 /* Views of the bytes that it was read from, or of the request's arena. */
 typedef struct variant {
@@ -22,6 +26,7 @@ typedef struct variant {
     freshness fresh;
     int64_t modified_s;      /* Last-Modified, or else Date (RFC 9111 §4.3.2) */
     bool allows_credentials; /* see storability_allows_credentials */
+    bool is_sliced;          /* its own body is empty */
     purge_stamp stamp;       /* from when its fetch began */
     span vary, selector;
     span tags;          /* parted by spaces or commas */

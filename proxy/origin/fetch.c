@@ -1,6 +1,7 @@
 #include "proxy/origin/fetch.h"
 
 #include "base/telemetry/metrics.h"
+#include "proxy/message/local_reply.h"
 #include "proxy/origin/http1_exchange.h"
 #include "proxy/origin/http2_exchange.h"
 
@@ -21,6 +22,7 @@ typedef struct fetch {
     loop_timer pause;
     uint64_t started_us;
     pool_history history;
+    size_t avoided_count; /* the first in `history`, which the caller has ruled out */
     uint64_t tries_used;
     try_failure last_server_failure;
     body_replay replay;
@@ -56,8 +58,8 @@ static void fetch_give_up(fetch *self, refusal reason, const char *cause) {
 static void fetch_start_try(fetch *self) {
     exchange_plan *plan = &self->plan;
     plan->server->per_worker[plan->worker->index].last_turn = ++plan->worker->choice_count;
-    if (self->history.count > 0 || plan->needs_new_connection || self->was_declined ||
-        self->round > 0)
+    if (self->history.count > self->avoided_count || plan->needs_new_connection ||
+        self->was_declined || self->round > 0)
         metric_add(&retries, 1);
     if (plan->upstream->is_logged)
         note_attempt(self);
@@ -74,7 +76,7 @@ static void fetch_end_round(fetch *self) {
         return;
     }
     self->merits_next_round = false;
-    self->history.count = 0;
+    self->history.count = self->avoided_count;
     timer_set(&self->pause, pause_ms);
 }
 
@@ -89,6 +91,13 @@ static pool_verdict fetch_choose_server(fetch *self) {
                              &plan->server);
 }
 
+/* This is no refusal of a client's request, so it is neither counted nor logged as one. */
+static void fetch_find_no_other(fetch *self) {
+    self->error = local_reply_error(self->plan.req, 502, "destination_unavailable",
+                                    "no other origin is left");
+    self->reply.is_local = true;
+}
+
 /* Starts the next try, gives up, or waits for a name. */
 static void fetch_choose(fetch *self) {
     const upstream *to = self->plan.upstream;
@@ -97,8 +106,10 @@ static void fetch_choose(fetch *self) {
         verdict = fetch_choose_server(self);
     if (verdict == POOL_CHOSEN)
         fetch_start_try(self);
-    else if (self->history.count > 0)
+    else if (self->history.count > self->avoided_count)
         fetch_end_round(self);
+    else if (self->avoided_count > 0)
+        fetch_find_no_other(self);
     else if (verdict == POOL_EXHAUSTED)
         fetch_give_up(self, REFUSAL_ORIGINS_DOWN, NULL);
     else if (verdict == POOL_LOOKING_UP &&
@@ -214,7 +225,7 @@ static void fetch_close(http_reply *reply) {
     body_replay_free(&self->replay);
 }
 
-http_reply *origin_fetch(origin_worker *worker, const upstream *to, request *req) {
+static fetch *fetch_create(origin_worker *worker, const upstream *to, request *req) {
     static const reply_methods methods = {fetch_head, fetch_close};
     static const body_methods content_methods = {fetch_peek, fetch_consume};
     fetch *self = ARENA_NEW(&req->arena, fetch);
@@ -226,6 +237,24 @@ http_reply *origin_fetch(origin_worker *worker, const upstream *to, request *req
                                  .replay = &self->replay};
     self->started_us = loop_now_us(req->loop);
     timer_init(&self->pause, req->loop, fetch_end_pause);
+    return self;
+}
+
+http_reply *origin_fetch(origin_worker *worker, const upstream *to, request *req) {
+    fetch *self = fetch_create(worker, to, req);
     fetch_choose(self);
     return &self->reply;
+}
+
+http_reply *origin_fetch_avoiding(origin_worker *worker, const upstream *to, request *req,
+                                  const pool_history *avoided) {
+    fetch *self = fetch_create(worker, to, req);
+    self->history = *avoided;
+    self->avoided_count = avoided->count;
+    fetch_choose(self);
+    return &self->reply;
+}
+
+const origin_server *origin_fetch_server(http_reply *reply) {
+    return CONTAINER_OF(reply, fetch, reply)->plan.server;
 }

@@ -24,8 +24,9 @@ static const option rows[] = {
      .help = "Disk space in each `path`, all taken at the start, and never under 4 MiB. Raising "
              "it keeps every object, and lowering it keeps those in the part that remains."},
     {"max_object", OPTION_SIZE, offsetof(store_options, max_object_bytes),
-     .help = "The largest body that is kept; larger ones pass through. By default half of `memory` "
-             "or about four fifths of `size`, whichever is more, up to 14 GiB."},
+     .help = "The largest object that is kept, whole or in slices; larger ones pass through. By "
+             "default only one that cannot be sliced has a limit: half of `memory` or about four "
+             "fifths of `size`, whichever is more, up to 14 GiB."},
     {"average_object", OPTION_SIZE, offsetof(store_options, average_object_bytes),
      .fallback = "4KiB", .least = 256, .most = MIB,
      .help = "The directory has room for `size` divided by this many objects, and takes about 6 "

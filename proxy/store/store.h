@@ -142,6 +142,12 @@ typedef struct store_writer store_writer;
 store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_task *producer);
 store_object *store_writer_object(store_writer *writer);
 
+/* For a body that is only to be handed to its readers: it passes through from the start. */
+store_writer *store_writer_open_passing(store *objects, uint64_t size, loop_task *producer);
+
+/* About the size of the largest body that store_writer_open accepts at present. */
+uint64_t store_largest_body(store *objects);
+
 /* Returns how many bytes it took. If that is fewer than all, `producer` will run when there is
  * room. Bytes beyond a declared size are the caller's bug. */
 MUST_USE size_t store_writer_write(store_writer *writer, span bytes);

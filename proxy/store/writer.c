@@ -96,6 +96,22 @@ store_writer *store_writer_open(store *objects, span name, uint64_t size, loop_t
     return writer;
 }
 
+store_writer *store_writer_open_passing(store *objects, uint64_t size, loop_task *producer) {
+    store_writer *writer = NEW(store_writer);
+    writer->object = object_create(objects, &(store_key){0});
+    writer->declared_size = writer->largest_in_memory = size;
+    writer->producer = producer;
+    timer_init(&writer->retry, producer->loop, retry);
+    writer->object->has_writer = true;
+    writer->object->is_unkept = true;
+    return writer;
+}
+
+uint64_t store_largest_body(store *objects) {
+    uint64_t on_disk = objects->disk ? disk_tier_largest_object(objects->disk, &(store_key){0}) : 0;
+    return MAX(objects->largest_in_memory, MIN(on_disk, objects->largest_object));
+}
+
 store_object *store_writer_object(store_writer *writer) {
     return writer->object;
 }

@@ -12,7 +12,7 @@ from pathlib import Path
 from harness.lab import Lab
 
 HERE = Path(__file__).resolve().parent
-TARGETS = {"required": 138, "optimal": 78}
+TARGETS = {"required": 138, "optimal": 83}
 
 
 def run_suite(suite):

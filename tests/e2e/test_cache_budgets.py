@@ -106,7 +106,8 @@ def test_fetch_outlives_its_client_for_a_follower_or_a_body_that_will_be_kept(la
 
 
 def serve_parts(request, size, before_whole=lambda: None):
-    headers = {**FRESH, "ETag": '"1"'}
+    """The tag is weak, so parts cannot be combined, and the proxy fetches wholes."""
+    headers = {**FRESH, "ETag": 'W/"1"'}
     if "If-None-Match" in request.headers:
         return request.reply("", 304, headers)
     if "Range" in request.headers:

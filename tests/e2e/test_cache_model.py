@@ -1,16 +1,21 @@
 """A property: in any order of requests, each client gets what the origin would have given it,
 under a head that describes that body. The origin is a model, whose every page depends on a seeded
-choice of request parts, and whose 304s and 206s leave out what they may."""
+choice of request parts, and whose 304s and 206s leave out what they may.
+
+Its small pages are kept in parts too. Large ones get a run of their own, in which they also change
+with no word to the proxy."""
 import base64
-import email
 import gzip
 import hashlib
+import os
 import random
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import pytest
 
 from harness.caching import outcome
+from harness.films import KIB, MIB, Film, multipart
 from harness.http1 import as_headers
 
 SEEDS = range(6)
@@ -132,10 +137,7 @@ def check_partial(asked, answer, body, headers):
                 assert answer.headers.get(name) == headers.get(name)
     else:
         assert "Content-Encoding" not in answer.headers
-        message = email.message_from_bytes(
-            f"Content-Type: {answer.headers['Content-Type']}\r\n\r\n".encode() + answer.body)
-        got = [(part["Content-Range"], part.get_payload(decode=True))
-               for part in message.get_payload()]
+        got = multipart(answer)
     assert got == [(f"bytes {first}-{last}/{len(body)}", body[first:last + 1])
                    for first, last in parts]
 
@@ -184,3 +186,111 @@ def test_each_client_gets_what_the_origin_would_have_given_it(proxy, pages, seed
         check(method, asked, answer, body, headers)
         reused += outcome(answer) == "hit" or "fwd-status=304" in outcome(answer)
     assert reused > REQUESTS // 10
+
+
+# ---- Large pages ----
+
+LARGE_PAGES, LARGE_REQUESTS, LARGE_CLIENTS = 3, 30, 3
+
+
+class LargePage:
+    """One Film for each value of X-Plan, if it varies. X-Film names the version that was sent."""
+
+    def __init__(self, rng, is_steady):
+        self.is_steady = is_steady
+        lifetime, varies = rng.choice(LIFETIMES), rng.random() < 0.3
+        headers = {**lifetime, **({"Vary": "X-Plan"} if varies else {})}
+        size = rng.choice([MIB, 2 * MIB + 1, 4 * MIB + 77])
+        tag, has_ranges = rng.choice(['"{}"'] * 4 + ['W/"{}"', None]), rng.random() < 0.8
+        self.films = [Film(size, headers, tag, has_ranges, version)
+                      for version in ([1, 1000] if varies else [1])]
+
+    def film(self, asked):
+        return self.films[int(asked["X-Plan"]) % len(self.films)]
+
+    def answer(self, request):
+        if request.method == "PUT":
+            self.change()
+        self.film(request.headers)(request)
+
+    def change(self):
+        for film in self.films:
+            film.version += 1
+
+
+def draw_ranges(rng, size):
+    """They begin and end near the edges of slices."""
+    def place():
+        near = rng.choice([0, 1, -1, rng.randrange(MIB)])
+        return min(max(rng.randrange(size // MIB + 1) * MIB + near, 0), size - 1)
+    first, last = sorted([place(), place()])
+    return "bytes=" + rng.choice([
+        f"{first}-{last}", f"{first}-{first + 9 * KIB}", f"{first}-{first + 9 * KIB}", f"{first}-",
+        f"-{size - last}", f"{last}-{last + 5},{first}-{first + 5}", f"{size}-"])
+
+
+def check_large(asked, answer, film):
+    """Whatever arrives is of the version that the head names."""
+    version = int(answer.headers["X-Film"])
+    assert (version >= 1000) == (film.version >= 1000)
+    parts = parts_of(asked["Range"], film.size) if answer.status != 200 else [(0, film.size - 1)]
+    wanted = [(f"bytes {first}-{last}/{film.size}", film.bytes(first, last + 1, version))
+              for first, last in parts]
+    assert answer.status == 200 or asked.get("If-Range") in (None, f'"{version}"')
+    assert answer.status in ((200, 206) if parts else (416,))
+    if len(parts) > 1:
+        assert multipart(answer) == wanted
+    elif parts:
+        (place, body), at = wanted[0], 0
+        assert answer.status == 200 or answer.headers["Content-Range"] == place
+        for piece in answer.pieces():
+            assert piece == body[at:at + len(piece)]
+            at += len(piece)
+        assert at == len(body)
+    return version
+
+
+def read_large_pages(proxy, own, rng):
+    for _ in range(LARGE_REQUESTS):
+        path = rng.choice(sorted(own))
+        page, asked = own[path], {"X-Plan": rng.randrange(2)}
+        film, least_version = page.film(asked), 0
+        if not page.is_steady and rng.random() < 0.2:
+            least_version = film.version + 1 if rng.random() < 0.5 else 0
+            if least_version:
+                proxy.request("PUT", path, asked, "")
+            else:
+                page.change()
+        if rng.random() < 0.9:
+            asked["Range"] = draw_ranges(rng, film.size)
+        if rng.random() < 0.2:
+            asked["If-Range"] = f'"{film.version - rng.randrange(2)}"'
+        with proxy.connect() as client:
+            client.ask("GET", path, asked)
+            try:
+                answer = client.response()
+                print(path, vars(page), film.tag, asked, answer)  # shown if the test fails
+                if rng.random() < 0.85:  # the others leave at once
+                    assert check_large(asked, answer, film) >= least_version
+            except OSError:
+                assert not page.is_steady, "only a change may cut a reply short"
+
+
+@pytest.fixture(scope="module", params=[{}, {"path": "objects", "size": "16MiB"}],
+                ids=["memory", "disk"])
+def small_proxy(request, shared_lab, pages):
+    """The pages do not all fit."""
+    return shared_lab.proxy(shared_lab.origin(lambda asked: pages[asked.path].answer(asked)),
+                            workers=2, proxy={"cache": {"memory": "7MiB", **request.param}})
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("TLSFARM_TEST_SEEDS", 2))))
+def test_slices_of_different_versions_never_mix(small_proxy, pages, seed):
+    rng = random.Random(seed)
+    own = {f"/{small_proxy.name}/{seed}/{number}": LargePage(rng, is_steady=number == 0)
+           for number in range(LARGE_PAGES)}
+    pages.update(own)
+    with ThreadPoolExecutor(LARGE_CLIENTS) as pool:
+        list(pool.map(lambda own_rng: read_large_pages(small_proxy, own, own_rng),
+                      [random.Random(rng.random()) for _ in range(LARGE_CLIENTS)]))
+    assert small_proxy.metric("tlsfarm_cache_slice_reads_total", **{"from": "store"}) > 0

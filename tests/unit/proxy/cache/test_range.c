@@ -47,3 +47,25 @@ TEST(test_only_a_range_of_everything_is_whole) {
     CU_ASSERT_FALSE(range_is_whole(SPAN("bytes 0-9/*"), 10));
     CU_ASSERT_FALSE(range_is_whole(SPAN("bytes 1-9/10"), 10));
 }
+
+TEST(test_content_range_is_read_strictly) {
+    byte_range part;
+    uint64_t total;
+    CU_ASSERT(range_read_content_range(SPAN("Bytes 4-8/10"), &part, &total));
+    CU_ASSERT(part.offset == 4 && part.size == 5 && total == 10);
+    CU_ASSERT(range_read_content_range(SPAN("bytes 0-0/4611686018427387904"), &part, &total));
+    static const char *const refused[] = {
+        "bytes 5-4/10",
+        "bytes 4-10/10",
+        "bytes 4-8/*",
+        "bytes */10",
+        "items 4-8/10",
+        "bytes 4-8",
+        "bytes -8/10",
+        "bytes 4-8/10,",
+        "",
+        "bytes 0-0/4611686018427387905",
+    };
+    for (size_t i = 0; i < COUNT_OF(refused); i++)
+        CU_ASSERT_FALSE(range_read_content_range(span_of(refused[i]), &part, &total));
+}
