@@ -30,8 +30,10 @@ quic_path quic_path_relayed(const address *listener, const udp_ends *hop,
     path.is_relayed = true;
     path.relay = *relay;
     if (is_trusted)
-        path.client = path.identity = relay->client;
-    else
-        path.identity.peer = made_up_peer(hop, relay, key);
+        path.client = relay->client;
+    path.identity.peer = is_trusted ? relay->client.peer : made_up_peer(hop, relay, key);
+    /* Unlike any direct path, and alike for all balancers: a client does not see which one it has.
+     */
+    address_set_port(&path.identity.local, 0);
     return path;
 }

@@ -21,7 +21,7 @@ from pathlib import Path
 WAIT_S = 90
 
 FLAGS = [
-    "--headless", "--disable-gpu", "--disable-quic", "--no-first-run",
+    "--headless", "--disable-gpu", "--no-first-run",
     "--disable-background-networking", "--disable-component-update", "--disable-sync",
     "--no-proxy-server", "--hide-scrollbars", "--remote-debugging-pipe",
 ]
@@ -31,7 +31,7 @@ class Browser:
     """One tab. `errors` gathers uncaught exceptions and breaches of the content security policy;
     `requests`, every URL asked for. `hosts` are names that lead to 127.0.0.1; no other resolves."""
 
-    def __init__(self, *flags, hosts=()):
+    def __init__(self, *flags, hosts=(), quic=False):
         self.errors, self.requests = [], []
         self._unread, self._last_id, self._session, self._loads = b"", 0, None, 0
         program = os.environ.get("CHROMIUM") or shutil.which("chromium")
@@ -41,6 +41,7 @@ class Browser:
         rules += ["MAP * ~NOTFOUND", "EXCLUDE 127.0.0.1", "EXCLUDE localhost"]
         command = [program, *FLAGS, f"--user-data-dir={self._profile}",
                    f"--host-resolver-rules={', '.join(rules)}", *flags]
+        command.append("--enable-quic" if quic else "--disable-quic")
         if os.geteuid() == 0:
             command.append("--no-sandbox")
         # Chromium reads commands from descriptor 3 and answers on 4.
