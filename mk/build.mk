@@ -24,10 +24,10 @@ endif
 HTTP3 ?= $(shell pkg-config --exists 'libngtcp2 >= 0.12 libnghttp3 >= 0.8' && echo yes || echo no)
 ifeq ($(HTTP3),yes)
 LIBRARIES += libngtcp2 libnghttp3
-LEFT_OUT := proxy/server/without_http3.c
+LEFT_OUT := proxy/server/without_http3.c cli/client/without_http3.c
 else
 LEFT_OUT := $(addprefix proxy/http3/,first_packet.c protection.c support.c transport.c) \
-            $(wildcard proxy/server/http3_*.c)
+            $(wildcard proxy/server/http3_*.c) cli/client/visit_http3.c
 endif
 
 FLAGS_release := -O2 -g -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2 -fstack-protector-strong \

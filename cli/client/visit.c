@@ -7,6 +7,7 @@
 #include "base/http/url.h"
 #include "base/net/resolver.h"
 #include "base/net/socket.h"
+#include "cli/client/visitor_private.h"
 #include "cli/terminal/interrupt.h"
 
 #include <errno.h>
@@ -18,13 +19,6 @@ enum { READ_SIZE = 4096, LEAST_TICKET_WAIT_MS = 250 };
 
 const char *const mechanism_names[] = {"tls1.2-id", "tls1.2-ticket", "tls1.3", NULL};
 
-struct visitor {
-    OSSL_LIB_CTX *library;
-    SSL_CTX *context;
-    char server_name[TLSEXT_MAXLEN_host_name + 1]; /* empty for none */
-    uint64_t timeout_ms;
-};
-
 typedef struct connection {
     const visitor *client;
     visit_result *result;
@@ -35,7 +29,7 @@ typedef struct connection {
     buffer in;
 } connection;
 
-static const char *take_openssl_error(void) {
+const char *visitor_take_tls_error(void) {
     unsigned long error = ERR_get_error();
     const char *reason =
         ERR_SYSTEM_ERROR(error) ? strerror(ERR_GET_REASON(error)) : ERR_reason_error_string(error);
@@ -55,7 +49,7 @@ static bool load_files(SSL_CTX *context, const visitor_options *options, fault *
     if (options->ca_file) {
         SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
         if (!SSL_CTX_load_verify_file(context, options->ca_file))
-            return fault_set(why, "cannot load %s: %s", options->ca_file, take_openssl_error());
+            return fault_set(why, "cannot load %s: %s", options->ca_file, visitor_take_tls_error());
     }
     if (!options->cert_file)
         return true;
@@ -64,11 +58,11 @@ static bool load_files(SSL_CTX *context, const visitor_options *options, fault *
     SSL_CTX_set_default_passwd_cb_userdata(context, ""); /* never prompt */
     if (!SSL_CTX_use_certificate_chain_file(context, options->cert_file))
         return fault_set(why, "cannot load a PEM certificate from %s: %s", options->cert_file,
-                         take_openssl_error());
+                         visitor_take_tls_error());
     if (!SSL_CTX_use_PrivateKey_file(context, key_file, SSL_FILETYPE_PEM) ||
         !SSL_CTX_check_private_key(context))
         return fault_set(why, "cannot load the certificate's unencrypted PEM key from %s: %s",
-                         key_file, take_openssl_error());
+                         key_file, visitor_take_tls_error());
     return true;
 }
 
@@ -112,16 +106,22 @@ void visitor_destroy(visitor *client) {
     free(client);
 }
 
-static bool wait_for(connection *link, short events) {
-    struct pollfd watched = {.fd = link->fd, .events = events};
+bool visitor_wait(int fd, short events, uint64_t until_ms) {
+    struct pollfd watched = {.fd = fd, .events = events};
     while (!interrupt_is_pending()) {
         uint64_t now_ms = clock_monotonic_ms();
-        uint64_t left_ms = link->deadline_ms - MIN(now_ms, link->deadline_ms);
+        uint64_t left_ms = until_ms - MIN(now_ms, until_ms);
         if (poll(&watched, 1, (int)MIN(left_ms, INTERRUPT_POLL_MS)) > 0)
             return true;
         if (left_ms == 0)
             break;
     }
+    return false;
+}
+
+static bool wait_for(connection *link, short events) {
+    if (visitor_wait(link->fd, events, link->deadline_ms))
+        return true;
     link->timed_out = true;
     return fault_set(&link->result->why, "no answer within %s",
                      units_format_duration(link->client->timeout_ms).text);
@@ -142,7 +142,7 @@ static bool wait_to_retry(connection *link, int code) {
     case SSL_ERROR_SYSCALL:
         return fault_set(why, "%s", cause ? strerror(cause) : "the server closed the connection");
     default:
-        return fault_set(why, "%s", take_openssl_error());
+        return fault_set(why, "%s", visitor_take_tls_error());
     }
 }
 
@@ -154,21 +154,26 @@ static bool open_socket(connection *link, const address *to) {
     return error == 0 || fault_set(&link->result->why, "%s", strerror(error));
 }
 
-static bool shake_hands(connection *link, const visit_plan *plan) {
-    SSL *tls = link->tls = memory_checked(SSL_new(link->client->context));
+SSL *visitor_start_tls(const visitor *client, const visit_plan *plan, visit_result *result) {
+    SSL *tls = memory_checked(SSL_new(client->context));
     int version = plan->resume_by == MECHANISM_TLS13 ? TLS1_3_VERSION : TLS1_2_VERSION;
     SSL_set_min_proto_version(tls, version);
     SSL_set_max_proto_version(tls, version);
     if (plan->resume_by == MECHANISM_TLS12_ID)
         SSL_set_options(tls, SSL_OP_NO_TICKET);
-    if (link->client->server_name[0])
-        SSL_set_tlsext_host_name(tls, link->client->server_name);
+    if (client->server_name[0])
+        SSL_set_tlsext_host_name(tls, client->server_name);
     if (plan->offer) {
         SSL_SESSION *copy = memory_checked(SSL_SESSION_dup(plan->offer));
         SSL_set_session(tls, copy);
         SSL_SESSION_free(copy);
     }
-    SSL_set_app_data(tls, link->result);
+    SSL_set_app_data(tls, result);
+    return tls;
+}
+
+static bool shake_hands(connection *link, const visit_plan *plan) {
+    SSL *tls = link->tls = visitor_start_tls(link->client, plan, link->result);
     SSL_set_fd(tls, link->fd);
 
     int code;

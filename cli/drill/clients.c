@@ -4,11 +4,12 @@
 #include "base/core/memory.h"
 #include "base/core/random.h"
 #include "base/system/thread.h"
+#include "cli/client/visit_http3.h"
 #include "cli/terminal/interrupt.h"
 
 #include <stdatomic.h>
 
-enum { CONNECTIONS_PER_SESSION = 8, REQUEST_TIMEOUT_MS = 10000 };
+enum { CONNECTIONS_PER_SESSION = 8, REQUEST_TIMEOUT_MS = 10000, HTTP3_PAUSE_MS = 40 };
 
 static const char cacheable_path[] = "/cached";
 
@@ -36,7 +37,10 @@ struct drill_clients {
 static visit_result visit(member *self, node_id to, const char *path) {
     visit_plan plan = {self->all->plan.bed->nodes[to].service, self->resume_by, self->session,
                        VISIT_BODY, path};
-    visit_result result = visit_make(self->client, &plan);
+    uint64_t pause_ms = self->all->record ? HTTP3_PAUSE_MS : 0;
+    visit_result result = self->all->plan.bed->plan.has_http3
+                              ? visit_make_http3(self->client, &plan, pause_ms)
+                              : visit_make(self->client, &plan);
     if (result.session) {
         SSL_SESSION_free(self->session);
         self->session = result.session;
@@ -61,6 +65,7 @@ static void connect_once(member *self) {
     sample.is_reconnect = means_to_resume && result.shook_hands;
     sample.resumed = result.resumed;
     sample.failed = result.outcome != VISIT_DONE || result.status != 200;
+    sample.timed_out = result.outcome == VISIT_TIMED_OUT;
     if (result.outcome == VISIT_DONE && sample.failed)
         fault_set(&result.why, "HTTP %u (%s)", result.status, result.proxy_status);
     timeline_add_request(record, &sample, result.why.text);
@@ -118,6 +123,11 @@ static bool add_member(drill_clients *clients, size_t index, fault *why) {
                      .issued_by = NODE_COUNT,
                      .resume_by = (mechanism)(MECHANISM_TLS13 - index % MECHANISM_COUNT),
                      .client = testbed_visitor(clients->plan.bed, REQUEST_TIMEOUT_MS, why)};
+    if (self->client && clients->plan.bed->plan.has_http3) {
+        self->resume_by = MECHANISM_TLS13;
+        if (!visitor_enable_http3(self->client, why))
+            return false;
+    }
     return self->client && warm_up(self, NODE_BALANCER, why);
 }
 

@@ -1,6 +1,8 @@
 /* A drill's clients, a thread each. A third speak TLS 1.3, and the rest TLS 1.2 with and without
  * tickets. Each makes its connections in pairs, the second at once after the first, and starts a
- * new session every few pairs, so that the farm has fresh sessions to spread at every moment. */
+ * new session every few pairs, so that the farm has fresh sessions to spread at every moment.
+ * Where the testbed has HTTP/3 all speak that, and each connection is idle for a moment before its
+ * request, so that a fault finds some open. */
 #pragma once
 
 #include "cli/drill/timeline.h"

@@ -110,6 +110,7 @@ bool drill_perform(drill *run, fault *why) {
     run->started_at = time(NULL);
     testbed_plan farm = {.is_private = plan->fault->needs_private_network,
                          .proxies_alone = plan->proxies_alone,
+                         .has_http3 = plan->fault->uses_http3,
                          .waits = plan->waits,
                          .uses_tickets = plan->sessions == DRILL_SESSIONS_TICKETS};
     bool completed = testbed_open(&run->bed, &farm, why) && run_under_load(run, why);

@@ -13,7 +13,7 @@ typedef struct scenario {
 
     /* Brings the fault about, keeps it up, and begins its repair. */
     bool (*inject)(drill *run, fault *why);
-    bool needs_private_network;
+    bool needs_private_network, uses_http3;
     bool (*is_possible)(fault *why); /* may be NULL */
 } scenario;
 

@@ -2,6 +2,7 @@
 
 #include "base/core/clock.h"
 #include "base/core/spelling.h"
+#include "cli/client/visit_http3.h"
 #include "cli/terminal/interrupt.h"
 #include "cli/testbed/packet_loss.h"
 
@@ -17,7 +18,7 @@ static bool let_fault_last(const drill *run) {
 /* From the fault's start until now. */
 static void excuse_requests(drill *run, const char *reason, bool only_uncacheable) {
     run->record.excused = (excuse){run->record.fault_start_us, timeline_now_us(&run->record),
-                                   only_uncacheable, reason};
+                                   only_uncacheable, reason, run->plan.fault->uses_http3};
 }
 
 static void kill_node(drill *run, node_id id) {
@@ -125,6 +126,10 @@ static bool partition(drill *run, fault *why) {
 static const scenario all[] = {
     {{"kill-proxy", "One proxy is killed with SIGKILL, and later started again."},
      .inject = kill_proxy},
+    {{"kill-proxy-http3", "The same under HTTP/3, whose clients the balancer must reset."},
+     .inject = kill_proxy,
+     .uses_http3 = true,
+     .is_possible = visit_http3_is_built},
     {{"kill-repository", "One of the two repositories is killed, and later started again."},
      .inject = kill_repository},
     {{"kill-all-repositories", "Both repositories are killed, and later start empty."},

@@ -29,7 +29,8 @@ static uint64_t percentile(const uint64_t *sorted, size_t count, size_t percent)
 static bool is_excused(const request_sample *sample, const excuse *excused) {
     return excused->reason && sample->start_us <= excused->to_us &&
            sample->end_us >= excused->from_us &&
-           !(excused->only_uncacheable && sample->is_cacheable);
+           !(excused->only_uncacheable && sample->is_cacheable) &&
+           !(excused->needs_notice && sample->timed_out);
 }
 
 static void count(request_stats *counts, const request_sample *sample, const excuse *excused) {

@@ -13,7 +13,7 @@ typedef struct request_sample {
     mechanism resume_by;
     node_id served_by; /* NODE_COUNT if no reply came */
     bool is_reconnect; /* the client meant to resume, and got to the end of a handshake */
-    bool resumed, failed, is_cacheable;
+    bool resumed, failed, timed_out, is_cacheable;
 
     /* Of the session that it offered. */
     node_id issued_by;
@@ -35,6 +35,7 @@ typedef struct excuse {
     uint64_t from_us, to_us;
     bool only_uncacheable;
     const char *reason; /* "in flight on the killed proxy" */
+    bool needs_notice;  /* a client that was left to time out is not excused */
 } excuse;
 
 typedef struct timeline {

@@ -47,7 +47,8 @@ static bool gives_traffic(const json_t *status, const address *to) {
     for (size_t i = 0; i < json_array_size(backends); i++) {
         const json_t *backend = json_array_get(backends, i);
         if (has_text(backend, "address", address_format(to).text))
-            return json_integer_value(json_object_get(backend, "buckets")) > 0;
+            return json_integer_value(json_object_get(backend, "buckets")) > 0 &&
+                   !has_text(backend, "http3", "down");
     }
     return false;
 }

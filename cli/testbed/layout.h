@@ -59,6 +59,7 @@ typedef struct testbed_plan {
     bool is_for_people; /* on memorable ports, which the host reaches even if it is private */
     bool proxies_alone; /* they share nothing */
     bool uses_tickets;  /* sessions.mode */
+    bool has_http3;
     farm_waits waits;
     const char *origin;   /* a URL; NULL for the sample origin */
     address origin_place; /* where that URL leads, if a private network must reach out to it */

@@ -37,6 +37,8 @@ static void write_origin(buffer *out, const testbed *bed) {
 static void write_proxy(buffer *out, const testbed *bed, node_id id) {
     buffer_printf(out, "proxy:\n  listen:\n    - address: %s\n",
                   address_format(&bed->nodes[id].service).text);
+    if (bed->plan.has_http3)
+        buffer_append(out, SPAN("      http3: true\n"));
     buffer_printf(out, "  sessions:\n    mode: %s\n  cache:\n    memory: 32MiB\n",
                   bed->plan.uses_tickets ? "tickets" : "cache");
     buffer_printf(out,
@@ -49,8 +51,9 @@ static void write_proxy(buffer *out, const testbed *bed, node_id id) {
 }
 
 static void write_balancer(buffer *out, const testbed *bed) {
-    buffer_printf(out, "balancer:\n  listen: %s\n  interval: 500ms\n  backends:\n",
-                  address_format(&bed->nodes[NODE_BALANCER].service).text);
+    buffer_printf(out, "balancer:\n  listen: %s\n  interval: 500ms\n%s  backends:\n",
+                  address_format(&bed->nodes[NODE_BALANCER].service).text,
+                  bed->plan.has_http3 ? "  http3: true\n" : "");
     for (node_id id = NODE_PROXY_1; id <= NODE_SPARE_PROXY; id++) {
         const testbed_node *proxy = &bed->nodes[id];
         if (id != NODE_SPARE_PROXY || proxy->should_run)

@@ -1,6 +1,7 @@
 #include "proxy/http3/protection.h"
 
 #include "base/core/memory.h"
+#include "base/core/random.h"
 
 #include <openssl/evp.h>
 
@@ -78,6 +79,8 @@ static int open_packet(uint8_t *into, const ngtcp2_crypto_aead *aead,
                        into))
         return NGTCP2_ERR_DECRYPT;
     self->packets_opened++;
+    if (!ngtcp2_conn_is_server(self->conn))
+        return 0;
     self->verdict =
         frame_guard_check(&self->guard, into, size - QUIC_TAG_SIZE, loop_now_ms(self->loop));
     if (self->verdict == GUARD_PASSED)
@@ -97,14 +100,27 @@ static int mask_header(uint8_t *mask, const ngtcp2_crypto_cipher *cipher,
 static int on_first_packet(ngtcp2_conn *conn, const ngtcp2_cid *id, void *context) {
     quic_secret client, server;
     quic_initial_secrets(quic_id_span(id), &client, &server);
-    key_set theirs = derive_keys(context, &client, false),
-            ours = derive_keys(context, &server, true);
+    bool is_server = ngtcp2_conn_is_server(conn);
+    key_set theirs = derive_keys(context, is_server ? &client : &server, false),
+            ours = derive_keys(context, is_server ? &server : &client, true);
     ngtcp2_crypto_ctx description = describe(quic_initial_suite);
     ngtcp2_conn_set_initial_crypto_ctx(conn, &description);
     if (ngtcp2_conn_install_initial_key(conn, &theirs.packets, theirs.iv, &theirs.headers,
                                         &ours.packets, ours.iv, &ours.headers, QUIC_IV_SIZE) != 0)
         memory_fail();
     return 0;
+}
+
+static int on_client_start(ngtcp2_conn *conn, void *context) {
+    packet_key *key = NEW(packet_key);
+    key->cipher = quic_key_from_bytes(quic_initial_suite, NGTCP2_RETRY_KEY_V1, true);
+    ngtcp2_crypto_ctx description = describe(quic_initial_suite);
+    ngtcp2_conn_set_retry_aead(conn, &description.aead, &(ngtcp2_crypto_aead_ctx){key});
+    return on_first_packet(conn, ngtcp2_conn_get_dcid(conn), context);
+}
+
+static int on_retry(ngtcp2_conn *conn, const ngtcp2_pkt_hd *header, void *context) {
+    return on_first_packet(conn, &header->scid, context);
 }
 
 static ngtcp2_crypto_aead_ctx update_one_key(quic_protection *self, bool is_ours,
@@ -198,13 +214,17 @@ static bool advance(quic_protection *self, quic_level level, span bytes) {
     return status != IO_FAILED;
 }
 
-static int on_handshake_bytes(ngtcp2_conn *conn, ngtcp2_encryption_level its_level, uint64_t offset,
+quic_level protection_level(ngtcp2_encryption_level level) {
+    if (level == NGTCP2_ENCRYPTION_LEVEL_INITIAL)
+        return QUIC_INITIAL;
+    return level == NGTCP2_ENCRYPTION_LEVEL_HANDSHAKE ? QUIC_HANDSHAKE : QUIC_APPLICATION;
+}
+
+static int on_handshake_bytes(ngtcp2_conn *conn, ngtcp2_encryption_level level, uint64_t offset,
                               const uint8_t *bytes, size_t size, void *context) {
     (void)conn, (void)offset;
-    quic_level level = its_level == NGTCP2_ENCRYPTION_LEVEL_INITIAL     ? QUIC_INITIAL
-                       : its_level == NGTCP2_ENCRYPTION_LEVEL_HANDSHAKE ? QUIC_HANDSHAKE
-                                                                        : QUIC_APPLICATION;
-    return advance(context, level, span_make(bytes, size)) ? 0 : NGTCP2_ERR_CALLBACK_FAILURE;
+    bool goes_on = advance(context, protection_level(level), span_make(bytes, size));
+    return goes_on ? 0 : NGTCP2_ERR_CALLBACK_FAILURE;
 }
 
 bool protection_resume(quic_protection *self) {
@@ -217,7 +237,22 @@ bool protection_resume(quic_protection *self) {
     return true;
 }
 
+static void on_random_wanted(uint8_t *into, size_t size, const ngtcp2_rand_ctx *unused) {
+    (void)unused;
+    random_secure(into, size);
+}
+
+static int on_challenge_wanted(ngtcp2_conn *conn, uint8_t *into, void *context) {
+    (void)conn, (void)context;
+    random_secure(into, NGTCP2_PATH_CHALLENGE_DATALEN);
+    return 0;
+}
+
 void protection_set_callbacks(ngtcp2_callbacks *callbacks) {
+    callbacks->rand = on_random_wanted;
+    callbacks->get_path_challenge_data = on_challenge_wanted;
+    callbacks->client_initial = on_client_start;
+    callbacks->recv_retry = on_retry;
     callbacks->recv_client_initial = on_first_packet;
     callbacks->recv_crypto_data = on_handshake_bytes;
     callbacks->encrypt = seal_packet;

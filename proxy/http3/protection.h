@@ -24,8 +24,11 @@ typedef struct quic_protection {
 } quic_protection;
 
 /* Fills in the callbacks that this module serves. The connection's `user_data` must point to its
- * quic_protection. */
+ * quic_protection. A client sets `conn` alone, and replaces `recv_crypto_data` to run a
+ * quic_handshake of its own. */
 void protection_set_callbacks(ngtcp2_callbacks *callbacks);
+
+quic_level protection_level(ngtcp2_encryption_level level);
 
 /* For tls_quic_accept. */
 quic_handshake_sink protection_sink(quic_protection *self);

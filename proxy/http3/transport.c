@@ -3,7 +3,6 @@
 #include "base/core/clock.h"
 #include "base/core/free_lists.h"
 #include "base/core/memory.h"
-#include "base/core/random.h"
 
 enum {
     /* What fits a link of 1,500 bytes over IPv6. Packets begin at 1,200 bytes, and grow to this as
@@ -120,17 +119,6 @@ static void send_packets(quic_transport *self, size_t path, span packets, size_t
 
 /* ---- ngtcp2's callbacks ---- */
 
-static void on_random_wanted(uint8_t *into, size_t size, const ngtcp2_rand_ctx *unused) {
-    (void)unused;
-    random_secure(into, size);
-}
-
-static int on_challenge_wanted(ngtcp2_conn *conn, uint8_t *into, void *context) {
-    (void)conn, (void)context;
-    random_secure(into, NGTCP2_PATH_CHALLENGE_DATALEN);
-    return 0;
-}
-
 static int on_id_wanted(ngtcp2_conn *conn, ngtcp2_cid *id, uint8_t *token, size_t size,
                         void *context) {
     (void)conn, (void)size;
@@ -189,8 +177,6 @@ void quic_transport_open(quic_transport *self, const first_packet *packet, loop_
     }
 
     protection_set_callbacks(&callbacks);
-    callbacks.rand = on_random_wanted;
-    callbacks.get_path_challenge_data = on_challenge_wanted;
     callbacks.get_new_connection_id = on_id_wanted;
     callbacks.remove_connection_id = on_id_retired;
     callbacks.path_validation = on_path_checked;

@@ -14,7 +14,7 @@ struct quic_handshake {
     size_t bytes_taken;
     quic_level peer_level;
 
-    /* For the records that we make of the peer's messages at the handshake level. */
+    /* For the records that we make of the peer's messages above the initial level. */
     EVP_CIPHER_CTX *record_key;
     uint8_t record_iv[QUIC_IV_SIZE];
     uint64_t record_number;
@@ -40,12 +40,20 @@ static void fail(quic_handshake *self, int alert) {
     self->has_failed = true;
 }
 
+/* After the handshake only a server has messages to send: its tickets. */
+static bool takes_messages_at(const quic_handshake *self, quic_level level) {
+    return level != QUIC_APPLICATION || !SSL_is_server(self->ssl);
+}
+
 static void use_secret(quic_handshake *self, quic_level level, bool is_ours,
                        const quic_secret *secret) {
     if (!is_ours)
         self->peer_level = level;
-    if (!is_ours && level == QUIC_HANDSHAKE)
+    if (!is_ours && takes_messages_at(self, level)) {
+        EVP_CIPHER_CTX_free(self->record_key);
         self->record_key = quic_key_derive(secret, QUIC_SEALS_RECORDS, self->record_iv);
+        self->record_number = 0;
+    }
     if (!self->sink.take_secret(self->sink.context, level, is_ours, secret))
         fail(self, SSL_AD_INTERNAL_ERROR);
 }
@@ -185,7 +193,7 @@ static void queue_record(quic_handshake *self, span content) {
 
 void quic_handshake_take(quic_handshake *self, quic_level level, span bytes) {
     self->bytes_taken += bytes.size;
-    if (level != self->peer_level || level == QUIC_APPLICATION) /* RFC 9001 §4.1.3 */
+    if (level != self->peer_level || !takes_messages_at(self, level)) /* RFC 9001 §4.1.3 */
         fail(self, SSL_AD_UNEXPECTED_MESSAGE);
     if (self->bytes_taken > QUIC_HANDSHAKE_MOST_BYTES)
         fail(self, SSL_AD_RECORD_OVERFLOW);
@@ -196,9 +204,18 @@ void quic_handshake_take(quic_handshake *self, quic_level level, span bytes) {
     }
 }
 
+static io_status read_tickets(quic_handshake *self) {
+    char unused;
+    if (SSL_get_error(self->ssl, SSL_read(self->ssl, &unused, 1)) != SSL_ERROR_WANT_READ)
+        fail(self, SSL_AD_UNEXPECTED_MESSAGE);
+    return self->has_failed ? IO_FAILED : IO_OK;
+}
+
 io_status quic_handshake_run(quic_handshake *self) {
     if (self->has_failed)
         return IO_FAILED;
+    if (SSL_is_init_finished(self->ssl) && !SSL_is_server(self->ssl))
+        return read_tickets(self);
     int result = SSL_do_handshake(self->ssl);
     if (result == 1 && BIO_pending(SSL_get_rbio(self->ssl)) > 0)
         fail(self, SSL_AD_UNEXPECTED_MESSAGE);

@@ -12,8 +12,8 @@ from harness.node import run
 from harness.throwaway import Throwaway, can_make_namespaces, unprivileged
 
 LIGHT = ["--clients", "6", "--rate", "100", "--ack-wait", "1s", "--lookup-wait", "3s"]
-SCENARIOS = ["kill-proxy", "kill-repository", "kill-all-repositories", "rolling-restart", "join",
-             "slow-node", "origin-down", "packet-loss", "partition"]
+SCENARIOS = ["kill-proxy", "kill-proxy-http3", "kill-repository", "kill-all-repositories",
+             "rolling-restart", "join", "slow-node", "origin-down", "packet-loss", "partition"]
 
 
 def drill(scenario, *flags, status=0, duration="1500ms", **keywords):
@@ -50,6 +50,13 @@ def test_kill_proxy_and_its_report(tmp_path):
         assert f"{result['resumed']} of {result['reconnects']}" in browser.text()
         assert browser.evaluate("document.querySelectorAll('svg .marker').length") == 3
         assert browser.evaluate("document.querySelectorAll('svg rect.resumed title').length") > 0
+
+
+def test_http3_clients_of_a_killed_proxy_are_reset_and_resume(tmp_path):
+    result = drill("kill-proxy-http3", "--logs", tmp_path, duration="2s")
+    assert set(result["failure_causes"]) <= {"stateless reset"}
+    assert "has ended; HTTP/3 connections to reset" in (tmp_path / "balancer.log").read_text()
+    assert "tlsfarm_balancer_connections_total 0\n" in (tmp_path / "balancer.metrics").read_text()
 
 
 def test_without_sharing_the_same_drill_fails():

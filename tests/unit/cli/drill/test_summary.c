@@ -64,6 +64,16 @@ TEST(test_one_missed_resumption_is_never_rounded_away) {
     discard(run);
 }
 
+TEST(test_client_that_was_never_told_of_the_kill_is_not_excused_under_http3) {
+    drill *run = calm_drill();
+    run->record.excused = (excuse){3000 * MS, 3001 * MS, .reason = "open", .needs_notice = true};
+    add(run, 2999, 3300, (request_sample){.failed = true});
+    CU_ASSERT(passes(run));
+    add(run, 2999, 9000, (request_sample){.failed = true, .timed_out = true});
+    CU_ASSERT(!passes(run) && run->summary.whole.excused == 1);
+    discard(run);
+}
+
 TEST(test_only_requests_in_flight_at_the_kill_are_excused) {
     drill *run = calm_drill();
     run->record.excused = (excuse){3000 * MS, 3001 * MS, .reason = "in flight"};
@@ -78,7 +88,7 @@ TEST(test_only_requests_in_flight_at_the_kill_are_excused) {
 
 TEST(test_dead_origin_excuses_no_cached_request) {
     drill *run = calm_drill();
-    run->record.excused = (excuse){3000 * MS, 6000 * MS, true, "uncached"};
+    run->record.excused = (excuse){3000 * MS, 6000 * MS, true, .reason = "uncached"};
     add(run, 4000, 4001, (request_sample){.failed = true});
     CU_ASSERT(passes(run));
     add(run, 4000, 4001, (request_sample){.failed = true, .is_cacheable = true});
