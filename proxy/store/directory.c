@@ -185,17 +185,17 @@ void directory_sweep(directory *index, uint64_t set, slot_predicate *should_remo
     }
 }
 
-uint64_t directory_read_ahead(const directory *index, device *disk, uint64_t set) {
-    while (set < index->tags.set_count && occupied_ways(index, set) == 0)
+uint64_t directory_read_ahead(const directory *index, device *disk, uint64_t set, uint64_t end) {
+    while (set < end && occupied_ways(index, set) == 0)
         set++;
-    size_t count = MIN(DIRECTORY_RUN_SETS, index->tags.set_count - set);
-    if (count > 0) {
-        char *unused = memory_alloc(count * SET_SIZE);
+    if (set < end) {
+        size_t size = (end - set) * SET_SIZE;
+        char *unused = memory_alloc(size);
         (void)disk->methods->read(disk, DEVICE_DIRECTORY, SETS_OFFSET + set * SET_SIZE, unused,
-                                  count * SET_SIZE);
+                                  size);
         free(unused);
     }
-    return set + count;
+    return set;
 }
 
 size_t directory_take_changes(directory *index, size_t *page, buffer *out) {

@@ -62,10 +62,9 @@ void directory_remove(directory *index, const slot *found);
 typedef bool slot_predicate(slot *candidate, void *context);
 void directory_sweep(directory *index, uint64_t set, slot_predicate *should_remove, void *context);
 
-/* Brings a run of sets, from the first occupied one at or after `set`, into the page cache with one
- * read: through the mapping each page would cost a read of its own. Needs no lock. Returns the end
- * of the run. */
-uint64_t directory_read_ahead(const directory *index, device *disk, uint64_t set);
+/* Brings a run of sets into the page cache with one read: through the mapping each page would cost
+ * a read of its own. Needs no lock. Returns the first of them that is occupied, or else `end`. */
+uint64_t directory_read_ahead(const directory *index, device *disk, uint64_t set, uint64_t end);
 
 /* Copies the next run of changed pages, from page `*page` on, into `out`, and marks them unchanged.
  * Returns how many, with `*page` at the first; 0 at the end. */

@@ -1,5 +1,6 @@
 #include "proxy/store/volume.h"
 
+#include "base/core/clock.h"
 #include "base/telemetry/metrics.h"
 
 #include <errno.h>
@@ -377,16 +378,34 @@ bool volume_needs_checkpoint(volume *vol) {
     return needs && !atomic_load(&vol->failing);
 }
 
-void volume_sweep(volume *vol, slot_predicate *should_remove, void *context) {
-    for (uint64_t set = 0, read_until = 0; set < vol->segments.shape.set_count; set++) {
-        if (set == read_until)
-            read_until = directory_read_ahead(&vol->index, vol->disk, set);
+static void sweep_run(volume *vol, uint64_t first, slot_predicate *should_remove, void *context) {
+    uint64_t end = MIN(first + DIRECTORY_RUN_SETS, vol->segments.shape.set_count);
+    for (uint64_t set = directory_read_ahead(&vol->index, vol->disk, first, end); set < end;
+         set++) {
         volume_lock(vol);
         directory_sweep(&vol->index, set, should_remove, context);
         volume_unlock(vol);
-        if (set % KIB == 0 && volume_needs_checkpoint(vol))
-            volume_checkpoint(vol);
     }
+    if (volume_needs_checkpoint(vol))
+        volume_checkpoint(vol);
+}
+
+void volume_sweep(volume *vol, slot_predicate *should_remove, void *context) {
+    for (uint64_t set = 0; set < vol->segments.shape.set_count; set += DIRECTORY_RUN_SETS)
+        sweep_run(vol, set, should_remove, context);
+}
+
+static bool spares_all(slot *candidate, void *unused) {
+    (void)candidate;
+    (void)unused;
+    return false;
+}
+
+void volume_save_uses(volume *vol, uint64_t limit_ms) {
+    uint64_t until_ms = clock_monotonic_ms() + limit_ms;
+    for (uint64_t set = 0; set < vol->segments.shape.set_count && clock_monotonic_ms() < until_ms;
+         set += DIRECTORY_RUN_SETS)
+        sweep_run(vol, set, spares_all, NULL);
 }
 
 bool volume_discard(volume *vol) {

@@ -102,5 +102,9 @@ bool volume_needs_checkpoint(volume *vol);
 /* directory_sweep over every set that is loaded. */
 void volume_sweep(volume *vol, slot_predicate *should_remove, void *context);
 
+/* Hits change only the tag table. This copies their counters to the directory, for as many sets as
+ * it gets to within the limit. */
+void volume_save_uses(volume *vol, uint64_t limit_ms);
+
 /* For when removals cannot be made durable: the next start will find nothing here. */
 bool volume_discard(volume *vol);

@@ -18,6 +18,9 @@
 
 #define POSTPONED_BYTES_MOST (16 * MIB)
 
+/* At the stop. The counters only guide collection, and a large directory would take minutes. */
+#define SAVE_USES_MS 2000
+
 static void note_progress(write_queue *queue) {
     atomic_store_explicit(&queue->busy_since_ms, clock_monotonic_ms(), memory_order_relaxed);
 }
@@ -121,12 +124,6 @@ static void scale_counters(volume *vol) {
     tag_table_scale(&vol->index.tags, occupied);
 }
 
-static bool spares_all(slot *candidate, void *unused) {
-    (void)candidate;
-    (void)unused;
-    return false;
-}
-
 static void *run_thread(void *argument) {
     write_queue *queue = argument;
     collector *gc = &queue->gc;
@@ -153,10 +150,8 @@ static void *run_thread(void *argument) {
     }
 
     finish_postponed(queue);
-
-    /* Hits change only the tag table. A sweep copies the counters to the directory. */
     if (volume_is_loaded(gc->vol))
-        volume_sweep(gc->vol, spares_all, NULL);
+        volume_save_uses(gc->vol, SAVE_USES_MS);
     answer_syncs(queue, &batch);
     return NULL;
 }

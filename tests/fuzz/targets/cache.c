@@ -2,6 +2,7 @@
  * fields; the fields of a later request, which also serve as those of a 304; stored bytes. */
 #include "base/http/http_date.h"
 #include "proxy/cache/conditional_range.h"
+#include "proxy/cache/invalidation_batch.h"
 #include "proxy/cache/key.h"
 #include "proxy/cache/validation.h"
 #include "proxy/cache/variant.h"
@@ -127,6 +128,25 @@ static void try_stored_bytes(const cache_lookup *lookup, span storage) {
     variant_is_selected(&stored, lookup->req);
 }
 
+/* Each part that is left is a broadcast from another proxy. */
+static void try_invalidations(memory_arena *arena, span input) {
+    if (input.size == 0)
+        return;
+    invalidation_inbox *inbox = invalidation_inbox_create();
+    while (input.size > 0) {
+        const farm_broadcast message = {.payload = fuzz_part(arena, &input)};
+        span batch = invalidation_inbox_take(inbox, &message), host, target;
+        cursor at = cursor_over(batch);
+        for (invalidation changed; invalidation_next(&at, &changed);) {
+            ASSERT(fuzz_lies_within(changed.name, batch) &&
+                   fuzz_lies_within(changed.target, batch));
+            if (key_split_name(arena, changed.name, &host, &target))
+                ASSERT(fuzz_lies_within(target, changed.name));
+        }
+    }
+    invalidation_inbox_destroy(inbox);
+}
+
 static void run(memory_arena *arena, span input) {
     const cache_route_options *options = &routes[fuzz_digit(&input) % COUNT_OF(routes)];
     span lines = fuzz_part(arena, &input), target = span_cut(&lines, '\n');
@@ -148,6 +168,7 @@ static void run(memory_arena *arena, span input) {
     try_references(&first, &response.fields);
     try_storing(&first_lookup, &response, &later_lookup);
     try_stored_bytes(&later_lookup, fuzz_part(arena, &input));
+    try_invalidations(arena, input);
     arena_free(&first.arena);
     arena_free(&later.arena);
 }
