@@ -4,6 +4,7 @@
 #include "base/telemetry/metrics.h"
 #include "proxy/cache/lookup.h"
 #include "proxy/cache/parts.h"
+#include "proxy/cache/slicing.h"
 #include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
 
@@ -69,20 +70,52 @@ void refetch_note_sent(body_refetch *self, span bytes) {
         XXH3_128bits_update(self->digest, bytes.data, bytes.size);
 }
 
-static bool is_same_response(const body_refetch *self, const http_head *head) {
+static bool has_same_identity(const body_refetch *self, const http_head *head) {
     for (size_t i = 0; i < COUNT_OF(identifying); i++)
         if (!span_equal(self->identity[i], http_fields_get(&head->fields, identifying[i])))
             return false;
-    return head->status == self->status &&
+    return true;
+}
+
+static bool is_same_response(const body_refetch *self, const http_head *head) {
+    return has_same_identity(self, head) && head->status == self->status &&
            (head->content_length == self->length || self->length == HTTP_LENGTH_UNKNOWN ||
             head->content_length == HTTP_LENGTH_UNKNOWN);
 }
 
+static byte_range unsent_part(const body_refetch *self) {
+    return (byte_range){self->resume, self->end - self->resume};
+}
+
+static void send_request(body_refetch *self) {
+    self->origin = origin_fetch(self->origins, self->upstream, self->clone);
+    self->origin->body.reader = self->body.reader;
+}
+
+/* A part that will not do may only show that the origin is poor at ranges. */
+static void take_part(body_refetch *self, const http_head *head) {
+    response_extent extent;
+    if (has_same_identity(self, head) && slicing_extent(head, &extent) &&
+        extent.total == self->length && range_contains(extent.part, unsent_part(self))) {
+        self->position = extent.part.offset;
+        self->stage = CATCHING_UP;
+        return;
+    }
+    reply_close(self->origin);
+    http_fields_remove(&self->clone->head.fields, HTTP_RANGE);
+    send_request(self);
+}
+
 static void await_head(body_refetch *self) {
     http_head *head;
-    while (self->stage == AWAITING_HEAD && reply_head(self->origin, &head) == PULL_READY)
-        if (!reply_head_is_interim(head))
+    while (self->stage == AWAITING_HEAD && reply_head(self->origin, &head) == PULL_READY) {
+        if (reply_head_is_interim(head))
+            continue;
+        if (head->status == 206 && http_fields_find(&self->clone->head.fields, HTTP_RANGE))
+            take_part(self, head);
+        else
             self->stage = is_same_response(self, head) ? CATCHING_UP : FAILED;
+    }
 }
 
 static void catch_up(body_refetch *self) {
@@ -156,6 +189,12 @@ body *refetch_start(body_refetch *self, byte_range part) {
     }
     self->clone = request_clone(self->req);
     cache_lookup_make_plain(self->clone);
-    self->origin = origin_fetch(self->origins, self->upstream, self->clone);
+
+    /* With no strong ETag, the bytes already sent must come again to be compared. */
+    if (!self->digest && self->status == 200 && self->length != HTTP_LENGTH_UNKNOWN &&
+        part.size > self->sent && unsent_part(self).size < self->length)
+        http_fields_add(&self->clone->head.fields, &self->clone->arena, HTTP_RANGE,
+                        range_request(&self->clone->arena, unsent_part(self), self->length));
+    send_request(self);
     return &self->body;
 }

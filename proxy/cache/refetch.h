@@ -1,4 +1,5 @@
-/* Finishes a body that the store or a prefetch lost while it was being sent, by fetching it again.
+/* Finishes a body that the store or a prefetch lost while it was being sent, by fetching it again:
+ * just the rest if it has a strong ETag, and otherwise all of it.
  * It never splices two versions: a strong ETag, or else a digest of the bytes already sent, must
  * show that the new body is the same so far. Belongs to one worker. */
 #pragma once

@@ -4,11 +4,23 @@ import random
 import pytest
 
 from harness.caching import FRESH, Pages, outcome
+from harness.films import Film
 from harness.http1 import Cut
 
 BODY = random.Random(2).randbytes(1 << 20)
 CHANGED = b"changed" + BODY[7:]
 DAMAGED_AT = 900_000
+
+
+def store_and_damage(lab, origin):
+    """Returns the proxy, stopped."""
+    proxy = lab.proxy(origin, proxy={"cache": {"path": "objects", "size": "8MiB"}})
+    body = proxy.get("/").body
+    proxy.stop()
+    with open(lab.folder / "objects/tlsfarm.pool", "r+b") as pool:
+        pool.seek(pool.read().index(body[DAMAGED_AT:DAMAGED_AT + 32]))
+        pool.write(bytes(32))
+    return proxy
 
 
 @pytest.mark.parametrize("first_tag, second_tag, second_body, first_byte, is_whole", [
@@ -20,12 +32,7 @@ DAMAGED_AT = 900_000
 def test_lost_body(lab, first_tag, second_tag, second_body, first_byte, is_whole):
     pages = Pages(lab)
     pages.serve("/", BODY, {**FRESH, "ETag": first_tag} if first_tag else FRESH)
-    proxy = lab.proxy(pages.origin, proxy={"cache": {"path": "objects", "size": "8MiB"}})
-    proxy.get("/")
-    proxy.stop()
-    with open(lab.folder / "objects/tlsfarm.pool", "r+b") as pool:
-        pool.seek(pool.read().index(BODY[DAMAGED_AT:DAMAGED_AT + 32]))
-        pool.write(bytes(32))
+    proxy = store_and_damage(lab, pages.origin)
     pages.serve("/", second_body, {**FRESH, "ETag": second_tag} if second_tag else FRESH)
 
     client = proxy.start().connect()
@@ -39,3 +46,16 @@ def test_lost_body(lab, first_tag, second_tag, second_body, first_byte, is_whole
             answer.read()
     assert proxy.metric("tlsfarm_cache_rescues_total") == 1
     assert proxy.get("/").body == second_body
+
+
+@pytest.mark.parametrize("is_poor_at_ranges", [False, True])
+def test_only_the_rest_is_fetched_where_the_origin_can_send_it(lab, is_poor_at_ranges):
+    film = Film(len(BODY))
+
+    def answer(request):
+        if is_poor_at_ranges and "Range" in request.headers:
+            request.headers[:] = [("Range", "bytes=0-9")]
+        film(request)
+    proxy = store_and_damage(lab, lab.origin(answer)).start()
+    assert proxy.get("/").body == film.bytes()
+    assert film.asked[1:] == (["bytes=0-9", None] if is_poor_at_ranges else ["bytes=786432-"])
