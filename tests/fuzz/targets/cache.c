@@ -4,8 +4,8 @@
 #include "proxy/cache/conditional_range.h"
 #include "proxy/cache/invalidation_batch.h"
 #include "proxy/cache/key.h"
+#include "proxy/cache/slice_format.h"
 #include "proxy/cache/validation.h"
-#include "proxy/cache/variant.h"
 #include "proxy/prefetch/cookies.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -115,11 +115,30 @@ static void try_storing(const cache_lookup *first, const http_head *response,
     try_revalidation(arena, &stored, &later->req->head.fields);
 }
 
+/* A part lies inside its object, and is as long as the body that carries it. */
+static void try_slicing(const cache_lookup *lookup, const http_head *response) {
+    span range = http_fields_get(&lookup->req->head.fields, HTTP_RANGE);
+    response_extent extent;
+    if (!slicing_extent(response, &extent) && !slicing_miscounted_extent(range, response, &extent))
+        return;
+    ASSERT(extent.part.size == BODY_SIZE && extent.total <= RANGE_TOTAL_MOST &&
+           range_contains((byte_range){0, extent.total}, extent.part));
+    slicing_applies(response, extent, lookup->has_range, (slicing_limits){MIB, UINT64_MAX});
+    manifest_can_answer(&(slice_manifest){.size = extent.total, .only_part = extent.part}, lookup);
+}
+
 /* A checksum guards these bytes, so only their structure is in doubt, not their numbers. */
 static void try_stored_bytes(const cache_lookup *lookup, span storage) {
+    piece_metadata piece;
+    if (piece_metadata_read(&piece, storage))
+        ASSERT(fuzz_lies_within(piece.tags, storage));
     variant stored;
     if (!variant_read(&stored, storage))
         return;
+    if (stored.is_sliced) {
+        slice_manifest manifest = manifest_of(&stored);
+        ASSERT(manifest_has_id(storage, &manifest.id));
+    }
     http_head head = variant_head(&stored, &lookup->req->arena, 0);
     for (size_t i = 0; i < head.fields.count; i++) {
         const http_field *field = &head.fields.items[i];
@@ -167,6 +186,7 @@ static void run(memory_arena *arena, span input) {
     try_dates(arena, &response.fields);
     try_references(&first, &response.fields);
     try_storing(&first_lookup, &response, &later_lookup);
+    try_slicing(&first_lookup, &response);
     try_stored_bytes(&later_lookup, fuzz_part(arena, &input));
     try_invalidations(arena, input);
     arena_free(&first.arena);
