@@ -4,6 +4,7 @@
 #include "proxy/cache/slice_reader.h"
 
 #define SURVEY_BYTES_MOST (8 * MIB)
+#define READ_AHEAD_AFTER (64 * KIB) /* of a slice */
 
 /* Looks up a reply's slices in turn, without reading them. */
 typedef struct slice_survey {
@@ -102,13 +103,21 @@ static void begin_segment(sliced_body *self) {
     self->unopened = self->rest.items->part;
 }
 
+/* A client that reads nothing, or leaves at once, is not worth a second slice. */
+static bool should_read_ahead(const sliced_body *self) {
+    const slice_reader *current = self->current;
+    return current->state == SLICE_READING &&
+           (current->end - current->position <= SLICE_SIZE - READ_AHEAD_AFTER ||
+            !self->context.may_fetch);
+}
+
 static pull_status peek_part(sliced_body *self, span *bytes) {
     for (;;) {
         open_reader(self, self->current);
         if (self->current->state == SLICE_CLOSED)
             return PULL_END;
         pull_status status = slice_reader_peek(self->current, bytes);
-        if (self->current->state == SLICE_READING) {
+        if (should_read_ahead(self)) {
             open_reader(self, self->ahead);
             slice_reader_prepare(self->ahead);
         }

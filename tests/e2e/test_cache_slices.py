@@ -10,6 +10,7 @@ import pytest
 from harness.caching import FRESH, Gate, Pages, ask, outcome, stale, wait_for_hit
 from harness.films import KIB, MIB, Film, multipart, read_some, span
 from harness.http1 import Cut
+from harness.http2 import Http2
 from harness.node import SANITIZED
 from harness.peers import nginx_serving
 from harness.waiting import wait_until
@@ -55,7 +56,7 @@ def seek(proxy, path, film, first, size, headers=None):
 def slow_client(proxy, path, headers=None):
     """Its socket holds little, so the proxy cannot be far ahead of what it has read."""
     client = proxy.connect()
-    client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 128 * KIB)
+    client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 512 * KIB)
     client.ask("GET", path, headers)
     return client
 
@@ -120,6 +121,19 @@ def test_a_stalled_client_holds_nobody_up(proxy, path, show):
     stalled = slow_client(proxy, path, span(0, 14 * MIB)).response()
     seek(proxy, path, film, 0, 14 * MIB)
     assert stalled.body == film.bytes(0, 14 * MIB) and film.sent == 14 * MIB
+
+
+def test_a_client_that_reads_nothing_costs_one_slice(proxy, path, show):
+    film = show(100 * MIB)
+    seek(proxy, path, film, 0, 1)
+    client = Http2(proxy, window=0)
+    streams = [client.ask(path, {"range": f"bytes={number * 10 * MIB}-"})
+               for number in range(1, 5)]
+    client.until(lambda: all(stream.status == 206 for stream in streams))
+    assert sorted(film.asked[1:]) == [span(number * 10 * MIB, MIB)["Range"]
+                                      for number in range(1, 5)]
+    stream = Http2(proxy).get(path, {"range": span(11 * MIB - 9, 20)["Range"]})
+    assert stream.body == film.bytes(11 * MIB - 9, 11 * MIB + 11)
 
 
 def test_an_object_larger_than_the_cache_gets_hits_in_bounded_memory(lab):
