@@ -2,12 +2,19 @@
 
 #include "base/core/cursor.h"
 #include "base/core/memory.h"
+#include "base/telemetry/metrics.h"
 
 /* While nobody listens, how often that is checked. */
 enum { IDLE_CHECK_MS = 250 };
 
 #define BATCH_MOST_BYTES (16 * KIB)
+
+/* One batch leaves in each round trip. An urgent message is worth sending however late. */
 #define UNSENT_MOST_BYTES (256 * KIB)
+#define UNSENT_MOST_BYTES_IF_URGENT (16 * MIB)
+
+METRIC_COUNTER(dropped_bytes, METRICS_PROXY, "tlsfarm_redis_broadcast_dropped_bytes_total",
+               "Invalidations and rate-limit reports given up because Redis failed or was behind.");
 
 /* A batch is a sealed record under this key. Its value is the sender's id (8), the batch's serial
  * (8) and how long it waited to be sent (2, ms); then for each message its kind (2), its length (2)
@@ -104,10 +111,12 @@ static void on_polled(void *owner, const redis_outcome *outcome) {
     queue->is_polling = false;
 
     uint64_t now_ms = loop_now_ms(queue->poll.loop);
-    if (redis_reply_number(redis_reply_item(reply, 0), &queue->position))
+    if (redis_reply_number(redis_reply_item(reply, 0), &queue->position)) {
         redis_channel_keep_open(&queue->channel, now_ms);
-    else
+    } else {
+        metric_add(&dropped_bytes, queue->sending_bytes + buffer_size(&queue->unsent));
         buffer_free(&queue->unsent);
+    }
     for (size_t i = 1; i < redis_reply_count(reply); i++) {
         const redisReply *entry = redis_reply_item(reply, i);
         uint64_t stored_ms;
@@ -132,6 +141,7 @@ static span next_messages(const redis_broadcasts *queue, bool *has_urgent) {
 /* Empty if nothing waits. Lasts until something else is sealed. */
 static span seal_next_batch(redis_broadcasts *queue, bool *has_urgent) {
     span messages = next_messages(queue, has_urgent);
+    queue->sending_bytes = messages.size;
     if (messages.size == 0)
         return SPAN("");
     buffer value = {0};
@@ -188,8 +198,11 @@ void redis_broadcasts_close(redis_broadcasts *queue) {
 }
 
 void redis_broadcasts_send(redis_broadcasts *queue, broadcast_kind kind, span payload) {
-    if (buffer_size(&queue->unsent) >= UNSENT_MOST_BYTES)
+    if (buffer_size(&queue->unsent) >=
+        (broadcast_is_urgent(kind) ? UNSENT_MOST_BYTES_IF_URGENT : UNSENT_MOST_BYTES)) {
+        metric_add(&dropped_bytes, payload.size);
         return;
+    }
     if (buffer_size(&queue->unsent) == 0)
         queue->unsent_since_ms = loop_now_ms(queue->poll.loop);
     buffer_append_integer(&queue->unsent, kind, 2);

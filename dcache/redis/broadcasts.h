@@ -21,6 +21,7 @@ typedef struct redis_broadcasts {
     uint64_t position; /* the number of the last batch that was read */
 
     buffer unsent;
+    size_t sending_bytes; /* of messages, in the latest poll */
     uint64_t unsent_since_ms, serial;
 
     /* The latest batch of each sender, so that Redis cannot have one charged twice. Senders may
