@@ -4,11 +4,13 @@
 #include "admin/connection.h"
 #include "admin/reports.h"
 #include "admin/status_page.h"
+#include "admin/upgrade.h"
 #include "base/core/memory.h"
 #include "base/net/acceptor.h"
 #include "base/net/process_socket.h"
 #include "base/net/resolver.h"
 #include "base/net/socket.h"
+#include "base/runtime/service.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
 
@@ -135,6 +137,12 @@ static bool request_admit(admin_connections *all, admin_request *request) {
         refuse_unrouted(server, request);
         return false;
     }
+    const service *running = server->reports.role.service;
+    if (running && span_equal(request->path, SPAN("/v1/reload")) &&
+        (service_report_upgrade(running).is_under_way || socket_turn_now() == TURN_OVER)) {
+        admin_reply_error(request, 409, "an upgrade is under way; reload when it has ended");
+        return false;
+    }
     return true;
 }
 
@@ -237,6 +245,10 @@ admin *admin_open(event_loop *loop, const admin_options *options, const admin_ro
     admin_add_route(server, "POST", "/v1/drain", admin_serve_drain, &server->reports);
     admin_add_route(server, "POST", "/v1/reload", admin_serve_reload, &server->reports);
     admin_add_route(server, "GET", "/", status_page_serve, NULL);
+    if (role->service) {
+        admin_add_route(server, "POST", "/v1/upgrade", admin_serve_upgrade, role->service);
+        admin_add_reporter(server, &(admin_reporter){admin_report_upgrade, NULL, role->service});
+    }
     listen_for_local_callers(server, loop);
     if (admin_listen(server, loop, why))
         return server;
@@ -244,11 +256,35 @@ admin *admin_open(event_loop *loop, const admin_options *options, const admin_ro
     return NULL;
 }
 
+void admin_retire(admin *server) {
+    admin_connections_drain(&server->connections);
+}
+
+static void stop_loop(loop_timer *timer) {
+    loop_stop(timer->loop);
+}
+
+void admin_finish_calls(admin *server) {
+    enum { POLL_MS = 5, LONGEST_WAIT_MS = 2000 };
+    if (!server || !server->connections.is_draining)
+        return;
+    event_loop *loop = server->connections.loop;
+    loop_timer poll;
+    timer_init(&poll, loop, stop_loop);
+    uint64_t deadline_ms = loop_now_ms(loop) + LONGEST_WAIT_MS;
+    while (server->connections.count > 0 && loop_now_ms(loop) < deadline_ms) {
+        timer_set(&poll, POLL_MS);
+        loop_run(loop);
+    }
+    timer_stop(&poll);
+}
+
 void admin_close(admin *server) {
     if (!server)
         return;
     if (server->is_listening) {
-        if (server->options.listen.is_unix)
+        if (server->options.listen.is_unix && socket_turn_now() == TURN_OURS &&
+            !socket_is_activated(server->listener.socket.fd))
             unlink(server->options.listen.host);
         acceptor_close(&server->listener);
     }

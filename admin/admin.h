@@ -1,6 +1,6 @@
 /* The endpoint that every role serves: /ready, /metrics, the status page, /v1/status, /v1/drain,
- * /v1/reload, the routes that modules add, and HAProxy's agent check. The role owns it. Everything
- * here, callbacks included, runs on the loop that it was opened on.
+ * /v1/reload, /v1/upgrade, the routes that modules add, and HAProxy's agent check. The role owns
+ * it. Everything here, callbacks included, runs on the loop that it was opened on.
  *
  * With no `admin` section it listens only on the process's socket (base/net/process_socket.h), and
  * every call still works, so callers need no test. */
@@ -17,6 +17,14 @@ typedef struct admin admin;
 /* Binds, so call it before dropping privileges. Keeps no pointer into its arguments. */
 MUST_USE admin *admin_open(event_loop *loop, const admin_options *options, const admin_role *role,
                            fault *why);
+
+/* A successor has the listeners. Each connection ends after its next reply, or soon if it is idle.
+ */
+void admin_retire(admin *server);
+
+/* After that, and once the loop has stopped: runs it for a moment more if calls are under way, so
+ * that none is cut off. Otherwise does nothing. Accepts NULL. */
+void admin_finish_calls(admin *server);
 
 /* Sends what it can of the queued replies, and frees the endpoint. Requests that handlers still
  * hold stay valid, and must still be answered. Accepts NULL. */

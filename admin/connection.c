@@ -7,6 +7,7 @@
 #include "base/http/http1_writer.h"
 #include "base/http/http_date.h"
 #include "base/http/url.h"
+#include "base/runtime/node_options.h"
 #include "base/telemetry/log.h"
 #include "base/tls/byte_stream.h"
 
@@ -17,7 +18,8 @@ enum {
     READ_BYTES = 16 * 1024,
     IDLE_WAIT_MS = 75 * 1000, /* longer than the usual scrape intervals */
     TRANSFER_WAIT_MS = 10 * 1000,
-    HANDLER_WAIT_MS = 60 * 1000,
+    DRAINING_IDLE_WAIT_MS = 500, /* a call may be on its way */
+    HANDLER_WAIT_MS = UPGRADE_TIMEOUT_MAX_MS + 60 * 1000,
     LINGER_WAIT_MS = 5 * 1000,
     TLS_HANDSHAKE_RECORD = 22, /* RFC 8446 §5.1 */
 };
@@ -82,7 +84,7 @@ static void connection_send_reply(admin_connection *client, unsigned status, spa
                       http_date_format(&request->arena, (int64_t)(clock_wall_ms() / 1000)));
     http1_write_field(out, SPAN("Cache-Control"), SPAN("no-store"));
     http1_write_field(out, SPAN("X-Content-Type-Options"), SPAN("nosniff"));
-    client->keep_alive &= !client->is_retired;
+    client->keep_alive &= !client->is_retired && !client->all->is_draining;
     if (!client->keep_alive)
         http1_write_field(out, SPAN("Connection"), SPAN("close"));
     if (http_status_allows_body(status)) {
@@ -260,7 +262,7 @@ static step_result write_reply(admin_connection *client) {
         return status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
     if (!client->keep_alive || client->is_retired)
         return linger(client);
-    connection_enter(client, IDLE, IDLE_WAIT_MS);
+    connection_enter(client, IDLE, client->all->is_draining ? DRAINING_IDLE_WAIT_MS : IDLE_WAIT_MS);
     task_defer(&client->task); /* a pipelined request waits its turn */
     return STEP_WAIT;
 }
@@ -347,6 +349,15 @@ void admin_connections_retire_certified(admin_connections *all) {
         client->is_retired |= is_certified || (client->state == HANDSHAKING && client->stream.tls);
         if (is_certified && client->state == IDLE)
             connection_close(client);
+    }
+}
+
+void admin_connections_drain(admin_connections *all) {
+    all->is_draining = true;
+    LIST_EACH (link, &all->open) {
+        admin_connection *client = CONTAINER_OF(link, admin_connection, link);
+        if (client->state == IDLE)
+            timer_set(&client->deadline, DRAINING_IDLE_WAIT_MS);
     }
 }
 

@@ -14,6 +14,7 @@ struct admin_connections {
     list open; /* the longest unused first */
     size_t count;
     admin_tls *tls; /* for those on `admin.listen`; NULL for plain HTTP. The endpoint holds it. */
+    bool is_draining;
 
     /* Sees each head before its body is asked for. False if it has answered the request. */
     bool (*admit)(admin_connections *all, admin_request *request);
@@ -30,4 +31,7 @@ void admin_connections_add(admin_connections *all, int fd, admin_caller caller,
 /* Once `tls` has changed: a client whose certificate the old one accepted gets no further request
  * served on that connection. */
 void admin_connections_retire_certified(admin_connections *all);
+
+/* Each ends after its next reply, or soon if it is idle. */
+void admin_connections_drain(admin_connections *all);
 void admin_connections_close(admin_connections *all);

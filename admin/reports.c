@@ -7,6 +7,7 @@
 
 #include <math.h>
 #include <sys/resource.h>
+#include <unistd.h>
 #include <uv.h>
 
 static const char *const phase_names[] = {
@@ -78,6 +79,7 @@ void admin_serve_status(void *context, admin_request *request) {
         "{so ss ss ss sf sI}", "name", admin_json_text(span_of(reports->role.node_name)), "role",
         reports->role.role, "version", TLSFARM_VERSION, "state", phase_names[health.phase], "load",
         health.load, "uptime_s", (json_int_t)((clock_monotonic_ms() - reports->started_ms) / 1000));
+    json_object_set_new(status, "pid", json_integer(getpid()));
     for (size_t i = 0; i < reports->reporters.count; i++) {
         const admin_reporter *reporter = &reports->reporters.items[i];
         if (reporter->status)

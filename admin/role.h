@@ -18,6 +18,8 @@ typedef struct admin_role {
     const char *node_name;  /* copied */
     unsigned metric_groups; /* metric_group values, or-ed; METRICS_COMMON is implied */
 
+    struct service *service; /* for upgrades; NULL serves none */
+
     admin_health (*health)(void *context);
 
     /* Neither may close the endpoint from inside the call. `drain` may be called again while a

@@ -3,7 +3,7 @@
 #include "admin/admin.h"
 #include "balancer/flow.h"
 #include "balancer/http3.h"
-#include "balancer/pool.h"
+#include "balancer/pool_state.h"
 #include "balancer/report.h"
 #include "balancer/worker.h"
 #include "base/core/memory.h"
@@ -14,10 +14,11 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <sys/resource.h>
-#include <unistd.h>
 
 /* For health checks, admin calls and listeners. */
 enum { OWN_DESCRIPTORS = 1024 };
+
+#define BACKENDS_PART "backends"
 
 /* One reading of the config file. */
 typedef struct balancer_config {
@@ -31,6 +32,7 @@ typedef struct balancer {
     const char *config_path;
     balancer_config *current;
     event_loop *loop;
+    service *service;
     admin *endpoint;
     admin_phase phase;
     routing shared;
@@ -131,7 +133,7 @@ static bool balancer_reload(void *context, buffer *refusal) {
     }
     balancer_config *before = self->current;
     self->current = next;
-    log_set_level(next->node.log_level);
+    service_configure(self->service, &next->node);
     admin_reload(self->endpoint, &next->admin);
     config_apply(self);
     balancer_config_free(before);
@@ -147,12 +149,36 @@ static void on_hangup(void *context) {
 
 static void balancer_drain(void *context) {
     balancer *self = context;
-    service_notify("STOPPING=1");
+    service_stopping(self->service);
     if (self->phase == ADMIN_STARTING)
         loop_stop(self->loop);
     if (self->phase == ADMIN_READY)
         timer_set(&self->drain_delay, self->current->options.drain_delay_ms);
     self->phase = ADMIN_DRAINING;
+}
+
+/* The node as a whole stays ready, and says so to a check that still reaches this process. */
+static void balancer_retire(void *context) {
+    balancer *self = context;
+    admin_retire(self->endpoint);
+    timer_set(&self->drain_delay, 0);
+}
+
+static int give_backends(void *context, buffer *state) {
+    balancer *self = context;
+    backend_pool_update(&self->pool);
+    pool_state_save(&self->pool, state);
+    return -1;
+}
+
+static void inherit_backends(balancer *self) {
+    buffer state = {0};
+    if (service_inherit(self->service, BACKENDS_PART, &state, NULL) &&
+        !pool_state_load(&self->pool, buffer_span(&state)))
+        log_warning("the old process's state of the backends cannot be read; starting afresh");
+    buffer_free(&state);
+    service_add_part(self->service,
+                     &(handover_part){BACKENDS_PART, give_backends, .context = self});
 }
 
 static void on_drain_delay(loop_timer *drain_delay) {
@@ -185,10 +211,11 @@ static void on_settled(loop_task *settled) {
     balancer *self = CONTAINER_OF(settled, balancer, settled);
     if (self->phase != ADMIN_STARTING)
         return;
+    inherit_backends(self);
     for (size_t i = 0; i < self->workers.count; i++)
         relay_worker_start(self->workers.items[i]);
     self->phase = ADMIN_READY;
-    service_notify("READY=1");
+    service_ready(self->service);
     log_info("balancer %s is ready, with %zu of %zu backends up", self->current->node.name,
              self->pool.plan.count, self->pool.count);
 }
@@ -207,36 +234,29 @@ static admin_health balancer_health(void *context) {
     return (admin_health){self->phase, self->load.share};
 }
 
-/* Fills `fds` with one row for each worker, of one listener for each address. */
-static bool listeners_open(const balancer_options *options, size_t workers, int *fds, fault *why) {
-    int *column = memory_zeroed(workers, sizeof *column);
-    size_t width = options->listen.count, opened = 0;
-    for (; opened < width; opened++) {
-        if (!socket_listen_shared(&options->listen.items[opened].at, column, workers, why))
-            break;
-        for (size_t row = 0; row < workers; row++)
-            fds[row * width + opened] = column[row];
-        log_info("balancer: listening on %s",
-                 address_format(&options->listen.items[opened].at).text);
-    }
-    free(column);
-    for (size_t i = 0; opened < width && i < workers * width; i++)
-        if (i % width < opened)
-            close(fds[i]);
-    return opened == width;
+static bool workers_listen(const balancer *self, const balancer_listener *listener, fault *why) {
+    socket_group sockets;
+    if (!socket_listen_shared(&listener->at, self->workers.count, &sockets, why))
+        return false;
+    for (size_t i = 0; i < sockets.count; i++)
+        relay_worker_listen(self->workers.items[i % self->workers.count], listener,
+                            sockets.items[i]);
+    free(sockets.items);
+    log_info("balancer: listening on %s", address_format(&listener->at).text);
+    return true;
 }
 
 static bool workers_create(balancer *self, fault *why) {
-    size_t count = self->current->node.workers, width = self->current->options.listen.count;
-    int *fds = memory_zeroed(count * width, sizeof *fds);
-    bool is_listening = listeners_open(&self->current->options, count, fds, why);
+    const balancer_options *options = &self->current->options;
+    size_t count = self->current->node.workers;
     self->workers.items = memory_zeroed(count, sizeof(relay_worker *));
-    for (size_t i = 0; is_listening && i < count; i++)
-        self->workers.items[self->workers.count++] =
-            relay_worker_create(&self->shared, &self->current->options, &fds[i * width],
-                                descriptors_divide(count).pipes_per_worker, &self->worker_drained);
-    free(fds);
-    return is_listening;
+    while (self->workers.count < count)
+        self->workers.items[self->workers.count++] = relay_worker_create(
+            &self->shared, descriptors_divide(count).pipes_per_worker, &self->worker_drained);
+    for (size_t i = 0; i < options->listen.count; i++)
+        if (!workers_listen(self, &options->listen.items[i], why))
+            return false;
+    return true;
 }
 
 static bool http3_open(balancer *self, fault *why) {
@@ -258,6 +278,7 @@ static bool balancer_start(balancer *self, fault *why) {
     admin_role role = {.role = "balancer",
                        .node_name = node->name,
                        .metric_groups = METRICS_BALANCER,
+                       .service = self->service,
                        .health = balancer_health,
                        .drain = balancer_drain,
                        .reload = balancer_reload,
@@ -290,7 +311,9 @@ static balancer *balancer_create(const char *config_path, balancer_config *read)
     return self;
 }
 
-static void balancer_destroy(balancer *self, service *running) {
+static void balancer_destroy(balancer *self) {
+    service_finish_upgrade(self->service);
+    admin_finish_calls(self->endpoint);
     admin_close(self->endpoint);
     for (size_t i = 0; i < self->workers.count; i++)
         relay_worker_destroy(self->workers.items[i]);
@@ -298,7 +321,7 @@ static void balancer_destroy(balancer *self, service *running) {
     balancer_http3_close(self->http3);
     backend_pool_close(&self->pool);
     routing_free(&self->shared);
-    service_end(running);
+    service_end(self->service);
     loop_destroy(self->loop);
     balancer_config_free(self->current);
     free(self);
@@ -313,14 +336,18 @@ exit_status balancer_run(const char *config_path) {
         return EXIT_USAGE;
     }
     balancer *self = balancer_create(config_path, read);
-    service_hooks hooks = {.reload = on_hangup, .stop = balancer_drain, .context = self};
-    service *running = service_begin(self->loop, &read->node, &hooks);
+    service_hooks hooks = {.role = "balancer",
+                           .reload = on_hangup,
+                           .stop = balancer_drain,
+                           .retire = balancer_retire,
+                           .context = self};
+    self->service = service_begin(self->loop, &read->node, &hooks);
     fault why;
     bool has_started = balancer_start(self, &why);
     if (has_started)
         loop_run(self->loop);
     else
-        log_error("%s", why.text);
-    balancer_destroy(self, running);
+        service_fail(self->service, &why);
+    balancer_destroy(self);
     return has_started ? EXIT_DONE : EXIT_FAILED;
 }

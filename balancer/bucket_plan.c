@@ -217,6 +217,31 @@ void bucket_plan_start(bucket_plan *plan, const plan_entry *entries, size_t coun
     plan_settle(plan);
 }
 
+bool bucket_plan_resume(bucket_plan *plan, const plan_member *members, size_t count,
+                        const backend_id owners[BUCKET_COUNT]) {
+    bucket_plan resumed = {0};
+    unsigned owned = 0;
+    for (const plan_member *saved = members; saved < members + count; saved++) {
+        if (resumed.count == BACKEND_LIMIT || saved->id == BACKEND_NONE ||
+            bucket_plan_find(&resumed, saved->id))
+            return false;
+        plan_member *member = member_insert(&resumed, (plan_entry){saved->id, saved->weight});
+        member->slope = saved->slope;
+        member->is_whole = saved->is_whole;
+        for (size_t bucket = 0; bucket < BUCKET_COUNT; bucket++)
+            member->held += owners[bucket] == saved->id;
+        owned += member->held;
+    }
+    if (count > 0 && owned != BUCKET_COUNT)
+        return false;
+    if (count > 0) {
+        plan_reshare(&resumed);
+        memcpy(resumed.owners, owners, sizeof resumed.owners);
+    }
+    *plan = resumed;
+    return true;
+}
+
 void bucket_plan_join(bucket_plan *plan, plan_entry entry) {
     if (plan->count == 0) {
         bucket_plan_start(plan, &entry, 1);

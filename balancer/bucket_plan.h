@@ -41,6 +41,11 @@ const plan_member *bucket_plan_find(const bucket_plan *plan, backend_id id);
 /* Replaces the plan with one for backends that start together, each on its full share. */
 void bucket_plan_start(bucket_plan *plan, const plan_entry *entries, size_t count);
 
+/* Replaces the plan with another balancer's. Of each member it takes the id, weight, ramp and
+ * `is_whole`. False, with nothing changed, unless they are distinct and own every bucket. */
+MUST_USE bool bucket_plan_resume(bucket_plan *plan, const plan_member *members, size_t count,
+                                 const backend_id owners[BUCKET_COUNT]);
+
 /* Starts a backend on half its share, or on all of it if the others are at their limit. The backend
  * must not be a member yet, and the plan must not be full. */
 void bucket_plan_join(bucket_plan *plan, plan_entry entry);

@@ -189,7 +189,7 @@ void backend_pool_update(backend_pool *pool) {
     outage_log(pool);
 }
 
-static void members_reweigh(backend_pool *pool) {
+void backend_pool_reweigh(backend_pool *pool) {
     plan_entry entries[BACKEND_LIMIT];
     size_t count = 0;
     for (size_t i = 0; i < pool->count; i++) {
@@ -199,6 +199,7 @@ static void members_reweigh(backend_pool *pool) {
             entries[count++] = entry_of(server);
     }
     bucket_plan_reweigh(&pool->plan, entries, count);
+    backend_pool_update(pool);
 }
 
 /* The first `*wanted` backends are those that the config has named so far. Adds the backend at
@@ -239,8 +240,7 @@ static void backends_relist(backend_pool *pool) {
     /* At the start, or if every live backend is replaced: wait for the new ones' first checks. */
     if (!has_wanted_member(pool) && !timer_is_set(&pool->start_window))
         start_window_begin(pool);
-    members_reweigh(pool);
-    backend_pool_update(pool);
+    backend_pool_reweigh(pool);
 }
 
 static void on_changed(loop_task *changed) {

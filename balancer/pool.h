@@ -34,5 +34,8 @@ void backend_pool_configure(backend_pool *pool, const balancer_options *options,
  * itself a moment later; a report calls it so as never to show a state that is not yet in force. */
 void backend_pool_update(backend_pool *pool);
 
+/* The same, after giving each member of the plan the weight that the config has for it. */
+void backend_pool_reweigh(backend_pool *pool);
+
 /* After the workers have ended. */
 void backend_pool_close(backend_pool *pool);

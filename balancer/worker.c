@@ -15,7 +15,7 @@ struct relay_worker {
     event_loop *loop;
     pthread_t thread;
     bool is_started;
-    ARRAY_OF(worker_listener) listeners;
+    ARRAY_OF(worker_listener *) listeners;
     loop_task drain, emptied, stop;
     loop_task *drained;
     atomic_bool has_drained;
@@ -31,8 +31,8 @@ static void client_accepted(acceptor *listener, int fd, const address *peer) {
 static void drain_begin(loop_task *drain) {
     relay_worker *worker = CONTAINER_OF(drain, relay_worker, drain);
     for (size_t i = 0; i < worker->listeners.count; i++) {
-        acceptor_take_waiting(&worker->listeners.items[i].listener);
-        acceptor_close(&worker->listeners.items[i].listener);
+        acceptor_take_waiting(&worker->listeners.items[i]->listener);
+        acceptor_close(&worker->listeners.items[i]->listener);
     }
     worker->relays.emptied = &worker->emptied;
     if (worker->quic)
@@ -60,9 +60,7 @@ static void *worker_run(void *argument) {
     return NULL;
 }
 
-relay_worker *relay_worker_create(routing *shared, const balancer_options *options,
-                                  const int *listen_fds, size_t pipe_limit, loop_task *drained) {
-    size_t listen_count = options->listen.count;
+relay_worker *relay_worker_create(routing *shared, size_t pipe_limit, loop_task *drained) {
     relay_worker *worker = NEW(relay_worker);
     worker->loop = loop_create();
     worker->drained = drained;
@@ -70,15 +68,17 @@ relay_worker *relay_worker_create(routing *shared, const balancer_options *optio
     task_init(&worker->emptied, worker->loop, drain_finish);
     task_init(&worker->stop, worker->loop, worker_stop);
     relay_set_init(&worker->relays, worker->loop, shared, pipe_limit);
-    worker->listeners.items = memory_zeroed(listen_count, sizeof(worker_listener));
-    worker->listeners.count = listen_count;
-    for (size_t i = 0; i < listen_count; i++) {
-        worker->listeners.items[i].relays = &worker->relays;
-        worker->listeners.items[i].backend_port = (uint16_t)options->listen.items[i].backend_port;
-        acceptor_open(&worker->listeners.items[i].listener, worker->loop, listen_fds[i],
-                      client_accepted);
-    }
     return worker;
+}
+
+void relay_worker_listen(relay_worker *worker, const balancer_listener *options, int fd) {
+    worker_listener *added = NEW(worker_listener);
+    added->relays = &worker->relays;
+    added->backend_port = (uint16_t)options->backend_port;
+    acceptor_open(&added->listener, worker->loop, fd, client_accepted);
+    worker->listeners.items =
+        memory_resize(worker->listeners.items, worker->listeners.count + 1, sizeof added);
+    worker->listeners.items[worker->listeners.count++] = added;
 }
 
 bool relay_worker_add_quic(relay_worker *worker, const quic_relay_plan *plan, fault *why) {
@@ -108,8 +108,10 @@ void relay_worker_destroy(relay_worker *worker) {
         task_post(&worker->stop);
         pthread_join(worker->thread, NULL);
     }
-    for (size_t i = 0; i < worker->listeners.count; i++)
-        acceptor_close(&worker->listeners.items[i].listener);
+    for (size_t i = 0; i < worker->listeners.count; i++) {
+        acceptor_close(&worker->listeners.items[i]->listener);
+        free(worker->listeners.items[i]);
+    }
     relay_set_free(&worker->relays);
     quic_relay_destroy(worker->quic);
     loop_destroy(worker->loop);

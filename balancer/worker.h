@@ -6,10 +6,11 @@
 
 typedef struct relay_worker relay_worker;
 
-/* Takes over a socket for each of the listeners in `options`, but does not run yet. `drained` is
- * posted when a drain has finished. */
-relay_worker *relay_worker_create(routing *shared, const balancer_options *options,
-                                  const int *listen_fds, size_t pipe_limit, loop_task *drained);
+/* It does not run yet. `drained` is posted when a drain has finished. */
+relay_worker *relay_worker_create(routing *shared, size_t pipe_limit, loop_task *drained);
+
+/* Takes over a listening socket. Call it before the start. */
+void relay_worker_listen(relay_worker *worker, const balancer_listener *options, int fd);
 
 /* Has it relay QUIC too, once it runs. */
 MUST_USE bool relay_worker_add_quic(relay_worker *worker, const quic_relay_plan *plan, fault *why);

@@ -5,10 +5,10 @@
 
 /* The hidden ones come last. */
 static const command *const all[] = {
-    &proxy_command,   &repository_command, &balancer_command, &check_command,
-    &explain_command, &keygen_command,     &status_command,   &purge_command,
-    &revoke_command,  &drain_command,      &reload_command,   &demo_command,
-    &probe_command,   &drill_command,      &generate_command, &sample_origin_command,
+    &proxy_command,    &repository_command,    &balancer_command, &check_command,  &explain_command,
+    &keygen_command,   &status_command,        &purge_command,    &revoke_command, &drain_command,
+    &reload_command,   &upgrade_command,       &demo_command,     &probe_command,  &drill_command,
+    &generate_command, &sample_origin_command,
 };
 
 const command *commands_at(size_t index) {

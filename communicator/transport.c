@@ -43,7 +43,7 @@ struct transport {
 
     sa_family_t family;
     ARRAY_OF(seed_name) names;
-    bool names_are_tried;
+    bool names_are_tried, is_paused;
 };
 
 /* Connections. */
@@ -173,7 +173,7 @@ static void take_turn(transport *driver, uint64_t now_ms) {
 
 static void on_task(loop_task *task) {
     transport *driver = CONTAINER_OF(task, transport, task);
-    if (!driver->node)
+    if (!driver->node || driver->is_paused)
         return;
     uint64_t now_ms = clock_monotonic_ms();
     if (!driver->names_are_tried) /* a name that fails to resolve causes no callback */
@@ -251,6 +251,7 @@ transport *transport_open(event_loop *loop, const transport_settings *settings, 
 void transport_start(transport *driver, communicator *node) {
     driver->node = node;
     acceptor_open(&driver->listener, driver->loop, driver->listen_fd, on_accepted);
+    acceptor_steer(&driver->listener, false);
     driver->listen_fd = -1;
     for (size_t i = 0; i < driver->names.count; i++) {
         seed_name *name = &driver->names.items[i];
@@ -260,12 +261,20 @@ void transport_start(transport *driver, communicator *node) {
     transport_wake(driver);
 }
 
+void transport_pause(transport *driver, bool is_paused) {
+    if (is_paused)
+        transport_flush(driver);
+    driver->is_paused = is_paused;
+    acceptor_steer(&driver->listener, is_paused);
+    transport_wake(driver);
+}
+
 void transport_close(transport *driver) {
-    if (driver->node) {
+    if (driver->node && !driver->is_paused) {
         communicator_leave(driver->node, clock_monotonic_ms());
         udp_flush(driver->datagrams);
-        acceptor_close(&driver->listener);
     }
+    acceptor_close(&driver->listener);
     LIST_EACH (link, &driver->connections) {
         remove_connection(CONTAINER_OF(link, connection, link));
     }

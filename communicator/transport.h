@@ -37,6 +37,9 @@ void transport_wake(transport *driver);
 /* Takes a turn now, without looking for input, so that what was published leaves at once. */
 void transport_flush(transport *driver);
 
-/* Says farewell, closes the sockets and destroys the streams, which their users must have closed.
- */
+/* While paused it leaves its sockets to another process, and to the farm this node is silent. */
+void transport_pause(transport *driver, bool is_paused);
+
+/* Says farewell unless it is paused, closes the sockets and destroys the streams, which their users
+ * must have closed. */
 void transport_close(transport *driver);

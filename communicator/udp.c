@@ -2,6 +2,7 @@
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"
+#include "base/net/shared_fds.h"
 #include "base/telemetry/log.h"
 #include "communicator/udp_queue.h"
 
@@ -28,6 +29,7 @@ typedef struct incoming {
 
 struct udp_port {
     watch own, group;
+    offered_fd offer; /* of `own`; a successor joins the group for itself */
     int receive_buffer_bytes;
     incoming in;
     udp_queue out;
@@ -54,31 +56,45 @@ static bool is_v6(const address *at) {
     return at->any.sa_family == AF_INET6;
 }
 
-static bool open_socket(const udp_port *port, watch *watched, const address *at, loop_task *owner) {
-    int fd = socket(at->any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd < 0 || !watch_open_input(watched, fd, owner))
-        return false;
-    /* The forced forms pass the system's limits, for a process that has the privilege. */
-    if (!set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, port->receive_buffer_bytes))
-        set_option(fd, SOL_SOCKET, SO_RCVBUF, port->receive_buffer_bytes);
-    if (!set_option(fd, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES))
-        set_option(fd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
+static int granted_bytes(int fd, int name) {
+    int doubled = 0; /* socket(7): Linux reports twice what it granted */
+    socklen_t size = sizeof doubled;
+    getsockopt(fd, SOL_SOCKET, name, &doubled, &size);
+    return doubled / 2;
+}
+
+/* The forced form passes the system's limits, for a process that has the privilege. Without that,
+ * asking again could shrink a buffer that a predecessor was granted. */
+static void size_buffer(int fd, int forced_name, int name, int bytes) {
+    if (!set_option(fd, SOL_SOCKET, forced_name, bytes) && granted_bytes(fd, name) != bytes)
+        set_option(fd, SOL_SOCKET, name, bytes);
+}
+
+static void prepare_socket(const udp_port *port, int fd, const address *at) {
+    size_buffer(fd, SO_RCVBUFFORCE, SO_RCVBUF, port->receive_buffer_bytes);
+    size_buffer(fd, SO_SNDBUFFORCE, SO_SNDBUF, SEND_BUFFER_BYTES);
     set_option(fd, SOL_SOCKET, SO_TIMESTAMP, 1);
     /* Linux would hand us every group that any socket on the host has joined, on any interface. */
     if (is_v6(at))
         set_option(fd, IPPROTO_IPV6, IPV6_MULTICAST_ALL, 0);
     else
         set_option(fd, IPPROTO_IP, IP_MULTICAST_ALL, 0);
+}
+
+static bool open_socket(const udp_port *port, watch *watched, const address *at, loop_task *owner) {
+    int fd = socket(at->any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (fd < 0 || !watch_open_input(watched, fd, owner))
+        return false;
+    prepare_socket(port, fd, at);
     return !is_v6(at) || set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, 1);
 }
 
 static void check_receive_buffer(int fd, int asked) {
-    int doubled = 0; /* socket(7): Linux reports twice what it granted */
-    socklen_t size = sizeof doubled;
-    if (getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &doubled, &size) == 0 && doubled / 2 < asked)
+    int granted = granted_bytes(fd, SO_RCVBUF);
+    if (granted < asked)
         log_warning("farm: the kernel granted a receive buffer of %d bytes, not %d, so bursts may "
                     "need repairs; raise it with `sysctl -w net.core.rmem_max=%d`",
-                    doubled / 2, asked, asked);
+                    granted, asked, asked);
 }
 
 /* 0 if no interface has exactly this address. */
@@ -133,10 +149,16 @@ static bool open_group(udp_port *port, const address *own, const address *group,
 }
 
 static bool open_own(udp_port *port, const address *own, loop_task *owner, fault *why) {
-    if (open_socket(port, &port->own, own, owner) &&
-        bind(port->own.fd, &own->any, address_size(own)) == 0)
-        return true;
-    return fault_set_errno(why, "cannot listen on %s (UDP)", address_format(own).text);
+    int fd = inherited_socket_take(SOCK_DGRAM, own);
+    bool is_bound = fd >= 0 ? watch_open_input(&port->own, fd, owner)
+                            : open_socket(port, &port->own, own, owner) &&
+                                  bind(port->own.fd, &own->any, address_size(own)) == 0;
+    if (!is_bound)
+        return fault_set_errno(why, "cannot listen on %s (UDP)", address_format(own).text);
+    if (fd >= 0)
+        prepare_socket(port, fd, own);
+    offered_fd_add(&port->offer, port->own.fd, NULL);
+    return true;
 }
 
 udp_port *udp_open(const address *own, const address *group, size_t receive_buffer_bytes,
@@ -157,7 +179,8 @@ udp_port *udp_open(const address *own, const address *group, size_t receive_buff
 }
 
 void udp_close(udp_port *port) {
-    watch_close(&port->own);
+    offered_fd_remove(&port->offer);
+    watch_close_shared(&port->own);
     watch_close(&port->group);
     free(port);
 }

@@ -4,6 +4,7 @@
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 #include "dcache/node.h"
+#include "dcache/predecessor_links.h"
 #include "dcache/tier/advice.h"
 
 /* A ticket has its client's number in the high bits, and a count of its requests in the low
@@ -110,6 +111,8 @@ static void on_answers(loop_task *self) {
 }
 
 void client_deliver(dcache *farm, tier_ticket ticket, dcache_result result, span confirmed) {
+    if (predecessor_links_answer(farm->predecessors, ticket, result, confirmed))
+        return;
     pthread_mutex_lock(&farm->clients_lock);
     LIST_EACH (link, &farm->clients) {
         dcache_client *client = CONTAINER_OF(link, dcache_client, link);

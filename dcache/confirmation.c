@@ -157,6 +157,16 @@ void confirmations_review(dcache *farm) {
         task_defer(&CONTAINER_OF(link, confirmation, link)->review);
 }
 
+void confirmations_withdraw(dcache *farm, buffer *requests) {
+    LIST_EACH (link, &farm->confirmations) {
+        confirmation *pending = CONTAINER_OF(link, confirmation, link);
+        thread_message_append(
+            requests, &(thread_message){THREAD_MESSAGE_CONFIRM, .ticket = pending->ticket,
+                                        .item = {pending->key, .version = pending->version}});
+        confirmation_free(pending);
+    }
+}
+
 void confirmations_abandon(dcache *farm) {
     for (list *link; (link = list_pop_front(&farm->confirmations));)
         confirmation_free(CONTAINER_OF(link, confirmation, link));

@@ -4,9 +4,11 @@
 #include "base/core/random.h"
 #include "base/telemetry/log.h"
 #include "dcache/node.h"
+#include "dcache/predecessor_links.h"
 #include "dcache/records/repository_mark.h"
 #include "dcache/revocations.h"
 #include "dcache/subscriptions.h"
+#include "dcache/successor_link.h"
 #include "dcache/tier/advice.h"
 
 enum { TICK_MS = 100, ROOM_REPORT_LAG_MS = 500 };
@@ -34,8 +36,11 @@ static void note_stored(void *context, const record *item) {
             farm->system_mark = farm->host.merged_mark;
         farm->journal.append(farm->journal.context, item, farm->host.merged_mark);
     }
-    if (kind == RECORD_SYSTEM)
+    successor_link_note_stored(farm->successor, item);
+    if (kind == RECORD_SYSTEM) {
         subscriptions_tell(&farm->subscriptions, &(dcache_change){farm, *item});
+        predecessor_links_tell(farm->predecessors, item);
+    }
 }
 
 /* Whether a record starts an epoch that is later than this node's order to revoke all, and yet may
@@ -152,7 +157,17 @@ static void broadcast(dcache *farm, broadcast_kind kind, span payload) {
     }
 }
 
-static void serve(dcache *farm, const thread_message *request) {
+void farm_thread_relay_broadcast(dcache *farm, broadcast_kind kind, span payload) {
+    on_broadcast(&farm->host, &(farm_broadcast){.kind = kind, .payload = payload});
+    farm_thread_serve(
+        farm, &(thread_message){THREAD_MESSAGE_BROADCAST, .ticket = kind, .item.value = payload});
+}
+
+void farm_thread_serve(dcache *farm, const thread_message *request) {
+    if (request->kind == THREAD_MESSAGE_WRITE)
+        note_stored(farm, &request->item);
+    if (successor_link_take_request(farm->successor, request))
+        return;
     if (request->kind == THREAD_MESSAGE_BROADCAST) {
         broadcast(farm, (broadcast_kind)request->ticket, request->item.value);
         return;
@@ -164,11 +179,13 @@ static void serve(dcache *farm, const thread_message *request) {
             farm->revoke_repeats = 0;
         }
         confirmation_begin(farm, &request->item, request->ticket);
+    } else if (request->kind == THREAD_MESSAGE_LOOK_UP && farm->tier_count == 0) {
+        on_answer(&farm->host, request->ticket, /* it was meant for a successor that has failed */
+                  dcache_get(farm, request->item.key, NULL) ? TIER_DONE : TIER_MISSING);
     } else if (request->kind == THREAD_MESSAGE_LOOK_UP) {
         second_tier *tier = farm->tiers[asked];
         tier->methods->look_up(tier, request->item.key, request->ticket);
     } else {
-        note_stored(farm, &request->item);
         for (size_t i = 0; i < farm->tier_count; i++)
             farm->tiers[i]->methods->write(farm->tiers[i], &request->item,
                                            i == asked ? request->ticket : 0);
@@ -177,7 +194,7 @@ static void serve(dcache *farm, const thread_message *request) {
     }
 }
 
-static void flush_tiers(dcache *farm) {
+void farm_thread_flush_tiers(dcache *farm) {
     for (size_t i = 0; i < farm->tier_count; i++)
         farm->tiers[i]->methods->flush(farm->tiers[i]);
 }
@@ -192,8 +209,8 @@ static void on_inbox(loop_task *self) {
 
     cursor batch = cursor_over(buffer_span(&inbox));
     for (thread_message request; thread_message_next(&batch, &request);)
-        serve(farm, &request);
-    flush_tiers(farm);
+        farm_thread_serve(farm, &request);
+    farm_thread_flush_tiers(farm);
     buffer_free_secret(&inbox);
 }
 
@@ -202,8 +219,8 @@ static void write_mark(dcache *farm, uint8_t table_id, uint64_t ttl_ms) {
     thread_message mark = {.kind = THREAD_MESSAGE_WRITE};
     if (table_add(farm->host.table, span_make(&table_id, 1), SPAN(""), ttl_ms,
                   node_time_for_write(farm), &mark.item) == TABLE_STORED) {
-        serve(farm, &mark);
-        flush_tiers(farm);
+        farm_thread_serve(farm, &mark);
+        farm_thread_flush_tiers(farm);
     }
 }
 
@@ -236,8 +253,8 @@ static void announce_repositories(dcache *farm) {
     thread_message mark = {.kind = THREAD_MESSAGE_WRITE};
     if (table_delete(table, REPOSITORY_MARK_KEY, REPOSITORY_MARK_LIFETIME_MS,
                      node_time_for_write(farm), &mark.item) == TABLE_STORED) {
-        serve(farm, &mark);
-        flush_tiers(farm);
+        farm_thread_serve(farm, &mark);
+        farm_thread_flush_tiers(farm);
     }
 }
 
@@ -422,6 +439,10 @@ static void on_stop(loop_task *self) {
     loop_stop(farm->host.loop);
 }
 
+void farm_thread_observe_merges(dcache *farm) {
+    table_observe_merges(farm->host.table, on_merged, farm);
+}
+
 void farm_thread_prepare(dcache *farm) {
     tier_host *host = &farm->host;
     host->answer = on_answer;
@@ -434,7 +455,7 @@ void farm_thread_prepare(dcache *farm) {
     host->take_broadcast = on_broadcast;
     host->hears_broadcasts = hears_broadcasts;
     host->changed = on_changed;
-    table_observe_merges(host->table, on_merged, farm);
+    farm_thread_observe_merges(farm);
 
     task_init(&farm->take_inbox, host->loop, on_inbox);
     task_init(&farm->take_keys, host->loop, on_keys);
@@ -456,6 +477,7 @@ void *farm_thread_run(void *node) {
     loop_run(farm->host.loop);
     for (size_t i = 0; i < farm->tier_count; i++)
         farm->tiers[i]->methods->start(farm->tiers[i]);
+    predecessor_links_start(farm->predecessors);
     timer_set(&farm->tick, 0);
     loop_run(farm->host.loop);
     return NULL;

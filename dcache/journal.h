@@ -12,6 +12,10 @@ typedef struct dcache_journal {
     void (*append)(void *context, const record *item, uint64_t mark);
     void (*set_keys)(void *context, const farm_keys *keys);
     void (*close)(void *context);
+
+    /* Pausing syncs, and leaves the disk to a successor. Going on merges what that one has written
+     * into the table. Both may block. */
+    void (*pause)(void *context, bool is_paused);
     void *context;
 } dcache_journal;
 

@@ -7,7 +7,9 @@
 #include "base/system/thread.h"
 #include "base/telemetry/log.h"
 #include "dcache/node.h"
+#include "dcache/predecessor_links.h"
 #include "dcache/subscriptions.h"
+#include "dcache/successor_link.h"
 
 #include <openssl/crypto.h>
 #include <stdio.h>
@@ -80,6 +82,7 @@ dcache *dcache_open(const farm_options *options, const char *node_name, farm_rol
     snprintf(farm->name, sizeof farm->name, "%s", node_name);
     farm->advertised = options->advertise;
     farm->uses_redis = options->redis.count > 0;
+    farm->is_in_farm = options->enabled;
     farm->opened_wall_ms = clock_wall_ms();
     farm->fixed = NEW(fixed_options);
     *farm->fixed = fixed_options_of(options);
@@ -103,6 +106,8 @@ dcache *dcache_open(const farm_options *options, const char *node_name, farm_rol
     list_init(&farm->clients);
     subscriptions_init(&farm->subscriptions, &farm->advance);
     farm_thread_prepare(farm);
+    farm->predecessors = predecessor_links_create(farm);
+    farm->successor = successor_link_create(farm);
 
     if (read_keys(options, &farm->keys, why) && open_tiers(farm, options, why))
         return farm;
@@ -123,8 +128,11 @@ void dcache_close(dcache *farm) {
         task_post(&farm->stop);
         pthread_join(farm->thread, NULL);
     }
+    successor_link_close(farm->successor);
     for (size_t i = 0; i < farm->tier_count; i++)
         farm->tiers[i]->methods->close(farm->tiers[i]);
+    successor_link_destroy(farm->successor);
+    predecessor_links_destroy(farm->predecessors);
     if (farm->journal.close)
         farm->journal.close(farm->journal.context);
 

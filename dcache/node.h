@@ -41,15 +41,18 @@ typedef struct subscriptions {
     loop_task *released; /* posted when a hold ends */
 } subscriptions;
 
+typedef struct predecessor_links predecessor_links;
+typedef struct successor_link successor_link;
+
 struct dcache {
     /* Fixed before the farm thread starts. */
     tier_host host; /* its marks belong to the farm thread */
     char name[FARM_NAME_SIZE];
     address advertised;
-    bool uses_redis;
+    bool uses_redis, is_in_farm, was_inherited;
     uint64_t opened_wall_ms;
-    second_tier *tiers[NODE_TIERS_MAX];
-    size_t tier_count;
+    predecessor_links *predecessors;
+    successor_link *successor;
     dcache_journal journal; /* all zero with no disk */
 
     /* The main thread's. */
@@ -62,6 +65,8 @@ struct dcache {
     loop_task take_inbox, take_keys, advance, stop;
     loop_task refresh_tier_summary, refresh_members, wake_clients, revoke_again;
     loop_timer tick;
+    second_tier *tiers[NODE_TIERS_MAX]; /* an upgrade replaces them; see successor_link.h */
+    _Atomic size_t tier_count;
     tier_status statuses[NODE_TIERS_MAX];
     uint64_t system_mark; /* the journal's mark for the latest record of the system class */
     buffer unsaved_answers;
@@ -114,6 +119,14 @@ table_time node_time_for_write(dcache *farm);
 /* Sets up the host and the tasks. */
 void farm_thread_prepare(dcache *farm);
 void *farm_thread_run(void *node);
+void farm_thread_observe_merges(dcache *farm);
+
+/* Passes a request to the tiers; a write must be in the table already. Flush after a batch. */
+void farm_thread_serve(dcache *farm, const thread_message *request);
+void farm_thread_flush_tiers(dcache *farm);
+
+/* For an old process's broadcast, which is news to this node as well as to the others. */
+void farm_thread_relay_broadcast(dcache *farm, broadcast_kind kind, span payload);
 
 /* Hands an answer to the client whose ticket it is, if that is still open. The `wake_clients` task
  * then wakes it, once for all that one ACK has answered. */
@@ -129,4 +142,7 @@ bool confirmations_await_revoke_all(const dcache *farm);
 
 /* Looks again at whether each confirmation is complete. */
 void confirmations_review(dcache *farm);
+
+/* Ends them unanswered, and appends the requests that began them. */
+void confirmations_withdraw(dcache *farm, buffer *requests);
 void confirmations_abandon(dcache *farm);

@@ -1,13 +1,14 @@
-/* Binds the addresses that new settings add: one socket for each worker. Belongs to the main
+/* Binds the addresses that new settings add: a socket or more for each worker. Belongs to the main
  * thread. Binding and handing over are separate, so that a reload can still be refused in between.
  */
 #pragma once
 
+#include "base/net/socket.h"
 #include "proxy/worker.h"
 
 typedef struct bound_listeners {
     address *addresses;
-    int *fds; /* `worker_count` for each address */
+    socket_group *sockets; /* for each address */
     size_t count, worker_count;
 } bound_listeners;
 

@@ -5,10 +5,13 @@
 #include "proxy/acme/service.h"
 #include "proxy/acme/stapler.h"
 #include "proxy/bound_listeners.h"
+#include "proxy/cache/handover.h"
 
 typedef struct proxy_process {
     event_loop *loop;
+    service *service;
     proxy_parts parts;
+    cache_offer *cache_offer;
     admin *endpoint;
     acme_service *acme;
     ocsp_stapler *stapler;

@@ -5,6 +5,7 @@
 #include "base/core/memory.h"
 #include "base/core/version.h"
 #include "base/telemetry/metrics.h"
+#include "proxy/handover.h"
 #include "proxy/http3_ports.h"
 #include "proxy/reload.h"
 
@@ -23,7 +24,7 @@ typedef struct proxy {
     farm_routes *routes;
     reloader *reloading;
     admin_health health;
-    bool has_admin_endpoint;
+    bool has_admin_endpoint, is_retired;
     loop_timer tick, start_wait, drain_delay;
     loop_task worker_ended;
 } proxy;
@@ -49,17 +50,26 @@ static void proxy_begin_serving(loop_timer *start_wait) {
 
 static void proxy_drain(void *context) {
     proxy *self = context;
-    if (self->health.phase == ADMIN_DRAINING)
+    if (self->health.phase == ADMIN_DRAINING || self->is_retired)
         return;
     const settings *current = self->process.current;
     bool may_be_watched = self->has_admin_endpoint && self->health.phase == ADMIN_READY;
     self->health.phase = ADMIN_DRAINING;
-    service_notify("STOPPING=1");
+    service_stopping(self->process.service);
     log_info("draining");
     acme_service_drain(self->process.acme);
     timer_stop(&self->start_wait);
     proxy_set_worker_phase(self, WORKER_DRAIN);
     timer_set(&self->drain_delay, may_be_watched ? current->proxy.drain_delay_ms : 0);
+}
+
+/* The node as a whole stays ready, and says so to a check that still reaches this process. */
+static void proxy_retire(void *context) {
+    proxy *self = context;
+    self->is_retired = true;
+    admin_retire(self->process.endpoint);
+    acme_service_drain(self->process.acme);
+    proxy_set_worker_phase(self, WORKER_FINISH);
 }
 
 static void proxy_stop_accepting(loop_timer *delay) {
@@ -94,7 +104,7 @@ static void proxy_announce_ready(proxy *self) {
     buffer_free(&addresses);
     proxy_begin_serving(&self->start_wait);
     self->health.phase = ADMIN_READY;
-    service_notify("READY=1");
+    service_ready(self->process.service);
 }
 
 static void proxy_tick(loop_timer *tick) {
@@ -121,6 +131,7 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
     const admin_role role = {.role = "proxy",
                              .node_name = first->node.name,
                              .metric_groups = METRICS_PROXY | METRICS_FARM,
+                             .service = process->service,
                              .health = proxy_health,
                              .drain = proxy_drain,
                              .context = self};
@@ -133,10 +144,7 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
     parts->quic = http3_service_create(first, parts->dcache);
     if (!http3_ports_reserve(parts->quic, first, why) ||
         settings_open_logs(first, &process->logs, why) != NULL ||
-        !service_drop_privileges(&first->node, why))
-        return false;
-    parts->cache = cache_open(&first->proxy.store, parts->dcache, why);
-    if (!parts->cache)
+        !service_drop_privileges(&first->node, why) || !handover_take_records(process, first, why))
         return false;
     parts->tls = tls_service_create(process->loop, parts->dcache, &first->proxy.sessions);
     parts->staging = staging_area_create();
@@ -146,7 +154,8 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
     process->stapler = ocsp_stapler_create(process->loop, managed);
     process->acme =
         acme_service_create(process->loop, parts->dcache, !first->farm.enabled, managed);
-    return acme_service_configure(process->acme, first->acme, why);
+    return acme_service_configure(process->acme, first->acme, why) &&
+           handover_take_cache(process, first, why);
 }
 
 /* Takes over `first` if it succeeds. */
@@ -165,11 +174,13 @@ static bool proxy_start(proxy *self, settings *first, fault *why) {
         process->workers[i] = worker_create(i, &process->parts, &self->worker_ended);
     process_adopt_settings(process, first, &bound);
     quic_service_commit(process->parts.quic);
+    handover_take_counts(process);
 
     self->routes = farm_routes_add(process->endpoint, process->loop, process->parts.dcache);
     self->reloading = reloader_start(process, self->config_path);
     process_add_reports(process);
-    dcache_start(process->parts.dcache);
+    if (!service_is_successor(process->service))
+        dcache_start(process->parts.dcache);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_start(process->workers[i]);
     log_info("tlsfarm " TLSFARM_VERSION " started with %zu worker%s", process->worker_count,
@@ -183,6 +194,8 @@ static bool proxy_start(proxy *self, settings *first, fault *why) {
 static void proxy_close(proxy *self) {
     proxy_process *process = &self->process;
     proxy_parts *parts = &process->parts;
+    service_finish_upgrade(process->service);
+    admin_finish_calls(process->endpoint);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_join(process->workers[i]);
     reloader_stop(self->reloading);
@@ -190,6 +203,7 @@ static void proxy_close(proxy *self) {
     ocsp_stapler_free(process->stapler);
     farm_routes_close(self->routes);
     admin_close(process->endpoint);
+    cache_offer_withdraw(process->cache_offer);
     cache_close(parts->cache);
     if (parts->tls) {
         tls_service_free(parts->tls);
@@ -216,15 +230,16 @@ static exit_status proxy_serve(proxy *self, settings *first) {
     timer_init(&self->start_wait, loop, proxy_begin_serving);
     timer_init(&self->drain_delay, loop, proxy_stop_accepting);
     task_init(&self->worker_ended, loop, proxy_note_worker_ended);
-    const service_hooks hooks = {proxy_reload, proxy_reopen_logs, proxy_drain, self};
-    service *running = service_begin(loop, &first->node, &hooks);
+    const service_hooks hooks = {"proxy",     proxy_reload, proxy_reopen_logs,
+                                 proxy_drain, proxy_retire, self};
+    service *running = self->process.service = service_begin(loop, &first->node, &hooks);
 
     fault why;
     bool started = proxy_start(self, first, &why);
     if (started)
         loop_run(loop);
     else
-        log_error("%s", why.text);
+        service_fail(running, &why);
     proxy_close(self);
     if (started)
         log_info("stopped");

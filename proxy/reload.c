@@ -112,7 +112,7 @@ static bool apply_reload(proxy_process *process, settings *next) {
         bound_listeners_discard(&bound);
         return false;
     }
-    log_set_level(next->node.log_level);
+    service_configure(process->service, &next->node);
     admin_reload(process->endpoint, &next->admin);
     dcache_reload(process->parts.dcache);
     tls_service_configure(process->parts.tls, &next->proxy.sessions);

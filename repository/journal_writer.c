@@ -5,6 +5,7 @@
 #include "base/system/thread.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
+#include "dcache/handover.h"
 #include "dcache/journal.h"
 #include "repository/record_folder.h"
 
@@ -40,6 +41,7 @@ typedef struct orders {
 typedef struct journal_writer {
     dcache *farm;
     pthread_t thread;
+    bool is_paused;
 
     pthread_mutex_t lock;
     pthread_cond_t wake;
@@ -245,13 +247,42 @@ static void journal_writer_free(journal_writer *self) {
     memory_free_secret(self, sizeof *self);
 }
 
-static void on_close(void *context) {
-    journal_writer *self = context;
+static void stop_thread(journal_writer *self) {
     pthread_mutex_lock(&self->lock);
     self->waiting.stop = true;
     pthread_cond_signal(&self->wake);
     pthread_mutex_unlock(&self->lock);
     pthread_join(self->thread, NULL);
+}
+
+/* Going on begins a new file, and at last removes the older ones. Those may be the failed
+ * successor's, with records that it has acknowledged, so they are read first. */
+static void on_pause(void *context, bool is_paused) {
+    journal_writer *self = context;
+    self->is_paused = is_paused;
+    if (is_paused) {
+        stop_thread(self);
+        leave_file(self);
+        return;
+    }
+    farm_keys keys;
+    fault why;
+    dcache_copy_keys(self->farm, &keys);
+    if (!record_folder_load(&self->folder, &keys, dcache_table(self->farm), &why)) {
+        log_error("cannot read what the failed successor wrote: %s", why.text);
+        (void)!record_folder_load(&self->folder, &keys, NULL, &why);
+    }
+    farm_keys_wipe(&keys);
+    self->waiting.stop = false;
+    if (!begin_copy(self, &self->waiting.key, &why))
+        note_failure(self, &why);
+    self->thread = thread_start("scribe", journal_writer_run, self);
+}
+
+static void on_close(void *context) {
+    journal_writer *self = context;
+    if (!self->is_paused)
+        stop_thread(self);
     pthread_cond_destroy(&self->wake);
     pthread_mutex_destroy(&self->lock);
     journal_writer_free(self);
@@ -272,7 +303,7 @@ static void journal_writer_start(journal_writer *self) {
     pthread_cond_init(&self->wake, &monotonic);
     pthread_condattr_destroy(&monotonic);
     pthread_mutex_init(&self->lock, NULL);
-    dcache_set_journal(self->farm, &(dcache_journal){on_append, on_keys, on_close, self});
+    dcache_set_journal(self->farm, &(dcache_journal){on_append, on_keys, on_close, on_pause, self});
     self->thread = thread_start("scribe", journal_writer_run, self);
 }
 
@@ -284,8 +315,11 @@ bool journal_writer_attach(dcache *farm, const char *path, fault *why) {
     self->waiting.key = keys.items[0];
     self->whole_key_id = keys.count == 1 ? keys.items[0].id : 0;
 
-    bool loaded = record_folder_open(&self->folder, path, why) &&
-                  record_folder_load(&self->folder, &keys, dcache_table(farm), why);
+    /* A predecessor's table has all that its files have, and the farm is waiting. */
+    bool loaded = record_folder_open(&self->folder, path, why);
+    bool is_known = self->folder.is_inherited && dcache_was_inherited(farm);
+    loaded = loaded &&
+             record_folder_load(&self->folder, &keys, is_known ? NULL : dcache_table(farm), why);
     farm_keys_wipe(&keys);
     if (loaded)
         journal_writer_start(self);

@@ -53,11 +53,16 @@ static bool list_files(const record_folder *folder, memory_arena *arena, file_nu
 
 static bool lock_folder(record_folder *folder, fault *why) {
     const char *path = folder->path;
-    folder->fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    folder->fd = inherited_file_take(path);
+    folder->is_inherited = folder->fd >= 0;
+    if (folder->fd < 0)
+        folder->fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (folder->fd < 0)
         return fault_set_errno(why, "cannot open %s", path);
-    if (flock(folder->fd, LOCK_EX | LOCK_NB) == 0)
+    if (flock(folder->fd, LOCK_EX | LOCK_NB) == 0) {
+        offered_lock_add(&folder->lock, folder->fd);
         return true;
+    }
     if (errno == EWOULDBLOCK)
         return fault_set(why, "%s is in use by another repository; give each its own folder", path);
     return fault_set_errno(why, "cannot lock %s", path);
@@ -81,6 +86,7 @@ static bool make_missing_folder(record_folder *folder, fault *why) {
          fault_set(why, "%s has appeared with records in it; restart to load them", folder->path));
     arena_free(&arena);
     if (!made && folder->fd >= 0) {
+        offered_fd_remove(&folder->lock);
         close(folder->fd);
         folder->fd = -1;
     }
@@ -88,6 +94,7 @@ static bool make_missing_folder(record_folder *folder, fault *why) {
 }
 
 void record_folder_close(record_folder *folder) {
+    offered_fd_remove(&folder->lock);
     if (folder->fd >= 0)
         close(folder->fd);
     free(folder->path);
@@ -114,9 +121,9 @@ bool record_folder_load(record_folder *folder, const farm_keys *keys, record_tab
     bool sound = list_files(folder, &arena, &files, why);
     for (size_t i = 0; sound && i < files.count; i++) {
         const char *path = path_of(folder, files.items[i], &arena);
-        size_t torn_bytes;
-        sound =
-            record_file_read(path, keys, clock_wall_ms(), merge_record, table, &torn_bytes, why);
+        size_t torn_bytes = 0;
+        sound = !table || record_file_read(path, keys, clock_wall_ms(), merge_record, table,
+                                           &torn_bytes, why);
         if (sound && torn_bytes > 0)
             log_warning("%s: ignoring a torn tail of %zu bytes", path, torn_bytes);
         folder->newest = files.items[i];

@@ -3,6 +3,7 @@
 #include "admin/farm_routes.h"
 #include "base/telemetry/load_meter.h"
 #include "base/telemetry/metrics.h"
+#include "dcache/handover.h"
 #include "repository/journal_writer.h"
 
 #include <stdio.h>
@@ -33,6 +34,7 @@ typedef struct repository {
     const char *config_path;
     settings first; /* as the process started with */
     event_loop *loop;
+    service *service;
     dcache *farm;
     admin *endpoint;
     farm_routes *routes;
@@ -88,7 +90,7 @@ static bool reload(void *context, buffer *refusal) {
 
     bool is_sound = config_ok(file);
     if (is_sound) {
-        log_set_level(fresh.node.log_level);
+        service_configure(self->service, &fresh.node);
         admin_reload(self->endpoint, &fresh.admin);
         dcache_reload(self->farm);
         log_info("reloaded %s", self->config_path);
@@ -110,11 +112,17 @@ static void on_hangup(void *context) {
 static void drain(void *context) {
     repository *self = context;
     self->is_stopping = true;
+    service_stopping(self->service);
+    task_defer(&self->stop);
+}
+
+static void retire(void *context) {
+    repository *self = context;
+    admin_retire(self->endpoint);
     task_defer(&self->stop);
 }
 
 static void on_stop(loop_task *self) {
-    service_notify("STOPPING=1");
     log_info("stopping");
     loop_stop(self->loop);
 }
@@ -141,7 +149,7 @@ static void on_await_ready(loop_timer *timer) {
     }
     log_info("repository %s is ready on %s", self->first.node.name,
              address_format(&self->first.farm.listen).text);
-    service_notify("READY=1");
+    service_ready(self->service);
 }
 
 static bool repository_open(repository *self, fault *why) {
@@ -149,6 +157,7 @@ static bool repository_open(repository *self, fault *why) {
     admin_role role = {.role = "repository",
                        .node_name = first->node.name,
                        .metric_groups = METRICS_FARM,
+                       .service = self->service,
                        .health = health,
                        .drain = drain,
                        .reload = reload,
@@ -158,6 +167,7 @@ static bool repository_open(repository *self, fault *why) {
 
     /* The files must belong to the user who will go on writing them. */
     if (!self->endpoint || !service_drop_privileges(&first->node, why) ||
+        !dcache_join_upgrades(self->farm, self->service, why) ||
         (first->repository.path && !journal_writer_attach(self->farm, first->repository.path, why)))
         return false;
     self->routes = farm_routes_add(self->endpoint, self->loop, self->farm);
@@ -172,23 +182,29 @@ static exit_status serve(repository *self) {
     timer_init(&self->await_ready, self->loop, on_await_ready);
     timer_init(&self->sample_load, self->loop, on_sample_load);
     task_init(&self->stop, self->loop, on_stop);
-    service_hooks hooks = {.reload = on_hangup, .stop = drain, .context = self};
-    service *running = service_begin(self->loop, &self->first.node, &hooks);
+    service_hooks hooks = {.role = "repository",
+                           .reload = on_hangup,
+                           .stop = drain,
+                           .retire = retire,
+                           .context = self};
+    self->service = service_begin(self->loop, &self->first.node, &hooks);
 
     fault why;
     bool opened = repository_open(self, &why);
     if (opened)
         loop_run(self->loop);
     else
-        log_error("%s", why.text);
+        service_fail(self->service, &why);
 
+    service_finish_upgrade(self->service);
+    admin_finish_calls(self->endpoint);
     timer_stop(&self->await_ready);
     timer_stop(&self->sample_load);
     task_cancel(&self->stop);
     farm_routes_close(self->routes);
     admin_close(self->endpoint);
     dcache_close(self->farm);
-    service_end(running);
+    service_end(self->service);
     loop_destroy(self->loop);
     return opened ? EXIT_DONE : EXIT_FAILED;
 }

@@ -5,6 +5,7 @@
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"
+#include "base/system/spawn.h"
 
 #include <errno.h>
 #include <pthread.h>
@@ -219,16 +220,18 @@ bool watch_open_input(watch *watched, int fd, loop_task *owner) {
     return watch_register(watched, fd, owner, EPOLLIN);
 }
 
-void watch_close(watch *watched) {
-    if (watched->owner)
+void watch_close_shared(watch *watched) {
+    if (watched->owner) {
+        epoll_ctl(watched->owner->loop->epoll_fd, EPOLL_CTL_DEL, watched->fd, NULL);
         close(watched->fd);
+    }
     *watched = (watch){.fd = -1};
 }
 
-void watch_close_shared(watch *watched) {
-    if (watched->owner)
-        epoll_ctl(watched->owner->loop->epoll_fd, EPOLL_CTL_DEL, watched->fd, NULL);
-    watch_close(watched);
+void watch_close(watch *watched) {
+    if (watched->owner && !close_unless_spawning(watched->fd))
+        watch_close_shared(watched);
+    *watched = (watch){.fd = -1};
 }
 
 static void watch_mark(watch *watched, uint32_t seen) {

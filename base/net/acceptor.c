@@ -35,6 +35,8 @@ static int acceptor_shed_one(acceptor *listener) {
 
 /* False when there is no use in trying again at once. */
 static bool acceptor_take_one(acceptor *listener) {
+    if (listener->is_steered ? listener->is_paused : socket_turn_now() != TURN_OURS)
+        return false;
     /* Another thread may have taken its number while it was given up. */
     if (listener->spare_fd < 0)
         listener->spare_fd = spare_descriptor();
@@ -58,6 +60,10 @@ static bool acceptor_take_one(acceptor *listener) {
 
 static void acceptor_run(loop_task *task) {
     acceptor *listener = CONTAINER_OF(task, acceptor, task);
+    if (!listener->is_steered && socket_turn_now() == TURN_OVER) {
+        acceptor_close(listener);
+        return;
+    }
     for (int i = 0; i < ACCEPTS_PER_RUN; i++)
         if (!acceptor_take_one(listener))
             return;
@@ -75,6 +81,13 @@ void acceptor_open(acceptor *listener, event_loop *loop, int listen_fd,
     timer_init(&listener->retry, loop, acceptor_retry);
     if (!watch_open(&listener->socket, listen_fd, &listener->task))
         memory_fail();
+    offered_fd_add(&listener->offer, listen_fd, &listener->task);
+}
+
+void acceptor_steer(acceptor *listener, bool is_paused) {
+    listener->is_steered = true;
+    listener->is_paused = is_paused;
+    task_defer(&listener->task);
 }
 
 void acceptor_take_waiting(acceptor *listener) {
@@ -87,6 +100,7 @@ void acceptor_close(acceptor *listener) {
     if (!listener->accepted)
         return;
     listener->accepted = NULL;
+    offered_fd_remove(&listener->offer);
     watch_close_shared(&listener->socket);
     task_cancel(&listener->task);
     timer_stop(&listener->retry);

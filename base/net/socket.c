@@ -1,6 +1,10 @@
 #include "base/net/socket.h"
 
+#include "base/core/memory.h"
+#include "base/net/shared_fds.h"
+
 #include <errno.h>
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -28,14 +32,18 @@ static int give_up(int fd) {
 }
 
 /* Accepted sockets inherit these options from their listener. */
-static int stream_socket(int family) {
-    int fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd < 0 || family == AF_UNIX)
+static int with_tcp_options(int fd) {
+    if (fd < 0)
         return fd;
     switch_on(fd, IPPROTO_TCP, TCP_NODELAY);
     setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &KEEP_ALIVE_IDLE_S, sizeof KEEP_ALIVE_IDLE_S);
     switch_on(fd, SOL_SOCKET, SO_KEEPALIVE);
     return fd;
+}
+
+static int stream_socket(int family) {
+    int fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    return family == AF_UNIX ? fd : with_tcp_options(fd);
 }
 
 static int bound_socket(const address *at, bool shared) {
@@ -63,24 +71,61 @@ static int listening_socket(const address *at, bool shared, fault *why) {
     return give_up(fd);
 }
 
-int socket_listen(const address *at, fault *why) {
-    return listening_socket(at, false, why);
+static int inherited_listener(const address *at) {
+    return with_tcp_options(inherited_socket_take(SOCK_STREAM, at));
 }
 
-bool socket_listen_shared(const address *at, int *fds, size_t count, fault *why) {
-    /* The first listener starts without SO_REUSEPORT, so it conflicts with any other process's.
-     * Only once it has the port does it let its siblings in. */
-    for (size_t i = 0; i < count; i++) {
-        fds[i] = listening_socket(at, i > 0, why);
-        if (fds[i] < 0) {
-            while (i > 0)
-                close(fds[--i]);
+/* It starts without SO_REUSEPORT, so that it conflicts with any other process's listener, except
+ * with those of the process that this one replaces. */
+int socket_listen(const address *at, fault *why) {
+    int fd = inherited_listener(at);
+    if (fd >= 0)
+        return fd;
+    return listening_socket(at, inherited_sockets_share_port(SOCK_STREAM, address_port(at)), why);
+}
+
+/* Where no more can be bound, as after privileges were dropped, workers share one that is there. */
+static int further_listener(const address *at, const socket_group *group, size_t inherited_count,
+                            fault *why) {
+    int fd = -1;
+    if (!socket_is_activated(group->items[0])) {
+        switch_on(group->items[0], SOL_SOCKET, SO_REUSEPORT);
+        fd = listening_socket(at, true, why);
+    }
+    if (fd >= 0 || inherited_count == 0)
+        return fd;
+    fd = fcntl(group->items[group->count % inherited_count], F_DUPFD_CLOEXEC, 3);
+    if (fd < 0)
+        cannot_listen(at, why);
+    return fd;
+}
+
+static void group_add(socket_group *group, int fd) {
+    group->items = memory_resize(group->items, group->count + 1, sizeof fd);
+    group->items[group->count++] = fd;
+}
+
+bool socket_listen_shared(const address *at, size_t least, socket_group *group, fault *why) {
+    *group = (socket_group){0};
+    for (int fd; (fd = inherited_listener(at)) >= 0;)
+        group_add(group, fd);
+    for (size_t inherited_count = group->count; group->count < least;) {
+        int fd = group->count == 0 ? socket_listen(at, why)
+                                   : further_listener(at, group, inherited_count, why);
+        if (fd < 0) {
+            socket_group_close(group);
             return false;
         }
-        if (i == 0 && count > 1)
-            switch_on(fds[0], SOL_SOCKET, SO_REUSEPORT);
+        group_add(group, fd);
     }
     return true;
+}
+
+void socket_group_close(socket_group *group) {
+    while (group->count > 0)
+        close(group->items[--group->count]);
+    free(group->items);
+    group->items = NULL;
 }
 
 static bool unix_address(struct sockaddr_un *at, const char *path) {
@@ -105,6 +150,9 @@ static void remove_abandoned_socket(const char *path) {
 }
 
 int socket_listen_unix(const char *path, fault *why) {
+    int inherited_fd = inherited_unix_socket_take(path);
+    if (inherited_fd >= 0)
+        return inherited_fd;
     remove_abandoned_socket(path);
     struct sockaddr_un at;
     int fd = unix_address(&at, path) ? stream_socket(AF_UNIX) : -1;

@@ -1,5 +1,5 @@
 /* Opens stream sockets: non-blocking, close-on-exec, and for TCP with no Nagle delay and with
- * keep-alive probes. */
+ * keep-alive probes. A listener that this process has inherited is used in place of a new one. */
 #pragma once
 
 #include "base/net/address.h"
@@ -10,9 +10,14 @@ MUST_USE int socket_listen(const address *at, fault *why);
 /* Replaces a socket file that nobody listens on. The new one has mode 0600. */
 MUST_USE int socket_listen_unix(const char *path, fault *why);
 
-/* Fills `fds` with `count` listeners that share `at` by SO_REUSEPORT. Refused if another process
- * listens there, whatever its own options. */
-MUST_USE bool socket_listen_shared(const address *at, int *fds, size_t count, fault *why);
+typedef ARRAY_OF(int) socket_group;
+
+/* Makes `least` listeners that share `at` by SO_REUSEPORT; or more if more were inherited, since
+ * closing one would reset the clients in its queue. Refused if another process listens there,
+ * whatever its own options. Free `items`, or close the group. */
+MUST_USE bool socket_listen_shared(const address *at, size_t least, socket_group *group,
+                                   fault *why);
+void socket_group_close(socket_group *group);
 
 /* Each starts a connection and returns its descriptor, or -1 with errno set. Once it is writable,
  * socket_error tells how it went. */

@@ -41,6 +41,10 @@ static const option rows[] = {
      .help = "The least level that is logged."},
     {"drain_timeout", OPTION_DURATION, AT(drain_timeout_ms), .fallback = "60s",
      .help = "How long a stopping node lets connections finish before it closes them."},
+    {"upgrade_timeout", OPTION_DURATION, AT(upgrade_timeout_ms), .fallback = "20s", .least = 1,
+     .most = UPGRADE_TIMEOUT_MAX_MS,
+     .help = "How long an upgrade waits for the new process to be ready. The running process's "
+             "value counts, so reload after changing it."},
     {"admin", OPTION_FOREIGN, .help = "The endpoint for health checks, metrics and the API."},
     {"farm", OPTION_FOREIGN,
      .help = "How this node shares records. Leave it out for a single node."},

@@ -4,12 +4,14 @@
 #include "base/config/config.h"
 #include "base/telemetry/log.h"
 
+enum { UPGRADE_TIMEOUT_MAX_MS = 10 * 60 * 1000 };
+
 typedef struct node_options {
     const char *name;
     uint64_t workers;
     const char *user, *group;
     log_level log_level;
-    uint64_t drain_timeout_ms;
+    uint64_t drain_timeout_ms, upgrade_timeout_ms;
 } node_options;
 
 extern const option_table node_option_table;

@@ -1,56 +1,172 @@
 #include "base/runtime/service.h"
 
 #include "base/core/memory.h"
+#include "base/net/shared_fds.h"
+#include "base/runtime/predecessor.h"
+#include "base/runtime/program.h"
+#include "base/runtime/signals.h"
+#include "base/runtime/successor.h"
+#include "base/runtime/systemd.h"
 #include "base/system/file.h"
+#include "base/telemetry/metrics.h"
 
 #include <fcntl.h>
 #include <grp.h>
 #include <pwd.h>
 #include <signal.h>
+#include <stdio.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
-#include <sys/un.h>
 #include <unistd.h>
 
-static const int taken_signals[] = {SIGHUP, SIGUSR1, SIGTERM, SIGINT};
+METRIC_COUNTER(failed_upgrades, METRICS_COMMON, "tlsfarm_upgrades_failed_total",
+               "Upgrades that were refused or undone, so that this process went on serving.");
 
 struct service {
-    uv_signal_t handles[COUNT_OF(taken_signals)];
-    size_t open_handles;
-    unsigned pending[COUNT_OF(taken_signals)]; /* how often each has come and not been acted on */
-    loop_task task;
     service_hooks hooks;
-    bool stopping;
+    signal_watch *signals;
+    char *program_path;
+    uint64_t upgrade_timeout_ms;
+    bool is_ready, is_stopping, was_told_to_stop;
+
+    handover_parts parts;
+    predecessor before;
+    loop_task took_over;
+    successor after;
+    upgrade_done *done;
+    void *done_context;
+    buffer last_failure;
+    bool owes_reload, owes_reopen; /* asked for during an upgrade; the winner owes it */
 };
 
-static void service_act_on(service *running, int number) {
-    const service_hooks *hooks = &running->hooks;
-    if (number == SIGHUP || number == SIGUSR1) {
-        void (*hook)(void *) = number == SIGHUP ? hooks->reload : hooks->reopen_logs;
-        if (hook && !(running->stopping && number == SIGHUP))
-            hook(hooks->context);
-    } else if (running->stopping) {
-        log_warning("told to stop a second time: exiting without waiting");
-        log_stop();
-        _exit(EXIT_FAILED);
-    } else {
-        running->stopping = true;
-        hooks->stop(hooks->context);
+static void report_failure(service *running, span cause) {
+    metric_add(&failed_upgrades, 1);
+    buffer_free(&running->last_failure);
+    buffer_append(&running->last_failure, cause);
+    for (span rest = cause; rest.size > 0;) {
+        span line = span_cut(&rest, '\n');
+        log_error("upgrade failed, this process goes on serving: %.*s", SPAN_ARG(line));
     }
 }
 
-static void service_take_signals(loop_task *task) {
-    service *running = CONTAINER_OF(task, service, task);
-    for (size_t i = 0; i < COUNT_OF(taken_signals); i++)
-        for (; running->pending[i] > 0; running->pending[i]--)
-            service_act_on(running, taken_signals[i]);
+static bool may_upgrade(const service *running, fault *why) {
+    if (running->after.phase == SUCCESSOR_IN_CHARGE)
+        return fault_set(why, "process %d has taken over from this one", running->after.pid);
+    if (running->after.phase != SUCCESSOR_NONE)
+        return fault_set(why, "an upgrade is under way already");
+    if (running->is_stopping)
+        return fault_set(why, "the node is draining");
+    if (!running->is_ready || socket_turn_now() != TURN_OURS)
+        return fault_set(why, "the node is not ready yet; wait, or restart it");
+    return true;
 }
 
-static void service_signalled(uv_signal_t *handle, int number) {
-    (void)number;
-    service *running = handle->data;
-    running->pending[handle - running->handles]++;
-    task_defer(&running->task);
+bool service_upgrade(service *running, upgrade_done *done, void *context, fault *why) {
+    if (!may_upgrade(running, why)) {
+        log_warning("upgrade refused: %s", why->text);
+        return false;
+    }
+    if (!program_can_be_replaced(why) ||
+        !successor_start(&running->after, running->program_path, running->hooks.role,
+                         running->upgrade_timeout_ms, why)) {
+        report_failure(running, span_of(why->text));
+        return false;
+    }
+    log_info("upgrading: started %s as process %d", running->program_path, running->after.child);
+    running->done = done;
+    running->done_context = context;
+    running->owes_reload = running->owes_reopen = false;
+    return true;
+}
+
+static void retire(service *running) {
+    const successor *after = &running->after;
+    char state[32];
+    snprintf(state, sizeof state, "MAINPID=%d", after->pid);
+    systemd_notify(state);
+    for (span rest = buffer_span(&after->printed); rest.size > 0;) {
+        span line = span_cut(&rest, '\n');
+        log_warning("the new process printed: %.*s", SPAN_ARG(line));
+    }
+    log_info("upgraded: process %d, version %s, has taken over; process %d is draining", after->pid,
+             after->version, getpid());
+    if (running->owes_reload)
+        kill(after->pid, SIGHUP);
+    if (running->owes_reopen)
+        kill(after->pid, SIGUSR1);
+    running->is_stopping = true;
+    running->hooks.retire(running->hooks.context);
+}
+
+static void on_settled(successor *after) {
+    service *running = CONTAINER_OF(after, service, after);
+    upgrade_outcome outcome = {.pid = after->pid, .version = after->version};
+    if (after->phase == SUCCESSOR_IN_CHARGE) {
+        retire(running);
+    } else {
+        report_failure(running, buffer_span(&after->failure));
+        outcome.failure = buffer_text(&after->failure);
+        if (running->owes_reload && !running->is_stopping)
+            running->hooks.reload(running->hooks.context);
+    }
+    upgrade_done *done = running->done;
+    running->done = NULL;
+    if (done)
+        done(running->done_context, &outcome);
+}
+
+/* systemd learns of a process's end only as its parent, which it becomes when this one exits. So
+ * that it can restart the node, this one then leaves the exit status to it, and drains no longer.
+ */
+static bool on_crashed(successor *after) {
+    log_error("process %d, which took over from this one, has failed", after->pid);
+    if (!systemd_is_listening())
+        return true;
+    log_stop();
+    _exit(EXIT_FAILED);
+}
+
+static void on_took_over(loop_task *task) {
+    if (CONTAINER_OF(task, service, took_over)->is_ready)
+        systemd_notify("READY=1");
+}
+
+static void stop(service *running) {
+    if (running->was_told_to_stop) {
+        log_warning("told to stop a second time: exiting without waiting");
+        log_stop();
+        _exit(EXIT_FAILED);
+    }
+    running->was_told_to_stop = true;
+    if (socket_turn_now() == TURN_NOT_YET) {
+        fault why;
+        fault_set(&why, "it was told to stop");
+        service_fail(running, &why);
+    }
+    if (running->after.phase != SUCCESSOR_IN_CHARGE)
+        running->hooks.stop(running->hooks.context);
+}
+
+static void on_signal(void *context, int number) {
+    service *running = context;
+    const service_hooks *hooks = &running->hooks;
+    fault logged;
+    if (number == SIGHUP) {
+        running->owes_reload = service_report_upgrade(running).is_under_way;
+        if (!running->is_stopping && !running->owes_reload)
+            hooks->reload(hooks->context);
+    } else if (number == SIGUSR1) {
+        running->owes_reopen = true;
+        if (hooks->reopen_logs)
+            hooks->reopen_logs(hooks->context);
+    } else if (number == SIGUSR2) {
+        service_upgrade(running, NULL, NULL, &logged);
+    } else if (number == SIGTERM || number == SIGINT || number == SIGQUIT) {
+        stop(running);
+    } else {
+        log_limited(LOG_WARNING, "ignoring signal %d (%s), which means nothing to a node", number,
+                    strsignal(number));
+    }
 }
 
 static void raise_descriptor_limit(void) {
@@ -81,54 +197,79 @@ void service_forbid_core_dumps(void) {
         close(filter);
 }
 
-static void mask_held_signals(int how) {
-    sigset_t held;
-    sigemptyset(&held);
-    sigaddset(&held, SIGHUP);
-    sigaddset(&held, SIGUSR1);
-    pthread_sigmask(how, &held, NULL);
-}
-
 void service_hold_signals(void) {
-    mask_held_signals(SIG_BLOCK);
+    signals_hold();
 }
 
 service *service_begin(event_loop *loop, const node_options *options, const service_hooks *hooks) {
-    log_set_level(options->log_level);
-    log_start();
     raise_descriptor_limit();
-    signal(SIGPIPE, SIG_IGN);
-    signal(SIGXFSZ, SIG_IGN);
-
     service *running = NEW(service);
-    running->hooks = *hooks;
-    task_init(&running->task, loop, service_take_signals);
-    for (size_t i = 0; i < COUNT_OF(taken_signals); i++) {
-        uv_signal_t *handle = &running->handles[running->open_handles++];
-        ASSERT(uv_signal_init(loop_uv(loop), handle) == 0);
-        handle->data = running;
-        ASSERT(uv_signal_start(handle, service_signalled, taken_signals[i]) == 0);
+    *running = (service){
+        .hooks = *hooks,
+        .before = {.committed = &running->took_over},
+        .after = {.parts = &running->parts, .settled = on_settled, .crashed = on_crashed}};
+    task_init(&running->took_over, loop, on_took_over);
+    successor_init(&running->after, loop);
+    service_configure(running, options);
+
+    systemd_inherit_sockets();
+    fault why;
+    if (!predecessor_open(&running->before, loop, hooks->role, &why)) {
+        service_fail(running, &why);
+        _exit(EXIT_FAILED);
     }
-    mask_held_signals(SIG_UNBLOCK);
+    const char *inherited_path = running->before.program_path;
+    running->program_path =
+        inherited_path ? memory_copy(inherited_path, strlen(inherited_path)) : program_own_path();
+    log_start();
+    running->signals = signals_watch(loop, on_signal, running);
     return running;
 }
 
-static void service_handle_closed(uv_handle_t *handle) {
-    service *running = handle->data;
-    if (--running->open_handles == 0)
-        free(running);
+void service_configure(service *running, const node_options *options) {
+    log_set_level(options->log_level);
+    running->upgrade_timeout_ms = options->upgrade_timeout_ms;
+}
+
+void service_ready(service *running) {
+    running->is_ready = true;
+    inherited_fds_close();
+    if (socket_turn_now() == TURN_NOT_YET)
+        predecessor_tell_ready(&running->before);
+    else
+        systemd_notify("READY=1");
+}
+
+void service_fail(service *running, const fault *why) {
+    log_error("%s", why->text);
+    if (socket_turn_now() != TURN_NOT_YET)
+        return;
+    log_stop();
+    predecessor_tell_failure(&running->before, why);
+    _exit(EXIT_FAILED);
+}
+
+void service_stopping(service *running) {
+    if (!running->is_stopping)
+        systemd_notify("STOPPING=1");
+    running->is_stopping = true;
+    successor_abandon(&running->after, "the node was told to stop");
+}
+
+void service_finish_upgrade(service *running) {
+    successor_abandon(&running->after, "the node has stopped");
+    successor_await_end(&running->after);
 }
 
 void service_end(service *running) {
-    /* Closing restores the default action, by which a late signal would spoil a clean exit. */
-    sigset_t late;
-    sigemptyset(&late);
-    for (size_t i = 0; i < COUNT_OF(taken_signals); i++)
-        sigaddset(&late, taken_signals[i]);
-    pthread_sigmask(SIG_BLOCK, &late, NULL);
-    task_cancel(&running->task);
-    for (size_t i = 0; i < COUNT_OF(taken_signals); i++)
-        uv_close((uv_handle_t *)&running->handles[i], service_handle_closed);
+    signals_unwatch(running->signals);
+    successor_close(&running->after);
+    predecessor_close(&running->before);
+    task_cancel(&running->took_over);
+    buffer_free(&running->last_failure);
+    free(running->parts.items);
+    free(running->program_path);
+    free(running);
     log_stop();
 }
 
@@ -150,19 +291,30 @@ bool service_drop_privileges(const node_options *options, fault *why) {
     return true;
 }
 
-void service_notify(const char *state) {
-    const char *path = getenv("NOTIFY_SOCKET");
-    struct sockaddr_un to = {.sun_family = AF_UNIX};
-    size_t size = path ? strlen(path) : 0;
-    if (size == 0 || size >= sizeof to.sun_path)
-        return;
-    memcpy(to.sun_path, path, size);
-    if (path[0] == '@')
-        to.sun_path[0] = '\0';
-    int fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-    if (fd < 0)
-        return;
-    sendto(fd, state, strlen(state), MSG_NOSIGNAL, (struct sockaddr *)&to,
-           (socklen_t)(offsetof(struct sockaddr_un, sun_path) + size));
-    close(fd);
+void service_add_part(service *running, const handover_part *part) {
+    handover_parts *parts = &running->parts;
+    parts->items = memory_resize(parts->items, parts->count + 1, sizeof *part);
+    parts->items[parts->count++] = *part;
+}
+
+bool service_is_successor(const service *running) {
+    return running->before.program_path && socket_turn_now() == TURN_NOT_YET;
+}
+
+bool service_inherit(service *running, const char *name, buffer *state, int *fd) {
+    int given_fd = -1;
+    bool is_given = service_is_successor(running) &&
+                    predecessor_fetch(&running->before, name, state, &given_fd);
+    if (fd)
+        *fd = given_fd;
+    else if (given_fd >= 0)
+        close(given_fd);
+    return is_given;
+}
+
+upgrade_report service_report_upgrade(const service *running) {
+    successor_phase phase = running->after.phase;
+    return (upgrade_report){.is_under_way =
+                                phase == SUCCESSOR_STARTING || phase == SUCCESSOR_ENDING,
+                            .last_failure = buffer_span(&running->last_failure)};
 }

@@ -15,5 +15,5 @@ typedef struct role_settings {
     }
 
 #define ROLE_SIGNALS_HELP                                                                          \
-    "It stays in the foreground and logs to stderr. SIGHUP reloads, SIGUSR1 reopens logs, and "    \
-    "SIGTERM or SIGINT drains and exits."
+    "It stays in the foreground and logs to stderr. SIGHUP reloads, SIGUSR1 reopens logs, "        \
+    "SIGUSR2 upgrades, and SIGTERM, SIGINT or SIGQUIT drains and exits."

@@ -195,8 +195,9 @@ static void check_own_entry(redis_roster *roster, const redis_outcome *outcome, 
     roster->shared_field = (redis_name){0};
     if (!is_ours && outcome->connection_id != roster->connection_id)
         roster->lost_history = has_leapt ? 0 : roster->stored_history;
-    else if (!is_ours && sealed.size > 0)
+    else if (!is_ours && sealed.size > 0 && !roster->has_lent_field)
         leave_shared_field(roster);
+    roster->has_lent_field = roster->is_paused;
     roster->connection_id = outcome->connection_id;
     roster->stored = roster->sent;
 }
@@ -295,7 +296,7 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
 static void on_send_heartbeat(loop_task *self) {
     redis_roster *roster = CONTAINER_OF(self, redis_roster, send_heartbeat);
     roster->sends_again = roster->is_sending;
-    if (roster->is_sending)
+    if (roster->is_sending || roster->is_paused)
         return;
     timer_set(&roster->beat, BEAT_MS);
 
@@ -325,8 +326,15 @@ void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addres
     timer_init(&roster->beat, log->host->loop, on_beat);
 }
 
+void redis_roster_pause(redis_roster *roster, bool is_paused) {
+    roster->is_paused = is_paused;
+    roster->has_lent_field = true;
+    task_defer(&roster->send_heartbeat);
+}
+
 void redis_roster_leave(redis_roster *roster) {
-    send_entry(roster, true, false);
+    if (!roster->is_paused)
+        send_entry(roster, true, false);
 }
 
 void redis_roster_close(redis_roster *roster) {

@@ -19,6 +19,7 @@ typedef struct redis_roster {
     loop_task send_heartbeat;
     loop_timer beat;
     bool is_sending, sends_again, has_read;
+    bool is_paused, has_lent_field; /* a successor may write this node's entry, or may have */
     uint64_t answered_ms, read_ms;
     uint64_t connection_id;
     uint32_t sent, stored;   /* the numbers of this node's own last entries */
@@ -39,6 +40,9 @@ typedef struct redis_roster {
 void redis_roster_open(redis_roster *roster, redis_log *log, const roster_addresses *own,
                        loop_task *rolled_back);
 void redis_roster_close(redis_roster *roster);
+
+/* While paused it writes nothing, not even that it leaves. */
+void redis_roster_pause(redis_roster *roster, bool is_paused);
 
 /* Tells the others that this node is stopping. */
 void redis_roster_leave(redis_roster *roster);

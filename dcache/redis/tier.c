@@ -443,6 +443,12 @@ static void tier_start(second_tier *interface) {
     timer_set(&tier->await_ready, READY_POLL_MS);
 }
 
+static void tier_pause(second_tier *interface, bool is_paused) {
+    redis_tier *tier = tier_of(interface);
+    for (size_t i = 0; i < tier->keyspace_count; i++)
+        redis_roster_pause(&tier->keyspaces[i]->roster, is_paused);
+}
+
 static void tier_close(second_tier *interface) {
     redis_tier *tier = tier_of(interface);
     stop_copiers(tier);
@@ -469,6 +475,7 @@ static const tier_methods methods = {
     .set_keys = tier_set_keys,
     .status = tier_report,
     .visit_members = tier_visit_members,
+    .pause = tier_pause,
     .close = tier_close,
 };
 

@@ -75,6 +75,10 @@ static void tier_visit_members(second_tier *base, tier_member_visitor *visit, vo
     replicator_visit_members(tier_of(base)->core, clock_monotonic_ms(), visit, context);
 }
 
+static void tier_pause(second_tier *base, bool is_paused) {
+    transport_pause(tier_of(base)->driver, is_paused);
+}
+
 static void tier_close(second_tier *base) {
     repository_tier *tier = tier_of(base);
     replicator_stop(tier->core, clock_monotonic_ms());
@@ -94,6 +98,7 @@ static const tier_methods methods = {
     .set_keys = tier_set_keys,
     .status = tier_report,
     .visit_members = tier_visit_members,
+    .pause = tier_pause,
     .close = tier_close,
 };
 

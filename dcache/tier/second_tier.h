@@ -128,6 +128,10 @@ typedef struct tier_methods {
     /* Every member but this node. */
     void (*visit_members)(second_tier *tier, tier_member_visitor *visit, void *context);
 
+    /* While paused, a tier leaves this node's place in the farm to a successor, and gets no other
+     * call but `close`. That then says no farewell, and may come on the farm thread. */
+    void (*pause)(second_tier *tier, bool is_paused);
+
     /* Sends what it can without waiting, and frees the tier, started or not. */
     void (*close)(second_tier *tier);
 } tier_methods;

@@ -2,11 +2,11 @@
 
 #include "base/core/clock.h"
 #include "base/core/units.h"
+#include "base/system/spawn.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
-#include <spawn.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -34,8 +34,8 @@ static int spawn(pid_t *child, const char *const *arguments, int output_fd) {
     posix_spawnattr_setsigdefault(&attributes, &all);
     posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETPGROUP | POSIX_SPAWN_SETSIGMASK |
                                               POSIX_SPAWN_SETSIGDEF);
-    int error =
-        posix_spawn(child, arguments[0], &files, &attributes, (char *const *)arguments, environ);
+    int error = spawn_program(child, arguments[0], &files, STDERR_FILENO + 1, &attributes,
+                              (char *const *)arguments, environ);
     posix_spawnattr_destroy(&attributes);
     posix_spawn_file_actions_destroy(&files);
     return error;

@@ -7,14 +7,20 @@
 #include "proxy/cache/slice_fetch.h"
 
 cache *cache_open(const store_options *options, dcache *records, fault *why) {
+    return cache_open_with_note(options, records, SPAN(""), why);
+}
+
+cache *cache_open_with_note(const store_options *options, dcache *records, span note, fault *why) {
     static const store_options no_room;
     store *storage = store_open(options->enabled ? options : &no_room, why);
     if (!storage)
         return NULL;
     cache *shared_cache = NEW(cache);
+    if (note.size == 0)
+        note = store_note(storage);
     *shared_cache = (cache){.storage = storage,
                             .is_enabled = options->enabled,
-                            .purges = purger_open(storage, records),
+                            .purges = purger_open(storage, records, note),
                             .collapsed_fetches = collapsed_fetch_table_create(),
                             .hit_for_miss = NEW(hit_for_miss_table),
                             .fetch_debts = NEW(fetch_debt_table),

@@ -25,6 +25,11 @@ typedef struct cache_worker cache_worker;
 MUST_USE cache *cache_open(const store_options *options, dcache *records, fault *why);
 void cache_close(cache *shared_cache);
 
+/* For a store with no disk, to which the caller will add another process's objects: `note` is that
+ * process's account of its purges. */
+MUST_USE cache *cache_open_with_note(const store_options *options, dcache *records, span note,
+                                     fault *why);
+
 /* For compressed_copy.h. It lasts as long as the cache. */
 struct store *cache_store(const cache *shared_cache);
 

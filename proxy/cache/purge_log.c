@@ -237,6 +237,9 @@ purge_verdict purge_log_judge(const purge_log *log, purge_stamp stamp, span host
     uint64_t serial = stamp.serial;
     if (serial == log->serial)
         return PURGE_CLEAR;
+    if (serial >
+        log->serial) /* a successor has stored it, on a disk that this process still reads */
+        return PURGE_DOUBTED;
     if (log->all > serial)
         return PURGE_MATCHED;
     purge_verdict verdict = log->doubted > serial ? PURGE_DOUBTED : PURGE_CLEAR;

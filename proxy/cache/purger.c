@@ -68,17 +68,18 @@ static bool has_caught_up(const purger *purges) {
 /* The note is the log after a 4-byte length, the source that the next run must await (1 byte), and
  * the follower's position. That is taken first, so that it never covers a purge that the log lacks.
  */
-static void append_note(purger *purges, buffer *note) {
+void purger_append_note(purger *purges, buffer *note) {
     buffer position = {0}, log = {0};
     purge_follower_save(purges->follower, &position);
     pthread_mutex_lock(&purges->lock);
     purge_log_save(purges->log, &log);
     purges->has_write = false;
+    farm_source awaited = purges->saved;
     pthread_mutex_unlock(&purges->lock);
 
     buffer_append_integer(note, buffer_size(&log), 4);
     buffer_append(note, buffer_span(&log));
-    buffer_append_integer(note, purges->saved, 1);
+    buffer_append_integer(note, awaited, 1);
     buffer_append(note, span_first(buffer_span(&position), STORE_NOTE_MOST - buffer_size(note)));
     buffer_free(&position);
     buffer_free(&log);
@@ -86,7 +87,7 @@ static void append_note(purger *purges, buffer *note) {
 
 static void save(purger *purges) {
     buffer note = {0};
-    append_note(purges, &note);
+    purger_append_note(purges, &note);
     span bytes = buffer_span(&note);
     sync_wait wait = {0};
     sem_init(&wait.report, 0, 0);
@@ -215,14 +216,14 @@ static void apply(void *context, const purge *order, dcache_hold *hold) {
     metric_add_at(&applied, order->kind, 1);
 }
 
-purger *purger_open(store *storage, dcache *farm) {
+purger *purger_open(store *storage, dcache *farm, span saved_note) {
     purger *purges = NEW(purger);
     purges->storage = storage;
     purges->farm = farm;
     pthread_mutex_init(&purges->lock, NULL);
     pthread_cond_init(&purges->wake, NULL);
 
-    cursor note = cursor_over(store_note(storage));
+    cursor note = cursor_over(saved_note);
     purges->log = purge_log_load(cursor_vector(&note, 4));
     uint64_t source = cursor_integer(&note, 1);
     purges->saved = purges->awaited = (farm_source)MIN(source, FARM_SOURCE_SECOND_TIER);

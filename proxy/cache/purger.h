@@ -9,9 +9,13 @@
 typedef struct dcache dcache;
 typedef struct purger purger;
 
-/* Both wait for the disk. Open it before dcache_start, and close it before the store. */
-purger *purger_open(store *storage, dcache *farm);
+/* Both wait for the disk. Open it before dcache_start, and close it before the store. The
+ * note is the one that came with the store's objects. */
+purger *purger_open(store *storage, dcache *farm, span saved_note);
 void purger_close(purger *purges);
+
+/* The note as it would be saved now, for another process that gets the objects. */
+void purger_append_note(purger *purges, buffer *note);
 
 /* The stamp for a fetch that begins now. */
 purge_stamp purger_now(const purger *purges);

@@ -68,7 +68,7 @@ static bool origin_has_address(const proxy_origin *origin, const address *at) {
 /* New addresses come in before old ones leave, so that workers never find none. */
 static void origin_take_addresses(void *context, const resolved *addresses) {
     proxy_origin *origin = context;
-    if (origin->servers)
+    if (origin->servers && origin->was_looked_up)
         log_info("origin %s now has %zu address%s", origin->url.text, addresses->count,
                  addresses->count == 1 ? "" : "es");
     for (size_t i = 0; i < addresses->count; i++)
@@ -144,4 +144,16 @@ void origin_destroy(proxy_origin *origin) {
     }
     arena_free(&origin->strings);
     free(origin);
+}
+
+origin_server *origin_recall_server(proxy_origin *origin, const address *at) {
+    if (origin->url.at.is_unix)
+        return origin->servers;
+    if (origin->dns_watch && !name_watch_has_tried(origin->dns_watch) && address_port(at) != 0 &&
+        !origin_has_address(origin, at))
+        add_address(origin, at);
+    origin_server *server = origin->servers;
+    while (server && !(server->present && address_equal(&server->at, at)))
+        server = server->next;
+    return server;
 }

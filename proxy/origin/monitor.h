@@ -12,3 +12,7 @@ void origin_start(proxy_origin *origin, event_loop *loop);
 
 /* Once no worker has a connection to it. */
 void origin_destroy(proxy_origin *origin);
+
+/* The server at an address that a predecessor knew, or NULL. An origin whose name has not been
+ * looked up yet uses the address until it has. */
+origin_server *origin_recall_server(proxy_origin *origin, const address *at);

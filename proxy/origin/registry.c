@@ -129,6 +129,15 @@ void origin_registry_sweep(origin_registry *registry) {
     sweep_map(&registry->tls_clients, registry->round);
 }
 
+void origin_registry_visit(const origin_registry *registry,
+                           void (*visit)(void *context, proxy_origin *origin), void *context) {
+    HASH_MAP_EACH (at, &registry->origins) {
+        const registry_entry *listed = (const registry_entry *)at;
+        if (listed->is_current)
+            visit(context, listed->origin);
+    }
+}
+
 void origin_registry_free(origin_registry *registry) {
     origin_registry_begin_round(registry);
     origin_registry_sweep(registry);

@@ -24,6 +24,10 @@ void origin_registry_begin_round(origin_registry *registry);
 void origin_registry_mark(origin_registry *registry, proxy_origin *origin, bool is_current);
 void origin_registry_sweep(origin_registry *registry);
 
+/* Visits those that are marked as current. */
+void origin_registry_visit(const origin_registry *registry,
+                           void (*visit)(void *context, proxy_origin *origin), void *context);
+
 void origin_registry_free(origin_registry *registry);
 
 /* The `origins` member of /v1/status, as a new reference, and the same as metrics. */

@@ -59,6 +59,10 @@ void rate_limiter_configure(rate_limiter *limiter, bool has_limits) {
     }
 }
 
+rate_table *rate_limiter_table(const rate_limiter *limiter) {
+    return limiter->table;
+}
+
 void rate_limiter_destroy(rate_limiter *limiter) {
     if (!limiter)
         return;

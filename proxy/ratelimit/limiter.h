@@ -16,6 +16,8 @@ rate_limiter *rate_limiter_create(dcache *farm, uint64_t memory_bytes);
  * limit does not listen to the others. */
 void rate_limiter_configure(rate_limiter *limiter, bool has_limits);
 
+rate_table *rate_limiter_table(const rate_limiter *limiter);
+
 /* After its workers, and before the dcache. Accepts NULL. */
 void rate_limiter_destroy(rate_limiter *limiter);
 

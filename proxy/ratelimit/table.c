@@ -1,5 +1,6 @@
 #include "proxy/ratelimit/table.h"
 
+#include "base/core/cursor.h"
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 
@@ -166,4 +167,46 @@ void rate_table_charge(rate_table *table, rate_key key, const rate_charge *charg
     rate_bucket_charge(&bucket, charge, now_ns);
     save(place.set ? place : choose_place(&search, now_ns), search.tag, &bucket);
     search_end(&search);
+}
+
+static void save_set(bucket_set *set, int64_t now_ns, size_t most_bytes, buffer *out) {
+    enum { SAVED_BYTES = 24 };
+    for (size_t way = 0; way < WAYS && buffer_size(out) + SAVED_BYTES <= most_bytes; way++) {
+        rate_bucket bucket = load((table_place){set, way});
+        if (rate_bucket_paid_ns(&bucket) <= now_ns)
+            continue;
+        buffer_append_integer(out, set->tags[way], 8);
+        buffer_append_integer(out, (uint64_t)bucket.own_ns, 8);
+        buffer_append_integer(out, (uint64_t)bucket.farm_ns, 8);
+    }
+}
+
+void rate_table_save(rate_table *table, int64_t now_ns, size_t most_bytes, buffer *out) {
+    for (table_shard *shard = table->shards; shard < table->shards + SHARDS; shard++) {
+        pthread_mutex_lock(&shard->lock);
+        for (size_t i = 0; shard->sets && i < table->sets_per_shard; i++)
+            save_set(&shard->sets[i], now_ns, most_bytes, out);
+        pthread_mutex_unlock(&shard->lock);
+    }
+}
+
+/* Keeps it where a bucket's arithmetic cannot overflow. */
+static int64_t read_time(cursor *at) {
+    int64_t time_ns = (int64_t)cursor_integer(at, 8);
+    return MAX(MIN(time_ns, INT64_MAX / 4), INT64_MIN / 2);
+}
+
+void rate_table_load(rate_table *table, span saved, int64_t now_ns) {
+    for (cursor at = cursor_over(saved); at.rest.size > 0;) {
+        uint64_t tag = cursor_integer(&at, 8);
+        rate_bucket bucket = {.is_over = tag & TAG_OVER, .is_shared = tag & TAG_SHARED};
+        bucket.own_ns = read_time(&at);
+        bucket.farm_ns = read_time(&at);
+        if (at.failed)
+            return;
+        key_search search = search_begin(table, tag);
+        table_place place = find(&search);
+        save(place.set ? place : choose_place(&search, now_ns), search.tag, &bucket);
+        search_end(&search);
+    }
 }

@@ -5,6 +5,7 @@
  * is over a limit. If there is no such place, the new key is admitted and not remembered. */
 #pragma once
 
+#include "base/core/buffer.h"
 #include "proxy/ratelimit/bucket.h"
 
 typedef struct rate_table rate_table;
@@ -28,3 +29,8 @@ int64_t rate_table_wait_ns(rate_table *table, rate_key key, const rate_terms *te
                            int64_t now_ns);
 void rate_table_refund(rate_table *table, rate_key key, const rate_terms *terms);
 void rate_table_charge(rate_table *table, rate_key key, const rate_charge *charge, int64_t now_ns);
+
+/* For an upgrade, between two processes with one clock. Saves the keys that still owe, in up to
+ * `most_bytes`: each one's tag (8), with its flags, and its two times (8 each). */
+void rate_table_save(rate_table *table, int64_t now_ns, size_t most_bytes, buffer *out);
+void rate_table_load(rate_table *table, span saved, int64_t now_ns);

@@ -1,6 +1,7 @@
 #include "proxy/server/log_files.h"
 
 #include "base/core/memory.h"
+#include "base/net/shared_fds.h"
 #include "base/telemetry/line_writer.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
@@ -17,6 +18,7 @@ METRIC_COUNTER(lines_dropped, METRICS_PROXY, "tlsfarm_access_log_lines_dropped_t
 struct log_file {
     hash_entry entry;
     line_writer *writer;
+    offered_fd offer; /* a successor may lack the privilege to open it */
     uint64_t round;
     char path[];
 };
@@ -27,9 +29,11 @@ static int open_for_appending(const char *path, fault *why) {
     bool is_stdout = strcmp(path, "/dev/stdout") == 0;
     int fd = is_stdout ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 3)
                        : open(path, O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC | O_NONBLOCK, 0640);
-    if (fd < 0)
+    if (fd < 0) {
         fault_set_errno(why, "cannot open the access log %s", path);
-    else if (!is_stdout)
+        return inherited_file_take(path);
+    }
+    if (!is_stdout)
         fcntl(fd, F_SETFL, O_APPEND);
     return fd;
 }
@@ -52,6 +56,7 @@ log_file *log_files_get(log_files *files, const char *path, fault *why) {
     file = memory_zeroed(1, sizeof *file + strlen(path) + 1);
     memcpy(file->path, path, strlen(path) + 1);
     file->writer = line_writer_start(fd, queue_bytes, log_lost_lines);
+    offered_fd_add(&file->offer, fd, NULL);
     hash_map_insert(&files->by_path, &file->entry, span_of(file->path));
     return file;
 }
@@ -61,10 +66,13 @@ void log_files_reopen(log_files *files, bool reports_failure) {
         log_file *file = (log_file *)entry;
         fault why;
         int fd = open_for_appending(file->path, &why);
-        if (fd >= 0)
+        if (fd >= 0) {
+            offered_fd_remove(&file->offer);
+            offered_fd_add(&file->offer, fd, NULL);
             line_writer_switch(file->writer, fd);
-        else if (reports_failure)
+        } else if (reports_failure) {
             log_error("%s; still writing to the old file", why.text);
+        }
     }
 }
 
@@ -82,6 +90,7 @@ void log_files_sweep(log_files *files) {
         if (file->round == files->round)
             continue;
         hash_map_remove(&files->by_path, entry);
+        offered_fd_remove(&file->offer);
         line_writer_stop(file->writer);
         free(file);
     }

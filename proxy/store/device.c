@@ -1,6 +1,7 @@
 #include "proxy/store/device.h"
 
 #include "base/core/memory.h"
+#include "base/net/shared_fds.h"
 #include "base/system/file.h"
 #include "proxy/store/mapping.h"
 
@@ -19,6 +20,7 @@ typedef struct folder_device {
     int folder, files[DEVICE_FILES];
     int open_error; /* why a file is -1 */
     mapping *mapped;
+    offered_fd lock;
     char path[];
 } folder_device;
 
@@ -131,17 +133,22 @@ static void close_device(device *self) {
     for (size_t i = 0; i < DEVICE_FILES; i++)
         if (disk->files[i] >= 0)
             close(disk->files[i]);
+    offered_fd_remove(&disk->lock);
     if (disk->folder >= 0)
         close(disk->folder);
     free(disk);
 }
 
 static bool lock_folder(folder_device *disk, fault *why) {
-    disk->folder = open(disk->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    disk->folder = inherited_file_take(disk->path);
+    if (disk->folder < 0)
+        disk->folder = open(disk->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (disk->folder < 0)
         return fault_set_errno(why, "cannot open the cache folder %s", disk->path);
-    if (flock(disk->folder, LOCK_EX | LOCK_NB) == 0)
+    if (flock(disk->folder, LOCK_EX | LOCK_NB) == 0) {
+        offered_lock_add(&disk->lock, disk->folder);
         return true;
+    }
     if (errno != EWOULDBLOCK)
         return fault_set_errno(why, "cannot lock the cache folder %s", disk->path);
     return fault_set(why,

@@ -29,6 +29,8 @@ METRIC_COUNTER(checkpoints, METRICS_PROXY, "tlsfarm_store_checkpoints_total",
 
 /* Reports a disk error. Returns false, for the caller to pass on. */
 static bool report(volume *vol, disk_error error) {
+    if (vol->is_lent)
+        return false;
     metric_add_at(&errors, error, 1);
     if (error == ERROR_READ || error == ERROR_CHECKSUM)
         log_write_limited(&vol->error_log, LOG_WARNING,
@@ -42,6 +44,8 @@ static bool report(volume *vol, disk_error error) {
 }
 
 static bool write_file(volume *vol, device_file file, uint64_t offset, span bytes) {
+    if (vol->is_lent)
+        return false;
     metric_add(&written_bytes, bytes.size);
     return vol->disk->methods->write(vol->disk, file, offset, bytes) || report(vol, ERROR_WRITE);
 }
@@ -362,6 +366,8 @@ static bool sync_label(volume *vol) {
 }
 
 bool volume_checkpoint(volume *vol) {
+    if (vol->is_lent) /* the successor learns of every purge, and records it */
+        return true;
     if (vol->has_unread_sets)
         vol->failing = true;
     if (vol->has_unread_sets || !sync_segments(vol) || !sync_directory(vol) || !sync_label(vol))

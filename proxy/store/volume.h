@@ -34,6 +34,7 @@ typedef struct volume {
 
     atomic_bool failing;         /* takes no records until a checkpoint succeeds */
     atomic_bool has_unread_sets; /* so removals may be incomplete, and no checkpoint succeeds */
+    atomic_bool is_lent;         /* another process may write the files, so this one must not */
     bool has_unsynced_segments, has_unwritten_label, is_discarded;
     log_limit error_log;
 } volume;

@@ -187,6 +187,7 @@ class Lab:
             for origin in self.origins:
                 stack.callback(origin.stop)
             for node in self.nodes:
+                stack.callback(node.wait_for_predecessors)
                 if node.process:
                     stack.callback(node.stop)
 

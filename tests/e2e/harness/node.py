@@ -9,6 +9,7 @@ from pathlib import Path
 import yaml
 
 from .client import Connection
+from .successor import Successor
 from .waiting import PATIENCE, wait_until
 
 ROOT = Path(__file__).resolve().parents[3]
@@ -37,6 +38,7 @@ class Node:
         self.config_path = folder / f"{self.name}.yaml"
         self.log_path = folder / f"{self.name}.log"
         self.binary, self.process = binary, None
+        self.predecessors = []  # the processes that upgrades have replaced
 
     @property
     def admin_address(self):
@@ -98,6 +100,30 @@ class Node:
         """Writes `config` and returns the API's answer."""
         self.write_config()
         return self.admin("POST", "/v1/reload", b"")
+
+    def upgrade(self):
+        """Writes `config`, and has a new process take over."""
+        self.write_config()
+        answer = self.admin("POST", "/v1/upgrade", b"")
+        assert answer.status == 200, answer.text
+        self._follow(answer.json()["pid"])
+
+    def follow_upgrade(self):
+        """For one that was asked for in another way."""
+        wait_until(lambda: self.status()["pid"] != self.process.pid, "a new process")
+        self._follow(self.status()["pid"])
+
+    def _follow(self, pid):
+        self.predecessors.append(self.process)
+        self.process = Successor(pid)
+
+    def wait_for_predecessors(self):
+        """Checks that they end by themselves, and well."""
+        try:
+            assert not any([old.wait(PATIENCE) for old in self.predecessors]), self.log[-6000:]
+        finally:
+            while self.predecessors:
+                self.predecessors.pop().kill()
 
     def resident_bytes(self):
         pages = Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]

@@ -54,8 +54,8 @@ class Farm:
 class Visitor:
     """A client that offers its latest session wherever it goes."""
 
-    def __init__(self, proxy, version="1.3"):
-        self.context, self.session = proxy.lab.tls(version), None
+    def __init__(self, proxy, version="1.3", context=None):
+        self.context, self.session = context or proxy.lab.tls(version), None
         self.resumes_on(proxy)
 
     def resumes_on(self, proxy):
