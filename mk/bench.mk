@@ -1,6 +1,6 @@
 # The side-by-side benchmark, and the load generator that other benchmarks share.
 
-.PHONY: bench bench-instructions bench-programs bench-rate-limits
+.PHONY: bench bench-http3 bench-instructions bench-programs bench-rate-limits
 
 $(OUT)/tls-load: $(call objects_of,$(wildcard tests/bench/tls_load/*.c)) $(ARCHIVE)
 	@$(LINK)
@@ -22,6 +22,11 @@ bench-instructions: ## Count instructions per operation, beside the last release
 	@scripts/packages install build http3 bench
 	@$(MAKE) bench-programs release-program
 	@$(BENCH_PROGRAMS) $(PYTHON) tests/bench/instructions.py $(BENCH)
+
+bench-http3: ## Measure HTTP/3 beside Caddy, gtlsserver and HTTP/2; takes BENCH too
+	@scripts/packages install build http3 bench
+	@$(MAKE) $(OUT)/tlsfarm
+	@$(BENCH_PROGRAMS) $(PYTHON) tests/bench/http3.py $(BENCH)
 
 bench-rate-limits: ## Measure the memory and farm traffic of a million rate-limited keys
 	@scripts/packages install build http3 bench

@@ -48,6 +48,12 @@ CONTESTANTS = {
                 [f"varnishd {VARNISH_FLAGS}", "hitch --config=@DIR@/hitch.conf"]),
 }
 
+HTTP3_CONTESTANTS = {
+    "tlsfarm-http3": ("tlsfarm-http3.yaml", ["@TLSFARM@ proxy -c @DIR@/tlsfarm-http3.yaml"]),
+    "caddy": ("Caddyfile", ["env XDG_CONFIG_HOME=@DIR@ XDG_DATA_HOME=@DIR@ "
+                            "caddy run --config @DIR@/Caddyfile"]),
+}
+
 
 def fill(template, values):
     """A value may have names in it too."""
@@ -180,7 +186,7 @@ class Rig:
         """Starts a contestant and warms its cache. `extra` is added to its config, and `wrapper`,
         such as a profiler, goes before its commands. `site` maps contestants to a line for their
         site."""
-        patterns, commands = CONTESTANTS[name]
+        patterns, commands = (CONTESTANTS | HTTP3_CONTESTANTS)[name]
         port = free_port()
         values = self.configure(patterns, extra, PORT=port, WORKERS=workers,
                                 SITE=(site or {}).get(name, ""),
