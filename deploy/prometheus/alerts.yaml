@@ -211,6 +211,14 @@ groups:
           summary: "{{ $labels.instance }} finds {{ $labels.backend }} down or flapping."
           description: The balancer's status gives the problem.
 
+      - alert: TlsfarmBackendLacksHttp3
+        expr: tlsfarm_balancer_backend_quic_up == 0 and tlsfarm_balancer_backend_up == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} takes TCP but no HTTP/3 from {{ $labels.instance }}."
+          description: Check that its listener has http3, and that UDP reaches it.
+
       - alert: TlsfarmBalancerNearlyFull
         expr: tlsfarm_balancer_open_connections / tlsfarm_balancer_max_connections > 0.9
         for: 5m

@@ -377,6 +377,25 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'tlsfarm_balancer_backend_quic_up{job="tlsfarm",instance="a",backend="mute:443"}'
+        values: 0x60
+      - series: 'tlsfarm_balancer_backend_up{job="tlsfarm",instance="a",backend="mute:443"}'
+        values: 1x60
+      - series: 'tlsfarm_balancer_backend_quic_up{job="tlsfarm",instance="a",backend="dead:443"}'
+        values: 0x60
+      - series: 'tlsfarm_balancer_backend_up{job="tlsfarm",instance="a",backend="dead:443"}'
+        values: 0x60
+    alert_rule_test:
+      - alertname: TlsfarmBackendLacksHttp3
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: a, backend: "mute:443"}
+            exp_annotations:
+              summary: mute:443 takes TCP but no HTTP/3 from a.
+              description: Check that its listener has http3, and that UDP reaches it.
+
+  - interval: 1m
+    input_series:
       - series: 'tlsfarm_balancer_open_connections{job="tlsfarm",instance="bad"}'
         values: 95x60
       - series: 'tlsfarm_balancer_open_connections{job="tlsfarm",instance="good"}'

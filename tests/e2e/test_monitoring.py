@@ -34,7 +34,7 @@ def scrapes(shared_lab):
     repository = lab.repository(farm=lab.farm(), repository={"path": "records"})
     proxy = lab.proxy(lab.origin(), site={"prefetch": True, "ocsp_fetch": True}, farm=lab.farm(),
                       proxy={"cache": {"path": "objects", "size": "64MiB"}})
-    balancer = lab.balancer([proxy], balancer={"check_timeout": "20s"})
+    balancer = lab.balancer([proxy], balancer={"check_timeout": "20s", "http3": True})
     assert balancer.get("/").status == 200
     return {node.role: node.admin("GET", "/metrics").text for node in (repository, proxy, balancer)}
 
