@@ -262,7 +262,7 @@ static bool workers_create(balancer *self, fault *why) {
 static bool http3_open(balancer *self, fault *why) {
     const balancer_options *options = &self->current->options;
     size_t count = self->workers.count;
-    self->http3 = balancer_http3_open(self->loop, &self->pool, options, count, why);
+    self->http3 = balancer_http3_open(self->loop, self->service, &self->pool, options, count, why);
     if (!self->http3)
         return false;
     quic_relay_plan plan = {&self->shared, &self->http3->targets, options, &self->http3->sockets,

@@ -4,6 +4,7 @@
 
 #include "balancer/quic_greeter.h"
 #include "balancer/quic_sockets.h"
+#include "base/runtime/service.h"
 
 typedef struct balancer_http3 {
     const backend_pool *pool;
@@ -12,8 +13,10 @@ typedef struct balancer_http3 {
     quic_greeter *greeter;
 } balancer_http3;
 
-/* Binds the UDP sockets. The pool need not be configured yet. */
-MUST_USE balancer_http3 *balancer_http3_open(event_loop *loop, const backend_pool *pool,
+/* Binds the UDP sockets, or takes them over from a predecessor with its secret and what it knew of
+ * the proxies. The pool need not be configured yet. */
+MUST_USE balancer_http3 *balancer_http3_open(event_loop *loop, service *running,
+                                             const backend_pool *pool,
                                              const balancer_options *options, size_t workers,
                                              fault *why);
 

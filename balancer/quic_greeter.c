@@ -136,6 +136,15 @@ static greeted_port *port_need(quic_greeter *greeter, const address *at) {
     return port;
 }
 
+void quic_greeter_adopt(quic_greeter *greeter, const address *at, const quic_id_key *key,
+                        bool is_accepting) {
+    greeted_port *port = port_need(greeter, at);
+    if (!port || port->target)
+        return;
+    port->target = quic_routing_add(greeter->shared, at, key);
+    port->target->is_accepting = port->liveness.was_accepting = is_accepting;
+}
+
 static void port_free(greeted_port *port) {
     if (port->target)
         quic_routing_remove(port->greeter->shared, port->target);

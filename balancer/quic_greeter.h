@@ -17,6 +17,10 @@ void quic_greeter_destroy(quic_greeter *greeter);
 /* Greets the backends that are new, without waiting for the next round. */
 void quic_greeter_follow(quic_greeter *greeter);
 
+/* Starts from what a predecessor knew of a live proxy. */
+void quic_greeter_adopt(quic_greeter *greeter, const address *at, const quic_id_key *key,
+                        bool is_accepting);
+
 typedef struct quic_backend_state {
     bool is_accepting;
     uint64_t flows;

@@ -288,10 +288,11 @@ static bool sockets_start_reading(quic_relay *relay) {
     return true;
 }
 
-/* The kernel may give this worker the datagrams of any other's flow, so all wait for the last. */
+/* The kernel may give this worker the datagrams of any other's flow, so all wait for the last.
+ * After an upgrade the flows are the successor's. */
 static void drain_check(loop_timer *drain_poll) {
     quic_relay *relay = CONTAINER_OF(drain_poll, quic_relay, drain_poll);
-    if (relay->flows.shared->flows > 0) {
+    if (relay->flows.shared->flows > 0 && socket_turn_now() == TURN_OURS) {
         timer_set(drain_poll, DRAIN_POLL_MS);
         return;
     }

@@ -2,14 +2,6 @@
 
 #include "base/core/memory.h"
 
-static bool upstream_open(udp_group *group, sa_family_t family, size_t workers, fault *why) {
-    address any = udp_any_address(family);
-    while (group->count < workers)
-        if (!udp_group_add(group, &any, why))
-            return false;
-    return true;
-}
-
 bool quic_sockets_open(quic_sockets *sockets, const balancer_options *options, size_t workers,
                        fault *why) {
     sockets->listeners.items = memory_zeroed(options->listen.count, sizeof(udp_group));
@@ -18,8 +10,8 @@ bool quic_sockets_open(quic_sockets *sockets, const balancer_options *options, s
         if (!udp_group_listen(&sockets->listeners.items[i], &options->listen.items[i].at, workers,
                               why))
             return false;
-    return upstream_open(&sockets->upstream[0], AF_INET, workers, why) &&
-           (upstream_open(&sockets->upstream[1], AF_INET6, workers, why) ||
+    return udp_group_fill(&sockets->upstream[0], AF_INET, workers, why) &&
+           (udp_group_fill(&sockets->upstream[1], AF_INET6, workers, why) ||
             sockets->upstream[1].count == 0);
 }
 

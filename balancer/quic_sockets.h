@@ -14,7 +14,7 @@ typedef struct quic_sockets {
     udp_group upstream[2];
 } quic_sockets;
 
-/* Close it even if this fails. */
+/* Keeps the upstream sockets that it already has. Close it even if this fails. */
 MUST_USE bool quic_sockets_open(quic_sockets *sockets, const balancer_options *options,
                                 size_t workers, fault *why);
 void quic_sockets_close(quic_sockets *sockets);

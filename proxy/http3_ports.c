@@ -16,17 +16,17 @@ quic_service *http3_service_create(const settings *first, dcache *farm) {
     buffer_free(&label);
     quic_reset_key key;
     memcpy(key.secret, secrets.items[0], sizeof key.secret);
-    quic_service *service = quic_service_create(first->node.workers, knows_host ? &key : NULL);
+    quic_service *quic = quic_service_create(first->node.workers, knows_host ? &key : NULL);
     OPENSSL_cleanse(&secrets, sizeof secrets);
     OPENSSL_cleanse(&key, sizeof key);
-    return service;
+    return quic;
 }
 
-bool http3_ports_reserve(quic_service *service, const settings *wanted, fault *why) {
+bool http3_ports_reserve(quic_service *quic, const settings *wanted, fault *why) {
     for (size_t i = 0; i < wanted->proxy.server.listeners.count; i++) {
         const listener_options *listener = &wanted->proxy.server.listeners.items[i];
-        if (listener->http3 && !quic_service_reserve(service, &listener->at, why)) {
-            quic_service_cancel(service);
+        if (listener->http3 && !quic_service_reserve(quic, &listener->at, why)) {
+            quic_service_cancel(quic);
             return false;
         }
     }

@@ -8,4 +8,4 @@
 quic_service *http3_service_create(const settings *first, dcache *farm);
 
 /* Reserves the UDP port of each listener that has `http3`. On failure reserves none. */
-MUST_USE bool http3_ports_reserve(quic_service *service, const settings *wanted, fault *why);
+MUST_USE bool http3_ports_reserve(quic_service *quic, const settings *wanted, fault *why);

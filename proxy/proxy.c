@@ -120,6 +120,7 @@ static void proxy_tick(loop_timer *tick) {
         load_sum += worker_sample_load(process->workers[i], loop_now_us(process->loop));
     self->health.load = load_sum / (double)process->worker_count;
     process_collect_settings(process);
+    quic_service_check_predecessors(parts->quic);
     timer_set(tick, self->health.phase == ADMIN_STARTING ? READY_POLL_MS : LOAD_METER_PERIOD_MS);
 }
 
@@ -142,7 +143,8 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
     if (!parts->dcache)
         return false;
     parts->quic = http3_service_create(first, parts->dcache);
-    if (!http3_ports_reserve(parts->quic, first, why) ||
+    if (!quic_service_join_upgrades(parts->quic, process->service, why) ||
+        !http3_ports_reserve(parts->quic, first, why) ||
         settings_open_logs(first, &process->logs, why) != NULL ||
         !service_drop_privileges(&first->node, why) || !handover_take_records(process, first, why))
         return false;

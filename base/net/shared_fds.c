@@ -106,6 +106,19 @@ int inherited_unix_socket_take(const char *path) {
     return -1;
 }
 
+uint64_t socket_identity(int fd) {
+    return identity_of(fd).inode;
+}
+
+int inherited_socket_take_by_identity(uint64_t identity) {
+    EACH_INHERITED(one) {
+        if (one->fd >= 0 && one->identity.inode == identity &&
+            option_of(one->fd, SOL_SOCKET, SO_TYPE) >= 0)
+            return take(one, &one->is_taken);
+    }
+    return -1;
+}
+
 int inherited_file_take(const char *path) {
     struct stat facts;
     if (inherited.count == 0 || stat(path, &facts) != 0)

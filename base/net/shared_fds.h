@@ -19,6 +19,10 @@ void inherited_fd_add(int fd, bool is_activated);
 MUST_USE int inherited_socket_take(int type, const address *at);
 MUST_USE int inherited_unix_socket_take(const char *path);
 
+/* For a socket with no address to know it by. Its identity is the same in every process. */
+MUST_USE int inherited_socket_take_by_identity(uint64_t identity);
+uint64_t socket_identity(int fd);
+
 /* The file or folder that is now at `path`, with any lock that is held on it. */
 MUST_USE int inherited_file_take(const char *path);
 

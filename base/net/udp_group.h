@@ -1,5 +1,6 @@
 /* UDP sockets that a process divides among its workers. Worker `i % workers` reads socket `i`.
- * After an upgrade there may be more or fewer sockets than workers. */
+ * They pass to a successor in an upgrade, which may then have more or fewer sockets than workers.
+ */
 #pragma once
 
 #include "base/net/udp_socket.h"
@@ -9,13 +10,18 @@ typedef struct udp_group {
     address at;
     int *fds;
     size_t count;
+    offered_fd *offers;
 } udp_group;
 
-/* One socket for each worker, all on `at`. */
+/* The inherited sockets on `at`, or if there are none, a new one for each worker. */
 MUST_USE bool udp_group_listen(udp_group *group, const address *at, size_t workers, fault *why);
 
-/* Adds one socket on `at`, or with port 0 on a port of its own. */
-MUST_USE bool udp_group_add(udp_group *group, const address *at, fault *why);
+/* For sockets that each have a port of their own. Takes the inherited ones on `at`, if any. */
+void udp_group_inherit(udp_group *group, const address *at);
+
+/* Follows any of those calls, and adds sockets until each worker has one. */
+MUST_USE bool udp_group_fill(udp_group *group, sa_family_t family, size_t workers, fault *why);
+
 void udp_group_close(udp_group *group);
 
 /* Whether a datagram to `local` reaches a socket that is bound to `at`. */
@@ -34,5 +40,4 @@ MUST_USE bool udp_share_open(udp_share *share, const udp_group *group, size_t wo
                              size_t workers, event_loop *loop, void *context);
 MUST_USE bool udp_share_start_reading(udp_share *share, udp_buffers *buffers,
                                       const udp_receiver *receiver);
-void udp_share_stop_reading(udp_share *share);
 void udp_share_close(udp_share *share);

@@ -61,8 +61,8 @@ void udp_prepare(int fd) {
         set_option(fd, IPPROTO_IPV6, IPV6_DONTFRAG, 1);
     } else {
         set_option(fd, IPPROTO_IP, IP_PKTINFO, 1);
-        set_option(fd, IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_PROBE);
     }
+    set_option(fd, IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_PROBE); /* also for a dual-stack one */
     set_option(fd, SOL_UDP, UDP_GRO, 1);
     /* Without privileges, the kernel lowers these to net.core.rmem_max and wmem_max. */
     if (!set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, KERNEL_BUFFER_BYTES))
@@ -91,7 +91,8 @@ static int bound_socket(const address *at, bool is_shared, fault *why) {
 bool udp_bind_shared(const address *at, int *fds, size_t count, fault *why) {
     /* A socket without SO_REUSEPORT conflicts with any other, so it shows that the port is free. It
      * cannot be one of the group: the kernel numbers those that had the option when bound. */
-    int trial = bound_socket(at, false, why);
+    bool joins_inherited = inherited_sockets_share_port(SOCK_DGRAM, address_port(at));
+    int trial = bound_socket(at, joins_inherited, why);
     if (trial < 0)
         return false;
     if (count == 1) {
@@ -153,6 +154,11 @@ static void message_deliver(udp_socket *sock, struct mmsghdr *message) {
 
 static void socket_read(loop_task *read) {
     udp_socket *sock = CONTAINER_OF(read, udp_socket, read);
+    socket_turn turn = sock->is_offered ? socket_turn_now() : TURN_OURS;
+    if (turn == TURN_OVER)
+        watch_close_shared(&sock->input);
+    if (turn != TURN_OURS || !sock->input.owner)
+        return;
     udp_buffers *buffers = sock->buffers;
     for (size_t i = 0; i < BATCH; i++) {
         buffers->places[i] = (struct iovec){buffers->bytes[i], READ_BYTES};
@@ -335,13 +341,15 @@ bool udp_socket_start_reading(udp_socket *sock, udp_buffers *buffers,
     return sock->input.owner || watch_duplicate(&sock->input, sock->fd, &sock->read, false);
 }
 
-void udp_socket_stop_reading(udp_socket *sock) {
-    watch_close_shared(&sock->input);
-    task_cancel(&sock->read);
+void udp_socket_offer(udp_socket *sock) {
+    sock->is_offered = true;
+    offered_fd_add(&sock->offer, sock->fd, &sock->read);
 }
 
 void udp_socket_close(udp_socket *sock) {
-    udp_socket_stop_reading(sock);
+    offered_fd_remove(&sock->offer);
+    watch_close_shared(&sock->input);
+    task_cancel(&sock->read);
     watch_close_shared(&sock->output);
     task_cancel(&sock->flush);
     LIST_EACH (link, &sock->backlog)

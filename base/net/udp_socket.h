@@ -2,8 +2,7 @@
  * never fragmented, so that path MTU discovery works. A socket belongs to its loop's thread. */
 #pragma once
 
-#include "base/event/loop.h"
-#include "base/net/address.h"
+#include "base/net/shared_fds.h"
 
 enum {
     UDP_BURST_DATAGRAMS = 64, /* the most that one system call sends */
@@ -12,7 +11,8 @@ enum {
 };
 
 /* Fills `fds` with `count` sockets that share `at` by SO_REUSEPORT. Refused if another process has
- * bound it. An IPv6 socket serves IPv6 alone. With port 0, the kernel picks one for all. */
+ * bound it. An IPv6 socket serves IPv6 alone. With port 0, the kernel picks one for all. Main
+ * thread. */
 MUST_USE bool udp_bind_shared(const address *at, int *fds, size_t count, fault *why);
 
 /* The wildcard address of a family, with port 0. */
@@ -44,9 +44,10 @@ typedef struct udp_receiver {
 struct udp_socket {
     int fd;
     address bound;
-    bool has_gso;
+    bool has_gso, is_offered;
     watch input, output; /* duplicates; the second is open only while there is a backlog */
     loop_task read, flush;
+    offered_fd offer;
     udp_buffers *buffers;
     const udp_receiver *receiver;
     list backlog;
@@ -60,12 +61,12 @@ struct udp_socket {
 /* Takes over `fd`. The socket can send at once, but reads nothing yet. */
 void udp_socket_open(udp_socket *sock, event_loop *loop, int fd);
 
+/* Offers it to a successor in an upgrade. It is then read only in this process's turn. */
+void udp_socket_offer(udp_socket *sock);
+
 /* Reads one batch in each turn. Fails, with errno set, if descriptors have run out. */
 MUST_USE bool udp_socket_start_reading(udp_socket *sock, udp_buffers *buffers,
                                        const udp_receiver *receiver);
-
-/* Leaves what arrives to whoever else holds the socket. */
-void udp_socket_stop_reading(udp_socket *sock);
 
 /* Drops the backlog. */
 void udp_socket_close(udp_socket *sock);

@@ -1,6 +1,6 @@
 #include "base/quic/relay_message.h"
 
-#include "base/core/cursor.h"
+#include "base/quic/key_codec.h"
 
 #include <linux/filter.h>
 
@@ -26,11 +26,6 @@ static address take_address(cursor *at, size_t host_size) {
     return address_from_bytes(host, (uint16_t)cursor_integer(at, 2));
 }
 
-static void take_bytes(cursor *at, void *out, size_t size) {
-    span bytes = cursor_bytes(at, size);
-    memcpy(out, bytes.data, bytes.size);
-}
-
 bool quic_relay_type_of(span datagram, quic_relay_type *type) {
     cursor at = cursor_over(datagram);
     uint64_t number = cursor_integer(&at, 1) ^ FIRST_OCTET;
@@ -53,7 +48,7 @@ bool quic_relay_header_read(span *datagram, quic_relay_header *header) {
         return false;
     cursor at = cursor_over(span_after(*datagram, WORKER_AT));
     header->worker = (uint16_t)cursor_integer(&at, 2);
-    take_bytes(&at, header->secret.secret, sizeof header->secret.secret);
+    cursor_secret(&at, header->secret.secret, sizeof header->secret.secret);
     size_t host_size = cursor_integer(&at, 1);
     header->client.peer = take_address(&at, host_size);
     header->client.local = take_address(&at, host_size);
@@ -80,8 +75,7 @@ bool quic_greeting_read(span datagram, quic_greeting *greeting) {
         return false;
     cursor at = cursor_over(span_after(datagram, WORKER_AT + 2));
     greeting->nonce = cursor_integer(&at, 8);
-    greeting->key.proxy = (uint32_t)cursor_integer(&at, 4);
-    take_bytes(&at, greeting->key.secret, sizeof greeting->key.secret);
+    greeting->key = cursor_id_key(&at);
     greeting->is_accepting = cursor_integer(&at, 1) & 1;
     return true;
 }

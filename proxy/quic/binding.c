@@ -34,13 +34,13 @@ static void token_make(quic_id_kind kind, const quic_reset_key *key, const addre
     quic_reset_token(key, span_make(scope, kind == QUIC_ID_DIRECT ? host.size + 2 : 0), id, token);
 }
 
-static const quic_reset_key *reset_key_of(const quic_service *service, const quic_path *path) {
-    return path->is_relayed ? &path->relay.secret : &service->keys.reset;
+static const quic_reset_key *reset_key_of(const quic_service *quic, const quic_path *path) {
+    return path->is_relayed ? &path->relay.secret : &quic->keys.reset;
 }
 
-void quic_path_reset_token(const quic_service *service, const quic_path *path, span id,
+void quic_path_reset_token(const quic_service *quic, const quic_path *path, span id,
                            uint8_t token[QUIC_RESET_TOKEN_SIZE]) {
-    token_make(kind_of(path), reset_key_of(service, path), &path->hop.local, id, token);
+    token_make(kind_of(path), reset_key_of(quic, path), &path->hop.local, id, token);
 }
 
 void quic_binding_open(quic_binding *binding, quic_endpoint *owner, const quic_path *path,

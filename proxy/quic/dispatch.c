@@ -128,14 +128,14 @@ static datagram_fate dispatch_unused(const arrival *in, bool may_accept) {
 }
 
 static datagram_fate dispatch_other_generation(const arrival *in, uint16_t generation) {
-    const quic_service *service = in->endpoint->service;
+    const quic_service *quic = in->endpoint->service;
     /* A successor's, in the moment when both read the sockets. The client will send it again. */
-    if ((uint16_t)(generation - service->generation) <= INT16_MAX)
+    if ((uint16_t)(generation - quic->generation) <= INT16_MAX)
         return FATE_NOT_FORWARDED;
-    for (size_t i = 0; i < service->predecessor_count; i++) {
-        if (service->predecessors[i].generation != generation)
+    for (size_t i = 0; i < quic->predecessor_count; i++) {
+        if (quic->predecessors[i].generation != generation)
             continue;
-        int error = inbox_send(service->predecessors[i].inbox_fd, in);
+        int error = inbox_send(quic->predecessors[i].inbox.fd, in);
         if (error != ECONNREFUSED && error != ENOTCONN)
             return error ? FATE_NOT_FORWARDED : FATE_TO_PREDECESSOR;
     }

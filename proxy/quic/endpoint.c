@@ -47,15 +47,15 @@ static quic_listener *listener_open(quic_endpoint *self, quic_port *port) {
 }
 
 static bool endpoint_prepare(quic_endpoint *self) {
-    const quic_service *service = self->service;
+    const quic_service *quic = self->service;
     if (!self->buffers) {
         self->buffers = udp_buffers_create();
         for (quic_id_kind kind = 0; kind < QUIC_ID_KINDS; kind++)
-            quic_id_codec_init(&self->codecs[kind], kind, &service->keys.ids[kind]);
+            quic_id_codec_init(&self->codecs[kind], kind, &quic->keys.ids[kind]);
     }
     if (self->inbox.owner)
         return true;
-    int fd = fcntl(service->inboxes[self->worker].read_fd, F_DUPFD_CLOEXEC, 0);
+    int fd = fcntl(quic->inboxes[self->worker].read_fd, F_DUPFD_CLOEXEC, 0);
     return fd >= 0 && watch_open_input(&self->inbox, fd, &self->read_inbox);
 }
 
@@ -75,9 +75,9 @@ static bool port_follow(quic_endpoint *self, quic_port *port) {
 
 static void endpoint_update(loop_task *update) {
     quic_endpoint *self = CONTAINER_OF(update, quic_endpoint, update);
-    quic_service *service = self->service;
-    pthread_mutex_lock(&service->lock);
-    LIST_EACH (link, &service->ports) {
+    quic_service *quic = self->service;
+    pthread_mutex_lock(&quic->lock);
+    LIST_EACH (link, &quic->ports) {
         quic_port *port = CONTAINER_OF(link, quic_port, link);
         if (!port_follow(self, port)) {
             log_limited(LOG_ERROR, "cannot serve HTTP/3 on %s yet: %s",
@@ -85,40 +85,40 @@ static void endpoint_update(loop_task *update) {
             timer_set(&self->retry_update, RETRY_OPEN_MS);
         }
     }
-    quic_service_sweep(service);
-    pthread_mutex_unlock(&service->lock);
+    quic_service_sweep(quic);
+    pthread_mutex_unlock(&quic->lock);
 }
 
 static void endpoint_retry_update(loop_timer *retry) {
     task_defer(&CONTAINER_OF(retry, quic_endpoint, retry_update)->update);
 }
 
-quic_endpoint *quic_endpoint_open(quic_service *service, size_t worker, event_loop *loop,
+quic_endpoint *quic_endpoint_open(quic_service *quic, size_t worker, event_loop *loop,
                                   const quic_handler *handler) {
     quic_endpoint *self = NEW(quic_endpoint);
-    self->service = service;
+    self->service = quic;
     self->worker = (uint16_t)worker;
     self->handler = *handler;
     list_init(&self->listeners);
     task_init(&self->update, loop, endpoint_update);
     task_init(&self->read_inbox, loop, quic_dispatch_inbox);
     timer_init(&self->retry_update, loop, endpoint_retry_update);
-    pthread_mutex_lock(&service->lock);
-    service->updates[worker] = &self->update;
-    pthread_mutex_unlock(&service->lock);
+    pthread_mutex_lock(&quic->lock);
+    quic->updates[worker] = &self->update;
+    pthread_mutex_unlock(&quic->lock);
     task_defer(&self->update);
     return self;
 }
 
 void quic_endpoint_close(quic_endpoint *self) {
     ASSERT(self->ids.count == 0);
-    quic_service *service = self->service;
-    pthread_mutex_lock(&service->lock);
-    service->updates[self->worker] = NULL;
+    quic_service *quic = self->service;
+    pthread_mutex_lock(&quic->lock);
+    quic->updates[self->worker] = NULL;
     LIST_EACH (link, &self->listeners)
         listener_close(CONTAINER_OF(link, quic_listener, link));
-    quic_service_sweep(service);
-    pthread_mutex_unlock(&service->lock);
+    quic_service_sweep(quic);
+    pthread_mutex_unlock(&quic->lock);
     watch_close_shared(&self->inbox);
     task_cancel(&self->update);
     task_cancel(&self->read_inbox);

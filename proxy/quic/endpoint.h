@@ -38,7 +38,7 @@ typedef struct quic_handler {
 } quic_handler;
 
 /* On the worker's thread. It reads nothing until the service is told to serve. */
-quic_endpoint *quic_endpoint_open(quic_service *service, size_t worker, event_loop *loop,
+quic_endpoint *quic_endpoint_open(quic_service *quic, size_t worker, event_loop *loop,
                                   const quic_handler *handler);
 
 /* After every binding is closed. */

@@ -54,7 +54,7 @@ void quic_listener_end_id(quic_listener *listener, const udp_ends *hop,
 void bound_id_note_path(bound_id *id, const quic_path *path);
 
 /* The token that a connection which began on `path` has for `id`. */
-void quic_path_reset_token(const quic_service *service, const quic_path *path, span id,
+void quic_path_reset_token(const quic_service *quic, const quic_path *path, span id,
                            uint8_t token[QUIC_RESET_TOKEN_SIZE]);
 
 /* `is_forwarded` if the datagram came from the inbox. */

@@ -8,15 +8,15 @@
 enum { INBOX_BYTES = 1024 * 1024 };
 
 quic_service *quic_service_create(size_t worker_count, const quic_reset_key *reset_key) {
-    quic_service *service = NEW(quic_service);
-    service->worker_count = worker_count;
-    service->updates = memory_zeroed(worker_count, sizeof(loop_task *));
-    random_from_kernel(&service->keys, sizeof service->keys);
+    quic_service *quic = NEW(quic_service);
+    quic->worker_count = worker_count;
+    quic->updates = memory_zeroed(worker_count, sizeof(loop_task *));
+    random_from_kernel(&quic->keys, sizeof quic->keys);
     if (reset_key)
-        service->keys.reset = *reset_key;
-    pthread_mutex_init(&service->lock, NULL);
-    list_init(&service->ports);
-    return service;
+        quic->keys.reset = *reset_key;
+    pthread_mutex_init(&quic->lock, NULL);
+    list_init(&quic->ports);
+    return quic;
 }
 
 static void inboxes_close(quic_inbox *inboxes, size_t count) {
@@ -27,11 +27,11 @@ static void inboxes_close(quic_inbox *inboxes, size_t count) {
     free(inboxes);
 }
 
-static bool inboxes_open(quic_service *service, fault *why) {
-    if (service->inboxes)
+static bool inboxes_open(quic_service *quic, fault *why) {
+    if (quic->inboxes)
         return true;
-    quic_inbox *inboxes = memory_zeroed(service->worker_count, sizeof *inboxes);
-    for (size_t i = 0; i < service->worker_count; i++) {
+    quic_inbox *inboxes = memory_zeroed(quic->worker_count, sizeof *inboxes);
+    for (size_t i = 0; i < quic->worker_count; i++) {
         int fds[2], size = INBOX_BYTES;
         if (socketpair(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, fds) != 0) {
             fault_set_errno(why, "cannot make the sockets that HTTP/3 needs between workers");
@@ -41,7 +41,8 @@ static bool inboxes_open(quic_service *service, fault *why) {
         setsockopt(fds[1], SOL_SOCKET, SO_SNDBUF, &size, sizeof size);
         inboxes[i] = (quic_inbox){fds[0], fds[1]};
     }
-    service->inboxes = inboxes;
+    quic->inboxes = inboxes;
+    offered_fd_add(&quic->own_inbox, inboxes[0].write_fd, NULL);
     return true;
 }
 
@@ -51,8 +52,8 @@ static void port_close(quic_port *port) {
     free(port);
 }
 
-static quic_port *port_find(const quic_service *service, const address *at) {
-    LIST_EACH (link, &service->ports) {
+static quic_port *port_find(const quic_service *quic, const address *at) {
+    LIST_EACH (link, &quic->ports) {
         quic_port *port = CONTAINER_OF(link, quic_port, link);
         if (address_equal(&port->group.at, at))
             return port;
@@ -60,99 +61,101 @@ static quic_port *port_find(const quic_service *service, const address *at) {
     return NULL;
 }
 
-static quic_port *port_bind(quic_service *service, const address *at, fault *why) {
+quic_port *quic_service_bind(quic_service *quic, const address *at, fault *why) {
     udp_group group;
-    if (!inboxes_open(service, why) || !udp_group_listen(&group, at, service->worker_count, why))
+    if (!inboxes_open(quic, why) || !udp_group_listen(&group, at, quic->worker_count, why))
         return NULL;
     quic_port *port = NEW(quic_port);
     port->group = group;
     quic_relay_steer(group.fds[0], group.count);
-    list_push_back(&service->ports, &port->link);
+    list_push_back(&quic->ports, &port->link);
     return port;
 }
 
-void quic_service_sweep(quic_service *service) {
-    LIST_EACH (link, &service->ports) {
+void quic_service_sweep(quic_service *quic) {
+    LIST_EACH (link, &quic->ports) {
         quic_port *port = CONTAINER_OF(link, quic_port, link);
         if (!port->is_reserved && port->holders == 0 && !quic_port_is_needed(port))
             port_close(port);
     }
 }
 
-/* Makes a change known to the endpoints, and unlocks. */
-static void change_end(quic_service *service) {
-    quic_service_sweep(service);
-    for (size_t i = 0; i < service->worker_count; i++)
-        if (service->updates[i])
-            task_post(service->updates[i]);
-    pthread_mutex_unlock(&service->lock);
+void quic_service_end_change(quic_service *quic) {
+    quic_service_sweep(quic);
+    for (size_t i = 0; i < quic->worker_count; i++)
+        if (quic->updates[i])
+            task_post(quic->updates[i]);
+    pthread_mutex_unlock(&quic->lock);
 }
 
-bool quic_service_reserve(quic_service *service, const address *at, fault *why) {
-    pthread_mutex_lock(&service->lock);
-    quic_port *port = port_find(service, at);
+bool quic_service_reserve(quic_service *quic, const address *at, fault *why) {
+    pthread_mutex_lock(&quic->lock);
+    quic_port *port = port_find(quic, at);
     if (!port)
-        port = port_bind(service, at, why);
+        port = quic_service_bind(quic, at, why);
     if (port)
         port->is_reserved = true;
-    pthread_mutex_unlock(&service->lock);
+    pthread_mutex_unlock(&quic->lock);
     return port != NULL;
 }
 
-static void reservations_end(quic_service *service, bool commits) {
-    pthread_mutex_lock(&service->lock);
-    LIST_EACH (link, &service->ports) {
+static void reservations_end(quic_service *quic, bool commits) {
+    pthread_mutex_lock(&quic->lock);
+    LIST_EACH (link, &quic->ports) {
         quic_port *port = CONTAINER_OF(link, quic_port, link);
         if (commits)
-            port->is_accepting = port->is_reserved && !service->is_finishing;
+            port->is_accepting = port->is_reserved && !quic->is_finishing;
         port->is_reserved = false;
     }
-    change_end(service);
+    quic_service_end_change(quic);
 }
 
-void quic_service_commit(quic_service *service) {
-    reservations_end(service, true);
+void quic_service_commit(quic_service *quic) {
+    reservations_end(quic, true);
 }
 
-void quic_service_cancel(quic_service *service) {
-    reservations_end(service, false);
+void quic_service_cancel(quic_service *quic) {
+    reservations_end(quic, false);
 }
 
-void quic_service_serve(quic_service *service) {
-    pthread_mutex_lock(&service->lock);
-    service->is_serving = true;
-    change_end(service);
+void quic_service_serve(quic_service *quic) {
+    pthread_mutex_lock(&quic->lock);
+    quic->is_serving = true;
+    quic_service_end_change(quic);
 }
 
-void quic_service_finish(quic_service *service) {
-    pthread_mutex_lock(&service->lock);
-    service->is_finishing = true;
-    LIST_EACH (link, &service->ports)
+void quic_service_finish(quic_service *quic) {
+    pthread_mutex_lock(&quic->lock);
+    quic->is_finishing = true;
+    LIST_EACH (link, &quic->ports)
         CONTAINER_OF(link, quic_port, link)->is_accepting = false;
-    change_end(service);
+    quic_service_end_change(quic);
 }
 
-void quic_service_count(quic_service *service, quic_port *port, bool has_begun) {
+void quic_service_count(quic_service *quic, quic_port *port, bool has_begun) {
     size_t step = has_begun ? 1 : SIZE_MAX;
-    service->connections += step;
+    quic->connections += step;
     size_t before = atomic_fetch_add(&port->connections, step);
     /* A port that takes no more connections is open only while it has one. */
     if (!port->is_accepting && (before == 0 || before + step == 0)) {
-        pthread_mutex_lock(&service->lock);
-        change_end(service);
+        pthread_mutex_lock(&quic->lock);
+        quic_service_end_change(quic);
     }
 }
 
-void quic_service_destroy(quic_service *service) {
-    if (!service)
+void quic_service_destroy(quic_service *quic) {
+    if (!quic)
         return;
-    LIST_EACH (link, &service->ports)
+    LIST_EACH (link, &quic->ports)
         port_close(CONTAINER_OF(link, quic_port, link));
-    if (service->inboxes)
-        inboxes_close(service->inboxes, service->worker_count);
-    for (size_t i = 0; i < service->predecessor_count; i++)
-        close(service->predecessors[i].inbox_fd);
-    pthread_mutex_destroy(&service->lock);
-    free(service->updates);
-    memory_free_secret(service, sizeof *service);
+    offered_fd_remove(&quic->own_inbox);
+    if (quic->inboxes)
+        inboxes_close(quic->inboxes, quic->worker_count);
+    for (size_t i = 0; i < quic->predecessor_count; i++) {
+        offered_fd_remove(&quic->predecessors[i].inbox);
+        close(quic->predecessors[i].inbox.fd);
+    }
+    pthread_mutex_destroy(&quic->lock);
+    free(quic->updates);
+    memory_free_secret(quic, sizeof *quic);
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/quic/relay_message.h"
+#include "base/runtime/service.h"
 
 typedef struct quic_service quic_service;
 
@@ -12,18 +13,25 @@ typedef struct quic_service quic_service;
 quic_service *quic_service_create(size_t worker_count, const quic_reset_key *reset_key);
 
 /* After every endpoint is closed. Accepts NULL. */
-void quic_service_destroy(quic_service *service);
+void quic_service_destroy(quic_service *quic);
+
+/* First of all. Takes over from a predecessor, if there is one, and offers the same to successors.
+ */
+MUST_USE bool quic_service_join_upgrades(quic_service *quic, service *running, fault *why);
+
+/* Call it now and then. Once every predecessor has ended, closes the ports that only they used. */
+void quic_service_check_predecessors(quic_service *quic);
 
 /* Binds `at`, unless it is bound already, and reserves it. Follow with one of the next two. */
-MUST_USE bool quic_service_reserve(quic_service *service, const address *at, fault *why);
+MUST_USE bool quic_service_reserve(quic_service *quic, const address *at, fault *why);
 
 /* Takes new connections on the reserved ports, and on no others. Those others close when their last
  * connection has ended. */
-void quic_service_commit(quic_service *service);
-void quic_service_cancel(quic_service *service);
+void quic_service_commit(quic_service *quic);
+void quic_service_cancel(quic_service *quic);
 
 /* Until this call, datagrams wait in the kernel. */
-void quic_service_serve(quic_service *service);
+void quic_service_serve(quic_service *quic);
 
 /* Takes no more new connections, whatever is committed later. */
-void quic_service_finish(quic_service *service);
+void quic_service_finish(quic_service *quic);

@@ -14,6 +14,7 @@ typedef struct quic_port {
     list link;
     udp_group group;
     bool is_reserved;
+    bool is_kept;   /* for the connections of predecessors */
     size_t holders; /* endpoints that have it open */
     atomic_bool is_accepting;
     atomic_size_t connections;
@@ -27,7 +28,7 @@ typedef struct quic_inbox {
 /* An earlier process that is still finishing its connections. */
 typedef struct quic_predecessor {
     uint16_t generation;
-    int inbox_fd;
+    offered_fd inbox;
 } quic_predecessor;
 
 typedef struct quic_keys {
@@ -46,6 +47,8 @@ struct quic_service {
     quic_predecessor predecessors[QUIC_PREDECESSORS_MOST];
     size_t predecessor_count;
 
+    offered_fd own_inbox;       /* the first worker's, which passes on what is for the others */
+    bool are_predecessors_gone; /* the main thread's */
     atomic_size_t connections;
 
     pthread_mutex_t lock; /* for the rest, and for all of a port but its atomics */
@@ -55,11 +58,17 @@ struct quic_service {
 };
 
 static inline bool quic_port_is_needed(const quic_port *port) {
-    return port->is_accepting || port->connections > 0;
+    return port->is_accepting || port->is_kept || port->connections > 0;
 }
 
 /* Under the lock: closes the ports that nobody needs or holds. */
-void quic_service_sweep(quic_service *service);
+void quic_service_sweep(quic_service *quic);
+
+/* Under the lock, which it releases: makes a change to the ports known to the endpoints. */
+void quic_service_end_change(quic_service *quic);
+
+/* Under the lock, or before any endpoint is open. */
+quic_port *quic_service_bind(quic_service *quic, const address *at, fault *why);
 
 /* A connection has begun or ended on `port`. */
-void quic_service_count(quic_service *service, quic_port *port, bool has_begun);
+void quic_service_count(quic_service *quic, quic_port *port, bool has_begun);

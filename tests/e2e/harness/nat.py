@@ -10,6 +10,8 @@ import select
 import socket
 import threading
 
+from .waiting import wait_until
+
 
 def _bound(host):
     made = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -36,6 +38,11 @@ class Nat:
         """The move comes with the client's next datagram after so many bytes, both ways together.
         What is then on its way to the old address is lost."""
         self._planned.append((relayed_bytes, source, port))
+
+    def nudge(self):
+        """Sends a packet for the client's connection, as the client will sooner or later."""
+        wait_until(lambda: self.last_sent[0] < 0x80, "a short header")
+        self._outside.send(self.last_sent[:18] + bytes(30))
 
     def close(self):
         self._is_closing = True

@@ -1,0 +1,18 @@
+/* An address in a binary format: the host's size (0, 4 or 16), the host, and the port. */
+#pragma once
+
+#include "base/core/buffer.h"
+#include "base/core/cursor.h"
+#include "base/net/address.h"
+
+static inline void buffer_append_address(buffer *out, const address *at) {
+    span host = address_host_bytes(at);
+    buffer_append_integer(out, host.size, 1);
+    buffer_append(out, host);
+    buffer_append_integer(out, address_port(at), 2);
+}
+
+static inline address cursor_address(cursor *at) {
+    span host = cursor_vector(at, 1);
+    return address_from_bytes(host, (uint16_t)cursor_integer(at, 2));
+}
