@@ -7,7 +7,7 @@
 #include "base/http/url.h"
 #include "base/net/resolver.h"
 #include "base/net/socket.h"
-#include "cli/client/visitor_private.h"
+#include "cli/client/visit_private.h"
 #include "cli/terminal/interrupt.h"
 
 #include <errno.h>

@@ -5,7 +5,7 @@
 #include "base/core/random.h"
 #include "base/core/units.h"
 #include "base/net/socket.h"
-#include "cli/client/visitor_private.h"
+#include "cli/client/visit_private.h"
 #include "cli/terminal/interrupt.h"
 #include "proxy/http3/protection.h"
 
