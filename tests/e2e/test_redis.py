@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from harness.records import Farm, Visitor, delete, get, is_hit, names, order, put, trouble, warm
-from harness.redis import TESTS_ALL_REDIS, Redis, RedisCluster
+from harness.redis import TESTS_ALL_REDIS, Redis, RedisCluster, RedisError
 from harness.waiting import wait_until
 
 
@@ -159,6 +159,19 @@ def test_refused_password_is_named_once_and_the_file_is_read_again(lab):
     assert order(proxy, "purge", all=True) == ({proxy.name}, set())
     assert b"db2:" in redis("INFO", "keyspace") and redis("ACL", "LOG", 1)[0][3] == b"auth"
     assert proxy.wait_for_log("WRONGPASS") == 1 and "mistaken" not in proxy.log
+
+
+def test_server_that_quotes_the_login_puts_no_password_in_the_log(lab):
+    redis = Redis(lab, start=False)
+    redis.program = ["redis-server", lab.folder / "redis.conf"]
+    redis.program[1].write_text('rename-command AUTH ""\n')
+    redis.start()
+    with pytest.raises(RedisError, match="hunter2"):
+        redis("AUTH", "hunter2")
+    proxy = lab.proxy(lab.origin(), wait=False,
+                      farm=lab.farm(redis=redis.url.replace("//", "//:hunter2@")))
+    proxy.wait_for_log("unknown command")
+    assert "hunter2" not in proxy.log
 
 
 def test_full_redis_refuses_state_but_takes_deletes_and_revocations(lab):
