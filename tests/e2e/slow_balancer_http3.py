@@ -7,7 +7,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 
 from harness.browser import Browser
-from harness.http3_farm import LARGE, TRUSTING, Pages, digest, http3_balancer, named_proxy
+from harness.http3_farm import (LARGE, TRUSTING, MockBackend, Pages, digest, http3_balancer,
+                                named_proxy)
 from harness.nat import Nat
 
 # Downloads /large, uploads it again, and gives both digests and the protocols that were used.
@@ -70,3 +71,10 @@ def test_backend_that_is_silent_on_udp_is_named_in_the_log(lab):
     proxy = lab.proxy(lab.origin())
     balancer = lab.balancer([proxy], balancer={"http3": True})
     balancer.wait_for_log(f"backend {proxy.address} is up but does not answer on UDP")
+
+
+def test_host_that_falls_silent_is_given_up(lab):
+    backend = lab.closing(MockBackend(lab.port()))
+    balancer = http3_balancer(lab, [], {"backends": [backend.address]})
+    backend.vanish()
+    balancer.wait_for_log(f"the proxy at {backend.address} cannot be reached")

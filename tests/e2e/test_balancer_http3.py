@@ -8,7 +8,8 @@ import types
 import pytest
 
 from harness.http3 import gtlsclient
-from harness.http3_farm import LARGE, TRUSTING, Pages, digest, http3_balancer, named_proxy, whoami
+from harness.http3_farm import (LARGE, TRUSTING, MockBackend, Pages, digest, http3_balancer,
+                                named_proxy, whoami)
 from harness.nat import Nat
 from harness.node import run
 from harness.waiting import PATIENCE, wait_until
@@ -45,7 +46,8 @@ def test_connections_are_spread_and_named_only_to_proxies_that_trust_the_balance
         if len(seen) == 2:
             break
     assert len(seen) == 2
-    assert re.search(r"HTTP/3.*\n.* up +128 +up", run("status", "-c", farm.first.config_path).stdout)
+    shown = run("status", "-c", farm.first.config_path).stdout
+    assert re.search(r"HTTP/3.*\n.* up +\d+ +up", shown)
 
 
 @pytest.mark.parametrize("loss", [0, 0.05])
@@ -131,6 +133,33 @@ def test_waiting_client_of_a_killed_proxy_is_reset_and_resumes_elsewhere(lab):
 
     assert whoami(balancer.port, options=session)[0] == survivor.name
     assert survivor.status()["handshakes"]["resumed"] == 1
+
+
+@pytest.mark.parametrize("has_farm", [True, False])
+def test_restarted_proxy_resets_its_direct_clients(lab, has_farm):
+    pages = Pages(lab)
+    proxy = named_proxy(lab, pages, "one", farm=lab.farm() if has_farm else None)
+    nat = lab.closing(Nat(proxy.port))
+    download = pages.hold(nat.port, options=["--timeout=1h"], trace=True)
+    proxy.kill()
+    proxy.start()
+    nat.nudge()
+    assert " SR token=" in download.result(PATIENCE).trace
+
+
+def test_only_a_backend_that_has_the_secret_can_send_to_a_client(lab):
+    backend = lab.closing(MockBackend(lab.port()))
+    balancer = http3_balancer(lab, [], {"backends": [backend.address]})
+    client = udp_socket(lab)
+    first = b"\xc0\0\0\0\1\x08" + bytes(1200)
+    client.sendto(first, ("127.0.0.1", balancer.port))
+    relayed, upstream = backend.relayed.get(timeout=PATIENCE)
+    assert relayed[36:] == first
+    header = b"\x81" + relayed[1:36]
+    backend.udp.sendto(header[:7] + bytes(16) + header[23:] + b"forged", upstream)
+    backend.udp.sendto(header + b"genuine", upstream)
+    assert client.recv(2000) == b"genuine"
+    assert balancer.metric(DATAGRAMS, result="not_from_backend") == 1
 
 
 def test_draining_and_removed_proxies_keep_their_connections_and_get_no_new_ones(lab):

@@ -1,7 +1,10 @@
 """Proxies and balancers that speak HTTP/3, and an origin whose replies a test can hold up."""
 import concurrent.futures
+import contextlib
 import hashlib
+import queue
 import random
+import socket
 import threading
 
 from .http3 import gtlsclient, http3_proxy
@@ -56,6 +59,39 @@ class Pages:
     def finish(self, future):
         self.released.set()
         assert digest(future.result().bodies.get("held", b"")) == digest(LARGE)
+
+
+class MockBackend:
+    """Welcomes a balancer as a proxy does, and puts what it relays in `relayed`."""
+
+    def __init__(self, port):
+        self.address, self.relayed, self._is_silent = f"127.0.0.1:{port}", queue.Queue(), False
+        self._sockets = contextlib.ExitStack()
+        self._tcp = self._sockets.enter_context(socket.create_server(("127.0.0.1", port)))
+        self.udp = self._sockets.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        self.udp.bind(("127.0.0.1", port))
+        self.udp.settimeout(0.02)
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def vanish(self):
+        """As a host that is switched off: a full queue makes the kernel ignore connects."""
+        self._is_silent = True
+        self._thread.join()
+        self._tcp.listen(0)
+
+    def close(self):
+        self.vanish()
+        self._sockets.close()
+
+    def _run(self):
+        while not self._is_silent:
+            with contextlib.suppress(TimeoutError):
+                message, sender = self.udp.recvfrom(2000)
+                if message[0] == 0x83:
+                    self.udp.sendto(b"\x84" + message[1:15] + bytes(20) + b"\1" + bytes(4), sender)
+                else:
+                    self.relayed.put((message, sender))
 
 
 def named_proxy(lab, pages, name, listener=None, **keywords):
