@@ -112,6 +112,9 @@ static const option rows[] = {
     {"drain_delay", OPTION_DURATION, AT(drain_delay_ms), .fallback = "1s",
      .help = "With an admin endpoint: how long a draining proxy fails `/ready` but still takes "
              "connections, so that balancers can turn away first."},
+    {"drain_event_streams", OPTION_DURATION, AT(drain_event_streams_ms), .fallback = "2s",
+     .help = "How long a stopping proxy waits for a GET of `text/event-stream`, which would never "
+             "end by itself. After an upgrade those get the whole `drain_timeout`."},
 };
 
 const option_table proxy_option_table = {OPTION_ROWS(proxy_options, rows),

@@ -1,14 +1,20 @@
 #include "proxy/worker.h"
 
 #include "base/core/memory.h"
+#include "base/net/shared_fds.h"
 #include "base/system/thread.h"
 #include "proxy/origin/http2_pool.h"
 #include "proxy/pipeline/pipeline.h"
+#include "proxy/server/exchange.h"
 
-enum { FINISH_POLL_MS = 10, KEY_CHECK_MS = 1000 };
+enum { FINISH_POLL_MS = 10, EVENT_STREAM_POLL_MS = 250, KEY_CHECK_MS = 1000 };
 
 static void worker_poll_finish(loop_timer *poll) {
     worker *self = CONTAINER_OF(poll, worker, finish_poll);
+    if (loop_now_ms(self->loop) >= self->end_event_streams_ms) {
+        exchanges_end_event_streams(&self->server);
+        self->end_event_streams_ms = loop_now_ms(self->loop) + EVENT_STREAM_POLL_MS;
+    }
     bool is_busy = !list_is_empty(&self->server.clients) || http3_listener_is_busy(self->http3) ||
                    prefetcher_is_busy(self->pipeline.prefetcher) ||
                    cache_worker_wind_down(self->pipeline.cache);
@@ -22,6 +28,11 @@ static void worker_begin_finish(worker *self) {
     const settings *current =
         CONTAINER_OF(server_settings_of(server_generation_now(&self->server)), settings, serving);
     self->finish_by_ms = loop_now_ms(self->loop) + current->node.drain_timeout_ms;
+    /* With a successor in place, nobody is waiting for this process to exit. */
+    self->end_event_streams_ms =
+        socket_turn_now() == TURN_OVER
+            ? UINT64_MAX
+            : loop_now_ms(self->loop) + current->proxy.drain_event_streams_ms;
     timer_set(&self->finish_poll, 0);
 }
 

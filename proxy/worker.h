@@ -38,7 +38,7 @@ typedef struct worker {
     http3_listener *http3;
     certificate_recheck recheck;
     loop_timer key_check, finish_poll;
-    uint64_t finish_by_ms;
+    uint64_t finish_by_ms, end_event_streams_ms;
 
     /* Shared with the main thread. */
     pthread_t thread;
