@@ -62,6 +62,21 @@ static bool restart_in_turn(drill *run, fault *why) {
     return true;
 }
 
+static bool upgrade_node(drill *run, node_id id, fault *why) {
+    if (!testbed_upgrade(&run->bed, id, why))
+        return false;
+    drill_note(run, "%s is upgraded (SIGUSR2), and is now pid %d", node_name(id),
+               run->bed.nodes[id].process.pid);
+    return testbed_await_whole(&run->bed, why);
+}
+
+static bool upgrade_in_turn(drill *run, fault *why) {
+    for (node_id id = NODE_REPOSITORY_1; id < NODE_SPARE_PROXY; id++)
+        if (!upgrade_node(run, id, why))
+            return false;
+    return upgrade_node(run, NODE_BALANCER, why);
+}
+
 static bool join(drill *run, fault *why) {
     if (!testbed_add_spare(&run->bed, why))
         return false;
@@ -136,6 +151,9 @@ static const scenario all[] = {
      .inject = kill_all_repositories},
     {{"rolling-restart", "Each repository and proxy in turn is drained and started again."},
      .inject = restart_in_turn},
+    {{"upgrade",
+      "Each repository and proxy in turn, and the balancer, hands over to a new process."},
+     .inject = upgrade_in_turn},
     {{"join", "A fourth proxy joins the farm and the balancer."}, .inject = join},
     {{"slow-node", "One proxy is frozen for four fifths of the time."}, .inject = slow_down_proxy},
     {{"origin-down", "The origin is killed; cached pages must still be served."},

@@ -29,9 +29,13 @@ static pid_t fork_dependent(void) {
 }
 
 /* Other threads may have held locks at the fork, so this makes system calls only. */
-static _Noreturn void become(const child_plan *plan, int log_fd) {
-    int null_fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
-    if (dup2(null_fd, STDIN_FILENO) >= 0 && dup2(log_fd, STDOUT_FILENO) >= 0 &&
+static _Noreturn void become(const child_plan *plan, int lifeline_fd, int log_fd) {
+    /* PR_SET_PDEATHSIG would not reach a successor, but that inherits stdin and the process group.
+     * The pipe's end is an input event, whose signal is made SIGKILL. */
+    fcntl(lifeline_fd, F_SETOWN, -getpid());
+    fcntl(lifeline_fd, F_SETSIG, SIGKILL);
+    fcntl(lifeline_fd, F_SETFL, O_ASYNC);
+    if (dup2(lifeline_fd, STDIN_FILENO) >= 0 && dup2(log_fd, STDOUT_FILENO) >= 0 &&
         dup2(log_fd, STDERR_FILENO) >= 0 &&
         (plan->network_fd < 0 || setns(plan->network_fd, CLONE_NEWNET) == 0))
         execv(plan->words[0], (char *const *)plan->words);
@@ -47,10 +51,18 @@ bool child_start(child *process, const child_plan *plan, fault *why) {
     int log_fd = open(plan->log_path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
     if (log_fd < 0)
         return fault_set_errno(why, "cannot write %s", plan->log_path);
-    pid_t pid = fork_dependent();
-    if (pid == 0)
-        become(plan, log_fd);
-    bool started = adopt(process, pid, why);
+    child_kill(process);
+    int lifeline[2];
+    bool started = pipe2(lifeline, O_CLOEXEC) == 0 || fault_set_errno(why, "cannot make a pipe");
+    if (started) {
+        prctl(PR_SET_CHILD_SUBREAPER, 1);
+        pid_t pid = fork_dependent();
+        if (pid == 0)
+            become(plan, lifeline[0], log_fd);
+        started = adopt(process, pid, why);
+        process->lifeline_fd = lifeline[1];
+        close(lifeline[0]);
+    }
     close(log_fd);
     return started;
 }
@@ -62,6 +74,10 @@ bool child_fork(child *process, void (*run)(void *context), void *context, fault
         _exit(0);
     }
     return adopt(process, pid, why);
+}
+
+void child_follow(child *process, pid_t successor) {
+    process->pid = successor;
 }
 
 bool child_is_running(child *process) {
@@ -84,6 +100,9 @@ bool child_await_end(child *process, uint64_t timeout_ms) {
 }
 
 void child_kill(child *process) {
+    if (process->lifeline_fd != 0)
+        close(process->lifeline_fd);
+    process->lifeline_fd = 0;
     if (process->pid != 0) {
         kill(process->pid, SIGKILL);
         waitpid(process->pid, &process->status, 0);

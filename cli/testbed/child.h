@@ -10,6 +10,7 @@
 typedef struct child {
     pid_t pid; /* 0 once it has ended and been noticed */
     int status;
+    int lifeline_fd; /* 0 if none; when it closes, the kernel kills the child's process group */
 } child;
 
 typedef struct child_plan {
@@ -23,6 +24,10 @@ MUST_USE bool child_start(child *process, const child_plan *plan, fault *why);
 /* Runs `run` in a copy of this process, which must have only one thread. It never returns there. */
 MUST_USE bool child_fork(child *process, void (*run)(void *context), void *context, fault *why);
 
+/* For a child that has ended in an upgrade: its successor, which has become ours, takes its place.
+ */
+void child_follow(child *process, pid_t successor);
+
 bool child_is_running(child *process);
 
 /* Does nothing to a child that has ended. */
@@ -31,7 +36,7 @@ void child_signal(const child *process, int signal_number);
 /* False if it still runs after `timeout_ms`, or on an interrupt. */
 MUST_USE bool child_await_end(child *process, uint64_t timeout_ms);
 
-/* SIGKILL. Returns once the child is gone. */
+/* SIGKILL, also to whatever the child has started. Returns once the child is gone. */
 void child_kill(child *process);
 
 /* For a child that has ended: sets `why` to how, with the last line of its log. Returns false. */

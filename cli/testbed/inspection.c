@@ -27,6 +27,19 @@ static bool get(const address *from, const char *path, buffer *body) {
     return succeeded;
 }
 
+pid_t testbed_ask_pid(const testbed *bed, node_id id) {
+    buffer body = {0};
+    uint64_t deadline_ms = clock_monotonic_ms() + WHOLE_TIMEOUT_MS;
+    while (!get(&bed->nodes[id].admin, "/v1/status", &body) && clock_monotonic_ms() < deadline_ms &&
+           interrupt_sleep(POLL_MS))
+        continue;
+    json_t *status = json_loadb(buffer_span(&body).data, buffer_size(&body), 0, NULL);
+    pid_t pid = (pid_t)json_integer_value(json_object_get(status, "pid"));
+    json_decref(status);
+    buffer_free(&body);
+    return pid;
+}
+
 static bool has_text(const json_t *object, const char *key, const char *text) {
     const char *value = json_string_value(json_object_get(object, key));
     return value && strcmp(value, text) == 0;

@@ -191,6 +191,18 @@ bool testbed_stop(testbed *bed, node_id id, fault *why) {
     return node->process.status == 0 || describe_end(bed, id, why);
 }
 
+bool testbed_upgrade(testbed *bed, node_id id, fault *why) {
+    child *process = &bed->nodes[id].process;
+    child_signal(process, SIGUSR2);
+    if (!child_await_end(process, DRAIN_TIMEOUT_MS))
+        return fault_set(why, "%s was not replaced; --logs keeps its log", node_name(id));
+    pid_t successor = testbed_ask_pid(bed, id);
+    if (process->status != 0 || successor == 0)
+        return describe_end(bed, id, why);
+    child_follow(process, successor);
+    return true;
+}
+
 bool testbed_add_spare(testbed *bed, fault *why) {
     if (!testbed_start(bed, NODE_SPARE_PROXY, why) || !write_config(bed, NODE_BALANCER, why))
         return false;

@@ -30,6 +30,12 @@ void testbed_kill(testbed *bed, node_id id);
 /* SIGTERM. Fails unless the node drains and exits with status 0. */
 MUST_USE bool testbed_stop(testbed *bed, node_id id, fault *why);
 
+/* SIGUSR2. Fails unless a successor takes over, and the old process exits with status 0. */
+MUST_USE bool testbed_upgrade(testbed *bed, node_id id, fault *why);
+
+/* The process that answers for a node, or 0. */
+pid_t testbed_ask_pid(const testbed *bed, node_id id);
+
 /* Starts the spare proxy, adds it to the balancer's config, and reloads the balancer. */
 MUST_USE bool testbed_add_spare(testbed *bed, fault *why);
 

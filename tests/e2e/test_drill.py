@@ -10,10 +10,12 @@ import pytest
 from harness.browser import Browser
 from harness.node import run
 from harness.throwaway import Throwaway, can_make_namespaces, unprivileged
+from harness.waiting import wait_until
 
 LIGHT = ["--clients", "6", "--rate", "100", "--ack-wait", "1s", "--lookup-wait", "3s"]
 SCENARIOS = ["kill-proxy", "kill-proxy-http3", "kill-repository", "kill-all-repositories",
-             "rolling-restart", "join", "slow-node", "origin-down", "packet-loss", "partition"]
+             "rolling-restart", "upgrade", "join", "slow-node", "origin-down", "packet-loss",
+             "partition"]
 
 
 def drill(scenario, *flags, status=0, duration="1500ms", **keywords):
@@ -70,10 +72,18 @@ def test_without_sharing_the_same_drill_fails():
     ("kill-repository", ["repository-1"]),
     ("kill-all-repositories", ["repository-1", "repository-2"]),
     ("rolling-restart", ["repository-1", "repository-2", "proxy-1", "proxy-2", "proxy-3"]),
+    ("upgrade", ["repository-1", "repository-2", "proxy-1", "proxy-2", "proxy-3", "balancer"]),
 ])
 def test_no_request_fails_across_restarts(tmp_path, scenario, restarted):
     assert drill(scenario, "--logs", tmp_path)["failed_requests"] == 0
     assert [starts(tmp_path, node) for node in restarted] == [2] * len(restarted)
+
+
+def test_kill_9_of_a_drill_ends_the_successors_too():
+    with Throwaway("drill", "upgrade", "--duration", "1500ms", *LIGHT) as running:
+        running.wait_for_output("is upgraded")
+        running.process.kill()
+        wait_until(lambda: not running.leftovers(), "everything to be gone")
 
 
 def test_joining_proxy_takes_traffic_in_tickets_mode():
