@@ -1,9 +1,11 @@
 #include "admin/agent_check.h"
 
 #include "admin/ramp.h"
+#include "base/core/cursor.h"
 #include "base/core/memory.h"
 #include "base/net/acceptor.h"
 #include "base/net/socket.h"
+#include "base/runtime/service.h"
 
 #include <stdio.h>
 #include <unistd.h>
@@ -15,6 +17,8 @@ enum {
      * once. */
     LEAST_PERCENT = 10,
 };
+
+#define RAMP_PART "agent check"
 
 struct agent_check {
     const agent_check_options *options;
@@ -58,6 +62,32 @@ static void check_accepted(acceptor *listener, int fd, const address *peer) {
     close(fd);
 }
 
+/* Gives nothing before the first passing check. */
+static int give_ramp(void *context, buffer *state) {
+    const agent_check *agent = context;
+    if (timer_is_set(&agent->next_step)) {
+        buffer_append_integer(state, agent->percent, 1);
+        buffer_append_integer(state, agent->slope.phase, 1);
+        buffer_append_integer(state, agent->slope.last_step, 1);
+    }
+    return -1;
+}
+
+static void inherit_ramp(agent_check *agent, service *running) {
+    buffer state = {0};
+    service_inherit(running, RAMP_PART, &state, NULL);
+    cursor at = cursor_over(buffer_span(&state));
+    uint64_t percent = cursor_integer(&at, 1), phase = cursor_integer(&at, 1);
+    unsigned last_step = (unsigned)cursor_integer(&at, 1);
+    if (!at.failed && percent <= FULL_PERCENT && phase <= RAMP_SEARCHING) {
+        agent->percent = (unsigned)percent;
+        agent->slope = (ramp){(ramp_phase)phase, last_step};
+        timer_set(&agent->next_step, agent->options->interval_ms);
+    }
+    buffer_free(&state);
+    service_add_part(running, &(handover_part){RAMP_PART, give_ramp, .context = agent});
+}
+
 agent_check *agent_check_open(event_loop *loop, const agent_check_options *options,
                               const admin_role *role, fault *why) {
     int fd = socket_listen(&options->listen, why);
@@ -68,6 +98,8 @@ agent_check *agent_check_open(event_loop *loop, const agent_check_options *optio
     agent->role = role;
     timer_init(&agent->next_step, loop, weight_step);
     acceptor_open(&agent->listener, loop, fd, check_accepted);
+    if (role->service)
+        inherit_ramp(agent, role->service);
     return agent;
 }
 

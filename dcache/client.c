@@ -180,6 +180,8 @@ static tier_ticket wait_begin(dcache_client *client, dcache_wait *wait, uint64_t
     wait->ticket = ++client->last_ticket;
     hash_map_insert(&client->waits, &wait->entry, span_make(&wait->ticket, sizeof wait->ticket));
     timer_init(&wait->deadline, client->loop, on_deadline);
+    uint64_t until_ms = client->farm->waits.patient_until_ms, now_ms = loop_now_ms(client->loop);
+    usual_limit_ms = MAX(usual_limit_ms, until_ms - MIN(until_ms, now_ms));
     timer_set(&wait->deadline, wait->limit_ms ? wait->limit_ms : usual_limit_ms);
     return wait->ticket;
 }

@@ -405,6 +405,8 @@ static void on_refresh_tier_summary(loop_task *self) {
                               first->holds_state && farm->host.role == FARM_PROXY);
     table_set_keeps_tombstones(farm->host.table, !farm->uses_redis && !first->knows_past);
     announce_repositories(farm);
+    if (ready || acknowledges)
+        predecessor_links_start(farm->predecessors);
     if (ready && !tier_summary->ready) {
         refresh_members(farm);
         announce_key_change(farm);
@@ -477,7 +479,8 @@ void *farm_thread_run(void *node) {
     loop_run(farm->host.loop);
     for (size_t i = 0; i < farm->tier_count; i++)
         farm->tiers[i]->methods->start(farm->tiers[i]);
-    predecessor_links_start(farm->predecessors);
+    if (farm->tier_count == 0)
+        predecessor_links_start(farm->predecessors);
     timer_set(&farm->tick, 0);
     loop_run(farm->host.loop);
     return NULL;

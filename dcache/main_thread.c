@@ -165,7 +165,8 @@ void dcache_close(dcache *farm) {
 
 static void refuse_if(bool changed, config *file, const void *field, const char *key) {
     if (changed)
-        config_fault(file, field, "%s cannot change in a reload; restart the node instead", key);
+        config_fault(file, field,
+                     "%s cannot change in a reload; restart the node instead, or upgrade it", key);
 }
 
 void dcache_check_reload(dcache *farm, config *file, const farm_options *options) {

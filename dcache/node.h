@@ -29,6 +29,8 @@ typedef struct node_tier_summary {
 
 typedef struct node_waits {
     _Atomic uint64_t ack_ms, lookup_ms, confirm_ms;
+    _Atomic uint64_t
+        patient_until_ms; /* a successor is joining the farm: wait that long at least */
 } node_waits;
 
 /* See subscriptions.h. */

@@ -265,6 +265,8 @@ bool predecessor_links_copy_table(predecessor_links *all, int fd, bool wants_rec
 }
 
 void predecessor_links_start(predecessor_links *all) {
+    if (all->is_started)
+        return;
     all->is_started = true;
     LIST_EACH (link, &all->links)
         task_defer(&CONTAINER_OF(link, predecessor_link, link)->records.task);

@@ -15,7 +15,9 @@ void predecessor_links_destroy(predecessor_links *all);
 MUST_USE bool predecessor_links_copy_table(predecessor_links *all, int fd, bool wants_records,
                                            fault *why);
 
-/* Begins to serve them, once the tiers have started. */
+/* Their requests wait until this call, which says that the tiers can serve them. It may be
+ * repeated.
+ */
 void predecessor_links_start(predecessor_links *all);
 
 /* A revocation or purge is in force here only once they have applied it, or had time to. */

@@ -9,6 +9,7 @@ enum {
     /* The farm's answers to requests from before the copy began come within this time. Later
      * requests are repeated to the successor, since it will be the one to hear the farm. */
     FARM_COPY_LEAST_MS = 100,
+    JOIN_WAIT_MS = 2000, /* what the successor may need to reach the farm, on a busy host */
     LAST_FLUSH_MS = 1000,
 };
 
@@ -143,6 +144,10 @@ void successor_link_note_stored(successor_link *self, const record *item) {
         record_link_send(&self->records, &(link_message){.type = LINK_RECORDS}, item, -1);
 }
 
+static void be_patient(dcache *farm) {
+    farm->waits.patient_until_ms = clock_monotonic_ms() + JOIN_WAIT_MS;
+}
+
 static void end_copy(successor_link *self) {
     dcache *farm = self->farm;
     if (!self->stands_in)
@@ -150,6 +155,7 @@ static void end_copy(successor_link *self) {
     if (farm->journal.pause)
         farm->journal.pause(farm->journal.context, true);
     self->phase = LINK_FORWARDING;
+    be_patient(farm);
     record_link_send(&self->records, &(link_message){.type = LINK_COPIED}, NULL, -1);
 
     /* A node with no farm has answered all its requests so far, and copied all its writes. */
@@ -216,6 +222,7 @@ static void on_least_copy(loop_timer *timer) {
 static void begin(successor_link *self, int fd) {
     dcache *farm = self->farm;
     self->phase = LINK_COPYING;
+    be_patient(farm);
     record_link_open(&self->records, fd, farm->host.loop, farm->host.table, link_run);
     /* With no tier, clients would keep their writes from this thread. */
     if (farm->tier_count == 0)
@@ -230,6 +237,7 @@ static void resume(successor_link *self) {
     dcache *farm = self->farm;
     bool was_forwarding = self->phase == LINK_FORWARDING;
     self->phase = LINK_IDLE;
+    farm->waits.patient_until_ms = 0;
     timer_stop(&self->least_copy);
     record_link_close(&self->records);
     stand_down(self);
