@@ -304,15 +304,17 @@ void admin_check_reload(const admin *server, config *file, const admin_options *
     const admin_options *running = &server->options;
     if (strcmp(running->listen.host, options->listen.host) != 0 ||
         running->listen.port != options->listen.port)
-        config_fault(file, &options->listen,
-                     "admin.listen cannot change in a reload; restart the node instead");
-    if (!server->connections.tls != !options->tls.cert)
-        config_fault(file, &options->tls.cert,
-                     "admin.cert cannot come or go in a reload; restart the node instead");
-    if (!address_equal(&running->agent_check.listen, &options->agent_check.listen))
         config_fault(
-            file, &options->agent_check.listen,
-            "admin.agent_check.listen cannot change in a reload; restart the node instead");
+            file, &options->listen,
+            "admin.listen cannot change in a reload; restart the node instead, or upgrade it");
+    if (!server->connections.tls != !options->tls.cert)
+        config_fault(
+            file, &options->tls.cert,
+            "admin.cert cannot come or go in a reload; restart the node instead, or upgrade it");
+    if (!address_equal(&running->agent_check.listen, &options->agent_check.listen))
+        config_fault(file, &options->agent_check.listen,
+                     "admin.agent_check.listen cannot change in a reload; restart the node "
+                     "instead, or upgrade it");
 }
 
 void admin_reload(admin *server, const admin_options *options) {

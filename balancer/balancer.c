@@ -111,11 +111,13 @@ static void check_fixed_keys(const balancer *self, balancer_config *next) {
     for (size_t i = 0; i < running->listen.count; i++)
         listens_alike &= listens_on(&next->options, &running->listen.items[i]);
     if (!listens_alike)
-        config_fault(next->file, &next->options.listen,
-                     "balancer.listen cannot change in a reload; restart the node instead");
+        config_fault(
+            next->file, &next->options.listen,
+            "balancer.listen cannot change in a reload; restart the node instead, or upgrade it");
     if (running->http3 != next->options.http3)
-        config_fault(next->file, &next->options.http3,
-                     "balancer.http3 cannot change in a reload; restart the node instead");
+        config_fault(
+            next->file, &next->options.http3,
+            "balancer.http3 cannot change in a reload; restart the node instead, or upgrade it");
     node_options_check_reload(next->file, &self->current->node, &next->node);
     admin_check_reload(self->endpoint, next->file, &next->admin);
 }

@@ -75,11 +75,13 @@ static void check_unchanged(proxy_process *process, settings *next) {
     const char *store_key = store_options_difference(&running->proxy.store, &next->proxy.store);
     if (store_key)
         config_fault(file, &next->proxy.store,
-                     "cache.%s cannot change in a reload; restart the node instead", store_key);
+                     "cache.%s cannot change in a reload; restart the node instead, or upgrade it",
+                     store_key);
     const uint64_t *rate_memory = &next->proxy.server.limits.rate_memory_bytes;
     if (*rate_memory != running->proxy.server.limits.rate_memory_bytes)
-        config_fault(file, rate_memory,
-                     "rate_limit_memory cannot change in a reload; restart the node instead");
+        config_fault(
+            file, rate_memory,
+            "rate_limit_memory cannot change in a reload; restart the node instead, or upgrade it");
     admin_check_reload(process->endpoint, file, &next->admin);
     dcache_check_reload(process->parts.dcache, file, &next->farm);
 }

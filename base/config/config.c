@@ -322,7 +322,8 @@ void config_warn(config *file, const void *field, const char *format, ...) {
 void config_keep_text(config *file, const char *key, const char *running,
                       const char *const *field) {
     if (strcmp(running ? running : "", *field ? *field : "") != 0)
-        config_fault(file, field, "%s cannot change in a reload; restart the node instead", key);
+        config_fault(file, field,
+                     "%s cannot change in a reload; restart the node instead, or upgrade it", key);
 }
 
 size_t config_fault_count(const config *file) {

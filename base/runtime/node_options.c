@@ -76,7 +76,7 @@ void node_options_check_reload(config *file, const node_options *running, node_o
         wanted->name = arena_copy(config_arena(file), span_of(running->name)).data;
     if (wanted->workers != running->workers)
         config_fault(file, &wanted->workers,
-                     "workers cannot change in a reload; restart the node instead");
+                     "workers cannot change in a reload; restart the node instead, or upgrade it");
     config_keep_text(file, "name", running->name, &wanted->name);
     config_keep_text(file, "user", running->user, &wanted->user);
     config_keep_text(file, "group", running->group, &wanted->group);

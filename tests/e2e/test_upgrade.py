@@ -165,6 +165,20 @@ def test_balancer_keeps_a_ramp(lab):
     assert buckets() == [192, 64]
 
 
+def test_agent_check_keeps_its_weight(lab):
+    port = lab.port()
+    proxy = lab.proxy(lab.origin(), admin={
+        "agent_check": {"listen": f"127.0.0.1:{port}", "interval": "50ms"}})
+
+    def answer():
+        with socket.create_connection(("127.0.0.1", port), PATIENCE) as connection:
+            return connection.recv(99)
+    wait_until(lambda: answer() == b"ready up 100%\n", "the ramp to end")
+    proxy.config["admin"]["agent_check"]["interval"] = "10m"
+    proxy.upgrade()
+    assert answer() == b"ready up 100%\n"
+
+
 @pytest.mark.parametrize("tier", ["repositories", "peers", "redis"])
 def test_member_is_replaced_while_its_sessions_resume_on_another(lab, tier):
     farm = Farm(lab, tier)
@@ -206,3 +220,19 @@ def test_node_restarts_while_an_old_process_still_drains(lab):
     proxy.signal(signal.SIGTERM)
     proxy.process.wait(PATIENCE)
     assert proxy.start().get().status == 200 and chat.echoes()
+
+
+def test_event_stream_outlasts_an_upgrade_but_does_not_hold_up_a_stop(lab):
+    def open_stream():
+        connection = proxy.connect()
+        connection.ask("GET", "/events")
+        assert connection.response().status == 200
+    proxy = lab.proxy(lab.origin(serve_everything), proxy={"drain_event_streams": "0s"}, **PATIENT)
+    open_stream()
+    proxy.upgrade()
+    open_stream()
+    download = Download(proxy)
+    proxy.signal(signal.SIGTERM)
+    assert download.ends_whole()
+    proxy.wait_for_exit()
+    assert proxy.predecessors[0].poll() is None
