@@ -2,7 +2,8 @@
 
 .PHONY: fuzz fuzz-programs fuzz-replay
 
-TARGETS ?= $(sort $(basename $(notdir $(wildcard tests/fuzz/targets/*.c))))
+TARGETS ?= $(filter-out $(if $(filter yes,$(HTTP3)),,quic), \
+                        $(sort $(basename $(notdir $(wildcard tests/fuzz/targets/*.c)))))
 FUZZ_SECONDS ?= 300
 FUZZ_JOBS ?= $(shell nproc)
 FUZZ_CC ?= clang
@@ -20,6 +21,7 @@ endif
 # What some targets borrow from the other tests.
 FUZZ_NEEDS_farm := tests/sim/world.c tests/sim/network.c
 FUZZ_NEEDS_proxy := tests/fuzz/far_end.c tests/fuzz/proxy_rig.c
+FUZZ_NEEDS_quic := tests/fuzz/proxy_rig.c tests/fuzz/quic_client.c
 FUZZ_NEEDS_redis := tests/fuzz/far_end.c
 FUZZ_NEEDS_store := tests/unit/proxy/store/client.c tests/unit/proxy/store/sim_disk.c
 

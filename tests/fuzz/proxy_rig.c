@@ -30,9 +30,13 @@ static void start_origin(void *events, proxy_origin *source) {
 }
 
 worker *proxy_rig_open(void) {
+    return proxy_rig_open_with(configuration);
+}
+
+worker *proxy_rig_open_with(const char *text) {
     static proxy_parts parts;
     static origin_registry origins;
-    settings *loaded = settings_load(config_from_text("rig", span_of(configuration)));
+    settings *loaded = settings_load(config_from_text("rig", span_of(text)));
     ASSERT(config_ok(loaded->file));
     settings_attach_origins(loaded, &origins, NULL);
 

@@ -7,6 +7,9 @@
 /* It lasts as long as the process. */
 worker *proxy_rig_open(void);
 
+/* The same, from a config of the target's own. */
+worker *proxy_rig_open_with(const char *text);
+
 /* Takes over `fd`, as if the handshake had chosen that protocol. */
 void proxy_rig_accept(worker *self, int fd, bool is_http2);
 
