@@ -87,6 +87,7 @@ static bool copy_run(directory_copy *copy) {
 }
 
 static bool copy_sets(device *disk, const volume_label *label, const volume_shape *to) {
+    uint64_t groups = shape_group_count(to);
     uint64_t run_groups = MAX(RUN_SETS / MAX(label->shape.split, to->split), 1);
     directory_copy copy = {.disk = disk,
                            .salt = label->id,
@@ -96,8 +97,8 @@ static bool copy_sets(device *disk, const volume_label *label, const volume_shap
                            .new_sets = memory_zeroed(run_groups * to->split, SET_SIZE),
                            .slot_counts = memory_zeroed(run_groups * to->split, 1)};
     bool is_copied = true;
-    for (; is_copied && copy.first_group < shape_group_count(to); copy.first_group += run_groups) {
-        copy.group_count = MIN(run_groups, shape_group_count(to) - copy.first_group);
+    for (; is_copied && copy.first_group < groups; copy.first_group += run_groups) {
+        copy.group_count = MIN(run_groups, groups - copy.first_group);
         is_copied = copy_run(&copy);
     }
     free(copy.old_sets);

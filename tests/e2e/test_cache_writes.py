@@ -2,6 +2,7 @@
 import pytest
 
 from harness.caching import FRESH, Gate, Pages, ask, outcome
+from harness.films import MIB, Film, span
 from harness.records import Farm
 from harness.redis import Redis
 from harness.waiting import wait_until
@@ -86,6 +87,19 @@ def test_a_write_overtakes_a_fetch_and_reaches_the_disk_of_a_proxy_with_other_ke
     assert reader.metric("tlsfarm_store_checkpoints_total") == checkpoints
     restart()
     assert hits(reader, stored) == [False, False, True]
+
+
+def test_a_write_drops_the_slices_on_another_proxy(lab):
+    pages, writer, reader = pair(lab, "peers")
+    parts = [("/film", span(first, 100)) for first in (0, 30 * MIB)]
+    pages.handlers["/film"] = Film(50 * MIB, tag='"same"')
+    hits(reader, parts)
+    assert all(hits(reader, parts))
+    pages.serve("/film")
+    write(writer, reader, "/film")
+    film = pages.handlers["/film"] = Film(50 * MIB, tag='"same"', version=2)
+    for first in 0, 30 * MIB:
+        assert reader.get("/film", span(first, 100)).body == film.bytes(first, first + 100)
 
 
 def test_redis_publishes_a_write_where_it_may_and_is_polled_where_it_may_not(lab):
