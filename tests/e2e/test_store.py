@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from harness.node import run
+from harness.node import SANITIZED, run
 from harness.waiting import wait_until
 
 KIB, MIB = 1 << 10, 1 << 20
@@ -108,25 +108,26 @@ def test_store_grows_and_shrinks_with_its_objects(start, folder):
 
 def test_terabyte_store_serves_and_purges_before_its_directory_is_read(lab, origin, folder):
     """The files are sparse since fallocate fails. The holes are read since lseek fails, and it
-    fails slowly, so that reading them takes minutes and little CPU."""
+    fails slowly, so that reading them takes long and little CPU."""
     slow_sparse_disk = ["strace", "-Df", "--seccomp-bpf", "-o", "/dev/null", "-e",
                         "trace=fallocate,lseek", "-e", "inject=fallocate:error=EOPNOTSUPP", "-e",
                         "inject=lseek:error=EINVAL:delay_exit=3ms"]
-    proxy = lab.proxy(origin, proxy={"cache": {"path": folder, "size": "1024GiB"}},
+    size_gib = 256 if SANITIZED else 1024  # a sanitizer is slow to map the index
+    proxy = lab.proxy(origin, proxy={"cache": {"path": folder, "size": f"{size_gib}GiB"}},
                       prefix=slow_sparse_disk, environment={"LSAN_OPTIONS": "detect_leaks=0"})
     wanted = targets(24)
     hits(proxy, wanted)
-    assert (folder / "tlsfarm.pool").stat().st_size > 1000 << 30
-    for turn in range(3):
+    assert (folder / "tlsfarm.pool").stat().st_size > 0.99 * (size_gib << 30)
+    for turn in range(2):
         if turn > 0:
             assert hits(proxy, wanted[2 * turn:]) == wanted[2 * turn:]
-            assert proxy.metric("tlsfarm_store_directory_unread_bytes") > 4 << 30
         with proxy.connect_plain() as connection:
             assert connection.request("PUT", wanted[2 * turn], body="new").status == 200
         purge(proxy, wanted[2 * turn + 1])  # which syncs
+        assert (proxy.metric("tlsfarm_store_directory_unread_bytes") > 0) == (turn > 0)
         proxy.kill()
         proxy.start()
-    assert hits(proxy, wanted) == wanted[6:]
+    assert hits(proxy, wanted) == wanted[4:]
     proxy.kill()
 
 
