@@ -8,6 +8,7 @@
 #include "base/net/resolver.h"
 #include "base/net/socket.h"
 #include "base/telemetry/log.h"
+#include "communicator/port_sharing.h"
 #include "communicator/udp.h"
 
 #include <errno.h>
@@ -39,6 +40,8 @@ struct transport {
     udp_port *datagrams;
     int listen_fd; /* until started */
     acceptor listener;
+    transport_role_function *for_role;
+    port_sharing unsorted;
     list connections;
 
     sa_family_t family;
@@ -73,10 +76,22 @@ static void remove_connection(connection *each) {
     free(each);
 }
 
-static void on_accepted(acceptor *listener, int fd, const address *from) {
-    transport *driver = CONTAINER_OF(listener, transport, listener);
+static void on_sorted(void *context, int fd, const address *from, bool is_for_role) {
+    transport *driver = context;
+    if (is_for_role) {
+        driver->for_role(driver->user.context, fd, from);
+        return;
+    }
     stream *sealed = driver->user.accept(driver->user.context, from, clock_monotonic_ms());
     add_connection(driver, sealed, fd, false);
+}
+
+static void on_accepted(acceptor *listener, int fd, const address *from) {
+    transport *driver = CONTAINER_OF(listener, transport, listener);
+    if (driver->for_role)
+        port_sharing_add(&driver->unsorted, fd, from);
+    else
+        on_sorted(driver, fd, from, false);
 }
 
 /* Returns whether anything happened that the layer above should see. */
@@ -248,8 +263,10 @@ transport *transport_open(event_loop *loop, const transport_settings *settings, 
     return NULL;
 }
 
-void transport_start(transport *driver, communicator *node) {
+void transport_start(transport *driver, communicator *node, transport_role_function *for_role) {
     driver->node = node;
+    driver->for_role = for_role;
+    port_sharing_init(&driver->unsorted, driver->loop, on_sorted, driver);
     acceptor_open(&driver->listener, driver->loop, driver->listen_fd, on_accepted);
     acceptor_steer(&driver->listener, false);
     driver->listen_fd = -1;
@@ -275,6 +292,7 @@ void transport_close(transport *driver) {
         udp_flush(driver->datagrams);
     }
     acceptor_close(&driver->listener);
+    port_sharing_close(&driver->unsorted);
     LIST_EACH (link, &driver->connections) {
         remove_connection(CONTAINER_OF(link, connection, link));
     }

@@ -15,6 +15,9 @@ typedef struct transport_user {
     void *context;
 } transport_user;
 
+/* Takes over a connection that began with ROLE_STREAM_MARK; see port_sharing.h. */
+typedef void transport_role_function(void *context, int fd, const address *from);
+
 typedef struct transport_settings {
     address listen, group;
     size_t receive_buffer_bytes;
@@ -29,7 +32,9 @@ MUST_USE transport *transport_open(event_loop *loop, const transport_settings *s
 
 /* For the communicator's settings. */
 communicator_ports transport_ports(transport *driver);
-void transport_start(transport *driver, communicator *node);
+
+/* With `for_role`, which gets the user's context, the TCP port is shared. It may be NULL. */
+void transport_start(transport *driver, communicator *node, transport_role_function *for_role);
 
 /* Schedules a turn: reading input, running the layer above and sending its output. */
 void transport_wake(transport *driver);

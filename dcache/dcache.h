@@ -173,6 +173,13 @@ dcache_subscription *dcache_subscribe_broadcasts(dcache *farm, broadcast_kind ki
 /* Once this returns the subscriber is not running, and is not called again. Accepts NULL. */
 void dcache_unsubscribe(dcache_subscription *subscription);
 
+/* Takes over `fd`. Called as a dcache_subscriber is. */
+typedef void dcache_stream_taker(void *context, int fd, const address *from);
+
+/* Shares the TCP port of `farm.listen` with the role: `take` gets each connection that begins with
+ * ROLE_STREAM_MARK, after that byte. Call it before dcache_start, and with NULL to end that. */
+void dcache_take_streams(dcache *farm, dcache_stream_taker *take, void *context);
+
 /* A change is in force on this node when its subscribers have returned. One that needs longer takes
  * a hold, and releases it later from any thread. */
 typedef struct dcache_hold dcache_hold;

@@ -85,6 +85,8 @@ struct dcache {
     node_tier_summary tier_summary;
     node_waits waits;
     subscriptions subscriptions;
+    dcache_stream_taker *stream_taker; /* these two are under the subscriptions' `call_lock` */
+    void *stream_context;
     _Atomic uint64_t saved_mark, purge_count;
     _Atomic uint64_t time_jumps;           /* after each, this process may be a copy of another */
     uint64_t purge_ring, purge_ring_jumps; /* of the one loop that purges */

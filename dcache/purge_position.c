@@ -4,6 +4,8 @@
 #include "base/core/memory.h"
 #include "dcache/records/record.h"
 
+#include <xxhash.h>
+
 enum { FORMAT_VERSION = 1 };
 
 typedef struct ring_window {
@@ -66,6 +68,18 @@ void purge_position_cover(purge_position *position, uint64_t ring, uint64_t numb
     for (uint64_t back = window->highest - number; back < PURGE_RING && window->awaited_count > 0;
          back++)
         set_awaited(window, window->highest - back, false);
+}
+
+uint64_t purge_position_digest(const purge_position *position) {
+    uint64_t sum = position->history;
+    HASH_MAP_EACH (entry, &position->rings) {
+        const ring_window *window = CONTAINER_OF(entry, ring_window, entry);
+        size_t awaited_size = window->awaited_count > 0 ? sizeof window->awaited : 0;
+        const uint64_t parts[] = {htobe64(window->ring), htobe64(window->highest)};
+        sum +=
+            XXH3_64bits_withSeed(parts, sizeof parts, XXH3_64bits(window->awaited, awaited_size));
+    }
+    return MAX(sum, 1);
 }
 
 static bool has_run_out(uint64_t since_wall_ms, uint64_t wall_ms) {

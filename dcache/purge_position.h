@@ -27,6 +27,9 @@ purge_news purge_position_note(purge_position *position, uint64_t ring, uint64_t
 void purge_position_cover(purge_position *position, uint64_t ring, uint64_t number,
                           uint64_t wall_ms);
 
+/* Equal for two positions that cover the same purges, and never 0. */
+uint64_t purge_position_digest(const purge_position *position);
+
 /* Also forgets the rings whose every record has run out. */
 void purge_position_save(purge_position *position, uint64_t wall_ms, buffer *out);
 

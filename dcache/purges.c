@@ -14,6 +14,7 @@ struct purge_follower {
     dcache_subscription *log, *history;
     pthread_mutex_t lock; /* over `position`, and held while `apply` runs */
     purge_position position;
+    _Atomic uint64_t digest;
 };
 
 dcache_result purge_publish(dcache_client *client, purge_kind kind, span text, dcache_wait *wait) {
@@ -49,6 +50,16 @@ dcache_result purge_publish(dcache_client *client, purge_kind kind, span text, d
     return result;
 }
 
+static void begin_change(purge_follower *follower) {
+    pthread_mutex_lock(&follower->lock);
+    follower->digest = PURGE_DIGEST_NONE;
+}
+
+static void end_change(purge_follower *follower) {
+    follower->digest = purge_position_digest(&follower->position);
+    pthread_mutex_unlock(&follower->lock);
+}
+
 static void report_missed(purge_follower *follower, dcache_hold *hold) {
     purge order = {.kind = PURGE_MISSED, .text = SPAN("")};
     random_secure(order.id, sizeof order.id);
@@ -66,7 +77,7 @@ static void on_purge(void *context, const dcache_change *change) {
 
     /* A kind that only a later version knows is handled in the safest way that this one has. */
     bool is_known = order.kind >= PURGE_URL && order.kind <= PURGE_ALL;
-    pthread_mutex_lock(&follower->lock);
+    begin_change(follower);
     uint64_t wall_ms = clock_wall_ms();
     cursor floors = cursor_over(purge_record_floors(&change->item));
     for (purge_floor floor; purge_floor_next(&floors, &floor);)
@@ -76,17 +87,17 @@ static void on_purge(void *context, const dcache_change *change) {
         report_missed(follower, dcache_hold_take(change));
     if (news != PURGE_SEEN_BEFORE && is_known)
         follower->apply(follower->context, &order, dcache_hold_take(change));
-    pthread_mutex_unlock(&follower->lock);
+    end_change(follower);
 }
 
 static void on_history(void *context, const dcache_change *change) {
     purge_follower *follower = context;
-    pthread_mutex_lock(&follower->lock);
+    begin_change(follower);
     uint64_t known = follower->position.history;
     follower->position.history = change->item.version.clock;
     if (known != follower->position.history)
         report_missed(follower, NULL);
-    pthread_mutex_unlock(&follower->lock);
+    end_change(follower);
 }
 
 purge_follower *purge_follower_start(dcache *farm, span position, purge_function *apply,
@@ -97,15 +108,20 @@ purge_follower *purge_follower_start(dcache *farm, span position, purge_function
     pthread_mutex_init(&follower->lock, NULL);
     if (position.size > 0 && !purge_position_load(&follower->position, position, clock_wall_ms()))
         report_missed(follower, NULL);
+    follower->digest = purge_position_digest(&follower->position);
     follower->history = dcache_subscribe(farm, TABLE_HISTORY, on_history, follower);
     follower->log = dcache_subscribe(farm, TABLE_PURGES, on_purge, follower);
     return follower;
 }
 
 void purge_follower_save(purge_follower *follower, buffer *position) {
-    pthread_mutex_lock(&follower->lock);
+    begin_change(follower);
     purge_position_save(&follower->position, clock_wall_ms(), position);
-    pthread_mutex_unlock(&follower->lock);
+    end_change(follower);
+}
+
+uint64_t purge_follower_digest(const purge_follower *follower) {
+    return follower->digest;
 }
 
 void purge_follower_stop(purge_follower *follower) {

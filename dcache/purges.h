@@ -38,5 +38,11 @@ purge_follower *purge_follower_start(dcache *farm, span position, purge_function
  * under a lock that it takes. Save one at a clean stop too, as it records the time. */
 void purge_follower_save(purge_follower *follower, buffer *position);
 
+enum { PURGE_DIGEST_NONE = 0 };
+
+/* Equal on two nodes that have applied the same purges, but PURGE_DIGEST_NONE while one is being
+ * applied. Any thread, with no lock. */
+uint64_t purge_follower_digest(const purge_follower *follower);
+
 /* Accepts NULL. */
 void purge_follower_stop(purge_follower *follower);

@@ -5,9 +5,10 @@
 SOAK_MINUTES ?= 20
 SOAK_SEED ?= 1
 SOAK_TIER ?= repositories
-RUN_SOAK = TLSFARM=$(abspath $(OUT)/tlsfarm) PYTHONPATH=tests/e2e $(PYTHON) tests/soak/soak.py
+RUN_SOAK = TLSFARM=$(abspath $(OUT)/tlsfarm) PYTHONPATH=tests/e2e $(PYTHON) tests/soak/soak.py \
+    $(if $(SOAK_PEERS),--peers)
 
-soak: $(OUT)/tlsfarm ## Run a farm under traffic and faults; SOAK_MINUTES=20, SOAK_SEED=1, SOAK_TIER=redis
+soak: $(OUT)/tlsfarm ## Run a farm under traffic and faults; SOAK_MINUTES=20, SOAK_SEED=1, SOAK_TIER=redis, SOAK_PEERS=1
 	@scripts/packages install build http3 test
 	@$(RUN_SOAK) --minutes $(SOAK_MINUTES) --seed $(SOAK_SEED) --tier $(SOAK_TIER)
 

@@ -4,6 +4,7 @@
 #include "base/core/free_lists.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/certificate_report.h"
+#include "proxy/peers/directory.h"
 
 #include <malloc.h>
 
@@ -97,6 +98,10 @@ static void report_status(void *context, json_t *status) {
     json_object_set_new(status, "certificates", certificate_report_status(&sources));
 }
 
+static peer_counts count_peers(const proxy_process *process) {
+    return process->parts.peers ? peer_directory_count(process->parts.peers) : (peer_counts){0};
+}
+
 static void report_metrics(void *context, buffer *out) {
     const proxy_process *process = context;
     metrics_write_gauge(out, "tlsfarm_connections_open", "Client connections now open.",
@@ -106,6 +111,12 @@ static void report_metrics(void *context, buffer *out) {
         "Certificates, client policies, pools and user lists whose renewed files were refused.",
         (double)process->current->refused_renewals);
     cache_write_metrics(process->parts.cache, out);
+    peer_counts peers = count_peers(process);
+    metrics_write_gauge(out, "tlsfarm_cache_peers", "Other proxies that a miss may ask.",
+                        (double)peers.up);
+    metrics_write_gauge(out, "tlsfarm_cache_peers_down",
+                        "Proxies that offer their cache, but have failed to answer this one.",
+                        (double)peers.down);
     origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->loop));
     certificate_sources sources = certificate_sources_of(process);
     certificate_report_metrics(&sources, out);

@@ -7,6 +7,7 @@
 #include "base/telemetry/metrics.h"
 #include "proxy/handover.h"
 #include "proxy/http3_ports.h"
+#include "proxy/peers/listener.h"
 #include "proxy/reload.h"
 
 #include <stdio.h>
@@ -58,6 +59,8 @@ static void proxy_drain(void *context) {
     service_stopping(self->process.service);
     log_info("draining");
     acme_service_drain(self->process.acme);
+    if (self->process.parts.peers)
+        peer_directory_leave(self->process.parts.peers);
     timer_stop(&self->start_wait);
     proxy_set_worker_phase(self, WORKER_DRAIN);
     timer_set(&self->drain_delay, may_be_watched ? current->proxy.drain_delay_ms : 0);
@@ -112,7 +115,7 @@ static void proxy_tick(loop_timer *tick) {
     proxy_process *process = &self->process;
     const proxy_parts *parts = &process->parts;
     if (self->health.phase == ADMIN_STARTING && dcache_is_ready(parts->dcache) &&
-        tls_service_is_ready(parts->tls))
+        tls_service_is_ready(parts->tls) && (!parts->peers || peer_directory_join(parts->peers)))
         proxy_announce_ready(self);
 
     double load_sum = 0;
@@ -122,6 +125,21 @@ static void proxy_tick(loop_timer *tick) {
     process_collect_settings(process);
     quic_service_check_predecessors(parts->quic);
     timer_set(tick, self->health.phase == ADMIN_STARTING ? READY_POLL_MS : LOAD_METER_PERIOD_MS);
+}
+
+static void proxy_open_peers(proxy_process *process, const settings *first) {
+    const farm_options *farm = &first->farm;
+    if (!first->proxy.store.enabled || !first->proxy.store.peers || !farm->enabled)
+        return;
+    proxy_parts *parts = &process->parts;
+    buffer identity = {0};
+    buffer_printf(&identity, "%s %s", first->node.name,
+                  address_format(&first->proxy.server.listeners.items[0].at).text);
+    if (farm->advertise.any.sa_family != AF_UNSPEC)
+        buffer_printf(&identity, " %s", address_format(&farm->advertise).text);
+    parts->peers = peer_directory_create(process->loop, parts->dcache, buffer_span(&identity));
+    parts->peer_connections = peer_listener_open(process->loop, parts->dcache, farm, parts->peers);
+    buffer_free(&identity);
 }
 
 /* Opens what needs privileges, drops them, and only then opens the cache's files, so that they
@@ -148,6 +166,7 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
         settings_open_logs(first, &process->logs, why) != NULL ||
         !service_drop_privileges(&first->node, why) || !handover_take_records(process, first, why))
         return false;
+    proxy_open_peers(process, first);
     parts->tls = tls_service_create(process->loop, parts->dcache, &first->proxy.sessions);
     parts->staging = staging_area_create();
     parts->rate_limits =
@@ -205,6 +224,10 @@ static void proxy_close(proxy *self) {
     ocsp_stapler_free(process->stapler);
     farm_routes_close(self->routes);
     admin_close(process->endpoint);
+    if (parts->peers) {
+        peer_listener_close(parts->peer_connections);
+        peer_directory_destroy(parts->peers);
+    }
     cache_offer_withdraw(process->cache_offer);
     cache_close(parts->cache);
     if (parts->tls) {

@@ -4,6 +4,7 @@
 #include "base/event/work.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/http3_ports.h"
+#include "proxy/peers/directory.h"
 
 enum {
     MOST_WAITING = 64,
@@ -117,6 +118,8 @@ static bool apply_reload(proxy_process *process, settings *next) {
     service_configure(process->service, &next->node);
     admin_reload(process->endpoint, &next->admin);
     dcache_reload(process->parts.dcache);
+    if (process->parts.peers)
+        peer_directory_reload_keys(process->parts.peers);
     tls_service_configure(process->parts.tls, &next->proxy.sessions);
     if (!acme_service_configure(process->acme, next->acme, &why))
         log_error("%s; a restart may lose certificates", why.text);

@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
 #include "proxy/http3/support.h"
+#include "proxy/pipeline/route_digest.h"
 #include "proxy/tls/quic_server.h"
 #include "proxy/user_files.h"
 
@@ -87,6 +88,8 @@ static void prepare_serving(settings *loaded) {
     *sites = (site_set){.sites = loaded->proxy.sites, .certificates = loaded->certificates};
     sites->http3 = list_http3_listeners(loaded->file, server);
     site_set_complete(sites, &wide);
+    if (loaded->proxy.store.peers)
+        route_digests_make(loaded->file, &sites->sites);
     pipeline_tables_bind(&proxy_tables, sites);
 }
 

@@ -4,8 +4,10 @@
 #include "base/net/shared_fds.h"
 #include "base/system/thread.h"
 #include "proxy/origin/http2_pool.h"
+#include "proxy/peers/client.h"
 #include "proxy/pipeline/pipeline.h"
 #include "proxy/server/exchange.h"
+#include "proxy/server/peer_requests.h"
 
 enum { FINISH_POLL_MS = 10, EVENT_STREAM_POLL_MS = 250, KEY_CHECK_MS = 1000 };
 
@@ -15,7 +17,8 @@ static void worker_poll_finish(loop_timer *poll) {
         exchanges_end_event_streams(&self->server);
         self->end_event_streams_ms = loop_now_ms(self->loop) + EVENT_STREAM_POLL_MS;
     }
-    bool is_busy = !list_is_empty(&self->server.clients) || http3_listener_is_busy(self->http3) ||
+    bool is_busy = peer_server_wind_down(self->peer_server) ||
+                   !list_is_empty(&self->server.clients) || http3_listener_is_busy(self->http3) ||
                    prefetcher_is_busy(self->pipeline.prefetcher) ||
                    cache_worker_wind_down(self->pipeline.cache);
     if (is_busy && loop_now_ms(self->loop) < self->finish_by_ms)
@@ -57,6 +60,14 @@ static void worker_check_keys(loop_timer *check) {
     timer_set(check, KEY_CHECK_MS);
 }
 
+static void worker_open_peers(worker *self) {
+    const proxy_parts *parts = self->parts;
+    self->peer_client = peer_client_create(parts->peers, self->loop);
+    cache_worker_use_peers(self->pipeline.cache, self->peer_client);
+    self->peer_server = peer_server_create(parts->peers, parts->peer_connections, self->loop,
+                                           peer_requests_handler(&self->server));
+}
+
 void worker_open_pipeline(worker *self) {
     pipeline_contexts *contexts = &self->pipeline;
     contexts->records = self->parts->dcache;
@@ -69,14 +80,18 @@ void worker_open_pipeline(worker *self) {
     contexts->compressor =
         compressor_create(&self->parts->compression, cache_store(self->parts->cache), self->loop);
     contexts->rate_limits = rate_worker_create(self->parts->rate_limits, self->dcache, self->loop);
+    if (self->parts->peers)
+        worker_open_peers(self);
 }
 
 void worker_close_pipeline(worker *self) {
     clients_close(&self->server);
+    peer_server_destroy(self->peer_server);
     prefetcher_destroy(self->pipeline.prefetcher);
     compressor_destroy(self->pipeline.compressor);
     rate_worker_destroy(self->pipeline.rate_limits);
     cache_worker_destroy(self->pipeline.cache);
+    peer_client_destroy(self->peer_client);
     password_checker_destroy(self->pipeline.passwords);
     origin_worker_close_idle(&self->origins);
     http2_pool_close(&self->origins);

@@ -20,6 +20,8 @@ typedef struct proxy_parts {
     staging_area *staging;
     compression_usage compression;
     rate_limiter *rate_limits;
+    struct peer_directory *peers; /* these two are NULL without `cache.peers` */
+    struct peer_listener *peer_connections;
     admission limiter;
 } proxy_parts;
 
@@ -32,6 +34,8 @@ typedef struct worker {
     proxy_parts *parts;
     dcache_client *dcache;
     origin_worker origins;
+    peer_client *peer_client;
+    struct peer_server *peer_server;
     pipeline_contexts pipeline;
     server_context server;
     listener_set listeners;

@@ -77,7 +77,7 @@ const CHARTS = [
     hint: "Of the requests that could use the cache, those that needed no fetch of their own",
     value(rate) {
       const of = (result) => rate(`tlsfarm_cache_requests_total{result="${result}"}`);
-      return ratio(sum(["hit", "stale", "collapsed"].map(of)),
+      return ratio(sum(["hit", "stale", "collapsed", "peer"].map(of)),
                    rate("tlsfarm_cache_requests_total") - of("bypass"));
     },
   },

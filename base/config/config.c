@@ -19,6 +19,7 @@ typedef struct field_source {
     hash_entry entry;
     field_extent extent;
     text_place place;
+    const tree_node *section; /* if it is one */
 } field_source;
 
 typedef struct cleanup {
@@ -240,6 +241,17 @@ bool config_note_place(config *file, const void *field, size_t size, text_place 
     }
     source->place = place;
     return true;
+}
+
+void config_note_section(config *file, const void *target, size_t size, const tree_node *node) {
+    find_source(file, target, size)->section = node;
+}
+
+void config_describe(const config *file, const void *section, size_t size,
+                     const char *const *skipped_keys, buffer *out) {
+    const field_source *source = find_source(file, section, size);
+    if (source && source->section)
+        yaml_tree_describe(source->section, skipped_keys, out);
 }
 
 bool config_given_sized(const config *file, const void *field, size_t size) {

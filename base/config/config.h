@@ -5,6 +5,7 @@
 
 #include "base/config/option.h"
 #include "base/core/arena.h"
+#include "base/core/buffer.h"
 #include "base/core/fault.h"
 
 /* Never NULL: a file that cannot be read or parsed is a config with a fault. */
@@ -53,6 +54,11 @@ const char *config_where(config *file, const void *field);
 /* Whether the file gave a value for this key's field. */
 #define config_given(file, field) config_given_sized(file, field, sizeof *(field))
 bool config_given_sized(const config *file, const void *field, size_t size);
+
+/* Appends what the file says in the section whose struct this is, without the section's own keys
+ * that are in `skipped_keys`, which ends with NULL. Layout, comments and quoting leave no trace. */
+void config_describe(const config *file, const void *section, size_t size,
+                     const char *const *skipped_keys, buffer *out);
 
 /* For a reload: adds a fault if a text or path differs from the one in force. Either may be NULL.
  */

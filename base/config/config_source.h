@@ -27,3 +27,6 @@ MUST_USE bool config_allow_bytes(config *file, size_t size, text_place place);
 /* Notes where the `size` bytes at `field` are loaded from. False, with a fault, once aliases have
  * multiplied the file into more values than a file may have, or there are too many faults. */
 MUST_USE bool config_note_place(config *file, const void *field, size_t size, text_place place);
+
+/* After config_note_place for a section's struct: keeps its tree, for config_describe. */
+void config_note_section(config *file, const void *target, size_t size, const tree_node *node);

@@ -201,6 +201,8 @@ static void load_section(config *file, const char *name, const option_table *tab
     size_t faults_before = config_fault_count(file);
     if (node && !config_note_place(file, target, table->struct_size, node->place))
         return;
+    if (node)
+        config_note_section(file, target, table->struct_size, node);
 
     tree_node key = {.kind = TREE_SCALAR, .text = table->shorthand}, expanded;
     tree_member only = {&key, node, NULL};

@@ -261,3 +261,26 @@ const tree_node *yaml_tree_parse(memory_arena *arena, span text, text_place *pla
     hash_map_free(&build.anchors);
     return root;
 }
+
+static bool is_among(const char *key, const char *const *keys) {
+    for (; keys && *keys; keys++)
+        if (strcmp(key, *keys) == 0)
+            return true;
+    return false;
+}
+
+void yaml_tree_describe(const tree_node *node, const char *const *skipped_keys, buffer *out) {
+    if (node->kind == TREE_SCALAR) {
+        buffer_printf(out, "%zu:%s", strlen(node->text), node->text);
+        return;
+    }
+    buffer_append(out, node->kind == TREE_MAPPING ? SPAN("{") : SPAN("["));
+    for (const tree_member *member = node->members; member; member = member->next) {
+        if (member->key && is_among(member->key->text, skipped_keys))
+            continue;
+        if (member->key)
+            yaml_tree_describe(member->key, NULL, out);
+        yaml_tree_describe(member->value, NULL, out);
+    }
+    buffer_append(out, node->kind == TREE_MAPPING ? SPAN("}") : SPAN("]"));
+}

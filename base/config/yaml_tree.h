@@ -4,6 +4,7 @@
 
 #include "base/config/text_place.h"
 #include "base/core/arena.h"
+#include "base/core/buffer.h"
 #include "base/core/fault.h"
 
 enum { TREE_TEXT_MOST_BYTES = 64 * 1024 };
@@ -31,3 +32,6 @@ const tree_node *yaml_tree_parse(memory_arena *arena, span text, text_place *pla
 
 /* The pair with this key, or NULL; also NULL where `mapping` is NULL or no mapping. */
 const tree_member *yaml_tree_find(const tree_node *mapping, const char *key);
+
+/* See config_describe. `skipped_keys` may be NULL. */
+void yaml_tree_describe(const tree_node *node, const char *const *skipped_keys, buffer *out);

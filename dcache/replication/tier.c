@@ -8,6 +8,7 @@
 
 typedef struct repository_tier {
     second_tier base;
+    tier_host *host;
     replicator *core;
     transport *driver;
 } repository_tier;
@@ -30,10 +31,17 @@ static uint64_t on_turn(void *context, uint64_t now_ms) {
     return replicator_run(((repository_tier *)context)->core, now_ms);
 }
 
+static void on_role_stream(void *context, int fd, const address *from) {
+    tier_host *host = ((repository_tier *)context)->host;
+    host->take_stream(host, fd, from);
+}
+
 /* The host's calls. */
 
 static void tier_start(second_tier *base) {
-    transport_start(tier_of(base)->driver, replicator_communicator(tier_of(base)->core));
+    repository_tier *tier = tier_of(base);
+    transport_start(tier->driver, replicator_communicator(tier->core),
+                    tier->host->take_stream ? on_role_stream : NULL);
 }
 
 static void tier_write(second_tier *base, const record *item, tier_ticket ticket) {
@@ -112,6 +120,7 @@ second_tier *repository_tier_open(tier_host *host, const farm_options *options,
                                   .join_count = options->join.count,
                                   .user = {on_datagram, on_connection, on_turn, tier}};
     tier->base.methods = &methods;
+    tier->host = host;
     tier->driver = transport_open(host->loop, &sockets, why);
     if (!tier->driver) {
         free(tier);

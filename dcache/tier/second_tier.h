@@ -64,6 +64,9 @@ struct tier_host {
     /* Whether anything here takes broadcasts, for a tier that must ask for them. May be NULL. */
     bool (*hears_broadcasts)(tier_host *host);
 
+    /* Takes over a connection to `farm.listen` that is for the role. NULL if it takes none. */
+    void (*take_stream)(tier_host *host, int fd, const address *from);
+
     /* Something in tier_status, or a member's state, has changed. */
     void (*changed)(tier_host *host);
 

@@ -147,6 +147,14 @@ groups:
           summary: "{{ $labels.instance }} takes writes faster than it can tell the farm."
           description: Other proxies may serve old copies. Purge those that matter.
 
+      - alert: TlsfarmCachePeerUnreachable
+        expr: tlsfarm_cache_peers_down > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} hears of a cache peer that it cannot reach."
+          description: The origin gets more requests. Let TCP pass to the address in this proxy's log.
+
       - alert: TlsfarmNoRepository
         expr: tlsfarm_farm_repositories == 0 and max_over_time(tlsfarm_farm_repositories[1d]) > 0
         for: 2m

@@ -257,6 +257,21 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'tlsfarm_cache_peers_down{job="tlsfarm",instance="bad"}'
+        values: 1x60
+      - series: 'tlsfarm_cache_peers_down{job="tlsfarm",instance="good"}'
+        values: 0x28 1x1 0x30
+    alert_rule_test:
+      - alertname: TlsfarmCachePeerUnreachable
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: bad hears of a cache peer that it cannot reach.
+              description: The origin gets more requests. Let TCP pass to the address in this proxy's log.
+
+  - interval: 1m
+    input_series:
       - series: 'tlsfarm_farm_repositories{job="tlsfarm",instance="bad"}'
         values: 2x10 0x50
       - series: 'tlsfarm_farm_repositories{job="tlsfarm",instance="good"}'

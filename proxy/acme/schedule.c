@@ -1,10 +1,9 @@
 #include "proxy/acme/schedule.h"
 
-#include "base/core/cursor.h"
+#include "base/core/rendezvous.h"
 #include "base/http/http_date.h"
 
 #include <time.h>
-#include <xxhash.h>
 
 #define MINUTE_MS ((uint64_t)60 * 1000)
 #define HOUR_MS (60 * MINUTE_MS)
@@ -92,17 +91,11 @@ bool acme_parse_time(const char *text, uint64_t *time_ms) {
     return true;
 }
 
-static uint64_t score(span work, uint64_t round, uint64_t member) {
-    uint8_t bytes[16];
-    integer_store(bytes, member, 8);
-    integer_store(bytes + 8, round, 8);
-    return XXH3_64bits_withSeed(bytes, sizeof bytes, XXH3_64bits(work.data, work.size));
-}
-
 size_t acme_rank(span work, uint64_t round, uint64_t own, const uint64_t *members, size_t count) {
-    uint64_t own_score = score(work, round, own);
+    rendezvous_key key = rendezvous_key_of(work);
+    uint64_t own_score = rendezvous_score(key, round, own);
     size_t rank = 0;
     for (size_t i = 0; i < count; i++)
-        rank += score(work, round, members[i]) > own_score;
+        rank += rendezvous_score(key, round, members[i]) > own_score;
     return rank;
 }

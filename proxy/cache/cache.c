@@ -100,6 +100,10 @@ cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_
     return per_worker;
 }
 
+void cache_worker_use_peers(cache_worker *per_worker, peer_client *peers) {
+    per_worker->peers = peers;
+}
+
 bool cache_worker_wind_down(cache_worker *per_worker) {
     return fill_withdraw_background(per_worker);
 }

@@ -14,6 +14,7 @@
 
 typedef struct dcache dcache;
 typedef struct dcache_client dcache_client;
+typedef struct peer_client peer_client;
 typedef struct store_options store_options;
 
 typedef struct cache cache;
@@ -51,6 +52,9 @@ void cache_apply_invalidations(cache *shared_cache, span kept);
 cache_worker *cache_worker_create(cache *shared_cache, event_loop *loop, origin_worker *origins,
                                   dcache_client *farm);
 void cache_worker_destroy(cache_worker *per_worker);
+
+/* Has its misses ask the farm. `peers` must outlive the cache_worker. */
+void cache_worker_use_peers(cache_worker *per_worker, peer_client *peers);
 
 /* For a worker with no client left: lets no more requests join its fills, and tells whether one
  * still feeds a client of another worker. */

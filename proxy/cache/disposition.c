@@ -12,6 +12,7 @@ static const char *const outcome_names[] = {
     [OUTCOME_COLLAPSED] = "collapsed",
     [OUTCOME_PARTIAL] = "partial",
     [OUTCOME_NOT_CACHED] = "only-if-cached",
+    [OUTCOME_PEER_HIT] = "peer",
 };
 
 static const span forward_texts[] = {
@@ -48,14 +49,18 @@ span disposition_describe(const disposition *report, unsigned status, memory_are
                           arena_decimal(arena, (uint64_t)(-report->left_ms / 1000 + 1)));
     if (report->outcome == OUTCOME_STALE_IF_ERROR)
         text = arena_join(arena, text, SPAN("; detail="), SPAN("stale-if-error"));
+    else if (report->peer.is_hit)
+        text = arena_join(arena, text, SPAN("; detail="), SPAN("peer"));
     else if (report->refusal != STORABLE)
         text = arena_join(arena, text, SPAN("; detail="),
                           span_of(storability_verdict_names[report->refusal]));
+    else if (report->peer.is_fetched)
+        text = arena_join(arena, text, SPAN("; detail="), SPAN("peer-fetch"));
     return text;
 }
 
 void disposition_count(const disposition *report) {
-    metric_add_at(&requests, report->outcome, 1);
+    metric_add_at(&requests, report->peer.is_hit ? OUTCOME_PEER_HIT : report->outcome, 1);
     if (report->refusal != STORABLE)
         metric_add_at(&refusals, report->refusal, 1);
 }

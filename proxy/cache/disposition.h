@@ -25,7 +25,15 @@ typedef enum cache_outcome {
     OUTCOME_COLLAPSED,
     OUTCOME_PARTIAL,    /* a hit on a sliced object, some of whose slices must be fetched */
     OUTCOME_NOT_CACHED, /* for only-if-cached */
+    OUTCOME_PEER_HIT,   /* only the counter has it, for a report whose `peer` is a hit */
 } cache_outcome;
+
+/* What a peer had to do with a response. All zero: nothing. */
+typedef struct peer_report {
+    bool is_hit;              /* it had the response */
+    bool is_fetched;          /* it asked the origin for this very request */
+    uint16_t age_fraction_ms; /* what the response's Age leaves out, which peers tell each other */
+} peer_report;
 
 typedef struct disposition {
     cache_outcome outcome;
@@ -33,6 +41,7 @@ typedef struct disposition {
     unsigned origin_status; /* 0 if the origin was not asked */
     bool is_stored;         /* by this request's fetch */
     storability_verdict refusal;
+    peer_report peer;
     int64_t left_ms; /* of the response's lifetime */
 } disposition;
 

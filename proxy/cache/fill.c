@@ -2,6 +2,7 @@
 
 #include "base/core/clock.h"
 #include "proxy/cache/fill_private.h"
+#include "proxy/cache/peer_fetch.h"
 #include "proxy/cache/range.h"
 #include "proxy/cache/validation.h"
 #include "proxy/origin/fetch.h"
@@ -59,6 +60,7 @@ static void set_result(fill *self, fill_result result) {
         return;
     }
     self->result.clone = self->lookup.req;
+    self->result.peer = peer_fetch_report(self->origin);
     if (result.head && result.outcome != FILL_RELAYED) {
         self->result_head = *result.head; /* it may lie on the caller's stack */
         self->result.head = &self->result_head;
@@ -74,7 +76,8 @@ static void mark_hit_for_miss(const fill *self) {
 
 /* Works out `packed` and `stored`. */
 static void describe(fill *self, const http_head *response, const directives *control) {
-    fetch_moment moment = {self->requested_ms, (int64_t)clock_wall_ms(), self->basis.stamp};
+    fetch_moment moment = {self->requested_ms - peer_fetch_report(self->origin).age_fraction_ms,
+                           (int64_t)clock_wall_ms(), self->basis.stamp};
     self->packed = variant_pack(&self->lookup, response, control, &moment);
     bool is_read = variant_read(&self->stored, self->packed);
     ASSERT(is_read);
@@ -313,10 +316,22 @@ static storability_verdict try_to_store(fill *self, http_head *head) {
     return fetch_whole_in_background(self, head, &whole, &control);
 }
 
-static void send_request(fill *self) {
+/* A fill that leads no collapsed fetch has found that sharing does not work for this request,
+ * unless its route never collapses any. */
+static bool may_ask_peer(const fill *self) {
+    return self->per_worker->peers &&
+           (self->collapsed || (self->lookup.options->share_wait_ms == 0 &&
+                                hit_for_miss_streak(cache_of(self)->hit_for_miss, self->hash,
+                                                    self->lookup.traits.has_credentials,
+                                                    loop_now_ms(self->per_worker->loop)) == 0));
+}
+
+static void send_request(fill *self, bool asks_peer) {
+    const cache_lookup *lookup = &self->lookup;
     self->requested_ms = (int64_t)clock_wall_ms();
     self->origin =
-        origin_fetch(self->per_worker->origins, self->lookup.options->upstream, self->lookup.req);
+        asks_peer ? peer_fetch(self->per_worker, lookup, self->selected.alternate != NULL)
+                  : origin_fetch(self->per_worker->origins, lookup->options->upstream, lookup->req);
     self->origin->body.reader = &self->task;
     task_defer(&self->task);
 }
@@ -329,7 +344,7 @@ static void retry_unconditionally(fill *self) {
     reply_close(self->origin);
     http_fields_remove(&self->lookup.req->head.fields, HTTP_IF_NONE_MATCH);
     http_fields_remove(&self->lookup.req->head.fields, HTTP_IF_MODIFIED_SINCE);
-    send_request(self);
+    send_request(self, false);
 }
 
 /* Returns whether the answer was about the selected response, and so has been dealt with. */
@@ -352,7 +367,7 @@ static void retry_for_whole(fill *self) {
     self->is_completing = false;
     reply_close(self->origin);
     http_fields_remove(&self->lookup.req->head.fields, HTTP_RANGE);
-    send_request(self);
+    send_request(self, false);
 }
 
 static void take_head(fill *self, http_head *head) {
@@ -470,7 +485,7 @@ static void begin(fill *self) {
             validation_add_conditions(&self->lookup.req->head.fields, arena_of(self), &validators);
         self->replaced_conditions = self->is_validating;
     }
-    send_request(self);
+    send_request(self, may_ask_peer(self));
 }
 
 fill *fill_start(cache_worker *per_worker, const cache_lookup *lookup, const selection *selected,

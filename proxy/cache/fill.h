@@ -25,6 +25,7 @@ typedef struct fill_result {
     fill_outcome outcome;
     unsigned origin_status;
     storability_verdict refusal;
+    peer_report peer;
 
     /* NULL for stale-if-error. Includes fields meant for this client alone, such as Set-Cookie. */
     http_head *head;

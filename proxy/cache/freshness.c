@@ -39,7 +39,7 @@ static int64_t guessed_lifetime_ms(const http_fields *response, int64_t date_s) 
 }
 
 /* RFC 9111 §5.1: the first member counts, and an invalid one is ignored. */
-static int64_t age_field_s(const http_fields *response) {
+int64_t freshness_age_field_s(const http_fields *response) {
     span rest = http_fields_get(response, HTTP_AGE), first;
     int64_t age_s = rest.data && http_list_next(&rest, &first) ? delta_seconds_parse(first) : 0;
     return MAX(age_s, 0);
@@ -53,7 +53,8 @@ freshness freshness_of(const http_fields *response, const directives *control, i
 
     /* §4.2.3. Date is rounded down, so only the end of its second proves any age. */
     int64_t apparent_age_ms = received_ms - (date_s + 1) * 1000;
-    int64_t corrected_age_ms = age_field_s(response) * 1000 + MAX(received_ms - requested_ms, 0);
+    int64_t corrected_age_ms =
+        freshness_age_field_s(response) * 1000 + MAX(received_ms - requested_ms, 0);
 
     freshness made = {
         .received_ms = received_ms,

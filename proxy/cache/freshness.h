@@ -27,6 +27,9 @@ typedef enum reuse_verdict {
 /* Whether the origin gave a lifetime, valid or not. */
 bool freshness_is_stated(const http_fields *response, const directives *control);
 
+/* What Age says; 0 if it is absent or invalid. */
+int64_t freshness_age_field_s(const http_fields *response);
+
 freshness freshness_of(const http_fields *response, const directives *control, int64_t requested_ms,
                        int64_t received_ms);
 

@@ -116,6 +116,7 @@ static void apply_conditions(cache_transaction *self) {
 static void take_result(cache_transaction *self, const fill_result *result) {
     self->report.origin_status = result->origin_status;
     self->report.refusal = result->refusal;
+    self->report.peer = result->peer;
     request_take_attempt(self->lookup.req, result->clone);
     switch (result->outcome) {
     case FILL_RELAYED:

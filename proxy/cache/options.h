@@ -41,6 +41,7 @@ typedef struct cache_route_options {
     const struct upstream *upstream;             /* the route's origins */
     const struct header_edits *response_headers; /* the route's; may be NULL */
     option_texts identity_headers;               /* the site's `prefetch.match_headers` */
+    span route_digest;                           /* with peers; see pipeline/route_digest.h */
 } cache_route_options;
 
 extern const option_table cache_route_option_table;

@@ -39,7 +39,8 @@ struct cache_worker {
     cache *shared_cache;
     event_loop *loop;
     origin_worker *origins;
-    list background; /* the fills that no request owns */
+    struct peer_client *peers; /* NULL without `cache.peers` */
+    list background;           /* the fills that no request owns */
     size_t background_count;
     list slice_fetches;
     size_t slice_fetch_count;

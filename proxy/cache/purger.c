@@ -10,6 +10,7 @@
 #include "dcache/purges.h"
 #include "proxy/cache/key.h"
 #include "proxy/cache/purge_sweep.h"
+#include "proxy/cache/purge_times.h"
 
 #include <semaphore.h>
 
@@ -48,6 +49,7 @@ struct purger {
     bool has_wide_purge; /* one of those is by prefix or tag */
     bool has_write;      /* from purger_note_write, and not yet saved */
     bool is_closing;
+    purge_times times;
 };
 
 typedef struct sync_wait {
@@ -191,6 +193,8 @@ static void apply_to_url(purger *purges, const purge *order) {
 static void apply(void *context, const purge *order, dcache_hold *hold) {
     purger *purges = context;
     pthread_mutex_lock(&purges->lock);
+    purge_times_note(&purges->times, purge_log_now(purges->log).serial,
+                     (int64_t)clock_monotonic_ms());
     switch (order->kind) {
     case PURGE_URL:
     case PURGE_PREFIX:
@@ -220,6 +224,7 @@ purger *purger_open(store *storage, dcache *farm, span saved_note) {
     purger *purges = NEW(purger);
     purges->storage = storage;
     purges->farm = farm;
+    purges->times.known_since_ms = (int64_t)clock_monotonic_ms();
     pthread_mutex_init(&purges->lock, NULL);
     pthread_cond_init(&purges->wake, NULL);
 
@@ -256,6 +261,18 @@ void purger_close(purger *purges) {
 
 purge_stamp purger_now(const purger *purges) {
     return purge_log_now(purges->log);
+}
+
+purge_stamp purger_stamp_at(purger *purges, int64_t moment_ms) {
+    pthread_mutex_lock(&purges->lock);
+    purge_stamp stamp = purge_log_now(purges->log);
+    stamp.serial = purge_times_serial_at(&purges->times, moment_ms, stamp.serial);
+    pthread_mutex_unlock(&purges->lock);
+    return stamp;
+}
+
+uint64_t purger_digest(const purger *purges) {
+    return purge_follower_digest(purges->follower);
 }
 
 enum { MOST_TARGETS = 3 };

@@ -20,6 +20,11 @@ void purger_append_note(purger *purges, buffer *note);
 /* The stamp for a fetch that begins now. */
 purge_stamp purger_now(const purger *purges);
 
+/* For an object from a peer: a stamp that every purge since this monotonic time can outdate, and
+ * purge_follower_digest. */
+purge_stamp purger_stamp_at(purger *purges, int64_t moment_ms);
+uint64_t purger_digest(const purger *purges);
+
 /* Objects stored by an earlier run are doubted until this proxy has received the purges that it
  * missed while it was down. They must come from a source at least as complete as the one that the
  * last run reached. Being ready is not enough, since a proxy also becomes ready when nobody

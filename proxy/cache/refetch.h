@@ -4,9 +4,11 @@
  * show that the new body is the same so far. Belongs to one worker. */
 #pragma once
 
-#include "proxy/cache/cache.h"
+#include "proxy/cache/options.h"
 #include "proxy/cache/range.h"
+#include "proxy/message/request.h"
 
+typedef struct cache_worker cache_worker;
 typedef struct body_refetch body_refetch;
 
 /* Prepares, in the request's arena, for a reply that sends all or one part of the response with

@@ -14,6 +14,10 @@ static void take_verdict(cache_transaction *self, reuse_verdict verdict) {
         transaction_serve_selected(self, OUTCOME_HIT);
         break;
     case REUSE_STALE_WHILE_REVALIDATING:
+        if (self->lookup.req->is_from_peer) { /* it may be refreshing the same stale response */
+            self->report.forward = FORWARD_STALE;
+            break;
+        }
         miss_revalidate_in_background(self);
         transaction_serve_selected(self, OUTCOME_STALE_HIT);
         break;
@@ -142,6 +146,8 @@ static pull_status pull_head(http_reply *reply, http_head **head) {
     reply->is_local = self->origin && self->origin->is_local;
     reply->is_stored = disposition_is_reusable(&self->report);
     reply->stored = self->source == &self->cached.body ? &self->for_filters : NULL;
+    if (self->lookup.req->is_from_peer)
+        return PULL_READY; /* the peer reports and counts it */
     http_fields_add(
         &self->head->fields, &self->lookup.req->arena, HTTP_CACHE_STATUS,
         disposition_describe(&self->report, self->head->status, &self->lookup.req->arena));

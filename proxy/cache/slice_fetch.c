@@ -2,6 +2,7 @@
 
 #include "base/telemetry/metrics.h"
 #include "proxy/cache/fill_demand.h"
+#include "proxy/cache/peer_fetch.h"
 #include "proxy/origin/fetch.h"
 
 #define TURN_BYTES_MOST (256 * KIB)
@@ -31,6 +32,7 @@ struct slice_fetch {
 
     http_reply *origin;
     bool has_head, ignores_ranges, has_met_other_version;
+    bool asks_peer; /* only the first request does */
     storability_verdict verdict;
     uint64_t position, end; /* of the origin's body, as places in the object */
     uint64_t unasked_end;
@@ -251,9 +253,12 @@ static void move_pieces(slice_fetch *self) {
 /* ---- The head ---- */
 
 static void send_request(slice_fetch *self) {
-    self->origin = origin_fetch_avoiding(self->object.per_worker->origins,
-                                         self->object.lookup.options->upstream, clone_of(self),
-                                         &self->order.disagreeing);
+    cache_worker *per_worker = self->object.per_worker;
+    const cache_lookup *lookup = &self->object.lookup;
+    self->origin = self->asks_peer
+                       ? peer_fetch(per_worker, lookup, false)
+                       : origin_fetch_avoiding(per_worker->origins, lookup->options->upstream,
+                                               clone_of(self), &self->order.disagreeing);
     self->origin->body.reader = &self->task;
     task_defer(&self->task);
 }
@@ -314,6 +319,12 @@ static bool ask_another_server(slice_fetch *self) {
 static void take_head(slice_fetch *self, const http_head *head) {
     response_extent extent;
     slice_answer answer = judge_answer(self, head, &extent);
+    if (answer == ANSWER_OTHER_VERSION && self->asks_peer) { /* the peer's may be the older */
+        self->asks_peer = false;
+        reply_close(self->origin);
+        send_request(self);
+        return;
+    }
     if (!(self->origin->is_local && self->has_met_other_version))
         metric_add_at(&answers, answer, 1);
     if (answer == ANSWER_PART || answer == ANSWER_WHOLE) {
@@ -387,6 +398,7 @@ void slice_fetch_start(const sliced_object *object, const slice_order *order, by
     slice_fetch *self = create(&copy, wanted.offset);
     self->order = *order;
     self->unasked_end = wanted.offset + 1;
+    self->asks_peer = object->per_worker->peers && order->disagreeing.count == 0;
     self->current = first;
     first->leader = &self->task;
     enter_worker(self);

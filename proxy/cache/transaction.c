@@ -150,7 +150,9 @@ bool transaction_serve_stored(cache_transaction *self, const variant *stored,
                               const store_alternate *response, uint64_t written) {
     memory_arena *arena = arena_of(self);
     self->own_head = variant_head(stored, arena, EXTRA_FIELDS);
-    uint64_t age_s = (uint64_t)freshness_age_ms(&stored->fresh, self->lookup_ms) / 1000;
+    uint64_t age_ms = (uint64_t)freshness_age_ms(&stored->fresh, self->lookup_ms);
+    uint64_t age_s = age_ms / 1000;
+    self->report.peer.age_fraction_ms = (uint16_t)(age_ms % 1000);
     http_fields_add(&self->own_head.fields, arena, HTTP_AGE,
                     arena_decimal(arena, MIN(age_s, (uint64_t)SECONDS_MOST))); /* RFC 9111 §5.1 */
     return open_cached_body(self, stored, response, written);

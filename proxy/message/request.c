@@ -70,6 +70,7 @@ request *request_clone(request *original) {
     copy->site_listener = original->site_listener;
     copy->port = original->port;
     copy->is_guarded = original->is_guarded;
+    copy->is_from_peer = original->is_from_peer;
     copy->user = copy_if_set(arena, original->user);
     copy->auth_fields = original->auth_fields;
     copy->forwarded_for = arena_copy(arena, original->forwarded_for);

@@ -95,7 +95,8 @@ typedef struct request {
     /* Set by guards. The reply to a guarded request is personal, unless its origin says otherwise.
      */
     bool is_guarded;
-    span user;                             /* whom `basic_auth` let in */
+    bool is_from_peer; /* another proxy of the farm ran its steps, and so its guards */
+    span user;         /* whom `basic_auth` let in */
     const struct field_names *auth_fields; /* which only `forward_auth` may set; or NULL */
     const http_fields *auth_cookies;       /* from its service, for the client; or NULL */
 

@@ -22,6 +22,19 @@ static size_t find_site(const site_set *set, const request *req, bool *is_named)
     return routing_fallback_site(set, &req->client);
 }
 
+const site *routing_find_site(const site_set *set, request *req) {
+    bool is_named;
+    size_t index = find_site(set, req, &is_named);
+    if (index == TLS_SITE_NONE)
+        return NULL;
+    const site *found = &set->sites.items[index];
+    if (found->tls.listeners.count > 0)
+        req->site_listener = span_of(found->tls.listeners.items[0].text);
+    if (!is_named)
+        req->fallback_site_name = span_of(site_name(found));
+    return found;
+}
+
 /* An HTTP/1.0 request may name no host, but what we send on must. */
 static void supply_host(request *req) {
     const char *own = site_name(req->site);
@@ -39,15 +52,10 @@ static step_result choose_site(step_call *call) {
     if (!peer)
         return STEP_PASS;
 
-    bool is_named;
-    size_t index = find_site(set, req, &is_named);
-    if (index == TLS_SITE_NONE)
+    const site *found = routing_find_site(set, req);
+    if (!found)
         return step_refuse(call, REFUSAL_UNKNOWN_HOST);
-    const site *found = &set->sites.items[index];
-    if (found->tls.listeners.count > 0)
-        req->site_listener = span_of(found->tls.listeners.items[0].text);
-    if (!is_named)
-        req->fallback_site_name = span_of(site_name(found));
+    size_t index = (size_t)(found - set->sites.items);
     if (peer->methods->is_revoked(peer)) {
         peer->methods->drain(peer);
         return step_refuse(call, REFUSAL_SESSION_REVOKED);

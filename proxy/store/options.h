@@ -7,6 +7,7 @@
 
 typedef struct store_options {
     bool enabled;
+    bool peers; /* not for the store itself; see proxy/peers */
     uint64_t memory_bytes;
     option_texts paths; /* one volume each; with none the store is in memory alone */
     uint64_t size_bytes;

@@ -37,8 +37,8 @@ class Farm:
     """The `steady` nodes, one of each role, are never killed, so that a leak has time to show.
     `second_tier` is the repositories, or Redis."""
 
-    def __init__(self, lab, site, tier):
-        self.lab, self.net = lab, Network(lab)
+    def __init__(self, lab, site, tier, has_peers):
+        self.lab, self.net, self.has_peers = lab, Network(lab), has_peers
         origin = site.open_origin(self.net)
         self.redis = RedisNode(lab, self.net.host()) if tier == "redis" else None
         self.repositories = [self._repository(f"repository-{letter}")
@@ -76,7 +76,8 @@ class Farm:
                   "response_headers": {"set": {"Served-By": name}}},
             proxy={"listen": [{"address": "0.0.0.0:443", "proxy_protocol_from": "192.0.2.0/24"}],
                    "sessions": {"mode": "cache", "lifetime": "2m", "ticket_rotation": "10s"},
-                   "cache": {"memory": "8MiB", "path": name, "size": "32MiB"},
+                   "cache": {"memory": "8MiB", "path": name, "size": "32MiB",
+                             "peers": self.has_peers},
                    "access_log": "/dev/null", "drain_delay": "1s"})
 
     def _balancer(self):

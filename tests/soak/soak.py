@@ -66,7 +66,7 @@ def print_table(head, rows):
 def soak(lab, options, ledger):
     seed, sabotage = options.seed, options.sabotage
     site = Site(seed, spoils=sabotage)
-    farm = Farm(lab, site, options.tier)
+    farm = Farm(lab, site, options.tier, options.peers)
     gauges = Gauges(farm.steady)
     actors = [Visitor(number, seed, farm, site, ledger, options.rate / VISITORS)
               for number in range(VISITORS)]
@@ -93,6 +93,7 @@ def main():
     parser.add_argument("--minutes", type=float, default=20)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--tier", choices=["repositories", "redis"], default="repositories")
+    parser.add_argument("--peers", action="store_true", help="turn cache.peers on")
     parser.add_argument("--rate", type=float, default=300, help="requests a second, at most")
     parser.add_argument("--sabotage", action="store_true",
                         help="break every promise, and succeed only if every check notices")
