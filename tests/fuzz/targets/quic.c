@@ -139,6 +139,7 @@ static void end_run(quic_client *client) {
 }
 
 static quic_client *new_client(void) {
+    run_worker(NULL); /* so that the loop knows the time, which a reset moves on */
     return quic_client_create(&server_options_now(&rig->server)->listeners.items[0].at);
 }
 
@@ -159,6 +160,7 @@ static void prepare(void) {
     rig->http3 = http3_listener_open(&rig->server, NULL, 0);
 
     /* If the handshake did not work, no input would reach what lies behind it. */
+    proxy_rig_reset(rig);
     quic_client *client = new_client();
     connect_whole(client, SPAN(""));
     quic_client_acknowledge(client, 0);
