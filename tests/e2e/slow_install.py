@@ -48,8 +48,9 @@ def test_package_has_a_changelog_and_the_notice_of_what_is_compiled_in(unpacked)
 
 
 def test_lintian_finds_no_fault_with_the_package():
+    """Its spelling check is off: it takes the compiler's 8-byte pieces of words for mistakes."""
     output_of("lintian", "--fail-on", "error,warning,info", "--display-info",
-              *ROOT.glob("build/tlsfarm_*.deb"))
+              "--suppress-tags", "spelling-error-in-binary", *ROOT.glob("build/tlsfarm_*.deb"))
 
 
 def test_clone_installs_runs_the_demo_and_uninstalls(tmp_path):
