@@ -1,13 +1,16 @@
 # From the top of the source tree: docker build -f deploy/docker/Dockerfile -t tlsfarm .
 
-FROM debian:12-slim AS build
+# `make test-image` names another base, made without a registry.
+ARG BASE=debian:12-slim
+
+FROM $BASE AS build
 WORKDIR /source
 COPY scripts/packages scripts/packages.txt scripts/
-RUN scripts/packages install build deb
+RUN scripts/packages install build http3 deb
 COPY . .
 RUN make deb
 
-FROM debian:12-slim
+FROM $BASE
 COPY --from=build /source/build/tlsfarm_*.deb /tmp/
 # The user has a fixed number, so that volumes and Kubernetes can name it.
 RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin tlsfarm \
@@ -16,6 +19,6 @@ RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin 
     && rm -rf /var/lib/apt/lists/* /tmp/tlsfarm_*.deb \
     && install -d -o tlsfarm -g tlsfarm /var/lib/tlsfarm /var/cache/tlsfarm
 USER 10001:10001
-EXPOSE 8443 9400 7400 7400/udp
+EXPOSE 8443 8443/udp 9400 7400 7400/udp
 ENTRYPOINT ["tlsfarm"]
 CMD ["--help"]
