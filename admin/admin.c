@@ -133,6 +133,8 @@ static bool request_admit(admin_connections *all, admin_request *request) {
         admin_reply_error(request, 401, "%s", denial);
         return false;
     }
+    request->is_anonymous = !server->options.has_token && !server->options.listen.is_unix &&
+                            request->caller == CALLER_ANYONE;
     if (!route_find(server, request)) {
         refuse_unrouted(server, request);
         return false;
@@ -239,6 +241,7 @@ admin *admin_open(event_loop *loop, const admin_options *options, const admin_ro
     if (server->connections.tls)
         timer_set(&server->renewal_check, RENEWAL_CHECK_MS);
     admin_reports_open(&server->reports, role);
+    server->reports.tls = &server->connections.tls;
     admin_add_route(server, "GET", "/ready", admin_serve_ready, &server->reports);
     admin_add_route(server, "GET", "/metrics", admin_serve_metrics, &server->reports);
     admin_add_route(server, "GET", "/v1/status", admin_serve_status, &server->reports);
@@ -341,4 +344,12 @@ void admin_add_route(admin *server, const char *method, const char *path, admin_
 
 void admin_add_reporter(admin *server, const admin_reporter *reporter) {
     admin_reports_add(&server->reports, reporter);
+}
+
+void admin_add_assessor(admin *server, admin_assessor *assess, void *context) {
+    admin_reports_add_assessor(&server->reports, assess, context);
+}
+
+json_t *admin_brief(admin *server) {
+    return admin_reports_brief(&server->reports);
 }

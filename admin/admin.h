@@ -49,3 +49,8 @@ void admin_add_route(admin *server, const char *method, const char *path, admin_
                      void *context);
 
 void admin_add_reporter(admin *server, const admin_reporter *reporter);
+void admin_add_assessor(admin *server, admin_assessor *assess, void *context);
+
+/* What this node tells the other members of itself: the brief of summary.h, and its `version`,
+ * `state`, `load` and `uptime_s`. */
+MUST_USE json_t *admin_brief(admin *server);

@@ -8,6 +8,8 @@
 typedef struct farm_routes {
     dcache *farm;
     dcache_client *client;
+    struct admin *server;
+    struct member_briefs *briefs;
     list calls;
     size_t call_count;
 } farm_routes;

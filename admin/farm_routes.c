@@ -3,6 +3,7 @@
 #include "admin/farm_call.h"
 #include "admin/farm_commands.h"
 #include "admin/farm_state.h"
+#include "admin/member_briefs.h"
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 
@@ -42,12 +43,37 @@ static json_t *farm_json(const dcache_report *report) {
     return farm;
 }
 
-static void report_status(void *context, json_t *status) {
+static json_t *members_json(const farm_routes *routes, const dcache_report *report) {
+    json_t *members = json_array();
+    for (size_t i = 0; i < report->members.count; i++) {
+        const farm_member *member = &report->members.items[i];
+        json_t *shown = member_json(member), *brief = NULL;
+        if (i == 0)
+            brief = admin_brief(routes->server);
+        else if (member->state != FARM_DEAD)
+            brief = member_briefs_get(routes->briefs, member->id);
+        if (brief)
+            json_object_set_new(shown, "summary", brief);
+        json_array_append_new(members, shown);
+    }
+    return members;
+}
+
+static void assess(void *context, node_summary *summary) {
     memory_arena arena = {0};
     dcache_report report = dcache_report_make(((farm_routes *)context)->farm, &arena);
-    json_t *members = json_array();
-    for (size_t i = 0; i < report.members.count; i++)
-        json_array_append_new(members, member_json(&report.members.items[i]));
+    if (report.trouble)
+        summary_add_problem(summary, VERDICT_DEGRADED, 0, "%s", report.trouble);
+    arena_free(&arena);
+}
+
+static void report_status(void *context, json_t *status) {
+    const farm_routes *routes = context;
+    memory_arena arena = {0};
+    dcache_report report = dcache_report_make(routes->farm, &arena);
+    json_t *members = members_json(routes, &report);
+    json_object_set_new(status, "farm_summary",
+                        summary_of_farm_report(members, state_names[FARM_ALIVE]));
     json_object_set_new(status, "members", members);
 
     size_t live = 0;
@@ -119,7 +145,10 @@ farm_routes *farm_routes_add(admin *server, event_loop *loop, dcache *farm) {
     farm_routes *routes = NEW(farm_routes);
     routes->farm = farm;
     routes->client = dcache_client_open(farm, loop);
+    routes->server = server;
+    routes->briefs = member_briefs_open(server, loop, farm, routes->client);
     list_init(&routes->calls);
+    admin_add_assessor(server, assess, routes);
     admin_add_reporter(server, &(admin_reporter){report_status, report_metrics, routes});
     farm_state_add_routes(server, routes);
     farm_commands_add_routes(server, routes);
@@ -132,6 +161,7 @@ void farm_routes_close(farm_routes *routes) {
     LIST_EACH (link, &routes->calls)
         admin_reply_error(farm_call_end(CONTAINER_OF(link, farm_call, link)), 503,
                           "this node stopped before the farm answered");
+    member_briefs_close(routes->briefs);
     dcache_client_close(routes->client);
     free(routes);
 }

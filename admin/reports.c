@@ -1,5 +1,6 @@
 #include "admin/reports.h"
 
+#include "admin/ramp.h"
 #include "base/core/clock.h"
 #include "base/core/memory.h"
 #include "base/core/version.h"
@@ -10,6 +11,8 @@
 #include <unistd.h>
 #include <uv.h>
 
+enum { READY_BRIEF_MS = 500 };
+
 static const char *const phase_names[] = {
     [ADMIN_STARTING] = "starting", [ADMIN_READY] = "ready", [ADMIN_DRAINING] = "draining"};
 
@@ -19,7 +22,68 @@ static admin_health health_read(const admin_reports *reports) {
     return health;
 }
 
+static void assess_certificate(const admin_tls *tls, node_summary *summary) {
+    admin_tls_facts facts = admin_tls_describe(tls);
+    int64_t now_s = (int64_t)(clock_wall_ms() / 1000);
+    if (facts.renewal_refusal)
+        summary_add_problem(summary, VERDICT_DEGRADED, 0,
+                            "the admin listener's renewed files were refused: %s",
+                            facts.renewal_refusal);
+    if (summary_certificate_ends_soon(facts.starts_s, facts.expires_s, now_s))
+        summary_add_problem(summary, VERDICT_DEGRADED, 0, "the admin listener's certificate %s",
+                            facts.expires_s > now_s ? "expires soon" : "has expired");
+}
+
+static node_summary summarize(const admin_reports *reports, admin_health health) {
+    node_summary summary = {0};
+    for (size_t i = 0; i < reports->assessors.count; i++)
+        reports->assessors.items[i].assess(reports->assessors.items[i].context, &summary);
+    if (health.phase != ADMIN_READY)
+        summary_add_problem(&summary, VERDICT_DEGRADED, 0, "it is %s, and fails /ready",
+                            phase_names[health.phase]);
+    if (load_level_of(health.load) == LOAD_OVER)
+        summary_add_problem(&summary, VERDICT_DEGRADED, 0, "its workers are %.0f%% busy",
+                            health.load * 100);
+    if (reports->reload_refused_wall_ms != 0)
+        summary_add_problem(&summary, VERDICT_DEGRADED,
+                            (int64_t)(reports->reload_refused_wall_ms / 1000),
+                            "the last reload was refused, so the old config is still in force");
+    if (*reports->tls)
+        assess_certificate(*reports->tls, &summary);
+    return summary;
+}
+
+static void report_identity(const admin_reports *reports, admin_health health, json_t *into) {
+    json_object_update_new(
+        into, json_pack("{ss ss sf sI}", "version", TLSFARM_VERSION, "state",
+                        phase_names[health.phase], "load", health.load, "uptime_s",
+                        (json_int_t)((clock_monotonic_ms() - reports->started_ms) / 1000)));
+}
+
+json_t *admin_reports_brief(const admin_reports *reports) {
+    admin_health health = health_read(reports);
+    node_summary summary = summarize(reports, health);
+    json_t *brief = summary_brief(&summary, false);
+    report_identity(reports, health, brief);
+    return brief;
+}
+
+/* For a balancer, which is no member of the farm and so hears no broadcast. */
+static void add_brief_field(admin_reports *reports, admin_request *request) {
+    if (clock_monotonic_ms() >= reports->ready_brief_until_ms) {
+        node_summary summary = summarize(reports, health_read(reports));
+        json_t *brief = summary_brief(&summary, true);
+        buffer_free(&reports->ready_brief);
+        summary_brief_write(brief, &reports->ready_brief);
+        json_decref(brief);
+        reports->ready_brief_until_ms = clock_monotonic_ms() + READY_BRIEF_MS;
+    }
+    http_fields_add_named(&request->reply_fields, &request->arena, SPAN(SUMMARY_FIELD),
+                          buffer_span(&reports->ready_brief));
+}
+
 void admin_serve_ready(void *context, admin_request *request) {
+    add_brief_field(context, request);
     admin_health health = health_read(context);
     const char *phase = phase_names[health.phase];
     if (health.phase == ADMIN_READY)
@@ -50,6 +114,18 @@ static void write_process_metrics(const admin_reports *reports, buffer *out) {
     }
 }
 
+static void write_certificate_metrics(const admin_tls *tls, buffer *out) {
+    admin_tls_facts facts = admin_tls_describe(tls);
+    metrics_write_gauge(out, "tlsfarm_admin_certificate_expiry_timestamp_seconds",
+                        "When the admin listener's certificate expires.", (double)facts.expires_s);
+    metrics_write_gauge(out, "tlsfarm_admin_certificate_start_timestamp_seconds",
+                        "When the admin listener's certificate became valid.",
+                        (double)facts.starts_s);
+    metrics_write_gauge(out, "tlsfarm_admin_renewal_held_back",
+                        "1 while the admin listener's renewed files are refused, else 0.",
+                        facts.renewal_refusal != NULL);
+}
+
 void admin_serve_metrics(void *context, admin_request *request) {
     const admin_reports *reports = context;
     admin_health health = health_read(reports);
@@ -62,6 +138,11 @@ void admin_serve_metrics(void *context, admin_request *request) {
     metrics_write_gauge(&out, "tlsfarm_last_reload_refused",
                         "1 from a reload that was refused until one succeeds, else 0.",
                         reports->reload_refused_wall_ms != 0);
+    metrics_write_gauge(&out, "tlsfarm_verdict",
+                        "The status page's verdict: 0 is ok, 1 degraded and 2 failing.",
+                        summarize(reports, health).verdict);
+    if (*reports->tls)
+        write_certificate_metrics(*reports->tls, &out);
     metrics_write(&out, reports->role.metric_groups | METRICS_COMMON);
     for (size_t i = 0; i < reports->reporters.count; i++) {
         const admin_reporter *reporter = &reports->reporters.items[i];
@@ -72,19 +153,38 @@ void admin_serve_metrics(void *context, admin_request *request) {
     buffer_free(&out);
 }
 
+/* A fault may quote the config, which is not for anyone who can connect. */
+static json_t *describe_reload_refusal(const admin_reports *reports, const admin_request *request) {
+    const char *text = request->is_anonymous ? "see the log" : reports->reload_refusal.text;
+    return json_pack("{sI so}", "time", (json_int_t)(reports->reload_refused_wall_ms / 1000),
+                     "fault", admin_json_text(span_of(text)));
+}
+
+static json_t *describe_certificate(const admin_tls *tls) {
+    admin_tls_facts facts = admin_tls_describe(tls);
+    return json_pack("{so sI sI}", "file", admin_json_text(span_of(facts.path)), "not_before",
+                     (json_int_t)facts.starts_s, "not_after", (json_int_t)facts.expires_s);
+}
+
 void admin_serve_status(void *context, admin_request *request) {
     const admin_reports *reports = context;
     admin_health health = health_read(reports);
-    json_t *status = json_pack(
-        "{so ss ss ss sf sI}", "name", admin_json_text(span_of(reports->role.node_name)), "role",
-        reports->role.role, "version", TLSFARM_VERSION, "state", phase_names[health.phase], "load",
-        health.load, "uptime_s", (json_int_t)((clock_monotonic_ms() - reports->started_ms) / 1000));
+    json_t *status =
+        json_pack("{so ss sI}", "name", admin_json_text(span_of(reports->role.node_name)), "role",
+                  reports->role.role, "time", (json_int_t)(clock_wall_ms() / 1000));
+    report_identity(reports, health, status);
     json_object_set_new(status, "pid", json_integer(getpid()));
+    if (reports->reload_refused_wall_ms != 0)
+        json_object_set_new(status, "refused_reload", describe_reload_refusal(reports, request));
+    if (*reports->tls)
+        json_object_set_new(status, "admin_certificate", describe_certificate(*reports->tls));
     for (size_t i = 0; i < reports->reporters.count; i++) {
         const admin_reporter *reporter = &reports->reporters.items[i];
         if (reporter->status)
             reporter->status(reporter->context, status);
     }
+    node_summary summary = summarize(reports, health);
+    summary_report(&summary, status);
     admin_reply_json(request, 200, status);
 }
 
@@ -116,6 +216,12 @@ void admin_reports_add(admin_reports *reports, const admin_reporter *reporter) {
     reports->reporters.items[reports->reporters.count++] = *reporter;
 }
 
+void admin_reports_add_assessor(admin_reports *reports, admin_assessor *assess, void *context) {
+    reports->assessors.items =
+        memory_resize(reports->assessors.items, reports->assessors.count + 1, sizeof(assessor_row));
+    reports->assessors.items[reports->assessors.count++] = (assessor_row){assess, context};
+}
+
 void admin_reports_note_reload(admin_reports *reports, const char *faults) {
     reports->reload_refused_wall_ms = faults ? clock_wall_ms() : 0;
     if (faults)
@@ -125,4 +231,6 @@ void admin_reports_note_reload(admin_reports *reports, const char *faults) {
 void admin_reports_close(admin_reports *reports) {
     free((char *)reports->role.node_name);
     free(reports->reporters.items);
+    free(reports->assessors.items);
+    buffer_free(&reports->ready_brief);
 }

@@ -20,6 +20,7 @@ typedef enum admin_caller {
 
 typedef struct admin_request {
     admin_caller caller;
+    bool is_anonymous; /* of a /v1/ call: the listener asked for neither token nor certificate */
     http_head head;
     span path; /* as sent: no query, still percent-encoded */
     span rest; /* the part of `path` that a route's '*' stood for */

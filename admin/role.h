@@ -2,7 +2,7 @@
  * functions that drain and reload. */
 #pragma once
 
-#include "base/core/buffer.h"
+#include "admin/summary.h"
 
 #include <jansson.h>
 
@@ -36,3 +36,7 @@ typedef struct admin_reporter {
     void (*metrics)(void *context, buffer *out);   /* appends with the metrics_write_* functions */
     void *context;
 } admin_reporter;
+
+/* Adds a module's problems, and perhaps figures, to the node's summary. It runs every second or so,
+ * and must be quick. */
+typedef void admin_assessor(void *context, node_summary *summary);

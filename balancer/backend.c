@@ -3,6 +3,8 @@
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
 
+#include <time.h>
+
 /* False if the URL's host has no address. */
 static bool health_address(const backend *server, address *at) {
     const endpoint *health = &server->row->health.at;
@@ -43,8 +45,10 @@ static void check_ended(probe *check, const probe_report *report) {
         server->must_connect = false;
     if (check_got_no_reply(report->result))
         server->health_address_index++;
-    if (server->health.state != before)
+    if (server->health.state != before) {
+        server->state_since_s = time(NULL);
         log_new_state(server);
+    }
     if (server->health.is_doubted)
         backend_check(server);
     task_defer(server->context->changed);
@@ -80,13 +84,14 @@ void backend_check(backend *server) {
 backend *backend_create(backend_context *context, const address *at) {
     backend *server = NEW(backend);
     server->context = context;
+    server->state_since_s = time(NULL);
     server->target = destination_create(at);
     probe_init(&server->check, context->changed->loop, check_ended);
     return server;
 }
 
 void backend_destroy(backend *server) {
-    probe_stop(&server->check);
+    probe_close(&server->check);
     destination_release(server->target);
     free(server);
 }

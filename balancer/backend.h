@@ -20,6 +20,7 @@ typedef struct backend {
     destination *target;
     const backend_options *row; /* NULL once the config or DNS has dropped it */
     backend_health health;
+    int64_t state_since_s; /* since 1970 */
     double load;
     fault problem;         /* why it last failed */
     bool has_new_result;   /* a check has passed; the pool clears this */

@@ -61,12 +61,22 @@ static void reply_judge(const http_call_reply *reply, probe_report *report) {
     json_decref(body);
 }
 
+static json_t *read_brief(const http_call_reply *reply) {
+    memory_arena arena = {0};
+    json_t *brief =
+        summary_brief_parse(http_fields_joined(&reply->head.fields, &arena, SPAN(SUMMARY_FIELD)));
+    arena_free(&arena);
+    return brief;
+}
+
 static void call_ended(void *context, const http_call_reply *reply, const fault *why) {
     probe *check = context;
     check->call = NULL;
     bool took_its_time =
         loop_now_ms(check->task.loop) - check->started_ms >= check->plan.timeout_ms;
     probe_report report = {.result = took_its_time ? CHECK_TIMED_OUT : CHECK_UNANSWERED};
+    json_decref(check->brief);
+    check->brief = reply ? read_brief(reply) : NULL;
     if (reply)
         reply_judge(reply, &report);
     else
@@ -90,6 +100,8 @@ void probe_start(probe *check, const probe_plan *plan) {
     check->load = 0;
     check->started_ms = loop_now_ms(check->task.loop);
     if (!plan->target) {
+        json_decref(check->brief);
+        check->brief = NULL;
         connect_start(check);
         return;
     }
@@ -113,4 +125,9 @@ void probe_stop(probe *check) {
     buffered_socket_close(&check->stream);
     task_cancel(&check->task);
     timer_stop(&check->deadline);
+}
+
+void probe_close(probe *check) {
+    probe_stop(check);
+    json_decref(check->brief);
 }

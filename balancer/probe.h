@@ -2,6 +2,7 @@
  * and then the second. Belongs to the main loop. */
 #pragma once
 
+#include "admin/summary.h"
 #include "balancer/health.h"
 #include "base/http/http_call.h"
 #include "base/net/buffered_socket.h"
@@ -34,6 +35,7 @@ struct probe {
     probe_plan plan;
     uint64_t started_ms;
     double load;
+    json_t *brief; /* what the last HTTP call's reply said of its node (summary.h); or NULL */
     http_call *call;
     buffered_socket stream;
     int open_error;
@@ -47,3 +49,4 @@ void probe_init(probe *check, event_loop *loop, probe_function *ended);
 void probe_start(probe *check, const probe_plan *plan);
 bool probe_is_running(const probe *check);
 void probe_stop(probe *check);
+void probe_close(probe *check);

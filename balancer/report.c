@@ -14,6 +14,10 @@ static json_t *backend_describe(const backend_pool *pool, const backend *server)
         json_pack("{ss ss si si sI}", "address", address_format(&server->target->at).text, "state",
                   backend_state_name(server->health.state), "buckets", (int)standing.held, "share",
                   (int)standing.share, "connections", (json_int_t)server->target->active);
+    if (server->health.state != BACKEND_UP)
+        json_object_set_new(entry, "since", json_integer(server->state_since_s));
+    if (server->check.brief)
+        json_object_set(entry, "summary", server->check.brief);
     if (server->row) {
         endpoint_text name = endpoint_format(&server->row->address);
         json_object_set_new(entry, "name", admin_json_text(span_of(name.text)));
@@ -36,12 +40,39 @@ static json_t *owner_place(const backend_pool *pool, size_t bucket) {
     return json_null();
 }
 
-static void status_add(void *context, json_t *status) {
-    backend_pool *pool = context;
+static json_t *backends_describe(backend_pool *pool) {
     backend_pool_update(pool);
-    json_t *backends = json_array(), *bucket_map = json_array();
+    json_t *backends = json_array();
     for (size_t i = 0; i < pool->count; i++)
         json_array_append_new(backends, backend_describe(pool, pool->backends[i]));
+    return backends;
+}
+
+/* Its clients get what its backends give, so their verdict as a whole is its own. */
+static void assess(void *context, node_summary *summary) {
+    backend_pool *pool = context;
+    json_t *backends = backends_describe(pool);
+    node_summary farm = summary_of_farm(backends, backend_state_name(BACKEND_UP));
+    json_decref(backends);
+    if (pool->plan.count == 0)
+        summary_add_problem(summary, VERDICT_FAILING, 0,
+                            "no backend is up, so every connection is closed at once");
+    else if (farm.verdict == VERDICT_FAILING && farm.failed_per_s > 0)
+        summary_add_problem(summary, VERDICT_FAILING, 0, "%.0f%% of the backends' requests fail",
+                            100 * farm.failed_per_s / MAX(farm.requests_per_s, farm.failed_per_s));
+    for (size_t i = 0; i < farm.problem_count; i++)
+        farm.problems[i].verdict = MIN(farm.problems[i].verdict, farm.verdict);
+    summary_merge_problems(summary, &farm);
+    if (pool->shared->connections >= pool->settings.max_connections)
+        summary_add_problem(summary, VERDICT_DEGRADED, 0,
+                            "new clients are turned away: balancer.max_connections is reached");
+}
+
+static void status_add(void *context, json_t *status) {
+    backend_pool *pool = context;
+    json_t *backends = backends_describe(pool), *bucket_map = json_array();
+    json_object_set_new(status, "farm_summary",
+                        summary_of_farm_report(backends, backend_state_name(BACKEND_UP)));
     for (size_t bucket = 0; bucket < BUCKET_COUNT; bucket++)
         json_array_append_new(bucket_map, owner_place(pool, bucket));
     json_object_set_new(status, "connections", json_integer((json_int_t)pool->shared->connections));
@@ -110,6 +141,7 @@ static void metrics_add(void *context, buffer *out) {
 
 void balancer_report_add(admin *server, backend_pool *pool) {
     admin_add_reporter(server, &(admin_reporter){status_add, metrics_add, pool});
+    admin_add_assessor(server, assess, pool);
 }
 
 static void http3_status_add(void *context, json_t *status) {

@@ -75,3 +75,52 @@ void certificate_report_metrics(const certificate_sources *sources, buffer *out)
                         "1 while accounts and certificates cannot be saved in acme.path.",
                         acme_service_cannot_save(sources->acme));
 }
+
+/* NULL if all is well. */
+static const char *find_trouble(const json_t *shown, bool *is_unusable) {
+    const json_t *not_after = json_object_get(shown, "not_after");
+    int64_t starts_s = json_integer_value(json_object_get(shown, "not_before"));
+    *is_unusable = true;
+    if (!not_after)
+        return "has not been obtained yet";
+    if (member_is(shown, "state", "revoked"))
+        return "is revoked";
+    if (json_integer_value(not_after) <= time(NULL))
+        return "has expired";
+    *is_unusable = false;
+    if (summary_certificate_ends_soon(starts_s, json_integer_value(not_after), time(NULL)))
+        return "expires soon";
+    return member_is(shown, "state", "failing") ? "cannot be renewed" : NULL;
+}
+
+void certificate_report_assess(const certificate_sources *sources, const json_t *all,
+                               node_summary *summary) {
+    const json_t *worst = NULL;
+    const char *worst_trouble = NULL;
+    size_t troubled = 0, unusable = 0;
+    for (size_t i = 0; i < json_array_size(all); i++) {
+        bool is_unusable;
+        const char *trouble = find_trouble(json_array_get(all, i), &is_unusable);
+        if (trouble && (!worst || (is_unusable && unusable == 0))) {
+            worst = json_array_get(all, i);
+            worst_trouble = trouble;
+        }
+        troubled += trouble != NULL;
+        unusable += is_unusable;
+    }
+    if (worst) {
+        const char *host = json_string_value(json_array_get(json_object_get(worst, "hosts"), 0));
+        const char *error = json_string_value(json_object_get(worst, "error"));
+        buffer others = {0};
+        if (troubled > 1)
+            buffer_printf(&others, " (%zu more need attention)", troubled - 1);
+        summary_add_problem(
+            summary, unusable * 2 > json_array_size(all) ? VERDICT_FAILING : VERDICT_DEGRADED, 0,
+            "the certificate of %s %s%s%s%s", host && *host ? host : "*", worst_trouble,
+            buffer_text(&others), error ? ": " : "", error ? error : "");
+        buffer_free(&others);
+    }
+    if (acme_service_cannot_save(sources->acme))
+        summary_add_problem(summary, VERDICT_DEGRADED, 0,
+                            "certificates cannot be saved in acme.path; the log has the cause");
+}

@@ -105,6 +105,9 @@ static const option rows[] = {
      .help = "How much clients may bring."},
     {"access_log", OPTION_SECTION, AT(server.access_log), .table = &access_log_option_table,
      .help = "A line for each request. Default: off."},
+    {"site_metrics", OPTION_NUMBER, AT(site_metrics_limit), .fallback = "1000", .may_be_off = true,
+     .help = "How many sites get request metrics of their own, at 16 series each: the first that "
+             "have requests. The rest share `site=\"(other)\"`. `off`: no metrics by site."},
     {"renewal_check", OPTION_DURATION, AT(renewal_check_ms), .fallback = "2s",
      .help =
          "How often TLS and htpasswd files are looked at for renewal, but no more often than 3 ms "

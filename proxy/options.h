@@ -16,6 +16,7 @@ typedef struct proxy_options {
     prefetch_limits prefetch;
     compression_limits compression;
     bool has_rate_limits; /* not a key: of any kind, anywhere */
+    uint64_t site_metrics_limit;
     uint64_t renewal_check_ms, drain_delay_ms, drain_event_streams_ms;
 } proxy_options;
 

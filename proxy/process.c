@@ -2,9 +2,6 @@
 
 #include "base/core/block_cache.h"
 #include "base/core/free_lists.h"
-#include "base/telemetry/metrics.h"
-#include "proxy/certificate_report.h"
-#include "proxy/peers/directory.h"
 
 #include <malloc.h>
 
@@ -36,11 +33,21 @@ static void collect_origins(proxy_process *process) {
     origin_registry_sweep(&process->origins);
 }
 
-/* Frees unused origins and logs, and returns cached memory to the system. Settings are allocated on
- * another thread, so this one would never reuse the blocks that it frees. */
+static void collect_site_traffic(proxy_process *process) {
+    site_traffic_begin_round(&process->site_traffic);
+    if (process->current)
+        site_traffic_mark(&process->site_traffic, &process->current->proxy.sites);
+    LIST_EACH (link, &process->retired)
+        site_traffic_mark(&process->site_traffic, &CONTAINER_OF(link, settings, link)->proxy.sites);
+    site_traffic_sweep(&process->site_traffic);
+}
+
+/* Frees unused origins, logs and counters, and returns cached memory to the system. Settings are
+ * allocated on another thread, so this one would never reuse the blocks that it frees. */
 static void release_unused(proxy_process *process) {
     collect_origins(process);
     collect_logs(process);
+    collect_site_traffic(process);
     free_lists_release();
     block_cache_release();
     malloc_trim(0);
@@ -69,60 +76,12 @@ void process_adopt_settings(proxy_process *process, settings *next, bound_listen
     if (process->current)
         list_push_back(&process->retired, &process->current->link);
     process->current = next;
+    site_traffic_attach(&process->site_traffic, &next->proxy.sites, process->worker_count,
+                        loop_now_ms(process->loop));
     ocsp_stapler_configure(process->stapler, next->certificates);
     collect_origins(process);
     rate_limiter_configure(process->parts.rate_limits, next->proxy.has_rate_limits);
     bound_listeners_hand_over(bound, process->workers);
     for (size_t i = 0; i < process->worker_count; i++)
         worker_offer_settings(process->workers[i], next);
-}
-
-static certificate_sources certificate_sources_of(const proxy_process *process) {
-    return (certificate_sources){process->current->certificates, process->stapler, process->acme};
-}
-
-static void report_status(void *context, json_t *status) {
-    const proxy_process *process = context;
-    tls_totals totals = tls_totals_read();
-    json_object_set_new(status, "connections",
-                        json_integer((json_int_t)process->parts.limiter.connections));
-    json_object_set_new(status, "handshakes",
-                        json_pack("{s:I, s:I, s:I, s:I}", "full", (json_int_t)totals.full,
-                                  "resumed", (json_int_t)totals.resumed, "not_resumed",
-                                  (json_int_t)totals.not_resumed, "failed",
-                                  (json_int_t)totals.failed));
-    json_object_set_new(status, "cache", cache_status(process->parts.cache));
-    json_object_set_new(status, "origins",
-                        origin_registry_status(&process->origins, loop_now_ms(process->loop)));
-    certificate_sources sources = certificate_sources_of(process);
-    json_object_set_new(status, "certificates", certificate_report_status(&sources));
-}
-
-static peer_counts count_peers(const proxy_process *process) {
-    return process->parts.peers ? peer_directory_count(process->parts.peers) : (peer_counts){0};
-}
-
-static void report_metrics(void *context, buffer *out) {
-    const proxy_process *process = context;
-    metrics_write_gauge(out, "tlsfarm_connections_open", "Client connections now open.",
-                        (double)process->parts.limiter.connections);
-    metrics_write_gauge(
-        out, "tlsfarm_renewals_held_back",
-        "Certificates, client policies, pools and user lists whose renewed files were refused.",
-        (double)process->current->refused_renewals);
-    cache_write_metrics(process->parts.cache, out);
-    peer_counts peers = count_peers(process);
-    metrics_write_gauge(out, "tlsfarm_cache_peers", "Other proxies that a miss may ask.",
-                        (double)peers.up);
-    metrics_write_gauge(out, "tlsfarm_cache_peers_down",
-                        "Proxies that offer their cache, but have failed to answer this one.",
-                        (double)peers.down);
-    origin_registry_write_metrics(&process->origins, out, loop_now_ms(process->loop));
-    certificate_sources sources = certificate_sources_of(process);
-    certificate_report_metrics(&sources, out);
-}
-
-void process_add_reports(proxy_process *process) {
-    admin_add_reporter(process->endpoint,
-                       &(admin_reporter){report_status, report_metrics, process});
 }

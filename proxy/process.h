@@ -6,6 +6,7 @@
 #include "proxy/acme/stapler.h"
 #include "proxy/bound_listeners.h"
 #include "proxy/cache/handover.h"
+#include "proxy/status/site_traffic.h"
 
 typedef struct proxy_process {
     event_loop *loop;
@@ -17,6 +18,7 @@ typedef struct proxy_process {
     ocsp_stapler *stapler;
     origin_registry origins;
     log_files logs;
+    site_traffic site_traffic;
     worker **workers;
     size_t worker_count;
     settings *current;
@@ -31,6 +33,3 @@ void process_collect_settings(proxy_process *process);
 
 /* Frees settings that were never adopted, with their config and the origins that only they name. */
 void process_discard_settings(proxy_process *process, settings *refused);
-
-/* Adds the proxy's part to /v1/status and /metrics. */
-void process_add_reports(proxy_process *process);

@@ -9,6 +9,7 @@
 #include "proxy/http3_ports.h"
 #include "proxy/peers/listener.h"
 #include "proxy/reload.h"
+#include "proxy/reports.h"
 
 #include <stdio.h>
 
@@ -24,6 +25,7 @@ typedef struct proxy {
     const char *config_path;
     farm_routes *routes;
     reloader *reloading;
+    proxy_reports *reports;
     admin_health health;
     bool has_admin_endpoint, is_retired;
     loop_timer tick, start_wait, drain_delay;
@@ -199,7 +201,7 @@ static bool proxy_start(proxy *self, settings *first, fault *why) {
 
     self->routes = farm_routes_add(process->endpoint, process->loop, process->parts.dcache);
     self->reloading = reloader_start(process, self->config_path);
-    process_add_reports(process);
+    self->reports = proxy_reports_start(process);
     if (!service_is_successor(process->service))
         dcache_start(process->parts.dcache);
     for (size_t i = 0; i < process->worker_count; i++)
@@ -229,6 +231,7 @@ static void proxy_close(proxy *self) {
         peer_directory_destroy(parts->peers);
     }
     cache_offer_withdraw(process->cache_offer);
+    proxy_reports_stop(self->reports);
     cache_close(parts->cache);
     if (parts->tls) {
         tls_service_free(parts->tls);
@@ -243,6 +246,7 @@ static void proxy_close(proxy *self) {
     admission_free(&parts->limiter);
     process_collect_settings(process);
     log_files_close(&process->logs);
+    site_traffic_free(&process->site_traffic);
     task_cancel(&self->worker_ended);
     timer_stop(&self->tick);
 }

@@ -124,6 +124,7 @@ worker *worker_create(size_t index, proxy_parts *parts, loop_task *ended) {
     self->ended = ended;
     self->server = (server_context){
         .loop = self->loop, .admission = &parts->limiter, .pipeline = &self->pipeline};
+    self->server.worker_index = index;
     list_init(&self->server.clients);
     listeners_init(&self->listeners, &self->server);
     recheck_start(&self->recheck, &self->server);

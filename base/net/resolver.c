@@ -35,6 +35,7 @@ struct name_watch {
     address *last;
     size_t last_count;
     bool has_tried, failing;
+    fault problem; /* while failing */
 };
 
 static int address_order(const void *left, const void *right) {
@@ -122,6 +123,7 @@ static void name_watch_take_answer(name_watch *follower) {
     if (job->succeeded && follower->failing)
         log_info("%s resolves again", job->name.host);
     follower->failing = !job->succeeded;
+    follower->problem = job->why;
 
     bool never_resolved = !job->succeeded && !follower->last;
     timer_set(&follower->again, never_resolved ? MIN(follower->interval_ms, FIRST_ANSWER_RETRY_MS)
@@ -158,6 +160,10 @@ name_watch *name_watch_start(event_loop *loop, const endpoint *name, uint64_t in
 
 bool name_watch_has_tried(const name_watch *follower) {
     return follower->has_tried;
+}
+
+const char *name_watch_problem(const name_watch *follower) {
+    return follower->failing ? follower->problem.text : NULL;
 }
 
 void name_watch_stop(name_watch *follower) {

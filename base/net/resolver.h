@@ -30,4 +30,7 @@ name_watch *name_watch_start(event_loop *loop, const endpoint *name, uint64_t in
 
 /* Whether the first look-up has ended, well or badly. */
 bool name_watch_has_tried(const name_watch *follower);
+
+/* Why the last look-up failed; NULL if it did not. */
+const char *name_watch_problem(const name_watch *follower);
 void name_watch_stop(name_watch *follower);

@@ -11,7 +11,8 @@ static const uint64_t BUCKET_BOUNDS_US[] = {100,     250,     500,     1000,    
                                             1000000, 2500000, 5000000, 10000000};
 
 /* A histogram's slots: one for each bound, one for the rest, and the sum. */
-enum { BOUND_COUNT = COUNT_OF(BUCKET_BOUNDS_US), SUM_SLOT = BOUND_COUNT + 1, SLOT_COUNT = 1024 };
+enum { BOUND_COUNT = COUNT_OF(BUCKET_BOUNDS_US), SUM_SLOT = BOUND_COUNT + 1, SLOT_COUNT = 1536 };
+_Static_assert(METRIC_BUCKET_COUNT == BOUND_COUNT + 1, "a bucket for each bound, and the rest");
 
 /* Written by one thread, read by any. */
 typedef struct thread_slots {
@@ -95,22 +96,49 @@ uint64_t metric_total(const metric *counted, size_t label_index) {
     return total;
 }
 
+metric_buckets metric_buckets_read(const metric *histogram) {
+    metric_buckets buckets;
+    for (size_t i = 0; i < METRIC_BUCKET_COUNT; i++)
+        buckets.counts[i] = metric_total(histogram, i);
+    return buckets;
+}
+
+double metric_buckets_quantile_us(const metric_buckets *buckets, double quantile) {
+    double rank = 0, lower_us = 0;
+    for (size_t i = 0; i < METRIC_BUCKET_COUNT; i++)
+        rank += (double)buckets->counts[i] * quantile;
+    for (size_t i = 0; i < BOUND_COUNT && rank > 0; i++) {
+        double count = (double)buckets->counts[i], upper_us = (double)BUCKET_BOUNDS_US[i];
+        if (rank <= count)
+            return lower_us + (upper_us - lower_us) * rank / count;
+        rank -= count;
+        lower_us = upper_us;
+    }
+    return lower_us;
+}
+
 void metrics_write_family(buffer *out, const char *name, metric_kind kind, const char *help) {
     static const char *const kinds[] = {"counter", "gauge", "histogram"};
     buffer_printf(out, "# HELP %s %s\n# TYPE %s %s\n", name, help, name, kinds[kind]);
+}
+
+void metrics_write_label(buffer *out, const char *label, const char *label_value) {
+    buffer_printf(out, "%s=\"", label);
+    for (const char *at = label_value; *at; at++) {
+        if (*at == '"' || *at == '\\' || *at == '\n')
+            buffer_append(out, SPAN("\\"));
+        buffer_append(out, *at == '\n' ? SPAN("n") : span_make(at, 1));
+    }
+    buffer_append(out, SPAN("\""));
 }
 
 void metrics_write_sample(buffer *out, const char *name, const char *label, const char *label_value,
                           double value) {
     buffer_append(out, span_of(name));
     if (label) {
-        buffer_printf(out, "{%s=\"", label);
-        for (const char *at = label_value; *at; at++) {
-            if (*at == '"' || *at == '\\' || *at == '\n')
-                buffer_append(out, SPAN("\\"));
-            buffer_append(out, *at == '\n' ? SPAN("n") : span_make(at, 1));
-        }
-        buffer_append(out, SPAN("\"}"));
+        buffer_append(out, SPAN("{"));
+        metrics_write_label(out, label, label_value);
+        buffer_append(out, SPAN("}"));
     }
     buffer_printf(out, " %.15g\n", value);
 }

@@ -70,6 +70,18 @@ void metric_observe_us(const metric *histogram, uint64_t duration_us);
 /* The sum over all threads. */
 uint64_t metric_total(const metric *counted, size_t label_index);
 
+enum { METRIC_BUCKET_COUNT = 17 };
+
+/* How many of a histogram's observations fell in each bucket. */
+typedef struct metric_buckets {
+    uint64_t counts[METRIC_BUCKET_COUNT];
+} metric_buckets;
+
+metric_buckets metric_buckets_read(const metric *histogram);
+
+/* An estimate, as Prometheus makes it: never above the last bound, 10 s. 0 with no observation. */
+double metric_buckets_quantile_us(const metric_buckets *buckets, double quantile);
+
 /* Appends the Prometheus text of every declared metric in the groups that are or-ed in `groups`. */
 void metrics_write(buffer *out, unsigned groups);
 
@@ -78,6 +90,9 @@ void metrics_write(buffer *out, unsigned groups);
 void metrics_write_family(buffer *out, const char *name, metric_kind kind, const char *help);
 void metrics_write_sample(buffer *out, const char *name, const char *label, const char *label_value,
                           double value);
+
+/* Appends `label="value"`, for a sample with several labels. */
+void metrics_write_label(buffer *out, const char *label, const char *label_value);
 
 /* A family of one gauge with no label. */
 void metrics_write_gauge(buffer *out, const char *name, const char *help, double value);

@@ -9,6 +9,7 @@ typedef enum broadcast_kind {
     BROADCAST_RATE_LIMITS = 1,
     BROADCAST_INVALIDATIONS = 2,
     BROADCAST_CACHE_PEERS = 3,
+    BROADCAST_NODE_BRIEF = 4,
 } broadcast_kind;
 
 /* A tier that polls for broadcasts sends these by a quicker way as well. */

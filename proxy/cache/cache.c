@@ -68,6 +68,10 @@ json_t *cache_status(const cache *shared_cache) {
                                     (json_int_t)totals.stored_bytes));
 }
 
+size_t cache_failing_disks(const cache *shared_cache) {
+    return store_failing_disks(shared_cache->storage);
+}
+
 void cache_write_metrics(const cache *shared_cache, buffer *out) {
     store_write_metrics(shared_cache->storage, out);
 }

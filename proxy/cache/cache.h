@@ -39,6 +39,7 @@ json_t *cache_status(const cache *shared_cache);
 
 /* Appends the gauges that are worked out on request. Any thread but a worker. */
 void cache_write_metrics(const cache *shared_cache, buffer *out);
+size_t cache_failing_disks(const cache *shared_cache);
 
 /* For passing on, to a process that takes over the disks, what unsafe requests change meanwhile.
  * The old process keeps those changes and takes them from time to time; the new one applies the

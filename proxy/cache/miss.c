@@ -120,6 +120,7 @@ static void take_result(cache_transaction *self, const fill_result *result) {
     request_take_attempt(self->lookup.req, result->clone);
     switch (result->outcome) {
     case FILL_RELAYED:
+        self->lookup.req->refusal = result->clone->refusal;
         self->origin = result->origin;
         self->clone = result->clone;
         self->head = result->head;

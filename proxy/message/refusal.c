@@ -137,6 +137,14 @@ grpc_status refusal_grpc_status(refusal reason) {
     }
 }
 
+const char *refusal_name(refusal reason) {
+    return names[reason];
+}
+
+unsigned refusal_status(refusal reason) {
+    return forms[reason].status;
+}
+
 const char *refusal_details(refusal reason) {
     return forms[reason].details;
 }

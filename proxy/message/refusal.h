@@ -67,5 +67,9 @@ http_reply *refusal_reply(request *req, refusal reason, const char *cause);
 /* What a gRPC client is told in place of the reason's HTTP status. */
 grpc_status refusal_grpc_status(refusal reason);
 
+/* As metrics have it, and the HTTP status that goes with it. */
+const char *refusal_name(refusal reason);
+unsigned refusal_status(refusal reason);
+
 /* The words for people, in plain ASCII. */
 const char *refusal_details(refusal reason);

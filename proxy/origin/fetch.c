@@ -137,11 +137,12 @@ static void fetch_avoid_server(fetch *self, try_failure *failure) {
 
 static void fetch_note_server_failure(fetch *self, try_failure *failure) {
     origin_server *server = self->plan.server;
+    const char *cause = failure->cause ? failure->cause : refusal_details(failure->reason);
     fetch_avoid_server(self, failure);
     self->merits_next_round |= retry_awaits_restart(failure, server->goaway_ms, now_ms(self));
     /* A failed prefetch must not take a server from real requests. */
     if (!self->plan.req->is_speculative)
-        origin_server_note_failure(server, &self->plan.upstream->pool, now_ms(self));
+        origin_server_note_failure(server, &self->plan.upstream->pool, cause, now_ms(self));
 }
 
 /* Servers close connections as a matter of routine, so the first time any server may be next. */

@@ -9,6 +9,8 @@
 #include "proxy/origin/http2_check.h"
 
 #include <errno.h>
+#include <stdio.h>
+#include <time.h>
 
 typedef enum check_phase {
     CHECK_IDLE,
@@ -40,6 +42,16 @@ static void check_hang_up(health_check *check) {
     check->phase = CHECK_IDLE;
 }
 
+static void note_trouble(origin_server *server, const char *failure) {
+    origin_trouble *trouble = &server->of_checks;
+    if (failure) {
+        trouble->since_s = trouble->since_s ? trouble->since_s : time(NULL);
+        snprintf(trouble->cause, sizeof trouble->cause, "health check: %s", failure);
+    } else if (!server->fails_checks) {
+        *trouble = (origin_trouble){0};
+    }
+}
+
 /* `failure` is NULL for a pass. */
 static void check_conclude(health_check *check, const char *failure) {
     origin_server *server = check->server;
@@ -59,6 +71,7 @@ static void check_conclude(health_check *check, const char *failure) {
             origin_server_note_success(server);
         }
     }
+    note_trouble(server, failure);
     check_hang_up(check);
     timer_set(&check->timer, options->interval_ms);
 }

@@ -5,6 +5,8 @@
 #include "base/telemetry/log.h"
 #include "proxy/origin/health.h"
 
+#include <time.h>
+
 enum { FIRST_LOOKUP_POLL_MS = 50 };
 
 static const char *keep(proxy_origin *origin, const char *text) {
@@ -47,6 +49,7 @@ static void add_address(proxy_origin *origin, const address *at) {
     server->failures = 0;
     server->paused_until_ms = 0;
     server->fails_checks = false;
+    server->of_checks = (origin_trouble){0};
     server->awaits_first_pass = origin_is_checked(origin);
     server->present = true;
     server_check(server);
@@ -123,6 +126,7 @@ void origin_start(proxy_origin *origin, event_loop *loop) {
     if (origin->loop)
         return;
     origin->loop = loop;
+    origin->started_s = time(NULL);
     if (origin->servers) {
         server_check(origin->servers);
         return;

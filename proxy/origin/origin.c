@@ -4,6 +4,7 @@
 
 #include <inttypes.h>
 #include <stdio.h>
+#include <time.h>
 
 address origin_server_address(origin_server *server) {
     pthread_mutex_lock(&server->origin->lock);
@@ -34,11 +35,30 @@ void origin_server_note_success(origin_server *server) {
 }
 
 void origin_server_note_failure(origin_server *server, const pool_options *options,
-                                uint64_t now_ms) {
+                                const char *cause, uint64_t now_ms) {
+    origin_trouble *trouble = &server->of_requests;
+    pthread_mutex_lock(&server->origin->lock);
     uint64_t failures = ++server->failures;
+    if (failures == 1)
+        trouble->since_s = time(NULL);
+    snprintf(trouble->cause, sizeof trouble->cause, "%s", cause);
+    pthread_mutex_unlock(&server->origin->lock);
+
     if (options->max_failures == 0 || failures < options->max_failures)
         return;
     if (atomic_exchange(&server->paused_until_ms, now_ms + options->failure_pause_ms) == 0)
-        log_warning("origin %s is down after %" PRIu64 " failed requests",
-                    origin_server_format(server).text, failures);
+        log_warning("origin %s is down after %" PRIu64 " failed requests: %s",
+                    origin_server_format(server).text, failures, cause);
+}
+
+origin_trouble origin_server_trouble(origin_server *server) {
+    pthread_mutex_lock(&server->origin->lock);
+    origin_trouble trouble = server->failures > 0 ? server->of_requests : (origin_trouble){0};
+    pthread_mutex_unlock(&server->origin->lock);
+    if (server->of_checks.since_s == 0 || (trouble.since_s != 0 && !server->fails_checks))
+        return trouble;
+    int64_t first_s = trouble.since_s ? MIN(trouble.since_s, server->of_checks.since_s) : 0;
+    trouble = server->of_checks;
+    trouble.since_s = first_s ? first_s : trouble.since_s;
+    return trouble;
 }

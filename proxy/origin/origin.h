@@ -21,6 +21,12 @@ typedef struct server_worker_state {
     int64_t credit;      /* towards its next turn, where weights differ */
 } server_worker_state;
 
+/* A run of failures. */
+typedef struct origin_trouble {
+    int64_t since_s; /* since 1970: the first of them */
+    char cause[160]; /* of the last */
+} origin_trouble;
+
 /* One address. It lives as long as its origin; once the name no longer leads to it, its place may
  * be given to another address. */
 typedef struct origin_server {
@@ -33,6 +39,8 @@ typedef struct origin_server {
     _Atomic uint64_t active, failures, paused_until_ms;
     _Atomic uint64_t goaway_ms; /* when it last began to close an HTTP/2 connection in good order */
     struct health_check *check; /* the main thread's */
+    origin_trouble of_checks;   /* the main thread's; zero after a pass that ends the run */
+    origin_trouble of_requests; /* under the origin's lock; meaningless while `failures` is 0 */
     server_worker_state per_worker[]; /* by worker */
 } origin_server;
 
@@ -54,6 +62,7 @@ struct proxy_origin {
     memory_arena strings;
     size_t worker_count;
     event_loop *loop; /* NULL until started */
+    int64_t started_s;
     struct name_watch *dns_watch;
     loop_timer first_lookup;
     struct registry_entry *registered;
@@ -69,4 +78,7 @@ bool origin_server_is_up(const origin_server *server, uint64_t now_ms);
 /* Passive health: what real requests saw. */
 void origin_server_note_success(origin_server *server);
 void origin_server_note_failure(origin_server *server, const pool_options *options,
-                                uint64_t now_ms);
+                                const char *cause, uint64_t now_ms);
+
+/* Why the server's last checks or requests failed; all zero if they did not. Main thread. */
+origin_trouble origin_server_trouble(origin_server *server);

@@ -1,8 +1,12 @@
 #include "proxy/origin/registry.h"
 
+#include "admin/request.h"
 #include "base/core/memory.h"
+#include "base/net/resolver.h"
 #include "base/system/file.h"
 #include "base/telemetry/metrics.h"
+
+#include <stdio.h>
 
 /* An origin, or a TLS client that https origins share, under a key that spells out its options. */
 typedef struct registry_entry {
@@ -145,28 +149,109 @@ void origin_registry_free(origin_registry *registry) {
     hash_map_free(&registry->tls_clients);
 }
 
-static void status_add(json_t *all, const proxy_origin *origin, const char *where, bool up,
-                       uint64_t active) {
-    json_array_append_new(all, json_pack("{s:s, s:s, s:s, s:s, s:I}", "site", origin->site_name,
-                                         "url", origin->url.text, "address", where, "state",
-                                         up ? "up" : "down", "active", (json_int_t)active));
+/* One address of an origin, or an origin whose name has none. */
+typedef struct origin_row {
+    const proxy_origin *origin;
+    origin_server *server; /* may be NULL */
+    bool is_up;
+    origin_trouble trouble;
+} origin_row;
+
+typedef void origin_row_visitor(void *context, const origin_row *row);
+
+static origin_row row_without_address(const proxy_origin *origin) {
+    origin_row row = {.origin = origin};
+    const char *problem = origin->dns_watch ? name_watch_problem(origin->dns_watch) : NULL;
+    if (problem) {
+        row.trouble.since_s = origin->started_s;
+        snprintf(row.trouble.cause, sizeof row.trouble.cause, "%s", problem);
+    }
+    return row;
 }
 
-json_t *origin_registry_status(const origin_registry *registry, uint64_t now_ms) {
-    json_t *all = memory_checked(json_array());
+static void visit_rows(const origin_registry *registry, uint64_t now_ms, origin_row_visitor *visit,
+                       void *context) {
     HASH_MAP_EACH (at, &registry->origins) {
         const registry_entry *listed = (const registry_entry *)at;
         const proxy_origin *origin = listed->origin;
         if (!listed->is_current)
             continue;
-        if (!origin->servers)
-            status_add(all, origin, endpoint_format(&origin->url.at).text, false, 0);
+        if (!origin->servers) {
+            origin_row row = row_without_address(origin);
+            visit(context, &row);
+        }
         for (origin_server *server = origin->servers; server; server = server->next)
             if (server->present)
-                status_add(all, origin, origin_server_format(server).text,
-                           origin_server_is_up(server, now_ms), server->active);
+                visit(context, &(origin_row){origin, server, origin_server_is_up(server, now_ms),
+                                             origin_server_trouble(server)});
     }
+}
+
+static endpoint_text row_address(const origin_row *row) {
+    return row->server ? origin_server_format(row->server) : endpoint_format(&row->origin->url.at);
+}
+
+static void status_add(void *all, const origin_row *row) {
+    json_t *shown = json_pack(
+        "{s:o, s:o, s:o, s:s, s:I}", "site", admin_json_text(span_of(row->origin->site_name)),
+        "url", admin_json_text(span_of(row->origin->url.text)), "address",
+        admin_json_text(span_of(row_address(row).text)), "state", row->is_up ? "up" : "down",
+        "active", (json_int_t)(row->server ? row->server->active : 0));
+    if (row->trouble.since_s != 0) {
+        json_object_set_new(shown, "problem", admin_json_text(span_of(row->trouble.cause)));
+        json_object_set_new(shown, "since", json_integer(row->trouble.since_s));
+    } else if (!row->is_up) {
+        json_object_set_new(shown, "problem",
+                            json_string(row->server ? "its first health check has not ended"
+                                                    : "its name is being looked up"));
+        json_object_set_new(shown, "since", json_integer(row->origin->started_s));
+    }
+    json_array_append_new(all, shown);
+}
+
+json_t *origin_registry_status(const origin_registry *registry, uint64_t now_ms) {
+    json_t *all = memory_checked(json_array());
+    visit_rows(registry, now_ms, status_add, all);
     return all;
+}
+
+enum { NAMED_ORIGINS_MOST = 3 };
+
+typedef struct outage {
+    size_t origins, down;
+    origin_row latest[NAMED_ORIGINS_MOST]; /* to go down, the latest first */
+} outage;
+
+static void outage_add(void *context, const origin_row *row) {
+    outage *found = context;
+    found->origins++;
+    if (row->is_up || row->trouble.since_s == 0)
+        return;
+    found->down++;
+    origin_row moved = *row;
+    for (origin_row *place = found->latest; place < found->latest + NAMED_ORIGINS_MOST; place++) {
+        if (moved.trouble.since_s > place->trouble.since_s) {
+            origin_row earlier = *place;
+            *place = moved;
+            moved = earlier;
+        }
+    }
+}
+
+void origin_registry_assess(const origin_registry *registry, uint64_t now_ms,
+                            node_summary *summary) {
+    outage found = {0};
+    visit_rows(registry, now_ms, outage_add, &found);
+    /* While there are requests they tell how bad it is, since the cache may answer them. */
+    bool is_total = found.down == found.origins && summary->requests_per_s == 0;
+    node_verdict verdict = is_total ? VERDICT_FAILING : VERDICT_DEGRADED;
+    if (found.down > NAMED_ORIGINS_MOST)
+        summary_add_problem(summary, verdict, 0, "%zu of %zu origins are down", found.down,
+                            found.origins);
+    for (const origin_row *row = found.latest;
+         row < found.latest + MIN(found.down, NAMED_ORIGINS_MOST); row++)
+        summary_add_problem(summary, verdict, row->trouble.since_s, "origin %s of %s is down: %s",
+                            row_address(row).text, row->origin->site_name, row->trouble.cause);
 }
 
 void origin_registry_write_metrics(const origin_registry *registry, buffer *out, uint64_t now_ms) {

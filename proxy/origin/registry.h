@@ -3,6 +3,7 @@
  * thread. All zero is an empty registry. */
 #pragma once
 
+#include "admin/summary.h"
 #include "base/core/hash_map.h"
 #include "proxy/origin/monitor.h"
 
@@ -33,3 +34,7 @@ void origin_registry_free(origin_registry *registry);
 /* The `origins` member of /v1/status, as a new reference, and the same as metrics. */
 json_t *origin_registry_status(const origin_registry *registry, uint64_t now_ms);
 void origin_registry_write_metrics(const origin_registry *registry, buffer *out, uint64_t now_ms);
+
+/* Names the origins that are down. The summary must have its traffic figures already. */
+void origin_registry_assess(const origin_registry *registry, uint64_t now_ms,
+                            node_summary *summary);

@@ -72,7 +72,8 @@ typedef struct site {
     ARRAY_OF(route) routes;
     route_index index;
     const struct site_set *set;
-    enabled_rows rows; /* for a request that has no route yet */
+    struct site_counters *counters; /* NULL unless it is being served */
+    enabled_rows rows;              /* for a request that has no route yet */
     bool http2;
     bool is_tcp;             /* its origins take the bytes as they are */
     bool is_logged;          /* one of its routes is */

@@ -3,6 +3,7 @@
 #include "base/config/config.h"
 
 #include <inttypes.h>
+#include <time.h>
 #include <xxhash.h>
 
 #define COUNT_MOST 1000000000
@@ -67,6 +68,7 @@ static void mix(uint64_t *identity, span text) {
 /* A changed rate or burst starts afresh, since a debt under the old terms would mean nothing. */
 static void finish_rule(config *file, void *loaded) {
     rate_rule *rule = loaded;
+    rule->excess = ARENA_NEW(config_arena(file), rate_excess);
     int64_t most_burst = NS_PER_S * 3600 * 24 * REFILL_MOST_DAYS / rule->terms.interval_ns;
     if (rule->burst > (uint64_t)most_burst) {
         config_fault(file, &rule->burst,
@@ -107,4 +109,9 @@ void rate_rules_complete(config *file, rate_rules *rules, span owner, unsigned g
         while (repeats_earlier(rules, i))
             mix(&rule->identity, SPAN("again"));
     }
+}
+
+void rate_rule_note_excess(const rate_rule *rule) {
+    atomic_fetch_add_explicit(&rule->excess->count, 1, memory_order_relaxed);
+    atomic_store_explicit(&rule->excess->last_s, time(NULL), memory_order_relaxed);
 }

@@ -6,6 +6,12 @@
 
 enum { RATE_RULES_MOST = 16 };
 
+/* What has been over one rule on this proxy, since the config was read. Any thread. */
+typedef struct rate_excess {
+    _Atomic uint64_t count;
+    _Atomic int64_t last_s; /* since 1970 */
+} rate_excess;
+
 typedef struct rate_rule {
     rate_terms terms; /* all zero: the rule was not given */
     uint64_t burst;
@@ -18,6 +24,7 @@ typedef struct rate_rule {
 
     /* Rules with equal identities share their buckets, also across proxies and reloads. */
     uint64_t identity;
+    rate_excess *excess;
 } rate_rule;
 
 typedef ARRAY_OF(rate_rule) rate_rules;
@@ -28,6 +35,9 @@ extern const option_table rate_rule_table, handshake_rule_table;
 /* Completes the rules that one site or route gave. `owner` tells that from every other, and is the
  * same on every proxy. `group_count` is the number of captures that its keys may use. */
 void rate_rules_complete(config *file, rate_rules *rules, span owner, unsigned group_count);
+
+/* Counts a request or handshake that was over the rule, refused or not. */
+void rate_rule_note_excess(const rate_rule *rule);
 
 static inline bool rate_rule_is_given(const rate_rule *rule) {
     return rule->terms.interval_ns > 0;

@@ -22,6 +22,7 @@ typedef struct server_generation {
 
 typedef struct server_context {
     event_loop *loop;
+    size_t worker_index;
     admission *admission;
     tls_worker *tls;
     const pipeline_contexts *pipeline;

@@ -1,23 +1,12 @@
 #include "proxy/server/exchange.h"
 
 #include "base/core/clock.h"
-#include "base/telemetry/metrics.h"
 #include "proxy/pipeline/pipeline.h"
 #include "proxy/server/access_log.h"
+#include "proxy/server/request_counters.h"
 
 /* What web servers log for a client that left before its reply began. */
 enum { STATUS_CLIENT_LEFT = 499 };
-
-static const char *const status_classes[] = {"none", "1xx", "2xx", "3xx", "4xx", "5xx"};
-METRIC_COUNTER_BY(requests, METRICS_PROXY, "tlsfarm_requests_total",
-                  "Requests that have ended, by the class of their status.", "code",
-                  status_classes);
-METRIC_COUNTER(bytes_sent, METRICS_PROXY, "tlsfarm_response_bytes_total",
-               "Body bytes sent to clients.");
-METRIC_COUNTER(bytes_received, METRICS_PROXY, "tlsfarm_request_bytes_total",
-               "Body bytes received from clients.");
-METRIC_HISTOGRAM(durations, METRICS_PROXY, "tlsfarm_request_duration_seconds",
-                 "From a request's first byte to its reply's last. Tunnels are left out.");
 
 void *exchange_create(client_connection *conn, size_t size) {
     server_context *server = conn->server;
@@ -80,12 +69,7 @@ bool exchange_body_is_too_large(const client_exchange *exchange, size_t size) {
 static void exchange_record(const client_exchange *exchange) {
     request *req = exchange->req;
     uint64_t duration_us = loop_now_us(req->loop) - req->started_us;
-    metric_add_at(&requests, MIN(exchange->status / 100, 5), 1);
-    metric_add(&bytes_sent, exchange->bytes_sent);
-    if (exchange->bytes_received > 0)
-        metric_add(&bytes_received, exchange->bytes_received);
-    if (exchange->status != 101)
-        metric_observe_us(&durations, duration_us);
+    request_counters_note(exchange, duration_us);
     if (grpc_is_call(req))
         grpc_count_call(req);
 

@@ -15,6 +15,7 @@ bool handshake_limit_admits(rate_worker *limits, const rate_rule *rule, const ad
     rate_claim_add_client(&claim, client);
     bool is_admitted = rate_worker_admit(limits, &claim, 1) == 0;
     if (claim.wait_ns > 0) {
+        rate_rule_note_excess(rule);
         metric_add_at(&limited, rule->is_dry_run, 1);
         log_limited(LOG_WARNING,
                     "%s a full handshake to %s (see proxy.limits.handshakes_per_client)",

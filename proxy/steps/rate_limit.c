@@ -89,6 +89,9 @@ static step_result limit_rate(step_call *call) {
         return wait_ns > 0 ? refuse(call, wait_ns) : STEP_PASS;
     }
     int64_t wait_ns = rate_worker_admit(call->context, claims, count);
+    for (size_t i = 0; i < count; i++)
+        if (claims[i].wait_ns > 0)
+            rate_rule_note_excess(claims[i].rule);
     if (wait_ns > 0) {
         metric_add_at(&limited, RESULT_REFUSED, 1);
         return refuse(call, wait_ns);

@@ -69,13 +69,19 @@ store_totals disk_tier_totals(disk_tier *disk) {
     return sum;
 }
 
-void disk_tier_write_metrics(disk_tier *disk, buffer *out) {
+size_t disk_tier_failing_count(disk_tier *disk) {
     size_t working = 0;
+    EACH_VOLUME_IO(io, disk) {
+        working +=
+            !io->vol->failing && !write_queue_hangs(&io->writes) && !read_queue_hangs(&io->reads);
+    }
+    return disk->configured - working;
+}
+
+void disk_tier_write_metrics(disk_tier *disk, buffer *out) {
     uint64_t size = 0, used = 0, index = 0, backlog = 0, unread = 0;
     EACH_VOLUME_IO(io, disk) {
         const volume *vol = io->vol;
-        working +=
-            !vol->failing && !write_queue_hangs(&io->writes) && !read_queue_hangs(&io->reads);
         size += shape_pool_bytes(&vol->segments.shape);
         unread += (vol->index.tags.set_count - vol->index.tags.loaded_count) * SET_SIZE;
         used += vol->segments.live_bytes;
@@ -86,7 +92,7 @@ void disk_tier_write_metrics(disk_tier *disk, buffer *out) {
                         (double)disk->configured);
     metrics_write_gauge(out, "tlsfarm_store_disks_failing",
                         "Disks that are bypassed because they are full, fail or hang.",
-                        (double)(disk->configured - working));
+                        (double)disk_tier_failing_count(disk));
     metrics_write_gauge(out, "tlsfarm_store_disk_size_bytes", "Room for records on the disks.",
                         (double)size);
     metrics_write_gauge(out, "tlsfarm_store_disk_used_bytes", "Room that live records take.",

@@ -17,6 +17,7 @@ disk_tier *disk_tier_open(store *owner, const store_options *options, device *co
 void disk_tier_close(disk_tier *disk);
 
 store_totals disk_tier_totals(disk_tier *disk);
+size_t disk_tier_failing_count(disk_tier *disk);
 void disk_tier_write_metrics(disk_tier *disk, buffer *out);
 
 /* Waits, briefly, for the writes that are queued. */

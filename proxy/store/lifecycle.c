@@ -64,6 +64,10 @@ store_totals store_measure(store *objects) {
     return current_totals(objects);
 }
 
+size_t store_failing_disks(store *objects) {
+    return objects->disk ? disk_tier_failing_count(objects->disk) : 0;
+}
+
 void store_write_metrics(store *objects, buffer *out) {
     store_totals totals = current_totals(objects);
     metrics_write_gauge(out, "tlsfarm_store_objects", "Stored replies.", (double)totals.objects);

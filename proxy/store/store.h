@@ -22,6 +22,9 @@ store *store_open(const store_options *options, fault *why);
 /* Writes everything out. Every entry, object, look-up, reader and writer must have been let go. */
 void store_close(store *objects);
 
+/* How many disks are bypassed because they are full, fail or hang. */
+size_t store_failing_disks(store *objects);
+
 typedef struct store_totals {
     uint64_t objects;      /* alternates */
     uint64_t stored_bytes; /* of bodies, equal ones counted once */

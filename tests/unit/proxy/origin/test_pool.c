@@ -28,9 +28,9 @@ TEST(test_pool_prefers_the_least_busy_then_the_paused_and_never_the_failing) {
     CU_ASSERT(chosen(&pool, &fresh, 0) == b);
 
     a->active = 5;
-    origin_server_note_failure(b, &options, 0);
+    origin_server_note_failure(b, &options, "refused", 0);
     CU_ASSERT(chosen(&pool, &fresh, 0) == b);
-    origin_server_note_failure(b, &options, 0);
+    origin_server_note_failure(b, &options, "refused", 0);
     CU_ASSERT(chosen(&pool, &fresh, 99) == a && chosen(&pool, &fresh, 100) == b);
     CU_ASSERT(chosen(&pool, &tried_a, 99) == b);
 
