@@ -103,8 +103,9 @@ function quantileMs(rate, values, histogram, quantile) {
   return 1000 * lowerS;
 }
 
-// A chart shows if the node has its `metric`. `value` gets a function that gives any series' rate,
-// and the newest values; null means that there was nothing to measure.
+// A chart shows if the node has its `metric`; an optional one, only once it has been above zero.
+// `value` gets a function that gives any series' rate, and the newest values; null means that there
+// was nothing to measure.
 const CHARTS = [
   { title: "Requests", metric: "tlsfarm_requests_total", format: perSecond },
   {
@@ -136,6 +137,14 @@ const CHARTS = [
     },
   },
   { title: "Handshakes", metric: "tlsfarm_tls_handshakes_total", format: perSecond },
+  {
+    title: "New HTTP/3 connections", metric: "tlsfarm_http3_connections_total", format: perSecond,
+    isOptional: true,
+  },
+  {
+    title: "Open HTTP/3 connections", metric: "tlsfarm_balancer_quic_open_connections",
+    format: count, isOptional: true,
+  },
   { title: "New connections", metric: "tlsfarm_balancer_connections_total", format: perSecond },
   { title: "Open connections", metric: "tlsfarm_balancer_open_connections", format: count },
   { title: "Traffic", metric: "tlsfarm_balancer_bytes_total", format: (v) => `${bytes(v)}/s` },
@@ -210,7 +219,8 @@ function chartCard(chart) {
 function chartsShow({ values }) {
   const hasRole = (role) => [...values.keys()].some(
     (series) => series.startsWith(`tlsfarm_build_info{role="${role}"`));
-  const applies = (chart) => values.has(chart.metric) && (!chart.role || hasRole(chart.role));
+  const applies = (chart) => values.has(chart.metric) && (!chart.role || hasRole(chart.role)) &&
+    (!chart.isOptional || chart.points.some((point) => point.value > 0));
   fill("charts", CHARTS.filter(applies).map(chartCard));
 }
 
@@ -309,8 +319,7 @@ function membersSection(members) {
     ["State", (member) => state(member.left ? "left" : member.state)],
     ...summaryColumns(members),
     ["Version", (member) => member.summary?.version],
-    ["Round trip", ofOthers((one) => (one.round_trip_ms ? milliseconds(one.round_trip_ms) : "")),
-     "number"],
+    ["Round trip", ofOthers((one) => milliseconds(one.round_trip_ms)), "number"],
     ["Clock", ofOthers(clockOffset), "number"],
     ["Lag", (member) => count(member.lag), "number"],
     ["Last heard",

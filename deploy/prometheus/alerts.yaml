@@ -97,7 +97,7 @@ groups:
           description: Make acme.path writable; the log has the cause.
 
       - alert: TlsfarmRenewalRefused
-        expr: tlsfarm_renewals_held_back > 0
+        expr: tlsfarm_renewals_held_back > 0 or tlsfarm_admin_renewal_held_back > 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -113,6 +113,26 @@ groups:
         annotations:
           summary: "Over 5% of the responses of {{ $labels.instance }} are 5xx."
           description: Those that the proxy made name their cause in Proxy-Status.
+
+      - alert: TlsfarmSiteFailing
+        expr: |-
+          sum by (job, site) (rate(tlsfarm_site_failed_requests_total[5m]))
+            / sum by (job, site) (rate(tlsfarm_site_requests_total[5m])) > 0.5
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Most requests to {{ $labels.site }} fail."
+          description: The status page of any proxy gives the cause.
+
+      - alert: TlsfarmAdminCertificateExpiring
+        expr: |
+          tlsfarm_admin_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+          unless tlsfarm_admin_certificate_expiry_timestamp_seconds - time()
+            > (tlsfarm_admin_certificate_expiry_timestamp_seconds - tlsfarm_admin_certificate_start_timestamp_seconds) / 6
+        labels: {severity: warning}
+        annotations:
+          summary: "The admin certificate of {{ $labels.instance }} expires soon, or has expired."
+          description: Renew it, or health checks and scrapes will fail.
 
       - alert: TlsfarmGrpcErrors
         expr: |-

@@ -457,3 +457,41 @@ tests:
             exp_annotations:
               summary: bad refused its last reload, and runs its old config.
               description: Run tlsfarm reload to see the faults. A restart may fail until they are mended.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_site_requests_total{job="tlsfarm",site="bad"}'
+        values: 0+100x60
+      - series: 'tlsfarm_site_failed_requests_total{job="tlsfarm",site="bad"}'
+        values: 0+60x60
+      - series: 'tlsfarm_site_requests_total{job="tlsfarm",site="good"}'
+        values: 0+100x60
+      - series: 'tlsfarm_site_failed_requests_total{job="tlsfarm",site="good"}'
+        values: 0+40x60
+    alert_rule_test:
+      - alertname: TlsfarmSiteFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tlsfarm, site: bad}
+            exp_annotations:
+              summary: Most requests to bad fail.
+              description: The status page of any proxy gives the cause.
+
+  - interval: 1m
+    input_series:
+      - series: 'tlsfarm_admin_certificate_start_timestamp_seconds{job="tlsfarm",instance="bad"}'
+        values: 0x60
+      - series: 'tlsfarm_admin_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="bad"}'
+        values: 2000x60
+      - series: 'tlsfarm_admin_certificate_start_timestamp_seconds{job="tlsfarm",instance="good"}'
+        values: 0x60
+      - series: 'tlsfarm_admin_certificate_expiry_timestamp_seconds{job="tlsfarm",instance="good"}'
+        values: 86400x60
+    alert_rule_test:
+      - alertname: TlsfarmAdminCertificateExpiring
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: The admin certificate of bad expires soon, or has expired.
+              description: Renew it, or health checks and scrapes will fail.

@@ -69,7 +69,13 @@ bool exchange_body_is_too_large(const client_exchange *exchange, size_t size) {
 static void exchange_record(const client_exchange *exchange) {
     request *req = exchange->req;
     uint64_t duration_us = loop_now_us(req->loop) - req->started_us;
-    request_counters_note(exchange, duration_us);
+    const ended_request ended = {.req = req,
+                                 .reply = exchange->reply,
+                                 .status = exchange->status,
+                                 .bytes_sent = exchange->bytes_sent,
+                                 .bytes_received = exchange->bytes_received,
+                                 .duration_us = duration_us};
+    request_counters_note(&ended, exchange->conn->server->worker_index);
     if (grpc_is_call(req))
         grpc_count_call(req);
 

@@ -1,5 +1,6 @@
 #include "proxy/server/request_counters.h"
 
+#include "proxy/pipeline/site.h"
 #include "proxy/server/site_counters.h"
 
 static const char *cause_names[CAUSE_COUNT]; /* set before main */
@@ -47,31 +48,30 @@ __attribute__((constructor)) static void name_causes(void) {
 }
 
 /* REFUSAL_NONE if the request was served, which includes an origin's own 4xx. */
-static unsigned find_cause(const client_exchange *exchange) {
-    const request *req = exchange->req;
+static unsigned find_cause(const ended_request *ended) {
+    const request *req = ended->req;
     if (req->has_grpc_status && req->grpc_status == GRPC_OK)
         return REFUSAL_NONE;
     if (req->refusal != REFUSAL_NONE)
         return req->refusal;
-    if (exchange->status == 0)
+    if (ended->status == 0)
         return CAUSE_CLIENT_LEFT;
-    if (exchange->status >= 500)
-        return exchange->reply->is_local ? CAUSE_OWN_REPLY : CAUSE_ORIGIN_ERROR;
+    if (ended->status >= 500)
+        return ended->reply->is_local ? CAUSE_OWN_REPLY : CAUSE_ORIGIN_ERROR;
     bool is_broken_call = req->has_grpc_status && (req->grpc_status == GRPC_UNAVAILABLE ||
                                                    req->grpc_status == GRPC_INTERNAL);
     return is_broken_call ? CAUSE_GRPC_ERROR : REFUSAL_NONE;
 }
 
 /* `tally` is NULL where the request has no site. */
-__attribute__((noinline)) static void note_cause(const client_exchange *exchange,
-                                                 site_tally *tally) {
-    unsigned cause = find_cause(exchange);
+__attribute__((noinline)) static void note_cause(const ended_request *ended, site_tally *tally) {
+    unsigned cause = find_cause(ended);
     if (cause == REFUSAL_NONE)
         return;
     metric_add_at(&unserved, cause, 1);
     if (!tally || request_cause_describe(cause).kind != CAUSE_FAILED)
         return;
-    site_counters *counters = exchange->req->site->counters;
+    site_counters *counters = ended->req->site->counters;
     if (counters->last_failure != cause)
         counters->last_failure = cause;
     site_tally_add(tally, SITE_FAILED, 1);
@@ -85,27 +85,27 @@ static void note_site_duration(site_tally *tally, uint64_t duration_us) {
     site_tally_add(tally, SITE_DURATION_SUM_US, duration_us);
 }
 
-void request_counters_note(const client_exchange *exchange, uint64_t duration_us) {
-    const request *req = exchange->req;
-    unsigned status = exchange->status;
+void request_counters_note(const ended_request *ended, size_t worker_index) {
+    const request *req = ended->req;
+    unsigned status = ended->status;
     size_t status_class = MIN(status / 100, 5);
     metric_add_at(&requests, status_class, 1);
-    metric_add(&bytes_sent, exchange->bytes_sent);
-    if (exchange->bytes_received > 0)
-        metric_add(&bytes_received, exchange->bytes_received);
+    metric_add(&bytes_sent, ended->bytes_sent);
+    if (ended->bytes_received > 0)
+        metric_add(&bytes_received, ended->bytes_received);
     if (status != 101)
-        metric_observe_us(&durations, duration_us);
+        metric_observe_us(&durations, ended->duration_us);
 
     site_tally *tally = NULL;
     if (req->site && req->site->counters) {
-        tally = site_counters_tally(req->site->counters, exchange->conn->server->worker_index);
+        tally = site_counters_tally(req->site->counters, worker_index);
         site_tally_add(tally, SITE_REQUESTS + status_class, 1);
-        site_tally_add(tally, SITE_BYTES_SENT, exchange->bytes_sent);
+        site_tally_add(tally, SITE_BYTES_SENT, ended->bytes_sent);
         if (status != 101)
-            note_site_duration(tally, duration_us);
+            note_site_duration(tally, ended->duration_us);
     }
     if (status == 0 || status >= 400 || req->has_grpc_status)
-        note_cause(exchange, tally);
+        note_cause(ended, tally);
 }
 
 request_totals request_totals_read(void) {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/telemetry/metrics.h"
-#include "proxy/server/exchange.h"
+#include "proxy/message/refusal.h"
 
 /* Why a request was not served: a `refusal`, or one of these. */
 typedef enum request_cause {
@@ -27,8 +27,15 @@ typedef struct cause_facts {
 
 cause_facts request_cause_describe(request_cause cause);
 
-/* On the exchange's worker, once it has ended. */
-void request_counters_note(const client_exchange *exchange, uint64_t duration_us);
+typedef struct ended_request {
+    const request *req;
+    const http_reply *reply;
+    unsigned status; /* 0 if the reply had not begun */
+    uint64_t bytes_sent, bytes_received, duration_us;
+} ended_request;
+
+/* On the worker with that index. */
+void request_counters_note(const ended_request *ended, size_t worker_index);
 
 /* Since the start. */
 typedef struct request_totals {

@@ -6,6 +6,7 @@ import subprocess
 import pytest
 import yaml
 
+from harness.client import Connection
 from harness.node import ROOT
 from harness.waiting import PATIENCE
 
@@ -31,7 +32,11 @@ def dashboard_queries():
 def scrapes(shared_lab):
     """Each role's /metrics, after some traffic."""
     lab = shared_lab
-    repository = lab.repository(farm=lab.farm(), repository={"path": "records"})
+    repository = lab.repository(farm=lab.farm(), repository={"path": "records"},
+                                admin=lab.identity.site(), start=False)
+    repository.dial_admin = lambda: Connection(int(repository.admin_address.split(":")[1]),
+                                               lab.context)
+    repository.start()
     proxy = lab.proxy(lab.origin(), site={"prefetch": True, "ocsp_fetch": True}, farm=lab.farm(),
                       proxy={"cache": {"path": "objects", "size": "64MiB"}})
     balancer = lab.balancer([proxy], balancer={"check_timeout": "20s", "http3": True})
