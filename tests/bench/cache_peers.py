@@ -32,7 +32,7 @@ class Pair:
         self.members = [f"127.0.0.1:{free_port()}" for _ in range(2)]
         holder = self.start(0, "256MiB")
         while self.asked < OBJECT_COUNT:
-            self.ask_for_next_objects(holder, 1)
+            self.ask_for_next_objects(holder, 4)
         self.asker = self.start(1, "8MiB")
         self.both = Server(holder.processes + self.asker.processes, [])
         wait_until(lambda: self.metric("tlsfarm_cache_peers") == 1, "the proxies to meet")
