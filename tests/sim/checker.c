@@ -477,6 +477,9 @@ void checker_conclude(checker *checks) {
     world *farm = checks->farm;
     uint64_t limit_us = farm->now_us + HEALING_LIMIT_US;
     fault *why = &checks->result.last_to_heal;
+    for (sim_node *node = farm->nodes; node < farm->nodes + farm->node_count; node++)
+        node_wake(node); /* so that each notices a clock that has just been corrected */
+    world_run_for(farm, MS);
     for (uint64_t step_us = 100 * MS; !all_agree(farm, why); step_us += step_us / 8) {
         if (farm->now_us >= limit_us || checks->result.failed != CHECK_NONE) {
             checker_violate(checks, CHECK_CONVERGENCE, "%s", why->text);
