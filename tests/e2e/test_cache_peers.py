@@ -27,7 +27,8 @@ def farm(shared_lab, pages):
     users.write_text("ann:{SHA}" + base64.b64encode(hashlib.sha1(b"secret").digest()).decode())
     site = {"client_ca": str(shared_lab.ca.cert), "client_cert_optional": True, "routes": [
         {"path": "/guarded/", "basic_auth": str(users)},
-        {"path": "/limited/", "rate_limit": {"rate": "1/h", "burst": 1, "key": "$uri$http_x_probe"}},
+        {"path": "/limited/",
+         "rate_limit": {"rate": "1/h", "burst": 1, "key": "$uri$http_x_probe"}},
         {"regex": "^/edited/(.*)", "rewrite": "/inner/$1",
          "request_headers": {"set": {"X-Name": "$1", "X-Team": "$cookie_team"}}},
         {"path": "/local/", "cache": {"invalidate_farm": False}},
