@@ -15,7 +15,7 @@ from harness.roles import each_role
 from harness.waiting import PATIENCE, wait_until
 
 COMMANDS = ["proxy", "repository", "balancer", "check", "explain", "keygen", "status", "purge",
-            "revoke", "drain", "reload", "demo", "probe", "drill", "generate"]
+            "revoke", "drain", "reload", "upgrade", "demo", "probe", "drill", "generate"]
 
 
 def test_version_and_help():
@@ -39,7 +39,7 @@ def test_help_and_manual_page_give_the_same_flags(command):
 
 @pytest.mark.parametrize("words, expected", [
     ("dr", "drain drill"),
-    ("drill kill-", "kill-proxy kill-repository kill-all-repositories"),
+    ("drill kill-", "kill-proxy kill-proxy-http3 kill-repository kill-all-repositories"),
     ("drill --sessions t", "tickets"),
     ("purge --t", "--token-file --timeout --tag"),
     ("check -c some", "some.yaml"),
