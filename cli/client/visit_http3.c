@@ -245,11 +245,10 @@ static bool packets_receive(const connection *link) {
            fault_set(&link->result->why, "%s", strerror(errno));
 }
 
-/* Runs the connection until `*is_done`, or for a pause, with NULL, until the time has come. */
 static visit_outcome run_until(const connection *link, const bool *is_done, uint64_t until_ms) {
-    while (!is_done || !*is_done) {
+    while (!*is_done) {
         if (clock_monotonic_ms() >= until_ms || interrupt_is_pending())
-            return is_done ? VISIT_TIMED_OUT : VISIT_DONE;
+            return VISIT_TIMED_OUT;
         if (!packets_send(link))
             return VISIT_CUT_SHORT;
         uint64_t due_ms = ngtcp2_conn_get_expiry(link->protection.conn) / NGTCP2_MILLISECONDS + 1;
@@ -257,6 +256,11 @@ static visit_outcome run_until(const connection *link, const bool *is_done, uint
             return link->result->shook_hands ? VISIT_CUT_SHORT : VISIT_REFUSED;
     }
     return VISIT_DONE;
+}
+
+static visit_outcome stay_idle(const connection *link, uint64_t pause_ms) {
+    visit_outcome outcome = run_until(link, &(bool){false}, clock_monotonic_ms() + pause_ms);
+    return outcome == VISIT_TIMED_OUT ? VISIT_DONE : outcome;
 }
 
 static visit_outcome converse(connection *link, uint64_t pause_ms) {
@@ -267,7 +271,7 @@ static visit_outcome converse(connection *link, uint64_t pause_ms) {
     }
     visit_outcome outcome = run_until(link, &link->result->shook_hands, deadline_ms);
     if (outcome == VISIT_DONE)
-        outcome = run_until(link, NULL, clock_monotonic_ms() + pause_ms);
+        outcome = stay_idle(link, pause_ms);
     if (outcome == VISIT_DONE)
         outcome =
             request_submit(link) ? run_until(link, &link->has_reply, deadline_ms) : VISIT_CUT_SHORT;
