@@ -4,8 +4,11 @@
 #include "base/core/cursor.h"
 
 static inline uint64_t cursor_varint(cursor *at) {
-    size_t width = at->rest.size > 0 ? (size_t)1 << ((uint8_t)at->rest.data[0] >> 6) : 1;
-    return cursor_integer(at, width) & (UINT64_MAX >> (66 - 8 * width));
+    static const size_t widths[] = {1, 2, 4, 8};
+    static const uint64_t masks[] = {UINT8_MAX >> 2, UINT16_MAX >> 2, UINT32_MAX >> 2,
+                                     UINT64_MAX >> 2};
+    size_t prefix = at->rest.size > 0 ? (uint8_t)at->rest.data[0] >> 6 : 0;
+    return cursor_integer(at, widths[prefix]) & masks[prefix];
 }
 
 /* Such an integer, then that many bytes. */
