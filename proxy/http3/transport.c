@@ -246,6 +246,8 @@ static ngtcp2_ssize write_packet(quic_transport *self, ngtcp2_path *path, uint8_
         ngtcp2_ssize size =
             ngtcp2_conn_writev_stream(self->conn, path, NULL, into, PACKET_MOST_BYTES, &taken,
                                       flags, output.id, output.pieces, output.count, now);
+        if (!has_streams)
+            return size;
         if (size == NGTCP2_ERR_STREAM_DATA_BLOCKED || size == NGTCP2_ERR_STREAM_SHUT_WR) {
             self->output->refused(self, output.id, size == NGTCP2_ERR_STREAM_SHUT_WR);
             continue;

@@ -41,9 +41,9 @@ static quic_handler front_end;
 static quic_binding *bound; /* the newest connection */
 static quic_client *present;
 
-quic_endpoint *quic_endpoint_open(quic_service *service, size_t worker, event_loop *loop,
+quic_endpoint *quic_endpoint_open(quic_service *quic, size_t worker, event_loop *loop,
                                   const quic_handler *handler) {
-    (void)service, (void)worker, (void)loop;
+    (void)quic, (void)worker, (void)loop;
     front_end = *handler;
     return NULL;
 }
