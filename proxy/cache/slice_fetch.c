@@ -32,9 +32,9 @@ struct slice_fetch {
 
     http_reply *origin;
     bool has_head, ignores_ranges, has_met_other_version;
-    bool asks_peer; /* only the first request does */
-    storability_verdict verdict;
-    uint64_t position, end; /* of the origin's body, as places in the object */
+    bool asks_peer;              /* only the first request does */
+    storability_verdict verdict; /* whatever the request's `no-store` says */
+    uint64_t position, end;      /* of the origin's body, as places in the object */
     uint64_t unasked_end;
 
     /* Any of these may be NULL. The finished piece is held to see whether it still has readers. */
@@ -136,7 +136,7 @@ static bool is_followed(const collapsed_fetch *collapsed) {
 }
 
 static bool is_worth_keeping(slice_fetch *self) {
-    return self->verdict == STORABLE &&
+    return self->verdict == STORABLE && !self->object.lookup.traits.no_store &&
            (self->order.keep_bytes >= self->piece.size ||
             *sliced_object_reply_count(&self->object) > 1) &&
            sliced_object_is_current(&self->object, &self->task);
@@ -157,10 +157,9 @@ static void begin_piece(slice_fetch *self) {
     ASSERT(is_open);
 
     self->next = claim(self, range_end(self->piece));
-    bool is_for_all = self->verdict == STORABLE || self->verdict == REFUSED_REQUEST_NO_STORE;
     piece_notice notice = {.part = self->piece,
                            .has_next = self->next != NULL,
-                           .only_reply_id = is_for_all ? 0 : self->order.reply_id,
+                           .only_reply_id = self->verdict == STORABLE ? 0 : self->order.reply_id,
                            .disagreeing = self->order.disagreeing};
     collapsed_fetch_share(
         self->current, 0,
@@ -292,6 +291,7 @@ static void accept_answer(slice_fetch *self, const http_head *head, byte_range p
     const cache_lookup *lookup = &self->object.lookup;
     http_head whole = range_head_of_whole(&clone_of(self)->arena, head);
     storability_request traits = cache_lookup_traits(lookup);
+    traits.no_store = false; /* that refusal would hide those that forbid sharing */
     directives control = directives_of_response(&head->fields);
     self->verdict = storability_judge(&traits, &whole, &control, lookup->options);
     if (self->verdict == REFUSED_NO_STORE || self->verdict == REFUSED_PRIVATE)
@@ -387,6 +387,18 @@ static void enter_worker(slice_fetch *self) {
     timer_set(&self->demand_timer, FILL_DEMAND_CHECK_MS);
 }
 
+/* An origin may compress for some clients and send no Vary, as nginx does unless `gzip_vary` is on.
+ * Every client then gets the stored coding, so the missing bytes must come in that coding too. */
+static void ask_for_stored_coding(const sliced_object *object, request *clone) {
+    span name = http_name_text(HTTP_ACCEPT_ENCODING);
+    span coding = http_fields_get(&object->fields, HTTP_CONTENT_ENCODING);
+    if (http_fields_have_token(&object->fields, HTTP_VARY, name) ||
+        (coding.size == 0 && !http_fields_find(&clone->head.fields, HTTP_ACCEPT_ENCODING)))
+        return;
+    http_fields_set(&clone->head.fields, &clone->arena, HTTP_ACCEPT_ENCODING,
+                    coding.size > 0 ? coding : SPAN("identity"));
+}
+
 void slice_fetch_start(const sliced_object *object, const slice_order *order, byte_range wanted,
                        collapsed_fetch *first) {
     request *clone = request_clone(object->lookup.req);
@@ -395,6 +407,7 @@ void slice_fetch_start(const sliced_object *object, const slice_order *order, by
     http_fields_add(&clone->head.fields, &clone->arena, HTTP_RANGE,
                     range_request(&clone->arena, wanted, object->manifest.size));
     sliced_object copy = sliced_object_of(object->per_worker, &lookup, object->packed);
+    ask_for_stored_coding(&copy, clone);
     slice_fetch *self = create(&copy, wanted.offset);
     self->order = *order;
     self->unasked_end = wanted.offset + 1;

@@ -354,6 +354,19 @@ def test_personal_slices_are_not_shared(proxy, pages, path):
     assert proxy.get(path).body == public.bytes()
 
 
+def test_a_personal_slice_is_not_shared_by_a_request_with_no_store(proxy, pages, path):
+    public = Film(50 * MIB, {"Cache-Control": "public, max-age=600"}, tag='"same"')
+    own, gate = Film(50 * MIB, tag='"same"', version=2), Gate()
+    own.before_send = lambda request, offset: offset > 9 * MIB and gate.hold()
+    pages.on(path)(lambda request: (own if "Authorization" in request.headers else public)(request))
+    seek(proxy, path, public, 0, 1)
+    personal = {**span(9 * MIB, MIB), "Authorization": "Bearer a", "Cache-Control": "no-store"}
+    unfinished = ask(proxy, path, personal).response()
+    seek(proxy, path, public, 9 * MIB, 10)
+    gate.set()
+    assert unfinished.body == own.bytes(9 * MIB, 10 * MIB)
+
+
 def test_guards_and_compression_apply(lab):
     pages = Pages(lab)
     text = pages.handlers["/"] = Film(5 * MIB, {**FRESH, "Content-Type": "text/plain"})
@@ -400,3 +413,14 @@ def test_slices_of_a_file_from_nginx_outlive_a_restart_and_damage(lab):
     os.utime(file, (1, 1))
     assert proxy.get("/film.mp4", {**span(0, 9), "Cache-Control": "no-cache"}).body == data[:9]
     assert get(5 * MIB, MIB) == "fwd=partial"
+
+
+def test_an_nginx_that_compresses_and_sends_no_vary_completes_the_stored_coding(lab):
+    data = random.Random(8).randbytes(MIB).hex().encode() * 3
+    (lab.folder / "page.html").write_bytes(data)
+    origin = nginx_serving(
+        lab, f"location / {{ root {lab.folder}; expires 1h; gzip on; gzip_proxied any; }}")
+    proxy = lab.proxy(f"http://127.0.0.1:{origin.plain_port}")
+    assert outcome(proxy.get("/page.html", span(0, 1000))) == STORED
+    whole = proxy.get("/page.html", {"Accept-Encoding": "gzip"})
+    assert (outcome(whole), whole.body) == ("fwd=partial", data)
