@@ -320,8 +320,11 @@ bool dcache_can_broadcast(const dcache *farm) {
 
 void dcache_broadcast(dcache_client *client, broadcast_kind kind, span payload) {
     ASSERT(payload.size <= BROADCAST_PAYLOAD_MAX);
-    if (dcache_can_broadcast(client->farm) && !is_shed(client->farm))
-        send_message(client, THREAD_MESSAGE_BROADCAST, &(record){.value = payload}, kind);
+    if (!dcache_can_broadcast(client->farm) || is_shed(client->farm))
+        return;
+    send_message(client, THREAD_MESSAGE_BROADCAST, &(record){.value = payload}, kind);
+    if (broadcast_is_urgent(kind)) /* so that it travels while the caller writes its reply */
+        hand_over_batch(client);
 }
 
 static void begin_confirmation(dcache_client *client, span key, dcache_wait *wait) {

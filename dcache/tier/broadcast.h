@@ -12,7 +12,8 @@ typedef enum broadcast_kind {
     BROADCAST_NODE_BRIEF = 4,
 } broadcast_kind;
 
-/* A tier that polls for broadcasts sends these by a quicker way as well. */
+/* These go to the farm thread at once, and not at the end of the loop's turn. A tier that polls for
+ * broadcasts sends them by a quicker way as well. */
 static inline bool broadcast_is_urgent(broadcast_kind kind) {
     return kind == BROADCAST_INVALIDATIONS;
 }
