@@ -44,7 +44,8 @@ static bool resize(device *self, device_file file, uint64_t size, bool wipe) {
         return false;
     if ((uint64_t)about.st_size == size) /* a process may have died within adopt_draft */
         return file != DEVICE_DIRECTORY || fsync(disk->folder) == 0;
-    return (fallocate(fd, 0, 0, (off_t)size) == 0 || errno == EOPNOTSUPP) &&
+    bool shrinks = (uint64_t)about.st_size > size; /* which must work on a full disk too */
+    return (shrinks || fallocate(fd, 0, 0, (off_t)size) == 0 || errno == EOPNOTSUPP) &&
            ftruncate(fd, (off_t)size) == 0 && fsync(disk->folder) == 0;
 }
 

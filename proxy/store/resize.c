@@ -123,6 +123,14 @@ static bool prepare(device *disk, const volume_label *label, const volume_shape 
              copy_sets(disk, label, to)));
 }
 
+/* Makes room for the draft by cutting the pool first. After a crash the old directory may then have
+ * slots that point beyond the cut. Reading one fails, as for any lost record. */
+static bool prepare_after_cut(device *disk, const volume_label *label, const volume_shape *to) {
+    disk->methods->drop_draft(disk);
+    return disk->methods->resize(disk, DEVICE_SEGMENTS, shape_pool_bytes(to), false) &&
+           prepare(disk, label, to);
+}
+
 static bool commit(device *disk, volume_label *label, const volume_shape *to) {
     bool has_draft = !keeps_its_slots(&label->shape, to);
     label->shape = *to;
@@ -148,9 +156,12 @@ const char *volume_resize(device *disk, volume_label *label, volume_sizing sizin
     log_info("cache disk %s: resizing to %s", disk->name,
              units_format_size(sizing.size_bytes).text);
     bool is_prepared = prepare(disk, label, &to);
+    bool must_shrink = shape_total_bytes(&from) > sizing.size_bytes;
+    if (!is_prepared && must_shrink && to.segment_count < from.segment_count)
+        is_prepared = prepare_after_cut(disk, label, &to);
     if (is_prepared && commit(disk, label, &to))
         return NULL;
-    bool stays = !is_prepared && shape_total_bytes(&from) <= sizing.size_bytes;
+    bool stays = !is_prepared && !must_shrink;
     log_error("cache disk %s cannot be resized: %s%s", disk->name, strerror(errno),
               stays ? "; it keeps its objects and its old size until the next start" : "");
     disk->methods->drop_draft(disk);

@@ -66,8 +66,10 @@ static void forget_writes(sim_file *file) {
 static bool resize(device *self, device_file which, uint64_t size, bool wipe) {
     sim_disk *disk = disk_of(self);
     sim_file *file = lock_file(disk, which);
-    if (!take_step(disk) || (disk->is_full && size > file->size))
+    if (!take_step(disk) || (disk->is_full && size > file->size + disk->freed_bytes))
         return unlock(disk, false);
+    if (disk->is_full)
+        disk->freed_bytes += file->size - size;
     if (wipe || size != file->size) {
         char *bytes = memory_zeroed(size, 1);
         if (!wipe && file->bytes)

@@ -15,7 +15,8 @@ typedef struct sim_power {
 typedef struct sim_disk {
     sim_power *power; /* NULL never runs out */
     atomic_bool fails_writes, fails_reads, fails_discard, holds_reads, holds_writes;
-    bool is_full;                 /* no file can grow */
+    bool is_full;                 /* a file can grow only by what others have shrunk since */
+    uint64_t freed_bytes;         /* which is this much */
     uint64_t slow_directory_from; /* reads of several sets from this offset on take 2 ms */
     atomic_bool is_holding;       /* a write has waited for `holds_writes` to be cleared */
     atomic_uint segment_reads, directory_reads;

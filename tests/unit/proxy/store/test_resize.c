@@ -117,6 +117,17 @@ TEST(test_a_store_with_no_room_to_grow_stays_as_it_is) {
     store_rig_stop(&rig);
 }
 
+TEST(test_a_store_that_shrinks_on_a_full_disk_keeps_what_lies_in_the_rest) {
+    store_rig rig;
+    store_rig_start(&rig, MIB, 48 * MIB, 1);
+    store_rig_put_range(&rig, 0, 50, 1000);
+    rig.disks[0]->is_full = true;
+    restart_with(&rig, 32 * MIB, 4 * KIB);
+    CU_ASSERT(disk_bytes(rig.disks[0]) <= 32 * MIB);
+    CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 50, 1000), 50);
+    store_rig_stop(&rig);
+}
+
 /* Half of its directory is read after the start, and slowly. */
 static void start_large(store_rig *rig) {
     store_rig_start(rig, MIB, 4 * MIB, 1);
