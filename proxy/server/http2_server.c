@@ -334,7 +334,10 @@ static void http2_serve(client_connection *conn) {
         client_end(conn, self->has_violated ? ENDING_LINGER : ENDING_DROP);
         return;
     }
-    if (!self->has_violated && received != IO_END)
+    /* A frame in the queue may reset a new stream, which must then not dial an origin. The streams'
+     * own tasks start those that are left once it has been sent. */
+    if (!self->has_violated && received != IO_END &&
+        nghttp2_session_get_outbound_queue_size(nghttp2) == 0)
         stream_group_start_new(&self->http2.group);
     http2_announce_drain(self);
     bool was_full = byte_stream_is_full(&conn->stream);

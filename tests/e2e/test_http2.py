@@ -149,6 +149,18 @@ def test_malformed_request_never_reaches_the_origin(proxy, origin, path, headers
     assert [request.path for request in origin.requests[before:]] == ["/after"]
 
 
+def test_request_that_proves_malformed_at_once_costs_no_origin_connection(lab):
+    origin = lab.origin(application)
+    client = Http2(lab.proxy(origin, site={"cache": False}))
+    client.get("/")
+    for _ in range(5):
+        stream = client.ask("/", {"content-length": "10"}, method="POST", end=False, flush=False)
+        client.frames.send_data(stream.number, b"short", end_stream=True)
+    client.flush()
+    assert client.finish(stream).reset == PROTOCOL_ERROR
+    assert client.get("/").status == 200 and origin.connection_count == 1
+
+
 def test_reset_stream_frees_its_origin_connection(lab):
     origin = lab.origin(application)
     client = Http2(lab.proxy(origin, site={"cache": False}))
