@@ -113,6 +113,16 @@ static bool lacks_certificate(const admin *server, const admin_request *request)
            !span_equal(request->path, SPAN("/ready"));
 }
 
+/* A browser shows its certificate whichever site's page makes the call. It names that site on every
+ * call that can change something (RFC 6454 §7). */
+static bool is_from_another_site(admin_request *request) {
+    const http_fields *fields = &request->head.fields;
+    span site = http_fields_joined(fields, &request->arena, SPAN("Origin"));
+    span own =
+        arena_printf(&request->arena, "https://%.*s", SPAN_ARG(http_fields_get(fields, HTTP_HOST)));
+    return site.data && !span_equal_nocase(site, own);
+}
+
 static bool request_admit(admin_connections *all, admin_request *request) {
     admin *server = CONTAINER_OF(all, admin, connections);
     if (request->caller == CALLER_WITHOUT_TLS) {
@@ -123,6 +133,12 @@ static bool request_admit(admin_connections *all, admin_request *request) {
         metric_add(&unauthorized, 1);
         admin_reply_error(request, 403,
                           "this call needs a client certificate that admin.client_ca issued");
+        return false;
+    }
+    if (request->caller == CALLER_CERTIFIED && !server->options.has_token &&
+        is_from_another_site(request)) {
+        metric_add(&unauthorized, 1);
+        admin_reply_error(request, 403, "a page of another site may not call this node");
         return false;
     }
     const char *denial = reason_to_deny(&server->options, request);
