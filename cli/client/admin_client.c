@@ -26,7 +26,7 @@ static const char *advice_on_token(const callee *node) {
     if (node->has_token_flag)
         return "--token-file must hold the token of its admin.token_file";
     if (node->options.token_file)
-        return "if that file has changed, reload the node first";
+        return "if that file has changed, reload the node first; if its path has, do so by --pid";
     return "give the token with --token-file";
 }
 

@@ -11,9 +11,10 @@ static exit_status read_address_flag(callee *node) {
     span text = span_of(node->options.address);
     bool is_https = span_starts_with_nocase(text, SPAN("https://"));
     url parts;
-    if ((is_https || span_starts_with_nocase(text, SPAN("http://"))) && url_split(text, &parts))
+    if ((is_https || span_starts_with_nocase(text, SPAN("http://"))) && url_split(text, &parts)) {
         text = parts.authority;
-    node->uses_tls |= is_https;
+        node->uses_tls = is_https;
+    }
     fault why;
     return endpoint_parse(&node->at, text, 0, &why) ? EXIT_DONE
                                                     : command_misused("--admin: %s", why.text);
@@ -48,7 +49,7 @@ static exit_status read_config(callee *node) {
     node->file = config_open_section(options->config_path, "admin");
     admin_options_load_for_caller(node->file, &admin);
     node->at = reachable_endpoint(admin.listen);
-    node->uses_tls |= admin.tls.cert != NULL;
+    node->uses_tls = admin.tls.cert != NULL;
     take_tls_keys(&options->tls, &admin);
     if (!options->token_file)
         options->token_file = admin.token_file;
@@ -69,14 +70,27 @@ static exit_status locate(callee *node) {
         return command_misused("-c FILE or --admin ADDR is required");
     if (options->tls.files.key && !options->tls.files.cert)
         return command_misused("--key needs --cert");
-    node->uses_tls =
+    bool has_tls_flag =
         options->tls.files.ca_file || options->tls.files.cert || options->tls.server_name;
     exit_status status = options->config_path ? read_config(node) : EXIT_DONE;
     if (status == EXIT_DONE && options->address)
         status = read_address_flag(node);
-    node->uses_tls &= !node->at.is_unix;
+    node->uses_tls = (node->uses_tls || has_tls_flag) && !node->at.is_unix;
     node->name = endpoint_format(&node->at);
     return status;
+}
+
+/* The config that a reload or an upgrade is to apply may describe a listener that is yet to come.
+ */
+static const char *advice_on_failure(const admin_client *options, const char *path,
+                                     const char *cause) {
+    if (strstr(cause, "the server's certificate"))
+        return "; see --ca and --servername";
+    bool applies_config = strcmp(path, "/v1/reload") == 0 || strcmp(path, "/v1/upgrade") == 0;
+    bool is_not_there = strstr(cause, "cannot connect") || strstr(cause, "does not speak TLS");
+    return applies_config && is_not_there && !options->address && !options->pid
+               ? "; if the admin section has changed since the node read it, use --pid"
+               : "";
 }
 
 static exit_status call_with_token(const callee *node, http_call_request request,
@@ -92,8 +106,8 @@ static exit_status call_with_token(const callee *node, http_call_request request
     memory_free_secret(token, token ? strlen(token) : 0);
     if (has_reply)
         return EXIT_DONE;
-    bool is_about_trust = strstr(why.text, "the server's certificate") != NULL;
-    return command_failed("%s%s", why.text, is_about_trust ? "; see --ca and --servername" : "");
+    return command_failed("%s%s", why.text,
+                          advice_on_failure(&node->options, request.target, why.text));
 }
 
 exit_status callee_call(callee *node, http_call_request request, http_call_reply *reply) {

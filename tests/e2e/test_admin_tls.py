@@ -83,6 +83,12 @@ def test_command_says_so_when_the_node_has_no_tls(lab):
     node = lab.repository(farm=lab.farm())
     one_line(run("status", "--admin", f"https://{node.admin_address}"), "does not speak TLS")
 
+    node.config["admin"].update(lab.identity.site())
+    node.write_config()
+    one_line(run("upgrade", "-c", node.config_path), "use --pid")
+    assert node.name in run("status", "-c", node.config_path, "--admin",
+                            f"http://{node.admin_address}").stdout
+
 
 def test_config_is_all_that_a_command_needs_even_just_after_a_renewal(proxy, stranger):
     lab = proxy.lab
@@ -112,6 +118,15 @@ def test_client_certificate_opens_the_api_and_only_ready_needs_none(guarded, str
     one_line(revoke(), "needs a client certificate")
     one_line(revoke(stranger.issue("operator")), "refused the client certificate")
     guarded.wait_for_log("admin: TLS with 127.0.0.1 failed")
+
+
+def test_another_site_cannot_act_with_the_certificate_in_an_operator_s_browser(guarded):
+    def revoke(origin):
+        headers = {"Host": "localhost:9400", "Origin": origin, "Content-Type": "text/plain"}
+        return guarded.admin("POST", "/v1/revoke", {"all": True}, headers, token=None).status
+    assert [revoke(origin) for origin in (
+        "https://other.test", "null", "https://localhost", "http://localhost:9400",
+        "https://localhost:9400")] == [403, 403, 403, 403, 200]
 
 
 def test_revoked_client_loses_its_open_connection(guarded):
