@@ -23,20 +23,14 @@ static bool read_password(redis_account *account, fault *why) {
     return password != NULL;
 }
 
-static uint64_t tls_files_stamp(const redis_account *account) {
-    const char *paths[] = {tls_client_ca_path(&(tls_client_options){.ca_file = account->ca}),
-                           account->cert, account->key};
-    uint64_t stamp = 0;
-    for (size_t i = 0; i < COUNT_OF(paths); i++)
-        stamp = 31 * stamp + (paths[i] ? file_stamp(paths[i]) : 0);
-    return stamp;
+static tls_client_options tls_options_of(const redis_account *account) {
+    return (tls_client_options){account->ca, account->cert, account->key, .skip_resumption = true};
 }
 
 static bool read_tls_files(redis_account *account, fault *why) {
-    account->tls_files_stamp = tls_files_stamp(account);
-    tls_client *fresh = tls_client_create(
-        &(tls_client_options){account->ca, account->cert, account->key, .skip_resumption = true},
-        why);
+    tls_client_options files = tls_options_of(account);
+    account->tls_files_stamp = tls_client_stamp(&files);
+    tls_client *fresh = tls_client_create(&files, why);
     if (!fresh)
         return false;
     tls_client_free(account->tls);
@@ -74,7 +68,8 @@ tls_connection *redis_account_connect(redis_account *account, buffered_socket *s
     if (!account->tls)
         return NULL;
     fault why;
-    if (tls_files_stamp(account) != account->tls_files_stamp && !read_tls_files(account, &why))
+    tls_client_options files = tls_options_of(account);
+    if (tls_client_stamp(&files) != account->tls_files_stamp && !read_tls_files(account, &why))
         log_warning("%s; keeping the earlier certificates for Redis", why.text);
     return tls_connection_connect(account->tls, sock,
                                   account->server_name ? account->server_name : host, 0);

@@ -136,10 +136,12 @@ static void suspect_map(redis_cluster *cluster) {
 
 void redis_cluster_note_error(redis_cluster *cluster, const redis_location *server, span error) {
     bool is_full = span_starts_with(error, SPAN("OOM"));
+    bool may_be_sentinel = span_starts_with(error, SPAN("ERR unknown command"));
     if (cluster->error_until_ms <= now_ms(cluster))
         timer_set(&cluster->review, 0);
-    fault_set(&cluster->error, "Redis at %s %s: %.*s", endpoint_format(&server->name).text,
-              is_full ? "is full" : "refuses commands", SPAN_ARG(span_first(error, 200)));
+    fault_set(&cluster->error, "Redis at %s %s: %.*s%s", endpoint_format(&server->name).text,
+              is_full ? "is full" : "refuses commands", SPAN_ARG(span_first(error, 200)),
+              may_be_sentinel ? " (if it is a Sentinel, list it in farm.redis_sentinel)" : "");
     cluster->error_until_ms = now_ms(cluster) + ERROR_MEMORY_MS;
 }
 

@@ -43,7 +43,10 @@ span redis_reply_text(const redisReply *reply) {
 }
 
 span redis_reply_error(const redisReply *reply) {
-    return reply && reply->type == REDIS_REPLY_ERROR ? span_make(reply->str, reply->len) : SPAN("");
+    if (!reply || reply->type != REDIS_REPLY_ERROR)
+        return SPAN("");
+    const char *quote = memmem(reply->str, reply->len, ", with args", strlen(", with args"));
+    return span_make(reply->str, quote ? (size_t)(quote - reply->str) : reply->len);
 }
 
 bool redis_reply_error_has(const redisReply *reply, const char *words) {

@@ -45,7 +45,8 @@ redis_command *redis_command_create(const redis_request *request);
 /* Calls `done` and frees the command. */
 void redis_command_finish(redis_command *command, redis_outcome outcome);
 
-/* These accept NULL, and take a reply of another type as empty. */
+/* These accept NULL, and take a reply of another type as empty. An error comes without the
+ * arguments that a server quotes from a command it does not know, which may be a password. */
 span redis_reply_text(const redisReply *reply);
 span redis_reply_error(const redisReply *reply);
 size_t redis_reply_count(const redisReply *reply);

@@ -132,14 +132,10 @@ static void connect_again(redis_connection *connection) {
     go_on_connecting(connection);
 }
 
-/* A server that does not know AUTH quotes the command's words in its error. */
 static bool fail_login(redis_connection *connection, span error) {
     if (span_starts_with(error, SPAN("NOAUTH")))
         return fail(connection, REDIS_REFUSING, "refuses this node: it wants a password; set %s",
                     connection->owner->password_key);
-    const char *quote = memmem(error.data, error.size, ", with args", strlen(", with args"));
-    if (quote)
-        error.size = (size_t)(quote - error.data);
     return fail(connection, REDIS_REFUSING, "refuses this node: %.*s", SPAN_ARG(error));
 }
 

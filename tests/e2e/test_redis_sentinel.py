@@ -102,6 +102,13 @@ def test_wrong_password_or_name_gives_one_line_for_all_the_sentinels(lab):
         assert cause in line and "-secret" not in proxy.log + json.dumps(proxy.status())
 
 
+def test_sentinel_that_is_listed_as_redis_is_named_as_such(lab):
+    sentinel = Sentinel(lab, Redis(lab))
+    proxy = lab.proxy(lab.origin(), wait=False,
+                      farm=lab.farm(listen=None, join=None, redis=sentinel.url))
+    proxy.wait_for_log("'EVAL' (if it is a Sentinel, list it in farm.redis_sentinel)")
+
+
 def test_documented_permissions_are_enough(lab):
     manual = (ROOT / "docs/redis.md").read_text()
     master = Redis(lab)
