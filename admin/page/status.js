@@ -522,7 +522,7 @@ function verdictCards(status) {
     return [verdictCard("This balancer", { ...status, problems }, farmNote(farm, "backends up"), "node")];
   const cards = [verdictCard(`This ${status.role}`, { ...status, problems }, "", "node")];
   if (status.members.length > 1)
-    cards.push(verdictCard("The farm", farm, farmNote(farm, "members alive"), "farm"));
+    cards.push(verdictCard("The farm", farm, farmNote(farm, "members up"), "farm"));
   return gravity(farm) > gravity(status) ? cards.reverse() : cards;
 }
 

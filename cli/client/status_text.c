@@ -202,7 +202,7 @@ static void add_farm(output_table *table, const json_t *status) {
     output_table_cell(
         table, "%s; %.0f of %.0f %s, %.0f reporting; %.15g requests/s, %.15g/s failing",
         text_at(farm, "verdict"), number_at(farm, "present"), number_at(farm, "nodes"),
-        is_balancer ? "backends up" : "members alive", number_at(farm, "reporting"),
+        is_balancer ? "backends up" : "members up", number_at(farm, "reporting"),
         number_at(farm, "requests_per_s"), number_at(farm, "failed_per_s"));
     if (!is_balancer) /* whose own problems include these */
         add_problems(table, farm);

@@ -21,6 +21,8 @@ METRIC_COUNTER(dropped_bytes, METRICS_PROXY, "tlsfarm_redis_broadcast_dropped_by
  * and its payload. */
 #define BATCH_KEY SPAN("\1\0broadcasts")
 
+#define LUA_MAY_PUBLISH REDIS_LUA_MAY("'PUBLISH', key, ''")
+
 /* The hash has `first` and `last`, the numbers of the batches that it holds, and a field for each
  * number: when it was written, as a double, and then the sealed batch. A batch stays for 2 s, and
  * at most 512 stay.
@@ -47,22 +49,21 @@ static const char exchange_script[] = REDIS_LUA_NOW
     "  last = last + 1 "
     "  answer[1] = last "
     "end "
-    "if ARGV[3] == '1' and " REDIS_LUA_MAY(
-        "'PUBLISH', key, ''") "then "
-                              "  redis.pcall('PUBLISH', key, ARGV[2]) "
-                              "end "
-                              "local oldest = first "
-                              "while first <= last do "
-                              "  local batch = stored(first) "
-                              "  if batch and last - first < 512 and now - struct.unpack('>d', "
-                              "batch) < 2000 then break end "
-                              "  redis.call('HDEL', key, string.format('%d', first)) "
-                              "  first = first + 1 "
-                              "  if first - oldest > 512 then first = last + 1 end "
-                              "end "
-                              "if first > oldest then redis.call('HSET', key, 'first', "
-                              "string.format('%d', first)) end "
-                              "return answer";
+    "if ARGV[3] == '1' and " LUA_MAY_PUBLISH "then "
+    "  redis.pcall('PUBLISH', key, ARGV[2]) "
+    "end "
+    "local oldest = first "
+    "while first <= last do "
+    "  local batch = stored(first) "
+    "  if batch and last - first < 512 and now - struct.unpack('>d', "
+    "batch) < 2000 then break end "
+    "  redis.call('HDEL', key, string.format('%d', first)) "
+    "  first = first + 1 "
+    "  if first - oldest > 512 then first = last + 1 end "
+    "end "
+    "if first > oldest then redis.call('HSET', key, 'first', "
+    "string.format('%d', first)) end "
+    "return answer";
 
 typedef struct broadcast_sender {
     uint64_t id, serial;

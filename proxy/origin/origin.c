@@ -47,8 +47,8 @@ void origin_server_note_failure(origin_server *server, const pool_options *optio
     if (options->max_failures == 0 || failures < options->max_failures)
         return;
     if (atomic_exchange(&server->paused_until_ms, now_ms + options->failure_pause_ms) == 0)
-        log_warning("origin %s is down after %" PRIu64 " failed requests: %s",
-                    origin_server_format(server).text, failures, cause);
+        log_warning("origin %s is down after %" PRIu64 " failed requests",
+                    origin_server_format(server).text, failures);
 }
 
 origin_trouble origin_server_trouble(origin_server *server) {

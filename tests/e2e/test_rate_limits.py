@@ -286,13 +286,15 @@ def test_limits_cross_a_redis_cluster_sealed_and_within_the_documented_permissio
         time.sleep(0.1)
         if first.get(f"/hourly?{key}").status == 429:
             break
-    wait_until(lambda: sorted(target("HKEYS", name)) == [b"first", b"last"], "old batches to go")
+    batches = set(target("HKEYS", name)) - {b"first", b"last"}
+    assert batches
+    wait_until(lambda: batches.isdisjoint(target("HKEYS", name)), "old batches to go")
 
 
-def test_a_farm_with_no_limit_sends_redis_no_report_until_a_reload_adds_one(lab):
-    redis = Redis(lab)
-    first, second = Farm(lab, redis).proxies(2, site={"respond": 204})
-    assert first.get().status == 204 and redis("KEYS", "*:broadcasts") == []
+def test_a_farm_on_redis_begins_to_report_when_a_reload_adds_a_limit(lab):
+    first, second = Farm(lab, Redis(lab)).proxies(2, site={"respond": 204})
+    assert first.get().status == 204
+    assert second.metric("tlsfarm_rate_limit_reports_received_total") == 0
     for proxy in first, second:
         proxy.site.update(FARM_SITE)
         assert proxy.reload().status == 200

@@ -51,7 +51,7 @@ def test_dead_origin_is_named_with_its_cause_on_every_node_of_the_farm(lab):
     assert balancer.status()["verdict"] == "failing"
     printed = run("status", "-c", proxy.config_path).stdout
     assert re.search(r"Verdict: +failing\n +- 90% of requests fail", printed)
-    assert re.search(r"Farm: +failing; 2 of 2 members alive", printed)
+    assert re.search(r"Farm: +failing; 2 of 2 members up", printed)
     assert re.search(rf"{origin.address} +localhost +down +0 .* UTC +Connection refused", printed)
 
     proxy.kill()
