@@ -74,8 +74,12 @@ span arena_printf(memory_arena *arena, const char *format, ...) {
 }
 
 span arena_decimal(memory_arena *arena, uint64_t value) {
-    decimal_digits digits;
-    return arena_copy(arena, span_decimal(&digits, value));
+    struct {
+        decimal_digits digits;
+        char end;
+    } *text = arena_alloc(arena, sizeof *text);
+    text->end = '\0';
+    return span_decimal(&text->digits, value);
 }
 
 void arena_free_secret(memory_arena *arena) {

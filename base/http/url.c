@@ -1,7 +1,7 @@
 #include "base/http/url.h"
 
 static bool is_letter(char c) {
-    return ascii_lower(c) >= 'a' && ascii_lower(c) <= 'z';
+    return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z');
 }
 
 static bool is_scheme(span text) {
@@ -37,10 +37,14 @@ static size_t host_size(span authority) {
                 return 0;
         return size > 1 && size < authority.size ? size + 1 : 0;
     }
-    for (char c; size < authority.size && (c = authority.data[size]) != ':'; size++) {
-        bool empty_label = c == '.' && (size == 0 || authority.data[size - 1] == '.');
-        if (empty_label ||
-            !(is_letter(c) || ascii_is_digit(c) || c == '.' || c == '-' || c == '_' || c == '~'))
+    for (; size < authority.size; size++) {
+        char c = authority.data[size];
+        if (is_letter(c) || ascii_is_digit(c) || c == '-' || c == '_' || c == '~')
+            continue;
+        if (c == ':')
+            break;
+        bool ends_label = c == '.' && size > 0 && authority.data[size - 1] != '.';
+        if (!ends_label)
             return 0;
     }
     return size;

@@ -81,10 +81,12 @@ static span without_default_port(bool is_tls, span authority) {
                : authority;
 }
 
-static char *put_lower(char *place, span text) {
-    for (size_t i = 0; i < text.size; i++)
-        *place++ = ascii_lower(text.data[i]);
-    return place;
+static span fold_authority(memory_arena *arena, bool is_tls, span authority) {
+    span kept = without_default_port(is_tls, authority);
+    char *folded = arena_alloc(arena, kept.size);
+    for (size_t i = 0; i < kept.size; i++)
+        folded[i] = ascii_lower(kept.data[i]);
+    return span_make(folded, kept.size);
 }
 
 bool key_host_is_folded(const request *req) {
@@ -96,23 +98,19 @@ bool key_host_is_folded(const request *req) {
 void key_fold_host(request *req) {
     if (key_host_is_folded(req))
         return;
-    span kept = without_default_port(req->is_https, req->authority);
-    char *folded = arena_alloc(&req->arena, kept.size);
-    put_lower(folded, kept);
     req->sent_authority = req->authority;
-    req->authority = span_make(folded, kept.size);
+    req->authority = fold_authority(&req->arena, req->is_https, req->authority);
     for (size_t i = 0; i < req->head.fields.count; i++)
         if (req->head.fields.items[i].id == HTTP_HOST)
             req->head.fields.items[i].value = req->authority;
 }
 
+static span join_url(memory_arena *arena, bool is_tls, span folded_authority, span target) {
+    return arena_join(arena, is_tls ? SPAN("https://") : SPAN("http://"), folded_authority, target);
+}
+
 span key_url(memory_arena *arena, bool is_tls, span authority, span target) {
-    span scheme = is_tls ? SPAN("https://") : SPAN("http://");
-    authority = without_default_port(is_tls, authority);
-    size_t size = scheme.size + authority.size + target.size;
-    char *text = arena_alloc(arena, size);
-    put(put_lower(put(text, scheme), authority), target);
-    return span_make(text, size);
+    return join_url(arena, is_tls, fold_authority(arena, is_tls, authority), target);
 }
 
 /* Every cookie of that name, since origins differ on which of several counts. */
@@ -129,7 +127,9 @@ static void append_cookie(buffer *out, const http_fields *fields, span name) {
 }
 
 span key_name(request *req, span target, const cache_key_options *options) {
-    span name = key_url(&req->arena, req->is_https, req->authority, target);
+    span name = key_host_is_folded(req)
+                    ? join_url(&req->arena, req->is_https, req->authority, target)
+                    : key_url(&req->arena, req->is_https, req->authority, target);
     if (req->fallback_site_name.size > 0)
         name = arena_join(&req->arena, name, SPAN(" "), req->fallback_site_name);
     if (req->site_listener.size > 0)
