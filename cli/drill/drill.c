@@ -113,7 +113,12 @@ bool drill_perform(drill *run, fault *why) {
                          .has_http3 = plan->fault->uses_http3,
                          .waits = plan->waits,
                          .uses_tickets = plan->sessions == DRILL_SESSIONS_TICKETS};
-    bool completed = testbed_open(&run->bed, &farm, why) && run_under_load(run, why);
+    bool completed = testbed_open(&run->bed, &farm, why);
+    if (completed) {
+        fprintf(plan->progress, "A proxy's status page: http://%s/\n",
+                address_format(&run->bed.status_page).text);
+        completed = run_under_load(run, why);
+    }
     if (interrupt_is_pending())
         completed = fault_set(why, "interrupted; the farm is stopped and its files are removed");
 
