@@ -153,11 +153,15 @@ void admin_serve_metrics(void *context, admin_request *request) {
     buffer_free(&out);
 }
 
-/* A fault may quote the config, which is not for anyone who can connect. */
-static json_t *describe_reload_refusal(const admin_reports *reports, const admin_request *request) {
-    const char *text = request->is_anonymous ? "see the log" : reports->reload_refusal.text;
+static json_t *describe_reload_refusal(const admin_reports *reports) {
     return json_pack("{sI so}", "time", (json_int_t)(reports->reload_refused_wall_ms / 1000),
-                     "fault", admin_json_text(span_of(text)));
+                     "fault", admin_json_text(span_of(reports->reload_refusal.text)));
+}
+
+/* A fault may quote the config, which is not for anyone who can connect. */
+static void hide_fault(json_t *holder, const char *key) {
+    if (json_is_string(json_object_get(holder, key)))
+        json_object_set_new(holder, key, json_string("see the log"));
 }
 
 static json_t *describe_certificate(const admin_tls *tls) {
@@ -175,13 +179,17 @@ void admin_serve_status(void *context, admin_request *request) {
     report_identity(reports, health, status);
     json_object_set_new(status, "pid", json_integer(getpid()));
     if (reports->reload_refused_wall_ms != 0)
-        json_object_set_new(status, "refused_reload", describe_reload_refusal(reports, request));
+        json_object_set_new(status, "refused_reload", describe_reload_refusal(reports));
     if (*reports->tls)
         json_object_set_new(status, "admin_certificate", describe_certificate(*reports->tls));
     for (size_t i = 0; i < reports->reporters.count; i++) {
         const admin_reporter *reporter = &reports->reporters.items[i];
         if (reporter->status)
             reporter->status(reporter->context, status);
+    }
+    if (request->is_anonymous) {
+        hide_fault(json_object_get(status, "refused_reload"), "fault");
+        hide_fault(json_object_get(status, "upgrade"), "last_failure");
     }
     node_summary summary = summarize(reports, health);
     summary_report(&summary, status);

@@ -6,6 +6,7 @@
 #include <math.h>
 #include <stdio.h>
 
+#define LEAST_FAILURES 3
 #define DEGRADED_SHARE 0.01
 #define FAILING_SHARE 0.5
 #define FIGURE_MOST 1e15
@@ -18,9 +19,9 @@ const char *node_verdict_name(node_verdict verdict) {
 }
 
 node_verdict node_verdict_of_failures(double failed, double requests) {
-    if (failed > 0 && failed >= requests * FAILING_SHARE)
-        return VERDICT_FAILING;
-    return failed > 2 && failed >= requests * DEGRADED_SHARE ? VERDICT_DEGRADED : VERDICT_OK;
+    if (failed < LEAST_FAILURES || failed < requests * DEGRADED_SHARE)
+        return VERDICT_OK;
+    return failed >= requests * FAILING_SHARE ? VERDICT_FAILING : VERDICT_DEGRADED;
 }
 
 bool summary_certificate_ends_soon(int64_t starts_s, int64_t expires_s, int64_t now_s) {
@@ -192,16 +193,18 @@ static void tally_node(farm_tally *tally, const json_t *node, const char *good_s
         tally_brief(tally, name, brief);
 }
 
-/* One node that fails only degrades the farm, unless it has most of the traffic. */
+/* One node that fails only degrades the farm, unless it has most of the traffic. Failures too few
+ * to make any node fail do not make the farm fail. */
 static farm_tally tally_farm(const json_t *nodes, const char *good_state) {
     farm_tally tally = {0};
     for (size_t i = 0; i < json_array_size(nodes); i++)
         if (!json_is_true(json_object_get(json_array_get(nodes, i), "left")))
             tally_node(&tally, json_array_get(nodes, i), good_state);
     node_summary *farm = &tally.summary;
-    bool is_failing = farm->requests_per_s > 0
-                          ? farm->failed_per_s >= farm->requests_per_s * FAILING_SHARE
-                          : tally.failing * 2 > tally.serving;
+    bool is_failing =
+        farm->requests_per_s > 0
+            ? tally.failing > 0 && farm->failed_per_s >= farm->requests_per_s * FAILING_SHARE
+            : tally.failing * 2 > tally.serving;
     farm->verdict =
         is_failing || tally.present == 0 ? VERDICT_FAILING : MIN(farm->verdict, VERDICT_DEGRADED);
     return tally;

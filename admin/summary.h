@@ -16,7 +16,7 @@ typedef enum node_verdict {
 const char *node_verdict_name(node_verdict verdict);
 
 /* For the share of requests that fail: degraded from 1%, and failing from half. One or two failures
- * among successes are not enough. */
+ * are not enough, since one stray request can cause them on an idle node. */
 node_verdict node_verdict_of_failures(double failed, double requests);
 
 /* Under 14 days, and under a sixth of its lifetime, since a short-lived one is always near its end.

@@ -2,6 +2,7 @@
 
 #include "base/core/memory.h"
 #include "proxy/certificate_report.h"
+#include "proxy/origin/counters.h"
 #include "proxy/peers/directory.h"
 #include "proxy/status/recent_traffic.h"
 #include "proxy/status/site_report.h"
@@ -21,8 +22,11 @@ static traffic_sample sample_traffic(const proxy_process *process) {
     tls_totals handshakes = tls_totals_read();
     return (traffic_sample){.at_ms = loop_now_ms(process->loop),
                             .requests = request_totals_read(),
+                            .cut_replies = origin_cut_replies_total(),
                             .handshakes = handshakes.full + handshakes.resumed + handshakes.failed,
-                            .failed_handshakes = handshakes.failed};
+                            .failed_handshakes = handshakes.failed,
+                            .limited_handshakes = handshakes.limited,
+                            .rejected_handshakes = handshakes.rejected};
 }
 
 static traffic_sample read_recent_traffic(const proxy_reports *self) {

@@ -551,9 +551,10 @@ function statusShow(status, sample) {
   const isUrgent = (key) => key === "origins" && status.origins.some((origin) => origin.problem);
   const keys = Object.keys(SECTIONS).filter((key) => status[key]?.length > 0);
   const build = (key) => SECTIONS[key](status[key], status);
-  fill("incident", [...status.traffic?.errors.length > 0 ? [errorsSection(status.traffic)] : [],
-                    ...keys.filter(isUrgent).map(build)]);
-  fill("sections", keys.filter((key) => !isUrgent(key)).map(build));
+  const errors = status.traffic?.errors.length > 0 ? [errorsSection(status.traffic)] : [];
+  const isWell = status.verdict === "ok";
+  fill("incident", [...isWell ? [] : errors, ...keys.filter(isUrgent).map(build)]);
+  fill("sections", [...isWell ? errors : [], ...keys.filter((key) => !isUrgent(key)).map(build)]);
   byId("filter").hidden = false;
 }
 

@@ -23,3 +23,7 @@ void origin_count_cut_reply(origin_server *server, const char *cause) {
     log_limited(LOG_WARNING, "origin %s cut a reply short: %s", origin_server_format(server).text,
                 cause);
 }
+
+uint64_t origin_cut_replies_total(void) {
+    return metric_total(&bodies_cut, 0);
+}

@@ -242,8 +242,8 @@ void origin_registry_assess(const origin_registry *registry, uint64_t now_ms,
                             node_summary *summary) {
     outage found = {0};
     visit_rows(registry, now_ms, outage_add, &found);
-    /* While there are requests they tell how bad it is, since the cache may answer them. */
-    bool is_total = found.down == found.origins && summary->requests_per_s == 0;
+    /* While some requests succeed, as from the cache, their share tells how bad it is. */
+    bool is_total = found.down == found.origins && summary->requests_per_s <= summary->failed_per_s;
     node_verdict verdict = is_total ? VERDICT_FAILING : VERDICT_DEGRADED;
     if (found.down > NAMED_ORIGINS_MOST)
         summary_add_problem(summary, verdict, 0, "%zu of %zu origins are down", found.down,

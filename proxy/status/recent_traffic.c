@@ -10,8 +10,11 @@ void traffic_history_add(traffic_history *history, const traffic_sample *now) {
 
 static traffic_sample subtract(traffic_sample later, const traffic_sample *earlier) {
     later.at_ms -= earlier->at_ms;
+    later.cut_replies -= earlier->cut_replies;
     later.handshakes -= earlier->handshakes;
     later.failed_handshakes -= earlier->failed_handshakes;
+    later.limited_handshakes -= earlier->limited_handshakes;
+    later.rejected_handshakes -= earlier->rejected_handshakes;
     later.requests.requests -= earlier->requests.requests;
     for (size_t i = 0; i < CAUSE_COUNT; i++)
         later.requests.by_cause[i] -= earlier->requests.by_cause[i];
@@ -117,11 +120,22 @@ static void add_problem(node_summary *summary, node_verdict verdict, const traff
         summary->failure_cause = cause->details;
 }
 
+/* The failures that no request, however odd, can bring about. */
+static uint64_t count_failed_connects(const traffic_sample *recent) {
+    const uint64_t *counts = recent->requests.by_cause;
+    return counts[REFUSAL_ORIGIN_UNRESOLVED] + counts[REFUSAL_ORIGIN_UNREACHABLE] +
+           counts[REFUSAL_ORIGIN_TLS] + counts[REFUSAL_ORIGIN_CONNECT_TIMEOUT];
+}
+
+static bool is_majority(uint64_t count, uint64_t whole) {
+    return count >= ENOUGH_TO_JUDGE / 2 && count * 2 > whole;
+}
+
 void recent_traffic_assess(const traffic_sample *recent, node_summary *summary) {
-    enum { FEW = 3 };
     uint64_t requests = recent->requests.requests;
     kind_count failed = count_kind(recent, CAUSE_FAILED);
-    kind_count refused = count_kind(recent, CAUSE_REFUSED);
+    kind_count limited = {recent->requests.by_cause[REFUSAL_RATE_LIMITED],
+                          request_cause_describe((request_cause)REFUSAL_RATE_LIMITED)};
     kind_count abandoned = count_kind(recent, CAUSE_ABANDONED);
     summary->serves_requests = true;
     summary->requests_per_s = per_second(recent, requests);
@@ -129,19 +143,31 @@ void recent_traffic_assess(const traffic_sample *recent, node_summary *summary) 
     summary->p99_ms = latency_ms(recent, 0.99);
 
     node_verdict verdict = node_verdict_of_failures((double)failed.count, (double)requests);
+    if (count_failed_connects(recent) > 0 && failed.count * 2 >= requests)
+        verdict = VERDICT_FAILING;
     if (verdict != VERDICT_OK)
         add_problem(summary, verdict, recent, &failed, "fail");
 
-    /* A few of the others are any public site's lot. Only a majority says that something is wrong:
-     * an origin that hangs, a limit that is too low, a chain that clients do not trust. */
-    if (abandoned.count > FEW && abandoned.count * 2 > requests)
+    /* Scanners may be all the traffic of a quiet node, so refusing wrong requests or handshakes is
+     * no problem. The cases below say that something is wrong here, once they are the majority: an
+     * origin that hangs or breaks off, a limit that is too low, a chain that clients do not trust.
+     */
+    if (is_majority(abandoned.count, requests))
         add_problem(summary, VERDICT_DEGRADED, recent, &abandoned, "get no reply in time");
-    if (refused.count >= ENOUGH_TO_JUDGE / 2 && refused.count * 2 > requests)
-        add_problem(summary, VERDICT_DEGRADED, recent, &refused, "are refused");
-    if (recent->failed_handshakes >= ENOUGH_TO_JUDGE / 2 &&
-        recent->failed_handshakes * 2 > recent->handshakes)
+    if (is_majority(recent->cut_replies, requests))
         summary_add_problem(summary, VERDICT_DEGRADED, 0,
-                            "%.0f%% of TLS handshakes fail; tlsfarm_tls_handshake_failures_total "
-                            "has the reasons",
-                            100 * share_of(recent->failed_handshakes, recent->handshakes));
+                            "%.0f%% of replies are cut short by their origin; the log says which",
+                            100 * share_of(recent->cut_replies, requests));
+    if (is_majority(limited.count, requests))
+        add_problem(summary, VERDICT_DEGRADED, recent, &limited, "are refused");
+    if (is_majority(recent->limited_handshakes, recent->handshakes))
+        summary_add_problem(
+            summary, VERDICT_DEGRADED, 0,
+            "%.0f%% of TLS handshakes are refused: see proxy.limits.handshakes_per_client",
+            100 * share_of(recent->limited_handshakes, recent->handshakes));
+    if (is_majority(recent->rejected_handshakes, recent->handshakes))
+        summary_add_problem(summary, VERDICT_DEGRADED, 0,
+                            "%.0f%% of TLS handshakes end with an alert from the client, which may "
+                            "not trust the certificate",
+                            100 * share_of(recent->rejected_handshakes, recent->handshakes));
 }

@@ -12,7 +12,9 @@ enum { TRAFFIC_SAMPLE_MS = 1000, TRAFFIC_SAMPLE_COUNT = 60 };
 typedef struct traffic_sample {
     uint64_t at_ms; /* in a difference, the time between the two */
     request_totals requests;
+    uint64_t cut_replies; /* by origins, after their head */
     uint64_t handshakes, failed_handshakes;
+    uint64_t limited_handshakes, rejected_handshakes; /* of the failed: as in tls_totals */
 } traffic_sample;
 
 /* All zero is empty. */

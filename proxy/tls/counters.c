@@ -125,5 +125,7 @@ tls_totals tls_totals_read(void) {
     return (tls_totals){.full = metric_total(&handshakes, false),
                         .resumed = metric_total(&handshakes, true),
                         .not_resumed = total_of(&not_resumed),
-                        .failed = total_of(&failures)};
+                        .failed = total_of(&failures),
+                        .limited = metric_total(&failures, FAILURE_RATE_LIMITED),
+                        .rejected = metric_total(&failures, FAILURE_CLIENT_ALERT)};
 }

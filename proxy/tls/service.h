@@ -39,6 +39,8 @@ typedef struct tls_totals {
     uint64_t full, resumed;
     uint64_t not_resumed; /* of the full handshakes, those that offered a session */
     uint64_t failed;
+    uint64_t limited;  /* of the failed, those over the rate limit */
+    uint64_t rejected; /* of the failed, those that the client ended with an alert */
 } tls_totals;
 
 tls_totals tls_totals_read(void);

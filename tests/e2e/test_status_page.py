@@ -6,7 +6,9 @@ import pytest
 
 from harness.backends import Backend, start_balancer
 from harness.browser import Browser
-from harness.node import TOKEN
+from harness.cache_peers import start_peer, wait_for_peers
+from harness.http3_farm import Pages, http3_balancer, named_proxy, whoami
+from harness.node import TOKEN, run
 from harness.waiting import wait_until
 
 MARKUP = "<img src=x onerror=alert(1)>&amp;"
@@ -105,3 +107,51 @@ def test_page_shows_a_certificate_s_next_attempt_and_problem(lab, browser):
     show(browser, proxy)
     ((*_, state, next_attempt, problem),) = wait_until(lambda: rows(browser, "certificates"))
     assert (state, problem) == ("valid", error) and next_attempt.startswith(("in ", "now"))
+
+
+def test_long_table_puts_the_failing_site_first_and_can_be_expanded_and_filtered(lab, browser):
+    origin = lab.origin()
+    sites = [lab.site(origin, hosts=[f"site{number}.test"]) for number in range(14)]
+    sites.append(lab.site(f"http://{lab.address()}", hosts=["z.test"]))
+    proxy = lab.proxy(origin, proxy={"sites": sites}, admin={"token_file": None})
+    with proxy.connect_plain(host="z.test") as connection:
+        assert [connection.get().status for _ in range(3)] == [502] * 3
+    show(browser, proxy)
+    browser.wait_for("document.querySelector('#incident #errors')")
+    assert "z.test is down: Connection refused" in browser.text("#verdict")
+    assert len(rows(browser, "sites")) == 10 and rows(browser, "sites")[0][0] == "z.test"
+
+    for count in (15, 10):
+        browser.evaluate("document.querySelector('#sites + button').click()")
+        assert len(rows(browser, "sites")) == count
+    browser.evaluate("filter.value = 'SITE9.'; filter.dispatchEvent(new Event('input'))")
+    assert [row[0] for row in rows(browser, "sites")] == ["site9.test"] and browser.errors == []
+
+
+def test_page_shows_cache_peers_and_a_failed_upgrade_and_keeps_refusals_low(lab, browser):
+    origin = lab.origin()
+    proxy, other = (start_peer(lab, origin, admin={"token_file": None}) for _ in range(2))
+    wait_for_peers(proxy, other)
+    assert proxy.get("no-path").status == 400
+    proxy.config["workers"] = "many"
+    proxy.write_config()
+    assert run("upgrade", "--pid", proxy.process.pid).returncode == 1
+    show(browser, proxy)
+    browser.wait_for("document.querySelector('#sections #errors')")
+    assert "1 of 1 up" in browser.text("#facts")
+    assert "The last upgrade failed" in browser.text("#verdict") and browser.errors == []
+
+
+def test_pages_show_http3(lab, browser):
+    proxy = named_proxy(lab, Pages(lab), "one", admin={"token_file": None})
+    balancer = http3_balancer(lab, [proxy], admin={"token_file": None})
+    show(browser, balancer)
+    browser.wait_for("document.querySelector('#backends')")
+    assert "HTTP/3" in browser.text("#backends") and rows(browser, "backends")[0][8] == "up"
+
+    show(browser, proxy)
+    browser.wait_for("document.querySelector('.chart')")
+    assert "HTTP/3" not in browser.text("#charts")
+    whoami(proxy.port)
+    browser.wait_for("charts.innerText.includes('New HTTP/3 connections')")
+    assert browser.errors == []

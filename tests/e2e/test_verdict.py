@@ -1,10 +1,13 @@
 """What /v1/status, the metrics and `tlsfarm status` say in an incident."""
+import contextlib
 import datetime
 import re
+import ssl
 import time
 
 import pytest
 
+from harness.client import Connection
 from harness.node import run
 from harness.waiting import wait_until
 
@@ -83,12 +86,61 @@ def test_verdict_is_not_ok_while_most_requests_are_not_served(lab, site, target,
     assert (status["verdict"], status["traffic"]["errors"][0]["cause"]) == (verdict, cause)
 
 
+def test_scanner_on_a_quiet_node_leaves_it_ok(lab):
+    origin = lab.origin(by_path)
+    sites = [lab.site(origin), lab.site(origin, hosts=["b.test"])]
+    proxy = lab.proxy(origin, proxy={"sites": sites, "unknown_host": "reject"})
+
+    def verdicts():
+        status = proxy.status()
+        return texts(status), status["verdict"], status["farm_summary"]["verdict"]
+    assert ask(proxy, "b.test", "/broken", 2) == [500] * 2
+    wait_until(lambda: proxy.status()["traffic"]["failed"] == 2)
+    assert verdicts() == ([], "ok", "ok")
+
+    for _ in range(15):
+        assert ask(proxy, "unknown.test", "/.env") == [421]
+        with Connection(proxy.port) as plain:
+            assert plain.get("/").status == 400
+    wait_until(lambda: proxy.status()["traffic"]["failed_handshakes"] == 15)
+    assert verdicts() == ([], "ok", "ok")
+    assert proxy.status()["traffic"]["errors"][0]["cause"] == "unknown_host"
+
+
+def test_one_request_is_enough_to_tell_that_the_only_origin_cannot_be_reached(lab):
+    proxy = lab.proxy(f"http://{lab.address()}")
+    assert proxy.get().status == 502
+    wait_until(lambda: proxy.status()["verdict"] == "failing")
+
+
+def test_origin_that_breaks_off_its_replies_is_a_problem(lab):
+    def break_off(request):
+        request.send(b"HTTP/1.1 200 OK\r\nContent-Length: 1000\r\n\r\nabc")
+        request.close()
+    proxy = lab.proxy(lab.origin(break_off))
+    for number in range(12):
+        with proxy.connect_plain() as connection, contextlib.suppress(ConnectionError):
+            connection.ask("GET", f"/{number}")
+            connection.reader.read()
+    assert "cut short by their origin" in wait_until(lambda: texts(proxy.status()))[0]
+
+
+def test_certificate_that_clients_reject_is_a_problem(lab):
+    proxy = lab.proxy(lab.origin())
+    trusts_nobody = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    for _ in range(12):
+        with pytest.raises(ssl.SSLCertVerificationError):
+            proxy.connect(trusts_nobody)
+    assert "may not trust the certificate" in wait_until(lambda: texts(proxy.status()))[0]
+
+
 def test_expired_certificate_and_refused_reload_are_problems(lab):
     identity = lab.ca.issue("localhost", lifetime=-datetime.timedelta(minutes=1))
     proxy = lab.proxy(lab.origin(), site=identity.site(), admin={"token_file": None})
     proxy.config["workers"] = "hunter2"
     proxy.write_config()
     assert run("reload", "--pid", proxy.process.pid).returncode == 1
+    assert run("upgrade", "--pid", proxy.process.pid).returncode == 1
     status = proxy.status()
     assert status["verdict"] == "failing" and "hunter2" not in str(status)
     assert texts(status)[0] == "the certificate of localhost has expired"
