@@ -74,6 +74,8 @@ static void proxy_retire(void *context) {
     self->is_retired = true;
     admin_retire(self->process.endpoint);
     acme_service_drain(self->process.acme);
+    if (self->process.parts.peers)
+        peer_directory_leave(self->process.parts.peers);
     proxy_set_worker_phase(self, WORKER_FINISH);
 }
 
@@ -166,9 +168,12 @@ static bool proxy_open_parts(proxy *self, settings *first, fault *why) {
     if (!quic_service_join_upgrades(parts->quic, process->service, why) ||
         !http3_ports_reserve(parts->quic, first, why) ||
         settings_open_logs(first, &process->logs, why) != NULL ||
-        !service_drop_privileges(&first->node, why) || !handover_take_records(process, first, why))
+        !service_drop_privileges(&first->node, why))
         return false;
-    proxy_open_peers(process, first);
+    proxy_open_peers(process,
+                     first); /* before the next step, in which a successor joins the farm */
+    if (!handover_take_records(process, first, why))
+        return false;
     parts->tls = tls_service_create(process->loop, parts->dcache, &first->proxy.sessions);
     parts->staging = staging_area_create();
     parts->rate_limits =
