@@ -64,6 +64,15 @@ static http3_adverts list_http3_listeners(config *file, const server_options *op
     return found;
 }
 
+static void make_route_digests(settings *loaded) {
+    const server_options *server = &loaded->proxy.server;
+    size_t count = server->listeners.count;
+    address *listeners = arena_alloc(config_arena(loaded->file), count * sizeof *listeners);
+    for (size_t i = 0; i < count; i++)
+        listeners[i] = server->listeners.items[i].at;
+    route_digests_make(loaded->file, &loaded->serving.sites.sites, listeners, count);
+}
+
 /* A renewal does not repeat the warning about the library. */
 static void prepare_http3(settings *loaded, bool is_renewal) {
     const http3_adverts *adverts = &loaded->serving.sites.http3;
@@ -89,7 +98,7 @@ static void prepare_serving(settings *loaded) {
     sites->http3 = list_http3_listeners(loaded->file, server);
     site_set_complete(sites, &wide);
     if (loaded->proxy.store.peers)
-        route_digests_make(loaded->file, &sites->sites);
+        make_route_digests(loaded);
     pipeline_tables_bind(&proxy_tables, sites);
 }
 

@@ -248,10 +248,10 @@ void config_note_section(config *file, const void *target, size_t size, const tr
 }
 
 void config_describe(const config *file, const void *section, size_t size,
-                     const char *const *skipped_keys, buffer *out) {
+                     const tree_omissions *omitted, buffer *out) {
     const field_source *source = find_source(file, section, size);
     if (source && source->section)
-        yaml_tree_describe(source->section, skipped_keys, out);
+        yaml_tree_describe(source->section, omitted, out);
 }
 
 bool config_given_sized(const config *file, const void *field, size_t size) {

@@ -55,10 +55,11 @@ const char *config_where(config *file, const void *field);
 #define config_given(file, field) config_given_sized(file, field, sizeof *(field))
 bool config_given_sized(const config *file, const void *field, size_t size);
 
-/* Appends what the file says in the section whose struct this is, without the section's own keys
- * that are in `skipped_keys`, which ends with NULL. Layout, comments and quoting leave no trace. */
+/* Appends what the file says in the section whose struct this is, but for what is `omitted`
+ * (see yaml_tree.h). Layout, comments and quoting leave no trace. */
+struct tree_omissions;
 void config_describe(const config *file, const void *section, size_t size,
-                     const char *const *skipped_keys, buffer *out);
+                     const struct tree_omissions *omitted, buffer *out);
 
 /* For a reload: adds a fault if a text or path differs from the one in force. Either may be NULL.
  */

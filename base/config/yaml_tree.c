@@ -4,6 +4,7 @@
 #include "base/core/hash_map.h"
 #include "base/core/memory.h"
 
+#include <stdio.h>
 #include <yaml.h>
 
 enum { DEEPEST = 32, MOST_NODES = 2000000, MOST_KEYS = 256 };
@@ -263,24 +264,36 @@ const tree_node *yaml_tree_parse(memory_arena *arena, span text, text_place *pla
 }
 
 static bool is_among(const char *key, const char *const *keys) {
-    for (; keys && *keys; keys++)
+    for (; *keys; keys++)
         if (strcmp(key, *keys) == 0)
             return true;
     return false;
 }
 
-void yaml_tree_describe(const tree_node *node, const char *const *skipped_keys, buffer *out) {
+/* `path` is the node's, such as "pool"; a long one is cut, and so is among no omissions. */
+static void describe(const tree_node *node, const char *path, const tree_omissions *omitted,
+                     buffer *out) {
     if (node->kind == TREE_SCALAR) {
         buffer_printf(out, "%zu:%s", strlen(node->text), node->text);
         return;
     }
     buffer_append(out, node->kind == TREE_MAPPING ? SPAN("{") : SPAN("["));
     for (const tree_member *member = node->members; member; member = member->next) {
-        if (member->key && is_among(member->key->text, skipped_keys))
+        char inner[64];
+        snprintf(inner, sizeof inner, "%s%s%s", path, path[0] ? "." : "",
+                 member->key ? member->key->text : "");
+        if (is_among(inner, omitted->keys))
             continue;
         if (member->key)
-            yaml_tree_describe(member->key, NULL, out);
-        yaml_tree_describe(member->value, NULL, out);
+            describe(member->key, inner, omitted, out);
+        if (is_among(inner, omitted->values))
+            buffer_append(out, SPAN("*"));
+        else
+            describe(member->value, inner, omitted, out);
     }
     buffer_append(out, node->kind == TREE_MAPPING ? SPAN("}") : SPAN("]"));
+}
+
+void yaml_tree_describe(const tree_node *node, const tree_omissions *omitted, buffer *out) {
+    describe(node, "", omitted, out);
 }

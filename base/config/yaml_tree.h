@@ -33,5 +33,11 @@ const tree_node *yaml_tree_parse(memory_arena *arena, span text, text_place *pla
 /* The pair with this key, or NULL; also NULL where `mapping` is NULL or no mapping. */
 const tree_member *yaml_tree_find(const tree_node *mapping, const char *key);
 
-/* See config_describe. `skipped_keys` may be NULL. */
-void yaml_tree_describe(const tree_node *node, const char *const *skipped_keys, buffer *out);
+/* Two lists of short paths, such as "hosts" or "pool.cert". Each ends with NULL. */
+typedef struct tree_omissions {
+    const char *const *keys;   /* left out with their values */
+    const char *const *values; /* left out, but their keys stay */
+} tree_omissions;
+
+/* See config_describe. */
+void yaml_tree_describe(const tree_node *node, const tree_omissions *omitted, buffer *out);

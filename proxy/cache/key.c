@@ -5,6 +5,8 @@
 /* A query with more is kept as it is, which is always safe. */
 #define PARAMETERS_MOST 64
 
+#define LISTENER_MARK SPAN(" @")
+
 static bool is_listed(const option_texts *patterns, span name) {
     for (size_t i = 0; i < patterns->count; i++) {
         span pattern = span_of(patterns->items[i]);
@@ -133,7 +135,7 @@ span key_name(request *req, span target, const cache_key_options *options) {
     if (req->fallback_site_name.size > 0)
         name = arena_join(&req->arena, name, SPAN(" "), req->fallback_site_name);
     if (req->site_listener.size > 0)
-        name = arena_join(&req->arena, name, SPAN(" @"), req->site_listener);
+        name = arena_join(&req->arena, name, LISTENER_MARK, req->site_listener);
     if (!key_has_extras(options) && req->forwarded_extras.size + req->partition.size == 0)
         return name;
 
@@ -158,6 +160,14 @@ span key_name(request *req, span target, const cache_key_options *options) {
     name = arena_join(&req->arena, name, SPAN("\n"), buffer_span(&extras));
     buffer_free(&extras);
     return name;
+}
+
+span key_name_for_peers(request *req, span name) {
+    if (req->site_listener.size == 0)
+        return name;
+    size_t end = key_name_without_extras(name).size;
+    size_t start = end - req->site_listener.size - LISTENER_MARK.size;
+    return arena_join(&req->arena, span_first(name, start), SPAN(""), span_after(name, end));
 }
 
 bool key_split_name(memory_arena *arena, span name, span *host, span *target) {

@@ -22,6 +22,10 @@ span key_url(memory_arena *arena, bool is_tls, span authority, span target);
  * each site that answers it. */
 span key_name(request *req, span target, const cache_key_options *options);
 
+/* The request's `name` without the site's listener, which each proxy may spell with an address of
+ * its own. Between peers, the route's digest tells such sites apart. */
+span key_name_for_peers(request *req, span name);
+
 /* The canonical host and the target that a name begins with. */
 MUST_USE bool key_split_name(memory_arena *arena, span name, span *host, span *target);
 

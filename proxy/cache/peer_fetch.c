@@ -3,6 +3,7 @@
 #include "base/telemetry/metrics.h"
 #include "dcache/purges.h"
 #include "proxy/cache/invalidation.h"
+#include "proxy/cache/key.h"
 #include "proxy/cache/refetch.h"
 #include "proxy/message/refusal.h"
 #include "proxy/origin/fetch.h"
@@ -205,21 +206,21 @@ http_reply *peer_fetch(cache_worker *per_worker, const cache_lookup *lookup, boo
 
     farm_fetch *self = ARENA_NEW(&req->arena, farm_fetch);
     const peer_roster *roster = peer_client_roster(per_worker->peers);
-    const cache_peer *owner = peer_roster_owner(roster, lookup->name);
+    span name = key_name_for_peers(req, lookup->name);
+    const cache_peer *owner = peer_roster_owner(roster, name);
     if (owner && !req->is_from_peer)
         self->peer_ids[self->peer_count++] = owner->id;
     else if (!owner && !has_copy)
-        self->peer_count = peer_roster_former_owners(
-            roster, lookup->name, (int64_t)loop_now_ms(req->loop), self->peer_ids);
+        self->peer_count = peer_roster_former_owners(roster, name, (int64_t)loop_now_ms(req->loop),
+                                                     self->peer_ids);
     if (self->peer_count == 0)
         return origin_fetch(per_worker->origins, lookup->options->upstream, req);
 
     self->reply = (http_reply){.methods = &of_reply, .body.methods = &of_body};
     self->per_worker = per_worker;
     self->lookup = lookup;
-    self->query = (peer_query){.name = lookup->name,
-                               .route_digest = lookup->options->route_digest,
-                               .is_cached_only = !owner};
+    self->query = (peer_query){
+        .name = name, .route_digest = lookup->options->route_digest, .is_cached_only = !owner};
     task_init(&self->wake, req->loop, on_wake);
     ask_next_peer(self);
     return &self->reply;

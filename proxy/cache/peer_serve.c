@@ -1,5 +1,6 @@
 #include "proxy/cache/peer_serve.h"
 
+#include "proxy/cache/key.h"
 #include "proxy/cache/transaction.h"
 #include "proxy/message/refusal.h"
 #include "proxy/peers/client.h"
@@ -92,7 +93,7 @@ http_reply *peer_serve(cache_worker *per_worker, request *req, const cache_route
     http_reply *inner = cache_serve(per_worker, req, options);
     cache_transaction *transaction = CONTAINER_OF(inner, cache_transaction, reply);
     if (transaction->state != TRANSACTION_LOOK_UP ||
-        !span_equal(transaction->lookup.name, query->name)) {
+        !span_equal(key_name_for_peers(req, transaction->lookup.name), query->name)) {
         reply_close(inner);
         answer->result = PEER_OTHER_CONFIG;
         return NULL;

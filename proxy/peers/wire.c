@@ -18,21 +18,13 @@ enum {
 
 /* The request's texts, in their order on the wire. Those before the count may reach a header. */
 static const size_t request_texts[] = {
-    offsetof(request, authority),
-    offsetof(request, remote_addr_text),
-    offsetof(request, forwarded_for),
-    offsetof(request, client.peer_text),
-    offsetof(request, client.certificate),
-    offsetof(request, client.session_handle),
-    offsetof(request, client.server_name),
-    offsetof(request, head.target),
-    offsetof(request, sent_target),
-    offsetof(request, origin_target),
-    offsetof(request, forwarded_extras),
-    offsetof(request, partition),
-    offsetof(request, fallback_site_name),
-    offsetof(request, site_listener),
-    offsetof(request, user),
+    offsetof(request, authority),          offsetof(request, remote_addr_text),
+    offsetof(request, forwarded_for),      offsetof(request, client.peer_text),
+    offsetof(request, client.certificate), offsetof(request, client.session_handle),
+    offsetof(request, client.server_name), offsetof(request, head.target),
+    offsetof(request, sent_target),        offsetof(request, origin_target),
+    offsetof(request, forwarded_extras),   offsetof(request, partition),
+    offsetof(request, fallback_site_name), offsetof(request, user),
 };
 enum { HEADER_TEXT_COUNT = 6 };
 

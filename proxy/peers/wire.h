@@ -17,7 +17,7 @@
 
 /* What goes with the request. */
 typedef struct peer_query {
-    span name;           /* of the object, as the asker's key spells it */
+    span name;           /* of the object; see key_name_for_peers */
     span route_digest;   /* of the config that the asker has applied */
     bool is_cached_only; /* the peer must neither fetch, nor wait for a fetch */
 } peer_query;

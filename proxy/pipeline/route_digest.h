@@ -6,5 +6,7 @@
 #include "base/config/config.h"
 #include "proxy/pipeline/site.h"
 
-/* Sets `cache.route_digest` in every route, once the sites have loaded with no fault. */
-void route_digests_make(config *file, const site_list *sites);
+/* Sets `cache.route_digest` in every route, once the sites have loaded with no fault. `listeners`
+ * are the addresses of `proxy.listen`. */
+void route_digests_make(config *file, const site_list *sites, const address *listeners,
+                        size_t listener_count);

@@ -9,29 +9,28 @@ static request *create_request(void *context) {
     return request_create(server->loop, &server->dates, server_generation_now(server));
 }
 
-/* Which site has a host may depend on the listener, and the peer's listeners are not this proxy's.
- * Any will do at which a client's objects would get the same names as at the peer. */
-static const site *find_site(request *req) {
+/* Sets the site and the route. Which site has a host may depend on the listener, and the peer's
+ * listeners are not this proxy's. Any will do that leads to a route like the peer's. */
+static bool find_route(request *req, span digest) {
     const server_settings *settings = server_settings_of(req->generation);
-    span sent_listener = req->site_listener, sent_fallback = req->fallback_site_name;
+    span sent_fallback = req->fallback_site_name;
     for (size_t i = 0; i < settings->options->listeners.count; i++) {
         req->client.listener = settings->options->listeners.items[i].at;
         req->site_listener = req->fallback_site_name = SPAN("");
-        const site *found = routing_find_site(&settings->sites, req);
-        if (found && span_equal(req->site_listener, sent_listener) &&
-            span_equal(req->fallback_site_name, sent_fallback))
-            return found;
+        req->captures = NULL;
+        req->site = routing_find_site(&settings->sites, req);
+        if (req->site && !req->site->is_tcp && span_equal(req->fallback_site_name, sent_fallback) &&
+            route_match(req->site, req) == REFUSAL_NONE &&
+            span_equal(req->route->cache.route_digest, digest))
+            return true;
     }
-    return NULL;
+    return false;
 }
 
 static http_reply *serve(void *context, request *req, const peer_query *query,
                          peer_answer *answer) {
     const server_context *server = context;
-    req->site = find_site(req);
-    if (!req->site || req->site->is_tcp || route_match(req->site, req) != REFUSAL_NONE ||
-        !span_equal(req->route->cache.route_digest, query->route_digest) ||
-        req->route->upstream.origins.count == 0) {
+    if (!find_route(req, query->route_digest) || req->route->upstream.origins.count == 0) {
         answer->result = PEER_OTHER_CONFIG;
         return NULL;
     }
