@@ -31,6 +31,7 @@ typedef struct farm_fetch {
     body_refetch *refetch; /* NULL if the body came with its head, or cannot be fetched again */
     byte_range part;       /* of the whole body, that the peer is sending */
     span peeked;
+    bool is_trying_refetch; /* a slow peer is kept until the refetch has given a byte */
 
     http_reply *origin;
     body *substitute; /* the origin's or the refetch's */
@@ -149,18 +150,34 @@ static pull_status pull_head(http_reply *reply, http_head **head) {
     return status;
 }
 
+static pull_status peek_peer(farm_fetch *self, span *bytes) {
+    pull_status status = peer_exchange_peek(&self->exchange, &self->peeked);
+    *bytes = self->peeked;
+    if (status == PULL_END && self->exchange.trailers.count > 0)
+        self->reply.body.trailers = &self->exchange.trailers;
+    return status;
+}
+
 static pull_status peek(body *outer, span *bytes) {
     farm_fetch *self = CONTAINER_OF(outer, farm_fetch, reply.body);
     if (!self->substitute) {
-        pull_status status = peer_exchange_peek(&self->exchange, &self->peeked);
-        *bytes = self->peeked;
-        if (status == PULL_END && self->exchange.trailers.count > 0)
-            outer->trailers = &self->exchange.trailers;
-        if (status != PULL_FAILED || !self->refetch)
+        pull_status status = peek_peer(self, bytes);
+        self->is_trying_refetch = status == PULL_WAIT && self->exchange.is_slow;
+        if (!self->refetch || (status != PULL_FAILED && !self->is_trying_refetch))
             return status;
         substitute(self, refetch_start(self->refetch, self->part));
     }
     pull_status status = body_peek(self->substitute, bytes);
+    if (self->is_trying_refetch && status == PULL_FAILED) {
+        refetch_close(self->refetch);
+        self->refetch = NULL;
+        self->substitute = NULL;
+        return peek_peer(self, bytes);
+    }
+    if (self->is_trying_refetch && status != PULL_WAIT) {
+        self->is_trying_refetch = false;
+        peer_exchange_close(&self->exchange);
+    }
     outer->trailers = self->substitute->trailers;
     return status;
 }

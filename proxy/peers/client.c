@@ -10,6 +10,12 @@ enum {
     UNUSED_MOST_MS = 15000,
     IDLE_SILENCE_MS = 5000,
     CREDIT_LEAST = PEER_WINDOW_BYTES / 4,
+
+    /* A ping that takes this long adds its time to the peer's lag, and a quicker one takes some
+     * off. A peer is marked down when its lag reaches the most, and up when none is left. */
+    LATE_PING_MS = 200,
+    PROMPT_PING_CREDIT_MS = 100,
+    LAG_MOST_MS = PEER_SILENCE_MS,
 };
 
 struct peer_client {
@@ -33,6 +39,11 @@ typedef struct peer_channel {
     hash_map exchanges;
     uint32_t last_number;
     uint64_t used_ms;
+
+    bool awaits_ping;
+    uint64_t pinged_ms; /* by the connection's `open_ms` */
+    uint64_t lag_ms;
+    bool is_probing; /* the peer is down, and this channel will find when it is well */
 } peer_channel;
 
 const peer_roster *peer_client_roster(peer_client *client) {
@@ -40,14 +51,87 @@ const peer_roster *peer_client_roster(peer_client *client) {
     return &client->roster;
 }
 
-/* ---- What the peer sends ---- */
+static void update_busy(peer_channel *channel) {
+    peer_connection_set_busy(&channel->conn, channel->exchanges.count > 0 || channel->is_probing);
+}
 
 static void detach(peer_exchange *exchange) {
     peer_channel *channel = exchange->channel;
     hash_map_remove(&channel->exchanges, &exchange->entry);
-    peer_connection_set_busy(&channel->conn, channel->exchanges.count > 0);
+    update_busy(channel);
     exchange->channel = NULL;
 }
+
+static void cancel(peer_exchange *exchange) {
+    peer_connection_send(&exchange->channel->conn, PEER_FRAME_RESET, exchange->number, SPAN(""));
+    detach(exchange);
+}
+
+/* ---- Telling a slow peer ---- */
+
+static void start_probing(peer_channel *channel) {
+    channel->is_probing = true;
+    channel->lag_ms = LAG_MOST_MS;
+    update_busy(channel);
+}
+
+static void pass_over(peer_channel *channel, const char *cause) {
+    peer_client *client = channel->client;
+    const cache_peer *peer = peer_roster_find(peer_client_roster(client), channel->peer_id);
+    if (peer && cache_peer_is_usable(peer)) {
+        log_limited(LOG_WARNING, "cache: the peer at %s is passed over until it answers: %s",
+                    address_format(&peer->at).text, cause);
+        peer_directory_set_down(client->directory, channel->peer_id, true);
+    }
+    start_probing(channel);
+}
+
+/* How long the ping has been out; 0 if that is not yet late. */
+static uint64_t ping_lag_ms(const peer_channel *channel) {
+    uint64_t waited_ms = channel->conn.open_ms - channel->pinged_ms;
+    return channel->awaits_ping && waited_ms >= LATE_PING_MS ? waited_ms : 0;
+}
+
+static void take_ping(peer_channel *channel) {
+    uint64_t late_ms = ping_lag_ms(channel);
+    channel->awaits_ping = false;
+    if (late_ms > 0)
+        channel->lag_ms = MIN(channel->lag_ms + late_ms, LAG_MOST_MS);
+    else
+        channel->lag_ms -= MIN(channel->lag_ms, PROMPT_PING_CREDIT_MS);
+    if (channel->is_probing && channel->lag_ms == 0) {
+        channel->is_probing = false;
+        update_busy(channel);
+        peer_directory_set_down(channel->client->directory, channel->peer_id, false);
+    }
+}
+
+/* A body that has begun stays open, since the origin may be unable to finish it. */
+static void leave_slow_peer(peer_channel *channel) {
+    pass_over(channel, "it is slow");
+    HASH_MAP_EACH (entry, &channel->exchanges) {
+        peer_exchange *exchange = CONTAINER_OF(entry, peer_exchange, entry);
+        if (!exchange->is_slow)
+            body_wake(exchange->woken);
+        exchange->is_slow = true;
+        if (!exchange->has_final_head)
+            cancel(exchange);
+    }
+}
+
+/* A busy connection has one ping out at a time, and at most one for each heartbeat. */
+static void watch_lag(peer_channel *channel) {
+    peer_connection *conn = &channel->conn;
+    if (channel->exchanges.count > 0 && channel->lag_ms + ping_lag_ms(channel) >= LAG_MOST_MS)
+        leave_slow_peer(channel);
+    if (conn->is_busy && !channel->awaits_ping && conn->open_ms > channel->pinged_ms) {
+        peer_connection_send(conn, PEER_FRAME_PING, 0, SPAN(""));
+        channel->awaits_ping = true;
+        channel->pinged_ms = conn->open_ms;
+    }
+}
+
+/* ---- What the peer sends ---- */
 
 static bool take_head(peer_exchange *exchange, span payload) {
     http_head *head = arena_alloc(exchange->arena, sizeof *head);
@@ -91,9 +175,7 @@ static void take_hello(peer_channel *channel, const peer_frame *frame) {
     cursor at = cursor_over(frame->payload);
     channel->is_greeted =
         frame->type == PEER_FRAME_HELLO && cursor_integer(&at, 8) == channel->peer_id;
-    if (channel->is_greeted)
-        peer_directory_set_down(channel->client->directory, channel->peer_id, false);
-    else
+    if (!channel->is_greeted)
         channel->conn.failure = "another proxy has its address";
 }
 
@@ -134,7 +216,8 @@ static void channel_free(peer_channel *channel) {
 
 static void channel_connect(peer_channel *channel, const cache_peer *peer) {
     timer_stop(&channel->retry);
-    channel->is_greeted = false;
+    channel->is_greeted = channel->awaits_ping = channel->is_probing = false;
+    channel->pinged_ms = channel->lag_ms = 0;
     channel->used_ms = loop_now_ms(channel->client->loop);
     peer_connection_dial(&channel->conn, channel->client->directory, peer, &channel->task);
 }
@@ -143,22 +226,18 @@ static void channel_retry(loop_timer *retry) {
     peer_channel *channel = CONTAINER_OF(retry, peer_channel, retry);
     const cache_peer *peer =
         peer_roster_find(peer_client_roster(channel->client), channel->peer_id);
-    if (peer && peer->is_down && !peer->is_leaving)
-        channel_connect(channel, peer);
-    else
+    if (!peer || !peer->is_down || peer->is_leaving) {
         channel_free(channel);
+        return;
+    }
+    channel_connect(channel, peer);
+    start_probing(channel);
 }
 
 /* A peer may close a connection that carries nothing, as when its key changes. */
 static void channel_fail(peer_channel *channel) {
-    peer_client *client = channel->client;
-    const cache_peer *peer = peer_roster_find(peer_client_roster(client), channel->peer_id);
-    bool is_at_fault = channel->exchanges.count > 0 || channel->conn.silent_ms >= IDLE_SILENCE_MS;
-    if (is_at_fault && peer && cache_peer_is_usable(peer)) {
-        log_limited(LOG_WARNING, "cache: the peer at %s is passed over until it answers: %s",
-                    address_format(&peer->at).text, channel->conn.failure);
-        peer_directory_set_down(client->directory, channel->peer_id, true);
-    }
+    if (channel->exchanges.count > 0 || channel->conn.silent_ms >= IDLE_SILENCE_MS)
+        pass_over(channel, channel->conn.failure);
     HASH_MAP_EACH (entry, &channel->exchanges) {
         peer_exchange *exchange = CONTAINER_OF(entry, peer_exchange, entry);
         detach(exchange);
@@ -175,12 +254,16 @@ static void channel_run(loop_task *task) {
     for (peer_frame frame; peer_connection_receive(conn, &frame);) {
         if (!channel->is_greeted)
             take_hello(channel, &frame);
+        else if (frame.type == PEER_FRAME_PING)
+            take_ping(channel);
         else if (!take_frame(channel, &frame))
             conn->failure = "it broke the protocol";
     }
-    peer_connection_flush(conn);
     if (!conn->failure && conn->silent_ms >= (conn->is_busy ? PEER_SILENCE_MS : IDLE_SILENCE_MS))
         conn->failure = "it is silent";
+    if (!conn->failure)
+        watch_lag(channel);
+    peer_connection_flush(conn);
     if (conn->failure)
         channel_fail(channel);
     else if (!conn->is_busy && loop_now_ms(task->loop) - channel->used_ms >= UNUSED_MOST_MS)
@@ -287,10 +370,7 @@ void peer_exchange_consume(peer_exchange *exchange, size_t size) {
 }
 
 void peer_exchange_close(peer_exchange *exchange) {
-    if (exchange->channel) {
-        peer_connection_send(&exchange->channel->conn, PEER_FRAME_RESET, exchange->number,
-                             SPAN(""));
-        detach(exchange);
-    }
+    if (exchange->channel)
+        cancel(exchange);
     buffer_free(&exchange->received);
 }

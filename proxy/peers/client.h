@@ -1,6 +1,6 @@
-/* Sends requests to peers, over one connection to each. A peer that fails or falls silent is marked
- * down for the whole proxy, and is tried in the background until it answers. Belongs to one worker.
- */
+/* Sends requests to peers, over one connection to each. A peer that fails, falls silent or is slow
+ * is marked down for the whole proxy, and is pinged in the background until it answers promptly.
+ * Belongs to one worker. */
 #pragma once
 
 #include "proxy/peers/roster.h"
@@ -28,6 +28,7 @@ const peer_roster *peer_client_roster(peer_client *client);
 typedef struct peer_exchange {
     peer_answer answer; /* once peer_exchange_head has given the final head, or has failed */
     bool has_ended;     /* the whole body has arrived */
+    bool is_slow;       /* the body is still coming, but its peer has been marked down */
     http_fields trailers;
 
     struct peer_channel *channel; /* NULL once nothing more can come */

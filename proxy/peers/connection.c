@@ -151,6 +151,7 @@ static void await_heartbeat(peer_connection *conn) {
 
 static void on_heartbeat(loop_timer *heartbeat) {
     peer_connection *conn = CONTAINER_OF(heartbeat, peer_connection, heartbeat);
+    conn->open_ms += conn->heartbeat_ms;
     conn->silent_ms += conn->heartbeat_ms;
     if (conn->key_epoch != peer_directory_key_epoch(conn->directory))
         fail(conn, "the farm key has changed");

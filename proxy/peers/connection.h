@@ -20,6 +20,7 @@ typedef enum peer_frame_type {
     PEER_FRAME_DATA = 5,
     PEER_FRAME_CREDIT = 6, /* how many more bytes of the body may be sent (4) */
     PEER_FRAME_RESET = 7,  /* either side gives the request up */
+    PEER_FRAME_PING = 8,   /* the asked side sends it back, behind all that it has queued */
 } peer_frame_type;
 
 enum {
@@ -50,8 +51,11 @@ typedef struct peer_connection {
     loop_timer heartbeat;
     uint64_t heartbeat_ms;
     bool is_busy;
-    uint64_t
-        silent_ms; /* since the last frame; time in which this process stood still is left out */
+
+    /* These go by heartbeats, and so leave out time in which this process stood still. */
+    uint64_t open_ms;
+    uint64_t silent_ms; /* since the last frame */
+
     const char *failure; /* NULL, or why it has ended */
 } peer_connection;
 

@@ -187,6 +187,8 @@ static void take_frame(asker *from, const peer_frame *frame) {
         cursor at = cursor_over(frame->payload);
         known->window_bytes += cursor_integer(&at, 4);
         task_defer(&known->task);
+    } else if (frame->type == PEER_FRAME_PING) {
+        peer_connection_send(&from->conn, PEER_FRAME_PING, 0, SPAN(""));
     }
 }
 

@@ -1,13 +1,18 @@
 """Cache peers find each other, and cost no request when they differ, fail, come or go."""
 import os
+import shutil
 import signal
+import ssl
 
 import pytest
 
 from harness.cache_peers import ProbedPages, asked, path_owned_by, start_peer, wait_for_peers
 from harness.caching import FRESH, Gate, ask, outcome
+from harness.client import Connection
+from harness.netns import FARM_PORT, Network
 from harness.node import run
 from harness.redis import Redis
+from harness.relay import Relay
 from harness.waiting import wait_until
 from harness.zipf_farm import ZipfFarm
 
@@ -93,6 +98,112 @@ def test_proxies_share_only_the_routes_that_they_treat_alike(lab, pages):
         assert asked(proxy, "hit") == asked(proxy, "fetched") == 0
     assert_shared(pages, first, second)
     assert "X-Node" not in first.get(path_owned_by(second, first)).headers
+
+
+def test_hosts_with_their_own_addresses_files_and_sizes_share(lab):
+    secure = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    secure.load_cert_chain(lab.identity.cert, lab.identity.key)
+    origin = lab.origin(lambda request: request.reply("hi", headers=FRESH), tls=secure)
+    pair = [start_peer(lab, origin, start=False, workers=number,
+                       proxy={"cache": {"memory": f"{number * 16}MiB"}}) for number in (1, 2)]
+    for proxy in pair:
+        own, ca = lab.ca.issue("localhost"), shutil.copy(lab.ca.cert, lab.folder / proxy.name)
+        del proxy.config["proxy"]["listen"][1]
+        proxy.site.update(
+            own.site(), client_ca=str(ca), client_cert_optional=True, listen=proxy.address,
+            access_log=f"{proxy.name}.access", pool={"ca": str(ca), **own.site()})
+        proxy.start()
+    wait_for_peers(*pair)
+    for path in [f"/{number}" for number in range(8)]:
+        assert {proxy.get(path).status for proxy in pair} == {200}
+        assert origin.count(path) == 1
+
+
+def test_sites_that_differ_only_in_their_listeners_stay_apart(lab, pages):
+    pair = [start_peer(lab, pages.origin, start=False) for _ in range(2)]
+    for proxy in pair:
+        proxy.config["proxy"]["listen"][1]["tls"] = True
+        proxy.config["proxy"]["sites"] = [{**proxy.site, "listen": one["address"]}
+                                          for one in proxy.config["proxy"]["listen"]]
+        proxy.start()
+    wait_for_peers(*pair)
+    for path in [f"/{number}" for number in range(6)]:
+        assert [proxy.get(path).text for proxy in pair] == ["version 1"] * 2
+        for proxy in pair:
+            with Connection(proxy.plain_port, lab.context) as other_listener:
+                assert other_listener.get(path).text == "version 2"
+
+
+def test_hosts_that_listen_on_every_address_share(lab):
+    net = Network(lab, multicast=False)
+    origin = net.origin(lambda request: request.reply("hi", headers=FRESH))
+    pair = [net.proxy(origin, farm={"listen": f"0.0.0.0:{FARM_PORT}"},
+                      proxy={"cache": {"peers": True}}) for _ in range(2)]
+    wait_for_peers(*pair)
+    for path in [f"/{number}" for number in range(8)]:
+        assert [proxy.get(path).text for proxy in pair] == ["hi"] * 2
+        assert origin.count(path) == 1
+
+
+@pytest.mark.parametrize("has_redis", [False, True])
+def test_owner_is_upgraded_in_the_middle_of_an_answer(lab, pages, has_redis):
+    redis = has_redis and Redis(lab)
+    owner, asker = start_pair(lab, pages, lambda: redis and redis_only(lab, redis),
+                              drain_timeout="30s", workers=2)
+    path, gate = path_owned_by(owner, asker), Gate()
+
+    @pages.on(path)
+    def slow(request):
+        gate.hold()
+        request.reply("once", headers={"Cache-Control": "no-store"})
+    client = ask(asker, path)
+    pages.wait_for(path)
+    owner.upgrade()
+    wait_for_peers(owner, asker)
+    assert_shared(pages, owner, asker)
+    gate.set()
+    assert client.response().text == "once"
+    owner.wait_for_predecessors()
+    assert_shared(pages, owner, asker)
+    assert (pages.count(path), asked(asker, "failed"), asked(owner, "failed")) == (1, 0, 0)
+
+
+def start_pair_with_relay(lab, pages):
+    """Returns the owner, the asker, and the relay through which the owner answers."""
+    redis, farm_port = Redis(lab), lab.port()
+    relay = Relay(lab, farm_port)
+    owner = start_peer(lab, pages.origin, {
+        **redis_only(lab, redis), "listen": f"127.0.0.1:{farm_port}",
+        "advertise": f"127.0.0.1:{relay.port}"})
+    asker = start_peer(lab, pages.origin, redis_only(lab, redis))
+    wait_for_peers(owner, asker)
+    return owner, asker, relay
+
+
+def test_slow_owner_is_passed_over_until_it_is_quick_again(lab, pages):
+    owner, asker, relay = start_pair_with_relay(lab, pages)
+    paths = [path_owned_by(owner, asker) for _ in range(10)]
+    relay.delay_s = 0.35
+    assert sum("peer" in outcome(asker.get(path)) for path in paths[:9]) <= 3
+    assert asker.metric("tlsfarm_cache_peers_down") == 1
+    relay.delay_s = 0
+    wait_for_peers(owner, asker)
+    assert outcome(asker.get(paths[9])).endswith("peer-fetch")
+
+
+@pytest.mark.parametrize("has_changed", [False, True])
+def test_slow_owners_body_is_finished_by_the_origin_if_that_has_it(lab, pages, has_changed):
+    owner, asker, relay = start_pair_with_relay(lab, pages)
+    path, content = path_owned_by(owner, asker), os.urandom(1_500_000)
+    pages.serve(path, content, {**FRESH, "ETag": '"1"'})
+    owner.get(path)
+    if has_changed:
+        pages.serve(path, "other", {**FRESH, "ETag": '"2"'})
+    relay.delay_s = 0.3
+    assert asker.get(path).body == content
+    assert pages.count(path) == 2
+    is_all_sent = owner.metric("tlsfarm_cache_peer_sent_bytes_total") >= len(content)
+    assert is_all_sent == has_changed
 
 
 def test_paused_owner_costs_one_wait_and_is_asked_again_once_it_answers(lab, pages):
