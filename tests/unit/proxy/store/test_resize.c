@@ -92,9 +92,14 @@ TEST(test_a_store_that_shrinks_keeps_what_lies_in_the_rest_and_goes_on) {
     CU_ASSERT(disk_bytes(rig.disks[0]) <= 16 * MIB);
     size_t segments = sim_disk_bytes(rig.disks[0], DEVICE_SEGMENTS).size / (1028 * KIB);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 200, 100 * KIB), 10 * segments);
-    store_rig_put_range(&rig, 200, 240, 100 * KIB);
-    store_rig_restart(&rig);
-    CU_ASSERT_EQUAL(store_rig_count_range(&rig, 200, 240, 100 * KIB), 40);
+
+    /* The pool is full of objects that have been read. Each new one is read too, before the
+     * collector can come round to it, since it keeps nothing unread. */
+    for (unsigned first = 200; first < 240; first += 5) {
+        store_rig_put_range(&rig, first, first + 5, 100 * KIB);
+        store_rig_restart(&rig);
+        CU_ASSERT_EQUAL(store_rig_count_range(&rig, first, first + 5, 100 * KIB), 5);
+    }
 
     restart_with(&rig, 8 * MIB, 4 * KIB); /* under twelve of its segments */
     CU_ASSERT(disk_bytes(rig.disks[0]) <= 8 * MIB);
