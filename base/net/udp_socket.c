@@ -7,9 +7,13 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <netinet/udp.h>
+#include <sys/timerfd.h>
 #include <unistd.h>
 
 enum { BATCH = 16, READ_BYTES = 65536, KERNEL_BUFFER_BYTES = 4 * 1024 * 1024 };
+
+/* A pause that is shorter, or that would gather fewer datagrams, costs more than it saves. */
+enum { SHORTEST_PAUSE_US = 100, LEAST_DATAGRAMS_PER_PAUSE = 2 };
 
 typedef enum send_failure { SEND_BACKLOG_FULL, SEND_TOO_LARGE, SEND_ERROR } send_failure;
 
@@ -152,12 +156,25 @@ static void message_deliver(udp_socket *sock, struct mmsghdr *message) {
     }
 }
 
+static void stop_reading(udp_socket *sock) {
+    watch_close_shared(&sock->input);
+    watch_close(&sock->pause_timer);
+    task_cancel(&sock->resume);
+    sock->is_paused = false;
+}
+
+static void note_arrivals(udp_socket *sock, size_t count) {
+    uint64_t now_us = loop_now_us(sock->read.loop);
+    sock->arrival_gap_us = (now_us - sock->read_at_us) / count;
+    sock->read_at_us = now_us;
+}
+
 static void socket_read(loop_task *read) {
     udp_socket *sock = CONTAINER_OF(read, udp_socket, read);
     socket_turn turn = sock->is_offered ? socket_turn_now() : TURN_OURS;
     if (turn == TURN_OVER)
-        watch_close_shared(&sock->input);
-    if (turn != TURN_OURS || !sock->input.owner)
+        stop_reading(sock);
+    if (turn != TURN_OURS || !(sock->input.owner || sock->is_paused))
         return;
     udp_buffers *buffers = sock->buffers;
     for (size_t i = 0; i < BATCH; i++) {
@@ -170,6 +187,8 @@ static void socket_read(loop_task *read) {
                                                        .msg_controllen = sizeof(control_data)};
     }
     int count = recvmmsg(sock->fd, buffers->messages, BATCH, MSG_DONTWAIT, NULL);
+    if (count > 0)
+        note_arrivals(sock, (size_t)count);
     for (int i = 0; i < count; i++)
         message_deliver(sock, &buffers->messages[i]);
     if (count > 0 && sock->receiver->batch_ended)
@@ -248,6 +267,35 @@ static bool watch_duplicate(watch *watched, int fd, loop_task *owner, bool is_fo
     int duplicate = fcntl(fd, F_DUPFD_CLOEXEC, 0);
     return duplicate >= 0 && (is_for_output ? watch_open(watched, duplicate, owner)
                                             : watch_open_input(watched, duplicate, owner));
+}
+
+static bool pause_timer_set(udp_socket *sock, uint64_t delay_us) {
+    if (!sock->pause_timer.owner) {
+        int fd = timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC);
+        if (fd < 0 || !watch_open_input(&sock->pause_timer, fd, &sock->resume))
+            return false;
+    }
+    const struct itimerspec once = {.it_value.tv_nsec = (long)delay_us * 1000};
+    return timerfd_settime(sock->pause_timer.fd, 0, &once, NULL) == 0;
+}
+
+/* While descriptors have run out, the timer goes on to drive the reading. */
+static void pause_end(loop_task *resume) {
+    udp_socket *sock = CONTAINER_OF(resume, udp_socket, resume);
+    sock->is_paused = !sock->input.owner &&
+                      !watch_duplicate(&sock->input, sock->fd, &sock->read, false) &&
+                      pause_timer_set(sock, UDP_LONGEST_PAUSE_US);
+    task_defer(&sock->read);
+}
+
+void udp_socket_pause_reading(udp_socket *sock, uint64_t most_us) {
+    uint64_t pause_us = MIN(most_us, UDP_LONGEST_PAUSE_US);
+    if (!sock->input.owner || pause_us < SHORTEST_PAUSE_US ||
+        pause_us / LEAST_DATAGRAMS_PER_PAUSE < sock->arrival_gap_us ||
+        !pause_timer_set(sock, pause_us))
+        return;
+    sock->is_paused = true;
+    watch_close_shared(&sock->input);
 }
 
 static void backlog_add(udp_socket *sock, const udp_burst *burst, size_t first) {
@@ -331,6 +379,7 @@ void udp_socket_open(udp_socket *sock, event_loop *loop, int fd) {
                          .has_gso = set_option(fd, SOL_UDP, UDP_SEGMENT, 0)};
     list_init(&sock->backlog);
     task_init(&sock->read, loop, socket_read);
+    task_init(&sock->resume, loop, pause_end);
     task_init(&sock->flush, loop, backlog_flush);
 }
 
@@ -348,7 +397,7 @@ void udp_socket_offer(udp_socket *sock) {
 
 void udp_socket_close(udp_socket *sock) {
     offered_fd_remove(&sock->offer);
-    watch_close_shared(&sock->input);
+    stop_reading(sock);
     task_cancel(&sock->read);
     watch_close_shared(&sock->output);
     task_cancel(&sock->flush);

@@ -8,6 +8,7 @@ enum {
     UDP_BURST_DATAGRAMS = 64, /* the most that one system call sends */
     UDP_BURST_BYTES = 65507,
     UDP_BACKLOG_BYTES = 1024 * 1024,
+    UDP_LONGEST_PAUSE_US = 1000,
 };
 
 /* Fills `fds` with `count` sockets that share `at` by SO_REUSEPORT. Refused if another process has
@@ -44,9 +45,12 @@ typedef struct udp_receiver {
 struct udp_socket {
     int fd;
     address bound;
-    bool has_gso, is_offered;
-    watch input, output; /* duplicates; the second is open only while there is a backlog */
-    loop_task read, flush;
+    bool has_gso, is_offered, is_paused;
+    watch input;       /* a duplicate, which is closed during a pause */
+    watch output;      /* another, which is open only while there is a backlog */
+    watch pause_timer; /* a timerfd, since the loop's timers count whole milliseconds */
+    loop_task read, flush, resume;
+    uint64_t read_at_us, arrival_gap_us; /* the last batch's time, and its mean gap */
     offered_fd offer;
     udp_buffers *buffers;
     const udp_receiver *receiver;
@@ -67,6 +71,11 @@ void udp_socket_offer(udp_socket *sock);
 /* Reads one batch in each turn. Fails, with errno set, if descriptors have run out. */
 MUST_USE bool udp_socket_start_reading(udp_socket *sock, udp_buffers *buffers,
                                        const udp_receiver *receiver);
+
+/* Lets datagrams gather in the kernel for `most_us`, or UDP_LONGEST_PAUSE_US if that is less, so
+ * that one wake-up reads several. Does nothing unless they have been arriving fast enough for that.
+ */
+void udp_socket_pause_reading(udp_socket *sock, uint64_t most_us);
 
 /* Drops the backlog. */
 void udp_socket_close(udp_socket *sock);

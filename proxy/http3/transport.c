@@ -259,6 +259,15 @@ static ngtcp2_ssize write_packet(quic_transport *self, ngtcp2_path *path, uint8_
     }
 }
 
+/* A full congestion window comes back as a stream of ACKs, each of which frees a few packets. To
+ * wake for each costs more than those packets do. So they may gather for a quarter of a round trip,
+ * while the rest of the window keeps the path busy. */
+static void let_acks_gather(quic_transport *self) {
+    ngtcp2_conn_info info;
+    ngtcp2_conn_get_conn_info(self->conn, &info);
+    quic_binding_pause_reading(&self->binding, info.smoothed_rtt / 4 / NGTCP2_MICROSECONDS);
+}
+
 /* Packets that can leave in one system call: on one path, and of one size but for the last. */
 typedef struct packet_run {
     size_t start, path, packet_size;
@@ -283,11 +292,14 @@ static bool send_burst(quic_transport *self, ngtcp2_tstamp now) {
         filled += size;
     }
     send_packets(self, run.path, span_make(bytes + run.start, filled - run.start), run.packet_size);
-    if (written < 0)
+    if (written < 0) {
         fail(self, (int)written);
-    /* Until it has measured a round trip, the pacing assumes one of a third of a second. */
-    else if (self->protection.is_complete)
+    } else if (self->protection.is_complete) {
+        /* Until it has measured a round trip, the pacing assumes one of a third of a second. */
         ngtcp2_conn_update_pkt_tx_time(self->conn, now);
+        if (filled > 0 && ngtcp2_conn_get_cwnd_left(self->conn) == 0)
+            let_acks_gather(self);
+    }
     return written > 0;
 }
 

@@ -109,6 +109,10 @@ bool quic_binding_may_send(quic_binding *binding) {
     return false;
 }
 
+void quic_binding_pause_reading(quic_binding *binding, uint64_t most_us) {
+    udp_socket_pause_reading(&binding->listener->share.sockets[0], most_us);
+}
+
 void bound_id_note_path(bound_id *id, const quic_path *path) {
     if (!path->is_relayed || !quic_id_has_form(id->entry.key, QUIC_ID_RELAYED))
         return;

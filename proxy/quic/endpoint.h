@@ -80,3 +80,7 @@ void quic_binding_remove_id(quic_binding *binding, span id);
 /* False while the socket has a backlog; the binding's task is then deferred once it has none. Ask
  * before writing a burst of packets. */
 bool quic_binding_may_send(quic_binding *binding);
+
+/* As udp_socket_pause_reading, for the socket that this connection shares with the worker's others.
+ */
+void quic_binding_pause_reading(quic_binding *binding, uint64_t most_us);

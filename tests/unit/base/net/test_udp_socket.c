@@ -108,6 +108,31 @@ TEST(test_more_datagrams_than_one_batch_are_all_read) {
     echo_close(&server);
 }
 
+TEST(test_only_a_busy_socket_pauses_and_it_loses_nothing) {
+    echo server;
+    echo_open(&server, "127.0.0.1");
+    udp_peer client = udp_peer_open("127.0.0.1");
+    server.sock.arrival_gap_us = UDP_LONGEST_PAUSE_US;
+    udp_socket_pause_reading(&server.sock, UINT64_MAX);
+    CU_ASSERT_FALSE(server.sock.is_paused);
+    for (size_t round = 1; round <= 3; round++) {
+        server.sock.arrival_gap_us = 10;
+        udp_socket_pause_reading(&server.sock, UINT64_MAX);
+        CU_ASSERT(server.sock.is_paused);
+        udp_peer_send(&client, &server.sock.bound, SPAN("x"));
+        for (int tries = 0; tries < 1000 && buffer_size(&server.heard) < 2 * round; tries++) {
+            usleep(UDP_LONGEST_PAUSE_US);
+            loop_settle(server.loop);
+        }
+        CU_ASSERT_FALSE(server.sock.is_paused);
+    }
+    udp_peer_send(&client, &server.sock.bound, SPAN("y"));
+    loop_settle(server.loop);
+    CHECK_SPAN(buffer_span(&server.heard), "x,x,x,y,");
+    udp_peer_close(&client);
+    echo_close(&server);
+}
+
 TEST(test_burst_takes_only_what_one_call_can_send) {
     static const char bytes[1400];
     udp_burst burst = burst_of_three(&(address){0});
