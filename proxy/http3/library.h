@@ -65,6 +65,26 @@ static inline void quic_set_original_id(ngtcp2_transport_params *parameters, con
 
 #endif
 
+/* When a client migrates just after a NAT rebinding, ngtcp2 before 1.4 retires the ID of the old
+ * path and yet goes on holding it. It would retire it again, and can then abort. */
+static inline bool quic_holds_retired_id(ngtcp2_conn *conn) {
+#if NGTCP2_VERSION_NUM < 0x010400
+    ngtcp2_cid_token ids[8]; /* the current one, two for a validation, and two retired ones */
+#if NGTCP2_VERSION_NUM < 0x010000
+    ASSERT(ngtcp2_conn_get_num_active_dcid(conn) <= COUNT_OF(ids));
+#else
+    ASSERT(ngtcp2_conn_get_active_dcid(conn, NULL) <= COUNT_OF(ids));
+#endif
+    size_t count = ngtcp2_conn_get_active_dcid(conn, ids);
+    for (size_t i = 0; i < count; i++)
+        for (size_t j = 0; j < i; j++)
+            if (ids[i].seq == ids[j].seq)
+                return true;
+#endif
+    (void)conn;
+    return false;
+}
+
 static inline span quic_id_span(const ngtcp2_cid *id) {
     return span_make(id->data, id->datalen);
 }

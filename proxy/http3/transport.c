@@ -214,14 +214,19 @@ void quic_transport_receive(quic_transport *self, const quic_path *path, span da
         return;
     uint64_t opened_before = self->protection.packets_opened;
     ngtcp2_path arrival = library_path(path);
+    bool is_new_path = !ngtcp2_path_eq(&arrival, ngtcp2_conn_get_path(self->conn));
     int failure = ngtcp2_conn_read_pkt(self->conn, &arrival, &(ngtcp2_pkt_info){0},
                                        (const uint8_t *)datagram.data, datagram.size, now_ns());
     if (self->protection.packets_opened > opened_before)
         remember_path(self, path);
-    if (failure || self->protection.error != 0)
+    if (failure || self->protection.error != 0) {
         fail(self, failure);
-    else if (self->bytes_held > self->most_bytes)
+    } else if (self->bytes_held > self->most_bytes) {
         end(self, TRANSPORT_TOO_LARGE, NGTCP2_PROTOCOL_VIOLATION);
+    } else if (is_new_path && quic_holds_retired_id(self->conn)) {
+        self->cause = "it migrated just after a NAT rebinding, which this ngtcp2 cannot follow";
+        end(self, TRANSPORT_VIOLATED, NGTCP2_INTERNAL_ERROR);
+    }
     task_defer(self->owner);
 }
 

@@ -1,5 +1,6 @@
 """QUIC below HTTP/3: first packets, paths, and frames that must not reach ngtcp2."""
 import os
+import select
 import socket
 
 import pytest
@@ -145,6 +146,21 @@ def test_closed_connection_answers_with_a_stateless_reset(client):
 
 def test_repeat_of_a_retired_connection_id_is_ignored(client):
     client.send(new_id(3, 2) + new_id(1, 0) + new_id(1, 0))
+    assert client.get().status == 200
+
+
+def test_migration_just_after_a_rebinding_harms_no_other_connection(proxy, client):
+    """ngtcp2 before 1.4 would retire one ID twice, and abort if the first is not acknowledged."""
+    with Http3(proxy.port).start() as mover:
+        mover.send(new_id(1, 0))
+        mover.wait(lambda: mover.spare_ids)
+        for their_id in mover.their_id, mover.spare_ids[0]:
+            mover.rebind()
+            mover.their_id = their_id
+            mover.send(PING)
+            assert select.select([mover.socket], [], [], PATIENCE)[0]
+        mover.send(new_id(2, 1))
+        assert client.get().status == 200
     assert client.get().status == 200
 
 

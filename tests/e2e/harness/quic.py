@@ -131,7 +131,9 @@ class Flow:
 
 class Quic:
     """After the server has closed, `error` has its code. `resets` and `stops` have the codes of
-    RESET_STREAM and STOP_SENDING, by stream. With `acknowledges` off, the client stays silent."""
+    RESET_STREAM and STOP_SENDING, by stream. With `acknowledges` off, the client stays silent.
+    Given `ignored_byte`, a stream and an offset, it acknowledges no packet that has that byte, and
+    keeps no data."""
 
     def __init__(self, port, host="localhost", alpn=b"h3", session=None, parameters=None,
                  address="127.0.0.1"):
@@ -144,13 +146,15 @@ class Quic:
         self.streams, self.resets, self.stops = defaultdict(Flow), {}, {}
         self.datagram_sizes, self.token, self.reset_token = [], b"", None
         self.our_id, self.their_id = os.urandom(ID_SIZE), os.urandom(ID_SIZE)
+        self.ignored_byte, self.furthest_byte = None, 0
+        self.spare_ids = []  # the server's
         self._ours, self._theirs, self._sent = {}, {}, defaultdict(int)
         self._numbers, self._seen, self._crypto = defaultdict(int), {}, defaultdict(Flow)
         self._read, self._has_their_id = defaultdict(int), False
         self._share = X25519PrivateKey.generate()
         self._psk, self._secret = session[1] if session else bytes(32), None
         limits = {4: 1 << 30, 5: 1 << 30, 7: 1 << 20, 9: 3, **(parameters or {})}
-        self.hello = self._messages = self._make_hello(alpn, session, limits)
+        self.hello = self.transcript = self._make_hello(alpn, session, limits)
         self._set_initial_keys()
 
     def __enter__(self):
@@ -291,7 +295,7 @@ class Quic:
 
     def _take_frames(self, level, at):
         """Whether they ask for an acknowledgement."""
-        kinds = set()
+        kinds, is_ignored = set(), False
         while at.rest.strip(b"\0"):
             kind = at.integer()
             kinds.add(kind)
@@ -303,13 +307,19 @@ class Quic:
                 self._crypto[level].add(at.integer(), at.vector())
                 self._take_messages(level)
             elif 8 <= kind < 16:
-                flow, offset = self.streams[at.integer()], at.integer() if kind & 4 else 0
+                stream, offset = at.integer(), at.integer() if kind & 4 else 0
                 data = at.vector() if kind & 2 else at.take(len(at.rest))
+                self.furthest_byte = max(self.furthest_byte, offset + len(data))
+                if self.ignored_byte:
+                    is_ignored |= (stream, offset) <= self.ignored_byte < (stream,
+                                                                           offset + len(data))
+                    continue
+                flow = self.streams[stream]
                 flow.add(offset, data)
                 flow.size = offset + len(data) if kind & 1 else flow.size
             else:
                 self._take_control_frame(kind, at)
-        return self.error is None and kinds - {0, 2}
+        return self.error is None and not is_ignored and kinds - {0, 2}
 
     def _take_control_frame(self, kind, at):
         if kind in (4, 5):
@@ -318,7 +328,9 @@ class Quic:
             if kind == 4:
                 at.integer()
         elif kind == 0x18:
-            at.integer(), at.integer(), at.vector(1), at.take(16)
+            at.integer(), at.integer()
+            self.spare_ids.append(at.vector(1))
+            at.take(16)
         elif kind == 0x1a:
             self.send(b"\x1b" + at.take(8))
         elif kind == 0x1b:
@@ -338,7 +350,7 @@ class Quic:
             if len(unread) < size:
                 return
             self._read[level] += size
-            self._messages += unread[:size]
+            self.transcript += unread[:size]
             handler = {2: self._take_server_hello, 4: self._take_ticket, 8: self._take_extensions,
                        20: self._take_finished}.get(unread[0])
             if handler:
@@ -354,8 +366,8 @@ class Quic:
 
     def _advance_secret(self, key, level, label):
         self._secret = extract(derive(self._secret, b"derived", b""), key)
-        self._ours[level] = Keys(derive(self._secret, b"c " + label, self._messages))
-        self._theirs[level] = Keys(derive(self._secret, b"s " + label, self._messages))
+        self._ours[level] = Keys(derive(self._secret, b"c " + label, self.transcript))
+        self._theirs[level] = Keys(derive(self._secret, b"s " + label, self.transcript))
 
     def _take_server_hello(self, at):
         at.take(2 + 32 + 1 + 2 + 1)
@@ -370,8 +382,9 @@ class Quic:
 
     def _take_finished(self, unused):
         self._advance_secret(bytes(32), APPLICATION, b"ap traffic")
-        finished = b"\x14" + vector(3, self._finished(self._ours[HANDSHAKE].secret, self._messages))
-        self._secret = derive(self._secret, b"res master", self._messages + finished)
+        proof = self._finished(self._ours[HANDSHAKE].secret, self.transcript)
+        finished = b"\x14" + vector(3, proof)
+        self._secret = derive(self._secret, b"res master", self.transcript + finished)
         if self.acknowledges:
             self.send(varint(6, 0) + vector(0, finished), HANDSHAKE)
 
