@@ -128,6 +128,8 @@ static void proxy_tick(loop_timer *tick) {
     self->health.load = load_sum / (double)process->worker_count;
     process_collect_settings(process);
     quic_service_check_predecessors(parts->quic);
+    if (!self->is_retired)
+        quic_service_bind_awaited(parts->quic);
     timer_set(tick, self->health.phase == ADMIN_STARTING ? READY_POLL_MS : LOAD_METER_PERIOD_MS);
 }
 

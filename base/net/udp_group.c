@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/net/socket.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <unistd.h>
 
@@ -31,7 +32,9 @@ bool udp_group_listen(udp_group *group, const address *at, size_t workers, fault
     if (group->count == 0) {
         group->fds = memory_zeroed(workers, sizeof(int));
         if (!udp_bind_shared(at, group->fds, workers, why)) {
+            int error = errno;
             udp_group_close(group);
+            errno = error;
             return false;
         }
         group->count = workers;

@@ -13,7 +13,8 @@ typedef struct udp_group {
     offered_fd *offers;
 } udp_group;
 
-/* The inherited sockets on `at`, or if there are none, a new one for each worker. */
+/* The inherited sockets on `at`, or if there are none, a new one for each worker. Fails as
+ * udp_bind_shared does. */
 MUST_USE bool udp_group_listen(udp_group *group, const address *at, size_t workers, fault *why);
 
 /* For sockets that each have a port of their own. Takes the inherited ones on `at`, if any. */

@@ -85,10 +85,12 @@ static int bound_socket(const address *at, bool is_shared, fault *why) {
         if (bind(fd, &at->any, address_size(at)) == 0)
             return fd;
     }
-    fault_set(why, "cannot listen on UDP %s: %s%s", address_format(at).text, strerror(errno),
-              errno == EACCES ? " (a port below 1024 needs CAP_NET_BIND_SERVICE)" : "");
+    int error = errno;
+    fault_set(why, "cannot listen on UDP %s: %s%s", address_format(at).text, strerror(error),
+              error == EACCES ? " (a port below 1024 needs CAP_NET_BIND_SERVICE)" : "");
     if (fd >= 0)
         close(fd);
+    errno = error;
     return -1;
 }
 

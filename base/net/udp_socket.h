@@ -11,9 +11,9 @@ enum {
     UDP_LONGEST_PAUSE_US = 1000,
 };
 
-/* Fills `fds` with `count` sockets that share `at` by SO_REUSEPORT. Refused if another process has
- * bound it. An IPv6 socket serves IPv6 alone. With port 0, the kernel picks one for all. Main
- * thread. */
+/* Fills `fds` with `count` sockets that share `at` by SO_REUSEPORT. Refused, with errno set to
+ * EADDRINUSE, if another process has bound it. An IPv6 socket serves IPv6 alone. With port 0, the
+ * kernel picks one for all. Main thread. */
 MUST_USE bool udp_bind_shared(const address *at, int *fds, size_t count, fault *why);
 
 /* The wildcard address of a family, with port 0. */

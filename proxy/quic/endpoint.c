@@ -60,6 +60,8 @@ static bool endpoint_prepare(quic_endpoint *self) {
 }
 
 static bool port_follow(quic_endpoint *self, quic_port *port) {
+    if (quic_port_is_awaited(port))
+        return true;
     quic_listener *listener = quic_listener_find(self, &port->group.at);
     if (listener && listener->port != port)
         listener = NULL;

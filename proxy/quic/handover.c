@@ -43,8 +43,11 @@ static int give(void *context, buffer *state) {
     keys_save(&quic->keys, state);
     buffer_append_integer(state, quic->generation, 2);
     pthread_mutex_lock(&quic->lock);
-    LIST_EACH (link, &quic->ports)
-        buffer_append_address(state, &CONTAINER_OF(link, quic_port, link)->group.at);
+    LIST_EACH (link, &quic->ports) {
+        const quic_port *port = CONTAINER_OF(link, quic_port, link);
+        if (!quic_port_is_awaited(port))
+            buffer_append_address(state, &port->group.at);
+    }
     pthread_mutex_unlock(&quic->lock);
     buffer_append_address(state, &(address){0});
     if (quic->inboxes)

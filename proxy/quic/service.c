@@ -2,7 +2,10 @@
 
 #include "base/core/memory.h"
 #include "base/core/random.h"
+#include "base/telemetry/log.h"
+#include "proxy/quic/port_holder.h"
 
+#include <errno.h>
 #include <unistd.h>
 
 enum { INBOX_BYTES = 1024 * 1024 };
@@ -61,15 +64,58 @@ static quic_port *port_find(const quic_service *quic, const address *at) {
     return NULL;
 }
 
-quic_port *quic_service_bind(quic_service *quic, const address *at, fault *why) {
+static bool port_listen(const quic_service *quic, quic_port *port, fault *why) {
     udp_group group;
-    if (!inboxes_open(quic, why) || !udp_group_listen(&group, at, quic->worker_count, why))
-        return NULL;
-    quic_port *port = NEW(quic_port);
+    if (!udp_group_listen(&group, &port->group.at, quic->worker_count, why))
+        return false;
     port->group = group;
     quic_relay_steer(group.fds[0], group.count);
+    return true;
+}
+
+/* A draining proxy closes its TCP listener at once, but needs its UDP port to the end. */
+static bool port_listen_or_await(const quic_service *quic, quic_port *port, fault *why) {
+    if (port_listen(quic, port, why))
+        return true;
+    if (errno != EADDRINUSE)
+        return false;
+    if (!quic_port_holder_is_leaving(&port->group.at))
+        return port_listen(quic, port, why); /* it may just have left */
+    log_warning("a draining proxy still has UDP %s; HTTP/3 begins there when it has finished",
+                address_format(&port->group.at).text);
+    return true;
+}
+
+quic_port *quic_service_bind(quic_service *quic, const address *at, fault *why) {
+    quic_port *port = NEW(quic_port);
+    port->group.at = *at;
+    if (!inboxes_open(quic, why) || !port_listen_or_await(quic, port, why)) {
+        free(port);
+        return NULL;
+    }
     list_push_back(&quic->ports, &port->link);
     return port;
+}
+
+void quic_service_bind_awaited(quic_service *quic) {
+    bool has_bound = false;
+    pthread_mutex_lock(&quic->lock);
+    LIST_EACH (link, &quic->ports) {
+        quic_port *port = CONTAINER_OF(link, quic_port, link);
+        if (!quic_port_is_awaited(port))
+            continue;
+        fault why;
+        if (port_listen(quic, port, &why)) {
+            log_info("HTTP/3 now has UDP %s", address_format(&port->group.at).text);
+            has_bound = true;
+        } else if (errno != EADDRINUSE) {
+            log_limited(LOG_ERROR, "HTTP/3 is not served: %s", why.text);
+        }
+    }
+    if (has_bound)
+        quic_service_end_change(quic);
+    else
+        pthread_mutex_unlock(&quic->lock);
 }
 
 void quic_service_sweep(quic_service *quic) {

@@ -22,7 +22,11 @@ MUST_USE bool quic_service_join_upgrades(quic_service *quic, service *running, f
 /* Call it now and then. Once every predecessor has ended, closes the ports that only they used. */
 void quic_service_check_predecessors(quic_service *quic);
 
-/* Binds `at`, unless it is bound already, and reserves it. Follow with one of the next two. */
+/* Call it now and then. Binds the ports that a draining proxy has had until now. */
+void quic_service_bind_awaited(quic_service *quic);
+
+/* Binds `at`, unless it is bound already or a draining proxy has it, and reserves it. Follow with
+ * one of the next two. */
 MUST_USE bool quic_service_reserve(quic_service *quic, const address *at, fault *why);
 
 /* Takes new connections on the reserved ports, and on no others. Those others close when their last

@@ -57,6 +57,11 @@ struct quic_service {
     bool is_serving, is_finishing;
 };
 
+/* It has no sockets yet, because a draining proxy had the address. */
+static inline bool quic_port_is_awaited(const quic_port *port) {
+    return port->group.count == 0;
+}
+
 static inline bool quic_port_is_needed(const quic_port *port) {
     return port->is_accepting || port->is_kept || port->connections > 0;
 }

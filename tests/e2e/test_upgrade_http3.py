@@ -1,6 +1,7 @@
 """HTTP/3 connections across upgrades of a proxy and of a balancer."""
 import os
 import shutil
+import signal
 import socket
 import tempfile
 from pathlib import Path
@@ -11,7 +12,7 @@ from harness.http3 import gtlsclient
 from harness.http3_farm import LARGE, Pages, digest, http3_balancer, named_proxy, whoami
 from harness.lab import Lab
 from harness.nat import Nat
-from harness.node import BINARY
+from harness.node import BINARY, run
 from harness.throwaway import NOBODY
 from harness.waiting import PATIENCE, wait_until
 
@@ -61,6 +62,30 @@ def test_successor_resets_the_connections_of_an_old_process_that_was_killed(lab)
     old.wait()
     nat.nudge()
     assert " SR token=" in download.result(PATIENCE).trace
+
+
+def test_replacement_starts_while_a_draining_proxy_has_the_udp_port(lab):
+    pages = Pages(lab)
+    old = named_proxy(lab, pages, "old", drain_timeout="5m", workers=2)
+    download = pages.hold(old.port)
+    old.signal(signal.SIGTERM)
+    taker = wait_until(lambda: socket.create_server(("127.0.0.1", old.port)), "TCP to be free")
+    taker.close()
+    new = named_proxy(lab, pages, "new", {"address": f"127.0.0.1:{old.port}"}, workers=2)
+    new.port = old.port
+    assert new.get("/who").text.split()[0] == "new" and new.reload().status == 200
+    pages.finish(download)
+    new.wait_for_log("HTTP/3 now has UDP")
+    assert whoami(new.port)[0] == "new"
+
+
+def test_udp_port_that_another_program_has_is_a_fault(lab):
+    proxy = lab.proxy(lab.origin(), start=False)
+    proxy.config["proxy"]["listen"][0]["http3"] = True
+    proxy.write_config()
+    lab.closing(socket.socket(socket.AF_INET, socket.SOCK_DGRAM)).bind(("127.0.0.1", proxy.port))
+    done = run("proxy", "-c", proxy.config_path)
+    assert done.returncode != 0 and "UDP" in done.stderr and "already in use" in done.stderr
 
 
 def test_new_balancer_carries_connections_on_and_can_reset_them(lab):
