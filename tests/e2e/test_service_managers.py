@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from harness.http3 import Http3
 from harness.lab import Lab
 from harness.node import BINARY
 from harness.records import Visitor, is_hit, warm
@@ -73,6 +74,24 @@ def test_activated_socket_holds_clients_through_a_restart_and_an_upgrade(lab):
         proxy.wait_ready().upgrade()
         assert proxy.connect_plain().get().text == "hello"
         proxy.stop()
+
+
+def test_activated_udp_socket_serves_http3_also_after_an_upgrade(lab):
+    manager = lab.closing(socket.create_server(str(lab.folder / "manager"), family=socket.AF_UNIX))
+    manager.settimeout(PATIENCE)
+    proxy = lab.proxy(lab.origin(), start=False, workers=3,
+                      prefix=[sys.executable, "-c", ACTIVATE, manager.getsockname()])
+    proxy.config["proxy"]["listen"][0]["http3"] = True
+    activated = lab.closing(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+    activated.bind(("127.0.0.1", proxy.port))
+    proxy.start(wait=False)
+    with manager.accept()[0] as launcher:
+        socket.send_fds(launcher, [b"!"], [activated.fileno()])
+    for step in proxy.wait_ready, proxy.upgrade:
+        step()
+        for _ in range(4):
+            with Http3(proxy.port).start() as client:
+                assert client.get().body == b"hello"
 
 
 @needs_root
