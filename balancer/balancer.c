@@ -330,7 +330,7 @@ static void balancer_destroy(balancer *self) {
 }
 
 exit_status balancer_run(const char *config_path) {
-    service_hold_signals();
+    service_prepare();
     balancer_config *read = balancer_config_read(config_path);
     if (!config_ok(read->file)) {
         fputs(config_faults(read->file), stderr);

@@ -291,7 +291,7 @@ static settings *load_whole(config *file, origin_registry *origins) {
 }
 
 exit_status proxy_run(const proxy_source *source) {
-    service_hold_signals();
+    service_prepare();
     proxy self = {.process.loop = loop_create(), .config_path = source->path};
     config *file =
         source->path ? config_open(source->path) : config_from_text(source->name, source->text);

@@ -210,7 +210,7 @@ static exit_status serve(repository *self) {
 }
 
 exit_status repository_run(const char *config_path) {
-    service_hold_signals();
+    service_prepare();
     repository self = {.config_path = config_path};
     config *file = config_open(config_path);
     settings_load(file, &self.first);

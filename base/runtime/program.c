@@ -3,15 +3,18 @@
 #include "base/core/memory.h"
 #include "base/runtime/handover.h"
 #include "base/system/file.h"
+#include "base/system/kept_files.h"
 #include "base/system/spawn.h"
 
+#include <errno.h>
+#include <fcntl.h>
 #include <limits.h>
 #include <signal.h>
 #include <stdio.h>
 #include <sys/auxv.h>
 #include <unistd.h>
 
-enum { CHILD_CHANNEL_FD = 3 };
+enum { CHILD_CHANNEL_FD = KEPT_FILES_FIRST_FD - 1 };
 #define ARGUMENT_BYTES_MAX (8 * MIB)
 
 char *program_own_path(void) {
@@ -53,14 +56,29 @@ static char **split_words(const buffer *words) {
     return entries;
 }
 
-static char **environment_with(char *entry) {
+static char **environment_with(char *first, char *second) {
     size_t count = 0;
     while (environ[count])
         count++;
-    char **entries = memory_zeroed(count + 2, sizeof *entries);
-    entries[0] = entry;
-    memcpy(entries + 1, environ, count * sizeof *entries);
+    char **entries = memory_zeroed(count + 3, sizeof *entries);
+    entries[0] = first;
+    entries[1] = second;
+    memcpy(entries + 2, environ, count * sizeof *entries);
     return entries;
+}
+
+/* Replaces each of `fds` with a copy above all the numbers that they will have in the child, so
+ * that placing one cannot close another. The caller closes the copies. Returns 0 or an errno. */
+static int place_kept_files(posix_spawn_file_actions_t *files, int *fds, int count) {
+    int error = 0;
+    for (int i = 0; i < count; i++) {
+        fds[i] = fcntl(fds[i], F_DUPFD_CLOEXEC, KEPT_FILES_FIRST_FD + count);
+        if (fds[i] < 0)
+            error = errno;
+        else
+            posix_spawn_file_actions_adddup2(files, fds[i], KEPT_FILES_FIRST_FD + i);
+    }
+    return error;
 }
 
 /* A signal that comes before the successor has its handlers must wait for them, not end it. */
@@ -69,6 +87,11 @@ static int spawn(pid_t *child, const char *path, char **arguments, int channel_f
     posix_spawn_file_actions_init(&files);
     posix_spawn_file_actions_adddup2(&files, error_fd, STDERR_FILENO);
     posix_spawn_file_actions_adddup2(&files, channel_fd, CHILD_CHANNEL_FD);
+    buffer kept_entry = {0};
+    buffer_append(&kept_entry, SPAN(KEPT_FILES_VARIABLE "="));
+    int kept[KEPT_FILES_MAX], kept_count = (int)kept_files_list(&kept_entry, kept);
+    int error = place_kept_files(&files, kept, kept_count);
+
     sigset_t held;
     sigemptyset(&held);
     sigaddset(&held, SIGHUP);
@@ -81,9 +104,14 @@ static int spawn(pid_t *child, const char *path, char **arguments, int channel_f
 
     char entry[64];
     snprintf(entry, sizeof entry, HANDOVER_VARIABLE "=%d", CHILD_CHANNEL_FD);
-    char **environment = environment_with(entry);
-    int error = spawn_program(child, path, &files, CHILD_CHANNEL_FD + 1, &attributes, arguments,
-                              environment);
+    char **environment = environment_with(entry, (char *)buffer_text(&kept_entry));
+    if (error == 0)
+        error = spawn_program(child, path, &files, KEPT_FILES_FIRST_FD + kept_count, &attributes,
+                              arguments, environment);
+    for (int i = 0; i < kept_count; i++)
+        if (kept[i] >= 0)
+            close(kept[i]);
+    buffer_free(&kept_entry);
     free(environment);
     posix_spawnattr_destroy(&attributes);
     posix_spawn_file_actions_destroy(&files);

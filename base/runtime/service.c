@@ -8,6 +8,7 @@
 #include "base/runtime/successor.h"
 #include "base/runtime/systemd.h"
 #include "base/system/file.h"
+#include "base/system/kept_files.h"
 #include "base/telemetry/metrics.h"
 
 #include <fcntl.h>
@@ -197,8 +198,9 @@ void service_forbid_core_dumps(void) {
         close(filter);
 }
 
-void service_hold_signals(void) {
+void service_prepare(void) {
     signals_hold();
+    kept_files_begin();
 }
 
 service *service_begin(event_loop *loop, const node_options *options, const service_hooks *hooks) {
@@ -273,7 +275,7 @@ void service_end(service *running) {
     log_stop();
 }
 
-bool service_drop_privileges(const node_options *options, fault *why) {
+static bool become_user(const node_options *options, fault *why) {
     const struct passwd *user = options->user ? getpwnam(options->user) : NULL;
     const struct group *group = options->group ? getgrnam(options->group) : NULL;
     if ((options->user && !user) || (options->group && !group))
@@ -283,12 +285,19 @@ bool service_drop_privileges(const node_options *options, fault *why) {
     if (uid == geteuid() && gid == getegid())
         return true;
 
+    kept_files_open();
     if ((user ? initgroups(options->user, gid) : setgroups(1, &gid)) != 0 || setgid(gid) != 0 ||
         setuid(uid) != 0)
         return fault_set_errno(why, "cannot become %s (start as root, or remove user and group)",
                                user ? options->user : options->group);
     prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
     return true;
+}
+
+bool service_drop_privileges(const node_options *options, fault *why) {
+    bool has_dropped = become_user(options, why);
+    kept_files_settle();
+    return has_dropped;
 }
 
 void service_add_part(service *running, const handover_part *part) {

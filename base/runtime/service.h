@@ -27,9 +27,10 @@ void service_fill_standard_descriptors(void);
 /* A core dump would hold keys and session secrets. Call it before any is read. */
 void service_forbid_core_dumps(void);
 
-/* Keeps every signal that does not stop a node waiting until service_begin. Call it before loading
- * the config, which may take seconds in which any would end the process. */
-void service_hold_signals(void);
+/* Call it before loading the config. That may take seconds, in which any signal would end the
+ * process, so those that do not stop a node now wait until service_begin. It may also need files
+ * that only a predecessor has open; see kept_files.h. */
+void service_prepare(void);
 
 /* Inherits sockets from systemd or a predecessor, starts the log's thread, raises the descriptor
  * limit, and takes the signals. Call it before starting any other thread, and service_end after

@@ -3,6 +3,7 @@
 #include "base/core/memory.h"
 #include "base/core/secret_buffer.h"
 #include "base/core/units.h"
+#include "base/system/kept_files.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -12,13 +13,16 @@
 #include <unistd.h>
 #include <xxhash.h>
 
-static bool read_to_end(int fd, const char *path, size_t limit, buffer *out, fault *why) {
+/* Others use the offset of a descriptor that `is_shared`. */
+static bool read_to_end(int fd, bool is_shared, const char *path, size_t limit, buffer *out,
+                        fault *why) {
     struct stat status;
     size_t expected = fstat(fd, &status) == 0 ? (size_t)status.st_size : 0;
     for (size_t total = 0; MAX(total, expected) <= limit;) {
         /* A byte more than is expected lets the end show with no need to grow. */
         size_t room = expected > 0 && total <= expected ? expected - total + 1 : 16 * KIB;
-        ssize_t size = read(fd, buffer_reserve_secret(out, room), room);
+        char *into = buffer_reserve_secret(out, room);
+        ssize_t size = is_shared ? pread(fd, into, room, (off_t)total) : read(fd, into, room);
         if (size == 0)
             return true;
         if (size < 0)
@@ -32,10 +36,15 @@ static bool read_to_end(int fd, const char *path, size_t limit, buffer *out, fau
 bool file_read(const char *path, size_t limit, buffer *out, fault *why) {
     /* Opening without blocking makes a FIFO with no writer read as empty, instead of hanging. */
     int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-    if (fd < 0)
-        return fault_set_errno(why, "cannot read %s", path);
+    if (fd < 0) {
+        int error = errno, kept = error == EACCES ? kept_files_find(path) : -1;
+        errno = error;
+        return kept >= 0 ? read_to_end(kept, true, path, limit, out, why)
+                         : fault_set_errno(why, "cannot read %s", path);
+    }
+    kept_files_note_read(path);
     fcntl(fd, F_SETFL, 0);
-    bool ok = read_to_end(fd, path, limit, out, why);
+    bool ok = read_to_end(fd, false, path, limit, out, why);
     close(fd);
     return ok;
 }

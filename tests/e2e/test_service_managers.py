@@ -116,6 +116,35 @@ def test_upgrade_after_privileges_are_dropped():
 
 
 @needs_root
+def test_upgrade_reads_the_files_that_only_root_may_open():
+    with tempfile.TemporaryDirectory() as folder, Lab(Path(folder)) as lab:
+        closed = lab.folder / "private"
+        closed.mkdir(0o700)
+        proxy = lab.proxy(lab.origin(serve_everything), start=False, user="nobody",
+                          binary=shutil.copy(BINARY, folder), farm=lab.farm())
+        key = proxy.site["key"] = Path(shutil.copy(proxy.site["key"], closed))
+        proxy.write_config()
+        for path in lab.folder.iterdir():
+            path.chmod(0o600 if path.name != "tlsfarm" else 0o755)
+        lab.folder.chmod(0o755)
+        visitor = Visitor(proxy.start())
+        for name in ("second", "third"):
+            proxy.config["name"] = name
+            proxy.upgrade()
+            assert proxy.status()["name"] == name and visitor.resumes_on(proxy)
+        proxy.wait_for_log(f"{key} is in a folder that this user may not enter")
+
+        for replaced in (key, lab.token_file):
+            replaced.rename(f"{replaced}.old")
+            shutil.copy(f"{replaced}.old", replaced)
+        os.unlink(f"{key}.old")
+        refusal = proxy.admin("POST", "/v1/upgrade", b"")
+        assert refusal.status == 400
+        for replaced in (key, lab.token_file):
+            assert f"cannot read {replaced}: Permission denied" in refusal.text
+
+
+@needs_root
 def test_first_process_of_a_container_refuses(lab):
     proxy = lab.proxy(lab.origin(), prefix=["unshare", "--pid", "--fork", "--kill-child"])
     refusal = proxy.admin("POST", "/v1/upgrade", b"")
