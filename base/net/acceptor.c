@@ -1,6 +1,7 @@
 #include "base/net/acceptor.h"
 
 #include "base/core/memory.h"
+#include "base/net/socket.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
 
@@ -48,6 +49,8 @@ static bool acceptor_take_one(acceptor *listener) {
         listener->accepted(listener, fd, &peer);
         return true;
     }
+    if (errno == EINVAL && socket_begin_listening(listener->socket.fd))
+        return true;
     int error = errno == EMFILE || errno == ENFILE ? acceptor_shed_one(listener) : errno;
     if (error == 0 || error == ECONNABORTED || error == EINTR)
         return true;

@@ -63,9 +63,13 @@ static bool cannot_listen(const address *at, fault *why) {
                      errno == EACCES ? " (a port below 1024 needs CAP_NET_BIND_SERVICE)" : "");
 }
 
+bool socket_begin_listening(int fd) {
+    return listen(fd, BACKLOG) == 0;
+}
+
 static int listening_socket(const address *at, bool shared, fault *why) {
     int fd = bound_socket(at, shared);
-    if (fd >= 0 && listen(fd, BACKLOG) == 0)
+    if (fd >= 0 && socket_begin_listening(fd))
         return fd;
     cannot_listen(at, why);
     return give_up(fd);
@@ -90,7 +94,10 @@ static int further_listener(const address *at, const socket_group *group, size_t
     int fd = -1;
     if (!socket_is_activated(group->items[0])) {
         switch_on(group->items[0], SOL_SOCKET, SO_REUSEPORT);
-        fd = listening_socket(at, true, why);
+        /* A successor may still fail, and would take with it the clients that the kernel had queued
+         * on its own sockets. */
+        bool must_wait = inherited_count > 0 && socket_turn_now() == TURN_NOT_YET;
+        fd = must_wait ? bound_socket(at, true) : listening_socket(at, true, why);
     }
     if (fd >= 0 || inherited_count == 0)
         return fd;

@@ -19,6 +19,10 @@ MUST_USE bool socket_listen_shared(const address *at, size_t least, socket_group
                                    fault *why);
 void socket_group_close(socket_group *group);
 
+/* In a successor, the sockets that are added to an inherited group are only bound. Their acceptors
+ * call this when its turn has come. */
+MUST_USE bool socket_begin_listening(int fd);
+
 /* Each starts a connection and returns its descriptor, or -1 with errno set. Once it is writable,
  * socket_error tells how it went. */
 MUST_USE int socket_connect(const address *to);

@@ -127,6 +127,15 @@ static void drop_draft(device *self) {
     (void)unlinkat(disk->folder, file_names[DEVICE_DRAFT], 0);
 }
 
+static bool was_replaced(device *self) {
+    for (device_file i = 0; i < DEVICE_DRAFT; i++) {
+        struct stat about;
+        if (fstat(folder_of(self)->files[i], &about) != 0 || about.st_nlink == 0)
+            return true;
+    }
+    return false;
+}
+
 static void close_device(device *self) {
     folder_device *disk = folder_of(self);
     if (disk->mapped)
@@ -172,9 +181,9 @@ static bool open_files(folder_device *disk, fault *why) {
 }
 
 device *device_open_folder(const char *path, fault *why) {
-    static const device_methods methods = {resize,    read_at,     write_at,  sync_file,
-                                           map,       unload,      discard,   close_device,
-                                           skip_hole, adopt_draft, drop_draft};
+    static const device_methods methods = {resize,    read_at,     write_at,   sync_file,
+                                           map,       unload,      discard,    close_device,
+                                           skip_hole, adopt_draft, drop_draft, was_replaced};
     size_t path_size = strlen(path) + 1;
     folder_device *disk = memory_alloc(sizeof *disk + path_size);
     *disk = (folder_device){.base = {&methods, disk->path}, .folder = -1, .files = {-1, -1, -1}};

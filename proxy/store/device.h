@@ -40,6 +40,9 @@ typedef struct device_methods {
      * The second removes any draft. */
     bool (*adopt_draft)(device *self);
     void (*drop_draft)(device *self);
+
+    /* Whether another process has removed or replaced the open files, or that cannot be told. */
+    bool (*was_replaced)(device *self);
 } device_methods;
 
 struct device {

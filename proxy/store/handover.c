@@ -52,18 +52,66 @@ void store_lend_disks(store *objects, span note) {
     sem_destroy(&lent);
 }
 
-void store_reclaim_disks(store *objects, bool may_have_changed) {
-    if (!objects->disk)
+typedef struct reclaim_job {
+    write_job job;
+    uint64_t label_serial; /* these two as the successor has left them */
+    size_t best_copy;
+} reclaim_job;
+
+/* Fills `work`. False if the successor has resized the volume, made it anew or regrouped it. */
+static bool is_as_lent(const volume *vol, reclaim_job *work) {
+    volume_label found = {0};
+    const volume_label *own = &vol->label;
+    bool is_same = !vol->disk->methods->was_replaced(vol->disk) &&
+                   label_read(vol->disk, &found) == LABEL_FOUND && found.id == own->id &&
+                   found.membership.id == own->membership.id &&
+                   found.shape.segment_count == own->shape.segment_count &&
+                   found.shape.set_count == own->shape.set_count;
+    *work = (reclaim_job){.label_serial = found.serial, .best_copy = found.best_copy};
+    label_free(&found);
+    return is_same;
+}
+
+/* The label gets this process's note again, in place of the successor's. */
+static void resume_writing(write_job *job, write_queue *queue) {
+    reclaim_job *work = CONTAINER_OF(job, reclaim_job, job);
+    volume *vol = queue->gc.vol;
+    if (work->label_serial > vol->label.serial) {
+        vol->label.serial = work->label_serial;
+        vol->label.best_copy = work->best_copy;
+        vol->has_unwritten_label = true;
+    }
+    vol->is_lent = vol->is_discarded;
+    free(work);
+}
+
+static void give_up_disk(volume *vol) {
+    if (!vol->is_discarded)
+        log_error("cache disk %s: the failed successor may have changed it, so nothing more is "
+                  "stored there until the next upgrade or start",
+                  vol->disk->name);
+    volume_discard(vol);
+}
+
+void store_reclaim_disks(store *objects, bool was_told) {
+    disk_tier *disk = objects->disk;
+    if (!disk)
         return;
-    EACH_VOLUME_IO(io, objects->disk) {
-        if (may_have_changed && !io->vol->is_discarded)
-            log_error("cache disk %s: the failed successor may have changed it, so nothing more is "
-                      "stored there until the next upgrade or start",
-                      io->vol->disk->name);
-        if (may_have_changed)
-            volume_discard(io->vol);
-        else if (!io->vol->is_discarded)
-            io->vol->is_lent = false;
+    /* The volumes count each other's fragments, so a change to one outdates them all. */
+    reclaim_job found[STORE_PATHS_MOST] = {0};
+    bool are_as_lent = true;
+    for (size_t i = 0; was_told && are_as_lent && i < disk->set.count; i++)
+        are_as_lent = is_as_lent(disk->ios[i].vol, &found[i]);
+
+    EACH_VOLUME_IO(io, disk) {
+        if (!are_as_lent) {
+            give_up_disk(io->vol);
+            continue;
+        }
+        reclaim_job *work = NEW(reclaim_job);
+        *work = found[io - disk->ios];
+        work->job.run = resume_writing;
+        write_queue_submit(&io->writes, &work->job);
     }
     store_sync(objects, NULL, NULL, NULL);
 }

@@ -12,9 +12,10 @@ MUST_USE bool store_check_folders(const store_options *options, fault *why);
  * lost to readers here, as on a failing disk. */
 void store_lend_disks(store *objects, span note);
 
-/* After a successor has failed. Disks that it may have opened no longer match what this store knows
- * of them, so they stay read-only, and the next start finds them empty. */
-void store_reclaim_disks(store *objects, bool may_have_changed);
+/* After a successor has failed; `was_told` says that it may have heard that the disks were free. If
+ * it has resized or regrouped them, they no longer match what this store knows of them. They then
+ * stay read-only, and the next start finds them empty. */
+void store_reclaim_disks(store *objects, bool was_told);
 
 /* One alternate. `body` is valid during the call. */
 typedef struct store_copy {

@@ -1,6 +1,7 @@
 #include "proxy/store/volume.h"
 
 #include "base/core/clock.h"
+#include "base/net/shared_fds.h"
 #include "base/telemetry/metrics.h"
 
 #include <errno.h>
@@ -370,7 +371,11 @@ bool volume_checkpoint(volume *vol) {
         return true;
     if (vol->has_unread_sets)
         vol->failing = true;
-    if (vol->has_unread_sets || !sync_segments(vol) || !sync_directory(vol) || !sync_label(vol))
+    /* Until a successor has taken over it leaves the directory as it is, and so reuses no segment.
+     * The old process can then go on with the disk if the upgrade fails. */
+    bool is_ours = socket_turn_now() != TURN_NOT_YET;
+    if (vol->has_unread_sets || (is_ours && (!sync_segments(vol) || !sync_directory(vol))) ||
+        !sync_label(vol))
         return false;
     if (atomic_exchange(&vol->failing, false))
         log_limited(LOG_INFO, "cache disk %s works again", vol->disk->name);

@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.node import run
+from harness.node import BINARY, run
 from harness.records import Farm, Visitor, get, is_hit, names, order, put, warm
 from harness.upgrades import Load, Program, serve_everything
 from harness.waiting import wait_until
 
-# Speaks version 1 as docs/handover.md has it: takes the given parts, and then does as it is told.
+# Speaks version 1 as docs/handover.md has it: takes the records, and then does as it is told.
 FAKE_SUCCESSOR = """#!{python}
 import os, signal, socket, time
 control = socket.socket(fileno=int(os.environ["TLSFARM_HANDOVER_FD"]))
@@ -29,21 +29,37 @@ def receive_until(kind, channel=control):
 
 receive_until(3)
 send(4, number=os.getpid(), data=b"9.9")
-for part in {parts!r}:
-    send(5, part)
-    link = socket.socket(fileno=receive_until(7)[0])
-    link.setblocking(True)
-    if part == b"records":
-        receive_until(3, link)
-    else:
-        link.send(b"\\0")
-        link.recv(1)
+send(5, b"records")
+link = socket.socket(fileno=receive_until(7)[0])
+link.setblocking(True)
+receive_until(3, link)
 {ending}
 """
 
 
-def fake_successor(ending, parts=(b"records",)):
-    return FAKE_SUCCESSOR.format(python=sys.executable, parts=parts, ending=ending)
+# Runs the real program, passes on the messages of both sides, and kills it when it is ready.
+KILLED_WHEN_READY = """#!{python}
+import os, select, socket, subprocess, sys, time
+old = socket.socket(fileno=int(os.environ["TLSFARM_HANDOVER_FD"]))
+old.setblocking(True)
+new, given = socket.socketpair(type=socket.SOCK_SEQPACKET)
+child = subprocess.Popen([{binary!r}, *sys.argv[1:]], pass_fds=[given.fileno()],
+                         env=dict(os.environ, TLSFARM_HANDOVER_FD=str(given.fileno())))
+while True:
+    side = select.select([old, new], [], [])[0][0]
+    message, fds, _, _ = socket.recv_fds(side, 96 * 1024, 1)
+    if side is new and message[0] == 8:
+        break
+    socket.send_fds(new if side is old else old, [message], fds)
+    for fd in fds:
+        os.close(fd)
+child.kill()
+sys.exit(child.wait())
+""".format(python=sys.executable, binary=os.path.abspath(BINARY))
+
+
+def fake_successor(ending):
+    return FAKE_SUCCESSOR.format(python=sys.executable, ending=ending)
 
 
 def failed_upgrade(node):
@@ -73,7 +89,7 @@ def nothing_changes(proxy):
     proxy.write_config()
     assert proxy.visitor.resumes_on(proxy) and is_hit(proxy)
     assert proxy.metric("tlsfarm_upgrades_failed_total") == failures + 1
-    assert proxy.metric("tlsfarm_store_disks_failing") == 0
+    wait_until(lambda: proxy.metric("tlsfarm_store_disks_failing") == 0, "the disk to work")
 
 
 @pytest.mark.parametrize("script, cause", [
@@ -82,7 +98,8 @@ def nothing_changes(proxy):
     ("not a program", "Exec format error"),
     (fake_successor("os.kill(os.getpid(), signal.SIGKILL)"), "ended by signal 9"),
     (fake_successor("control.send(b'?'); time.sleep(99)"), "a message that cannot be read"),
-], ids=["library", "exit", "format", "crash", "garbage"])
+    (KILLED_WHEN_READY, "exited with status 247"),
+], ids=["library", "exit", "format", "crash", "garbage", "last moment"])
 def test_program_that_fails(lone, script, cause):
     with nothing_changes(lone):
         lone.program.install_script(script)
@@ -120,17 +137,47 @@ def test_program_that_hangs_is_killed_and_other_calls_wait_their_turn(lone):
     assert not os.path.exists(f"/proc/{child}") and lone.reload().status == 200
 
 
+def test_no_client_is_left_waiting_for_a_further_worker_of_a_successor_that_fails(lab):
+    program = Program(lab)
+    proxy = lab.proxy(lab.origin(serve_everything), binary=program.path, workers=1)
+    proxy.config["workers"] = 4
+    proxy.write_config()
+    program.install_script(
+        KILLED_WHEN_READY.replace("child.kill()", "time.sleep(0.3); child.kill()"))
+    with Load(proxy):
+        failed_upgrade(proxy)
+
+
 def test_good_program_still_takes_over_after_all_those(lone):
     lone.upgrade()
     assert lone.visitor.resumes_on(lone) and is_hit(lone)
 
 
-def test_crash_after_taking_the_disks_costs_only_the_disks(lab):
+def test_disks_go_on_storing_after_a_crash_at_the_last_moment(lab):
+    program = Program(lab)
+    proxy = lab.proxy(lab.origin(serve_everything), binary=program.path,
+                      proxy={"cache": {"path": "cache", "size": "64MiB"}})
+    warm(proxy, "/cached/before"), warm(proxy, "/cached/purged")
+    program.install_script(KILLED_WHEN_READY)
+    failed_upgrade(proxy)
+    wait_until(lambda: proxy.metric("tlsfarm_store_disks_failing") == 0, "the disk to work")
+    warm(proxy, "/cached/after")
+    order(proxy, "purge", url="https://localhost/cached/purged")
+    proxy.stop()
+    program.restore()
+    proxy.start()
+    assert [is_hit(proxy, f"/cached/{name}") for name in ("before", "after", "purged")] == [
+        True, True, False]
+
+
+def test_crash_after_resizing_the_disks_costs_only_the_disks(lab):
     program = Program(lab)
     proxy = lab.proxy(lab.origin(serve_everything), binary=program.path,
                       proxy={"cache": {"path": "cache", "size": "64MiB"}})
     warm(proxy)
-    program.install_script(fake_successor("raise SystemExit(1)", (b"records", b"cache")))
+    program.install_script(KILLED_WHEN_READY)
+    proxy.config["proxy"]["cache"]["size"] = "128MiB"
+    proxy.write_config()
     failed_upgrade(proxy)
     assert is_hit(proxy) and proxy.metric("tlsfarm_store_disks_failing") == 1
     order(proxy, "purge", tag="pages")

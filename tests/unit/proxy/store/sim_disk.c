@@ -191,9 +191,9 @@ static void close_device(device *self) {
 }
 
 device *sim_disk_open(sim_disk *disk) {
-    static const device_methods methods = {resize,    read_at,     write_at,  sync_file,
-                                           map,       unload,      discard,   close_device,
-                                           skip_hole, adopt_draft, drop_draft};
+    static const device_methods methods = {resize,    read_at,     write_at,   sync_file,
+                                           map,       unload,      discard,    close_device,
+                                           skip_hole, adopt_draft, drop_draft, NULL};
     sim_device *opened = NEW(sim_device);
     *opened = (sim_device){.base = {&methods, "simulated"}, .disk = disk};
     return &opened->base;
