@@ -2,6 +2,8 @@
 
 #include "base/core/cursor.h"
 
+#include <stdio.h>
+
 enum { FLAG_FAILS_CHECKS = 1, FLAG_AWAITS_FIRST_PASS = 2 };
 
 typedef struct saved_origin {
@@ -23,6 +25,20 @@ static void append_vector(buffer *out, buffer *bytes) {
     buffer_free(bytes);
 }
 
+static void append_trouble(buffer *out, const origin_trouble *trouble) {
+    span cause = span_of(trouble->cause);
+    buffer_append_integer(out, (uint64_t)trouble->since_s, 8);
+    buffer_append_integer(out, cause.size, 1);
+    buffer_append(out, cause);
+}
+
+static origin_trouble read_trouble(cursor *at) {
+    origin_trouble trouble = {.since_s = (int64_t)cursor_integer(at, 8)};
+    span cause = cursor_vector(at, 1);
+    snprintf(trouble.cause, sizeof trouble.cause, "%.*s", SPAN_ARG(cause));
+    return trouble;
+}
+
 static void save_origin(void *out, proxy_origin *origin) {
     buffer key = {0}, servers = {0};
     append_key(&key, origin);
@@ -38,6 +54,10 @@ static void save_origin(void *out, proxy_origin *origin) {
                               1);
         buffer_append_integer(&servers, server->failures, 8);
         buffer_append_integer(&servers, server->paused_until_ms, 8);
+        append_trouble(&servers, &server->of_checks);
+        pthread_mutex_lock(&origin->lock);
+        append_trouble(&servers, &server->of_requests);
+        pthread_mutex_unlock(&origin->lock);
     }
     append_vector(out, &key);
     append_vector(out, &servers);
@@ -56,6 +76,7 @@ static void load_origin(void *saved_origins, proxy_origin *origin) {
         address place = address_from_bytes(cursor_vector(&at, 1), origin->url.at.port);
         uint64_t flags = cursor_integer(&at, 1), failures = cursor_integer(&at, 8);
         uint64_t paused_until_ms = cursor_integer(&at, 8);
+        origin_trouble of_checks = read_trouble(&at), of_requests = read_trouble(&at);
         origin_server *server = at.failed ? NULL : origin_recall_server(origin, &place);
         if (!server)
             continue;
@@ -63,6 +84,10 @@ static void load_origin(void *saved_origins, proxy_origin *origin) {
         server->awaits_first_pass = flags & FLAG_AWAITS_FIRST_PASS;
         server->failures = failures;
         server->paused_until_ms = paused_until_ms;
+        server->of_checks = of_checks;
+        pthread_mutex_lock(&origin->lock);
+        server->of_requests = of_requests;
+        pthread_mutex_unlock(&origin->lock);
     }
 }
 

@@ -39,7 +39,7 @@ void origin_server_note_failure(origin_server *server, const pool_options *optio
     origin_trouble *trouble = &server->of_requests;
     pthread_mutex_lock(&server->origin->lock);
     uint64_t failures = ++server->failures;
-    if (failures == 1 || trouble->since_s == 0) /* an upgrade passes on only the count */
+    if (failures == 1)
         trouble->since_s = time(NULL);
     snprintf(trouble->cause, sizeof trouble->cause, "%s", cause);
     pthread_mutex_unlock(&server->origin->lock);

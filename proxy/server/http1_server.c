@@ -1,6 +1,7 @@
 #include "proxy/server/http1_server.h"
 
 #include "base/http/http1_writer.h"
+#include "base/net/shared_fds.h"
 #include "base/net/socket.h"
 #include "base/telemetry/log.h"
 #include "proxy/server/http2_server.h"
@@ -16,6 +17,8 @@ enum {
     CLOSED_IN_TLS_BODY_MS = 500,
     /* A request may be on its way when a drain begins, and closing would lose it. */
     DRAINING_IDLE_MS = 500,
+    /* After an upgrade nobody waits for this process, so clients that pause are waited for too. */
+    UPGRADED_IDLE_MS = 3000,
     /* After this many flushes, other connections get their turn. */
     FLUSHES_PER_RUN = 4,
 };
@@ -70,6 +73,10 @@ static void http1_probe(http1_request *self) {
     task_defer(&conn->task);
 }
 
+static uint64_t draining_idle_ms(void) {
+    return socket_turn_now() == TURN_OVER ? UPGRADED_IDLE_MS : DRAINING_IDLE_MS;
+}
+
 static void http1_set_timeout(client_connection *conn) {
     const http1_request *self = conn->state;
     const server_timeouts *timeouts = &server_options_now(conn->server)->timeouts;
@@ -80,7 +87,7 @@ static void http1_set_timeout(client_connection *conn) {
     else if (self)
         client_set_stall_timeout(conn, half_closed_timeout_ms(self));
     else if (conn->is_draining)
-        client_set_stall_timeout(conn, MIN(timeouts->idle_ms, DRAINING_IDLE_MS));
+        client_set_stall_timeout(conn, MIN(timeouts->idle_ms, draining_idle_ms()));
     else
         client_set_stall_timeout(conn,
                                  conn->has_served ? timeouts->idle_ms : timeouts->request_head_ms);

@@ -2,6 +2,8 @@
 import os
 import signal
 import socket
+import time
+from pathlib import Path
 
 import pytest
 
@@ -62,6 +64,15 @@ def test_command_and_signal_upgrade_and_status_names_the_process(lab):
     proxy.follow_upgrade()
     proxy.wait_for_predecessors()
     assert proxy.get().text == "hello"
+
+
+def test_further_workers_get_listening_sockets_of_their_own(lab):
+    proxy = lab.proxy(lab.origin(), workers=1)
+    proxy.config["workers"] = 3
+    proxy.upgrade()
+    listener = f"0100007F:{proxy.port:04X} 00000000:0000 0A"
+    wait_until(lambda: Path("/proc/net/tcp").read_text().count(listener) == 3, "three listeners")
+    assert all(proxy.get().status == 200 for _ in range(20))
 
 
 def test_keys_that_a_reload_refuses_are_applied(lab):
@@ -150,6 +161,25 @@ def test_rate_limits_and_the_health_of_origins_are_kept(lab):
     proxy.site["pool"]["health"]["interval"] = "10s"
     proxy.upgrade()
     assert states() == ["down", "up"] and proxy.get("/login").status == 429
+
+
+def test_origin_that_is_down_keeps_its_cause_and_its_time(lab):
+    proxy = lab.proxy(f"http://{lab.address()}",
+                      site={"pool": {"max_failures": 1, "failure_pause": "10m"}})
+    assert proxy.get().status == 502
+    before = proxy.status()["origins"]
+    assert before[0]["state"] == "down" and "refused" in str(before)
+    proxy.upgrade()
+    assert proxy.status()["origins"] == before
+
+
+def test_kept_connection_that_pauses_is_answered_and_told_to_close(lab):
+    proxy = lab.proxy(lab.origin(), **PATIENT)
+    kept = proxy.connect()
+    assert kept.get().status == 200
+    proxy.upgrade()
+    time.sleep(0.8)  # longer than a node that is stopping would wait
+    assert kept.get().headers["Connection"] == "close"
 
 
 def test_balancer_keeps_a_ramp(lab):
