@@ -34,6 +34,15 @@ groups:
           summary: "{{ $labels.instance }} refused its last reload, and runs its old config."
           description: Run tlsfarm reload to see the faults. A restart may fail until they are mended.
 
+      # An upgrade that succeeds starts a process with a count of 0.
+      - alert: TlsfarmUpgradeFailed
+        expr: tlsfarm_upgrades_failed_total > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The last upgrade of {{ $labels.instance }} failed, so it runs its old program."
+          description: The cause is in its log, and in upgrade.last_failure of /v1/status. Mend it, and upgrade again.
+
       - alert: TlsfarmOutOfDescriptors
         expr: increase(tlsfarm_connections_shed_total[5m]) > 0
         labels: {severity: critical}

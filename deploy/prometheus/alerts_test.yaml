@@ -460,6 +460,21 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'tlsfarm_upgrades_failed_total{job="tlsfarm",instance="bad"}'
+        values: 0x10 1x50
+      - series: 'tlsfarm_upgrades_failed_total{job="tlsfarm",instance="good"}'
+        values: 0x10 1x10 0x40
+    alert_rule_test:
+      - alertname: TlsfarmUpgradeFailed
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tlsfarm, instance: bad}
+            exp_annotations:
+              summary: The last upgrade of bad failed, so it runs its old program.
+              description: The cause is in its log, and in upgrade.last_failure of /v1/status. Mend it, and upgrade again.
+
+  - interval: 1m
+    input_series:
       - series: 'tlsfarm_site_requests_total{job="tlsfarm",site="bad"}'
         values: 0+100x60
       - series: 'tlsfarm_site_failed_requests_total{job="tlsfarm",site="bad"}'
