@@ -248,18 +248,20 @@ static void read_objects(object_reader *reader, store *storage, event_loop *loop
     buffer_free(&metadata);
 }
 
-static cache *take_from(object_reader *reader, event_loop *loop, const store_options *options,
-                        dcache *records, fault *why) {
+cache *cache_open_from_stream(int fd, event_loop *loop, const store_options *options,
+                              dcache *records, fault *why) {
+    object_reader reader = {.fd = fd};
     uint8_t wants_objects = options->enabled && options->paths.count == 0;
     buffer note = {0};
     cache *taken = NULL;
-    if (file_write_all(reader->fd, span_make(&wants_objects, 1)) && read_field(reader, &note))
+    if (file_write_all(fd, span_make(&wants_objects, 1)) && read_field(&reader, &note))
         taken = cache_open_with_note(options, records,
                                      wants_objects ? buffer_span(&note) : SPAN(""), why);
     else
         fault_set(why, "the old process did not hand over its cache; is one of its disks hanging?");
     if (taken && wants_objects)
-        read_objects(reader, taken->storage, loop);
+        read_objects(&reader, taken->storage, loop);
+    buffer_free(&reader.in);
     buffer_free(&note);
     return taken;
 }
@@ -269,13 +271,12 @@ cache *cache_take_over(service *running, event_loop *loop, const store_options *
     if (!service_is_successor(running))
         return cache_open(options, records, why);
     buffer state = {0};
-    object_reader reader = {0};
-    service_inherit(running, OBJECTS_PART, &state, &reader.fd);
+    int fd;
+    service_inherit(running, OBJECTS_PART, &state, &fd);
     buffer_free(&state);
-    cache *taken = take_from(&reader, loop, options, records, why);
-    buffer_free(&reader.in);
-    if (reader.fd >= 0)
-        close(reader.fd);
+    cache *taken = cache_open_from_stream(fd, loop, options, records, why);
+    if (fd >= 0)
+        close(fd);
     if (taken && service_inherit(running, INVALIDATIONS_PART, &state, NULL))
         cache_apply_invalidations(taken, buffer_span(&state));
     buffer_free(&state);

@@ -5,10 +5,15 @@
 #include "base/runtime/service.h"
 #include "proxy/cache/cache.h"
 
-/* cache_open, with the predecessor's objects if this process has one. That one stores nothing more
- * on its disks even if the upgrade fails, so call it when all else has succeeded. */
+/* cache_open, with the predecessor's objects if this process has one. Opening may resize or
+ * regroup the disks, which the predecessor then loses even if the upgrade fails. So call it when
+ * all else has succeeded. */
 MUST_USE cache *cache_take_over(service *running, event_loop *loop, const store_options *options,
                                 dcache *records, fault *why);
+
+/* The same, from the cache stream `fd`, which stays open. */
+MUST_USE cache *cache_open_from_stream(int fd, event_loop *loop, const store_options *options,
+                                       dcache *records, fault *why);
 
 typedef struct cache_offer cache_offer;
 

@@ -105,6 +105,24 @@ def test_stop_interrupts_a_call_that_hangs(ca):
     assert "no answer" not in proxy.log
 
 
+def test_upgrade_begins_an_unfinished_order_again_and_keeps_a_certificate(ca):
+    def hang_once(request):
+        if request.path.startswith("/chalZ") and not hung:
+            hung.append(request)
+            request.wait_for_close()
+    hung, ca.intercept = [], hang_once
+    proxy = ca.proxy("upgraded.test")
+    wait_until(lambda: hung)
+    proxy.upgrade()
+    issued = ca.wait_until_served(proxy, "upgraded.test")
+    orders = len(ca.orders)
+    proxy.upgrade()
+    assert ca.served(proxy, "upgraded.test") == issued
+    proxy.wait_for_predecessors()
+    assert len(ca.orders) == orders
+    assert certificate_status(proxy, "upgraded.test")["state"] == "valid"
+
+
 def test_names_and_addresses_get_both_types_of_key_and_outlive_a_restart_in_an_outage(lab, ca):
     ca.directory_extras = {"meta": {"profiles": {"shortlived": "Six days"}}}
     proxy = ca.proxy("both.test", "127.0.0.1", acme={

@@ -1,10 +1,45 @@
 /* What a successor reads in an upgrade. The parts: a control message, a message of the record link,
- * a balancer's backends, and the rate limits. */
+ * a balancer's backends, the rate limits, the origins' health, and the cache stream. */
 #include "base/runtime/handover.h"
 #include "balancer/pool_state.h"
+#include "base/system/file.h"
 #include "dcache/record_link.h"
+#include "proxy/cache/handover.h"
+#include "proxy/origin/health_state.h"
 #include "proxy/ratelimit/table.h"
+#include "proxy/settings.h"
+#include "proxy/store/store.h"
 #include "tests/fuzz/fuzz.h"
+
+#include <sys/socket.h>
+#include <unistd.h>
+
+enum { STREAM_BYTES_MAX = 64 * 1024 }; /* a socket holds this much with no reader */
+
+static event_loop *proxy_loop;
+static origin_registry origins;
+static settings *loaded;
+static dcache *records;
+
+static void start_origin(void *loop, proxy_origin *origin) {
+    origin_registry_mark(&origins, origin, true);
+    origin_start(origin, loop);
+}
+
+/* The loop never runs, so the origin is never called. */
+static void prepare(void) {
+    proxy_loop = loop_create();
+    loaded = settings_load(
+        config_from_text("fuzz", SPAN("proxy:\n"
+                                      "  listen: [{address: '127.0.0.1:1', tls: false}]\n"
+                                      "  cache: {memory: 8MiB}\n"
+                                      "  sites: [{origins: ['http://127.0.0.1:2']}]\n")));
+    ASSERT(config_ok(loaded->file));
+    settings_attach_origins(loaded, &origins, NULL);
+    settings_each_origin(loaded, start_origin, proxy_loop);
+    records = dcache_open(&loaded->farm, "fuzz", FARM_PROXY, &(fault){0});
+    ASSERT(records);
+}
 
 static void try_control_message(span bytes) {
     handover_message message;
@@ -58,11 +93,39 @@ static void try_rate_limits(span bytes) {
     rate_table_destroy(table);
 }
 
+/* What is saved after any input must load as itself, and be fit for /v1/status. */
+static void try_origins(span bytes) {
+    buffer saved = {0}, again = {0};
+    health_state_load(&origins, bytes);
+    health_state_save(&origins, &saved);
+    health_state_load(&origins, buffer_span(&saved));
+    health_state_save(&origins, &again);
+    ASSERT(buffer_size(&saved) > 0 && span_equal(buffer_span(&saved), buffer_span(&again)));
+    json_decref(origin_registry_status(&origins, 0));
+    buffer_free(&saved);
+    buffer_free(&again);
+}
+
+static void try_cache_stream(span bytes) {
+    int ends[2];
+    ASSERT(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    ASSERT(file_write_all(ends[0], span_first(bytes, STREAM_BYTES_MAX)));
+    shutdown(ends[0], SHUT_WR);
+    cache *taken =
+        cache_open_from_stream(ends[1], proxy_loop, &loaded->proxy.store, records, &(fault){0});
+    ASSERT(!taken || store_measure(cache_store(taken)).stored_bytes <= bytes.size);
+    cache_close(taken);
+    close(ends[0]);
+    close(ends[1]);
+}
+
 static void run(memory_arena *arena, span input) {
     try_control_message(fuzz_part(arena, &input));
     try_link_message(fuzz_part(arena, &input));
     try_backends(fuzz_part(arena, &input));
     try_rate_limits(fuzz_part(arena, &input));
+    try_origins(fuzz_part(arena, &input));
+    try_cache_stream(fuzz_part(arena, &input));
 }
 
-const fuzz_target fuzzed = {.run = run};
+const fuzz_target fuzzed = {.prepare = prepare, .run = run};
