@@ -4,6 +4,7 @@
 #include "base/core/clock.h"
 #include "base/core/memory.h"
 #include "base/core/version.h"
+#include "base/provider/provider.h"
 #include "base/telemetry/metrics.h"
 
 #include <math.h>
@@ -170,6 +171,20 @@ static json_t *describe_certificate(const admin_tls *tls) {
                      (json_int_t)facts.starts_s, "not_after", (json_int_t)facts.expires_s);
 }
 
+/* A reason may name files, which are not for anyone who can connect. */
+static json_t *describe_provider_part(const provider_part *part, const admin_request *request) {
+    json_t *described = json_pack("{sb}", "used", part->is_used);
+    if (!part->is_used && !request->is_anonymous)
+        json_object_set_new(described, "reason", admin_json_text(span_of(part->why_not.text)));
+    return described;
+}
+
+static json_t *describe_provider(const admin_request *request) {
+    const provider_report *report = provider_status();
+    return json_pack("{so so}", "aes_gcm", describe_provider_part(&report->aes_gcm, request),
+                     "tls13_kdf", describe_provider_part(&report->tls13_kdf, request));
+}
+
 void admin_serve_status(void *context, admin_request *request) {
     const admin_reports *reports = context;
     admin_health health = health_read(reports);
@@ -178,6 +193,7 @@ void admin_serve_status(void *context, admin_request *request) {
                   reports->role.role, "time", (json_int_t)(clock_wall_ms() / 1000));
     report_identity(reports, health, status);
     json_object_set_new(status, "pid", json_integer(getpid()));
+    json_object_set_new(status, "openssl_provider", describe_provider(request));
     if (reports->reload_refused_wall_ms != 0)
         json_object_set_new(status, "refused_reload", describe_reload_refusal(reports));
     if (*reports->tls)

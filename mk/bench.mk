@@ -9,8 +9,9 @@ bench-programs: $(OUT)/tlsfarm $(OUT)/tls-load
 
 e2e-programs: $(OUT)/tls-load
 
+# `OPENSSL_PROVIDER=no` measures tlsfarm without its OpenSSL provider.
 BENCH_PROGRAMS = TLSFARM=$(abspath $(OUT)/tlsfarm) TLS_LOAD=$(abspath $(OUT)/tls-load) \
-    TLSFARM_RELEASE=$(abspath $(RELEASE_PROGRAM))
+    TLSFARM_RELEASE=$(abspath $(RELEASE_PROGRAM)) OPENSSL_PROVIDER=$(OPENSSL_PROVIDER)
 
 BENCH ?=
 bench: ## Install what is missing, then measure tlsfarm beside its peers; BENCH=--help lists flags

@@ -30,6 +30,12 @@ LEFT_OUT := $(addprefix proxy/http3/,first_packet.c protection.c support.c trans
             $(wildcard proxy/server/http3_*.c) cli/client/visit_http3.c
 endif
 
+# So is AES-GCM by ipsec-mb, if its header is of a version from 1.3 to 1.5; `make IPSEC_MB=no` leaves
+# it out. The library itself is not linked, but loaded at run time.
+IPSEC_MB ?= $(shell grep -qs 'define IMB_VERSION_STR "1\.[345]\.' /usr/include/intel-ipsec-mb.h && \
+              $(CC) -dumpmachine | grep -q ^x86_64 && echo yes || echo no)
+LEFT_OUT += base/provider/$(if $(filter yes,$(IPSEC_MB)),without_)ipsec_mb.c
+
 FLAGS_release := -O2 -g -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2 -fstack-protector-strong \
                  -fstack-clash-protection -fno-plt
 FLAGS_asan := -O1 -g -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all

@@ -1,5 +1,6 @@
 #include "base/runtime/node_options.h"
 
+#include "base/provider/provider.h"
 #include "base/system/cpu_count.h"
 
 #include <grp.h>
@@ -45,6 +46,9 @@ static const option rows[] = {
      .most = UPGRADE_TIMEOUT_MAX_MS,
      .help = "How long an upgrade waits for the new process to be ready. The running process's "
              "value counts, so reload after changing it."},
+    {"openssl_provider", OPTION_BOOL, AT(openssl_provider), .fallback = "true",
+     .help = "Gives OpenSSL faster versions of AES-GCM and of TLS 1.3's key derivation, where the "
+             "system allows. A change takes a restart or an upgrade."},
     {"admin", OPTION_FOREIGN, .help = "The endpoint for health checks, metrics and the API."},
     {"farm", OPTION_FOREIGN,
      .help = "How this node shares records. Leave it out for a single node."},
@@ -58,6 +62,7 @@ const option_table node_option_table = {OPTION_ROWS(node_options, rows),
 
 void node_options_load(config *file, node_options *options) {
     config_load(file, NULL, &node_option_table, options);
+    provider_start(options->openssl_provider);
     if (options->workers == 0) {
         uint64_t cpus = cpu_count_usable();
         options->workers = MIN(cpus, MOST_WORKERS);
@@ -77,6 +82,10 @@ void node_options_check_reload(config *file, const node_options *running, node_o
     if (wanted->workers != running->workers)
         config_fault(file, &wanted->workers,
                      "workers cannot change in a reload; restart the node instead, or upgrade it");
+    if (wanted->openssl_provider != running->openssl_provider)
+        config_fault(file, &wanted->openssl_provider,
+                     "openssl_provider cannot change in a reload; restart the node instead, or "
+                     "upgrade it");
     config_keep_text(file, "name", running->name, &wanted->name);
     config_keep_text(file, "user", running->user, &wanted->user);
     config_keep_text(file, "group", running->group, &wanted->group);

@@ -16,6 +16,8 @@ COPY --from=build /source/build/tlsfarm_*.deb /tmp/
 RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin tlsfarm \
     && apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates /tmp/tlsfarm_*.deb \
+    && if [ "$(dpkg --print-architecture)" = amd64 ]; then \
+        apt-get install -y --no-install-recommends libipsec-mb1; fi \
     && rm -rf /var/lib/apt/lists/* /tmp/tlsfarm_*.deb \
     && install -d -o tlsfarm -g tlsfarm /var/lib/tlsfarm /var/cache/tlsfarm
 USER 10001:10001

@@ -27,6 +27,9 @@ TLSFARM = os.environ.get("TLSFARM", str(ROOT / "build/tlsfarm"))
 RELEASE = os.environ.get("TLSFARM_RELEASE")
 BUILDS = {"tlsfarm": TLSFARM, "release": RELEASE}
 
+# A line for the config of each process of this tree's build.
+PROVIDER_SETTING = "openssl_provider: false\n" if os.environ.get("OPENSSL_PROVIDER") == "no" else ""
+
 # The origin serves each under /hit/, /pass/ and /h2/.
 OBJECTS = {"1k": 1024, "1m": 1024 * 1024, "page.html": 100 * 1024}
 
@@ -188,6 +191,7 @@ class Rig:
         site."""
         patterns, commands = (CONTESTANTS | HTTP3_CONTESTANTS)[name]
         port = free_port()
+        extra += PROVIDER_SETTING if name.startswith("tlsfarm") else ""
         values = self.configure(patterns, extra, PORT=port, WORKERS=workers,
                                 SITE=(site or {}).get(name, ""),
                                 **self.certificate(key_type))
@@ -221,7 +225,7 @@ class Rig:
                       f"{settings}}}\n")
             if i < repositories:
                 config = key.with_name(f"node-{i}.yaml")
-                config.write_text(shared)
+                config.write_text(shared + (PROVIDER_SETTING if build == "tlsfarm" else ""))
                 farm.processes.append(self.run([*wrapper, program, "repository", "-c", config]))
             else:
                 proxy = self.start(build, extra=shared, wrapper=wrapper, site=site)
