@@ -74,6 +74,8 @@ void quic_binding_close(quic_binding *binding) {
     LIST_EACH (link, &binding->ids)
         id_remove(CONTAINER_OF(link, bound_id, link));
     list_remove(&binding->blocked_link);
+    if (binding->listener->last_to_ask_pause == binding)
+        binding->listener->last_to_ask_pause = NULL;
     quic_service_count(binding->endpoint->service, binding->listener->port, false);
 }
 
@@ -110,7 +112,10 @@ bool quic_binding_may_send(quic_binding *binding) {
 }
 
 void quic_binding_pause_reading(quic_binding *binding, uint64_t most_us) {
-    udp_socket_pause_reading(&binding->listener->share.sockets[0], most_us);
+    quic_listener *listener = binding->listener;
+    if (listener->last_to_ask_pause && listener->last_to_ask_pause != binding)
+        udp_socket_pause_reading(&listener->share.sockets[0], most_us);
+    listener->last_to_ask_pause = binding;
 }
 
 void bound_id_note_path(bound_id *id, const quic_path *path) {

@@ -82,5 +82,6 @@ void quic_binding_remove_id(quic_binding *binding, span id);
 bool quic_binding_may_send(quic_binding *binding);
 
 /* As udp_socket_pause_reading, for the socket that this connection shares with the worker's others.
- */
+ * It pauses only while several connections ask in turn: a lone download would lose more speed than
+ * its worker saves. */
 void quic_binding_pause_reading(quic_binding *binding, uint64_t most_us);

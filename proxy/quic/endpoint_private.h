@@ -13,6 +13,7 @@ typedef struct quic_listener {
     list blocked; /* bindings that wait for the backlog to be sent */
     loop_task unblocked;
     udp_share share;
+    const quic_binding *last_to_ask_pause; /* or NULL */
 } quic_listener;
 
 struct quic_endpoint {
