@@ -105,6 +105,10 @@ void quic_binding_remove_id(quic_binding *binding, span id) {
     (void)binding, (void)id;
 }
 
+void quic_binding_pause_reading(quic_binding *binding, uint64_t most_us) {
+    (void)binding, (void)most_us;
+}
+
 bool quic_binding_may_send(quic_binding *binding) {
     (void)binding;
     return true;
