@@ -26,6 +26,8 @@ e2e: e2e-programs ## Run the end-to-end tests; E2E='...' replaces pytest's argum
 	TLSFARM=$(abspath $(OUT)/tlsfarm) $(PYTHON) -m pytest $(E2E)
 
 C_FILES = $(sort $(shell find $(wildcard $(FOLDERS)) tests -name '*.[ch]'))
+# ipsec-mb's header exists only for x86-64.
+TIDY_FILES = $(filter-out $(filter %/ipsec_mb.c,$(LEFT_OUT)),$(filter %.c,$(C_FILES)))
 SHELL_FILES = $(shell grep -rlIE '^\#!.*\b(ba)?sh$$|^\# shellcheck shell' $(wildcard .ci scripts deploy tests))
 
 lint: ## Install what is missing, then run the formatter's check and the linters
@@ -34,7 +36,7 @@ lint: ## Install what is missing, then run the formatter's check and the linters
 	$(PYTHON) -m flake8
 	shellcheck $(SHELL_FILES)
 	scripts/check-layers
-	@$(MAKE) $(patsubst %,build/tidy/%.ok,$(filter %.c,$(C_FILES)))
+	@$(MAKE) $(patsubst %,build/tidy/%.ok,$(TIDY_FILES))
 
 # The object file stands for the headers that the source includes.
 build/tidy/%.c.ok: %.c $(OUT)/obj/%.o .clang-tidy
