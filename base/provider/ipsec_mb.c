@@ -13,7 +13,9 @@
 static_assert(sizeof(struct gcm_key_data) <= offsetof(ipsec_mb_key, size), "a key must fit");
 static_assert(sizeof(struct gcm_context_data) <= sizeof(ipsec_mb_message), "a message must fit");
 
-/* Set once. The calls below only read its table of functions, so threads can share it. */
+/* Set once. The calls below only read its table of functions, so threads can share it. They also
+ * reset the library's one global error variable, which is therefore never consulted: their only
+ * errors are for arguments that gcm.c has ruled out. */
 static IMB_MGR *manager;
 
 static bool create_manager(void *library, fault *why) {
@@ -35,8 +37,11 @@ static bool create_manager(void *library, fault *why) {
         fault_set(why, LIBRARY_FILE " was built without SAFE_DATA, and would not wipe keys");
     } else {
         initialize(made, NULL);
-        manager = made;
-        return true;
+        if (made->features & IMB_FEATURE_SELF_TEST_PASS) {
+            manager = made;
+            return true;
+        }
+        fault_set(why, LIBRARY_FILE " failed its own self-test");
     }
     release(made);
     return false;

@@ -17,13 +17,27 @@ static int is_ordinary_provider(OSSL_PROVIDER *provider, void *why) {
     return fault_set(why, "the system loads the provider '%s'", name);
 }
 
+/* NULL, which counts as empty, if there is no such section. */
+static STACK_OF(CONF_VALUE) * settings_of(const CONF *file, const char *section) {
+    return section ? NCONF_get_section(file, section) : NULL;
+}
+
 /* Matches loosely, since OpenSSL accepts a name with a dotted suffix, such as `engines.1`. */
-static const char *find_setting(const CONF *file, const char *section, const char *name) {
-    STACK_OF(CONF_VALUE) *settings = section ? NCONF_get_section(file, section) : NULL;
+static bool has_setting(const CONF *file, const char *section, const char *name) {
+    STACK_OF(CONF_VALUE) *settings = settings_of(file, section);
     for (int i = 0; i < sk_CONF_VALUE_num(settings); i++)
         if (strstr(sk_CONF_VALUE_value(settings, i)->name, name))
-            return sk_CONF_VALUE_value(settings, i)->value;
-    return NULL;
+            return true;
+    return false;
+}
+
+/* Looks in every module's section, since a file may list `alg_section` more than once. */
+static bool sets_default_properties(const CONF *file, const char *modules) {
+    STACK_OF(CONF_VALUE) *sections = settings_of(file, modules);
+    for (int i = 0; i < sk_CONF_VALUE_num(sections); i++)
+        if (has_setting(file, sk_CONF_VALUE_value(sections, i)->value, "default_properties"))
+            return true;
+    return false;
 }
 
 /* OpenSSL 3.0 can replace the default properties but not tell them, so this reads the file from
@@ -38,9 +52,9 @@ static bool file_sets_no_rules(const char *path, fault *why) {
         fault_set(why, "cannot parse %s", path);
     } else {
         const char *modules = NCONF_get_string(file, NULL, "openssl_conf");
-        if (find_setting(file, find_setting(file, modules, "alg_section"), "default_properties"))
+        if (sets_default_properties(file, modules))
             fault_set(why, "%s sets default_properties", path);
-        else if (find_setting(file, modules, "engines"))
+        else if (has_setting(file, modules, "engines"))
             fault_set(why, "%s sets engines", path);
         else
             is_free = true;

@@ -26,6 +26,7 @@ IMB_MGR *alloc_mb_mgr(uint64_t flags) { return REAL(alloc_mb_mgr)(flags); }
 void free_mb_mgr(IMB_MGR *manager) { REAL(free_mb_mgr)(manager); }
 void init_mb_mgr_auto(IMB_MGR *manager, IMB_ARCH *arch) {
     REAL(init_mb_mgr_auto)(manager, arch);
+    manager->features &= ~LOST_FEATURES;
     finalize = manager->gcm256_enc_finalize;
     manager->gcm256_enc_finalize = spoil;
 }
@@ -108,24 +109,29 @@ def test_switch_cannot_change_in_a_reload(lab):
 @pytest.mark.parametrize("module, settings, reason", [
     ("alg_section", "default_properties = provider=default", "sets default_properties"),
     ("alg_section", "default_properties = ?fips=yes", "FIPS mode|sets default_properties"),
+    ("alg_section.1 = none\nalg_section.2", "default_properties = provider=default",
+     "sets default_properties"),
     ("engines", "", "sets engines")])
 def test_it_stays_out_under_the_systems_own_rules(lab, origin, module, settings, reason):
     path = lab.folder / "openssl.cnf"
-    path.write_text(f"openssl_conf = init\n[init]\n{module} = rules\n[rules]\n{settings}\n")
+    path.write_text(f"openssl_conf = init\n[init]\n{module} = rules\n[none]\n[rules]\n{settings}\n")
     proxy = lab.proxy(origin, environment={"OPENSSL_CONF": str(path)})
     assert all(re.search(reason, part["reason"]) for part in report(proxy).values())
     assert proxy.get().body == BULK
 
 
-@pytest.mark.parametrize("version_step, reason", [
-    (0, "the self-check failed: AES-256-GCM"), (0x100, "is not the version")])
-def test_it_stays_clear_of_a_faulty_or_foreign_library(lab, origin, proxies, version_step, reason):
+@pytest.mark.parametrize("version_step, lost_features, reason", [
+    (0, "0", "the self-check failed: AES-256-GCM"), (0x100, "0", "is not the version"),
+    (0, "IMB_FEATURE_SELF_TEST_PASS", "failed its own self-test")])
+def test_it_stays_clear_of_a_faulty_or_foreign_library(lab, origin, proxies, version_step,
+                                                       lost_features, reason):
     if not report(proxies[True])["aes_gcm"]["used"]:
         pytest.skip("ipsec-mb is not used on this machine")
     real = subprocess.check_output(["cc", "-print-file-name=libIPSec_MB.so.1"], text=True).strip()
     subprocess.run(["cc", "-shared", "-fPIC", f'-DREAL_PATH="{real}"',
-                    f"-DVERSION_STEP={version_step}", "-o", lab.folder / "libIPSec_MB.so.1",
-                    "-xc", "-"], input=FAULTY_LIBRARY, text=True, check=True)
+                    f"-DVERSION_STEP={version_step}", f"-DLOST_FEATURES={lost_features}",
+                    "-o", lab.folder / "libIPSec_MB.so.1", "-xc", "-"],
+                   input=FAULTY_LIBRARY, text=True, check=True)
     proxy = lab.proxy(origin, environment={"LD_LIBRARY_PATH": str(lab.folder)})
     assert reason in report(proxy)["aes_gcm"]["reason"]
     assert lab.curl("--tls13-ciphers", "TLS_AES_256_GCM_SHA384", proxy.url).stdout == BULK
