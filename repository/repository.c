@@ -41,7 +41,7 @@ typedef struct repository {
     loop_timer await_ready, sample_load;
     load_meter load;
     loop_task stop;
-    bool is_stopping;
+    bool has_started, is_stopping;
 } repository;
 
 static void check_role(config *file, const settings *loaded) {
@@ -131,7 +131,8 @@ static admin_health health(void *context) {
     const repository *self = context;
     if (self->is_stopping)
         return (admin_health){.phase = ADMIN_DRAINING};
-    return (admin_health){.phase = dcache_is_ready(self->farm) ? ADMIN_READY : ADMIN_STARTING,
+    bool is_ready = self->has_started && dcache_is_ready(self->farm);
+    return (admin_health){.phase = is_ready ? ADMIN_READY : ADMIN_STARTING,
                           .load = self->load.share};
 }
 
@@ -149,6 +150,7 @@ static void on_await_ready(loop_timer *timer) {
     }
     log_info("repository %s is ready on %s", self->first.node.name,
              address_format(&self->first.farm.listen).text);
+    self->has_started = true;
     service_ready(self->service);
 }
 
