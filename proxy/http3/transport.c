@@ -4,6 +4,8 @@
 #include "base/core/free_lists.h"
 #include "base/core/memory.h"
 
+#include <stdalign.h>
+
 enum {
     /* What fits a link of 1,500 bytes over IPv6. Packets begin at 1,200 bytes, and grow to this as
      * path MTU discovery allows. */
@@ -17,19 +19,33 @@ static ngtcp2_tstamp now_ns(void) {
 
 /* ---- Memory ---- */
 
+/* A connection lists its blocks, since ngtcp2 0.12 can lose one when it is deleted. */
+typedef struct counted_block {
+    list link;
+    alignas(max_align_t) char bytes[];
+} counted_block;
+
+static counted_block *uncount(quic_transport *self, void *memory) {
+    counted_block *block = CONTAINER_OF(memory, counted_block, bytes);
+    self->bytes_held -= free_lists_size_of(block);
+    list_remove(&block->link);
+    return block;
+}
+
 static void counted_free(void *memory, void *context) {
     if (memory)
-        ((quic_transport *)context)->bytes_held -= free_lists_size_of(memory);
-    free_lists_give(memory);
+        free_lists_give(uncount(context, memory));
 }
 
 static void *counted_realloc(void *old, size_t size, void *context) {
     quic_transport *self = context;
-    self->bytes_held -= old ? free_lists_size_of(old) : 0;
-    size = MAX(size, 1);
-    void *memory = memory_checked(old ? free_lists_resize(old, size) : free_lists_take(size));
-    self->bytes_held += free_lists_size_of(memory);
-    return memory;
+    if (size > SIZE_MAX / 2)
+        return NULL;
+    counted_block *block =
+        memory_checked(free_lists_resize(old ? uncount(self, old) : NULL, sizeof *block + size));
+    self->bytes_held += free_lists_size_of(block);
+    list_push_back(&self->blocks, &block->link);
+    return block->bytes;
 }
 
 static void *counted_malloc(size_t size, void *context) {
@@ -40,7 +56,8 @@ static void *counted_calloc(size_t count, size_t size, void *context) {
     size_t total;
     if (__builtin_mul_overflow(count, size, &total))
         return NULL;
-    return memset(counted_malloc(total, context), 0, total);
+    void *memory = counted_malloc(total, context);
+    return memory ? memset(memory, 0, total) : NULL;
 }
 
 /* ---- Endings ---- */
@@ -150,6 +167,7 @@ static void on_timer(loop_timer *timer) {
 void quic_transport_open(quic_transport *self, const first_packet *packet, loop_task *owner,
                          ngtcp2_callbacks callbacks, ngtcp2_transport_params parameters) {
     const ngtcp2_pkt_hd *header = &packet->header;
+    list_init(&self->blocks);
     self->allocator =
         (ngtcp2_mem){self, counted_malloc, counted_free, counted_calloc, counted_realloc};
     self->most_bytes = TRANSPORT_HANDSHAKE_BYTES;
@@ -204,6 +222,8 @@ void quic_transport_free(quic_transport *self) {
     if (self->ending >= TRANSPORT_CLOSED && self->protection.packets_opened > 0)
         send_close(self);
     ngtcp2_conn_del(self->conn);
+    for (list *link; (link = list_pop_front(&self->blocks));)
+        free_lists_give(CONTAINER_OF(link, counted_block, link));
     protection_free(&self->protection);
     quic_binding_close(&self->binding);
     timer_stop(&self->timer);

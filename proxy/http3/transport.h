@@ -51,6 +51,7 @@ struct quic_transport {
 
     /* All that ngtcp2 allocates is counted, and so is what the owner takes from `allocator`. */
     ngtcp2_mem allocator;
+    list blocks; /* taken from it; those that are left go with the transport */
     size_t bytes_held, most_bytes;
 
     /* Once this is not TRANSPORT_OPEN the owner is deferred, and should free the transport. */
