@@ -114,12 +114,21 @@ static void proxy_announce_ready(proxy *self) {
     service_ready(self->process.service);
 }
 
+/* Connections from peers, for one, are dropped until a worker has started. */
+static bool workers_have_started(const proxy_process *process) {
+    for (size_t i = 0; i < process->worker_count; i++)
+        if (!process->workers[i]->has_started)
+            return false;
+    return true;
+}
+
 static void proxy_tick(loop_timer *tick) {
     proxy *self = CONTAINER_OF(tick, proxy, tick);
     proxy_process *process = &self->process;
     const proxy_parts *parts = &process->parts;
-    if (self->health.phase == ADMIN_STARTING && dcache_is_ready(parts->dcache) &&
-        tls_service_is_ready(parts->tls) && (!parts->peers || peer_directory_join(parts->peers)))
+    if (self->health.phase == ADMIN_STARTING && workers_have_started(process) &&
+        dcache_is_ready(parts->dcache) && tls_service_is_ready(parts->tls) &&
+        (!parts->peers || peer_directory_join(parts->peers)))
         proxy_announce_ready(self);
 
     double load_sum = 0;

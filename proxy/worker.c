@@ -104,6 +104,7 @@ static void *worker_run(void *argument) {
     worker_open_pipeline(self);
     self->http3 = http3_listener_open(&self->server, self->parts->quic, self->index);
     timer_set(&self->key_check, KEY_CHECK_MS);
+    self->has_started = true;
 
     loop_run(self->loop);
 

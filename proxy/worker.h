@@ -49,7 +49,7 @@ typedef struct worker {
     loop_task update; /* posted when the phase or the settings change */
     _Atomic worker_phase phase;
     _Atomic double load; /* the smoothed busy share, 0 to 1 */
-    atomic_bool has_ended;
+    atomic_bool has_started, has_ended;
     loop_task *ended;
 
     load_meter meter; /* the main thread's */

@@ -49,9 +49,12 @@ static int option_of(int fd, int level, int name) {
     return getsockopt(fd, level, name, &value, &size) == 0 ? value : -1;
 }
 
-static bool takes_clients(int fd, int type) {
-    return option_of(fd, SOL_SOCKET, SO_TYPE) == type &&
-           (type == SOCK_DGRAM || option_of(fd, SOL_SOCKET, SO_ACCEPTCONN) == 1);
+/* A predecessor's stream socket may be only bound so far; see socket_begin_listening. One from
+ * systemd that does not listen is a connection. */
+static bool takes_clients(const inherited_fd *one, int type) {
+    return one->fd >= 0 && option_of(one->fd, SOL_SOCKET, SO_TYPE) == type &&
+           (type == SOCK_DGRAM || !one->is_activated ||
+            option_of(one->fd, SOL_SOCKET, SO_ACCEPTCONN) == 1);
 }
 
 static address address_of(int fd) {
@@ -83,7 +86,7 @@ static bool covers_ipv4_wildcard(int fd, const address *own, const address *want
 
 int inherited_socket_take(int type, const address *at) {
     EACH_INHERITED(one) {
-        if (one->fd < 0 || !takes_clients(one->fd, type))
+        if (!takes_clients(one, type))
             continue;
         address own = address_of(one->fd);
         if (!one->is_taken && address_equal(&own, at))
@@ -98,7 +101,7 @@ int inherited_unix_socket_take(const char *path) {
     EACH_INHERITED(one) {
         struct sockaddr_un own = {0};
         socklen_t size = sizeof own - 1;
-        if (one->fd >= 0 && takes_clients(one->fd, SOCK_STREAM) &&
+        if (takes_clients(one, SOCK_STREAM) &&
             getsockname(one->fd, (struct sockaddr *)&own, &size) == 0 &&
             own.sun_family == AF_UNIX && strcmp(own.sun_path, path) == 0 && access(path, F_OK) == 0)
             return take(one, &one->is_taken);
@@ -134,7 +137,7 @@ int inherited_file_take(const char *path) {
 bool inherited_sockets_share_port(int type, uint16_t port) {
     bool has_any = false;
     EACH_INHERITED(one) {
-        if (one->fd < 0 || !takes_clients(one->fd, type))
+        if (!takes_clients(one, type))
             continue;
         address own = address_of(one->fd);
         if (address_port(&own) == port)

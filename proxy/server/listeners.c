@@ -11,7 +11,11 @@ typedef struct listener {
     acceptor acceptor;
     server_context *server;
     address at;
-    int fd; /* until the acceptor has it */
+
+    /* Until the acceptor has the socket. An upgrade may begin before the worker has opened it, and
+     * a successor that did not inherit it would find the address in use. */
+    int fd;
+    offered_fd offer;
 } listener;
 
 static void listener_accepted(acceptor *source, int fd, const address *peer) {
@@ -40,6 +44,7 @@ void listeners_init(listener_set *set, server_context *server) {
 void listeners_add(listener_set *set, const address *at, int fd) {
     listener *added = NEW(listener);
     *added = (listener){.server = set->server, .at = *at, .fd = fd};
+    offered_fd_add(&added->offer, fd, NULL);
     pthread_mutex_lock(&set->lock);
     list_push_back(&set->handed_over, &added->link);
     pthread_mutex_unlock(&set->lock);
@@ -52,6 +57,7 @@ void listeners_discard_unopened(listener_set *set, const server_options *wanted)
         if (wanted && server_options_find_listener(wanted, &unused->at))
             continue;
         list_remove(link);
+        offered_fd_remove(&unused->offer);
         close(unused->fd);
         free(unused);
     }
@@ -68,6 +74,7 @@ void listeners_follow_settings(listener_set *set) {
         list_remove(link);
         list_push_back(&set->open, link);
         acceptor_open(&opening->acceptor, set->server->loop, opening->fd, listener_accepted);
+        offered_fd_remove(&opening->offer);
     }
     pthread_mutex_unlock(&set->lock);
 

@@ -14,7 +14,7 @@ typedef struct listener_set {
 void listeners_init(listener_set *set, server_context *server);
 
 /* From the main thread: takes over a socket that listens on an address of the settings that will be
- * offered next. */
+ * offered next. From this call on, an upgrade passes the socket to the successor. */
 void listeners_add(listener_set *set, const address *at, int fd);
 
 /* From the main thread: closes the sockets that were never opened, except those that `wanted`

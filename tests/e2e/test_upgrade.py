@@ -10,6 +10,7 @@ import pytest
 from harness.client import Connection
 from harness.node import run
 from harness.records import Farm, Visitor, get, is_hit, names, order, put, warm
+from harness.stall import stalled_workers
 from harness.upgrades import Chat, Download, Load, serve_everything
 from harness.waiting import PATIENCE, wait_until
 
@@ -73,6 +74,17 @@ def test_further_workers_get_listening_sockets_of_their_own(lab):
     listener = f"0100007F:{proxy.port:04X} 00000000:0000 0A"
     wait_until(lambda: Path("/proc/net/tcp").read_text().count(listener) == 3, "three listeners")
     assert all(proxy.get().status == 200 for _ in range(20))
+
+
+def test_listener_that_no_worker_has_opened_yet_is_handed_over(lab):
+    proxy = lab.proxy(lab.origin(), workers=2)
+    proxy.plain_port = lab.port()
+    proxy.config["proxy"]["listen"][1]["address"] = f"127.0.0.1:{proxy.plain_port}"
+    with stalled_workers(proxy):
+        assert proxy.reload().status == 200
+        queued = [proxy.connect_plain() for _ in range(8)]
+        proxy.upgrade()
+        assert [connection.get().text for connection in queued] == ["hello"] * 8
 
 
 def test_keys_that_a_reload_refuses_are_applied(lab):
