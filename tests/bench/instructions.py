@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import Callable
 
 from rig import loads
+from rig.misses import Misses
 from rig.processes import Failed
 from rig.report import note, table
 from rig.servers import BUILDS, OBJECTS, Rig, Server
+from side_by_side import HTTP2_ORIGIN
 
 Load = Callable[[Server, int], int]  # makes about that many operations, and returns how many
 
@@ -29,8 +31,9 @@ def tls_load(**flags: object) -> Load:
                                                 **flags)["operations"]
 
 
-def h2_hits(server: Server, count: int) -> int:
-    return loads.h2load(server.url("/hit/1k"), None, OBJECTS["1k"], connections=4, count=count)
+def h2load(path: str, **settings: object) -> Load:
+    return lambda server, count: loads.h2load(server.url(path), None, OBJECTS["1k"], connections=4,
+                                              count=count, **settings)
 
 
 # The rows of side_by_side.py, each with its load and the operations in its short run.
@@ -39,9 +42,12 @@ ROWS = {
     "resumed": (tls_load(mode="resume", tls="1.3"), 50),
     "resumed12": (tls_load(mode="resume", tls="1.2"), 100),
     "hit": (tls_load(mode="keep"), 2000),
-    "h2": (h2_hits, 2000),
+    "h2": (h2load("/hit/1k"), 2000),
     "large": (tls_load(mode="keep", path="/hit/1m", bytes=OBJECTS["1m"]), 10),
     "pass": (tls_load(mode="keep", path="/pass/1k"), 1000),
+    "browser": (h2load("/pass/1k", headers=loads.BROWSER_HEADERS), 1000),
+    "miss": (Misses().for_count, 1000),
+    "h2-pass": (h2load("/h2/1k"), 1000),
     "rsa": (tls_load(mode="full", tls="1.3"), 20),
     "hopping": (tls_load(mode="resume", tls="1.3"), 50),
 }
@@ -65,7 +71,8 @@ def per_operation(rig: Rig, row: str, build: str) -> float:
     if row == "hopping":
         server = rig.start_farm(wrapper=wrapper, build=build, settings=FARM_WAITS)
     else:
-        server = rig.start(build, key_type="rsa" if row == "rsa" else "ecdsa", wrapper=wrapper)
+        server = rig.start(build, key_type="rsa" if row == "rsa" else "ecdsa", wrapper=wrapper,
+                           site=HTTP2_ORIGIN if row == "h2-pass" else None)
     load, count = ROWS[row]
 
     def measure(dump: int, wanted: int) -> tuple[int, int]:
@@ -93,7 +100,11 @@ def main() -> int:
     with Rig() as rig:
         for row in options.rows:
             try:
-                ours, released = (per_operation(rig, row, one) for one in BUILDS)
+                ours = per_operation(rig, row, "tlsfarm")
+                if row == "h2-pass":  # the release speaks only HTTP/1.1 to origins
+                    lines.append([row, f"{ours:,.0f}", "", ""])
+                    continue
+                released = per_operation(rig, row, "release")
                 change = ours / released - 1
                 note(f"  {row}: {change:+.1%}")
                 lines.append([row, f"{ours:,.0f}", f"{released:,.0f}", f"{change:+.1%}"])

@@ -2,7 +2,8 @@
 
 Each server has one worker on one CPU, and the load and the origin have another. Figures are
 operations per CPU-second of the server's processes, as medians of interleaved rounds. Only ratios
-within one run mean anything.
+within one run mean anything. Each row also gives the least and the greatest ratio of its rounds,
+and the share of the machine's time that its host took meanwhile.
 """
 
 import argparse
@@ -11,12 +12,13 @@ import functools
 import signal
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Callable
 
 from rig import loads, routes
+from rig.misses import Misses
 from rig.processes import CPUS, Failed
-from rig.report import figure, machine, medians, note, table
+from rig.report import Medians, Steal, figure, machine, medians, note, table
 from rig.servers import BUILDS, CONTESTANTS, OBJECTS, Rig
 
 PEERS = [name for name in CONTESTANTS if name not in BUILDS]
@@ -45,6 +47,8 @@ class Workload:
     key_type: str = "ecdsa"
     reaches_origin: bool = False
     site: dict = None  # a line of config for each contestant; no other takes part
+    cache_in_memory: bool = False
+    check: Callable = None  # (rig, server), after each run and outside its time; may raise Failed
 
 
 GZIP = {"tlsfarm": "compress: {gzip_level: 1}", "nginx": "gzip on; gzip_comp_level 1;"}
@@ -54,21 +58,29 @@ HTTP2_ORIGIN = {
     "nginx": "location /h2/ { grpc_pass grpc://h2_origin; }",
     "haproxy": "",  # its config has the backend already
 }
+WITH_A_CACHE = {name: "" for name in CONTESTANTS if name != "h2o"}
+MISSES = Misses()
 
 WORKLOADS = {
     "full": Workload("Full TLS 1.3 handshake + request", handshakes("full", "1.3"),
-                     "nginx h2o", 1.1),
-    "resumed": Workload("Resumed TLS 1.3 + request", handshakes("resume", "1.3"), "nginx h2o", 1.0),
+                     "nginx h2o", 1.35),
+    "resumed": Workload("Resumed TLS 1.3 + request", handshakes("resume", "1.3"), "nginx h2o", 1.2),
     "resumed12": Workload("Resumed TLS 1.2 by ID + request", handshakes("resume", "1.2"),
-                          "nginx h2o", 1.0),
+                          "nginx h2o", 1.25),
     "hit": Workload("1 KiB hit, HTTP/1.1, 64 connections", requests(loads.wrk, "/hit/1k"),
-                    "nginx h2o", 1.0, "h2o"),
+                    "nginx h2o", 1.25),
     "h2": Workload("1 KiB hit, HTTP/2, 16 x 16 streams", requests(loads.h2load, "/hit/1k"),
-                   "haproxy h2o", 1.5, "haproxy"),
+                   "haproxy h2o", 1.1, "h2o"),
     "large": Workload("1 MiB hit, 16 connections", requests(loads.wrk, "/hit/1m", connections=16),
-                      "h2o trafficserver", 1.2),
+                      "h2o trafficserver", 1.7),
     "pass": Workload("1 KiB uncached, to an nginx origin", requests(loads.wrk, "/pass/1k"),
-                     "nginx haproxy", 1.1, reaches_origin=True),
+                     "nginx haproxy", 1.25, reaches_origin=True),
+    "browser": Workload("1 KiB uncached, HTTP/2 with a browser's headers, 16 x 16 streams",
+                        requests(loads.h2load, "/pass/1k", headers=loads.BROWSER_HEADERS),
+                        "haproxy h2o", 1.1, reaches_origin=True),
+    "miss": Workload("1 KiB cacheable miss, into memory", MISSES.for_seconds, "nginx haproxy", 1.1,
+                     reaches_origin=True, site=WITH_A_CACHE, cache_in_memory=True,
+                     check=MISSES.check_stored),
     "h2-pass": Workload("1 KiB uncached, HTTP/2 to HTTP/2, 16 x 16 streams",
                         requests(loads.h2load, "/h2/1k"), "nginx haproxy", 1.1,
                         reaches_origin=True, site=HTTP2_ORIGIN),
@@ -89,12 +101,20 @@ class Row:
     target: float = None
     against: str = None
     less_is_better: bool = False
+    steal: float = 0
 
     def advantage_over(self, peer):
         ours, theirs = self.figures.get("tlsfarm"), self.figures.get(peer)
         if not ours or not theirs:
             return None
         return theirs / ours if self.less_is_better else ours / theirs
+
+    def spread_over(self, peer):
+        if not peer or not isinstance(self.figures, Medians):
+            return ""
+        pair = (peer, "tlsfarm") if self.less_is_better else ("tlsfarm", peer)
+        ratios = self.figures.ratios(*pair)
+        return f"{min(ratios):.2f} to {max(ratios):.2f}"
 
     def cells(self, names):
         ratios = {peer: ratio for peer in PEERS if (ratio := self.advantage_over(peer))}
@@ -107,7 +127,8 @@ class Row:
         gain = self.advantage_over("release")
         release = [f"{gain:.3f}x" if gain else ""] if "release" in names else []
         return [self.title, *(figure(self.figures[n]) if n in self.figures else "" for n in names),
-                *release, f"{ratios[best]:.2f}x {best}" if best else "", goal, verdict]
+                *release, f"{ratios[best]:.2f}x {best}" if best else "", self.spread_over(best),
+                f"{self.steal:.1%}", goal, verdict]
 
 
 class Contest:
@@ -145,7 +166,10 @@ class Contest:
             if fetches < operations if workload.reaches_origin else fetches > operations / 100:
                 raise Failed(f"the origin got {fetches} of {operations} requests")
             return operations
-        return server.per_cpu_second(checked_load)
+        rate = server.per_cpu_second(checked_load)
+        if workload.check:
+            workload.check(self.rig, server)
+        return rate
 
     def rates(self, workload, servers):
         return self.compare(functools.partial(self.rate, workload), servers)
@@ -153,7 +177,8 @@ class Contest:
     def throughput(self, workload):
         names = [name for name in self.entrants(workload.rivals)
                  if not workload.site or name in workload.site]
-        with self.running(names, key_type=workload.key_type, site=workload.site) as servers:
+        with self.running(names, key_type=workload.key_type, site=workload.site,
+                          cache_in_memory=workload.cache_in_memory) as servers:
             return [Row(workload.title, self.rates(workload, servers), workload.target,
                         workload.against)]
 
@@ -174,14 +199,14 @@ class Contest:
                     time.sleep(0.5)  # for servers that give buffers back on a timer
                     return (server.memory_bytes() - before) / IDLE_CONNECTIONS
         figures = self.compare(bytes_per_connection, {n: n for n in self.entrants("nginx haproxy")})
-        return [Row("RAM per idle TLS connection, bytes", figures, less_is_better=True)]
+        return [Row("RAM per idle TLS connection, bytes", figures, 1.0, less_is_better=True)]
 
     def hopping(self):
         release = ["release farm"] if "release" in self.options.peers else []
         with self.running(["farm", *release, "nginx"]) as servers:
             servers = {FARMS.get(name, name): server for name, server in servers.items()}
             return [Row("Resumed TLS 1.3, hopping between 2 proxies, with 2 repositories",
-                        self.rates(WORKLOADS["resumed"], servers), 0.9, "nginx")]
+                        self.rates(WORKLOADS["resumed"], servers), 1.1, "nginx")]
 
     def limited(self):
         """In a farm, so that sending and hearing the reports is counted too."""
@@ -287,18 +312,20 @@ def main():
     with Rig() as rig:
         for name in options.rows:
             note(f"{name}:")
+            steal = Steal()
             try:
-                rows += ROWS[name](Contest(rig, options))
+                new_rows = ROWS[name](Contest(rig, options))
             except Failed as failure:
                 note(f"  {failure}")
-                rows.append(Row(f"{name}: could not be set up", {"tlsfarm": None}))
+                new_rows = [Row(f"{name}: could not be set up", {"tlsfarm": None})]
+            rows += [replace(row, steal=steal.share()) for row in new_rows]
 
     names = [name for name in CONTESTANTS if any(name in row.figures for row in rows)]
     print(f"\n{machine()}. Median of {options.rounds} runs of {options.seconds:g} s; operations "
           "per CPU-second of the server, unless a row names its unit.\n")
     release = ["Against the release"] if "release" in names else []
-    print(table(["Workload", *names, *release, "Against the best", "Target", "Result"],
-                [row.cells(names) for row in rows]))
+    print(table(["Workload", *names, *release, "Against the best", "By round", "Steal", "Target",
+                 "Result"], [row.cells(names) for row in rows]))
     return 1 if any(row.figures["tlsfarm"] is None for row in rows) else 0
 
 

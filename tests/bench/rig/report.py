@@ -1,4 +1,4 @@
-"""Interleaved rounds, medians and Markdown tables."""
+"""Interleaved rounds, medians, stolen time and Markdown tables."""
 
 import os
 import re
@@ -14,10 +14,38 @@ def note(text):
     print(text, file=sys.stderr, flush=True)
 
 
+class Medians(dict):
+    """{name: median}, with None for a name that is short of runs. `samples` has every run."""
+
+    def __init__(self, samples, rounds):
+        super().__init__({name: statistics.median(values) if len(values) == rounds else None
+                          for name, values in samples.items()})
+        self.samples = samples
+
+    def ratios(self, name, other):
+        """Of each run of one to the other's run in the same round."""
+        return [a / b for a, b in zip(self.samples[name], self.samples[other]) if b]
+
+
+class Steal:
+    """The share of the machine's time that its host has taken since this was made."""
+
+    def __init__(self):
+        self.before = self.ticks()
+
+    @staticmethod
+    def ticks():
+        """User, nice, system, idle, iowait, irq, softirq and steal."""
+        return list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+
+    def share(self):
+        spent = [now - before for now, before in zip(self.ticks(), self.before)]
+        return spent[-1] / max(1, sum(spent))
+
+
 def medians(measures, rounds):
     """Calls each of {name: function} once a round, in an order that turns. A run that raises Failed
-    does not count and is made again, twice at most. Returns {name: median}, with None for a name
-    that is left short of `rounds` runs."""
+    does not count and is made again, twice at most. Returns Medians."""
     samples = {name: [] for name in measures}
     names = list(measures)
     for _ in range(rounds + 2):
@@ -30,8 +58,7 @@ def medians(measures, rounds):
         names = names[1:] + names[:1]
     for name, values in samples.items():
         note(f"  {name}: {' '.join(map(figure, values))}")
-    return {name: statistics.median(values) if len(values) == rounds else None
-            for name, values in samples.items()}
+    return Medians(samples, rounds)
 
 
 def figure(value):

@@ -128,6 +128,7 @@ class Rig:
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
         self.folder = Path(tempfile.mkdtemp(prefix="tlsfarm-bench-"))
+        self.memory_folder = Path(tempfile.mkdtemp(prefix="tlsfarm-bench-", dir="/dev/shm"))
         self.files = self.folder / "files"
         self.origin_port, self.h2_origin_port = free_port(), free_port()
         self.processes = []
@@ -150,6 +151,7 @@ class Rig:
         for process in reversed(self.processes):
             process.stop()
         shutil.rmtree(self.folder)
+        shutil.rmtree(self.memory_folder)
 
     def run(self, command, cpus=SERVER_CPUS):
         process = Process(command, self.folder / f"{len(self.processes)}.log", cpus)
@@ -174,6 +176,7 @@ class Rig:
     def configure(self, patterns, extra="", **values):
         """Fills templates into a new folder, with `extra` after each. Returns the values used."""
         values.setdefault("SITE", "")
+        values.setdefault("CACHE_DIR", "@DIR@")
         values.update(DIR=Path(tempfile.mkdtemp(dir=self.folder)), FILES=self.files,
                       ORIGIN_PORT=self.origin_port, TLSFARM=TLSFARM, RELEASE=RELEASE,
                       H2_PORT=self.h2_origin_port, USER=pwd.getpwuid(os.getuid()).pw_name,
@@ -185,15 +188,16 @@ class Rig:
         return values
 
     def start(self, name, workers=1, key_type="ecdsa", cpus=SERVER_CPUS, extra="", wrapper=(),
-              site=None):
+              site=None, cache_in_memory=False):
         """Starts a contestant and warms its cache. `extra` is added to its config, and `wrapper`,
         such as a profiler, goes before its commands. `site` maps contestants to a line for their
-        site."""
+        site. With `cache_in_memory`, a peer that caches in files has them on a tmpfs."""
         patterns, commands = (CONTESTANTS | HTTP3_CONTESTANTS)[name]
         port = free_port()
         extra += PROVIDER_SETTING if name.startswith("tlsfarm") else ""
+        cache_dir = tempfile.mkdtemp(dir=self.memory_folder) if cache_in_memory else "@DIR@"
         values = self.configure(patterns, extra, PORT=port, WORKERS=workers,
-                                SITE=(site or {}).get(name, ""),
+                                SITE=(site or {}).get(name, ""), CACHE_DIR=cache_dir,
                                 **self.certificate(key_type))
         server = Server([], [port])
         for command in commands:

@@ -1,0 +1,38 @@
+"""Requests for cacheable objects that no server has been asked for yet."""
+
+import itertools
+
+from rig import loads
+from rig.processes import Failed
+from rig.servers import OBJECTS, Rig, Server, get
+
+PATH, BODY_BYTES = "/hit/1k", OBJECTS["1k"]
+
+
+class Misses:
+    """Every request has a number of its own as its query."""
+
+    def __init__(self) -> None:
+        self.first_numbers = itertools.count(10**9, 10**7)  # of each run; all of one length
+        self.answered = range(0)  # the numbers of the last timed run
+
+    def for_seconds(self, server: Server, seconds: float) -> int:
+        first = next(self.first_numbers)
+        replies = loads.wrk_numbered(server.url(PATH), seconds, BODY_BYTES, first)
+        self.answered = range(first + 1, first + replies)  # wrk only checks its first request
+        return replies
+
+    def for_count(self, server: Server, count: int) -> int:
+        return loads.curl_numbered(server.url(PATH), count, BODY_BYTES, next(self.first_numbers))
+
+    def check_stored(self, rig: Rig, server: Server) -> None:
+        """Asks again for some objects of the last timed run, and the origin must not hear of it.
+        The earliest may have been evicted, and the very last cut short."""
+        sample = self.answered[-400:-100:15]
+        if not sample:
+            raise Failed("too few replies to tell whether they were stored")
+        before = rig.origin_requests()
+        bodies = [get(server.url(f"{PATH}?{number}")) for number in sample]
+        fetches = rig.origin_requests() - before - 1
+        if fetches or set(bodies) != {(rig.files / "1k").read_bytes()}:
+            raise Failed(f"of {len(sample)} objects asked for again, {fetches} were not stored")
