@@ -4,16 +4,16 @@ import itertools
 
 from rig import loads
 from rig.processes import Failed
-from rig.servers import OBJECTS, Rig, Server, get
+from rig.servers import NUMBERED_PADDING, OBJECTS, Rig, Server, get
 
-PATH, BODY_BYTES = "/hit/1k", OBJECTS["1k"]
+PATH, BODY_BYTES = "/numbered/1k", OBJECTS["1k"]
 
 
 class Misses:
     """Every request has a number of its own as its query."""
 
     def __init__(self) -> None:
-        self.first_numbers = itertools.count(10**9, 10**7)  # of each run; all of one length
+        self.first_numbers = itertools.count(10**9, 2 * 10**6)  # of each run; all of ten digits
         self.answered = range(0)  # the numbers of the last timed run
 
     def for_seconds(self, server: Server, seconds: float) -> int:
@@ -34,5 +34,7 @@ class Misses:
         before = rig.origin_requests()
         bodies = [get(server.url(f"{PATH}?{number}")) for number in sample]
         fetches = rig.origin_requests() - before - 1
-        if fetches or set(bodies) != {(rig.files / "1k").read_bytes()}:
+        if bodies != [f"{number}{NUMBERED_PADDING}".encode() for number in sample]:
+            raise Failed("an object asked for again came back wrong")
+        if fetches:
             raise Failed(f"of {len(sample)} objects asked for again, {fetches} were not stored")

@@ -33,6 +33,9 @@ PROVIDER_SETTING = "openssl_provider: false\n" if os.environ.get("OPENSSL_PROVID
 # The origin serves each under /hit/, /pass/ and /h2/.
 OBJECTS = {"1k": 1024, "1m": 1024 * 1024, "page.html": 100 * 1024}
 
+# Makes 1 KiB of a body under /numbered/, after a query of ten digits.
+NUMBERED_PADDING = "." * (OBJECTS["1k"] - 10)
+
 KEY_TYPES = {"ecdsa": ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"], "rsa": ["rsa:2048"]}
 
 VARNISH_FLAGS = ("-F -j none -T none -n @DIR@/work -f @DIR@/varnish.vcl -s malloc,256m "
@@ -139,7 +142,7 @@ class Rig:
             for name, size in OBJECTS.items():
                 make = make_page if name.endswith(".html") else os.urandom
                 (self.files / name).write_bytes(make(size))
-            values = self.configure("origin.conf", PORT=self.origin_port)
+            values = self.configure("origin.conf", PORT=self.origin_port, PADDING=NUMBERED_PADDING)
             command = ["nginx", "-e", "stderr", "-c", values["DIR"] / "origin.conf"]
             self.run(command, LOAD_CPUS).wait_for_port(self.origin_port)
         except BaseException:
