@@ -13,4 +13,4 @@ configMapGenerator:
 images:
   - name: tlsfarm
     newName: registry.example.com/tlsfarm
-    newTag: 0.1.0
+    newTag: 0.2.0
