@@ -21,11 +21,11 @@ static const option_table agent_check_table = {OPTION_ROWS(agent_check_options, 
 
 static const option caller_rows[] = {
     {"ca", OPTION_PATH, offsetof(admin_caller_options, files.ca_file),
-     .help = "The authorities that vouch for the listener's certificate. Default: the system's."},
+     .help = "The CAs trusted for the admin listener's certificate. Default: the system's."},
     {"server_name", OPTION_TEXT, offsetof(admin_caller_options, server_name),
-     .help = "What that certificate must name. Default: the host that is called."},
+     .help = "The name that this certificate must have. Default: the host that is called."},
     {"cert", OPTION_PATH, offsetof(admin_caller_options, files.cert),
-     .help = "A client certificate to show."},
+     .help = "A client certificate to present."},
     {"key", OPTION_PATH, offsetof(admin_caller_options, files.key),
      .help = "Its key, unless `cert` holds it."},
 };
@@ -44,13 +44,13 @@ static const option rows[] = {
      .help = "Where to serve `/ready`, `/metrics`, the status page and the API: `HOST:PORT`, or "
              "`unix:PATH`, which needs no token."},
     {"token_file", OPTION_PATH, offsetof(admin_options, token_file),
-     .help = "A file with the bearer token that `/v1/` calls must carry. With none, a TCP listener "
-             "serves only `GET /v1/status` of them. A reload reads it again."},
+     .help = "A file with the bearer token that `/v1/` calls must carry. Without a token, the only "
+             "such call that a TCP listener serves is `GET /v1/status`. A reload reads it again."},
     {NULL, OPTION_INLINE, offsetof(admin_options, tls), .table = &admin_tls_option_table},
     {"commands", OPTION_SECTION, offsetof(admin_options, commands),
      .table = &admin_caller_option_table,
-     .help = "Read only by commands such as `tlsfarm status -c FILE`, when `listen` speaks TLS. "
-             "They trust the certificate in `admin.cert` with no `ca` or `server_name`."},
+     .help = "How commands such as `tlsfarm status -c FILE` connect when `listen` uses TLS. They "
+             "trust the certificate in `admin.cert` even without `ca` or `server_name`."},
     {"agent_check", OPTION_SECTION, offsetof(admin_options, agent_check),
      .table = &agent_check_table,
      .help = "Answers HAProxy's `agent-check` with this node's ramping weight and drain state."},

@@ -19,8 +19,8 @@ static const option rows[] = {
     {"passphrase_file", OPTION_PATH, AT(passphrase_file),
      .help = "A file that holds the passphrase of an encrypted key or PKCS#12 file."},
     {"client_ca", OPTION_PATH, AT(client_ca),
-     .help = "Requires a client certificate that one of the CAs in this file issued, for all but "
-             "`/ready`. With no `token_file`, that certificate opens the whole API."},
+     .help = "Requires a client certificate that one of the CAs in this file issued, for every "
+             "path except `/ready`. With no `token_file`, that certificate opens the whole API."},
     {"client_crl", OPTION_PATH, AT(client_crl),
      .help = "Certificate revocation lists for `client_ca`."},
     {"client_cert_optional", OPTION_BOOL, AT(client_cert_optional), .fallback = "false",

@@ -35,12 +35,12 @@ static const option backend_rows[] = {
     {"address", OPTION_ENDPOINT, offsetof(backend_options, address), .required = true,
      .help = "`HOST:PORT`. Each address that a name resolves to is a backend of its own."},
     {"health", OPTION_CUSTOM, offsetof(backend_options, health), .custom = &health_url_type,
-     .help = "An `http://` or `https://` URL that answers 2xx or 3xx while the backend is well, "
-             "and may report "
-             "`{\"load\": 0.42}`: a proxy's `/ready`. If it names the same host as `address`, each "
-             "of that host's addresses is asked. Left out, the check is a TCP connect."},
+     .help = "An `http://` or `https://` URL that answers 2xx or 3xx while the backend is healthy, "
+             "and may report `{\"load\": 0.42}`: a proxy's `/ready`. If it names the same host as "
+             "`address`, each of that host's addresses is asked. Left out, the check is a TCP "
+             "connect."},
     {"weight", OPTION_NUMBER, offsetof(backend_options, weight), .fallback = "1", .least = 1,
-     .most = 65535, .help = "The backend's full share of the buckets follows this."},
+     .most = 65535, .help = "The backend's share of the connections is proportional to this."},
 };
 
 static const option_table backend_table = {OPTION_ROWS(backend_options, backend_rows),
@@ -75,12 +75,13 @@ static const option rows[] = {
      .help = "Also relays UDP on the `listen` addresses, to the backends that have `http3`."},
     {"spread", OPTION_CHOICE, offsetof(balancer_options, spread), .choices = spread_names,
      .fallback = "connection",
-     .help = "What picks the bucket: the client's address and port, or its address alone."},
+     .help = "What is hashed to choose a backend: the client's address and port, or its address "
+             "alone."},
     {"interval", OPTION_DURATION, offsetof(balancer_options, interval_ms), .fallback = "5s",
      .least = 10, .help = "The time between two decisions on a backend's load."},
     {"check_interval", OPTION_DURATION, offsetof(balancer_options, check_interval_ms),
      .fallback = "1s", .least = 10,
-     .help = "The longest time between health checks. They are never rarer than `interval`."},
+     .help = "The time between health checks. If `interval` is shorter, that is used."},
     {"check_timeout", OPTION_DURATION, offsetof(balancer_options, check_timeout_ms),
      .fallback = "1s", .least = 10,
      .help = "How long a health check may take. Two unanswered ones in a row put a backend down."},
@@ -93,14 +94,14 @@ static const option rows[] = {
      .least = 10, .help = "Resets a connection on which nothing has moved for this long."},
     {"half_closed_timeout", OPTION_DURATION, offsetof(balancer_options, half_closed_timeout_ms),
      .fallback = "2m", .least = 10,
-     .help = "The same, once one side has finished sending, if this is the shorter."},
+     .help = "Replaces `idle_timeout` once one side has finished sending, if it is shorter."},
     {"drain_delay", OPTION_DURATION, offsetof(balancer_options, drain_delay_ms), .fallback = "0s",
      .help = "How long a stopping balancer still accepts connections after `/ready` has begun to "
              "fail. Set it above the time that whatever watches `/ready` takes to notice."},
     {"max_connections", OPTION_NUMBER, offsetof(balancer_options, max_connections),
      .fallback = "100000", .least = 1,
-     .help = "Clients beyond this are closed at once. Lowered to what the limit on open files "
-             "allows."},
+     .help = "Clients beyond this are closed at once. It is lowered to what the limit on open "
+             "files allows."},
 };
 
 static void check_listeners(config *file, const balancer_options *options) {

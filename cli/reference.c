@@ -13,10 +13,15 @@ static const char introduction[] =
     "\n"
     "<!-- `make docs` writes this page from the option tables in the source. Edit those. -->\n"
     "\n"
-    "A config is YAML, and so may be JSON. Each role reads the top-level keys, `admin`, and its\n"
-    "own section; proxies and repositories also read `farm`. So one file can serve a whole farm.\n"
-    "An unknown key is an error. `tlsfarm check -c FILE` prints each fault with its line and\n"
-    "column, and [deploy/examples](../deploy/examples) has files to start from.\n"
+    "This page lists every config key. A config file is YAML, so JSON works too. An unknown key\n"
+    "is an error. `tlsfarm check -c FILE` prints each error with its line and column, and\n"
+    "[deploy/examples](../deploy/examples) has files to start from.\n"
+    "\n"
+    "Each role reads the top-level keys, `admin`, and its own section. Proxies and repositories\n"
+    "also read `farm`. So one file can serve a whole farm.\n"
+    "\n"
+    "A section that is used in several places is described once, and the others link to it.\n"
+    "In particular, the keys that a route shares with its site are listed under the site.\n"
     "\n"
     "| Value | Written as |\n"
     "|---|---|\n"
@@ -28,19 +33,16 @@ static const char introduction[] =
     "| From the environment | `${NAME}` or `${NAME:-default}`, anywhere in a value. Quote it "
     "inside `[]` or `{}`. `$${` stands for `${`. |\n";
 
-static const struct {
-    const char *name;
-    const option_table *table;
-} sections[] = {
-    {NULL, &node_option_table},           {"admin", &admin_option_table},
+static const manual_section sections[] = {
+    {NULL, &node_option_table},
+    {"admin", &admin_option_table},
     {"farm", &farm_option_table},
-
-    {"proxy", &proxy_option_table},       {"repository", &repository_option_table},
+    {"proxy", &proxy_option_table},
+    {"repository", &repository_option_table},
     {"balancer", &balancer_option_table},
 };
 
 void reference_write(buffer *out) {
     buffer_append(out, span_of(introduction));
-    for (size_t i = 0; i < COUNT_OF(sections); i++)
-        option_manual_write(out, sections[i].name, sections[i].table);
+    option_manual_write(out, sections, COUNT_OF(sections));
 }

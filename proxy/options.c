@@ -102,19 +102,19 @@ static const option rows[] = {
     {"timeouts", OPTION_SECTION, AT(server.timeouts), .table = &server_timeout_table,
      .help = "How long clients may take."},
     {"limits", OPTION_SECTION, AT(server.limits), .table = &server_limit_table,
-     .help = "How much clients may bring."},
+     .help = "Limits on clients' connections and requests."},
     {"access_log", OPTION_SECTION, AT(server.access_log), .table = &access_log_option_table,
      .help = "A line for each request. Default: off."},
     {"site_metrics", OPTION_NUMBER, AT(site_metrics_limit), .fallback = "1000", .may_be_off = true,
-     .help = "How many sites get request metrics of their own, at 16 series each: the first that "
-             "have requests. The rest share `site=\"(other)\"`. `off`: no metrics by site."},
+     .help = "How many sites get request metrics of their own, at 16 series each. The first sites "
+             "to receive a request get them. The rest share `site=\"(other)\"`. `off`: no metrics "
+             "by site."},
     {"renewal_check", OPTION_DURATION, AT(renewal_check_ms), .fallback = "2s",
-     .help =
-         "How often TLS and htpasswd files are looked at for renewal, but no more often than 3 ms "
-         "for each certificate allows. `0`: only on a reload."},
+     .help = "How often TLS and htpasswd files are checked for changes. With many certificates the "
+             "interval grows to 3 ms for each. `0`: only on a reload."},
     {"drain_delay", OPTION_DURATION, AT(drain_delay_ms), .fallback = "1s",
      .help = "With an admin endpoint: how long a draining proxy fails `/ready` but still takes "
-             "connections, so that balancers can turn away first."},
+             "connections, so that balancers can stop sending clients first."},
     {"drain_event_streams", OPTION_DURATION, AT(drain_event_streams_ms), .fallback = "2s",
      .help = "How long a stopping proxy waits for a GET of `text/event-stream`, which would never "
              "end by itself. After an upgrade those get the whole `drain_timeout`."},

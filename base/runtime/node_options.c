@@ -39,7 +39,7 @@ static const option rows[] = {
     {"user", OPTION_TEXT, AT(user), .help = "The user to become once the listeners are bound."},
     {"group", OPTION_TEXT, AT(group), .help = "The group to become. Default: the user's own."},
     {"log_level", OPTION_CHOICE, AT(log_level), .choices = log_levels, .fallback = "info",
-     .help = "The least level that is logged."},
+     .help = "The lowest level that is logged."},
     {"drain_timeout", OPTION_DURATION, AT(drain_timeout_ms), .fallback = "60s",
      .help = "How long a stopping node lets connections finish before it closes them."},
     {"upgrade_timeout", OPTION_DURATION, AT(upgrade_timeout_ms), .fallback = "20s", .least = 1,

@@ -15,7 +15,7 @@ static const flag flags[] = {
     {"method", FLAG_TEXT, offsetof(explain_settings, method), "METHOD", "The request's method.",
      .letter = 'X', .fallback = "GET"},
     {"header", FLAG_TEXTS, offsetof(explain_settings, headers), "'NAME: VALUE'",
-     "A header of the request. May be repeated.", .letter = 'H'},
+     "A header of the request.", .letter = 'H'},
     {"from", FLAG_TEXT, offsetof(explain_settings, from), "ADDR", "The client's IP address.",
      .fallback = "127.0.0.1"},
 };

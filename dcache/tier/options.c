@@ -75,19 +75,20 @@ static const option rows[] = {
     {"advertise", OPTION_ADDRESS, offsetof(farm_options, advertise),
      .help = "Where other members reach this node, if that is not `listen`."},
     {"join", OPTION_ENDPOINT, offsetof(farm_options, join), .list = true,
-     .help = "Any members. A name may have several addresses. The list may hold this node, and "
-             "members that are down."},
+     .help = "Addresses of other members; one that is running is enough. A name may have several "
+             "addresses. The list may hold this node, and members that are down."},
     {"multicast", OPTION_ADDRESS, offsetof(farm_options, multicast),
-     .help = "The group and port for writes. Without it they fan out by unicast."},
+     .help = "The multicast group and port to which records are sent. Without it they are sent to "
+             "each member by unicast."},
     {"second_tier", OPTION_CHOICE, offsetof(farm_options, second_tier),
      .choices = second_tier_names, .fallback = "auto",
-     .help = "With `repositories` this node never acts as one of a farm of peers: until a "
-             "repository answers, it confirms no write and calls no record absent. With `auto` it "
-             "takes the farm for one of peers until it meets a repository."},
+     .help = "Set `repositories` if the farm has any: until one answers, this node then confirms "
+             "no write and reports no record as missing. With `auto` it assumes a farm of proxies "
+             "alone until it meets a repository."},
     {"memory", OPTION_SIZE, offsetof(farm_options, memory_bytes), .fallback = "256MiB",
      .least = 16 * KIB,
      .help = "This node's budget for records; a session takes about 300 bytes. A single node may "
-             "give this key alone."},
+             "set this without any other `farm` key."},
     {"receive_buffer", OPTION_SIZE, offsetof(farm_options, receive_buffer_bytes),
      .fallback = "4MiB", .least = 64 * KIB, .most = 512 * MIB,
      .help = "The UDP receive buffer to ask of the kernel. If it grants less, the log names the "
@@ -120,8 +121,7 @@ static const option rows[] = {
      .help = "TLS to `rediss://` servers. Files that have changed are read again for the next "
              "connection."},
     {"redis_sentinel", OPTION_SECTION, offsetof(farm_options, redis_sentinel),
-     .table = &redis_sentinel_option_table,
-     .help = "Has Redis Sentinel say which server is the master."},
+     .table = &redis_sentinel_option_table, .help = "Finds the master through Redis Sentinel."},
     {"redis_replicas", OPTION_NUMBER, offsetof(farm_options, redis_replicas), .most = 16,
      .help = "How many of Redis's replicas must have a state write, a revocation or a purge before "
              "it is confirmed, so that a failover does not lose it."},

@@ -70,12 +70,12 @@ static void finish_tls(config *file, void *loaded) {
 
 static const option tls_rows[] = {
     {"ca", OPTION_PATH, offsetof(redis_tls_options, ca),
-     .help = "The authorities that vouch for the servers. Default: the system's."},
+     .help = "The CAs trusted for the servers. Default: the system's."},
     {"server_name", OPTION_TEXT, offsetof(redis_tls_options, server_name),
      .help = "The name that every server's certificate must have, also sent as SNI. Default: the "
              "name or address by which each server is known."},
     {"cert", OPTION_PATH, offsetof(redis_tls_options, cert),
-     .help = "A client certificate to show them."},
+     .help = "A client certificate to present to them."},
     {"key", OPTION_PATH, offsetof(redis_tls_options, key),
      .help = "Its key, unless `cert` holds it."},
 };

@@ -13,9 +13,9 @@ static const option rows[] = {
     {"directory", OPTION_TEXT, AT(directory), .fallback = ACME_DEFAULT_DIRECTORY,
      .help = "The URL of the authority's ACME directory."},
     {"ca", OPTION_PATH, AT(ca_file),
-     .help = "The CAs that vouch for the server at `directory`. Default: the system's."},
+     .help = "The CAs trusted for the server at `directory`. Default: the system's."},
     {"path", OPTION_PATH, AT(path),
-     .help = "A folder for this node's sealed copy of accounts, certificates and keys. Default: "
+     .help = "A folder for this node's encrypted copy of accounts, certificates and keys. Default: "
              "`acme` in systemd's `$STATE_DIRECTORY`, or else beside the config."},
     {"challenges", OPTION_CHOICE, AT(challenges), .list = true, .choices = acme_challenge_names,
      .help = "The challenges to try, in this order. Default: `tls-alpn-01` with a TLS listener, "

@@ -55,7 +55,7 @@ static void status_lifetime_finish(config *file, void *loaded) {
 
 static const option status_rows[] = {
     {"lifetime", OPTION_DURATION, offsetof(status_lifetime, lifetime_ms), .required = true,
-     .help = "How long a reply with that status stays fresh."},
+     .help = "How long a response with that status stays fresh."},
 };
 
 static const option_table status_table = {OPTION_ROWS(status_lifetime, status_rows),
@@ -64,23 +64,23 @@ static const option_table status_table = {OPTION_ROWS(status_lifetime, status_ro
 
 static const option rows[] = {
     {"enabled", OPTION_BOOL, offsetof(cache_route_options, enabled), .fallback = "true",
-     .help = "Whether replies are stored and reused. `cache: false` is short for this key."},
+     .help = "Whether responses are stored and reused. `cache: false` is short for this key."},
     {"default_lifetime", OPTION_DURATION, offsetof(cache_route_options, default_lifetime_ms),
-     .help = "How long a reply that states no lifetime stays fresh. Without this key or "
-             "`guess_lifetime`, the origin is asked before each use. It never overrides the "
-             "origin."},
+     .help =
+         "How long a response that states no lifetime stays fresh. Without this key or "
+         "`guess_lifetime`, the origin is asked before each use. It never overrides the origin."},
     {"lifetime_by_status", OPTION_SECTION, offsetof(cache_route_options, lifetime_by_status),
      .list = true, .named = true, .table = &status_table,
      .help = "Statuses, each with its own `default_lifetime`, such as `{404: 1m}`. A status that "
-             "is listed is stored even if it usually is not, as 302."},
+             "is listed is stored even if it usually is not, such as 302."},
     {"guess_lifetime", OPTION_BOOL, offsetof(cache_route_options, guess_lifetime),
      .fallback = "false",
-     .help = "Whether a reply with no stated or default lifetime stays fresh for a tenth of the "
+     .help = "Whether a response with no stated or default lifetime stays fresh for a tenth of the "
              "time since its `Last-Modified`, and at most a day. Never for a request with a cookie "
              "or credentials. Leave it off if the origin guards anything by the client's address."},
     {"stale_if_error", OPTION_DURATION, offsetof(cache_route_options, stale_if_error_ms),
-     .help = "How long past its lifetime an object stands in for a failing origin, where the "
-             "origin sent no `stale-if-error` and does not forbid it. By default it never does."},
+     .help = "How long past its lifetime an object may be served when the origin fails, where the "
+             "origin sent no `stale-if-error` and does not forbid it. Default: never."},
     {"share_wait", OPTION_DURATION, offsetof(cache_route_options, share_wait_ms), .fallback = "5s",
      .help = "How long a miss waits for the headers of another client's fetch of the same object "
              "before it fetches for itself. 0 turns sharing off."},
@@ -89,8 +89,8 @@ static const option rows[] = {
              "object to the origin."},
     {"invalidate_farm", OPTION_BOOL, offsetof(cache_route_options, invalidate_farm),
      .fallback = "true",
-     .help = "Whether what a POST, PUT or other unsafe request changes is dropped on every proxy, "
-             "or only on the one that carried it. It applies also where `enabled` is false."},
+     .help = "Whether a POST, PUT or other unsafe request invalidates its URL on every proxy, or "
+             "only on the one that handled it. It applies also where `enabled` is false."},
     {"key", OPTION_SECTION, offsetof(cache_route_options, key), .table = &key_table,
      .help = "What tells two requests apart, beside scheme, host, port and path."},
 };

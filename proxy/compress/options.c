@@ -5,10 +5,11 @@
 #define AT(field) offsetof(compress_options, field)
 static const option rows[] = {
     {"enabled", OPTION_BOOL, AT(enabled),
-     .help = "Compresses replies. `compress: true` sets this, and so does giving any key below."},
+     .help = "Compresses responses. `compress: true` sets this, and so does giving any key below."},
     {"codings", OPTION_CHOICE, AT(codings), .list = true, .choices = coding_names,
      .fallback = "zstd, br, gzip",
-     .help = "What is offered. Among those that a client likes equally, the first is used."},
+     .help =
+         "What is offered. Among those to which a client gives equal weight, the first is used."},
     {"types", OPTION_TEXT, AT(types), .list = true,
      .fallback = "text/*, *+json, *+xml, application/json, application/javascript, "
                  "application/x-javascript, application/xml, application/x-ndjson, "
@@ -18,10 +19,10 @@ static const option rows[] = {
     {"min_size", OPTION_SIZE, AT(min_bytes), .fallback = "512",
      .help = "A body that is known to be smaller is sent as it is."},
     {"personal", OPTION_BOOL, AT(personal),
-     .help = "Also compresses replies that are meant for one user. That can "
-             "[reveal their secrets](compression.md#personal-replies)."},
+     .help = "Also compresses responses that are meant for one user. That can [reveal their "
+             "secrets](compression.md#personal-responses)."},
     {"zstd_level", OPTION_NUMBER, AT(levels[CODING_ZSTD]), .fallback = "3", .least = 1, .most = 12,
-     .help = "The effort spent while a client waits."},
+     .help = "The zstd level for responses that are compressed while the client waits."},
     {"br_level", OPTION_NUMBER, AT(levels[CODING_BROTLI]), .fallback = "4", .least = 2, .most = 6,
      .help = "The same for Brotli."},
     {"gzip_level", OPTION_NUMBER, AT(levels[CODING_GZIP]), .fallback = "4", .least = 1, .most = 9,
@@ -57,10 +58,11 @@ const option_table compress_option_table = {OPTION_ROWS(compress_options, rows),
 #define AT(field) offsetof(compression_limits, field)
 static const option limit_rows[] = {
     {"memory", OPTION_SIZE, AT(memory_bytes), .fallback = "64MiB", .least = MIB,
-     .help = "For the encoders of all replies under way. Further replies are sent as they are."},
+     .help =
+         "For the encoders of all responses under way. Further responses are sent as they are."},
     {"queue", OPTION_NUMBER, AT(queue_length), .fallback = "128", .least = 1,
-     .help = "A worker is busy when this many replies wait for it to compress them. It then sends "
-             "further replies as they are."},
+     .help = "A worker is busy when this many responses wait for it to compress them. It then "
+             "sends further responses as they are."},
     {"recompress_after", OPTION_NUMBER, AT(recompress_after), .fallback = "64", .most = 1000000,
      .help = "After this many hits on one worker, a stored copy is compressed harder in the "
              "background. `0`: never."},

@@ -22,9 +22,9 @@ static const option_custom bandwidth_option = {"size per second", sizeof(uint64_
 
 static const option rows[] = {
     {"rate", OPTION_CUSTOM, offsetof(bandwidth_options, bytes_per_s), .custom = &bandwidth_option,
-     .help = "Bytes a second for each reply, such as `1MiB/s`. `0`: no limit."},
+     .help = "Bytes a second for each response, such as `1MiB/s`. `0`: no limit."},
     {"after", OPTION_SIZE, offsetof(bandwidth_options, free_bytes), .fallback = "0",
-     .help = "How much of each reply is sent at full speed first."},
+     .help = "How much of each response is sent at full speed first."},
 };
 
 const option_table bandwidth_option_table = {OPTION_ROWS(bandwidth_options, rows),

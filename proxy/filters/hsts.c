@@ -17,7 +17,7 @@ static const option hsts_rows[] = {
     {"include_subdomains", OPTION_BOOL, offsetof(hsts_options, include_subdomains),
      .help = "The same for every name below the site's."},
     {"preload", OPTION_BOOL, offsetof(hsts_options, preload),
-     .help = "Consents to the browsers' built-in lists."},
+     .help = "Adds `preload`, which consents to being put on the browsers' built-in lists."},
 };
 
 const option_table hsts_option_table = {OPTION_ROWS(hsts_options, hsts_rows),

@@ -86,9 +86,9 @@ static const option health_rows[] = {
     {"timeout", OPTION_DURATION, AT(timeout_ms), .fallback = "2s", .least = 10,
      .help = "A check that takes longer fails."},
     {"fall", OPTION_NUMBER, AT(fall), .fallback = "2", .least = 1, .most = 100,
-     .help = "Failed checks in a row that take an address out."},
+     .help = "Failed checks in a row that mark an address as down."},
     {"rise", OPTION_NUMBER, AT(rise), .fallback = "2", .least = 1, .most = 100,
-     .help = "Passed checks in a row that bring it back."},
+     .help = "Passed checks in a row that mark it as up again."},
 };
 #undef AT
 
@@ -105,8 +105,8 @@ static const option pool_rows[] = {
     {"connect_timeout", OPTION_DURATION, AT(connect_timeout_ms), .fallback = "5s", .least = 1,
      .help = "For each attempt to connect, with its TLS handshake."},
     {"response_timeout", OPTION_DURATION, AT(response_timeout_ms), .fallback = "60s", .least = 1,
-     .help = "How long an origin may keep a request waiting, for the head (504) or between pieces "
-             "of a body."},
+     .help = "How long an origin may keep a request waiting, for the response's headers (504) or "
+             "between pieces of a body."},
     {"idle_timeout", OPTION_DURATION, AT(idle_timeout_ms), .fallback = "30s", .least = 1,
      .help = "How long an unused connection is kept, unless its origin announces less in "
              "`Keep-Alive`."},
@@ -124,9 +124,10 @@ static const option pool_rows[] = {
      .help = "Addresses that one request may try, where trying again is safe. Those that refuse "
              "the connection or have no route are not counted."},
     {"max_failures", OPTION_NUMBER, AT(max_failures), .fallback = "3", .most = 1000000,
-     .help = "Failed requests in a row that take an address out for `failure_pause`. 0: never."},
+     .help =
+         "Failed requests in a row that mark an address as down for `failure_pause`. 0: never."},
     {"failure_pause", OPTION_DURATION, AT(failure_pause_ms), .fallback = "5s", .least = 1,
-     .help = "How long such an address is left alone, while another is up."},
+     .help = "How long such an address gets no requests, provided that another is up."},
     {"health", OPTION_SECTION, AT(health), .table = &health_option_table,
      .help = "Active health checks. Default: none."},
     {"resolve_interval", OPTION_DURATION, AT(resolve_interval_ms), .fallback = "5s", .least = 10,
@@ -134,13 +135,15 @@ static const option pool_rows[] = {
     {"proxy_protocol", OPTION_BOOL, AT(proxy_protocol),
      .help = "Begins each connection with a PROXY v2 header. Connections are then not reused."},
     {"ca", OPTION_PATH, AT(tls.ca_file),
-     .help = "The authorities that vouch for `https://` origins. Default: the system's."},
+     .help = "The CAs trusted for `https://` origins. Default: the system's."},
     {"server_name", OPTION_TEXT, AT(server_name),
-     .help = "The name that their certificates must have, also sent as SNI. Default: the URL's."},
-    {"cert", OPTION_PATH, AT(tls.cert), .help = "A client certificate to show them."},
+     .help = "The name that their certificates must have, also sent as SNI. Default: the host in "
+             "the URL."},
+    {"cert", OPTION_PATH, AT(tls.cert), .help = "A client certificate to present to them."},
     {"key", OPTION_PATH, AT(tls.key), .help = "Its key, unless `cert` holds it."},
     {"insecure_skip_verify", OPTION_BOOL, AT(tls.skip_verify),
-     .help = "Accepts any certificate, and so anyone on the path."},
+     .help =
+         "Accepts any certificate. Anyone on the network path can then impersonate the origin."},
 };
 
 static void check_hash(config *file, const text_template *hash) {

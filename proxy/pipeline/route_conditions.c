@@ -50,8 +50,8 @@ static const option rows[] = {
     {"methods", OPTION_TEXT, offsetof(route_conditions, methods), .list = true,
      .help = "The route takes only these methods. `GET` includes `HEAD`."},
     {"headers", OPTION_PAIRS, offsetof(route_conditions, headers),
-     .help = "The route takes only requests with these headers. A value is exact, or `*` for any, "
-             "or `\"\"` for none, or a regex after `~`."},
+     .help = "The route takes only requests with these headers. A value must match exactly, unless "
+             "it is `*` (any value), `\"\"` (absent or empty) or `~` followed by a regex."},
     {"query", OPTION_PAIRS, offsetof(route_conditions, query),
      .help = "The same for the arguments of the query, once decoded."},
 };

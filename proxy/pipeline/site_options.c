@@ -23,33 +23,33 @@ static const option inherited_rows[] = {
      .help = "Asks a service whether each request may pass. Default: off."},
     {"rate_limit", OPTION_SECTION, AT(rate_limits), .list = true, .table = &rate_rule_table,
      .help = "Limits on requests, for the whole farm (429). A request must pass them all. A "
-             "route's replace its site's; `[]` is none."},
+             "route's list replaces the site's, and `[]` means no limit."},
     {"bandwidth_limit", OPTION_SECTION, AT(bandwidth), .table = &bandwidth_option_table,
-     .help = "How fast each reply is sent. Default: as fast as the client reads."},
+     .help = "How fast each response is sent. Default: as fast as the client reads."},
     {"max_body_size", OPTION_SIZE, AT(body_limit.max_bytes),
      .help = "A larger request body gets 413. Default: any size."},
     {"redirect_to_https", OPTION_BOOL, AT(require_tls.redirects),
      .help = "Answers requests on plain listeners with a redirect."},
     {"access_log", OPTION_SECTION, AT(access_log), .table = &access_log_option_table,
-     .help =
-         "A log in place of `proxy.access_log`, or `off`. With no `format` it takes that log's."},
+     .help = "A log in place of `proxy.access_log`, or `off`. Without `format`, it uses that log's "
+             "format."},
 };
 
 /* These have their own rules of inheritance; see route_actions.h. */
 static const option action_rows[] = {
     {"respond", OPTION_SECTION, AT(respond), .table = &respond_option_table,
-     .help = "Answers with a fixed reply, and asks no origin."},
+     .help = "Answers with a fixed response, and asks no origin."},
     {"redirect", OPTION_SECTION, AT(redirect), .table = &redirect_option_table,
      .help = "Answers with a redirect, and asks no origin."},
     {NULL, OPTION_INLINE, AT(rewrite), .table = &rewrite_option_table},
     {"error_pages", OPTION_SECTION, AT(error_pages.pages), .list = true, .named = true,
      .table = &error_page_table,
-     .help = "Statuses, each with a file for the body of the proxy's own errors. A route's add to "
-             "its site's."},
+     .help = "Statuses, each with a file for the body of the proxy's own errors. A route's pages "
+             "are added to the site's."},
     {"request_headers", OPTION_SECTION, AT(upstream.request_headers), .table = &header_edit_table,
-     .help = "Edits on the way to the origin. A route's follow its site's."},
+     .help = "Edits on the way to the origin. The site's edits run first, then the route's."},
     {"response_headers", OPTION_SECTION, AT(response_headers), .table = &header_edit_table,
-     .help = "Edits on the way to the client. A route's follow its site's."},
+     .help = "Edits on the way to the client. The site's edits run first, then the route's."},
 };
 
 static const option_table inherited_table = {OPTION_ROWS(route, inherited_rows)};
@@ -95,7 +95,8 @@ static void route_finish(config *file, void *loaded) {
 
 static const option route_rows[] = {
     {"path", OPTION_TEXT, AT(path),
-     .help = "A prefix of the path; the longest that matches wins. Keys left out are the site's."},
+     .help = "A prefix of the path; the longest that matches wins. The route inherits the keys "
+             "that it leaves out from its site."},
     {"exact", OPTION_TEXT, AT(exact),
      .help = "In place of `path`: the whole path. It wins over `regex` and `path`."},
     {"regex", OPTION_CUSTOM, AT(regex), .custom = &regex_option,

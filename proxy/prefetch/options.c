@@ -26,7 +26,7 @@ static const option site_rows[] = {
     {"paths", OPTION_TEXT, offsetof(prefetch_options, paths), .list = true, .fallback = "*",
      .help = "Only objects whose path matches one of these shell patterns. `*` also matches `/`."},
     {"skip_paths", OPTION_TEXT, offsetof(prefetch_options, skip_paths), .list = true,
-     .help = "Never objects whose path matches one of these, such as counting pixels."},
+     .help = "Never objects whose path matches one of these, such as tracking pixels."},
     {"per_page", OPTION_NUMBER, offsetof(prefetch_options, per_page), .fallback = "32", .least = 1,
      .most = 1000, .help = "The most fetches that one page starts."},
     {"staging_time", OPTION_DURATION, offsetof(prefetch_options, staging_time_ms), .fallback = "5s",
@@ -87,7 +87,7 @@ static const option limit_rows[] = {
      .least = KIB, .most = 64 * MIB,
      .help = "How much of a page is searched for objects, after decompression."},
     {"max_load", OPTION_REAL, offsetof(prefetch_limits, max_load), .fallback = "0.8", .most = 1,
-     .help = "A worker that is busier than this share of its time prefetches nothing."},
+     .help = "A worker that is busy for more than this share of its time prefetches nothing."},
 };
 
 static void finish_limits(config *file, void *loaded) {

@@ -40,7 +40,7 @@ static const option_custom rate_option = {"rate", sizeof(int64_t), parse_rate};
 #define AT(field) offsetof(rate_rule, field)
 static const option common_rows[] = {
     {"rate", OPTION_CUSTOM, AT(terms.interval_ns), .custom = &rate_option, .required = true,
-     .help = "How many are admitted by the whole farm, such as `10/s`, `30/m` or `100/h`."},
+     .help = "How many the whole farm admits, such as `10/s`, `30/m` or `100/h`."},
     {"burst", OPTION_NUMBER, AT(burst), .fallback = "0", .most = COUNT_MOST,
      .help = "How many more may come at once."},
     {"exempt", OPTION_NETWORK, AT(exempt), .list = true,

@@ -31,10 +31,10 @@ static const option timeout_rows[] = {
     {"handshake", OPTION_DURATION, AT(handshake_ms), .fallback = "10s", .least = 1,
      .help = "For the PROXY header and the TLS handshake together."},
     {"request_head", OPTION_DURATION, AT(request_head_ms), .fallback = "15s", .least = 1,
-     .help = "For a request's whole head, from its first byte (408); and for a new connection's "
-             "first byte."},
+     .help = "For a request's line and headers, from its first byte (408); and for a new "
+             "connection's first byte."},
     {"client", OPTION_DURATION, AT(client_ms), .fallback = "60s", .least = 1,
-     .help = "How long a client may stall while it sends a body (408) or reads a reply."},
+     .help = "How long a client may stall while it sends a body (408) or reads a response."},
     {"idle", OPTION_DURATION, AT(idle_ms), .fallback = "75s", .least = 1,
      .help = "How long a connection is kept between requests."},
     {"tunnel", OPTION_DURATION, AT(tunnel_ms), .fallback = "1h", .least = 1,
@@ -47,9 +47,10 @@ const option_table server_timeout_table = {OPTION_ROWS(server_timeouts, timeout_
 #define AT(field) offsetof(server_limits, field)
 static const option limit_rows[] = {
     {"header_size", OPTION_SIZE, AT(head.head_bytes), .fallback = "64KiB", .least = KIB,
-     .most = MIB, .help = "The whole head of a request (431) or of an origin's reply (502)."},
+     .most = MIB,
+     .help = "The size of all headers of a request (431) or of an origin's response (502)."},
     {"header_count", OPTION_NUMBER, AT(head.field_count), .fallback = "200", .least = 8,
-     .most = 4096, .help = "The lines of such a head."},
+     .most = 4096, .help = "The number of header lines in either."},
     {"target_length", OPTION_SIZE, AT(head.target_bytes), .fallback = "16KiB", .least = 64,
      .most = MIB, .help = "A request's path and query (414)."},
     {"connections", OPTION_NUMBER, AT(connections), .least = 1,
@@ -64,14 +65,15 @@ static const option limit_rows[] = {
              "do not count. Default: no limit."},
     {"rate_limit_memory", OPTION_SIZE, AT(rate_memory_bytes), .fallback = "32MiB",
      .least = 16 * KIB, .most = 65536 * MIB,
-     .help = "For the keys of all rate limits, at 24 bytes each. Changing it takes a restart."},
+     .help = "For the keys of all rate limits, at 24 bytes each. A change needs a restart or an "
+             "upgrade."},
     {"streams", OPTION_NUMBER, AT(streams), .fallback = "128", .least = 1, .most = 4096,
      .help = "Requests at once on one HTTP/2 or HTTP/3 connection."},
     {"resets", OPTION_NUMBER, AT(resets), .fallback = "500", .least = 1,
-     .help = "Streams that one HTTP/2 or HTTP/3 client may abandon in ten seconds before it is "
-             "sent away."},
+     .help = "Streams that one HTTP/2 or HTTP/3 client may cancel in ten seconds before its "
+             "connection is closed."},
     {"header_frames", OPTION_NUMBER, AT(header_frames), .fallback = "16", .least = 1, .most = 1024,
-     .help = "HTTP/2 frames that one head may be spread over."},
+     .help = "HTTP/2 frames that one request's headers may be spread over."},
 };
 #undef AT
 

@@ -51,12 +51,12 @@ static const option_custom clients_type = {"network", sizeof(network), clients_p
 static const option rows[] = {
     {"allow", OPTION_CUSTOM, offsetof(allow_deny_options, allow), .list = true,
      .custom = &clients_type,
-     .help =
-         "Only these clients are served; others get 403. In a route, `all` lifts its site's list."},
+     .help = "Only these clients are served; others get 403. In a route, `all` removes the site's "
+             "restriction."},
     {"deny", OPTION_CUSTOM, offsetof(allow_deny_options, deny), .list = true,
      .custom = &clients_type,
-     .help = "These clients, or `all`, get 403, even if `allow` lists them. In a route, `[]` lifts "
-             "its site's list."},
+     .help = "These clients, or `all`, get 403, even if `allow` lists them. In a route, `[]` "
+             "removes the site's restriction."},
 };
 
 const option_table allow_deny_option_table = {OPTION_ROWS(allow_deny_options, rows),

@@ -17,7 +17,7 @@ static void basic_auth_finish(config *file, void *loaded) {
 static const option rows[] = {
     {"file", OPTION_PATH, offsetof(basic_auth_options, path), .required = true, .may_be_off = true,
      .help = "The users, as `htpasswd` writes them. A change needs no reload. In a route, `off` "
-             "lifts its site's guard."},
+             "turns off the site's check."},
     {"realm", OPTION_TEXT, offsetof(basic_auth_options, realm), .fallback = "Restricted",
      .help = "Names the protected area. A browser keeps one password for each realm."},
 };

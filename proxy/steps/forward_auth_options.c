@@ -68,8 +68,8 @@ static const option_custom copied_name_type = {"name", sizeof(span), copied_name
 #define AT(field) offsetof(forward_auth_options, field)
 static const option rows[] = {
     {"url", OPTION_CUSTOM, AT(url), .custom = &auth_url_type, .required = true, .may_be_off = true,
-     .help = "What the service is asked for: `http://`, `https://` or `unix:SOCKET:/PATH`. In a "
-             "route, `off` lifts its site's guard."},
+     .help = "The URL that is requested from the service: `http://`, `https://` or "
+             "`unix:SOCKET:/PATH`. In a route, `off` turns off the site's check."},
     {"copy_headers", OPTION_CUSTOM, AT(copy_headers), .list = true, .custom = &copied_name_type,
      .help =
          "Headers of the service's 2xx that the origin gets. No client of the site can send them."},
@@ -80,7 +80,7 @@ static const option rows[] = {
      .help = "How long the service may take to answer (504). A shorter `pool.response_timeout` "
              "applies too."},
     {"ca", OPTION_PATH, AT(ca_file),
-     .help = "The authorities that vouch for an `https://` service. Default: the system's."},
+     .help = "The CAs trusted for an `https://` service. Default: the system's."},
 };
 #undef AT
 

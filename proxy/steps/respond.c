@@ -21,8 +21,8 @@ static void respond_finish(config *file, void *loaded) {
 #define AT(field) offsetof(respond_options, field)
 static const option rows[] = {
     {"status", OPTION_NUMBER, AT(status), .fallback = "200", .least = 200, .most = 599,
-     .help = "The reply's status."},
-    {"body", OPTION_CUSTOM, AT(body), .custom = &template_option, .help = "The reply's text."},
+     .help = "The response's status."},
+    {"body", OPTION_CUSTOM, AT(body), .custom = &template_option, .help = "The response's text."},
     {"file", OPTION_CUSTOM, AT(file), .custom = &page_file_option,
      .help = "In place of `body`: a file of up to 4 MiB, sent as it is. A reload reads it again."},
     {"content_type", OPTION_TEXT, AT(content_type),

@@ -12,7 +12,7 @@
 
 static const option rows[] = {
     {"enabled", OPTION_BOOL, offsetof(store_options, enabled), .fallback = "true",
-     .help = "Whether replies are cached. `cache: false` is short for this."},
+     .help = "Whether responses are cached. `cache: false` is short for this."},
     {"peers", OPTION_BOOL, offsetof(store_options, peers), .fallback = "false",
      .help = "Whether a miss asks the farm's other proxies before the origin; see "
              "[cache-peers.md](cache-peers.md)."},
@@ -24,15 +24,16 @@ static const option rows[] = {
              "disks. Without it the cache is in memory alone."},
     {"size", OPTION_SIZE, offsetof(store_options, size_bytes), .fallback = "1GiB", .least = MIB,
      .most = STORE_DISK_BYTES_MOST,
-     .help = "Disk space in each `path`, all taken at the start, and never under 4 MiB. Raising "
-             "it keeps every object, and lowering it keeps those in the part that remains."},
+     .help =
+         "Disk space in each `path`, at least 4 MiB. All of it is reserved at the start. Raising "
+         "it keeps every object, and lowering it keeps those in the part that remains."},
     {"max_object", OPTION_SIZE, offsetof(store_options, max_object_bytes),
      .help = "The largest object that is kept, whole or in slices; larger ones pass through. By "
-             "default only one that cannot be sliced has a limit: half of `memory` or about four "
-             "fifths of `size`, whichever is more, up to 14 GiB."},
+             "default the only limit is on objects that cannot be sliced: half of `memory` or "
+             "about four fifths of `size`, whichever is more, up to 14 GiB."},
     {"average_object", OPTION_SIZE, offsetof(store_options, average_object_bytes),
      .fallback = "4KiB", .least = 256, .most = MIB,
-     .help = "The directory has room for `size` divided by this many objects, and takes about 6 "
+     .help = "The disk's index has room for `size` divided by this many objects, and takes about 6 "
              "bytes of memory for each. Changing it keeps the objects that still have room."},
     {"traffic_weight", OPTION_REAL, offsetof(store_options, traffic_weight), .fallback = "0.5",
      .most = 1,

@@ -39,8 +39,8 @@ static const char *const mode_names[] = {"cache", "tickets", NULL};
 static const option session_rows[] = {
     {"mode", OPTION_CHOICE, offsetof(tls_session_options, mode), .choices = mode_names,
      .fallback = "cache",
-     .help = "With `cache` the farm keeps each session. With `tickets` the client keeps it, sealed "
-             "under keys that the farm makes and rotates."},
+     .help = "With `cache` the farm keeps each session. With `tickets` the client keeps it, "
+             "encrypted under keys that the farm makes and rotates."},
     {"lifetime", OPTION_DURATION, offsetof(tls_session_options, lifetime_ms), .fallback = "2h",
      .least = 1000, .most = REVOCATION_LIFETIME_MS,
      .help = "How long a session resumes, counted from its full handshake."},

@@ -164,11 +164,33 @@ TEST(test_utf16_file_loads_and_its_paths_start_at_its_folder) {
 
 TEST(test_manual_comes_from_the_same_rows) {
     buffer page = {0};
-    option_manual_write(&page, "top", &table);
+    option_manual_write(&page, &(manual_section){"top", &table}, 1);
     CHECK_CONTAINS(buffer_text(&page), "| `name` | text | required | A \\| B. |\n");
     CHECK_CONTAINS(buffer_text(&page), "| `mode` | `fast`, `safe` |");
     CHECK_CONTAINS(buffer_text(&page), "### `top.cache`");
     CHECK_CONTAINS(buffer_text(&page), "| `wait` | duration | `2s` | Wait. |\n");
+    buffer_free(&page);
+}
+
+TEST(test_manual_prints_a_shared_table_once_and_links_to_it) {
+    static const option first_rows[] = {
+        {NULL, OPTION_INLINE, 0, .table = &table},
+    };
+    static const option second_rows[] = {
+        {"spares", OPTION_SECTION, 0, .list = true, .table = &inner_table, .help = "Spares."},
+        {NULL, OPTION_INLINE, 0, .table = &table},
+    };
+    static const option_table first = {OPTION_ROWS(sample, first_rows)};
+    static const option_table second = {OPTION_ROWS(sample, second_rows)};
+
+    buffer page = {0};
+    option_manual_write(&page, (manual_section[]){{"first", &first}, {"second", &second}}, 2);
+    const char *later = strstr(buffer_text(&page), "## `second`");
+    REQUIRE(later);
+    CHECK_CONTAINS(buffer_text(&page), "### `first.cache`");
+    CHECK_CONTAINS(later, "| `spares` | list of [section](#firstcache) |");
+    CHECK_CONTAINS(later, "these keys of [`first`](#first): `name` `path` `memory`");
+    CU_ASSERT(!strstr(later, "| `name` |") && !strstr(later, "###"));
     buffer_free(&page);
 }
 
