@@ -99,7 +99,7 @@ static bool can_afford_frame(frame_guard *guard, uint64_t now_ms) {
 typedef struct packet_scan {
     cursor at;
     size_t acks;
-    bool probes_path;
+    bool is_late, probes_path;
 } packet_scan;
 
 typedef struct frame_facts {
@@ -110,8 +110,10 @@ static frame_facts read_frame(frame_guard *guard, packet_scan *scan, uint8_t typ
     if ((type & ~STREAM_FLAGS) == FRAME_STREAM)
         return (frame_facts){.is_costly = skip_stream(&scan->at, type)};
     if (type == FRAME_ACK || type == FRAME_ACK_ECN) {
+        /* An ACK makes ngtcp2 forget the packets that we have acknowledged. Before 1.0 it aborts if
+         * it has forgotten the newest, and then takes the one just before that. */
         skip_ack(&scan->at, type);
-        return (frame_facts){.is_ignored = ++scan->acks > GUARD_ACKS_PER_PACKET};
+        return (frame_facts){.is_ignored = scan->is_late || ++scan->acks > GUARD_ACKS_PER_PACKET};
     }
     if (type >= COUNT_OF(layouts)) {
         scan->at.failed = true;
@@ -120,32 +122,56 @@ static frame_facts read_frame(frame_guard *guard, packet_scan *scan, uint8_t typ
     cursor fields = scan->at;
     skip_fields(&scan->at, layouts[type]);
     scan->probes_path |= type == FRAME_PATH_CHALLENGE || type == FRAME_PATH_RESPONSE;
-    return (frame_facts){
-        .is_costly = type >= FRAME_NEW_CONNECTION_ID && type <= FRAME_PATH_CHALLENGE,
-        .is_ignored = type == FRAME_NEW_CONNECTION_ID && !is_new_id(guard, cursor_varint(&fields))};
+    frame_facts facts = {.is_costly =
+                             type >= FRAME_NEW_CONNECTION_ID && type <= FRAME_PATH_CHALLENGE};
+    if (type == FRAME_NEW_CONNECTION_ID && !scan->is_late) {
+        facts.is_ignored = !is_new_id(guard, cursor_varint(&fields));
+        guard->id_count += !facts.is_ignored;
+    }
+    return facts;
 }
 
-guard_verdict frame_guard_check(frame_guard *guard, uint8_t *frames, size_t size, uint64_t now_ms) {
-    packet_scan scan = {.at = cursor_over(span_make(frames, size))};
-    uint8_t *repeated_id = NULL;
-    while (scan.at.rest.size > 0) {
-        uint8_t *start = frames + size - scan.at.rest.size;
-        uint8_t type = (uint8_t)cursor_integer(&scan.at, 1);
+static guard_verdict check_frames(frame_guard *guard, packet_scan *scan, uint8_t *frames,
+                                  uint64_t now_ms) {
+    uint8_t *end = frames + scan->at.rest.size, *repeated_id = NULL;
+    while (scan->at.rest.size > 0) {
+        uint8_t *start = end - scan->at.rest.size;
+        uint8_t type = (uint8_t)cursor_integer(&scan->at, 1);
         if (type == FRAME_PADDING)
             continue;
-        frame_facts facts = read_frame(guard, &scan, type);
-        if (scan.at.failed)
+        frame_facts facts = read_frame(guard, scan, type);
+        if (scan->at.failed)
             return GUARD_MALFORMED;
+        if (facts.is_costly && scan->is_late) /* or whoever copies a packet could make a flood */
+            return GUARD_DROPPED;
         if (facts.is_costly && !can_afford_frame(guard, now_ms))
             return GUARD_FLOOD;
         if (facts.is_ignored)
-            memset(start, FRAME_PADDING, (size_t)(frames + size - scan.at.rest.size - start));
+            memset(start, FRAME_PADDING, (size_t)(end - scan->at.rest.size - start));
         if (facts.is_ignored && type == FRAME_NEW_CONNECTION_ID)
             repeated_id = start;
     }
     /* The client repeats the frame until its packet is acknowledged, which padding alone is not. A
      * probe is acknowledged anyway, and a PING in it would move the connection to its path. */
-    if (repeated_id && !scan.probes_path)
+    if (repeated_id && !scan->probes_path)
         *repeated_id = FRAME_PING;
     return GUARD_PASSED;
+}
+
+guard_verdict frame_guard_check(frame_guard *guard, const decrypted_packet *packet,
+                                uint64_t now_ms) {
+    uint64_t *next_number = &guard->next_numbers[packet->space];
+    packet_scan scan = {.at = cursor_over(span_make(packet->frames, packet->size)),
+                        .is_late = packet->number < *next_number};
+    *next_number = MAX(*next_number, packet->number + 1);
+    /* ngtcp2 may act on an Initial packet's ACK and then discard the packet. It has then forgotten
+     * its newest packet, although that ACK was not late. */
+    if (packet->space == SPACE_INITIAL && scan.is_late && guard->has_initial_ack)
+        return GUARD_DROPPED;
+    guard_verdict verdict = check_frames(guard, &scan, packet->frames, now_ms);
+    guard->has_initial_ack |= packet->space == SPACE_INITIAL && scan.acks > 0;
+    if (verdict == GUARD_PASSED && packet->is_on_new_path &&
+        guard->id_count > GUARD_IDS_FOR_NEW_PATHS)
+        return scan.is_late ? GUARD_DROPPED : GUARD_CANNOT_MIGRATE;
+    return verdict;
 }

@@ -9,6 +9,7 @@
 typedef struct packet_key {
     EVP_CIPHER_CTX *cipher;
     quic_protection *owner;
+    uint8_t iv[QUIC_IV_SIZE];
 } packet_key;
 
 /* All that protects one direction at one level. */
@@ -31,6 +32,7 @@ static ngtcp2_crypto_aead_ctx derive_packet_key(quic_protection *self, const qui
     packet_key *key = NEW(packet_key);
     key->cipher = quic_key_derive(secret, is_ours ? QUIC_SEALS_PACKETS : QUIC_OPENS_PACKETS, iv);
     key->owner = self;
+    memcpy(key->iv, iv, QUIC_IV_SIZE);
     return (ngtcp2_crypto_aead_ctx){key};
 }
 
@@ -68,6 +70,22 @@ static int seal_packet(uint8_t *into, const ngtcp2_crypto_aead *aead,
     return 0;
 }
 
+/* RFC 9000 §17.2. There are no keys for 0-RTT packets. */
+static packet_space space_of(const uint8_t *header) {
+    enum { LONG_HEADER_BIT = 0x80, TYPE_BITS = 0x30 };
+    if (!(header[0] & LONG_HEADER_BIT))
+        return SPACE_APPLICATION;
+    return header[0] & TYPE_BITS ? SPACE_HANDSHAKE : SPACE_INITIAL;
+}
+
+/* The header has only the number's last bytes, but the nonce has all of it (RFC 9001 §5.3). */
+static uint64_t number_of(const packet_key *key, const uint8_t *nonce) {
+    uint64_t number = 0;
+    for (size_t i = QUIC_IV_SIZE - sizeof number; i < QUIC_IV_SIZE; i++)
+        number = number << 8 | (uint8_t)(nonce[i] ^ key->iv[i]);
+    return number;
+}
+
 static int open_packet(uint8_t *into, const ngtcp2_crypto_aead *aead,
                        const ngtcp2_crypto_aead_ctx *context, const uint8_t *sealed, size_t size,
                        const uint8_t *nonce, size_t nonce_size, const uint8_t *header,
@@ -81,12 +99,16 @@ static int open_packet(uint8_t *into, const ngtcp2_crypto_aead *aead,
     self->packets_opened++;
     if (!ngtcp2_conn_is_server(self->conn))
         return 0;
-    self->verdict =
-        frame_guard_check(&self->guard, into, size - QUIC_TAG_SIZE, loop_now_ms(self->loop));
-    if (self->verdict == GUARD_PASSED)
-        return 0;
-    self->error =
-        self->verdict == GUARD_FLOOD ? NGTCP2_PROTOCOL_VIOLATION : NGTCP2_FRAME_ENCODING_ERROR;
+    decrypted_packet packet = {space_of(header), number_of(key, nonce), self->is_on_new_path, into,
+                               size - QUIC_TAG_SIZE};
+    guard_verdict verdict = frame_guard_check(&self->guard, &packet, loop_now_ms(self->loop));
+    if (verdict == GUARD_PASSED || verdict == GUARD_DROPPED)
+        return verdict == GUARD_PASSED ? 0 : NGTCP2_ERR_DECRYPT;
+    static const uint64_t errors[] = {[GUARD_MALFORMED] = NGTCP2_FRAME_ENCODING_ERROR,
+                                      [GUARD_FLOOD] = NGTCP2_PROTOCOL_VIOLATION,
+                                      [GUARD_CANNOT_MIGRATE] = NGTCP2_INTERNAL_ERROR};
+    self->verdict = verdict;
+    self->error = errors[verdict];
     return NGTCP2_ERR_CALLBACK_FAILURE;
 }
 

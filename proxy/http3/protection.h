@@ -11,6 +11,7 @@ typedef struct quic_protection {
     ngtcp2_conn *conn;
     tls_connection *tls;
     const event_loop *loop;
+    bool is_on_new_path; /* of the datagram that ngtcp2 is reading */
 
     /* For the owner to read. */
     uint64_t packets_opened;

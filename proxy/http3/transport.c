@@ -78,11 +78,20 @@ void quic_transport_close(quic_transport *self, uint64_t error) {
         ngtcp2_ccerr_set_application_error(&self->error, error, NULL, 0);
 }
 
+static void refuse_migration(quic_transport *self, const char *cause) {
+    self->cause = cause;
+    end(self, TRANSPORT_VIOLATED, NGTCP2_INTERNAL_ERROR);
+}
+
 /* After ngtcp2 has returned `failure`. */
 static void fail(quic_transport *self, int failure) {
     const quic_protection *protection = &self->protection;
-    self->cause =
-        protection->verdict == GUARD_MALFORMED ? "a malformed frame" : ngtcp2_strerror(failure);
+    if (self->ending != TRANSPORT_OPEN) /* a callback has ended it, and knows better why */
+        return;
+    self->cause = protection->verdict == GUARD_MALFORMED ? "a malformed frame"
+                  : protection->verdict == GUARD_CANNOT_MIGRATE
+                      ? "it changed its address after more than 16 connection IDs"
+                      : ngtcp2_strerror(failure);
     if (protection->verdict != GUARD_PASSED)
         end(self, protection->verdict == GUARD_FLOOD ? TRANSPORT_FLOODED : TRANSPORT_VIOLATED,
             protection->error);
@@ -115,15 +124,19 @@ static size_t find_path(const quic_transport *self, const ngtcp2_path *wanted) {
     return self->path_count;
 }
 
+static size_t path_in_use(const quic_transport *self) {
+    return find_path(self, ngtcp2_conn_get_path(self->conn));
+}
+
 /* Keeps the path in use, and the one to which ngtcp2 goes back if that proves false. */
 static void remember_path(quic_transport *self, const quic_path *path) {
     ngtcp2_path wanted = library_path(path);
     size_t place = find_path(self, &wanted);
     if (place == TRANSPORT_PATHS) {
-        size_t current = find_path(self, ngtcp2_conn_get_path(self->conn));
+        size_t current = path_in_use(self);
         do
             place = self->next_eviction++ % TRANSPORT_PATHS;
-        while (place == current || place == self->validated_path);
+        while (place == current || place == self->fallback_path);
     }
     self->paths[place] = *path;
     self->path_count = MAX(self->path_count, place + 1);
@@ -153,11 +166,20 @@ static int on_id_retired(ngtcp2_conn *conn, const ngtcp2_cid *id, void *context)
 static int on_path_checked(ngtcp2_conn *conn, uint32_t flags, const ngtcp2_path *path,
                            QUIC_OLD_PATH_PARAMETER ngtcp2_path_validation_result result,
                            void *context) {
-    (void)conn, (void)flags;
+    (void)flags;
     quic_transport *self = context;
     if (result == NGTCP2_PATH_VALIDATION_RESULT_SUCCESS)
-        self->validated_path = find_path(self, path);
-    return 0;
+        self->has_valid_answer = true;
+    if (result != NGTCP2_PATH_VALIDATION_RESULT_ABORTED ||
+        ngtcp2_path_eq(path, ngtcp2_conn_get_path(conn)))
+        return 0;
+    self->keeps_fallback = true;
+    /* A small challenge is followed by a full-sized one. ngtcp2 0.12 reports success after the
+     * first, and aborts if the client then goes back. A failure from here stops it in time. */
+    if (!self->has_valid_answer || path_in_use(self) != self->fallback_path)
+        return 0;
+    refuse_migration(self, "it went back to its old address, which this ngtcp2 cannot follow");
+    return NGTCP2_ERR_CALLBACK_FAILURE;
 }
 
 static void on_timer(loop_timer *timer) {
@@ -235,18 +257,24 @@ void quic_transport_receive(quic_transport *self, const quic_path *path, span da
     uint64_t opened_before = self->protection.packets_opened;
     ngtcp2_path arrival = library_path(path);
     bool is_new_path = !ngtcp2_path_eq(&arrival, ngtcp2_conn_get_path(self->conn));
+    size_t old_path = is_new_path ? path_in_use(self) : 0;
+    self->protection.is_on_new_path = is_new_path;
+    self->keeps_fallback = false;
     int failure = ngtcp2_conn_read_pkt(self->conn, &arrival, &(ngtcp2_pkt_info){0},
                                        (const uint8_t *)datagram.data, datagram.size, now_ns());
+    if (is_new_path && ngtcp2_path_eq(&arrival, ngtcp2_conn_get_path(self->conn))) {
+        self->fallback_path = self->keeps_fallback ? self->fallback_path : old_path;
+        self->has_valid_answer = false;
+    }
     if (self->protection.packets_opened > opened_before)
         remember_path(self, path);
-    if (failure || self->protection.error != 0) {
+    if (failure || self->protection.error != 0)
         fail(self, failure);
-    } else if (self->bytes_held > self->most_bytes) {
+    else if (self->bytes_held > self->most_bytes)
         end(self, TRANSPORT_TOO_LARGE, NGTCP2_PROTOCOL_VIOLATION);
-    } else if (is_new_path && quic_holds_retired_id(self->conn)) {
-        self->cause = "it migrated just after a NAT rebinding, which this ngtcp2 cannot follow";
-        end(self, TRANSPORT_VIOLATED, NGTCP2_INTERNAL_ERROR);
-    }
+    else if (is_new_path && quic_holds_retired_id(self->conn))
+        refuse_migration(self,
+                         "it migrated just after a NAT rebinding, which this ngtcp2 cannot follow");
     task_defer(self->owner);
 }
 

@@ -64,7 +64,10 @@ struct quic_transport {
     quic_endpoint *endpoint;
     quic_binding binding;
     quic_path paths[TRANSPORT_PATHS];
-    size_t path_count, validated_path, next_eviction;
+    size_t path_count, next_eviction;
+    size_t fallback_path;  /* where ngtcp2 goes back to if the path in use proves false */
+    bool keeps_fallback;   /* the client has moved on during a validation */
+    bool has_valid_answer; /* to a challenge on the path in use */
 };
 
 /* Makes `self`, which is all zero, the connection that `packet` asks for. `callbacks` has those for

@@ -140,7 +140,11 @@ static nghttp3_ssize feed(http3_framing *self, int64_t id, span bytes, bool is_l
 }
 
 static int read_one_way(http3_framing *self, int64_t id, span bytes, bool is_last) {
-    ASSERT(id / 4 < HTTP3_ONE_WAY_STREAMS);
+    if (id / 4 >= HTTP3_ONE_WAY_STREAMS) { /* ngtcp2 replaces one that is reset while unused */
+        http3_framing_dismiss(self, HTTP3_VIOLATION_PROTOCOL, NGHTTP3_H3_STREAM_CREATION_ERROR,
+                              "too many unidirectional streams");
+        return NGTCP2_ERR_CALLBACK_FAILURE;
+    }
     ngtcp2_conn_extend_max_stream_offset(self->http3.transport.conn, id, bytes.size);
     span piece;
     control_status status;
@@ -177,25 +181,32 @@ static int on_stream_bytes(ngtcp2_conn *conn, uint32_t flags, int64_t id, uint64
     return checked(self, used);
 }
 
+static int close_in_nghttp3(http3_framing *self, int64_t id, uint64_t error) {
+    int result = nghttp3_conn_close_stream(self->http3.nghttp3, id, error);
+    return result == NGHTTP3_ERR_STREAM_NOT_FOUND ? 0 : checked(self, result);
+}
+
+/* ngtcp2 0.12 never reports that one of the client's unidirectional streams has closed. */
 static int on_stream_reset(ngtcp2_conn *conn, int64_t id, uint64_t final_size, uint64_t error,
                            void *transport, void *stream) {
-    (void)conn, (void)id, (void)final_size, (void)error, (void)transport;
+    (void)conn, (void)final_size;
     if (stream)
         http3_stream_abandon(stream, NGHTTP3_H3_REQUEST_CANCELLED, REFUSAL_NONE);
-    return 0;
+    return ngtcp2_is_bidi_stream(id) ? 0 : close_in_nghttp3(framing_of(transport), id, error);
 }
 
 static int on_stream_close(ngtcp2_conn *conn, uint32_t flags, int64_t id, uint64_t error,
                            void *transport, void *stream) {
     http3_framing *self = framing_of(transport);
     bool has_error = flags & NGTCP2_STREAM_CLOSE_FLAG_APP_ERROR_CODE_SET;
-    int result =
-        nghttp3_conn_close_stream(self->http3.nghttp3, id, has_error ? error : NGHTTP3_H3_NO_ERROR);
+    int result = close_in_nghttp3(self, id, has_error ? error : NGHTTP3_H3_NO_ERROR);
+    if (id == self->unsent_end)
+        self->unsent_end = -1;
     if (stream) {
         http3_stream_close(stream);
         ngtcp2_conn_extend_max_streams_bidi(conn, 1);
     }
-    return result == NGHTTP3_ERR_STREAM_NOT_FOUND ? 0 : checked(self, result);
+    return result;
 }
 
 static int on_acknowledged(ngtcp2_conn *conn, int64_t id, uint64_t offset, uint64_t size,
@@ -232,15 +243,29 @@ ngtcp2_callbacks http3_framing_callbacks(void) {
 
 /* ---- From nghttp3, to the transport ---- */
 
+/* nghttp3 asks only the first stream that is due. If its body has nothing yet, others may have. */
+static nghttp3_ssize find_output(http3_connection *http3, int64_t *id, int *is_last,
+                                 nghttp3_vec pieces[TRANSPORT_OUTPUT_PIECES]) {
+    nghttp3_ssize count;
+    do {
+        http3->has_paused_stream = false;
+        count = nghttp3_conn_writev_stream(http3->nghttp3, id, is_last, pieces,
+                                           TRANSPORT_OUTPUT_PIECES);
+    } while (count == 0 && *id == -1 && http3->has_paused_stream);
+    return count;
+}
+
+/* nghttp3 0.8 may offer a stream's bare end only once, so we hold that until ngtcp2 takes it. */
 static void next_output(quic_transport *transport, stream_output *output) {
     http3_framing *self = framing_of(transport);
     nghttp3_vec pieces[TRANSPORT_OUTPUT_PIECES];
-    int64_t id;
-    int is_last;
-    nghttp3_ssize count =
-        nghttp3_conn_writev_stream(self->http3.nghttp3, &id, &is_last, pieces, COUNT_OF(pieces));
+    int64_t id = self->unsent_end;
+    int is_last = true;
+    nghttp3_ssize count = id == -1 ? find_output(&self->http3, &id, &is_last, pieces) : 0;
     if (checked(self, count) != 0)
         return;
+    if (count == 0 && is_last)
+        self->unsent_end = id;
     output->id = id;
     output->is_last = is_last;
     for (; output->count < (size_t)count; output->count++)
@@ -250,11 +275,13 @@ static void next_output(quic_transport *transport, stream_output *output) {
 
 static void output_taken(quic_transport *transport, int64_t id, size_t size) {
     http3_framing *self = framing_of(transport);
+    self->unsent_end = -1;
     checked(self, nghttp3_conn_add_write_offset(self->http3.nghttp3, id, size));
 }
 
 static void output_refused(quic_transport *transport, int64_t id, bool is_for_good) {
     http3_framing *self = framing_of(transport);
+    self->unsent_end = -1;
     nghttp3_conn_block_stream(self->http3.nghttp3, id);
     if (!is_for_good)
         return;
@@ -288,6 +315,7 @@ void http3_framing_init(http3_framing *self, client_connection *conn) {
     stream_group_init(&self->http3.group, conn, &http3_stream_methods);
     list_init(&self->http3.streams);
     list_init(&self->http3.unsettled);
+    self->unsent_end = -1;
 }
 
 static void create_nghttp3(http3_framing *self, const server_limits *limits) {
@@ -323,6 +351,7 @@ bool http3_framing_start(http3_framing *self) {
     create_nghttp3(self, limits);
     nghttp3_conn *nghttp3 = self->http3.nghttp3;
     nghttp3_conn_set_max_client_streams_bidi(nghttp3, streams);
+    nghttp3_conn_set_max_concurrent_streams(nghttp3, streams); /* sizes QPACK's queue of answers */
 
     int64_t ids[3]; /* for control, and for QPACK's encoder and decoder (RFC 9114 §6.2) */
     for (size_t i = 0; i < COUNT_OF(ids); i++) {

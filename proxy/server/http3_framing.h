@@ -5,7 +5,8 @@
 #include "proxy/http3/control_guard.h"
 #include "proxy/server/http3_stream.h"
 
-/* A client needs three, and may open some of types that we ignore. They are never replaced. */
+/* A client needs three, and may open some of types that we ignore. They are never replaced, even
+ * where ngtcp2 would allow that. */
 enum { HTTP3_ONE_WAY_STREAMS = 8 };
 
 typedef enum http3_violation {
@@ -23,6 +24,7 @@ typedef struct http3_framing {
 
     nghttp3_mem allocator;
     http3_stream *reading; /* whose bytes nghttp3 is reading, if they are a request's */
+    int64_t unsent_end;    /* a stream that has only its end left to send, or -1 */
     control_guard one_way[HTTP3_ONE_WAY_STREAMS];
 } http3_framing;
 

@@ -88,6 +88,11 @@ static nghttp3_vec take_data(http3_stream *stream, span bytes, uint32_t *flags) 
     return kept;
 }
 
+static nghttp3_ssize pause_data(const http3_stream *stream) {
+    stream->http3->has_paused_stream = true;
+    return NGHTTP3_ERR_WOULDBLOCK;
+}
+
 static nghttp3_ssize offer_data(nghttp3_conn *nghttp3, int64_t id, nghttp3_vec *pieces, size_t room,
                                 uint32_t *flags, void *http3, void *context) {
     (void)nghttp3, (void)id, (void)room, (void)http3;
@@ -96,7 +101,7 @@ static nghttp3_ssize offer_data(nghttp3_conn *nghttp3, int64_t id, nghttp3_vec *
     stream->waits_for_acks = !list_is_empty(&stream->pieces) &&
                              stream->http3->unacknowledged_bytes >= HTTP3_UNACKNOWLEDGED_BYTES;
     if (!common || common->phase == STREAM_DONE || stream->waits_for_acks)
-        return NGHTTP3_ERR_WOULDBLOCK;
+        return pause_data(stream);
     span bytes;
     switch (body_peek(&common->exchange.reply->body, &bytes)) {
     case PULL_READY:
@@ -107,10 +112,10 @@ static nghttp3_ssize offer_data(nghttp3_conn *nghttp3, int64_t id, nghttp3_vec *
         return 0;
     case PULL_WAIT:
         common->phase = STREAM_AWAITING_DATA;
-        return NGHTTP3_ERR_WOULDBLOCK;
+        return pause_data(stream);
     default:
         client_stream_cut_reply(common);
-        return NGHTTP3_ERR_WOULDBLOCK;
+        return pause_data(stream);
     }
 }
 

@@ -21,6 +21,7 @@ typedef struct http3_connection {
     list streams, unsettled;
     size_t unacknowledged_bytes;
     bool has_too_many_resets;
+    bool has_paused_stream; /* set when nghttp3 asks a stream for data in vain */
 } http3_connection;
 
 typedef struct http3_stream {

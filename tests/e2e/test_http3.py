@@ -12,15 +12,16 @@ from harness.http1 import chunk
 from harness.http3 import (CONTROL_STREAM, DATA, GOAWAY, Http3, fields_frame, frame, gtlsclient,
                            http3_proxy)
 from harness.node import run
-from harness.quic import varint, vector
+from harness.quic import PING, varint, vector
 from harness.waiting import PATIENCE, wait_until
 
 NO_ERROR, INTERNAL_ERROR, FRAME_ERROR, EXCESSIVE_LOAD = 0x100, 0x102, 0x106, 0x107
 REJECTED, CANCELLED, INCOMPLETE = 0x10b, 0x10c, 0x10d
-PRIORITY_UPDATE = 0xf0700
+STREAM_CREATION_ERROR, CLOSED_CRITICAL_STREAM = 0x103, 0x104
+PRIORITY_UPDATE, MAX_ACK_DELAY = 0xf0700, 11
 BULK = os.urandom(1_000_000)
 DIGEST = hashlib.sha256(BULK).hexdigest().encode()
-released = threading.Event()
+released, may_end = threading.Event(), threading.Event()
 
 
 def application(request):
@@ -38,6 +39,11 @@ def application(request):
         request.send("HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\n")
         request.head(headers={"Transfer-Encoding": "chunked", "Connection": "keep-alive"})
         request.send(chunk("text") + b"0\r\nX-Sum: 9\r\n\r\n")
+    elif request.path == "/open-ended":
+        request.head(418, headers={"Transfer-Encoding": "chunked"})
+        request.send(chunk("text"))
+        may_end.wait(PATIENCE)
+        request.send(b"0\r\n\r\n")
     elif request.path == "/cut":
         request.head(headers={"Content-Length": 10})
         request.close()
@@ -204,6 +210,41 @@ def test_priority_update_may_arrive_byte_by_byte(client):
 def test_control_frame_with_spare_bytes_ends_the_connection(client):
     client.write(CONTROL_STREAM, frame(GOAWAY, bytes(3)))
     assert client.wait_for_close() == FRAME_ERROR
+
+
+def test_unidirectional_streams_are_not_replaced_when_they_are_reset(client):
+    """ngtcp2 allows one more for each that is reset before its first byte."""
+    client.send(varint(4, 6, CANCELLED, 0))
+    client.get()
+    client.write(2 + 4 * 8, varint(0x21))
+    assert client.wait_for_close() == STREAM_CREATION_ERROR
+
+
+def test_reset_of_the_control_stream_ends_the_connection(client):
+    client.send(varint(4, CONTROL_STREAM, CANCELLED, 3))
+    assert client.wait_for_close() == CLOSED_CRITICAL_STREAM
+
+
+def test_end_of_a_reply_survives_a_full_congestion_window(proxy, origin):
+    """nghttp3 0.8 forgets an end that it has yet to hand over once all before it is acknowledged.
+    The long ACK delay keeps the proxy from sending probes."""
+    with Http3(proxy.port, parameters={MAX_ACK_DELAY: 16000}).start() as client:
+        client.acknowledges = False
+        stream = client.open(client.head("/open-ended"))
+        client.wait(lambda: client.streams[stream].data.endswith(b"text"))
+        first_reply = client.acknowledgement(count=1)
+        client.open(client.head("/bulk"))
+        client.wait(lambda: client.furthest_byte > 9000)
+        before = proxy.metric("tlsfarm_requests_total", code="4xx")
+        may_end.set()
+        wait_until(lambda: proxy.metric("tlsfarm_requests_total", code="4xx") > before)
+        client.send(first_reply)
+        client.send(PING)
+        while client.receive(0.05):
+            pass
+        client.acknowledges = True
+        client.send(client.acknowledgement())
+        assert client.reply(stream).body == b"text"
 
 
 def test_slow_clients_are_given_up_but_a_slow_origin_is_not(lab, origin):

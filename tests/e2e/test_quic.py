@@ -11,7 +11,8 @@ from harness.quic import APPLICATION, INITIAL, PING, Quic, varint, vector
 from harness.waiting import PATIENCE, wait_until
 
 REFUSED, FRAME_ENCODING_ERROR, PARAMETER_ERROR, PROTOCOL_VIOLATION, INVALID_TOKEN = 2, 7, 8, 10, 11
-UNEXPECTED_MESSAGE = 0x10a
+UNEXPECTED_MESSAGE, ACTIVE_ID_LIMIT = 0x10a, 14
+DISMISSED = "tlsfarm_http3_connections_dismissed_total"
 BULK = os.urandom(300_000)
 
 
@@ -164,13 +165,93 @@ def test_migration_just_after_a_rebinding_harms_no_other_connection(proxy, clien
     assert client.get().status == 200
 
 
+def test_return_to_the_old_address_during_a_validation_harms_no_other_connection(proxy, client):
+    """After so small a packet the first challenge is small too, and a second must prove the MTU."""
+    with Http3(proxy.port).start() as mover, mover.socket.dup() as old:
+        mover.acknowledges = False
+        mover.rebind()
+        mover.send(PING)
+        mover.wait(lambda: mover.challenges)
+        mover.answers_challenges = False
+        mover.wait(lambda: 1200 in mover.challenges)
+        old.sendto(mover.packet(PING), mover.server)
+        assert client.get().status == 200
+    assert client.get().status == 200
+
+
+def test_client_with_many_unacknowledged_retirements_may_not_migrate(proxy):
+    before = proxy.metric(DISMISSED, reason="protocol")
+    with Http3(proxy.port, parameters={ACTIVE_ID_LIMIT: 4}).start() as mover:
+        mover.wait(lambda: len(mover.spare_ids) >= 2)
+        mover.acknowledges = False
+        for number in range(1, 19):
+            mover.send(new_id(number, min(number, 16)))
+        assert mover.get().status == 200
+        for mover.their_id in mover.spare_ids[:2]:
+            mover.rebind()
+            mover.send(PING + bytes(60))
+        wait_until(lambda: proxy.metric(DISMISSED, reason="protocol") == before + 1)
+
+
+def test_overtaken_packet_that_acknowledges_the_future_does_no_harm(proxy, client):
+    """ngtcp2 before 1.0 would forget the newest packet, and then write an ACK with a gap of -1."""
+    client.get()
+    client.acknowledges, late = False, client.skip_number()
+    stream = client.open(client.head())
+    client.reply(stream)
+    client.send(client.acknowledgement() + PING, number=late)
+    assert client.receive(PATIENCE)
+    client.acknowledges = True
+    assert client.get().status == 200
+
+
+@pytest.mark.parametrize("is_apart", [False, True], ids=["together", "in_a_refused_packet"])
+def test_overtaken_initial_packet_does_no_harm(proxy, client, is_apart):
+    with Quic(proxy.port) as early:
+        early.acknowledges, late = False, early.skip_number(INITIAL)
+        early.send_hello().wait(lambda: early.reset_token)
+        ack = early.acknowledgement(INITIAL)
+        if is_apart:
+            early.send(ack + varint(0x10, 1), INITIAL)
+        early.send(PING if is_apart else ack + PING, INITIAL, late)
+        assert client.get().status == 200
+    assert client.get().status == 200
+
+
+def test_copies_of_a_packet_do_not_count_as_a_flood(client):
+    packet = client.packet((b"\x1a" + bytes(8)) * 20)
+    for _ in range(20):
+        client.socket.sendto(packet, client.server)
+    assert client.get().status == 200
+
+
+def test_connection_that_makes_the_libraries_hold_too_much_is_closed(lab, origin):
+    """Each stream announces a long field, and has a byte in four blocks of its window. That holds
+    about 180 KiB, where the limit allows 128 KiB for each stream and 16 MiB besides."""
+    proxy = http3_proxy(lab, origin, proxy={"limits": {"streams": 500}})
+    long_field = varint(1, 70_000) + b"\0\0\x51\xff\x81\xff\3"
+    with Http3(proxy.port).start() as client:
+        def hold(count):
+            for _ in range(count):
+                stream = client.open(long_field, end=False)
+                client.send(b"".join(varint(0x0e, stream, offset, 1) + b"x"
+                                     for offset in range(100, 30_000, 8192)))
+                assert client.error or client.receive(PATIENCE)
+        hold(100)
+        assert client.get().status == 200
+        hold(395)
+        assert client.wait_for_close() == PROTOCOL_VIOLATION
+    assert proxy.metric(DISMISSED, reason="memory") == 1
+    assert gtlsclient(proxy.port, "/a").bodies["a"] == b"hi"
+
+
 @pytest.mark.parametrize("costly", [b"\x1a" + bytes(8), varint(0x0a, 0, 0)],
                          ids=["path_challenge", "empty_stream"])
 def test_flood_of_frames_without_data_ends_the_connection(proxy, client, costly):
-    before = proxy.metric("tlsfarm_http3_connections_dismissed_total", reason="flood")
+    before = proxy.metric(DISMISSED, reason="flood")
     client.send(costly * 400)
     assert client.wait_for_close() == PROTOCOL_VIOLATION
-    assert proxy.metric("tlsfarm_http3_connections_dismissed_total", reason="flood") == before + 1
+    assert proxy.metric(DISMISSED, reason="flood") == before + 1
 
 
 def test_tls_message_after_the_handshake_ends_the_connection(client):

@@ -142,12 +142,13 @@ class Quic:
         self.rebind()
         self.error, self.session, self.is_confirmed, self.was_retried = None, None, False, False
         self.was_reset = self.resumed = False
-        self.acknowledges = self.follows_retry = True
+        self.acknowledges = self.follows_retry = self.answers_challenges = True
         self.streams, self.resets, self.stops = defaultdict(Flow), {}, {}
         self.datagram_sizes, self.token, self.reset_token = [], b"", None
         self.our_id, self.their_id = os.urandom(ID_SIZE), os.urandom(ID_SIZE)
         self.ignored_byte, self.furthest_byte = None, 0
         self.spare_ids = []  # the server's
+        self.challenges = []  # the size of each datagram that had one
         self._ours, self._theirs, self._sent = {}, {}, defaultdict(int)
         self._numbers, self._seen, self._crypto = defaultdict(int), {}, defaultdict(Flow)
         self._read, self._has_their_id = defaultdict(int), False
@@ -206,7 +207,16 @@ class Quic:
     def _finished(secret, messages):
         return hmac.digest(expand(secret, b"finished"), hashlib.sha256(messages).digest(), "sha256")
 
-    def packet(self, frames, level=APPLICATION):
+    def skip_number(self, level=APPLICATION):
+        """Uses up a packet number. A packet that is given it later seems to have been overtaken."""
+        self._numbers[level] += 1
+        return self._numbers[level] - 1
+
+    def acknowledgement(self, level=APPLICATION, count=None):
+        """An ACK frame for all the server's packets so far, or for the last `count`."""
+        return varint(2, self._seen[level], 0, 0, count - 1 if count else self._seen[level])
+
+    def packet(self, frames, level=APPLICATION, number=None):
         frames = frames.ljust(1200 if level == INITIAL else 4, b"\0")
         if level == APPLICATION:
             head = b"\x43" + self.their_id
@@ -214,11 +224,11 @@ class Quic:
             head = (bytes([0xc3 | level << 4, 0, 0, 0, 1]) + vector(1, self.their_id)
                     + vector(1, self.our_id) + (vector(0, self.token) if level == INITIAL else b"")
                     + varint(4 + len(frames) + 16))
-        self._numbers[level] += 1
-        return self._ours[level].seal(head, self._numbers[level] - 1, frames)
+        number = self.skip_number(level) if number is None else number
+        return self._ours[level].seal(head, number, frames)
 
-    def send(self, frames, level=APPLICATION):
-        self.socket.sendto(self.packet(frames, level), self.server)
+    def send(self, frames, level=APPLICATION, number=None):
+        self.socket.sendto(self.packet(frames, level, number), self.server)
 
     def send_hello(self):
         self.send(varint(6, 0) + vector(0, self.hello), INITIAL)
@@ -332,7 +342,10 @@ class Quic:
             self.spare_ids.append(at.vector(1))
             at.take(16)
         elif kind == 0x1a:
-            self.send(b"\x1b" + at.take(8))
+            self.challenges.append(self.datagram_sizes[-1])
+            response = b"\x1b" + at.take(8)
+            if self.answers_challenges:
+                self.send(response)
         elif kind == 0x1b:
             at.take(8)
         elif kind in (0x1c, 0x1d):

@@ -8,9 +8,22 @@
 
 static uint8_t frames[256];
 
+static guard_verdict check_packet(frame_guard *guard, decrypted_packet packet, span input,
+                                  uint64_t now_ms) {
+    packet.frames = memcpy(frames, input.data, input.size);
+    packet.size = input.size;
+    return frame_guard_check(guard, &packet, now_ms);
+}
+
 static guard_verdict check(frame_guard *guard, span input, uint64_t now_ms) {
-    memcpy(frames, input.data, input.size);
-    return frame_guard_check(guard, frames, input.size, now_ms);
+    decrypted_packet next = {.space = SPACE_APPLICATION,
+                             .number = guard->next_numbers[SPACE_APPLICATION]};
+    return check_packet(guard, next, input, now_ms);
+}
+
+static guard_verdict check_numbered(frame_guard *guard, packet_space space, uint64_t number,
+                                    span input) {
+    return check_packet(guard, (decrypted_packet){.space = space, .number = number}, input, 0);
 }
 
 static bool passes_unchanged(frame_guard *guard, span input) {
@@ -60,4 +73,43 @@ TEST(test_costly_frames_have_a_burst_and_a_rate) {
         REQUIRE(check(&guard, SPAN(CHALLENGE), 0) == GUARD_PASSED);
     CU_ASSERT_EQUAL(check(&guard, SPAN(CHALLENGE), GUARD_COSTLY_PERIOD_MS), GUARD_PASSED);
     CU_ASSERT_EQUAL(check(&guard, SPAN(CHALLENGE), GUARD_COSTLY_PERIOD_MS), GUARD_FLOOD);
+}
+
+TEST(test_late_packet_loses_its_ack) {
+    frame_guard guard = {0};
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_APPLICATION, 7, SPAN("\1")), GUARD_PASSED);
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_HANDSHAKE, 6, SPAN(ACK)), GUARD_PASSED);
+    CU_ASSERT(memcmp(frames, ACK, 5) == 0);
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_APPLICATION, 6, SPAN(ACK "\1")), GUARD_PASSED);
+    CU_ASSERT(memcmp(frames, "\0\0\0\0\0\1", 6) == 0);
+}
+
+TEST(test_late_initial_packet_passes_only_before_the_first_ack) {
+    frame_guard guard = {0};
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_INITIAL, 2, SPAN("\1")), GUARD_PASSED);
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_INITIAL, 0, SPAN("\1")), GUARD_PASSED);
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_INITIAL, 3, SPAN(ACK)), GUARD_PASSED);
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_INITIAL, 1, SPAN("\1")), GUARD_DROPPED);
+}
+
+TEST(test_id_in_a_late_packet_passes_when_it_is_sent_again) {
+    frame_guard guard = {0};
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_APPLICATION, 1, SPAN("\1")), GUARD_PASSED);
+    CU_ASSERT_EQUAL(check_numbered(&guard, SPACE_APPLICATION, 0, SPAN(NEW_ID("\1"))),
+                    GUARD_DROPPED);
+    CU_ASSERT(passes_unchanged(&guard, SPAN(NEW_ID("\1"))));
+}
+
+TEST(test_new_paths_are_taken_up_to_a_number_of_ids) {
+    frame_guard guard = {0};
+    char id[] = NEW_ID("\0");
+    decrypted_packet moved = {.space = SPACE_APPLICATION, .is_on_new_path = true};
+    for (; moved.number <= GUARD_IDS_FOR_NEW_PATHS; moved.number++) {
+        id[1]++;
+        CU_ASSERT_EQUAL(check_packet(&guard, moved, span_make(id, sizeof id - 1), 0),
+                        id[1] <= GUARD_IDS_FOR_NEW_PATHS ? GUARD_PASSED : GUARD_CANNOT_MIGRATE);
+    }
+    moved.number = 0;
+    CU_ASSERT_EQUAL(check_packet(&guard, moved, SPAN("\1"), 0), GUARD_DROPPED);
+    CU_ASSERT(passes_unchanged(&guard, SPAN("\1")));
 }
