@@ -29,6 +29,7 @@ static int give(void *context, buffer *state) {
         buffer_append_id_key(state, &target->key);
         uint64_t living = target->is_accepting ? TARGET_ACCEPTING : TARGET_FINISHING;
         buffer_append_integer(state, target->is_dead ? TARGET_DEAD : living, 1);
+        buffer_append_integer(state, target->is_backend_address, 1);
     }
     return -1;
 }
@@ -43,10 +44,12 @@ static void state_load(balancer_http3 *http3, span state, uint64_t now_ms) {
         address where = cursor_address(&at);
         quic_id_key key = cursor_id_key(&at);
         uint64_t standing = cursor_integer(&at, 1);
+        bool is_backend_address = cursor_integer(&at, 1);
         if (standing == TARGET_DEAD)
             quic_routing_declare_dead(targets, quic_routing_add(targets, &where, &key), now_ms);
         else if (!at.failed)
-            quic_greeter_adopt(http3->greeter, &where, &key, standing == TARGET_ACCEPTING);
+            quic_greeter_adopt(http3->greeter, &where, &key, is_backend_address,
+                               standing == TARGET_ACCEPTING);
     }
 }
 

@@ -110,20 +110,31 @@ static bool route_made(quic_route *route, span id, uint16_t *worker) {
     return true;
 }
 
-quic_route *quic_flows_route_of(quic_flows *flows, span id, quic_route *likely, uint16_t *worker) {
+static bool is_reached(const quic_target *target, uint16_t backend_port) {
+    return backend_port > 0 ? address_port(&target->at) == backend_port
+                            : target->is_backend_address;
+}
+
+quic_route *quic_flows_route_of(quic_flows *flows, span id, uint16_t backend_port,
+                                quic_route *likely, uint16_t *worker) {
     if (!quic_id_has_form(id, QUIC_ID_RELAYED))
         return NULL;
     if (likely && route_made(likely, id, worker))
         return likely;
-    quic_route *found = NULL;
+    quic_route *dead = NULL;
+    bool is_alive = false;
     LIST_EACH (link, &flows->routes) {
         quic_route *route = CONTAINER_OF(link, quic_route, link);
-        if (route_made(route, id, worker))
-            found = route;
-        if (found && !found->is_dead)
-            break;
+        if (!route_made(route, id, worker))
+            continue;
+        if (route->is_dead)
+            dead = route;
+        else if (is_reached(route->target, backend_port))
+            return route;
+        else
+            is_alive = true;
     }
-    return found;
+    return is_alive ? NULL : dead; /* a reset would give a live connection's token away */
 }
 
 quic_flow *quic_flows_find(const quic_flows *flows, span id) {

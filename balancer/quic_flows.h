@@ -44,9 +44,12 @@ void quic_flows_refresh(quic_flows *flows);
 /* The live route to this address, or NULL. */
 quic_route *quic_flows_route_at(const quic_flows *flows, const address *at);
 
-/* The route whose key made `id`, or NULL: `likely` if it is that one, else a live one, else a dead
- * one. `likely` may be NULL. */
-quic_route *quic_flows_route_of(quic_flows *flows, span id, quic_route *likely, uint16_t *worker);
+/* The route whose key made `id`, or NULL: `likely` if it is that one, else a live one, or a dead
+ * one if none lives. `likely` may be NULL. All the ports of a proxy have one key, but may serve
+ * different sites, so a live route counts only if a listener with `backend_port`, which may be 0,
+ * leads to it. */
+quic_route *quic_flows_route_of(quic_flows *flows, span id, uint16_t backend_port,
+                                quic_route *likely, uint16_t *worker);
 
 quic_flow *quic_flows_find(const quic_flows *flows, span id);
 

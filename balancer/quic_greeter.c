@@ -25,6 +25,7 @@ typedef struct greeted_port {
     uint64_t sent_nonce, answered_nonce; /* they count up from a random start */
     uint64_t needed_ms;                  /* when it was last a backend's, or had a flow */
     unsigned unexpected_misses;
+    bool is_backend_address; /* for its target */
     probe connect;
 } greeted_port;
 
@@ -84,6 +85,7 @@ static void welcome_received(udp_socket *sock, const udp_ends *ends, span datagr
         port->target = quic_routing_add(port->greeter->shared, &port->at, &welcome.key);
         log_info("backend %s speaks HTTP/3", address_format(&port->at).text);
     }
+    port->target->is_backend_address = port->is_backend_address;
     port->target->is_accepting = welcome.is_accepting;
 }
 
@@ -116,7 +118,7 @@ static void port_greet(greeted_port *port) {
 }
 
 /* NULL if there are too many. */
-static greeted_port *port_need(quic_greeter *greeter, const address *at) {
+static greeted_port *port_need(quic_greeter *greeter, const address *at, bool is_backend_address) {
     greeted_port *port = port_find(greeter, at);
     if (!port && greeter->ports.count == QUIC_PORTS_MOST) {
         log_limited(LOG_WARNING, "balancer: over %d backend ports for HTTP/3; ignoring %s",
@@ -133,15 +135,17 @@ static greeted_port *port_need(quic_greeter *greeter, const address *at) {
         port_greet(port);
     }
     port->needed_ms = now_ms_of(greeter);
+    port->is_backend_address |= is_backend_address;
     return port;
 }
 
 void quic_greeter_adopt(quic_greeter *greeter, const address *at, const quic_id_key *key,
-                        bool is_accepting) {
-    greeted_port *port = port_need(greeter, at);
+                        bool is_backend_address, bool is_accepting) {
+    greeted_port *port = port_need(greeter, at, is_backend_address);
     if (!port || port->target)
         return;
     port->target = quic_routing_add(greeter->shared, at, key);
+    port->target->is_backend_address = is_backend_address;
     port->target->is_accepting = port->liveness.was_accepting = is_accepting;
 }
 
@@ -157,9 +161,9 @@ void quic_greeter_follow(quic_greeter *greeter) {
     const balancer_options *options = greeter->pool->context.options;
     for (size_t i = 0; i < greeter->pool->count; i++) {
         for (size_t n = 0; n < options->listen.count; n++) {
-            address at = destination_address(greeter->pool->backends[i]->target,
-                                             (uint16_t)options->listen.items[n].backend_port);
-            port_need(greeter, &at);
+            uint16_t backend_port = (uint16_t)options->listen.items[n].backend_port;
+            address at = destination_address(greeter->pool->backends[i]->target, backend_port);
+            port_need(greeter, &at, backend_port == 0);
         }
     }
 }

@@ -19,7 +19,7 @@ void quic_greeter_follow(quic_greeter *greeter);
 
 /* Starts from what a predecessor knew of a live proxy. */
 void quic_greeter_adopt(quic_greeter *greeter, const address *at, const quic_id_key *key,
-                        bool is_accepting);
+                        bool is_backend_address, bool is_accepting);
 
 typedef struct quic_backend_state {
     bool is_accepting;

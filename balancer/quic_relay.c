@@ -196,7 +196,8 @@ static datagram_fate client_datagram_relay(const relay_listener *listener, const
             return FATE_UNKNOWN_ID;
         uint16_t worker = 0;
         quic_route *by_bucket = route_by_bucket(listener, &client->peer);
-        quic_route *route = quic_flows_route_of(&relay->flows, id, by_bucket, &worker);
+        quic_route *route =
+            quic_flows_route_of(&relay->flows, id, listener->backend_port, by_bucket, &worker);
         /* No reset for an unknown ID: it may be that of a live proxy which has yet to answer. */
         if (!route)
             return may_begin ? first_place(relay, by_bucket, client, datagram) : FATE_UNKNOWN_ID;

@@ -22,8 +22,9 @@ typedef struct quic_target {
     _Atomic size_t holders;
     _Atomic uint64_t flows;
     atomic_bool is_accepting, is_dead;
-    atomic_bool is_listed; /* in `targets` */
-    uint64_t died_ms;      /* the main thread's */
+    atomic_bool is_listed;          /* in `targets` */
+    atomic_bool is_backend_address; /* and not only where a listener's `backend_port` leads */
+    uint64_t died_ms;               /* the main thread's */
 } quic_target;
 
 quic_target *quic_target_hold(quic_target *target);

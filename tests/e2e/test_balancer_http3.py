@@ -12,6 +12,7 @@ from harness.http3_farm import (LARGE, TRUSTING, MockBackend, Pages, digest, htt
                                 named_proxy, whoami)
 from harness.nat import Nat
 from harness.node import run
+from harness.quic import Quic
 from harness.waiting import PATIENCE, wait_until
 
 DATAGRAMS = "tlsfarm_balancer_quic_datagrams_total"
@@ -160,6 +161,26 @@ def test_only_a_backend_that_has_the_secret_can_send_to_a_client(lab):
     backend.udp.sendto(header + b"genuine", upstream)
     assert client.recv(2000) == b"genuine"
     assert balancer.metric(DATAGRAMS, result="not_from_backend") == 1
+
+
+def test_connection_id_does_not_lead_to_the_port_of_another_listener(lab):
+    """The proxy's ports have one key. An ID from a Retry must not begin a connection on the inner
+    one, even while the outer takes no HTTP/3."""
+    pages, inner_port, ports = Pages(lab), lab.port(), (lab.port(), lab.port())
+    proxy = lab.proxy(pages.origin, start=False, proxy={"limits": {"connections_per_client": 9}})
+    proxy.config["proxy"]["listen"].append({"address": f"127.0.0.1:{inner_port}", "http3": True})
+    proxy.start()
+    balancer = lab.balancer([proxy], balancer={"http3": True, "listen": [
+        f"127.0.0.1:{ports[0]}", {"address": f"127.0.0.1:{ports[1]}", "backend_port": inner_port}]})
+    wait_until(lambda: balancer.status()["backends"][0]["http3"] == "up")
+    with Quic(ports[1]) as client:
+        client.follows_retry = False
+        client.send_hello().wait(lambda: client.was_retried)
+        client.server = "127.0.0.1", ports[0]
+        client.send_hello()
+        wait_until(lambda: balancer.metric(DATAGRAMS, result="no_backend") == 1)
+        client.server = "127.0.0.1", ports[1]
+        assert client.handshake().is_confirmed
 
 
 def test_draining_and_removed_proxies_keep_their_connections_and_get_no_new_ones(lab):

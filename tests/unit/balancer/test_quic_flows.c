@@ -50,7 +50,26 @@ TEST(test_flows_are_bounded_and_a_dropped_one_is_still_routed) {
     span id = span_make(rig.id, sizeof rig.id);
     uint16_t worker = 0;
     CU_ASSERT_PTR_NULL(quic_flows_find(&rig.flows, id));
-    CU_ASSERT(quic_flows_route_of(&rig.flows, id, other, &worker) == route && worker == 3);
+    CU_ASSERT(quic_flows_route_of(&rig.flows, id, 2, other, &worker) == route && worker == 3);
+    rig_close(&rig);
+}
+
+TEST(test_id_leads_only_to_the_port_that_its_listener_leads_to) {
+    flow_rig rig;
+    rig_open(&rig);
+    quic_route *inner = route_add(&rig, 1);
+    address at = loopback_address("192.0.2.1", 2);
+    quic_target *outer = quic_routing_add(&rig.shared, &at, &inner->target->key);
+    outer->is_backend_address = true;
+    quic_flows_refresh(&rig.flows);
+    span id = id_of(&rig, inner);
+    uint16_t worker;
+    CU_ASSERT(quic_flows_route_of(&rig.flows, id, 0, NULL, &worker)->target == outer);
+    CU_ASSERT(quic_flows_route_of(&rig.flows, id, 1, NULL, &worker) == inner);
+
+    quic_routing_declare_dead(&rig.shared, outer, 0);
+    quic_flows_refresh(&rig.flows);
+    CU_ASSERT_PTR_NULL(quic_flows_route_of(&rig.flows, id, 0, NULL, &worker));
     rig_close(&rig);
 }
 
