@@ -5,14 +5,20 @@
 #define PCRE2_CODE_UNIT_WIDTH 8
 #include <pcre2.h>
 #include <pthread.h>
+#include <time.h>
 
 /* A few milliseconds of backtracking, and room for a repeated group over the longest target. */
 enum { MOST_STEPS = 200000, FIRST_STACK_KIB = 32, MOST_STACK_KIB = 1024, MOST_HEAP_KIB = 8192 };
+
+/* PCRE2 counts steps afresh at each place where a match could begin. So one call may take
+ * MOST_STEPS at only so many places, and the calls for one subject have a limit on their time. */
+enum { PLACES_PER_CALL = 16, MOST_CPU_US = 20000 };
 
 struct regex {
     pcre2_code *code;
     char *pattern;
     bool is_jit;
+    bool is_anchored; /* a match can begin only at the start */
 };
 
 /* What PCRE2 needs for a match. Each thread makes its own on first use. */
@@ -54,8 +60,9 @@ regex *regex_compile(span pattern, fault *why) {
     int error;
     PCRE2_SIZE offset;
     /* With (*UTF), a subject that is not UTF-8 would have undefined results. */
-    pcre2_code *code = pcre2_compile((PCRE2_SPTR)pattern.data, pattern.size,
-                                     PCRE2_DOTALL | PCRE2_NEVER_UTF, &error, &offset, NULL);
+    uint32_t options = PCRE2_DOTALL | PCRE2_NEVER_UTF | PCRE2_USE_OFFSET_LIMIT;
+    pcre2_code *code =
+        pcre2_compile((PCRE2_SPTR)pattern.data, pattern.size, options, &error, &offset, NULL);
     if (!code) {
         PCRE2_UCHAR message[160];
         pcre2_get_error_message(error, message, sizeof message);
@@ -66,8 +73,10 @@ regex *regex_compile(span pattern, fault *why) {
     size_t jit_size = 0;
     if (pcre2_jit_compile(code, PCRE2_JIT_COMPLETE) == 0)
         pcre2_pattern_info(code, PCRE2_INFO_JITSIZE, &jit_size);
+    pcre2_pattern_info(code, PCRE2_INFO_ALLOPTIONS, &options);
     regex *compiled = NEW(regex);
-    *compiled = (regex){code, memory_copy(pattern.data, pattern.size), jit_size > 0};
+    *compiled = (regex){code, memory_copy(pattern.data, pattern.size), jit_size > 0,
+                        options & PCRE2_ANCHORED};
     return compiled;
 }
 
@@ -98,16 +107,52 @@ static void take_groups(const matcher *self, size_t count, const char *subject,
     }
 }
 
+/* Unlike the time of day, this cannot make a busy host give up on a harmless subject. */
+static uint64_t thread_cpu_us(void) {
+    struct timespec used;
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &used);
+    return (uint64_t)used.tv_sec * 1000000 + (uint64_t)used.tv_nsec / 1000;
+}
+
+/* This and the next two return what pcre2_match does. */
+static int search_from(const matcher *self, const regex *compiled, span subject, size_t start) {
+    return (compiled->is_jit ? pcre2_jit_match : pcre2_match)(
+        compiled->code, (PCRE2_SPTR)subject.data, subject.size, start, 0, self->data, self->limits);
+}
+
+static int search_in_parts(const matcher *self, const regex *compiled, span subject) {
+    uint64_t deadline_us = thread_cpu_us() + MOST_CPU_US;
+    int count = PCRE2_ERROR_NOMATCH;
+    for (size_t start = 0; start <= subject.size && count == PCRE2_ERROR_NOMATCH;
+         start += PLACES_PER_CALL) {
+        pcre2_set_offset_limit(self->limits, start + PLACES_PER_CALL - 1);
+        count = thread_cpu_us() < deadline_us ? search_from(self, compiled, subject, start)
+                                              : PCRE2_ERROR_MATCHLIMIT;
+    }
+    pcre2_set_offset_limit(self->limits, PCRE2_UNSET);
+    return count;
+}
+
+/* Nearly every subject needs so few steps at each place that one call can do all of it. */
+static int search_many_places(const matcher *self, const regex *compiled, span subject) {
+    pcre2_set_match_limit(self->limits,
+                          (uint32_t)((size_t)MOST_STEPS * PLACES_PER_CALL / subject.size));
+    int count = search_from(self, compiled, subject, 0);
+    pcre2_set_match_limit(self->limits, MOST_STEPS);
+    return count == PCRE2_ERROR_MATCHLIMIT ? search_in_parts(self, compiled, subject) : count;
+}
+
 regex_result regex_match(const regex *compiled, span subject, regex_groups *groups) {
     matcher *self = &thread_matcher;
     if (!self->data)
         matcher_init(self);
-    const char *bytes = subject.data ? subject.data : "";
-    int count = (compiled->is_jit ? pcre2_jit_match : pcre2_match)(
-        compiled->code, (PCRE2_SPTR)bytes, subject.size, 0, 0, self->data, self->limits);
+    subject.data = subject.data ? subject.data : "";
+    int count = compiled->is_anchored || subject.size <= PLACES_PER_CALL
+                    ? search_from(self, compiled, subject, 0)
+                    : search_many_places(self, compiled, subject);
     if (count < 0)
         return count == PCRE2_ERROR_NOMATCH ? REGEX_NO_MATCH : REGEX_GAVE_UP;
     if (groups) /* a count of 0 means that there are more groups than were asked for */
-        take_groups(self, count > 0 ? (size_t)count : REGEX_GROUPS, bytes, groups);
+        take_groups(self, count > 0 ? (size_t)count : REGEX_GROUPS, subject.data, groups);
     return REGEX_MATCH;
 }
