@@ -53,21 +53,21 @@ static bool take_window(acme_attempt *self, const json_t *information) {
 
 /* Whatever fails here, the time of renewal stays as it was. */
 static void check_renewal_information(acme_attempt *self, authority *ca) {
-    uint64_t retry_ms = self->plan->options.retry_ms;
     const char *base = member_text(ca->directory, "renewalInfo");
     span id = acme_certificate_ari_id(&ca->arena, self->current.leaf);
     authority_reply reply = {0};
-    bool has_failed = !ca->directory;
+    bool is_answered = ca->directory, is_valid = true;
     if (*base && id.size > 0) {
         const char *slash = span_ends_with(span_of(base), SPAN("/")) ? "" : "/";
         const char *url = arena_printf(&ca->arena, "%s%s%s", base, slash, id.data).data;
-        has_failed = !authority_get(ca, url, &reply) || !take_window(self, reply.document);
+        is_answered = authority_get(ca, url, &reply);
+        is_valid = is_answered && take_window(self, reply.document);
     }
-    acme_setback setback = {has_failed ? member_number(self->progress, "ari_failures") + 1 : 0,
-                            false, MAX(reply.retry_after_ms, ca->failure.retry_after_ms)};
-    uint64_t pause_ms =
-        has_failed ? acme_backoff_ms(&setback, &self->lifetime, retry_ms, random_secure_u64())
-                   : acme_ari_pause_ms(&self->lifetime, reply.retry_after_ms, retry_ms);
+    acme_setback setback = {
+        .failures = is_answered && is_valid ? 0 : member_number(self->progress, "ari_failures") + 1,
+        .is_outage = !is_answered && ca->failure.kind == ACME_OUTAGE,
+        .retry_after_ms = is_answered ? reply.retry_after_ms : ca->failure.retry_after_ms};
+    uint64_t pause_ms = acme_ari_pause_ms(&setback, &self->lifetime, self->plan->options.retry_ms);
     member_set_number(self->progress, "ari_failures", setback.failures);
     member_set_number(self->progress, "ari_at", clock_wall_ms() + pause_ms);
     if (!self->job.is_cancelled)

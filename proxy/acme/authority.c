@@ -72,7 +72,7 @@ static bool exchange(authority *ca, web_request req, authority_reply *reply) {
         (authority_reply){document, raw.body, web_reply_field(&raw, &ca->arena, SPAN("Location")),
                           acme_parse_retry_after(retry_after, clock_wall_ms())};
     const char *nonce = web_reply_field(&raw, &ca->arena, SPAN("Replay-Nonce"));
-    if (*nonce)
+    if (jws_is_base64url(nonce)) /* RFC 8555 §6.5.1 */
         ca->nonce = nonce;
     return raw.head.status / 100 == 2 || fail_with_status(ca, req.url, raw.head.status, reply);
 }

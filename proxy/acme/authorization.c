@@ -36,8 +36,7 @@ static const char *find_host(const acme_wanted *wanted, const json_t *document) 
 
 static bool is_token(const char *text) {
     enum { LONGEST_TOKEN = 200 };
-    size_t size = strspn(text, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_");
-    return size > 0 && size <= LONGEST_TOKEN && text[size] == '\0';
+    return jws_is_base64url(text) && strlen(text) <= LONGEST_TOKEN;
 }
 
 /* One that is under way already comes first, then the preferred one, then the config's order. */

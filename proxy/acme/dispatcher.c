@@ -46,8 +46,11 @@ static acme_standing standing_of(const acme_dispatcher *self, const acme_plan *p
     return acme_standing_of(self->store, plan, wanted, clock_monotonic_ms() < self->whole_at_ms);
 }
 
+/* Renewal information is not asked for once the certificate has expired (RFC 9773 §4.3). */
 static bool is_due(const acme_standing *standing) {
-    return MIN(standing->order_at_ms, standing->ari_at_ms) <= clock_wall_ms();
+    uint64_t now_ms = clock_wall_ms();
+    return standing->order_at_ms <= now_ms ||
+           (standing->ari_at_ms <= now_ms && now_ms < standing->lifetime.ends_ms);
 }
 
 /* One attempt at a time makes the account, or finds out whether an outage is over. Certificates

@@ -23,6 +23,11 @@ span jws_base64url(memory_arena *arena, span bytes) {
     return span_make(out, text.size);
 }
 
+bool jws_is_base64url(const char *text) {
+    size_t size = strspn(text, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_");
+    return size > 0 && text[size] == '\0';
+}
+
 bool jws_decode_base64url(span text, buffer *out) {
     buffer plain = {0};
     buffer_reserve(&plain, text.size + 4);

@@ -11,6 +11,9 @@
 /* With no padding (RFC 7515 §2). */
 span jws_base64url(memory_arena *arena, span bytes);
 
+/* Whether it has only those characters, and at least one. */
+bool jws_is_base64url(const char *text);
+
 /* Also takes padding, and plain base64. Fails on an empty text. */
 MUST_USE bool jws_decode_base64url(span text, buffer *out);
 

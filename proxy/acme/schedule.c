@@ -60,11 +60,14 @@ uint64_t acme_partition_pause_ms(const acme_lifetime *lifetime) {
                                  : LONGEST_OUTAGE_PAUSE_MS;
 }
 
-/* RFC 9773 §4.3 leaves the limits to the client. */
-uint64_t acme_ari_pause_ms(const acme_lifetime *lifetime, uint64_t retry_after_ms,
+/* RFC 9773 §4.3.3: only after an outage is it asked again sooner than usual. */
+uint64_t acme_ari_pause_ms(const acme_setback *last, const acme_lifetime *lifetime,
                            uint64_t retry_ms) {
-    uint64_t pause_ms = retry_after_ms > 0 ? MIN(retry_after_ms, DAY_MS)
-                                           : MIN(USUAL_ARI_PAUSE_MS, share_of(lifetime, 4));
+    uint64_t pause_ms = MIN(USUAL_ARI_PAUSE_MS, share_of(lifetime, 4));
+    if (last->retry_after_ms > 0)
+        pause_ms = MIN(last->retry_after_ms, DAY_MS);
+    else if (last->is_outage && last->failures > 0)
+        pause_ms = grown(retry_ms, 4, last->failures, pause_ms);
     return MAX(pause_ms, retry_ms);
 }
 

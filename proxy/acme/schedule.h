@@ -31,8 +31,8 @@ uint64_t acme_backoff_ms(const acme_setback *setback, const acme_lifetime *lifet
 /* The pause after a challenge that a partition may have spoilt, unless the partition ends first. */
 uint64_t acme_partition_pause_ms(const acme_lifetime *lifetime);
 
-/* The pause before ARI is asked again. `retry_after_ms` is 0 if the authority named none. */
-uint64_t acme_ari_pause_ms(const acme_lifetime *lifetime, uint64_t retry_after_ms,
+/* The pause before ARI is asked again. `last->failures` is 0 if it has just answered. */
+uint64_t acme_ari_pause_ms(const acme_setback *last, const acme_lifetime *lifetime,
                            uint64_t retry_ms);
 
 /* A Retry-After field as a pause; 0 if it is absent, malformed or past. */

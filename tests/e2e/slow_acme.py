@@ -1,13 +1,17 @@
 """For `make test-acme`: takeovers, partitions, renewals and many sites, against Pebble."""
 import concurrent.futures
+import datetime
+import json
 import signal
 import threading
 import time
 
 import pytest
 from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
-from harness.acme import HTTP_PORT, TLS_PORT, Pebble, problem, wait_for_failure
+from harness.acme import HTTP_PORT, TLS_PORT, Pebble, decode, problem, wait_for_failure
 from harness.client import Connection
 from harness.waiting import PATIENCE, wait_until
 
@@ -139,3 +143,36 @@ def test_two_hundred_sites_are_issued_a_few_at_a_time(lab, ca):
         ca.served(proxies[number % 3], name)
     assert (len(ca.orders), ca.issued()) == (200, 200)
     assert 1 < max(under_way) <= 8
+
+
+def test_expired_certificate_is_not_asked_about_and_a_malformed_nonce_is_not_used(ca):
+    key, asked_at, nonces = ec.generate_private_key(ec.SECP256R1()), [], []
+
+    def shorten(request, body):
+        if not request.path.startswith("/certZ"):
+            return None
+        leaf, now = x509.load_pem_x509_certificate(body), datetime.datetime.utcnow()
+        shorten.expiry = int(time.time()) + 3
+        return x509.CertificateBuilder(
+            leaf.issuer, leaf.subject, leaf.public_key(), 1, now - datetime.timedelta(seconds=1),
+            datetime.datetime.utcfromtimestamp(shorten.expiry), list(leaf.extensions),
+        ).sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+
+    def answer(request):
+        if request.method == "POST":
+            nonces.append(json.loads(decode(json.loads(request.body)["protected"]))["nonce"])
+        if request.path == "/nonce-plz" and not nonces and not hasattr(answer, "has_lied"):
+            answer.has_lied = True
+            return 200, "", {"Replay-Nonce": "not a nonce"}
+        if request.path.startswith("/ari/"):
+            asked_at.append(time.time())
+            return problem(500, "serverInternal", "down")
+        if request.path == "/order-plz" and asked_at:
+            return problem(429, "rateLimited", "later", Retry_After="3600")
+    ca.intercept, ca.observe = answer, shorten
+    ca.directory_extras = {"renewalInfo": f"{ca.url}/ari"}
+    proxy = ca.proxy("brief.test")
+    wait_for_failure(proxy, "brief.test", "later")
+    time.sleep(max(shorten.expiry + 2.5 - time.time(), 0))
+    assert asked_at and sum(one > shorten.expiry for one in asked_at) <= 1  # one may be under way
+    assert "not a nonce" not in nonces

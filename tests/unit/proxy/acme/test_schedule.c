@@ -32,6 +32,18 @@ TEST(test_back_off_grows_to_a_limit_that_only_retry_after_exceeds) {
     CU_ASSERT(acme_backoff_ms(&(acme_setback){1, false, DAY_MS}, &minute, 5000, 0) == DAY_MS);
 }
 
+static uint64_t ari_pause_ms(uint64_t failures, bool is_outage, uint64_t retry_after_ms) {
+    return acme_ari_pause_ms(&(acme_setback){failures, is_outage, retry_after_ms}, &ninety_days,
+                             5000);
+}
+
+TEST(test_ari_is_asked_again_soon_only_after_an_outage) {
+    CU_ASSERT(ari_pause_ms(0, false, 0) == DAY_MS / 4 && ari_pause_ms(1, false, 0) == DAY_MS / 4);
+    CU_ASSERT(ari_pause_ms(1, true, 0) == 5000 && ari_pause_ms(2, true, 0) == 20000);
+    CU_ASSERT(ari_pause_ms(99, true, 0) == DAY_MS / 4);
+    CU_ASSERT(ari_pause_ms(0, false, 1) == 5000 && ari_pause_ms(1, true, 7 * DAY_MS) == DAY_MS);
+}
+
 TEST(test_retry_after_is_seconds_or_a_date) {
     CU_ASSERT(acme_parse_retry_after(SPAN("120"), 0) == 120000);
     CU_ASSERT(acme_parse_retry_after(SPAN("Thu, 01 Jan 1970 00:01:00 GMT"), 20000) == 40000);
