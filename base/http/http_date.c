@@ -1,5 +1,7 @@
 #include "base/http/http_date.h"
 
+#include "base/core/cursor.h"
+
 #include <time.h>
 
 static const char *const month_names[] = {"Jan", "Feb", "Mar", "Apr", "May", "Jun",
@@ -7,67 +9,49 @@ static const char *const month_names[] = {"Jan", "Feb", "Mar", "Apr", "May", "Ju
 static const char *const day_names[] = {"Sunday",   "Monday", "Tuesday", "Wednesday",
                                         "Thursday", "Friday", "Saturday"};
 
-/* What follows the day's name in each form. D, Y, h, m and s are digits, N is the month's name, and
- * d is a digit or a space. */
-static const char *const forms[] = {
-    ", DD NNN YYYY hh:mm:ss GMT",
-    ", DD-NNN-YY hh:mm:ss GMT",
-    " NNN dD hh:mm:ss YYYY",
-};
-
-static int month_of(span name) {
-    for (size_t i = 0; i < COUNT_OF(month_names); i++)
-        if (span_equal_nocase(name, span_of(month_names[i])))
-            return (int)i;
-    return -1;
-}
-
-static int *part_for(struct tm *parts, char letter) {
-    switch (letter) {
-    case 'd':
-    case 'D':
-        return &parts->tm_mday;
-    case 'Y':
-        return &parts->tm_year;
-    case 'h':
-        return &parts->tm_hour;
-    case 'm':
-        return &parts->tm_min;
-    case 's':
-        return &parts->tm_sec;
-    default:
-        return NULL;
-    }
-}
-
-static bool match_form(const char *form, span text, struct tm *parts) {
-    *parts = (struct tm){0};
-    if (text.size != strlen(form))
+/* Takes `literal` if it comes next, in any case. */
+static inline bool skip(cursor *at, span literal) {
+    if (at->rest.size < literal.size)
         return false;
-    for (size_t i = 0; i < text.size; i++) {
-        char c = text.data[i];
-        int *part = part_for(parts, form[i]);
-        if (part && ascii_is_digit(c))
-            *part = *part * 10 + (c - '0');
-        else if (part ? form[i] != 'd' || c != ' '
-                      : form[i] != 'N' && ascii_lower(c) != ascii_lower(form[i]))
+    for (size_t i = 0; i < literal.size; i++)
+        if (ascii_lower(at->rest.data[i]) != ascii_lower(literal.data[i]))
             return false;
-    }
-    parts->tm_mon = month_of(span_make(text.data + strcspn(form, "N"), 3));
-    return parts->tm_mon >= 0;
+    cursor_bytes(at, literal.size);
+    return true;
 }
 
-static bool take_day_name(span *text) {
-    for (size_t i = 0; i < COUNT_OF(day_names); i++) {
-        span name = span_of(day_names[i]);
-        if (!span_starts_with_nocase(*text, name))
-            name.size = 3;
-        if (span_starts_with_nocase(*text, name)) {
-            *text = span_after(*text, name.size);
-            return true;
-        }
+static inline void expect(cursor *at, span literal) {
+    at->failed |= !skip(at, literal);
+}
+
+static inline int take_digits(cursor *at, size_t count) {
+    span digits = cursor_bytes(at, count);
+    int value = 0;
+    for (size_t i = 0; i < digits.size; i++) {
+        at->failed |= !ascii_is_digit(digits.data[i]);
+        value = value * 10 + (digits.data[i] - '0');
     }
-    return false;
+    return value;
+}
+
+/* Takes the first three letters of one of `names`, and returns its index. */
+static int take_name(cursor *at, const char *const *names, int count) {
+    span text = cursor_bytes(at, 3);
+    for (int i = 0; i < count && !at->failed; i++)
+        if (ascii_lower(text.data[2]) == names[i][2] && ascii_lower(text.data[1]) == names[i][1] &&
+            ascii_lower(text.data[0]) == ascii_lower(names[i][0]))
+            return i;
+    at->failed = true;
+    return 0;
+}
+
+static void take_time(cursor *at, struct tm *parts) {
+    expect(at, SPAN(" "));
+    parts->tm_hour = take_digits(at, 2);
+    expect(at, SPAN(":"));
+    parts->tm_min = take_digits(at, 2);
+    expect(at, SPAN(":"));
+    parts->tm_sec = take_digits(at, 2);
 }
 
 static struct tm parts_of(int64_t seconds) {
@@ -95,23 +79,47 @@ static bool days_since_1970(int year, int month, int day, int64_t *days) {
     return day >= 1 && day <= days_before[month + 1] - days_before[month] + (leap && month == 1);
 }
 
+/* "09 Sep 2001 01:46:40 GMT", or RFC 850's "09-Sep-01 01:46:40 GMT". Returns the year. */
+static int take_date_with_zone(cursor *at, int64_t now_s, struct tm *parts) {
+    parts->tm_mday = take_digits(at, 2);
+    bool is_rfc_850 = span_starts_with(at->rest, SPAN("-"));
+    span separator = span_make(is_rfc_850 ? "-" : " ", 1);
+    expect(at, separator);
+    parts->tm_mon = take_name(at, month_names, COUNT_OF(month_names));
+    expect(at, separator);
+    int year = is_rfc_850 ? full_year(take_digits(at, 2), now_s) : take_digits(at, 4);
+    take_time(at, parts);
+    expect(at, SPAN(" GMT"));
+    return year;
+}
+
+/* " Sep  9 01:46:40 2001". Returns the year. */
+static int take_asctime_date(cursor *at, struct tm *parts) {
+    expect(at, SPAN(" "));
+    parts->tm_mon = take_name(at, month_names, COUNT_OF(month_names));
+    expect(at, SPAN(" "));
+    parts->tm_mday = take_digits(at, skip(at, SPAN(" ")) ? 1 : 2);
+    take_time(at, parts);
+    expect(at, SPAN(" "));
+    return take_digits(at, 4);
+}
+
 bool http_date_parse(span text, int64_t now_s, int64_t *seconds) {
-    if (!take_day_name(&text))
+    cursor at = cursor_over(text);
+    int weekday = take_name(&at, day_names, COUNT_OF(day_names));
+    skip(&at, span_of(day_names[weekday] + 3)); /* the name may be spelled out */
+
+    struct tm parts = {0};
+    int year = skip(&at, SPAN(", ")) ? take_date_with_zone(&at, now_s, &parts)
+                                     : take_asctime_date(&at, &parts);
+    int64_t days;
+    if (at.failed || at.rest.size > 0 ||
+        !days_since_1970(year, parts.tm_mon, parts.tm_mday, &days) || parts.tm_hour > 23 ||
+        parts.tm_min > 59 || parts.tm_sec > 60)
         return false;
-    for (size_t i = 0; i < COUNT_OF(forms); i++) {
-        struct tm parts;
-        if (!match_form(forms[i], text, &parts))
-            continue;
-        int year = strstr(forms[i], "YYYY") ? parts.tm_year : full_year(parts.tm_year, now_s);
-        int64_t days;
-        if (!days_since_1970(year, parts.tm_mon, parts.tm_mday, &days) || parts.tm_hour > 23 ||
-            parts.tm_min > 59 || parts.tm_sec > 60)
-            return false;
-        /* A leap second stays within its day, and so within its year. */
-        *seconds = days * 86400 + parts.tm_hour * 3600 + parts.tm_min * 60 + MIN(parts.tm_sec, 59);
-        return true;
-    }
-    return false;
+    /* A leap second stays within its day, and so within its year. */
+    *seconds = days * 86400 + parts.tm_hour * 3600 + parts.tm_min * 60 + MIN(parts.tm_sec, 59);
+    return true;
 }
 
 span http_date_format(memory_arena *arena, int64_t seconds) {
