@@ -2,7 +2,6 @@
  * an item leaves when its last holder lets go. Any thread, under locks sliced by key. */
 #pragma once
 
-#include "base/core/hash_map.h"
 #include "proxy/store/key.h"
 #include "proxy/store/limits.h"
 
@@ -10,16 +9,19 @@
 #include <stdatomic.h>
 
 typedef struct open_item {
-    hash_entry link;
     store_key key;
     atomic_uint references;
     atomic_bool listed; /* changes under the slice's lock */
 } open_item;
 
+/* A hash table with linear probing. Unlike hash_map, it looks at no item but the one that it finds:
+ * in a large cache, nearly every item is far from the processor's caches. */
 typedef struct open_slice {
     pthread_mutex_t lock;
-    hash_map items;
-    char apart[56]; /* keeps neighbours' locks off this cache line */
+    struct open_slot *slots;
+    size_t slot_count; /* a power of two */
+    size_t item_count;
+    char apart[64]; /* keeps neighbours' locks off this cache line */
 } open_slice;
 
 typedef struct open_directory {
