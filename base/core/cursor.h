@@ -41,6 +41,6 @@ static inline span cursor_vector(cursor *at, size_t width) {
 
 /* Writes what cursor_integer reads, for fixed layouts. */
 static inline void integer_store(void *place, uint64_t value, size_t width) {
-    for (size_t i = width; i > 0; i--, value >>= 8)
-        ((uint8_t *)place)[i - 1] = (uint8_t)value;
+    value = htobe64(value);
+    memcpy(place, (const char *)&value + sizeof value - width, width);
 }

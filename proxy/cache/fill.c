@@ -74,6 +74,13 @@ static void mark_hit_for_miss(const fill *self) {
                       loop_now_ms(self->per_worker->loop));
 }
 
+/* Looking for identity headers is slow, so it is left out where they do not count. */
+static storability_request traits_for(const fill *self, const http_fields *response,
+                                      const directives *control) {
+    return storability_is_invited(response, control) ? self->lookup.traits
+                                                     : cache_lookup_traits(&self->lookup);
+}
+
 /* Works out `packed` and `stored`. */
 static void describe(fill *self, const http_head *response, const directives *control) {
     fetch_moment moment = {self->requested_ms - peer_fetch_report(self->origin).age_fraction_ms,
@@ -144,7 +151,7 @@ static void relay(fill *self, http_head *head, storability_verdict refusal) {
 static void confirm(fill *self, http_head *updated, const http_head *response_head) {
     updated->fields = validation_update(arena_of(self), &updated->fields, &response_head->fields);
     directives control = directives_of_response(&updated->fields);
-    storability_request traits = cache_lookup_traits(&self->lookup);
+    storability_request traits = traits_for(self, &updated->fields, &control);
     traits.is_get = true; /* a HEAD may update it too */
     storability_verdict verdict =
         storability_judge(&traits, updated, &control, self->lookup.options);
@@ -287,8 +294,8 @@ static storability_verdict try_to_store(fill *self, http_head *head) {
     if (self->origin->is_local)
         return REFUSED_ORIGIN_FAILED;
     const cache_lookup *lookup = &self->lookup;
-    storability_request traits = cache_lookup_traits(lookup);
     directives control = directives_of_response(&head->fields);
+    storability_request traits = traits_for(self, &head->fields, &control);
     slicing_plan plan;
     if (head->status != 206 && head->status != 304) {
         storability_verdict verdict = storability_judge(&traits, head, &control, lookup->options);

@@ -53,6 +53,10 @@ bool storability_allows_credentials(const directives *control) {
     return control->is_public || control->must_revalidate || control->s_maxage_s != SECONDS_ABSENT;
 }
 
+bool storability_is_invited(const http_fields *response, const directives *control) {
+    return control->is_public || freshness_is_stated(response, control);
+}
+
 static bool expires_later(const http_fields *response) {
     int64_t date_s, expires_s;
     if (!field_date(response, HTTP_DATE, 0, &date_s))
@@ -114,7 +118,7 @@ storability_verdict storability_judge(const storability_request *traits, const h
 
     uint64_t route_lifetime_ms;
     cache_route_lifetime(options, response->status, &route_lifetime_ms);
-    bool is_invited = control->is_public || freshness_is_stated(fields, control);
+    bool is_invited = storability_is_invited(fields, control);
     if (!is_invited && !status_is_cacheable_by_default(response->status) &&
         !is_listed(options, response->status))
         return REFUSED_STATUS; /* §3 */

@@ -45,6 +45,10 @@ storability_verdict storability_judge(const storability_request *traits, const h
                                       const directives *control,
                                       const cache_route_options *options);
 
+/* Whether the origin has said that the response may be stored. If so, the request's cookie and
+ * identity headers do not count against it. */
+bool storability_is_invited(const http_fields *response, const directives *control);
+
 /* Whether a refusal concerns this one request, and so tells nothing of what the next will get. */
 bool storability_is_particular(storability_verdict refusal, unsigned status);
 

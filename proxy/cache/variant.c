@@ -3,7 +3,9 @@
 #include "base/core/cursor.h"
 #include "proxy/cache/vary.h"
 
-#define PACKED_FIELD_LEAST 9
+#define PACKED_NUMBERS_SIZE 72 /* of all that stands before the first text */
+#define LENGTH_WIDTH 4
+#define PACKED_FIELD_LEAST (1 + 2 * LENGTH_WIDTH)
 
 enum {
     FLAG_STATED = 1,
@@ -31,27 +33,54 @@ static uint32_t name_table_mark(void) {
     return mark;
 }
 
-static void append_text(buffer *out, span text) {
-    buffer_append_integer(out, text.size, 4);
-    buffer_append(out, text);
+/* Each of these writes at `place`, and returns the end of what it wrote. */
+static inline char *put_integer(char *place, uint64_t value, size_t width) {
+    integer_store(place, value, width);
+    return place + width;
 }
 
-static void append_freshness(buffer *out, const freshness *fresh) {
-    buffer_append_integer(out, (uint64_t)fresh->received_ms, 8);
-    buffer_append_integer(out, (uint64_t)fresh->initial_age_ms, 8);
-    buffer_append_integer(out, (uint64_t)fresh->lifetime_ms, 8);
-    buffer_append_integer(out, (uint64_t)fresh->stale_while_revalidate_ms, 8);
-    buffer_append_integer(out, (uint64_t)fresh->stale_if_error_ms, 8);
+static inline char *put_text(char *place, span text) {
+    place = put_integer(place, text.size, LENGTH_WIDTH);
+    return text.size > 0 ? mempcpy(place, text.data, text.size) : place;
 }
 
-static void append_selection(buffer *out, const http_fields *response, request *req) {
-    span vary = http_fields_joined(response, &req->arena, SPAN("Vary"));
+static char *put_freshness(char *place, const freshness *fresh) {
+    place = put_integer(place, (uint64_t)fresh->received_ms, 8);
+    place = put_integer(place, (uint64_t)fresh->initial_age_ms, 8);
+    place = put_integer(place, (uint64_t)fresh->lifetime_ms, 8);
+    place = put_integer(place, (uint64_t)fresh->stale_while_revalidate_ms, 8);
+    return put_integer(place, (uint64_t)fresh->stale_if_error_ms, 8);
+}
+
+static char *put_fields(char *place, const http_fields *response, const directives *control) {
+    char *end = place + LENGTH_WIDTH;
+    size_t count = 0;
+    for (size_t i = 0; i < response->count; i++) {
+        const http_field *field = &response->items[i];
+        if (storability_keeps_field(field, response, control)) {
+            end = put_text(put_text(put_integer(end, field->id, 1), field->name), field->value);
+            count++;
+        }
+    }
+    put_integer(place, count, LENGTH_WIDTH);
+    return end;
+}
+
+/* Enough for put_fields, even if it keeps them all. */
+static size_t room_for_fields(const http_fields *response) {
+    size_t room = LENGTH_WIDTH;
+    for (size_t i = 0; i < response->count; i++)
+        room += PACKED_FIELD_LEAST + response->items[i].name.size + response->items[i].value.size;
+    return room;
+}
+
+static span selector_of(span vary, const http_fields *response, request *req) {
     buffer selector = {0};
     vary_append_selector(&selector, vary, req);
     vary_narrow_selector(&selector, response, req);
-    append_text(out, vary);
-    append_text(out, buffer_span(&selector));
+    span copy = arena_copy(&req->arena, buffer_span(&selector));
     buffer_free(&selector);
+    return copy;
 }
 
 span variant_tags(memory_arena *arena, const http_fields *response) {
@@ -66,23 +95,6 @@ span variant_tags(memory_arena *arena, const http_fields *response) {
     span copy = arena_copy(arena, buffer_span(&tags));
     buffer_free(&tags);
     return copy;
-}
-
-static void append_fields(buffer *out, const http_fields *response, const directives *control) {
-    buffer kept = {0};
-    size_t count = 0;
-    for (size_t i = 0; i < response->count; i++) {
-        const http_field *field = &response->items[i];
-        if (!storability_keeps_field(field, response, control))
-            continue;
-        buffer_append_integer(&kept, field->id, 1);
-        append_text(&kept, field->name);
-        append_text(&kept, field->value);
-        count++;
-    }
-    buffer_append_integer(out, count, 4);
-    buffer_append(out, buffer_span(&kept));
-    buffer_free(&kept);
 }
 
 span variant_pack(const cache_lookup *lookup, const http_head *response, const directives *control,
@@ -100,24 +112,28 @@ span variant_pack(const cache_lookup *lookup, const http_head *response, const d
     if (!fresh.is_stated && cache_lookup_is_anonymous(lookup))
         flags |= FLAG_ANONYMOUS_GUESS;
 
-    buffer out = {0};
-    buffer_append_integer(&out, VARIANT_FORMAT_WHOLE, 1);
-    buffer_append_integer(&out, flags, 1);
-    buffer_append_integer(&out, response->status, 2);
-    buffer_append_integer(&out, name_table_mark(), 4);
-    buffer_append_integer(&out, moment->stamp.history, 8);
-    buffer_append_integer(&out, moment->stamp.serial, 8);
-    append_freshness(&out, &fresh);
-    buffer_append_integer(&out, (uint64_t)modified_s, 8);
-    append_text(&out, response->reason);
-    append_selection(&out, fields, req);
-    append_text(&out, variant_tags(&req->arena, fields));
-    append_text(&out, span_equal(lookup->target, req->head.target) ? SPAN("") : req->head.target);
-    append_fields(&out, fields, control);
+    span vary = http_fields_joined(fields, &req->arena, SPAN("Vary"));
+    span source_target = span_equal(lookup->target, req->head.target) ? SPAN("") : req->head.target;
+    const span texts[] = {response->reason, vary, selector_of(vary, fields, req),
+                          variant_tags(&req->arena, fields), source_target};
+    size_t room = PACKED_NUMBERS_SIZE + room_for_fields(fields);
+    for (size_t i = 0; i < COUNT_OF(texts); i++)
+        room += LENGTH_WIDTH + texts[i].size;
 
-    span packed = arena_copy(&req->arena, buffer_span(&out));
-    buffer_free(&out);
-    return packed;
+    char *packed = arena_alloc(&req->arena, room);
+    char *end = put_integer(packed, VARIANT_FORMAT_WHOLE, 1);
+    end = put_integer(end, flags, 1);
+    end = put_integer(end, response->status, 2);
+    end = put_integer(end, name_table_mark(), 4);
+    end = put_integer(end, moment->stamp.history, 8);
+    end = put_integer(end, moment->stamp.serial, 8);
+    end = put_freshness(end, &fresh);
+    end = put_integer(end, (uint64_t)modified_s, 8);
+    ASSERT(end == packed + PACKED_NUMBERS_SIZE);
+    for (size_t i = 0; i < COUNT_OF(texts); i++)
+        end = put_text(end, texts[i]);
+    end = put_fields(end, fields, control);
+    return span_make(packed, (size_t)(end - packed));
 }
 
 bool variant_read(variant *stored, span packed) {
@@ -139,11 +155,11 @@ bool variant_read(variant *stored, span packed) {
     stored->fresh.stale_while_revalidate_ms = (int64_t)cursor_integer(&at, 8);
     stored->fresh.stale_if_error_ms = (int64_t)cursor_integer(&at, 8);
     stored->modified_s = (int64_t)cursor_integer(&at, 8);
-    stored->reason = cursor_vector(&at, 4);
-    stored->vary = cursor_vector(&at, 4);
-    stored->selector = cursor_vector(&at, 4);
-    stored->tags = cursor_vector(&at, 4);
-    stored->source_target = cursor_vector(&at, 4);
+    stored->reason = cursor_vector(&at, LENGTH_WIDTH);
+    stored->vary = cursor_vector(&at, LENGTH_WIDTH);
+    stored->selector = cursor_vector(&at, LENGTH_WIDTH);
+    stored->tags = cursor_vector(&at, LENGTH_WIDTH);
+    stored->source_target = cursor_vector(&at, LENGTH_WIDTH);
     stored->packed_fields = at.rest;
     stored->is_sliced = version == VARIANT_FORMAT_SLICED;
     return !at.failed && (version == VARIANT_FORMAT_WHOLE ||
@@ -158,13 +174,13 @@ bool variant_guess_excludes(const variant *stored, const cache_lookup *lookup) {
 
 http_head variant_head(const variant *stored, memory_arena *arena, size_t extra) {
     cursor at = cursor_over(stored->packed_fields);
-    size_t count = (size_t)cursor_integer(&at, 4);
+    size_t count = (size_t)cursor_integer(&at, LENGTH_WIDTH);
     count = MIN(count, at.rest.size / PACKED_FIELD_LEAST);
     http_field *items = arena_alloc(arena, (count + extra) * sizeof *items);
     for (size_t i = 0; i < count; i++) {
         http_name id = (http_name)cursor_integer(&at, 1);
-        items[i].name = cursor_vector(&at, 4);
-        items[i].value = cursor_vector(&at, 4);
+        items[i].name = cursor_vector(&at, LENGTH_WIDTH);
+        items[i].value = cursor_vector(&at, LENGTH_WIDTH);
         items[i].id = stored->has_name_numbers ? id : http_name_of(items[i].name);
     }
     return (http_head){.status = stored->status,

@@ -9,6 +9,7 @@
 store *store_open_on(const store_options *options, device *const *devices) {
     store *objects = NEW(store);
     random_secure(&objects->secret, sizeof objects->secret);
+    objects->next_identity = random_secure_u64();
     objects->largest_object = options->max_object_bytes ? options->max_object_bytes : UINT64_MAX;
     objects->largest_in_memory = MIN(options->memory_bytes / 2, objects->largest_object);
     objects->largest_beside_disk = MIN(options->memory_bytes / 8, objects->largest_object);

@@ -15,6 +15,9 @@ struct store {
     /* store_clear counts this up, which outdates every entry at once. */
     _Atomic uint64_t generation;
 
+    /* For the next alternate. It starts at random, so that it repeats none that a disk holds. */
+    _Atomic uint64_t next_identity;
+
     uint64_t largest_in_memory;   /* a body that only memory would keep */
     uint64_t largest_beside_disk; /* a body that memory keeps though a disk has it */
     uint64_t largest_object;

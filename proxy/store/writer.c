@@ -1,6 +1,5 @@
 /* Writes a body: fills a block, gives it its key when the next byte arrives and hands it to the
  * disk. The last block goes to the disk with the vector, so that the two lie side by side. */
-#include "base/core/random.h"
 #include "base/telemetry/metrics.h"
 #include "proxy/store/disk_tier.h"
 #include "proxy/store/names.h"
@@ -371,7 +370,7 @@ static write_outcome keep(store_writer *writer, const store_version *version) {
                    ? WRITE_TOO_LARGE
                    : WRITE_NO_ROOM;
 
-    alternate_details details = {random_secure_u64(),
+    alternate_details details = {object->owner->next_identity++,
                                  retention_cost_class(version->fetch_ms, writer->written)};
     names_add(object, writer->written, writer->name, version, details);
     return WRITE_KEPT;
