@@ -1,5 +1,5 @@
 /* What a balancer has learnt of its backends, as it passes to a successor in an upgrade: their
- * health, their ramps, and who owns each bucket. docs/handover.md has the format. */
+ * health, their ramps, and who owns each bucket. docs/internals/handover.md has the format. */
 #pragma once
 
 #include "balancer/pool.h"

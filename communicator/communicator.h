@@ -1,5 +1,5 @@
 /* One node's end of the farm's network: who the members are, and reliable, ordered, sealed messages
- * to all of them. It knows nothing of records. docs/protocol.md describes the protocol.
+ * to all of them. It knows nothing of records. docs/internals/protocol.md describes the protocol.
  *
  * No I/O. A driver feeds it datagrams, calls communicator_run after each batch of
  * input or calls, and again at the deadline that this returns; datagrams leave through its ports.

@@ -1,5 +1,5 @@
 /* The channel between the dcaches of an old process and of the one that has replaced it, as both
- * ends use it. docs/handover.md specifies the messages. Belongs to the farm thread. */
+ * ends use it. docs/internals/handover.md specifies the messages. Belongs to the farm thread. */
 #pragma once
 
 #include "base/core/cursor.h"

@@ -1,4 +1,4 @@
-# The measurements of docs/cache-peers.md.
+# The measurements of docs/benchmarks.md.
 
 .PHONY: test-cache-peers bench-cache-peers
 

@@ -1,4 +1,5 @@
-# The fuzz targets, which docs/robustness.md describes. tests/fuzz/fuzz.h says how to add one.
+# The fuzz targets, which docs/internals/testing.md describes.
+# tests/fuzz/fuzz.h says how to add one.
 
 .PHONY: fuzz fuzz-programs fuzz-replay
 

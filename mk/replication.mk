@@ -1,4 +1,4 @@
-# The farm simulator, which docs/protocol.md describes, and the benchmark of replication.
+# The farm simulator, which docs/internals/testing.md describes, and the benchmark of replication.
 
 .PHONY: sim sim-quick sim-figures bench-replication
 

@@ -1,4 +1,4 @@
-# The slow checks that docs/robustness.md describes.
+# The slow checks that docs/internals/testing.md describes.
 
 .PHONY: soak soak-sabotage tsan bench-scaling
 

@@ -1,5 +1,5 @@
-/* One file of sealed records; docs/farm.md describes the format. Blocking calls, from one thread at
- * a time. Each fault names the file. */
+/* One file of sealed records; docs/internals/records.md describes the format. Blocking calls, from
+ * one thread at a time. Each fault names the file. */
 #pragma once
 
 #include "base/core/buffer.h"

@@ -1,6 +1,7 @@
 /* The descriptors that pass between processes: those that this one has inherited, from systemd or
  * from the process that it replaces, and those that it would pass on in an upgrade. A process has
- * one table of descriptors, so this state is global. docs/handover.md has the whole picture. */
+ * one table of descriptors, so this state is global. docs/internals/handover.md has the whole
+ * picture. */
 #pragma once
 
 #include "base/event/loop.h"

@@ -1,5 +1,5 @@
-/* The datagrams that pass between a balancer and a proxy's HTTP/3 port; docs/balancer.md has their
- * layout. Each begins like a QUIC long header of a version that no client uses. No I/O. */
+/* The datagrams that pass between a balancer and a proxy's HTTP/3 port; docs/internals/quic.md has
+ * their layout. Each begins like a QUIC long header of a version that no client uses. No I/O. */
 #pragma once
 
 #include "base/net/udp_socket.h"

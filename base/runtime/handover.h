@@ -1,5 +1,5 @@
 /* What the two sides of an upgrade have in common: the messages between them, and the parts of a
- * node that have state to pass on. docs/handover.md specifies the format. */
+ * node that have state to pass on. docs/internals/handover.md specifies the format. */
 #pragma once
 
 #include "base/net/channel.h"

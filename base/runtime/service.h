@@ -52,7 +52,7 @@ void service_fail(service *running, const fault *why);
 /* Call it however a drain began, except by `retire`. It calls off an upgrade. */
 void service_stopping(service *running);
 
-/* ---- Upgrades; docs/handover.md has the steps ---- */
+/* ---- Upgrades; docs/internals/handover.md has the steps ---- */
 
 typedef struct upgrade_outcome {
     const char *failure; /* NULL, or one cause a line */

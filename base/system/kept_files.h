@@ -1,6 +1,6 @@
 /* The files that a node read as root at its start, and that its `user` may not open: keys, mostly.
  * They stay open, so that the successor in an upgrade can read them at its own start. Nothing else
- * reads them. docs/upgrading.md states the limits. */
+ * reads them. docs/guides/upgrading.md states the limits. */
 #pragma once
 
 #include "base/core/buffer.h"

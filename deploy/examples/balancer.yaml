@@ -1,4 +1,4 @@
-# The balancer of the three-host farm in docs/deploying.md.
+# The balancer of the three-host farm in docs/guides/deploying.md.
 
 admin:
   listen: 127.0.0.1:9402

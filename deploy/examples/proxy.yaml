@@ -1,4 +1,5 @@
-# A proxy of the three-host farm in docs/deploying.md. Only farm.listen differs between hosts.
+# A proxy of the three-host farm in docs/guides/deploying.md.
+# Only farm.listen differs between hosts.
 
 admin:
   listen: 0.0.0.0:9400

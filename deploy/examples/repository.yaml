@@ -1,4 +1,4 @@
-# A repository of the three-host farm in docs/deploying.md. Its ports leave room for a proxy.
+# A repository of the three-host farm in docs/guides/deploying.md. Its ports leave room for a proxy.
 
 name: repository-b
 

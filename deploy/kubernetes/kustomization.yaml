@@ -1,5 +1,5 @@
 # kubectl apply -k deploy/kubernetes
-# docs/deploying.md says how to make the two secrets first.
+# docs/guides/deploying.md says how to make the two secrets first.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 

@@ -1,5 +1,5 @@
-/* This node's sealed copy of the ACME records, a file for each; docs/acme.md has the format. All
- * calls block. A folder is a plain value, which a job may copy; wipe each copy. */
+/* This node's sealed copy of the ACME records, a file for each; docs/internals/acme.md has the
+ * format. All calls block. A folder is a plain value, which a job may copy; wipe each copy. */
 #pragma once
 
 #include "communicator/farm_key.h"

@@ -1,5 +1,6 @@
-/* What the farm remembers for ACME: JSON objects in TABLE_ACME, as docs/acme.md lists them. Each
- * has a `stamp`, and of two under one key the higher stamp wins. Times are milliseconds since 1970.
+/* What the farm remembers for ACME: JSON objects in TABLE_ACME, as docs/internals/acme.md lists
+ * them. Each has a `stamp`, and of two under one key the higher stamp wins. Times are milliseconds
+ * since 1970.
  */
 #pragma once
 

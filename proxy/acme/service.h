@@ -1,5 +1,5 @@
-/* Keeps the sites with `acme: true` supplied with certificates; docs/acme.md says how. It outlives
- * reloads, and does nothing until a config has such a site. Main thread. */
+/* Keeps the sites with `acme: true` supplied with certificates; docs/internals/acme.md says how. It
+ * outlives reloads, and does nothing until a config has such a site. Main thread. */
 #pragma once
 
 #include "dcache/dcache.h"

@@ -1,5 +1,5 @@
 /* Keeps the cache across an upgrade: a successor takes over the disks or, if it has none, a copy of
- * the objects in memory. docs/handover.md has the format. Main thread. */
+ * the objects in memory. docs/internals/handover.md has the format. Main thread. */
 #pragma once
 
 #include "base/runtime/service.h"

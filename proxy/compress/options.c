@@ -20,7 +20,7 @@ static const option rows[] = {
      .help = "A body that is known to be smaller is sent as it is."},
     {"personal", OPTION_BOOL, AT(personal),
      .help = "Also compresses responses that are meant for one user. That can [reveal their "
-             "secrets](compression.md#personal-responses)."},
+             "secrets](guides/compression.md#personal-responses)."},
     {"zstd_level", OPTION_NUMBER, AT(levels[CODING_ZSTD]), .fallback = "3", .least = 1, .most = 12,
      .help = "The zstd level for responses that are compressed while the client waits."},
     {"br_level", OPTION_NUMBER, AT(levels[CODING_BROTLI]), .fallback = "4", .least = 2, .most = 6,

@@ -1,6 +1,6 @@
 /* Reads the frames of each decrypted packet before ngtcp2 does, and keeps from it what older
- * versions abort on, or would do unbounded work for. docs/http3.md lists those cases. A frame that
- * can be ignored is overwritten with padding. No I/O.
+ * versions abort on, or would do unbounded work for. docs/internals/quic.md lists those cases. A
+ * frame that can be ignored is overwritten with padding. No I/O.
  *
  * A packet is late if its number is not the highest so far: it was overtaken, or is a copy. */
 #pragma once

@@ -2,7 +2,7 @@
 
 #include "proxy/http3/library.h"
 
-/* The first version with all the fixes that docs/http3.md lists. */
+/* The first version with all the fixes that docs/internals/quic.md lists. */
 enum { FIRST_MENDED_VERSION = 0x010f00 };
 
 void http3_check_support(config *file, const void *field) {

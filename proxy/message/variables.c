@@ -258,8 +258,9 @@ static bool report_unknown(span name, fault *why) {
     name = span_first(name, 40);
     return meant
                ? fault_set(why, "unknown variable $%.*s; did you mean $%s?", SPAN_ARG(name), meant)
-               : fault_set(why, "unknown variable $%.*s; docs/routes.md lists the variables",
-                           SPAN_ARG(name));
+               : fault_set(
+                     why, "unknown variable $%.*s; docs/reference/variables.md lists the variables",
+                     SPAN_ARG(name));
 }
 
 bool variable_find(memory_arena *arena, span name, variable *found, fault *why) {

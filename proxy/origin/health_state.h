@@ -1,5 +1,5 @@
 /* What a proxy has learnt of its origins' addresses and their health, as it passes to a successor
- * in an upgrade. docs/handover.md has the format. Main thread. */
+ * in an upgrade. docs/internals/handover.md has the format. Main thread. */
 #pragma once
 
 #include "proxy/origin/registry.h"

@@ -193,7 +193,7 @@ static const option site_rows[] = {
     {"prefetch", OPTION_SECTION, AT(prefetch), .table = &prefetch_option_table,
      .help = "Fetches the objects that a page embeds before the client asks. Default: off."},
     {"routes", OPTION_SECTION, AT(routes), .list = true, .table = &route_table,
-     .help = "Other settings for some of the requests; see [routes.md](routes.md)."},
+     .help = "Other settings for some of the requests; see [Routes](guides/routes.md)."},
 };
 
 const option_table site_option_table = {OPTION_ROWS(site, site_rows), .finish = site_finish};

@@ -8,7 +8,7 @@ static const option listener_rows[] = {
      .help = "Where to listen. `[::]` is IPv6 alone; list `0.0.0.0` too for both."},
     {"tls", OPTION_BOOL, AT(tls), .fallback = "true", .help = "`false` serves plain HTTP."},
     {"http3", OPTION_BOOL, AT(http3),
-     .help = "Also serves [HTTP/3](http3.md) on this UDP port, and says so by `Alt-Svc`."},
+     .help = "Also serves [HTTP/3](guides/http3.md) on this UDP port, and says so by `Alt-Svc`."},
     {"proxy_protocol_from", OPTION_NETWORK, AT(proxy_protocol_from), .list = true,
      .help = "These sources must send a PROXY v1 or v2 header, and no other may."},
     {"forwarded_for_from", OPTION_NETWORK, AT(forwarded_for_from), .list = true,

@@ -15,7 +15,7 @@ static const option rows[] = {
      .help = "Whether responses are cached. `cache: false` is short for this."},
     {"peers", OPTION_BOOL, offsetof(store_options, peers), .fallback = "false",
      .help = "Whether a miss asks the farm's other proxies before the origin; see "
-             "[cache-peers.md](cache-peers.md)."},
+             "[Sharing the cache](guides/cache-peers.md)."},
     {"memory", OPTION_SIZE, offsetof(store_options, memory_bytes), .fallback = "256MiB",
      .help = "Memory for cached objects, those still being fetched included. With `path` it holds "
              "the popular ones."},

@@ -1,4 +1,5 @@
-/* The records that lie in segments: vectors and fragments. docs/store-format.md has the layout. */
+/* The records that lie in segments: vectors and fragments. docs/internals/store.md has the layout.
+ */
 #pragma once
 
 #include "base/core/buffer.h"

@@ -1,5 +1,5 @@
 /* The directory's slots, and the sets of SET_SIZE bytes that hold them, as they lie on disk.
- * docs/store-format.md has the layout. No I/O. */
+ * docs/internals/store.md has the layout. No I/O. */
 #pragma once
 
 #include "proxy/store/record.h"

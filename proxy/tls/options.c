@@ -156,7 +156,7 @@ static const option site_rows[] = {
              "On the others its names are unknown, or may be another site's. Default: all."},
     {"acme", OPTION_BOOL, offsetof(tls_site_options, uses_acme), .fallback = "false",
      .help = "In place of `cert` and `key`: obtains and renews a certificate for `hosts`; see "
-             "[acme.md](acme.md)."},
+             "[ACME](guides/acme.md)."},
     {"cert", OPTION_PATH, offsetof(tls_site_options, certs), .list = true,
      .help = "The certificate and its chain, as PEM, DER or PKCS#12. List two files to serve ECDSA "
              "and RSA side by side. Without one, or `acme`, the site serves only plain listeners."},

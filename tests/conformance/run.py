@@ -1,6 +1,6 @@
 """Runs http-cache-tests through a proxy with default settings but for `guess_lifetime`, which the
-suite expects of a cache. Fails below the targets, and on any miss that docs/cache.md does not
-explain."""
+suite expects of a cache. Fails below the targets, and on any miss that
+docs/internals/testing.md does not explain."""
 import json
 import os
 import re
@@ -29,7 +29,8 @@ def run_suite(suite):
 
 def documented_reasons():
     """Maps each name in the manual's table of misses to its reason."""
-    section = (HERE.parents[1] / "docs/cache.md").read_text().split("## Conformance")[1]
+    page = (HERE.parents[1] / "docs/internals/testing.md").read_text()
+    section = page.split("\n## Cache conformance")[1].split("\n## ")[0]
     rows = re.findall(r"^\| (`.*?) \| (.*) \|$", section, re.M)
     return {name: reason for names, reason in rows for name in re.findall("`(.*?)`", names)}
 

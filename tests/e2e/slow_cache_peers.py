@@ -1,4 +1,4 @@
-"""The figures of docs/cache-peers.md; `make test-cache-peers` runs these and prints them."""
+"""The figures of docs/benchmarks.md; `make test-cache-peers` runs these and prints them."""
 import pytest
 
 from harness.zipf_farm import ZipfFarm

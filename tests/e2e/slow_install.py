@@ -111,7 +111,7 @@ def machines(lab, monkeypatch):
 
 
 def follow_the_guide(machines):
-    guide = (ROOT / "docs/deploying.md").read_text()
+    guide = (ROOT / "docs/guides/deploying.md").read_text()
     guide, count = re.subn(r"(?m)^ACME=.*", f"ACME=https://192.0.2.1:{ACME_PORT}/dir", guide)
     assert count == 1
     for hosts, script in re.findall(r"```sh\n# On (.*?)\n(.*?)```", guide, re.S):

@@ -1,4 +1,4 @@
-"""The configs under deploy/ and in the manual, `make install`'s files, and the scripts.
+"""The configs under deploy/, `make install`'s files, and the scripts.
 slow_install.py has the slow checks."""
 import os
 import re
@@ -16,7 +16,6 @@ from harness.waiting import PATIENCE, wait_until
 DEPLOY = ROOT / "deploy"
 CONFIGS = [*sorted(DEPLOY.glob("examples/*.yaml")), DEPLOY / "docker/member.yaml",
            DEPLOY / "docker/balancer.yaml", DEPLOY / "kubernetes/config/tlsfarm.yaml"]
-MIGRATIONS = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/migrating.md").read_text(), re.S)
 
 
 def assert_passes_check(lab, text):
@@ -37,12 +36,6 @@ def assert_passes_check(lab, text):
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: str(path.relative_to(DEPLOY)))
 def test_example_passes_check(shared_lab, path):
     assert_passes_check(shared_lab, path.read_text())
-
-
-def test_configs_in_the_migration_guide_pass_check(shared_lab):
-    assert MIGRATIONS
-    for text in MIGRATIONS:
-        assert_passes_check(shared_lab, text)
 
 
 def test_haproxy_config_balances_over_the_proxies(lab):
@@ -94,8 +87,9 @@ def test_support_files_are_staged_for_the_prefix(tmp_path):
     unit = prefix / "lib/systemd/system/tlsfarm@.service"
     assert "ExecStart=/opt/farm/bin/tlsfarm %i" in unit.read_text()
     assert unit.stat().st_mode & 0o777 == 0o644
-    for name in ("man/man1/tlsfarm.1", "man/man1/tlsfarm-drill.1", "doc/tlsfarm/docs/drills.md",
-                 "bash-completion/completions/tlsfarm", "doc/tlsfarm/deploy/examples/proxy.yaml"):
+    for name in ("man/man1/tlsfarm.1", "man/man1/tlsfarm-drill.1",
+                 "bash-completion/completions/tlsfarm", "doc/tlsfarm/docs/guides/drills.md",
+                 "doc/tlsfarm/deploy/examples/proxy.yaml"):
         assert (prefix / "share" / name).stat().st_size > 0
 
 

@@ -10,7 +10,8 @@ from harness import peers
 from harness.client import Connection
 from harness.http2 import Http2
 
-MANUAL = " ".join((pathlib.Path(__file__).parents[2] / "docs/proxy.md").read_text().split())
+MANUAL = " ".join(word for page in ("docs/internals/http.md", "docs/guides/origins.md")
+                  for word in (pathlib.Path(__file__).parents[2] / page).read_text().split())
 
 OK = "HTTP/1.1 200 OK\r\n"
 SIZED = "Content-Length: 2\r\n\r\nhi"
@@ -152,7 +153,7 @@ HTTP2_FIELDS = {
 
 # What is refused on purpose, and the manual's words for it.
 REFUSED = {
-    ("reply", "chunked and a length"): "A reply with a length beside `Transfer-Encoding`",
+    ("reply", "chunked and a length"): "A response with a length beside `Transfer-Encoding`",
     ("request", "bare LF first"): "a bare CR or LF",
     ("request", "bare LF"): "a bare CR or LF",
     ("request", "chunks with bare LF"): "a bare CR or LF",

@@ -1,4 +1,5 @@
 """The metrics of every role, and the alerts and dashboard that rely on them."""
+import fnmatch
 import json
 import re
 import subprocess
@@ -61,10 +62,13 @@ def test_alerts_dashboard_page_and_manual_name_only_series_that_exist(scrapes):
     series = series_of("".join(scrapes.values()))
     texts = [rule["expr"] for rule in alert_rules()] + dashboard_queries()
     texts += [(ROOT / path).read_text()
-              for path in ("admin/page/status.js", "docs/monitoring.md", "docs/balancer.md")]
-    for name, selector in re.findall(r"\b(tlsfarm_\w+)(\{[^}$]*)?", "\n".join(
+              for path in ("admin/page/status.js", "docs/guides/monitoring.md",
+                           "docs/reference/metrics.md", "docs/internals/balancer.md")]
+    for name, selector in re.findall(r"\b(tlsfarm_\w+\*?)(\{[^}$]*)?", "\n".join(
             re.sub(r'(job|instance)=~"\$\w+",?', "", text) for text in texts)):
-        family = [one for one in series if one.split("{")[0] in (name, f"{name}_bucket")]
+        family = [one for one in series
+                  if fnmatch.fnmatch(one.split("{")[0].removesuffix("_bucket"), name)
+                  or one.startswith(name + "{")]
         assert family, f"no metric {name}"
         for label, values in re.findall(r'(\w+)(?:=~|!=|=)"([^"]+)"', selector):
             for value in values.split("|"):

@@ -44,7 +44,7 @@ def test_optional_group_is_used_only_if_available(lab):
 
 
 def test_examples_keep_post_quantum_key_exchange():
-    lists = [found for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    lists = [found for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
              for found in re.findall(r"\[[^]\n]*X25519[^]\n]*\]", page.read_text())]
     assert lists and all(one.startswith('["?X25519MLKEM768"') for one in lists)
 

@@ -1,5 +1,5 @@
 """Input far beyond each limit is refused by a process whose memory and CPU time are capped.
-docs/robustness.md lists the limits."""
+docs/reference/limits.md lists the limits."""
 import gzip
 import select
 import subprocess

@@ -1,4 +1,5 @@
-"""Loads each recipe of docs/recipes.md as it is written, with stand-ins for its applications."""
+"""Loads each recipe of docs/guides/recipes.md as it is written, with stand-ins for its
+applications."""
 import json
 import re
 
@@ -9,7 +10,7 @@ from harness.caching import FRESH, HIT
 from harness.node import ROOT
 from harness.waiting import wait_until
 
-PAGE = (ROOT / "docs/recipes.md").read_text()
+PAGE = (ROOT / "docs/guides/recipes.md").read_text()
 MAIN, *BLOCKS = re.findall(r"```yaml\n(.*?)```", PAGE, re.S)
 RECIPES = dict(zip(re.findall(r"^## (.*)", PAGE, re.M), BLOCKS, strict=True))
 UPGRADE = {"Connection": "Upgrade", "Upgrade": "websocket"}

@@ -110,7 +110,7 @@ def test_sentinel_that_is_listed_as_redis_is_named_as_such(lab):
 
 
 def test_documented_permissions_are_enough(lab):
-    manual = (ROOT / "docs/redis.md").read_text()
+    manual = (ROOT / "docs/guides/redis.md").read_text()
     master = Redis(lab)
     replica_of(lab, master)
     sentinel = Sentinel(lab, master)

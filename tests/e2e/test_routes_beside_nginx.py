@@ -1,5 +1,5 @@
 """nginx and tlsfarm, with equivalent rules, route and rewrite seeded URLs alike. Each difference
-that is allowed here is listed under "Differences from nginx" in docs/routes.md."""
+that is allowed here is listed under "Differences from nginx" in docs/internals/routing.md."""
 import collections
 import random
 import re

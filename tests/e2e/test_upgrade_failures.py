@@ -12,7 +12,8 @@ from harness.records import Farm, Visitor, get, is_hit, names, order, put, warm
 from harness.upgrades import Load, Program, serve_everything
 from harness.waiting import wait_until
 
-# Speaks version 1 as docs/handover.md has it: takes the records, and then does as it is told.
+# Speaks version 1 as docs/internals/handover.md has it: takes the records, and then does as it is
+# told.
 FAKE_SUCCESSOR = """#!{python}
 import os, signal, socket, time
 control = socket.socket(fileno=int(os.environ["TLSFARM_HANDOVER_FD"]))

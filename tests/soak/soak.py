@@ -1,5 +1,6 @@
-"""Runs a whole farm under traffic and faults, and checks its promises. docs/robustness.md tells
-more. The seed fixes each thread's choices, though not how the threads interleave."""
+"""Runs a whole farm under traffic and faults, and checks its promises.
+docs/internals/testing.md tells more. The seed fixes each thread's choices, though not how the
+threads interleave."""
 import argparse
 import concurrent.futures
 import os

@@ -1,4 +1,5 @@
-"""Opens the farm's datagrams as docs/protocol.md describes them, with none of tlsfarm's code."""
+"""Opens the farm's datagrams as docs/internals/protocol.md describes them, with none of
+tlsfarm's code."""
 import collections
 import hmac
 

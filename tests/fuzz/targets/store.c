@@ -12,7 +12,7 @@
 
 #include <xxhash.h>
 
-/* From docs/store-format.md. */
+/* From docs/internals/store.md. */
 enum { CHECKSUM_SIZE = 8, LABEL_ID_AT = 52, LABEL_NOTE_AT = 244 };
 
 static const struct {

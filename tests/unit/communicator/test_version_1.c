@@ -1,5 +1,5 @@
-/* Bytes of protocol version 1, made by another program from docs/protocol.md. They must open for as
- * long as the version is spoken. */
+/* Bytes of protocol version 1, made by another program from docs/internals/protocol.md. They must
+ * open for as long as the version is spoken. */
 #include "communicator/decoder.h"
 #include "communicator/envelope.h"
 #include "communicator/stream.h"
