@@ -2,7 +2,6 @@
 
 #include "base/core/block_cache.h"
 #include "base/core/buffer.h"
-#include "base/core/memory.h"
 
 /* Each further block is twice the last. */
 static const size_t FIRST_BLOCK_BYTES = 4 * KIB, LARGEST_STEP_BYTES = 256 * KIB;
@@ -17,27 +16,18 @@ static void arena_grow(memory_arena *arena, size_t wanted) {
         arena->blocks ? MIN(arena->blocks->size * 2, LARGEST_STEP_BYTES) : FIRST_BLOCK_BYTES;
     size_t size = MAX(step, wanted + sizeof(arena_block));
     arena_block *block = block_cache_take(&size);
+    poison_beyond(block, sizeof *block, size);
     *block = (arena_block){arena->blocks, size};
     *arena = (memory_arena){block, (char *)(block + 1), size - sizeof *block};
 }
 
-/* A sanitizer sees an overrun only at the end of an allocation. The block cache frees these. */
-static void *arena_alloc_apart(memory_arena *arena, size_t size) {
-    arena_block *block = memory_alloc(sizeof *block + size);
-    *block = (arena_block){arena->blocks, sizeof *block + size};
-    arena->blocks = block;
-    return block + 1;
-}
-
 void arena_reserve(memory_arena *arena, size_t size) {
-    if (!IS_SANITIZED && size > arena->room)
+    if (size > arena->room)
         arena_grow(arena, size);
 }
 
 void *arena_alloc_from_new_block(memory_arena *arena, size_t size) {
-    if (IS_SANITIZED)
-        return arena_alloc_apart(arena, size);
-    arena_grow(arena, size + ARENA_ALIGNMENT);
+    arena_grow(arena, size + ARENA_ALIGNMENT + POISON_RED_ZONE_BYTES);
     return arena_alloc(arena, size);
 }
 
@@ -85,8 +75,10 @@ span arena_decimal(memory_arena *arena, uint64_t value) {
 void arena_free_secret(memory_arena *arena) {
     memory_arena held = *arena;
     *arena = (memory_arena){0};
-    for (arena_block *block = held.blocks; block; block = block->next)
+    for (arena_block *block = held.blocks; block; block = block->next) {
+        poison_beyond(block, block->size, block->size);
         explicit_bzero(block + 1, block->size - sizeof *block);
+    }
     arena_free(&held);
 }
 

@@ -1,6 +1,7 @@
 /* Memory that is handed out piece by piece and freed all at once. All zero is an empty arena. */
 #pragma once
 
+#include "base/core/poison.h"
 #include "base/core/span.h"
 
 typedef struct memory_arena {
@@ -21,11 +22,13 @@ MUST_USE void *arena_alloc_from_new_block(memory_arena *arena, size_t size)
 /* Not zeroed, and never NULL. Aligned for pointers and 64-bit integers. */
 MUST_USE static inline void *arena_alloc(memory_arena *arena, size_t size) {
     size_t taken = (size + ARENA_ALIGNMENT - 1) & ~(size_t)(ARENA_ALIGNMENT - 1);
+    taken += POISON_RED_ZONE_BYTES;
     if (taken > arena->room || !arena->next)
         return arena_alloc_from_new_block(arena, size);
     void *allocated = arena->next;
     arena->next += taken;
     arena->room -= taken;
+    poison_beyond(allocated, size, taken);
     return allocated;
 }
 

@@ -2,6 +2,7 @@
 
 #include "base/core/clock.h"
 #include "base/core/memory.h"
+#include "base/core/poison.h"
 
 #include <pthread.h>
 
@@ -11,8 +12,7 @@ enum { SMALLEST_BITS = 10, CLASS_COUNT = 10 };
 /* Without trimming, each list would creep up to the greatest burst that its thread ever saw. */
 enum { TRIM_INTERVAL_MS = 5000, GIVES_PER_CLOCK_READING = 64 };
 
-/* Under a sanitizer every block goes back to the allocator, so that stale uses show. */
-static const size_t KEPT_BYTES_PER_CLASS = IS_SANITIZED ? 0 : 4 * MIB;
+static const size_t KEPT_BYTES_PER_CLASS = 4 * MIB;
 
 typedef struct free_block {
     struct free_block *next;
@@ -68,6 +68,7 @@ void *block_cache_take(size_t *size) {
         __builtin_prefetch(block->next, 1);
     cache.kept_bytes[class] -= *size;
     cache.unused_bytes[class] = MIN(cache.unused_bytes[class], cache.kept_bytes[class]);
+    poison_beyond(block, *size, *size);
     return block;
 }
 
@@ -83,7 +84,7 @@ static void cache_trim(uint64_t now_ms) {
     }
 }
 
-void block_cache_give(void *block, size_t size) {
+static inline void recycle(void *block, size_t size) {
     if (++cache.gives % GIVES_PER_CLOCK_READING == 0)
         cache_trim(clock_monotonic_ms());
     size_t class = class_of(size);
@@ -98,4 +99,9 @@ void block_cache_give(void *block, size_t size) {
     ((free_block *)block)->next = cache.first[class];
     cache.first[class] = block;
     cache.kept_bytes[class] += size;
+    poison_beyond(block, sizeof(free_block), size);
+}
+
+void block_cache_give(void *block, size_t size) {
+    poison_quarantine(block, size, recycle);
 }

@@ -30,12 +30,3 @@
 /* For our own bugs, never for input. Stays on in release builds. */
 #define ASSERT(condition) ((condition) ? (void)0 : assertion_fail(#condition, __FILE__, __LINE__))
 _Noreturn void assertion_fail(const char *condition, const char *file, int line);
-
-/* Whether a sanitizer watches memory, and so has to see every free. gcc and clang differ. */
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-#define IS_SANITIZED true
-#elif defined(__has_feature)
-#define IS_SANITIZED (__has_feature(address_sanitizer) || __has_feature(thread_sanitizer))
-#else
-#define IS_SANITIZED false
-#endif

@@ -1,5 +1,7 @@
 #include "base/core/free_lists.h"
 
+#include "base/core/poison.h"
+
 #include <pthread.h>
 #include <stdalign.h>
 #include <stdlib.h>
@@ -36,7 +38,7 @@ static size_t rank_of(size_t size) {
 }
 
 static bool is_listed(size_t size) {
-    return !IS_SANITIZED && rank_of(size) < RANK_COUNT;
+    return rank_of(size) < RANK_COUNT;
 }
 
 static void release_spares(void) {
@@ -64,19 +66,24 @@ __attribute__((constructor)) static void free_lists_register(void) {
     ASSERT(pthread_key_create(&thread_end, end_thread) == 0);
 }
 
+/* As with malloc under the sanitizer, an empty allocation has one byte, which shows it in use. */
+static void *hand_out(block *taken, size_t wanted) {
+    poison_beyond(taken->bytes, MAX(wanted, 1), taken->size);
+    return taken->bytes;
+}
+
 /* `old` may be NULL. */
-static void *reallocate(block *old, size_t size) {
+static void *reallocate(block *old, size_t wanted) {
     if (!lists.is_started) {
         lists.is_started = true;
         lists.room = pthread_setspecific(thread_end, &lists) == 0 ? KEPT_LIMIT : 0;
     }
-    if (is_listed(size))
-        size = rank_of(size) * STEP + SLACK;
+    size_t size = is_listed(wanted) ? rank_of(wanted) * STEP + SLACK : wanted;
     block *made = size < SIZE_MAX / 2 ? realloc(old, sizeof *made + size) : NULL;
     if (!made)
         return NULL;
     made->size = size;
-    return made->bytes;
+    return hand_out(made, wanted);
 }
 
 void *free_lists_take(size_t size) {
@@ -87,29 +94,34 @@ void *free_lists_take(size_t size) {
     if (spare->next) /* prefetching NULL costs a walk of the page tables each time */
         __builtin_prefetch(spare->next, 1);
     lists.room += spare->size;
-    return spare->bytes;
+    return hand_out(spare, size);
 }
 
-void free_lists_give(void *memory) {
-    if (!memory)
-        return;
+static inline void recycle(void *memory, size_t size) {
     block *spare = CONTAINER_OF(memory, block, bytes);
-    if (!is_listed(spare->size) || lists.room == 0) {
+    if (!is_listed(size) || lists.room == 0) {
         free(spare);
         return;
     }
     /* Emptying the lists now and then keeps them from staying full of sizes that only a past burst
      * needed. */
-    if (lists.room <= spare->size || ++lists.gives % GIVES_PER_ROUND == 0)
+    if (lists.room <= size || ++lists.gives % GIVES_PER_ROUND == 0)
         free_lists_release();
     spare->next = lists.by_rank[rank_of(spare->size)];
     lists.by_rank[rank_of(spare->size)] = spare;
     lists.room -= spare->size;
+    poison_beyond(memory, 0, size);
+}
+
+void free_lists_give(void *memory) {
+    if (memory)
+        poison_quarantine(memory, CONTAINER_OF(memory, block, bytes)->size, recycle);
 }
 
 void *free_lists_resize(void *old, size_t size) {
     if (!old)
         return free_lists_take(size);
+    poison_check_in_use(old);
     if (size > 0)
         return reallocate(CONTAINER_OF(old, block, bytes), size);
     free_lists_give(old);
@@ -117,5 +129,5 @@ void *free_lists_resize(void *old, size_t size) {
 }
 
 size_t free_lists_size_of(const void *memory) {
-    return CONTAINER_OF(memory, const block, bytes)->size;
+    return poison_used_size(memory, CONTAINER_OF(memory, const block, bytes)->size);
 }

@@ -5,13 +5,13 @@
 
 #include "base/core/clock.h"
 #include "base/core/list.h"
+#include "base/core/poison.h"
 
 #include <pthread.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
-/* Nothing is recycled under a sanitizer, so that it can detect a use after free. */
-#define RECYCLED_BYTES_MOST (IS_SANITIZED ? 0 : 16 * MIB)
+#define RECYCLED_BYTES_MOST (16 * MIB)
 
 /* A smaller block has too few whole pages to be worth a system call. */
 #define RETURNED_BYTES_LEAST (32 * KIB)
@@ -93,6 +93,7 @@ block *block_create(size_t capacity) {
     }
     if (!created)
         created = memory_alloc(size.footprint);
+    poison_beyond(created, sizeof *created + capacity, size.footprint);
     atomic_init(&created->references, 1);
     created->capacity = capacity;
     created->data = created->room;
@@ -118,6 +119,7 @@ static void recycle(recycled *spare, size_class size) {
     uint64_t now_ms = clock_monotonic_ms();
     spare->footprint = size.footprint;
     spare->since_ms = now_ms;
+    poison_beyond(spare, sizeof *spare, size.footprint);
     list surplus;
     list_init(&surplus);
 
@@ -139,12 +141,17 @@ static void recycle(recycled *spare, size_class size) {
     }
 }
 
-void block_release(block *held) {
-    if (!held || atomic_fetch_sub_explicit(&held->references, 1, memory_order_acq_rel) != 1)
-        return;
+static inline void recycle_or_free(void *memory, size_t footprint) {
+    (void)footprint;
+    block *held = memory;
     size_class size = class_of(held->capacity);
     if (size.number < CLASSES)
-        recycle((recycled *)(void *)held, size);
+        recycle(memory, size);
     else
         free(held);
+}
+
+void block_release(block *held) {
+    if (held && atomic_fetch_sub_explicit(&held->references, 1, memory_order_acq_rel) == 1)
+        poison_quarantine(held, block_footprint(held->capacity), recycle_or_free);
 }

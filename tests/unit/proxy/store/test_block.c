@@ -5,7 +5,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-enum { BLOCK_COUNT = 400 };
+enum { BLOCK_COUNT = 400, MORE_THAN_QUARANTINED = 5000 };
 
 static bool is_resident(uintptr_t place) {
     size_t page_size = (size_t)sysconf(_SC_PAGESIZE);
@@ -28,6 +28,8 @@ TEST(test_freed_blocks_that_are_not_kept_for_reuse_leave_no_resident_holes) {
     }
     for (size_t i = 0; i < BLOCK_COUNT; i += 2)
         block_release(blocks[i]);
+    for (size_t i = 0; i < MORE_THAN_QUARANTINED; i++) /* see base/core/poison.h */
+        block_release(block_create(1));
 
     size_t resident = 0;
     for (size_t i = 0; i < BLOCK_COUNT; i += 2) {
