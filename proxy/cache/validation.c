@@ -1,6 +1,7 @@
 #include "proxy/cache/validation.h"
 
 #include "proxy/cache/freshness.h"
+#include "proxy/message/digest_fields.h"
 
 static bool tag_is_weak(span tag) {
     return span_starts_with(tag, SPAN("W/"));
@@ -139,10 +140,7 @@ static bool stays_as_stored(const http_field *field, const http_fields *stored) 
     return field->id == HTTP_CONTENT_ENCODING || field->id == HTTP_CONTENT_RANGE ||
            field->id == HTTP_VARY ||
            (field->id == HTTP_ETAG && http_fields_find(stored, HTTP_ETAG)) ||
-           span_equal_nocase(field->name, SPAN("Content-MD5")) ||
-           span_equal_nocase(field->name, SPAN("Content-Digest")) ||
-           span_equal_nocase(field->name, SPAN("Repr-Digest")) ||
-           span_equal_nocase(field->name, SPAN("Digest"));
+           digest_fields_include(field->name);
 }
 
 static bool has_field_named(const http_fields *fields, span name) {

@@ -2,6 +2,7 @@
 
 #include "base/telemetry/metrics.h"
 #include "proxy/compress/slice.h"
+#include "proxy/message/digest_fields.h"
 
 METRIC_COUNTER(bytes_in, METRICS_PROXY, "tlsfarm_compression_input_bytes_total",
                "Bytes that workers compressed while a client waited.");
@@ -39,7 +40,7 @@ static void end(encoded_stream *stream, pull_status ending) {
                              stream->plan.coding, buffer_span(&stream->copy));
     if (ending == PULL_END && stream->source->trailers) {
         stream->trailers = http_fields_copy(stream->source->trailers, stream->arena);
-        compress_remove_digests(&stream->trailers);
+        digest_fields_remove(&stream->trailers);
         stream->body.trailers = &stream->trailers;
     }
     drop_copy(stream);

@@ -1,6 +1,7 @@
 #include "proxy/compress/rules.h"
 
 #include "proxy/cache/directives.h"
+#include "proxy/message/digest_fields.h"
 
 /* The whole response, of which the reply may be a part or a 304. */
 typedef struct representation {
@@ -116,13 +117,6 @@ void compress_add_vary(http_fields *fields, memory_arena *arena) {
                     others.size > 0 ? arena_join(arena, others, SPAN(", "), name) : name);
 }
 
-void compress_remove_digests(http_fields *fields) {
-    static const span names[] = {SPAN_INIT("Content-Digest"), SPAN_INIT("Repr-Digest"),
-                                 SPAN_INIT("Digest"), SPAN_INIT("Content-MD5")};
-    for (size_t i = 0; i < COUNT_OF(names); i++)
-        http_fields_remove_named(fields, names[i]);
-}
-
 /* Empty if there is no tag. */
 static span weakened_tag(const http_fields *fields, memory_arena *arena) {
     span tag = http_fields_get(fields, HTTP_ETAG);
@@ -138,7 +132,7 @@ static void disown_plain_bytes(http_fields *fields, memory_arena *arena) {
     if (tag.size > 0)
         http_fields_set(fields, arena, HTTP_ETAG, tag);
     http_fields_remove(fields, HTTP_ACCEPT_RANGES);
-    compress_remove_digests(fields);
+    digest_fields_remove(fields);
 }
 
 void compress_mark_encoded(http_head *head, memory_arena *arena, content_coding coding,

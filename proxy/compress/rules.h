@@ -52,6 +52,3 @@ void compress_mark_encoded(http_head *head, memory_arena *arena, content_coding 
 
 /* Makes a 304 agree with the response that the client holds, if that one was compressed. */
 void compress_mark_not_modified(http_head *head, request *req);
-
-/* For a head or for trailers: a digest of the plain bytes would be wrong for the compressed. */
-void compress_remove_digests(http_fields *fields);

@@ -1,6 +1,7 @@
 #include "proxy/filters/error_pages.h"
 
 #include "base/config/config.h"
+#include "proxy/message/digest_fields.h"
 
 static void error_page_finish(config *file, void *loaded) {
     error_page *page = loaded;
@@ -68,6 +69,7 @@ static body_filter *replace_body(const filter_call *call) {
     memory_arena *arena = &call->req->arena;
     for (size_t i = 0; i < COUNT_OF(of_old_body); i++)
         http_fields_remove(&head->fields, of_old_body[i]);
+    digest_fields_remove(&head->fields);
     http_fields_set(&head->fields, arena, HTTP_CONTENT_TYPE, page->file.type);
     head->content_length = page->file.content.size;
     page_body *self = ARENA_NEW(arena, page_body);
