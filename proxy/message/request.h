@@ -27,6 +27,13 @@ typedef struct request_outcome {
     uint64_t body_bytes_sent, duration_us, wall_ms;
 } request_outcome;
 
+/* What a request keeps of the answer of its `forward_auth` service. */
+typedef struct auth_answer {
+    http_fields cookies; /* for the client */
+    http_fields
+        sent_credentials; /* the client's own Authorization and Cookie, which it may replace */
+} auth_answer;
+
 typedef struct request {
     memory_arena arena;
     event_loop *loop;
@@ -98,7 +105,7 @@ typedef struct request {
     bool is_from_peer; /* another proxy of the farm ran its steps, and so its guards */
     span user;         /* whom `basic_auth` let in */
     const struct field_names *auth_fields; /* which only `forward_auth` may set; or NULL */
-    const http_fields *auth_cookies;       /* from its service, for the client; or NULL */
+    const auth_answer *auth;               /* NULL until its service has answered, and in a clone */
 
     /* For the access log. */
     origin_attempt *attempt;        /* NULL if no origin was asked, or the route has no log */
@@ -134,6 +141,11 @@ span request_id(request *req);
 /* The path and query that the origin gets. */
 static inline span request_origin_target(const request *req) {
     return req->origin_target.data ? req->origin_target : req->head.target;
+}
+
+/* Fields that hold Authorization and Cookie as the client sent them. */
+static inline const http_fields *request_sent_credentials(const request *req) {
+    return req->auth ? &req->auth->sent_credentials : &req->head.fields;
 }
 
 /* Host as the client spelt it, for logs. */

@@ -20,7 +20,7 @@ METRIC_COUNTER(failed, METRICS_PROXY, "tlsfarm_prefetch_failed_total",
                "Prefetches that got an error, or a reply that could not be staged.");
 METRIC_COUNTER(
     mismatched, METRICS_PROXY, "tlsfarm_prefetch_mismatched_total",
-    "Requests that found their staged object, but differed in a header that it varies on.");
+    "Requests that found their staged object, but differed in their user or a Vary header.");
 METRIC_COUNTER_BY(refused, METRICS_PROXY, "tlsfarm_prefetch_refused_total",
                   "Objects not prefetched and pages not searched to their end, by the limit met.",
                   "reason", refusal_names);

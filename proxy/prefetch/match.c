@@ -12,6 +12,7 @@ static void key_append(buffer *key, span part) {
 
 span match_key(memory_arena *arena, const request *req, const prefetch_options *rules) {
     const http_fields *fields = &req->head.fields;
+    const http_fields *credentials = request_sent_credentials(req);
     buffer key = {0};
     buffer_append_integer(&key, req->is_https, 1);
     buffer_append_integer(&key, req->port, 2);
@@ -23,10 +24,8 @@ span match_key(memory_arena *arena, const request *req, const prefetch_options *
     key_append(&key, req->forwarded_for);
     key_append(&key, req->forwarded_extras);
     key_append(&key, req->client.certificate);
-    key_append(&key, cookies_canonical(arena, fields));
-    key_append(&key, http_fields_joined(fields, arena, http_name_text(HTTP_AUTHORIZATION)));
-    for (size_t i = 0; req->auth_fields && i < req->auth_fields->count; i++)
-        key_append(&key, http_fields_joined(fields, arena, req->auth_fields->items[i]));
+    key_append(&key, cookies_canonical(arena, credentials));
+    key_append(&key, http_fields_joined(credentials, arena, http_name_text(HTTP_AUTHORIZATION)));
     for (size_t i = 0; i < rules->match_headers.count; i++) {
         span name = span_of(rules->match_headers.items[i]);
         key_append(&key, name);
@@ -58,7 +57,7 @@ bool match_reply_is_usable(const http_head *head) {
 
 static bool header_is_same(span name, const match_variant *fetched, request *req) {
     if (http_name_of(name) == HTTP_COOKIE)
-        return true; /* The key has them, in any order. */
+        return true; /* The key and is_same_user compare them, in any order. */
     if (http_name_of(name) == HTTP_TLSFARM_SESSION)
         return span_equal(fetched->session_handle, req->client.session_handle);
     span ours = http_fields_joined(&fetched->fields, &req->arena, name);
@@ -66,8 +65,20 @@ static bool header_is_same(span name, const match_variant *fetched, request *req
     return ours.data && theirs.data ? span_equal(ours, theirs) : ours.data == theirs.data;
 }
 
+/* Whether `forward_auth` told the origin the same about both requests. The key cannot hold that,
+ * since it is made before the prefetch has met the guards of its own route. */
+static bool is_same_user(const match_variant *fetched, request *req) {
+    for (size_t i = 0; req->auth_fields && i < req->auth_fields->count; i++)
+        if (!header_is_same(req->auth_fields->items[i], fetched, req))
+            return false;
+    return header_is_same(http_name_text(HTTP_AUTHORIZATION), fetched, req) &&
+           span_equal(cookies_canonical(&req->arena, &fetched->fields),
+                      cookies_canonical(&req->arena, &req->head.fields));
+}
+
 bool match_reply_fits(const http_head *head, const match_variant *fetched, request *req) {
-    if (!span_equal(fetched->partition, req->partition))
+    if (!span_equal(fetched->partition, req->partition) ||
+        (req->auth && !is_same_user(fetched, req)))
         return false;
     span names = http_fields_joined(&head->fields, &req->arena, http_name_text(HTTP_VARY)), name;
     while (http_list_next(&names, &name))

@@ -15,7 +15,7 @@ bool match_request_is_plain(const request *req);
  * better. */
 bool match_reply_is_usable(const http_head *head);
 
-/* The parts of a request that Vary can name, and its partition. */
+/* The parts of a request that Vary can name, and its partition, after all its steps. */
 typedef struct match_variant {
     http_fields fields;
     span session_handle, partition;

@@ -83,6 +83,18 @@ static void replace_named(request *req, span name, const char *value) {
     http_fields_add_named(&req->head.fields, &req->arena, name, span_of(value));
 }
 
+request *object_request_create(request *page) {
+    request *req = request_clone(page);
+    if (!page->auth)
+        return req;
+    http_fields sent = http_fields_copy(&page->auth->sent_credentials, &req->arena);
+    http_fields_remove(&req->head.fields, HTTP_AUTHORIZATION);
+    http_fields_remove(&req->head.fields, HTTP_COOKIE);
+    for (size_t i = 0; i < sent.count; i++)
+        http_fields_append(&req->head.fields, &req->arena, sent.items[i]);
+    return req;
+}
+
 void object_request_predict(request *req, const http_fields *page_reply,
                             const embedded_object *object, int64_t now_s) {
     memory_arena *arena = &req->arena;

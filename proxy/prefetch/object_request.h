@@ -5,7 +5,11 @@
 #include "proxy/message/request.h"
 #include "proxy/prefetch/object_finder.h"
 
-/* Turns `req`, a clone of the page's request, into the request for `object`. All that it needs is
+/* A clone of the page's request, with the client's own credentials. Those that `forward_auth` put
+ * in their place are for the page's origin alone. */
+request *object_request_create(request *page);
+
+/* Turns `req`, from object_request_create, into the request for `object`. All that it needs is
  * copied into its arena. */
 void object_request_predict(request *req, const http_fields *page_reply,
                             const embedded_object *object, int64_t now_s);

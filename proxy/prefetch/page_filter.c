@@ -134,7 +134,7 @@ static bool consider_object(page_scan *self, const embedded_object *object) {
     if (running->started_count == self->rules->per_page)
         return refuse(PREFETCH_REFUSED_PER_PAGE);
 
-    request *predicted = request_clone(self->req);
+    request *predicted = object_request_create(self->req);
     object_request_predict(predicted, &running->reply_fields, object,
                            (int64_t)(clock_wall_ms() / 1000));
     const prefetch_sender *sender = &self->prefetcher->sender;

@@ -105,7 +105,7 @@ static void prefetch_read_head(prefetch *self) {
                    self, (budget_amount){.bytes = sizeof *head + fields_size(&head->fields)})) {
         prefetch_end(self, PREFETCH_FAILED);
     } else {
-        staged_reply_put_head(self->offer.staged, head);
+        staged_reply_put_head(self->offer.staged, self->req, head);
         self->phase = PHASE_READING;
         prefetch_read_body(self);
     }
@@ -141,7 +141,7 @@ bool prefetcher_start(prefetcher *self, request *req, const prefetch_options *ru
     *started = (prefetch){.prefetcher = self, .req = req, .limits = limits};
     task_init(&started->task, self->loop, prefetch_run);
     timer_init(&started->deadline, self->loop, prefetch_expire);
-    started->offer.staged = staged_reply_create(&started->task, req, limits->stage_bytes,
+    started->offer.staged = staged_reply_create(&started->task, limits->stage_bytes,
                                                 loop_now_ms(self->loop) + rules->staging_time_ms,
                                                 cache_purges_now(self->cache));
 

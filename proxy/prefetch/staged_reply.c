@@ -59,17 +59,14 @@ static bool fits(const staged_reply *self, request *req) {
     return false;
 }
 
-staged_reply *staged_reply_create(loop_task *producer, const request *fetched, size_t stage_bytes,
-                                  uint64_t deadline_ms, purge_stamp stamp) {
+staged_reply *staged_reply_create(loop_task *producer, size_t stage_bytes, uint64_t deadline_ms,
+                                  purge_stamp stamp) {
     staged_reply *self = NEW(staged_reply);
     pthread_mutex_init(&self->lock, NULL);
     self->stamp = stamp;
     self->producer = producer;
     self->deadline_ms = deadline_ms;
     self->window_bytes = stage_bytes;
-    self->fetched.fields = http_fields_copy(&fetched->head.fields, &self->arena);
-    self->fetched.session_handle = arena_copy(&self->arena, fetched->client.session_handle);
-    self->fetched.partition = arena_copy(&self->arena, fetched->partition);
     return self;
 }
 
@@ -80,8 +77,11 @@ staged_reply_state staged_reply_state_of(staged_reply *self) {
     return state;
 }
 
-void staged_reply_put_head(staged_reply *self, const http_head *head) {
+void staged_reply_put_head(staged_reply *self, const request *fetched, const http_head *head) {
     lock(self);
+    self->fetched.fields = http_fields_copy(&fetched->head.fields, &self->arena);
+    self->fetched.session_handle = arena_copy(&self->arena, fetched->client.session_handle);
+    self->fetched.partition = arena_copy(&self->arena, fetched->partition);
     self->head = http_head_copy(head, &self->arena);
     self->has_head = true;
     unlock_and_wake(self, self->consumer);

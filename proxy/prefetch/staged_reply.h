@@ -23,13 +23,14 @@ typedef enum staged_reply_state {
 
 /* For the producer. */
 
-/* `fetched` is the prefetch's request. Until it is taken it holds at most `stage_bytes` of body. */
-staged_reply *staged_reply_create(loop_task *producer, const request *fetched, size_t stage_bytes,
-                                  uint64_t deadline_ms, purge_stamp stamp);
+/* Until it is taken it holds at most `stage_bytes` of body. */
+staged_reply *staged_reply_create(loop_task *producer, size_t stage_bytes, uint64_t deadline_ms,
+                                  purge_stamp stamp);
 staged_reply_state staged_reply_state_of(staged_reply *self);
 
-/* These copy what they are given. `trailers` may be NULL. */
-void staged_reply_put_head(staged_reply *self, const http_head *head);
+/* These copy what they are given. `fetched` is the prefetch's request, and `trailers` may be NULL.
+ */
+void staged_reply_put_head(staged_reply *self, const request *fetched, const http_head *head);
 void staged_reply_put_end(staged_reply *self, const http_fields *trailers);
 
 /* Returns how many bytes it had room for. */

@@ -107,13 +107,20 @@ static void discard_body(http_reply *answer) {
         body_consume(&answer->body, bytes.size);
 }
 
-static void keep_cookies(request *req, const http_fields *answered) {
-    http_fields *cookies = ARENA_NEW(&req->arena, http_fields);
-    for (size_t i = 0; i < answered->count; i++)
-        if (answered->items[i].id == HTTP_SET_COOKIE)
-            http_fields_add(cookies, &req->arena, HTTP_SET_COOKIE,
-                            arena_copy(&req->arena, answered->items[i].value));
-    req->auth_cookies = cookies;
+static void copy_lines(http_fields *to, memory_arena *arena, const http_fields *from,
+                       http_name id) {
+    for (size_t i = 0; i < from->count; i++)
+        if (from->items[i].id == id)
+            http_fields_add(to, arena, id, arena_copy(arena, from->items[i].value));
+}
+
+/* Before copy_headers. */
+static void keep_answer(request *req, const http_fields *answered) {
+    auth_answer *kept = ARENA_NEW(&req->arena, auth_answer);
+    copy_lines(&kept->cookies, &req->arena, answered, HTTP_SET_COOKIE);
+    copy_lines(&kept->sent_credentials, &req->arena, &req->head.fields, HTTP_AUTHORIZATION);
+    copy_lines(&kept->sent_credentials, &req->arena, &req->head.fields, HTTP_COOKIE);
+    req->auth = kept;
 }
 
 static void copy_headers(request *req, const field_names *names, const http_fields *answered) {
@@ -158,13 +165,13 @@ static step_result take_answer(step_call *call, auth_check *self) {
         call->reply = refusal_reply(req, status == 504 ? REFUSAL_AUTH_TIMEOUT : REFUSAL_AUTH_FAILED,
                                     cause.data);
     } else if (status < 300) {
+        keep_answer(req, &self->head->fields);
         copy_headers(req, &options->copy_headers, &self->head->fields);
-        keep_cookies(req, &self->head->fields);
     } else if (req->is_speculative) {
         /* A reply of the proxy's own is never kept for the client's request. */
         call->reply = local_reply(req, &(http_head){.status = 403}, SPAN(""));
     } else if (is_for_sign_in(call, status)) {
-        keep_cookies(req, &self->head->fields);
+        keep_answer(req, &self->head->fields);
         call->reply = redirect_to_sign_in(req, options->sign_in);
     } else {
         return step_reply(call, &self->reply);
@@ -218,9 +225,9 @@ const step auth_fields_step = {
     .name = "auth_fields", .run = remove_auth_fields, .is_enabled = has_names};
 
 static body_filter *add_cookies(const filter_call *call) {
-    const http_fields *cookies = call->req->auth_cookies;
-    for (size_t i = 0; cookies && i < cookies->count; i++)
-        http_fields_append(&call->head->fields, &call->req->arena, cookies->items[i]);
+    const auth_answer *auth = call->req->auth;
+    for (size_t i = 0; auth && i < auth->cookies.count; i++)
+        http_fields_append(&call->head->fields, &call->req->arena, auth->cookies.items[i]);
     return NULL;
 }
 
