@@ -62,8 +62,9 @@ class Redis:
             self._context.load_cert_chain(own.cert, own.key)
         self.folder = lab.folder / f"redis-{self.port}"
         self.folder.mkdir()
-        self.settings = {"bind": "127.0.0.1", "port": self.port, "dir": self.folder, "save": "",
-                         "logfile": "log", "rdbcompression": "no", **settings}
+        # Redis tries only the first address of `localhost`, which on most systems is ::1.
+        self.settings = {"bind": "127.0.0.1 -::1", "port": self.port, "dir": self.folder,
+                         "save": "", "logfile": "log", "rdbcompression": "no", **settings}
         lab.closing(self)
         if start:
             self.start()
