@@ -344,7 +344,8 @@ def test_a_busy_worker_sends_plain_bytes(lab):
 
 def test_a_page_served_from_its_copy_is_still_searched_for_objects(lab):
     pages = Pages(lab)
-    proxy = lab.proxy(pages.origin, site={"compress": True, "prefetch": True})
+    proxy = lab.proxy(pages.origin, site={"compress": True, "prefetch": True},
+                      proxy={"prefetch": {"max_load": 1}})
     pages.serve("/", prose("prefetch") + b'<img src="/pixel">', CACHED)
     pages.serve("/pixel", headers={"Cache-Control": "no-store"})
     proxy.get("/", {**GZIP, "Cookie": "user=1"})

@@ -154,7 +154,7 @@ def test_prefetch_passes_the_guard_and_is_kept_for_one_user(lab):
         is_denied = request.headers["X-Forwarded-Uri"].startswith("/denied/")
         request.reply("", 403 if is_denied else 200, {"X-User": request.headers["X-Key"]})
     service, origin = lab.origin(by_key), lab.origin(application)
-    proxy = lab.proxy(origin, site={
+    proxy = lab.proxy(origin, proxy={"prefetch": {"max_load": 1}}, site={
         "prefetch": True, "forward_auth": {"url": service.url, "copy_headers": "X-User"}})
     proxy.get("/page", {"X-Key": "ann"})
     wait_until(lambda: len(service.requests) == 3 and origin.count("/logo.png"), "the prefetches")

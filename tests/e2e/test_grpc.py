@@ -324,7 +324,7 @@ def test_quiet_call_has_a_tunnels_time_and_its_pings_do_not_provoke_the_service(
 
 def test_call_that_is_silent_for_too_long_is_ended_with_a_status(lab):
     service = Service(lab)
-    proxy = proxy_for(lab, service, proxy={"timeouts": {"tunnel": "300ms"}})
+    proxy = proxy_for(lab, service, proxy={"timeouts": {"tunnel": "1s"}})
     failure = failure_of(list, Client(proxy).one_to_many("Hang", b"first"))
     assert failure.code() == StatusCode.DEADLINE_EXCEEDED and "silent" in failure.details()
     service.ended.get(timeout=PATIENCE / 2)

@@ -223,7 +223,8 @@ def test_health_check_reads_past_interim_replies(lab):
     def hints_first(request):
         request.send("HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n")
     origin = lab.origin(hints_first)
-    proxy = lab.proxy(origin, site={"pool": {"health": {"path": "/up", "interval": "10ms"}}})
+    health = {"path": "/up", "interval": "10ms", "timeout": "20s"}
+    proxy = lab.proxy(origin, site={"pool": {"health": health}})
     wait_until(lambda: origin.count("/up") > 3)
     assert states(proxy) == {origin.address: "up"}
 

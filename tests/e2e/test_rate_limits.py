@@ -30,6 +30,7 @@ ROUTES = [
      "basic_auth": "users"},
     {"path": "/free", "rate_limit": []},
     {"path": "/slow", "rate_limit": [], "bandwidth_limit": {"rate": "200KiB/s", "after": "4MiB"}}]
+ANY_LOAD = {"prefetch": {"max_load": 1}}  # on a busy machine every worker seems loaded
 
 
 @pytest.fixture(scope="module")
@@ -126,7 +127,7 @@ def test_a_flood_of_new_keys_frees_nobody(lab):
 
 def test_a_prefetch_costs_the_client_nothing(lab):
     pages = Pages(lab)
-    proxy = lab.proxy(pages.origin,
+    proxy = lab.proxy(pages.origin, proxy=ANY_LOAD,
                       site={"prefetch": True, "rate_limit": {"rate": "1/h", "burst": 1}})
     pages.serve("/", '<img src="/pixel">', {"Content-Type": "text/html"})
     proxy.get("/")
@@ -136,7 +137,7 @@ def test_a_prefetch_costs_the_client_nothing(lab):
 
 def test_prefetches_cannot_pass_the_limit_of_their_route(lab):
     pages = Pages(lab)
-    proxy = lab.proxy(pages.origin, site={"prefetch": True, "routes": [
+    proxy = lab.proxy(pages.origin, proxy=ANY_LOAD, site={"prefetch": True, "routes": [
         {"path": "/costly/", "rate_limit": {"rate": "1/h", "burst": 2}}]})
     paths = [f"/costly/{number}" for number in range(10)]
     pages.serve("/", "".join(f'<img src="{path}">' for path in paths),

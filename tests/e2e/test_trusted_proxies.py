@@ -35,7 +35,8 @@ def proxy(shared_lab):
              lab.site(origin, hosts=["a.test"], redirect_to_https=True, hsts="1d"),
              lab.site(origin, hosts=["b.test"], client_ca=str(lab.ca.cert))]
     log = {"path": str(lab.folder / "access.log"), "format": "json"}
-    node = lab.proxy(origin, proxy={"sites": sites, "access_log": log}, start=False)
+    node = lab.proxy(origin, start=False,
+                     proxy={"sites": sites, "access_log": log, "prefetch": {"max_load": 1}})
     for listener in node.config["proxy"]["listen"]:
         listener["forwarded_for_from"] = [TRUSTED, "192.0.2.0/24"]
     return node.start()
