@@ -8,6 +8,7 @@ import resource
 import signal
 import subprocess
 import sys
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,7 @@ from harness.tls_clients import s_client
 from harness.waiting import wait_until
 
 pytestmark = pytest.mark.skipif(SANITIZED, reason="sanitizers bring their own flags and allocator")
+PAGE = os.sysconf("SC_PAGE_SIZE")
 PASSWORD = "redis-password-5f0c1d7e9a"
 
 
@@ -67,18 +69,28 @@ def test_crash_leaves_no_core_dump_even_where_dumps_are_on(lab):
     assert ending.si_code == os.CLD_KILLED or most == 0
 
 
+def used_parts(page_map, start, end):
+    """The runs of pages that are in memory or swapped out, as pairs of addresses."""
+    entries = os.pread(page_map.fileno(), (end - start) // PAGE * 8, start // PAGE * 8)
+    top_bytes = entries[7 if sys.byteorder == "little" else 0::8]
+    return [(start + run.start() * PAGE, start + run.end() * PAGE)
+            for run in re.finditer(rb"[\x40-\xff]+", top_bytes)]
+
+
 def memory_of(node):
-    """All that it can write to."""
+    """All that it can write to, but for anonymous pages that it has not used, which are zero."""
     folder, pieces = Path(f"/proc/{node.process.pid}"), []
     try:
         memory = open(folder / "mem", "rb", buffering=0)
     except PermissionError:
         pytest.skip("this system forbids reading a child's memory")
-    with memory:
-        for bounds in re.findall(r"^(\w+)-(\w+) rw", (folder / "maps").read_text(), re.M):
-            start, end = (int(bound, 16) for bound in bounds)
-            with contextlib.suppress(OSError):
-                pieces.append(os.pread(memory.fileno(), end - start, start))
+    with memory, open(folder / "pagemap", "rb", buffering=0) as page_map:
+        for *bounds, inode in re.findall(r"^(\w+)-(\w+) rw\S+ \S+ \S+ (\d+)",
+                                         (folder / "maps").read_text(), re.M):
+            whole = [int(bound, 16) for bound in bounds]
+            for start, end in used_parts(page_map, *whole) if inode == "0" else [whole]:
+                with contextlib.suppress(OSError):
+                    pieces.append(os.pread(memory.fileno(), end - start, start))
     return b"".join(pieces)
 
 
@@ -181,6 +193,9 @@ def test_ticket_key_is_shown_nowhere_and_wiped_when_it_ends(lab, ended_by):
     files = [path.read_bytes() for path in (lab.folder / "records").iterdir()]
     assert any(files)
     assert_absent(secrets, b"".join(pages + files + [node.log_path.read_bytes() for node in nodes]))
+
+    def holds_key(node):
+        memory = memory_of(node)
+        return any(secret[-16:] in memory for secret in secrets.values())
     for node in nodes:
-        wait_until(lambda: not any(secret[-16:] in memory_of(node) for secret in secrets.values()),
-                   f"{node.name} to wipe the key")
+        wait_until(lambda: not holds_key(node), f"{node.name} to wipe the key")

@@ -15,7 +15,7 @@ import subprocess
 
 from .certs import Authority
 from .client import Connection, tls_context
-from .node import BINARY, TOKEN, TROUBLE, Node, run
+from .node import BINARY, TOKEN, TROUBLE, Node
 from .origin import Origin, say_hello
 from .ports import Ports
 from .waiting import PATIENCE, wait_until
@@ -111,7 +111,8 @@ class Lab:
     @functools.cached_property
     def key_file(self):
         path = self.folder / "farm.key"
-        assert run("keygen", path).returncode == 0
+        path.write_text(os.urandom(32).hex() + "\n")
+        path.chmod(0o600)
         return path
 
     def farm(self, **changes):

@@ -17,6 +17,7 @@ BINARY = os.environ.get("TLSFARM", str(ROOT / "build/tlsfarm"))
 SANITIZED = Path(BINARY).parent.name in ("asan", "tsan")
 TOKEN = "test-token-0123456789abcdef"
 TROUBLE = re.compile(r"Sanitizer|runtime error:|tlsfarm: bug at")
+YAML_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
 def run(*arguments, binary=BINARY, **keywords):
@@ -49,8 +50,8 @@ class Node:
         return Connection((host.strip("[]"), int(port)))
 
     def write_config(self):
-        self.config_path.write_text(yaml.safe_dump(json.loads(json.dumps(self.config, default=str)),
-                                                   sort_keys=False))
+        self.config_path.write_text(yaml.dump(json.loads(json.dumps(self.config, default=str)),
+                                              Dumper=YAML_DUMPER, sort_keys=False))
 
     def start(self, wait=True):
         assert self.prefix or '"acme": true' not in json.dumps(self.config, default=str), (

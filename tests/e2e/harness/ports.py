@@ -9,7 +9,8 @@ class Ports:
 
     def take(self):
         """A port that is free for TCP and UDP, below those that the kernel gives to clients."""
-        for port in random.SystemRandom().sample(range(12000, 32000), 500):
+        for _ in range(500):
+            port = random.SystemRandom().randrange(12000, 32000)
             claim = socket.socket(socket.AF_UNIX)
             try:
                 claim.bind(f"\0tlsfarm-test-port-{port}")
