@@ -8,7 +8,6 @@ import resource
 import signal
 import subprocess
 import sys
-import sys
 from pathlib import Path
 
 import pytest
