@@ -11,7 +11,6 @@
 #include <pthread.h>
 #include <sched.h>
 #include <stdio.h>
-#include <string.h>
 #include <sys/epoll.h>
 #include <unistd.h>
 
@@ -284,30 +283,41 @@ static void loop_after_wait(uv_check_t *after_wait) {
     loop_run_timers(loop);
 }
 
-event_loop *loop_create(void) {
+event_loop *loop_try_create(void) {
+    int epoll_fd = epoll_create1(EPOLL_CLOEXEC);
+    if (epoll_fd < 0)
+        return NULL;
     event_loop *loop = NEW(event_loop);
+    int error = uv_loop_init(&loop->uv);
+    if (error) {
+        close(epoll_fd);
+        free(loop);
+        errno = -error;
+        return NULL;
+    }
     list_init(&loop->deferred);
     list_init(&loop->posted);
     pthread_mutex_init(&loop->posted_lock, NULL);
     loop->now_us = clock_monotonic_us();
-    loop->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
-    int error = loop->epoll_fd < 0 ? uv_translate_sys_error(errno) : uv_loop_init(&loop->uv);
-    if (!error)
-        error = uv_async_init(&loop->uv, &loop->wake_up, loop_take_posted);
-    if (!error)
-        error = uv_poll_init(&loop->uv, &loop->watches, loop->epoll_fd);
-    if (error) {
-        fprintf(stderr,
-                "tlsfarm: cannot make an event loop (is the limit on open files too low?): %s\n",
-                strerror(-error));
-        _Exit(1);
-    }
+    loop->epoll_fd = epoll_fd;
+    if (uv_async_init(&loop->uv, &loop->wake_up, loop_take_posted) != 0 ||
+        uv_poll_init(&loop->uv, &loop->watches, epoll_fd) != 0)
+        memory_fail(); /* neither opens a descriptor */
     uv_poll_start(&loop->watches, UV_READABLE, loop_mark_watches);
     uv_timer_init(&loop->uv, &loop->wait_limit);
     uv_prepare_init(&loop->uv, &loop->before_wait);
     uv_prepare_start(&loop->before_wait, loop_before_wait);
     uv_check_init(&loop->uv, &loop->after_wait);
     uv_check_start(&loop->after_wait, loop_after_wait);
+    return loop;
+}
+
+event_loop *loop_create(void) {
+    event_loop *loop = loop_try_create();
+    if (!loop) {
+        perror("tlsfarm: cannot make an event loop (is the limit on open files too low?)");
+        _Exit(1);
+    }
     return loop;
 }
 

@@ -15,6 +15,9 @@ typedef struct event_loop event_loop;
 
 event_loop *loop_create(void);
 
+/* For a node that is serving: NULL, with errno set, if descriptors have run out. */
+MUST_USE event_loop *loop_try_create(void);
+
 /* Runs until loop_stop. May be called again afterwards. */
 void loop_run(event_loop *loop);
 void loop_stop(event_loop *loop);

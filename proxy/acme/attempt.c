@@ -242,7 +242,7 @@ static json_t *own_copy(const json_t *value) {
     return value ? json_deep_copy(value) : json_object();
 }
 
-void acme_attempt_start(acme_attempt *attempt, const acme_standing *standing, loop_task *ended) {
+bool acme_attempt_start(acme_attempt *attempt, const acme_standing *standing, loop_task *ended) {
     attempt->account = own_copy(standing->account);
     attempt->hold = own_copy(standing->hold);
     attempt->progress = own_copy(standing->progress);
@@ -250,7 +250,10 @@ void acme_attempt_start(acme_attempt *attempt, const acme_standing *standing, lo
     attempt->lifetime = standing->lifetime;
     if (standing->certificate)
         attempt->current = credential_share(&standing->certificate->certificate);
-    job_start(&attempt->job, run_attempt, ended);
+    if (job_start(&attempt->job, run_attempt, ended))
+        return true;
+    acme_attempt_join(attempt);
+    return false;
 }
 
 void acme_attempt_join(acme_attempt *attempt) {
@@ -258,5 +261,6 @@ void acme_attempt_join(acme_attempt *attempt) {
     json_decref(attempt->account);
     json_decref(attempt->hold);
     json_decref(attempt->progress);
+    attempt->account = attempt->hold = attempt->progress = NULL;
     credential_free(&attempt->current);
 }

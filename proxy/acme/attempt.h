@@ -17,8 +17,10 @@ typedef struct acme_attempt {
     acme_lifetime lifetime;
 } acme_attempt;
 
-/* Set `farm`, `plan`, `wanted` and `orders` first; they must outlive the job. Main thread. */
-void acme_attempt_start(acme_attempt *attempt, const acme_standing *standing, loop_task *ended);
+/* Set `farm`, `plan`, `wanted` and `orders` first; they must outlive the job. Main thread. Fails as
+ * job_start does, and may then be called again. */
+MUST_USE bool acme_attempt_start(acme_attempt *attempt, const acme_standing *standing,
+                                 loop_task *ended);
 
 /* Waits for the job, if there is one, and frees what it had. */
 void acme_attempt_join(acme_attempt *attempt);

@@ -102,7 +102,8 @@ static void assignment_start(assignment *work, const acme_claims *claims) {
         return;
     }
     work->attempt.orders = standing.order_at_ms <= clock_wall_ms();
-    acme_attempt_start(&work->attempt, &standing, work->owner->wake);
+    if (!acme_attempt_start(&work->attempt, &standing, work->owner->wake))
+        work->start_at_ms = clock_monotonic_ms() + IDLE_MS;
 }
 
 static void assignment_advance(assignment *work, const acme_claims *claims) {

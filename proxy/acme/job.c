@@ -2,6 +2,10 @@
 
 #include "base/core/clock.h"
 #include "base/system/thread.h"
+#include "base/telemetry/log.h"
+
+#include <errno.h>
+#include <string.h>
 
 static void on_wake(loop_task *wake) {
     loop_stop(wake->loop);
@@ -19,11 +23,16 @@ static void *job_thread(void *argument) {
     return NULL;
 }
 
-void job_start(acme_job *job, void (*run)(acme_job *job), loop_task *ended) {
-    *job = (acme_job){.loop = loop_create(), .run = run, .ended = ended};
+bool job_start(acme_job *job, void (*run)(acme_job *job), loop_task *ended) {
+    *job = (acme_job){.loop = loop_try_create(), .run = run, .ended = ended};
+    if (!job->loop) {
+        log_limited(LOG_ERROR, "work on certificates has to wait: %s", strerror(errno));
+        return false;
+    }
     task_init(&job->wake, job->loop, on_wake);
     timer_init(&job->timer, job->loop, on_timer);
     job->thread = thread_start("certificates", job_thread, job);
+    return true;
 }
 
 void job_cancel(acme_job *job) {

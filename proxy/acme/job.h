@@ -19,9 +19,10 @@ struct acme_job {
     pthread_t thread;
 };
 
-/* These three are the main thread's. `ended` is posted once `run` has returned. The last two do
- * nothing to a job that is not started. */
-void job_start(acme_job *job, void (*run)(acme_job *job), loop_task *ended);
+/* These three are the main thread's. `ended` is posted once `run` has returned. The first fails,
+ * and logs that, while descriptors have run out. The last two do nothing to a job that is not
+ * started. */
+MUST_USE bool job_start(acme_job *job, void (*run)(acme_job *job), loop_task *ended);
 void job_cancel(acme_job *job);
 void job_join(acme_job *job);
 

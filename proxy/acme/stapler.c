@@ -88,8 +88,10 @@ static void on_wake(loop_task *wake) {
         if (one->fetch_at_ms > now_ms) {
             sleep_ms = MIN(sleep_ms, one->fetch_at_ms - now_ms);
         } else if (!one->job.loop && running < MOST_FETCHES) {
-            job_start(&one->job, run_fetch, wake);
-            running++;
+            if (job_start(&one->job, run_fetch, wake))
+                running++;
+            else
+                sleep_ms = MIN(sleep_ms, FIRST_RETRY_MS);
         }
     }
     if (stapler->subjects.count > 0)

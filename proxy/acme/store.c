@@ -169,6 +169,19 @@ static void write_changes(acme_job *job) {
     }
 }
 
+static void finish_saving(acme_store *store) {
+    saving *saver = &store->saver;
+    if (saver->changes.count == 0)
+        return;
+    job_join(&saver->job);
+    store->cannot_write = saver->done_count < saver->changes.count;
+    store->save_at_ms = store->cannot_write ? clock_monotonic_ms() + SAVE_RETRY_MS : 0;
+    for (size_t i = saver->done_count; i < saver->changes.count; i++)
+        item_obtain(&store->items, &saver->changes.items[i].key)->is_saved = false;
+    arena_free_secret(&saver->arena);
+    explicit_bzero(saver, sizeof *saver);
+}
+
 static void begin_saving(acme_store *store) {
     saving *saver = &store->saver;
     HASH_MAP_EACH (at, &store->items) {
@@ -189,20 +202,8 @@ static void begin_saving(acme_store *store) {
     if (saver->changes.count == 0)
         return;
     saver->folder = store->folder;
-    job_start(&saver->job, write_changes, store->changed);
-}
-
-static void finish_saving(acme_store *store) {
-    saving *saver = &store->saver;
-    if (!saver->job.loop)
-        return;
-    job_join(&saver->job);
-    store->cannot_write = saver->done_count < saver->changes.count;
-    store->save_at_ms = store->cannot_write ? clock_monotonic_ms() + SAVE_RETRY_MS : 0;
-    for (size_t i = saver->done_count; i < saver->changes.count; i++)
-        item_obtain(&store->items, &saver->changes.items[i].key)->is_saved = false;
-    arena_free_secret(&saver->arena);
-    explicit_bzero(saver, sizeof *saver);
+    if (!job_start(&saver->job, write_changes, store->changed))
+        finish_saving(store);
 }
 
 static void review(acme_store *store) {

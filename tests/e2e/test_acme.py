@@ -1,6 +1,7 @@
 """ACME on one proxy, against Pebble. slow_acme.py has what takes minutes."""
 import datetime
 import json
+import resource
 import ssl
 import subprocess
 import time
@@ -141,6 +142,18 @@ def test_names_and_addresses_get_both_types_of_key_and_outlive_a_restart_in_an_o
     assert isinstance(ca.served(proxy, "both.test", only_rsa).public_key(), rsa.RSAPublicKey)
     for path in lab.folder.glob("acme-0/*"):
         assert b"PRIVATE" not in path.read_bytes() and path.stat().st_mode & 0o077 == 0
+
+
+def test_order_waits_while_descriptors_have_run_out(ca):
+    ca.intercept = lambda request: problem(503, "serverInternal", "down")
+    proxy = ca.proxy("crowded.test")
+    wait_for_failure(proxy, "crowded.test", "down")
+    limits = resource.prlimit(proxy.process.pid, resource.RLIMIT_NOFILE)
+    resource.prlimit(proxy.process.pid, resource.RLIMIT_NOFILE, (8, limits[1]))
+    proxy.wait_for_log("work on certificates has to wait")
+    ca.intercept = lambda request: None
+    resource.prlimit(proxy.process.pid, resource.RLIMIT_NOFILE, limits)
+    ca.wait_until_served(proxy, "crowded.test")
 
 
 def test_http_01_takes_over_when_port_443_is_closed(lab, ca):
