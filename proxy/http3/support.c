@@ -2,7 +2,8 @@
 
 #include "proxy/http3/library.h"
 
-/* The first version with all the fixes that docs/internals/quic.md lists. */
+/* The first version with the fixes that docs/internals/quic.md lists, except the one that no
+ * version has. */
 enum { FIRST_MENDED_VERSION = 0x010f00 };
 
 void http3_check_support(config *file, const void *field) {
