@@ -5,7 +5,6 @@
 
 #include "base/core/clock.h"
 #include "base/core/list.h"
-#include "base/core/poison.h"
 
 #include <pthread.h>
 #include <sys/mman.h>

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/core/memory.h"
+#include "base/core/poison.h" /* before the type, which its parameters would shadow */
 
 #include <stdatomic.h>
 
