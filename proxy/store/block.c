@@ -5,6 +5,7 @@
 
 #include "base/core/clock.h"
 #include "base/core/list.h"
+#include "proxy/store/prefault.h"
 
 #include <pthread.h>
 #include <sys/mman.h>
@@ -90,8 +91,10 @@ block *block_create(size_t capacity) {
             created = take_out(CONTAINER_OF(bin.classes[size.number].next, recycled, in_class));
         pthread_mutex_unlock(&bin.lock);
     }
-    if (!created)
+    if (!created) {
         created = memory_alloc(size.footprint);
+        prefault(created, sizeof(block) + capacity);
+    }
     poison_beyond(created, sizeof *created + capacity, size.footprint);
     atomic_init(&created->references, 1);
     created->capacity = capacity;

@@ -1,9 +1,21 @@
 #include "proxy/store/memory_budget.h"
 
 #include "base/telemetry/metrics.h"
+#include "proxy/store/prefault.h"
+
+#define PREFAULT_STEP_BYTES (64 * KIB)
 
 METRIC_COUNTER(evictions, METRICS_PROXY, "tlsfarm_store_memory_evictions_total",
                "Names dropped from memory to make room.");
+
+/* Threads may race here, which costs a needless step or a missed one. */
+void memory_budget_prefault(memory_budget *budget) {
+    uint64_t used = budget->used_bytes;
+    if (used > budget->prefaulted_bytes) {
+        budget->prefaulted_bytes = used + PREFAULT_STEP_BYTES;
+        prefault_heap(PREFAULT_STEP_BYTES * 3 / 2); /* the allocator has its own overhead */
+    }
+}
 
 /* Looks at the unkept bytes before each eviction, since evicting a body that is being read frees
  * nothing, and only adds to them. */

@@ -16,6 +16,8 @@ typedef struct memory_budget {
      * up or evicted while a reader needs them. */
     _Atomic uint64_t unkept_bytes;
 
+    _Atomic uint64_t prefaulted_bytes; /* see memory_budget_prefault */
+
     /* Lets one name go. False if there is none. */
     bool (*evict)(void *context);
     void *context;
@@ -28,6 +30,10 @@ static inline void memory_budget_charge(memory_budget *budget, uint64_t bytes) {
 static inline void memory_budget_refund(memory_budget *budget, uint64_t bytes) {
     atomic_fetch_sub_explicit(&budget->used_bytes, bytes, memory_order_relaxed);
 }
+
+/* Call it for each object that is stored. While more memory is in use than ever before, it makes
+ * some ready for the next objects. */
+void memory_budget_prefault(memory_budget *budget);
 
 /* Evicts until `bytes` more would fit. False if that is not enough. Never under a lock. */
 bool memory_budget_make_room(memory_budget *budget, uint64_t bytes);

@@ -73,6 +73,7 @@ void names_add(store_object *written, uint64_t size, span name, const store_vers
                alternate_details details) {
     store *owner = written->owner;
     memory_budget_make_room(&owner->memory, sizeof(entry) + name.size + version->metadata.size);
+    memory_budget_prefault(&owner->memory);
 
     /* Lock the name before readers get the last byte. One that asks for the name again at once then
      * waits for the lock, and finds the new entry. */
