@@ -8,8 +8,8 @@ enum { KEY_COUNT = 300 };
 /* All keys fall in one slice. They have few hashes, near the end of every size of table, so that
  * their runs of slots mingle and wrap around. */
 static store_key key_for(size_t number) {
-    store_key key = {{[7] = (uint8_t)(250 + number % 23), [8] = (uint8_t)number,
-                      [9] = (uint8_t)(number >> 8)}};
+    store_key key = {
+        {[7] = (uint8_t)(250 + number % 23), [8] = (uint8_t)number, [9] = (uint8_t)(number >> 8)}};
     memset(key.bytes, number % 23 < 6 ? 0xff : 0, 7);
     return key;
 }
