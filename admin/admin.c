@@ -232,10 +232,9 @@ static bool admin_listen(admin *server, event_loop *loop, fault *why) {
 }
 
 static void options_keep(admin *server, const admin_options *options) {
-    const char *path = options->token_file;
     free((char *)server->options.token_file);
     server->options = *options;
-    server->options.token_file = path ? memory_copy(path, strlen(path)) : NULL;
+    server->options.token_file = memory_copy_text(options->token_file);
     server->options.tls = (admin_tls_options){0}; /* these three go with their config */
     server->options.commands = (admin_caller_options){0};
     server->options.loaded_tls = NULL;
@@ -353,9 +352,7 @@ void admin_add_route(admin *server, const char *method, const char *path, admin_
         route.is_prefix = true;
         route.path.size--;
     }
-    server->routes.items =
-        memory_resize(server->routes.items, server->routes.count + 1, sizeof route);
-    server->routes.items[server->routes.count++] = route;
+    ARRAY_APPEND(server->routes, route);
 }
 
 void admin_add_reporter(admin *server, const admin_reporter *reporter) {

@@ -1,5 +1,6 @@
 #include "admin/farm_commands.h"
 
+#include "base/core/json.h"
 #include "base/http/url.h"
 #include "base/telemetry/log.h"
 #include "dcache/purges.h"
@@ -45,7 +46,7 @@ static void add_standing(void *answer, span name, member_standing standing) {
     static const char *const keys[] = {[STANDING_CONFIRMED] = "confirmed",
                                        [STANDING_PENDING] = "pending",
                                        [STANDING_LEFT] = "left"};
-    json_array_append_new(json_object_get(answer, keys[standing]), admin_json_text(name));
+    json_array_append_new(json_object_get(answer, keys[standing]), json_from_bytes(name));
 }
 
 static void on_confirmation(dcache_wait *wait, dcache_result result) {

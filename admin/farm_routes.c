@@ -4,6 +4,7 @@
 #include "admin/farm_commands.h"
 #include "admin/farm_state.h"
 #include "admin/member_briefs.h"
+#include "base/core/json.h"
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
 
@@ -14,31 +15,26 @@ static const char *const class_names[] = {
     [RECORD_SESSION] = "session", [RECORD_SYSTEM] = "system", [RECORD_STATE] = "state"};
 
 static json_t *member_json(const farm_member *member) {
-    bool has_address = member->at.any.sa_family != AF_UNSPEC;
+    bool has_address = address_is_set(&member->at);
     return json_pack("{s:o, s:s, s:s, s:s, s:I, s:I, s:b, s:I, s:I}", "name",
-                     admin_json_text(span_of(member->name)), "role", role_names[member->role],
-                     "address", has_address ? address_format(&member->at).text : "", "state",
+                     json_from_text(member->name), "role", role_names[member->role], "address",
+                     has_address ? address_format(&member->at).text : "", "state",
                      state_names[member->state], "lag", (json_int_t)member->lag, "heard_ms",
                      (json_int_t)member->heard_ms, "left", member->has_left, "round_trip_ms",
                      (json_int_t)member->round_trip_ms, "clock_offset_ms",
                      (json_int_t)member->clock_offset_ms);
 }
 
-static void set_count(json_t *object, const char *key, uint64_t count) {
-    json_object_set_new(object, key, json_integer((json_int_t)count));
-}
-
 static json_t *farm_json(const dcache_report *report) {
-    json_t *farm =
-        json_pack("{s:s, s:o}", "second_tier", report->tier, "trouble",
-                  report->trouble ? admin_json_text(span_of(report->trouble)) : json_null());
-    set_count(farm, "sessions", report->usage.live[RECORD_SESSION]);
-    set_count(farm, "state_records", report->usage.live[RECORD_STATE]);
-    set_count(farm, "tombstones", report->usage.tombstones);
-    set_count(farm, "used_bytes", report->usage.bytes);
-    set_count(farm, "budget_bytes", report->usage.budget_bytes);
-    set_count(farm, "evictions", report->usage.evictions);
-    set_count(farm, "keys", report->key_count);
+    json_t *farm = json_pack("{s:s, s:o}", "second_tier", report->tier, "trouble",
+                             report->trouble ? json_from_text(report->trouble) : json_null());
+    member_set_number(farm, "sessions", report->usage.live[RECORD_SESSION]);
+    member_set_number(farm, "state_records", report->usage.live[RECORD_STATE]);
+    member_set_number(farm, "tombstones", report->usage.tombstones);
+    member_set_number(farm, "used_bytes", report->usage.bytes);
+    member_set_number(farm, "budget_bytes", report->usage.budget_bytes);
+    member_set_number(farm, "evictions", report->usage.evictions);
+    member_set_number(farm, "keys", report->key_count);
     json_object_set_new(farm, "changing_key", json_boolean(report->changing_key));
     return farm;
 }
@@ -79,7 +75,7 @@ static void report_status(void *context, json_t *status) {
     size_t live = 0;
     for (size_t i = 0; i < RECORD_CLASS_COUNT; i++)
         live += report.usage.live[i];
-    set_count(status, "records", live);
+    member_set_number(status, "records", live);
     json_object_set_new(status, "farm", farm_json(&report));
     arena_free(&arena);
 }

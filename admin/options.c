@@ -75,7 +75,7 @@ static void token_load(config *file, admin_options *options) {
                      options->token_file);
     options->has_token = true;
     token_digest(span_of(token), options->token_digest);
-    memory_free_secret(token, strlen(token));
+    memory_free_secret_text(token);
 }
 
 static void options_finish(config *file, void *loaded) {
@@ -116,6 +116,6 @@ bool admin_options_accept_next_token(const admin_options *options, span offered)
         return false;
     admin_options next = {.has_token = true};
     token_digest(span_of(token), next.token_digest);
-    memory_free_secret(token, strlen(token));
+    memory_free_secret_text(token);
     return admin_options_accept_token(&next, offered);
 }

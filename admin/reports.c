@@ -2,6 +2,7 @@
 
 #include "admin/ramp.h"
 #include "base/core/clock.h"
+#include "base/core/json.h"
 #include "base/core/memory.h"
 #include "base/core/version.h"
 #include "base/provider/provider.h"
@@ -156,7 +157,7 @@ void admin_serve_metrics(void *context, admin_request *request) {
 
 static json_t *describe_reload_refusal(const admin_reports *reports) {
     return json_pack("{sI so}", "time", (json_int_t)(reports->reload_refused_wall_ms / 1000),
-                     "fault", admin_json_text(span_of(reports->reload_refusal.text)));
+                     "fault", json_from_text(reports->reload_refusal.text));
 }
 
 /* A fault may quote the config, which is not for anyone who can connect. */
@@ -167,7 +168,7 @@ static void hide_fault(json_t *holder, const char *key) {
 
 static json_t *describe_certificate(const admin_tls *tls) {
     admin_tls_facts facts = admin_tls_describe(tls);
-    return json_pack("{so sI sI}", "file", admin_json_text(span_of(facts.path)), "not_before",
+    return json_pack("{so sI sI}", "file", json_from_text(facts.path), "not_before",
                      (json_int_t)facts.starts_s, "not_after", (json_int_t)facts.expires_s);
 }
 
@@ -175,7 +176,7 @@ static json_t *describe_certificate(const admin_tls *tls) {
 static json_t *describe_provider_part(const provider_part *part, const admin_request *request) {
     json_t *described = json_pack("{sb}", "used", part->is_used);
     if (!part->is_used && !request->is_anonymous)
-        json_object_set_new(described, "reason", admin_json_text(span_of(part->why_not.text)));
+        member_set_text(described, "reason", part->why_not.text);
     return described;
 }
 
@@ -189,7 +190,7 @@ void admin_serve_status(void *context, admin_request *request) {
     const admin_reports *reports = context;
     admin_health health = health_read(reports);
     json_t *status =
-        json_pack("{so ss sI}", "name", admin_json_text(span_of(reports->role.node_name)), "role",
+        json_pack("{so ss sI}", "name", json_from_text(reports->role.node_name), "role",
                   reports->role.role, "time", (json_int_t)(clock_wall_ms() / 1000));
     report_identity(reports, health, status);
     json_object_set_new(status, "pid", json_integer(getpid()));
@@ -231,19 +232,15 @@ void admin_serve_reload(void *context, admin_request *request) {
 void admin_reports_open(admin_reports *reports, const admin_role *role) {
     *reports = (admin_reports){
         .role = *role, .started_wall_ms = clock_wall_ms(), .started_ms = clock_monotonic_ms()};
-    reports->role.node_name = memory_copy(role->node_name, strlen(role->node_name));
+    reports->role.node_name = memory_copy_text(role->node_name);
 }
 
 void admin_reports_add(admin_reports *reports, const admin_reporter *reporter) {
-    reports->reporters.items =
-        memory_resize(reports->reporters.items, reports->reporters.count + 1, sizeof *reporter);
-    reports->reporters.items[reports->reporters.count++] = *reporter;
+    ARRAY_APPEND(reports->reporters, *reporter);
 }
 
 void admin_reports_add_assessor(admin_reports *reports, admin_assessor *assess, void *context) {
-    reports->assessors.items =
-        memory_resize(reports->assessors.items, reports->assessors.count + 1, sizeof(assessor_row));
-    reports->assessors.items[reports->assessors.count++] = (assessor_row){assess, context};
+    ARRAY_APPEND(reports->assessors, (assessor_row){assess, context});
 }
 
 void admin_reports_note_reload(admin_reports *reports, const char *faults) {

@@ -1,6 +1,7 @@
 #include "admin/request.h"
 
 #include "base/core/buffer.h"
+#include "base/core/json.h"
 #include "base/core/memory.h"
 #include "base/http/url.h"
 
@@ -64,20 +65,6 @@ void admin_reply_error(admin_request *request, unsigned status, const char *form
     buffer_vprintf(&text, format, arguments);
     va_end(arguments);
     admin_reply_json(request, status,
-                     json_pack("{so}", "error", admin_json_text(buffer_span(&text))));
+                     json_pack("{so}", "error", json_from_bytes(buffer_span(&text))));
     buffer_free(&text);
-}
-
-json_t *admin_json_text(span text) {
-    json_t *string = json_stringn(text.size ? text.data : "", text.size);
-    if (string)
-        return string;
-    buffer mended = {0};
-    for (size_t i = 0; i < text.size; i++) {
-        bool is_ascii = (uint8_t)text.data[i] < 0x80;
-        buffer_append(&mended, is_ascii ? span_make(text.data + i, 1) : SPAN("\xef\xbf\xbd"));
-    }
-    string = json_stringn(buffer_span(&mended).data, buffer_size(&mended));
-    buffer_free(&mended);
-    return memory_checked(string);
 }

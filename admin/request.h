@@ -49,7 +49,3 @@ void admin_reply_json(admin_request *request, unsigned status, json_t *body);
 /* Answers `{"error": "..."}`. */
 void admin_reply_error(admin_request *request, unsigned status, const char *format, ...)
     PRINTF_LIKE(3, 4);
-
-/* A JSON string of any bytes. Jansson's own constructors fail on text that is not UTF-8; here its
- * bytes beyond ASCII become U+FFFD. */
-MUST_USE json_t *admin_json_text(span text);

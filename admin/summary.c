@@ -1,6 +1,7 @@
 #include "admin/summary.h"
 
 #include "admin/request.h"
+#include "base/core/json.h"
 #include "base/core/memory.h"
 
 #include <math.h>
@@ -63,12 +64,12 @@ void summary_report(const node_summary *summary, json_t *into) {
         const node_problem *one = &summary->problems[i];
         json_array_append_new(problems,
                               json_pack("{s:s, s:o, s:o*}", "verdict", verdict_names[one->verdict],
-                                        "text", admin_json_text(span_of(one->what.text)), "since",
+                                        "text", json_from_text(one->what.text), "since",
                                         one->since_s ? json_integer(one->since_s) : NULL));
     }
-    json_object_set_new(into, "verdict", json_string(verdict_names[summary->verdict]));
+    member_set_text(into, "verdict", verdict_names[summary->verdict]);
     json_object_set_new(into, "problems", problems);
-    json_object_set_new(into, "problems_omitted", json_integer((json_int_t)summary->omitted_count));
+    member_set_number(into, "problems_omitted", summary->omitted_count);
 }
 
 json_t *summary_figure(double value) {
@@ -84,7 +85,7 @@ static void report_traffic(const node_summary *summary, json_t *into) {
     json_object_set_new(into, "requests_per_s", summary_figure(summary->requests_per_s));
     json_object_set_new(into, "failed_per_s", summary_figure(summary->failed_per_s));
     json_object_set_new(into, "p99_ms", summary_figure(summary->p99_ms));
-    json_object_set_new(into, "connections", json_integer((json_int_t)summary->connections));
+    member_set_number(into, "connections", summary->connections);
 }
 
 json_t *summary_brief(const node_summary *summary, bool is_public) {
@@ -93,7 +94,7 @@ json_t *summary_brief(const node_summary *summary, bool is_public) {
         report_traffic(summary, brief);
     const char *problem = is_public ? summary->failure_cause : summary->problems[0].what.text;
     if (problem && summary->verdict != VERDICT_OK)
-        json_object_set_new(brief, "problem", admin_json_text(span_of(problem)));
+        member_set_text(brief, "problem", problem);
     return brief;
 }
 
@@ -107,14 +108,9 @@ void summary_brief_write(json_t *brief, buffer *out) {
         ASSERT(half.size > 0);
         while (half.size > 1 && ((uint8_t)half.data[half.size] & 0xc0) == 0x80)
             half.size--; /* not within a character */
-        json_object_set_new(brief, "problem", admin_json_text(half));
+        json_object_set_new(brief, "problem", json_from_bytes(half));
     }
     buffer_append(out, span_make(text, size));
-}
-
-static const char *text_at(const json_t *object, const char *key) {
-    const char *text = json_string_value(json_object_get(object, key));
-    return text ? text : "";
 }
 
 static double number_at(const json_t *object, const char *key) {
@@ -124,7 +120,7 @@ static double number_at(const json_t *object, const char *key) {
 /* A verdict that a later version may add counts as degraded. */
 static node_verdict verdict_of_brief(const json_t *brief) {
     for (node_verdict verdict = 0; verdict < COUNT_OF(verdict_names); verdict++)
-        if (strcmp(text_at(brief, "verdict"), verdict_names[verdict]) == 0)
+        if (strcmp(member_text(brief, "verdict"), verdict_names[verdict]) == 0)
             return verdict;
     return VERDICT_DEGRADED;
 }
@@ -136,10 +132,10 @@ json_t *summary_brief_parse(span text) {
     if (text.size == 0 || text.size > SUMMARY_BRIEF_MOST_BYTES)
         return NULL;
     json_t *sent = json_loadb(text.data, text.size, 0, NULL), *brief = NULL;
-    if (*text_at(sent, "verdict"))
+    if (*member_text(sent, "verdict"))
         brief = json_pack("{s:s}", "verdict", verdict_names[verdict_of_brief(sent)]);
     for (size_t i = 0; brief && i < COUNT_OF(texts); i++)
-        if (*text_at(sent, texts[i]))
+        if (*member_text(sent, texts[i]))
             json_object_set(brief, texts[i], json_object_get(sent, texts[i]));
     for (size_t i = 0; brief && i < COUNT_OF(numbers); i++) {
         json_t *value = json_object_get(sent, numbers[i]);
@@ -162,7 +158,7 @@ typedef struct farm_tally {
 static void tally_brief(farm_tally *tally, const char *name, const json_t *brief) {
     node_summary *farm = &tally->summary;
     node_verdict verdict = verdict_of_brief(brief);
-    const char *problem = text_at(brief, "problem");
+    const char *problem = member_text(brief, "problem");
     tally->reporting++;
     if (verdict != VERDICT_OK)
         summary_add_problem(farm, verdict, 0, "%s is %s%s%s", name, verdict_names[verdict],
@@ -179,8 +175,8 @@ static void tally_brief(farm_tally *tally, const char *name, const json_t *brief
 }
 
 static void tally_node(farm_tally *tally, const json_t *node, const char *good_state) {
-    const char *name = text_at(node, json_object_get(node, "role") ? "name" : "address");
-    const char *state = text_at(node, "state"), *problem = text_at(node, "problem");
+    const char *name = member_text(node, json_object_get(node, "role") ? "name" : "address");
+    const char *state = member_text(node, "state"), *problem = member_text(node, "problem");
     const json_t *brief = json_object_get(node, "summary");
     tally->nodes++;
     if (strcmp(state, good_state) != 0) {

@@ -83,20 +83,17 @@ static const char *const *read_client_policy(admin_tls *self, const admin_tls_op
     return NULL;
 }
 
-static const char *keep_path(admin_tls *self, const char *path) {
-    return path ? arena_copy(&self->arena, span_of(path)).data : NULL;
-}
-
 static admin_tls *read_files(const admin_tls_options *options, const char *const **culprit,
                              fault *why) {
     admin_tls *self = NEW(admin_tls);
     self->holders = 1;
+    memory_arena *arena = &self->arena;
     self->options =
-        (admin_tls_options){.cert = keep_path(self, options->cert),
-                            .key = keep_path(self, options->key),
-                            .passphrase_file = keep_path(self, options->passphrase_file),
-                            .client_ca = keep_path(self, options->client_ca),
-                            .client_crl = keep_path(self, options->client_crl)};
+        (admin_tls_options){.cert = arena_copy_text(arena, options->cert),
+                            .key = arena_copy_text(arena, options->key),
+                            .passphrase_file = arena_copy_text(arena, options->passphrase_file),
+                            .client_ca = arena_copy_text(arena, options->client_ca),
+                            .client_crl = arena_copy_text(arena, options->client_crl)};
     self->tried_stamp = stamp_files(options);
     self->context = tls_context_create(TLS_server_method());
     SSL_CTX_set_options(self->context, SSL_OP_NO_TICKET | SSL_OP_CLEANSE_PLAINTEXT |

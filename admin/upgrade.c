@@ -1,5 +1,6 @@
 #include "admin/upgrade.h"
 
+#include "base/core/json.h"
 #include "base/runtime/service.h"
 
 static void reply(void *context, const upgrade_outcome *outcome) {
@@ -9,7 +10,7 @@ static void reply(void *context, const upgrade_outcome *outcome) {
     else
         admin_reply_json(request, 200,
                          json_pack("{sb si so}", "upgraded", true, "pid", outcome->pid, "version",
-                                   admin_json_text(span_of(outcome->version))));
+                                   json_from_text(outcome->version)));
 }
 
 void admin_serve_upgrade(void *context, admin_request *request) {
@@ -21,7 +22,7 @@ void admin_serve_upgrade(void *context, admin_request *request) {
 void admin_report_upgrade(void *context, json_t *status) {
     upgrade_report report = service_report_upgrade(context);
     json_t *failure =
-        report.last_failure.size > 0 ? admin_json_text(report.last_failure) : json_null();
+        report.last_failure.size > 0 ? json_from_bytes(report.last_failure) : json_null();
     json_object_set_new(
         status, "upgrade",
         json_pack("{sb so}", "under_way", report.is_under_way, "last_failure", failure));

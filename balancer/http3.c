@@ -37,7 +37,7 @@ static int give(void *context, buffer *state) {
 static void state_load(balancer_http3 *http3, span state, uint64_t now_ms) {
     quic_routing *targets = &http3->targets;
     cursor at = cursor_over(state);
-    cursor_secret(&at, targets->secret.secret, sizeof targets->secret.secret);
+    cursor_copy(&at, targets->secret.secret, sizeof targets->secret.secret);
     for (address own = cursor_address(&at); address_port(&own); own = cursor_address(&at))
         udp_group_inherit(&http3->sockets.upstream[own.any.sa_family == AF_INET6], &own);
     while (at.rest.size > 0 && targets->count < QUIC_TARGETS_MOST) {

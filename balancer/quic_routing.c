@@ -27,9 +27,7 @@ void quic_routing_free(quic_routing *shared) {
 }
 
 void quic_routing_watch(quic_routing *shared, loop_task *watcher) {
-    size_t count = ++shared->watchers.count;
-    shared->watchers.items = memory_resize(shared->watchers.items, count, sizeof(loop_task *));
-    shared->watchers.items[count - 1] = watcher;
+    ARRAY_APPEND(shared->watchers, watcher);
     task_post(watcher);
 }
 

@@ -1,5 +1,6 @@
 #include "balancer/report.h"
 
+#include "base/core/json.h"
 #include "base/telemetry/metrics.h"
 
 /* How a backend stands in the plan; all zero if it is no member. */
@@ -20,15 +21,15 @@ static json_t *backend_describe(const backend_pool *pool, const backend *server)
         json_object_set(entry, "summary", server->check.brief);
     if (server->row) {
         endpoint_text name = endpoint_format(&server->row->address);
-        json_object_set_new(entry, "name", admin_json_text(span_of(name.text)));
-        json_object_set_new(entry, "weight", json_integer((json_int_t)server->row->weight));
+        member_set_text(entry, "name", name.text);
+        member_set_number(entry, "weight", server->row->weight);
     }
     if (standing.id != BACKEND_NONE) {
         bool is_tracking = standing.slope.phase == RAMP_TRACKING;
-        json_object_set_new(entry, "phase", json_string(is_tracking ? "tracking" : "slow_start"));
+        member_set_text(entry, "phase", is_tracking ? "tracking" : "slow_start");
         json_object_set_new(entry, "load", json_real(server->load));
     } else if (server->problem.text[0]) {
-        json_object_set_new(entry, "problem", admin_json_text(span_of(server->problem.text)));
+        member_set_text(entry, "problem", server->problem.text);
     }
     return entry;
 }
@@ -75,7 +76,7 @@ static void status_add(void *context, json_t *status) {
                         summary_of_farm_report(backends, backend_state_name(BACKEND_UP)));
     for (size_t bucket = 0; bucket < BUCKET_COUNT; bucket++)
         json_array_append_new(bucket_map, owner_place(pool, bucket));
-    json_object_set_new(status, "connections", json_integer((json_int_t)pool->shared->connections));
+    member_set_number(status, "connections", pool->shared->connections);
     json_object_set_new(status, "backends", backends);
     json_object_set_new(status, "bucket_map", bucket_map);
 }
@@ -149,11 +150,10 @@ static void http3_status_add(void *context, json_t *status) {
     for (size_t i = 0; i < http3->pool->count; i++) {
         quic_backend_state state = quic_greeter_state_of(http3->greeter, http3->pool->backends[i]);
         json_t *entry = json_array_get(json_object_get(status, "backends"), i);
-        json_object_set_new(entry, "http3", json_string(state.is_accepting ? "up" : "down"));
-        json_object_set_new(entry, "http3_connections", json_integer((json_int_t)state.flows));
+        member_set_text(entry, "http3", state.is_accepting ? "up" : "down");
+        member_set_number(entry, "http3_connections", state.flows);
     }
-    json_object_set_new(status, "http3_connections",
-                        json_integer((json_int_t)http3->targets.flows));
+    member_set_number(status, "http3_connections", http3->targets.flows);
 }
 
 static void http3_metrics_add(void *context, buffer *out) {

@@ -76,9 +76,7 @@ void relay_worker_listen(relay_worker *worker, const balancer_listener *options,
     added->relays = &worker->relays;
     added->backend_port = (uint16_t)options->backend_port;
     acceptor_open(&added->listener, worker->loop, fd, client_accepted);
-    worker->listeners.items =
-        memory_resize(worker->listeners.items, worker->listeners.count + 1, sizeof added);
-    worker->listeners.items[worker->listeners.count++] = added;
+    ARRAY_APPEND(worker->listeners, added);
 }
 
 bool relay_worker_add_quic(relay_worker *worker, const quic_relay_plan *plan, fault *why) {

@@ -227,8 +227,7 @@ static void admit(communicator *node, peer *other, const envelope *header,
     known->first_counters[LANE_GROUP] = hello->group_counter + 1;
 
     member_list *all = &node->members;
-    all->items = memory_resize(all->items, all->count + 1, sizeof *all->items);
-    all->items[all->count++] = who;
+    ARRAY_APPEND(*all, who);
     note_heartbeat(node, other, hello->heartbeat);
     summarize_members(node);
     log_info("farm: " MEMBER_FORMAT " has joined", MEMBER_ARG(other));
@@ -315,7 +314,7 @@ static void check_stranger(communicator *node, peer *stranger) {
         probe(node, stranger);
         return;
     }
-    if (stranger->known.source.any.sa_family != AF_UNSPEC && !is_retired(node, &stranger->identity))
+    if (address_is_set(&stranger->known.source) && !is_retired(node, &stranger->identity))
         refusal_note(&node->refusals, REFUSAL_UNCONFIRMED, "datagram", &stranger->known.source,
                      node->now_ms);
     membership_forget(node, stranger);

@@ -142,8 +142,7 @@ static void update_seeds(transport *driver) {
         driver->names_are_tried &= name->watch && name_watch_has_tried(name->watch);
         complete &= name->answers.count > 0;
         for (size_t j = 0; j < name->answers.count; j++) {
-            seeds.items = memory_resize(seeds.items, seeds.count + 1, sizeof(address));
-            seeds.items[seeds.count++] = name->answers.items[j];
+            ARRAY_APPEND(seeds, name->answers.items[j]);
         }
     }
     seed_state state = complete ? SEEDS_COMPLETE : SEEDS_PARTIAL;

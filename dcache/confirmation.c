@@ -32,8 +32,7 @@ static void confirmation_free(confirmation *pending) {
 
 static void add_standing(void *answer, const farm_member *member, member_standing standing) {
     buffer_append_integer(answer, standing, 1);
-    buffer_append_integer(answer, strlen(member->name), 1);
-    buffer_append(answer, span_of(member->name));
+    buffer_append_vector(answer, span_of(member->name), 1);
 }
 
 static void conclude(confirmation *pending, const tally_view *view, dcache_result result) {

@@ -72,7 +72,7 @@ static bool open_tiers(dcache *farm, const farm_options *options, fault *why) {
     if (farm->uses_redis &&
         !add_tier(farm, redis_tier_open(&farm->host, options, &farm->keys, why)))
         return false;
-    return options->listen.any.sa_family == AF_UNSPEC ||
+    return !address_is_set(&options->listen) ||
            add_tier(farm, repository_tier_open(&farm->host, options, &farm->keys, why));
 }
 

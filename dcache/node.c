@@ -149,7 +149,7 @@ dcache_report dcache_report_make(dcache *farm, memory_arena *arena) {
         memcpy(members + 1, others, count * sizeof *members);
     const fault *trouble = farm->disk_trouble.text[0] ? &farm->disk_trouble : &farm->tier_trouble;
     if (trouble->text[0])
-        report.trouble = arena_copy(arena, span_of(trouble->text)).data;
+        report.trouble = arena_copy_text(arena, trouble->text);
     report.key_count = farm->tier_count > 0 ? farm->keys.count : 0;
     report.changing_key = farm->keys_are_new || farm->tier_changing_key ||
                           (farm->journal.append && farm->disk_key_id != farm->keys.items[0].id);

@@ -53,8 +53,7 @@ void record_link_send(record_link *link, const link_message *message, const reco
     buffer_append_integer(&bytes, message->type, 1);
     buffer_append_integer(&bytes, message->number, 8);
     buffer_append_integer(&bytes, message->result, 1);
-    buffer_append_integer(&bytes, message->text.size, 2);
-    buffer_append(&bytes, message->text);
+    buffer_append_vector(&bytes, message->text, 2);
     buffer_append_secret(&bytes, message->records);
     if (item)
         record_encode(&bytes, item);

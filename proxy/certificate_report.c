@@ -1,8 +1,7 @@
 #include "proxy/certificate_report.h"
 
-#include "admin/request.h"
+#include "base/core/json.h"
 #include "base/telemetry/metrics.h"
-#include "proxy/acme/json.h"
 
 #include <time.h>
 
@@ -23,11 +22,11 @@ static const certificate_gauge gauges[] = {
 };
 
 static json_t *describe_file(const tls_certificate_facts *facts) {
-    return json_pack(
-        "{s:[o], s:o, s:s, s:s, s:s, s:I, s:I}", "hosts", admin_json_text(span_of(facts->host)),
-        "file", admin_json_text(span_of(facts->path)), "source", "file", "key_type",
-        facts->key_type, "state", facts->expires_s > time(NULL) ? "valid" : "expired", "not_before",
-        (json_int_t)facts->loaded->starts_s, "not_after", (json_int_t)facts->expires_s);
+    return json_pack("{s:[o], s:o, s:s, s:s, s:s, s:I, s:I}", "hosts", json_from_text(facts->host),
+                     "file", json_from_text(facts->path), "source", "file", "key_type",
+                     facts->key_type, "state", facts->expires_s > time(NULL) ? "valid" : "expired",
+                     "not_before", (json_int_t)facts->loaded->starts_s, "not_after",
+                     (json_int_t)facts->expires_s);
 }
 
 json_t *certificate_report_status(const certificate_sources *sources) {

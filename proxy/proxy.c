@@ -150,7 +150,7 @@ static void proxy_open_peers(proxy_process *process, const settings *first) {
     buffer identity = {0};
     buffer_printf(&identity, "%s %s", first->node.name,
                   address_format(&first->proxy.server.listeners.items[0].at).text);
-    if (farm->advertise.any.sa_family != AF_UNSPEC)
+    if (address_is_set(&farm->advertise))
         buffer_printf(&identity, " %s", address_format(&farm->advertise).text);
     parts->peers = peer_directory_create(process->loop, parts->dcache, buffer_span(&identity));
     parts->peer_connections = peer_listener_open(process->loop, parts->dcache, farm, parts->peers);

@@ -1,5 +1,6 @@
 #include "proxy/reports.h"
 
+#include "base/core/json.h"
 #include "base/core/memory.h"
 #include "proxy/certificate_report.h"
 #include "proxy/origin/counters.h"
@@ -72,8 +73,7 @@ static void report_status(void *context, json_t *status) {
     uint64_t now_ms = loop_now_ms(process->loop);
     tls_totals totals = tls_totals_read();
     traffic_sample recent = read_recent_traffic(self);
-    json_object_set_new(status, "connections",
-                        json_integer((json_int_t)process->parts.limiter.connections));
+    member_set_number(status, "connections", process->parts.limiter.connections);
     json_object_set_new(status, "handshakes",
                         json_pack("{s:I, s:I, s:I, s:I}", "full", (json_int_t)totals.full,
                                   "resumed", (json_int_t)totals.resumed, "not_resumed",

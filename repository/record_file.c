@@ -93,7 +93,7 @@ static bool write_header(record_file *file, const farm_key *key, fault *why) {
 bool record_file_create(record_file *file, const char *path, const farm_key *key, fault *why) {
     buffer draft = {0};
     buffer_printf(&draft, "%s.new", path);
-    *file = (record_file){.path = memory_copy(path, strlen(path))};
+    *file = (record_file){.path = memory_copy_text(path)};
     file->fd = open(buffer_text(&draft), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     bool created =
         file->fd >= 0 && write_header(file, key, why) && rename(buffer_text(&draft), path) == 0;

@@ -69,7 +69,7 @@ static bool lock_folder(record_folder *folder, fault *why) {
 }
 
 bool record_folder_open(record_folder *folder, const char *path, fault *why) {
-    *folder = (record_folder){.path = memory_copy(path, strlen(path)), .fd = -1};
+    *folder = (record_folder){.path = memory_copy_text(path), .fd = -1};
     if (file_make_folder(path, why))
         return lock_folder(folder, why);
     return errno == ENOSPC || errno == EDQUOT || errno == EROFS;

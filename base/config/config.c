@@ -65,7 +65,7 @@ static span folder_of(const config *file, unsigned number) {
 
 static config *config_create(const char *name) {
     config *file = NEW(config);
-    file->name = arena_copy(&file->arena, span_of(name)).data;
+    file->name = arena_copy_text(&file->arena, name);
     return file;
 }
 

@@ -27,7 +27,7 @@ static void add_text(included_files *files, memory_arena *arena, const char *nam
     if (is_full)
         files->items = memory_resize(files->items, MAX(files->count * 2, 1), sizeof(named_text));
     files->items[files->count++] =
-        (named_text){arena_copy(arena, span_of(name)).data, arena_copy(arena, text)};
+        (named_text){arena_copy_text(arena, name), arena_copy(arena, text)};
     files->total_bytes += text.size;
 }
 

@@ -45,6 +45,10 @@ span arena_copy(memory_arena *arena, span bytes) {
     return span_make(copy, bytes.size);
 }
 
+const char *arena_copy_text(memory_arena *arena, const char *text) {
+    return text ? arena_copy(arena, span_of(text)).data : NULL;
+}
+
 span arena_join(memory_arena *arena, span first, span separator, span second) {
     size_t size = first.size + separator.size + second.size;
     char *joined = arena_alloc(arena, size + 1);

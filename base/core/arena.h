@@ -40,6 +40,9 @@ span arena_join(memory_arena *arena, span first, span separator, span second);
 span arena_printf(memory_arena *arena, const char *format, ...) PRINTF_LIKE(2, 3);
 span arena_decimal(memory_arena *arena, uint64_t value);
 
+/* A copy of a string; NULL for NULL. */
+const char *arena_copy_text(memory_arena *arena, const char *text);
+
 /* The arena itself may lie in the memory that this frees. */
 void arena_free(memory_arena *arena);
 void arena_free_secret(memory_arena *arena); /* wipes it first */

@@ -65,6 +65,14 @@ void buffer_append_integer(buffer *queue, uint64_t value, size_t width) {
     buffer_commit(queue, width);
 }
 
+void buffer_append_vector(buffer *queue, span bytes, size_t width) {
+    char *place = buffer_reserve(queue, width + bytes.size);
+    integer_store(place, bytes.size, width);
+    if (bytes.size > 0)
+        memcpy(place + width, bytes.data, bytes.size);
+    buffer_commit(queue, width + bytes.size);
+}
+
 void buffer_append_escaped(buffer *queue, span text) {
     for (size_t i = 0; i < text.size; i++) {
         uint8_t c = (uint8_t)text.data[i];

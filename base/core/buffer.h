@@ -55,6 +55,9 @@ void buffer_append_hex(buffer *queue, span bytes);
 /* The low `width` bytes of `value`, most significant first; cursor_integer reads them. */
 void buffer_append_integer(buffer *queue, uint64_t value, size_t width);
 
+/* The size of `bytes` in `width` bytes, then the bytes; cursor_vector reads them. */
+void buffer_append_vector(buffer *queue, span bytes, size_t width);
+
 /* Text for a log line: quotes, backslashes and bytes outside printable ASCII become \xNN. */
 void buffer_append_escaped(buffer *queue, span text);
 

@@ -25,6 +25,12 @@ static inline span cursor_bytes(cursor *at, size_t size) {
     return taken;
 }
 
+/* Fills `into` with the next `size` bytes. Leaves it alone if there are fewer. */
+static inline void cursor_copy(cursor *at, void *into, size_t size) {
+    span bytes = cursor_bytes(at, size);
+    memcpy(into, bytes.data, bytes.size);
+}
+
 /* An unsigned integer of 1 to 8 bytes, most significant first. */
 static inline uint64_t cursor_integer(cursor *at, size_t width) {
     span bytes = cursor_bytes(at, width);

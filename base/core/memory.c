@@ -34,8 +34,16 @@ void *memory_copy(const void *bytes, size_t size) {
     return copy;
 }
 
+char *memory_copy_text(const char *text) {
+    return text ? memory_copy(text, strlen(text)) : NULL;
+}
+
 void memory_free_secret(void *secret, size_t size) {
     if (secret)
         explicit_bzero(secret, size);
     free(secret);
+}
+
+void memory_free_secret_text(char *secret) {
+    memory_free_secret(secret, secret ? strlen(secret) : 0);
 }

@@ -236,7 +236,7 @@ static http_call *call_start(event_loop *loop, int fd, const char *host,
     call->context = context;
     if (request->tls) {
         call->tls = tls_client_hold(request->tls);
-        call->server_name = memory_copy(request->server_name, strlen(request->server_name));
+        call->server_name = memory_copy_text(request->server_name);
     }
     request_write(&call->out, request, host);
     task_init(&call->task, loop, call_run);

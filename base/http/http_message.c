@@ -254,3 +254,11 @@ span http_status_reason(unsigned status) {
             return reasons[i].reason;
     return SPAN("");
 }
+
+span http_version_name(http_version version) {
+    static const span names[] = {[HTTP_1_1] = SPAN_INIT("HTTP/1.1"),
+                                 [HTTP_1_0] = SPAN_INIT("HTTP/1.0"),
+                                 [HTTP_2] = SPAN_INIT("HTTP/2.0"),
+                                 [HTTP_3] = SPAN_INIT("HTTP/3.0")};
+    return names[version];
+}

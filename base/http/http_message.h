@@ -83,3 +83,11 @@ bool http_method_is_idempotent(span method);
 /* False for 1xx, 204 and 304. */
 bool http_status_allows_body(unsigned status);
 span http_status_reason(unsigned status);
+
+/* Whether this Content-Type is that of server-sent events. */
+static inline bool http_type_is_event_stream(span content_type) {
+    return span_starts_with_nocase(content_type, SPAN("text/event-stream"));
+}
+
+/* As logs write it, such as "HTTP/2.0". */
+span http_version_name(http_version version);

@@ -29,6 +29,19 @@ address address_from_socket(const struct sockaddr *raw);
 address address_from_bytes(span host, uint16_t port);
 span address_host_bytes(const address *at);
 
+/* False for no address. */
+static inline bool address_is_set(const address *at) {
+    return at->any.sa_family != AF_UNSPEC;
+}
+
+enum { CLIENT_PREFIX_BYTES = 8 };
+
+/* What limits count a client by: its IPv4 address, or the /64 of its IPv6 address, since one
+ * subscriber gets a whole /64. */
+static inline span address_client_prefix(const address *at) {
+    return span_first(address_host_bytes(at), CLIENT_PREFIX_BYTES);
+}
+
 socklen_t address_size(const address *at);
 uint16_t address_port(const address *at);
 void address_set_port(address *at, uint16_t port);

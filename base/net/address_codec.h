@@ -6,9 +6,7 @@
 #include "base/net/address.h"
 
 static inline void buffer_append_address(buffer *out, const address *at) {
-    span host = address_host_bytes(at);
-    buffer_append_integer(out, host.size, 1);
-    buffer_append(out, host);
+    buffer_append_vector(out, address_host_bytes(at), 1);
     buffer_append_integer(out, address_port(at), 2);
 }
 

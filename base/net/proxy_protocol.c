@@ -114,8 +114,7 @@ void proxy_header_add(buffer *header, proxy_tlv_type type, span value) {
     if (value.size == 0)
         return;
     buffer_append_integer(header, type, 1);
-    buffer_append_integer(header, value.size, 2);
-    buffer_append(header, value);
+    buffer_append_vector(header, value, 2);
     size_t length = buffer_size(header) - FIXED_BYTES;
     char *length_field = header->block + header->start + LENGTH_OFFSET;
     length_field[0] = (char)(length >> 8);

@@ -73,9 +73,9 @@ void inherited_fd_add(int fd, bool is_activated) {
     fcntl(fd, F_SETFD, FD_CLOEXEC);
     if (is_activated)
         fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK);
-    inherited.items = memory_resize(inherited.items, inherited.count + 1, sizeof(inherited_fd));
-    inherited.items[inherited.count++] =
-        (inherited_fd){.fd = fd, .identity = identity_of(fd), .is_activated = is_activated};
+    ARRAY_APPEND(
+        inherited,
+        (inherited_fd){.fd = fd, .identity = identity_of(fd), .is_activated = is_activated});
 }
 
 static bool covers_ipv4_wildcard(int fd, const address *own, const address *wanted) {
@@ -228,8 +228,7 @@ void offered_fds_visit(void (*visit)(void *context, int fd), void *context) {
             i++;
         if (i < seen.count)
             continue;
-        seen.items = memory_resize(seen.items, seen.count + 1, sizeof identity);
-        seen.items[seen.count++] = identity;
+        ARRAY_APPEND(seen, identity);
         visit(context, fd);
     }
     pthread_mutex_unlock(&offered.lock);

@@ -108,8 +108,7 @@ static int further_listener(const address *at, const socket_group *group, size_t
 }
 
 static void group_add(socket_group *group, int fd) {
-    group->items = memory_resize(group->items, group->count + 1, sizeof fd);
-    group->items[group->count++] = fd;
+    ARRAY_APPEND(*group, fd);
 }
 
 bool socket_listen_shared(const address *at, size_t least, socket_group *group, fault *why) {

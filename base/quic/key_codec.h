@@ -5,12 +5,6 @@
 #include "base/core/cursor.h"
 #include "base/quic/connection_id.h"
 
-/* Leaves `out` alone if the cursor fails. */
-static inline void cursor_secret(cursor *at, void *out, size_t size) {
-    span bytes = cursor_bytes(at, size);
-    memcpy(out, bytes.data, bytes.size);
-}
-
 static inline void buffer_append_id_key(buffer *out, const quic_id_key *key) {
     buffer_append_integer(out, key->proxy, 4);
     buffer_append(out, span_make(key->secret, sizeof key->secret));
@@ -18,6 +12,6 @@ static inline void buffer_append_id_key(buffer *out, const quic_id_key *key) {
 
 static inline quic_id_key cursor_id_key(cursor *at) {
     quic_id_key key = {.proxy = (uint32_t)cursor_integer(at, 4)};
-    cursor_secret(at, key.secret, sizeof key.secret);
+    cursor_copy(at, key.secret, sizeof key.secret);
     return key;
 }

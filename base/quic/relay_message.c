@@ -48,7 +48,7 @@ bool quic_relay_header_read(span *datagram, quic_relay_header *header) {
         return false;
     cursor at = cursor_over(span_after(*datagram, WORKER_AT));
     header->worker = (uint16_t)cursor_integer(&at, 2);
-    cursor_secret(&at, header->secret.secret, sizeof header->secret.secret);
+    cursor_copy(&at, header->secret.secret, sizeof header->secret.secret);
     size_t host_size = cursor_integer(&at, 1);
     header->client.peer = take_address(&at, host_size);
     header->client.local = take_address(&at, host_size);

@@ -6,8 +6,7 @@
 void handover_encode(buffer *out, const handover_message *message) {
     ASSERT(message->name.size <= HANDOVER_NAME_MAX && message->data.size <= HANDOVER_DATA_MAX);
     buffer_append_integer(out, message->type, 1);
-    buffer_append_integer(out, message->name.size, 1);
-    buffer_append(out, message->name);
+    buffer_append_vector(out, message->name, 1);
     buffer_append_integer(out, message->number, 8);
     buffer_append_secret(out, message->data);
 }

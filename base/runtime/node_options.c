@@ -70,7 +70,7 @@ void node_options_load(config *file, node_options *options) {
     if (!options->name) {
         char host[LONGEST_NAME + 1] = "tlsfarm";
         gethostname(host, sizeof host - 1);
-        options->name = arena_copy(config_arena(file), span_of(host)).data;
+        options->name = arena_copy_text(config_arena(file), host);
     }
 }
 
@@ -78,7 +78,7 @@ void node_options_check_reload(config *file, const node_options *running, node_o
     if (!config_given(file, &wanted->workers))
         wanted->workers = running->workers;
     if (!config_given(file, &wanted->name))
-        wanted->name = arena_copy(config_arena(file), span_of(running->name)).data;
+        wanted->name = arena_copy_text(config_arena(file), running->name);
     if (wanted->workers != running->workers)
         config_fault(file, &wanted->workers,
                      "workers cannot change in a reload; restart the node instead, or upgrade it");

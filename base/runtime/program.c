@@ -21,7 +21,7 @@ char *program_own_path(void) {
     const char *given = (const char *)getauxval(AT_EXECFN); /* NOLINT(performance-no-int-to-ptr) */
     if (given && !span_starts_with(span_of(given), SPAN("/dev/fd/")) &&
         !span_starts_with(span_of(given), SPAN("/proc/")))
-        return memory_copy(given, strlen(given));
+        return memory_copy_text(given);
     char path[PATH_MAX];
     ssize_t size = readlink("/proc/self/exe", path, sizeof path);
     return memory_copy(path, size > 0 ? (size_t)size : 0);

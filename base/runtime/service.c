@@ -221,8 +221,7 @@ service *service_begin(event_loop *loop, const node_options *options, const serv
         _exit(EXIT_FAILED);
     }
     const char *inherited_path = running->before.program_path;
-    running->program_path =
-        inherited_path ? memory_copy(inherited_path, strlen(inherited_path)) : program_own_path();
+    running->program_path = inherited_path ? memory_copy_text(inherited_path) : program_own_path();
     log_start();
     running->signals = signals_watch(loop, on_signal, running);
     return running;
@@ -301,9 +300,7 @@ bool service_drop_privileges(const node_options *options, fault *why) {
 }
 
 void service_add_part(service *running, const handover_part *part) {
-    handover_parts *parts = &running->parts;
-    parts->items = memory_resize(parts->items, parts->count + 1, sizeof *part);
-    parts->items[parts->count++] = *part;
+    ARRAY_APPEND(running->parts, *part);
 }
 
 bool service_is_successor(const service *running) {

@@ -120,7 +120,7 @@ bool file_write_all(int fd, span bytes) {
 }
 
 bool file_make_folder(const char *path, fault *why) {
-    char *partial = memory_copy(path, strlen(path));
+    char *partial = memory_copy_text(path);
     for (size_t size = strlen(partial); size > 1 && partial[size - 1] == '/';)
         partial[--size] = '\0';
     /* A parent that cannot be made shows as the folder's own failure. */

@@ -16,7 +16,7 @@ MUST_USE bool text_decode(buffer *text, fault *why);
 MUST_USE bool file_read_text(const char *path, size_t limit, buffer *out, fault *why);
 
 /* A token or password: the file's text without the white space around it, which must leave one
- * line. Free it with memory_free_secret. */
+ * line. Free it with memory_free_secret_text. */
 MUST_USE char *file_read_secret(const char *path, fault *why);
 
 /* Writes all of `bytes`, and waits for room even where a parent process has left the descriptor

@@ -50,8 +50,7 @@ static void add_certificate(reading *job, X509 *certificate) {
 
 static void add_key(reading *job, EVP_PKEY *key) {
     bundle *found = job->found;
-    found->keys.items = memory_resize(found->keys.items, found->keys.count + 1, sizeof key);
-    found->keys.items[found->keys.count++] = key;
+    ARRAY_APPEND(found->keys, key);
 }
 
 static outcome take_certificate(reading *job, span der) {

@@ -104,7 +104,7 @@ void tls_connection_free(tls_connection *tls) {
 
 io_status connection_fail(tls_connection *tls, const char *cause) {
     if (!tls->has_failed)
-        tls->error = memory_copy(cause, strlen(cause));
+        tls->error = memory_copy_text(cause);
     tls->has_failed = true;
     return IO_FAILED;
 }

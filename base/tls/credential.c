@@ -133,7 +133,7 @@ credential_result credential_load(credential *loaded, const credential_files *fi
 
     bundle_free(&certs);
     bundle_free(&keys);
-    memory_free_secret(passphrase, passphrase ? strlen(passphrase) : 0);
+    memory_free_secret_text(passphrase);
     ERR_clear_error();
     return result;
 }

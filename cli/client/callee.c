@@ -103,7 +103,7 @@ static exit_status call_with_token(const callee *node, http_call_request request
                                why.text);
     request.token = token;
     bool has_reply = http_call_wait(&node->at, &request, reply, &why);
-    memory_free_secret(token, token ? strlen(token) : 0);
+    memory_free_secret_text(token);
     if (has_reply)
         return EXIT_DONE;
     return command_failed("%s%s", why.text,

@@ -1,21 +1,18 @@
+#include "base/core/json.h"
 #include "base/core/version.h"
 #include "cli/drill/report.h"
 #include "cli/terminal/output.h"
-
-static void set_count(json_t *object, const char *key, uint64_t count) {
-    json_object_set_new(object, key, json_integer((json_int_t)count));
-}
 
 static void set_time(json_t *object, const char *key, uint64_t time_us) {
     json_object_set_new(object, key, json_real(milliseconds(time_us)));
 }
 
 static json_t *describe_stats(json_t *object, const request_stats *counts) {
-    set_count(object, "requests", counts->requests);
-    set_count(object, "failed_requests", counts->failed);
-    set_count(object, "unavoidable_failures", counts->excused);
-    set_count(object, "reconnects", counts->reconnects);
-    set_count(object, "resumed", counts->resumed);
+    member_set_number(object, "requests", counts->requests);
+    member_set_number(object, "failed_requests", counts->failed);
+    member_set_number(object, "unavoidable_failures", counts->excused);
+    member_set_number(object, "reconnects", counts->reconnects);
+    member_set_number(object, "resumed", counts->resumed);
     json_object_set_new(object, "resumed_percent",
                         counts->reconnects ? json_real(summary_resumed_percent(counts))
                                            : json_null());
@@ -23,7 +20,7 @@ static json_t *describe_stats(json_t *object, const request_stats *counts) {
     json_t *served_by = json_object(), *latency = json_object();
     for (node_id id = NODE_PROXY_1; id <= NODE_SPARE_PROXY; id++)
         if (counts->served_by[id - NODE_PROXY_1] > 0)
-            set_count(served_by, node_name(id), counts->served_by[id - NODE_PROXY_1]);
+            member_set_number(served_by, node_name(id), counts->served_by[id - NODE_PROXY_1]);
     set_time(latency, "p50", counts->p50_us);
     set_time(latency, "p99", counts->p99_us);
     set_time(latency, "max", counts->max_us);
@@ -74,7 +71,7 @@ static void add_history(json_t *report, const timeline *record) {
                               json_pack("{sf ss}", "at_ms", milliseconds(record->events[i].at_us),
                                         "text", record->events[i].text));
     for (size_t i = 0; i < record->cause_count; i++)
-        set_count(causes, record->causes[i].text, record->causes[i].count);
+        member_set_number(causes, record->causes[i].text, record->causes[i].count);
     json_object_set_new(report, "events", events);
     json_object_set_new(report, "failure_causes", causes);
     set_time(report, "fault_start_ms", record->fault_start_us);

@@ -10,10 +10,8 @@ void record_encode(buffer *out, const record *item) {
     buffer_append_integer(out, item->version.writer, 4);
     buffer_append_integer(out, item->ttl_ms, 4);
     buffer_append_integer(out, item->keep_ms, 4);
-    buffer_append_integer(out, item->key.size, 2);
-    buffer_append(out, item->key);
-    buffer_append_integer(out, item->value.size, 3);
-    buffer_append(out, item->value);
+    buffer_append_vector(out, item->key, 2);
+    buffer_append_vector(out, item->value, 3);
 }
 
 bool record_decode(cursor *at, record *item) {

@@ -6,13 +6,8 @@
 #include "base/telemetry/log.h"
 #include "dcache/redis/command.h"
 
-static char *copy_text(const char *text) {
-    return text ? memory_copy(text, strlen(text)) : NULL;
-}
-
 static void set_password(redis_account *account, char *password) {
-    if (account->password)
-        memory_free_secret(account->password, strlen(account->password));
+    memory_free_secret_text(account->password);
     account->password = password;
 }
 
@@ -41,14 +36,14 @@ static bool read_tls_files(redis_account *account, fault *why) {
 bool redis_account_open(redis_account *account, const redis_server *first, const char *user,
                         const char *password_file, const redis_tls_options *tls, fault *why) {
     *account = (redis_account){
-        .user = copy_text(user ? user : first->user),
-        .password = copy_text(first->password),
-        .password_file = copy_text(password_file),
+        .user = memory_copy_text(user ? user : first->user),
+        .password = memory_copy_text(first->password),
+        .password_file = memory_copy_text(password_file),
         .database = first->database,
-        .ca = copy_text(tls->ca),
-        .cert = copy_text(tls->cert),
-        .key = copy_text(tls->key),
-        .server_name = copy_text(tls->server_name),
+        .ca = memory_copy_text(tls->ca),
+        .cert = memory_copy_text(tls->cert),
+        .key = memory_copy_text(tls->key),
+        .server_name = memory_copy_text(tls->server_name),
     };
     return (!account->password_file || read_password(account, why)) &&
            (!first->uses_tls || read_tls_files(account, why));
@@ -98,8 +93,8 @@ size_t redis_account_greet(redis_account *account, buffer *out) {
         read_password(account, &unused);
     if (account->password)
         append_login(account, out);
-    redis_digits digits;
-    span database = redis_decimal(&digits, account->database);
+    decimal_digits digits;
+    span database = span_decimal(&digits, account->database);
     if (account->database != 0)
         append_command(out, (redis_request){.words = {SPAN("SELECT"), database}});
     return (size_t)(account->password != NULL) + (account->database != 0);

@@ -12,8 +12,7 @@ void redis_backlog_add(redis_backlog *backlog, uint32_t key_id, span key) {
     if (buffer_size(&backlog->entries) >= ENTRIES_MOST_BYTES)
         return;
     buffer_append_integer(&backlog->entries, key_id, 4);
-    buffer_append_integer(&backlog->entries, key.size, 2);
-    buffer_append(&backlog->entries, key);
+    buffer_append_vector(&backlog->entries, key, 2);
     if (!timer_is_set(&backlog->resend))
         timer_set(&backlog->resend, RESEND_MS);
 }

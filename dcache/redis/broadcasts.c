@@ -168,11 +168,11 @@ static void on_poll(loop_timer *poll) {
         return;
     }
     queue->polled_ms = loop_now_ms(poll->loop);
-    redis_digits position;
+    decimal_digits position;
     bool has_urgent = false;
     span batch = seal_next_batch(queue, &has_urgent);
     const redis_request request = {
-        {redis_decimal(&position, queue->position), batch, has_urgent ? SPAN("1") : SPAN("0")},
+        {span_decimal(&position, queue->position), batch, has_urgent ? SPAN("1") : SPAN("0")},
         .done = on_polled,
         .owner = queue};
     queue->is_polling = redis_records_run(&queue->log->records, exchange_script,
@@ -207,8 +207,7 @@ void redis_broadcasts_send(redis_broadcasts *queue, broadcast_kind kind, span pa
     if (buffer_size(&queue->unsent) == 0)
         queue->unsent_since_ms = loop_now_ms(queue->poll.loop);
     buffer_append_integer(&queue->unsent, kind, 2);
-    buffer_append_integer(&queue->unsent, payload.size, 2);
-    buffer_append(&queue->unsent, payload);
+    buffer_append_vector(&queue->unsent, payload, 2);
     if (!queue->is_polling)
         timer_set(&queue->poll, 0);
 }

@@ -2,8 +2,6 @@
 
 #include "base/core/memory.h"
 
-#include <inttypes.h>
-
 redis_command *redis_command_create(const redis_request *request) {
     const char *words[REDIS_WORDS_MAX];
     size_t sizes[REDIS_WORDS_MAX];
@@ -73,9 +71,4 @@ bool redis_reply_number(const redisReply *reply, uint64_t *number) {
     bool is_number = reply && reply->type == REDIS_REPLY_INTEGER && reply->integer >= 0;
     *number = is_number ? (uint64_t)reply->integer : 0;
     return is_number;
-}
-
-span redis_decimal(redis_digits *room, uint64_t number) {
-    snprintf(room->text, sizeof room->text, "%" PRIu64, number);
-    return span_of(room->text);
 }

@@ -64,10 +64,3 @@ bool redis_reply_error_has(const redisReply *reply, const char *words);
 static inline bool redis_reply_is_good(const redisReply *reply) {
     return reply && reply->type != REDIS_REPLY_ERROR;
 }
-
-/* Room for a number as a command's word. */
-typedef struct redis_digits {
-    char text[24];
-} redis_digits;
-
-span redis_decimal(redis_digits *room, uint64_t number);

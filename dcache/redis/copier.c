@@ -60,8 +60,8 @@ static void on_page(void *owner, const redis_outcome *outcome) {
 
 static void ask_for_page(redis_copier *copier) {
     redis_name pattern = redis_sealing_pattern(copier->from.sealing);
-    redis_digits cursor;
-    redis_request request = {{SPAN("SCAN"), redis_decimal(&cursor, copier->cursor), SPAN("MATCH"),
+    decimal_digits cursor;
+    redis_request request = {{SPAN("SCAN"), span_decimal(&cursor, copier->cursor), SPAN("MATCH"),
                               span_of(pattern.text), SPAN("COUNT"), SPAN("128")},
                              .done = on_page,
                              .owner = copier};

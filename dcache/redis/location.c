@@ -30,7 +30,7 @@ bool redis_location_has_name(const redis_location *where) {
 }
 
 bool redis_location_equal(const redis_location *a, const redis_location *b) {
-    if (redis_location_has_address(a) || redis_location_has_address(b))
+    if (address_is_set(&a->at) || address_is_set(&b->at))
         return address_equal(&a->at, &b->at);
     return a->name.port == b->name.port && strcmp(a->name.host, b->name.host) == 0;
 }

@@ -13,10 +13,6 @@ typedef struct redis_location {
 MUST_USE bool redis_location_parse(redis_location *out, span host, uint64_t port,
                                    const redis_location *speaker);
 
-static inline bool redis_location_has_address(const redis_location *where) {
-    return where->at.any.sa_family != AF_UNSPEC;
-}
-
 /* Whether the host of `name` is more than an address. */
 bool redis_location_has_name(const redis_location *where);
 

@@ -91,10 +91,10 @@ static const uint8_t history_key = TABLE_HISTORY;
 
 bool redis_log_put(redis_log *log, const record *item, redis_request request) {
     redis_name field = redis_sealing_name(log->records.sealing, item->key);
-    redis_digits keep_ms;
+    decimal_digits keep_ms;
     request.words[0] = span_of(field.text);
     request.words[1] = redis_sealing_seal(log->records.sealing, item);
-    request.words[2] = redis_decimal(&keep_ms, item->keep_ms);
+    request.words[2] = span_decimal(&keep_ms, item->keep_ms);
     request.awaits_replicas = true;
     return redis_records_run(&log->records, put_script, span_of(log->name.text), request);
 }
@@ -193,8 +193,7 @@ static void rewrite_if_missing(void *context, const record *item) {
 
 static void note_voided(redis_log *log, const record *item) {
     redis_name field = redis_sealing_name(log->records.sealing, item->key);
-    buffer_append_integer(&log->voided, strlen(field.text), 1);
-    buffer_append(&log->voided, span_of(field.text));
+    buffer_append_vector(&log->voided, span_of(field.text), 1);
     buffer_append_integer(&log->voided, item->version.clock, 8);
     buffer_append_integer(&log->voided, item->version.writer, 4);
 }
@@ -364,9 +363,9 @@ static void on_poll(loop_timer *self) {
     }
 
     bool follows = log->phase == REDIS_LOG_FOLLOWING;
-    redis_digits from;
+    decimal_digits from;
     redis_request request = {{follows ? SPAN("tail") : SPAN("scan"),
-                              redis_decimal(&from, follows ? log->read.number : log->scan_cursor)},
+                              span_decimal(&from, follows ? log->read.number : log->scan_cursor)},
                              .done = on_polled,
                              .owner = log};
     offer_history(log, request.words + 2);

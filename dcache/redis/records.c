@@ -33,8 +33,8 @@ bool redis_records_run(const redis_records *records, const char *script, span na
 bool redis_records_put(const redis_records *records, const record *item, redis_request request) {
     redis_name name = redis_sealing_name(records->sealing, item->key);
     span key = span_of(name.text), value = redis_sealing_seal(records->sealing, item);
-    redis_digits digits;
-    span keep_ms = redis_decimal(&digits, item->keep_ms);
+    decimal_digits digits;
+    span keep_ms = span_decimal(&digits, item->keep_ms);
 
     /* A session is written once, so there is nothing to compare it with. */
     if (record_class_of(item->key) == RECORD_SESSION && item->ttl_ms > 0) {

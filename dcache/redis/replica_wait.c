@@ -51,9 +51,9 @@ void redis_replica_wait_hold(redis_replica_wait *wait, redis_command *command) {
     if (wait->is_waiting)
         return;
     wait->is_waiting = true;
-    redis_digits count, limit_ms;
-    redis_request request = {{SPAN("WAIT"), redis_decimal(&count, wait->required),
-                              redis_decimal(&limit_ms, WAIT_LIMIT_MS)},
+    decimal_digits count, limit_ms;
+    redis_request request = {{SPAN("WAIT"), span_decimal(&count, wait->required),
+                              span_decimal(&limit_ms, WAIT_LIMIT_MS)},
                              .done = on_waited,
                              .owner = wait};
     redis_connection_send(&wait->connection, redis_command_create(&request));

@@ -155,7 +155,7 @@ static void take_reading(redis_roster *roster, const redisReply *reply) {
 static redis_name own_field(const redis_roster *roster) {
     buffer seat = {0};
     buffer_printf(&seat, "\1%s", roster->log->host->name);
-    if (roster->own.serves_at.any.sa_family != AF_UNSPEC)
+    if (address_is_set(&roster->own.serves_at))
         buffer_printf(&seat, "\n%s", address_format(&roster->own.serves_at).text);
     if (roster->field_suffix != 0)
         buffer_append_integer(&seat, roster->field_suffix, 8);
@@ -166,7 +166,7 @@ static redis_name own_field(const redis_roster *roster) {
 
 /* With a peer tier beside Redis, that one looks after this node's id and the time that it loses. */
 static bool knows_only_redis(const redis_roster *roster) {
-    return roster->own.advertise.any.sa_family == AF_UNSPEC;
+    return !address_is_set(&roster->own.advertise);
 }
 
 /* Two processes in one field would be confirmed as one. The other may be a clone, with the same id

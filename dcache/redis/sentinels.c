@@ -205,7 +205,7 @@ redis_sentinels *redis_sentinels_open(event_loop *loop, const farm_options *opti
         .health_changed = on_health};
     sentinels->prompt_ms = POLL_MS;
     sentinels->changed = changed;
-    sentinels->master_name = memory_copy(name, strlen(name));
+    sentinels->master_name = memory_copy_text(name);
     sentinels->seeds = redis_seeds_create(&own->servers, on_seed, sentinels);
     timer_init(&sentinels->poll, loop, on_poll);
     if (redis_account_open(&sentinels->connection_owner.account, own->servers.items, own->user,

@@ -39,7 +39,7 @@ bool redis_slot_range_parse(redis_slot_range *out, const redisReply *item,
     /* A node that is given by address may announce a name as well, which its certificate has. */
     span hostname = redis_reply_field(redis_reply_item(primary, 3), "hostname");
     redis_location named;
-    if (redis_location_has_address(&out->primary) && hostname.size > 0 &&
+    if (address_is_set(&out->primary.at) && hostname.size > 0 &&
         redis_location_parse(&named, hostname, port, speaker))
         out->primary.name = named.name;
     return true;

@@ -22,7 +22,7 @@ void redis_transport_init(redis_transport *transport, redis_account *account,
                           const redis_location *where, loop_task *owner) {
     *transport =
         (redis_transport){.account = account, .owner = owner, .where = *where, .peer = *where};
-    if (redis_location_has_address(where)) {
+    if (address_is_set(&where->at)) {
         transport->addresses = memory_copy(&where->at, sizeof where->at);
         transport->address_count = 1;
     } else {

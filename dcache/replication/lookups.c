@@ -165,9 +165,7 @@ static void take_missing(replicator *self, look_up *search, const member *from, 
     if (!is_awaited(search, from))
         return;
     search->is_in_doubt |= !is_sure;
-    search->lacking.items = memory_resize(search->lacking.items, search->lacking.count + 1,
-                                          sizeof *search->lacking.items);
-    search->lacking.items[search->lacking.count++] = from;
+    ARRAY_APPEND(search->lacking, from);
     advance_look_up(self, search);
 }
 

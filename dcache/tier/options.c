@@ -2,15 +2,11 @@
 
 #include "communicator/farm_key.h"
 
-static bool is_given(const address *at) {
-    return at->any.sa_family != AF_UNSPEC;
-}
-
 static void check_addresses(config *file, farm_options *options) {
     const address *listen = &options->listen;
     if (address_is_multicast(listen))
         config_fault(file, listen, "listen needs this node's address; a group goes in multicast");
-    if (is_given(&options->advertise) &&
+    if (address_is_set(&options->advertise) &&
         (address_is_wildcard(&options->advertise) || address_is_multicast(&options->advertise)))
         config_fault(file, &options->advertise, "advertise needs one address of this node");
     for (size_t i = 0; i < options->join.count; i++)
@@ -18,7 +14,7 @@ static void check_addresses(config *file, farm_options *options) {
             config_fault(file, &options->join.items[i], "write a member as HOST:PORT");
 
     const address *group = &options->multicast;
-    if (!is_given(group))
+    if (!address_is_set(group))
         return;
     if (!address_is_multicast(group))
         config_fault(file, group, "%s is no multicast group; use one such as 239.255.74.1:7401",
@@ -42,9 +38,9 @@ static void check_redis(config *file, const farm_options *options) {
 
 static void finish(config *file, void *loaded) {
     farm_options *options = loaded;
-    bool listens = is_given(&options->listen);
-    bool has_peers =
-        options->join.count > 0 || is_given(&options->multicast) || is_given(&options->advertise);
+    bool listens = address_is_set(&options->listen);
+    bool has_peers = options->join.count > 0 || address_is_set(&options->multicast) ||
+                     address_is_set(&options->advertise);
     bool has_repositories = options->second_tier == SECOND_TIER_REPOSITORIES;
     options->enabled = listens || options->redis.count > 0;
 
@@ -59,7 +55,7 @@ static void finish(config *file, void *loaded) {
     if (has_repositories && options->redis.count > 0)
         config_fault(file, &options->second_tier,
                      "redis takes the place of repositories; remove second_tier, or redis");
-    if (!is_given(&options->advertise))
+    if (!address_is_set(&options->advertise))
         options->advertise = options->listen;
 }
 

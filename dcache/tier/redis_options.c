@@ -123,10 +123,9 @@ void redis_servers_check_files(config *file, const redis_servers *servers,
                                const char *const *password_file, const redis_tls_options *tls) {
     fault why;
     char *password = *password_file ? file_read_secret(*password_file, &why) : NULL;
-    if (password)
-        memory_free_secret(password, strlen(password));
-    else if (*password_file)
+    if (*password_file && !password)
         config_fault(file, password_file, "%s", why.text);
+    memory_free_secret_text(password);
 
     if (servers->count == 0 || !servers->items[0].uses_tls || (!tls->ca && !tls->cert))
         return;

@@ -67,7 +67,7 @@ bool account_use(authority *ca, json_t *account) {
         return false;
     if (!*member_text(account, "url"))
         return register_key(ca, account);
-    ca->account_url = arena_copy(&ca->arena, span_of(member_text(account, "url"))).data;
+    ca->account_url = arena_copy_text(&ca->arena, member_text(account, "url"));
     return update_contact(ca, account);
 }
 

@@ -1,7 +1,7 @@
 #include "proxy/acme/attempt.h"
 
-#include "admin/request.h"
 #include "base/core/clock.h"
+#include "base/core/json.h"
 #include "base/core/random.h"
 #include "base/core/units.h"
 #include "base/telemetry/log.h"
@@ -87,7 +87,7 @@ static void note_failure(acme_attempt *self, authority *ca, json_t *tally) {
                                         random_secure_u64());
     member_set_number(tally, "failures", setback.failures);
     member_set_number(tally, "retry_at", clock_wall_ms() + pause_ms);
-    json_object_set_new(tally, "error", admin_json_text(span_of(failure->why.text)));
+    member_set_text(tally, "error", failure->why.text);
     metric_add_at(&attempts, ATTEMPT_FAILED, 1);
     uint64_t partition_ms = member_number(tally, "partition_retry_at"), now_ms = clock_wall_ms();
     pause_ms = MAX(now_ms + pause_ms, partition_ms) - now_ms;
@@ -176,7 +176,7 @@ static json_t *certificate_record(const acme_attempt *self, const acme_order *or
     for (size_t i = 0; i < self->wanted->hosts.count; i++)
         json_array_append_new(hosts, json_string(self->wanted->hosts.items[i]));
     json_t *value = json_pack("{so ss so}", "hosts", hosts, "key", order->key, "chain",
-                              admin_json_text(span_of(order->chain)));
+                              json_from_text(order->chain));
     bool is_early = acme_renewal_is_early(&self->lifetime, clock_wall_ms());
     member_set_number(value, "early_renewals", is_early ? self->lifetime.early_renewals + 1 : 0);
     member_set_number(value, "stamp", self->lifetime.obtained_ms);

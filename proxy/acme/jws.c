@@ -1,5 +1,6 @@
 #include "proxy/acme/jws.h"
 
+#include "base/core/json.h"
 #include "base/core/memory.h"
 #include "base/tls/library.h"
 #include "base/tls/pem.h"
@@ -105,10 +106,10 @@ static json_t *flattened(span input, span signature) {
 
 span jws_sign(memory_arena *arena, EVP_PKEY *key, const jws_header *header, const json_t *payload) {
     json_t *fields = json_pack("{ss}", "alg", "ES256");
-    json_object_set_new(fields, "url", json_string(header->url));
-    json_object_set_new(fields, "nonce", json_string(header->nonce));
+    member_set_text(fields, "url", header->url);
+    member_set_text(fields, "nonce", header->nonce);
     if (header->account_url)
-        json_object_set_new(fields, "kid", json_string(header->account_url));
+        member_set_text(fields, "kid", header->account_url);
     else
         json_object_set_new(fields, "jwk", public_jwk(arena, key));
     span input = signing_input(arena, fields, payload);
@@ -122,8 +123,8 @@ span jws_sign(memory_arena *arena, EVP_PKEY *key, const jws_header *header, cons
 json_t *jws_bind_account(EVP_PKEY *key, const char *url, const char *key_id, span mac_key) {
     memory_arena arena = {0};
     json_t *fields = json_pack("{ss}", "alg", "HS256");
-    json_object_set_new(fields, "url", json_string(url));
-    json_object_set_new(fields, "kid", json_string(key_id));
+    member_set_text(fields, "url", url);
+    member_set_text(fields, "kid", key_id);
     json_t *jwk = public_jwk(&arena, key);
     span input = signing_input(&arena, fields, jwk);
     uint8_t mac[EVP_MAX_MD_SIZE];

@@ -123,7 +123,7 @@ bool order_complete(authority *ca, acme_order *order) {
     if (!resume_or_place(ca, order, &reply))
         return false;
     const char *url = member_text(order->progress, "order_url");
-    order->key = arena_copy(&ca->arena, span_of(member_text(order->progress, "order_key"))).data;
+    order->key = arena_copy_text(&ca->arena, member_text(order->progress, "order_key"));
     if (member_is(reply.document, "status", "pending") &&
         !(authorizations_complete(ca, order->wanted, reply.document, order->preferred,
                                   &order->failed) &&

@@ -25,10 +25,6 @@ static acme_id id_of(span description) {
     return id;
 }
 
-static const char *copy_text(acme_plan *plan, const char *text) {
-    return text ? arena_copy(&plan->arena, span_of(text)).data : NULL;
-}
-
 static const char *default_path(config *file) {
     const char *state = getenv("STATE_DIRECTORY"); /* systemd's; several are parted by colons */
     if (!state || state[0] != '/')
@@ -72,7 +68,7 @@ static void copy_options(acme_plan *plan, config *file, const acme_plan_input *i
     const char **texts[] = {&own->email,   &own->directory,  &own->ca_file,      &own->path,
                             &own->profile, &own->eab_key_id, &own->eab_key_file, &own->dns_program};
     for (size_t i = 0; i < COUNT_OF(texts); i++)
-        *texts[i] = copy_text(plan, *texts[i]);
+        *texts[i] = arena_copy_text(&plan->arena, *texts[i]);
     own->key_types.items = NULL; /* each wanted certificate has its own */
     own->key_types.count = 0;
     choose_challenges(plan, input);
@@ -97,7 +93,7 @@ static void read_files(acme_plan *plan, config *file, const acme_options *given)
     else if (!jws_decode_base64url(span_of(secret), &plan->eab_key))
         config_fault(file, &given->eab_key_file, "%s does not hold a key in base64url",
                      given->eab_key_file);
-    memory_free_secret(secret, secret ? strlen(secret) : 0);
+    memory_free_secret_text(secret);
 }
 
 static acme_id hold_id_of(const acme_plan *plan) {
@@ -140,7 +136,7 @@ static option_texts copy_hosts(acme_plan *plan, const option_texts *given) {
     qsort(hosts.items, given->count, sizeof(const char *), compare_texts);
     for (size_t i = 0; i < given->count; i++)
         if (hosts.count == 0 || strcmp(hosts.items[i], hosts.items[hosts.count - 1]) != 0)
-            hosts.items[hosts.count++] = copy_text(plan, hosts.items[i]);
+            hosts.items[hosts.count++] = arena_copy_text(&plan->arena, hosts.items[i]);
     return hosts;
 }
 

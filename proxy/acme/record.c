@@ -38,7 +38,7 @@ json_t *acme_record_read(dcache *farm, const acme_key *key) {
 void acme_record_write(dcache_client *client, const acme_key *key, const json_t *value) {
     char *text = memory_checked(json_dumps(value, JSON_COMPACT));
     dcache_add(client, acme_key_span(key), span_of(text), RECORD_LIFETIME_MAX_MS, NULL);
-    memory_free_secret(text, strlen(text));
+    memory_free_secret_text(text);
 }
 
 typedef struct announcement {
@@ -83,6 +83,6 @@ bool acme_writer_publish(acme_writer *writer, const acme_key *key, json_t *value
     char *text = memory_checked(json_dumps(value, JSON_COMPACT));
     dcache_result result =
         announce(writer, acme_key_span(key), span_of(text), RECORD_LIFETIME_MAX_MS);
-    memory_free_secret(text, strlen(text));
+    memory_free_secret_text(text);
     return is_stored(result, why);
 }

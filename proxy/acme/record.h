@@ -4,9 +4,9 @@
  */
 #pragma once
 
+#include "base/core/json.h"
 #include "dcache/dcache.h"
 #include "proxy/acme/job.h"
-#include "proxy/acme/json.h"
 #include "proxy/acme/plan.h"
 
 /* A key's second byte, and the first letter of a file's name. */

@@ -1,11 +1,10 @@
 #include "proxy/acme/stapler.h"
 
-#include "admin/request.h"
 #include "base/core/clock.h"
+#include "base/core/json.h"
 #include "base/core/memory.h"
 #include "base/core/random.h"
 #include "base/telemetry/log.h"
-#include "proxy/acme/json.h"
 #include "proxy/acme/ocsp.h"
 #include "proxy/acme/schedule.h"
 
@@ -142,7 +141,7 @@ static void list_subject(ocsp_stapler *stapler, const tls_certificate_facts *fac
     if (known)
         subject_retire(stapler, known);
     subject *added = NEW(subject);
-    added->path = memory_copy(facts->path, strlen(facts->path));
+    added->path = memory_copy_text(facts->path);
     added->certificate = credential_share(facts->loaded);
     added->is_listed = true;
     hash_map_insert(&stapler->subjects, &added->entry, span_of(added->path));
@@ -177,7 +176,7 @@ void ocsp_stapler_report(const ocsp_stapler *stapler, const tls_certificate_fact
     member_set_number(shown, "next_attempt", MAX(known->fetch_at_ms, now_ms) / 1000);
     member_set_number(shown, "failures", known->failures);
     if (known->failures > 0)
-        json_object_set_new(shown, "error", admin_json_text(span_of(known->error.text)));
+        member_set_text(shown, "error", known->error.text);
 }
 
 ocsp_stapler *ocsp_stapler_create(event_loop *loop, tls_managed *served) {

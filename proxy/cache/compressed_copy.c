@@ -27,10 +27,8 @@ void copy_metadata_write(buffer *out, const stored_body *plain, bool is_best) {
     buffer_append_integer(out, is_best, 1);
     buffer_append_integer(out, plain->stamp.history, 8);
     buffer_append_integer(out, plain->stamp.serial, 8);
-    buffer_append_integer(out, plain->name.size, 4);
-    buffer_append(out, plain->name);
-    buffer_append_integer(out, plain->tags.size, 4);
-    buffer_append(out, plain->tags);
+    buffer_append_vector(out, plain->name, 4);
+    buffer_append_vector(out, plain->tags, 4);
 }
 
 bool copy_metadata_read(copy_metadata *read, span packed) {

@@ -50,8 +50,7 @@ static bool send_gathered(lending *self) {
 }
 
 static void append_field(buffer *out, span bytes) {
-    buffer_append_integer(out, bytes.size, 4);
-    buffer_append(out, bytes);
+    buffer_append_vector(out, bytes, 4);
 }
 
 static bool send_object(void *context, const store_copy *copy) {

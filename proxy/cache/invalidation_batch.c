@@ -18,10 +18,8 @@ bool invalidation_append(buffer *out, const invalidation *changed) {
     if (size > INVALIDATION_BYTES_MOST || buffer_size(out) + size > INVALIDATION_QUEUE_BYTES_MOST)
         return false;
     buffer_append_integer(out, changed->has_extras ? FLAG_HAS_EXTRAS : 0, 1);
-    buffer_append_integer(out, changed->name.size, 2);
-    buffer_append(out, changed->name);
-    buffer_append_integer(out, changed->target.size, 2);
-    buffer_append(out, changed->target);
+    buffer_append_vector(out, changed->name, 2);
+    buffer_append_vector(out, changed->target, 2);
     return true;
 }
 
@@ -130,8 +128,7 @@ uint64_t invalidation_outbox_send(invalidation_outbox *outbox, uint64_t now_ms,
 
         buffer_append_integer(&outbox->repeats, now_ms + INVALIDATION_REPEAT_MS, 8);
         buffer_append_integer(&outbox->repeats, outbox->serial, 8);
-        buffer_append_integer(&outbox->repeats, batch.size, 4);
-        buffer_append(&outbox->repeats, batch);
+        buffer_append_vector(&outbox->repeats, batch, 4);
         outbox->sent_bytes += batch.size;
         buffer_consume(&outbox->waiting, batch.size);
     }

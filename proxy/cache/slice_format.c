@@ -76,10 +76,8 @@ void piece_metadata_write(buffer *out, const piece_metadata *piece) {
     buffer_append_integer(out, piece->offset, 8);
     buffer_append_integer(out, piece->stamp.history, 8);
     buffer_append_integer(out, piece->stamp.serial, 8);
-    buffer_append_integer(out, piece->name.size, 4);
-    buffer_append(out, piece->name);
-    buffer_append_integer(out, piece->tags.size, 4);
-    buffer_append(out, piece->tags);
+    buffer_append_vector(out, piece->name, 4);
+    buffer_append_vector(out, piece->tags, 4);
 }
 
 bool piece_metadata_read(piece_metadata *piece, span packed) {

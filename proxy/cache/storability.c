@@ -27,7 +27,7 @@ static bool is_listed(const cache_route_options *options, unsigned status) {
 
 static bool is_endless(const http_fields *response) {
     span type = http_fields_get(response, HTTP_CONTENT_TYPE);
-    return span_starts_with_nocase(type, SPAN("text/event-stream")) ||
+    return http_type_is_event_stream(type) ||
            span_starts_with_nocase(type, SPAN("multipart/x-mixed-replace"));
 }
 

@@ -51,7 +51,7 @@ static compress_verdict judge_response(const compress_case *reply) {
         return PLAIN_ENCODED;
     if (forbids_transforming(&head->fields))
         return PLAIN_NO_TRANSFORM;
-    if (span_starts_with_nocase(whole.type, SPAN("text/event-stream")))
+    if (http_type_is_event_stream(whole.type))
         return PLAIN_EVENT_STREAM;
     /* Where the type is unknown, a needless Vary does less harm than a missing one. */
     if (whole.is_type_known && !compress_options_list_type(reply->options, whole.type))

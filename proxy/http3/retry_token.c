@@ -24,8 +24,7 @@ void retry_keys_free(retry_keys *keys) {
 /* What the seal covers without carrying it. */
 static buffer bound_facts(const retry_terms *terms) {
     buffer facts = {0};
-    buffer_append_integer(&facts, terms->retry_id.size, 1);
-    buffer_append(&facts, terms->retry_id);
+    buffer_append_vector(&facts, terms->retry_id, 1);
     buffer_append_integer(&facts, address_port(terms->client), 2);
     buffer_append(&facts, address_host_bytes(terms->client));
     return facts;

@@ -129,15 +129,6 @@ bool template_has_variables(const text_template *parsed) {
     return false;
 }
 
-bool template_differs_by_client(const text_template *parsed) {
-    for (size_t i = 0; i < parsed->parts.count; i++) {
-        const variable_kind *kind = parsed->parts.items[i].variable.kind;
-        if (kind && kind->scope == VARIABLE_OF_CLIENT)
-            return true;
-    }
-    return false;
-}
-
 static void append_url(buffer *out, const text_template *parsed, request *req, bool is_query) {
     url_writer writer = url_writer_start(out, is_query);
     for (size_t i = 0; i < parsed->parts.count; i++) {

@@ -37,10 +37,6 @@ void template_check_captures(config *file, const char *key, const text_template 
 
 bool template_has_variables(const text_template *parsed);
 
-/* Whether two clients that ask for the same URL may expand it differently. `$request_id` does not
- * count, since it says nothing about the client. */
-bool template_differs_by_client(const text_template *parsed);
-
 /* Where the result goes. Only the values of variables are escaped, never the template's own text.
  */
 typedef enum template_place {

@@ -39,12 +39,7 @@ READER(read_server_port) {
 }
 
 READER(read_protocol) {
-    if (req->head.method.size == 0)
-        return SPAN("");
-    return req->head.version == HTTP_1_1   ? SPAN("HTTP/1.1")
-           : req->head.version == HTTP_1_0 ? SPAN("HTTP/1.0")
-           : req->head.version == HTTP_2   ? SPAN("HTTP/2.0")
-                                           : SPAN("HTTP/3.0");
+    return req->head.method.size > 0 ? http_version_name(req->head.version) : SPAN("");
 }
 
 READER(read_method) {

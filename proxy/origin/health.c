@@ -80,7 +80,7 @@ static const char *check_host(health_check *check) {
     const proxy_origin *origin = check->server->origin;
     if (origin->health.host || origin->url.at.is_unix)
         return origin->health.host ? origin->health.host : "localhost";
-    return arena_copy(&check->arena, span_of(endpoint_format(&origin->url.at).text)).data;
+    return arena_copy_text(&check->arena, endpoint_format(&origin->url.at).text);
 }
 
 static void check_send_request(health_check *check) {

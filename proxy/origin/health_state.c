@@ -28,8 +28,7 @@ static void append_vector(buffer *out, buffer *bytes) {
 static void append_trouble(buffer *out, const origin_trouble *trouble) {
     span cause = span_of(trouble->cause);
     buffer_append_integer(out, (uint64_t)trouble->since_s, 8);
-    buffer_append_integer(out, cause.size, 1);
-    buffer_append(out, cause);
+    buffer_append_vector(out, cause, 1);
 }
 
 static origin_trouble read_trouble(cursor *at) {
@@ -46,8 +45,7 @@ static void save_origin(void *out, proxy_origin *origin) {
         if (!server->present)
             continue;
         span host = origin->url.at.is_unix ? SPAN("") : address_host_bytes(&server->at);
-        buffer_append_integer(&servers, host.size, 1);
-        buffer_append(&servers, host);
+        buffer_append_vector(&servers, host, 1);
         buffer_append_integer(&servers,
                               (server->fails_checks ? FLAG_FAILS_CHECKS : 0) |
                                   (server->awaits_first_pass ? FLAG_AWAITS_FIRST_PASS : 0),

@@ -58,11 +58,11 @@ static try_progress progress_of(const http1_exchange *self) {
 
 /* Before the final head. */
 static void fail_try(http1_exchange *self, refusal reason, const char *cause) {
-    self->base.failure = (try_failure){
-        .reason = reason,
-        .cause = cause ? arena_copy(&self->plan.req->arena, span_of(cause)).data : NULL,
-        .progress = progress_of(self),
-        .was_reused = self->connection && self->connection->was_reused};
+    self->base.failure =
+        (try_failure){.reason = reason,
+                      .cause = arena_copy_text(&self->plan.req->arena, cause),
+                      .progress = progress_of(self),
+                      .was_reused = self->connection && self->connection->was_reused};
     hang_up(self);
     self->phase = PHASE_FAILED;
     body_wake(self->plan.reply_body);
@@ -240,8 +240,7 @@ static void take_final_head(http1_exchange *self) {
         enter_tunnel(self);
         return;
     }
-    if (span_starts_with_nocase(http_fields_get(fields, HTTP_CONTENT_TYPE),
-                                SPAN("text/event-stream")))
+    if (http_type_is_event_stream(http_fields_get(fields, HTTP_CONTENT_TYPE)))
         self->stall_timeout_ms = MAX(self->stall_timeout_ms, to->tunnel_timeout_ms);
     self->phase = PHASE_BODY;
     if (http1_body_is_done(&self->reader))

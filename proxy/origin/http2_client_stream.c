@@ -63,11 +63,10 @@ void http2_client_stream_leave(http2_client_stream *stream, refusal reason, cons
     stream_detach(stream);
     if (stream->has_ended || stream_has_failed(stream))
         return;
-    stream->failure =
-        (try_failure){.reason = reason,
-                      .cause = cause ? arena_copy(stream->arena, span_of(cause)).data : NULL,
-                      .progress = stream_progress(stream, reason),
-                      .was_reused = stream->id > 1};
+    stream->failure = (try_failure){.reason = reason,
+                                    .cause = arena_copy_text(stream->arena, cause),
+                                    .progress = stream_progress(stream, reason),
+                                    .was_reused = stream->id > 1};
     body_wake(stream->reply_body);
 }
 

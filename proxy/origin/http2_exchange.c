@@ -173,8 +173,7 @@ static void take_final_head(http2_exchange *self, http_head *head) {
     if (self->stream.upload)
         body_replay_release(self->plan.replay);
     settle_length(self, head);
-    if (span_starts_with_nocase(http_fields_get(&head->fields, HTTP_CONTENT_TYPE),
-                                SPAN("text/event-stream")))
+    if (http_type_is_event_stream(http_fields_get(&head->fields, HTTP_CONTENT_TYPE)))
         self->stall_timeout_ms =
             MAX(self->stall_timeout_ms, self->plan.upstream->tunnel_timeout_ms);
 }

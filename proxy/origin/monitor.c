@@ -10,7 +10,7 @@
 enum { FIRST_LOOKUP_POLL_MS = 50 };
 
 static const char *keep(proxy_origin *origin, const char *text) {
-    return text ? arena_copy(&origin->strings, span_of(text)).data : NULL;
+    return arena_copy_text(&origin->strings, text);
 }
 
 static origin_server *server_add(proxy_origin *origin) {

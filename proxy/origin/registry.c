@@ -1,6 +1,6 @@
 #include "proxy/origin/registry.h"
 
-#include "admin/request.h"
+#include "base/core/json.h"
 #include "base/core/memory.h"
 #include "base/net/resolver.h"
 #include "base/system/file.h"
@@ -192,18 +192,18 @@ static endpoint_text row_address(const origin_row *row) {
 }
 
 static void status_add(void *all, const origin_row *row) {
-    json_t *shown = json_pack(
-        "{s:o, s:o, s:o, s:s, s:I}", "site", admin_json_text(span_of(row->origin->site_name)),
-        "url", admin_json_text(span_of(row->origin->url.text)), "address",
-        admin_json_text(span_of(row_address(row).text)), "state", row->is_up ? "up" : "down",
-        "active", (json_int_t)(row->server ? row->server->active : 0));
+    json_t *shown =
+        json_pack("{s:o, s:o, s:o, s:s, s:I}", "site", json_from_text(row->origin->site_name),
+                  "url", json_from_text(row->origin->url.text), "address",
+                  json_from_text(row_address(row).text), "state", row->is_up ? "up" : "down",
+                  "active", (json_int_t)(row->server ? row->server->active : 0));
     if (row->trouble.since_s != 0) {
-        json_object_set_new(shown, "problem", admin_json_text(span_of(row->trouble.cause)));
+        member_set_text(shown, "problem", row->trouble.cause);
         json_object_set_new(shown, "since", json_integer(row->trouble.since_s));
     } else if (!row->is_up) {
-        json_object_set_new(shown, "problem",
-                            json_string(row->server ? "its first health check has not ended"
-                                                    : "its name is being looked up"));
+        member_set_text(shown, "problem",
+                        row->server ? "its first health check has not ended"
+                                    : "its name is being looked up");
         json_object_set_new(shown, "since", json_integer(row->origin->started_s));
     }
     json_array_append_new(all, shown);

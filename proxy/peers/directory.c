@@ -42,7 +42,7 @@ static void announce(loop_timer *timer) {
     if (peer_roster_expire(&directory->roster, now_ms()))
         directory->version++;
     const cache_peer *self = &directory->roster.self;
-    if (self->at.any.sa_family != AF_UNSPEC)
+    if (address_is_set(&self->at))
         peer_announcement_write(&payload, self, now_ms());
     pthread_mutex_unlock(&directory->lock);
     if (buffer_size(&payload) > 0)
@@ -67,7 +67,7 @@ static void find_member_address(dcache *farm, uint64_t member_id, address *at) {
     dcache_report report = dcache_report_make(farm, &arena);
     for (size_t i = 0; i < report.members.count; i++) {
         const farm_member *member = &report.members.items[i];
-        if (member->id == member_id && member->at.any.sa_family != AF_UNSPEC)
+        if (member->id == member_id && address_is_set(&member->at))
             *at = member->at;
     }
     arena_free(&arena);

@@ -123,9 +123,9 @@ static bool open_own_port(peer_listener *listener, address *at) {
 static void on_redis_resolved(void *context, const resolved *answer) {
     peer_listener *listener = context;
     address at = {0};
-    for (size_t i = 0; i < answer->count && at.any.sa_family == AF_UNSPEC; i++)
+    for (size_t i = 0; i < answer->count && !address_is_set(&at); i++)
         at = source_towards(&answer->items[i]);
-    if (at.any.sa_family == AF_UNSPEC || address_equal(&at, &listener->facing_redis))
+    if (!address_is_set(&at) || address_equal(&at, &listener->facing_redis))
         return;
     listener->facing_redis = at;
     address_set_port(&at, listener->farm_port);
@@ -141,7 +141,7 @@ peer_listener *peer_listener_open(event_loop *loop, dcache *farm, const farm_opt
     list_init(&listener->inboxes);
     port_sharing_init(&listener->unsorted, loop, on_sorted, listener);
 
-    bool listens = options->listen.any.sa_family != AF_UNSPEC;
+    bool listens = address_is_set(&options->listen);
     if (listens) {
         listener->farm_port = address_port(&options->advertise);
         dcache_take_streams(farm, deal, listener);

@@ -12,8 +12,7 @@ void peer_announcement_write(buffer *out, const cache_peer *self, int64_t now_ms
         buffer_append_integer(out, self->key_ids[i], 4);
     span host = address_host_bytes(&self->at);
     buffer_append_integer(out, address_port(&self->at), 2);
-    buffer_append_integer(out, host.size, 1);
-    buffer_append(out, host);
+    buffer_append_vector(out, host, 1);
 }
 
 bool peer_announcement_read(cache_peer *announced, span payload, int64_t now_ms) {
@@ -28,7 +27,7 @@ bool peer_announcement_read(cache_peer *announced, span payload, int64_t now_ms)
         announced->key_ids[i] = (uint32_t)cursor_integer(&at, 4);
     uint16_t port = (uint16_t)cursor_integer(&at, 2);
     announced->at = address_from_bytes(cursor_vector(&at, 1), port);
-    return !at.failed && announced->at.any.sa_family != AF_UNSPEC;
+    return !at.failed && address_is_set(&announced->at);
 }
 
 cache_peer *peer_roster_find(const peer_roster *roster, uint64_t id) {
@@ -52,9 +51,7 @@ roster_change peer_roster_take(peer_roster *roster, const cache_peer *announced)
     }
     if (announced->id == roster->self.id || roster->others.count == PEERS_MOST)
         return ROSTER_SAME;
-    roster->others.items =
-        memory_resize(roster->others.items, roster->others.count + 1, sizeof(cache_peer));
-    roster->others.items[roster->others.count++] = *announced;
+    ARRAY_APPEND(roster->others, *announced);
     return ROSTER_JOINED;
 }
 

@@ -31,11 +31,7 @@ enum { HEADER_TEXT_COUNT = 6 };
 /* ---- Writing ---- */
 
 static void append_text(buffer *out, span text) {
-    char *place = buffer_reserve(out, LENGTH_WIDTH + text.size);
-    integer_store(place, text.size, LENGTH_WIDTH);
-    if (text.size > 0)
-        memcpy(place + LENGTH_WIDTH, text.data, text.size);
-    buffer_commit(out, LENGTH_WIDTH + text.size);
+    buffer_append_vector(out, text, LENGTH_WIDTH);
 }
 
 static void append_string(buffer *out, const char *text) {
@@ -43,9 +39,8 @@ static void append_string(buffer *out, const char *text) {
 }
 
 static void append_address(buffer *out, const address *at) {
-    bool is_given = at->any.sa_family != AF_UNSPEC;
-    buffer_append_integer(out, is_given ? address_port(at) : 0, 2);
-    append_text(out, is_given ? address_host_bytes(at) : SPAN(""));
+    buffer_append_integer(out, address_port(at), 2);
+    append_text(out, address_host_bytes(at));
 }
 
 static void append_fields(buffer *out, const http_fields *fields) {

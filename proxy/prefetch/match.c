@@ -6,8 +6,7 @@
 
 /* Prefixes the part with its length, so that no two lists of parts give one key. */
 static void key_append(buffer *key, span part) {
-    buffer_append_integer(key, part.size, 4);
-    buffer_append(key, part);
+    buffer_append_vector(key, part, 4);
 }
 
 span match_key(memory_arena *arena, const request *req, const prefetch_options *rules) {

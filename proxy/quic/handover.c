@@ -27,9 +27,9 @@ static void keys_save(const quic_keys *keys, buffer *state) {
 static void keys_load(quic_keys *keys, cursor *at) {
     for (quic_id_kind kind = 0; kind < QUIC_ID_KINDS; kind++)
         keys->ids[kind] = cursor_id_key(at);
-    cursor_secret(at, keys->reset.secret, sizeof keys->reset.secret);
-    cursor_secret(at, keys->path.secret, sizeof keys->path.secret);
-    cursor_secret(at, keys->token, sizeof keys->token);
+    cursor_copy(at, keys->reset.secret, sizeof keys->reset.secret);
+    cursor_copy(at, keys->path.secret, sizeof keys->path.secret);
+    cursor_copy(at, keys->token, sizeof keys->token);
 }
 
 static void process_save(buffer *state, uint16_t generation, int inbox_fd) {

@@ -9,8 +9,6 @@
 
 #include <xxhash.h>
 
-enum { IPV4_BYTES = 4, IPV6_PREFIX_BYTES = 8 };
-
 METRIC_COUNTER(reports_heard, METRICS_PROXY, "tlsfarm_rate_limit_reports_received_total",
                "Batches of admissions that other proxies have reported.");
 
@@ -116,10 +114,7 @@ void rate_claim_add(rate_claim *claim, span value) {
 }
 
 void rate_claim_add_client(rate_claim *claim, const address *client) {
-    span host = address_host_bytes(client);
-    bool is_mapped = host.size > IPV4_BYTES && IN6_IS_ADDR_V4MAPPED(&client->v6.sin6_addr);
-    rate_claim_add(claim, is_mapped ? span_after(host, host.size - IPV4_BYTES)
-                                    : span_first(host, IPV6_PREFIX_BYTES));
+    rate_claim_add(claim, address_client_prefix(client));
 }
 
 static int64_t longest_wait_ns(const rate_claim *claims, size_t count) {

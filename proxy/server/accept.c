@@ -103,7 +103,7 @@ static void proxy_header_serve(client_connection *conn) {
         }
         buffer_consume(&raw->in, header.size);
         buffer_rest(&raw->in);
-        if (address_host_bytes(&header.source).size > 0) {
+        if (address_is_set(&header.source)) {
             opening_set_peer(conn, &header.source);
             conn->identity.local = header.destination;
         }

@@ -6,11 +6,7 @@
 #include <time.h>
 
 static span protocol_of(const request *req) {
-    static const span names[] = {[HTTP_1_1] = SPAN_INIT("HTTP/1.1"),
-                                 [HTTP_1_0] = SPAN_INIT("HTTP/1.0"),
-                                 [HTTP_2] = SPAN_INIT("HTTP/2.0"),
-                                 [HTTP_3] = SPAN_INIT("HTTP/3.0")};
-    return req->head.method.size > 0 ? names[req->head.version] : SPAN("");
+    return req->head.method.size > 0 ? http_version_name(req->head.version) : SPAN("");
 }
 
 static void append_time(buffer *line, const char *format, uint64_t wall_ms) {

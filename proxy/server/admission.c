@@ -12,18 +12,11 @@ static const char *const limit_names[] = {"connections", "connections_per_client
 METRIC_COUNTER_BY(refused, METRICS_PROXY, "tlsfarm_connections_refused_total",
                   "Client connections closed for passing a limit.", "limit", limit_names);
 
-/* One subscriber gets a whole IPv6 /64. */
-enum { CLIENT_KEY_BYTES = 8 };
-
 typedef struct client_count {
     hash_entry entry;
     uint64_t connections;
-    char key[CLIENT_KEY_BYTES];
+    char key[CLIENT_PREFIX_BYTES];
 } client_count;
-
-static span client_key(const address *peer) {
-    return span_first(address_host_bytes(peer), CLIENT_KEY_BYTES);
-}
 
 void admission_init(admission *limiter) {
     *limiter = (admission){.lock = PTHREAD_MUTEX_INITIALIZER};
@@ -48,7 +41,7 @@ void admission_leave(admission *limiter) {
 }
 
 bool admission_enter_client(admission *limiter, const address *peer, uint64_t limit) {
-    span key = client_key(peer);
+    span key = address_client_prefix(peer);
     pthread_mutex_lock(&limiter->lock);
     client_count *counted = (client_count *)hash_map_find(&limiter->by_client, key);
     if (!counted) {
@@ -72,7 +65,8 @@ bool admission_enter_client(admission *limiter, const address *peer, uint64_t li
 
 void admission_leave_client(admission *limiter, const address *peer) {
     pthread_mutex_lock(&limiter->lock);
-    client_count *counted = (client_count *)hash_map_find(&limiter->by_client, client_key(peer));
+    client_count *counted =
+        (client_count *)hash_map_find(&limiter->by_client, address_client_prefix(peer));
     if (--counted->connections == 0) {
         hash_map_remove(&limiter->by_client, &counted->entry);
         free(counted);

@@ -45,8 +45,8 @@ static void take_final_head(client_exchange *exchange, http_head *head) {
     exchange->sends_body = http_status_allows_body(head->status) &&
                            !span_equal(exchange->req->head.method, SPAN("HEAD"));
     if (head->content_length == HTTP_LENGTH_UNKNOWN)
-        exchange->is_event_stream = span_starts_with_nocase(
-            http_fields_get(&head->fields, HTTP_CONTENT_TYPE), SPAN("text/event-stream"));
+        exchange->is_event_stream =
+            http_type_is_event_stream(http_fields_get(&head->fields, HTTP_CONTENT_TYPE));
     /* RFC 9110 §8.6. A 304's length would be that of the 200, but origins write 0 for no body. */
     if (head->status < 200 || head->status == 204 ||
         (head->status == 304 && head->content_length == 0))

@@ -1,17 +1,13 @@
 #include "proxy/status/site_report.h"
 
-#include "admin/request.h"
+#include "base/core/json.h"
 #include "proxy/origin/origin.h"
 
 #include <inttypes.h>
 
-static json_t *text_json(const char *text) {
-    return text ? admin_json_text(span_of(text)) : NULL;
-}
-
 /* Takes over `text`. */
 static json_t *buffer_json(buffer *text) {
-    json_t *string = admin_json_text(buffer_span(text));
+    json_t *string = json_from_bytes(buffer_span(text));
     buffer_free(text);
     return string;
 }
@@ -97,15 +93,15 @@ static json_t *describe_route(const site *site_config, const route *shown, uint6
 static json_t *describe_site(const site *shown, const site_traffic *traffic, uint64_t now_ms) {
     json_t *hosts = json_array(), *routes = json_array();
     for (size_t i = 0; i < shown->tls.hosts.count; i++)
-        json_array_append_new(hosts, text_json(shown->tls.hosts.items[i]));
+        json_array_append_new(hosts, json_from_text(shown->tls.hosts.items[i]));
     for (size_t i = 0; i < site_route_count(shown); i++)
         json_array_append_new(routes, describe_route(shown, site_route(shown, i), now_ms));
 
     site_recent recent = site_traffic_recent(traffic, shown, now_ms);
     double window_s = (double)MAX(recent.window_ms, 1000) / 1000;
     return json_pack(
-        "{s:o, s:o, s:s, s:o, s:o, s:o, s:s*, s:o}", "name", text_json(site_name(shown)), "hosts",
-        hosts, "verdict", node_verdict_name(recent.verdict), "requests_per_s",
+        "{s:o, s:o, s:s, s:o, s:o, s:o, s:s*, s:o}", "name", json_from_text(site_name(shown)),
+        "hosts", hosts, "verdict", node_verdict_name(recent.verdict), "requests_per_s",
         summary_figure((double)recent.requests / window_s), "failed_share",
         summary_figure((double)recent.failed / (double)MAX(recent.requests, 1)), "mean_ms",
         summary_figure(recent.mean_ms), "problem", recent.last_failure.details, "routes", routes);
@@ -163,10 +159,10 @@ static json_t *describe_rate(int64_t interval_ns) {
 static json_t *describe_rule(const rate_rule *rule, const char *counts) {
     int64_t last_s = rule->excess->last_s;
     return json_pack("{s:s, s:o*, s:o, s:I, s:o*, s:b, s:I, s:o*}", "counts", counts, "name",
-                     text_json(rule->name), "rate", describe_rate(rule->terms.interval_ns), "burst",
-                     (json_int_t)rule->burst, "key", text_json(rule->key.source), "dry_run",
-                     rule->is_dry_run, "over", (json_int_t)rule->excess->count, "last_over",
-                     last_s ? json_integer(last_s) : NULL);
+                     json_from_text(rule->name), "rate", describe_rate(rule->terms.interval_ns),
+                     "burst", (json_int_t)rule->burst, "key", json_from_text(rule->key.source),
+                     "dry_run", rule->is_dry_run, "over", (json_int_t)rule->excess->count,
+                     "last_over", last_s ? json_integer(last_s) : NULL);
 }
 
 static void add_rules(json_t *all, const site *site_config, const route *shown) {
@@ -175,7 +171,7 @@ static void add_rules(json_t *all, const site *site_config, const route *shown) 
         return; /* inherited, and listed for the site */
     for (size_t i = 0; i < rules->count; i++) {
         json_t *rule = describe_rule(&rules->items[i], "requests");
-        json_object_set_new(rule, "site", text_json(site_name(site_config)));
+        member_set_text(rule, "site", site_name(site_config));
         json_object_set_new(rule, "route", describe_match(shown));
         json_array_append_new(all, rule);
     }

@@ -4,7 +4,7 @@
 
 /* The word `all` is kept as a network with no address. */
 static bool is_all(const network *range) {
-    return address_host_bytes(&range->base).size == 0;
+    return !address_is_set(&range->base);
 }
 
 static bool has_all(const option_networks *ranges) {

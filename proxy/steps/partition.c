@@ -43,8 +43,7 @@ void partition_add_header(partition_options *options, memory_arena *arena, http_
 
 /* With its length, so that no two lists of parts give one text. */
 static void append_part(buffer *out, span part) {
-    buffer_append_integer(out, part.size, 4);
-    buffer_append(out, part);
+    buffer_append_vector(out, part, 4);
 }
 
 void partition_apply(const partition_options *options, request *req) {

@@ -8,7 +8,7 @@
 
 #include <openssl/evp.h>
 
-enum { SUCCESS_SLOTS = 4096, SUCCESS_LIFETIME_MS = 5 * 60 * 1000, IPV6_CLIENT_BITS = 64 };
+enum { SUCCESS_SLOTS = 4096, SUCCESS_LIFETIME_MS = 5 * 60 * 1000 };
 
 METRIC_COUNTER(hashes, METRICS_PROXY, "tlsfarm_password_hashes_total",
                "Passwords hashed for basic_auth. One that was lately right is not hashed again.");
@@ -88,8 +88,8 @@ static void check_end(password_check *check, password_verdict verdict) {
         task_defer(wait->resume);
     }
     list_remove(&check->link);
-    memory_free_secret(check->password, strlen(check->password));
-    memory_free_secret(check->hash, strlen(check->hash));
+    memory_free_secret_text(check->password);
+    memory_free_secret_text(check->hash);
     free(check);
 }
 
@@ -129,11 +129,11 @@ static password_check *find_check(password_checker *checker, const attempt_id *i
 
 /* Gives the check its turn. If the queue overflows, the last in it is dropped. */
 static void enqueue(password_checker *checker, password_check *check) {
-    size_t host_bits = address_host_bytes(&check->client).size * 8, count = 0;
-    const network same_client = {check->client, (unsigned)MIN(host_bits, IPV6_CLIENT_BITS)};
+    span client = address_client_prefix(&check->client);
+    size_t count = 0;
     LIST_EACH (link, &checker->queue) {
         const password_check *other = CONTAINER_OF(link, password_check, link);
-        check->turn += network_contains(&same_client, &other->client);
+        check->turn += span_equal(address_client_prefix(&other->client), client);
         count++;
     }
     list *ahead = checker->queue.previous;
@@ -167,7 +167,7 @@ void password_checker_ask(password_checker *checker, const password_attempt *att
     *check =
         (password_check){.id = id,
                          .client = *attempt->client,
-                         .hash = memory_copy(attempt->hash, strlen(attempt->hash)),
+                         .hash = memory_copy_text(attempt->hash),
                          .password = memory_copy(attempt->password.data, attempt->password.size),
                          .is_decoy = attempt->is_decoy};
     list_init(&check->waiters);

@@ -73,15 +73,13 @@ size_t vector_size(const vector_record *vector) {
 }
 
 void vector_encode(const vector_record *vector, buffer *out) {
-    buffer_append_integer(out, vector->name.size, 4);
-    buffer_append(out, vector->name);
+    buffer_append_vector(out, vector->name, 4);
     buffer_append_integer(out, vector->count, 1);
     for (const vector_item *item = vector->items; item < vector->items + vector->count; item++) {
         buffer_append_integer(out, item->identity, 8);
         buffer_append_integer(out, item->size, 8);
         buffer_append_integer(out, item->cost, 1);
-        buffer_append_integer(out, item->metadata.size, 4);
-        buffer_append(out, item->metadata);
+        buffer_append_vector(out, item->metadata, 4);
         buffer_append(out, keys_of(item));
     }
 }

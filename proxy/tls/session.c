@@ -34,11 +34,6 @@ resumption session_judge(session *state, const session_terms *terms) {
     return session_remaining_ms(state, terms) > 0 ? RESUMPTION_ACCEPTED : RESUMPTION_EXPIRED;
 }
 
-static void append_vector(buffer *out, span bytes, size_t width) {
-    buffer_append_integer(out, bytes.size, width);
-    buffer_append(out, bytes);
-}
-
 void session_encode(const session *state, const session_keys *keys, buffer *out) {
     const verified_chain *client = &state->client;
     buffer_reserve(out, FIXED_SIZE_MAX + client->leaf.size + client->issuers.size);
@@ -48,7 +43,7 @@ void session_encode(const session *state, const session_keys *keys, buffer *out)
         buffer_append_integer(out, keys->cipher, 2);
         buffer_append_integer(out, keys->has_extended_secret, 1);
         buffer_append_integer(out, keys->fragment_mode, 1);
-        append_vector(out, keys->secret, 1);
+        buffer_append_vector(out, keys->secret, 1);
     }
     buffer_append(out, tls_digest_span(&state->binding));
     buffer_append(out, span_make(state->handle, sizeof state->handle));
@@ -60,14 +55,9 @@ void session_encode(const session *state, const session_keys *keys, buffer *out)
         return;
     buffer_append(out, tls_digest_span(&client->revision));
     buffer_append_integer(out, (uint64_t)client->expires_s, TIME_WIDTH);
-    append_vector(out, client->issuers, CERTIFICATES_WIDTH);
+    buffer_append_vector(out, client->issuers, CERTIFICATES_WIDTH);
     if (keys) /* a ticket has the leaf already */
-        append_vector(out, client->leaf, CERTIFICATES_WIDTH);
-}
-
-static void copy_next(cursor *at, void *into, size_t size) {
-    span bytes = cursor_bytes(at, size);
-    memcpy(into, bytes.data, bytes.size);
+        buffer_append_vector(out, client->leaf, CERTIFICATES_WIDTH);
 }
 
 bool session_decode(span bytes, session *state, session_keys *keys) {
@@ -82,13 +72,13 @@ bool session_decode(span bytes, session *state, session_keys *keys) {
         keys->fragment_mode = (uint8_t)cursor_integer(&at, 1);
         keys->secret = cursor_vector(&at, 1);
     }
-    copy_next(&at, state->binding.bytes, TLS_DIGEST_SIZE);
-    copy_next(&at, state->handle, sizeof state->handle);
+    cursor_copy(&at, state->binding.bytes, TLS_DIGEST_SIZE);
+    cursor_copy(&at, state->handle, sizeof state->handle);
     state->epoch = cursor_integer(&at, 8);
     state->born_ms = cursor_integer(&at, TIME_WIDTH);
     state->ends_ms = cursor_integer(&at, TIME_WIDTH);
     if (cursor_integer(&at, 1)) {
-        copy_next(&at, state->client.revision.bytes, TLS_DIGEST_SIZE);
+        cursor_copy(&at, state->client.revision.bytes, TLS_DIGEST_SIZE);
         state->client.expires_s = (int64_t)cursor_integer(&at, TIME_WIDTH);
         state->client.issuers = cursor_vector(&at, CERTIFICATES_WIDTH);
         if (keys)

@@ -18,7 +18,7 @@ static redis_location speaker_location(void) {
 /* `at` is NULL for a location whose name is to be looked up. */
 static void check_location(const redis_location *where, const char *name, const char *at) {
     CU_ASSERT_STRING_EQUAL(endpoint_format(&where->name).text, name);
-    CU_ASSERT_EQUAL(redis_location_has_address(where), at != NULL);
+    CU_ASSERT_EQUAL(address_is_set(&where->at), at != NULL);
     if (at)
         CU_ASSERT_STRING_EQUAL(address_format(&where->at).text, at);
 }

@@ -1,10 +1,19 @@
-/* Reads members of JSON objects that others wrote. An absent member, one of another type, and any
- * member of NULL read as "" or 0. */
+/* Conveniences over Jansson. Reading never fails: an absent member, one of another type, and any
+ * member of NULL read as "" or 0. Nor does writing, whatever bytes a text holds. */
 #pragma once
 
 #include "base/core/span.h"
 
 #include <jansson.h>
+
+/* A JSON string of any bytes. Jansson's own constructors fail on text that is not UTF-8; here its
+ * bytes beyond ASCII become U+FFFD. */
+MUST_USE json_t *json_from_bytes(span text);
+
+/* The same for a C string. NULL gives NULL, which `o*` in json_pack leaves out. */
+MUST_USE static inline json_t *json_from_text(const char *text) {
+    return text ? json_from_bytes(span_of(text)) : NULL;
+}
 
 static inline const char *member_text(const json_t *object, const char *key) {
     const char *text = json_string_value(json_object_get(object, key));
@@ -26,5 +35,5 @@ static inline void member_set_number(json_t *object, const char *key, uint64_t n
 }
 
 static inline void member_set_text(json_t *object, const char *key, const char *text) {
-    json_object_set_new(object, key, json_string(text));
+    json_object_set_new(object, key, json_from_text(text));
 }
