@@ -75,8 +75,14 @@ $(OUT)/tlsfarm: $(OUT)/obj/cli/main.o $(ARCHIVE)
 	@echo "  link $@"
 	@$(LINK)
 
-$(ARCHIVE): $(call objects_of,$(filter-out cli/main.c,$(SOURCES)) $(GENERATED)) $(LLHTTP_OBJECTS)
-	@rm -f $@ && $(AR) qcsT $@ $^
+# Rewritten only when other files are left out than last time, as after a library is installed.
+LEFT_OUT_STAMP := $(OUT)/left-out
+$(shell mkdir -p $(OUT) && { grep -qsxF '$(LEFT_OUT)' $(LEFT_OUT_STAMP) || \
+                             echo '$(LEFT_OUT)' >$(LEFT_OUT_STAMP); })
+
+$(ARCHIVE): $(call objects_of,$(filter-out cli/main.c,$(SOURCES)) $(GENERATED)) $(LLHTTP_OBJECTS) \
+            $(LEFT_OUT_STAMP)
+	@rm -f $@ && $(AR) qcsT $@ $(filter %.o,$^)
 
 $(OUT)/obj/%.o: %.c mk/build.mk | prerequisites $(GENERATED)
 	@echo "  cc   $<"

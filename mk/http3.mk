@@ -1,9 +1,4 @@
-# Whether HTTP/3 is built is decided in build.mk. This file notices a change, and has the slow checks.
-
-# The file is rewritten only when the choice changes, as it does once the libraries are installed.
-HTTP3_CHOICE := $(OUT)/http3-choice
-$(shell mkdir -p $(OUT) && { grep -qsx $(HTTP3) $(HTTP3_CHOICE) || echo $(HTTP3) >$(HTTP3_CHOICE); })
-$(call objects_of,proxy/http3/support.c proxy/server/without_http3.c): $(HTTP3_CHOICE)
+# The slow checks of HTTP/3.
 
 .PHONY: test-http3
 
