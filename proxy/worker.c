@@ -6,17 +6,15 @@
 #include "proxy/origin/http2_pool.h"
 #include "proxy/peers/client.h"
 #include "proxy/pipeline/pipeline.h"
-#include "proxy/server/exchange.h"
+#include "proxy/server/event_streams.h"
 #include "proxy/server/peer_requests.h"
 
-enum { FINISH_POLL_MS = 10, EVENT_STREAM_POLL_MS = 250, KEY_CHECK_MS = 1000 };
+enum { FINISH_POLL_MS = 10, KEY_CHECK_MS = 1000 };
 
 static void worker_poll_finish(loop_timer *poll) {
     worker *self = CONTAINER_OF(poll, worker, finish_poll);
-    if (loop_now_ms(self->loop) >= self->end_event_streams_ms) {
-        exchanges_end_event_streams(&self->server);
-        self->end_event_streams_ms = loop_now_ms(self->loop) + EVENT_STREAM_POLL_MS;
-    }
+    if (loop_now_ms(self->loop) >= self->end_event_streams_ms)
+        event_streams_cut_short(&self->server);
     bool is_busy = peer_server_wind_down(self->peer_server) ||
                    !list_is_empty(&self->server.clients) || http3_listener_is_busy(self->http3) ||
                    prefetcher_is_busy(self->pipeline.prefetcher) ||
@@ -127,6 +125,7 @@ worker *worker_create(size_t index, proxy_parts *parts, loop_task *ended) {
         .loop = self->loop, .admission = &parts->limiter, .pipeline = &self->pipeline};
     self->server.worker_index = index;
     list_init(&self->server.clients);
+    list_init(&self->server.event_streams);
     listeners_init(&self->listeners, &self->server);
     recheck_start(&self->recheck, &self->server);
     origin_worker_init(&self->origins, index);

@@ -28,7 +28,7 @@ typedef struct server_context {
     const pipeline_contexts *pipeline;
     struct certificate_recheck *recheck;
     date_cache dates;
-    list clients;
+    list clients, event_streams;
     bool is_draining;
 
     generation *current;

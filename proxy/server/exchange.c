@@ -3,6 +3,7 @@
 #include "base/core/clock.h"
 #include "proxy/pipeline/pipeline.h"
 #include "proxy/server/access_log.h"
+#include "proxy/server/event_streams.h"
 #include "proxy/server/request_counters.h"
 
 /* What web servers log for a client that left before its reply began. */
@@ -44,9 +45,13 @@ static void take_final_head(client_exchange *exchange, http_head *head) {
     exchange->status = head->status;
     exchange->sends_body = http_status_allows_body(head->status) &&
                            !span_equal(exchange->req->head.method, SPAN("HEAD"));
-    if (head->content_length == HTTP_LENGTH_UNKNOWN)
-        exchange->is_event_stream =
-            http_type_is_event_stream(http_fields_get(&head->fields, HTTP_CONTENT_TYPE));
+    /* The answer to a POST, such as a generated text, comes to an end and cannot be asked for
+     * again. */
+    if (head->content_length == HTTP_LENGTH_UNKNOWN &&
+        http_type_is_event_stream(http_fields_get(&head->fields, HTTP_CONTENT_TYPE)) &&
+        span_equal(exchange->req->head.method, SPAN("GET")))
+        exchange->reply =
+            event_stream_track(exchange->conn->server, exchange->req, exchange->reply);
     /* RFC 9110 §8.6. A 304's length would be that of the 200, but origins write 0 for no body. */
     if (head->status < 200 || head->status == 204 ||
         (head->status == 304 && head->content_length == 0))
@@ -104,27 +109,4 @@ void exchange_end(client_exchange *exchange) {
         reply_close(exchange->reply);
     }
     request_free(exchange->req);
-}
-
-static pull_status peek_cut_short(body *self, span *bytes) {
-    (void)self, (void)bytes;
-    return PULL_FAILED;
-}
-
-/* The answer to a POST, such as a generated text, comes to an end and cannot be asked for again. */
-static void end_event_streams(const list *entries) {
-    static const body_methods cut_short = {.peek = peek_cut_short};
-    LIST_EACH (link, entries) {
-        client_exchange *exchange = CONTAINER_OF(link, client_exchange, recheck.link);
-        if (!exchange->is_event_stream || !span_equal(exchange->req->head.method, SPAN("GET")))
-            continue;
-        exchange->is_event_stream = false;
-        exchange->reply->body.methods = &cut_short;
-        task_defer(exchange->reader);
-    }
-}
-
-void exchanges_end_event_streams(server_context *server) {
-    end_event_streams(&server->recheck->passed);
-    end_event_streams(&server->recheck->waiting);
 }

@@ -10,9 +10,9 @@ typedef struct client_exchange {
     http_reply *reply; /* NULL until started or refused */
     loop_task *reader;
     recheck_entry recheck;
-    span target;                      /* as it was sent */
-    unsigned status;                  /* 0 until the final head has been pulled */
-    bool sends_body, is_event_stream; /* from then on */
+    span target;     /* as it was sent */
+    unsigned status; /* 0 until the final head has been pulled */
+    bool sends_body; /* from then on */
 
     uint64_t bytes_sent, bytes_received;
 } client_exchange;
@@ -40,6 +40,3 @@ bool exchange_body_is_too_large(const client_exchange *exchange, size_t size);
 
 /* Counts, logs and frees it, however far it got. */
 void exchange_end(client_exchange *exchange);
-
-/* Cuts short each event stream that answers a GET. Its client will connect again. */
-void exchanges_end_event_streams(server_context *server);
