@@ -59,6 +59,11 @@ bool span_equal_nocase(span a, span b);
 bool span_starts_with_nocase(span text, span prefix);
 bool span_ends_with(span text, span suffix);
 
+/* All of `text` if it does not end with `suffix`. */
+static inline span span_without_suffix(span text, span suffix) {
+    return span_ends_with(text, suffix) ? span_first(text, text.size - suffix.size) : text;
+}
+
 static inline bool span_has(span text, char c) {
     return text.size > 0 && memchr(text.data, c, text.size) != NULL;
 }

@@ -68,8 +68,7 @@ static bool load_files(SSL_CTX *context, const visitor_options *options, fault *
 
 /* RFC 6066 §3: no final dot. */
 static bool set_server_name(visitor *client, const char *written, fault *why) {
-    span name = span_of(written);
-    name.size -= span_ends_with(name, SPAN("."));
+    span name = span_without_suffix(span_of(written), SPAN("."));
     span host;
     uint16_t port;
     if (!url_split_authority(name, &host, &port) || host.size != name.size)

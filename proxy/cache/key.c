@@ -165,9 +165,9 @@ span key_name(request *req, span target, const cache_key_options *options) {
 span key_name_for_peers(request *req, span name) {
     if (req->site_listener.size == 0)
         return name;
-    size_t end = key_name_without_extras(name).size;
-    size_t start = end - req->site_listener.size - LISTENER_MARK.size;
-    return arena_join(&req->arena, span_first(name, start), SPAN(""), span_after(name, end));
+    span first_line = key_name_without_extras(name), extras = span_after(name, first_line.size);
+    span suffix = arena_join(&req->arena, LISTENER_MARK, SPAN(""), req->site_listener);
+    return arena_join(&req->arena, span_without_suffix(first_line, suffix), SPAN(""), extras);
 }
 
 bool key_split_name(memory_arena *arena, span name, span *host, span *target) {

@@ -11,10 +11,7 @@
 
 static bool parse_bandwidth(config *file, const char *text, void *field, fault *why) {
     (void)file;
-    span size = span_of(text);
-    if (span_ends_with(size, SPAN("/s")))
-        size.size -= strlen("/s");
-    return units_parse_size(size, field, why);
+    return units_parse_size(span_without_suffix(span_of(text), SPAN("/s")), field, why);
 }
 
 static const option_custom bandwidth_option = {"size per second", sizeof(uint64_t),

@@ -19,9 +19,8 @@ static int64_t period_ns(span unit) {
 /* Fills `interval_ns`. Also takes nginx's `10r/s`. */
 static bool parse_rate(config *file, const char *text, void *field, fault *why) {
     (void)file;
-    span unit = span_of(text), digits = span_trim(span_cut(&unit, '/'));
-    if (span_ends_with(digits, SPAN("r")))
-        digits.size--;
+    span unit = span_of(text),
+         digits = span_without_suffix(span_trim(span_cut(&unit, '/')), SPAN("r"));
     int64_t period = period_ns(span_trim(unit));
     uint64_t count;
     if (period == 0 || !span_to_u64(digits, &count) || count == 0 || count > COUNT_MOST) {
