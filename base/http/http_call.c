@@ -5,7 +5,6 @@
 #include "base/core/version.h"
 #include "base/http/http1_reader.h"
 #include "base/http/http1_writer.h"
-#include "base/net/resolver.h"
 #include "base/net/socket.h"
 #include "base/tls/byte_stream.h"
 
@@ -25,9 +24,10 @@ struct http_call {
     loop_task task;
     loop_timer deadline;
     call_state state;
-    int open_error; /* the errno of a socket that could not be opened */
+    int open_error;         /* the errno of a socket that could not be opened */
+    buffer other_addresses; /* to try if this one takes no connection */
     bool is_head_request;
-    uint64_t timeout_ms;
+    uint64_t timeout_ms, connect_timeout_ms, started_ms;
     size_t body_limit;
     buffer out, body;
     http1_reader reader;
@@ -67,11 +67,34 @@ void http_call_cancel(http_call *call) {
     free(call->server_name);
     buffer_free_secret(&call->out); /* it may hold a token */
     buffer_free(&call->body);
+    buffer_free(&call->other_addresses);
     arena_free(&call->reply.arena);
     free(call);
 }
 
+/* With `fd` below 0, errno is the cause. */
+static void call_open(http_call *call, int fd) {
+    call->open_error = fd >= 0 && byte_stream_open(&call->stream, fd, &call->task) ? 0 : errno;
+    if (call->open_error)
+        task_defer(&call->task);
+    call->started_ms = loop_now_ms(call->task.loop);
+    timer_set(&call->deadline, call->connect_timeout_ms);
+}
+
+static void call_open_next(http_call *call) {
+    address next;
+    memcpy(&next, buffer_span(&call->other_addresses).data, sizeof next);
+    buffer_consume(&call->other_addresses, sizeof next);
+    byte_stream_close(&call->stream);
+
+    call_open(call, socket_connect(&next));
+}
+
 static void call_end(http_call *call, const fault *why) {
+    if (call->state == CONNECTING && buffer_size(&call->other_addresses) > 0) {
+        call_open_next(call);
+        return;
+    }
     if (!why)
         call->reply.body = span_make(buffer_text(&call->body), buffer_size(&call->body));
     call->ended(call->context, why ? NULL : &call->reply, why);
@@ -97,6 +120,8 @@ static call_progress call_connect(http_call *call, fault *why) {
     if (status != IO_OK)
         return call_fail(why, "cannot connect",
                          strerror(call->open_error ? call->open_error : call->stream.sock.error));
+    uint64_t spent_ms = loop_now_ms(call->task.loop) - call->started_ms;
+    timer_set(&call->deadline, call->timeout_ms - MIN(spent_ms, call->timeout_ms));
     if (call->tls) {
         call->stream.tls =
             tls_connection_connect(call->tls, &call->stream.sock, call->server_name, 0);
@@ -150,21 +175,20 @@ static void call_send(http_call *call) {
 
 static call_progress call_exchange(http_call *call, fault *why) {
     call_send(call);
-    switch (byte_stream_fill(&call->stream, READ_BYTES)) {
-    case IO_OK:
+    io_status status = byte_stream_fill(&call->stream, READ_BYTES);
+    if (status == IO_OK)
         task_defer(&call->task); /* yield, or an endless reply would starve the deadline timer */
+    if (status == IO_OK || status == IO_WAIT)
         return CALL_WAITS;
-    case IO_WAIT:
-        return CALL_WAITS;
-    case IO_END:
-        if (call->state == READING_BODY && call->reader.framing == HTTP1_UNTIL_CLOSE)
-            return CALL_REPLIED;
+
+    /* Many servers end TLS with no close_notify. */
+    bool has_closed = status == IO_END || byte_stream_was_cut(&call->stream);
+    if (has_closed && call->state == READING_BODY && call->reader.framing == HTTP1_UNTIL_CLOSE)
+        return CALL_REPLIED;
+    if (status == IO_END)
         return call_fail(why, "no whole answer", "the server closed the connection");
-    default:
-        if (call->tls)
-            return call_fail_in_tls(call, why);
-        return call_fail(why, "no whole answer", byte_stream_error(&call->stream));
-    }
+    return call->tls ? call_fail_in_tls(call, why)
+                     : call_fail(why, "no whole answer", byte_stream_error(&call->stream));
 }
 
 static call_progress call_read_head(http_call *call, fault *why) {
@@ -218,19 +242,21 @@ static void call_run(loop_task *task) {
 static void call_expire(loop_timer *deadline) {
     http_call *call = CONTAINER_OF(deadline, http_call, deadline);
     fault why;
-    fault_set(&why, "%s within %s", call->state == CONNECTING ? "no connection" : "no answer",
-              units_format_duration(call->timeout_ms).text);
+    bool is_connecting = call->state == CONNECTING;
+    fault_set(
+        &why, "%s within %s", is_connecting ? "no connection" : "no answer",
+        units_format_duration(is_connecting ? call->connect_timeout_ms : call->timeout_ms).text);
     call_end(call, &why);
 }
 
-/* With `fd` below 0, errno is the cause. */
-static http_call *call_start(event_loop *loop, int fd, const char *host,
-                             const http_call_request *request, http_call_function *ended,
-                             void *context) {
-    int connect_error = errno;
+static http_call *call_create(event_loop *loop, const char *host, const http_call_request *request,
+                              http_call_function *ended, void *context) {
+
     http_call *call = NEW(http_call);
     call->is_head_request = request->method && strcmp(request->method, "HEAD") == 0;
     call->timeout_ms = request->timeout_ms ? request->timeout_ms : DEFAULT_TIMEOUT_MS;
+    call->connect_timeout_ms =
+        request->connect_timeout_ms ? request->connect_timeout_ms : call->timeout_ms;
     call->body_limit = request->body_limit ? request->body_limit : 16 * MIB;
     call->ended = ended;
     call->context = context;
@@ -241,37 +267,44 @@ static http_call *call_start(event_loop *loop, int fd, const char *host,
     request_write(&call->out, request, host);
     task_init(&call->task, loop, call_run);
     timer_init(&call->deadline, loop, call_expire);
-    timer_set(&call->deadline, call->timeout_ms);
-    if (fd < 0 || !byte_stream_open(&call->stream, fd, &call->task)) {
-        call->open_error = fd < 0 ? connect_error : errno;
-        task_defer(&call->task);
-    }
     return call;
 }
 
 http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *request,
                            http_call_function *ended, void *context) {
-    address_text host = address_format(to);
-    return call_start(loop, socket_connect(to), host.text, request, ended, context);
+    http_call *call = call_create(loop, address_format(to).text, request, ended, context);
+    call_open(call, socket_connect(to));
+    return call;
+}
+
+http_call *http_call_start_any(event_loop *loop, const endpoint *name, const resolved *addresses,
+                               const http_call_request *request, http_call_function *ended,
+                               void *context) {
+    ASSERT(addresses->count > 0);
+    http_call *call = call_create(loop, endpoint_format(name).text, request, ended, context);
+    buffer_append(&call->other_addresses,
+                  span_make(addresses->items, addresses->count * sizeof(address)));
+    call_open_next(call);
+    return call;
 }
 
 http_call *http_call_start_unix(event_loop *loop, const char *path,
                                 const http_call_request *request, http_call_function *ended,
                                 void *context) {
-    return call_start(loop, socket_connect_unix(path), "localhost", request, ended, context);
+    http_call *call = call_create(loop, "localhost", request, ended, context);
+    call_open(call, socket_connect_unix(path));
+    return call;
 }
 
 typedef struct waiter {
     event_loop *loop;
-    http_call *call;
-    bool connected, has_reply;
+    bool has_reply;
     http_call_reply *reply;
     fault *why;
 } waiter;
 
 static void waiter_wake(void *context, const http_call_reply *reply, const fault *why) {
     waiter *waiting = context;
-    waiting->connected = waiting->call->state != CONNECTING;
     waiting->has_reply = reply != NULL;
     if (reply) {
         waiting->reply->head = http_head_copy(&reply->head, &waiting->reply->arena);
@@ -282,36 +315,33 @@ static void waiter_wake(void *context, const http_call_reply *reply, const fault
     loop_stop(waiting->loop);
 }
 
+static bool waiter_finish(waiter *waiting) {
+    loop_run(waiting->loop);
+    loop_destroy(waiting->loop);
+    return waiting->has_reply;
+}
+
 bool http_call_wait(const endpoint *to, const http_call_request *request, http_call_reply *reply,
                     fault *why) {
     *reply = (http_call_reply){0};
-    resolved found = {.count = 1};
+    resolved found;
     if (!to->is_unix && !resolver_lookup(to, &found, why))
         return false;
 
-    endpoint_text name = endpoint_format(to);
     waiter waiting = {.loop = loop_create(), .reply = reply, .why = why};
-    for (size_t i = 0; i < found.count && !waiting.connected; i++) {
-        if (to->is_unix)
-            waiting.call =
-                http_call_start_unix(waiting.loop, to->host, request, waiter_wake, &waiting);
-        else
-            waiting.call = call_start(waiting.loop, socket_connect(&found.items[i]), name.text,
-                                      request, waiter_wake, &waiting);
-        loop_run(waiting.loop);
-    }
-    loop_destroy(waiting.loop);
-    return waiting.has_reply || fault_prefix(why, "%s", name.text);
+    if (to->is_unix)
+        http_call_start_unix(waiting.loop, to->host, request, waiter_wake, &waiting);
+    else
+        http_call_start_any(waiting.loop, to, &found, request, waiter_wake, &waiting);
+    return waiter_finish(&waiting) || fault_prefix(why, "%s", endpoint_format(to).text);
 }
 
 bool http_call_wait_on(int fd, const http_call_request *request, http_call_reply *reply,
                        fault *why) {
     *reply = (http_call_reply){0};
     waiter waiting = {.loop = loop_create(), .reply = reply, .why = why};
-    waiting.call = call_start(waiting.loop, fd, "localhost", request, waiter_wake, &waiting);
-    loop_run(waiting.loop);
-    loop_destroy(waiting.loop);
-    return waiting.has_reply;
+    call_open(call_create(waiting.loop, "localhost", request, waiter_wake, &waiting), fd);
+    return waiter_finish(&waiting);
 }
 
 void http_call_reply_free(http_call_reply *reply) {

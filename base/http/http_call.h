@@ -1,10 +1,11 @@
 /* A small HTTP/1.1 client: one request on one connection, with the whole reply in memory. For
- * health checks and the admin API, not for traffic. A call belongs to its loop's thread. */
+ * health checks, the admin API and certificate authorities, not for traffic. A call belongs to its
+ * loop's thread. */
 #pragma once
 
 #include "base/event/loop.h"
 #include "base/http/http_message.h"
-#include "base/net/address.h"
+#include "base/net/resolver.h"
 #include "base/tls/client.h"
 
 /* Copied when the call starts. Whatever is left zero has a default. */
@@ -16,10 +17,11 @@ typedef struct http_call_request {
     const char *content_type;
     http_fields fields; /* any others */
     span body;
-    tls_client *tls;         /* for HTTPS; the call takes a hold on it */
-    const char *server_name; /* with `tls`: what the server's certificate must name */
-    uint64_t timeout_ms;     /* for the whole call: 10 s */
-    size_t body_limit;       /* of the reply: 16 MiB */
+    tls_client *tls;             /* for HTTPS; the call takes a hold on it */
+    const char *server_name;     /* with `tls`: what the server's certificate must name */
+    uint64_t timeout_ms;         /* for the whole call at one address: 10 s */
+    uint64_t connect_timeout_ms; /* for the first part of that: all of it */
+    size_t body_limit;           /* of the reply: 16 MiB */
 } http_call_request;
 
 typedef struct http_call_reply {
@@ -36,6 +38,11 @@ typedef void http_call_function(void *context, const http_call_reply *reply, con
 
 http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *request,
                            http_call_function *ended, void *context);
+
+/* Tries the addresses of `name` in turn, until one takes the connection. There is at least one. */
+http_call *http_call_start_any(event_loop *loop, const endpoint *name, const resolved *addresses,
+                               const http_call_request *request, http_call_function *ended,
+                               void *context);
 http_call *http_call_start_unix(event_loop *loop, const char *path,
                                 const http_call_request *request, http_call_function *ended,
                                 void *context);

@@ -87,3 +87,35 @@ TEST(test_call_to_a_closed_port_names_the_address) {
     CHECK_CONTAINS(why.text, endpoint_format(&at).text);
     CHECK_CONTAINS(why.text, "cannot connect: Connection refused");
 }
+
+typedef struct outcome {
+    event_loop *loop;
+    unsigned status;
+} outcome;
+
+static void note_status(void *context, const http_call_reply *reply, const fault *why) {
+    (void)why;
+    outcome *ended = context;
+    ended->status = reply ? reply->head.status : 0;
+    loop_stop(ended->loop);
+}
+
+TEST(test_call_goes_on_to_the_next_address_of_a_name) {
+    script closed, server = {.reply = "HTTP/1.1 204 No Content\r\n\r\n"};
+    listen_anywhere(&closed);
+    listen_anywhere(&server);
+    resolved addresses = {
+        {socket_local_address(closed.listener), socket_local_address(server.listener)}, 2};
+    close(closed.listener);
+    pthread_t thread = thread_start("server", serve_once, &server);
+
+    outcome ended = {.loop = loop_create()};
+    http_call_start_any(ended.loop, &(endpoint){"origin.test", 81, false}, &addresses,
+                        &(http_call_request){0}, note_status, &ended);
+    loop_run(ended.loop);
+    loop_destroy(ended.loop);
+    pthread_join(thread, NULL);
+    close(server.listener);
+    CU_ASSERT_EQUAL(ended.status, 204);
+    CHECK_CONTAINS(server.question, "Host: origin.test:81\r\n");
+}
