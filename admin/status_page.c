@@ -1,26 +1,28 @@
 #include "admin/status_page.h"
 
 #include "base/core/buffer.h"
-#include "base/core/memory.h"
+#include "base/tls/library.h"
 
-#include <openssl/evp.h>
-#include <openssl/sha.h>
+#define FILE_TEXT(name) ".incbin \"admin/page/" name "\"\n"
 
-/* Declares `name` as the text of a file. */
-#define EMBED(name, path)                                                                          \
-    __asm__(".pushsection .rodata\n" #name ": .incbin \"" path "\"\n.byte 0\n.popsection");        \
+/* Declares `name` as the text of one FILE_TEXT, or of several in a row. */
+#define EMBED(name, files)                                                                         \
+    __asm__(".pushsection .rodata\n" #name ": " files ".byte 0\n.popsection");                     \
     extern const char(name)[] __attribute__((visibility("hidden")))
 
-EMBED(status_page_html, "admin/page/status.html");
-EMBED(status_page_style, "admin/page/status.css");
-EMBED(status_page_script, "admin/page/status.js");
+EMBED(status_page_html, FILE_TEXT("status.html"));
+EMBED(status_page_style, FILE_TEXT("status.css"));
+EMBED(status_page_script,
+      FILE_TEXT("common.js") FILE_TEXT("charts.js") FILE_TEXT("tables.js") FILE_TEXT("status.js"));
 
 /* How a content security policy names the one inline text that it allows. */
 static const char *hash_source(memory_arena *arena, const char *text) {
-    unsigned char digest[SHA256_DIGEST_LENGTH], base64[2 * SHA256_DIGEST_LENGTH];
-    memory_checked(SHA256((const unsigned char *)text, strlen(text), digest));
-    EVP_EncodeBlock(base64, digest, sizeof digest);
-    return arena_printf(arena, "'sha256-%s'", base64).data;
+    tls_digest digest = tls_digest_of(span_of(text));
+    buffer base64 = {0};
+    tls_append_base64(&base64, tls_digest_span(&digest));
+    span source = arena_printf(arena, "'sha256-%s'", buffer_text(&base64));
+    buffer_free(&base64);
+    return source.data;
 }
 
 /* Copies the HTML as far as `closing_tag`, puts `contents` there, and returns the rest. */

@@ -61,9 +61,10 @@ def test_every_role_s_metrics_pass_promtool(scrapes):
 def test_alerts_dashboard_page_and_manual_name_only_series_that_exist(scrapes):
     series = series_of("".join(scrapes.values()))
     texts = [rule["expr"] for rule in alert_rules()] + dashboard_queries()
+    texts += [path.read_text() for path in ROOT.glob("admin/page/*.js")]
     texts += [(ROOT / path).read_text()
-              for path in ("admin/page/status.js", "docs/guides/monitoring.md",
-                           "docs/reference/metrics.md", "docs/internals/balancer.md")]
+              for path in ("docs/guides/monitoring.md", "docs/reference/metrics.md",
+                           "docs/internals/balancer.md")]
     for name, selector in re.findall(r"\b(tlsfarm_\w+\*?)(\{[^}$]*)?", "\n".join(
             re.sub(r'(job|instance)=~"\$\w+",?', "", text) for text in texts)):
         family = [one for one in series
