@@ -3,12 +3,10 @@
 #include "base/core/memory.h"
 #include "base/telemetry/log.h"
 #include "base/telemetry/metrics.h"
-#include "dcache/redis/replica_wait.h"
-#include "dcache/redis/seeds.h"
-#include "dcache/redis/sentinels.h"
+#include "dcache/redis/cluster_private.h"
 
 enum {
-    NODES_MAX = 1024,
+
     REDIRECTS_MAX = 5,
     REVIEW_MS = 250,
     MAP_AGE_MS = 5000, /* between routine readings of the slot map */
@@ -25,53 +23,8 @@ METRIC_COUNTER(failures, METRICS_PROXY, "tlsfarm_redis_failures_total",
 METRIC_COUNTER(redirects, METRICS_PROXY, "tlsfarm_redis_redirects_total",
                "MOVED and ASK replies that were followed.");
 
-typedef struct redis_node {
-    redis_connection connection;
-    redis_replica_wait *replica_wait; /* NULL without `farm.redis_replicas` */
-    size_t slot_count;
-    uint64_t refusing_until_ms, retry_ms, retry_pause_ms;
-} redis_node;
-
-typedef enum trouble_kind {
-    TROUBLE_NONE,
-    TROUBLE_UNREACHABLE, /* or slow */
-    TROUBLE_LOGIN,
-    TROUBLE_COMMANDS,
-    TROUBLE_REPLICAS,
-    TROUBLE_SENTINELS, /* while the master that they last named works */
-} trouble_kind;
-
-struct redis_cluster {
-    redis_connection_owner connection_owner;
-    loop_task *changed;
-    redis_seeds *seeds;         /* none with Sentinels */
-    redis_sentinels *sentinels; /* NULL without them */
-    loop_task master_changed;
-    uint64_t required_replicas, failover_count;
-    redis_node *nodes[NODES_MAX];
-    size_t node_count, next_to_ask;
-    redis_node *owners[REDIS_SLOTS];
-
-    bool has_map, is_single, is_asking, map_is_suspect;
-    uint64_t asked_ms;
-    loop_timer review;
-
-    fault error, trouble;
-    uint64_t error_until_ms;
-    trouble_kind trouble_kind;
-    unsigned kinds_logged; /* a bit for each, since all was last well */
-};
-
 static redis_cluster *cluster_of(const redis_connection *connection) {
     return CONTAINER_OF(connection->owner, redis_cluster, connection_owner);
-}
-
-static uint64_t now_ms(const redis_cluster *cluster) {
-    return loop_now_ms(cluster->connection_owner.loop);
-}
-
-static const redis_location *location_of(const redis_node *node) {
-    return &node->connection.transport.where;
 }
 
 static bool is_seed(const redis_cluster *cluster, const redis_node *node) {
@@ -327,107 +280,13 @@ static void drop_unused_nodes(redis_cluster *cluster) {
     }
 }
 
-/* Until the slot map is known, a seed that fails matters only if no other is left to try. */
-static const redis_connection *failing_connection(const redis_cluster *cluster) {
-    const redis_connection *failing = NULL;
-    for (size_t i = 0; i < cluster->node_count; i++) {
-        const redis_node *node = cluster->nodes[i];
-        bool fails = node->connection.health >= REDIS_UNREACHABLE;
-        if (!cluster->has_map && !fails)
-            return NULL;
-        if (fails && (!cluster->has_map || node->slot_count > 0) &&
-            (!failing || node->connection.health == REDIS_REFUSING))
-            failing = &node->connection;
-    }
-    return failing;
-}
-
-static size_t served_slot_count(const redis_cluster *cluster) {
-    size_t count = 0;
-    for (size_t i = 0; i < cluster->node_count; i++)
-        count += cluster->nodes[i]->slot_count;
-    return count;
-}
-
-static bool lacks_replicas(const redis_cluster *cluster, fault *why) {
-    for (size_t i = 0; i < cluster->node_count; i++) {
-        const redis_replica_wait *wait = cluster->nodes[i]->replica_wait;
-        if (!wait || cluster->nodes[i]->slot_count == 0)
-            continue;
-        if (wait->connection.health == REDIS_REFUSING) {
-            *why = wait->connection.trouble;
-            return true;
-        }
-        if (redis_replica_wait_is_short(wait, why))
-            return true;
-    }
-    return false;
-}
-
-static bool is_connecting(const redis_cluster *cluster) {
-    for (size_t i = 0; i < cluster->node_count; i++)
-        if (cluster->nodes[i]->slot_count > 0 &&
-            cluster->nodes[i]->connection.health == REDIS_UNTRIED)
-            return true;
-    return false;
-}
-
-static trouble_kind find_trouble(redis_cluster *cluster, fault *why) {
-    const redis_connection *failing = failing_connection(cluster);
-    if (failing) {
-        *why = failing->trouble;
-        return failing->health == REDIS_REFUSING ? TROUBLE_LOGIN : TROUBLE_UNREACHABLE;
-    }
-    for (size_t i = 0; i < cluster->node_count; i++)
-        if (redis_connection_is_slow(&cluster->nodes[i]->connection)) {
-            fault_set(why, "Redis at %s is slow: it keeps taking longer than farm.lookup_wait",
-                      endpoint_format(&location_of(cluster->nodes[i])->name).text);
-            return TROUBLE_UNREACHABLE;
-        }
-    if (!cluster->sentinels && cluster->node_count == 0 && redis_seeds_have_tried(cluster->seeds)) {
-        fault_set(why, "Redis is unreachable: %s has no address",
-                  redis_seeds_first_host(cluster->seeds));
-        return TROUBLE_UNREACHABLE;
-    }
-    if (cluster->error_until_ms > now_ms(cluster)) {
-        *why = cluster->error;
-        return TROUBLE_COMMANDS;
-    }
-    if (cluster->has_map && served_slot_count(cluster) < REDIS_SLOTS) {
-        fault_set(why, "Redis Cluster has slots that no node serves");
-        return TROUBLE_COMMANDS;
-    }
-    if (lacks_replicas(cluster, why))
-        return TROUBLE_REPLICAS;
-    if (cluster->sentinels && redis_sentinels_are_failing(cluster->sentinels, why))
-        return cluster->has_map ? TROUBLE_SENTINELS : TROUBLE_UNREACHABLE;
-    return is_connecting(cluster) ? cluster->trouble_kind : TROUBLE_NONE;
-}
-
-static const char *consequence_of(trouble_kind kind) {
-    if (kind == TROUBLE_REPLICAS)
-        return "no state write, revocation or purge is confirmed";
-    return kind == TROUBLE_SENTINELS ? "a failover may go unnoticed"
-                                     : "sessions may take a full handshake";
-}
-
 static void on_review(loop_timer *self) {
     redis_cluster *cluster = CONTAINER_OF(self, redis_cluster, review);
     timer_set(self, REVIEW_MS);
     if (!cluster->sentinels)
         ask_for_map(cluster);
     drop_unused_nodes(cluster);
-
-    trouble_kind kind = find_trouble(cluster, &cluster->trouble);
-    if (kind == cluster->trouble_kind)
-        return;
-    if (kind == TROUBLE_NONE)
-        log_info("Redis is working again");
-    else if (!(cluster->kinds_logged & 1U << kind))
-        log_warning("%s; until it mends, %s", cluster->trouble.text, consequence_of(kind));
-    cluster->kinds_logged = kind == TROUBLE_NONE ? 0 : cluster->kinds_logged | 1U << kind;
-    cluster->trouble_kind = kind;
-    task_defer(cluster->changed);
+    redis_cluster_update_trouble(cluster);
 }
 
 static void on_seed(void *context, const redis_location *where) {
@@ -497,10 +356,6 @@ bool redis_cluster_is_up(const redis_cluster *cluster) {
         if (cluster->nodes[i]->slot_count > 0 && cluster->nodes[i]->connection.health == REDIS_UP)
             return true;
     return false;
-}
-
-const char *redis_cluster_trouble(const redis_cluster *cluster) {
-    return cluster->trouble_kind == TROUBLE_NONE ? NULL : cluster->trouble.text;
 }
 
 uint64_t redis_cluster_round_trip_ms(const redis_cluster *cluster) {
