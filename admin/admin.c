@@ -45,130 +45,128 @@ static bool route_has_path(const admin_route *route, span path) {
     return route->is_prefix ? span_starts_with(path, route->path) : span_equal(path, route->path);
 }
 
-static span routed_method(const admin_request *request) {
-    return span_equal(request->head.method, SPAN("HEAD")) ? SPAN("GET") : request->head.method;
+static span routed_method(const admin_request *req) {
+    return span_equal(req->head.method, SPAN("HEAD")) ? SPAN("GET") : req->head.method;
 }
 
-static const admin_route *route_find(const admin *server, const admin_request *request) {
+static const admin_route *route_find(const admin *server, const admin_request *req) {
     for (size_t i = server->routes.count; i > 0; i--) {
         const admin_route *route = &server->routes.items[i - 1];
-        if (route_has_path(route, request->path) &&
-            span_equal(route->method, routed_method(request)))
+        if (route_has_path(route, req->path) && span_equal(route->method, routed_method(req)))
             return route;
     }
     return NULL;
 }
 
-static void refuse_unrouted(const admin *server, admin_request *request) {
+static void refuse_unrouted(const admin *server, admin_request *req) {
     span allowed = {0};
     for (size_t i = 0; i < server->routes.count; i++) {
         const admin_route *route = &server->routes.items[i];
-        if (route_has_path(route, request->path))
-            allowed = allowed.size ? arena_join(&request->arena, allowed, SPAN(", "), route->method)
+        if (route_has_path(route, req->path))
+            allowed = allowed.size ? arena_join(&req->arena, allowed, SPAN(", "), route->method)
                                    : route->method;
     }
     if (allowed.size == 0) {
-        admin_reply_error(request, 404, "a %s has no %.*s", server->reports.role.role,
-                          SPAN_ARG(request->path));
+        admin_reply_error(req, 404, "a %s has no %.*s", server->reports.role.role,
+                          SPAN_ARG(req->path));
         return;
     }
-    http_fields_add_named(&request->reply_fields, &request->arena, SPAN("Allow"), allowed);
-    admin_reply_error(request, 405, "%.*s takes %.*s", SPAN_ARG(request->path), SPAN_ARG(allowed));
+    http_fields_add_named(&req->reply_fields, &req->arena, SPAN("Allow"), allowed);
+    admin_reply_error(req, 405, "%.*s takes %.*s", SPAN_ARG(req->path), SPAN_ARG(allowed));
 }
 
 /* The calls that do what a signal does: have the node read its config again. */
-static bool rereads_config(const admin_request *request) {
-    return span_equal(request->path, SPAN("/v1/reload")) ||
-           span_equal(request->path, SPAN("/v1/upgrade"));
+static bool rereads_config(const admin_request *req) {
+    return span_equal(req->path, SPAN("/v1/reload")) || span_equal(req->path, SPAN("/v1/upgrade"));
 }
 
 /* NULL if the request may go ahead. */
-static const char *reason_to_deny(const admin_options *options, const admin_request *request) {
-    if (request->caller == CALLER_OWN_USER)
-        return rereads_config(request) ? NULL : "--pid serves only a reload or an upgrade";
-    if (!span_starts_with(request->path, SPAN("/v1/")))
+static const char *reason_to_deny(const admin_options *options, const admin_request *req) {
+    if (req->caller == CALLER_OWN_USER)
+        return rereads_config(req) ? NULL : "--pid serves only a reload or an upgrade";
+    if (!span_starts_with(req->path, SPAN("/v1/")))
         return NULL;
     if (!options->has_token) {
-        bool reads_status = span_equal(request->path, SPAN("/v1/status")) &&
-                            span_equal(routed_method(request), SPAN("GET"));
-        if (options->listen.is_unix || request->caller == CALLER_CERTIFIED || reads_status)
+        bool reads_status = span_equal(req->path, SPAN("/v1/status")) &&
+                            span_equal(routed_method(req), SPAN("GET"));
+        if (options->listen.is_unix || req->caller == CALLER_CERTIFIED || reads_status)
             return NULL;
         return "this node has no token, so over TCP it serves only GET /v1/status; set "
                "admin.token_file, or listen on unix:PATH";
     }
-    span credentials = http_fields_get(&request->head.fields, HTTP_AUTHORIZATION);
+    span credentials = http_fields_get(&req->head.fields, HTTP_AUTHORIZATION);
     span scheme = SPAN("Bearer "); /* RFC 6750 §2.1; in any case, RFC 9110 §11.1 */
     if (!span_starts_with_nocase(credentials, scheme))
         return "this call needs the header `Authorization: Bearer TOKEN`";
     /* The reload that brings in a new token is asked for by someone who has just read that one. */
     span token = span_trim(span_after(credentials, scheme.size));
     if (!admin_options_accept_token(options, token) &&
-        !(rereads_config(request) && admin_options_accept_next_token(options, token)))
+        !(rereads_config(req) && admin_options_accept_next_token(options, token)))
         return "the token is not the one in this node's admin.token_file";
     return NULL;
 }
 
-static bool lacks_certificate(const admin *server, const admin_request *request) {
-    return server->needs_client_certificate && request->caller == CALLER_ANYONE &&
-           !span_equal(request->path, SPAN("/ready"));
+static bool lacks_certificate(const admin *server, const admin_request *req) {
+    return server->needs_client_certificate && req->caller == CALLER_ANYONE &&
+           !span_equal(req->path, SPAN("/ready"));
 }
 
 /* A browser shows its certificate whichever site's page makes the call. It names that site on every
  * call that can change something (RFC 6454 §7). */
-static bool is_from_another_site(admin_request *request) {
-    const http_fields *fields = &request->head.fields;
-    span site = http_fields_joined(fields, &request->arena, SPAN("Origin"));
+static bool is_from_another_site(admin_request *req) {
+    const http_fields *fields = &req->head.fields;
+    span site = http_fields_joined(fields, &req->arena, SPAN("Origin"));
     span own =
-        arena_printf(&request->arena, "https://%.*s", SPAN_ARG(http_fields_get(fields, HTTP_HOST)));
+        arena_printf(&req->arena, "https://%.*s", SPAN_ARG(http_fields_get(fields, HTTP_HOST)));
     return site.data && !span_equal_nocase(site, own);
 }
 
-static bool request_admit(admin_connections *all, admin_request *request) {
+static bool request_admit(admin_connections *all, admin_request *req) {
     admin *server = CONTAINER_OF(all, admin, connections);
-    if (request->caller == CALLER_WITHOUT_TLS) {
-        admin_reply_error(request, 400, "this listener speaks only TLS; call it with https://");
+    if (req->caller == CALLER_WITHOUT_TLS) {
+        admin_reply_error(req, 400, "this listener speaks only TLS; call it with https://");
         return false;
     }
-    if (lacks_certificate(server, request)) {
+    if (lacks_certificate(server, req)) {
         metric_add(&unauthorized, 1);
-        admin_reply_error(request, 403,
+        admin_reply_error(req, 403,
                           "this call needs a client certificate that admin.client_ca issued");
         return false;
     }
-    if (request->caller == CALLER_CERTIFIED && !server->options.has_token &&
-        is_from_another_site(request)) {
+    if (req->caller == CALLER_CERTIFIED && !server->options.has_token &&
+        is_from_another_site(req)) {
         metric_add(&unauthorized, 1);
-        admin_reply_error(request, 403, "a page of another site may not call this node");
+        admin_reply_error(req, 403, "a page of another site may not call this node");
         return false;
     }
-    const char *denial = reason_to_deny(&server->options, request);
+    const char *denial = reason_to_deny(&server->options, req);
     if (denial) {
         metric_add(&unauthorized, 1);
-        http_fields_add_named(&request->reply_fields, &request->arena, SPAN("WWW-Authenticate"),
+        http_fields_add_named(&req->reply_fields, &req->arena, SPAN("WWW-Authenticate"),
                               SPAN("Bearer realm=\"tlsfarm\""));
-        admin_reply_error(request, 401, "%s", denial);
+        admin_reply_error(req, 401, "%s", denial);
         return false;
     }
-    request->is_anonymous = !server->options.has_token && !server->options.listen.is_unix &&
-                            request->caller == CALLER_ANYONE;
-    if (!route_find(server, request)) {
-        refuse_unrouted(server, request);
+    req->is_anonymous = !server->options.has_token && !server->options.listen.is_unix &&
+                        req->caller == CALLER_ANYONE;
+    if (!route_find(server, req)) {
+        refuse_unrouted(server, req);
         return false;
     }
     const service *running = server->reports.role.service;
-    if (running && span_equal(request->path, SPAN("/v1/reload")) &&
+    if (running && span_equal(req->path, SPAN("/v1/reload")) &&
         (service_report_upgrade(running).is_under_way || socket_turn_now() == TURN_OVER)) {
-        admin_reply_error(request, 409, "an upgrade is under way; reload when it has ended");
+        admin_reply_error(req, 409, "an upgrade is under way; reload when it has ended");
         return false;
     }
     return true;
 }
 
-static void request_serve(admin_connections *all, admin_request *request) {
-    const admin_route *route = route_find(CONTAINER_OF(all, admin, connections), request);
+static void request_serve(admin_connections *all, admin_request *req) {
+    const admin_route *route = route_find(CONTAINER_OF(all, admin, connections), req);
     ASSERT(route);
-    request->rest = span_after(request->path, route->path.size);
-    route->handler(route->context, request);
+    req->rest = span_after(req->path, route->path.size);
+    route->handler(route->context, req);
 }
 
 static void check_renewal(loop_timer *timer) {

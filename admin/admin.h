@@ -40,7 +40,7 @@ void admin_reload(admin *server, const admin_options *options);
 void admin_refuse_reload(admin *server, config *file);
 
 /* Called with a whole, authorized request, which it must answer now or later. */
-typedef void admin_handler(void *context, admin_request *request);
+typedef void admin_handler(void *context, admin_request *req);
 
 /* A `path` that ends in '*' matches whatever begins with the rest of it. Paths under /v1/ need the
  * token. A GET route serves HEAD too. Of two routes that match, the later wins. Both strings are

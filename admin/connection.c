@@ -37,7 +37,7 @@ typedef enum connection_state {
     LINGERING, /* closing on unread bytes would reset the connection and lose the reply */
 } connection_state;
 
-typedef enum step_result { STEP_AGAIN, STEP_WAIT, STEP_CLOSE } step_result;
+typedef enum progress { PROGRESS_MORE, PROGRESS_WAIT, PROGRESS_CLOSE } progress;
 
 struct admin_connection {
     admin_connections *all;
@@ -48,7 +48,7 @@ struct admin_connection {
     loop_timer deadline;
     connection_state state;
     http1_reader reader;
-    admin_request *request; /* from its first byte until it is answered */
+    admin_request *req; /* from its first byte until it is answered */
     buffer body;
     bool keep_alive;
     bool is_retired; /* it ends with the present request */
@@ -62,9 +62,9 @@ static void connection_enter(admin_connection *client, connection_state state, u
 
 static void connection_close(admin_connection *client) {
     if (client->state == HANDLING)
-        client->request->connection = NULL;
-    else if (client->request)
-        arena_free_secret(&client->request->arena);
+        client->req->connection = NULL;
+    else if (client->req)
+        arena_free_secret(&client->req->arena);
     list_remove(&client->link);
     client->all->count--;
     task_cancel(&client->task);
@@ -77,11 +77,11 @@ static void connection_close(admin_connection *client) {
 
 /* Queues the reply to the connection's request, and forgets that request. */
 static void connection_send_reply(admin_connection *client, unsigned status, span body) {
-    admin_request *request = client->request;
+    admin_request *req = client->req;
     buffer *out = byte_stream_output(&client->stream);
-    http1_write_response(out, &(http_head){.status = status, .fields = request->reply_fields});
+    http1_write_response(out, &(http_head){.status = status, .fields = req->reply_fields});
     http1_write_field(out, SPAN("Date"),
-                      http_date_format(&request->arena, (int64_t)(clock_wall_ms() / 1000)));
+                      http_date_format(&req->arena, (int64_t)(clock_wall_ms() / 1000)));
     http1_write_field(out, SPAN("Cache-Control"), SPAN("no-store"));
     http1_write_field(out, SPAN("X-Content-Type-Options"), SPAN("nosniff"));
     client->keep_alive &= !client->is_retired && !client->all->is_draining;
@@ -89,57 +89,57 @@ static void connection_send_reply(admin_connection *client, unsigned status, spa
         http1_write_field(out, SPAN("Connection"), SPAN("close"));
     if (http_status_allows_body(status)) {
         http1_end_head(out, body.size);
-        if (!span_equal(request->head.method, SPAN("HEAD")))
+        if (!span_equal(req->head.method, SPAN("HEAD")))
             buffer_append(out, body);
     } else {
         http1_end_head_unframed(out);
     }
     if (!client->keep_alive)
         byte_stream_finish(&client->stream);
-    client->request = NULL;
+    client->req = NULL;
     connection_enter(client, WRITING, TRANSFER_WAIT_MS);
     task_defer(&client->task);
 }
 
-static step_result connection_fill(admin_connection *client) {
+static progress connection_fill(admin_connection *client) {
     io_status status = byte_stream_fill(&client->stream, READ_BYTES);
     if (status == IO_OK)
         task_defer(&client->task); /* one read a turn, so that no client holds the loop */
-    return status == IO_OK || status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
+    return status == IO_OK || status == IO_WAIT ? PROGRESS_WAIT : PROGRESS_CLOSE;
 }
 
-static step_result refuse_unreadable(admin_connection *client, http1_status refusal) {
+static progress refuse_unreadable(admin_connection *client, http1_status refusal) {
     unsigned status = 400;
     if (refusal == HTTP1_HEAD_TOO_LARGE || refusal == HTTP1_TOO_MANY_FIELDS)
         status = 431;
     else if (refusal == HTTP1_TARGET_TOO_LONG)
         status = 414;
-    admin_reply_error(client->request, status, "this is not a valid HTTP/1 request: %s",
+    admin_reply_error(client->req, status, "this is not a valid HTTP/1 request: %s",
                       client->reader.problem);
-    return STEP_AGAIN;
+    return PROGRESS_MORE;
 }
 
-static step_result refuse_large_body(admin_connection *client) {
-    admin_reply_error(client->request, 413, "the body is larger than %d bytes", ADMIN_BODY_LIMIT);
-    return STEP_AGAIN;
+static progress refuse_large_body(admin_connection *client) {
+    admin_reply_error(client->req, 413, "the body is larger than %d bytes", ADMIN_BODY_LIMIT);
+    return PROGRESS_MORE;
 }
 
-static step_result linger(admin_connection *client) {
+static progress linger(admin_connection *client) {
     buffered_socket_shutdown(&client->stream.sock);
     connection_enter(client, LINGERING, LINGER_WAIT_MS);
     task_defer(&client->task);
-    return STEP_WAIT;
+    return PROGRESS_WAIT;
 }
 
-static step_result read_socket(admin_connection *client) {
+static progress read_socket(admin_connection *client) {
     io_status status = buffered_socket_fill(&client->stream.sock, READ_BYTES);
     if (status == IO_OK)
         task_defer(&client->task);
-    return status == IO_OK || status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
+    return status == IO_OK || status == IO_WAIT ? PROGRESS_WAIT : PROGRESS_CLOSE;
 }
 
 /* A client that speaks plain HTTP is read, so that it can be told what is wrong. */
-static step_result choose_protocol(admin_connection *client) {
+static progress choose_protocol(admin_connection *client) {
     span first = buffer_span(&client->stream.sock.in);
     if (first.size == 0)
         return read_socket(client);
@@ -149,16 +149,16 @@ static step_result choose_protocol(admin_connection *client) {
         client->caller = CALLER_WITHOUT_TLS;
         client->state = IDLE;
     }
-    return STEP_AGAIN;
+    return PROGRESS_MORE;
 }
 
-static step_result shake_hands(admin_connection *client) {
+static progress shake_hands(admin_connection *client) {
     tls_connection *tls = client->stream.tls;
     if (!tls)
         return choose_protocol(client);
     io_status status = tls_connection_handshake(tls);
     if (status == IO_WAIT)
-        return STEP_WAIT;
+        return PROGRESS_WAIT;
     if (status != IO_OK) {
         log_limited(LOG_WARNING, "admin: TLS with %s failed: %s",
                     address_format_host(&client->peer).text, tls_connection_error(tls));
@@ -167,47 +167,47 @@ static step_result shake_hands(admin_connection *client) {
     if (admin_tls_has_client_certificate(tls))
         client->caller = CALLER_CERTIFIED;
     client->state = IDLE;
-    return byte_stream_flush(&client->stream) == IO_FAILED ? STEP_CLOSE : STEP_AGAIN;
+    return byte_stream_flush(&client->stream) == IO_FAILED ? PROGRESS_CLOSE : PROGRESS_MORE;
 }
 
-static step_result await_request(admin_connection *client) {
+static progress await_request(admin_connection *client) {
     if (buffer_size(byte_stream_input(&client->stream)) == 0) {
         buffer_free_secret(byte_stream_input(&client->stream));
         return connection_fill(client);
     }
     memory_arena arena = {0};
-    admin_request *request = ARENA_NEW(&arena, admin_request);
-    request->arena = arena;
-    request->caller = client->caller;
-    request->connection = client;
-    request->send_reply = connection_send_reply;
-    client->request = request;
+    admin_request *req = ARENA_NEW(&arena, admin_request);
+    req->arena = arena;
+    req->caller = client->caller;
+    req->connection = client;
+    req->send_reply = connection_send_reply;
+    client->req = req;
     client->keep_alive = false;
-    http1_reader_start_request(&client->reader, &limits, &request->arena);
+    http1_reader_start_request(&client->reader, &limits, &req->arena);
     list_remove(&client->link);
     list_push_back(&client->all->open, &client->link);
     connection_enter(client, READING_HEAD, TRANSFER_WAIT_MS);
-    return STEP_AGAIN;
+    return PROGRESS_MORE;
 }
 
-static void request_split_target(admin_request *request) {
+static void request_split_target(admin_request *req) {
     url absolute; /* RFC 9112 §3.2.2 */
-    span target = request->head.target;
-    request->query = url_split(target, &absolute) ? absolute.target : target;
-    request->path = span_cut(&request->query, '?');
-    if (request->path.size == 0)
-        request->path = SPAN("/");
+    span target = req->head.target;
+    req->query = url_split(target, &absolute) ? absolute.target : target;
+    req->path = span_cut(&req->query, '?');
+    if (req->path.size == 0)
+        req->path = SPAN("/");
 }
 
 /* A refusal that leaves a body unread must close the connection. */
 static void connection_settle_keep_alive(admin_connection *client) {
-    client->keep_alive = client->reader.keep_alive && client->request->head.version == HTTP_1_1 &&
+    client->keep_alive = client->reader.keep_alive && client->req->head.version == HTTP_1_1 &&
                          http1_body_is_done(&client->reader);
 }
 
-static step_result read_head(admin_connection *client) {
-    admin_request *request = client->request;
-    http_head *head = &request->head;
+static progress read_head(admin_connection *client) {
+    admin_request *req = client->req;
+    http_head *head = &req->head;
     http1_status status =
         http1_read_head(&client->reader, byte_stream_input(&client->stream), head);
     if (status == HTTP1_MORE)
@@ -215,37 +215,37 @@ static step_result read_head(admin_connection *client) {
     if (status != HTTP1_OK)
         return refuse_unreadable(client, status);
 
-    request_split_target(request);
+    request_split_target(req);
     connection_settle_keep_alive(client);
-    if (!client->all->admit(client->all, request))
-        return STEP_AGAIN;
+    if (!client->all->admit(client->all, req))
+        return PROGRESS_MORE;
     if (head->content_length != HTTP_LENGTH_UNKNOWN && head->content_length > ADMIN_BODY_LIMIT)
         return refuse_large_body(client);
     if (head->version == HTTP_1_1 && !http1_body_is_done(&client->reader) &&
         http_fields_have_token(&head->fields, HTTP_EXPECT, SPAN("100-continue")))
         buffer_append(byte_stream_output(&client->stream), SPAN("HTTP/1.1 100 Continue\r\n\r\n"));
     client->state = READING_BODY;
-    return STEP_AGAIN;
+    return PROGRESS_MORE;
 }
 
-static step_result hand_over_request(admin_connection *client) {
-    admin_request *request = client->request;
-    request->body = arena_copy(&request->arena, buffer_span(&client->body));
+static progress hand_over_request(admin_connection *client) {
+    admin_request *req = client->req;
+    req->body = arena_copy(&req->arena, buffer_span(&client->body));
     buffer_free_secret(&client->body);
     connection_settle_keep_alive(client);
     connection_enter(client, HANDLING, HANDLER_WAIT_MS);
-    client->all->serve(client->all, request);
-    return STEP_AGAIN;
+    client->all->serve(client->all, req);
+    return PROGRESS_MORE;
 }
 
-static step_result read_body(admin_connection *client) {
+static progress read_body(admin_connection *client) {
     span bytes;
     http1_status status =
         http1_read_body(&client->reader, byte_stream_input(&client->stream), &bytes);
     if (status == HTTP1_END)
         return hand_over_request(client);
     if (status == HTTP1_MORE)
-        return byte_stream_flush(&client->stream) == IO_FAILED ? STEP_CLOSE
+        return byte_stream_flush(&client->stream) == IO_FAILED ? PROGRESS_CLOSE
                                                                : connection_fill(client);
     if (status != HTTP1_OK)
         return refuse_unreadable(client, status);
@@ -253,21 +253,21 @@ static step_result read_body(admin_connection *client) {
         return refuse_large_body(client);
     buffer_append_secret(&client->body, bytes);
     http1_consume_body(&client->reader, byte_stream_input(&client->stream), bytes.size);
-    return STEP_AGAIN;
+    return PROGRESS_MORE;
 }
 
-static step_result write_reply(admin_connection *client) {
+static progress write_reply(admin_connection *client) {
     io_status status = byte_stream_flush(&client->stream);
     if (status != IO_OK)
-        return status == IO_WAIT ? STEP_WAIT : STEP_CLOSE;
+        return status == IO_WAIT ? PROGRESS_WAIT : PROGRESS_CLOSE;
     if (!client->keep_alive || client->is_retired)
         return linger(client);
     connection_enter(client, IDLE, client->all->is_draining ? DRAINING_IDLE_WAIT_MS : IDLE_WAIT_MS);
     task_defer(&client->task); /* a pipelined request waits its turn */
-    return STEP_WAIT;
+    return PROGRESS_WAIT;
 }
 
-static step_result connection_step(admin_connection *client) {
+static progress connection_step(admin_connection *client) {
     switch (client->state) {
     case HANDSHAKING:
         return shake_hands(client);
@@ -278,30 +278,30 @@ static step_result connection_step(admin_connection *client) {
     case READING_BODY:
         return read_body(client);
     case HANDLING: /* a client that only half-closed still waits for its reply */
-        return client->stream.sock.watch.broken ? STEP_CLOSE : STEP_WAIT;
+        return client->stream.sock.watch.broken ? PROGRESS_CLOSE : PROGRESS_WAIT;
     case WRITING:
         return write_reply(client);
     case LINGERING:
         buffer_free_secret(&client->stream.sock.in);
         return read_socket(client);
     }
-    return STEP_CLOSE;
+    return PROGRESS_CLOSE;
 }
 
 static void connection_run(loop_task *task) {
     admin_connection *client = CONTAINER_OF(task, admin_connection, task);
-    step_result result;
+    progress result;
     do
         result = connection_step(client);
-    while (result == STEP_AGAIN);
-    if (result == STEP_CLOSE)
+    while (result == PROGRESS_MORE);
+    if (result == PROGRESS_CLOSE)
         connection_close(client);
 }
 
 static void connection_expire(loop_timer *deadline) {
     admin_connection *client = CONTAINER_OF(deadline, admin_connection, deadline);
     if (client->state == READING_HEAD || client->state == READING_BODY)
-        admin_reply_error(client->request, 408, "the request took more than %d s to arrive",
+        admin_reply_error(client->req, 408, "the request took more than %d s to arrive",
                           TRANSFER_WAIT_MS / 1000);
     else
         connection_close(client);

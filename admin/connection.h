@@ -17,10 +17,10 @@ struct admin_connections {
     bool is_draining;
 
     /* Sees each head before its body is asked for. False if it has answered the request. */
-    bool (*admit)(admin_connections *all, admin_request *request);
+    bool (*admit)(admin_connections *all, admin_request *req);
 
     /* Takes a whole request that was admitted. */
-    void (*serve)(admin_connections *all, admin_request *request);
+    void (*serve)(admin_connections *all, admin_request *req);
 };
 
 /* Takes over `fd`. At the connection limit, the one that has been idle longest is closed, so that

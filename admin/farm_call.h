@@ -18,7 +18,7 @@ typedef struct farm_routes {
 typedef struct farm_call {
     list link;
     farm_routes *routes;
-    admin_request *request;
+    admin_request *req;
     dcache_wait wait;
 
     span key;      /* of a state request; the table alone for a whole table */
@@ -28,7 +28,7 @@ typedef struct farm_call {
 } farm_call;
 
 /* NULL, with the request answered, when too many wait already. */
-farm_call *farm_call_begin(farm_routes *routes, admin_request *request);
+farm_call *farm_call_begin(farm_routes *routes, admin_request *req);
 
 /* Returns the request, which the caller must now answer. */
 admin_request *farm_call_end(farm_call *call);

@@ -34,41 +34,40 @@ static bool read_selector(json_t *body, const char *const *keys, memory_arena *a
 }
 
 /* `keys` ends with NULL. */
-static bool parse_selector(admin_request *request, const char *const *keys, selector *out,
-                           fault *why) {
-    json_t *body = admin_request_json(request, why);
-    bool is_selector = body && read_selector(body, keys, &request->arena, out, why);
+static bool parse_selector(admin_request *req, const char *const *keys, selector *out, fault *why) {
+    json_t *body = admin_request_json(req, why);
+    bool is_selector = body && read_selector(body, keys, &req->arena, out, why);
     json_decref(body);
     return is_selector;
 }
 
-static void add_standing(void *answer, span name, member_standing standing) {
+static void add_standing(void *reply, span name, member_standing standing) {
     static const char *const keys[] = {[STANDING_CONFIRMED] = "confirmed",
                                        [STANDING_PENDING] = "pending",
                                        [STANDING_LEFT] = "left"};
-    json_array_append_new(json_object_get(answer, keys[standing]), json_from_bytes(name));
+    json_array_append_new(json_object_get(reply, keys[standing]), json_from_bytes(name));
 }
 
 static void on_confirmation(dcache_wait *wait, dcache_result result) {
     farm_call *call = farm_call_of(wait);
-    admin_request *request = farm_call_end(call);
+    admin_request *req = farm_call_end(call);
     if (result == DCACHE_FULL) {
         admin_reply_error(
-            request, 507,
+            req, 507,
             "there is no room for more orders of this kind; {\"all\": true} still works, "
             "and frees the room that purges take; or raise farm.memory");
         return;
     }
 
-    json_t *answer = json_pack("{s:[], s:[], s:[]}", "confirmed", "pending", "left");
-    dcache_visit_standings(wait, add_standing, answer);
+    json_t *reply = json_pack("{s:[], s:[], s:[]}", "confirmed", "pending", "left");
+    dcache_visit_standings(wait, add_standing, reply);
     bool is_held = dcache_order_is_held(wait);
     if (!is_held)
-        json_object_set_new(answer, "error",
+        json_object_set_new(reply, "error",
                             json_string("the order is in force on this node, but the second tier "
                                         "(among peers, another member) has not confirmed it, so a "
                                         "restart could undo it; repeat it"));
-    admin_reply_json(request, is_held ? 200 : 503, answer);
+    admin_reply_json(req, is_held ? 200 : 503, reply);
 }
 
 static bool parse_handle(span text, uint8_t handle[SESSION_HANDLE_SIZE], fault *why) {
@@ -81,18 +80,17 @@ static bool parse_handle(span text, uint8_t handle[SESSION_HANDLE_SIZE], fault *
     return is_hex || fault_set(why, "a handle is the 32 hex digits of a Tlsfarm-Session header");
 }
 
-static void on_revoke(void *context, admin_request *request) {
+static void on_revoke(void *context, admin_request *req) {
     static const char *const keys[] = {"session", "all", NULL};
     selector chosen = {0};
     uint8_t handle[SESSION_HANDLE_SIZE];
     fault why;
-    if (!parse_selector(request, keys, &chosen, &why) ||
+    if (!parse_selector(req, keys, &chosen, &why) ||
         (chosen.text.size > 0 && !parse_handle(chosen.text, handle, &why))) {
-        admin_reply_error(request, 400, "%s; send {\"session\": HANDLE} or {\"all\": true}",
-                          why.text);
+        admin_reply_error(req, 400, "%s; send {\"session\": HANDLE} or {\"all\": true}", why.text);
         return;
     }
-    farm_call *call = farm_call_begin(context, request);
+    farm_call *call = farm_call_begin(context, req);
     if (!call)
         return;
     bool is_all = chosen.text.size == 0;
@@ -118,20 +116,20 @@ static bool check_purge(purge_kind kind, span text, fault *why) {
     return true;
 }
 
-static void on_purge(void *context, admin_request *request) {
+static void on_purge(void *context, admin_request *req) {
     static const char *const keys[] = {"url", "prefix", "tag", "all", NULL};
     static const purge_kind kinds[] = {PURGE_URL, PURGE_PREFIX, PURGE_TAG, PURGE_ALL};
     selector chosen = {0};
     fault why;
-    if (!parse_selector(request, keys, &chosen, &why) ||
+    if (!parse_selector(req, keys, &chosen, &why) ||
         !check_purge(kinds[chosen.choice], chosen.text, &why)) {
-        admin_reply_error(request, 400,
+        admin_reply_error(req, 400,
                           "%s; send {\"url\": URL}, {\"prefix\": URL}, {\"tag\": TAG} or "
                           "{\"all\": true}",
                           why.text);
         return;
     }
-    farm_call *call = farm_call_begin(context, request);
+    farm_call *call = farm_call_begin(context, req);
     if (!call)
         return;
     purge_kind kind = kinds[chosen.choice];

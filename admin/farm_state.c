@@ -8,8 +8,8 @@
 /* Longer than a write travels between members that are alive. */
 enum { IN_FLIGHT_MS = 5000 };
 
-static bool parse_key(admin_request *request, bool allows_table, span *key, fault *why) {
-    span name = request->rest;
+static bool parse_key(admin_request *req, bool allows_table, span *key, fault *why) {
+    span name = req->rest;
     bool names_table_alone = !span_has(name, '/');
     uint64_t table;
     if (!span_to_u64(span_cut(&name, '/'), &table) || table < TABLE_FIRST_STATE ||
@@ -17,16 +17,16 @@ static bool parse_key(admin_request *request, bool allows_table, span *key, faul
         return fault_set(why, "the table must be a number from 16 to 255");
     if (name.size == 0 && !(allows_table && names_table_alone))
         return fault_set(why, "the key is missing; use /v1/state/TABLE/KEY");
-    if (!url_decode(&request->arena, name, &name))
+    if (!url_decode(&req->arena, name, &name))
         return fault_set(why, "the key holds a %% with no two hex digits after it");
     if (name.size >= RECORD_KEY_MAX)
         return fault_set(why, "the key is longer than %d bytes", RECORD_KEY_MAX - 1);
-    *key = arena_join(&request->arena, span_make(&(uint8_t){(uint8_t)table}, 1), SPAN(""), name);
+    *key = arena_join(&req->arena, span_make(&(uint8_t){(uint8_t)table}, 1), SPAN(""), name);
     return true;
 }
 
-static bool parse_ttl(admin_request *request, uint64_t *ttl_ms, fault *why) {
-    span text = admin_request_parameter(request, "ttl");
+static bool parse_ttl(admin_request *req, uint64_t *ttl_ms, fault *why) {
+    span text = admin_request_parameter(req, "ttl");
     *ttl_ms = DEFAULT_TTL_MS;
     if (text.data && !units_parse_duration(text, ttl_ms, why))
         return fault_prefix(why, "ttl");
@@ -37,20 +37,20 @@ static bool parse_ttl(admin_request *request, uint64_t *ttl_ms, fault *why) {
 }
 
 /* Records have no entity tags, so any other condition would pass unchecked. */
-static bool parse_condition(admin_request *request, bool *only_updates, fault *why) {
-    const http_fields *fields = &request->head.fields;
-    span condition = http_fields_joined(fields, &request->arena, SPAN("if-match"));
+static bool parse_condition(admin_request *req, bool *only_updates, fault *why) {
+    const http_fields *fields = &req->head.fields;
+    span condition = http_fields_joined(fields, &req->arena, SPAN("if-match"));
     *only_updates = condition.data != NULL;
     if ((*only_updates && !span_equal(span_trim(condition), SPAN("*"))) ||
-        http_fields_joined(fields, &request->arena, SPAN("if-none-match")).data)
+        http_fields_joined(fields, &req->arena, SPAN("if-none-match")).data)
         return fault_set(why, "the only condition that a write takes is `If-Match: *`");
     return true;
 }
 
 /* Deleting a whole table must be requested explicitly, so that a script cannot do it by leaving a
  * key empty. */
-static bool names_whole_table(admin_request *request) {
-    span all = admin_request_parameter(request, "all");
+static bool names_whole_table(admin_request *req) {
+    span all = admin_request_parameter(req, "all");
     return all.data && span_equal(all, SPAN("true"));
 }
 
@@ -83,39 +83,39 @@ static void reply_unknown(farm_call *call) {
 }
 
 static void on_written(dcache_wait *wait, dcache_result result) {
-    admin_request *request = farm_call_end(farm_call_of(wait));
+    admin_request *req = farm_call_end(farm_call_of(wait));
     if (result == DCACHE_DONE)
-        admin_reply(request, 204, NULL, SPAN(""));
+        admin_reply(req, 204, NULL, SPAN(""));
     else if (result == DCACHE_ABSENT)
-        admin_reply_error(request, 412, "there is no such record to update");
+        admin_reply_error(req, 412, "there is no such record to update");
     else if (result == DCACHE_FULL)
-        admin_reply_error(request, 507,
+        admin_reply_error(req, 507,
                           "there is no room for more state; delete some, or raise farm.memory "
                           "(with Redis, maxmemory)");
     else if (result == DCACHE_INVALID)
-        admin_reply_error(request, 413, "a value may hold at most 64KiB");
+        admin_reply_error(req, 413, "a value may hold at most 64KiB");
     else
-        admin_reply_error(request, 503,
+        admin_reply_error(req, 503,
                           "the second tier has not confirmed the write, which may still spread");
 }
 
 static void put_now(dcache_wait *wait, dcache_result looked_up) {
     farm_call *call = farm_call_of(wait);
     dcache_result result = (call->only_updates ? dcache_update : dcache_add)(
-        call->routes->client, call->key, call->request->body, call->ttl_ms, wait);
+        call->routes->client, call->key, call->req->body, call->ttl_ms, wait);
     if (result == DCACHE_ABSENT && !absence_is_certain(call, looked_up))
         reply_unknown(call);
     else
         farm_call_then(call, result, on_written);
 }
 
-static void on_put(void *context, admin_request *request) {
-    farm_call *call = farm_call_begin(context, request);
+static void on_put(void *context, admin_request *req) {
+    farm_call *call = farm_call_begin(context, req);
     if (!call)
         return;
     fault why;
-    if (!parse_key(request, false, &call->key, &why) || !parse_ttl(request, &call->ttl_ms, &why) ||
-        !parse_condition(request, &call->only_updates, &why))
+    if (!parse_key(req, false, &call->key, &why) || !parse_ttl(req, &call->ttl_ms, &why) ||
+        !parse_condition(req, &call->only_updates, &why))
         admin_reply_error(farm_call_end(call), 400, "%s", why.text);
     else if (call->only_updates)
         look_up_then(call, put_now);
@@ -135,12 +135,12 @@ static void get_now(dcache_wait *wait, dcache_result looked_up) {
     buffer_free_secret(&value);
 }
 
-static void on_get(void *context, admin_request *request) {
-    farm_call *call = farm_call_begin(context, request);
+static void on_get(void *context, admin_request *req) {
+    farm_call *call = farm_call_begin(context, req);
     if (!call)
         return;
     fault why;
-    if (parse_key(request, false, &call->key, &why))
+    if (parse_key(req, false, &call->key, &why))
         look_up_then(call, get_now);
     else
         admin_reply_error(farm_call_end(call), 400, "%s", why.text);
@@ -166,12 +166,12 @@ static void delete_now(dcache_wait *wait, dcache_result looked_up) {
     farm_call_then(call, result == DCACHE_FULL && !is_blind ? DCACHE_DONE : result, on_written);
 }
 
-static void on_delete(void *context, admin_request *request) {
-    farm_call *call = farm_call_begin(context, request);
+static void on_delete(void *context, admin_request *req) {
+    farm_call *call = farm_call_begin(context, req);
     if (!call)
         return;
     fault why;
-    if (!parse_key(request, names_whole_table(request), &call->key, &why))
+    if (!parse_key(req, names_whole_table(req), &call->key, &why))
         admin_reply_error(farm_call_end(call), 400, "%s", why.text);
     else if (call->key.size == 1)
         farm_call_then(call,

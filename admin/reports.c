@@ -71,7 +71,7 @@ json_t *admin_reports_brief(const admin_reports *reports) {
 }
 
 /* For a balancer, which is no member of the farm and so hears no broadcast. */
-static void add_brief_field(admin_reports *reports, admin_request *request) {
+static void add_brief_field(admin_reports *reports, admin_request *req) {
     if (clock_monotonic_ms() >= reports->ready_brief_until_ms) {
         node_summary summary = summarize(reports, health_read(reports));
         json_t *brief = summary_brief(&summary, true);
@@ -80,18 +80,18 @@ static void add_brief_field(admin_reports *reports, admin_request *request) {
         json_decref(brief);
         reports->ready_brief_until_ms = clock_monotonic_ms() + READY_BRIEF_MS;
     }
-    http_fields_add_named(&request->reply_fields, &request->arena, SPAN(SUMMARY_FIELD),
+    http_fields_add_named(&req->reply_fields, &req->arena, SPAN(SUMMARY_FIELD),
                           buffer_span(&reports->ready_brief));
 }
 
-void admin_serve_ready(void *context, admin_request *request) {
-    add_brief_field(context, request);
+void admin_serve_ready(void *context, admin_request *req) {
+    add_brief_field(context, req);
     admin_health health = health_read(context);
     const char *phase = phase_names[health.phase];
     if (health.phase == ADMIN_READY)
-        admin_reply_json(request, 200, json_pack("{sf}", "load", health.load));
+        admin_reply_json(req, 200, json_pack("{sf}", "load", health.load));
     else
-        admin_reply_json(request, 503, json_pack("{ssss}", "error", phase, "state", phase));
+        admin_reply_json(req, 503, json_pack("{ssss}", "error", phase, "state", phase));
 }
 
 static void write_process_metrics(const admin_reports *reports, buffer *out) {
@@ -128,7 +128,7 @@ static void write_certificate_metrics(const admin_tls *tls, buffer *out) {
                         facts.renewal_refusal != NULL);
 }
 
-void admin_serve_metrics(void *context, admin_request *request) {
+void admin_serve_metrics(void *context, admin_request *req) {
     const admin_reports *reports = context;
     admin_health health = health_read(reports);
     buffer out = {0};
@@ -151,7 +151,7 @@ void admin_serve_metrics(void *context, admin_request *request) {
         if (reporter->metrics)
             reporter->metrics(reporter->context, &out);
     }
-    admin_reply(request, 200, "text/plain; version=0.0.4; charset=utf-8", buffer_span(&out));
+    admin_reply(req, 200, "text/plain; version=0.0.4; charset=utf-8", buffer_span(&out));
     buffer_free(&out);
 }
 
@@ -173,20 +173,20 @@ static json_t *describe_certificate(const admin_tls *tls) {
 }
 
 /* A reason may name files, which are not for anyone who can connect. */
-static json_t *describe_provider_part(const provider_part *part, const admin_request *request) {
+static json_t *describe_provider_part(const provider_part *part, const admin_request *req) {
     json_t *described = json_pack("{sb}", "used", part->is_used);
-    if (!part->is_used && !request->is_anonymous)
+    if (!part->is_used && !req->is_anonymous)
         member_set_text(described, "reason", part->why_not.text);
     return described;
 }
 
-static json_t *describe_provider(const admin_request *request) {
+static json_t *describe_provider(const admin_request *req) {
     const provider_report *report = provider_status();
-    return json_pack("{so so}", "aes_gcm", describe_provider_part(&report->aes_gcm, request),
-                     "tls13_kdf", describe_provider_part(&report->tls13_kdf, request));
+    return json_pack("{so so}", "aes_gcm", describe_provider_part(&report->aes_gcm, req),
+                     "tls13_kdf", describe_provider_part(&report->tls13_kdf, req));
 }
 
-void admin_serve_status(void *context, admin_request *request) {
+void admin_serve_status(void *context, admin_request *req) {
     const admin_reports *reports = context;
     admin_health health = health_read(reports);
     json_t *status =
@@ -194,7 +194,7 @@ void admin_serve_status(void *context, admin_request *request) {
                   reports->role.role, "time", (json_int_t)(clock_wall_ms() / 1000));
     report_identity(reports, health, status);
     json_object_set_new(status, "pid", json_integer(getpid()));
-    json_object_set_new(status, "openssl_provider", describe_provider(request));
+    json_object_set_new(status, "openssl_provider", describe_provider(req));
     if (reports->reload_refused_wall_ms != 0)
         json_object_set_new(status, "refused_reload", describe_reload_refusal(reports));
     if (*reports->tls)
@@ -204,28 +204,28 @@ void admin_serve_status(void *context, admin_request *request) {
         if (reporter->status)
             reporter->status(reporter->context, status);
     }
-    if (request->is_anonymous) {
+    if (req->is_anonymous) {
         hide_fault(json_object_get(status, "refused_reload"), "fault");
         hide_fault(json_object_get(status, "upgrade"), "last_failure");
     }
     node_summary summary = summarize(reports, health);
     summary_report(&summary, status);
-    admin_reply_json(request, 200, status);
+    admin_reply_json(req, 200, status);
 }
 
-void admin_serve_drain(void *context, admin_request *request) {
+void admin_serve_drain(void *context, admin_request *req) {
     const admin_reports *reports = context;
     reports->role.drain(reports->role.context);
-    admin_reply_json(request, 200, json_pack("{ss}", "state", phase_names[ADMIN_DRAINING]));
+    admin_reply_json(req, 200, json_pack("{ss}", "state", phase_names[ADMIN_DRAINING]));
 }
 
-void admin_serve_reload(void *context, admin_request *request) {
+void admin_serve_reload(void *context, admin_request *req) {
     const admin_reports *reports = context;
     buffer refusal = {0};
     if (reports->role.reload(reports->role.context, &refusal))
-        admin_reply_json(request, 200, json_pack("{sb}", "reloaded", true));
+        admin_reply_json(req, 200, json_pack("{sb}", "reloaded", true));
     else
-        admin_reply_error(request, 400, "%.*s", SPAN_ARG(span_trim(buffer_span(&refusal))));
+        admin_reply_error(req, 400, "%.*s", SPAN_ARG(span_trim(buffer_span(&refusal))));
     buffer_free(&refusal);
 }
 

@@ -32,8 +32,8 @@ void admin_reports_note_reload(admin_reports *reports, const char *faults);
 void admin_reports_close(admin_reports *reports);
 
 /* Each is an admin_handler whose context is the admin_reports. */
-void admin_serve_ready(void *context, admin_request *request);
-void admin_serve_metrics(void *context, admin_request *request);
-void admin_serve_status(void *context, admin_request *request);
-void admin_serve_drain(void *context, admin_request *request);
-void admin_serve_reload(void *context, admin_request *request);
+void admin_serve_ready(void *context, admin_request *req);
+void admin_serve_metrics(void *context, admin_request *req);
+void admin_serve_status(void *context, admin_request *req);
+void admin_serve_drain(void *context, admin_request *req);
+void admin_serve_reload(void *context, admin_request *req);

@@ -35,17 +35,17 @@ typedef struct admin_request {
 
 /* The decoded value of a query parameter, or as sent if it does not decode; `data` is NULL if there
  * is none. */
-span admin_request_parameter(admin_request *request, const char *name);
+span admin_request_parameter(admin_request *req, const char *name);
 
 /* The body as a JSON object, which the caller releases; NULL, with the cause, if it is none. */
-MUST_USE json_t *admin_request_json(const admin_request *request, fault *why);
+MUST_USE json_t *admin_request_json(const admin_request *req, fault *why);
 
 /* `body` is copied. `content_type` may be NULL if it is empty. */
-void admin_reply(admin_request *request, unsigned status, const char *content_type, span body);
+void admin_reply(admin_request *req, unsigned status, const char *content_type, span body);
 
 /* Takes over the reference to `body`. */
-void admin_reply_json(admin_request *request, unsigned status, json_t *body);
+void admin_reply_json(admin_request *req, unsigned status, json_t *body);
 
 /* Answers `{"error": "..."}`. */
-void admin_reply_error(admin_request *request, unsigned status, const char *format, ...)
+void admin_reply_error(admin_request *req, unsigned status, const char *format, ...)
     PRINTF_LIKE(3, 4);

@@ -35,21 +35,21 @@ static const char *element_fill(buffer *out, const char *html, const char *closi
     return rest;
 }
 
-void status_page_serve(void *context, admin_request *request) {
+void status_page_serve(void *context, admin_request *req) {
     (void)context;
-    memory_arena *arena = &request->arena;
+    memory_arena *arena = &req->arena;
     span policy =
         arena_printf(arena,
                      "default-src 'none'; style-src %s; script-src %s; img-src data:; "
                      "connect-src 'self'; base-uri 'none'; form-action 'none'; "
                      "frame-ancestors 'none'; require-trusted-types-for 'script'",
                      hash_source(arena, status_page_style), hash_source(arena, status_page_script));
-    http_fields_add_named(&request->reply_fields, arena, SPAN("Content-Security-Policy"), policy);
+    http_fields_add_named(&req->reply_fields, arena, SPAN("Content-Security-Policy"), policy);
 
     buffer page = {0};
     const char *rest = element_fill(&page, status_page_html, "</style>", status_page_style);
     rest = element_fill(&page, rest, "</script>", status_page_script);
     buffer_append(&page, span_of(rest));
-    admin_reply(request, 200, "text/html; charset=utf-8", buffer_span(&page));
+    admin_reply(req, 200, "text/html; charset=utf-8", buffer_span(&page));
     buffer_free(&page);
 }

@@ -5,4 +5,4 @@
 #include "admin/request.h"
 
 /* An admin_handler that needs no context. */
-void status_page_serve(void *context, admin_request *request);
+void status_page_serve(void *context, admin_request *req);

@@ -4,19 +4,19 @@
 #include "base/runtime/service.h"
 
 static void reply(void *context, const upgrade_outcome *outcome) {
-    admin_request *request = context;
+    admin_request *req = context;
     if (outcome->failure)
-        admin_reply_error(request, 400, "%s", outcome->failure);
+        admin_reply_error(req, 400, "%s", outcome->failure);
     else
-        admin_reply_json(request, 200,
+        admin_reply_json(req, 200,
                          json_pack("{sb si so}", "upgraded", true, "pid", outcome->pid, "version",
                                    json_from_text(outcome->version)));
 }
 
-void admin_serve_upgrade(void *context, admin_request *request) {
+void admin_serve_upgrade(void *context, admin_request *req) {
     fault why;
-    if (!service_upgrade(context, reply, request, &why))
-        admin_reply_error(request, 409, "%s", why.text);
+    if (!service_upgrade(context, reply, req, &why))
+        admin_reply_error(req, 409, "%s", why.text);
 }
 
 void admin_report_upgrade(void *context, json_t *status) {

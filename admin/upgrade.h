@@ -4,5 +4,5 @@
 #include "admin/request.h"
 
 /* The context of each is the `service`. */
-void admin_serve_upgrade(void *context, admin_request *request);
+void admin_serve_upgrade(void *context, admin_request *req);
 void admin_report_upgrade(void *context, json_t *status);

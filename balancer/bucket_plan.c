@@ -133,24 +133,29 @@ static void plan_settle(bucket_plan *plan) {
 }
 
 /* Ranks the members that could take a bucket which another gives up, best first. */
-typedef enum taker_rank { TAKER_WHOLE, TAKER_UNDERLOADED, TAKER_FULL, TAKER_OVERLOADED } taker_rank;
+typedef enum recipient_rank {
+    RECIPIENT_WHOLE,
+    RECIPIENT_UNDERLOADED,
+    RECIPIENT_FULL,
+    RECIPIENT_OVERLOADED
+} recipient_rank;
 
-static taker_rank taker_rank_of(const plan_member *member) {
+static recipient_rank recipient_rank_of(const plan_member *member) {
     if (member->load == LOAD_OVER)
-        return TAKER_OVERLOADED;
+        return RECIPIENT_OVERLOADED;
     if (member->is_whole)
-        return TAKER_WHOLE;
-    return member->load == LOAD_UNDER ? TAKER_UNDERLOADED : TAKER_FULL;
+        return RECIPIENT_WHOLE;
+    return member->load == LOAD_UNDER ? RECIPIENT_UNDERLOADED : RECIPIENT_FULL;
 }
 
-/* NULL if nobody but `giver` is a member. */
-static plan_member *best_taker(bucket_plan *plan, const plan_member *donor) {
+/* NULL if nobody but `donor` is a member. */
+static plan_member *best_recipient(bucket_plan *plan, const plan_member *donor) {
     plan_member *best = NULL;
     for (plan_member *other = plan->members; other < plan->members + plan->count; other++) {
         if (other == donor)
             continue;
-        if (!best || taker_rank_of(other) < taker_rank_of(best) ||
-            (taker_rank_of(other) == taker_rank_of(best) &&
+        if (!best || recipient_rank_of(other) < recipient_rank_of(best) ||
+            (recipient_rank_of(other) == recipient_rank_of(best) &&
              claims_before(other, other->held, best, best->held)))
             best = other;
     }
@@ -158,31 +163,31 @@ static plan_member *best_taker(bucket_plan *plan, const plan_member *donor) {
 }
 
 static bool others_are_at_limit(bucket_plan *plan, const plan_member *member) {
-    const plan_member *recipient = best_taker(plan, member);
-    return !recipient || taker_rank_of(recipient) >= TAKER_FULL;
+    const plan_member *recipient = best_recipient(plan, member);
+    return !recipient || recipient_rank_of(recipient) >= RECIPIENT_FULL;
 }
 
 /* Ranks the members that could give up a bucket which another gains, best first. */
-typedef enum giver_rank { GIVER_OVERLOADED, GIVER_JOINER, GIVER_SURPLUS, GIVER_NOT } giver_rank;
+typedef enum donor_rank { DONOR_OVERLOADED, DONOR_JOINER, DONOR_SURPLUS, DONOR_UNFIT } donor_rank;
 
-static giver_rank giver_rank_of(const plan_member *member) {
+static donor_rank donor_rank_of(const plan_member *member) {
     /* Backends that join within one interval all start on half of what ends up as their share. */
     bool just_joined = member->slope.phase == RAMP_RISING && member->slope.last_step == 0;
     if (member->held > member->share && member->load == LOAD_OVER)
-        return GIVER_OVERLOADED;
+        return DONOR_OVERLOADED;
     if (just_joined && member->held > (member->share + 1) / 2)
-        return GIVER_JOINER;
-    return member->held > member->share ? GIVER_SURPLUS : GIVER_NOT;
+        return DONOR_JOINER;
+    return member->held > member->share ? DONOR_SURPLUS : DONOR_UNFIT;
 }
 
-/* While `taker` is below its share, somebody is above theirs. */
-static plan_member *best_giver(bucket_plan *plan, const plan_member *recipient) {
+/* While `recipient` is below its share, somebody is above theirs. */
+static plan_member *best_donor(bucket_plan *plan, const plan_member *recipient) {
     plan_member *best = NULL;
     for (plan_member *other = plan->members; other < plan->members + plan->count; other++) {
-        if (other == recipient || giver_rank_of(other) == GIVER_NOT)
+        if (other == recipient || donor_rank_of(other) == DONOR_UNFIT)
             continue;
-        if (!best || giver_rank_of(other) < giver_rank_of(best) ||
-            (giver_rank_of(other) == giver_rank_of(best) &&
+        if (!best || donor_rank_of(other) < donor_rank_of(best) ||
+            (donor_rank_of(other) == donor_rank_of(best) &&
              claims_before(best, best->held - 1, other, other->held - 1)))
             best = other;
     }
@@ -192,12 +197,12 @@ static plan_member *best_giver(bucket_plan *plan, const plan_member *recipient) 
 
 static void member_gain(bucket_plan *plan, plan_member *member, unsigned wanted) {
     for (; member->held < wanted; member->held++)
-        best_giver(plan, member)->held--;
+        best_donor(plan, member)->held--;
 }
 
 static void member_shed(bucket_plan *plan, plan_member *member, unsigned wanted) {
     for (; member->held > wanted; member->held--)
-        best_taker(plan, member)->held++;
+        best_recipient(plan, member)->held++;
 }
 
 static void member_take_share(bucket_plan *plan, plan_member *member) {
@@ -276,7 +281,7 @@ void bucket_plan_reweigh(bucket_plan *plan, const plan_entry *entries, size_t co
         member_of(plan, entries[i].id)->weight = entries[i].weight;
     plan_reshare(plan);
     for (size_t i = 0; i < plan->count; i++)
-        if (taker_rank_of(&plan->members[i]) == TAKER_WHOLE)
+        if (recipient_rank_of(&plan->members[i]) == RECIPIENT_WHOLE)
             member_take_share(plan, &plan->members[i]);
     plan_settle(plan);
 }
@@ -288,8 +293,8 @@ void bucket_plan_report(bucket_plan *plan, backend_id id, double load) {
 void bucket_plan_step(bucket_plan *plan, backend_id id) {
     plan_member *member = member_of(plan, id);
     if (member->load == LOAD_OVER) {
-        const plan_member *recipient = best_taker(plan, member);
-        if (!recipient || taker_rank_of(recipient) == TAKER_OVERLOADED)
+        const plan_member *recipient = best_recipient(plan, member);
+        if (!recipient || recipient_rank_of(recipient) == RECIPIENT_OVERLOADED)
             return; /* moving buckets among the overloaded helps nobody */
         member_shed(plan, member,
                     ramp_step(&member->slope, member->held, member->share, member->load));

@@ -247,8 +247,8 @@ static void on_changed(loop_task *changed) {
     backend_pool_update(CONTAINER_OF(changed, backend_pool, changed));
 }
 
-static void on_renamed(loop_task *renamed) {
-    backends_relist(CONTAINER_OF(renamed, backend_pool, renamed));
+static void on_addresses_changed(loop_task *addresses_changed) {
+    backends_relist(CONTAINER_OF(addresses_changed, backend_pool, addresses_changed));
 }
 
 static void on_suspicion(loop_task *suspicion) {
@@ -268,7 +268,7 @@ static void on_round(loop_timer *next_round) {
     timer_set(next_round, check_period_ms(pool->context.options));
 }
 
-static void on_gathering_over(loop_timer *start_window) {
+static void on_start_window_over(loop_timer *start_window) {
     backend_pool *pool = CONTAINER_OF(start_window, backend_pool, start_window);
     start_window_end(pool);
     backend_pool_update(pool);
@@ -278,11 +278,11 @@ void backend_pool_open(backend_pool *pool, routing *shared, loop_task *settled) 
     event_loop *loop = settled->loop;
     *pool = (backend_pool){.context.changed = &pool->changed, .shared = shared, .settled = settled};
     task_init(&pool->changed, loop, on_changed);
-    task_init(&pool->renamed, loop, on_renamed);
+    task_init(&pool->addresses_changed, loop, on_addresses_changed);
     task_init(&pool->suspicion, loop, on_suspicion);
     timer_init(&pool->next_round, loop, on_round);
-    timer_init(&pool->start_window, loop, on_gathering_over);
-    dns_cache_init(&pool->context.names, &pool->renamed);
+    timer_init(&pool->start_window, loop, on_start_window_over);
+    dns_cache_init(&pool->context.names, &pool->addresses_changed);
     shared->suspicion = &pool->suspicion;
 }
 
@@ -307,7 +307,7 @@ void backend_pool_close(backend_pool *pool) {
         backend_destroy(pool->backends[--pool->count]);
     dns_cache_free(&pool->context.names);
     task_cancel(&pool->changed);
-    task_cancel(&pool->renamed);
+    task_cancel(&pool->addresses_changed);
     task_cancel(&pool->suspicion);
     timer_stop(&pool->next_round);
     timer_stop(&pool->start_window);

@@ -15,7 +15,7 @@ typedef struct backend_pool {
     size_t count;
     bucket_plan plan;
 
-    loop_task changed, renamed, suspicion;
+    loop_task changed, addresses_changed, suspicion;
     loop_timer next_round;
     loop_timer start_window; /* while it runs, backends that pass count as starting together */
     loop_task *settled;

@@ -105,13 +105,13 @@ void probe_start(probe *check, const probe_plan *plan) {
         connect_start(check);
         return;
     }
-    http_call_request request = {.target = plan->target,
-                                 .host = plan->host,
-                                 .tls = plan->tls,
-                                 .server_name = plan->server_name,
-                                 .timeout_ms = plan->timeout_ms,
-                                 .body_limit = MIB};
-    check->call = http_call_start(check->task.loop, &plan->http, &request, call_ended, check);
+    http_call_request req = {.target = plan->target,
+                             .host = plan->host,
+                             .tls = plan->tls,
+                             .server_name = plan->server_name,
+                             .timeout_ms = plan->timeout_ms,
+                             .body_limit = MIB};
+    check->call = http_call_start(check->task.loop, &plan->http, &req, call_ended, check);
 }
 
 bool probe_is_running(const probe *check) {

@@ -31,6 +31,7 @@ static const char *const fate_names[] = {
     [FATE_NOT_FROM_BACKEND] = "not_from_backend",
 };
 
+enum { TO_BACKEND, TO_CLIENT };
 static const char *const direction_names[] = {"to_backend", "to_client"};
 
 METRIC_COUNTER_BY(fates, METRICS_BALANCER, "tlsfarm_balancer_quic_datagrams_total",
@@ -167,7 +168,7 @@ static void backend_send(quic_relay *relay, const quic_route *route, uint16_t wo
     quic_relay_bytes bytes;
     pending_add(relay, sock, &(udp_ends){.peer = *at}, quic_relay_header_write(&bytes, &header),
                 datagram);
-    metric_add_at(&relayed, 0, datagram.size);
+    metric_add_at(&relayed, TO_BACKEND, datagram.size);
 }
 
 static datagram_fate first_place(quic_relay *relay, const quic_route *route, const udp_ends *client,
@@ -240,7 +241,7 @@ static void backend_datagram_received(udp_socket *sock, const udp_ends *ends, sp
     } else if (header.type == QUIC_RELAY_TO_CLIENT) {
         pending_add(relay, out, &header.client, SPAN(""), datagram);
         metric_add_at(&fates, FATE_TO_CLIENT, 1);
-        metric_add_at(&relayed, 1, datagram.size);
+        metric_add_at(&relayed, TO_CLIENT, datagram.size);
     } else {
         quic_flow *flow = quic_flows_find(&relay->flows, datagram);
         if (flow)

@@ -45,7 +45,7 @@ struct dcache_client {
     buffer answers;
 };
 
-dcache *client_farm(const dcache_client *client) {
+dcache *dcache_of_client(const dcache_client *client) {
     return client->farm;
 }
 
@@ -346,7 +346,7 @@ void dcache_visit_standings(const dcache_wait *wait, dcache_standing_visitor *vi
     }
 }
 
-dcache_result client_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,
+dcache_result dcache_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,
                               dcache_wait *wait) {
     dcache_result result = dcache_add(client, key, value, ttl_ms, NULL);
     if (result != DCACHE_DONE)

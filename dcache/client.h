@@ -3,8 +3,8 @@
 
 #include "dcache/dcache.h"
 
-dcache *client_farm(const dcache_client *client);
+dcache *dcache_of_client(const dcache_client *client);
 
 /* Adds a record and, unless it is refused, asks every member to confirm it: DCACHE_WAITING. */
-dcache_result client_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,
+dcache_result dcache_announce(dcache_client *client, span key, span value, uint64_t ttl_ms,
                               dcache_wait *wait);

@@ -123,7 +123,7 @@ static const char *tier_name(const dcache *farm) {
     return farm->tier_count > 0 ? "peers" : "none";
 }
 
-farm_member node_self(const dcache *farm) {
+static farm_member node_self(const dcache *farm) {
     farm_member self = {.id = farm->host.id, .role = farm->host.role, .at = farm->advertised};
     memcpy(self.name, farm->name, sizeof farm->name);
     return self;

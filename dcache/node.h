@@ -113,8 +113,6 @@ static inline const farm_member *node_members(const dcache *farm, size_t *count)
     return *count > 0 ? (const void *)buffer_span(&farm->members).data : NULL;
 }
 
-farm_member node_self(const dcache *farm);
-
 /* For the farm thread. The view points to `self`, which it fills. */
 tally_view node_view(const dcache *farm, farm_member *self);
 

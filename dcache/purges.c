@@ -20,7 +20,7 @@ struct purge_follower {
 dcache_result purge_publish(dcache_client *client, purge_kind kind, span text, dcache_wait *wait) {
     if (text.size > PURGE_TEXT_MAX)
         return DCACHE_INVALID;
-    dcache *farm = client_farm(client);
+    dcache *farm = dcache_of_client(client);
     uint64_t jumps = farm->time_jumps;
     if (jumps !=
         farm->purge_ring_jumps) { /* another copy of this process may number the old ring */
@@ -40,7 +40,7 @@ dcache_result purge_publish(dcache_client *client, purge_kind kind, span text, d
         table_write_purge_floors(farm->host.table, clock_monotonic_ms(), &value);
     else
         buffer_append(&value, text);
-    dcache_result result = client_announce(client, span_make(key, sizeof key), buffer_span(&value),
+    dcache_result result = dcache_announce(client, span_make(key, sizeof key), buffer_span(&value),
                                            RECORD_LIFETIME_MAX_MS, wait);
     buffer_free(&value);
 

@@ -50,5 +50,5 @@ dcache_result revocation_publish(dcache_client *client, const uint8_t *handle, d
     if (!handle)
         dcache_purge(client, TABLE_SESSIONS, NULL);
     revocation_key key;
-    return client_announce(client, key_for(&key, handle), SPAN(""), REVOCATION_LIFETIME_MS, wait);
+    return dcache_announce(client, key_for(&key, handle), SPAN(""), REVOCATION_LIFETIME_MS, wait);
 }

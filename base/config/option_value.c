@@ -176,7 +176,8 @@ static bool append_variable(memory_arena *arena, buffer *out, span reference, fa
     return true;
 }
 
-const char *option_value_expand(memory_arena *arena, const char *text, fault *why) {
+/* Replaces ${NAME} and ${NAME:-fallback} from the environment, and $${ by ${. NULL on failure. */
+static const char *expand_environment(memory_arena *arena, const char *text, fault *why) {
     if (!strstr(text, "${"))
         return text;
     buffer out = {0};
@@ -210,7 +211,7 @@ const char *option_value_text(config *file, const char *key, const tree_node *no
     else if (node->kind == TREE_MAPPING)
         fault_set(&why, "this takes a plain value, not keys; check the indent");
     else
-        text = option_value_expand(config_arena(file), node->text, &why);
+        text = expand_environment(config_arena(file), node->text, &why);
     if (!text)
         config_fault_at(file, node->place, "%s: %s", key, why.text);
     return text && config_allow_bytes(file, strlen(key) + strlen(text), node->place) ? text : NULL;

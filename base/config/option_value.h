@@ -11,8 +11,5 @@ size_t option_value_size(const option *row);
 MUST_USE bool option_value_parse(config *file, const option *row, const char *text, void *field,
                                  fault *why);
 
-/* Replaces ${NAME} and ${NAME:-fallback} from the environment, and $${ by ${. NULL on failure. */
-const char *option_value_expand(memory_arena *arena, const char *text, fault *why);
-
 /* The expanded text of the scalar that is `key`'s value, or NULL after a fault. */
 const char *option_value_text(config *file, const char *key, const tree_node *node);

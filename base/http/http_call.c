@@ -36,27 +36,27 @@ struct http_call {
     void *context;
 };
 
-static void request_write(buffer *out, const http_call_request *request, const char *host) {
-    http_head head = {.method = span_of(request->method ? request->method : "GET"),
-                      .target = span_of(request->target ? request->target : "/"),
-                      .fields = request->fields};
+static void request_write(buffer *out, const http_call_request *req, const char *host) {
+    http_head head = {.method = span_of(req->method ? req->method : "GET"),
+                      .target = span_of(req->target ? req->target : "/"),
+                      .fields = req->fields};
     http1_write_request(out, &head);
-    http1_write_field(out, SPAN("Host"), span_of(request->host ? request->host : host));
+    http1_write_field(out, SPAN("Host"), span_of(req->host ? req->host : host));
     http1_write_field(out, SPAN("User-Agent"), SPAN("tlsfarm/" TLSFARM_VERSION));
     http1_write_field(out, SPAN("Connection"), SPAN("close"));
-    if (request->content_type)
-        http1_write_field(out, SPAN("Content-Type"), span_of(request->content_type));
-    if (request->token) {
+    if (req->content_type)
+        http1_write_field(out, SPAN("Content-Type"), span_of(req->content_type));
+    if (req->token) {
         /* Reserve room for the whole request now, so that growing leaves no copy of the token
          * behind. */
-        buffer_reserve(out, strlen(request->token) + KIB + request->body.size);
-        buffer_printf(out, "Authorization: Bearer %s\r\n", request->token);
+        buffer_reserve(out, strlen(req->token) + KIB + req->body.size);
+        buffer_printf(out, "Authorization: Bearer %s\r\n", req->token);
     }
-    if (request->body.size == 0 && http_method_is_safe(head.method))
+    if (req->body.size == 0 && http_method_is_safe(head.method))
         http1_end_head_unframed(out);
     else
-        http1_end_head(out, request->body.size);
-    buffer_append(out, request->body);
+        http1_end_head(out, req->body.size);
+    buffer_append(out, req->body);
 }
 
 void http_call_cancel(http_call *call) {
@@ -249,49 +249,47 @@ static void call_expire(loop_timer *deadline) {
     call_end(call, &why);
 }
 
-static http_call *call_create(event_loop *loop, const char *host, const http_call_request *request,
+static http_call *call_create(event_loop *loop, const char *host, const http_call_request *req,
                               http_call_function *ended, void *context) {
 
     http_call *call = NEW(http_call);
-    call->is_head_request = request->method && strcmp(request->method, "HEAD") == 0;
-    call->timeout_ms = request->timeout_ms ? request->timeout_ms : DEFAULT_TIMEOUT_MS;
-    call->connect_timeout_ms =
-        request->connect_timeout_ms ? request->connect_timeout_ms : call->timeout_ms;
-    call->body_limit = request->body_limit ? request->body_limit : 16 * MIB;
+    call->is_head_request = req->method && strcmp(req->method, "HEAD") == 0;
+    call->timeout_ms = req->timeout_ms ? req->timeout_ms : DEFAULT_TIMEOUT_MS;
+    call->connect_timeout_ms = req->connect_timeout_ms ? req->connect_timeout_ms : call->timeout_ms;
+    call->body_limit = req->body_limit ? req->body_limit : 16 * MIB;
     call->ended = ended;
     call->context = context;
-    if (request->tls) {
-        call->tls = tls_client_hold(request->tls);
-        call->server_name = memory_copy_text(request->server_name);
+    if (req->tls) {
+        call->tls = tls_client_hold(req->tls);
+        call->server_name = memory_copy_text(req->server_name);
     }
-    request_write(&call->out, request, host);
+    request_write(&call->out, req, host);
     task_init(&call->task, loop, call_run);
     timer_init(&call->deadline, loop, call_expire);
     return call;
 }
 
-http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *request,
+http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *req,
                            http_call_function *ended, void *context) {
-    http_call *call = call_create(loop, address_format(to).text, request, ended, context);
+    http_call *call = call_create(loop, address_format(to).text, req, ended, context);
     call_open(call, socket_connect(to));
     return call;
 }
 
 http_call *http_call_start_any(event_loop *loop, const endpoint *name, const resolved *addresses,
-                               const http_call_request *request, http_call_function *ended,
+                               const http_call_request *req, http_call_function *ended,
                                void *context) {
     ASSERT(addresses->count > 0);
-    http_call *call = call_create(loop, endpoint_format(name).text, request, ended, context);
+    http_call *call = call_create(loop, endpoint_format(name).text, req, ended, context);
     buffer_append(&call->other_addresses,
                   span_make(addresses->items, addresses->count * sizeof(address)));
     call_open_next(call);
     return call;
 }
 
-http_call *http_call_start_unix(event_loop *loop, const char *path,
-                                const http_call_request *request, http_call_function *ended,
-                                void *context) {
-    http_call *call = call_create(loop, "localhost", request, ended, context);
+http_call *http_call_start_unix(event_loop *loop, const char *path, const http_call_request *req,
+                                http_call_function *ended, void *context) {
+    http_call *call = call_create(loop, "localhost", req, ended, context);
     call_open(call, socket_connect_unix(path));
     return call;
 }
@@ -321,7 +319,7 @@ static bool waiter_finish(waiter *waiting) {
     return waiting->has_reply;
 }
 
-bool http_call_wait(const endpoint *to, const http_call_request *request, http_call_reply *reply,
+bool http_call_wait(const endpoint *to, const http_call_request *req, http_call_reply *reply,
                     fault *why) {
     *reply = (http_call_reply){0};
     resolved found;
@@ -330,17 +328,16 @@ bool http_call_wait(const endpoint *to, const http_call_request *request, http_c
 
     waiter waiting = {.loop = loop_create(), .reply = reply, .why = why};
     if (to->is_unix)
-        http_call_start_unix(waiting.loop, to->host, request, waiter_wake, &waiting);
+        http_call_start_unix(waiting.loop, to->host, req, waiter_wake, &waiting);
     else
-        http_call_start_any(waiting.loop, to, &found, request, waiter_wake, &waiting);
+        http_call_start_any(waiting.loop, to, &found, req, waiter_wake, &waiting);
     return waiter_finish(&waiting) || fault_prefix(why, "%s", endpoint_format(to).text);
 }
 
-bool http_call_wait_on(int fd, const http_call_request *request, http_call_reply *reply,
-                       fault *why) {
+bool http_call_wait_on(int fd, const http_call_request *req, http_call_reply *reply, fault *why) {
     *reply = (http_call_reply){0};
     waiter waiting = {.loop = loop_create(), .reply = reply, .why = why};
-    call_open(call_create(waiting.loop, "localhost", request, waiter_wake, &waiting), fd);
+    call_open(call_create(waiting.loop, "localhost", req, waiter_wake, &waiting), fd);
     return waiter_finish(&waiting);
 }
 

@@ -36,26 +36,25 @@ typedef struct http_call http_call;
  * `reply` lasts until this returns. It is NULL if no whole reply came, and `why` has the cause. */
 typedef void http_call_function(void *context, const http_call_reply *reply, const fault *why);
 
-http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *request,
+http_call *http_call_start(event_loop *loop, const address *to, const http_call_request *req,
                            http_call_function *ended, void *context);
 
 /* Tries the addresses of `name` in turn, until one takes the connection. There is at least one. */
 http_call *http_call_start_any(event_loop *loop, const endpoint *name, const resolved *addresses,
-                               const http_call_request *request, http_call_function *ended,
+                               const http_call_request *req, http_call_function *ended,
                                void *context);
-http_call *http_call_start_unix(event_loop *loop, const char *path,
-                                const http_call_request *request, http_call_function *ended,
-                                void *context);
+http_call *http_call_start_unix(event_loop *loop, const char *path, const http_call_request *req,
+                                http_call_function *ended, void *context);
 
 /* Frees a call that has not ended. `ended` is not called. */
 void http_call_cancel(http_call *call);
 
 /* Blocks. Looks `to` up and tries its addresses until one takes the connection. Any status is a
  * success; free the reply afterwards. The cause of a failure names `to`. */
-MUST_USE bool http_call_wait(const endpoint *to, const http_call_request *request,
+MUST_USE bool http_call_wait(const endpoint *to, const http_call_request *req,
                              http_call_reply *reply, fault *why);
 
 /* The same on a socket that is connected, which it takes over. */
-MUST_USE bool http_call_wait_on(int fd, const http_call_request *request, http_call_reply *reply,
+MUST_USE bool http_call_wait_on(int fd, const http_call_request *req, http_call_reply *reply,
                                 fault *why);
 void http_call_reply_free(http_call_reply *reply);

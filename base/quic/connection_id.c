@@ -14,12 +14,6 @@ static uint8_t first_octet(quic_id_kind kind) {
     return (uint8_t)(kind << 5 | BLOCK_SIZE);
 }
 
-quic_id_key quic_id_key_create(void) {
-    quic_id_key key;
-    random_from_kernel(&key, sizeof key);
-    return key;
-}
-
 bool quic_id_key_equal(const quic_id_key *a, const quic_id_key *b) {
     return a->proxy == b->proxy && CRYPTO_memcmp(a->secret, b->secret, sizeof a->secret) == 0;
 }

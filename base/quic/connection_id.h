@@ -29,7 +29,6 @@ typedef struct quic_id_codec {
     EVP_CIPHER_CTX *encrypt, *decrypt;
 } quic_id_codec;
 
-quic_id_key quic_id_key_create(void);
 bool quic_id_key_equal(const quic_id_key *a, const quic_id_key *b);
 
 void quic_id_codec_init(quic_id_codec *codec, quic_id_kind kind, const quic_id_key *key);

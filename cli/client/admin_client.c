@@ -4,19 +4,19 @@
 #include "base/net/process_socket.h"
 #include "cli/terminal/output.h"
 
-static exit_status call(callee *node, http_call_request request, http_call_reply *reply) {
+static exit_status call(callee *node, http_call_request req, http_call_reply *reply) {
     const admin_client *options = &node->options;
-    request.timeout_ms = options->timeout_ms;
-    request.body_limit = 256 * MIB; /* the status of very many sites */
+    req.timeout_ms = options->timeout_ms;
+    req.body_limit = 256 * MIB; /* the status of very many sites */
     fault why;
     int fd = options->pid ? process_socket_connect((pid_t)options->pid, &why) : -1;
     if (fd < 0 && options->pid && !options->config_path && !options->address)
         return command_failed("%s", why.text);
     if (fd < 0)
-        return callee_call(node, request, reply);
+        return callee_call(node, req, reply);
 
     snprintf(node->name.text, sizeof node->name.text, "process %d", (int)options->pid);
-    if (http_call_wait_on(fd, &request, reply, &why))
+    if (http_call_wait_on(fd, &req, reply, &why))
         return EXIT_DONE;
     return command_failed("%s: %s; it answers only root and its own user", node->name.text,
                           why.text);
@@ -73,15 +73,15 @@ static exit_status report(const callee *node, const http_call_reply *reply,
 exit_status admin_client_run(const admin_client *client, const char *method, const char *path,
                              const json_t *body, admin_reply_printer *print) {
     char *text = body ? memory_checked(json_dumps(body, JSON_COMPACT)) : NULL;
-    http_call_request request = {.method = method, .target = path};
+    http_call_request req = {.method = method, .target = path};
     if (text) {
-        request.content_type = "application/json";
-        request.body = span_of(text);
+        req.content_type = "application/json";
+        req.body = span_of(text);
     }
 
     http_call_reply reply = {0};
     callee node = {.options = *client, .has_token_flag = client->token_file != NULL};
-    exit_status status = call(&node, request, &reply);
+    exit_status status = call(&node, req, &reply);
     free(text);
     if (status == EXIT_DONE)
         status = report(&node, &reply, print);

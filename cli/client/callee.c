@@ -93,7 +93,7 @@ static const char *advice_on_failure(const admin_client *options, const char *pa
                : "";
 }
 
-static exit_status call_with_token(const callee *node, http_call_request request,
+static exit_status call_with_token(const callee *node, http_call_request req,
                                    http_call_reply *reply) {
     const char *path = node->options.token_file;
     fault why;
@@ -101,28 +101,28 @@ static exit_status call_with_token(const callee *node, http_call_request request
     if (path && !token)
         return command_misused("%s: %s", node->has_token_flag ? "--token-file" : "admin.token_file",
                                why.text);
-    request.token = token;
-    bool has_reply = http_call_wait(&node->at, &request, reply, &why);
+    req.token = token;
+    bool has_reply = http_call_wait(&node->at, &req, reply, &why);
     memory_free_secret_text(token);
     if (has_reply)
         return EXIT_DONE;
     return command_failed("%s%s", why.text,
-                          advice_on_failure(&node->options, request.target, why.text));
+                          advice_on_failure(&node->options, req.target, why.text));
 }
 
-exit_status callee_call(callee *node, http_call_request request, http_call_reply *reply) {
+exit_status callee_call(callee *node, http_call_request req, http_call_reply *reply) {
     exit_status status = locate(node);
     if (status != EXIT_DONE)
         return status;
     if (node->uses_tls) {
         const admin_caller_options *tls = &node->options.tls;
         fault why;
-        request.server_name = tls->server_name ? tls->server_name : node->at.host;
-        request.tls = tls_client_create(&tls->files, &why);
-        if (!request.tls)
+        req.server_name = tls->server_name ? tls->server_name : node->at.host;
+        req.tls = tls_client_create(&tls->files, &why);
+        if (!req.tls)
             return command_misused("%s", why.text);
     }
-    status = call_with_token(node, request, reply);
-    tls_client_free(request.tls);
+    status = call_with_token(node, req, reply);
+    tls_client_free(req.tls);
     return status;
 }

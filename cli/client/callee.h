@@ -28,4 +28,4 @@ typedef struct callee {
 } callee;
 
 /* Calls the node's admin listener, and waits. Prints the cause unless the result is EXIT_DONE. */
-exit_status callee_call(callee *node, http_call_request request, http_call_reply *reply);
+exit_status callee_call(callee *node, http_call_request req, http_call_reply *reply);

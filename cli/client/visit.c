@@ -118,25 +118,25 @@ bool visitor_wait(int fd, short events, uint64_t until_ms) {
     return false;
 }
 
-static bool wait_for(connection *link, short events) {
-    if (visitor_wait(link->fd, events, link->deadline_ms))
+static bool wait_for(connection *self, short events) {
+    if (visitor_wait(self->fd, events, self->deadline_ms))
         return true;
-    link->timed_out = true;
-    return fault_set(&link->result->why, "no answer within %s",
-                     units_format_duration(link->client->timeout_ms).text);
+    self->timed_out = true;
+    return fault_set(&self->result->why, "no answer within %s",
+                     units_format_duration(self->client->timeout_ms).text);
 }
 
 /* After a TLS call that returned `code`: whether to make it again. */
-static bool wait_to_retry(connection *link, int code) {
+static bool wait_to_retry(connection *self, int code) {
     int cause = errno;
-    fault *why = &link->result->why;
-    switch (SSL_get_error(link->tls, code)) {
+    fault *why = &self->result->why;
+    switch (SSL_get_error(self->tls, code)) {
     case SSL_ERROR_WANT_READ:
-        return wait_for(link, POLLIN);
+        return wait_for(self, POLLIN);
     case SSL_ERROR_WANT_WRITE:
-        return wait_for(link, POLLOUT);
+        return wait_for(self, POLLOUT);
     case SSL_ERROR_ZERO_RETURN:
-        link->peer_finished = true;
+        self->peer_finished = true;
         return fault_set(why, "the server closed the connection");
     case SSL_ERROR_SYSCALL:
         return fault_set(why, "%s", cause ? strerror(cause) : "the server closed the connection");
@@ -145,12 +145,12 @@ static bool wait_to_retry(connection *link, int code) {
     }
 }
 
-static bool open_socket(connection *link, const address *to) {
-    link->fd = socket_connect(to);
-    if (link->fd >= 0 && !wait_for(link, POLLOUT))
+static bool open_socket(connection *self, const address *to) {
+    self->fd = socket_connect(to);
+    if (self->fd >= 0 && !wait_for(self, POLLOUT))
         return false;
-    int error = link->fd < 0 ? errno : socket_error(link->fd);
-    return error == 0 || fault_set(&link->result->why, "%s", strerror(error));
+    int error = self->fd < 0 ? errno : socket_error(self->fd);
+    return error == 0 || fault_set(&self->result->why, "%s", strerror(error));
 }
 
 SSL *visitor_start_tls(const visitor *client, const visit_plan *plan, visit_result *result) {
@@ -171,149 +171,149 @@ SSL *visitor_start_tls(const visitor *client, const visit_plan *plan, visit_resu
     return tls;
 }
 
-static bool shake_hands(connection *link, const visit_plan *plan) {
-    SSL *tls = link->tls = visitor_start_tls(link->client, plan, link->result);
-    SSL_set_fd(tls, link->fd);
+static bool shake_hands(connection *self, const visit_plan *plan) {
+    SSL *tls = self->tls = visitor_start_tls(self->client, plan, self->result);
+    SSL_set_fd(tls, self->fd);
 
     int code;
     while ((code = SSL_connect(tls)) <= 0)
-        if (!wait_to_retry(link, code))
+        if (!wait_to_retry(self, code))
             return false;
-    link->result->shook_hands = true;
-    link->result->resumed = SSL_session_reused(tls);
+    self->result->shook_hands = true;
+    self->result->resumed = SSL_session_reused(tls);
     return true;
 }
 
-static bool send_request(connection *link, const char *method, const char *path,
+static bool send_request(connection *self, const char *method, const char *path,
                          const address *to) {
     buffer request = {0};
     address_text host = address_format(to);
     buffer_printf(
         &request, "%s %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: tlsfarm\r\nConnection: close\r\n\r\n",
-        method, path, link->client->server_name[0] ? link->client->server_name : host.text);
+        method, path, self->client->server_name[0] ? self->client->server_name : host.text);
     int code;
     do
-        code = SSL_write(link->tls, buffer_text(&request), (int)buffer_size(&request));
-    while (code <= 0 && wait_to_retry(link, code));
+        code = SSL_write(self->tls, buffer_text(&request), (int)buffer_size(&request));
+    while (code <= 0 && wait_to_retry(self, code));
     buffer_free(&request);
     return code > 0;
 }
 
-static bool receive(connection *link) {
+static bool receive(connection *self) {
     int code;
-    while ((code = SSL_read(link->tls, buffer_reserve(&link->in, READ_SIZE), READ_SIZE)) <= 0)
-        if (!wait_to_retry(link, code))
+    while ((code = SSL_read(self->tls, buffer_reserve(&self->in, READ_SIZE), READ_SIZE)) <= 0)
+        if (!wait_to_retry(self, code))
             return false;
-    buffer_commit(&link->in, (size_t)code);
+    buffer_commit(&self->in, (size_t)code);
     return true;
 }
 
-static bool read_head(connection *link, http1_reader *reader, memory_arena *arena) {
+static bool read_head(connection *self, http1_reader *reader, memory_arena *arena) {
     static const http1_limits limits = {.head_bytes = 128 * KIB, .field_count = 1000};
     http_head head = {0};
     while (head.status < 200) {
         http1_reader_start_response(reader, &limits, arena, false);
         http1_status status;
-        while ((status = http1_read_head(reader, &link->in, &head)) == HTTP1_MORE)
-            if (!receive(link))
+        while ((status = http1_read_head(reader, &self->in, &head)) == HTTP1_MORE)
+            if (!receive(self))
                 return false;
         if (status != HTTP1_OK)
-            return fault_set(&link->result->why, "the reply is not HTTP: %s", reader->problem);
+            return fault_set(&self->result->why, "the reply is not HTTP: %s", reader->problem);
     }
     span name = http_fields_joined(&head.fields, arena, SPAN(VISIT_SERVER_FIELD));
-    snprintf(link->result->served_by, sizeof link->result->served_by, "%.*s", SPAN_ARG(name));
+    snprintf(self->result->served_by, sizeof self->result->served_by, "%.*s", SPAN_ARG(name));
     span error = http_fields_get(&head.fields, HTTP_PROXY_STATUS);
-    snprintf(link->result->proxy_status, sizeof link->result->proxy_status, "%.*s",
+    snprintf(self->result->proxy_status, sizeof self->result->proxy_status, "%.*s",
              SPAN_ARG(error));
-    link->result->status = head.status;
+    self->result->status = head.status;
     return true;
 }
 
-static bool read_body(connection *link, http1_reader *reader) {
+static bool read_body(connection *self, http1_reader *reader) {
     for (;;) {
         span bytes;
-        http1_status status = http1_read_body(reader, &link->in, &bytes);
+        http1_status status = http1_read_body(reader, &self->in, &bytes);
         if (status == HTTP1_END)
             return true;
         if (status == HTTP1_OK)
-            http1_consume_body(reader, &link->in, bytes.size);
+            http1_consume_body(reader, &self->in, bytes.size);
         else if (status != HTTP1_MORE)
-            return fault_set(&link->result->why, "the body is broken: %s", reader->problem);
-        else if (!receive(link))
-            return link->peer_finished && reader->framing == HTTP1_UNTIL_CLOSE;
+            return fault_set(&self->result->why, "the body is broken: %s", reader->problem);
+        else if (!receive(self))
+            return self->peer_finished && reader->framing == HTTP1_UNTIL_CLOSE;
     }
 }
 
-static bool exchange(connection *link, const visit_plan *plan) {
+static bool exchange(connection *self, const visit_plan *plan) {
     memory_arena arena = {0};
     http1_reader reader;
-    bool whole = send_request(link, "GET", plan->path, &plan->to) &&
-                 read_head(link, &reader, &arena) &&
-                 (plan->depth == VISIT_HEAD || read_body(link, &reader));
+    bool whole = send_request(self, "GET", plan->path, &plan->to) &&
+                 read_head(self, &reader, &arena) &&
+                 (plan->depth == VISIT_HEAD || read_body(self, &reader));
     arena_free(&arena);
     return whole;
 }
 
-static void read_until_ticket(connection *link) {
+static void read_until_ticket(connection *self) {
     char ignored[READ_SIZE];
-    while (clock_monotonic_ms() <= link->deadline_ms) {
-        int code = SSL_read(link->tls, ignored, sizeof ignored);
-        if (link->result->session || (code <= 0 && !wait_to_retry(link, code)))
+    while (clock_monotonic_ms() <= self->deadline_ms) {
+        int code = SSL_read(self->tls, ignored, sizeof ignored);
+        if (self->result->session || (code <= 0 && !wait_to_retry(self, code)))
             return;
     }
 }
 
 /* TLS 1.3 tickets follow the handshake, and some servers send them only with their first data.
  * False if the server turns out to have refused the handshake, as for a missing certificate. */
-static bool await_ticket(connection *link, const visit_plan *plan, uint64_t handshake_ms) {
+static bool await_ticket(connection *self, const visit_plan *plan, uint64_t handshake_ms) {
     uint64_t patience_ms = MAX(2 * handshake_ms, LEAST_TICKET_WAIT_MS);
-    uint64_t deadline_ms = link->deadline_ms;
-    link->deadline_ms = MIN(clock_monotonic_ms() + patience_ms, deadline_ms);
-    read_until_ticket(link);
-    if (!link->result->session && link->timed_out) {
-        link->timed_out = false;
-        link->deadline_ms = deadline_ms;
-        if (send_request(link, "HEAD", "/", &plan->to))
-            read_until_ticket(link);
+    uint64_t deadline_ms = self->deadline_ms;
+    self->deadline_ms = MIN(clock_monotonic_ms() + patience_ms, deadline_ms);
+    read_until_ticket(self);
+    if (!self->result->session && self->timed_out) {
+        self->timed_out = false;
+        self->deadline_ms = deadline_ms;
+        if (send_request(self, "HEAD", "/", &plan->to))
+            read_until_ticket(self);
     }
-    bool refused = !link->result->session && !link->timed_out && !link->peer_finished;
-    link->timed_out = false;
+    bool refused = !self->result->session && !self->timed_out && !self->peer_finished;
+    self->timed_out = false;
     return !refused;
 }
 
-static visit_outcome converse(connection *link, const visit_plan *plan) {
+static visit_outcome converse(connection *self, const visit_plan *plan) {
     uint64_t start_ms = clock_monotonic_ms();
-    link->deadline_ms = start_ms + link->client->timeout_ms;
-    if (!open_socket(link, &plan->to))
+    self->deadline_ms = start_ms + self->client->timeout_ms;
+    if (!open_socket(self, &plan->to))
         return VISIT_UNREACHABLE;
-    if (!shake_hands(link, plan))
-        return link->timed_out ? VISIT_TIMED_OUT : VISIT_REFUSED;
+    if (!shake_hands(self, plan))
+        return self->timed_out ? VISIT_TIMED_OUT : VISIT_REFUSED;
 
     if (plan->depth == VISIT_SESSION && plan->resume_by == MECHANISM_TLS13 &&
-        !await_ticket(link, plan, clock_monotonic_ms() - start_ms))
+        !await_ticket(self, plan, clock_monotonic_ms() - start_ms))
         return VISIT_REFUSED;
-    if (plan->depth >= VISIT_HEAD && !exchange(link, plan))
-        return link->timed_out ? VISIT_TIMED_OUT : VISIT_CUT_SHORT;
+    if (plan->depth >= VISIT_HEAD && !exchange(self, plan))
+        return self->timed_out ? VISIT_TIMED_OUT : VISIT_CUT_SHORT;
 
     /* Many servers forget the session of a connection that ends with no close_notify. */
-    SSL_shutdown(link->tls);
+    SSL_shutdown(self->tls);
     return VISIT_DONE;
 }
 
 visit_result visit_make(const visitor *client, const visit_plan *plan) {
     visit_result result = {0};
-    connection link = {.client = client, .result = &result, .fd = -1};
-    result.outcome = converse(&link, plan);
+    connection self = {.client = client, .result = &result, .fd = -1};
+    result.outcome = converse(&self, plan);
 
     if (result.session && !SSL_SESSION_is_resumable(result.session)) {
         SSL_SESSION_free(result.session);
         result.session = NULL;
     }
-    SSL_free(link.tls);
+    SSL_free(self.tls);
     ERR_clear_error();
-    if (link.fd >= 0)
-        close(link.fd);
-    buffer_free(&link.in);
+    if (self.fd >= 0)
+        close(self.fd);
+    buffer_free(&self.in);
     return result;
 }
 
@@ -325,11 +325,11 @@ bool visit_find_listener(const endpoint *name, uint64_t timeout_ms, address *fou
 
     visit_result result = {0};
     for (size_t i = 0; i < reply.count; i++) {
-        connection link = {&(visitor){.timeout_ms = timeout_ms}, &result,
+        connection self = {&(visitor){.timeout_ms = timeout_ms}, &result,
                            .deadline_ms = clock_monotonic_ms() + timeout_ms};
-        bool listens = open_socket(&link, &reply.items[i]);
-        if (link.fd >= 0)
-            close(link.fd);
+        bool listens = open_socket(&self, &reply.items[i]);
+        if (self.fd >= 0)
+            close(self.fd);
         if (listens || i == 0)
             *found = reply.items[i];
         if (listens)

@@ -46,9 +46,9 @@ static ngtcp2_tstamp now_ns(void) {
     return clock_monotonic_us() * NGTCP2_MICROSECONDS;
 }
 
-static ngtcp2_path path_of(const connection *link) {
-    const address *to = &link->plan->to;
-    return (ngtcp2_path){.local = {(struct sockaddr *)&link->local.any, address_size(&link->local)},
+static ngtcp2_path path_of(const connection *self) {
+    const address *to = &self->plan->to;
+    return (ngtcp2_path){.local = {(struct sockaddr *)&self->local.any, address_size(&self->local)},
                          .remote = {(struct sockaddr *)&to->any, address_size(to)}};
 }
 
@@ -81,9 +81,9 @@ static int on_reply_end(nghttp3_conn *http, int64_t id, void *context, void *unu
 static int on_stream_bytes(ngtcp2_conn *conn, uint32_t flags, int64_t id, uint64_t offset,
                            const uint8_t *bytes, size_t size, void *context, void *unused) {
     (void)offset, (void)unused;
-    const connection *link = context;
+    const connection *self = context;
     bool is_last = flags & NGTCP2_STREAM_DATA_FLAG_FIN;
-    if (nghttp3_conn_read_stream(link->http, id, bytes, size, is_last) < 0)
+    if (nghttp3_conn_read_stream(self->http, id, bytes, size, is_last) < 0)
         return NGTCP2_ERR_CALLBACK_FAILURE;
     ngtcp2_conn_extend_max_offset(conn, size);
     return ngtcp2_conn_extend_max_stream_offset(conn, id, size);
@@ -99,16 +99,16 @@ static int on_stream_reset(ngtcp2_conn *conn, int64_t id, uint64_t size, uint64_
 static int on_handshake_bytes(ngtcp2_conn *conn, ngtcp2_encryption_level level, uint64_t offset,
                               const uint8_t *bytes, size_t size, void *context) {
     (void)offset;
-    connection *link = context;
-    quic_handshake_take(link->handshake, protection_level(level), span_make(bytes, size));
-    io_status status = quic_handshake_run(link->handshake);
+    connection *self = context;
+    quic_handshake_take(self->handshake, protection_level(level), span_make(bytes, size));
+    io_status status = quic_handshake_run(self->handshake);
     if (status == IO_FAILED) {
-        fault_set(&link->result->why, "%s", visitor_take_tls_error());
+        fault_set(&self->result->why, "%s", visitor_take_tls_error());
         return NGTCP2_ERR_CALLBACK_FAILURE;
     }
-    if (status == IO_OK && !link->result->shook_hands) {
-        link->result->shook_hands = true;
-        link->result->resumed = SSL_session_reused(link->tls);
+    if (status == IO_OK && !self->result->shook_hands) {
+        self->result->shook_hands = true;
+        self->result->resumed = SSL_session_reused(self->tls);
         ngtcp2_conn_tls_handshake_completed(conn);
     }
     return 0;
@@ -130,7 +130,7 @@ static int on_id_wanted(ngtcp2_conn *conn, ngtcp2_cid *id, uint8_t *token, size_
     return 0;
 }
 
-static void libraries_open(connection *link) {
+static void libraries_open(connection *self) {
     ngtcp2_callbacks callbacks = {.recv_stream_data = on_stream_bytes,
                                   .stream_reset = on_stream_reset,
                                   .recv_stateless_reset = on_stateless_reset,
@@ -150,49 +150,49 @@ static void libraries_open(connection *link) {
     ngtcp2_cid ids[2] = {{.datalen = ID_SIZE}, {.datalen = ID_SIZE}};
     random_secure(ids[0].data, ID_SIZE);
     random_secure(ids[1].data, ID_SIZE);
-    ngtcp2_path path = path_of(link);
+    ngtcp2_path path = path_of(self);
     nghttp3_callbacks http_callbacks = {.recv_header = on_field, .end_stream = on_reply_end};
     nghttp3_settings http_settings;
     nghttp3_settings_default(&http_settings);
-    if (ngtcp2_conn_client_new(&link->protection.conn, &ids[0], &ids[1], &path, NGTCP2_PROTO_VER_V1,
-                               &callbacks, &settings, &parameters, NULL, link) != 0 ||
-        nghttp3_conn_client_new(&link->http, &http_callbacks, &http_settings, NULL, link) != 0)
+    if (ngtcp2_conn_client_new(&self->protection.conn, &ids[0], &ids[1], &path, NGTCP2_PROTO_VER_V1,
+                               &callbacks, &settings, &parameters, NULL, self) != 0 ||
+        nghttp3_conn_client_new(&self->http, &http_callbacks, &http_settings, NULL, self) != 0)
         memory_fail();
 
-    link->tls = visitor_start_tls(link->client, link->plan, link->result);
-    SSL_set_connect_state(link->tls);
-    quic_handshake_sink sink = protection_sink(&link->protection);
-    link->handshake = quic_handshake_create(link->tls, &sink);
+    self->tls = visitor_start_tls(self->client, self->plan, self->result);
+    SSL_set_connect_state(self->tls);
+    quic_handshake_sink sink = protection_sink(&self->protection);
+    self->handshake = quic_handshake_create(self->tls, &sink);
 }
 
 static nghttp3_nv field_of(const char *name, const char *value) {
     return (nghttp3_nv){(uint8_t *)name, (uint8_t *)value, strlen(name), strlen(value), 0};
 }
 
-static bool request_submit(connection *link) {
-    ngtcp2_conn *conn = link->protection.conn;
-    address_text host = address_format(&link->plan->to);
-    const char *name = link->client->server_name;
+static bool request_submit(connection *self) {
+    ngtcp2_conn *conn = self->protection.conn;
+    address_text host = address_format(&self->plan->to);
+    const char *name = self->client->server_name;
     const nghttp3_nv fields[] = {field_of(":method", "GET"), field_of(":scheme", "https"),
                                  field_of(":authority", name[0] ? name : host.text),
-                                 field_of(":path", link->plan->path),
+                                 field_of(":path", self->plan->path),
                                  field_of("user-agent", "tlsfarm")};
     int64_t control, encoder, decoder, id;
     return (ngtcp2_conn_open_uni_stream(conn, &control, NULL) == 0 &&
             ngtcp2_conn_open_uni_stream(conn, &encoder, NULL) == 0 &&
             ngtcp2_conn_open_uni_stream(conn, &decoder, NULL) == 0 &&
             ngtcp2_conn_open_bidi_stream(conn, &id, NULL) == 0 &&
-            nghttp3_conn_bind_control_stream(link->http, control) == 0 &&
-            nghttp3_conn_bind_qpack_streams(link->http, encoder, decoder) == 0 &&
-            nghttp3_conn_submit_request(link->http, id, fields, COUNT_OF(fields), NULL, NULL) ==
+            nghttp3_conn_bind_control_stream(self->http, control) == 0 &&
+            nghttp3_conn_bind_qpack_streams(self->http, encoder, decoder) == 0 &&
+            nghttp3_conn_submit_request(self->http, id, fields, COUNT_OF(fields), NULL, NULL) ==
                 0) ||
-           fault_set(&link->result->why, "the server allows no request");
+           fault_set(&self->result->why, "the server allows no request");
 }
 
 /* Returns false. */
-static bool fail(const connection *link, int error) {
-    fault *why = &link->result->why;
-    if (link->was_reset)
+static bool fail(const connection *self, int error) {
+    fault *why = &self->result->why;
+    if (self->was_reset)
         return fault_set(why, "stateless reset");
     if (error == NGTCP2_ERR_DRAINING)
         return fault_set(why, "the server closed the connection");
@@ -200,117 +200,117 @@ static bool fail(const connection *link, int error) {
 }
 
 /* Returns its size, 0 if nothing is due, or ngtcp2's error. */
-static ngtcp2_ssize packet_write(const connection *link, uint8_t packet[PACKET_BYTES]) {
+static ngtcp2_ssize packet_write(const connection *self, uint8_t packet[PACKET_BYTES]) {
     for (ngtcp2_tstamp now = now_ns();;) {
         int64_t id = -1;
         int is_last = 0;
         nghttp3_vec pieces[8];
         nghttp3_ssize count =
-            nghttp3_conn_writev_stream(link->http, &id, &is_last, pieces, COUNT_OF(pieces));
+            nghttp3_conn_writev_stream(self->http, &id, &is_last, pieces, COUNT_OF(pieces));
         if (count < 0)
             return NGTCP2_ERR_CALLBACK_FAILURE;
         ngtcp2_ssize taken = -1;
         ngtcp2_ssize size = ngtcp2_conn_writev_stream(
-            link->protection.conn, NULL, NULL, packet, PACKET_BYTES, &taken,
+            self->protection.conn, NULL, NULL, packet, PACKET_BYTES, &taken,
             NGTCP2_WRITE_STREAM_FLAG_MORE | (is_last ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0), id,
             (const ngtcp2_vec *)pieces, (size_t)count, now);
-        if (taken >= 0 && nghttp3_conn_add_write_offset(link->http, id, (size_t)taken) != 0)
+        if (taken >= 0 && nghttp3_conn_add_write_offset(self->http, id, (size_t)taken) != 0)
             return NGTCP2_ERR_CALLBACK_FAILURE;
         if (size != NGTCP2_ERR_WRITE_MORE)
             return size;
     }
 }
 
-static bool packets_send(const connection *link) {
-    ngtcp2_conn *conn = link->protection.conn;
+static bool packets_send(const connection *self) {
+    ngtcp2_conn *conn = self->protection.conn;
     int error = ngtcp2_conn_handle_expiry(conn, now_ns());
     uint8_t packet[PACKET_BYTES];
     ngtcp2_ssize size = error;
-    while (!error && (size = packet_write(link, packet)) > 0)
-        send(link->fd, packet, (size_t)size, 0); /* a failure counts as loss */
-    return size == 0 || fail(link, (int)size);
+    while (!error && (size = packet_write(self, packet)) > 0)
+        send(self->fd, packet, (size_t)size, 0); /* a failure counts as loss */
+    return size == 0 || fail(self, (int)size);
 }
 
-static bool packets_receive(const connection *link) {
+static bool packets_receive(const connection *self) {
     uint8_t packet[PACKET_BYTES];
-    ngtcp2_path path = path_of(link);
+    ngtcp2_path path = path_of(self);
     ssize_t size;
-    while (!link->has_reply && (size = recv(link->fd, packet, sizeof packet, 0)) >= 0) {
-        int error = ngtcp2_conn_read_pkt(link->protection.conn, &path, &(ngtcp2_pkt_info){0},
+    while (!self->has_reply && (size = recv(self->fd, packet, sizeof packet, 0)) >= 0) {
+        int error = ngtcp2_conn_read_pkt(self->protection.conn, &path, &(ngtcp2_pkt_info){0},
                                          packet, (size_t)size, now_ns());
         if (error)
-            return fail(link, error);
+            return fail(self, error);
     }
-    return link->has_reply || errno == EAGAIN ||
-           fault_set(&link->result->why, "%s", strerror(errno));
+    return self->has_reply || errno == EAGAIN ||
+           fault_set(&self->result->why, "%s", strerror(errno));
 }
 
-static visit_outcome run_until(const connection *link, const bool *is_done, uint64_t until_ms) {
+static visit_outcome run_until(const connection *self, const bool *is_done, uint64_t until_ms) {
     while (!*is_done) {
         if (clock_monotonic_ms() >= until_ms || interrupt_is_pending())
             return VISIT_TIMED_OUT;
-        if (!packets_send(link))
+        if (!packets_send(self))
             return VISIT_CUT_SHORT;
-        uint64_t due_ms = ngtcp2_conn_get_expiry(link->protection.conn) / NGTCP2_MILLISECONDS + 1;
-        if (visitor_wait(link->fd, POLLIN, MIN(due_ms, until_ms)) && !packets_receive(link))
-            return link->result->shook_hands ? VISIT_CUT_SHORT : VISIT_REFUSED;
+        uint64_t due_ms = ngtcp2_conn_get_expiry(self->protection.conn) / NGTCP2_MILLISECONDS + 1;
+        if (visitor_wait(self->fd, POLLIN, MIN(due_ms, until_ms)) && !packets_receive(self))
+            return self->result->shook_hands ? VISIT_CUT_SHORT : VISIT_REFUSED;
     }
     return VISIT_DONE;
 }
 
-static visit_outcome stay_idle(const connection *link, uint64_t pause_ms) {
-    visit_outcome outcome = run_until(link, &(bool){false}, clock_monotonic_ms() + pause_ms);
+static visit_outcome stay_idle(const connection *self, uint64_t pause_ms) {
+    visit_outcome outcome = run_until(self, &(bool){false}, clock_monotonic_ms() + pause_ms);
     return outcome == VISIT_TIMED_OUT ? VISIT_DONE : outcome;
 }
 
-static visit_outcome converse(connection *link, uint64_t pause_ms) {
-    uint64_t deadline_ms = clock_monotonic_ms() + link->client->timeout_ms;
-    if (quic_handshake_run(link->handshake) == IO_FAILED) {
-        fault_set(&link->result->why, "%s", visitor_take_tls_error());
+static visit_outcome converse(connection *self, uint64_t pause_ms) {
+    uint64_t deadline_ms = clock_monotonic_ms() + self->client->timeout_ms;
+    if (quic_handshake_run(self->handshake) == IO_FAILED) {
+        fault_set(&self->result->why, "%s", visitor_take_tls_error());
         return VISIT_REFUSED;
     }
-    visit_outcome outcome = run_until(link, &link->result->shook_hands, deadline_ms);
+    visit_outcome outcome = run_until(self, &self->result->shook_hands, deadline_ms);
     if (outcome == VISIT_DONE)
-        outcome = stay_idle(link, pause_ms);
+        outcome = stay_idle(self, pause_ms);
     if (outcome == VISIT_DONE)
         outcome =
-            request_submit(link) ? run_until(link, &link->has_reply, deadline_ms) : VISIT_CUT_SHORT;
+            request_submit(self) ? run_until(self, &self->has_reply, deadline_ms) : VISIT_CUT_SHORT;
     if (outcome == VISIT_TIMED_OUT)
-        fault_set(&link->result->why, "no answer within %s",
-                  units_format_duration(link->client->timeout_ms).text);
+        fault_set(&self->result->why, "no answer within %s",
+                  units_format_duration(self->client->timeout_ms).text);
     return outcome;
 }
 
-static void close_send(const connection *link) {
+static void close_send(const connection *self) {
     ngtcp2_ccerr error;
     ngtcp2_ccerr_set_application_error(&error, NGHTTP3_H3_NO_ERROR, NULL, 0);
     uint8_t packet[PACKET_BYTES];
-    ngtcp2_ssize size = ngtcp2_conn_write_connection_close(link->protection.conn, NULL, NULL,
+    ngtcp2_ssize size = ngtcp2_conn_write_connection_close(self->protection.conn, NULL, NULL,
                                                            packet, sizeof packet, &error, now_ns());
     if (size > 0)
-        send(link->fd, packet, (size_t)size, 0);
+        send(self->fd, packet, (size_t)size, 0);
 }
 
 visit_result visit_make_http3(const visitor *client, const visit_plan *plan, uint64_t pause_ms) {
     visit_result result = {.outcome = VISIT_UNREACHABLE};
-    connection link = {.client = client, .plan = plan, .result = &result};
-    link.fd = socket(plan->to.any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (link.fd >= 0 && connect(link.fd, &plan->to.any, address_size(&plan->to)) == 0) {
-        link.local = socket_local_address(link.fd);
-        libraries_open(&link);
-        result.outcome = converse(&link, pause_ms);
+    connection self = {.client = client, .plan = plan, .result = &result};
+    self.fd = socket(plan->to.any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (self.fd >= 0 && connect(self.fd, &plan->to.any, address_size(&plan->to)) == 0) {
+        self.local = socket_local_address(self.fd);
+        libraries_open(&self);
+        result.outcome = converse(&self, pause_ms);
         if (result.outcome == VISIT_DONE)
-            close_send(&link);
-        nghttp3_conn_del(link.http);
-        ngtcp2_conn_del(link.protection.conn);
-        protection_free(&link.protection);
-        quic_handshake_free(link.handshake);
-        SSL_free(link.tls);
+            close_send(&self);
+        nghttp3_conn_del(self.http);
+        ngtcp2_conn_del(self.protection.conn);
+        protection_free(&self.protection);
+        quic_handshake_free(self.handshake);
+        SSL_free(self.tls);
         ERR_clear_error();
     } else {
         fault_set(&result.why, "%s", strerror(errno));
     }
-    if (link.fd >= 0)
-        close(link.fd);
+    if (self.fd >= 0)
+        close(self.fd);
     return result;
 }

@@ -11,14 +11,14 @@ typedef struct redis_clocks {
     uint64_t last_redis_ms, last_sent_ms;
 } redis_clocks;
 
-typedef struct redis_clock_news {
+typedef struct redis_clock_findings {
     bool has_leapt;   /* Redis has counted much more time than this node since the last reply */
     uint64_t lost_ms; /* this node stood still for so long, as a paused virtual machine does */
-} redis_clock_news;
+} redis_clock_findings;
 
 /* Redis read its clock, as `redis_ms`, at some moment between `sent` and `now`. */
-redis_clock_news redis_clocks_compare(redis_clocks *clocks, clock_reading sent, uint64_t redis_ms,
-                                      clock_reading now);
+redis_clock_findings redis_clocks_compare(redis_clocks *clocks, clock_reading sent,
+                                          uint64_t redis_ms, clock_reading now);
 
 /* Redis's time of day, at most, whatever this node's says; 0 before the first reply. */
 uint64_t redis_clocks_estimate_ms(const redis_clocks *clocks, clock_reading now);

@@ -8,7 +8,7 @@
 enum {
 
     REDIRECTS_MAX = 5,
-    REVIEW_MS = 250,
+    CHECK_MS = 250,
     MAP_AGE_MS = 5000, /* between routine readings of the slot map */
     MAP_PAUSE_MS = 100,
     ERROR_MEMORY_MS = 2000,
@@ -83,7 +83,7 @@ static void assign_slots(redis_cluster *cluster, size_t first, size_t last, redi
 
 static void suspect_map(redis_cluster *cluster) {
     if (!cluster->map_is_suspect)
-        timer_set(&cluster->review, 0);
+        timer_set(&cluster->check, 0);
     cluster->map_is_suspect = true;
 }
 
@@ -91,7 +91,7 @@ void redis_cluster_note_error(redis_cluster *cluster, const redis_location *serv
     bool is_full = span_starts_with(error, SPAN("OOM"));
     bool may_be_sentinel = span_starts_with(error, SPAN("ERR unknown command"));
     if (cluster->error_until_ms <= now_ms(cluster))
-        timer_set(&cluster->review, 0);
+        timer_set(&cluster->check, 0);
     fault_set(&cluster->error, "Redis at %s %s: %.*s%s", endpoint_format(&server->name).text,
               is_full ? "is full" : "refuses commands", SPAN_ARG(span_first(error, 200)),
               may_be_sentinel ? " (if it is a Sentinel, list it in farm.redis_sentinel)" : "");
@@ -265,7 +265,7 @@ static void on_master_changed(loop_task *self) {
         if (former->replica_wait)
             redis_connection_abandon(&former->replica_wait->connection);
     }
-    timer_set(&cluster->review, 0);
+    timer_set(&cluster->check, 0);
     task_defer(cluster->changed);
 }
 
@@ -280,9 +280,9 @@ static void drop_unused_nodes(redis_cluster *cluster) {
     }
 }
 
-static void on_review(loop_timer *self) {
-    redis_cluster *cluster = CONTAINER_OF(self, redis_cluster, review);
-    timer_set(self, REVIEW_MS);
+static void on_check(loop_timer *self) {
+    redis_cluster *cluster = CONTAINER_OF(self, redis_cluster, check);
+    timer_set(self, CHECK_MS);
     if (!cluster->sentinels)
         ask_for_map(cluster);
     drop_unused_nodes(cluster);
@@ -311,7 +311,7 @@ redis_cluster *redis_cluster_open(event_loop *loop, const farm_options *options,
                                                          .health_changed = on_health};
     cluster->changed = changed;
     cluster->required_replicas = options->redis_replicas;
-    timer_init(&cluster->review, loop, on_review);
+    timer_init(&cluster->check, loop, on_check);
     task_init(&cluster->master_changed, loop, on_master_changed);
     cluster->seeds =
         redis_seeds_create(has_sentinels ? &(redis_servers){0} : &options->redis, on_seed, cluster);
@@ -332,7 +332,7 @@ void redis_cluster_start(redis_cluster *cluster) {
     redis_seeds_start(cluster->seeds, cluster->connection_owner.loop);
     if (cluster->sentinels)
         redis_sentinels_start(cluster->sentinels);
-    timer_set(&cluster->review, REVIEW_MS);
+    timer_set(&cluster->check, CHECK_MS);
 }
 
 void redis_cluster_close(redis_cluster *cluster) {
@@ -342,7 +342,7 @@ void redis_cluster_close(redis_cluster *cluster) {
     for (size_t i = 0; i < cluster->node_count; i++)
         node_free(cluster->nodes[i]);
     task_cancel(&cluster->master_changed);
-    timer_stop(&cluster->review);
+    timer_stop(&cluster->check);
     redis_account_close(&cluster->connection_owner.account);
     free(cluster);
 }

@@ -38,7 +38,7 @@ struct redis_cluster {
 
     bool has_map, is_single, is_asking, map_is_suspect;
     uint64_t asked_ms;
-    loop_timer review;
+    loop_timer check;
 
     fault error, trouble;
     uint64_t error_until_ms;

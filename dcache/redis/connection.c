@@ -6,7 +6,7 @@
 #include <stdarg.h>
 
 enum { CHECK_MS = 250, IDLE_PING_MS = 1000, REPLY_LIMIT_MS = 2000, READS_PER_TURN = 16 };
-enum { RECONNECT_PAUSE_MOST_MS = 2000, SPAN_LEAST_MS = 1000, SPAN_LEAST_REPLIES = 8 };
+enum { RECONNECT_PAUSE_MOST_MS = 2000, WINDOW_LEAST_MS = 1000, WINDOW_LEAST_REPLIES = 8 };
 
 /* More than one, so that a stall of this process is not blamed on Redis. */
 enum { LATE_CHECKS_FOR_SLOW = 3 };
@@ -169,18 +169,19 @@ static bool is_late(const redis_connection *connection, const redis_command *com
  * that came together count as one, since one stall holds them all up. */
 static void note_round_trip(redis_connection *connection, const redis_command *command) {
     uint64_t now_ms = loop_now_ms(connection->owner->loop), took_ms = now_ms - command->sent_ms;
-    if (connection->span_replies == 0) {
+    if (connection->window_replies == 0) {
         connection->quickest_ms = took_ms;
-        connection->span_ends_ms = now_ms + SPAN_LEAST_MS;
+        connection->window_ends_ms = now_ms + WINDOW_LEAST_MS;
     }
     connection->quickest_ms = MIN(connection->quickest_ms, took_ms);
     if (command->sent_ms >= connection->counted_ms) {
         connection->counted_ms = now_ms;
-        connection->span_replies++;
+        connection->window_replies++;
     }
-    if (connection->span_replies >= SPAN_LEAST_REPLIES && now_ms >= connection->span_ends_ms) {
+    if (connection->window_replies >= WINDOW_LEAST_REPLIES &&
+        now_ms >= connection->window_ends_ms) {
         connection->round_trip_ms = connection->quickest_ms;
-        connection->span_replies = 0;
+        connection->window_replies = 0;
     }
 }
 

@@ -47,9 +47,9 @@ struct redis_connection {
     list commands; /* unanswered, in order; they are sent once the connection is up */
     size_t command_bytes;
     uint64_t quiet_since_ms;
-    uint64_t round_trip_ms; /* the quickest reply of the last span of time; 0 before that ends */
-    uint64_t quickest_ms, span_ends_ms, span_replies, counted_ms; /* of the present one */
-    bool had_late_reply;                                          /* since the last check */
+    uint64_t round_trip_ms; /* the quickest reply of the last window of time; 0 before that ends */
+    uint64_t quickest_ms, window_ends_ms, window_replies, counted_ms; /* of the present one */
+    bool had_late_reply;                                              /* since the last check */
     unsigned late_checks; /* checks that found it late, since its last prompt reply */
     bool is_replica;      /* it has answered as one, and has accepted no write since */
     bool must_reconnect;  /* this very connection has answered so */

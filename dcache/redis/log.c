@@ -105,10 +105,10 @@ bool redis_log_get(redis_log *log, span key, redis_request request) {
     return redis_records_run(&log->records, get_script, span_of(log->name.text), request);
 }
 
-bool redis_log_read_position(const redisReply *reply, redis_log_position *place) {
+bool redis_log_read_position(const redisReply *reply, redis_log_position *position) {
     cursor history = cursor_over(redis_reply_text(redis_reply_item(reply, 0)));
-    place->history = cursor_integer(&history, 8);
-    return !history.failed && redis_reply_number(redis_reply_item(reply, 1), &place->number);
+    position->history = cursor_integer(&history, 8);
+    return !history.failed && redis_reply_number(redis_reply_item(reply, 1), &position->number);
 }
 
 void redis_log_take_later(redis_log *log, const redisReply *reply) {
@@ -118,18 +118,18 @@ void redis_log_take_later(redis_log *log, const redisReply *reply) {
         table_merge(log->host->table, &later, clock_monotonic_ms());
 }
 
-static bool places_equal(redis_log_position a, redis_log_position b) {
+static bool positions_equal(redis_log_position a, redis_log_position b) {
     return a.history == b.history && a.number == b.number;
 }
 
 void redis_log_settle(redis_log *log) {
     tier_host *host = log->host;
     while (host->holds_have_ended(host, log->settling_hold)) {
-        if (!places_equal(log->in_force, log->settling)) {
+        if (!positions_equal(log->in_force, log->settling)) {
             log->in_force = log->settling;
             task_defer(log->advanced);
         }
-        if (places_equal(log->settling, log->read))
+        if (positions_equal(log->settling, log->read))
             return;
         log->settling = log->read;
         log->settling_hold = host->last_hold(host);
@@ -138,7 +138,7 @@ void redis_log_settle(redis_log *log) {
 
 /* Numbers read before the connection broke mean nothing: a failover may have given them out
  * again. */
-static void lose_place(redis_log *log, redis_log_phase phase) {
+static void lose_position(redis_log *log, redis_log_phase phase) {
     log->phase = phase;
     log->read = log->settling = log->in_force = (redis_log_position){0};
     log->scan_cursor = 0;
@@ -170,9 +170,9 @@ static void note_failed_rewrite(redis_log *log) {
 
 static void on_rewritten(void *owner, const redis_outcome *outcome) {
     redis_log *log = owner;
-    redis_log_position place;
+    redis_log_position position;
     log->rewrites_waiting--;
-    if (!redis_log_read_position(outcome->reply, &place))
+    if (!redis_log_read_position(outcome->reply, &position))
         note_failed_rewrite(log);
 }
 
@@ -284,14 +284,14 @@ static uint64_t take_tail(redis_log *log, const redisReply *reply, uint64_t numb
 static uint64_t take_poll(redis_log *log, const redis_outcome *outcome) {
     const redisReply *reply = outcome->reply;
     if (redis_reply_is_good(reply) && redis_reply_count(reply) == 0) {
-        bool was_vacant = log->phase == REDIS_LOG_ABSENT;
-        lose_place(log, REDIS_LOG_ABSENT);
-        return was_vacant ? FIRST_INTERVAL_MS : 0;
+        bool was_absent = log->phase == REDIS_LOG_ABSENT;
+        lose_position(log, REDIS_LOG_ABSENT);
+        return was_absent ? FIRST_INTERVAL_MS : 0;
     }
     bool is_new_history;
     if (!reply || reply->type != REDIS_REPLY_ARRAY ||
         !take_history(log, redis_reply_text(redis_reply_item(reply, 0)), &is_new_history)) {
-        lose_place(log, REDIS_LOG_UNREAD);
+        lose_position(log, REDIS_LOG_UNREAD);
         return FAILURE_PAUSE_MS;
     }
 
@@ -301,7 +301,7 @@ static uint64_t take_poll(redis_log *log, const redis_outcome *outcome) {
     log->connection_id = outcome->connection_id;
     uint64_t number;
     if (is_broken || !redis_reply_number(redis_reply_item(reply, 1), &number)) {
-        lose_place(log, REDIS_LOG_UNREAD);
+        lose_position(log, REDIS_LOG_UNREAD);
         return 0;
     }
     return log->phase == REDIS_LOG_FOLLOWING ? take_tail(log, reply, number)
@@ -358,7 +358,7 @@ static void on_poll(loop_timer *self) {
     redis_log *log = CONTAINER_OF(self, redis_log, poll);
     uint64_t now_ms = loop_now_ms(log->host->loop);
     if (log->must_scan && log->rewrites_waiting == 0 && now_ms >= log->next_rescan_ms) {
-        lose_place(log, log->phase == REDIS_LOG_ABSENT ? REDIS_LOG_ABSENT : REDIS_LOG_UNREAD);
+        lose_position(log, log->phase == REDIS_LOG_ABSENT ? REDIS_LOG_ABSENT : REDIS_LOG_UNREAD);
         log->must_scan = false;
     }
 

@@ -66,7 +66,7 @@ MUST_USE bool redis_log_put(redis_log *log, const record *item, redis_request re
 MUST_USE bool redis_log_get(redis_log *log, span key, redis_request request);
 
 /* Where a reply to redis_log_put says that the record lies. False if it was not stored. */
-MUST_USE bool redis_log_read_position(const redisReply *reply, redis_log_position *place);
+MUST_USE bool redis_log_read_position(const redisReply *reply, redis_log_position *position);
 
 /* Merges the later version, if any, that a reply to redis_log_put says Redis has kept instead. */
 void redis_log_take_later(redis_log *log, const redisReply *reply);

@@ -24,7 +24,7 @@ enum { READ_MS_PER_MEMBER = 10, POLLS_PER_SECOND_IN_ALL = 4000, LEAST_POLL_MS = 
  * empty word. Gives {the error of a full Redis, the field's record before, Redis's time, {sealed
  * record, its age in milliseconds}...}. A member is forgotten after an hour. If Redis's clock has
  * gone back, an entry ages from now. */
-static const char sign_in_script[] = REDIS_LUA_NOW
+static const char heartbeat_script[] = REDIS_LUA_NOW
     "local key, stamped = KEYS[1], struct.pack('>d', now) .. ARGV[2] "
     "local answer = {'', (redis.call('HGET', key, ARGV[1]) or ''):sub(9), now} "
     "local written = redis.pcall('HSET', key, ARGV[1], stamped) "
@@ -60,7 +60,7 @@ typedef struct roster_entry {
 } roster_entry;
 
 typedef struct confirmation_request {
-    redis_log_position place;
+    redis_log_position position;
     tier_ticket ticket;
 } confirmation_request;
 
@@ -104,15 +104,15 @@ static void answer_requests(redis_roster *roster) {
     const confirmation_request *requests = (const void *)roster->answering.block;
     for (size_t i = 0; i < buffer_size(&roster->answering) / sizeof *requests; i++) {
         for (size_t j = 0; j < count; j++)
-            if (entries[j].in_force.history == requests[i].place.history &&
-                entries[j].in_force.number >= requests[i].place.number)
+            if (entries[j].in_force.history == requests[i].position.history &&
+                entries[j].in_force.number >= requests[i].position.number)
                 host->confirm(host, requests[i].ticket, entries[j].member.id);
         host->members_are_current(host, requests[i].ticket);
     }
 }
 
 /* A member that Redis has lost may still be serving, so it stays listed, as one that has confirmed
- * nothing, until it signs in again or has been silent for an hour. */
+ * nothing, until its next heartbeat, or has been silent for an hour. */
 static void keep_lost_members(redis_roster *roster, const buffer *earlier) {
     memory_arena arena = {0};
     hash_map names = {0};
@@ -153,14 +153,14 @@ static void take_reading(redis_roster *roster, const redisReply *reply) {
 
 /* The same after a restart, so that a process replaces its predecessor. */
 static redis_name own_field(const redis_roster *roster) {
-    buffer seat = {0};
-    buffer_printf(&seat, "\1%s", roster->log->host->name);
+    buffer identity = {0};
+    buffer_printf(&identity, "\1%s", roster->log->host->name);
     if (address_is_set(&roster->own.serves_at))
-        buffer_printf(&seat, "\n%s", address_format(&roster->own.serves_at).text);
+        buffer_printf(&identity, "\n%s", address_format(&roster->own.serves_at).text);
     if (roster->field_suffix != 0)
-        buffer_append_integer(&seat, roster->field_suffix, 8);
-    redis_name field = redis_sealing_name(roster->log->records.sealing, buffer_span(&seat));
-    buffer_free(&seat);
+        buffer_append_integer(&identity, roster->field_suffix, 8);
+    redis_name field = redis_sealing_name(roster->log->records.sealing, buffer_span(&identity));
+    buffer_free(&identity);
     return field;
 }
 
@@ -230,18 +230,18 @@ static bool follow_clocks(redis_roster *roster, const redisReply *reply, clock_r
     uint64_t redis_ms;
     if (!redis_reply_number(redis_reply_item(reply, 2), &redis_ms))
         return false;
-    redis_clock_news news =
+    redis_clock_findings found =
         redis_clocks_compare(&roster->clocks, sent, redis_ms, clock_read_both());
     bool is_in_charge = !log->sibling || redis_sealing_key_id(log->records.sealing) >
                                              redis_sealing_key_id(log->sibling->records.sealing);
-    if (news.lost_ms > 0 && knows_only_redis(roster) && is_in_charge) {
+    if (found.lost_ms > 0 && knows_only_redis(roster) && is_in_charge) {
         log_warning("Redis's clock shows that this host stood still for %s; its records have aged "
                     "by as much",
-                    units_format_duration(news.lost_ms).text);
-        table_lose_time(log->host->table, news.lost_ms);
+                    units_format_duration(found.lost_ms).text);
+        table_lose_time(log->host->table, found.lost_ms);
         redis_log_rescan(roster->log);
     }
-    return news.has_leapt;
+    return found.has_leapt;
 }
 
 static void on_heartbeat_reply(void *owner, const redis_outcome *outcome) {
@@ -290,7 +290,7 @@ static bool send_entry(redis_roster *roster, bool has_left, bool reads) {
                              .always_writes = true};
     buffer_free(&key);
     buffer_free(&value);
-    return redis_records_run(&log->records, sign_in_script, span_of(roster->name.text), request);
+    return redis_records_run(&log->records, heartbeat_script, span_of(roster->name.text), request);
 }
 
 static void on_send_heartbeat(loop_task *self) {
@@ -346,8 +346,8 @@ void redis_roster_close(redis_roster *roster) {
     buffer_free(&roster->answering);
 }
 
-void redis_roster_ask(redis_roster *roster, redis_log_position place, tier_ticket ticket) {
-    confirmation_request request = {place, ticket};
+void redis_roster_ask(redis_roster *roster, redis_log_position position, tier_ticket ticket) {
+    confirmation_request request = {position, ticket};
     if (buffer_size(&roster->requests) < REQUESTS_MAX * sizeof request)
         buffer_append(&roster->requests, span_make(&request, sizeof request));
     task_defer(&roster->send_heartbeat);

@@ -47,8 +47,8 @@ void redis_roster_pause(redis_roster *roster, bool is_paused);
 /* Tells the others that this node is stopping. */
 void redis_roster_leave(redis_roster *roster);
 
-/* Confirms to the host, from a fresh reading, each member on which `place` is in force. */
-void redis_roster_ask(redis_roster *roster, redis_log_position place, tier_ticket ticket);
+/* Confirms to the host, from a fresh reading, each member on which `position` is in force. */
+void redis_roster_ask(redis_roster *roster, redis_log_position position, tier_ticket ticket);
 
 /* Every member but this node. */
 void redis_roster_visit(const redis_roster *roster, tier_member_visitor *visit, void *context);

@@ -75,53 +75,51 @@ static void choose_master(redis_sentinels *sentinels) {
     }
 }
 
-static void note_bad_reply(sentinel *asked, const redisReply *reply) {
+static void note_bad_reply(sentinel *one, const redisReply *reply) {
     span error = redis_reply_error(reply);
-    asked->state = SENTINEL_FAILS;
-    fault_set(&asked->trouble, "Redis Sentinel at %s does not say where \"%s\" is: %.*s",
-              endpoint_format(&asked->connection.transport.where.name).text,
-              asked->all->master_name,
+    one->state = SENTINEL_FAILS;
+    fault_set(&one->trouble, "Redis Sentinel at %s does not say where \"%s\" is: %.*s",
+              endpoint_format(&one->connection.transport.where.name).text, one->all->master_name,
               SPAN_ARG(error.size > 0 ? span_first(error, 200) : SPAN("its reply is malformed")));
 }
 
 static void on_epoch(void *owner, const redis_outcome *outcome) {
-    sentinel *asked = owner;
-    asked->has_epoch =
-        span_to_u64(redis_reply_field(outcome->reply, "config-epoch"), &asked->epoch);
-    if (outcome->reply && !asked->has_epoch)
-        note_bad_reply(asked, outcome->reply);
+    sentinel *one = owner;
+    one->has_epoch = span_to_u64(redis_reply_field(outcome->reply, "config-epoch"), &one->epoch);
+    if (outcome->reply && !one->has_epoch)
+        note_bad_reply(one, outcome->reply);
 }
 
 static void on_address(void *owner, const redis_outcome *outcome) {
-    sentinel *asked = owner;
-    asked->is_asking = false;
-    if (!outcome->reply || !asked->has_epoch)
+    sentinel *one = owner;
+    one->is_asking = false;
+    if (!outcome->reply || !one->has_epoch)
         return;
     uint64_t port;
-    asked->report.epoch = asked->epoch;
+    one->report.epoch = one->epoch;
     if (span_to_u64(redis_reply_text(redis_reply_item(outcome->reply, 1)), &port) &&
-        redis_location_parse(&asked->report.master,
+        redis_location_parse(&one->report.master,
                              redis_reply_text(redis_reply_item(outcome->reply, 0)), port,
                              outcome->server))
-        asked->state = SENTINEL_ANSWERS;
+        one->state = SENTINEL_ANSWERS;
     else
-        note_bad_reply(asked, outcome->reply);
-    choose_master(asked->all);
+        note_bad_reply(one, outcome->reply);
+    choose_master(one->all);
 }
 
 /* While a Sentinel leads a failover, SENTINEL MASTER has the new epoch but still the old address.
  * The second command has the new address by then, so an epoch never vouches for an older master. */
-static void ask(sentinel *asked) {
-    if (asked->is_asking || !redis_connection_has_room(&asked->connection))
+static void ask(sentinel *one) {
+    if (one->is_asking || !redis_connection_has_room(&one->connection))
         return;
-    asked->is_asking = true;
-    span name = span_of(asked->all->master_name);
+    one->is_asking = true;
+    span name = span_of(one->all->master_name);
     redis_request requests[] = {
-        {{SPAN("SENTINEL"), SPAN("MASTER"), name}, .done = on_epoch, asked},
-        {{SPAN("SENTINEL"), SPAN("GET-MASTER-ADDR-BY-NAME"), name}, .done = on_address, asked},
+        {{SPAN("SENTINEL"), SPAN("MASTER"), name}, .done = on_epoch, one},
+        {{SPAN("SENTINEL"), SPAN("GET-MASTER-ADDR-BY-NAME"), name}, .done = on_address, one},
     };
     for (size_t i = 0; i < COUNT_OF(requests); i++)
-        redis_connection_send(&asked->connection, redis_command_create(&requests[i]));
+        redis_connection_send(&one->connection, redis_command_create(&requests[i]));
 }
 
 static void on_reply(redis_connection *connection, redis_command *command,
@@ -131,12 +129,12 @@ static void on_reply(redis_connection *connection, redis_command *command,
 }
 
 static void on_health(redis_connection *connection) {
-    sentinel *asked = connection->context;
+    sentinel *one = connection->context;
     if (redis_connection_is_failing(connection)) {
-        asked->state = SENTINEL_FAILS;
-        asked->trouble = connection->trouble;
+        one->state = SENTINEL_FAILS;
+        one->trouble = connection->trouble;
     }
-    ask(asked);
+    ask(one);
 }
 
 /* When all of them fail, the farm's trouble says so in one line. */

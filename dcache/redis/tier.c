@@ -268,15 +268,15 @@ static void tier_look_up(second_tier *interface, span key, tier_ticket ticket) {
 
 /* The members are asked only once this node knows the log's history and the record's latest
  * version. A revocation of all sessions is written again if either is later than it. */
-static void on_placed(void *owner, const redis_outcome *outcome) {
+static void on_position_known(void *owner, const redis_outcome *outcome) {
     const request_note *note = outcome->note;
     keyspace *space = keyspace_for(owner, note->key_id);
-    redis_log_position place;
-    if (!space || !redis_log_read_position(outcome->reply, &place))
+    redis_log_position position;
+    if (!space || !redis_log_read_position(outcome->reply, &position))
         return;
     redis_log_take_later(&space->log, outcome->reply);
-    if (place.history == space->log.history.clock)
-        redis_roster_ask(&space->roster, place, note->ticket);
+    if (position.history == space->log.history.clock)
+        redis_roster_ask(&space->roster, position, note->ticket);
 }
 
 /* Writing the record again tells where it lies, even after a failover has moved it. */
@@ -290,7 +290,7 @@ static void tier_ask_in_force(second_tier *interface, span key, record_version v
     if (table_read(tier->host->table, key, clock_monotonic_ms(), &item, &value) &&
         !record_version_is_later(version, item.version) &&
         !redis_log_put(&tier->keyspaces[0]->log, &item,
-                       request_for(tier, tier->keyspaces[0], &note, on_placed)))
+                       request_for(tier, tier->keyspaces[0], &note, on_position_known)))
         redis_log_rescan(&tier->keyspaces[0]->log);
     buffer_free_secret(&value);
 }

@@ -145,7 +145,7 @@ void authority_close(authority *ca) {
 }
 
 bool authority_publish(authority *ca, acme_record_kind kind, const acme_id *id, json_t *value) {
-    acme_key key = acme_key_make(kind, id);
+    acme_record_key key = acme_record_key_make(kind, id);
     fault why;
     return acme_writer_publish(&ca->writer, &key, value, &why) ||
            authority_fail(ca, ACME_OUTAGE, "%s", why.text);

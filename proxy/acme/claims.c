@@ -87,7 +87,7 @@ dcache_result acme_claim_write(dcache_client *client, const acme_claim *claim, d
     uint8_t bytes[CLAIM_SIZE];
     integer_store(bytes, claim->holder, 8);
     integer_store(bytes + 8, claim->since_ms, 8);
-    return (wait ? client_announce : dcache_add)(
+    return (wait ? dcache_announce : dcache_add)(
         client, challenge_key_span(&key), span_make(bytes, sizeof bytes), CLAIM_LIFETIME_MS, wait);
 }
 

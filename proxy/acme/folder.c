@@ -65,11 +65,11 @@ bool acme_folder_open(acme_folder *folder, const char *path, dcache *farm, fault
     return add_own_key(folder, !farm, why);
 }
 
-static json_t *unseal(const farm_key *sealing, span salt, const acme_key *key, span sealed) {
+static json_t *unseal(const farm_key *sealing, span salt, const acme_record_key *key, span sealed) {
     buffer plain = {0};
     char *text = buffer_reserve(&plain, sealed.size);
     sealer *cipher = sealer_create(sealing, PURPOSE, salt);
-    json_t *value = sealer_open(cipher, FORMAT, acme_key_span(key), sealed, text)
+    json_t *value = sealer_open(cipher, FORMAT, acme_record_key_span(key), sealed, text)
                         ? json_loadb(text, sealed.size - SEAL_TAG_SIZE, 0, NULL)
                         : NULL;
     sealer_destroy(cipher);
@@ -77,8 +77,8 @@ static json_t *unseal(const farm_key *sealing, span salt, const acme_key *key, s
     return value;
 }
 
-static json_t *decode(const acme_folder *folder, const acme_key *key, span file, bool *is_current,
-                      fault *why) {
+static json_t *decode(const acme_folder *folder, const acme_record_key *key, span file,
+                      bool *is_current, fault *why) {
     if (file.size < HEADER_SIZE + SEAL_TAG_SIZE || !span_starts_with(file, SPAN(MAGIC))) {
         fault_set(why, "it is damaged");
         return NULL;
@@ -104,8 +104,8 @@ static json_t *decode(const acme_folder *folder, const acme_key *key, span file,
 void acme_folder_read(const acme_folder *folder, acme_folder_visitor *visit, void *context) {
     DIR *listing = opendir(folder->path);
     for (const struct dirent *entry; listing && (entry = readdir(listing));) {
-        acme_key key;
-        if (!acme_key_from_name(&key, span_of(entry->d_name)))
+        acme_record_key key;
+        if (!acme_record_key_from_name(&key, span_of(entry->d_name)))
             continue;
         file_path path = path_of(folder, entry->d_name);
         buffer file = {0};
@@ -125,7 +125,7 @@ void acme_folder_read(const acme_folder *folder, acme_folder_visitor *visit, voi
 }
 
 /* Each file has a salt of its own, so the nonce is free to vouch for the format. */
-static void encode(buffer *file, const farm_key *sealing, const acme_key *key, span text) {
+static void encode(buffer *file, const farm_key *sealing, const acme_record_key *key, span text) {
     uint8_t salt[SEAL_SALT_SIZE];
     random_secure(salt, sizeof salt);
     buffer_append(file, SPAN(MAGIC));
@@ -133,7 +133,7 @@ static void encode(buffer *file, const farm_key *sealing, const acme_key *key, s
     buffer_append_integer(file, sealing->id, 4);
     buffer_append(file, span_make(salt, sizeof salt));
     sealer *cipher = sealer_create(sealing, PURPOSE, span_make(salt, sizeof salt));
-    sealer_seal(cipher, FORMAT, acme_key_span(key), text,
+    sealer_seal(cipher, FORMAT, acme_record_key_span(key), text,
                 buffer_reserve(file, text.size + SEAL_TAG_SIZE));
     buffer_commit(file, text.size + SEAL_TAG_SIZE);
     sealer_destroy(cipher);
@@ -147,7 +147,8 @@ static bool sync_folder(const acme_folder *folder) {
     return done;
 }
 
-bool acme_folder_write(const acme_folder *folder, const acme_key *key, span text, fault *why) {
+bool acme_folder_write(const acme_folder *folder, const acme_record_key *key, span text,
+                       fault *why) {
     file_path path = path_of(folder, key->bytes + 1), draft = path_of(folder, "new-XXXXXX");
     if (text.size == 0)
         return unlink(path.text) == 0 || errno == ENOENT ||

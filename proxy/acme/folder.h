@@ -18,12 +18,12 @@ typedef struct acme_folder {
 MUST_USE bool acme_folder_open(acme_folder *folder, const char *path, dcache *farm, fault *why);
 
 /* Takes over `value`. `is_current` says that the file is sealed under the first key. */
-typedef void acme_folder_visitor(void *context, const acme_key *key, json_t *value,
+typedef void acme_folder_visitor(void *context, const acme_record_key *key, json_t *value,
                                  bool is_current);
 
 /* A file that cannot be read is logged, and left as it is. */
 void acme_folder_read(const acme_folder *folder, acme_folder_visitor *visit, void *context);
 
 /* Replaces a file whole or not at all. An empty text removes it. */
-MUST_USE bool acme_folder_write(const acme_folder *folder, const acme_key *key, span text,
+MUST_USE bool acme_folder_write(const acme_folder *folder, const acme_record_key *key, span text,
                                 fault *why);

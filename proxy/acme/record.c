@@ -6,26 +6,26 @@
 
 enum { ANNOUNCE_TRIES = 3 };
 
-acme_key acme_key_make(acme_record_kind kind, const acme_id *id) {
-    acme_key key = {{TABLE_ACME, (char)kind}};
+acme_record_key acme_record_key_make(acme_record_kind kind, const acme_id *id) {
+    acme_record_key key = {{TABLE_ACME, (char)kind}};
     memcpy(key.bytes + 2, id->text, ACME_ID_DIGITS);
     return key;
 }
 
-bool acme_key_from_name(acme_key *key, span name) {
+bool acme_record_key_from_name(acme_record_key *key, span name) {
     if (name.size != 1 + ACME_ID_DIGITS || name.data[0] < 'a' || name.data[0] > 'z')
         return false;
     for (size_t i = 1; i < name.size; i++)
         if (ascii_hex_value(name.data[i]) < 0)
             return false;
-    *key = (acme_key){{TABLE_ACME}};
+    *key = (acme_record_key){{TABLE_ACME}};
     memcpy(key->bytes + 1, name.data, name.size);
     return true;
 }
 
-json_t *acme_record_read(dcache *farm, const acme_key *key) {
+json_t *acme_record_read(dcache *farm, const acme_record_key *key) {
     buffer text = {0};
-    json_t *value = dcache_get(farm, acme_key_span(key), &text)
+    json_t *value = dcache_get(farm, acme_record_key_span(key), &text)
                         ? json_loadb(buffer_span(&text).data, buffer_size(&text), 0, NULL)
                         : NULL;
     buffer_free_secret(&text);
@@ -35,9 +35,9 @@ json_t *acme_record_read(dcache *farm, const acme_key *key) {
     return NULL;
 }
 
-void acme_record_write(dcache_client *client, const acme_key *key, const json_t *value) {
+void acme_record_write(dcache_client *client, const acme_record_key *key, const json_t *value) {
     char *text = memory_checked(json_dumps(value, JSON_COMPACT));
-    dcache_add(client, acme_key_span(key), span_of(text), RECORD_LIFETIME_MAX_MS, NULL);
+    dcache_add(client, acme_record_key_span(key), span_of(text), RECORD_LIFETIME_MAX_MS, NULL);
     memory_free_secret_text(text);
 }
 
@@ -57,7 +57,7 @@ static dcache_result announce(acme_writer *writer, span key, span value, uint64_
     enum { LONGEST_WAIT_MS = 60000 }; /* `farm.confirm_wait` ends it sooner */
     announcement self = {.wait.done = on_announced, .job = writer->job};
     uint64_t deadline_ms = clock_monotonic_ms() + LONGEST_WAIT_MS;
-    self.result = client_announce(writer->client, key, value, ttl_ms, &self.wait);
+    self.result = dcache_announce(writer->client, key, value, ttl_ms, &self.wait);
     while (self.result == DCACHE_WAITING && job_wait(writer->job, deadline_ms))
         continue;
     dcache_cancel(&self.wait);
@@ -78,11 +78,12 @@ bool acme_writer_announce(acme_writer *writer, span key, span value, uint64_t tt
 }
 
 /* Tries only once: to write again could undo another proxy's newer record. */
-bool acme_writer_publish(acme_writer *writer, const acme_key *key, json_t *value, fault *why) {
+bool acme_writer_publish(acme_writer *writer, const acme_record_key *key, json_t *value,
+                         fault *why) {
     member_set_number(value, "stamp", MAX(clock_wall_ms(), member_number(value, "stamp") + 1));
     char *text = memory_checked(json_dumps(value, JSON_COMPACT));
     dcache_result result =
-        announce(writer, acme_key_span(key), span_of(text), RECORD_LIFETIME_MAX_MS);
+        announce(writer, acme_record_key_span(key), span_of(text), RECORD_LIFETIME_MAX_MS);
     memory_free_secret_text(text);
     return is_stored(result, why);
 }

@@ -18,24 +18,24 @@ typedef enum acme_record_kind {
 } acme_record_kind;
 
 /* The table, the kind and the id. From its second byte on it is text. */
-typedef struct acme_key {
+typedef struct acme_record_key {
     char bytes[2 + ACME_ID_DIGITS + 1];
-} acme_key;
+} acme_record_key;
 
-acme_key acme_key_make(acme_record_kind kind, const acme_id *id);
+acme_record_key acme_record_key_make(acme_record_kind kind, const acme_id *id);
 
 /* From the text of a key, which is also a file's name. */
-MUST_USE bool acme_key_from_name(acme_key *key, span name);
+MUST_USE bool acme_record_key_from_name(acme_record_key *key, span name);
 
-static inline span acme_key_span(const acme_key *key) {
+static inline span acme_record_key_span(const acme_record_key *key) {
     return span_make(key->bytes, sizeof key->bytes - 1);
 }
 
 /* The record in this node's table, or NULL. The caller owns it. Any thread. */
-json_t *acme_record_read(dcache *farm, const acme_key *key);
+json_t *acme_record_read(dcache *farm, const acme_record_key *key);
 
 /* Writes it as it is, with no wait. */
-void acme_record_write(dcache_client *client, const acme_key *key, const json_t *value);
+void acme_record_write(dcache_client *client, const acme_record_key *key, const json_t *value);
 
 /* A job's access to the farm. */
 typedef struct acme_writer {
@@ -50,5 +50,5 @@ MUST_USE bool acme_writer_announce(acme_writer *writer, span key, span value, ui
                                    fault *why);
 
 /* The same for a record of TABLE_ACME, which is first given a higher stamp than it had. */
-MUST_USE bool acme_writer_publish(acme_writer *writer, const acme_key *key, json_t *value,
+MUST_USE bool acme_writer_publish(acme_writer *writer, const acme_record_key *key, json_t *value,
                                   fault *why);

@@ -6,18 +6,18 @@
 #include "proxy/acme/folder.h"
 #include "proxy/acme/x509.h"
 
-enum { REVIEW_MS = 60000, SAVE_RETRY_MS = 5000 };
+enum { RECHECK_MS = 60000, SAVE_RETRY_MS = 5000 };
 
 typedef struct item {
     hash_entry entry;
-    acme_key key;
+    acme_record_key key;
     acme_stored stored; /* with no value, it is forgotten, and waits for its file to be removed */
     bool is_saved;
-    bool has_news; /* the table's record must be looked at */
+    bool needs_comparing; /* with the table's record */
 } item;
 
 typedef struct file_change {
-    acme_key key;
+    acme_record_key key;
     span text;
 } file_change;
 
@@ -39,27 +39,27 @@ struct acme_store {
     hash_map items;
     bool certificates_changed;
     bool cannot_open, cannot_write; /* the folder, at the last try */
-    uint64_t review_at_ms, save_at_ms;
+    uint64_t recheck_at_ms, save_at_ms;
     acme_folder folder;
     saving saver;
 
-    pthread_mutex_t news_lock;
-    hash_map news; /* of items that have only a key */
+    pthread_mutex_t changed_keys_lock;
+    hash_map changed_keys; /* of items that have only a key */
 };
 
-static item *item_find(const hash_map *items, const acme_key *key) {
-    hash_entry *found = hash_map_find(items, acme_key_span(key));
+static item *item_find(const hash_map *items, const acme_record_key *key) {
+    hash_entry *found = hash_map_find(items, acme_record_key_span(key));
     return found ? CONTAINER_OF(found, item, entry) : NULL;
 }
 
-static item *item_obtain(hash_map *items, const acme_key *key) {
+static item *item_obtain(hash_map *items, const acme_record_key *key) {
     item *found = item_find(items, key);
     if (found)
         return found;
     item *added = NEW(item);
     added->key = *key;
     added->is_saved = true; /* there is nothing to save yet */
-    hash_map_insert(items, &added->entry, acme_key_span(&added->key));
+    hash_map_insert(items, &added->entry, acme_record_key_span(&added->key));
     return added;
 }
 
@@ -81,7 +81,7 @@ static void drop_all(hash_map *items) {
     hash_map_free(items);
 }
 
-static bool is_certificate(const acme_key *key) {
+static bool is_certificate(const acme_record_key *key) {
     return key->bytes[1] == ACME_CERTIFICATE;
 }
 
@@ -129,8 +129,8 @@ static void item_compare_with_table(acme_store *store, item *known) {
     item_offer(store, known, theirs);
     if (!dcache_is_ready(store->farm)) /* the farm may have a newer one yet */
         return;
-    known->has_news = false;
-    bool is_fresh = dcache_read(store->farm, acme_key_span(&known->key), &found, NULL) &&
+    known->needs_comparing = false;
+    bool is_fresh = dcache_read(store->farm, acme_record_key_span(&known->key), &found, NULL) &&
                     found.ttl_ms > RECORD_LIFETIME_MAX_MS / 2;
     const json_t *ours = known->stored.value;
     if (ours && (!is_fresh || their_stamp < member_number(ours, "stamp")))
@@ -139,22 +139,22 @@ static void item_compare_with_table(acme_store *store, item *known) {
 
 static void on_record(void *context, const dcache_change *change) {
     acme_store *store = context;
-    acme_key key;
-    if (!acme_key_from_name(&key, span_after(change->item.key, 1)))
+    acme_record_key key;
+    if (!acme_record_key_from_name(&key, span_after(change->item.key, 1)))
         return;
-    pthread_mutex_lock(&store->news_lock);
-    item_obtain(&store->news, &key);
-    pthread_mutex_unlock(&store->news_lock);
+    pthread_mutex_lock(&store->changed_keys_lock);
+    item_obtain(&store->changed_keys, &key);
+    pthread_mutex_unlock(&store->changed_keys_lock);
     task_post(store->changed);
 }
 
-static void take_news(acme_store *store) {
-    pthread_mutex_lock(&store->news_lock);
-    HASH_MAP_EACH (at, &store->news)
-        item_obtain(&store->items, &CONTAINER_OF(at, item, entry)->key)->has_news = true;
-    drop_all(&store->news);
-    store->news = (hash_map){0};
-    pthread_mutex_unlock(&store->news_lock);
+static void take_changed_keys(acme_store *store) {
+    pthread_mutex_lock(&store->changed_keys_lock);
+    HASH_MAP_EACH (at, &store->changed_keys)
+        item_obtain(&store->items, &CONTAINER_OF(at, item, entry)->key)->needs_comparing = true;
+    drop_all(&store->changed_keys);
+    store->changed_keys = (hash_map){0};
+    pthread_mutex_unlock(&store->changed_keys_lock);
 }
 
 static void write_changes(acme_job *job) {
@@ -206,10 +206,10 @@ static void begin_saving(acme_store *store) {
         finish_saving(store);
 }
 
-static void review(acme_store *store) {
+static void recheck_all(acme_store *store) {
     HASH_MAP_EACH (at, &store->items) {
         item *known = CONTAINER_OF(at, item, entry);
-        known->has_news = true;
+        known->needs_comparing = true;
         if (!known->stored.value && known->is_saved) {
             item_drop(&store->items, known);
         } else if (is_outdated(known->stored.value)) {
@@ -222,13 +222,13 @@ static void review(acme_store *store) {
 
 bool acme_store_update(acme_store *store) {
     uint64_t now_ms = clock_monotonic_ms();
-    if (now_ms >= store->review_at_ms) {
-        store->review_at_ms = now_ms + REVIEW_MS;
-        review(store);
+    if (now_ms >= store->recheck_at_ms) {
+        store->recheck_at_ms = now_ms + RECHECK_MS;
+        recheck_all(store);
     }
-    take_news(store);
+    take_changed_keys(store);
     HASH_MAP_EACH (at, &store->items)
-        if (CONTAINER_OF(at, item, entry)->has_news)
+        if (CONTAINER_OF(at, item, entry)->needs_comparing)
             item_compare_with_table(store, CONTAINER_OF(at, item, entry));
     if (store->saver.job.has_ended)
         finish_saving(store);
@@ -239,10 +239,10 @@ bool acme_store_update(acme_store *store) {
     return certificates_changed;
 }
 
-static void on_file(void *context, const acme_key *key, json_t *value, bool is_current) {
+static void on_file(void *context, const acme_record_key *key, json_t *value, bool is_current) {
     acme_store *store = context;
     item *known = item_obtain(&store->items, key);
-    known->has_news = true;
+    known->needs_comparing = true;
     bool is_wanted = !is_outdated(value);
     if (item_offer(store, known, value))
         known->is_saved = is_current;
@@ -275,7 +275,7 @@ acme_store *acme_store_create(dcache *farm, dcache_client *client, bool is_alone
                               loop_task *changed) {
     acme_store *store = NEW(acme_store);
     *store = (acme_store){.farm = farm, .client = client, .is_alone = is_alone, .changed = changed};
-    pthread_mutex_init(&store->news_lock, NULL);
+    pthread_mutex_init(&store->changed_keys_lock, NULL);
     store->subscription = dcache_subscribe(farm, TABLE_ACME, on_record, store);
     return store;
 }
@@ -289,14 +289,14 @@ void acme_store_free(acme_store *store) {
     acme_store_update(store);
     finish_saving(store);
     drop_all(&store->items);
-    drop_all(&store->news);
-    pthread_mutex_destroy(&store->news_lock);
+    drop_all(&store->changed_keys);
+    pthread_mutex_destroy(&store->changed_keys_lock);
     memory_free_secret(store, sizeof *store);
 }
 
 const acme_stored *acme_store_find(const acme_store *store, acme_record_kind kind,
                                    const acme_id *id) {
-    acme_key key = acme_key_make(kind, id);
+    acme_record_key key = acme_record_key_make(kind, id);
     const item *found = item_find(&store->items, &key);
     return found && found->stored.value ? &found->stored : NULL;
 }

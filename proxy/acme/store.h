@@ -12,8 +12,8 @@ typedef struct acme_stored {
     credential certificate; /* of an ACME_CERTIFICATE, checked against its key and names */
 } acme_stored;
 
-/* `changed` is posted when the farm has news for acme_store_update. With `is_alone` there is no
- * farm key. */
+/* `changed` is posted when the farm's records have changed, to ask for acme_store_update. With
+ * `is_alone` there is no farm key. */
 acme_store *acme_store_create(dcache *farm, dcache_client *client, bool is_alone,
                               loop_task *changed);
 
@@ -23,7 +23,7 @@ void acme_store_free(acme_store *store);
 /* At the start and after each reload, to follow a change of path or of farm key. Blocks. */
 MUST_USE bool acme_store_use_folder(acme_store *store, const char *path, fault *why);
 
-/* Takes in the farm's news, and starts saving. Call it at least every few seconds. True if a
+/* Takes in the farm's changes, and starts saving. Call it at least every few seconds. True if a
  * certificate has come or gone. */
 bool acme_store_update(acme_store *store);
 

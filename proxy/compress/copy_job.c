@@ -2,7 +2,7 @@
 
 #include "base/core/memory.h"
 #include "base/event/work.h"
-#include "proxy/compress/slice.h"
+#include "proxy/compress/input_batch.h"
 
 struct copy_job {
     loop_task advance, *ended;
@@ -15,19 +15,19 @@ struct copy_job {
 
     /* The pool's, while `is_encoding`. */
     loop_work work;
-    bool is_encoding, is_last_slice, has_failed;
+    bool is_encoding, is_last_batch, has_failed;
     encoder *encoder;
     buffer input, output;
 };
 
-static void encode_slice(loop_work *work) {
+static void encode_batch(loop_work *work) {
     copy_job *job = CONTAINER_OF(work, copy_job, work);
     job->has_failed =
         !encoder_write(job->encoder, buffer_span(&job->input),
-                       job->is_last_slice ? ENCODER_FINISH : ENCODER_CONTINUE, &job->output);
+                       job->is_last_batch ? ENCODER_FINISH : ENCODER_CONTINUE, &job->output);
 }
 
-static void take_slice(loop_work *work) {
+static void take_batch(loop_work *work) {
     copy_job *job = CONTAINER_OF(work, copy_job, work);
     job->is_encoding = false;
     buffer_consume(&job->input, buffer_size(&job->input));
@@ -43,12 +43,12 @@ static void end(copy_job *job, bool is_whole) {
     task_defer(job->ended);
 }
 
-static void read_slice(copy_job *job) {
-    pull_status status = slice_gather(&job->input, &job->reader.body);
+static void read_batch(copy_job *job) {
+    pull_status status = input_batch_gather(&job->input, &job->reader.body);
     if (status == PULL_FAILED) {
         end(job, false);
     } else if (status != PULL_WAIT) {
-        job->is_last_slice = status == PULL_END;
+        job->is_last_batch = status == PULL_END;
         job->is_encoding = true;
         work_start(&job->work);
     }
@@ -65,10 +65,10 @@ static void advance(loop_task *task) {
     buffer_consume(&job->output, store_writer_write(job->writer, buffer_span(&job->output)));
     if (buffer_size(&job->output) > 0)
         return; /* the store runs this task again when it has room */
-    if (job->is_last_slice)
+    if (job->is_last_batch)
         end(job, true);
     else
-        read_slice(job);
+        read_batch(job);
 }
 
 copy_job *copy_job_start(store *objects, const stored_body *plain, const encoder_plan *plan,
@@ -79,7 +79,7 @@ copy_job *copy_job_start(store *objects, const stored_body *plain, const encoder
     job->plain_size = plan->size;
     store_object_hold(job->plain);
     task_init(&job->advance, ended->loop, advance);
-    work_init(&job->work, ended->loop, encode_slice, take_slice);
+    work_init(&job->work, ended->loop, encode_batch, take_batch);
 
     copy_name name;
     if (copy_name_of(&name, job->plain, coding_name(plan->coding)) &&

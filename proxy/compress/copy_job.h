@@ -1,5 +1,5 @@
 /* Compresses a stored body into a stored copy, with no client waiting. The worker that started the
- * job moves the bytes, and libuv's pool encodes them, a slice at a time. */
+ * job moves the bytes, and libuv's pool encodes them, a batch at a time. */
 #pragma once
 
 #include "proxy/cache/compressed_copy.h"
@@ -13,5 +13,5 @@ copy_job *copy_job_start(store *objects, const stored_body *plain, const encoder
                          loop_task *ended);
 
 /* Returns whether the copy was kept. A job that has not ended is abandoned, which may wait for one
- * slice. */
+ * batch. */
 bool copy_job_free(copy_job *job);

@@ -2,7 +2,7 @@
 
 #include "base/core/clock.h"
 
-/* No slice begins after this much of a turn. */
+/* No batch begins after this much of a turn. */
 #define TURN_SHARE_US 2000
 
 static bool has_time(encode_queue *queue) {

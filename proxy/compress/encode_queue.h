@@ -7,7 +7,7 @@
 
 /* Lies inside whoever has bytes to encode. */
 typedef struct encode_work {
-    void (*run)(struct encode_work *self); /* encodes one slice */
+    void (*run)(struct encode_work *self); /* encodes one batch */
     loop_task *waiter;                     /* deferred after a run that had to wait */
     list link;
 } encode_work;

@@ -1,7 +1,7 @@
 #include "proxy/compress/encoded_stream.h"
 
 #include "base/telemetry/metrics.h"
-#include "proxy/compress/slice.h"
+#include "proxy/compress/input_batch.h"
 #include "proxy/message/digest_fields.h"
 
 METRIC_COUNTER(bytes_in, METRICS_PROXY, "tlsfarm_compression_input_bytes_total",
@@ -54,10 +54,10 @@ static void end(encoded_stream *stream, pull_status ending) {
 }
 
 /* The output is empty. */
-static void encode_slice(encode_work *work) {
+static void encode_batch(encode_work *work) {
     encoded_stream *stream = CONTAINER_OF(work, encoded_stream, work);
     buffer input = {0};
-    pull_status status = slice_gather(&input, stream->source);
+    pull_status status = input_batch_gather(&input, stream->source);
     encoder_step step = status == PULL_READY ? ENCODER_CONTINUE
                         : status == PULL_END ? ENCODER_FINISH
                                              : ENCODER_FLUSH;
@@ -103,7 +103,8 @@ compress_verdict encoded_stream_open(encoded_stream *stream, compressor *per_wor
     const encoder_plan plan = {.coding = coding,
                                .level = (unsigned)reply->options->levels[coding],
                                .size = reply->head->content_length};
-    size_t memory = encoder_memory(&plan) + BUFFER_SLACK * (size_t)MIN(plan.size, SLICE_BYTES);
+    size_t memory =
+        encoder_memory(&plan) + BUFFER_SLACK * (size_t)MIN(plan.size, INPUT_BATCH_BYTES);
     if (compressor_queue(per_worker)->length >= limits->queue_length)
         return PLAIN_BUSY;
     if (!compressor_reserve(per_worker, limits, memory))
@@ -116,7 +117,7 @@ compress_verdict encoded_stream_open(encoded_stream *stream, compressor *per_wor
                                .plan = plan,
                                .encoder = encoder_create(&plan),
                                .reserved_bytes = memory,
-                               .work.run = encode_slice,
+                               .work.run = encode_batch,
                                .ending = PULL_READY,
                                .stored = is_too_large ? NULL : reply->stored};
     return COMPRESS;

@@ -23,12 +23,12 @@ struct peer_client {
     event_loop *loop;
     peer_roster roster;
     uint64_t roster_version;
-    hash_map channels;
+    hash_map remotes;
 };
 
 /* All that this worker has to do with one peer. It has no connection only while it waits to try a
  * failed peer again. */
-typedef struct peer_channel {
+typedef struct remote_peer {
     hash_entry entry;
     uint64_t peer_id;
     peer_client *client;
@@ -43,73 +43,73 @@ typedef struct peer_channel {
     bool awaits_ping;
     uint64_t pinged_ms; /* by the connection's `open_ms` */
     uint64_t lag_ms;
-    bool is_probing; /* the peer is down, and this channel will find when it is well */
-} peer_channel;
+    bool is_probing; /* the peer is down, and is pinged to find when it is well */
+} remote_peer;
 
 const peer_roster *peer_client_roster(peer_client *client) {
     peer_directory_refresh(client->directory, &client->roster, &client->roster_version);
     return &client->roster;
 }
 
-static void update_busy(peer_channel *channel) {
-    peer_connection_set_busy(&channel->conn, channel->exchanges.count > 0 || channel->is_probing);
+static void update_busy(remote_peer *remote) {
+    peer_connection_set_busy(&remote->conn, remote->exchanges.count > 0 || remote->is_probing);
 }
 
 static void detach(peer_exchange *exchange) {
-    peer_channel *channel = exchange->channel;
-    hash_map_remove(&channel->exchanges, &exchange->entry);
-    update_busy(channel);
-    exchange->channel = NULL;
+    remote_peer *remote = exchange->remote;
+    hash_map_remove(&remote->exchanges, &exchange->entry);
+    update_busy(remote);
+    exchange->remote = NULL;
 }
 
 static void cancel(peer_exchange *exchange) {
-    peer_connection_send(&exchange->channel->conn, PEER_FRAME_RESET, exchange->number, SPAN(""));
+    peer_connection_send(&exchange->remote->conn, PEER_FRAME_RESET, exchange->number, SPAN(""));
     detach(exchange);
 }
 
 /* ---- Telling a slow peer ---- */
 
-static void start_probing(peer_channel *channel) {
-    channel->is_probing = true;
-    channel->lag_ms = LAG_MOST_MS;
-    update_busy(channel);
+static void start_probing(remote_peer *remote) {
+    remote->is_probing = true;
+    remote->lag_ms = LAG_MOST_MS;
+    update_busy(remote);
 }
 
-static void pass_over(peer_channel *channel, const char *cause) {
-    peer_client *client = channel->client;
-    const cache_peer *peer = peer_roster_find(peer_client_roster(client), channel->peer_id);
+static void pass_over(remote_peer *remote, const char *cause) {
+    peer_client *client = remote->client;
+    const cache_peer *peer = peer_roster_find(peer_client_roster(client), remote->peer_id);
     if (peer && cache_peer_is_usable(peer)) {
         log_limited(LOG_WARNING, "cache: the peer at %s is passed over until it answers: %s",
                     address_format(&peer->at).text, cause);
-        peer_directory_set_down(client->directory, channel->peer_id, true);
+        peer_directory_set_down(client->directory, remote->peer_id, true);
     }
-    start_probing(channel);
+    start_probing(remote);
 }
 
 /* How long the ping has been out; 0 if that is not yet late. */
-static uint64_t ping_lag_ms(const peer_channel *channel) {
-    uint64_t waited_ms = channel->conn.open_ms - channel->pinged_ms;
-    return channel->awaits_ping && waited_ms >= LATE_PING_MS ? waited_ms : 0;
+static uint64_t ping_lag_ms(const remote_peer *remote) {
+    uint64_t waited_ms = remote->conn.open_ms - remote->pinged_ms;
+    return remote->awaits_ping && waited_ms >= LATE_PING_MS ? waited_ms : 0;
 }
 
-static void take_ping(peer_channel *channel) {
-    uint64_t late_ms = ping_lag_ms(channel);
-    channel->awaits_ping = false;
+static void take_ping(remote_peer *remote) {
+    uint64_t late_ms = ping_lag_ms(remote);
+    remote->awaits_ping = false;
     if (late_ms > 0)
-        channel->lag_ms = MIN(channel->lag_ms + late_ms, LAG_MOST_MS);
+        remote->lag_ms = MIN(remote->lag_ms + late_ms, LAG_MOST_MS);
     else
-        channel->lag_ms -= MIN(channel->lag_ms, PROMPT_PING_CREDIT_MS);
-    if (channel->is_probing && channel->lag_ms == 0) {
-        channel->is_probing = false;
-        update_busy(channel);
-        peer_directory_set_down(channel->client->directory, channel->peer_id, false);
+        remote->lag_ms -= MIN(remote->lag_ms, PROMPT_PING_CREDIT_MS);
+    if (remote->is_probing && remote->lag_ms == 0) {
+        remote->is_probing = false;
+        update_busy(remote);
+        peer_directory_set_down(remote->client->directory, remote->peer_id, false);
     }
 }
 
 /* A body that has begun stays open, since the origin may be unable to finish it. */
-static void leave_slow_peer(peer_channel *channel) {
-    pass_over(channel, "it is slow");
-    HASH_MAP_EACH (entry, &channel->exchanges) {
+static void leave_slow_peer(remote_peer *remote) {
+    pass_over(remote, "it is slow");
+    HASH_MAP_EACH (entry, &remote->exchanges) {
         peer_exchange *exchange = CONTAINER_OF(entry, peer_exchange, entry);
         if (!exchange->is_slow)
             body_wake(exchange->woken);
@@ -120,14 +120,14 @@ static void leave_slow_peer(peer_channel *channel) {
 }
 
 /* A busy connection has one ping out at a time, and at most one for each heartbeat. */
-static void watch_lag(peer_channel *channel) {
-    peer_connection *conn = &channel->conn;
-    if (channel->exchanges.count > 0 && channel->lag_ms + ping_lag_ms(channel) >= LAG_MOST_MS)
-        leave_slow_peer(channel);
-    if (conn->is_busy && !channel->awaits_ping && conn->open_ms > channel->pinged_ms) {
+static void watch_lag(remote_peer *remote) {
+    peer_connection *conn = &remote->conn;
+    if (remote->exchanges.count > 0 && remote->lag_ms + ping_lag_ms(remote) >= LAG_MOST_MS)
+        leave_slow_peer(remote);
+    if (conn->is_busy && !remote->awaits_ping && conn->open_ms > remote->pinged_ms) {
         peer_connection_send(conn, PEER_FRAME_PING, 0, SPAN(""));
-        channel->awaits_ping = true;
-        channel->pinged_ms = conn->open_ms;
+        remote->awaits_ping = true;
+        remote->pinged_ms = conn->open_ms;
     }
 }
 
@@ -171,18 +171,18 @@ static bool take_end(peer_exchange *exchange, span payload) {
 }
 
 /* Another process may have taken over the address. */
-static void take_hello(peer_channel *channel, const peer_frame *frame) {
+static void take_hello(remote_peer *remote, const peer_frame *frame) {
     cursor at = cursor_over(frame->payload);
-    channel->is_greeted =
-        frame->type == PEER_FRAME_HELLO && cursor_integer(&at, 8) == channel->peer_id;
-    if (!channel->is_greeted)
-        channel->conn.failure = "another proxy has its address";
+    remote->is_greeted =
+        frame->type == PEER_FRAME_HELLO && cursor_integer(&at, 8) == remote->peer_id;
+    if (!remote->is_greeted)
+        remote->conn.failure = "another proxy has its address";
 }
 
 /* False if the frame breaks the protocol. */
-static bool take_frame(peer_channel *channel, const peer_frame *frame) {
+static bool take_frame(remote_peer *remote, const peer_frame *frame) {
     hash_entry *entry =
-        hash_map_find(&channel->exchanges, span_make(&frame->number, sizeof frame->number));
+        hash_map_find(&remote->exchanges, span_make(&frame->number, sizeof frame->number));
     if (!entry || frame->type == PEER_FRAME_HEARTBEAT)
         return true;
     peer_exchange *exchange = CONTAINER_OF(entry, peer_exchange, entry);
@@ -202,92 +202,91 @@ static bool take_frame(peer_channel *channel, const peer_frame *frame) {
     }
 }
 
-/* ---- Channels ---- */
+/* ---- Connections ---- */
 
-static void channel_free(peer_channel *channel) {
-    ASSERT(channel->exchanges.count == 0);
-    hash_map_remove(&channel->client->channels, &channel->entry);
-    peer_connection_close(&channel->conn);
-    hash_map_free(&channel->exchanges);
-    task_cancel(&channel->task);
-    timer_stop(&channel->retry);
-    free(channel);
+static void remote_free(remote_peer *remote) {
+    ASSERT(remote->exchanges.count == 0);
+    hash_map_remove(&remote->client->remotes, &remote->entry);
+    peer_connection_close(&remote->conn);
+    hash_map_free(&remote->exchanges);
+    task_cancel(&remote->task);
+    timer_stop(&remote->retry);
+    free(remote);
 }
 
-static void channel_connect(peer_channel *channel, const cache_peer *peer) {
-    timer_stop(&channel->retry);
-    channel->is_greeted = channel->awaits_ping = channel->is_probing = false;
-    channel->pinged_ms = channel->lag_ms = 0;
-    channel->used_ms = loop_now_ms(channel->client->loop);
-    peer_connection_dial(&channel->conn, channel->client->directory, peer, &channel->task);
+static void remote_connect(remote_peer *remote, const cache_peer *peer) {
+    timer_stop(&remote->retry);
+    remote->is_greeted = remote->awaits_ping = remote->is_probing = false;
+    remote->pinged_ms = remote->lag_ms = 0;
+    remote->used_ms = loop_now_ms(remote->client->loop);
+    peer_connection_dial(&remote->conn, remote->client->directory, peer, &remote->task);
 }
 
-static void channel_retry(loop_timer *retry) {
-    peer_channel *channel = CONTAINER_OF(retry, peer_channel, retry);
-    const cache_peer *peer =
-        peer_roster_find(peer_client_roster(channel->client), channel->peer_id);
+static void remote_retry(loop_timer *retry) {
+    remote_peer *remote = CONTAINER_OF(retry, remote_peer, retry);
+    const cache_peer *peer = peer_roster_find(peer_client_roster(remote->client), remote->peer_id);
     if (!peer || !peer->is_down || peer->is_leaving) {
-        channel_free(channel);
+        remote_free(remote);
         return;
     }
-    channel_connect(channel, peer);
-    start_probing(channel);
+    remote_connect(remote, peer);
+    start_probing(remote);
 }
 
 /* A peer may close a connection that carries nothing, as when its key changes. */
-static void channel_fail(peer_channel *channel) {
-    if (channel->exchanges.count > 0 || channel->conn.silent_ms >= IDLE_SILENCE_MS)
-        pass_over(channel, channel->conn.failure);
-    HASH_MAP_EACH (entry, &channel->exchanges) {
+static void remote_fail(remote_peer *remote) {
+    if (remote->exchanges.count > 0 || remote->conn.silent_ms >= IDLE_SILENCE_MS)
+        pass_over(remote, remote->conn.failure);
+    HASH_MAP_EACH (entry, &remote->exchanges) {
         peer_exchange *exchange = CONTAINER_OF(entry, peer_exchange, entry);
         detach(exchange);
         body_wake(exchange->woken);
     }
-    peer_connection_close(&channel->conn);
-    task_cancel(&channel->task);
-    timer_set(&channel->retry, RETRY_MS);
+    peer_connection_close(&remote->conn);
+    task_cancel(&remote->task);
+    timer_set(&remote->retry, RETRY_MS);
 }
 
-static void channel_run(loop_task *task) {
-    peer_channel *channel = CONTAINER_OF(task, peer_channel, task);
-    peer_connection *conn = &channel->conn;
+static void remote_run(loop_task *task) {
+    remote_peer *remote = CONTAINER_OF(task, remote_peer, task);
+    peer_connection *conn = &remote->conn;
     for (peer_frame frame; peer_connection_receive(conn, &frame);) {
-        if (!channel->is_greeted)
-            take_hello(channel, &frame);
+        if (!remote->is_greeted)
+            take_hello(remote, &frame);
         else if (frame.type == PEER_FRAME_PING)
-            take_ping(channel);
-        else if (!take_frame(channel, &frame))
+            take_ping(remote);
+        else if (!take_frame(remote, &frame))
             conn->failure = "it broke the protocol";
     }
     if (!conn->failure && conn->silent_ms >= (conn->is_busy ? PEER_SILENCE_MS : IDLE_SILENCE_MS))
         conn->failure = "it is silent";
     if (!conn->failure)
-        watch_lag(channel);
+        watch_lag(remote);
     peer_connection_flush(conn);
     if (conn->failure)
-        channel_fail(channel);
-    else if (!conn->is_busy && loop_now_ms(task->loop) - channel->used_ms >= UNUSED_MOST_MS)
-        channel_free(channel);
+        remote_fail(remote);
+    else if (!conn->is_busy && loop_now_ms(task->loop) - remote->used_ms >= UNUSED_MOST_MS)
+        remote_free(remote);
 }
 
 /* NULL if the peer cannot be asked. */
-static peer_channel *channel_to(peer_client *client, uint64_t peer_id) {
+static remote_peer *remote_of(peer_client *client, uint64_t peer_id) {
     const cache_peer *peer = peer_roster_find(peer_client_roster(client), peer_id);
     if (!peer || !cache_peer_is_usable(peer))
         return NULL;
-    hash_entry *entry = hash_map_find(&client->channels, span_make(&peer_id, sizeof peer_id));
-    peer_channel *channel = entry ? CONTAINER_OF(entry, peer_channel, entry) : NEW(peer_channel);
+    hash_entry *entry = hash_map_find(&client->remotes, span_make(&peer_id, sizeof peer_id));
+    remote_peer *remote = entry ? CONTAINER_OF(entry, remote_peer, entry) : NEW(remote_peer);
     if (!entry) {
-        channel->peer_id = peer_id;
-        channel->client = client;
-        task_init(&channel->task, client->loop, channel_run);
-        timer_init(&channel->retry, client->loop, channel_retry);
-        hash_map_insert(&client->channels, &channel->entry,
-                        span_make(&channel->peer_id, sizeof peer_id));
+        remote->peer_id = peer_id;
+        remote->client = client;
+        task_init(&remote->task, client->loop, remote_run);
+        timer_init(&remote->retry, client->loop, remote_retry);
+        hash_map_insert(&client->remotes, &remote->entry,
+                        span_make(&remote->peer_id, sizeof peer_id));
     }
-    if (!channel->conn.sealed)
-        channel_connect(channel, peer);
-    return channel;
+    if (!remote->conn.sealed)
+        remote_connect(remote, peer);
+    return remote;
 }
 
 peer_client *peer_client_create(peer_directory *directory, event_loop *loop) {
@@ -300,31 +299,31 @@ peer_client *peer_client_create(peer_directory *directory, event_loop *loop) {
 void peer_client_destroy(peer_client *client) {
     if (!client)
         return;
-    HASH_MAP_EACH (entry, &client->channels)
-        channel_free(CONTAINER_OF(entry, peer_channel, entry));
-    hash_map_free(&client->channels);
+    HASH_MAP_EACH (entry, &client->remotes)
+        remote_free(CONTAINER_OF(entry, remote_peer, entry));
+    hash_map_free(&client->remotes);
     peer_roster_free(&client->roster);
     free(client);
 }
 
 /* ---- Exchanges ---- */
 
-static uint32_t choose_number(peer_channel *channel) {
-    uint32_t *number = &channel->last_number;
+static uint32_t choose_number(remote_peer *remote) {
+    uint32_t *number = &remote->last_number;
     do
         ++*number;
-    while (hash_map_find(&channel->exchanges, span_make(number, sizeof *number)));
+    while (hash_map_find(&remote->exchanges, span_make(number, sizeof *number)));
     return *number;
 }
 
 void peer_exchange_start(peer_exchange *exchange, peer_client *client, uint64_t peer_id,
                          request *req, const peer_query *query, body *woken) {
     *exchange = (peer_exchange){.answer.result = PEER_FAILED, .arena = &req->arena, .woken = woken};
-    peer_channel *channel = channel_to(client, peer_id);
-    if (!channel)
+    remote_peer *remote = remote_of(client, peer_id);
+    if (!remote)
         return;
-    peer_connection *conn = &channel->conn;
-    exchange->number = choose_number(channel);
+    peer_connection *conn = &remote->conn;
+    exchange->number = choose_number(remote);
     size_t start = peer_connection_begin_frame(conn, PEER_FRAME_REQUEST, exchange->number);
     peer_request_write(&conn->unsealed, req, query);
     if (!peer_connection_end_frame(conn, start))
@@ -332,14 +331,14 @@ void peer_exchange_start(peer_exchange *exchange, peer_client *client, uint64_t 
     if (!conn->is_busy)
         conn->silent_ms = 0;
     peer_connection_set_busy(conn, true);
-    channel->used_ms = loop_now_ms(client->loop);
-    exchange->channel = channel;
-    hash_map_insert(&channel->exchanges, &exchange->entry,
+    remote->used_ms = loop_now_ms(client->loop);
+    exchange->remote = remote;
+    hash_map_insert(&remote->exchanges, &exchange->entry,
                     span_make(&exchange->number, sizeof exchange->number));
 }
 
 pull_status peer_exchange_head(peer_exchange *exchange, http_head **head) {
-    if (!exchange->channel && !exchange->has_ended) {
+    if (!exchange->remote && !exchange->has_ended) {
         if (peer_answer_has_head(&exchange->answer))
             exchange->answer.result = PEER_FAILED;
         return PULL_FAILED;
@@ -354,23 +353,23 @@ pull_status peer_exchange_peek(peer_exchange *exchange, span *bytes) {
     *bytes = buffer_span(&exchange->received);
     if (bytes->size > 0)
         return PULL_READY;
-    return exchange->has_ended ? PULL_END : exchange->channel ? PULL_WAIT : PULL_FAILED;
+    return exchange->has_ended ? PULL_END : exchange->remote ? PULL_WAIT : PULL_FAILED;
 }
 
 void peer_exchange_consume(peer_exchange *exchange, size_t size) {
     buffer_consume(&exchange->received, size);
     exchange->bytes_uncredited += size;
-    if (!exchange->channel || exchange->bytes_uncredited < CREDIT_LEAST)
+    if (!exchange->remote || exchange->bytes_uncredited < CREDIT_LEAST)
         return;
     uint8_t credit[4];
     integer_store(credit, exchange->bytes_uncredited, sizeof credit);
-    peer_connection_send(&exchange->channel->conn, PEER_FRAME_CREDIT, exchange->number,
+    peer_connection_send(&exchange->remote->conn, PEER_FRAME_CREDIT, exchange->number,
                          span_make(credit, sizeof credit));
     exchange->bytes_uncredited = 0;
 }
 
 void peer_exchange_close(peer_exchange *exchange) {
-    if (exchange->channel)
+    if (exchange->remote)
         cancel(exchange);
     buffer_free(&exchange->received);
 }

@@ -31,7 +31,7 @@ typedef struct peer_exchange {
     bool is_slow;       /* the body is still coming, but its peer has been marked down */
     http_fields trailers;
 
-    struct peer_channel *channel; /* NULL once nothing more can come */
+    struct remote_peer *remote; /* NULL once nothing more can come */
     hash_entry entry;
     uint32_t number;
     memory_arena *arena;

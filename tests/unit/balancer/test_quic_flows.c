@@ -1,5 +1,6 @@
 #include "balancer/quic_flows.h"
 
+#include "base/core/random.h"
 #include "tests/unit/base/net/udp_peer.h"
 #include "tests/unit/unit.h"
 
@@ -22,7 +23,8 @@ static void rig_close(flow_rig *rig) {
 
 static quic_route *route_add(flow_rig *rig, uint16_t port) {
     address at = loopback_address("192.0.2.1", port);
-    quic_id_key key = quic_id_key_create();
+    quic_id_key key;
+    random_secure(&key, sizeof key);
     quic_routing_add(&rig->shared, &at, &key);
     quic_flows_refresh(&rig->flows);
     quic_route *route = quic_flows_route_at(&rig->flows, &at);

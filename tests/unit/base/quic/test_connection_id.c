@@ -3,7 +3,7 @@
 #include "tests/unit/unit.h"
 
 TEST(test_id_names_its_owner_only_to_its_own_key) {
-    quic_id_key key = quic_id_key_create(), other_key = quic_id_key_create();
+    quic_id_key key = {1, "one secret"}, other_key = {2, "another secret"};
     quic_id_codec issuer, reader, stranger, other_kind;
     quic_id_codec_init(&issuer, QUIC_ID_RELAYED, &key);
     quic_id_codec_init(&reader, QUIC_ID_RELAYED, &key);

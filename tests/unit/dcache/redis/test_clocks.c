@@ -4,8 +4,8 @@
 enum { NOON_MS = 1000000000, HOUR_MS = 3600 * 1000 };
 
 /* A heartbeat at `steady_ms` that takes 10 ms, with each time of day so far from the true one. */
-static redis_clock_news beat(redis_clocks *clocks, uint64_t steady_ms, int64_t own_error_ms,
-                             int64_t redis_error_ms) {
+static redis_clock_findings beat(redis_clocks *clocks, uint64_t steady_ms, int64_t own_error_ms,
+                                 int64_t redis_error_ms) {
     uint64_t own_ms = NOON_MS + steady_ms + (uint64_t)own_error_ms;
     return redis_clocks_compare(clocks, (clock_reading){steady_ms, own_ms},
                                 NOON_MS + steady_ms + 5 + (uint64_t)redis_error_ms,
@@ -28,7 +28,7 @@ TEST(test_pause_is_counted_once_both_clocks_show_it) {
     redis_clocks clocks = {0};
     beat(&clocks, 0, 0, 0);
     CU_ASSERT_FALSE(beat(&clocks, HOUR_MS, 0, 0).has_leapt);
-    redis_clock_news resumed = beat(&clocks, HOUR_MS + 500, 0, HOUR_MS);
+    redis_clock_findings resumed = beat(&clocks, HOUR_MS + 500, 0, HOUR_MS);
     CU_ASSERT(resumed.has_leapt && resumed.lost_ms == 0);
     CU_ASSERT_EQUAL(beat(&clocks, HOUR_MS + 1000, HOUR_MS, HOUR_MS).lost_ms, HOUR_MS);
     CU_ASSERT_EQUAL(beat(&clocks, HOUR_MS + 1500, HOUR_MS, HOUR_MS).lost_ms, 0);

@@ -23,7 +23,7 @@ static void serve_others(loop_task *task) {
         task_defer(task);
 }
 
-TEST(test_other_work_runs_between_slices_which_keep_their_order) {
+TEST(test_other_work_runs_between_batches_which_keep_their_order) {
     event_loop *loop = loop_create();
     encode_queue queue;
     encode_queue_init(&queue, loop);

@@ -1,7 +1,7 @@
 #include "proxy/compress/encoder.h"
 
 #include "base/core/random.h"
-#include "proxy/compress/slice.h"
+#include "proxy/compress/input_batch.h"
 #include "tests/unit/unit.h"
 
 #include <malloc.h>
@@ -22,10 +22,10 @@ static size_t most_allocated(const encoder_plan *plan, span text, buffer *out) {
     size_t before = allocated_bytes(), most = before;
     encoder *encoding = encoder_create(plan);
     for (span rest = span_first(text, plan->size); rest.size > 1;) {
-        span slice = span_first(rest, MIN(SLICE_BYTES, rest.size - 1));
-        rest = span_after(rest, slice.size);
+        span batch = span_first(rest, MIN(INPUT_BATCH_BYTES, rest.size - 1));
+        rest = span_after(rest, batch.size);
         REQUIRE(
-            encoder_write(encoding, slice, rest.size > 1 ? ENCODER_CONTINUE : ENCODER_FLUSH, out));
+            encoder_write(encoding, batch, rest.size > 1 ? ENCODER_CONTINUE : ENCODER_FLUSH, out));
         most = MAX(most, allocated_bytes());
         buffer_consume(out, buffer_size(out));
     }
