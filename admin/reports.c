@@ -182,8 +182,9 @@ static json_t *describe_provider_part(const provider_part *part, const admin_req
 
 static json_t *describe_provider(const admin_request *req) {
     const provider_report *report = provider_status();
-    return json_pack("{so so}", "aes_gcm", describe_provider_part(&report->aes_gcm, req),
-                     "tls13_kdf", describe_provider_part(&report->tls13_kdf, req));
+    return json_pack("{so so so}", "aes_gcm", describe_provider_part(&report->aes_gcm, req),
+                     "tls12_prf", describe_provider_part(&report->key_derivation, req), "tls13_kdf",
+                     describe_provider_part(&report->key_derivation, req));
 }
 
 void admin_serve_status(void *context, admin_request *req) {

@@ -1,6 +1,7 @@
 #include "base/provider/gcm.h"
 
 #include "base/core/cursor.h"
+#include "base/core/random.h"
 
 #include <openssl/rand.h>
 
@@ -176,9 +177,8 @@ bool gcm_set_fixed_iv(gcm_context *self, span fixed) {
         fixed.size = self->iv_size;
     else if (fixed.size < EVP_GCM_TLS_FIXED_IV_LEN || fixed.size > self->iv_size - EXPLICIT_IV_SIZE)
         return false;
-    if (self->encrypts && fixed.size < self->iv_size &&
-        RAND_bytes(self->iv + fixed.size, (int)(self->iv_size - fixed.size)) != 1)
-        return false;
+    if (self->encrypts && fixed.size < self->iv_size)
+        random_from_kernel(self->iv + fixed.size, self->iv_size - fixed.size);
     memcpy(self->iv, fixed.data, fixed.size);
     self->has_fixed_iv = true;
     begin_message(self);

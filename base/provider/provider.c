@@ -6,6 +6,7 @@
 #include "base/provider/ipsec_mb.h"
 #include "base/provider/self_check.h"
 #include "base/provider/system_policy.h"
+#include "base/provider/tls12_prf.h"
 #include "base/provider/tls13_kdf.h"
 
 #include <openssl/err.h>
@@ -23,7 +24,9 @@ static const OSSL_ALGORITHM *list_algorithms(void *provider, int operation, int 
                                               PROVIDER_PROPERTY, aes_256_gcm_functions, NULL},
                                              {0}};
     static const OSSL_ALGORITHM kdfs[] = {
-        {OSSL_KDF_NAME_TLS1_3_KDF, PROVIDER_PROPERTY, tls13_kdf_functions, NULL}, {0}};
+        {OSSL_KDF_NAME_TLS1_PRF, PROVIDER_PROPERTY, tls12_prf_functions, NULL},
+        {OSSL_KDF_NAME_TLS1_3_KDF, PROVIDER_PROPERTY, tls13_kdf_functions, NULL},
+        {0}};
     (void)provider;
     *no_cache = 0;
     if (operation == OSSL_OP_CIPHER && ipsec_mb_is_loaded())
@@ -66,7 +69,7 @@ static bool passes_self_check(fault *why) {
 static bool install(fault *why) {
     if (OPENSSL_version_major() != 3)
         return fault_set(why, "the provider is written for OpenSSL 3");
-    if (!system_policy_allows_provider(why) || !tls13_kdf_prepare(why))
+    if (!system_policy_allows_provider(why))
         return false;
 
     provider_part *gcm = &report.aes_gcm;
@@ -89,7 +92,7 @@ void provider_start(bool is_wanted) {
         return;
     has_started = true;
 
-    provider_part *kdf = &report.tls13_kdf;
+    provider_part *kdf = &report.key_derivation;
     kdf->is_used =
         is_wanted ? install(&kdf->why_not) : fault_set(&kdf->why_not, "openssl_provider is false");
     if (!kdf->is_used)

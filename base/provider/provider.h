@@ -1,4 +1,4 @@
-/* An OpenSSL provider with faster versions of AES-GCM and of TLS 1.3's key derivation. Once it is
+/* An OpenSSL provider with faster versions of AES-GCM and of TLS's key derivation. Once it is
  * started, whatever asks OpenSSL's default library context for these gets them from here. */
 #pragma once
 
@@ -12,7 +12,8 @@ typedef struct provider_part {
 } provider_part;
 
 typedef struct provider_report {
-    provider_part aes_gcm, tls13_kdf;
+    provider_part aes_gcm;
+    provider_part key_derivation; /* of TLS 1.2 and 1.3 alike */
 } provider_report;
 
 /* Only the first call counts. It must come before there are other threads, and before any SSL_CTX
@@ -24,5 +25,5 @@ void provider_start(bool is_wanted);
 const provider_report *provider_status(void);
 
 /* Adds the provider to `library` without preferring it, and with no checks. AES-GCM is in it if
- * ipsec-mb is loaded. Needs tls13_kdf_prepare. NULL if OpenSSL refuses. */
+ * ipsec-mb is loaded. NULL if OpenSSL refuses. */
 OSSL_PROVIDER *provider_load(OSSL_LIB_CTX *library);

@@ -13,6 +13,7 @@ enum {
     EXPLICIT_IV_SIZE = EVP_GCM_TLS_EXPLICIT_IV_LEN,
     AAD_SIZE = EVP_AEAD_TLS1_AAD_LEN,
     LONGEST_TEXT = 16385,
+    LONGEST_DERIVED = 136,
 };
 
 typedef struct sample {
@@ -101,9 +102,9 @@ bool self_check_gcm(OSSL_LIB_CTX *library, fault *why) {
     return is_alike;
 }
 
-static bool derive(OSSL_LIB_CTX *library, const char *provider, const OSSL_PARAM params[],
-                   uint8_t *out, size_t size) {
-    EVP_KDF *kdf = EVP_KDF_fetch(library, OSSL_KDF_NAME_TLS1_3_KDF, provider);
+static bool derive(OSSL_LIB_CTX *library, const char *name, const char *provider,
+                   const OSSL_PARAM params[], uint8_t *out, size_t size) {
+    EVP_KDF *kdf = EVP_KDF_fetch(library, name, provider);
     EVP_KDF_CTX *context = kdf ? EVP_KDF_CTX_new(kdf) : NULL;
     bool is_done = context && EVP_KDF_derive(context, out, size, params) > 0;
     EVP_KDF_CTX_free(context);
@@ -111,14 +112,16 @@ static bool derive(OSSL_LIB_CTX *library, const char *provider, const OSSL_PARAM
     return is_done;
 }
 
-static bool kdfs_agree(OSSL_LIB_CTX *library, const OSSL_PARAM params[], size_t size) {
-    uint8_t ours[EVP_MAX_MD_SIZE], theirs[EVP_MAX_MD_SIZE];
-    return derive(library, PROVIDER_PROPERTY, params, ours, size) &&
-           derive(library, "provider=default", params, theirs, size) &&
+static bool kdfs_agree(OSSL_LIB_CTX *library, const char *name, const OSSL_PARAM params[],
+                       size_t size) {
+    uint8_t ours[LONGEST_DERIVED], theirs[LONGEST_DERIVED];
+    return derive(library, name, PROVIDER_PROPERTY, params, ours, size) &&
+           derive(library, name, "provider=default", params, theirs, size) &&
            memcmp(ours, theirs, size) == 0;
 }
 
-static bool kdfs_agree_on(OSSL_LIB_CTX *library, char *hash, size_t size) {
+static bool tls13_kdfs_agree(OSSL_LIB_CTX *library, char *hash, size_t size) {
+    const char *name = OSSL_KDF_NAME_TLS1_3_KDF;
     uint8_t bytes[3][EVP_MAX_MD_SIZE];
     fill(bytes, sizeof bytes);
     int mode = EVP_KDF_HKDF_MODE_EXPAND_ONLY;
@@ -130,18 +133,36 @@ static bool kdfs_agree_on(OSSL_LIB_CTX *library, char *hash, size_t size) {
                            OSSL_PARAM_octet_string(OSSL_KDF_PARAM_SALT, bytes[1], size),
                            OSSL_PARAM_octet_string(OSSL_KDF_PARAM_DATA, bytes[2], size),
                            OSSL_PARAM_END};
-    if (!kdfs_agree(library, params, 12) || !kdfs_agree(library, params, EVP_MAX_MD_SIZE))
+    if (!kdfs_agree(library, name, params, 12) ||
+        !kdfs_agree(library, name, params, LONGEST_DERIVED))
         return false;
     mode = EVP_KDF_HKDF_MODE_EXTRACT_ONLY;
-    if (!kdfs_agree(library, params, size))
+    if (!kdfs_agree(library, name, params, size))
         return false;
     /* The schedule's first stage may have neither key nor salt. */
     *OSSL_PARAM_locate(params, OSSL_KDF_PARAM_KEY) = OSSL_PARAM_construct_end();
-    return kdfs_agree(library, params, size);
+    return kdfs_agree(library, name, params, size);
+}
+
+static bool tls12_prfs_agree(OSSL_LIB_CTX *library, char *hash) {
+    uint8_t bytes[3][48];
+    fill(bytes, sizeof bytes);
+    OSSL_PARAM params[] = {OSSL_PARAM_utf8_string(OSSL_KDF_PARAM_DIGEST, hash, strlen(hash)),
+                           OSSL_PARAM_octet_string(OSSL_KDF_PARAM_SECRET, bytes[0], 48),
+                           OSSL_PARAM_octet_string(OSSL_KDF_PARAM_SEED, "key expansion", 13),
+                           OSSL_PARAM_octet_string(OSSL_KDF_PARAM_SEED, bytes[1], 32),
+                           OSSL_PARAM_octet_string(OSSL_KDF_PARAM_SEED, bytes[2], 32),
+                           OSSL_PARAM_END};
+    return kdfs_agree(library, OSSL_KDF_NAME_TLS1_PRF, params, 12) &&
+           kdfs_agree(library, OSSL_KDF_NAME_TLS1_PRF, params, LONGEST_DERIVED);
 }
 
 bool self_check_kdf(OSSL_LIB_CTX *library, fault *why) {
-    return (kdfs_agree_on(library, OSSL_DIGEST_NAME_SHA2_256, 32) &&
-            kdfs_agree_on(library, OSSL_DIGEST_NAME_SHA2_384, 48)) ||
-           fault_set(why, "the self-check failed: TLS13-KDF differs from OpenSSL's");
+    if (!tls13_kdfs_agree(library, OSSL_DIGEST_NAME_SHA2_256, 32) ||
+        !tls13_kdfs_agree(library, OSSL_DIGEST_NAME_SHA2_384, 48))
+        return fault_set(why, "the self-check failed: TLS13-KDF differs from OpenSSL's");
+    if (!tls12_prfs_agree(library, OSSL_DIGEST_NAME_SHA2_256) ||
+        !tls12_prfs_agree(library, OSSL_DIGEST_NAME_SHA2_384))
+        return fault_set(why, "the self-check failed: TLS1-PRF differs from OpenSSL's");
+    return true;
 }

@@ -2,23 +2,17 @@
 
 #include "base/core/cursor.h"
 #include "base/provider/dispatch.h"
+#include "base/provider/kdf_input.h"
 
-#include <openssl/evp.h>
+#include <openssl/crypto.h>
 #include <openssl/kdf.h>
 
 enum {
-    LARGEST_BLOCK = 144, /* SHA3-224's */
     LONGEST_VECTOR = 255,
     MOST_BLOCKS = 255, /* RFC 5869 §2.3 */
 };
 
-/* Set once. The names are the ones by which libssl asks. */
-static struct {
-    const char *name;
-    EVP_MD *hash;
-} usual_hashes[] = {{OSSL_DIGEST_NAME_SHA2_256, NULL}, {OSSL_DIGEST_NAME_SHA2_384, NULL}};
-
-typedef enum kdf_input { KEY, SALT, PREFIX, LABEL, DATA, INPUT_COUNT } kdf_input;
+enum { KEY, SALT, PREFIX, LABEL, DATA, INPUT_COUNT };
 
 static const char *const input_keys[INPUT_COUNT] = {
     [KEY] = OSSL_KDF_PARAM_KEY,     [SALT] = OSSL_KDF_PARAM_SALT, [PREFIX] = OSSL_KDF_PARAM_PREFIX,
@@ -27,56 +21,12 @@ static const char *const input_keys[INPUT_COUNT] = {
 
 typedef struct kdf_context {
     int mode;
-    const EVP_MD *hash;
-    EVP_MD *unusual_hash;     /* owned; `hash` is this or one of the usual ones */
-    span inputs[INPUT_COUNT]; /* owned; `data` is NULL for one that was not given */
+    hmac_hash hash;
+    kdf_input inputs[INPUT_COUNT];
 } kdf_context;
 
-/* What one derivation works with. */
-typedef struct hasher {
-    EVP_MD_CTX *context;
-    const EVP_MD *hash;
-    size_t size, block_size;
-} hasher;
-
-bool tls13_kdf_prepare(fault *why) {
-    for (size_t i = 0; i < COUNT_OF(usual_hashes); i++) {
-        if (!usual_hashes[i].hash)
-            usual_hashes[i].hash = EVP_MD_fetch(NULL, usual_hashes[i].name, "provider=default");
-        if (!usual_hashes[i].hash)
-            return fault_set(why, "OpenSSL's default provider offers no %s", usual_hashes[i].name);
-    }
-    return true;
-}
-
-static bool hash_pair(const hasher *with, span first, span second, uint8_t *out) {
-    return EVP_DigestInit_ex2(with->context, with->hash, NULL) &&
-           EVP_DigestUpdate(with->context, first.data, first.size) &&
-           EVP_DigestUpdate(with->context, second.data, second.size) &&
-           EVP_DigestFinal_ex(with->context, out, NULL);
-}
-
-/* RFC 2104. `out` may overlap `text`. */
-static bool hmac(const hasher *with, span key, span text, uint8_t *out) {
-    enum { INNER_PAD = 0x36, OUTER_PAD = 0x5c };
-    uint8_t block[LARGEST_BLOCK] = {0}, inner[EVP_MAX_MD_SIZE];
-    span padded_key = span_make(block, with->block_size);
-    bool is_done = true;
-    if (key.size > with->block_size)
-        is_done = hash_pair(with, key, SPAN(""), block);
-    else if (key.size > 0)
-        memcpy(block, key.data, key.size);
-
-    for (size_t i = 0; i < sizeof block; i++)
-        block[i] ^= INNER_PAD;
-    is_done = is_done && hash_pair(with, padded_key, text, inner);
-    for (size_t i = 0; i < sizeof block; i++)
-        block[i] ^= INNER_PAD ^ OUTER_PAD;
-    is_done = is_done && hash_pair(with, padded_key, span_make(inner, with->size), out);
-
-    explicit_bzero(block, sizeof block);
-    explicit_bzero(inner, sizeof inner);
-    return is_done;
+static span input_of(const kdf_context *self, size_t which) {
+    return kdf_input_span(&self->inputs[which]);
 }
 
 static uint8_t *put(uint8_t *place, span bytes) {
@@ -86,66 +36,52 @@ static uint8_t *put(uint8_t *place, span bytes) {
 }
 
 /* HKDF-Expand-Label. Each round hashes the last round's result, the HkdfLabel and a counter. */
-static bool expand(const kdf_context *self, const hasher *with, span secret, span data,
-                   uint8_t *out, size_t size) {
-    span prefix = self->inputs[PREFIX], label = self->inputs[LABEL];
+static bool expand(const kdf_context *self, span secret, span data, uint8_t *out, size_t size) {
+    span prefix = input_of(self, PREFIX), label = input_of(self, LABEL);
+    size_t hash_size = self->hash;
     if (!secret.data || prefix.size + label.size > LONGEST_VECTOR || data.size > LONGEST_VECTOR ||
-        size > MOST_BLOCKS * with->size)
+        size > MOST_BLOCKS * hash_size)
         return false;
 
-    uint8_t text[EVP_MAX_MD_SIZE + 2 + 2 * (1 + LONGEST_VECTOR) + 1];
-    uint8_t *hkdf_label = text + with->size;
-    integer_store(hkdf_label, size, 2);
-    hkdf_label[2] = (uint8_t)(prefix.size + label.size);
-    uint8_t *data_size = put(put(hkdf_label + 3, prefix), label);
+    uint8_t text[2 + 2 * (1 + LONGEST_VECTOR) + 1], block[HMAC_LARGEST_SIZE];
+    integer_store(text, size, 2);
+    text[2] = (uint8_t)(prefix.size + label.size);
+    uint8_t *data_size = put(put(text + 3, prefix), label);
     *data_size = (uint8_t)data.size;
     uint8_t *counter = put(data_size + 1, data);
 
-    bool is_done = true;
-    for (size_t done = 0; is_done && done < size; done += with->size) {
-        const uint8_t *start = done == 0 ? hkdf_label : text;
-        *counter = (uint8_t)(done / with->size + 1);
-        is_done = hmac(with, secret, span_make(start, (size_t)(counter + 1 - start)), text);
-        if (is_done)
-            memcpy(out + done, text, MIN(with->size, size - done));
+    hmac_key key;
+    hmac_key_init(&key, self->hash, secret);
+    for (size_t done = 0; done < size; done += hash_size) {
+        *counter = (uint8_t)(done / hash_size + 1);
+        hmac_compute(&key, done == 0 ? SPAN("") : span_make(block, hash_size),
+                     span_make(text, (size_t)(counter + 1 - text)), block);
+        memcpy(out + done, block, MIN(hash_size, size - done));
     }
-    explicit_bzero(text, EVP_MAX_MD_SIZE);
-    return is_done;
+    explicit_bzero(&key, sizeof key);
+    explicit_bzero(block, sizeof block);
+    return true;
 }
 
 /* One stage of the key schedule. The salt is the last stage's secret, from which HKDF-Extract's own
  * salt is derived. An input that is absent counts as zeros. */
-static bool extract(const kdf_context *self, const hasher *with, uint8_t *out, size_t size) {
-    static const uint8_t zeros[EVP_MAX_MD_SIZE];
-    uint8_t salt[EVP_MAX_MD_SIZE] = {0}, empty_hash[EVP_MAX_MD_SIZE];
-    span last_secret = self->inputs[SALT];
-    span key = self->inputs[KEY].data ? self->inputs[KEY] : span_make(zeros, with->size);
-    if (size != with->size || (last_secret.data && last_secret.size != size))
+static bool extract(const kdf_context *self, uint8_t *out, size_t size) {
+    static const uint8_t zeros[HMAC_LARGEST_SIZE];
+    span last_secret = input_of(self, SALT), material = input_of(self, KEY);
+    if (size != self->hash || (last_secret.data && last_secret.size != size))
         return false;
-    bool is_done = !last_secret.data ||
-                   (hash_pair(with, SPAN(""), SPAN(""), empty_hash) &&
-                    expand(self, with, last_secret, span_make(empty_hash, size), salt, size));
-    is_done = is_done && hmac(with, span_make(salt, size), key, out);
+
+    uint8_t salt[HMAC_LARGEST_SIZE] = {0}, empty_hash[HMAC_LARGEST_SIZE];
+    if (last_secret.data) {
+        hmac_hash_nothing(self->hash, empty_hash);
+        if (!expand(self, last_secret, span_make(empty_hash, size), salt, size))
+            return false;
+    }
+    hmac_key key;
+    hmac_key_init(&key, self->hash, span_make(salt, size));
+    hmac_compute(&key, material.data ? material : span_make(zeros, size), SPAN(""), out);
+    explicit_bzero(&key, sizeof key);
     explicit_bzero(salt, sizeof salt);
-    return is_done;
-}
-
-static void clear_input(span *input) {
-    if (input->data)
-        OPENSSL_clear_free((void *)input->data, input->size);
-    *input = (span){0};
-}
-
-static bool set_input(span *input, const OSSL_PARAM *param) {
-    span given = param_octets(param);
-    clear_input(input);
-    if (!given.data)
-        return param->data_type == OSSL_PARAM_OCTET_STRING && given.size == 0;
-    uint8_t *kept = OPENSSL_malloc(given.size + 1);
-    if (!kept)
-        return false;
-    put(kept, given);
-    *input = span_make(kept, given.size);
     return true;
 }
 
@@ -164,37 +100,22 @@ static bool set_mode(kdf_context *self, const OSSL_PARAM *param) {
     return true;
 }
 
-static bool set_hash(kdf_context *self, const OSSL_PARAM *param, const OSSL_PARAM all[]) {
-    const OSSL_PARAM *wanted = OSSL_PARAM_locate_const(all, OSSL_KDF_PARAM_PROPERTIES);
-    const char *name, *properties = NULL;
-    if (!OSSL_PARAM_get_utf8_string_ptr(param, &name) ||
-        (wanted && !OSSL_PARAM_get_utf8_string_ptr(wanted, &properties)))
-        return false;
-    for (size_t i = 0; !properties && i < COUNT_OF(usual_hashes); i++) {
-        if (strcmp(name, usual_hashes[i].name) == 0) {
-            self->hash = usual_hashes[i].hash;
-            return true;
-        }
-    }
-    EVP_MD_free(self->unusual_hash);
-    self->hash = self->unusual_hash = EVP_MD_fetch(NULL, name, properties);
-    return self->hash != NULL;
-}
-
-static bool set_param(kdf_context *self, const OSSL_PARAM *param, const OSSL_PARAM all[]) {
+static bool set_param(kdf_context *self, const OSSL_PARAM *param) {
     if (param_is(param, OSSL_KDF_PARAM_MODE))
         return set_mode(self, param);
-    if (param_is(param, OSSL_KDF_PARAM_DIGEST))
-        return set_hash(self, param, all);
+    if (param_is(param, OSSL_KDF_PARAM_DIGEST)) {
+        self->hash = kdf_hash_of(param);
+        return self->hash != HMAC_NO_HASH;
+    }
     for (size_t i = 0; i < INPUT_COUNT; i++)
         if (param_is(param, input_keys[i]))
-            return set_input(&self->inputs[i], param);
+            return kdf_input_set(&self->inputs[i], param);
     return true;
 }
 
 static int set_params(void *context, const OSSL_PARAM params[]) {
     for (const OSSL_PARAM *param = params; param && param->key; param++)
-        if (!set_param(context, param, params))
+        if (!set_param(context, param))
             return 0;
     return 1;
 }
@@ -206,27 +127,17 @@ static int get_params(void *context, OSSL_PARAM params[]) {
         return 1;
     if (self->mode != EVP_KDF_HKDF_MODE_EXTRACT_ONLY)
         return OSSL_PARAM_set_size_t(size, SIZE_MAX);
-    return self->hash && OSSL_PARAM_set_int(size, EVP_MD_get_size(self->hash));
+    return self->hash != HMAC_NO_HASH && OSSL_PARAM_set_size_t(size, self->hash);
 }
 
 static int derive(void *context, uint8_t *out, size_t size, const OSSL_PARAM params[]) {
     const kdf_context *self = context;
-    if (!set_params(context, params) || !self->hash ||
-        (EVP_MD_get_flags(self->hash) & EVP_MD_FLAG_XOF))
+    if (!set_params(context, params) || self->hash == HMAC_NO_HASH)
         return 0;
-    hasher with = {NULL, self->hash, (size_t)EVP_MD_get_size(self->hash),
-                   (size_t)EVP_MD_get_block_size(self->hash)};
-    if (with.size == 0 || with.size > EVP_MAX_MD_SIZE || with.block_size > LARGEST_BLOCK)
-        return 0;
-
-    with.context = EVP_MD_CTX_new();
-    bool is_done = false;
-    if (with.context && self->mode == EVP_KDF_HKDF_MODE_EXTRACT_ONLY)
-        is_done = extract(self, &with, out, size);
-    else if (with.context && self->mode == EVP_KDF_HKDF_MODE_EXPAND_ONLY)
-        is_done = expand(self, &with, self->inputs[KEY], self->inputs[DATA], out, size);
-    EVP_MD_CTX_free(with.context);
-    return is_done;
+    if (self->mode == EVP_KDF_HKDF_MODE_EXTRACT_ONLY)
+        return extract(self, out, size);
+    return self->mode == EVP_KDF_HKDF_MODE_EXPAND_ONLY &&
+           expand(self, input_of(self, KEY), input_of(self, DATA), out, size);
 }
 
 static void *create(void *provider) {
@@ -237,9 +148,9 @@ static void *create(void *provider) {
 static void reset(void *context) {
     kdf_context *self = context;
     for (size_t i = 0; i < INPUT_COUNT; i++)
-        clear_input(&self->inputs[i]);
-    EVP_MD_free(self->unusual_hash);
-    *self = (kdf_context){0};
+        kdf_input_clear(&self->inputs[i]);
+    self->mode = 0;
+    self->hash = HMAC_NO_HASH;
 }
 
 static void destroy(void *context) {
@@ -252,7 +163,6 @@ static const OSSL_PARAM *list_settable(void *context, void *provider) {
     static const OSSL_PARAM list[] = {OSSL_PARAM_int(OSSL_KDF_PARAM_MODE, NULL),
                                       OSSL_PARAM_utf8_string(OSSL_KDF_PARAM_MODE, NULL, 0),
                                       OSSL_PARAM_utf8_string(OSSL_KDF_PARAM_DIGEST, NULL, 0),
-                                      OSSL_PARAM_utf8_string(OSSL_KDF_PARAM_PROPERTIES, NULL, 0),
                                       OSSL_PARAM_octet_string(OSSL_KDF_PARAM_KEY, NULL, 0),
                                       OSSL_PARAM_octet_string(OSSL_KDF_PARAM_SALT, NULL, 0),
                                       OSSL_PARAM_octet_string(OSSL_KDF_PARAM_PREFIX, NULL, 0),

@@ -47,7 +47,7 @@ static const option rows[] = {
      .help = "How long an upgrade waits for the new process to be ready. The running process's "
              "value counts, so reload after changing it."},
     {"openssl_provider", OPTION_BOOL, AT(openssl_provider), .fallback = "true",
-     .help = "Gives OpenSSL faster versions of AES-GCM and of TLS 1.3's key derivation, where the "
+     .help = "Gives OpenSSL faster versions of AES-GCM and of TLS's key derivation, where the "
              "system allows. A change takes a restart or an upgrade."},
     {"admin", OPTION_FOREIGN, .help = "The endpoint for health checks, metrics and the API."},
     {"farm", OPTION_FOREIGN,

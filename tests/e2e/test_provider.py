@@ -62,9 +62,9 @@ def proxy(request, proxies):
 
 def test_status_tells_what_is_used_and_why_not(proxies):
     on, off = report(proxies[True]), report(proxies[False])
-    assert on["tls13_kdf"] == {"used": True}
+    assert on["tls12_prf"] == on["tls13_kdf"] == {"used": True}
     assert on["aes_gcm"]["used"] or re.search(NO_GCM_HERE, on["aes_gcm"]["reason"])
-    assert list(off.values()) == [{"used": False, "reason": "openssl_provider is false"}] * 2
+    assert list(off.values()) == [{"used": False, "reason": "openssl_provider is false"}] * 3
 
 
 @pytest.mark.parametrize("suite", [

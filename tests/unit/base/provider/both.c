@@ -2,7 +2,6 @@
 
 #include "base/provider/ipsec_mb.h"
 #include "base/provider/provider.h"
-#include "base/provider/tls13_kdf.h"
 #include "tests/unit/unit.h"
 
 #include <openssl/err.h>
@@ -13,8 +12,6 @@ const char *const side_queries[SIDES] = {"provider=tlsfarm", "provider=default"}
 static OSSL_PROVIDER *loaded[SIDES];
 
 OSSL_LIB_CTX *both_open(void) {
-    fault why;
-    REQUIRE(tls13_kdf_prepare(&why));
     OSSL_LIB_CTX *library = OSSL_LIB_CTX_new();
     loaded[THEIRS] = OSSL_PROVIDER_load(library, "default");
     loaded[OURS] = provider_load(library);
