@@ -209,6 +209,12 @@ void transport_wake(transport *driver) {
     task_defer(&driver->task);
 }
 
+void transport_receive(transport *driver) {
+    if (driver->node && !driver->is_paused)
+        udp_receive(driver->datagrams, clock_monotonic_ms(), driver->user.receive,
+                    driver->user.context);
+}
+
 void transport_flush(transport *driver) {
     if (driver->node)
         take_turn(driver, clock_monotonic_ms());

@@ -39,6 +39,9 @@ void transport_start(transport *driver, communicator *node, transport_role_funct
 /* Schedules a turn: reading input, running the layer above and sending its output. */
 void transport_wake(transport *driver);
 
+/* Passes up the datagrams that are known to be waiting, ahead of the turn that would. */
+void transport_receive(transport *driver);
+
 /* Takes a turn now, without looking for input, so that what was published leaves at once. */
 void transport_flush(transport *driver);
 

@@ -3,6 +3,7 @@
 #include "base/core/clock.h"
 #include "base/core/memory.h"
 #include "base/telemetry/metrics.h"
+#include "dcache/gathering.h"
 #include "dcache/node.h"
 #include "dcache/predecessor_links.h"
 #include "dcache/tier/advice.h"
@@ -35,6 +36,11 @@ struct dcache_client {
     hash_map waits; /* by ticket */
     buffer batch;
     loop_task hand_over, take_answers;
+
+    gathering pace;
+    buffer gathered; /* sessions that have yet to join the batch */
+    size_t gathered_count;
+    loop_timer gathering_ends;
 
     /* Under the farm's `clients_lock`. */
     list link;
@@ -93,6 +99,43 @@ static void on_deadline(loop_timer *self) {
     wait_finish(CONTAINER_OF(self, dcache_wait, deadline), DCACHE_UNCONFIRMED, SPAN(""));
 }
 
+/* NULL if it is over. */
+static dcache_wait *wait_find(const dcache_client *client, tier_ticket ticket) {
+    hash_entry *entry = hash_map_find(&client->waits, span_make(&ticket, sizeof ticket));
+    return entry ? CONTAINER_OF(entry, dcache_wait, entry) : NULL;
+}
+
+static void wait_set_deadline(dcache_wait *wait, uint64_t usual_limit_ms) {
+    const dcache_client *client = wait->client;
+    uint64_t until_ms = client->farm->waits.patient_until_ms, now_ms = loop_now_ms(client->loop);
+    usual_limit_ms = MAX(usual_limit_ms, until_ms - MIN(until_ms, now_ms));
+    timer_set(&wait->deadline, wait->limit_ms ? wait->limit_ms : usual_limit_ms);
+}
+
+/* The second tier gets the whole of `farm.ack_wait`, however long the sessions were gathered. */
+static void end_gathering(dcache_client *client) {
+    if (client->gathered_count == 0)
+        return;
+    client->gathered_count = 0;
+    timer_stop(&client->gathering_ends);
+    cursor sessions = cursor_over(buffer_span(&client->gathered));
+    for (thread_message write; thread_message_next(&sessions, &write);) {
+        dcache_wait *wait = wait_find(client, write.ticket);
+        if (wait)
+            wait_set_deadline(wait, client->farm->waits.ack_ms);
+    }
+    buffer_append_secret(&client->batch, buffer_span(&client->gathered));
+    buffer_free_secret(&client->gathered);
+}
+
+static void on_gathering_ends(loop_timer *self) {
+    dcache_client *client = CONTAINER_OF(self, dcache_client, gathering_ends);
+    if (client->gathered_count == 1)
+        gathering_note_wasted(&client->pace);
+    end_gathering(client);
+    hand_over_batch(client);
+}
+
 static void on_answers(loop_task *self) {
     dcache_client *client = CONTAINER_OF(self, dcache_client, take_answers);
     pthread_mutex_lock(&client->answers_lock);
@@ -102,10 +145,9 @@ static void on_answers(loop_task *self) {
 
     cursor batch = cursor_over(buffer_span(&answers));
     for (thread_message answer; thread_message_next(&batch, &answer);) {
-        hash_entry *entry =
-            hash_map_find(&client->waits, span_make(&answer.ticket, sizeof answer.ticket));
-        if (entry)
-            wait_finish(CONTAINER_OF(entry, dcache_wait, entry), answer.result, answer.item.value);
+        dcache_wait *wait = wait_find(client, answer.ticket);
+        if (wait)
+            wait_finish(wait, answer.result, answer.item.value);
     }
     buffer_free(&answers);
 }
@@ -149,6 +191,7 @@ dcache_client *dcache_client_open(dcache *farm, event_loop *loop) {
     pthread_mutex_init(&client->answers_lock, NULL);
     task_init(&client->hand_over, loop, on_hand_over);
     task_init(&client->take_answers, loop, on_answers);
+    timer_init(&client->gathering_ends, loop, on_gathering_ends);
 
     pthread_mutex_lock(&farm->clients_lock);
     client->number = ++farm->clients_opened;
@@ -163,6 +206,7 @@ void dcache_client_close(dcache_client *client) {
     list_remove(&client->link);
     pthread_mutex_unlock(&client->farm->clients_lock);
 
+    end_gathering(client);
     hand_over_batch(client);
     HASH_MAP_EACH (entry, &client->waits)
         dcache_cancel(CONTAINER_OF(entry, dcache_wait, entry));
@@ -180,9 +224,7 @@ static tier_ticket wait_begin(dcache_client *client, dcache_wait *wait, uint64_t
     wait->ticket = ++client->last_ticket;
     hash_map_insert(&client->waits, &wait->entry, span_make(&wait->ticket, sizeof wait->ticket));
     timer_init(&wait->deadline, client->loop, on_deadline);
-    uint64_t until_ms = client->farm->waits.patient_until_ms, now_ms = loop_now_ms(client->loop);
-    usual_limit_ms = MAX(usual_limit_ms, until_ms - MIN(until_ms, now_ms));
-    timer_set(&wait->deadline, wait->limit_ms ? wait->limit_ms : usual_limit_ms);
+    wait_set_deadline(wait, usual_limit_ms);
     return wait->ticket;
 }
 
@@ -194,6 +236,22 @@ static void send_message(dcache_client *client, thread_message_kind kind, const 
         hand_over_batch(client);
     else
         task_defer(&client->hand_over);
+}
+
+static void send_awaited_session(dcache_client *client, const record *item, dcache_wait *wait) {
+    uint64_t ack_ms = client->farm->waits.ack_ms, limit_ms = gathering_limit_ms(ack_ms);
+    tier_ticket ticket = wait_begin(client, wait, ack_ms);
+    bool is_busy = gathering_count(&client->pace, loop_now_ms(client->loop));
+    if (!is_busy || !wait->expects_more || limit_ms == 0 ||
+        client->gathered_count == GATHERING_MOST_SESSIONS) {
+        end_gathering(client);
+        send_message(client, THREAD_MESSAGE_WRITE, item, ticket);
+        return;
+    }
+    thread_message_append(&client->gathered,
+                          &(thread_message){THREAD_MESSAGE_WRITE, .ticket = ticket, .item = *item});
+    if (client->gathered_count++ == 0)
+        timer_set(&client->gathering_ends, limit_ms);
 }
 
 static bool is_shed(const dcache *farm) {
@@ -215,8 +273,11 @@ static dcache_result replicate(dcache_client *client, const record *item, dcache
 
     bool is_session = kind == RECORD_SESSION;
     if (wait && !is_alone && (!is_session || farm->tier_summary.acknowledges)) {
-        uint64_t limit_ms = is_session ? farm->waits.ack_ms : farm->waits.confirm_ms;
-        send_message(client, THREAD_MESSAGE_WRITE, item, wait_begin(client, wait, limit_ms));
+        if (is_session)
+            send_awaited_session(client, item, wait);
+        else
+            send_message(client, THREAD_MESSAGE_WRITE, item,
+                         wait_begin(client, wait, farm->waits.confirm_ms));
         return DCACHE_WAITING;
     }
     send_message(client, THREAD_MESSAGE_WRITE, item, 0);

@@ -98,11 +98,12 @@ typedef struct dcache_wait dcache_wait;
 /* Called on the client's loop, never from inside a dcache call. It may free or reuse the wait. */
 typedef void dcache_done(dcache_wait *wait, dcache_result result);
 
-/* A request in flight. It lies inside its owner, who zeroes it and sets the first two fields. */
+/* A request in flight. It lies inside its owner, who zeroes it and sets the first three fields. */
 struct dcache_wait {
     dcache_done *done;
     uint64_t limit_ms; /* 0: `farm.ack_wait` for a session, `farm.confirm_wait` for any other write,
                           `farm.lookup_wait` for a look-up, but at least 500 ms for state */
+    bool expects_more; /* other sessions will soon follow this one; see gathering.h */
 
     dcache_client *client; /* NULL unless in flight */
     uint64_t ticket;

@@ -140,6 +140,11 @@ static void advance_look_up(replicator *self, look_up *search) {
 void lookups_begin(replicator *self, span key, tier_ticket ticket, uint64_t now_ms) {
     lookup_state *lookups = &self->lookups;
     self->now_ms = now_ms;
+    /* A session is written only once, so if it has come since the worker missed it, that is it. */
+    if (record_class_of(key) == RECORD_SESSION && table_get(self->host->table, key, now_ms, NULL)) {
+        self->host->answer(self->host, ticket, TIER_DONE);
+        return;
+    }
     if (!lookups->by_id)
         lookups->by_id = memory_zeroed(LOOK_UPS_MAX, sizeof *lookups->by_id);
     look_up **slot = &lookups->by_id[++lookups->last_id % LOOK_UPS_MAX];

@@ -53,6 +53,7 @@ static void tier_flush(second_tier *base) {
 }
 
 static void tier_look_up(second_tier *base, span key, tier_ticket ticket) {
+    transport_receive(tier_of(base)->driver); /* the record may be among them */
     replicator_look_up(tier_of(base)->core, key, ticket, clock_monotonic_ms());
 }
 

@@ -92,7 +92,8 @@ static const option rows[] = {
     {"ack_wait", OPTION_DURATION, offsetof(farm_options, ack_wait_ms), .fallback = "20ms",
      .least = 1, .most = 10000,
      .help = "The longest that a new TLS session is held back for the second tier's "
-             "acknowledgement."},
+             "acknowledgement. A busy worker may first gather sessions for a quarter of this, and "
+             "4 ms at most."},
     {"lookup_wait", OPTION_DURATION, offsetof(farm_options, lookup_wait_ms), .fallback = "50ms",
      .least = 1, .most = 10000,
      .help = "The longest that a handshake waits for a session that this node lacks, before it "

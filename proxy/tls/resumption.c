@@ -295,6 +295,7 @@ void resumption_keep_session(server_connection *server) {
     session_encode(server->session, &keys, &value);
     record_key key = record_key_make(TABLE_SESSIONS, span_make(id, id_size));
     server->wait.done = on_acknowledged;
+    server->wait.expects_more = server->worker->handshakes_under_way > 0;
     server->wait_began_us = loop_now_us(loop_of(server));
     dcache_result result = dcache_add(server->worker->records, record_key_span(&key),
                                       buffer_span(&value), remaining_ms, &server->wait);

@@ -251,6 +251,7 @@ static void gather_facts(server_connection *server) {
 
 void server_connection_established(tls_connection *tls) {
     server_connection *server = CONTAINER_OF(tls, server_connection, tls);
+    server->worker->handshakes_under_way--;
     gather_facts(server);
     counters_note_handshake(SSL_version(tls->ssl), server->facts.resumed, server->outcome);
     resumption_keep_session(server);
@@ -274,6 +275,8 @@ static void on_refused(tls_connection *tls, int openssl_reason) {
 
 void server_connection_release(tls_connection *tls) {
     server_connection *server = CONTAINER_OF(tls, server_connection, tls);
+    if (!tls->is_established)
+        server->worker->handshakes_under_way--;
     if (tls->saw_bytes && !tls->is_established)
         counters_note_failure(server->is_rate_limited ? COUNTERS_RATE_LIMITED : server->refusal);
     dcache_cancel(&server->wait);
@@ -287,6 +290,7 @@ void server_connection_release(tls_connection *tls) {
 void server_connection_begin(server_connection *server, tls_worker *worker, const tls_sites *sites,
                              const address *listener) {
     SSL_set_accept_state(server->tls.ssl);
+    worker->handshakes_under_way++;
     server->worker = worker;
     server->sites = sites;
     server->listener = listener;

@@ -15,6 +15,7 @@ struct tls_worker {
     EVP_CIPHER *ticket_cipher;
     ticket_key sealing_key;   /* all zero in `cache` mode */
     uint64_t secrets_version; /* of the service's secrets, when they were last copied */
+    size_t handshakes_under_way;
 };
 
 /* Grows whenever a revocation reaches this node. */

@@ -14,6 +14,7 @@ import pytest
 from cryptography import x509
 
 from harness.certs import Authority
+from harness.client import Connection
 from harness.tls_clients import (gnutls_cli, request_for, s_client, s_client_visit, tell_identity,
                                  visit)
 from harness.waiting import PATIENCE, wait_until
@@ -261,6 +262,34 @@ def test_output_waits_for_the_acknowledgement_while_others_go_on(lab):
         assert not answered or proxy.metric("tlsfarm_tls_sessions_stored_total",
                                             result="unconfirmed")
     assert held.response().status == 200
+
+
+def begin_handshake(proxy, context):
+    """Returns a socket that has the server's answer to its hello, and has not sent Finished."""
+    plain = socket.create_connection(("127.0.0.1", proxy.port), PATIENCE)
+    begun = proxy.lab.closing(context.wrap_socket(plain, server_hostname="localhost",
+                                                  do_handshake_on_connect=False))
+    with paused(proxy), pytest.raises(ssl.SSLWantReadError):
+        begun.setblocking(False)
+        begun.do_handshake()
+    begun.settimeout(PATIENCE)
+    assert select.select([begun], [], [], PATIENCE)[0]
+    return begun
+
+
+def test_burst_of_sessions_is_confirmed_though_another_handshake_never_ends(lab):
+    """A busy worker gathers sessions while it expects more."""
+    farm = Farm(lab, repositories=1, waits={"ack_wait": "10s"})
+    (first, second), context = farm.proxies, lab.tls("1.3")
+    _stalled, *burst = (begin_handshake(first, context) for _ in range(81))
+    with paused(first):
+        for begun in burst:
+            begun.do_handshake()
+    clients = [Connection(begun) for begun in burst]
+    assert all(client.get().status == 200 for client in clients)
+    assert first.metric("tlsfarm_tls_sessions_stored_total", result="confirmed") == len(burst)
+    first.kill()
+    assert all(second.connect(context, session=client.session).resumed for client in clients)
 
 
 def test_silent_repository_delays_a_handshake_but_never_fails_it(lab):

@@ -23,6 +23,21 @@ TEST(test_look_up_asks_only_the_repositories) {
     world_destroy(set.farm);
 }
 
+TEST(test_session_that_has_come_meanwhile_is_not_asked_for) {
+    stage set;
+    stage_open(&set, 2, 2, true);
+    stage_write(&set, 2, TABLE_SESSIONS, 1, 150);
+    stage_write(&set, 2, TABLE_FIRST_STATE, 1, 150);
+    world_run_for(set.farm, 10 * MS);
+    uint64_t before = set.farm->datagrams_sent;
+    stage_look_up(&set, 3, TABLE_SESSIONS, 1);
+    CU_ASSERT(stage_await(&set) == TIER_DONE && set.farm->datagrams_sent == before);
+
+    stage_look_up(&set, 3, TABLE_FIRST_STATE, 1); /* of which there may be a later version */
+    CU_ASSERT(stage_await(&set) == TIER_DONE && set.farm->datagrams_sent > before);
+    world_destroy(set.farm);
+}
+
 TEST(test_look_up_turns_to_the_peers_right_after_the_repositories_die) {
     stage set;
     stage_open(&set, 1, 2, false);
