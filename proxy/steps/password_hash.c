@@ -17,8 +17,11 @@ enum {
     /* A hash cannot be interrupted, and the process waits for it when it stops. Each of these takes
      * about ten seconds. */
     BCRYPT_MOST_COST = 17,
-    SHA_CRYPT_MOST_ROUNDS = 10000000,
+    MOST_ROUNDS = 10000000,
 };
+
+/* What the highest cost of libxcrypt's own tools takes. */
+#define SCRYPT_MOST_BYTES GIB
 
 static const char CRYPT_DIGITS[] =
     "./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
@@ -182,16 +185,68 @@ static bool is_whole(const char *hash) {
     return true;
 }
 
+/* A number in crypt's digits, the lowest first. Fails on any other character. */
+static bool read_crypt_number(span digits, uint64_t *number) {
+    *number = 0;
+    for (size_t i = 0; i < digits.size; i++) {
+        const char *digit = strchr(CRYPT_DIGITS, digits.data[i]);
+        if (!digit)
+            return false;
+        *number |= (uint64_t)(digit - CRYPT_DIGITS) << 6 * i;
+    }
+    return true;
+}
+
+/* scrypt and yescrypt fill 128 * N * r bytes, and scrypt does so p times (RFC 7914 §5 and §6). */
+static bool fills_bearably(uint64_t log2_n, uint64_t r_times_p) {
+    return r_times_p <= SCRYPT_MOST_BYTES / 128 >> log2_n;
+}
+
+/* The logarithm of N in one digit, r and p in five each, and then the salt. */
+static bool is_bearable_scrypt(span setting) {
+    uint64_t log2_n, r, p;
+    return setting.size >= 11 && read_crypt_number(span_first(setting, 1), &log2_n) &&
+           read_crypt_number(span_make(setting.data + 1, 5), &r) &&
+           read_crypt_number(span_make(setting.data + 6, 5), &p) && fills_bearably(log2_n, r * p);
+}
+
+/* Only the form that crypt_gensalt writes: a digit each for the variant, the logarithm of N less
+ * one, and r less one. A digit from 48 up would begin a longer number. */
+static bool is_bearable_yescrypt(span setting) {
+    enum { SHORT_NUMBERS = 48 };
+    uint64_t numbers[3];
+    if (setting.size != COUNT_OF(numbers))
+        return false;
+    for (size_t i = 0; i < COUNT_OF(numbers); i++)
+        if (!read_crypt_number(span_make(setting.data + i, 1), &numbers[i]) ||
+            numbers[i] >= SHORT_NUMBERS)
+            return false;
+    return fills_bearably(numbers[1] + 1, numbers[2] + 1);
+}
+
+/* The text of a hash's count of rounds; `data` is NULL if it states none. */
+static span stated_rounds(span scheme, span setting) {
+    const span key = SPAN("rounds="), sun_md5 = SPAN("md5,rounds=");
+    if (span_equal(scheme, SPAN("sha1")))
+        return setting;
+    if (span_starts_with(scheme, sun_md5))
+        return span_after(scheme, sun_md5.size);
+    return span_starts_with(setting, key) ? span_after(setting, key.size) : (span){0};
+}
+
 static bool check_cost(const char *hash, fault *why) {
-    span rest = span_of(hash + 1), scheme = span_cut(&rest, '$'), parameter = span_cut(&rest, '$');
+    span rest = span_of(hash + 1), scheme = span_cut(&rest, '$'), setting = span_cut(&rest, '$');
     uint64_t cost;
     if (span_starts_with(scheme, SPAN("2")) &&
-        !(span_to_u64(parameter, &cost) && cost >= 4 && cost <= BCRYPT_MOST_COST))
+        !(span_to_u64(setting, &cost) && cost >= 4 && cost <= BCRYPT_MOST_COST))
         return fault_set(why, "bcrypt's cost must be from 4 to %d", BCRYPT_MOST_COST);
-    if (span_starts_with(parameter, SPAN("rounds=")) &&
-        !(span_to_u64(span_after(parameter, strlen("rounds=")), &cost) &&
-          cost <= SHA_CRYPT_MOST_ROUNDS))
-        return fault_set(why, "the hash may take at most %d rounds", SHA_CRYPT_MOST_ROUNDS);
+    bool is_yescrypt = span_equal(scheme, SPAN("y")) || span_equal(scheme, SPAN("gy"));
+    if ((is_yescrypt && !is_bearable_yescrypt(setting)) ||
+        (span_equal(scheme, SPAN("7")) && !is_bearable_scrypt(setting)))
+        return fault_set(why, "the hash's cost may be at most 11, which takes 1 GiB of memory");
+    span rounds = stated_rounds(scheme, setting);
+    if (rounds.data && !(span_to_u64(rounds, &cost) && cost <= MOST_ROUNDS))
+        return fault_set(why, "the hash may take at most %d rounds", MOST_ROUNDS);
     return true;
 }
 

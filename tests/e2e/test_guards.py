@@ -40,6 +40,7 @@ def proxy(shared_lab, origin):
         ["\ufeff# staff", "", *lines, user_line("noted", PASSWORD, "-m") + ":a comment ",
          user_line("long", "x" * 70, "-m"), user_line("empty", "", "-m"),
          user_line("locked", PASSWORD, "-m").replace(":", ":!"),
+         "longest:{PLAIN}" + "x" * 255, "too-long:{PLAIN}" + "x" * 256,
          user_line("apr1", "second", "-m")]).encode())
     node = shared_lab.proxy(origin, start=False, site={
         "allow": ["192.0.2.0/24", "2001:db8::/32"], "deny": "192.0.2.9",
@@ -120,6 +121,11 @@ def test_others_are_challenged(proxy, origin, headers):
     assert origin.count("/users/never") == 0
 
 
+def test_password_may_have_255_bytes(proxy):
+    assert proxy.get("/users/", basic("longest", "x" * 255)).status == 200
+    assert proxy.get("/users/", basic("too-long", "x" * 256)).status == 401
+
+
 def test_right_password_is_hashed_once(proxy):
     with proxy.connect() as connection:
         connection.get("/users/", basic("bcrypt"))
@@ -164,6 +170,8 @@ def test_flood_of_guesses_holds_up_neither_others_nor_a_reload(lab):
     ({"basic_auth": "users"}, "# a\nann:secret\n", "users:2: the password is not hashed"),
     ({"basic_auth": "users"}, "ann:$2y$05$short", "users:1: the hash is cut short"),
     ({"basic_auth": "users"}, "ann:$2y$31$" + "a" * 53, "cost must be from 4 to 17"),
+    ({"basic_auth": "users"}, "ann:$y$jZT$salt$" + "a" * 43, "cost may be at most 11"),
+    ({"basic_auth": "users"}, "ann:{PLAIN}" + "a" * 294, "the hash is too long"),
     ({"basic_auth": "users"}, "ann:$$apr1$$a$$b", "each $ is doubled"),
     ({"basic_auth": "users"}, "zoë:{PLAIN}a", "users:1: the name is not in UTF-8"),
     ({"basic_auth": "absent"}, "", "cannot read"),

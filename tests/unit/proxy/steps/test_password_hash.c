@@ -31,3 +31,27 @@ TEST(test_password_hash_that_is_cut_short_matches_nothing) {
         }
     }
 }
+
+#define DIGITS_22 "0123456789012345678901"
+#define DIGITS_43 DIGITS_22 "012345678901234567890"
+
+TEST(test_password_hash_of_every_scheme_has_a_highest_cost) {
+    static const struct {
+        const char *highest, *too_high;
+    } costs[] = {
+        {"$2y$17$0123456789" DIGITS_43, "$2y$18$0123456789" DIGITS_43},
+        {"$5$rounds=10000000$salt$" DIGITS_43, "$5$rounds=10000001$salt$" DIGITS_43},
+        {"$sha1$10000000$salt$012345" DIGITS_22, "$sha1$10000001$salt$012345" DIGITS_22},
+        {"$md5,rounds=10000000$salt$$" DIGITS_22, "$md5,rounds=10000001$salt$$" DIGITS_22},
+        {"$y$jFT$salt$" DIGITS_43, "$y$jGT$salt$" DIGITS_43},
+        {"$y$jFT$salt$" DIGITS_43, "$y$j9T/z$salt$" DIGITS_43},
+        {"$gy$jFT$salt$" DIGITS_43, "$gy$jFU$salt$" DIGITS_43},
+        {"$7$GU..../....salt$" DIGITS_43, "$7$HU..../....salt$" DIGITS_43},
+        {"$7$FU....0....salt$" DIGITS_43, "$7$GU....0....salt$" DIGITS_43},
+    };
+    for (size_t i = 0; i < COUNT_OF(costs); i++) {
+        fault why;
+        CU_ASSERT(password_hash_check(costs[i].highest, &why));
+        CU_ASSERT(!password_hash_check(costs[i].too_high, &why));
+    }
+}
