@@ -10,6 +10,9 @@
 enum { MOST_BAD_NONCES = 20, BAD_NONCE_PAUSE_MS = 10 };
 enum { FIRST_POLL_MS = 100, LONGEST_POLL_MS = 3000, POLL_LIMIT_MS = 5 * 60 * 1000 };
 
+/* For all the answers in one conversation. An order for 100 names needs a few MiB. */
+#define MOST_HELD_BYTES (32 * MIB)
+
 bool authority_fail(authority *ca, acme_failure_kind kind, const char *format, ...) {
     acme_failure failure = {.kind = kind, .problem = ""};
     va_list arguments;
@@ -53,6 +56,18 @@ static bool fail_with_status(authority *ca, const char *url, unsigned status,
     return false;
 }
 
+/* About how much memory an answer takes once it is parsed. A few bytes of JSON can make a value
+ * that takes hundreds. */
+static size_t held_bytes_of(const web_reply *raw) {
+    enum { BYTES_PER_VALUE = 256 };
+    size_t size = 2 * raw->body.size;
+    for (size_t i = 0; i < raw->body.size; i++)
+        size += span_has(SPAN("{[,"), raw->body.data[i]) ? BYTES_PER_VALUE : 0;
+    for (size_t i = 0; i < raw->head.fields.count; i++)
+        size += 2 * (raw->head.fields.items[i].name.size + raw->head.fields.items[i].value.size);
+    return size;
+}
+
 static bool exchange(authority *ca, web_request req, authority_reply *reply) {
     const span secure = SPAN("https://");
     if (span_starts_with(span_of(ca->plan->options.directory), secure) &&
@@ -64,6 +79,9 @@ static bool exchange(authority *ca, web_request req, authority_reply *reply) {
     fault why;
     if (!web_call(ca->writer.job, &req, &ca->arena, &raw, &why))
         return authority_fail(ca, ACME_OUTAGE, "%s", why.text);
+    ca->held_bytes += held_bytes_of(&raw);
+    if (ca->held_bytes > MOST_HELD_BYTES)
+        return authority_fail(ca, ACME_OUTAGE, "the authority's answers take more than 32 MiB");
 
     json_t *document = json_loadb(raw.body.data, raw.body.size, 0, NULL);
     json_array_append_new(ca->documents, document);

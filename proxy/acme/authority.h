@@ -31,6 +31,7 @@ typedef struct authority {
     acme_failure failure;
     json_t *documents;
     memory_arena arena;
+    size_t held_bytes; /* about what the answers take in those two */
 } authority;
 
 typedef struct authority_reply {

@@ -200,6 +200,20 @@ def test_new_terms_are_shown_with_the_place_to_agree_to_them(ca):
     wait_for_failure(ca.proxy("terms.test"), "terms.test", "changed; see https://ca.test/agree")
 
 
+ORDER = {"Location": "https://ca.test/order"}
+
+
+@pytest.mark.parametrize("answer, words", [
+    ((201, {"a": "a" * 262_144}, ORDER), "256 KiB"),
+    ((201, {}, {"A": "a" * 65_536}), "not HTTP/1"),
+    ((201, {"status": "pending", "authorizations": ["a"] * 101}, ORDER), "more authorizations"),
+    ((400, {"type": "badNonce", "a": [{}] * 10_000}, {}), "answers take more than 32 MiB")],
+    ids=["body", "head", "authorizations", "total"])
+def test_answer_beyond_a_limit_fails_the_attempt(ca, answer, words):
+    ca.intercept = lambda request: request.path == "/order-plz" and answer
+    wait_for_failure(ca.proxy("large.test", acme={"retry": "1h"}), "large.test", words)
+
+
 def test_failing_name_holds_up_neither_another_site_nor_its_own_old_names(lab, ca):
     def refuse(request):
         if request.path == "/order-plz" and "bad.test" in str(request.payload):
