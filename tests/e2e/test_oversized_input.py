@@ -1,12 +1,15 @@
 """Input far beyond each limit is refused by a process whose memory and CPU time are capped.
 docs/reference/limits.md lists the limits."""
+import contextlib
 import gzip
 import select
 import subprocess
 
 import pytest
+from hyperframe import frame as frames
 
 from harness.client import Connection
+from harness.http2_origin import Http2Origin
 from harness.node import BINARY, SANITIZED, TOKEN
 from harness.records import trouble
 from harness.waiting import PATIENCE, wait_until
@@ -51,6 +54,9 @@ CONFIGS = {
     "limit of 256MiB": lambda: SITES + f"[&a {{origins: 'http://a'}}, {'*a,' * 500_000}]",
     "more faults": lambda: SITES + f"[&a {mapping(250)}, {'*a,' * 20_000}]",
     "list at most 1024": lambda: SITES + f"[{{origins: [{'http://a, ' * 2000}]}}]",
+    "copy at most 64 names": lambda: SITES + (
+        "[{respond: 200, forward_auth: {url: 'http://a', "
+        f"copy_headers: {[f'A{number}' for number in range(65)]}}}}}]"),
 }
 
 
@@ -91,6 +97,16 @@ def test_huge_file_that_a_config_names(lab, section, key, limit):
     {"site": proxy.site, **proxy.config}[section][key] = sparse_file(lab.folder / "huge")
     proxy.write_config()
     assert f"limit of {limit}" in refusal(lab, proxy.config_path)
+
+
+@pytest.mark.parametrize("keys, limit", [
+    ("basic_auth: huge", "16MiB"), ("respond: {file: huge}", "4MiB"),
+    ("error_pages: {502: huge}", "4MiB")])
+def test_huge_file_that_a_route_names(lab, keys, limit):
+    sparse_file(lab.folder / "huge")
+    config = ("proxy: {listen: {address: '127.0.0.1:1', tls: false}, "
+              f"sites: [{{origins: 'http://a', {keys}}}]}}")
+    assert f"limit of {limit}" in refusal(lab, config)
 
 
 @pytest.mark.parametrize("key", ["cert", "key", "client_crl"])
@@ -145,6 +161,33 @@ def test_endless_head_from_an_origin(lab, start, piece):
     while (status := connection.response().status) < 200:
         pass
     assert status == 502
+
+
+@pytest.mark.parametrize("start, piece", [
+    (b"HTTP/1.1 200 OK\r\n", b"A: a\r\n"), (b"", b"HTTP/1.1 102 Processing\r\n\r\n")],
+    ids=["fields", "interim"])
+def test_endless_head_from_a_forward_auth_service(lab, start, piece):
+    service, origin = lab.origin(lambda request: pour(request.socket, start, piece)), lab.origin()
+    proxy = lab.proxy(origin, site={"forward_auth": service.url}, prefix=capped(128))
+    assert proxy.get().status == 502 and not origin.requests
+
+
+def test_endless_head_or_health_reply_from_an_http2_origin(lab):
+    def endless(stream):
+        if stream.path == "/":
+            start = frames.HeadersFrame(stream.number, b"\x88")
+            piece = frames.ContinuationFrame(stream.number, b"\0\1a\1a" * 3000)
+        else:
+            start = frames.HeadersFrame(stream.number, b"\x88", flags=["END_HEADERS"])
+            piece = frames.DataFrame(stream.number, bytes(16384))
+        with contextlib.suppress(OSError):  # the connection's own thread may close the socket
+            pour(stream.connection.socket, start.serialize(), piece.serialize())
+    origin = Http2Origin(lab, endless)
+    proxy = lab.proxy(origin, prefix=capped(128), site={
+        "pool": {"protocol": "http2"},
+        "routes": [{"path": "/checked", "pool": {"health": {"grpc": True, "fall": 1}}}]})
+    assert "http_response_header_section_size" in proxy.get().headers["Proxy-Status"]
+    proxy.wait_for_log("fails its health check: FLOW_CONTROL_ERROR")
 
 
 def test_page_that_inflates_to_gigabytes(lab):

@@ -145,3 +145,10 @@ def test_prefetch_is_made_for_the_forwarded_client_and_url(proxy):
     seen, = wait_until(lambda: [one.headers for one in origin.requests if one.path == "/a.js"])
     assert [seen[name] for name in ("X-Real-IP", "X-Forwarded-Proto", "X-Forwarded-User")] == [
         "198.51.100.7", "https", "a"]
+
+
+def test_only_the_last_32_addresses_of_a_chain_are_read(proxy):
+    for trusted_hops, client in (31, "198.51.100.7"), (32, "192.0.2.1"):
+        chain = ", ".join(["198.51.100.7", *["192.0.2.1"] * trusted_hops])
+        seen = json.loads(get(proxy, TRUSTED, {"X-Forwarded-For": chain}).text)
+        assert seen["x-real-ip"] == client
