@@ -17,12 +17,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-/* Declares both ends of a call that the linker diverts, and begins our definition. */
-#define WRAP(type, name, ...)                                                                      \
-    type __real_##name(__VA_ARGS__); /* NOLINT(bugprone-macro-parentheses): a type takes none */   \
-    type __wrap_##name(__VA_ARGS__); /* NOLINT(bugprone-macro-parentheses) */                      \
-    type __wrap_##name(__VA_ARGS__)  /* NOLINT(bugprone-macro-parentheses) */
-
 static char folder[256];
 static atomic_bool is_up; /* libFuzzer's own calls come here too, between inputs */
 static bool (*answer_call)(int fd);

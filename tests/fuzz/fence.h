@@ -11,6 +11,13 @@
 
 #include "base/core/span.h"
 
+/* Declares both ends of a call that the linker diverts, and begins our definition. It must start a
+ * line of fence.c, or of one of a target's own files if only that target diverts the call. */
+#define WRAP(type, name, ...)                                                                      \
+    type __real_##name(__VA_ARGS__); /* NOLINT(bugprone-macro-parentheses): a type takes none */   \
+    type __wrap_##name(__VA_ARGS__); /* NOLINT(bugprone-macro-parentheses) */                      \
+    type __wrap_##name(__VA_ARGS__)  /* NOLINT(bugprone-macro-parentheses) */
+
 void fence_raise(void);
 void fence_lower(void);
 

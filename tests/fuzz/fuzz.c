@@ -7,8 +7,6 @@
 
 #define SEPARATOR SPAN("\n%%")
 
-enum { STEPS_MOST = 48 };
-
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     static bool is_prepared;
     fence_raise();
@@ -47,7 +45,7 @@ uint8_t fuzz_digit(span *rest) {
 
 void fuzz_play(memory_arena *arena, span script, const fuzz_step *steps, size_t step_count,
                void *scene, void (*after_each)(void *scene)) {
-    for (int taken = 0; taken < STEPS_MOST && script.size > 0; taken++) {
+    for (int taken = 0; taken < FUZZ_STEPS_MOST && script.size > 0; taken++) {
         span part = fuzz_part(arena, &script);
         for (size_t i = 0; i < step_count && part.size > 0; i++) {
             if (steps[i].letter != part.data[0])

@@ -33,6 +33,8 @@ typedef struct fuzz_step {
     void (*take)(void *scene, span bytes);
 } fuzz_step;
 
+enum { FUZZ_STEPS_MOST = 48 };
+
 /* Takes the first steps of `script`, calling `after_each` too unless it is NULL. */
 void fuzz_play(memory_arena *arena, span script, const fuzz_step *steps, size_t step_count,
                void *scene, void (*after_each)(void *scene));

@@ -7,9 +7,7 @@
 
 #include "tests/fuzz/fence.h"
 
-#include <nghttp2/nghttp2.h>
-
-#define PEER "192.0.2.7"
+#include <stdio.h>
 
 static const char configuration[] =
     "workers: 1\n"
@@ -37,6 +35,7 @@ worker *proxy_rig_open_with(const char *text) {
     static proxy_parts parts;
     static origin_registry origins;
     settings *loaded = settings_load(config_from_text("rig", span_of(text)));
+    fputs(config_faults(loaded->file), stderr);
     ASSERT(config_ok(loaded->file));
     settings_attach_origins(loaded, &origins, NULL);
 
@@ -57,7 +56,7 @@ worker *proxy_rig_open_with(const char *text) {
 
 void proxy_rig_accept(worker *self, int fd, bool is_http2) {
     address peer;
-    ASSERT(address_from_host(&peer, SPAN(PEER), 1234));
+    ASSERT(address_from_host(&peer, SPAN(PROXY_RIG_PEER), 1234));
     client_accept(&self->server, &server_options_now(&self->server)->listeners.items[0], fd, &peer);
     client_connection *accepted =
         CONTAINER_OF(self->server.clients.previous, client_connection, link);
@@ -113,7 +112,8 @@ void proxy_rig_check_requests(memory_arena *arena, buffer *heard) {
         if (!take_head(&reader, heard, &head))
             return;
         const http_fields *fields = &head.fields;
-        ASSERT(span_equal(http_fields_joined(fields, arena, SPAN("X-Forwarded-For")), SPAN(PEER)));
+        ASSERT(span_equal(http_fields_joined(fields, arena, SPAN("X-Forwarded-For")),
+                          SPAN(PROXY_RIG_PEER)));
         ASSERT(http_fields_find(fields, HTTP_HOST) && !http_fields_find(fields, HTTP_CLIENT_CERT));
     } while (skip_body(&reader, heard) && !http_fields_find(&head.fields, HTTP_UPGRADE));
 }
@@ -127,45 +127,4 @@ void proxy_rig_check_responses(memory_arena *arena, buffer *heard) {
             take_head(&reader, heard, &head) && head.status != 101 && skip_body(&reader, heard);
         ASSERT(!reader.was_untidy);
     }
-}
-
-/* RFC 9113 §8.2 */
-static void check_field(const nghttp2_nv *field) {
-    http_name id = http_name_of(span_make(field->name, field->namelen));
-    ASSERT(nghttp2_check_header_name(field->name, field->namelen));
-    ASSERT(nghttp2_check_header_value_rfc9113(field->value, field->valuelen));
-    ASSERT(id != HTTP_CONNECTION && id != HTTP_KEEP_ALIVE && id != HTTP_PROXY_CONNECTION &&
-           id != HTTP_TRANSFER_ENCODING && id != HTTP_UPGRADE);
-}
-
-static void check_fields(nghttp2_hd_inflater *table, span block, bool is_last) {
-    int found;
-    do {
-        nghttp2_nv field;
-        ssize_t used = nghttp2_hd_inflate_hd2(table, &field, &found, (const uint8_t *)block.data,
-                                              block.size, is_last);
-        ASSERT(used >= 0);
-        block = span_after(block, (size_t)used);
-        if (found & NGHTTP2_HD_INFLATE_EMIT)
-            check_field(&field);
-    } while (found == NGHTTP2_HD_INFLATE_EMIT);
-    if (is_last)
-        nghttp2_hd_inflate_end_headers(table);
-}
-
-void proxy_rig_check_frames(span heard) {
-    nghttp2_hd_inflater *table;
-    ASSERT(nghttp2_hd_inflate_new(&table) == 0);
-    for (cursor at = cursor_over(heard); !at.failed;) {
-        size_t size = (size_t)cursor_integer(&at, 3);
-        uint64_t type = cursor_integer(&at, 1), flags = cursor_integer(&at, 1);
-        uint64_t stream = cursor_integer(&at, 4);
-        span payload = cursor_bytes(&at, size);
-        ASSERT(type <= NGHTTP2_CONTINUATION);
-        if (!at.failed && type <= NGHTTP2_HEADERS)
-            ASSERT(stream % 2 == 1);
-        if (!at.failed && (type == NGHTTP2_HEADERS || type == NGHTTP2_CONTINUATION))
-            check_fields(table, payload, flags & NGHTTP2_FLAG_END_HEADERS);
-    }
-    nghttp2_hd_inflate_del(table);
 }

@@ -4,6 +4,9 @@
 
 #include "proxy/worker.h"
 
+/* Where every client is. */
+#define PROXY_RIG_PEER "192.0.2.7"
+
 /* It lasts as long as the process. */
 worker *proxy_rig_open(void);
 
@@ -19,4 +22,3 @@ void proxy_rig_reset(worker *self);
 /* Each takes all that one connection has carried, which may stop anywhere. */
 void proxy_rig_check_requests(memory_arena *arena, buffer *heard);
 void proxy_rig_check_responses(memory_arena *arena, buffer *heard);
-void proxy_rig_check_frames(span heard);

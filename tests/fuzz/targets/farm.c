@@ -2,8 +2,12 @@
  * input speaks with the farm key, as either of them or as a stranger. Every step's bytes begin with
  * a digit for the node that is spoken to. No invalid record may get in, and no node may spin. */
 #include "communicator/core.h"
+#include "tests/fuzz/fence.h"
 #include "tests/fuzz/fuzz.h"
+#include "tests/fuzz/heap_snapshot.h"
 #include "tests/sim/world.h"
+
+#include <openssl/evp.h>
 
 enum { CALLS_MOST = 16, TURNS_MOST = 20000 };
 
@@ -21,6 +25,25 @@ typedef struct scene {
     refusal_log refusals;
     uint64_t stranger_counter;
 } scene;
+
+/* A receiver takes a datagram's hedge as it comes, so zeros will do. OpenSSL's HMAC would take a
+ * quarter of the time. */
+
+WRAP(int, EVP_MAC_init, EVP_MAC_CTX *mac, const uint8_t *key, size_t size, const OSSL_PARAM *more) {
+    (void)mac, (void)key, (void)size, (void)more;
+    return 1;
+}
+
+WRAP(int, EVP_MAC_update, EVP_MAC_CTX *mac, const uint8_t *bytes, size_t size) {
+    (void)mac, (void)bytes, (void)size;
+    return 1;
+}
+
+WRAP(int, EVP_MAC_final, EVP_MAC_CTX *mac, uint8_t *out, size_t *size, size_t room) {
+    (void)mac;
+    memset(out, 0, *size = room);
+    return 1;
+}
 
 static communicator *net_of(const sim_node *node) {
     return replicator_communicator(node->running->core);
@@ -195,15 +218,17 @@ static void restart(void *context, span bytes) {
     net_of(node)->ports.connect = intercept_call;
 }
 
-static void wait_tenths(void *context, span bytes) {
-    world_run_for(((scene *)context)->farm, fuzz_digit(&bytes) % 64 * (100 * MS));
+/* From 1 ms to 8 s, in powers of two. Long waits are rare, since they take the most time. */
+static void wait_a_while(void *context, span bytes) {
+    uint8_t power = fuzz_digit(&bytes);
+    world_run_for(((scene *)context)->farm, MS << (power < 14 ? power : power % 8));
 }
 
 static const fuzz_step steps[] = {
     {'U', send_unsealed}, {'D', send_as_member}, {'S', send_as_stranger}, {'B', publish},
     {'N', send_note},     {'C', call_node},      {'Y', send_on_call},     {'X', disturb_call},
     {'W', write_record},  {'L', look_up},        {'P', toggle_pause},     {'R', restart},
-    {'T', wait_tenths},
+    {'T', wait_a_while},
 };
 
 static void on_merged(process *proc, const record *item) {
@@ -216,16 +241,39 @@ static void on_ran(process *proc) {
     ASSERT(++self->turns < TURNS_MOST + 4 * self->farm->now_us / MS);
 }
 
-static void run(memory_arena *arena, span input) {
+/* Forming a farm takes far longer than most inputs, so it is done once, with and without multicast.
+ */
+static struct {
+    world *farm;
+    heap_snapshot *snapshot;
+} formed[2];
+
+static world *form_farm(bool multicast) {
     world *farm = world_create(1, 2, 1, false);
-    scene self = {.farm = farm};
-    farm->multicast = fuzz_digit(&input) % 2;
+    farm->multicast = multicast;
     farm->queue_capacity = 64;
-    farm->context = &self;
-    farm->watch = (watcher){.merged = on_merged, .ran = on_ran};
     node_start(&farm->nodes[0]);
     node_start(&farm->nodes[1]);
     ASSERT(world_run_until_formed(farm, 5 * SECOND));
+    return farm;
+}
+
+static void prepare(void) {
+    world_destroy(form_farm(true)); /* the thread's counters must not land in a snapshot */
+    for (size_t i = 0; i < COUNT_OF(formed); i++) {
+        heap_snapshot_begin();
+        formed[i].farm = form_farm(i == 1);
+        formed[i].snapshot = heap_snapshot_end();
+    }
+}
+
+static void run(memory_arena *arena, span input) {
+    size_t chosen = fuzz_digit(&input) % COUNT_OF(formed);
+    heap_snapshot_restore(formed[chosen].snapshot);
+    world *farm = formed[chosen].farm;
+    scene self = {.farm = farm};
+    farm->context = &self;
+    farm->watch = (watcher){.merged = on_merged, .ran = on_ran};
     self.connect_in_world = net_of(&farm->nodes[0])->ports.connect;
     net_of(&farm->nodes[0])->ports.connect = net_of(&farm->nodes[1])->ports.connect =
         intercept_call;
@@ -239,4 +287,4 @@ static void run(memory_arena *arena, span input) {
     }
 }
 
-const fuzz_target fuzzed = {.run = run};
+const fuzz_target fuzzed = {prepare, run};

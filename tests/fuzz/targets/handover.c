@@ -1,5 +1,5 @@
-/* What a successor reads in an upgrade. The parts: a control message, a message of the record link,
- * a balancer's backends, the rate limits, the origins' health, and the cache stream. */
+/* What a successor reads in an upgrade: a control message, a message of the record link, a
+ * balancer's backends, the rate limits, the origins' health, or the cache stream. */
 #include "base/runtime/handover.h"
 #include "balancer/pool_state.h"
 #include "base/system/file.h"
@@ -119,13 +119,14 @@ static void try_cache_stream(span bytes) {
     close(ends[1]);
 }
 
+/* A digit chooses the reader, since some take far longer than others. */
 static void run(memory_arena *arena, span input) {
-    try_control_message(fuzz_part(arena, &input));
-    try_link_message(fuzz_part(arena, &input));
-    try_backends(fuzz_part(arena, &input));
-    try_rate_limits(fuzz_part(arena, &input));
-    try_origins(fuzz_part(arena, &input));
-    try_cache_stream(fuzz_part(arena, &input));
+    static void (*const readers[])(span) = {try_control_message, try_link_message,
+                                            try_backends,        try_rate_limits,
+                                            try_origins,         try_cache_stream};
+    (void)arena;
+    size_t chosen = fuzz_digit(&input) % COUNT_OF(readers);
+    readers[chosen](input);
 }
 
 const fuzz_target fuzzed = {.prepare = prepare, .run = run};

@@ -3,6 +3,7 @@
 #include "tests/fuzz/far_end.h"
 #include "tests/fuzz/fence.h"
 #include "tests/fuzz/fuzz.h"
+#include "tests/fuzz/http2_frames.h"
 #include "tests/fuzz/proxy_rig.h"
 
 #include "proxy/worker.h"
@@ -40,17 +41,6 @@ static void settle(void *context) {
     }
 }
 
-static void send_frame(scene *self, uint8_t type, uint8_t flags, uint8_t stream, span payload) {
-    buffer frame = {0};
-    buffer_append_integer(&frame, payload.size, 3);
-    buffer_append_integer(&frame, type, 1);
-    buffer_append_integer(&frame, flags, 1);
-    buffer_append_integer(&frame, stream, 4);
-    buffer_append(&frame, payload);
-    far_end_say(self->client, buffer_span(&frame));
-    buffer_free(&frame);
-}
-
 /* The HTTP version. */
 static void connect_client(void *context, span bytes) {
     scene *self = context;
@@ -64,7 +54,7 @@ static void connect_client(void *context, span bytes) {
     proxy_rig_accept(serving, ends[0], is_http2);
     if (is_http2) {
         far_end_say(self->client, SPAN(NGHTTP2_CLIENT_MAGIC));
-        send_frame(self, NGHTTP2_SETTINGS, 0, 0, SPAN(""));
+        http2_say_frame(self->client, NGHTTP2_SETTINGS, 0, 0, SPAN(""));
     }
 }
 
@@ -79,38 +69,21 @@ static void client_says(void *context, span bytes) {
 /* Type, flags, stream, payload. */
 static void client_sends_frame(void *context, span bytes) {
     uint8_t type = fuzz_digit(&bytes), flags = fuzz_digit(&bytes), stream = fuzz_digit(&bytes);
-    send_frame(context, type, flags, stream, bytes);
-}
-
-/* RFC 7541 §5.2 */
-static void append_literal(buffer *block, span text) {
-    buffer_append_integer(block, MIN(text.size, 127), 1);
-    if (text.size >= 127) {
-        buffer_append_integer(block, 128 | (text.size - 127) % 128, 1);
-        buffer_append_integer(block, (text.size - 127) / 128, 1);
-    }
-    buffer_append(block, text);
+    http2_say_frame(((scene *)context)->client, type, flags, stream, bytes);
 }
 
 /* Flags, stream, and lines of `name value`. */
 static void client_sends_fields(void *context, span bytes) {
     uint8_t flags = fuzz_digit(&bytes), stream = fuzz_digit(&bytes);
-    buffer block = {0};
-    while (bytes.size > 0) {
-        span value = span_cut(&bytes, '\n'), name = span_cut(&value, ' ');
-        buffer_append_integer(&block, 0, 1);
-        append_literal(&block, name);
-        append_literal(&block, value);
-    }
-    send_frame(context, NGHTTP2_HEADERS, flags, stream, buffer_span(&block));
-    buffer_free(&block);
+    http2_say_fields(((scene *)context)->client, flags, stream, bytes);
 }
 
 /* Stream, and a count of full frames. */
 static void client_uploads(void *context, span bytes) {
     uint8_t stream = fuzz_digit(&bytes);
     for (unsigned left = fuzz_digit(&bytes) % 8; left > 0; left--)
-        send_frame(context, NGHTTP2_DATA, 0, stream, span_make(filler, FRAME_SIZE_MAX));
+        http2_say_frame(((scene *)context)->client, NGHTTP2_DATA, 0, stream,
+                        span_make(filler, FRAME_SIZE_MAX));
 }
 
 /* 0 closes, 1 ends its sending, and 2 stops or resumes its reading. */
@@ -169,7 +142,7 @@ static void run(memory_arena *arena, span input) {
     bool may_have_asked_head = memmem(input.data, input.size, "EAD", 3) != NULL;
     for (size_t i = 0; i < clients.count; i++)
         if (self.is_http2[i])
-            proxy_rig_check_frames(buffer_span(&clients.items[i].heard));
+            http2_check_frames(buffer_span(&clients.items[i].heard), NULL, NULL);
         else if (!may_have_asked_head)
             proxy_rig_check_responses(arena, &clients.items[i].heard);
     for (size_t i = 0; i < origins.count; i++)
