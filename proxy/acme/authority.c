@@ -68,6 +68,15 @@ static size_t held_bytes_of(const web_reply *raw) {
     return size;
 }
 
+/* A URL is ASCII (RFC 3986 §2). Other bytes might not go into JSON, so they count as no URL. */
+static const char *location_of(const web_reply *raw, memory_arena *arena) {
+    const char *location = web_reply_field(raw, arena, SPAN("Location"));
+    for (const char *at = location; *at; at++)
+        if ((uint8_t)*at >= 0x80)
+            return "";
+    return location;
+}
+
 static bool exchange(authority *ca, web_request req, authority_reply *reply) {
     const span secure = SPAN("https://");
     if (span_starts_with(span_of(ca->plan->options.directory), secure) &&
@@ -86,9 +95,8 @@ static bool exchange(authority *ca, web_request req, authority_reply *reply) {
     json_t *document = json_loadb(raw.body.data, raw.body.size, 0, NULL);
     json_array_append_new(ca->documents, document);
     span retry_after = span_of(web_reply_field(&raw, &ca->arena, SPAN("Retry-After")));
-    *reply =
-        (authority_reply){document, raw.body, web_reply_field(&raw, &ca->arena, SPAN("Location")),
-                          acme_parse_retry_after(retry_after, clock_wall_ms())};
+    *reply = (authority_reply){document, raw.body, location_of(&raw, &ca->arena),
+                               acme_parse_retry_after(retry_after, clock_wall_ms())};
     const char *nonce = web_reply_field(&raw, &ca->arena, SPAN("Replay-Nonce"));
     if (jws_is_base64url(nonce)) /* RFC 8555 §6.5.1 */
         ca->nonce = nonce;
