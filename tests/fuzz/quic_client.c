@@ -65,7 +65,8 @@ span quic_endpoint_token_key(const quic_endpoint *self) {
 void quic_endpoint_make_id(quic_endpoint *self, const quic_path *path, uint8_t id[QUIC_ID_SIZE]) {
     static uint64_t made;
     (void)self, (void)path;
-    integer_store(id, ++made, QUIC_ID_SIZE);
+    memset(id, 0, QUIC_ID_SIZE);
+    integer_store(id + QUIC_ID_SIZE - sizeof made, ++made, sizeof made);
 }
 
 void quic_endpoint_send(quic_endpoint *self, const quic_path *path, span datagrams,
