@@ -1,22 +1,25 @@
 # The slow checks that docs/internals/testing.md describes.
 
-.PHONY: soak soak-sabotage tsan bench-scaling
+.PHONY: soak soak-sabotage soak-tsan tsan bench-scaling
 
 SOAK_MINUTES ?= 20
 SOAK_SEED ?= 1
 SOAK_TIER ?= repositories
-RUN_SOAK = TLSFARM=$(abspath $(OUT)/tlsfarm) PYTHONPATH=tests/e2e $(PYTHON) tests/soak/soak.py \
-    $(if $(SOAK_PEERS),--peers)
+SOAK_RATE ?= $(if $(filter release,$(VARIANT)),160,48)
+RUN_SOAK = TLSFARM=$(abspath $(OUT)/tlsfarm) PYTHONPATH=tests/e2e $(PYTHON) tests/soak/soak.py
 
-soak: $(OUT)/tlsfarm ## Run a farm under traffic and faults; SOAK_MINUTES=20, SOAK_SEED=1, SOAK_TIER=redis, SOAK_PEERS=1
+soak: $(OUT)/tlsfarm ## Run a farm with every feature under traffic and faults; SOAK_MINUTES=20, SOAK_SEED=1, SOAK_TIER=redis, SOAK_RATE=160
 	@scripts/packages install build http3 test
-	@$(RUN_SOAK) --minutes $(SOAK_MINUTES) --seed $(SOAK_SEED) --tier $(SOAK_TIER)
+	@$(RUN_SOAK) --minutes $(SOAK_MINUTES) --seed $(SOAK_SEED) --tier $(SOAK_TIER) --rate $(SOAK_RATE)
 
 soak-sabotage: $(OUT)/tlsfarm ## Show that each of the soak's checks can fail
 	@scripts/packages install build http3 test
 	@$(RUN_SOAK) --minutes 0.5 --sabotage --tier $(SOAK_TIER)
 
-tsan: export TSAN_OPTIONS := suppressions=$(abspath tests/soak/tsan-suppressions.txt)
+soak-tsan tsan: export TSAN_OPTIONS := suppressions=$(abspath tests/soak/tsan-suppressions.txt)
+soak-tsan: ## Run the soak under ThreadSanitizer
+	@$(MAKE) VARIANT=tsan soak
+
 tsan: ## Run the end-to-end tests under ThreadSanitizer, with three workers a node
 	@scripts/packages install build http3 test
 	@TLSFARM_TEST_WORKERS=3 $(MAKE) VARIANT=tsan e2e

@@ -41,7 +41,8 @@ def farm(shared_lab, pages):
     error_page.write_bytes(ERROR_PAGE)
     site = {"compress": True, "prefetch": {"staging_time": "60s"}, "routes": [
         {"path": "/outer/", "strip_prefix": True},
-        {"regex": "^/team/(.*)", "rewrite": "/$1?team=$cookie_team", "compress": {"personal": True}},
+        {"regex": "^/team/(.*)", "rewrite": "/$1?team=$cookie_team",
+         "compress": {"personal": True}},
         {"path": "/own-errors/", "error_pages": {404: {"file": error_page, "intercept": True}}},
         {"path": "/uncached/", "cache": False}]}
     proxies = [start_peer(shared_lab, pages.origin, site=site, proxy={"prefetch": {"max_load": 1}})

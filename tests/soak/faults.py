@@ -2,6 +2,7 @@
 import contextlib
 import random
 import signal
+import subprocess
 
 from harness.netns import GROUP_PORT
 
@@ -30,6 +31,13 @@ def paused(node):
     node.signal(signal.SIGCONT)
 
 
+@contextlib.contextmanager
+def upgraded(node):
+    node.upgrade()
+    yield
+    node.wait_for_predecessors()
+
+
 def filtered(apply):
     @contextlib.contextmanager
     def fault(node):
@@ -50,17 +58,19 @@ OF_DATAGRAMS = {  # which a farm on Redis does not use
     "deaf to multicast": (filtered(lambda host: host.drop(f"udp dport {GROUP_PORT}")), False),
 }
 FATAL = {"killed": (killed, True), "restarted": (restarted, True)}
-FAULTS = {**FATAL, **SURVIVABLE, **OF_DATAGRAMS}
+FAULTS = {**FATAL, "upgraded": (upgraded, False), **SURVIVABLE, **OF_DATAGRAMS}
 
 
 class Vandal:
-    """With `lies`, it kills nodes and tells the ledger that no client will notice."""
+    """With `lies`, it kills a node, even in place of an upgrade, and tells the ledger that no
+    client will notice."""
 
     def __init__(self, seed, farm, nodes, ledger, lies):
         self._farm, self._nodes, self._ledger, self._lies = farm, nodes, ledger, lies
         self._chance = random.Random(f"{seed} {nodes[0].role}")
 
     def run(self, stopping):
+        self._upgrade_steady_nodes(stopping)
         rounds = 0
         while not stopping.wait(self._chance.uniform(2, 8)):
             self._harm(stopping)
@@ -71,17 +81,37 @@ class Vandal:
                 if node is not self._farm.redis:
                     self._reload(node, SESSION_MODES[rounds // 8 % 2])
 
+    def _upgrade_steady_nodes(self, stopping):
+        """Only once and early, so that the gauges then watch one process."""
+        nodes = self._nodes + [self._farm.balancer] * (self._nodes is self._farm.proxies)
+        steady = [node for node in nodes if node in self._farm.steady]
+        for node in steady[:1] if self._lies else steady:
+            if not stopping.wait(2):
+                self._apply("upgraded", node, 1, stopping)
+
     def _harm(self, stopping):
-        node = self._nodes[-1] if self._lies else self._chance.choice(self._nodes)
-        names = [*SURVIVABLE, *([] if self._farm.redis else OF_DATAGRAMS),
-                 *([] if node in self._farm.steady else ["killed", "killed", *FATAL])]
+        node = self._chance.choice(self._nodes)
+        names = [*SURVIVABLE, *([] if self._farm.redis else OF_DATAGRAMS)]
+        if node not in self._farm.steady:
+            names += ["killed", "killed", *FATAL, *["upgraded"] * 3 * (node.role != "redis")]
         name = "killed" if self._lies else self._chance.choice(names)
+        self._apply(name, node, self._chance.uniform(0.2, 8), stopping)
+
+    def _apply(self, name, node, seconds, stopping):
         fault, is_outage = FAULTS[name]
-        seconds = self._chance.uniform(0.2, 8)
+        if self._lies:
+            # Not the same proxy both times, since the balancer avoids one that has just died.
+            node = self._nodes[-1 if name == "upgraded" else len(self._nodes) // 2]
+            fault, is_outage = killed, False
         self._ledger.note(f"{node.name} {name} for {seconds:.1f} s")
-        with self._ledger.fault(node.name, is_outage and node.role == "proxy" and not self._lies):
-            with fault(node):
-                stopping.wait(seconds)
+        with self._ledger.fault(node.name, is_outage and node.role == "proxy", name == "upgraded"):
+            try:
+                with fault(node):
+                    stopping.wait(seconds)
+            except (AssertionError, subprocess.TimeoutExpired) as error:
+                if name != "upgraded":
+                    raise
+                self._ledger.complain("upgrades", f"{node.name}: {error}")
         self._ledger.count(name)
 
     def _reload(self, node, session_mode):

@@ -2,7 +2,7 @@
 import statistics
 import time
 
-from farm import descriptor_count, heap_bytes
+from farm import descriptor_count, descriptor_kinds, heap_bytes
 
 MIB = 1 << 20
 # Purges and revocations are kept for days, so even a sound node grows a little.
@@ -11,9 +11,13 @@ QUIET_S = 20  # for idle origin connections and staged prefetches to close
 
 
 class Gauges:
-    def __init__(self, nodes):
+    """Without `judges_memory` it only reports the heaps."""
+
+    def __init__(self, nodes, judges_memory):
+        self._judges_memory = judges_memory
         self._heaps = {node: [] for node in nodes}
         self._descriptors_before = {node: self._least_descriptors(node) for node in nodes}
+        self._kinds_before = {node: descriptor_kinds(node) for node in nodes}
 
     @staticmethod
     def _least_descriptors(node):
@@ -41,7 +45,8 @@ class Gauges:
         size = len(samples) // 4
         medians = [statistics.median(samples[size * part:size * (part + 1)]) for part in range(4)]
         growth = medians[3] - medians[2]
-        if growth > max(ALLOWED_GROWTH_BYTES, medians[2] * ALLOWED_GROWTH_SHARE):
+        allowed = max(ALLOWED_GROWTH_BYTES, medians[2] * ALLOWED_GROWTH_SHARE)
+        if self._judges_memory and growth > allowed:
             ledger.complain("memory", f"{node.name} grew by {growth / MIB:.1f} MiB")
         return [f"{median / MIB:.1f}" for median in medians]
 
@@ -50,5 +55,6 @@ class Gauges:
         while (after := descriptor_count(node)) > before and time.monotonic() < deadline:
             time.sleep(0.2)
         if after > before:
-            ledger.complain("descriptors", f"{node.name} went from {before} to {after}")
+            gained = descriptor_kinds(node) - self._kinds_before[node]
+            ledger.complain("descriptors", f"{node.name} went from {before} to {after}: {gained}")
         return before, after

@@ -6,10 +6,20 @@ import threading
 import time
 
 CHECKS = {
-    "bytes": "Replies with a wrong byte",
+    "http3": "Wrong bytes over HTTP/3",
+    "compression": "Compressed replies with a wrong byte or coding",
+    "slices": "Wrong bytes of a sliced object",
+    "peers": "Wrong bytes from a peer",
+    "grpc": "gRPC calls with a wrong message",
+    "bytes": "Other replies with a wrong byte",
+    "guards": "Wrong verdicts of guards, and replies for another user",
+    "limits": "Requests refused within their rate, and limits exceeded",
+    "certificates": "Expired or untrusted certificates",
     "purged": "Returns of a purged object",
     "revoked": "Returns of a revoked session",
     "failed": "Failures that no fault explains",
+    "upgrades": "Failed upgrades, and failures during one",
+    "unused": "Features that the run never used",
     "memory": "Nodes whose memory grew",
     "descriptors": "Nodes whose descriptors grew",
 }
@@ -25,6 +35,8 @@ class Ledger:
         self._lock = threading.Lock()
         self._began = time.monotonic()
         self._outages = collections.defaultdict(lambda: collections.deque(maxlen=20))
+        self._upgrades = collections.defaultdict(lambda: collections.deque(maxlen=20))
+        self.trouble_s = collections.Counter()  # node -> its time under faults and their aftermath
         self._calm_since = collections.defaultdict(float)
         self._least_versions = collections.defaultdict(dict)  # object -> proxy -> version
         self._revoked_on = collections.defaultdict(set)  # handle -> proxies
@@ -46,24 +58,41 @@ class Ledger:
             self.note(f"WRONG ({check}): {text}")
 
     @contextlib.contextmanager
-    def fault(self, name, is_outage):
-        """Only an outage excuses a failed request: trouble within the farm does not."""
+    def fault(self, name, is_outage, is_upgrade=False):
+        """Only an outage excuses a failed request: an upgrade or trouble within the farm does
+        not."""
         span = [time.monotonic(), math.inf]
         with self._lock:
             self._calm_since[name] = math.inf
             if is_outage:
                 self._outages[name].append(span)
+            if is_upgrade:
+                self._upgrades[name].append(span)
         yield
         span[1] = self._calm_since[name] = time.monotonic()
+        self.trouble_s[name] += span[1] - span[0] + AFTERMATH_S
 
     def calm_for_s(self, name):
         return time.monotonic() - self._calm_since[name]
 
-    def had_outage(self, proxy, since):
-        """With `proxy` None, whether any had."""
+    def _had(self, spans_by_node, names, since):
         with self._lock:
-            return any(end + AFTERMATH_S > since for name, spans in self._outages.items()
-                       if proxy in (name, None) for _, end in spans)
+            return any(end + AFTERMATH_S > since for name, spans in spans_by_node.items()
+                       if None in names or name in names for _, end in spans)
+
+    def had_upgrade(self, proxy, since):
+        """Of that proxy or the balancer; with `proxy` None, of any node."""
+        return self._had(self._upgrades, [proxy, "balancer"], since)
+
+    def note_failure(self, proxy, began, text, may_be_revoked):
+        """Of a connection that began then. `proxy` is None if no reply has named it."""
+        if may_be_revoked:
+            self.count("ended by revocation")
+        elif self._had(self._outages, [proxy], began):
+            self.count("ended by outage")
+        else:
+            self.complain("upgrades" if self.had_upgrade(proxy, began) else "failed",
+                          f"{proxy}: {text}")
 
     def hold_to_purge(self, proxy, versions):
         with self._lock:

@@ -34,13 +34,13 @@ class Fetched:
 
 
 def gtlsclient(port, *paths, host="localhost", address="127.0.0.1", body=None, options=(),
-               trace=False):
+               trace=False, prefix=()):
     """Asks for all the paths on one connection; with `body`, by POST. Its hello names
-    localhost, whatever `host` is."""
+    localhost, whatever `host` is. `prefix` goes before the command."""
     with tempfile.TemporaryDirectory() as folder:
         downloads, upload = Path(folder, "downloads"), Path(folder, "upload")
         downloads.mkdir()
-        command = ["gtlsclient", "--exit-on-all-streams-close", f"--download={downloads}",
+        command = [*prefix, "gtlsclient", "--exit-on-all-streams-close", f"--download={downloads}",
                    f"--handshake-timeout={PATIENCE}s", *map(str, options),
                    *(["--no-quic-dump", "--no-http-dump"] if trace else ["--quiet"])]
         if body is not None:
