@@ -2,7 +2,8 @@
 
 MAKEFLAGS += --no-builtin-rules --no-print-directory
 ifeq ($(MAKELEVEL),0)
-MAKEFLAGS += -j$(shell nproc)
+# The end-to-end tests hold a job while `make test` goes on compiling.
+MAKEFLAGS += -j$(shell expr $$(nproc) + $(words $(filter test test-all,$(MAKECMDGOALS))))
 endif
 .DEFAULT_GOAL := all
 .DELETE_ON_ERROR:

@@ -1,5 +1,10 @@
 # Compiles one variant: release into build/, or VARIANT=asan, tsan or fuzz into a folder below it.
 
+# These two link the whole program, which is slow with LTO. So unless VARIANT or LTO is given, they
+# use the objects that `make test` builds for them.
+ifeq ($(origin LTO),undefined)
+VARIANT ?= $(if $(filter unit fuzz-replay,$(MAKECMDGOALS)),asan,release)
+endif
 VARIANT ?= release
 OUT := $(if $(filter release,$(VARIANT)),build,build/$(VARIANT))
 FOLDERS := base communicator dcache admin balancer repository proxy cli
@@ -43,10 +48,11 @@ FLAGS_tsan := -O1 -g -fsanitize=thread
 FLAGS_fuzz := $(FLAGS_asan) -fsanitize=fuzzer-no-link
 
 # The program is optimised at link time, where the compiler can; `make LTO=` turns that off and links
-# sooner. The objects hold ordinary code too, which the tests link.
+# sooner. ar needs gcc's plugin to list the symbols of such objects.
 ifeq ($(VARIANT),release)
-LTO := $(shell $(CC) -flto=auto -ffat-lto-objects -Werror -fsyntax-only -x c /dev/null 2>/dev/null \
-         && echo -flto=auto -ffat-lto-objects)
+LTO_PLUGIN := $(wildcard $(shell $(CC) -print-file-name=liblto_plugin.so))
+LTO := $(if $(LTO_PLUGIN),$(shell $(CC) -flto=auto -fuse-linker-plugin -Werror -fsyntax-only -x c \
+         /dev/null 2>/dev/null && echo -flto=auto -fuse-linker-plugin))
 endif
 
 WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla \
@@ -55,8 +61,7 @@ SOURCE_FLAGS := -std=c11 -D_GNU_SOURCE -iquote . -isystem build/generated $(LLHT
                 $(shell pkg-config --cflags $(LIBRARIES) 2>/dev/null)
 CODE_FLAGS := $(FLAGS_$(VARIANT)) -fPIE -pthread $(CFLAGS)
 COMPILE = $(CC) $(SOURCE_FLAGS) $(CPPFLAGS) $(CODE_FLAGS) $(LTO) -MD -MP -c $< -o $@
-LINK_LTO := -fno-lto
-LINK = $(CC) $(CODE_FLAGS) $(LINK_LTO) -pie -Wl,-z,relro,-z,now,--as-needed $(LDFLAGS) -o $@ $^ \
+LINK = $(CC) $(CODE_FLAGS) $(LTO) -pie -Wl,-z,relro,-z,now,--as-needed $(LDFLAGS) -o $@ $^ \
        $(shell pkg-config --libs $(LIBRARIES)) -lm
 
 SOURCES := $(filter-out $(LEFT_OUT),$(sort $(shell find $(wildcard $(FOLDERS)) -name '*.c')))
@@ -70,7 +75,6 @@ ARCHIVE := $(OUT)/libtlsfarm.a
 prerequisites:
 	@scripts/packages check build
 
-$(OUT)/tlsfarm: LINK_LTO := $(or $(LTO),-fno-lto)
 $(OUT)/tlsfarm: $(OUT)/obj/cli/main.o $(ARCHIVE)
 	@echo "  link $@"
 	@$(LINK)
@@ -82,11 +86,10 @@ $(shell mkdir -p $(OUT) && { grep -qsxF '$(LEFT_OUT)' $(LEFT_OUT_STAMP) || \
 
 $(ARCHIVE): $(call objects_of,$(filter-out cli/main.c,$(SOURCES)) $(GENERATED)) $(LLHTTP_OBJECTS) \
             $(LEFT_OUT_STAMP)
-	@rm -f $@ && $(AR) qcsT $@ $(filter %.o,$^)
+	@rm -f $@ && $(AR) qcsT $(if $(LTO),--plugin $(LTO_PLUGIN)) $@ $(filter %.o,$^)
 
 $(OUT)/obj/%.o: %.c mk/build.mk | prerequisites $(GENERATED)
-	@echo "  cc   $<"
-	@mkdir -p $(@D) && $(COMPILE) $(WARNINGS)
+	@echo "  cc   $<" && { test -d $(@D) || mkdir -p $(@D); } && exec $(COMPILE) $(WARNINGS)
 
 $(OUT)/obj/build/generated/%.o: build/generated/%.c mk/build.mk | $(GENERATED)
 	@mkdir -p $(@D) && $(COMPILE)

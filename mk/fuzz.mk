@@ -61,5 +61,3 @@ fuzz: ## Fuzz every parser; FUZZ_SECONDS=300 for each, TARGETS='http1 pem' picks
 fuzz-replay: fuzz-programs ## Run the fuzz targets on their seeds and on each input that once failed
 	@$(foreach target,$(TARGETS),$(OUT)/fuzz-$(target) \
 	    $(wildcard tests/fuzz/seeds/$(target)/* tests/fuzz/faults/$(target)/*) &&) true
-
-checks: fuzz-replay

@@ -10,7 +10,7 @@ $(OUT)/simulator: $(call objects_of,$(sort $(wildcard tests/sim/*.c))) $(ARCHIVE
 # Unit tests stage single events in the simulator's world.
 $(OUT)/unit-tests: $(SIM_WORLD)
 
-checks: sim-quick
+simulations: sim-quick
 
 # Seeds that reach rare cases: two revocations of all as a path slows down, and a host that wakes
 # with writes of unknown age.

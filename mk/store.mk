@@ -9,7 +9,7 @@ $(OUT)/store-crashes: $(call objects_of,tests/crash/store_crashes.c tests/unit/p
 store-crashes: $(OUT)/store-crashes ## Crash a simulated store 1,000 times; CRASH_SEEDS=n for 5n times
 	$< $(CRASH_SEEDS)
 
-checks: store-crashes
+simulations: store-crashes
 
 $(OUT)/store-bench: $(call objects_of,$(wildcard tests/bench/store/*.c) tests/unit/proxy/store/client.c) \
                     $(ARCHIVE)

@@ -1,17 +1,43 @@
 # The tests and the linters.
 
-# Other files in mk/ add quick checks as prerequisites of `checks`, and what the end-to-end tests
-# run besides the program itself as prerequisites of `e2e-programs`.
-.PHONY: test checks unit e2e e2e-programs lint format
+# Other files in mk/ add to `simulations` what takes no heed of the clock and may so run at the
+# lowest priority, and to `e2e-programs` what the end-to-end tests run besides the program itself.
+.PHONY: test test-all test-steps sanitized-programs idle-simulations sanitized-units sanitized-e2e
+.PHONY: simulations unit e2e e2e-programs lint format
 
-test: ## Install what is missing, then run every test, plain and under ASan and UBSan
+# Which end-to-end tests run a second time, under the sanitizers: see tests/e2e/harness/schedule.py.
+SAMPLE ?= 6
+WITHOUT_LTO := OUT=build/without-lto LTO=
+
+test: ## Install what is missing, then run every test, and much of it under ASan and UBSan
 	@scripts/packages install build http3 test
-	@$(MAKE) checks e2e-programs
-	@$(MAKE) VARIANT=asan unit fuzz-replay e2e-programs
-	@$(MAKE) e2e
-	@$(MAKE) VARIANT=asan e2e
+	@$(MAKE) e2e-programs build/e2e-bytecode
+	@$(MAKE) test-steps
 
-checks: unit
+test-all: ## Run every test both plain and under ASan and UBSan
+	@$(MAKE) test SAMPLE=1
+	@$(MAKE) $(WITHOUT_LTO) unit fuzz-replay
+
+# The end-to-end tests spend much of their time waiting. The second build and the simulations use
+# the CPU that they leave. Each step beside them prints its output when it has ended.
+LOWEST_PRIORITY := nice -n 19
+SANITIZED := VARIANT=asan CFLAGS='$(CFLAGS) -g1'
+buffered = $(1) >build/$@.log 2>&1; status=$$?; grep -vE '^  (cc|link) ' build/$@.log; exit $$status
+
+test-steps: e2e idle-simulations sanitized-units sanitized-e2e
+
+sanitized-programs:
+	+@$(call buffered,$(LOWEST_PRIORITY) $(MAKE) $(SANITIZED) e2e-programs build/asan/unit-tests \
+	    fuzz-programs)
+
+idle-simulations: sanitized-programs
+	+@$(call buffered,$(LOWEST_PRIORITY) $(MAKE) simulations)
+
+sanitized-units: e2e sanitized-programs
+	+@$(call buffered,$(MAKE) $(SANITIZED) unit fuzz-replay)
+
+sanitized-e2e: e2e sanitized-programs
+	@TLSFARM_TEST_SAMPLE=$(SAMPLE) $(MAKE) $(SANITIZED) e2e
 
 $(OUT)/unit-tests: $(call objects_of,$(sort $(shell find tests/unit -name '*.c'))) $(ARCHIVE)
 	@$(LINK) -lcunit
@@ -21,7 +47,12 @@ unit: $(OUT)/unit-tests ## Run the unit tests; ONLY=text picks by file or name
 
 e2e-programs: $(OUT)/tlsfarm
 
-E2E ?= -n 4 tests/e2e
+# Where Python is told to keep no bytecode, each of pytest's processes would compile all the tests.
+build/e2e-bytecode: $(wildcard tests/e2e/*.py tests/e2e/harness/*.py)
+	@mkdir -p $(@D)
+	@env -u PYTHONDONTWRITEBYTECODE $(PYTHON) -m pytest --collect-only >/dev/null; touch $@
+
+E2E ?= -n 4 --dist loadfile tests/e2e
 e2e: e2e-programs ## Run the end-to-end tests; E2E='...' replaces pytest's arguments
 	TLSFARM=$(abspath $(OUT)/tlsfarm) $(PYTHON) -m pytest $(E2E)
 
@@ -36,9 +67,10 @@ lint: ## Install what is missing, then run the formatter's check and the linters
 	$(PYTHON) -m flake8
 	shellcheck $(SHELL_FILES)
 	scripts/check-layers
-	@$(MAKE) $(patsubst %,build/tidy/%.ok,$(TIDY_FILES))
+	@$(MAKE) $(WITHOUT_LTO) $(patsubst %,build/tidy/%.ok,$(TIDY_FILES))
 
-# The object file stands for the headers that the source includes.
+# The object file stands for the headers that the source includes. Since it is compiled without LTO,
+# it also brings the warnings that only the optimiser finds.
 build/tidy/%.c.ok: %.c $(OUT)/obj/%.o .clang-tidy
 	@echo "  tidy $<"
 	@mkdir -p $(@D)

@@ -1,7 +1,15 @@
 import pytest
 
+from harness import schedule
 from harness.acme import Pebble
 from harness.lab import Lab
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    chosen = schedule.sample(items)
+    config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
+    items[:] = schedule.longest_first(chosen)
 
 
 @pytest.fixture
