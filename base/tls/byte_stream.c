@@ -5,6 +5,9 @@ enum { GATHERED_BYTES = 4096 };
 
 enum { BATCH_DOUBLINGS_MAX = 2 };
 
+/* A longer queue is better sent at once, while its bytes are in the CPU's cache. */
+enum { MOST_POSTPONED_BYTES = 32 * 1024 };
+
 bool byte_stream_open(byte_stream *stream, int fd, loop_task *owner) {
     *stream = (byte_stream){0};
     return buffered_socket_open(&stream->sock, fd, owner);
@@ -71,6 +74,7 @@ io_status byte_stream_flush(byte_stream *stream) {
         byte_stream_encrypt(stream, SPAN(""));
     size_t before = buffer_size(&stream->sock.out);
     bool was_full = byte_stream_is_full(stream);
+    stream->has_postponed_flush = false;
     io_status status =
         stream->tls ? tls_connection_flush(stream->tls) : buffered_socket_flush(&stream->sock);
     stream->progressed |= buffer_size(&stream->sock.out) < before;
@@ -79,6 +83,26 @@ io_status byte_stream_flush(byte_stream *stream) {
     else if (was_full && stream->batch_doublings < BATCH_DOUBLINGS_MAX)
         stream->batch_doublings++;
     return status;
+}
+
+bool byte_stream_read_ahead(byte_stream *stream, size_t most) {
+    buffered_socket *sock = &stream->sock;
+    if (!sock->watch.readable || sock->watch.peer_closed || buffer_size(&sock->in) > 0 ||
+        buffered_socket_fill(sock, most) != IO_OK)
+        return false;
+    stream->progressed |= !stream->tls;
+    return true;
+}
+
+bool byte_stream_postpone_flush(byte_stream *stream) {
+    size_t queued = byte_stream_queued(stream);
+    if (stream->has_postponed_flush || !stream->sock.watch.writable || queued == 0 ||
+        queued > MOST_POSTPONED_BYTES)
+        return false;
+    if (stream->tls)
+        byte_stream_encrypt(stream, SPAN(""));
+    stream->has_postponed_flush = true;
+    return true;
 }
 
 void byte_stream_finish(byte_stream *stream) {

@@ -14,6 +14,7 @@ typedef struct byte_stream {
     buffer plain_in, plain_out; /* used only with TLS */
     uint8_t batch_doublings;
     bool progressed;
+    bool has_postponed_flush;
 } byte_stream;
 
 MUST_USE bool byte_stream_open(byte_stream *stream, int fd, loop_task *owner);
@@ -58,6 +59,18 @@ static inline bool byte_stream_is_full(const byte_stream *stream) {
 
 /* IO_OK means that nothing is queued. */
 io_status byte_stream_flush(byte_stream *stream);
+
+/* These two give the system calls a round of tasks to themselves. A loop with many ready
+ * connections then reads them all, serves them all and writes to them all, so that the kernel's
+ * code and ours do not keep displacing each other from the CPU's caches. After either
+ * returns true, the caller must defer the task that goes on. */
+
+/* Reads up to `most` bytes, if none are waiting yet. Without TLS they are in the input at once, and
+ * with it after the next fill. An end or a failure is left for a fill to report. */
+bool byte_stream_read_ahead(byte_stream *stream, size_t most);
+
+/* Encrypts a short queue, for the owner to flush. False the second time before that flush. */
+bool byte_stream_postpone_flush(byte_stream *stream);
 
 /* Queues close_notify, if TLS is in use. */
 void byte_stream_finish(byte_stream *stream);

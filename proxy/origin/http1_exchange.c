@@ -11,6 +11,8 @@
 
 #include <errno.h>
 
+enum { HEAD_READ_BYTES = 16 * 1024 };
+
 typedef enum exchange_phase {
     PHASE_DIALLING,
     PHASE_AWAITING_HEAD,
@@ -175,8 +177,12 @@ static void exchange_run(loop_task *task) {
     if (self->connection && self->phase != PHASE_DIALLING)
         continue_upload(self);
     /* Waking a receiver that is not waiting would have it wake us in turn, for ever. */
-    if (self->connection && self->reader_waits && stream_of(self)->sock.watch.readable)
+    if (self->connection && self->reader_waits && stream_of(self)->sock.watch.readable) {
         body_wake(self->plan.reply_body);
+        if (self->phase == PHASE_AWAITING_HEAD &&
+            byte_stream_read_ahead(stream_of(self), HEAD_READ_BYTES))
+            self->reader_waits = false;
+    }
 }
 
 /* Whether the delay is the origin's, and not that of a client that sends or reads slowly. */
@@ -207,8 +213,9 @@ static void exchange_expired(loop_timer *deadline) {
 
 /* The origin's time starts when the receiver first has to wait, however slow it was before. */
 static io_status read_more(http1_exchange *self) {
-    io_status status = byte_stream_fill(
-        stream_of(self), self->phase == PHASE_AWAITING_HEAD ? 16 * KIB : BYTE_STREAM_SLICE_BYTES);
+    io_status status = byte_stream_fill(stream_of(self), self->phase == PHASE_AWAITING_HEAD
+                                                             ? HEAD_READ_BYTES
+                                                             : BYTE_STREAM_SLICE_BYTES);
     if (status == IO_WAIT && !self->reader_waits && self->phase != PHASE_TUNNEL)
         renew_deadline(self);
     self->reader_waits = status == IO_WAIT;

@@ -7,6 +7,9 @@
 
 typedef struct client_connection client_connection;
 
+/* Enough for the heads of most requests. */
+enum { CLIENT_READ_AHEAD_BYTES = 4096 };
+
 /* A stage in the connection's life. */
 typedef struct client_protocol {
     /* Called when the socket is ready, or something else has woken the connection's task. */

@@ -40,8 +40,8 @@ typedef struct http1_request {
     http1_reader reader;
 } http1_request;
 
-/* Whether the connection can go on at once, or must wait. */
-typedef enum progress { PROGRESS_MORE, PROGRESS_WAIT } progress;
+/* Whether the connection can go on at once, must wait, or goes on in its next run. */
+typedef enum progress { PROGRESS_MORE, PROGRESS_WAIT, PROGRESS_DEFERRED } progress;
 
 static refusal refusal_of(http1_status status) {
     static const refusal reasons[] = {
@@ -218,7 +218,11 @@ static progress http1_finish_reply(http1_request *self) {
     }
     http1_release(conn);
     conn->has_served = true;
-    return PROGRESS_MORE;
+    bool is_pipelining = buffer_size(byte_stream_input(&conn->stream)) > 0;
+    if (is_pipelining || !byte_stream_postpone_flush(&conn->stream))
+        return PROGRESS_MORE;
+    task_defer(&conn->task);
+    return PROGRESS_DEFERRED;
 }
 
 static void http1_write_final_head(http1_request *self, buffer *out, const http_head *head) {
@@ -318,6 +322,10 @@ static const client_protocol http1_protocol;
 static void http1_serve(client_connection *conn) {
     byte_stream *stream = &conn->stream;
     http1_request *waiting = conn->state;
+    if (!waiting && byte_stream_read_ahead(stream, CLIENT_READ_AHEAD_BYTES)) {
+        task_defer(&conn->task);
+        return;
+    }
     if (waiting && waiting->upload_waits && stream->sock.watch.readable) {
         waiting->upload_waits = false;
         body_wake(&waiting->upload);
@@ -328,7 +336,8 @@ static void http1_serve(client_connection *conn) {
     for (int i = 0; i < FLUSHES_PER_RUN && last == PROGRESS_MORE && sent == IO_OK; i++) {
         while (last == PROGRESS_MORE && !byte_stream_is_full(stream))
             last = http1_step(conn);
-        if (conn->ending != ENDING_NONE || conn->protocol != &http1_protocol)
+        if (last == PROGRESS_DEFERRED || conn->ending != ENDING_NONE ||
+            conn->protocol != &http1_protocol)
             return;
         sent = byte_stream_flush(stream);
     }

@@ -283,6 +283,10 @@ static io_status http2_send(http2_server *self) {
             break;
         buffer_append(byte_stream_output(stream), span_make(bytes, (size_t)size));
     }
+    if (byte_stream_postpone_flush(stream)) {
+        task_defer(&self->http2.group.conn->task);
+        return IO_WAIT;
+    }
     bool has_more = byte_stream_is_full(stream);
     byte_stream_take_progress(stream);
     io_status status = byte_stream_flush(stream);
@@ -324,6 +328,10 @@ static void http2_announce_drain(http2_server *self) {
 static void http2_serve(client_connection *conn) {
     http2_server *self = conn->state;
     nghttp2_session *nghttp2 = self->http2.nghttp2;
+    if (byte_stream_read_ahead(&conn->stream, CLIENT_READ_AHEAD_BYTES)) {
+        task_defer(&conn->task);
+        return;
+    }
     if (!self->was_busy)
         self->flushed_ms = http2_now_ms(self);
 
