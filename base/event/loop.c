@@ -12,12 +12,15 @@
 #include <sched.h>
 #include <stdio.h>
 #include <sys/epoll.h>
+#include <time.h>
 #include <unistd.h>
 
 enum {
-    EVENTS_PER_TURN = 256,
+    /* Few enough that their memory stays in the CPU's cache from one round of tasks to the next. */
+    EVENTS_PER_POLL = 32,
+    POLLS_PER_TURN = 8,
     /* Tasks that wake each other get this many rounds before the kernel is asked for events. */
-    ROUNDS_PER_TURN = 8,
+    ROUNDS_PER_POLL = 8,
 };
 
 /* A timer that was moved later keeps its place and its old time here until that time comes. */
@@ -35,6 +38,8 @@ struct event_loop {
     uv_poll_t watches;
     int epoll_fd;
     uint64_t now_us;
+    int event_count; /* that the last poll of the watches gave in this turn */
+    uint64_t turn_interval_us, coalesces_until_us;
 
     /* One word, so that any thread can read it. The lowest bit is set while the loop is busy. The
      * other bits hold the busy time so far while it waits, and the clock minus that time while it
@@ -124,7 +129,7 @@ static void loop_take_posted(uv_async_t *wake_up) {
 }
 
 static void loop_run_tasks(event_loop *loop) {
-    for (int round = 0; round < ROUNDS_PER_TURN && !list_is_empty(&loop->deferred); round++) {
+    for (int round = 0; round < ROUNDS_PER_POLL && !list_is_empty(&loop->deferred); round++) {
         list due;
         list_init(&due);
         list_move_all(&due, &loop->deferred);
@@ -243,14 +248,34 @@ static void watch_mark(watch *watched, uint32_t seen) {
 }
 
 /* Only flags change here, so no event can refer to a watch that an earlier event has freed. */
-static void loop_mark_watches(uv_poll_t *watches, int status, int events) {
+static void loop_poll_watches(event_loop *loop) {
+    struct epoll_event seen[EVENTS_PER_POLL];
+    loop->event_count = epoll_wait(loop->epoll_fd, seen, EVENTS_PER_POLL, 0);
+    for (int i = 0; i < loop->event_count; i++)
+        watch_mark(seen[i].data.ptr, seen[i].events);
+}
+
+static void loop_watches_ready(uv_poll_t *watches, int status, int events) {
     (void)events;
     ASSERT(status == 0);
-    event_loop *loop = CONTAINER_OF(watches, event_loop, watches);
-    struct epoll_event seen[EVENTS_PER_TURN];
-    int count = epoll_wait(loop->epoll_fd, seen, EVENTS_PER_TURN, 0);
-    for (int i = 0; i < count; i++)
-        watch_mark(seen[i].data.ptr, seen[i].events);
+    loop_poll_watches(CONTAINER_OF(watches, event_loop, watches));
+}
+
+void loop_coalesce(event_loop *loop, uint64_t interval_us, uint64_t until_us) {
+    ASSERT(interval_us < 1000);
+    loop->turn_interval_us = interval_us;
+    loop->coalesces_until_us = interval_us > 0 ? until_us : 0;
+}
+
+static bool loop_coalesces(const event_loop *loop) {
+    return loop->now_us < loop->coalesces_until_us;
+}
+
+/* libuv's timers count in milliseconds, which is too coarse for this. */
+static void loop_let_events_gather(const event_loop *loop, uint64_t last_poll_us) {
+    uint64_t due_us = last_poll_us + loop->turn_interval_us;
+    if (loop->now_us < due_us)
+        nanosleep(&(struct timespec){.tv_nsec = (long)(due_us - loop->now_us) * 1000}, NULL);
 }
 
 /* The libuv timer only ends the wait. The timers that are due run in loop_after_wait. */
@@ -268,11 +293,23 @@ static void loop_limit_wait(event_loop *loop, uint64_t until_ms) {
 
 static void loop_before_wait(uv_prepare_t *before_wait) {
     event_loop *loop = CONTAINER_OF(before_wait, event_loop, before_wait);
+    uint64_t last_poll_us = loop->now_us;
     loop_flip_busy(loop);
-    if (!list_is_empty(&loop->deferred))
+    if (!list_is_empty(&loop->deferred)) {
         loop_limit_wait(loop, 0);
-    else if (loop->timer_count > 0)
-        loop_limit_wait(loop, loop->heap[1].check_ms);
+    } else {
+        if (loop->timer_count > 0)
+            loop_limit_wait(loop, loop->heap[1].check_ms);
+        if (loop_coalesces(loop) && loop->event_count < EVENTS_PER_POLL)
+            loop_let_events_gather(loop, last_poll_us);
+    }
+    loop->event_count = 0;
+}
+
+/* Under load more events have usually come by the time the last ones are served. Polling for them
+ * at once takes one system call, where another turn takes two. */
+static bool loop_expects_more_events(const event_loop *loop) {
+    return loop->event_count >= (loop_coalesces(loop) ? EVENTS_PER_POLL : 2);
 }
 
 static void loop_after_wait(uv_check_t *after_wait) {
@@ -280,6 +317,11 @@ static void loop_after_wait(uv_check_t *after_wait) {
     loop_flip_busy(loop);
     /* Tasks go first: after a stall, bytes that arrived in time must not count as a timeout. */
     loop_run_tasks(loop);
+    for (int polls = 1; polls < POLLS_PER_TURN && loop_expects_more_events(loop); polls++) {
+        loop_poll_watches(loop);
+        loop->now_us = clock_monotonic_us();
+        loop_run_tasks(loop);
+    }
     loop_run_timers(loop);
 }
 
@@ -303,7 +345,7 @@ event_loop *loop_try_create(void) {
     if (uv_async_init(&loop->uv, &loop->wake_up, loop_take_posted) != 0 ||
         uv_poll_init(&loop->uv, &loop->watches, epoll_fd) != 0)
         memory_fail(); /* neither opens a descriptor */
-    uv_poll_start(&loop->watches, UV_READABLE, loop_mark_watches);
+    uv_poll_start(&loop->watches, UV_READABLE, loop_watches_ready);
     uv_timer_init(&loop->uv, &loop->wait_limit);
     uv_prepare_init(&loop->uv, &loop->before_wait);
     uv_prepare_start(&loop->before_wait, loop_before_wait);

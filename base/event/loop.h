@@ -29,12 +29,16 @@ void loop_destroy(event_loop *loop);
  * and its time is not counted as busy. */
 uv_loop_t *loop_uv(event_loop *loop);
 
-/* Monotonic time at the start of this turn. */
+/* Monotonic time when the loop last took events from the kernel. */
 uint64_t loop_now_ms(const event_loop *loop);
 uint64_t loop_now_us(const event_loop *loop);
 
 /* Time spent outside the wait for events, so far. */
 uint64_t loop_busy_us(const event_loop *loop);
+
+/* Until `until_us`, a loop that runs out of work lets events gather: it takes the next ones no
+ * sooner than `interval_us` after the last. The interval is under a millisecond; 0 ends this. */
+void loop_coalesce(event_loop *loop, uint64_t interval_us, uint64_t until_us);
 
 typedef struct loop_task loop_task;
 typedef void task_function(loop_task *self);

@@ -4,6 +4,7 @@
 
 #include "proxy/pipeline/tables.h"
 #include "proxy/server/admission.h"
+#include "proxy/server/coalescing.h"
 #include "proxy/server/options.h"
 #include "proxy/tls/service.h"
 
@@ -28,6 +29,7 @@ typedef struct server_context {
     const pipeline_contexts *pipeline;
     struct certificate_recheck *recheck;
     date_cache dates;
+    coalescing coalescing;
     list clients, event_streams;
     bool is_draining;
 

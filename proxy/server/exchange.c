@@ -81,6 +81,8 @@ static void exchange_record(const client_exchange *exchange) {
                                  .bytes_received = exchange->bytes_received,
                                  .duration_us = duration_us};
     request_counters_note(&ended, exchange->conn->server->worker_index);
+    if (request_options(req)->coalesces_events)
+        coalescing_note_request(&exchange->conn->server->coalescing, req->loop, duration_us);
     if (grpc_is_call(req))
         grpc_count_call(req);
 

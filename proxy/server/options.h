@@ -28,6 +28,7 @@ typedef struct server_options {
     server_timeouts timeouts;
     server_limits limits;
     access_log_options access_log;
+    bool coalesces_events;
 } server_options;
 
 extern const option_table listener_option_table, server_timeout_table, server_limit_table;

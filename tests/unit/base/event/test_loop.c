@@ -3,6 +3,8 @@
 #include "base/system/thread.h"
 #include "tests/unit/unit.h"
 
+#include <unistd.h>
+
 typedef struct counted_timer {
     loop_timer timer;
     int *left, fired;
@@ -91,5 +93,40 @@ TEST(test_libuv_timer_wakes_the_loop) {
     uv_timer_start(&alarm, stop_from_uv, 5, 0);
     loop_run(loop);
     CU_ASSERT(uv_is_closing((uv_handle_t *)&alarm));
+    loop_destroy(loop);
+}
+
+/* Reads a byte from its pipe and writes the next, so that each of its events takes a turn. */
+typedef struct echo {
+    loop_task task;
+    watch input;
+    int output_fd, bytes_left;
+} echo;
+
+static void echo_run(loop_task *task) {
+    echo *self = CONTAINER_OF(task, echo, task);
+    char byte;
+    CU_ASSERT_EQUAL(read(self->input.fd, &byte, 1), 1);
+    if (--self->bytes_left > 0)
+        CU_ASSERT(write(self->output_fd, &byte, 1) == 1)
+    else
+        loop_stop(task->loop);
+}
+
+TEST(test_coalescing_loop_keeps_its_turns_apart) {
+    enum { TURNS = 20, INTERVAL_US = 900 };
+    event_loop *loop = loop_create();
+    int ends[2];
+    CU_ASSERT_FATAL(pipe(ends) == 0);
+    echo bytes = {.output_fd = ends[1], .bytes_left = TURNS};
+    task_init(&bytes.task, loop, echo_run);
+    CU_ASSERT_FATAL(watch_open_input(&bytes.input, ends[0], &bytes.task));
+    CU_ASSERT_EQUAL(write(ends[1], "x", 1), 1);
+    uint64_t began_us = loop_now_us(loop);
+    loop_coalesce(loop, INTERVAL_US, UINT64_MAX);
+    loop_run(loop);
+    CU_ASSERT(loop_now_us(loop) - began_us >= TURNS * INTERVAL_US);
+    watch_close(&bytes.input);
+    close(ends[1]);
     loop_destroy(loop);
 }
