@@ -37,7 +37,7 @@ void poison_check_in_use(const void *block);
  *
  * `recycle` should poison the block again, except for the list's links: the leak check does not
  * follow pointers that lie in poisoned memory. */
-void poison_quarantine(void *block, size_t size, poison_recycler *recycle);
+void poison_quarantine(void *memory, size_t size, poison_recycler *recycle);
 
 #else
 
@@ -56,8 +56,8 @@ static inline void poison_check_in_use(const void *block) {
     (void)block;
 }
 
-static inline void poison_quarantine(void *block, size_t size, poison_recycler *recycle) {
-    recycle(block, size);
+static inline void poison_quarantine(void *memory, size_t size, poison_recycler *recycle) {
+    recycle(memory, size);
 }
 
 #endif
