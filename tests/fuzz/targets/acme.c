@@ -207,10 +207,10 @@ static void ignore_end(loop_task *ended) {
 
 /* Leaves the farm without it. The caller owns the result, which may be NULL. */
 static json_t *take_record(acme_record_kind kind, const acme_id *id) {
-    acme_key key = acme_key_make(kind, id);
+    acme_record_key key = acme_record_key_make(kind, id);
     json_t *value = acme_record_read(farm, &key);
     if (value)
-        dcache_delete(records, acme_key_span(&key), 0, NULL);
+        dcache_delete(records, acme_record_key_span(&key), 0, NULL);
     return value;
 }
 

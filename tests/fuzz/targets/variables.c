@@ -153,7 +153,7 @@ static void try_requests(memory_arena *arena, const text_template *parsed, span 
         check_url(parsed, &first);
     }
     /* The cache relies on this. */
-    if (is_first_sound && is_second_sound && !template_differs_by_client(parsed) &&
+    if (is_first_sound && is_second_sound && !has_scope(parsed, VARIABLE_OF_CLIENT) &&
         !has_scope(parsed, VARIABLE_OF_REQUEST) && !has_scope(parsed, VARIABLE_OF_LOG))
         ASSERT(span_equal(expand(parsed, &first, PLACE_KEY), expand(parsed, &second, PLACE_KEY)));
     arena_free(&first.arena);
