@@ -135,7 +135,7 @@ def test_either_side_can_cancel(client, service, first):
 
 def test_slow_client_slows_its_own_call_and_no_other(lab):
     service = Service(lab)
-    proxy = proxy_for(lab, service)
+    proxy = proxy_for(lab, service, workers=1)
     slow = Http2(proxy, window=65535)
     stream = slow.ask("/test.Service/Flood", GRPC, "POST", end=False)
     slow.upload(stream, framed(b"100000"))

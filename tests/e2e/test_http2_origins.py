@@ -21,7 +21,8 @@ BULK = os.urandom(5_000_000)
 
 
 def proxy_for(lab, origin, **pool):
-    return lab.proxy(origin, site={"pool": {"protocol": "http2", **pool}})
+    """One worker, since the tests count connections and each worker has its own."""
+    return lab.proxy(origin, site={"pool": {"protocol": "http2", **pool}}, workers=1)
 
 
 def digest(data):
