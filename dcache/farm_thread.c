@@ -474,11 +474,6 @@ void farm_thread_prepare(dcache *farm) {
 void *farm_thread_run(void *node) {
     dcache *farm = node;
 
-    /* Where a repository shares a core with a proxy, the first datagram of a batch would interrupt
-     * the sender, and be served alone. Under SCHED_BATCH waking this thread preempts nobody. */
-    if (farm->host.role == FARM_REPOSITORY)
-        pthread_setschedparam(pthread_self(), SCHED_BATCH, &(struct sched_param){0});
-
     /* Running the loop once updates its cached time, which dates from dcache_open. */
     loop_stop(farm->host.loop);
     loop_run(farm->host.loop);
