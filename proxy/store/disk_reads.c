@@ -42,14 +42,30 @@ typedef struct vector_read {
     entry *placeholder;
 } vector_read;
 
+static bool load_vector(disk_tier *disk, const entry *placeholder, loaded_vector *read) {
+    const store_key *key = &placeholder->item.key;
+    span name = placeholder->vector.name;
+    volume_io *first = io_with_name(disk, key);
+    if (!first)
+        return false;
+    if (volume_load_vector(first->vol, key, name, read))
+        return true;
+    /* The tag that matched may have been another key's. */
+    EACH_VOLUME_IO(io, disk) {
+        if (io != first && may_find(io, key) && !read_queue_hangs(&io->reads) &&
+            volume_load_vector(io->vol, key, name, read))
+            return true;
+    }
+    return false;
+}
+
 entry *disk_tier_load_now(entry *placeholder) {
     store *owner = placeholder->owner;
     const store_key *key = &placeholder->item.key;
 
     entry *loaded = NULL;
     loaded_vector read;
-    volume_io *io = io_with_name(owner->disk, key);
-    if (io && volume_load_vector(io->vol, key, placeholder->vector.name, &read)) {
+    if (load_vector(owner->disk, placeholder, &read)) {
         loaded =
             entry_from_record(owner, key, &read.vector, read.has_first_body ? read.holder : NULL);
         block_release(read.holder);

@@ -1,9 +1,12 @@
 /* What the disks keep, how often they are read, and what happens when they fail. */
 #include "proxy/store/label.h"
+#include "proxy/store/state.h"
+#include "proxy/store/volume_io.h"
 #include "tests/unit/proxy/store/rig.h"
 #include "tests/unit/unit.h"
 
 #include <sched.h>
+#include <stdio.h>
 
 TEST(test_a_miss_reads_nothing_and_a_small_hit_reads_once) {
     store_rig rig;
@@ -197,6 +200,27 @@ TEST(test_adding_a_disk_keeps_every_object_and_one_that_was_away_starts_empty) {
     rig.options.paths.count = 3;
     store_rig_restart(&rig);
     CU_ASSERT_EQUAL(store_rig_count_range(&rig, 0, 60, 1000), 0);
+    store_rig_stop(&rig);
+}
+
+TEST(test_a_name_is_found_though_its_new_home_has_another_key_with_its_tag) {
+    store_rig rig;
+    store_rig_start(&rig, MIB, 4 * MIB, 1);
+    store_rig_put_range(&rig, 0, 30, 1000);
+    rig.options.paths.count = 2;
+    store_rig_restart(&rig);
+    store *objects = rig.client.objects;
+    volume *added = objects->disk->ios[1].vol;
+    for (unsigned i = 0; i < 30; i++) {
+        char name[16];
+        snprintf(name, sizeof name, "/%u", i);
+        store_key key = key_of_name(&objects->secret, span_of(name));
+        tag_table *tags = &added->index.tags;
+        volume_lock(added);
+        tag_table_put(tags, tag_table_set_of(tags, &key), 0, tag_of(&key), 0);
+        volume_unlock(added);
+        CU_ASSERT_EQUAL(store_rig_count_range(&rig, i, i + 1, 1000), 1);
+    }
     store_rig_stop(&rig);
 }
 
