@@ -18,6 +18,8 @@
 enum {
     /* Few enough that their memory stays in the CPU's cache from one round of tasks to the next. */
     EVENTS_PER_POLL = 32,
+    /* A task that keeps yielding runs again after every poll, so beside one a poll takes more. */
+    EVENTS_PER_POLL_BESIDE_YIELDING = 256,
     POLLS_PER_TURN = 8,
     /* Tasks that wake each other get this many rounds before the kernel is asked for events. */
     ROUNDS_PER_POLL = 8,
@@ -47,7 +49,8 @@ struct event_loop {
     _Atomic uint64_t busy_state;
 
     list deferred;
-    timer_slot *heap; /* from index 1 */
+    bool has_yielding_tasks; /* some were still deferred after the last round */
+    timer_slot *heap;        /* from index 1 */
     size_t timer_count, heap_capacity;
 
     pthread_mutex_t posted_lock;
@@ -117,8 +120,7 @@ void task_cancel(loop_task *task) {
     }
 }
 
-static void loop_take_posted(uv_async_t *wake_up) {
-    event_loop *loop = CONTAINER_OF(wake_up, event_loop, wake_up);
+static void loop_take_posted(event_loop *loop) {
     pthread_mutex_lock(&loop->posted_lock);
     for (list *link; (link = list_pop_front(&loop->posted));) {
         loop_task *task = CONTAINER_OF(link, loop_task, posted_link);
@@ -126,6 +128,10 @@ static void loop_take_posted(uv_async_t *wake_up) {
         task_defer(task);
     }
     pthread_mutex_unlock(&loop->posted_lock);
+}
+
+static void loop_woken(uv_async_t *wake_up) {
+    loop_take_posted(CONTAINER_OF(wake_up, event_loop, wake_up));
 }
 
 static void loop_run_tasks(event_loop *loop) {
@@ -138,6 +144,7 @@ static void loop_run_tasks(event_loop *loop) {
             task->run(task);
         }
     }
+    loop->has_yielding_tasks = !list_is_empty(&loop->deferred);
 }
 
 static void heap_put(event_loop *loop, size_t place, timer_slot slot) {
@@ -190,8 +197,7 @@ void timer_stop(loop_timer *timer) {
     timer->place = 0;
 }
 
-static void loop_run_timers(event_loop *loop) {
-    uint64_t now_ms = loop_now_ms(loop);
+static void loop_run_timers(event_loop *loop, uint64_t now_ms) {
     while (loop->timer_count > 0 && loop->heap[1].check_ms <= now_ms) {
         loop_timer *timer = loop->heap[1].timer;
         if (timer->due_ms > now_ms) {
@@ -249,8 +255,9 @@ static void watch_mark(watch *watched, uint32_t seen) {
 
 /* Only flags change here, so no event can refer to a watch that an earlier event has freed. */
 static void loop_poll_watches(event_loop *loop) {
-    struct epoll_event seen[EVENTS_PER_POLL];
-    loop->event_count = epoll_wait(loop->epoll_fd, seen, EVENTS_PER_POLL, 0);
+    struct epoll_event seen[EVENTS_PER_POLL_BESIDE_YIELDING];
+    int most = loop->has_yielding_tasks ? EVENTS_PER_POLL_BESIDE_YIELDING : EVENTS_PER_POLL;
+    loop->event_count = epoll_wait(loop->epoll_fd, seen, most, 0);
     for (int i = 0; i < loop->event_count; i++)
         watch_mark(seen[i].data.ptr, seen[i].events);
 }
@@ -307,22 +314,27 @@ static void loop_before_wait(uv_prepare_t *before_wait) {
 }
 
 /* Under load more events have usually come by the time the last ones are served. Polling for them
- * at once takes one system call, where another turn takes two. */
+ * at once takes one system call, where another turn takes two. Beside a yielding task, that would
+ * keep timers and libuv's handles waiting too long. */
 static bool loop_expects_more_events(const event_loop *loop) {
-    return loop->event_count >= (loop_coalesces(loop) ? EVENTS_PER_POLL : 2);
+    return loop->event_count >= EVENTS_PER_POLL ||
+           (loop->event_count >= 2 && !loop_coalesces(loop) && !loop->has_yielding_tasks);
 }
 
 static void loop_after_wait(uv_check_t *after_wait) {
     event_loop *loop = CONTAINER_OF(after_wait, event_loop, after_wait);
     loop_flip_busy(loop);
-    /* Tasks go first: after a stall, bytes that arrived in time must not count as a timeout. */
+    /* After a stall, what arrived in time must not count as a timeout. So tasks go first, and a
+     * timer that falls due during the turn waits for the next, when libuv has looked again. */
+    uint64_t began_ms = loop_now_ms(loop);
     loop_run_tasks(loop);
     for (int polls = 1; polls < POLLS_PER_TURN && loop_expects_more_events(loop); polls++) {
         loop_poll_watches(loop);
+        loop_take_posted(loop);
         loop->now_us = clock_monotonic_us();
         loop_run_tasks(loop);
     }
-    loop_run_timers(loop);
+    loop_run_timers(loop, began_ms);
 }
 
 event_loop *loop_try_create(void) {
@@ -342,7 +354,7 @@ event_loop *loop_try_create(void) {
     pthread_mutex_init(&loop->posted_lock, NULL);
     loop->now_us = clock_monotonic_us();
     loop->epoll_fd = epoll_fd;
-    if (uv_async_init(&loop->uv, &loop->wake_up, loop_take_posted) != 0 ||
+    if (uv_async_init(&loop->uv, &loop->wake_up, loop_woken) != 0 ||
         uv_poll_init(&loop->uv, &loop->watches, epoll_fd) != 0)
         memory_fail(); /* neither opens a descriptor */
     uv_poll_start(&loop->watches, UV_READABLE, loop_watches_ready);

@@ -3,6 +3,7 @@
 #include "base/system/thread.h"
 #include "tests/unit/unit.h"
 
+#include <sys/eventfd.h>
 #include <unistd.h>
 
 typedef struct counted_timer {
@@ -128,5 +129,92 @@ TEST(test_coalescing_loop_keeps_its_turns_apart) {
     CU_ASSERT(loop_now_us(loop) - began_us >= TURNS * INTERVAL_US);
     watch_close(&bytes.input);
     close(ends[1]);
+    loop_destroy(loop);
+}
+
+/* A descriptor that has one event for its owner. */
+static void open_ready(watch *watched, loop_task *owner) {
+    CU_ASSERT_FATAL(watch_open_input(watched, eventfd(1, EFD_CLOEXEC), owner));
+}
+
+/* Asks two questions with a deadline, gets the answers at once, and is then slow. */
+typedef struct asker {
+    loop_task task;
+    loop_timer deadline;
+    uv_timer_t handle;
+    counted_task posted_answer, handle_answer;
+} asker;
+
+static void count_run(loop_task *task) {
+    CONTAINER_OF(task, counted_task, task)->runs++;
+}
+
+static void answer_from_uv(uv_timer_t *handle) {
+    task_defer(&CONTAINER_OF(handle, asker, handle)->handle_answer.task);
+}
+
+static void ask_and_stall(loop_task *task) {
+    asker *self = CONTAINER_OF(task, asker, task);
+    timer_set(&self->deadline, 1);
+    task_post(&self->posted_answer.task);
+    uv_timer_start(&self->handle, answer_from_uv, 0, 0);
+    usleep(3000);
+}
+
+static void expect_answers(loop_timer *deadline) {
+    const asker *self = CONTAINER_OF(deadline, asker, deadline);
+    CU_ASSERT_EQUAL(self->posted_answer.runs, 1);
+    CU_ASSERT_EQUAL(self->handle_answer.runs, 1);
+    loop_stop(deadline->loop);
+}
+
+TEST(test_answers_that_came_during_a_long_turn_go_before_their_deadline) {
+    event_loop *loop = loop_create();
+    asker slow = {0};
+    task_init(&slow.task, loop, ask_and_stall);
+    task_init(&slow.posted_answer.task, loop, count_run);
+    task_init(&slow.handle_answer.task, loop, count_run);
+    timer_init(&slow.deadline, loop, expect_answers);
+    uv_timer_init(loop_uv(loop), &slow.handle);
+    watch ready[2]; /* enough for the loop to poll again */
+    for (size_t i = 0; i < COUNT_OF(ready); i++)
+        open_ready(&ready[i], &slow.task);
+    loop_run(loop);
+    for (size_t i = 0; i < COUNT_OF(ready); i++)
+        watch_close(&ready[i]);
+    uv_close((uv_handle_t *)&slow.handle, NULL);
+    loop_destroy(loop);
+}
+
+typedef struct visitor {
+    loop_task task;
+    watch input;
+    size_t *left;
+    counted_task *yielding;
+} visitor;
+
+static void visit(loop_task *task) {
+    visitor *self = CONTAINER_OF(task, visitor, task);
+    watch_close(&self->input);
+    if (--*self->left == 0) {
+        task_cancel(&self->yielding->task);
+        loop_stop(task->loop);
+    }
+}
+
+TEST(test_many_ready_connections_wait_little_for_a_yielding_task) {
+    event_loop *loop = loop_create();
+    counted_task yielding = {0};
+    task_init(&yielding.task, loop, run_again);
+    task_defer(&yielding.task);
+    visitor visitors[250];
+    size_t left = COUNT_OF(visitors);
+    for (size_t i = 0; i < COUNT_OF(visitors); i++) {
+        visitors[i] = (visitor){.left = &left, .yielding = &yielding};
+        task_init(&visitors[i].task, loop, visit);
+        open_ready(&visitors[i].input, &visitors[i].task);
+    }
+    loop_run(loop);
+    CU_ASSERT(yielding.runs <= 16);
     loop_destroy(loop);
 }
