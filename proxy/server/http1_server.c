@@ -353,7 +353,9 @@ static void http1_expire(client_connection *conn) {
     bool awaits_head = self && !self->exchange.reply;
     if (!awaits_head && conn->stall_timeout_ms == 0)
         return;
-    if (byte_stream_queued(&conn->stream) > 0) {
+    if (conn->stream.has_postponed_flush) {
+        conn->stall_timeout_ms = 0; /* the run that flushes sets the next timeout */
+    } else if (byte_stream_queued(&conn->stream) > 0) {
         log_limited(LOG_INFO, "closing %s: it stopped reading (see proxy.timeouts.client)",
                     conn->peer_text.text);
         socket_reset_on_close(conn->stream.sock.watch.fd);

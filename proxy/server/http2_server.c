@@ -299,8 +299,9 @@ static io_status http2_send(http2_server *self) {
 static void http2_set_timer(http2_server *self) {
     client_connection *conn = self->http2.group.conn;
     const server_timeouts *timeouts = &http2_options(self)->timeouts;
-    bool is_busy =
-        !list_is_empty(&self->http2.group.streams) || byte_stream_queued(&conn->stream) > 0;
+    /* A flush that is merely postponed does not count, or every PING would renew the idle time. */
+    bool is_busy = !list_is_empty(&self->http2.group.streams) ||
+                   (byte_stream_queued(&conn->stream) > 0 && !conn->stream.has_postponed_flush);
     bool is_due = is_busy != self->was_busy || !timer_is_set(&conn->timer) ||
                   (!is_busy && self->has_new_streams);
     if (is_due && self->goaway != GOAWAY_NOTICE_SENT)

@@ -103,6 +103,22 @@ def test_silent_connections_are_closed(impatient):
     assert impatient.metric("tlsfarm_handshake_timeouts_total") >= 1
 
 
+@pytest.mark.parametrize("has_asked", [False, True])
+def test_pings_do_not_keep_an_idle_http2_connection_open(impatient, has_asked):
+    client = Http2(impatient)
+    if has_asked:
+        client.get("/")
+
+    def is_sent_away():
+        with contextlib.suppress(OSError):
+            client.frames.ping(bytes(8))
+            client.flush()
+        client.read_frame()
+        return client.goaways or client.closed
+
+    wait_until(is_sent_away)
+
+
 def test_head_that_trickles_in_gets_408(impatient):
     connection = impatient.connect_plain()
     connection.send("GET / HTTP/1.1\r\nX-Slow: ")
