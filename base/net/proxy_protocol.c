@@ -81,11 +81,12 @@ proxy_header_status proxy_header_parse(span bytes, proxy_header *header) {
 
 /* One family covers both addresses, so beside an IPv6 one an IPv4 address is written mapped. */
 static void write_host(buffer *out, const address *at, size_t size) {
+    static const char unspecified[16];
     span host = address_host_bytes(at);
     if (host.size == 4 && size == 16)
         buffer_append(out, SPAN("\0\0\0\0\0\0\0\0\0\0\xff\xff"));
     else if (host.size == 0)
-        buffer_append_integer(out, 0, size);
+        host = span_make(unspecified, size);
     buffer_append(out, host);
 }
 

@@ -20,6 +20,18 @@ static void check_round_trip(const char *source_host, const char *destination_ho
     buffer_free(&bytes);
 }
 
+TEST(test_unknown_destination_is_written_as_zeros) {
+    static const char zeros[16];
+    enum { DESTINATION_AT = 16 + 16 };
+    address source;
+    REQUIRE(address_from_host(&source, SPAN("2001:db8::1"), 40000));
+    buffer bytes = {0};
+    proxy_header_write(&bytes, &source, &(address){0});
+    REQUIRE(buffer_size(&bytes) == DESTINATION_AT + sizeof zeros + 4);
+    CU_ASSERT(memcmp(buffer_span(&bytes).data + DESTINATION_AT, zeros, sizeof zeros) == 0);
+    buffer_free(&bytes);
+}
+
 TEST(test_written_proxy_header_reads_back_and_only_when_whole) {
     check_round_trip("192.0.2.1", "192.0.2.2");
     check_round_trip("2001:db8::1", "::1");
