@@ -204,7 +204,7 @@ ORDER = {"Location": "https://ca.test/order"}
 
 
 @pytest.mark.parametrize("answer, words", [
-    ((201, {"a": "a" * 262_144}, ORDER), "256 KiB"),
+    ((201, {"a": "a" * 262_144}, ORDER), "over the limit: 256KiB"),
     ((201, {}, {"A": "a" * 65_536}), "not HTTP/1"),
     ((201, {"status": "pending", "authorizations": ["a"] * 101}, ORDER), "more authorizations"),
     ((400, {"type": "badNonce", "a": [{}] * 10_000}, {}), "answers take more than 32 MiB")],
