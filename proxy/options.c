@@ -107,7 +107,7 @@ static const option rows[] = {
      .help = "A line for each request. Default: off."},
     {"coalesce_events", OPTION_BOOL, AT(server.coalesces_events), .fallback = "true",
      .help = "Saves CPU in a worker that passes over 13,000 requests a second to origins, by "
-             "letting events gather for up to 0.2 ms between its turns."},
+             "letting events gather for up to 0.4 ms between its turns."},
     {"site_metrics", OPTION_NUMBER, AT(site_metrics_limit), .fallback = "1000", .may_be_off = true,
      .help = "How many sites get request metrics of their own, at 16 series each. The first sites "
              "to receive a request get them. The rest share `site=\"(other)\"`. `off`: no metrics "

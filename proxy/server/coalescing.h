@@ -15,7 +15,7 @@ typedef struct coalescing {
 
 enum {
     COALESCING_WINDOW_US = 10000,
-    COALESCING_LONGEST_US = 150,
+    COALESCING_LONGEST_US = 350,
     /* The interval is at most this part of a request's mean duration. */
     COALESCING_DIVISOR = 8,
 };

@@ -27,11 +27,12 @@ TEST(test_interval_is_a_small_part_of_what_requests_take_anyway) {
 TEST(test_quick_requests_are_never_delayed) {
     CU_ASSERT_EQUAL(interval_after((traffic){5000, 0}, nothing), 0);
     CU_ASSERT_EQUAL(interval_after((traffic){5000, 300}, nothing), 0);
-    CU_ASSERT_EQUAL(interval_after((traffic){1000, 0}, (traffic){200, 60000000}), 0);
+    CU_ASSERT_EQUAL(interval_after((traffic){1000, 0}, (traffic){100, 60000000}), 0);
 }
 
 TEST(test_requests_that_are_too_few_to_share_a_turn_are_never_delayed) {
     CU_ASSERT_EQUAL(interval_after(nothing, nothing), 0);
+    CU_ASSERT_EQUAL(interval_after((traffic){200, 600}, nothing), 0);
     CU_ASSERT_EQUAL(interval_after((traffic){130, 20000}, nothing), 0);
     CU_ASSERT_EQUAL(interval_after((traffic){140, 20000}, nothing), COALESCING_LONGEST_US);
 }
